@@ -1,0 +1,101 @@
+//! One array of bits, addressed by hash.
+
+use super::batch::CHUNK_KEYS;
+use super::block::{Block, Blocks};
+use super::layout::{block_index, mask, remix};
+use super::shards::map_shards;
+use super::{Error, Kernel, KeyHash, Shape};
+
+/// Statistics read at most this many blocks (256 KiB). Hashing makes any range a fair sample,
+/// and this one gives the fill of a loaded array to about 0.2%.
+const SAMPLE_BLOCKS: usize = 4096;
+
+pub(crate) struct Bits {
+    pub(super) blocks: Blocks,
+    pub(super) kernel: Kernel,
+    shape: Shape,
+}
+
+impl Bits {
+    /// An empty array with all its pages in memory.
+    pub(crate) fn new(shape: Shape) -> Result<Self, Error> {
+        let mut blocks = Blocks::zeroed(shape.blocks())?;
+        blocks.fault_in();
+        Ok(Self { blocks, kernel: Kernel::active(), shape })
+    }
+
+    pub(crate) fn shape(&self) -> Shape {
+        self.shape
+    }
+
+    #[inline(always)]
+    fn block(&self, hash: KeyHash) -> &Block {
+        &self.blocks[block_index(hash, self.blocks.len())]
+    }
+
+    /// A key's hash for each of its blocks.
+    #[inline(always)]
+    fn block_hashes(&self, first: KeyHash) -> impl Iterator<Item = KeyHash> {
+        let mut hash = first;
+        (0..self.shape.blocks_per_key()).map(move |nth| {
+            if nth > 0 {
+                hash = remix(hash);
+            }
+            hash
+        })
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch(&self, hash: KeyHash) {
+        self.block(hash).prefetch();
+    }
+
+    #[inline]
+    pub(super) fn contains(&self, hash: KeyHash) -> bool {
+        self.block_hashes(hash).all(|hash| self.kernel.matches(self.block(hash), hash))
+    }
+
+    /// Sets a key's bits, and tells whether any was clear before.
+    #[inline]
+    pub(super) fn insert(&self, hash: KeyHash) -> bool {
+        self.block_hashes(hash).fold(false, |new, hash| self.block(hash).set(mask(hash)) | new)
+    }
+
+    /// Inserts every hash, and returns how many of them changed a bit.
+    pub(crate) fn insert_all(&self, hashes: &[KeyHash]) -> usize {
+        let mut new = 0;
+        for chunk in hashes.chunks(CHUNK_KEYS) {
+            for &hash in chunk {
+                self.block_hashes(hash).for_each(|hash| self.prefetch(hash));
+            }
+            new += chunk.iter().filter(|&&hash| self.insert(hash)).count();
+        }
+        new
+    }
+
+    /// Counts every set bit, shard by shard.
+    pub(crate) fn count_ones(&self, shards: u32) -> u64 {
+        let shards = self.blocks.chunks(self.blocks.len().div_ceil(shards as usize));
+        map_shards(shards, self.shape.bytes(), |shard| self.kernel.count_ones(shard)).iter().sum()
+    }
+
+    /// The fraction of bits that are set: exact for a small array, sampled for a large one.
+    pub(crate) fn fill(&self) -> f64 {
+        let sample = &self.blocks[..self.blocks.len().min(SAMPLE_BLOCKS)];
+        self.kernel.count_ones(sample) as f64 / (size_of_val(sample) * 8) as f64
+    }
+
+    /// The chance that an absent key matches, given that the array holds about `keys` keys.
+    ///
+    /// A small array strays from the model by luck, so its rate is worked out from its bits.
+    pub(crate) fn false_positive_rate(&self, keys: u64) -> f64 {
+        if self.blocks.len() > SAMPLE_BLOCKS {
+            return self.shape.false_positive_rate(keys);
+        }
+        let chance = |block: &Block| -> f64 {
+            block.load().iter().map(|word| f64::from(word.count_ones()) / 64.0).product()
+        };
+        let mean = self.blocks.iter().map(chance).sum::<f64>() / self.blocks.len() as f64;
+        mean.powi(self.shape.blocks_per_key() as i32)
+    }
+}

@@ -1,0 +1,121 @@
+//! Cache-line blocks and the memory that holds them.
+
+use std::ops::Deref;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use memmap2::{MmapMut, MmapRaw};
+
+use super::Error;
+use super::layout::WORDS;
+
+pub(super) const BLOCK_BYTES: usize = size_of::<Block>();
+
+/// Arrays of at least one huge page are mapped: they go back to the system the moment they are
+/// freed, and huge pages spare a lookup most of its TLB misses.
+const MAPPED_BYTES_MIN: usize = 2 << 20;
+const PAGE_BYTES: usize = 4096;
+
+/// One cache line of bits.
+///
+/// All access is `Relaxed`. A shared bit only ever goes from 0 to 1 and guards no other data, so
+/// coherence is enough: a lookup that happens after an insert sees that insert's bits.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub(super) struct Block(pub(super) [AtomicU64; WORDS]);
+
+impl Block {
+    #[inline(always)]
+    pub(super) fn load(&self) -> [u64; WORDS] {
+        std::array::from_fn(|word| self.0[word].load(Relaxed))
+    }
+
+    /// Sets the bits of `mask`, and tells whether any was clear before.
+    #[inline(always)]
+    pub(super) fn set(&self, mask: [u64; WORDS]) -> bool {
+        let before = self.load();
+        let missing = (0..WORDS).fold(0, |missing, word| missing | (mask[word] & !before[word]));
+        // Writing nothing keeps the line shared between cores. Testing word by word would cost
+        // more in mispredicted branches than it saves.
+        if missing != 0 {
+            for (word, bits) in self.0.iter().zip(mask) {
+                word.fetch_or(bits, Relaxed);
+            }
+        }
+        missing != 0
+    }
+
+    /// Starts fetching this block into the cache.
+    #[inline(always)]
+    pub(super) fn prefetch(&self) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: SSE is part of x86-64, and a prefetch neither faults nor reads a value.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(self).cast());
+        }
+    }
+}
+
+/// An owned array of blocks, all zero at first.
+pub(super) struct Blocks {
+    start: NonNull<Block>,
+    count: usize,
+    /// `None` when `start` came from a `Box`.
+    mapping: Option<MmapRaw>,
+}
+
+// SAFETY: `Blocks` owns its memory alone, like a `Box<[Block]>`, and `Block` is `Send`.
+unsafe impl Send for Blocks {}
+// SAFETY: shared access gives only `&[Block]`, and `Block` is `Sync`.
+unsafe impl Sync for Blocks {}
+
+impl Blocks {
+    /// Allocates `count` blocks. A large array takes up no memory until it is written to.
+    pub(super) fn zeroed(count: u64) -> Result<Self, Error> {
+        let refused = || Error::OutOfMemory(count.saturating_mul(BLOCK_BYTES as u64));
+        let count = usize::try_from(count).map_err(|_| refused())?;
+        let bytes = count.checked_mul(BLOCK_BYTES).ok_or_else(refused)?;
+        if bytes < MAPPED_BYTES_MIN {
+            let mut blocks = Vec::new();
+            blocks.try_reserve_exact(count).map_err(|_| refused())?;
+            blocks.resize_with(count, Block::default);
+            let start = NonNull::from(Box::leak(blocks.into_boxed_slice())).cast();
+            return Ok(Self { start, count, mapping: None });
+        }
+        let mapping = MmapRaw::from(MmapMut::map_anon(bytes).map_err(|_| refused())?);
+        // Only a hint: without huge pages the array is slower but just as right.
+        #[cfg(target_os = "linux")]
+        let _ = mapping.advise(memmap2::Advice::HugePage);
+        let start = NonNull::new(mapping.as_mut_ptr().cast()).ok_or_else(refused)?;
+        Ok(Self { start, count, mapping: Some(mapping) })
+    }
+
+    /// Takes the page faults of a still empty array now, so that no request takes them later.
+    pub(super) fn fault_in(&mut self) {
+        for block in self.iter().step_by(PAGE_BYTES / BLOCK_BYTES) {
+            block.0[0].store(0, Relaxed);
+        }
+    }
+}
+
+impl Deref for Blocks {
+    type Target = [Block];
+
+    #[inline(always)]
+    fn deref(&self) -> &[Block] {
+        // SAFETY: `start` points to `count` blocks that live as long as `self`. A mapping is
+        // page-aligned and zero-filled, and zero is a valid `AtomicU64`.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.count) }
+    }
+}
+
+impl Drop for Blocks {
+    fn drop(&mut self) {
+        if self.mapping.is_none() {
+            let blocks = std::ptr::slice_from_raw_parts_mut(self.start.as_ptr(), self.count);
+            // SAFETY: this is the box that `zeroed` leaked, and nothing borrows it any more.
+            drop(unsafe { Box::from_raw(blocks) });
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! The fixed-size filter that library users hold.
+
+use std::fmt;
+
+use super::{Bits, CHUNK_KEYS, Error, Kernel, Key, KeyHash, KeyHasher, Shape};
+use super::{default_shards, mark_present};
+
+/// A Bloom filter of a fixed size that threads share without locks.
+///
+/// For one that rotates and grows, see [`Filter`](crate::filter::Filter).
+pub struct BloomFilter {
+    pub(super) bits: Bits,
+    hasher: KeyHasher,
+}
+
+impl BloomFilter {
+    /// Allocates an empty filter. Equal shapes, seeds and keys give equal bits on any machine.
+    pub fn new(shape: Shape, seed: u64) -> Result<Self, Error> {
+        Ok(Self { bits: Bits::new(shape)?, hasher: KeyHasher::new(seed) })
+    }
+
+    /// Uses `kernel` in place of [`Kernel::active`]. The answers stay the same.
+    #[must_use]
+    pub fn with_kernel(mut self, kernel: Kernel) -> Self {
+        self.bits.kernel = kernel;
+        self
+    }
+
+    /// The filter's size.
+    pub fn shape(&self) -> Shape {
+        self.bits.shape()
+    }
+
+    /// The seed of its hashes.
+    pub fn seed(&self) -> u64 {
+        self.hasher.seed()
+    }
+
+    /// Adds a key, and returns `true` if it was certainly absent before.
+    #[inline]
+    pub fn insert(&self, key: impl Key) -> bool {
+        self.bits.insert(key.hash_with(self.hasher))
+    }
+
+    /// Adds each item within `scope` (`""` for none), and returns how many were certainly absent.
+    pub fn insert_batch<K: Key>(&self, scope: impl Key, items: &[K]) -> usize {
+        let hasher = self.hasher.scoped(scope);
+        let mut hashes = [KeyHash::default(); CHUNK_KEYS];
+        let insert_chunk = |items: &[K]| {
+            for (hash, item) in hashes.iter_mut().zip(items) {
+                *hash = item.hash_with(hasher);
+            }
+            self.bits.insert_all(&hashes[..items.len()])
+        };
+        items.chunks(CHUNK_KEYS).map(insert_chunk).sum()
+    }
+
+    /// Returns `false` if the key was certainly never inserted.
+    #[inline]
+    pub fn contains(&self, key: impl Key) -> bool {
+        self.bits.contains(key.hash_with(self.hasher))
+    }
+
+    /// Looks up each item within `scope` (`""` for none), and replaces the contents of
+    /// `maybe_present` with one answer per item.
+    ///
+    /// On a filter larger than the cache, this is several times faster than [`Self::contains`].
+    pub fn contains_batch<K: Key>(
+        &self,
+        scope: impl Key,
+        items: &[K],
+        maybe_present: &mut Vec<bool>,
+    ) {
+        maybe_present.clear();
+        maybe_present.resize(items.len(), false);
+        mark_present(std::iter::once(&self.bits), self.hasher.scoped(scope), items, maybe_present);
+    }
+
+    /// Counts the set bits, on several threads if the filter is large.
+    pub fn count_ones(&self) -> u64 {
+        self.bits.count_ones(default_shards(self.shape().bytes()))
+    }
+}
+
+impl fmt::Debug for BloomFilter {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("BloomFilter").field("shape", &self.shape()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,122 @@
+//! Keys and their hashes. Stored data depends on every bit of these.
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// A key's 64-bit hash, from which all its bits follow.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct KeyHash(pub(crate) u64);
+
+impl From<KeyHash> for u64 {
+    fn from(hash: KeyHash) -> u64 {
+        hash.0
+    }
+}
+
+/// Hashes keys with XXH3 under a filter's seed, or under a scope within that filter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeyHasher {
+    seed: u64,
+}
+
+impl KeyHasher {
+    /// The hasher of a filter with this seed.
+    pub fn new(seed: u64) -> Self {
+        Self { seed }
+    }
+
+    /// The hasher for items within `scope`. An empty scope is no scope.
+    ///
+    /// The scope's hash becomes the items' seed, so `("ab", "c")` differs from `("a", "bc")` and
+    /// a batch hashes its scope once.
+    #[inline]
+    pub fn scoped(self, scope: impl Key) -> Self {
+        if scope.is_empty_scope() { self } else { Self::new(scope.hash_with(self).0) }
+    }
+
+    /// Hashes bytes as they are.
+    #[inline]
+    pub fn hash_bytes(self, bytes: &[u8]) -> KeyHash {
+        KeyHash(xxh3_64_with_seed(bytes, self.seed))
+    }
+
+    pub(crate) fn seed(self) -> u64 {
+        self.seed
+    }
+}
+
+/// Something that a filter can hold: text, bytes, an integer, or a `(scope, item)` pair.
+///
+/// Text is the same key as its UTF-8 bytes, and an integer the same as its decimal spelling:
+/// `123`, `"123"` and `b"123"` are one key, and `"0123"` is another.
+pub trait Key {
+    /// Hashes the key. The result must be the same in every process that shares the filter.
+    fn hash_with(&self, hasher: KeyHasher) -> KeyHash;
+
+    /// Whether this value, used as a scope, stands for no scope.
+    fn is_empty_scope(&self) -> bool {
+        false
+    }
+}
+
+macro_rules! bytes_are_keys {
+    ($(impl$(<const $length:ident: usize>)? for $type:ty;)*) => {$(
+        impl$(<const $length: usize>)? Key for $type {
+            #[inline]
+            fn hash_with(&self, hasher: KeyHasher) -> KeyHash {
+                hasher.hash_bytes(self.as_ref())
+            }
+
+            fn is_empty_scope(&self) -> bool {
+                self.is_empty()
+            }
+        }
+    )*};
+}
+
+bytes_are_keys! {
+    impl for str;
+    impl for String;
+    impl for [u8];
+    impl for Vec<u8>;
+    impl<const N: usize> for [u8; N];
+}
+
+macro_rules! integers_are_keys {
+    ($($type:ty),*) => {$(
+        impl Key for $type {
+            #[inline]
+            fn hash_with(&self, hasher: KeyHasher) -> KeyHash {
+                hasher.hash_bytes(itoa::Buffer::new().format(*self).as_bytes())
+            }
+        }
+    )*};
+}
+
+// Not `u8`: a byte string passed where a batch belongs would pass for a batch of numbers.
+integers_are_keys!(u16, u32, u64, u128, usize, i16, i32, i64, i128, isize);
+
+impl<K: Key + ?Sized> Key for &K {
+    #[inline]
+    fn hash_with(&self, hasher: KeyHasher) -> KeyHash {
+        K::hash_with(self, hasher)
+    }
+
+    fn is_empty_scope(&self) -> bool {
+        K::is_empty_scope(self)
+    }
+}
+
+impl<Scope: Key, Item: Key> Key for (Scope, Item) {
+    #[inline]
+    fn hash_with(&self, hasher: KeyHasher) -> KeyHash {
+        self.1.hash_with(hasher.scoped(&self.0))
+    }
+}
+
+/// A key hashed in advance, under the seed of the filter that it is used with.
+impl Key for KeyHash {
+    #[inline]
+    fn hash_with(&self, _: KeyHasher) -> KeyHash {
+        *self
+    }
+}

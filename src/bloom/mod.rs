@@ -1,0 +1,62 @@
+//! Blocked, atomic Bloom filters of a fixed size.
+//!
+//! A key is hashed once. The hash picks a 64-byte block and one bit in each of the block's eight
+//! words, so a lookup costs one cache miss. Any number of threads may insert and look up at once.
+//!
+//! ```
+//! use bloomgate::bloom::{BloomFilter, Shape};
+//!
+//! let seen = BloomFilter::new(Shape::for_capacity(1_000_000, 0.01)?, 7)?;
+//! seen.insert(("user-1", 1074638));
+//!
+//! let mut maybe = Vec::new();
+//! seen.contains_batch("user-1", &["1074638", "0104257"], &mut maybe);
+//! assert_eq!(maybe, [true, false]);
+//! # Ok::<(), bloomgate::bloom::Error>(())
+//! ```
+
+#![allow(unsafe_code)]
+
+mod batch;
+mod bits;
+mod block;
+mod bloom_filter;
+mod key;
+mod layout;
+mod shards;
+mod simd;
+mod sizing;
+#[cfg(test)]
+mod tests;
+
+pub use bloom_filter::BloomFilter;
+pub use key::{Key, KeyHash, KeyHasher};
+pub use simd::Kernel;
+pub use sizing::Shape;
+
+pub(crate) use batch::{CHUNK_KEYS, mark_present};
+pub(crate) use bits::Bits;
+pub(crate) use shards::default_shards;
+
+use crate::limits::{BLOCKS_MAX, BLOCKS_PER_KEY_MAX};
+
+/// Why a filter could not be sized or allocated.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The target rate is not between 0 and 1.
+    #[error("the false-positive rate is {0}; it must be above 0 and below 1")]
+    Rate(f64),
+    /// The capacity is zero.
+    #[error("the capacity is 0; it must be at least 1")]
+    ZeroCapacity,
+    /// The number of blocks, given or calculated, is out of range.
+    #[error("the filter has {0} blocks; it must have 1 to {BLOCKS_MAX}")]
+    Blocks(u64),
+    /// The number of blocks per key is out of range.
+    #[error("the filter has {0} blocks per key; it must have 1 to {BLOCKS_PER_KEY_MAX}")]
+    BlocksPerKey(u32),
+    /// The operating system refused the allocation of this many bytes.
+    #[error("the system refused to allocate {0} bytes")]
+    OutOfMemory(u64),
+}

@@ -1,0 +1,114 @@
+//! Creating, inspecting, changing and removing filters.
+
+use std::time::Duration;
+
+use super::{Client, Error};
+use crate::filter::{Spec, Stats};
+use crate::limits::PAGE_SIZE_MAX;
+use crate::proto::{
+    self, ClearFilterRequest, CreateFilterRequest, DropFilterRequest, FilterSpec, FilterState,
+    FilterStats, GetFilterRequest, ListFiltersRequest, UpdateFilterRequest, duration_to_wire,
+};
+
+/// A filter on a server.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct FilterInfo {
+    /// Its name.
+    pub name: String,
+    /// Its settings; `None` only for an unavailable filter whose settings are not known.
+    pub spec: Option<Spec>,
+    /// Its state; `None` if it is unavailable.
+    pub stats: Option<Stats>,
+    /// Why it cannot answer, and what to do; `None` if it can.
+    pub unavailable: Option<String>,
+}
+
+impl FilterInfo {
+    pub(super) fn from_wire(info: Option<proto::FilterInfo>) -> Result<Self, Error> {
+        let info = info.ok_or_else(|| Error::bad_reply("it describes no filter"))?;
+        Ok(Self {
+            unavailable: (info.state() != FilterState::Ready).then_some(info.unavailable_reason),
+            spec: info.spec.map(FilterSpec::into_spec).transpose().map_err(Error::bad_reply)?,
+            stats: info.stats.map(FilterStats::into_stats).transpose().map_err(Error::bad_reply)?,
+            name: info.name,
+        })
+    }
+}
+
+/// The outcome of [`Client::create`].
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Created {
+    /// The filter.
+    pub info: FilterInfo,
+    /// `false` if it was already there with the same spec.
+    pub is_new: bool,
+}
+
+/// The settings that can change in place. Start from `Update::default()`, which changes none.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Update {
+    /// A shorter retention.
+    pub retention: Option<Duration>,
+    /// Whether to stop growing.
+    pub no_grow: Option<bool>,
+    /// Shards for segments opened from now on.
+    pub shards: Option<u32>,
+}
+
+impl Client {
+    /// Creates a filter, unless one with this name and spec is already there.
+    pub async fn create(&self, name: &str, spec: &Spec) -> Result<Created, Error> {
+        let request = CreateFilterRequest { name: name.into(), spec: Some(spec.into()) };
+        let response = self.reply(self.admin().create_filter(request).await)?;
+        Ok(Created { info: FilterInfo::from_wire(response.filter)?, is_new: response.created })
+    }
+
+    /// Describes a filter, segment by segment.
+    pub async fn info(&self, name: &str) -> Result<FilterInfo, Error> {
+        let request = GetFilterRequest { name: name.into() };
+        FilterInfo::from_wire(self.reply(self.admin().get_filter(request).await)?.filter)
+    }
+
+    /// Describes all filters, without their segments, in the order of their names.
+    pub async fn list(&self) -> Result<Vec<FilterInfo>, Error> {
+        let (mut filters, mut page_token) = (Vec::new(), String::new());
+        loop {
+            let request = ListFiltersRequest { page_size: PAGE_SIZE_MAX as u32, page_token };
+            let page = self.reply(self.admin().list_filters(request).await)?;
+            for info in page.filters {
+                filters.push(FilterInfo::from_wire(Some(info))?);
+            }
+            page_token = page.next_page_token;
+            if page_token.is_empty() {
+                return Ok(filters);
+            }
+        }
+    }
+
+    /// Changes a filter's settings in place.
+    pub async fn update(&self, name: &str, update: &Update) -> Result<FilterInfo, Error> {
+        let retention = update.retention.map(duration_to_wire);
+        let request = UpdateFilterRequest {
+            name: name.into(),
+            retention,
+            no_grow: update.no_grow,
+            shards: update.shards,
+        };
+        FilterInfo::from_wire(self.reply(self.admin().update_filter(request).await)?.filter)
+    }
+
+    /// Forgets all of a filter's keys.
+    pub async fn clear(&self, name: &str) -> Result<FilterInfo, Error> {
+        let request = ClearFilterRequest { name: name.into() };
+        FilterInfo::from_wire(self.reply(self.admin().clear_filter(request).await)?.filter)
+    }
+
+    /// Removes a filter.
+    pub async fn drop_filter(&self, name: &str) -> Result<(), Error> {
+        self.reply(self.admin().drop_filter(DropFilterRequest { name: name.into() }).await)
+            .map(drop)
+    }
+}

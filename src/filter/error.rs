@@ -1,0 +1,38 @@
+//! What can go wrong with a filter.
+
+/// Why a filter refused an operation.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A value is outside its limits.
+    #[error("{field} {problem}")]
+    #[non_exhaustive]
+    Invalid {
+        /// The field's name, as in [`Spec`](super::Spec).
+        field: &'static str,
+        /// Its value, and what it must be instead.
+        problem: String,
+    },
+    /// The memory budget has too little left.
+    #[error(
+        "{needed} more bytes are needed, but the memory budget has {free} of {limit} bytes free"
+    )]
+    #[non_exhaustive]
+    OverBudget {
+        /// Bytes asked for.
+        needed: u64,
+        /// Bytes left in the budget.
+        free: u64,
+        /// Bytes in the whole budget.
+        limit: u64,
+    },
+    /// A segment could not be sized or allocated.
+    #[error(transparent)]
+    Bits(#[from] crate::bloom::Error),
+}
+
+impl Error {
+    pub(crate) fn invalid(field: &'static str, problem: impl Into<String>) -> Self {
+        Self::Invalid { field, problem: problem.into() }
+    }
+}

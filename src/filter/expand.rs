@@ -1,0 +1,177 @@
+//! The slow path of an insert: finding room for a generation that has none.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::budget::Tier;
+use super::growth::{self, Claim, Sizing};
+use super::segment::Segment;
+use super::upkeep::Writer;
+use super::window::{Generation, Millis};
+use super::{Error, Filter, Live, Now};
+use crate::limits::SEGMENTS_MAX;
+
+/// The least room worth a trip through the lock, where that much is left.
+const GRANT_KEYS_MIN: u64 = 256;
+
+impl Filter {
+    /// Returns whether the generation of `time` now has room. If not, there is at least a segment
+    /// that its keys can overfill.
+    pub(super) fn make_room(&self, time: Millis, now: Now) -> Result<bool, Error> {
+        let mut writer = self.writer.lock();
+        self.expire(&mut writer, now);
+        let Some(generation) = self.live.read(|live| live.generation(time, now)) else {
+            return Ok(true);
+        };
+        self.follow_clock(generation);
+
+        // Racing inserts queue here, and all but the first find the room that it made.
+        let has_room = self.live.read(|live| live.own(generation).any(|own| own.room.unused() > 0))
+            || self.grant_within_capacity(&mut writer, generation)
+            || self.grow(generation);
+        if !has_room {
+            self.provide_last_resort(&mut writer, generation)?;
+        }
+        self.saturated.store(!has_room, Relaxed);
+        Ok(has_room)
+    }
+
+    /// Opens the present generation, unless a racing insert already has.
+    pub(super) fn open_first_segment(&self, writer: &mut Writer, now: Now) -> Result<(), Error> {
+        let live = self.live.get();
+        if let Some(generation) = live.generation(now.wall, now).filter(|_| live.slots.is_empty()) {
+            self.open(generation, self.base_segment(writer, &live)?);
+            self.grant_within_capacity(writer, generation);
+        }
+        Ok(())
+    }
+
+    /// After the wall clock has gone back, a generation's segments must be kept for longer before
+    /// they can take new keys.
+    fn follow_clock(&self, generation: Generation) {
+        let lags = |other: Generation| other.end == generation.end && !other.outlasts(generation);
+        if self.live.read(|live| live.slots.iter().any(|slot| lags(slot.generation))) {
+            self.edit(|live| {
+                let lagging = live.slots.iter_mut().filter(|slot| lags(slot.generation));
+                lagging.for_each(|slot| slot.generation.extend_to(generation));
+            });
+        }
+    }
+
+    /// Grants room that the error budget already provides for, in a new base segment if need be.
+    fn grant_within_capacity(&self, writer: &mut Writer, generation: Generation) -> bool {
+        let live = self.live.get();
+        let part_filled =
+            |tier| live.own(generation).find(|own| own.sizing.tier == tier && own.unclaimed() > 0);
+        if let Some(segment) = part_filled(Tier::Growth) {
+            segment.room.grant(segment.unclaimed());
+            return true;
+        }
+
+        let part_filled = part_filled(Tier::Base);
+        let sizing = part_filled.map_or(live.plan.base(), |segment| segment.sizing);
+        let free = live.base_room(&sizing);
+        if free == 0 {
+            return false;
+        }
+        // A share and not all, or generations that fill side by side would keep taking the same
+        // room from each other.
+        let share = free.div_ceil(live.plan.generations().into()).max(GRANT_KEYS_MIN).min(free);
+        let grant = |segment: &Segment| segment.room.grant(share.min(segment.unclaimed()));
+        if let Some(segment) = part_filled {
+            grant(segment);
+            return true;
+        }
+        let segment =
+            (live.slots.len() < SEGMENTS_MAX).then(|| self.base_segment(writer, &live).ok());
+        segment.flatten().inspect(grant).map(|segment| self.open(generation, segment)).is_some()
+    }
+
+    /// Opens a segment past capacity, if the spec, the limits and the memory budget allow.
+    fn grow(&self, generation: Generation) -> bool {
+        let live = self.live.get();
+        if live.plan.spec().no_grow || live.slots.len() >= SEGMENTS_MAX {
+            return false;
+        }
+        let segment = growth::next_segments(&live.plan, &live.claims(), generation.end)
+            .find_map(|sizing| Segment::allocate(sizing, &live.plan, &self.reservation).ok());
+        let Some(segment) = segment else {
+            return false;
+        };
+        segment.room.grant(segment.sizing.capacity);
+        self.open(generation, segment);
+        self.counters.growths.fetch_add(1, Relaxed);
+        true
+    }
+
+    /// Makes sure of a segment that lasts as long as the generation. Failing a new one, an old one
+    /// is kept for longer: that costs false positives, where refusing would cost keys.
+    fn provide_last_resort(
+        &self,
+        writer: &mut Writer,
+        generation: Generation,
+    ) -> Result<(), Error> {
+        let live = self.live.get();
+        if live.own(generation).next().is_some() {
+            return Ok(());
+        }
+        if live.slots.len() < SEGMENTS_MAX {
+            match self.base_segment(writer, &live) {
+                Ok(segment) => {
+                    self.open(generation, segment);
+                    return Ok(());
+                }
+                Err(error) if live.slots.is_empty() => return Err(error),
+                Err(_) => {}
+            }
+        }
+        if live.last_resort(generation).is_none() {
+            self.edit(|live| {
+                if let Some(newest) = live.slots.last_mut() {
+                    newest.generation.extend_to(generation);
+                }
+            });
+        }
+        Ok(())
+    }
+
+    fn base_segment(&self, writer: &mut Writer, live: &Live) -> Result<Segment, Error> {
+        match writer.spare.take().filter(|spare| spare.sizing == live.plan.base()) {
+            Some(spare) => Ok(*spare),
+            None => {
+                writer.free_retired();
+                Segment::allocate(live.plan.base(), &live.plan, &self.reservation)
+            }
+        }
+    }
+
+    fn open(&self, generation: Generation, segment: Segment) {
+        self.edit(|live| live.add(generation, segment));
+    }
+}
+
+impl Live {
+    fn claims(&self) -> Vec<Claim> {
+        let claim = |slot: &super::Slot| Claim {
+            end: slot.generation.end,
+            sizing: slot.segment.sizing,
+            keys: match slot.segment.sizing.tier {
+                Tier::Base => slot.segment.room.claimed(),
+                Tier::Growth => slot.segment.room.keys(),
+            },
+        };
+        self.slots.iter().map(claim).collect()
+    }
+
+    /// The room left within capacity. Before it reports none, it takes back what other segments
+    /// were granted and have not used.
+    fn base_room(&self, sizing: &Sizing) -> u64 {
+        match growth::base_room(&self.plan, &self.claims(), sizing) {
+            0 => {
+                let base = self.slots.iter().filter(|slot| slot.segment.sizing.tier == Tier::Base);
+                base.for_each(|slot| slot.segment.room.revoke());
+                growth::base_room(&self.plan, &self.claims(), sizing)
+            }
+            free => free,
+        }
+    }
+}

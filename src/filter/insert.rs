@@ -1,0 +1,155 @@
+//! Inserts. They take no lock while their generation has room.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use super::segment::Segment;
+use super::window::{Generation, Millis, resolve_event_time};
+use super::{Error, Filter, Live, Now};
+use crate::bloom::{CHUNK_KEYS, Key, KeyHash, KeyHasher, mark_present};
+
+/// The outcome of inserting a batch.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Inserted {
+    /// What a lookup said of each item just before. Two racing inserts of one key may both be
+    /// told `false`.
+    pub maybe_present_before: Vec<bool>,
+    /// Items left out because their time was already outside the window.
+    pub skipped_expired: usize,
+}
+
+/// How far an insert got without waiting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub(crate) enum Progress {
+    Done,
+    /// The hashes from this index on need room that takes a lock, and perhaps an allocation.
+    NeedsRoom(usize),
+}
+
+impl Filter {
+    /// Adds each item within `scope` (`""` for none), or renews it. Each then answers "maybe" until
+    /// at least the retention after `event_time`, or after `now` if that is `None`.
+    ///
+    /// This blocks while a new segment is allocated. A filter that cannot grow takes the keys all
+    /// the same, and its rate rises.
+    pub fn insert_batch<K: Key>(
+        &self,
+        scope: impl Key,
+        items: &[K],
+        event_time: Option<SystemTime>,
+        now: Now,
+    ) -> Result<Inserted, Error> {
+        let time = resolve_event_time(event_time, now)?;
+        let hasher = self.hasher.scoped(scope);
+        let hashes: Vec<_> = items.iter().map(|item| item.hash_with(hasher)).collect();
+        let outcome = self.preview_insert(&hashes, time, now);
+        self.insert_hashes(&hashes, time, now)?;
+        Ok(outcome)
+    }
+
+    /// What to report for an insert that is about to be made.
+    pub(crate) fn preview_insert(&self, hashes: &[KeyHash], time: Millis, now: Now) -> Inserted {
+        let mut maybe_present_before = Vec::new();
+        self.contains_batch("", hashes, &mut maybe_present_before);
+        let expired = self.live.read(|live| live.generation(time, now).is_none());
+        Inserted { maybe_present_before, skipped_expired: if expired { hashes.len() } else { 0 } }
+    }
+
+    /// Inserts at a resolved time, as far as is possible without waiting.
+    pub(crate) fn try_insert_hashes(&self, hashes: &[KeyHash], time: Millis, now: Now) -> Progress {
+        self.insert_while_room_lasts(hashes, time, now, self.saturated.load(Relaxed))
+    }
+
+    /// Inserts at a resolved time, making room as needed.
+    pub(crate) fn insert_hashes(
+        &self,
+        mut hashes: &[KeyHash],
+        time: Millis,
+        now: Now,
+    ) -> Result<(), Error> {
+        let mut overfill = self.saturated.load(Relaxed);
+        while let Progress::NeedsRoom(from) =
+            self.insert_while_room_lasts(hashes, time, now, overfill)
+        {
+            hashes = &hashes[from..];
+            overfill = !self.make_room(time, now)?;
+        }
+        Ok(())
+    }
+
+    fn insert_while_room_lasts(
+        &self,
+        hashes: &[KeyHash],
+        time: Millis,
+        now: Now,
+        overfill: bool,
+    ) -> Progress {
+        self.live.write_through(|live| {
+            #[cfg(test)]
+            super::tests::pause_point();
+            let Some(generation) = live.generation(time, now) else {
+                return Progress::Done;
+            };
+            let mut chunks = hashes.chunks(CHUNK_KEYS);
+            match chunks.position(|chunk| !live.insert_chunk(chunk, generation, overfill)) {
+                Some(chunk) => Progress::NeedsRoom(chunk * CHUNK_KEYS),
+                None => Progress::Done,
+            }
+        })
+    }
+}
+
+impl Live {
+    /// The generation of a resolved time, unless that is outside the window.
+    pub(super) fn generation(&self, time: Millis, now: Now) -> Option<Generation> {
+        match self.plan.window() {
+            None => Some(Generation::ENDLESS),
+            Some(window) => (!window.has_passed(time, now)).then(|| window.generation(time, now)),
+        }
+    }
+
+    /// The segments of exactly this generation.
+    pub(super) fn own(
+        &self,
+        generation: Generation,
+    ) -> impl DoubleEndedIterator<Item = &Segment> + Clone {
+        let is_own =
+            move |other: Generation| other.end == generation.end && other.outlasts(generation);
+        self.slots.iter().filter(move |slot| is_own(slot.generation)).map(|slot| &*slot.segment)
+    }
+
+    /// Where keys of this generation go when there is no room: the least loaded segment among
+    /// those that leave soonest, but no sooner than the keys may.
+    pub(super) fn last_resort(&self, generation: Generation) -> Option<&Segment> {
+        let lasting = self.slots.iter().filter(|slot| slot.generation.outlasts(generation));
+        let best = lasting.min_by(|a, b| {
+            let by_load = a.segment.load().total_cmp(&b.segment.load());
+            a.generation.end.cmp(&b.generation.end).then(by_load)
+        });
+        best.map(|slot| &*slot.segment)
+    }
+
+    /// Returns whether every key found a place. Repeating a chunk is harmless.
+    fn insert_chunk(&self, chunk: &[KeyHash], generation: Generation, overfill: bool) -> bool {
+        // Only a match in the key's own generation lets it be skipped, since those bits stay as
+        // long as its own would. After a match in an older one it still has to be renewed.
+        let mut present = [false; CHUNK_KEYS];
+        let own_bits = self.own(generation).map(|segment| &segment.bits);
+        mark_present(own_bits, KeyHasher::new(0), chunk, &mut present);
+        let (mut missing, mut count) = ([KeyHash::default(); CHUNK_KEYS], 0);
+        for (&hash, present) in chunk.iter().zip(present) {
+            missing[count] = hash;
+            count += usize::from(!present);
+        }
+
+        let homeless =
+            self.own(generation).rfold(&missing[..count], |rest, segment| segment.admit(rest));
+        if homeless.is_empty() {
+            return true;
+        }
+        let last_resort = self.last_resort(generation).filter(|_| overfill);
+        last_resort.inspect(|segment| segment.overfill(homeless)).is_some()
+    }
+}

@@ -1,0 +1,179 @@
+//! Filters that rotate over a time window and grow past their capacity.
+//!
+//! A [`Filter`] is a list of fixed-size Bloom filters, its segments. Each belongs to a generation,
+//! a span of event time, and leaves when that span has fallen out of the window. A generation
+//! that fills up opens another segment. Readers load the list without a lock; every change
+//! publishes a new one. Time is always passed in.
+//!
+//! ```
+//! use std::time::{Duration, SystemTime};
+//! use bloomgate::filter::{Filter, MemoryBudget, Now, Spec};
+//!
+//! let day = Duration::from_secs(86_400);
+//! let today = SystemTime::now();
+//! let spec = Spec::new(1_000_000).with_retention(day);
+//! let seen = Filter::new(&spec, &MemoryBudget::unlimited(), Now::at(today))?;
+//!
+//! seen.insert_batch("user-1", &["article-7"], None, Now::at(today))?;
+//! assert!(seen.contains(("user-1", "article-7")));
+//!
+//! seen.maintain(Now::at(today + 2 * day));
+//! assert!(!seen.contains(("user-1", "article-7")));
+//! # Ok::<(), bloomgate::filter::Error>(())
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod budget;
+mod error;
+mod expand;
+mod growth;
+mod insert;
+mod plan;
+mod published;
+mod room;
+mod segment;
+mod spec;
+mod stats;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+mod window;
+
+/// The primitives of `room` and `published`, which `tests/interleavings.rs` swaps for loom's.
+mod sync {
+    pub(super) use arc_swap::ArcSwap;
+    pub(super) use std::sync::atomic::{AtomicU64, fence};
+}
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use parking_lot::Mutex;
+
+pub use budget::MemoryBudget;
+pub use error::Error;
+pub use insert::Inserted;
+pub use plan::{Plan, Projection};
+pub use spec::Spec;
+pub use stats::{SegmentStats, Stats};
+pub use window::Now;
+
+pub(crate) use insert::Progress;
+pub(crate) use upkeep::wait_for_readers;
+pub(crate) use window::{Millis, resolve_event_time, unix_millis};
+
+use crate::bloom::{Bits, Key, KeyHasher, mark_present};
+use budget::Reservation;
+use published::Published;
+use segment::Segment;
+use upkeep::{Counters, Writer};
+use window::Generation;
+
+/// A Bloom filter with an optional time window, which keeps its false-positive rate as it grows.
+///
+/// Share it between threads by reference or in an `Arc`, and call [`Filter::maintain`] about once
+/// a second so that old keys leave on time.
+pub struct Filter {
+    hasher: KeyHasher,
+    live: Published<Live>,
+    /// Held by whoever publishes. Lookups never take it, and inserts only to ask for room.
+    writer: Mutex<Writer>,
+    /// The last request for room was refused, so inserts overfill without asking again until
+    /// something changes. Only a hint: `Relaxed`.
+    saturated: AtomicBool,
+    reservation: Arc<Reservation>,
+    counters: Counters,
+}
+
+/// Everything that a lookup or an insert needs, immutable once published.
+#[derive(Clone)]
+struct Live {
+    plan: Arc<Plan>,
+    /// Oldest generation first.
+    slots: Vec<Slot>,
+}
+
+/// A segment's place in time.
+#[derive(Clone)]
+struct Slot {
+    generation: Generation,
+    segment: Arc<Segment>,
+}
+
+impl Live {
+    fn bits(&self) -> impl Iterator<Item = &Bits> + Clone {
+        self.slots.iter().map(|slot| &slot.segment.bits)
+    }
+
+    fn add(&mut self, generation: Generation, segment: Segment) {
+        let place = self.slots.partition_point(|slot| slot.generation.end <= generation.end);
+        self.slots.insert(place, Slot { generation, segment: Arc::new(segment) });
+    }
+}
+
+impl Filter {
+    /// Creates an empty filter and allocates its first segment. The most memory that it can need
+    /// within its capacity is set aside in `budget` first.
+    pub fn new(spec: &Spec, budget: &MemoryBudget, now: Now) -> Result<Self, Error> {
+        let filter = Self::without_segments(spec, budget, now)?;
+        filter.open_first_segment(&mut filter.writer.lock(), now)?;
+        Ok(filter)
+    }
+
+    fn without_segments(spec: &Spec, budget: &MemoryBudget, now: Now) -> Result<Self, Error> {
+        let seed = spec.seed.unwrap_or_else(random_u64);
+        let plan = Plan::new(&spec.clone().with_seed(seed))?;
+        Ok(Self {
+            hasher: KeyHasher::new(seed),
+            reservation: Reservation::new(budget, plan.reserved_bytes())?,
+            counters: Counters::new(&plan, now),
+            live: Published::new(Live { plan: Arc::new(plan), slots: Vec::new() }),
+            writer: Mutex::default(),
+            saturated: AtomicBool::new(false),
+        })
+    }
+
+    /// The filter's spec, with its seed and rotation period filled in.
+    pub fn spec(&self) -> Spec {
+        self.live.read(|live| live.plan.spec().clone())
+    }
+
+    /// Returns `false` if the key was certainly not inserted within the window.
+    pub fn contains(&self, key: impl Key) -> bool {
+        let mut present = [false];
+        self.live.read(|live| mark_present(live.bits(), self.hasher, &[key], &mut present));
+        present[0]
+    }
+
+    /// Looks up each item within `scope` (`""` for none), and replaces the contents of
+    /// `maybe_present` with one answer per item. Takes no lock.
+    pub fn contains_batch<K: Key>(
+        &self,
+        scope: impl Key,
+        items: &[K],
+        maybe_present: &mut Vec<bool>,
+    ) {
+        maybe_present.clear();
+        maybe_present.resize(items.len(), false);
+        let hasher = self.hasher.scoped(scope);
+        self.live.read(|live| mark_present(live.bits(), hasher, items, maybe_present));
+    }
+
+    pub(crate) fn hasher(&self) -> KeyHasher {
+        self.hasher
+    }
+}
+
+impl fmt::Debug for Filter {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Filter").field("spec", &self.spec()).finish_non_exhaustive()
+    }
+}
+
+/// A seed or an id that no one can predict: the standard library keys its hashers at random.
+pub(crate) fn random_u64() -> u64 {
+    use std::hash::{BuildHasher, RandomState};
+    RandomState::new().hash_one(())
+}

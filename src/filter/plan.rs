@@ -1,0 +1,208 @@
+//! What a spec will cost, worked out without allocating anything.
+
+use super::budget::Tier;
+use super::growth::{self, BASE_SHARE, Claim, NO_GROW_BASE_SHARE, Sizing};
+use super::window::{Generation, Millis, Window};
+use super::{Error, Spec};
+use crate::bloom::default_shards;
+use crate::limits::{BLOCKS_MAX, SEGMENTS_MAX};
+
+/// One block holds this many keys at 1%, so a smaller segment would save nothing.
+const BASE_KEYS_MIN: u64 = 32;
+/// A rebuild sizes its result for this much more than the filter holds.
+const REBUILD_HEADROOM: f64 = 1.2;
+
+/// The chance that an absent key has the same 64-bit hash as one of `keys` others.
+pub(super) fn collision_rate(keys: u64) -> f64 {
+    keys as f64 / 2.0_f64.powi(64)
+}
+
+/// A checked [`Spec`], and the sizes that follow from it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Plan {
+    spec: Spec,
+    base: Sizing,
+}
+
+/// A filter's expected state under a given load.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Projection {
+    /// The false-positive rate of the whole filter.
+    pub false_positive_rate: f64,
+    /// The memory that its bits take.
+    pub memory_bytes: u64,
+    /// Its live segments, each of which costs a lookup one cache miss.
+    pub segments: usize,
+}
+
+impl Plan {
+    /// Checks `spec` against the [limits](crate::limits) and sizes it.
+    pub fn new(spec: &Spec) -> Result<Self, Error> {
+        let spec = spec.checked()?;
+        let window = Window::of(&spec);
+        let generations = window.map_or(1, Window::generations);
+        let capacity = window.map_or(spec.capacity, |window| {
+            let keys = u128::from(spec.capacity) * window.period as u128;
+            keys.div_ceil(window.retention as u128) as u64
+        });
+        let capacity = capacity.max(BASE_KEYS_MIN);
+
+        let collisions = collision_rate(capacity * u64::from(generations));
+        if collisions > spec.false_positive_rate / 10.0 {
+            let problem = format!(
+                "is {:e}, but with a capacity of {} keys share 64-bit hashes too often for that; it \
+                 must be at least {:.1e}",
+                spec.false_positive_rate,
+                spec.capacity,
+                collisions * 10.5,
+            );
+            return Err(Error::invalid("false_positive_rate", problem));
+        }
+
+        let share = if spec.no_grow { NO_GROW_BASE_SHARE } else { BASE_SHARE };
+        let rate = (spec.false_positive_rate - collisions) * share / f64::from(generations);
+        let base = Sizing::new(Tier::Base, capacity, rate).map_err(|_| {
+            let problem = format!(
+                "is {}, which at this rate takes more than the {} GiB that one segment may have",
+                spec.capacity,
+                (BLOCKS_MAX * 64) >> 30,
+            );
+            Error::invalid("capacity", problem)
+        })?;
+        Ok(Self { spec, base })
+    }
+
+    /// The spec, with its rotation period filled in.
+    pub fn spec(&self) -> &Spec {
+        &self.spec
+    }
+
+    /// The generations that are live at once; 1 without a window.
+    pub fn generations(&self) -> u32 {
+        self.window().map_or(1, Window::generations)
+    }
+
+    /// The shards of each base segment, on this machine.
+    pub fn shards(&self) -> u32 {
+        self.shards_for(&self.base)
+    }
+
+    /// The cache lines that a key sets bits in.
+    pub fn blocks_per_key(&self) -> u32 {
+        self.base.shape.blocks_per_key()
+    }
+
+    /// Bits of memory per stored key, at capacity under even traffic.
+    pub fn bits_per_key(&self) -> f64 {
+        (self.base.shape.bytes() * 8) as f64 / self.base.capacity as f64
+    }
+
+    /// The memory allocated when the filter is created: one segment.
+    pub fn initial_bytes(&self) -> u64 {
+        self.base.shape.bytes()
+    }
+
+    /// The memory at capacity under even traffic: one segment per generation.
+    pub fn steady_bytes(&self) -> u64 {
+        self.initial_bytes() * u64::from(self.generations())
+    }
+
+    /// The most memory that the filter can need within capacity, which is what creating it sets
+    /// aside in the budget.
+    ///
+    /// The burstiest traffic puts all keys in one of g generations and one key in each of the
+    /// others, which takes 2g - 1 segments. One more is allocated ahead of a rotation.
+    pub fn reserved_bytes(&self) -> u64 {
+        self.steady_bytes() * if self.window().is_some() { 2 } else { 1 }
+    }
+
+    /// The peak while a full filter is rebuilt: itself, and a second copy with 20% headroom.
+    pub fn rebuild_peak_bytes(&self) -> u64 {
+        self.reserved_bytes() + (self.reserved_bytes() as f64 * REBUILD_HEADROOM).ceil() as u64
+    }
+
+    /// The filter under even traffic of `multiple` times its capacity, with memory to spare.
+    /// With a window, that is its state just before a rotation, once the load has settled.
+    pub fn project(&self, multiple: u32) -> Projection {
+        let mut claims = Vec::new();
+        match self.window() {
+            None => {
+                let keys = self.spec.capacity.saturating_mul(multiple.into());
+                self.simulate(&mut claims, Generation::ENDLESS.end, keys);
+            }
+            Some(Window { period, .. }) => {
+                let generations = Millis::from(self.generations());
+                let keys = self.base.capacity.saturating_mul(multiple.into());
+                for nth in 1..=4 * generations {
+                    claims.retain(|claim: &Claim| claim.end > (nth - generations) * period);
+                    self.simulate(&mut claims, nth * period, keys);
+                }
+            }
+        }
+        let rates = claims.iter().map(|claim| claim.sizing.shape.false_positive_rate(claim.keys));
+        Projection {
+            false_positive_rate: rates.fold(0.0, either),
+            memory_bytes: claims.iter().map(|claim| claim.sizing.shape.bytes()).sum(),
+            segments: claims.len(),
+        }
+    }
+
+    /// Adds the segments that a new generation would open for `keys` keys.
+    fn simulate(&self, claims: &mut Vec<Claim>, end: Millis, mut keys: u64) {
+        while keys > 0 {
+            let base_room = growth::base_room(self, claims, &self.base).min(self.base.capacity);
+            let may_grow = !self.spec.no_grow && claims.len() < SEGMENTS_MAX;
+            let growth = growth::next_segments(self, claims, end).next().filter(|_| may_grow);
+            let (sizing, room) = match growth {
+                _ if base_room > 0 => (self.base, base_room),
+                Some(sizing) => (sizing, sizing.capacity),
+                None => break,
+            };
+            claims.push(Claim { end, sizing, keys: keys.min(room) });
+            keys -= keys.min(room);
+        }
+        if keys > 0 && claims.last().is_none_or(|claim| claim.end != end) {
+            claims.push(Claim { end, sizing: self.base, keys: 0 });
+        }
+        // What is left overfills the generation's segments evenly.
+        let own = claims.iter().filter(|claim| claim.end == end);
+        let capacity: u64 = own.map(|claim| claim.sizing.capacity).sum();
+        for claim in claims.iter_mut().filter(|claim| claim.end == end) {
+            claim.keys += (keys as f64 * claim.sizing.capacity as f64 / capacity as f64) as u64;
+        }
+    }
+
+    pub(super) fn window(&self) -> Option<Window> {
+        Window::of(&self.spec)
+    }
+
+    pub(super) fn base(&self) -> Sizing {
+        self.base
+    }
+
+    /// The keys that base segments hold in all: the capacity, and one generation more.
+    pub(super) fn provided_keys(&self) -> u64 {
+        self.base.capacity * u64::from(self.generations())
+    }
+
+    /// The rate that all segments together may have.
+    pub(super) fn budget(&self) -> f64 {
+        self.spec.false_positive_rate - collision_rate(self.provided_keys())
+    }
+
+    /// The rate that base segments together may have.
+    pub(super) fn base_budget(&self) -> f64 {
+        self.base.rate * f64::from(self.generations())
+    }
+
+    pub(super) fn shards_for(&self, sizing: &Sizing) -> u32 {
+        let shards = self.spec.shards.unwrap_or_else(|| default_shards(sizing.shape.bytes()));
+        u64::from(shards).min(sizing.shape.blocks()) as u32
+    }
+}
+
+/// The chance that at least one of two independent events happens.
+pub(super) fn either(first: f64, second: f64) -> f64 {
+    first + second - first * second
+}

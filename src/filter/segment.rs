@@ -1,0 +1,68 @@
+//! One fixed-size array of a filter, with its count of keys and its charge in the budget.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::budget::{Charge, Reservation};
+use super::growth::Sizing;
+use super::room::Room;
+use super::{Error, Plan};
+use crate::bloom::{Bits, KeyHash};
+
+pub(super) struct Segment {
+    pub(super) bits: Bits,
+    pub(super) sizing: Sizing,
+    pub(super) room: Room,
+    /// After `bits`, so that the memory is freed before the budget is credited.
+    _charge: Charge,
+}
+
+impl Segment {
+    /// An empty segment with no room granted yet. A large one takes a while.
+    pub(super) fn allocate(
+        sizing: Sizing,
+        plan: &Plan,
+        reservation: &Arc<Reservation>,
+    ) -> Result<Self, Error> {
+        let _charge = reservation.charge(sizing.tier, sizing.shape.bytes())?;
+        let room = Room::new(plan.shards_for(&sizing), 0);
+        Ok(Self { bits: Bits::new(sizing.shape)?, sizing, room, _charge })
+    }
+
+    /// Inserts as many hashes as there is room for, and returns the rest.
+    pub(super) fn admit<'a>(&self, mut hashes: &'a [KeyHash]) -> &'a [KeyHash] {
+        let writer = writer_number();
+        while !hashes.is_empty() {
+            let taken = self.room.take(writer, hashes.len());
+            if taken == 0 {
+                break;
+            }
+            let (admitted, rest) = hashes.split_at(taken);
+            self.room.give_back(writer, taken - self.bits.insert_all(admitted));
+            hashes = rest;
+        }
+        hashes
+    }
+
+    /// Inserts the hashes without room for them, at the cost of the rate.
+    pub(super) fn overfill(&self, hashes: &[KeyHash]) {
+        self.room.overfill(self.bits.insert_all(hashes) as u64);
+    }
+
+    /// How full the segment is, or may become on the room that it has; 1 is its capacity.
+    pub(super) fn load(&self) -> f64 {
+        self.room.claimed() as f64 / self.sizing.capacity as f64
+    }
+
+    /// The room that the segment could still be granted.
+    pub(super) fn unclaimed(&self) -> u64 {
+        self.sizing.capacity.saturating_sub(self.room.claimed())
+    }
+}
+
+/// A number for this thread, which spreads writers over the shards' counters.
+fn writer_number() -> usize {
+    static WRITERS: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static NUMBER: usize = WRITERS.fetch_add(1, Relaxed));
+    NUMBER.with(|number| *number)
+}

@@ -1,0 +1,179 @@
+//! What a user asks of a filter, and the checks on it.
+
+use std::time::Duration;
+
+use super::Error;
+use crate::limits::{
+    CAPACITY_MAX, GENERATIONS_MAX, RATE_MAX, RATE_MIN, RETENTION_MAX, ROTATE_EVERY_MIN, SHARDS_MAX,
+};
+
+/// A filter's settings. Start from [`Spec::new`].
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Spec {
+    /// Distinct keys, in all or per retention. A key counts once in each generation that it is
+    /// inserted in.
+    pub capacity: u64,
+    /// The highest acceptable share of absent keys that answer "maybe", over the whole filter.
+    pub false_positive_rate: f64,
+    /// How long after its time a key must still answer "maybe". `None` is for ever.
+    pub retention: Option<Duration>,
+    /// The span of one generation, and so how long a key may linger past its retention.
+    /// `None` is a quarter of the retention.
+    pub rotate_every: Option<Duration>,
+    /// Past capacity, let the rate rise in place of the memory.
+    pub no_grow: bool,
+    /// Shards per segment. `None` chooses by size and core count. It never affects an answer.
+    pub shards: Option<u32>,
+    /// The seed of the hashes. `None` is a random one.
+    pub seed: Option<u64>,
+}
+
+impl Spec {
+    /// The rate of a spec that does not state one.
+    pub const DEFAULT_FALSE_POSITIVE_RATE: f64 = 0.01;
+
+    /// A filter for `capacity` keys at 1%, which grows and has no window.
+    pub fn new(capacity: u64) -> Self {
+        Self {
+            capacity,
+            false_positive_rate: Self::DEFAULT_FALSE_POSITIVE_RATE,
+            retention: None,
+            rotate_every: None,
+            no_grow: false,
+            shards: None,
+            seed: None,
+        }
+    }
+
+    /// Sets [`Spec::false_positive_rate`].
+    #[must_use]
+    pub fn with_false_positive_rate(self, false_positive_rate: f64) -> Self {
+        Self { false_positive_rate, ..self }
+    }
+
+    /// Sets [`Spec::retention`].
+    #[must_use]
+    pub fn with_retention(self, retention: Duration) -> Self {
+        Self { retention: Some(retention), ..self }
+    }
+
+    /// Sets [`Spec::rotate_every`].
+    #[must_use]
+    pub fn with_rotate_every(self, rotate_every: Duration) -> Self {
+        Self { rotate_every: Some(rotate_every), ..self }
+    }
+
+    /// Sets [`Spec::no_grow`].
+    #[must_use]
+    pub fn with_no_grow(self, no_grow: bool) -> Self {
+        Self { no_grow, ..self }
+    }
+
+    /// Sets [`Spec::shards`].
+    #[must_use]
+    pub fn with_shards(self, shards: u32) -> Self {
+        Self { shards: Some(shards), ..self }
+    }
+
+    /// Sets [`Spec::seed`].
+    #[must_use]
+    pub fn with_seed(self, seed: u64) -> Self {
+        Self { seed: Some(seed), ..self }
+    }
+
+    /// Checks each field against its limits, and fills in the rotation period.
+    pub(crate) fn checked(&self) -> Result<Self, Error> {
+        let (capacity, rate) = (self.capacity, self.false_positive_rate);
+        if !(1..=CAPACITY_MAX).contains(&capacity) {
+            let problem = format!("is {capacity}; it must be from 1 to {CAPACITY_MAX}");
+            return Err(Error::invalid("capacity", problem));
+        }
+        if !(RATE_MIN..=RATE_MAX).contains(&rate) {
+            let problem =
+                format!("is {rate:?}; it must be from {RATE_MIN:e} to {RATE_MAX} (0.01 is 1%)");
+            return Err(Error::invalid("false_positive_rate", problem));
+        }
+        if let Some(shards) = self.shards.filter(|shards| !(1..=SHARDS_MAX).contains(shards)) {
+            let problem = format!("is {shards}; it must be from 1 to {SHARDS_MAX}");
+            return Err(Error::invalid("shards", problem));
+        }
+        let rotate_every = match (self.retention, self.rotate_every) {
+            (None, None) => None,
+            (None, Some(period)) => {
+                let problem =
+                    format!("is {}, but there is no retention; set both or neither", show(period));
+                return Err(Error::invalid("rotate_every", problem));
+            }
+            (Some(retention), period) => Some(checked_rotation(retention, period)?),
+        };
+        Ok(Self { rotate_every, ..self.clone() })
+    }
+
+    /// The first field in which `other` differs, with this spec's value and the other's.
+    /// A seed or a shard count that `other` leaves out matches any.
+    pub(crate) fn difference(&self, other: &Self) -> Option<(&'static str, String, String)> {
+        let fields = |spec: &Self| {
+            let shards = spec.shards.or(self.shards);
+            [
+                ("capacity", spec.capacity.to_string()),
+                ("false_positive_rate", spec.false_positive_rate.to_string()),
+                ("retention", spec.retention.map_or("none".into(), show)),
+                ("rotate_every", spec.rotate_every.map_or("none".into(), show)),
+                ("no_grow", spec.no_grow.to_string()),
+                ("shards", shards.map_or("automatic".into(), |shards| shards.to_string())),
+                ("seed", spec.seed.or(self.seed).map_or("random".into(), |seed| seed.to_string())),
+            ]
+        };
+        let mut pairs = fields(self).into_iter().zip(fields(other));
+        pairs
+            .find(|(ours, theirs)| ours != theirs)
+            .map(|((field, ours), (_, theirs))| (field, ours, theirs))
+    }
+}
+
+/// Checks a window, and returns its rotation period.
+fn checked_rotation(retention: Duration, period: Option<Duration>) -> Result<Duration, Error> {
+    check_duration("retention", retention, RETENTION_MAX)?;
+    let quarter = Duration::from_millis((retention.as_millis() as u64).div_ceil(4));
+    let period = period.unwrap_or(quarter.max(ROTATE_EVERY_MIN));
+    check_duration("rotate_every", period, retention)?;
+
+    let generations = retention.as_millis().div_ceil(period.as_millis()) + 1;
+    if generations > u128::from(GENERATIONS_MAX) {
+        let shortest = retention.div_f64(f64::from(GENERATIONS_MAX - 1)).as_secs_f64();
+        let unit = [3_600.0, 60.0].into_iter().find(|&unit| shortest >= unit).unwrap_or(1.0);
+        let suggestion = Duration::from_secs_f64((shortest / unit).ceil() * unit);
+        let problem = format!(
+            "is {}, which with a retention of {} makes {generations} generations; the limit is \
+             {GENERATIONS_MAX}, since each slows every lookup: use {} or more",
+            show(period),
+            show(retention),
+            show(suggestion),
+        );
+        return Err(Error::invalid("rotate_every", problem));
+    }
+    Ok(period)
+}
+
+fn check_duration(field: &'static str, value: Duration, most: Duration) -> Result<(), Error> {
+    let problem = if !(ROTATE_EVERY_MIN..=most).contains(&value) {
+        format!("is {}; it must be from {} to {}", show(value), show(ROTATE_EVERY_MIN), show(most))
+    } else if !value.subsec_nanos().is_multiple_of(1_000_000) {
+        format!("is {}; it must be a whole number of milliseconds", show(value))
+    } else {
+        return Ok(());
+    };
+    Err(Error::invalid(field, problem))
+}
+
+/// A duration in the largest unit that divides it, as people type it.
+pub(super) fn show(duration: Duration) -> String {
+    let seconds = duration.as_secs();
+    let units = [(86_400, "d"), (3_600, "h"), (60, "m")];
+    let whole = |&(unit, _): &(u64, _)| seconds >= unit && seconds.is_multiple_of(unit);
+    match units.into_iter().find(whole) {
+        Some((unit, name)) if duration.subsec_nanos() == 0 => format!("{}{name}", seconds / unit),
+        _ => format!("{duration:?}"),
+    }
+}

@@ -1,0 +1,165 @@
+use super::*;
+use crate::limits::SEGMENTS_MAX;
+
+fn rate(filter: &Filter) -> f64 {
+    found(filter, 1 << 40..(1 << 40) + 200_000) as f64 / 200_000.0
+}
+
+#[test]
+fn a_large_batch_is_split_across_segments() {
+    let filter = create(&Spec::new(100).with_seed(1));
+    insert(&filter, 0..1000, at(0));
+    let keys: Vec<_> =
+        filter.live.get().slots.iter().map(|slot| slot.segment.room.keys()).collect();
+    assert!(keys[0] == 100 && keys.len() == 2, "{keys:?}");
+    assert_eq!(found(&filter, 0..1000), 1000);
+    assert!(rate(&filter) < 0.01);
+}
+
+#[test]
+fn keys_that_are_already_there_take_no_room() {
+    let filter = create(&Spec::new(1000).with_seed(1));
+    filter.insert_batch("", &[7_u64; 5000], None, at(0)).unwrap();
+    assert_eq!(filter.stats(at(0)).estimated_keys, 1);
+    for _ in 0..10 {
+        insert(&filter, 0..1000, at(0));
+    }
+    assert_eq!(filter.stats(at(0)).segments.len(), 1);
+}
+
+#[test]
+fn without_growth_keys_are_still_taken_and_the_true_rate_is_reported() {
+    let spec = Spec::new(200_000).with_seed(1);
+    let tight = MemoryBudget::new(Plan::new(&spec).unwrap().reserved_bytes());
+    let no_grow = create(&spec.clone().with_no_grow(true));
+    for filter in [no_grow, Filter::new(&spec, &tight, at(0)).unwrap()] {
+        let before = filter.stats(at(0)).memory_bytes;
+        insert(&filter, 0..600_000, at(0));
+        assert_eq!(found(&filter, 0..600_000), 600_000);
+        let stats = filter.stats(at(0));
+        assert_eq!(stats.memory_bytes, before);
+        assert!(rate(&filter) > 0.3);
+        assert!((stats.estimated_false_positive_rate / rate(&filter) - 1.0).abs() < 0.05);
+        assert!((stats.estimated_keys as f64 / 600_000.0 - 1.0).abs() < 0.02);
+    }
+}
+
+#[test]
+fn growth_resumes_when_memory_returns() {
+    let spec = Spec::new(2000).with_seed(1);
+    let hog = Spec::new(1_000_000);
+    let bytes = |spec| Plan::new(spec).unwrap().reserved_bytes();
+    let budget = MemoryBudget::new(bytes(&spec) + bytes(&hog));
+    let hog = Filter::new(&hog, &budget, at(0)).unwrap();
+    let filter = Filter::new(&spec, &budget, at(0)).unwrap();
+    insert(&filter, 0..2500, at(0));
+    assert_eq!(filter.stats(at(0)).growths, 0);
+    drop(hog);
+    filter.maintain(at(0));
+    insert(&filter, 2500..3000, at(0));
+    assert_eq!(filter.stats(at(0)).growths, 1);
+    drop(filter);
+    assert_eq!(budget.used_bytes(), 0);
+}
+
+#[test]
+fn the_burstiest_traffic_fits_in_the_reservation_without_growth() {
+    let spec = windowed(40_000).with_false_positive_rate(0.01);
+    let plan = Plan::new(&spec).unwrap();
+    let filter = Filter::new(&spec, &MemoryBudget::new(plan.reserved_bytes()), at(0)).unwrap();
+    for hour in 0..4 {
+        insert(&filter, hour..hour + 1, at(hour as Millis * HOUR));
+    }
+    insert(&filter, 4..50_000, at(4 * HOUR));
+    let stats = filter.stats(at(4 * HOUR));
+    assert_eq!((stats.segments.len(), stats.growths), (9, 0));
+    assert!(stats.segments.iter().all(|segment| segment.estimated_keys < 10_020));
+    assert!(rate(&filter) < 0.01);
+}
+
+#[test]
+fn a_filter_that_cannot_grow_never_rotates_early() {
+    let filter = create(&windowed(400).with_no_grow(true));
+    for hour in 0..20 {
+        let now = at(hour as Millis * HOUR);
+        insert(&filter, hour * 1000..(hour + 1) * 1000, now);
+        let kept = hour.saturating_sub(4) * 1000..(hour + 1) * 1000;
+        assert_eq!(found_at(&filter, kept.clone(), now), kept.count());
+        let stats = filter.stats(now);
+        assert!(stats.segments.len() <= 9 && stats.growths == 0);
+    }
+}
+
+#[test]
+fn expired_growth_gives_its_share_of_the_rate_back() {
+    let filter = create(&windowed(4000).with_false_positive_rate(0.01));
+    let growth_rate = |hour: u64| {
+        insert(&filter, hour << 20..(hour << 20) + 6000, at(hour as Millis * HOUR));
+        filter.live.get().slots.last().unwrap().segment.sizing.rate
+    };
+    assert_eq!(growth_rate(0), growth_rate(10));
+    assert_eq!(filter.stats(at(0)).growths, 2);
+}
+
+#[test]
+fn at_the_segment_limit_keys_are_still_kept() {
+    // Each jump of the clock opens another generation.
+    let filter = create(&windowed(100_000));
+    let keys = SEGMENTS_MAX as u64 + 50;
+    for key in 0..keys {
+        insert(&filter, key..key + 1, Now { wall: START + key as Millis * HOUR, steady: START });
+    }
+    assert_eq!(filter.stats(at(0)).segments.len(), SEGMENTS_MAX);
+    assert_eq!(found_at(&filter, 0..keys, at(4 * HOUR)) as u64, keys);
+}
+
+#[test]
+fn clearing_needs_no_spare_memory_and_undoes_growth() {
+    let spec = Spec::new(1000).with_seed(1);
+    let bytes = Plan::new(&spec).unwrap().reserved_bytes();
+    for limit in [bytes, u64::MAX] {
+        let budget = MemoryBudget::new(limit);
+        let filter = Filter::new(&spec, &budget, at(0)).unwrap();
+        insert(&filter, 0..5000, at(0));
+        filter.clear(at(0));
+        assert_eq!(found(&filter, 0..5000), 0);
+        assert_eq!((filter.stats(at(0)).memory_bytes, budget.used_bytes()), (bytes, bytes));
+    }
+}
+
+#[test]
+fn allowing_growth_later_keeps_the_target() {
+    let filter = create(&Spec::new(50_000).with_seed(1).with_no_grow(true));
+    insert(&filter, 0..50_000, at(0));
+    filter.update(&filter.spec().with_no_grow(false), at(0)).unwrap();
+    insert(&filter, 50_000..1_000_000, at(0));
+    let slots = filter.live.get().slots.clone();
+    assert!(slots.len() > 3);
+    assert!(slots.iter().map(|slot| slot.segment.sizing.rate).sum::<f64>() < 0.01);
+}
+
+#[test]
+fn the_plan_predicts_the_filter() {
+    let plain = Spec::new(40_000).with_seed(1);
+    let window = plain.clone().with_retention(hours(4));
+    for spec in [plain.clone(), plain.with_no_grow(true), window.clone(), window.with_no_grow(true)]
+    {
+        for multiple in [1, 2, 10] {
+            let filter = create(&spec);
+            let (rounds, keys) = if spec.retention.is_some() { (20, 10_000) } else { (1, 40_000) };
+            let keys = keys * u64::from(multiple);
+            for round in 0..rounds {
+                insert(&filter, round * keys..(round + 1) * keys, at(round as Millis * HOUR));
+            }
+            let expected = Plan::new(&spec).unwrap().project(multiple);
+            let ratios = [
+                rate(&filter) / expected.false_positive_rate,
+                filter.stats(at(0)).memory_bytes as f64 / expected.memory_bytes as f64,
+            ];
+            assert!(
+                ratios.iter().all(|ratio| (0.8..1.2).contains(ratio)),
+                "{spec:?} x{multiple}: {ratios:?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Tests that need to see inside a filter, or to move its two clocks apart.
+
+mod clocks;
+mod growth;
+mod races;
+mod specs;
+mod windows;
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::window::system_time;
+use super::*;
+
+const SECOND: Millis = 1000;
+const HOUR: Millis = 3600 * SECOND;
+/// 2026-01-01 00:00 UTC.
+const START: Millis = 1_767_225_600 * SECOND;
+
+thread_local! {
+    static INTERLOPER: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
+}
+
+/// Reached by an insert that has loaded the list and not yet set a bit.
+pub(super) fn pause_point() {
+    if let Some(interloper) = INTERLOPER.take() {
+        interloper();
+    }
+}
+
+/// Runs `interloper` in the middle of this thread's next insert.
+fn during_next_insert(interloper: impl FnOnce() + 'static) {
+    INTERLOPER.set(Some(Box::new(interloper)));
+}
+
+fn at(elapsed: Millis) -> Now {
+    Now { wall: START + elapsed, steady: START + elapsed }
+}
+
+fn hours(count: u64) -> Duration {
+    Duration::from_secs(count * 3600)
+}
+
+/// Four hours of retention in hourly generations, strict enough that no test meets a false positive.
+fn windowed(capacity: u64) -> Spec {
+    Spec::new(capacity).with_retention(hours(4)).with_false_positive_rate(1e-9).with_seed(1)
+}
+
+fn create(spec: &Spec) -> Filter {
+    Filter::new(spec, &MemoryBudget::unlimited(), at(0)).unwrap()
+}
+
+fn insert(filter: &Filter, keys: Range<u64>, now: Now) -> Inserted {
+    filter.insert_batch("", &keys.collect::<Vec<_>>(), None, now).unwrap()
+}
+
+fn insert_event(filter: &Filter, key: u64, elapsed: Millis, now: Now) -> Result<Inserted, Error> {
+    filter.insert_batch("", &[key], system_time(START + elapsed), now)
+}
+
+/// How many of the keys answer "maybe".
+fn found(filter: &Filter, keys: Range<u64>) -> usize {
+    let mut present = Vec::new();
+    filter.contains_batch("", &keys.collect::<Vec<_>>(), &mut present);
+    present.into_iter().filter(|&present| present).count()
+}
+
+fn found_at(filter: &Filter, keys: Range<u64>, now: Now) -> usize {
+    filter.maintain(now);
+    found(filter, keys)
+}

@@ -1,0 +1,94 @@
+//! Races, with the interleaving chosen by hand. `tests/interleavings.rs` checks the memory
+//! orderings beneath them.
+
+use std::sync::Barrier;
+use std::thread;
+
+use super::*;
+
+#[test]
+fn a_match_in_an_older_generation_does_not_stop_a_renewal() {
+    let filter = create(&windowed(1000));
+    insert(&filter, 0..10, at(0));
+    let renewal = insert(&filter, 0..10, at(3 * HOUR));
+    assert_eq!(renewal.maybe_present_before, [true; 10]);
+    assert_eq!(found_at(&filter, 0..10, at(7 * HOUR)), 10);
+}
+
+#[test]
+fn an_insert_that_loaded_the_list_before_a_swap_lands_in_the_new_one() {
+    let filter = Arc::new(create(&windowed(1000)));
+    let other = Arc::clone(&filter);
+    during_next_insert(move || other.clear(at(0)));
+    insert(&filter, 0..10, at(0));
+    assert_eq!(found(&filter, 0..10), 10);
+}
+
+#[test]
+fn a_renewal_that_races_the_expiry_of_its_segment_is_kept() {
+    // The wall clock has gone back into the old generation, which the steady one is about to end.
+    let filter = Arc::new(create(&windowed(1000)));
+    insert(&filter, 0..10, at(0));
+    let other = Arc::clone(&filter);
+    during_next_insert(move || other.maintain(at(5 * HOUR)));
+    insert(&filter, 0..10, Now { wall: START, steady: START + 5 * HOUR });
+    assert_eq!(found_at(&filter, 0..10, at(9 * HOUR)), 10);
+}
+
+#[test]
+fn an_insert_does_not_depend_on_a_punctual_rotation() {
+    let filter = create(&windowed(1000));
+    insert(&filter, 0..10, at(0));
+    insert(&filter, 10..20, at(100 * HOUR));
+    assert_eq!(found_at(&filter, 0..10, at(100 * HOUR)), 0);
+    assert_eq!(found_at(&filter, 10..20, at(104 * HOUR)), 10);
+}
+
+#[test]
+fn a_repeated_or_stale_rotation_changes_nothing() {
+    let filter = create(&windowed(1000));
+    insert(&filter, 0..10, at(0));
+    for now in [HOUR, HOUR, 0, HOUR, HOUR, HOUR] {
+        assert_eq!(found_at(&filter, 0..10, at(now)), 10);
+    }
+    assert_eq!(filter.stats(at(HOUR)).rotations, 1);
+}
+
+#[test]
+fn inserts_that_run_out_of_room_together_open_one_segment() {
+    let filter = create(&Spec::new(100).with_seed(1));
+    insert(&filter, 0..100, at(0));
+    for _ in 0..3 {
+        assert_eq!(filter.make_room(START, at(0)), Ok(true));
+    }
+    assert_eq!(filter.stats(at(0)).growths, 1);
+}
+
+#[test]
+fn racing_batches_do_not_flood_a_small_segment() {
+    let filter = create(&Spec::new(100).with_seed(1).with_shards(2));
+    let start = Barrier::new(8);
+    thread::scope(|scope| {
+        for writer in 0..8 {
+            let (filter, start) = (&filter, &start);
+            scope.spawn(move || {
+                start.wait();
+                insert(filter, writer * 5000..(writer + 1) * 5000, at(0));
+            });
+        }
+    });
+    assert_eq!(found(&filter, 0..40_000), 40_000);
+    for Slot { segment, .. } in &filter.live.get().slots {
+        assert!(segment.room.keys() <= segment.sizing.capacity);
+    }
+    assert!(filter.stats(at(0)).estimated_false_positive_rate < 0.012);
+}
+
+#[test]
+fn lookups_and_inserts_with_room_do_not_wait_for_the_writer_lock() {
+    let filter = create(&windowed(1000));
+    let _held = filter.writer.lock();
+    insert(&filter, 0..10, at(0));
+    assert_eq!(found(&filter, 0..10), 10);
+    assert_eq!(filter.stats(at(0)).estimated_keys, 10);
+}

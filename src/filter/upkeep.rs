@@ -1,0 +1,205 @@
+//! Changes that publish a new list: rotation, clearing and updating.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::segment::Segment;
+use super::spec::show;
+use super::window::Millis;
+use super::{Error, Filter, Live, Now, Plan, Slot, Spec};
+
+/// Smaller segments are allocated faster than a request is served, so they need no spare.
+const SPARE_BYTES_MIN: u64 = 1 << 20;
+/// How long before a rotation its segment is allocated.
+const SPARE_LEAD: Millis = 30_000;
+
+/// What only the holder of a filter's writer lock may touch.
+#[derive(Default)]
+pub(super) struct Writer {
+    /// Segments that have left the list. Holding them here until readers have let go keeps a
+    /// reader from being the one to free them.
+    retired: Vec<Arc<Segment>>,
+    /// The next generation's first segment, so that its inserts wait for no allocation.
+    pub(super) spare: Option<Box<Segment>>,
+}
+
+impl Writer {
+    pub(super) fn free_retired(&mut self) {
+        self.retired.retain(|segment| Arc::strong_count(segment) > 1);
+    }
+
+    fn retire(&mut self, slots: Vec<Slot>) {
+        self.retired.extend(slots.into_iter().map(|slot| slot.segment));
+    }
+}
+
+/// For statistics only, so all `Relaxed`.
+pub(super) struct Counters {
+    pub(super) rotations: AtomicU64,
+    pub(super) growths: AtomicU64,
+    generation_end: AtomicI64,
+}
+
+impl Counters {
+    pub(super) fn new(plan: &Plan, now: Now) -> Self {
+        let end = plan.window().map_or(0, |window| window.generation(now.wall, now).end);
+        Self { rotations: 0.into(), growths: 0.into(), generation_end: end.into() }
+    }
+}
+
+impl Filter {
+    /// Lets expired generations go, frees their memory, and allocates ahead of the next rotation.
+    ///
+    /// It is safe to call late, often, or from several threads: keys only linger. It can take as
+    /// long as allocating a segment, so call it away from threads that serve requests.
+    pub fn maintain(&self, now: Now) {
+        // Whoever holds the lock may be allocating for seconds; the next call will do.
+        let Some(mut writer) = self.writer.try_lock() else {
+            return;
+        };
+        self.expire(&mut writer, now);
+        writer.free_retired();
+        // Memory may have come free elsewhere, so let the next insert ask again.
+        if self.saturated.load(Relaxed) {
+            self.saturated.store(false, Relaxed);
+        }
+
+        let live = self.live.get();
+        if writer.spare.is_none() && live.wants_spare(now) {
+            let (plan, reservation) = (Arc::clone(&live.plan), &self.reservation);
+            drop((live, writer));
+            // If this fails, the insert that needs the segment tries again and deals with it.
+            let spare = Segment::allocate(plan.base(), &plan, reservation);
+            self.writer.lock().spare = spare.ok().map(Box::new);
+        }
+    }
+
+    /// Forgets every key, at one moment. Lookups go on throughout.
+    pub fn clear(&self, now: Now) {
+        let mut writer = self.writer.lock();
+        writer.retire(self.edit(|live| std::mem::take(&mut live.slots)));
+        // The old memory goes first, so that clearing needs none to spare.
+        wait_for_readers(|| {
+            writer.free_retired();
+            writer.retired.is_empty()
+        });
+        // If this fails, the next insert tries again and reports it.
+        let _ = self.open_first_segment(&mut writer, now);
+    }
+
+    /// Changes what can change in place: a shorter retention, `no_grow` and `shards`. Segments
+    /// that exist keep their size and their shards.
+    pub fn update(&self, spec: &Spec, now: Now) -> Result<(), Error> {
+        self.prepare_update(spec)?.commit(now);
+        Ok(())
+    }
+
+    /// Does all of [`Filter::update`] that can fail. Only one update may be prepared at a time.
+    pub(crate) fn prepare_update(&self, spec: &Spec) -> Result<PreparedUpdate<'_>, Error> {
+        let old = self.live.read(|live| Arc::clone(&live.plan));
+        let mut spec = spec.clone();
+        spec.seed = spec.seed.or(old.spec().seed);
+        spec.rotate_every =
+            spec.rotate_every.or(old.spec().rotate_every.filter(|_| spec.retention.is_some()));
+        check_changeable(old.spec(), &spec)?;
+        let plan = Plan::new(&spec)?;
+        self.reservation.set_floor(plan.reserved_bytes().max(old.reserved_bytes()))?;
+        Ok(PreparedUpdate { filter: self, plan })
+    }
+
+    pub(super) fn expire(&self, writer: &mut Writer, now: Now) {
+        let Some(window) = self.live.read(|live| live.plan.window()) else {
+            return;
+        };
+        let end = window.generation(now.wall, now).end;
+        if self.counters.generation_end.fetch_max(end, Relaxed) < end {
+            self.counters.rotations.fetch_add(1, Relaxed);
+        }
+        let expired = |slot: &Slot| window.has_expired(slot.generation, now);
+        if self.live.read(|live| live.slots.iter().any(expired)) {
+            writer.retire(
+                self.edit(|live| live.slots.extract_if(.., |slot| expired(slot)).collect()),
+            );
+        }
+    }
+
+    /// Publishes an edited copy of the list. The caller holds the writer lock.
+    pub(super) fn edit<R>(&self, edit: impl FnOnce(&mut Live) -> R) -> R {
+        let mut live = self.live.read(Live::clone);
+        let result = edit(&mut live);
+        self.live.publish(live);
+        self.saturated.store(false, Relaxed);
+        result
+    }
+}
+
+/// A checked update whose memory is set aside. Dropping it gives the memory back.
+pub(crate) struct PreparedUpdate<'a> {
+    filter: &'a Filter,
+    plan: Plan,
+}
+
+impl PreparedUpdate<'_> {
+    pub(crate) fn spec(&self) -> &Spec {
+        self.plan.spec()
+    }
+
+    pub(crate) fn commit(self, now: Now) {
+        let mut writer = self.filter.writer.lock();
+        self.filter.edit(|live| live.plan = Arc::new(self.plan.clone()));
+        self.filter.expire(&mut writer, now);
+        writer.spare = None;
+    }
+}
+
+impl Drop for PreparedUpdate<'_> {
+    fn drop(&mut self) {
+        // Whichever plan is live, its floor is no higher than the present one.
+        let floor = self.filter.live.read(|live| live.plan.reserved_bytes());
+        let _ = self.filter.reservation.set_floor(floor);
+    }
+}
+
+fn check_changeable(old: &Spec, new: &Spec) -> Result<(), Error> {
+    let shrinks = old.retention.zip(new.retention).is_some_and(|(old, new)| new <= old);
+    if !shrinks && new.retention != old.retention {
+        let [old, new] = [old, new].map(|spec| spec.retention.map_or("none".into(), show));
+        let problem =
+            format!("is {new}, but the filter's is {old}; in place it can only be shortened");
+        return Err(Error::invalid("retention", problem));
+    }
+    let fixed =
+        Spec { retention: old.retention, no_grow: old.no_grow, shards: old.shards, ..new.clone() };
+    match old.difference(&fixed) {
+        Some((field, old, new)) => Err(Error::invalid(
+            field,
+            format!("is {new}, but the filter's is {old}; it cannot change in place"),
+        )),
+        None => Ok(()),
+    }
+}
+
+impl Live {
+    /// Whether a rotation is near, in a large filter that has had keys in this generation.
+    fn wants_spare(&self, now: Now) -> bool {
+        self.plan.window().is_some_and(|window| {
+            let present = window.generation(now.wall, now);
+            self.plan.initial_bytes() >= SPARE_BYTES_MIN
+                && present.end - now.wall <= SPARE_LEAD
+                && self.own(present).any(|segment| segment.room.keys() > 0)
+                && self.slots.last().is_some_and(|newest| newest.generation.end == present.end)
+        })
+    }
+}
+
+/// Waits until readers have let go of something, which they hold for one batch. Gives up after
+/// about a second, since an export may hold it for much longer.
+pub(crate) fn wait_for_readers(mut released: impl FnMut() -> bool) {
+    for _ in 0..1000 {
+        if released() {
+            return;
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}

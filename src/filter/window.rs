@@ -1,0 +1,134 @@
+//! Time: which generation an event belongs to, and when a generation may leave.
+//!
+//! Generations are named in wall-clock time, so that restarts and replicas agree on them. But the
+//! wall clock can jump, and there is no telling whether it was wrong before the jump or after.
+//! So each question is put to the wall clock and to a steady one, and the answer that keeps a key
+//! longer wins.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use super::spec::show;
+use super::{Error, Spec};
+use crate::limits::{CLOCK_SKEW_MAX, EVENT_TIME_MIN};
+
+/// Milliseconds: a span, or a moment counted from the Unix epoch.
+pub(crate) type Millis = i64;
+
+/// Moments are clamped to 36 million years either way, so that sums of a few cannot overflow.
+pub(super) const MILLIS_MAX: Millis = 1 << 60;
+const SKEW: Millis = CLOCK_SKEW_MAX.as_millis() as Millis;
+
+fn millis(duration: Duration) -> Millis {
+    duration.as_millis().min(MILLIS_MAX as u128) as Millis
+}
+
+pub(crate) fn unix_millis(time: SystemTime) -> Millis {
+    time.duration_since(UNIX_EPOCH).map_or_else(|before| -millis(before.duration()), millis)
+}
+
+/// The moment as a `SystemTime`, unless the platform cannot hold it.
+pub(super) fn system_time(moment: Millis) -> Option<SystemTime> {
+    UNIX_EPOCH.checked_add(Duration::from_millis(moment.try_into().ok()?))
+}
+
+/// The present, as a filter is told it. [`Clock`](crate::Clock) reads it from the system.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Now {
+    pub(crate) wall: Millis,
+    /// What the wall clock would read had it never jumped.
+    pub(crate) steady: Millis,
+}
+
+impl Now {
+    /// A moment taken on trust, as in a simulation or a replay.
+    pub fn at(time: SystemTime) -> Self {
+        let wall = unix_millis(time);
+        Self { wall, steady: wall }
+    }
+
+    /// How far the wall clock has jumped in all; negative is backwards.
+    pub(crate) fn jump(self) -> Millis {
+        self.wall - self.steady
+    }
+}
+
+/// The wall-clock moment to file an event under: its own time, unless the clock has jumped.
+pub(crate) fn resolve_event_time(
+    event_time: Option<SystemTime>,
+    now: Now,
+) -> Result<Millis, Error> {
+    let Some(time) = event_time.map(unix_millis) else {
+        return Ok(now.wall);
+    };
+    let ahead = time - now.wall.max(now.steady);
+    let problem = if time < millis(EVENT_TIME_MIN) {
+        "before the year 2000, which is the limit".to_owned()
+    } else if ahead > SKEW {
+        format!("{}s ahead of the clock; the limit is {}", ahead / 1000, show(CLOCK_SKEW_MAX))
+    } else {
+        // The event keeps the lesser of the ages that the two clocks give it.
+        return Ok((time + now.jump().max(0)).min(now.wall + SKEW));
+    };
+    let problem = format!("is {} in Unix seconds, {problem}: check its unit", time / 1000);
+    Err(Error::invalid("event_time", problem))
+}
+
+/// A span of event time, known by when it ends on each clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Generation {
+    pub(super) end: Millis,
+    pub(super) steady_end: Millis,
+}
+
+impl Generation {
+    /// The only generation of a filter without a window.
+    pub(super) const ENDLESS: Self = Self { end: Millis::MAX, steady_end: Millis::MAX };
+
+    /// Whether this generation stays at least as long as `other`, whatever the wall clock does.
+    pub(super) fn outlasts(self, other: Self) -> bool {
+        self.end >= other.end && self.steady_end >= other.steady_end
+    }
+
+    pub(super) fn extend_to(&mut self, other: Self) {
+        self.end = self.end.max(other.end);
+        self.steady_end = self.steady_end.max(other.steady_end);
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Window {
+    pub(super) retention: Millis,
+    pub(super) period: Millis,
+}
+
+impl Window {
+    /// The window of a checked spec.
+    pub(super) fn of(spec: &Spec) -> Option<Self> {
+        Some(Self { retention: millis(spec.retention?), period: millis(spec.rotate_every?) })
+    }
+
+    /// The most generations that are live at once on a punctual clock.
+    pub(super) fn generations(self) -> u32 {
+        ((self.retention + self.period - 1) / self.period + 1) as u32
+    }
+
+    /// The generation of a resolved event time. Generations start at multiples of the period.
+    pub(super) fn generation(self, time: Millis, now: Now) -> Generation {
+        let end = (time.div_euclid(self.period) + 1) * self.period;
+        Generation { end, steady_end: end - now.jump() }
+    }
+
+    pub(super) fn has_passed(self, time: Millis, now: Now) -> bool {
+        time + self.retention < now.wall
+    }
+
+    /// Whether both clocks put the generation outside the window.
+    ///
+    /// A wall clock that was set back can delay that by one retention at most: by then every key
+    /// has had its full retention since it arrived.
+    pub(super) fn has_expired(self, generation: Generation, now: Now) -> bool {
+        let overdue = now.steady - (generation.steady_end + self.retention);
+        overdue >= 0
+            && (now.wall >= generation.end + self.retention || overdue >= self.retention + SKEW)
+    }
+}

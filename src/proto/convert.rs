@@ -1,0 +1,144 @@
+//! Specs, statistics and times, to and from the wire.
+
+use std::time::{Duration, SystemTime};
+
+use super::generated as wire;
+use crate::filter::{Error, SegmentStats, Spec, Stats};
+
+const NANOS: std::ops::Range<i32> = 0..1_000_000_000;
+
+pub(crate) fn duration_to_wire(duration: Duration) -> prost_types::Duration {
+    let seconds = duration.as_secs().try_into().unwrap_or(i64::MAX);
+    prost_types::Duration { seconds, nanos: duration.subsec_nanos().cast_signed() }
+}
+
+pub(crate) fn duration_from_wire(
+    field: &'static str,
+    duration: Option<prost_types::Duration>,
+) -> Result<Option<Duration>, Error> {
+    let convert = |prost_types::Duration { seconds, nanos }| match u64::try_from(seconds) {
+        Ok(seconds) if NANOS.contains(&nanos) => Ok(Duration::new(seconds, nanos.cast_unsigned())),
+        _ => {
+            let problem = format!(
+                "is {seconds} seconds and {nanos} nanoseconds; it must be a positive duration"
+            );
+            Err(Error::invalid(field, problem))
+        }
+    };
+    duration.map(convert).transpose()
+}
+
+pub(crate) fn time_from_wire(
+    field: &'static str,
+    time: Option<prost_types::Timestamp>,
+) -> Result<Option<SystemTime>, Error> {
+    let convert = |time @ prost_types::Timestamp { seconds, nanos }| {
+        let valid = NANOS.contains(&nanos).then(|| SystemTime::try_from(time).ok()).flatten();
+        valid.ok_or_else(|| {
+            Error::invalid(
+                field,
+                format!("is {seconds} seconds and {nanos} nanoseconds, which is not a valid time"),
+            )
+        })
+    };
+    time.map(convert).transpose()
+}
+
+impl From<&Spec> for wire::FilterSpec {
+    fn from(spec: &Spec) -> Self {
+        Self {
+            capacity: spec.capacity,
+            false_positive_rate: Some(spec.false_positive_rate),
+            retention: spec.retention.map(duration_to_wire),
+            rotate_every: spec.rotate_every.map(duration_to_wire),
+            no_grow: spec.no_grow,
+            shards: spec.shards,
+            seed: spec.seed,
+        }
+    }
+}
+
+impl wire::FilterSpec {
+    pub(crate) fn into_spec(self) -> Result<Spec, Error> {
+        Ok(Spec {
+            capacity: self.capacity,
+            false_positive_rate: self
+                .false_positive_rate
+                .unwrap_or(Spec::DEFAULT_FALSE_POSITIVE_RATE),
+            retention: duration_from_wire("retention", self.retention)?,
+            rotate_every: duration_from_wire("rotate_every", self.rotate_every)?,
+            no_grow: self.no_grow,
+            shards: self.shards,
+            seed: self.seed,
+        })
+    }
+}
+
+impl From<Stats> for wire::FilterStats {
+    fn from(stats: Stats) -> Self {
+        Self {
+            memory_bytes: stats.memory_bytes,
+            reserved_bytes: stats.reserved_bytes,
+            fill: stats.fill,
+            estimated_keys: stats.estimated_keys,
+            estimated_false_positive_rate: stats.estimated_false_positive_rate,
+            next_rotation: stats.next_rotation.map(Into::into),
+            rotations: stats.rotations,
+            growths: stats.growths,
+            segment_count: stats.segment_count as u32,
+            segments: stats.segments.into_iter().map(Into::into).collect(),
+        }
+    }
+}
+
+impl wire::FilterStats {
+    pub(crate) fn into_stats(self) -> Result<Stats, Error> {
+        let segments = self.segments.into_iter().map(wire::SegmentStats::into_stats);
+        Ok(Stats {
+            segments: segments.collect::<Result<_, _>>()?,
+            segment_count: self.segment_count as usize,
+            next_rotation: time_from_wire("next_rotation", self.next_rotation)?,
+            memory_bytes: self.memory_bytes,
+            reserved_bytes: self.reserved_bytes,
+            fill: self.fill,
+            estimated_keys: self.estimated_keys,
+            estimated_false_positive_rate: self.estimated_false_positive_rate,
+            rotations: self.rotations,
+            growths: self.growths,
+        })
+    }
+}
+
+impl From<SegmentStats> for wire::SegmentStats {
+    fn from(stats: SegmentStats) -> Self {
+        Self {
+            generation_end: stats.generation_end.map(Into::into),
+            expires_at: stats.expires_at.map(Into::into),
+            growth: stats.growth,
+            capacity: stats.capacity,
+            shards: stats.shards,
+            blocks_per_key: stats.blocks_per_key,
+            memory_bytes: stats.memory_bytes,
+            fill: stats.fill,
+            estimated_keys: stats.estimated_keys,
+            estimated_false_positive_rate: stats.estimated_false_positive_rate,
+        }
+    }
+}
+
+impl wire::SegmentStats {
+    fn into_stats(self) -> Result<SegmentStats, Error> {
+        Ok(SegmentStats {
+            generation_end: time_from_wire("generation_end", self.generation_end)?,
+            expires_at: time_from_wire("expires_at", self.expires_at)?,
+            growth: self.growth,
+            capacity: self.capacity,
+            shards: self.shards,
+            blocks_per_key: self.blocks_per_key,
+            memory_bytes: self.memory_bytes,
+            fill: self.fill,
+            estimated_keys: self.estimated_keys,
+            estimated_false_positive_rate: self.estimated_false_positive_rate,
+        })
+    }
+}

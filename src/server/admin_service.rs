@@ -1,0 +1,136 @@
+//! `bloomgate.v1.AdminService`.
+
+use std::sync::Arc;
+
+use tonic::{Request, Response, Status};
+
+use super::App;
+use crate::filter;
+use crate::limits::PAGE_SIZE_MAX;
+use crate::proto::admin_service_server::AdminService;
+use crate::proto::{
+    ClearFilterRequest, ClearFilterResponse, CreateFilterRequest, CreateFilterResponse,
+    DropFilterRequest, DropFilterResponse, FilterInfo, FilterState, GetFilterRequest,
+    GetFilterResponse, ListFiltersRequest, ListFiltersResponse, UpdateFilterRequest,
+    UpdateFilterResponse, duration_from_wire,
+};
+use crate::store::{Changes, Entry, Error, Store, check_name};
+
+const PAGE_SIZE_DEFAULT: usize = 100;
+
+pub(super) struct Admin(pub(super) Arc<App>);
+
+type Reply<T> = Result<Response<T>, Status>;
+
+impl Admin {
+    /// Runs a call off the request threads, where it may block and cannot be cancelled halfway.
+    async fn run<In: Send + 'static, Out: Send + 'static>(
+        &self,
+        request: Request<In>,
+        call: impl FnOnce(&Store, In) -> Result<Out, Error> + Send + 'static,
+    ) -> Reply<Out> {
+        let store = self.0.store()?;
+        let task = tokio::task::spawn_blocking(move || call(&store, request.into_inner()));
+        Ok(Response::new(task.await.map_err(|error| Status::internal(error.to_string()))??))
+    }
+}
+
+#[tonic::async_trait]
+impl AdminService for Admin {
+    async fn create_filter(
+        &self,
+        request: Request<CreateFilterRequest>,
+    ) -> Reply<CreateFilterResponse> {
+        self.run(request, |store, CreateFilterRequest { name, spec }| {
+            let missing =
+                || filter::Error::invalid("spec", "is missing; it must give at least a capacity");
+            let (entry, created) = store.create(&name, &spec.ok_or_else(missing)?.into_spec()?)?;
+            Ok(CreateFilterResponse { filter: Some(describe(store, &name, &entry)), created })
+        })
+        .await
+    }
+
+    async fn get_filter(&self, request: Request<GetFilterRequest>) -> Reply<GetFilterResponse> {
+        self.run(request, |store, GetFilterRequest { name }| {
+            Ok(GetFilterResponse {
+                filter: Some(describe(store, &name, &store.catalog().entry(&name)?)),
+            })
+        })
+        .await
+    }
+
+    async fn list_filters(
+        &self,
+        request: Request<ListFiltersRequest>,
+    ) -> Reply<ListFiltersResponse> {
+        self.run(request, list).await
+    }
+
+    async fn update_filter(
+        &self,
+        request: Request<UpdateFilterRequest>,
+    ) -> Reply<UpdateFilterResponse> {
+        self.run(request, |store, UpdateFilterRequest { name, retention, no_grow, shards }| {
+            let changes =
+                Changes { retention: duration_from_wire("retention", retention)?, no_grow, shards };
+            Ok(UpdateFilterResponse {
+                filter: Some(describe(store, &name, &store.update(&name, changes)?)),
+            })
+        })
+        .await
+    }
+
+    async fn clear_filter(
+        &self,
+        request: Request<ClearFilterRequest>,
+    ) -> Reply<ClearFilterResponse> {
+        self.run(request, |store, ClearFilterRequest { name }| {
+            Ok(ClearFilterResponse { filter: Some(describe(store, &name, &store.clear(&name)?)) })
+        })
+        .await
+    }
+
+    async fn drop_filter(&self, request: Request<DropFilterRequest>) -> Reply<DropFilterResponse> {
+        self.run(request, |store, DropFilterRequest { name }| {
+            store.drop_filter(&name).map(|()| DropFilterResponse {})
+        })
+        .await
+    }
+}
+
+/// A page's token is the last name on it.
+fn list(store: &Store, request: ListFiltersRequest) -> Result<ListFiltersResponse, Error> {
+    if !request.page_token.is_empty() && check_name(&request.page_token).is_err() {
+        return Err(
+            filter::Error::invalid("page_token", "is not a token that a listing returned").into()
+        );
+    }
+    let size = match request.page_size {
+        0 => PAGE_SIZE_DEFAULT,
+        size => PAGE_SIZE_MAX.min(size as usize),
+    };
+    let page = store.catalog().page(&request.page_token, size + 1);
+    let next_page_token =
+        if page.len() > size { page[size - 1].0.to_string() } else { String::new() };
+    let summary = |(name, entry): &(Arc<str>, Entry)| {
+        let mut info = describe(store, name, entry);
+        info.stats.iter_mut().for_each(|stats| stats.segments = Vec::new());
+        info
+    };
+    Ok(ListFiltersResponse {
+        filters: page.iter().take(size).map(summary).collect(),
+        next_page_token,
+    })
+}
+
+fn describe(store: &Store, name: &str, entry: &Entry) -> FilterInfo {
+    match entry {
+        Entry::Ready(named) => FilterInfo {
+            name: name.into(),
+            spec: Some((&named.filter.spec()).into()),
+            state: FilterState::Ready.into(),
+            unavailable_reason: String::new(),
+            stats: Some(named.filter.stats(store.now()).into()),
+        },
+    }
+}

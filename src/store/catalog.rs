@@ -1,0 +1,128 @@
+//! Filters by name. Finding one takes no lock.
+
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use arc_swap::ArcSwap;
+use rpds::RedBlackTreeMapSync;
+
+use super::Error;
+use super::record::{FilterId, Version};
+use crate::filter::{self, Filter};
+use crate::limits::NAME_BYTES_MAX;
+
+/// A filter in the catalog.
+pub(crate) struct NamedFilter {
+    pub(super) id: FilterId,
+    /// Changes only under the control lock, which orders it.
+    pub(super) epoch: AtomicU64,
+    pub(crate) filter: Filter,
+    pub(crate) traffic: Traffic,
+}
+
+/// Counts of keys, for metrics only: `Relaxed`, and added to once per batch.
+#[derive(Default)]
+pub(crate) struct Traffic {
+    pub(crate) checked: AtomicU64,
+    pub(crate) maybes: AtomicU64,
+    pub(crate) inserted: AtomicU64,
+    pub(crate) skipped_expired: AtomicU64,
+}
+
+impl NamedFilter {
+    pub(super) fn new(Version { id, epoch }: Version, filter: Filter) -> Arc<Self> {
+        Arc::new(Self { id, epoch: epoch.into(), filter, traffic: Traffic::default() })
+    }
+
+    pub(super) fn version(&self) -> Version {
+        Version { id: self.id, epoch: self.epoch.load(Relaxed) }
+    }
+}
+
+/// What a name stands for.
+#[derive(Clone)]
+pub(crate) enum Entry {
+    Ready(Arc<NamedFilter>),
+}
+
+/// A persistent map: a change copies one path, so it stays cheap with 100,000 filters.
+#[derive(Default)]
+pub(crate) struct Catalog(ArcSwap<RedBlackTreeMapSync<Arc<str>, Entry>>);
+
+impl Catalog {
+    /// Runs `read` on a filter that can answer, without touching a shared reference count.
+    #[inline]
+    pub(crate) fn with<R>(
+        &self,
+        name: &str,
+        read: impl FnOnce(&Arc<NamedFilter>) -> R,
+    ) -> Result<R, Error> {
+        match self.0.load().get(name) {
+            Some(Entry::Ready(named)) => Ok(read(named)),
+            None => Err(missing(name)),
+        }
+    }
+
+    /// A filter that can answer.
+    pub(crate) fn get(&self, name: &str) -> Result<Arc<NamedFilter>, Error> {
+        self.with(name, Arc::clone)
+    }
+
+    /// A filter in any state.
+    pub(crate) fn entry(&self, name: &str) -> Result<Entry, Error> {
+        self.0.load().get(name).cloned().ok_or_else(|| missing(name))
+    }
+
+    /// Up to `most` entries whose names sort after `after`.
+    pub(crate) fn page(&self, after: &str, most: usize) -> Vec<(Arc<str>, Entry)> {
+        let entries = self.0.load_full();
+        let page = entries.range::<str, _>((Bound::Excluded(after), Bound::Unbounded)).take(most);
+        page.map(|(name, entry)| (Arc::clone(name), entry.clone())).collect()
+    }
+
+    pub(crate) fn entries(&self) -> Vec<(Arc<str>, Entry)> {
+        self.page("", usize::MAX)
+    }
+
+    pub(super) fn names(&self) -> Vec<Arc<str>> {
+        self.0.load_full().keys().cloned().collect()
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.load().size()
+    }
+
+    /// Sets or removes a name's entry, and returns the old one. The caller holds the control lock.
+    pub(super) fn replace(&self, name: &str, entry: Option<Entry>) -> Option<Entry> {
+        let old = self.0.load_full();
+        self.0.store(Arc::new(match entry {
+            Some(entry) => old.insert(name.into(), entry),
+            None => old.remove(name),
+        }));
+        old.get(name).cloned()
+    }
+}
+
+#[cold]
+fn missing(name: &str) -> Error {
+    check_name(name).map_or_else(Error::from, |()| Error::NotFound(name.into()))
+}
+
+/// Names go into file names, metric labels and logs as they are, so they are kept plain.
+pub(crate) fn check_name(name: &str) -> Result<(), filter::Error> {
+    let plain = |character: char| character.is_ascii_alphanumeric() || "_-.:".contains(character);
+    let problem = if !(1..=NAME_BYTES_MAX).contains(&name.len()) {
+        format!("is {} bytes long; it must be from 1 to {NAME_BYTES_MAX}", name.len())
+    } else if !name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        || !name.chars().all(plain)
+    {
+        format!(
+            "is {name:?}; it must start with an ASCII letter or digit, and may go on with those, \
+             '_', '-', '.' and ':'"
+        )
+    } else {
+        return Ok(());
+    };
+    Err(filter::Error::invalid("filter name", problem))
+}

@@ -1,0 +1,113 @@
+//! The interface of the ordered log, and its form for a store that keeps nothing.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::Error;
+use super::record::Record;
+use crate::filter::random_u64;
+
+/// A place between two records of one log.
+pub(super) type Position = u64;
+
+pub(super) trait Log: Send + Sync {
+    /// Tells this log from every other.
+    fn id(&self) -> u64;
+
+    /// The position after the last committed record.
+    fn position(&self) -> Position;
+
+    /// Queues a record without blocking. Records commit in the order of these calls, whether or
+    /// not anyone waits. `permit` is held until the record has left the queue.
+    fn append(&self, record: Record, permit: Option<OwnedSemaphorePermit>) -> Commit;
+
+    /// Commits what is queued and refuses the rest. Blocks.
+    fn close(&self);
+}
+
+/// The fate of an appended record: the position after it, or why it did not commit.
+pub(super) enum Commit {
+    Done(Result<Position, Error>),
+    Pending(oneshot::Receiver<Result<Position, Error>>),
+}
+
+impl Commit {
+    pub(super) async fn wait(self) -> Result<Position, Error> {
+        match self {
+            Self::Done(result) => result,
+            Self::Pending(receiver) => receiver.await.unwrap_or(Err(Error::Closed)),
+        }
+    }
+
+    pub(super) fn block(self) -> Result<Position, Error> {
+        match self {
+            Self::Done(result) => result,
+            Self::Pending(receiver) => receiver.blocking_recv().unwrap_or(Err(Error::Closed)),
+        }
+    }
+}
+
+/// Counts records and keeps none. Its id is new each time, so a token from before a restart is
+/// known for what it is.
+pub(super) struct MemoryLog {
+    id: u64,
+    records: AtomicU64,
+    closed: AtomicBool,
+}
+
+impl MemoryLog {
+    pub(super) fn new() -> Self {
+        Self { id: random_u64(), records: 0.into(), closed: false.into() }
+    }
+}
+
+// `Relaxed`: a token reaches a lookup only by way of the reply that carried it.
+impl Log for MemoryLog {
+    fn id(&self) -> u64 {
+        self.id
+    }
+
+    fn position(&self) -> Position {
+        self.records.load(Relaxed)
+    }
+
+    fn append(&self, _: Record, _: Option<OwnedSemaphorePermit>) -> Commit {
+        if self.closed.load(Relaxed) {
+            return Commit::Done(Err(Error::Closed));
+        }
+        Commit::Done(Ok(self.records.fetch_add(1, Relaxed) + 1))
+    }
+
+    fn close(&self) {
+        self.closed.store(true, Relaxed);
+    }
+}
+
+/// Proof of an insert: the log that took it, and the position after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Token {
+    pub(super) log: u64,
+    pub(super) position: Position,
+}
+
+impl fmt::Display for Token {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:016x}-{:x}", self.log, self.position)
+    }
+}
+
+impl FromStr for Token {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let hex = |digits| u64::from_str_radix(digits, 16).ok();
+        let parts = text.split_once('-').and_then(|(log, position)| hex(log).zip(hex(position)));
+        let problem = || {
+            crate::filter::Error::invalid("after_token", "is not a token that an insert returned")
+        };
+        parts.map(|(log, position)| Self { log, position }).ok_or_else(|| problem().into())
+    }
+}

@@ -1,0 +1,110 @@
+//! The catalog of named filters, and the one ordered log of all changes to them.
+//!
+//! An insert sets its bits first and is logged second, so a logged insert is always applied, even
+//! if its call is cancelled. Every other change is checked, logged and then applied, under one
+//! lock, by a function that blocks and so cannot be cancelled. Lookups touch neither lock nor log.
+
+#![forbid(unsafe_code)]
+
+mod catalog;
+mod control;
+mod error;
+mod insert;
+mod log;
+mod memory_limit;
+mod record;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+pub(crate) use catalog::{Entry, NamedFilter, check_name};
+pub(crate) use control::Changes;
+pub(crate) use error::Error;
+pub(crate) use insert::{Acknowledged, Batch, Pending};
+pub(crate) use log::Token;
+pub(crate) use memory_limit::default_memory_budget;
+
+use crate::Clock;
+use crate::filter::{MemoryBudget, Now};
+use crate::limits::LOG_QUEUE_BYTES_MAX;
+use catalog::Catalog;
+use log::{Log, MemoryLog};
+
+pub(crate) struct Store {
+    catalog: Catalog,
+    log: Arc<dyn Log>,
+    /// One permit per byte of inserts that wait for the log.
+    queue: Arc<Semaphore>,
+    /// Held from the check of a control change until it is applied.
+    control: Mutex<()>,
+    /// Filters that have left the catalog, kept so that no reader is the one to free them.
+    dropped: Mutex<Vec<Arc<NamedFilter>>>,
+    budget: MemoryBudget,
+    clock: Clock,
+}
+
+impl Store {
+    /// A store that keeps nothing when it is dropped.
+    pub(crate) fn in_memory(budget: MemoryBudget) -> Self {
+        Self::new(Arc::new(MemoryLog::new()), budget, Clock::new())
+    }
+
+    fn new(log: Arc<dyn Log>, budget: MemoryBudget, clock: Clock) -> Self {
+        Self {
+            catalog: Catalog::default(),
+            log,
+            queue: Arc::new(Semaphore::new(LOG_QUEUE_BYTES_MAX)),
+            control: Mutex::default(),
+            dropped: Mutex::default(),
+            budget,
+            clock,
+        }
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    pub(crate) fn budget(&self) -> &MemoryBudget {
+        &self.budget
+    }
+
+    pub(crate) fn now(&self) -> Now {
+        self.clock.now()
+    }
+
+    /// Succeeds if this store has applied the insert that was acknowledged with `token`.
+    pub(crate) fn check_token(&self, token: Token) -> Result<(), Error> {
+        let reached = token.log == self.log.id() && token.position <= self.log.position();
+        if reached { Ok(()) } else { Err(Error::TokenNotReached) }
+    }
+
+    /// Rotates every filter and frees what has been let go. Blocks.
+    pub(crate) fn maintain(&self) {
+        self.free_dropped();
+        for name in self.catalog.names() {
+            // One at a time, so that a drop does not wait for the whole round.
+            if let Ok(named) = self.catalog.get(&name) {
+                named.filter.maintain(self.now());
+            }
+        }
+    }
+
+    /// Returns whether all dropped filters are freed.
+    fn free_dropped(&self) -> bool {
+        let mut dropped = self.dropped.lock();
+        dropped.retain(|named| Arc::strong_count(named) > 1);
+        dropped.is_empty()
+    }
+
+    /// Refuses all further changes, once those under way have finished. Blocks.
+    pub(crate) fn close(&self) {
+        let _control = self.control.lock();
+        self.queue.close();
+        self.log.close();
+    }
+}
