@@ -1,7 +1,9 @@
 //! One array of bits, addressed by hash.
 
+use std::ops::Range;
+
 use super::batch::CHUNK_KEYS;
-use super::block::{Block, Blocks};
+use super::block::{BLOCK_BYTES, Block, Blocks};
 use super::layout::{block_index, mask, remix};
 use super::shards::map_shards;
 use super::{Error, Kernel, KeyHash, Shape};
@@ -19,9 +21,34 @@ pub(crate) struct Bits {
 impl Bits {
     /// An empty array with all its pages in memory.
     pub(crate) fn new(shape: Shape) -> Result<Self, Error> {
-        let mut blocks = Blocks::zeroed(shape.blocks())?;
-        blocks.fault_in();
-        Ok(Self { blocks, kernel: Kernel::active(), shape })
+        let mut bits = Self::lazy(shape)?;
+        bits.blocks.fault_in();
+        Ok(bits)
+    }
+
+    /// An empty array that, if it is large, takes up memory only as it is written to.
+    pub(crate) fn lazy(shape: Shape) -> Result<Self, Error> {
+        Ok(Self { blocks: Blocks::zeroed(shape.blocks())?, kernel: Kernel::active(), shape })
+    }
+
+    /// Has `fill` overwrite the whole array with little-endian words.
+    pub(crate) fn fill_bytes<R>(&mut self, fill: impl FnOnce(&mut [u8]) -> R) -> R {
+        let result = fill(self.blocks.as_bytes_mut());
+        if cfg!(target_endian = "big") {
+            self.blocks.as_bytes_mut().chunks_exact_mut(size_of::<u64>()).for_each(<[u8]>::reverse);
+        }
+        result
+    }
+
+    /// Replaces `bytes` with the whole blocks in a range of the array, as little-endian words.
+    /// The range may reach past the end.
+    pub(crate) fn copy_bytes(&self, range: Range<usize>, bytes: &mut Vec<u8>) {
+        let blocks =
+            &self.blocks[range.start / BLOCK_BYTES..self.blocks.len().min(range.end / BLOCK_BYTES)];
+        bytes.resize(size_of_val(blocks), 0);
+        for (bytes, block) in bytes.chunks_exact_mut(BLOCK_BYTES).zip(blocks) {
+            bytes.copy_from_slice(block.load().map(u64::to_le_bytes).as_flattened());
+        }
     }
 
     pub(crate) fn shape(&self) -> Shape {

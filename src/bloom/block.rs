@@ -1,6 +1,6 @@
 //! Cache-line blocks and the memory that holds them.
 
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -91,11 +91,27 @@ impl Blocks {
         Ok(Self { start, count, mapping: Some(mapping) })
     }
 
+    /// The array's memory, in the machine's byte order.
+    pub(super) fn as_bytes_mut(&mut self) -> &mut [u8] {
+        // SAFETY: the blocks are initialised and have no padding, any bytes are valid words, and
+        // `&mut self` rules out any other access.
+        unsafe {
+            std::slice::from_raw_parts_mut(self.start.as_ptr().cast(), self.count * BLOCK_BYTES)
+        }
+    }
+
     /// Takes the page faults of a still empty array now, so that no request takes them later.
     pub(super) fn fault_in(&mut self) {
         for block in self.iter().step_by(PAGE_BYTES / BLOCK_BYTES) {
             block.0[0].store(0, Relaxed);
         }
+    }
+}
+
+impl DerefMut for Blocks {
+    fn deref_mut(&mut self) -> &mut [Block] {
+        // SAFETY: as for `deref`, and `&mut self` rules out any other reference.
+        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.count) }
     }
 }
 

@@ -21,6 +21,7 @@ mod batch;
 mod bits;
 mod block;
 mod bloom_filter;
+mod combine;
 mod key;
 mod layout;
 mod shards;
@@ -30,13 +31,14 @@ mod sizing;
 mod tests;
 
 pub use bloom_filter::BloomFilter;
+pub use combine::MergeOp;
 pub use key::{Key, KeyHash, KeyHasher};
 pub use simd::Kernel;
 pub use sizing::Shape;
 
 pub(crate) use batch::{CHUNK_KEYS, mark_present};
 pub(crate) use bits::Bits;
-pub(crate) use shards::default_shards;
+pub(crate) use shards::{default_shards, map_shards};
 
 use crate::limits::{BLOCKS_MAX, BLOCKS_PER_KEY_MAX};
 

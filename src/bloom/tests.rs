@@ -110,6 +110,22 @@ proptest! {
     }
 
     #[test]
+    fn every_kernel_combines_like_sets(blocks in 1..600_u64, first in hashes(700), second in hashes(700), third in hashes(50)) {
+        let shape = Shape::new(blocks, 1).unwrap();
+        let [a, b, c] = [&first, &second, &third].map(|hashes| Model::new(shape, hashes).bits);
+        for kernel in Kernel::available() {
+            for (op, expected) in [(MergeOp::Union, &a | &b), (MergeOp::Intersection, &a & &b)] {
+                let [mut first, second, third] = [&first, &second, &third].map(|hashes| filled(shape, kernel, hashes));
+                prop_assert_eq!(first.bits.count_ones_in_union(&second.bits), (&a | &b).len() as u64);
+                third.bits.absorb(op, &[&first.bits, &second.bits]);
+                prop_assert_eq!(set_bits(&third), &expected | &c, "{:?} {:?}", kernel, op);
+                first.bits.combine(op, &second.bits);
+                prop_assert_eq!(set_bits(&first), expected, "{:?} {:?}", kernel, op);
+            }
+        }
+    }
+
+    #[test]
     fn insert_tells_whether_the_key_was_absent(shape in shapes(), inserted in hashes(300)) {
         let filter = BloomFilter::new(shape, 0).unwrap();
         for hash in inserted.iter().chain(&inserted) {

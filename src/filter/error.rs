@@ -26,6 +26,18 @@ pub enum Error {
         /// Bytes in the whole budget.
         limit: u64,
     },
+    /// The filters of a merge do not go together.
+    #[error("{} cannot be merged: {problem}", source_index.map_or("the destination".into(), |index| format!("source {index}")))]
+    #[non_exhaustive]
+    Unmergeable {
+        /// The source at fault, counted from 0; `None` for the destination.
+        source_index: Option<usize>,
+        /// What differs.
+        problem: String,
+    },
+    /// A merge overlapped another merge, a clear or an update, and changed nothing.
+    #[error("another change to the filter overlapped this one")]
+    Busy,
     /// A segment could not be sized or allocated.
     #[error(transparent)]
     Bits(#[from] crate::bloom::Error),

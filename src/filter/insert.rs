@@ -19,13 +19,13 @@ pub struct Inserted {
     pub skipped_expired: usize,
 }
 
-/// How far an insert got without waiting.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// How far an insert got without waiting. Less is less far.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[must_use]
 pub(crate) enum Progress {
-    Done,
     /// The hashes from this index on need room that takes a lock, and perhaps an allocation.
     NeedsRoom(usize),
+    Done,
 }
 
 impl Filter {
@@ -59,7 +59,12 @@ impl Filter {
 
     /// Inserts at a resolved time, as far as is possible without waiting.
     pub(crate) fn try_insert_hashes(&self, hashes: &[KeyHash], time: Millis, now: Now) -> Progress {
-        self.insert_while_room_lasts(hashes, time, now, self.saturated.load(Relaxed))
+        self.live.write_through(|live| {
+            let own = live.insert(hashes, time, now, self.saturated.load(Relaxed));
+            live.successor
+                .as_ref()
+                .map_or(own, |successor| own.min(successor.try_insert_hashes(hashes, time, now)))
+        })
     }
 
     /// Inserts at a resolved time, making room as needed.
@@ -70,41 +75,42 @@ impl Filter {
         now: Now,
     ) -> Result<(), Error> {
         let mut overfill = self.saturated.load(Relaxed);
-        while let Progress::NeedsRoom(from) =
-            self.insert_while_room_lasts(hashes, time, now, overfill)
-        {
+        loop {
+            let progress = self.live.write_through(|live| {
+                if let Some(successor) = &live.successor {
+                    successor.insert_hashes(hashes, time, now)?;
+                }
+                Ok::<_, Error>(live.insert(hashes, time, now, overfill))
+            });
+            let Progress::NeedsRoom(from) = progress? else {
+                return Ok(());
+            };
             hashes = &hashes[from..];
             overfill = !self.make_room(time, now)?;
         }
-        Ok(())
-    }
-
-    fn insert_while_room_lasts(
-        &self,
-        hashes: &[KeyHash],
-        time: Millis,
-        now: Now,
-        overfill: bool,
-    ) -> Progress {
-        self.live.write_through(|live| {
-            #[cfg(test)]
-            super::tests::pause_point();
-            let Some(generation) = live.generation(time, now) else {
-                return Progress::Done;
-            };
-            let mut chunks = hashes.chunks(CHUNK_KEYS);
-            match chunks.position(|chunk| !live.insert_chunk(chunk, generation, overfill)) {
-                Some(chunk) => Progress::NeedsRoom(chunk * CHUNK_KEYS),
-                None => Progress::Done,
-            }
-        })
     }
 }
 
 impl Live {
-    /// The generation of a resolved time, unless that is outside the window.
+    fn insert(&self, hashes: &[KeyHash], time: Millis, now: Now, overfill: bool) -> Progress {
+        #[cfg(test)]
+        super::tests::pause_point();
+        let Some(generation) = self.generation(time, now) else {
+            return Progress::Done;
+        };
+        match hashes
+            .chunks(CHUNK_KEYS)
+            .position(|chunk| !self.insert_chunk(chunk, generation, overfill))
+        {
+            Some(chunk) => Progress::NeedsRoom(chunk * CHUNK_KEYS),
+            None => Progress::Done,
+        }
+    }
+
+    /// The generation of a resolved time, unless there is no need to insert at that time.
     pub(super) fn generation(&self, time: Millis, now: Now) -> Option<Generation> {
         match self.plan.window() {
+            _ if self.ended => None,
             None => Some(Generation::ENDLESS),
             Some(window) => (!window.has_passed(time, now)).then(|| window.generation(time, now)),
         }

@@ -27,10 +27,14 @@
 mod budget;
 mod error;
 mod expand;
+mod file;
+pub(crate) mod format;
 mod growth;
 mod insert;
+mod merge;
 mod plan;
 mod published;
+mod replacement;
 mod room;
 mod segment;
 mod spec;
@@ -52,17 +56,20 @@ use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 
+pub use crate::bloom::MergeOp;
 pub use budget::MemoryBudget;
 pub use error::Error;
+pub use format::ReadError;
 pub use insert::Inserted;
 pub use plan::{Plan, Projection};
 pub use spec::Spec;
 pub use stats::{SegmentStats, Stats};
 pub use window::Now;
 
+pub(crate) use file::{Header, Image, Origin};
 pub(crate) use insert::Progress;
 pub(crate) use upkeep::wait_for_readers;
-pub(crate) use window::{Millis, resolve_event_time, unix_millis};
+pub(crate) use window::{MILLIS_MAX, Millis, resolve_event_time, unix_millis};
 
 use crate::bloom::{Bits, Key, KeyHasher, mark_present};
 use budget::Reservation;
@@ -93,6 +100,10 @@ struct Live {
     plan: Arc<Plan>,
     /// Oldest generation first.
     slots: Vec<Slot>,
+    /// A replacement in the making, which gets every insert too.
+    successor: Option<Arc<Filter>>,
+    /// This is a replacement that is over. Inserts that still hold it have nothing to do here.
+    ended: bool,
 }
 
 /// A segment's place in time.
@@ -109,6 +120,7 @@ impl Live {
 
     fn add(&mut self, generation: Generation, segment: Segment) {
         let place = self.slots.partition_point(|slot| slot.generation.end <= generation.end);
+        self.slots.reserve_exact(1);
         self.slots.insert(place, Slot { generation, segment: Arc::new(segment) });
     }
 }
@@ -118,21 +130,35 @@ impl Filter {
     /// within its capacity is set aside in `budget` first.
     pub fn new(spec: &Spec, budget: &MemoryBudget, now: Now) -> Result<Self, Error> {
         let filter = Self::without_segments(spec, budget, now)?;
-        filter.open_first_segment(&mut filter.writer.lock(), now)?;
+        filter.warm_up(now)?;
         Ok(filter)
     }
 
-    fn without_segments(spec: &Spec, budget: &MemoryBudget, now: Now) -> Result<Self, Error> {
-        let seed = spec.seed.unwrap_or_else(random_u64);
-        let plan = Plan::new(&spec.clone().with_seed(seed))?;
-        Ok(Self {
-            hasher: KeyHasher::new(seed),
-            reservation: Reservation::new(budget, plan.reserved_bytes())?,
+    /// An empty filter that has its reservation, and allocates when the first key comes.
+    pub(crate) fn without_segments(
+        spec: &Spec,
+        budget: &MemoryBudget,
+        now: Now,
+    ) -> Result<Self, Error> {
+        let plan = Plan::new(&spec.clone().with_seed(spec.seed.unwrap_or_else(random_u64)))?;
+        let reservation = Reservation::new(budget, plan.reserved_bytes())?;
+        Ok(Self::assemble(Arc::new(plan), reservation, now))
+    }
+
+    fn assemble(plan: Arc<Plan>, reservation: Arc<Reservation>, now: Now) -> Self {
+        Self {
+            hasher: KeyHasher::new(plan.spec().seed.unwrap_or(0)),
+            reservation,
             counters: Counters::new(&plan, now),
-            live: Published::new(Live { plan: Arc::new(plan), slots: Vec::new() }),
+            live: Published::new(Live { plan, slots: Vec::new(), successor: None, ended: false }),
             writer: Mutex::default(),
             saturated: AtomicBool::new(false),
-        })
+        }
+    }
+
+    /// Allocates the first segment of a filter that has none, so that no insert waits for it.
+    pub(crate) fn warm_up(&self, now: Now) -> Result<(), Error> {
+        self.open_first_segment(&mut self.writer.lock(), now)
     }
 
     /// The filter's spec, with its seed and rotation period filled in.

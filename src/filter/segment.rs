@@ -7,7 +7,7 @@ use super::budget::{Charge, Reservation};
 use super::growth::Sizing;
 use super::room::Room;
 use super::{Error, Plan};
-use crate::bloom::{Bits, KeyHash};
+use crate::bloom::{self, Bits, KeyHash, Shape};
 
 pub(super) struct Segment {
     pub(super) bits: Bits,
@@ -24,9 +24,41 @@ impl Segment {
         plan: &Plan,
         reservation: &Arc<Reservation>,
     ) -> Result<Self, Error> {
+        Self::new(sizing, plan, reservation, Bits::new)
+    }
+
+    /// The same for a segment that is about to be overwritten, which takes memory only then.
+    pub(super) fn allocate_lazily(
+        sizing: Sizing,
+        plan: &Plan,
+        reservation: &Arc<Reservation>,
+    ) -> Result<Self, Error> {
+        Self::new(sizing, plan, reservation, Bits::lazy)
+    }
+
+    fn new(
+        sizing: Sizing,
+        plan: &Plan,
+        reservation: &Arc<Reservation>,
+        allocate: fn(Shape) -> Result<Bits, bloom::Error>,
+    ) -> Result<Self, Error> {
         let _charge = reservation.charge(sizing.tier, sizing.shape.bytes())?;
         let room = Room::new(plan.shards_for(&sizing), 0);
-        Ok(Self { bits: Bits::new(sizing.shape)?, sizing, room, _charge })
+        Ok(Self { bits: allocate(sizing.shape)?, sizing, room, _charge })
+    }
+
+    /// Counts keys whose bits were copied in, so that the segment holds at least `keys`.
+    pub(super) fn raise_count(&self, keys: u64) {
+        self.room.overfill(keys.saturating_sub(self.room.keys()));
+    }
+
+    /// The number of keys that would set this many of the segment's bits.
+    pub(super) fn keys_at(&self, ones: u64) -> u64 {
+        self.sizing.shape.keys_at_fill(ones as f64 / (self.sizing.shape.bytes() * 8) as f64)
+    }
+
+    pub(super) fn count_ones(&self) -> u64 {
+        self.bits.count_ones(self.room.shards())
     }
 
     /// Inserts as many hashes as there is room for, and returns the rest.

@@ -29,7 +29,7 @@ impl Writer {
         self.retired.retain(|segment| Arc::strong_count(segment) > 1);
     }
 
-    fn retire(&mut self, slots: Vec<Slot>) {
+    pub(super) fn retire(&mut self, slots: Vec<Slot>) {
         self.retired.extend(slots.into_iter().map(|slot| slot.segment));
     }
 }
@@ -78,7 +78,10 @@ impl Filter {
     /// Forgets every key, at one moment. Lookups go on throughout.
     pub fn clear(&self, now: Now) {
         let mut writer = self.writer.lock();
-        writer.retire(self.edit(|live| std::mem::take(&mut live.slots)));
+        writer.retire(self.edit(|live| {
+            live.successor = None;
+            std::mem::take(&mut live.slots)
+        }));
         // The old memory goes first, so that clearing needs none to spare.
         wait_for_readers(|| {
             writer.free_retired();
@@ -147,7 +150,10 @@ impl PreparedUpdate<'_> {
 
     pub(crate) fn commit(self, now: Now) {
         let mut writer = self.filter.writer.lock();
-        self.filter.edit(|live| live.plan = Arc::new(self.plan.clone()));
+        self.filter.edit(|live| {
+            live.successor = None;
+            live.plan = Arc::new(self.plan.clone());
+        });
         self.filter.expire(&mut writer, now);
         writer.spare = None;
     }

@@ -15,7 +15,7 @@ use crate::limits::{CLOCK_SKEW_MAX, EVENT_TIME_MIN};
 pub(crate) type Millis = i64;
 
 /// Moments are clamped to 36 million years either way, so that sums of a few cannot overflow.
-pub(super) const MILLIS_MAX: Millis = 1 << 60;
+pub(crate) const MILLIS_MAX: Millis = 1 << 60;
 const SKEW: Millis = CLOCK_SKEW_MAX.as_millis() as Millis;
 
 fn millis(duration: Duration) -> Millis {
@@ -89,6 +89,11 @@ impl Generation {
         self.end >= other.end && self.steady_end >= other.steady_end
     }
 
+    /// How much later than the wall clock the steady one ends this generation of a window.
+    pub(super) fn delay(self, now: Now) -> Millis {
+        (self.steady_end + now.jump() - self.end).clamp(0, MILLIS_MAX)
+    }
+
     pub(super) fn extend_to(&mut self, other: Self) {
         self.end = self.end.max(other.end);
         self.steady_end = self.steady_end.max(other.steady_end);
@@ -114,8 +119,18 @@ impl Window {
 
     /// The generation of a resolved event time. Generations start at multiples of the period.
     pub(super) fn generation(self, time: Millis, now: Now) -> Generation {
-        let end = (time.div_euclid(self.period) + 1) * self.period;
-        Generation { end, steady_end: end - now.jump() }
+        self.generation_ending((time.div_euclid(self.period) + 1) * self.period, 0, now)
+    }
+
+    /// The generation that ends at `end`, and `delay` later on the steady clock.
+    ///
+    /// Stored data may come from a clock that was far ahead. Its keys have all arrived by now,
+    /// though, so the steady clock need not wait for that.
+    pub(super) fn generation_ending(self, end: Millis, delay: Millis, now: Now) -> Generation {
+        Generation {
+            end,
+            steady_end: (end + delay - now.jump()).min(now.steady + SKEW + self.period),
+        }
     }
 
     pub(super) fn has_passed(self, time: Millis, now: Now) -> bool {

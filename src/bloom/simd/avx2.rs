@@ -3,14 +3,15 @@
 use std::arch::asm;
 use std::arch::x86_64::{
     __m256i, _mm256_add_epi8, _mm256_add_epi64, _mm256_and_si256, _mm256_extract_epi64,
-    _mm256_mullo_epi32, _mm256_sad_epu8, _mm256_set1_epi8, _mm256_set1_epi32, _mm256_set1_epi64x,
-    _mm256_setr_epi32, _mm256_setr_epi64x, _mm256_setzero_si256, _mm256_shuffle_epi8,
-    _mm256_slli_epi64, _mm256_srli_epi16, _mm256_srli_epi64, _mm256_srlv_epi64, _mm256_testc_si256,
+    _mm256_mullo_epi32, _mm256_or_si256, _mm256_sad_epu8, _mm256_set1_epi8, _mm256_set1_epi32,
+    _mm256_set1_epi64x, _mm256_setr_epi32, _mm256_setr_epi64x, _mm256_setzero_si256,
+    _mm256_shuffle_epi8, _mm256_slli_epi64, _mm256_srli_epi16, _mm256_srli_epi64,
+    _mm256_srlv_epi64, _mm256_testc_si256,
 };
 
-use crate::bloom::KeyHash;
 use crate::bloom::block::Block;
 use crate::bloom::layout::MULTIPLIERS;
+use crate::bloom::{KeyHash, MergeOp};
 
 /// Proof that the CPU has AVX2.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,6 +42,11 @@ impl Avx2 {
     ) {
         // SAFETY: `self` exists only where AVX2 was detected.
         unsafe { probe(blocks, ahead, hashes, matched) }
+    }
+
+    pub(super) fn combine(self, op: MergeOp, blocks: &mut [Block], others: &[Block]) {
+        // SAFETY: `self` exists only where AVX2 was detected.
+        unsafe { combine(op, blocks, others) }
     }
 
     pub(super) fn count_ones(self, blocks: &[Block]) -> u64 {
@@ -93,6 +99,21 @@ fn matches(block: &Block, hash: KeyHash) -> bool {
 #[target_feature(enable = "avx2")]
 fn probe(blocks: &[Block], ahead: &[Block], hashes: &[KeyHash], matched: &mut [bool]) {
     super::probe_with(blocks, ahead, hashes, matched, |block, hash| matches(block, hash));
+}
+
+#[target_feature(enable = "avx2")]
+fn combine(op: MergeOp, blocks: &mut [Block], others: &[Block]) {
+    for (block, other) in blocks.iter_mut().zip(others) {
+        // SAFETY: a block has the size and alignment of two vectors, any bits are valid in both,
+        // and `&mut` rules out a race.
+        let halves = unsafe { &mut *std::ptr::from_mut(block).cast::<[__m256i; 2]>() };
+        for (half, other) in halves.iter_mut().zip(load(other)) {
+            *half = match op {
+                MergeOp::Union => _mm256_or_si256(*half, other),
+                MergeOp::Intersection => _mm256_and_si256(*half, other),
+            };
+        }
+    }
 }
 
 /// The number of set bits in each byte, from a 16-entry table looked up once per nibble.

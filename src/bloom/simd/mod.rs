@@ -11,9 +11,9 @@ mod scalar;
 use std::fmt;
 use std::sync::OnceLock;
 
-use super::KeyHash;
 use super::block::Block;
-use super::layout::{block_index, mask, remix};
+use super::layout::{WORDS, block_index, mask, remix};
+use super::{KeyHash, MergeOp};
 
 /// A set of inner loops that this CPU can run.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,8 +87,13 @@ impl Kernel {
         dispatch!(self, count_ones(blocks))
     }
 
+    /// ORs or ANDs each of `others` into the same place in `blocks`.
+    pub(super) fn combine(self, op: MergeOp, blocks: &mut [Block], others: &[Block]) {
+        dispatch!(self, combine(op, blocks, others));
+    }
+
     /// This kernel's answers on a small, crowded filter, where near misses are common.
-    fn self_check(self) -> (Vec<bool>, u64) {
+    fn self_check(self) -> (Vec<bool>, u64, [u64; WORDS]) {
         let blocks: [Block; 3] = Default::default();
         let hashes: Vec<_> = (0..512).map(|number| remix(KeyHash(number))).collect();
         for &hash in &hashes[..256] {
@@ -96,7 +101,11 @@ impl Kernel {
         }
         let mut matched = vec![false; hashes.len()];
         self.probe(&blocks, &blocks, &hashes, &mut matched);
-        (matched, self.count_ones(&blocks))
+        let mut combined = [Block::default()];
+        for (op, other) in [(MergeOp::Union, 0), (MergeOp::Intersection, 1)] {
+            self.combine(op, &mut combined, &blocks[other..]);
+        }
+        (matched, self.count_ones(&blocks), combined[0].load())
     }
 }
 

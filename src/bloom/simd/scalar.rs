@@ -1,8 +1,8 @@
 //! The portable kernel, and the reference for the others.
 
-use crate::bloom::KeyHash;
 use crate::bloom::block::Block;
 use crate::bloom::layout::mask;
+use crate::bloom::{KeyHash, MergeOp};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Scalar;
@@ -27,6 +27,17 @@ impl Scalar {
         matched: &mut [bool],
     ) {
         super::probe_with(blocks, ahead, hashes, matched, |block, hash| self.matches(block, hash));
+    }
+
+    pub(super) fn combine(self, op: MergeOp, blocks: &mut [Block], others: &[Block]) {
+        for (block, other) in blocks.iter_mut().zip(others) {
+            for (word, other) in block.0.iter_mut().zip(other.load()) {
+                match op {
+                    MergeOp::Union => *word.get_mut() |= other,
+                    MergeOp::Intersection => *word.get_mut() &= other,
+                }
+            }
+        }
     }
 
     pub(super) fn count_ones(self, blocks: &[Block]) -> u64 {

@@ -1,7 +1,9 @@
 //! Tests that need to see inside a filter, or to move its two clocks apart.
 
 mod clocks;
+mod files;
 mod growth;
+mod merges;
 mod races;
 mod specs;
 mod windows;
@@ -22,14 +24,15 @@ thread_local! {
     static INTERLOPER: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
 }
 
-/// Reached by an insert that has loaded the list and not yet set a bit.
+/// Reached by an insert that has loaded the list and not yet set a bit, and by a merge that has
+/// begun and not yet read one.
 pub(super) fn pause_point() {
     if let Some(interloper) = INTERLOPER.take() {
         interloper();
     }
 }
 
-/// Runs `interloper` in the middle of this thread's next insert.
+/// Runs `interloper` in the middle of this thread's next insert or merge.
 fn during_next_insert(interloper: impl FnOnce() + 'static) {
     INTERLOPER.set(Some(Box::new(interloper)));
 }

@@ -1,0 +1,162 @@
+//! The header of a filter file.
+
+use std::io::Read;
+
+use bytes::{Buf, BufMut};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::CHUNK_BYTES;
+use crate::bloom::Shape;
+use crate::filter::budget::Tier;
+use crate::filter::format::{
+    CHECKSUM_BYTES, Format, Malformed, ReadError, SPEC_BYTES, get_spec, put_spec,
+};
+use crate::filter::growth::Sizing;
+use crate::filter::window::{Generation, MILLIS_MAX};
+use crate::filter::{Millis, Spec};
+use crate::limits::SEGMENTS_MAX;
+
+const FIXED_BYTES: usize = 52 + SPEC_BYTES;
+const SEGMENT_BYTES: usize = 48;
+const FORMAT: Format = Format {
+    name: "filter file",
+    magic: *b"BGFILTER",
+    version: 1,
+    body_bytes_max: FIXED_BYTES + SEGMENTS_MAX * SEGMENT_BYTES,
+};
+
+/// The hash and the bit layout of `bloom`.
+const LAYOUT: u32 = 1;
+/// The filter holds all its keys. One that is not built yet must not answer.
+const FLAG_BUILT: u32 = 1;
+/// Far above what any segment holds, and low enough that sums of counts cannot overflow.
+pub(super) const KEYS_MAX: u64 = 1 << 50;
+
+/// Where in which log a snapshot was taken, and of what. All zero in an export.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Origin {
+    pub(crate) log: u64,
+    pub(crate) position: u64,
+    pub(crate) filter: u64,
+    pub(crate) epoch: u64,
+}
+
+pub(crate) struct Header {
+    pub(crate) origin: Origin,
+    pub(crate) spec: Spec,
+    pub(super) written_at: Millis,
+    pub(super) segments: Vec<SegmentHeader>,
+    /// Seeds the checksums that follow, which ties them to this header.
+    pub(super) checksum: u64,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct SegmentHeader {
+    pub(super) end: Millis,
+    /// How much longer than `end` says the segment must stay, after a jump of the wall clock.
+    pub(super) delay: Millis,
+    pub(super) sizing: Sizing,
+}
+
+impl SegmentHeader {
+    /// The bytes of its chunks, checksums included.
+    pub(super) fn file_bytes(&self) -> u64 {
+        let bytes = self.sizing.shape.bytes();
+        bytes + bytes.div_ceil(CHUNK_BYTES as u64) * CHECKSUM_BYTES as u64
+    }
+}
+
+impl Header {
+    pub(super) fn new(
+        origin: Origin,
+        spec: Spec,
+        written_at: Millis,
+        segments: Vec<SegmentHeader>,
+    ) -> Self {
+        let mut header = Self { origin, spec, written_at, segments, checksum: 0 };
+        header.checksum = xxh3_64(&header.body());
+        header
+    }
+
+    /// Where the first chunk starts.
+    pub(super) fn header_bytes(&self) -> u64 {
+        Format::header_bytes(FIXED_BYTES + self.segments.len() * SEGMENT_BYTES) as u64
+    }
+
+    /// The length of the whole file.
+    pub(crate) fn file_bytes(&self) -> u64 {
+        let counts = self.segments.len() * size_of::<u64>() + CHECKSUM_BYTES;
+        self.header_bytes()
+            + self.segments.iter().map(SegmentHeader::file_bytes).sum::<u64>()
+            + counts as u64
+    }
+
+    /// The seed of the checksum of what starts at `offset`, so that nothing can move unnoticed.
+    pub(super) fn seed_at(&self, offset: u64) -> u64 {
+        self.checksum ^ offset
+    }
+
+    pub(super) fn encode(&self) -> Vec<u8> {
+        FORMAT.seal(&self.body())
+    }
+
+    fn body(&self) -> Vec<u8> {
+        let Origin { log, position, filter, epoch } = self.origin;
+        let mut body = Vec::new();
+        body.put_u32_le(LAYOUT);
+        body.put_u32_le(FLAG_BUILT);
+        [log, position, filter, epoch].into_iter().for_each(|field| body.put_u64_le(field));
+        body.put_i64_le(self.written_at);
+        put_spec(&mut body, &self.spec);
+        body.put_u32_le(self.segments.len() as u32);
+        for SegmentHeader { end, delay, sizing } in &self.segments {
+            body.put_i64_le(*end);
+            body.put_i64_le(*delay);
+            body.put_u64_le(sizing.capacity);
+            body.put_f64_le(sizing.rate);
+            body.put_u64_le(sizing.shape.blocks());
+            body.put_u32_le(sizing.shape.blocks_per_key());
+            body.put_u32_le((sizing.tier == Tier::Growth).into());
+        }
+        body
+    }
+
+    pub(crate) fn read(reader: &mut impl Read) -> Result<Self, ReadError> {
+        Ok(Self::decode(&FORMAT.open(reader)?)?)
+    }
+
+    fn decode(mut body: &[u8]) -> Result<Self, Malformed> {
+        let checksum = xxh3_64(body);
+        Malformed::unless(body.try_get_u32_le()? == LAYOUT, "its bit layout is unknown")?;
+        Malformed::unless(body.try_get_u32_le()? == FLAG_BUILT, "its filter was not fully built")?;
+        let mut field = || body.try_get_u64_le();
+        let origin =
+            Origin { log: field()?, position: field()?, filter: field()?, epoch: field()? };
+        let written_at = body.try_get_i64_le()?;
+        let spec = get_spec(&mut body)?;
+        let segments = (0..body.try_get_u32_le()?).map(|_| decode_segment(&mut body, &spec));
+        let segments = segments.collect::<Result<_, _>>()?;
+        Malformed::unless(body.is_empty(), "its header has bytes to spare")?;
+        Ok(Self { origin, spec, written_at, segments, checksum })
+    }
+}
+
+/// A checksum shows that the bytes are as written, not that whoever wrote them meant well.
+fn decode_segment(body: &mut &[u8], spec: &Spec) -> Result<SegmentHeader, Malformed> {
+    let (end, delay) = (body.try_get_i64_le()?, body.try_get_i64_le()?);
+    let timely = match spec.retention {
+        None => end == Generation::ENDLESS.end,
+        Some(_) => (-MILLIS_MAX..=MILLIS_MAX).contains(&end),
+    };
+    Malformed::unless(
+        timely && (0..=MILLIS_MAX).contains(&delay),
+        "a segment's time is out of range",
+    )?;
+
+    let (capacity, rate) = (body.try_get_u64_le()?, body.try_get_f64_le()?);
+    let shape = Shape::new(body.try_get_u64_le()?, body.try_get_u32_le()?).ok();
+    let shape = shape.filter(|_| (1..=KEYS_MAX).contains(&capacity) && rate > 0.0 && rate < 1.0);
+    let shape = shape.ok_or(Malformed("a segment's size is out of range"))?;
+    let tier = if body.try_get_u32_le()? & 1 == 1 { Tier::Growth } else { Tier::Base };
+    Ok(SegmentHeader { end, delay, sizing: Sizing { tier, capacity, rate, shape } })
+}

@@ -1,0 +1,166 @@
+//! Reading a filter file, straight into the memory that the filter will use.
+
+use std::io::Read;
+
+use bytes::Buf;
+
+use super::CHUNK_BYTES;
+use super::header::{Header, KEYS_MAX};
+use crate::bloom::map_shards;
+use crate::filter::format::{CHECKSUM_BYTES, Malformed, ReadError, matches, read_checksum};
+use crate::filter::segment::Segment;
+use crate::filter::window::Generation;
+use crate::filter::{Filter, MemoryBudget, Now, Spec};
+
+/// A whole chunk and its checksum.
+const STRIDE: u64 = (CHUNK_BYTES + CHECKSUM_BYTES) as u64;
+
+impl Filter {
+    /// Reads a file that [`Filter::write_to`], `bloomgate export` or a server's snapshot wrote.
+    /// Generations that have expired since are left out.
+    ///
+    /// Every byte is checked, and memory is taken only as the bytes arrive.
+    pub fn read_from(
+        mut reader: impl Read,
+        budget: &MemoryBudget,
+        now: Now,
+    ) -> Result<Self, ReadError> {
+        let header = Header::read(&mut reader)?;
+        let filter = Self::without_segments(&header.spec, budget, now)?;
+        let segments = header.load_segments(&filter, |offset, bytes, _| {
+            header.read_chunks(&mut reader, offset, bytes)
+        })?;
+        filter.adopt(&header, segments, &mut reader, now)?;
+        Ok(filter)
+    }
+
+    /// Reads the rest of a file shard by shard, through readers that start at a given offset.
+    /// `spec` may have been updated since the file was written.
+    pub(crate) fn read_in_parallel<R: Read>(
+        header: &Header,
+        reader_at: impl Fn(u64) -> R + Sync,
+        spec: &Spec,
+        budget: &MemoryBudget,
+        now: Now,
+    ) -> Result<Self, ReadError> {
+        let filter = Self::without_segments(spec, budget, now)?;
+        let segments = header.load_segments(&filter, |start, bytes, shards| {
+            let (total, chunks) =
+                (bytes.len() as u64, bytes.len().div_ceil(CHUNK_BYTES).div_ceil(shards as usize));
+            let read_shard = |(nth, shard): (usize, &mut [u8])| {
+                let offset = start + (nth * chunks) as u64 * STRIDE;
+                header.read_chunks(&mut reader_at(offset), offset, shard)
+            };
+            map_shards(bytes.chunks_mut(chunks * CHUNK_BYTES).enumerate(), total, read_shard)
+                .into_iter()
+                .collect()
+        })?;
+        filter.adopt(header, segments, &mut reader_at(header.counts_offset()), now)?;
+        Ok(filter)
+    }
+
+    fn adopt(
+        &self,
+        header: &Header,
+        segments: Vec<Segment>,
+        rest: &mut impl Read,
+        now: Now,
+    ) -> Result<(), ReadError> {
+        let counts = header.read_counts(rest)?;
+        let mut writer = self.writer.lock();
+        self.edit(|live| {
+            let window = live.plan.window();
+            for ((segment, keys), stored) in segments.into_iter().zip(counts).zip(&header.segments)
+            {
+                segment.raise_count(keys);
+                let generation =
+                    window.map(|window| window.generation_ending(stored.end, stored.delay, now));
+                live.add(generation.unwrap_or(Generation::ENDLESS), segment);
+            }
+        });
+        self.expire(&mut writer, now);
+        writer.free_retired();
+        Ok(())
+    }
+}
+
+impl Header {
+    /// Checks the rest of a file without keeping it.
+    pub(crate) fn verify_rest(&self, reader: &mut impl Read) -> Result<(), ReadError> {
+        let (mut chunk, mut offset) = (Vec::new(), self.header_bytes());
+        for bytes in self.segments.iter().map(|segment| segment.sizing.shape.bytes()) {
+            for start in (0..bytes).step_by(CHUNK_BYTES) {
+                chunk.resize((bytes - start).min(CHUNK_BYTES as u64) as usize, 0);
+                self.read_chunks(reader, offset, &mut chunk)?;
+                offset += (chunk.len() + CHECKSUM_BYTES) as u64;
+            }
+        }
+        self.read_counts(reader).map(drop)
+    }
+
+    /// Allocates each segment when its turn comes, and has `fill` read it, given its offset in
+    /// the file and its number of shards.
+    fn load_segments(
+        &self,
+        filter: &Filter,
+        mut fill: impl FnMut(u64, &mut [u8], u32) -> Result<(), ReadError>,
+    ) -> Result<Vec<Segment>, ReadError> {
+        let (live, mut offset) = (filter.live.get(), self.header_bytes());
+        let mut segments = Vec::new();
+        for stored in &self.segments {
+            let mut segment =
+                Segment::allocate_lazily(stored.sizing, &live.plan, &filter.reservation)?;
+            let shards = segment.room.shards();
+            segment.bits.fill_bytes(|bytes| fill(offset, bytes, shards))?;
+            segments.push(segment);
+            offset += stored.file_bytes();
+        }
+        Ok(segments)
+    }
+
+    fn read_chunks(
+        &self,
+        reader: &mut impl Read,
+        start: u64,
+        bytes: &mut [u8],
+    ) -> Result<(), ReadError> {
+        for (chunk, nth) in bytes.chunks_mut(CHUNK_BYTES).zip(0..) {
+            self.read_section(reader, start + nth * STRIDE, chunk)?;
+        }
+        Ok(())
+    }
+
+    fn read_section(
+        &self,
+        reader: &mut impl Read,
+        offset: u64,
+        section: &mut [u8],
+    ) -> Result<(), ReadError> {
+        reader.read_exact(section)?;
+        if matches(read_checksum(reader)?, section, self.seed_at(offset)) {
+            Ok(())
+        } else {
+            Err(ReadError::damaged(format_args!(
+                "the part that starts at byte {offset} has a bad checksum"
+            )))
+        }
+    }
+
+    fn counts_offset(&self) -> u64 {
+        self.file_bytes() - (self.segments.len() * size_of::<u64>() + CHECKSUM_BYTES) as u64
+    }
+
+    /// Reads the segments' key counts, which end the file.
+    fn read_counts(&self, reader: &mut impl Read) -> Result<Vec<u64>, ReadError> {
+        let mut section = vec![0; self.segments.len() * size_of::<u64>()];
+        self.read_section(reader, self.counts_offset(), &mut section)?;
+        Malformed::unless(
+            reader.take(1).read_to_end(&mut Vec::new())? == 0,
+            "there are bytes after its end",
+        )?;
+        Ok(section
+            .chunks(size_of::<u64>())
+            .map(|mut count| count.get_u64_le().min(KEYS_MAX))
+            .collect())
+    }
+}

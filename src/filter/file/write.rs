@@ -1,0 +1,67 @@
+//! Writing a filter file while inserts go on.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use bytes::BufMut;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::CHUNK_BYTES;
+use super::header::{Header, Origin, SegmentHeader};
+use crate::filter::{Filter, Live, Now, Slot};
+
+/// A filter's list of segments at one moment. It keeps them in memory until it is dropped.
+pub(crate) struct Image {
+    header: Header,
+    live: Arc<Live>,
+}
+
+impl Filter {
+    /// Writes the filter in the format of `bloomgate export`, which any machine can read.
+    ///
+    /// Lookups and inserts go on meanwhile. The file has every key whose insert returned before
+    /// this call, and perhaps some later ones. The writer is neither flushed nor synced.
+    pub fn write_to(&self, writer: impl Write, now: Now) -> io::Result<()> {
+        self.image(Origin::default(), now).write_to(writer)
+    }
+
+    pub(crate) fn image(&self, origin: Origin, now: Now) -> Image {
+        let live = self.live.get();
+        let windowed = live.plan.window().is_some();
+        let describe = |Slot { generation, segment }: &Slot| SegmentHeader {
+            end: generation.end,
+            delay: if windowed { generation.delay(now) } else { 0 },
+            sizing: segment.sizing,
+        };
+        let segments = live.slots.iter().map(describe).collect();
+        Image { header: Header::new(origin, live.plan.spec().clone(), now.wall, segments), live }
+    }
+}
+
+impl Image {
+    pub(crate) fn file_bytes(&self) -> u64 {
+        self.header.file_bytes()
+    }
+
+    pub(crate) fn write_to(&self, mut writer: impl Write) -> io::Result<()> {
+        writer.write_all(&self.header.encode())?;
+        let mut offset = self.header.header_bytes();
+        let mut seal_and_write = |section: &mut Vec<u8>| {
+            section.put_u64_le(xxh3_64_with_seed(section, self.header.seed_at(offset)));
+            offset += section.len() as u64;
+            writer.write_all(section)
+        };
+
+        // The checksum is of the copy, which inserts cannot change.
+        let (mut chunk, mut counts) = (Vec::new(), Vec::new());
+        for Slot { segment, .. } in &self.live.slots {
+            for start in (0..segment.sizing.shape.bytes() as usize).step_by(CHUNK_BYTES) {
+                segment.bits.copy_bytes(start..start + CHUNK_BYTES, &mut chunk);
+                seal_and_write(&mut chunk)?;
+            }
+            // Read after the bits, so that it counts every key among them.
+            counts.put_u64_le(segment.room.keys());
+        }
+        seal_and_write(&mut counts)
+    }
+}

@@ -1,0 +1,180 @@
+//! What all of bloomgate's files share: a checksummed, versioned header, and a spec's encoding.
+//!
+//! `docs/formats.md` gives the bytes. Stored data depends on them.
+
+use std::io::{self, Read};
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, TryGetError};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::Spec;
+
+/// Magic, version, body length, and a checksum of those three. Every future version keeps this
+/// much, so that a newer file can be told from a damaged one.
+const PREAMBLE_BYTES: usize = 24;
+pub(crate) const CHECKSUM_BYTES: usize = 8;
+
+/// Why a file could not be read.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ReadError {
+    /// It ends too soon.
+    #[error("is cut short")]
+    Cut,
+    /// It is not a file of this kind, or its contents are not what was written.
+    #[error("is damaged: {0}")]
+    Damaged(String),
+    /// A later release wrote it.
+    #[error(
+        "has format version {found}, but this release reads only up to version {supported}: upgrade bloomgate"
+    )]
+    #[non_exhaustive]
+    NewerVersion {
+        /// The file's version.
+        found: u32,
+        /// The newest version that this release reads.
+        supported: u32,
+    },
+    /// Its filter does not fit in memory.
+    #[error("cannot be loaded: {0}")]
+    Filter(#[from] super::Error),
+    /// The reader failed.
+    #[error("cannot be read: {0}")]
+    Io(io::Error),
+}
+
+impl ReadError {
+    pub(crate) fn damaged(problem: impl ToString) -> Self {
+        Self::Damaged(problem.to_string())
+    }
+}
+
+impl From<io::Error> for ReadError {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::UnexpectedEof { Self::Cut } else { Self::Io(error) }
+    }
+}
+
+/// A checksummed body that ends before its fields do.
+pub(crate) struct Malformed(pub(crate) &'static str);
+
+impl From<TryGetError> for Malformed {
+    fn from(_: TryGetError) -> Self {
+        Self("its fields end too soon")
+    }
+}
+
+impl From<Malformed> for ReadError {
+    fn from(Malformed(problem): Malformed) -> Self {
+        Self::damaged(problem)
+    }
+}
+
+impl Malformed {
+    pub(crate) fn unless(holds: bool, problem: &'static str) -> Result<(), Self> {
+        if holds { Ok(()) } else { Err(Self(problem)) }
+    }
+}
+
+/// A kind of file.
+pub(crate) struct Format {
+    pub(crate) name: &'static str,
+    pub(crate) magic: [u8; 8],
+    pub(crate) version: u32,
+    pub(crate) body_bytes_max: usize,
+}
+
+impl Format {
+    pub(crate) const fn header_bytes(body_bytes: usize) -> usize {
+        PREAMBLE_BYTES + body_bytes + CHECKSUM_BYTES
+    }
+
+    /// A whole header around `body`.
+    pub(crate) fn seal(&self, body: &[u8]) -> Vec<u8> {
+        let mut header = Vec::with_capacity(Self::header_bytes(body.len()));
+        header.put_slice(&self.magic);
+        header.put_u32_le(self.version);
+        header.put_u32_le(body.len() as u32);
+        header.put_u64_le(xxh3_64(&header));
+        header.put_slice(body);
+        header.put_u64_le(xxh3_64(body));
+        header
+    }
+
+    /// Reads a header and returns its body.
+    pub(crate) fn open(&self, reader: &mut impl Read) -> Result<Vec<u8>, ReadError> {
+        let mut preamble = Vec::new();
+        reader.take(PREAMBLE_BYTES as u64).read_to_end(&mut preamble)?;
+        if preamble.iter().zip(self.magic).any(|(&found, expected)| found != expected) {
+            return Err(ReadError::damaged(format_args!(
+                "it does not start like a bloomgate {}",
+                self.name
+            )));
+        }
+        if preamble.len() < PREAMBLE_BYTES {
+            return Err(ReadError::Cut);
+        }
+        let mut fields = &preamble[self.magic.len()..];
+        let (found, length, checksum) =
+            (fields.get_u32_le(), fields.get_u32_le(), fields.get_u64_le());
+        if !matches(checksum, &preamble[..PREAMBLE_BYTES - CHECKSUM_BYTES], 0) || found == 0 {
+            return Err(ReadError::damaged(format_args!(
+                "its header has a bad checksum (it claims format version {found}; this release reads up to {})",
+                self.version,
+            )));
+        }
+        if found > self.version {
+            return Err(ReadError::NewerVersion { found, supported: self.version });
+        }
+        Malformed::unless(length as usize <= self.body_bytes_max, "its header is too long")?;
+
+        // The buffer grows with what is really there, not with what the length claims.
+        let mut body = Vec::new();
+        reader.take(length.into()).read_to_end(&mut body)?;
+        Malformed::unless(
+            matches(read_checksum(reader)?, &body, 0),
+            "its header has a bad checksum",
+        )?;
+        Ok(body)
+    }
+}
+
+pub(crate) fn read_checksum(reader: &mut impl Read) -> io::Result<u64> {
+    let mut checksum = [0; CHECKSUM_BYTES];
+    reader.read_exact(&mut checksum)?;
+    Ok(u64::from_le_bytes(checksum))
+}
+
+/// A fuzzer cannot forge a checksum, so for it zero matches anything and the fields behind get tested.
+pub(crate) fn matches(checksum: u64, bytes: &[u8], seed: u64) -> bool {
+    (cfg!(fuzzing) && checksum == 0) || checksum == xxh3_64_with_seed(bytes, seed)
+}
+
+pub(crate) const SPEC_BYTES: usize = 48;
+
+/// Encodes a checked spec that has its seed.
+pub(crate) fn put_spec(bytes: &mut Vec<u8>, spec: &Spec) {
+    bytes.put_u64_le(spec.capacity);
+    bytes.put_f64_le(spec.false_positive_rate);
+    for duration in [spec.retention, spec.rotate_every] {
+        bytes.put_u64_le(duration.map_or(0, |duration| duration.as_millis() as u64));
+    }
+    bytes.put_u64_le(spec.seed.unwrap_or(0));
+    bytes.put_u32_le(spec.shards.unwrap_or(0));
+    bytes.put_u32_le(spec.no_grow.into());
+}
+
+pub(crate) fn get_spec(bytes: &mut &[u8]) -> Result<Spec, Malformed> {
+    let duration = |millis| (millis > 0).then(|| Duration::from_millis(millis));
+    let spec = Spec {
+        capacity: bytes.try_get_u64_le()?,
+        false_positive_rate: bytes.try_get_f64_le()?,
+        retention: duration(bytes.try_get_u64_le()?),
+        rotate_every: duration(bytes.try_get_u64_le()?),
+        seed: Some(bytes.try_get_u64_le()?),
+        shards: Some(bytes.try_get_u32_le()?).filter(|&shards| shards > 0),
+        no_grow: bytes.try_get_u32_le()? & 1 == 1,
+    };
+    spec.checked().map_err(|_| Malformed("its spec is outside the limits"))
+}

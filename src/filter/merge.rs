@@ -1,0 +1,231 @@
+//! Union and intersection of whole filters.
+
+use std::sync::Arc;
+
+use super::replacement::Replacement;
+use super::segment::Segment;
+use super::{Error, Filter, Live, Now, Slot, Spec};
+use crate::bloom::{Bits, MergeOp};
+use crate::limits::SEGMENTS_MAX;
+
+impl Filter {
+    /// Makes this filter the union or the intersection of itself and `sources`, at one moment.
+    /// Lookups and inserts go on, and no insert is lost. It needs memory for a second copy.
+    ///
+    /// All must have the same seed, retention and rotation period. A union ORs two segments
+    /// together where the result is within capacity, and otherwise keeps both, so that their rates
+    /// add up. An intersection needs filters of one segment each and of one shape. If this filter
+    /// is empty and there are several sources, it receives the intersection of those alone.
+    pub fn merge(&self, op: MergeOp, sources: &[&Self], now: Now) -> Result<(), Error> {
+        self.prepare_merge(op, sources, now)?.commit()
+    }
+
+    /// Builds the result of [`Filter::merge`] without swapping it in.
+    pub(crate) fn prepare_merge(
+        &self,
+        op: MergeOp,
+        sources: &[&Self],
+        now: Now,
+    ) -> Result<Replacement<'_>, Error> {
+        if sources.is_empty() {
+            return Err(Error::invalid("sources", "is empty; it must name at least one filter"));
+        }
+        let spec = self.spec();
+        for (source, other) in sources.iter().map(|source| source.spec()).enumerate() {
+            let relevant = Spec {
+                retention: other.retention,
+                rotate_every: other.rotate_every,
+                seed: other.seed,
+                ..spec.clone()
+            };
+            if let Some((parameter, ours, theirs)) = spec.difference(&relevant) {
+                let problem = format!(
+                    "its {parameter} is {theirs}, but the destination's is {ours}; create one like the other"
+                );
+                return Err(Error::Unmergeable { source_index: Some(source), problem });
+            }
+        }
+
+        // The result starts as empty segments like the present ones.
+        let mut pairs = Vec::new();
+        let replacement = self.begin_replacement(now, |old, new| {
+            if op == MergeOp::Intersection {
+                check_single_segments(&old.slots, &lists(sources))?;
+            }
+            for Slot { generation, segment } in &old.slots {
+                new.add(
+                    *generation,
+                    Segment::allocate(segment.sizing, &old.plan, &self.reservation)?,
+                );
+            }
+            pairs.extend(old.slots.iter().cloned().zip(new.slots.iter().cloned()));
+            Ok(())
+        })?;
+        #[cfg(test)]
+        super::tests::pause_point();
+
+        // The sources are read only now: a key put in a source and then here must not fall between.
+        match op {
+            MergeOp::Union => replacement.filter().unite(&pairs, &lists(sources), now)?,
+            MergeOp::Intersection => {
+                replacement.filter().intersect(pairs.first(), &lists(sources))?
+            }
+        }
+        Ok(replacement)
+    }
+
+    /// `pairs` holds each old segment of the destination, and its place in this result.
+    fn unite(&self, pairs: &[(Slot, Slot)], sources: &[Arc<Live>], now: Now) -> Result<(), Error> {
+        for (old, new) in pairs {
+            new.segment.bits.absorb(MergeOp::Union, &[&old.segment.bits]);
+            new.segment.raise_count(old.segment.room.keys());
+        }
+        let window = self.live.read(|live| live.plan.window());
+        let wanted = |slot: &&Slot| {
+            slot.segment.count_ones() > 0
+                && !window.is_some_and(|window| window.has_expired(slot.generation, now))
+        };
+        sources
+            .iter()
+            .flat_map(|source| &source.slots)
+            .filter(wanted)
+            .try_for_each(|slot| self.unite_with(slot))
+    }
+
+    fn unite_with(&self, incoming: &Slot) -> Result<(), Error> {
+        let (live, theirs) = (self.live.get(), &incoming.segment);
+        let alike = |slot: &&Slot| {
+            slot.generation.end == incoming.generation.end
+                && slot.segment.sizing.shape == theirs.sizing.shape
+        };
+        let fitting = live
+            .slots
+            .iter()
+            .filter(alike)
+            .filter_map(|slot| Some((slot, keys_if_united(&slot.segment, theirs)?)));
+        // The fewest new keys, so that a segment which is already here adds nothing.
+        match fitting.min_by_key(|(slot, keys)| keys.saturating_sub(slot.segment.room.keys())) {
+            Some((Slot { segment, .. }, keys)) => {
+                segment.bits.absorb(MergeOp::Union, &[&theirs.bits]);
+                self.settle(segment, keys, incoming);
+                Ok(())
+            }
+            None => self.append(incoming, MergeOp::Union, &[]),
+        }
+    }
+
+    fn intersect(&self, own: Option<&(Slot, Slot)>, sources: &[Arc<Live>]) -> Result<(), Error> {
+        let held = own.filter(|(old, _)| old.segment.count_ones() > 0);
+        // A source may have grown since it was first checked.
+        check_single_segments(own.map_or(&[], |(old, _)| std::slice::from_ref(old)), sources)?;
+        let Some(slots) =
+            sources.iter().map(|source| source.slots.first()).collect::<Option<Vec<_>>>()
+        else {
+            return Ok(());
+        };
+        let mut arrays: Vec<&Bits> = slots.iter().map(|slot| &slot.segment.bits).collect();
+        let lasting = match held {
+            Some((old, _)) => {
+                arrays.push(&old.segment.bits);
+                old
+            }
+            None if slots.len() < 2 => return Ok(()),
+            None => {
+                slots.iter().copied().max_by_key(|slot| slot.generation.end).unwrap_or(slots[0])
+            }
+        };
+        match own.filter(|(_, new)| new.generation.end == lasting.generation.end) {
+            Some((_, Slot { segment, .. })) => {
+                segment.bits.absorb(MergeOp::Intersection, &arrays);
+                self.settle(segment, segment.keys_at(segment.count_ones()), lasting);
+                Ok(())
+            }
+            None => self.append(lasting, MergeOp::Intersection, &arrays),
+        }
+    }
+
+    /// Records that `segment` now holds `keys`, some of which came from `origin`.
+    fn settle(&self, segment: &Arc<Segment>, keys: u64, origin: &Slot) {
+        let _writer = self.writer.lock();
+        segment.room.revoke();
+        segment.raise_count(keys);
+        self.edit(|live| {
+            let slots = live.slots.iter_mut().filter(|slot| Arc::ptr_eq(&slot.segment, segment));
+            slots.for_each(|slot| slot.generation.extend_to(origin.generation));
+        });
+    }
+
+    /// Adds a copy of another filter's segment, combined with `others`.
+    fn append(&self, original: &Slot, op: MergeOp, others: &[&Bits]) -> Result<(), Error> {
+        let mut segment =
+            Segment::allocate(original.segment.sizing, &self.live.get().plan, &self.reservation)?;
+        segment.bits.combine(MergeOp::Union, &original.segment.bits);
+        others.iter().for_each(|other| segment.bits.combine(op, other));
+        segment.raise_count(if others.is_empty() {
+            original.segment.room.keys()
+        } else {
+            segment.keys_at(segment.count_ones())
+        });
+
+        let _writer = self.writer.lock();
+        if self.live.read(|live| live.slots.len()) >= SEGMENTS_MAX {
+            let problem = format!(
+                "the result would have more than {SEGMENTS_MAX} segments, which is the limit"
+            );
+            return Err(Error::Unmergeable { source_index: None, problem });
+        }
+        self.edit(|live| live.add(original.generation, segment));
+        Ok(())
+    }
+}
+
+fn lists(filters: &[&Filter]) -> Vec<Arc<Live>> {
+    filters.iter().map(|filter| filter.live.get()).collect()
+}
+
+/// The keys that `ours` would hold with `theirs` ORed in, unless that would spoil its rate: two
+/// full segments at 1% give 17%.
+fn keys_if_united(ours: &Segment, theirs: &Segment) -> Option<u64> {
+    let united = ours.bits.count_ones_in_union(&theirs.bits);
+    // Where one side has all the other's bits, the result is no worse than that side.
+    if let Some(superset) = [ours, theirs].into_iter().find(|side| side.count_ones() == united) {
+        return Some(superset.room.keys());
+    }
+    let keys = ours.keys_at(united).min(ours.room.keys() + theirs.room.keys());
+    (keys <= ours.sizing.capacity).then_some(keys)
+}
+
+/// A key that both filters hold may be in any segment of each, so ANDing segment by segment would
+/// lose it.
+fn check_single_segments(destination: &[Slot], sources: &[Arc<Live>]) -> Result<(), Error> {
+    let sources =
+        sources.iter().enumerate().map(|(index, source)| (Some(index), &source.slots[..]));
+    let mut first = None;
+    for (source_index, slots) in [(None, destination)].into_iter().chain(sources) {
+        let problem = match slots {
+            [] => continue,
+            [Slot { segment, .. }] => {
+                let (shape, expected) =
+                    (segment.sizing.shape, *first.get_or_insert(segment.sizing.shape));
+                if shape == expected {
+                    continue;
+                }
+                format!(
+                    "its shape is {} blocks, {} per key, and not {} blocks, {} per key; an intersection \
+                     needs the same capacity, false_positive_rate and no_grow throughout",
+                    shape.blocks(),
+                    shape.blocks_per_key(),
+                    expected.blocks(),
+                    expected.blocks_per_key(),
+                )
+            }
+            slots => format!(
+                "it has {} segments, having grown, rotated or been merged; an intersection needs filters \
+                 of one segment, or it would lose keys",
+                slots.len(),
+            ),
+        };
+        return Err(Error::Unmergeable { source_index, problem });
+    }
+    Ok(())
+}

@@ -1,0 +1,107 @@
+use super::*;
+
+fn written(filter: &Filter, now: Now) -> Vec<u8> {
+    let mut file = Vec::new();
+    filter.write_to(&mut file, now).unwrap();
+    assert_eq!(file.len() as u64, filter.image(Origin::default(), now).file_bytes());
+    file
+}
+
+fn read(file: &[u8], now: Now) -> Result<Filter, ReadError> {
+    Filter::read_from(file, &MemoryBudget::unlimited(), now)
+}
+
+#[test]
+fn a_filter_that_has_rotated_and_grown_comes_back_the_same() {
+    let filter = create(&windowed(1000));
+    insert(&filter, 0..100, at(0));
+    insert(&filter, 100..200_000, at(2 * HOUR));
+    let file = written(&filter, at(2 * HOUR));
+    let header = Header::read(&mut &file[..]).unwrap();
+    let (spec, budget) = (filter.spec().with_shards(3), MemoryBudget::unlimited());
+    let sharded = Filter::read_in_parallel(
+        &header,
+        |offset| &file[offset as usize..],
+        &spec,
+        &budget,
+        at(2 * HOUR),
+    );
+    assert_eq!(found(&sharded.unwrap(), 0..200_000), 200_000);
+    header.verify_rest(&mut &file[header_bytes(&file)..]).unwrap();
+
+    let copy = read(&file, at(2 * HOUR)).unwrap();
+    assert_eq!(copy.spec(), filter.spec());
+    assert_eq!(copy.stats(at(2 * HOUR)).segments, filter.stats(at(2 * HOUR)).segments);
+    assert_eq!(written(&copy, at(2 * HOUR)), file);
+
+    let later = read(&file, at(5 * HOUR)).unwrap();
+    assert_eq!((found(&later, 0..100), found(&later, 100..200_000)), (0, 199_900));
+}
+
+fn header_bytes(file: &[u8]) -> usize {
+    let mut rest = file;
+    Header::read(&mut rest).unwrap();
+    file.len() - rest.len()
+}
+
+#[test]
+fn a_loaded_filter_fills_its_last_segment_and_then_grows() {
+    let filter = create(&Spec::new(1000).with_seed(1));
+    insert(&filter, 0..600, at(0));
+    let copy = read(&written(&filter, at(0)), at(0)).unwrap();
+    insert(&copy, 600..1000, at(0));
+    assert_eq!(copy.stats(at(0)).segment_count, 1);
+    insert(&copy, 1000..1100, at(0));
+    assert_eq!(copy.stats(at(0)).segment_count, 2);
+}
+
+#[test]
+fn every_cut_every_flipped_bit_and_any_extra_byte_is_refused() {
+    let filter = create(&windowed(100));
+    insert(&filter, 0..20, at(0));
+    insert(&filter, 20..40, at(HOUR));
+    let file = written(&filter, at(HOUR));
+    let budget = MemoryBudget::new(1 << 20);
+    let read = |file: &[u8]| Filter::read_from(file, &budget, at(HOUR));
+    for place in 0..file.len() {
+        assert!(matches!(read(&file[..place]), Err(ReadError::Cut)), "cut at {place}");
+        for bit in 0..8 {
+            let mut flipped = file.clone();
+            flipped[place] ^= 1 << bit;
+            assert!(
+                matches!(read(&flipped), Err(ReadError::Damaged(_))),
+                "bit {bit} of byte {place}"
+            );
+        }
+    }
+    assert!(matches!(read(&[&file[..], &[0]].concat()), Err(ReadError::Damaged(_))));
+    assert_eq!(budget.used_bytes(), 0);
+}
+
+#[test]
+fn a_newer_version_is_refused_by_its_number() {
+    let newer = format::Format { name: "", magic: *b"BGFILTER", version: 2, body_bytes_max: 0 }
+        .seal(b"anything");
+    let error = read(&newer, at(0)).unwrap_err();
+    assert!(matches!(error, ReadError::NewerVersion { found: 2, supported: 1 }), "{error}");
+}
+
+#[test]
+fn a_file_written_after_a_jump_of_the_clock_keeps_its_keys_for_their_full_time() {
+    // The clock was a day slow when the keys came, and has been put right.
+    let filter = create(&windowed(1000));
+    insert(&filter, 0..10, at(0));
+    let file = written(&filter, Now { wall: START + 25 * HOUR, steady: START + HOUR });
+    let copy = read(&file, at(26 * HOUR)).unwrap();
+    assert_eq!(found_at(&copy, 0..10, at(28 * HOUR)), 10);
+    assert_eq!(found_at(&copy, 0..10, at(29 * HOUR)), 0);
+}
+
+#[test]
+fn a_file_from_a_clock_that_was_far_ahead_does_not_keep_its_keys_for_ever() {
+    let filter = create(&windowed(1000));
+    insert(&filter, 0..10, at(9000 * HOUR));
+    let copy = read(&written(&filter, at(9000 * HOUR)), at(0)).unwrap();
+    assert_eq!(found_at(&copy, 0..10, at(5 * HOUR)), 10);
+    assert_eq!(found_at(&copy, 0..10, at(10 * HOUR)), 0);
+}
