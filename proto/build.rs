@@ -14,6 +14,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
         tonic_prost_build::configure()
             .build_server(cfg!(feature = "server"))
+            .bytes(".bloomgate.v1.ExportFilterResponse.chunk")
+            .bytes(".bloomgate.v1.RestoreFilterRequest.chunk")
             .codec_path("crate::proto::Codec")
             .compile_fds(compiler.file_descriptor_set())?;
     }

@@ -17,19 +17,37 @@ pub struct Clock {
     started_at: Millis,
     /// How far the wall clock has jumped in all. `Relaxed`: it guards no other data.
     jump: AtomicI64,
+    /// Added to the wall clock, to move it.
+    #[cfg(test)]
+    pub(crate) shift: AtomicI64,
 }
 
 impl Clock {
     /// A clock whose two readings agree until the wall clock jumps.
     pub fn new() -> Self {
         let started_at = unix_millis(SystemTime::now());
-        Self { started: Instant::now(), started_at, jump: AtomicI64::new(0) }
+        Self {
+            started: Instant::now(),
+            started_at,
+            jump: AtomicI64::new(0),
+            #[cfg(test)]
+            shift: AtomicI64::new(0),
+        }
+    }
+
+    /// A clock that starts this far in the future.
+    #[cfg(test)]
+    pub(crate) fn later_by(shift: Millis) -> Self {
+        let clock = Self::new();
+        Self { started_at: clock.started_at + shift, shift: shift.into(), ..clock }
     }
 
     /// The present.
     pub fn now(&self) -> Now {
         let before = self.steady();
         let wall = unix_millis(SystemTime::now());
+        #[cfg(test)]
+        let wall = wall + self.shift.load(Relaxed);
         self.reconcile(before, wall, self.steady())
     }
 

@@ -23,6 +23,8 @@ pub const MESSAGE_BYTES_MAX: usize = 8 * MIB;
 /// Top-level protobuf fields in one request. An empty field takes 2 bytes on the wire and over
 /// 100 in memory, so they are counted before the request is decoded.
 pub const MESSAGE_FIELDS_MAX: usize = 5 * BATCH_KEYS_MAX;
+/// Sources in one merge.
+pub const MERGE_SOURCES_MAX: usize = 1_000;
 /// Filters in one page of a listing.
 pub const PAGE_SIZE_MAX: usize = 1_000;
 
@@ -36,10 +38,23 @@ pub const CONNECTION_CALLS_MAX: u32 = 1_024;
 pub const STREAMS_MAX: usize = 4_096;
 /// Batches of one `InsertStream` that are applied but not yet answered.
 pub const STREAM_BATCHES_IN_FLIGHT_MAX: usize = 64;
-/// Bytes of inserts that wait for the log. Further inserts wait their turn.
-pub const LOG_QUEUE_BYTES_MAX: usize = 32 * MIB;
+/// Exports and restores under way. Each has a thread.
+pub const TRANSFERS_MAX: usize = 16;
+/// How long an export or a restore waits for its client, since it holds a filter's memory.
+pub const TRANSFER_STALL_MAX: Duration = Duration::from_secs(60);
 /// Filters with series of their own in one scrape; the largest are chosen.
 pub const METRICS_FILTERS_MAX: usize = 1_000;
+
+// The log
+
+/// Bytes of inserts that wait for the log. Further inserts wait their turn.
+pub(crate) const LOG_QUEUE_BYTES_MAX: usize = 32 * MIB;
+/// Bytes written to the log between two syncs, give or take one record.
+pub(crate) const LOG_GROUP_BYTES_MAX: usize = 4 * MIB;
+/// The length at which a log file is ended.
+pub(crate) const LOG_FILE_BYTES: usize = 32 * MIB;
+/// The most of a log file that is read. Recovery holds one file in memory at a time.
+pub(crate) const LOG_FILE_BYTES_MAX: usize = 64 * MIB;
 
 // Specs
 
@@ -77,3 +92,7 @@ pub const EVENT_TIME_MIN: Duration = Duration::from_secs(946_684_800);
 const _: () = assert!(SEGMENTS_MAX >= 4 * GENERATIONS_MAX as usize);
 // A full batch of 64-byte keys must fit in a message.
 const _: () = assert!(BATCH_KEYS_MAX * 66 < MESSAGE_BYTES_MAX);
+// The last group must fit in a file, and the largest insert in the queue.
+const _: () =
+    assert!(LOG_FILE_BYTES + 2 * (LOG_GROUP_BYTES_MAX + BATCH_KEYS_MAX * 8) < LOG_FILE_BYTES_MAX);
+const _: () = assert!(2 * BATCH_KEYS_MAX * 8 < LOG_QUEUE_BYTES_MAX);

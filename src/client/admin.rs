@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use super::{Client, Error};
-use crate::filter::{Spec, Stats};
+use crate::filter::{MergeOp, Spec, Stats};
 use crate::limits::PAGE_SIZE_MAX;
 use crate::proto::{
     self, ClearFilterRequest, CreateFilterRequest, DropFilterRequest, FilterSpec, FilterState,
-    FilterStats, GetFilterRequest, ListFiltersRequest, UpdateFilterRequest, duration_to_wire,
+    FilterStats, GetFilterRequest, ListFiltersRequest, MergeFiltersRequest, TakeSnapshotRequest,
+    TakeSnapshotResponse, UpdateFilterRequest, duration_to_wire,
 };
 
 /// A filter on a server.
@@ -58,6 +59,18 @@ pub struct Update {
     pub shards: Option<u32>,
 }
 
+/// The outcome of [`Client::snapshot`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SnapshotReport {
+    /// Filters that had changed.
+    pub filters_written: u32,
+    /// Filters whose last snapshot still holds.
+    pub filters_unchanged: u32,
+    /// The size of the new snapshots.
+    pub bytes_written: u64,
+}
+
 impl Client {
     /// Creates a filter, unless one with this name and spec is already there.
     pub async fn create(&self, name: &str, spec: &Spec) -> Result<Created, Error> {
@@ -104,6 +117,31 @@ impl Client {
     pub async fn clear(&self, name: &str) -> Result<FilterInfo, Error> {
         let request = ClearFilterRequest { name: name.into() };
         FilterInfo::from_wire(self.reply(self.admin().clear_filter(request).await)?.filter)
+    }
+
+    /// Makes `destination` the union or the intersection of itself and `sources`, under the rules
+    /// of [`Filter::merge`](crate::filter::Filter::merge).
+    pub async fn merge(
+        &self,
+        destination: &str,
+        op: MergeOp,
+        sources: &[impl AsRef<str>],
+    ) -> Result<FilterInfo, Error> {
+        let op = match op {
+            MergeOp::Union => proto::MergeOp::Union,
+            MergeOp::Intersection => proto::MergeOp::Intersection,
+        };
+        let sources = sources.iter().map(|source| source.as_ref().into()).collect();
+        let request =
+            MergeFiltersRequest { destination: destination.into(), sources, op: op.into() };
+        FilterInfo::from_wire(self.reply(self.admin().merge_filters(request).await)?.filter)
+    }
+
+    /// Has the server snapshot every filter that has changed, which shortens its next start.
+    pub async fn snapshot(&self) -> Result<SnapshotReport, Error> {
+        let TakeSnapshotResponse { filters_written, filters_unchanged, bytes_written } =
+            self.reply(self.admin().take_snapshot(TakeSnapshotRequest {}).await)?;
+        Ok(SnapshotReport { filters_written, filters_unchanged, bytes_written })
     }
 
     /// Removes a filter.

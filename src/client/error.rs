@@ -24,10 +24,12 @@ pub enum ErrorKind {
     AlreadyExists,
     /// An argument is outside its limits. Nothing has changed.
     InvalidArgument,
-    /// The server is out of memory, or at another of its limits.
+    /// The server is out of memory or disk, or at another of its limits.
     ResourceExhausted,
     /// The server cannot answer safely now.
     Unavailable,
+    /// The reader or the writer given to the call failed.
+    Io,
     /// Anything else, such as a reply that makes no sense.
     Other,
 }
@@ -40,6 +42,10 @@ impl Error {
 
     pub(super) fn invalid(message: String) -> Self {
         Self { kind: ErrorKind::InvalidArgument, message }
+    }
+
+    pub(super) fn io(action: &str, error: &std::io::Error) -> Self {
+        Self { kind: ErrorKind::Io, message: format!("cannot {action} the file: {error}") }
     }
 
     pub(super) fn bad_reply(problem: impl std::fmt::Display) -> Self {
@@ -69,6 +75,7 @@ impl Error {
             Code::InvalidArgument => ErrorKind::InvalidArgument,
             Code::ResourceExhausted => ErrorKind::ResourceExhausted,
             Code::Unavailable => ErrorKind::Unavailable,
+            Code::FailedPrecondition => ErrorKind::Other,
             code => {
                 let message = format!(
                     "the server at {address} failed the call with {code:?}: {:?}",

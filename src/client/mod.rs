@@ -17,13 +17,14 @@ mod admin;
 mod error;
 mod item;
 mod keys;
+mod transfer;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tonic::transport::{Channel, Endpoint};
 
-pub use admin::{Created, FilterInfo, Update};
+pub use admin::{Created, FilterInfo, SnapshotReport, Update};
 pub use error::{Error, ErrorKind};
 pub use item::Item;
 pub use keys::{Batch, InsertReply};

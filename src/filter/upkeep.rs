@@ -82,13 +82,12 @@ impl Filter {
             live.successor = None;
             std::mem::take(&mut live.slots)
         }));
-        // The old memory goes first, so that clearing needs none to spare.
+        // Where the budget has nothing to spare, the old memory must go first. If this fails all
+        // the same, the next insert tries again and reports it.
         wait_for_readers(|| {
-            writer.free_retired();
-            writer.retired.is_empty()
+            self.open_first_segment(&mut writer, now).is_ok() || writer.retired.is_empty()
         });
-        // If this fails, the next insert tries again and reports it.
-        let _ = self.open_first_segment(&mut writer, now);
+        writer.free_retired();
     }
 
     /// Changes what can change in place: a shorter retention, `no_grow` and `shards`. Segments

@@ -2,19 +2,22 @@
 
 use std::sync::Arc;
 
-use tonic::{Request, Response, Status};
+use tonic::codegen::BoxStream;
+use tonic::{Request, Response, Status, Streaming};
 
-use super::App;
-use crate::filter;
+use super::{App, transfer};
+use crate::filter::{self, MergeOp};
 use crate::limits::PAGE_SIZE_MAX;
 use crate::proto::admin_service_server::AdminService;
 use crate::proto::{
-    ClearFilterRequest, ClearFilterResponse, CreateFilterRequest, CreateFilterResponse,
-    DropFilterRequest, DropFilterResponse, FilterInfo, FilterState, GetFilterRequest,
-    GetFilterResponse, ListFiltersRequest, ListFiltersResponse, UpdateFilterRequest,
-    UpdateFilterResponse, duration_from_wire,
+    self, ClearFilterRequest, ClearFilterResponse, CreateFilterRequest, CreateFilterResponse,
+    DropFilterRequest, DropFilterResponse, ExportFilterRequest, ExportFilterResponse, FilterInfo,
+    FilterState, GetFilterRequest, GetFilterResponse, ListFiltersRequest, ListFiltersResponse,
+    MergeFiltersRequest, MergeFiltersResponse, RestoreFilterRequest, RestoreFilterResponse,
+    TakeSnapshotRequest, TakeSnapshotResponse, UpdateFilterRequest, UpdateFilterResponse,
+    duration_from_wire,
 };
-use crate::store::{Changes, Entry, Error, Store, check_name};
+use crate::store::{Changes, Checkpoint, Entry, Error, Store, check_name};
 
 const PAGE_SIZE_DEFAULT: usize = 100;
 
@@ -96,6 +99,55 @@ impl AdminService for Admin {
         })
         .await
     }
+
+    type ExportFilterStream = BoxStream<ExportFilterResponse>;
+
+    async fn export_filter(
+        &self,
+        request: Request<ExportFilterRequest>,
+    ) -> Reply<Self::ExportFilterStream> {
+        transfer::export(&self.0, &request.get_ref().name).map(Response::new)
+    }
+
+    async fn restore_filter(
+        &self,
+        request: Request<Streaming<RestoreFilterRequest>>,
+    ) -> Reply<RestoreFilterResponse> {
+        let filter = transfer::restore(&self.0, request.into_inner()).await?;
+        Ok(Response::new(RestoreFilterResponse { filter: Some(filter) }))
+    }
+
+    async fn merge_filters(
+        &self,
+        request: Request<MergeFiltersRequest>,
+    ) -> Reply<MergeFiltersResponse> {
+        self.run(request, |store, MergeFiltersRequest { destination, sources, op }| {
+            let op = match proto::MergeOp::try_from(op) {
+                Ok(proto::MergeOp::Union) => MergeOp::Union,
+                Ok(proto::MergeOp::Intersection) => MergeOp::Intersection,
+                _ => {
+                    let problem =
+                        format!("is {op}; it must be MERGE_OP_UNION or MERGE_OP_INTERSECTION");
+                    return Err(filter::Error::invalid("op", problem).into());
+                }
+            };
+            let entry = store.merge(&destination, op, &sources)?;
+            Ok(MergeFiltersResponse { filter: Some(describe(store, &destination, &entry)) })
+        })
+        .await
+    }
+
+    async fn take_snapshot(
+        &self,
+        request: Request<TakeSnapshotRequest>,
+    ) -> Reply<TakeSnapshotResponse> {
+        self.run(request, |store, _| {
+            let Checkpoint { filters_written, filters_unchanged, bytes_written } =
+                store.checkpoint()?;
+            Ok(TakeSnapshotResponse { filters_written, filters_unchanged, bytes_written })
+        })
+        .await
+    }
 }
 
 /// A page's token is the last name on it.
@@ -123,7 +175,7 @@ fn list(store: &Store, request: ListFiltersRequest) -> Result<ListFiltersRespons
     })
 }
 
-fn describe(store: &Store, name: &str, entry: &Entry) -> FilterInfo {
+pub(super) fn describe(store: &Store, name: &str, entry: &Entry) -> FilterInfo {
     match entry {
         Entry::Ready(named) => FilterInfo {
             name: name.into(),
@@ -131,6 +183,13 @@ fn describe(store: &Store, name: &str, entry: &Entry) -> FilterInfo {
             state: FilterState::Ready.into(),
             unavailable_reason: String::new(),
             stats: Some(named.filter.stats(store.now()).into()),
+        },
+        Entry::Unavailable(unavailable) => FilterInfo {
+            name: name.into(),
+            spec: unavailable.spec().map(Into::into),
+            state: FilterState::Unavailable.into(),
+            unavailable_reason: unavailable.reason.clone(),
+            stats: None,
         },
     }
 }

@@ -11,7 +11,7 @@ use tonic_health::server::HealthReporter;
 
 use super::Error;
 use super::metrics::Metrics;
-use crate::limits::STREAMS_MAX;
+use crate::limits::{STREAMS_MAX, TRANSFERS_MAX};
 use crate::proto::{admin_service_server, filter_service_server};
 use crate::store::Store;
 
@@ -25,6 +25,8 @@ pub(super) struct App {
     pub(super) stopping: CancellationToken,
     /// One permit per open stream.
     pub(super) streams: Arc<Semaphore>,
+    /// One permit per export or restore.
+    pub(super) transfers: Arc<Semaphore>,
     pub(super) metrics: Metrics,
     pub(super) health: HealthReporter,
 }
@@ -35,6 +37,7 @@ impl App {
             store: ArcSwapOption::empty(),
             stopping: CancellationToken::new(),
             streams: Arc::new(Semaphore::new(STREAMS_MAX)),
+            transfers: Arc::new(Semaphore::new(TRANSFERS_MAX)),
             metrics: Metrics::new()?,
             health: HealthReporter::new(),
         };

@@ -32,11 +32,12 @@ mod scheduler;
 mod scrape;
 mod status;
 mod streams;
+mod transfer;
 
 use std::io;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
@@ -44,11 +45,12 @@ use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
 use tokio_util::sync::DropGuard;
 use tracing::{info, warn};
 
+pub use crate::store::{FilterCheck, Verification};
 pub use config::Config;
 
 use crate::bloom::Kernel;
 use crate::filter::MemoryBudget;
-use crate::store::{Store, default_memory_budget};
+use crate::store::{self, FolderLock, Store, default_memory_budget};
 use app::App;
 
 /// Why a server could not start, or did not stop cleanly.
@@ -67,15 +69,28 @@ pub enum Error {
     /// No memory budget was given, and the system does not say how much memory it has.
     #[error("cannot tell how much memory this machine has; set the memory budget")]
     UnknownMemory,
+    /// The data folder is in use, cannot be read or written, or is from a later release.
+    #[error("{0}")]
+    DataFolder(String),
     /// A part of the server failed.
     #[error("the server failed: {0}")]
     Failed(String),
 }
 
 impl Error {
+    fn data_folder(cause: store::Error) -> Self {
+        Self::DataFolder(cause.to_string())
+    }
+
     fn failed(cause: impl ToString) -> Self {
         Self::Failed(cause.to_string())
     }
+}
+
+/// Checks every byte that a server would read from a data folder, and changes nothing.
+/// It fails while a server has the folder. Blocks.
+pub fn verify(data_dir: &Path) -> Result<Verification, Error> {
+    store::verify(data_dir).map_err(Error::data_folder)
 }
 
 /// A running server. Dropping it starts a shutdown that no one waits for.
@@ -89,8 +104,15 @@ pub struct Server {
 
 impl Server {
     /// Starts a server on the present Tokio runtime, and returns once it is ready for calls.
+    /// While it recovers its data folder, its ports are open and say that it is not ready.
     pub async fn start(config: Config) -> Result<Self, Error> {
         let limit = config.max_memory.or_else(default_memory_budget).ok_or(Error::UnknownMemory)?;
+        let lock = config
+            .data_dir
+            .as_deref()
+            .map(FolderLock::for_serving)
+            .transpose()
+            .map_err(Error::data_folder)?;
         let (listener, address) = bind(config.listen).await?;
         let (admin_listener, admin_address) = bind(config.admin_listen).await?;
         let app = Arc::new(App::new().await?);
@@ -105,9 +127,8 @@ impl Server {
             // Dropping the set at the end closes both ports.
             let mut ports = JoinSet::new();
             ports.spawn(http);
-            let grpc = tokio::spawn(grpc);
-            let store = Arc::new(Store::in_memory(MemoryBudget::new(limit)));
-            let result = run(&app, store, grpc, ready, config.drain_timeout).await;
+            let result =
+                run(&app, &config, lock, MemoryBudget::new(limit), tokio::spawn(grpc), ready).await;
             ports.shutdown().await;
             result
         });
@@ -132,7 +153,7 @@ impl Server {
     }
 
     /// Reports not ready, ends open streams, lets calls finish for up to
-    /// [`Config::drain_timeout`], and closes both ports.
+    /// [`Config::drain_timeout`], takes a last snapshot, and lets go of the ports and the folder.
     pub async fn shutdown(self) -> Result<(), Error> {
         drop(self.stop);
         self.task.await.map_err(Error::failed)?
@@ -146,30 +167,44 @@ async fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
     Ok((listener, bound))
 }
 
-/// A server's life from ready to stopped.
+/// A server's life, from recovery to its last snapshot.
 async fn run(
     app: &Arc<App>,
-    store: Arc<Store>,
+    config: &Config,
+    lock: Option<FolderLock>,
+    budget: MemoryBudget,
     mut grpc: JoinHandle<Result<(), tonic::transport::Error>>,
     ready: oneshot::Sender<()>,
-    drain_timeout: Duration,
 ) -> Result<(), Error> {
-    app.open(Arc::clone(&store)).await;
-    info!("ready");
-    let _ = ready.send(());
-    scheduler::run(app, &store).await;
+    let options = config.disk_options();
+    let opened = spawn_blocking(move || match lock {
+        Some(lock) => Store::open(lock, options, budget).map_err(Error::data_folder),
+        None => Ok(Store::in_memory(budget)),
+    });
+    let store = opened.await.map_err(Error::failed).flatten().map(Arc::new);
+    if let Ok(store) = &store {
+        app.open(Arc::clone(store)).await;
+        info!("ready");
+        let _ = ready.send(());
+        scheduler::run(app, store).await;
+        info!("draining");
+    }
 
-    info!("draining");
+    app.stopping.cancel();
     app.end_health_checks().await;
     // tonic would wait for ever for a client that has stopped reading.
-    let drained = tokio::time::timeout(drain_timeout, &mut grpc).await;
+    let drained = tokio::time::timeout(config.drain_timeout, &mut grpc).await;
     if drained.is_err() {
-        warn!(?drain_timeout, "calls were still open at the deadline");
+        warn!(drain_timeout = ?config.drain_timeout, "calls were still open at the deadline");
         grpc.abort();
     }
     // Connections outlive the task that accepted them; from here on they get only errors.
     app.close();
-    spawn_blocking(move || store.close()).await.map_err(Error::failed)?;
+    let store = store?;
+    spawn_blocking(move || store.close())
+        .await
+        .map_err(Error::failed)?
+        .map_err(Error::data_folder)?;
     info!("stopped");
     drained.map_or(Ok(()), |joined| joined.map_err(Error::failed)?.map_err(Error::failed))
 }

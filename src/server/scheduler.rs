@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::spawn_blocking;
+use tokio::time::sleep;
 use tracing::{error, warn};
 
 use super::App;
@@ -11,31 +12,42 @@ use crate::store::Store;
 
 /// A quarter of the shortest rotation period, and so the most that a key lingers for want of a round.
 const ROUND_INTERVAL: Duration = Duration::from_millis(250);
-/// Smaller steps of the wall clock are routine.
-const JUMP_MILLIS_MIN: i64 = 1000;
 
-/// Rotates every filter, with traffic or without, until the server is stopping.
+/// Runs until the server is stopping. A long snapshot does not hold up rotations.
 pub(super) async fn run(app: &Arc<App>, store: &Arc<Store>) {
-    let mut reported_jump = 0;
-    while app.stopping.run_until_cancelled(tokio::time::sleep(ROUND_INTERVAL)).await.is_some() {
-        let jump = store.now().jump();
-        if (jump - reported_jump).abs() >= JUMP_MILLIS_MIN {
-            let seconds = (jump - reported_jump) / 1000;
+    let snapshots = repeat(app, store, |_, store| store.checkpoint_if_due());
+    let rotations = repeat(app, store, |app, store| {
+        store.maintain();
+        // Histogram samples pile up until this or a scrape folds them into buckets.
+        app.metrics.handle.run_upkeep();
+    });
+    // A round under way finishes on its own thread, and closing the store waits for it.
+    app.stopping
+        .run_until_cancelled(async { tokio::join!(snapshots, rotations, watch_clock(store)) })
+        .await;
+}
+
+async fn repeat(app: &Arc<App>, store: &Arc<Store>, round: fn(&App, &Store)) {
+    loop {
+        sleep(ROUND_INTERVAL).await;
+        let (app, store) = (Arc::clone(app), Arc::clone(store));
+        if let Err(error) = spawn_blocking(move || round(&app, &store)).await {
+            error!(%error, "a round of scheduled work failed");
+        }
+    }
+}
+
+async fn watch_clock(store: &Store) {
+    let mut reported = 0;
+    loop {
+        sleep(ROUND_INTERVAL).await;
+        let seconds = (store.now().jump() - reported) / 1000;
+        if seconds != 0 {
             warn!(
                 seconds,
                 "the wall clock jumped; keys are kept by whichever clock keeps them longer"
             );
-            reported_jump = jump;
-        }
-
-        let (app, store) = (Arc::clone(app), Arc::clone(store));
-        let round = spawn_blocking(move || {
-            store.maintain();
-            // Histogram samples pile up until this or a scrape folds them into buckets.
-            app.metrics.handle.run_upkeep();
-        });
-        if let Err(error) = round.await {
-            error!(%error, "a round of rotations failed");
+            reported = store.now().jump();
         }
     }
 }

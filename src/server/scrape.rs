@@ -22,6 +22,7 @@ pub(super) fn render(app: &App) -> String {
         record_server(app);
         if let Ok(store) = app.store() {
             record_store(&store);
+            record_disk(&store);
         }
     });
     app.metrics.handle.render() + &recorder.handle().render()
@@ -61,22 +62,45 @@ fn record_server(app: &App) {
 fn record_store(store: &Store) {
     let bytes = |entry: &Entry| match entry {
         Entry::Ready(named) => named.filter.memory_bytes(),
+        Entry::Unavailable(_) => 0,
     };
     let mut entries = store.catalog().entries();
     let memory: u64 = entries.iter().map(|(_, entry)| bytes(entry)).sum();
+    let is_ready = |entry: &Entry| matches!(entry, Entry::Ready(_));
+    let unavailable = entries.iter().filter(|(_, entry)| !is_ready(entry)).count();
     let (series, budget) = (Series::UNLABELLED, store.budget());
     series.gauge("bloomgate_filters", entries.len() as f64, "Filters in the catalog.");
+    series.gauge("bloomgate_filters_unavailable", unavailable as f64, "Filters that cannot answer.");
     series.gauge("bloomgate_memory_bytes", memory as f64, "Memory that all live segments take.");
     series.gauge("bloomgate_memory_reserved_bytes", budget.used_bytes() as f64, "Memory allocated or set aside.");
     series.gauge("bloomgate_memory_budget_bytes", budget.limit_bytes() as f64, "The memory budget.");
     series.gauge("bloomgate_clock_jump_seconds", store.now().jump() as f64 / 1e3, "Wall-clock jumps since the start.");
 
-    entries.sort_by_cached_key(|(_, entry)| Reverse(bytes(entry)));
+    entries.sort_by_cached_key(|(_, entry)| (is_ready(entry), Reverse(bytes(entry))));
     for (name, entry) in entries.iter().take(METRICS_FILTERS_MAX) {
         let series = Series::labelled("filter", name);
-        match entry {
-            Entry::Ready(named) => record_filter(&series, named, store),
+        series.gauge("bloomgate_filter_available", is_ready(entry).into(), "Whether the filter answers.");
+        if let Entry::Ready(named) = entry {
+            record_filter(&series, named, store);
         }
+    }
+}
+
+#[rustfmt::skip]
+fn record_disk(store: &Store) {
+    let (series, Some((log, snapshots))) = (Series::UNLABELLED, store.disk_counts()) else {
+        return;
+    };
+    let (finished_at, duration) = (snapshots.finished_at.load(Relaxed), snapshots.duration_millis.load(Relaxed));
+    series.counter("bloomgate_log_written_bytes_total", log.written_bytes.load(Relaxed), "Bytes of records committed.");
+    series.counter("bloomgate_log_syncs_total", log.syncs.load(Relaxed), "Group commits that reached the disk.");
+    series.counter("bloomgate_log_failures_total", log.failures.load(Relaxed), "Failed attempts to write the log.");
+    series.gauge("bloomgate_log_failing", log.failing.load(Relaxed).into(), "Whether the last attempt failed.");
+    series.counter("bloomgate_snapshots_total", snapshots.successes.load(Relaxed), "Snapshots of the changed filters.");
+    series.counter("bloomgate_snapshot_failures_total", snapshots.failures.load(Relaxed), "Snapshots that failed.");
+    if finished_at > 0 {
+        series.gauge("bloomgate_last_snapshot_timestamp_seconds", finished_at as f64 / 1e3, "When the last snapshot ended.");
+        series.gauge("bloomgate_last_snapshot_duration_seconds", duration as f64 / 1e3, "How long it took.");
     }
 }
 

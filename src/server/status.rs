@@ -10,12 +10,20 @@ impl From<store::Error> for Status {
         use store::Error::*;
         let code = match &error {
             NotFound(_) => Code::NotFound,
-            OtherSpec { .. } => Code::AlreadyExists,
-            Filter(filter::Error::Invalid { .. }) => Code::InvalidArgument,
-            Filter(filter::Error::OverBudget { .. } | filter::Error::Bits(_)) | TooManyFilters => {
-                Code::ResourceExhausted
+            OtherSpec { .. } | Exists(_) => Code::AlreadyExists,
+            Filter(filter::Error::Invalid { .. } | filter::Error::Unmergeable { .. })
+            | Unmergeable { .. }
+            | BadFile(_) => Code::InvalidArgument,
+            Filter(filter::Error::OverBudget { .. } | filter::Error::Bits(_))
+            | TooManyFilters
+            | Disk { full: true, .. } => Code::ResourceExhausted,
+            InMemory => Code::FailedPrecondition,
+            Filter(filter::Error::Busy) => Code::Aborted,
+            Unavailable { .. } | TokenNotReached | Closed | Disk { full: false, .. } => {
+                Code::Unavailable
             }
-            Unavailable { .. } | TokenNotReached | Closed => Code::Unavailable,
+            // These arise only before a store is open.
+            FolderInUse(_) | NotADataFolder(_) | NewerFormat(_) => Code::Internal,
         };
         Status::new(code, error.to_string())
     }

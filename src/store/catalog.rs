@@ -2,14 +2,16 @@
 
 use std::ops::Bound;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use rpds::RedBlackTreeMapSync;
 
 use super::Error;
+use super::manifest::{Recipe, Saved};
 use super::record::{FilterId, Version};
-use crate::filter::{self, Filter};
+use crate::filter::{self, Filter, Spec};
 use crate::limits::NAME_BYTES_MAX;
 
 /// A filter in the catalog.
@@ -19,6 +21,9 @@ pub(crate) struct NamedFilter {
     pub(super) epoch: AtomicU64,
     pub(crate) filter: Filter,
     pub(crate) traffic: Traffic,
+    /// Its latest snapshot, and whether it has had inserts since.
+    pub(super) saved: Mutex<Saved>,
+    pub(super) changed: AtomicBool,
 }
 
 /// Counts of keys, for metrics only: `Relaxed`, and added to once per batch.
@@ -31,8 +36,21 @@ pub(crate) struct Traffic {
 }
 
 impl NamedFilter {
-    pub(super) fn new(Version { id, epoch }: Version, filter: Filter) -> Arc<Self> {
-        Arc::new(Self { id, epoch: epoch.into(), filter, traffic: Traffic::default() })
+    pub(super) fn new(Version { id, epoch }: Version, filter: Filter, saved: Saved) -> Arc<Self> {
+        let (saved, changed) = (Mutex::new(saved), false.into());
+        Arc::new(Self {
+            id,
+            epoch: epoch.into(),
+            filter,
+            traffic: Traffic::default(),
+            saved,
+            changed,
+        })
+    }
+
+    /// Moves on to the next epoch, once a control record has been applied.
+    pub(super) fn advance(&self) {
+        self.epoch.store(self.version().next().epoch, Relaxed);
     }
 
     pub(super) fn version(&self) -> Version {
@@ -44,6 +62,29 @@ impl NamedFilter {
 #[derive(Clone)]
 pub(crate) enum Entry {
     Ready(Arc<NamedFilter>),
+    Unavailable(Arc<Unavailable>),
+}
+
+impl Entry {
+    pub(super) fn version(&self) -> Version {
+        match self {
+            Self::Ready(named) => named.version(),
+            Self::Unavailable(unavailable) => unavailable.recipe.version,
+        }
+    }
+}
+
+/// A filter whose keys could not be recovered.
+pub(crate) struct Unavailable {
+    pub(super) recipe: Recipe,
+    /// What is wrong, and the ways out.
+    pub(crate) reason: String,
+}
+
+impl Unavailable {
+    pub(crate) fn spec(&self) -> Option<&Spec> {
+        self.recipe.spec.as_ref()
+    }
 }
 
 /// A persistent map: a change copies one path, so it stays cheap with 100,000 filters.
@@ -60,6 +101,9 @@ impl Catalog {
     ) -> Result<R, Error> {
         match self.0.load().get(name) {
             Some(Entry::Ready(named)) => Ok(read(named)),
+            Some(Entry::Unavailable(unavailable)) => {
+                Err(Error::Unavailable { name: name.into(), reason: unavailable.reason.clone() })
+            }
             None => Err(missing(name)),
         }
     }

@@ -1,5 +1,9 @@
 //! What can go wrong in a store.
 
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::filter::{self, ReadError};
 use crate::limits::FILTERS_MAX;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -8,8 +12,12 @@ pub(crate) enum Error {
     NotFound(String),
     #[error("filter {name:?} already exists, and its {field} is {existing}, not {requested}")]
     OtherSpec { name: String, field: &'static str, existing: String, requested: String },
+    #[error("filter {0:?} already exists; to put the file in its place, ask to replace it")]
+    Exists(String),
     #[error("filter {name:?} is unavailable: {reason}")]
     Unavailable { name: String, reason: String },
+    #[error("filter {name:?} cannot be merged: {problem}")]
+    Unmergeable { name: String, problem: String },
     #[error("the server has {FILTERS_MAX} filters, which is the limit")]
     TooManyFilters,
     #[error(
@@ -18,6 +26,36 @@ pub(crate) enum Error {
     TokenNotReached,
     #[error("the server is stopping")]
     Closed,
+    #[error("the server keeps its filters in memory only, so it takes no snapshots")]
+    InMemory,
+    #[error("the file {0}")]
+    BadFile(String),
+    #[error("{message}")]
+    Disk { full: bool, message: String },
+    #[error("the data folder {} is in use by a running bloomgate; stop that one, or use another folder", .0.display())]
+    FolderInUse(PathBuf),
+    #[error("{} is not a bloomgate data folder", .0.display())]
+    NotADataFolder(PathBuf),
+    #[error("{0}")]
+    NewerFormat(String),
     #[error(transparent)]
-    Filter(#[from] crate::filter::Error),
+    Filter(#[from] filter::Error),
+}
+
+impl Error {
+    pub(super) fn disk(action: &str, path: &Path, error: &io::Error) -> Self {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        let full = matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge);
+        Self::Disk { full, message: format!("cannot {action} {}: {error}", path.display()) }
+    }
+}
+
+/// For a file that a caller sent.
+impl From<ReadError> for Error {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Filter(error) => error.into(),
+            other => Self::BadFile(other.to_string()),
+        }
+    }
 }

@@ -10,8 +10,12 @@ use super::{Error, NamedFilter, Store};
 use crate::bloom::Key;
 use crate::filter::{Inserted, Now, Progress, resolve_event_time};
 
-/// What a queued insert takes beyond its hashes, roughly.
-const QUEUED_OVERHEAD_BYTES: usize = 256;
+impl Insert {
+    /// The memory that it takes in the log's queue, roughly; more than it takes in the log.
+    pub(super) fn queued_bytes(&self) -> usize {
+        size_of_val(&self.hashes[..]) + 256
+    }
+}
 
 /// A checked and hashed insert that has changed nothing yet.
 pub(crate) struct Batch {
@@ -58,7 +62,8 @@ impl Store {
     /// Sets a batch's bits and queues its record. It waits only for room in the log's queue or
     /// for an allocation. Cancelling it leaves the batch unlogged, and so unacknowledged.
     pub(crate) async fn insert(&self, mut batch: Batch) -> Result<Pending, Error> {
-        let bytes = size_of_val(&batch.record.hashes[..]) + QUEUED_OVERHEAD_BYTES;
+        self.log.probe().wait().await?;
+        let bytes = batch.record.queued_bytes();
         let permit = Arc::clone(&self.queue)
             .acquire_many_owned(bytes as u32)
             .await
@@ -86,7 +91,10 @@ impl Store {
         // whose own record never commits.
         let commit = match accepted {
             0 => Commit::Done(Ok(self.log.position())),
-            _ => self.log.append(Record::Insert(record), Some(permit)),
+            _ => {
+                named.mark_changed();
+                self.log.append(Record::Insert(record), Some(permit))
+            }
         };
         Ok(Pending { outcome, log: self.log.id(), commit })
     }

@@ -13,6 +13,9 @@ use crate::filter::random_u64;
 /// A place between two records of one log.
 pub(super) type Position = u64;
 
+/// Higher than any real position, and low enough that sums cannot overflow.
+pub(super) const POSITION_MAX: Position = 1 << 62;
+
 pub(super) trait Log: Send + Sync {
     /// Tells this log from every other.
     fn id(&self) -> u64;
@@ -23,6 +26,12 @@ pub(super) trait Log: Send + Sync {
     /// Queues a record without blocking. Records commit in the order of these calls, whether or
     /// not anyone waits. `permit` is held until the record has left the queue.
     fn append(&self, record: Record, permit: Option<OwnedSemaphorePermit>) -> Commit;
+
+    /// Fails if the log is known to be unable to commit, so that an insert can be refused before
+    /// it has set any bits.
+    fn probe(&self) -> Commit {
+        Commit::Done(Ok(0))
+    }
 
     /// Commits what is queued and refuses the rest. Blocks.
     fn close(&self);

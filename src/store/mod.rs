@@ -7,36 +7,55 @@
 #![forbid(unsafe_code)]
 
 mod catalog;
+mod checkpoint;
 mod control;
+mod disk;
 mod error;
+mod folder;
 mod insert;
+mod lock;
 mod log;
+mod manifest;
 mod memory_limit;
+mod options;
 mod record;
+mod recovery;
+mod snapshot;
 #[cfg(test)]
 mod tests;
+mod transfer;
+mod wal;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+pub use recovery::{FilterCheck, Verification};
+
 pub(crate) use catalog::{Entry, NamedFilter, check_name};
+pub(crate) use checkpoint::{Checkpoint, CheckpointCounts};
 pub(crate) use control::Changes;
 pub(crate) use error::Error;
 pub(crate) use insert::{Acknowledged, Batch, Pending};
+pub(crate) use lock::FolderLock;
 pub(crate) use log::Token;
 pub(crate) use memory_limit::default_memory_budget;
+pub(crate) use options::DiskOptions;
+pub(crate) use recovery::verify;
 
 use crate::Clock;
 use crate::filter::{MemoryBudget, Now};
 use crate::limits::LOG_QUEUE_BYTES_MAX;
 use catalog::Catalog;
+use checkpoint::Storage;
 use log::{Log, MemoryLog};
 
 pub(crate) struct Store {
     catalog: Catalog,
     log: Arc<dyn Log>,
+    /// `None` in a store that keeps nothing.
+    storage: Option<Storage>,
     /// One permit per byte of inserts that wait for the log.
     queue: Arc<Semaphore>,
     /// Held from the check of a control change until it is applied.
@@ -57,6 +76,7 @@ impl Store {
         Self {
             catalog: Catalog::default(),
             log,
+            storage: None,
             queue: Arc::new(Semaphore::new(LOG_QUEUE_BYTES_MAX)),
             control: Mutex::default(),
             dropped: Mutex::default(),
@@ -101,10 +121,30 @@ impl Store {
         dropped.is_empty()
     }
 
-    /// Refuses all further changes, once those under way have finished. Blocks.
-    pub(crate) fn close(&self) {
-        let _control = self.control.lock();
+    /// The counters of the log and of checkpoints, in a store that has those.
+    pub(crate) fn disk_counts(&self) -> Option<(&wal::State, &CheckpointCounts)> {
+        self.storage.as_ref().map(|storage| (storage.wal.state(), &storage.counts))
+    }
+
+    /// Refuses further changes, syncs the log, takes a last checkpoint so that the next start is
+    /// quick, and lets go of the folder. It fails only if acknowledged changes are not durable. Blocks.
+    pub(crate) fn close(&self) -> Result<(), Error> {
         self.queue.close();
+        let Some(storage) = &self.storage else {
+            self.log.close();
+            return Ok(());
+        };
+        let mut last = storage.last.lock();
+        let mut synced = Ok(());
+        if self.log.position() > last.position || self.has_jumped(&last) {
+            let failed = self.run_checkpoint(storage, &mut last).is_err();
+            if failed && storage.options.sync_interval.is_some() {
+                synced = storage.wal.sync().map(drop);
+            }
+        }
+        let _control = self.control.lock();
         self.log.close();
+        storage.lock.lock().take();
+        synced
     }
 }

@@ -1,12 +1,14 @@
+//! What goes into the log, and what happens when it refuses.
+
 use std::time::{Duration, SystemTime};
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::log::{Commit, Position};
-use super::record::{Record, Version};
-use super::*;
 use crate::filter::Spec;
 use crate::limits::FILTERS_MAX;
+use crate::store::log::{Commit, Position};
+use crate::store::record::{Record, Version};
+use crate::store::*;
 
 /// Keeps its records, or refuses them.
 #[derive(Default)]
@@ -68,7 +70,7 @@ async fn every_accepted_key_is_logged_whether_or_not_it_matched() {
     assert_eq!(expired.outcome.skipped_expired, 1);
 
     let records = log.records.lock();
-    let [Record::Create { .. }, Record::Insert(first), Record::Insert(second)] = &records[..]
+    let [Record::Install { .. }, Record::Insert(first), Record::Insert(second)] = &records[..]
     else {
         panic!("{records:?}");
     };

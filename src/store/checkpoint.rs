@@ -1,0 +1,255 @@
+//! Checkpoints: snapshot the filters that have changed, write a manifest, and let old files go.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::AcqRel, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use tracing::{info, warn};
+
+use super::folder::{Folder, MANIFEST, SNAPSHOTS, SnapshotName, log_path};
+use super::log::{Log, Position};
+use super::manifest::{Manifest, OPEN_END, Recipe, Saved, overlap};
+use super::wal::Wal;
+use super::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
+use crate::filter::Millis;
+
+/// The least log between two checkpoints, where no size is set.
+const LOG_BYTES_MIN: u64 = 64 << 20;
+
+/// The part of a store that is on disk.
+pub(super) struct Storage {
+    pub(super) folder: Folder,
+    pub(super) wal: Arc<Wal>,
+    pub(super) options: DiskOptions,
+    /// Held through a checkpoint, and taken before the control lock.
+    pub(super) last: Mutex<Last>,
+    /// Bytes of snapshots that may have become useless since the last checkpoint. `Relaxed`.
+    pub(super) stale_bytes: AtomicU64,
+    /// Damaged files that could not be given a second name, and so must keep their first.
+    pub(super) unpreserved: Vec<String>,
+    pub(super) counts: CheckpointCounts,
+    pub(super) lock: Mutex<Option<FolderLock>>,
+}
+
+/// The last checkpoint.
+pub(super) struct Last {
+    pub(super) position: Position,
+    /// No manifest, even one whose writing failed, names a snapshot beyond this position.
+    pub(super) named_until: Position,
+    pub(super) attempted: Instant,
+    pub(super) failed: bool,
+    /// How far the wall clock had jumped by then.
+    pub(super) jump: Millis,
+}
+
+/// For metrics only: `Relaxed`.
+#[derive(Default)]
+pub(crate) struct CheckpointCounts {
+    pub(crate) successes: AtomicU64,
+    pub(crate) failures: AtomicU64,
+    pub(crate) finished_at: AtomicI64,
+    pub(crate) duration_millis: AtomicU64,
+}
+
+/// What a checkpoint did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Checkpoint {
+    pub(crate) filters_written: u32,
+    pub(crate) filters_unchanged: u32,
+    pub(crate) bytes_written: u64,
+}
+
+/// Smaller steps of the wall clock are not worth a checkpoint.
+const JUMP_MIN: Millis = 1000;
+/// How long to leave a disk alone after a checkpoint has failed on it.
+const RETRY_SECONDS: u64 = 5;
+
+impl Store {
+    /// Takes a checkpoint now. Lookups and inserts go on. Blocks.
+    pub(crate) fn checkpoint(&self) -> Result<Checkpoint, Error> {
+        let storage = self.storage.as_ref().ok_or(Error::InMemory)?;
+        self.run_checkpoint(storage, &mut storage.last.lock())
+    }
+
+    /// Takes a checkpoint if time, the size of the log or a jump of the clock calls for one. Blocks.
+    pub(crate) fn checkpoint_if_due(&self) {
+        let Some(storage) = &self.storage else {
+            return;
+        };
+        let mut last = storage.last.lock();
+        let (waited, logged) = (last.attempted.elapsed(), storage.wal.position() - last.position);
+        // Tying the size to the filters' keeps both the writing and the replay in proportion.
+        let most = storage
+            .options
+            .snapshot_log_bytes
+            .unwrap_or(LOG_BYTES_MIN.max(self.budget.used_bytes() / 4));
+        let due = logged + storage.stale_bytes.load(Relaxed) >= most
+            || storage.options.snapshot_every.is_some_and(|every| waited >= every);
+        if (due && logged > 0 || self.has_jumped(&last))
+            && (!last.failed || waited.as_secs() >= RETRY_SECONDS)
+        {
+            // A failure is logged and counted, and the log still has everything.
+            let _ = self.run_checkpoint(storage, &mut last);
+        }
+    }
+
+    /// The log dates keys by the wall clock as it was then. Only a snapshot records the jump.
+    pub(super) fn has_jumped(&self, last: &Last) -> bool {
+        (self.now().jump() - last.jump).abs() >= JUMP_MIN
+    }
+
+    pub(super) fn run_checkpoint(
+        &self,
+        storage: &Storage,
+        last: &mut Last,
+    ) -> Result<Checkpoint, Error> {
+        let (started, counts) = (Instant::now(), &storage.counts);
+        let result = self.write_checkpoint(storage, last);
+        (last.attempted, last.failed) = (Instant::now(), result.is_err());
+        match &result {
+            Ok(Checkpoint { filters_written, filters_unchanged, bytes_written }) => {
+                let millis = started.elapsed().as_millis() as u64;
+                counts.successes.fetch_add(1, Relaxed);
+                counts.finished_at.store(self.now().wall, Relaxed);
+                counts.duration_millis.store(millis, Relaxed);
+                info!(filters_written, filters_unchanged, bytes_written, millis, "snapshot taken");
+            }
+            Err(error) => {
+                counts.failures.fetch_add(1, Relaxed);
+                warn!(%error, "a snapshot failed; the log keeps every change until one succeeds");
+            }
+        }
+        result
+    }
+
+    fn write_checkpoint(&self, storage: &Storage, last: &mut Last) -> Result<Checkpoint, Error> {
+        let (jump, stale_bytes) = (self.now().jump(), storage.stale_bytes.load(Relaxed));
+        let mut draft = Draft { jumped: self.has_jumped(last), ..Draft::default() };
+        let result = self.write_files(storage, last, &mut draft);
+        for (named, snapshot) in &draft.written {
+            match (&result, named.upgrade()) {
+                (Ok(()), Some(named)) => named.note_saved(Saved::from(snapshot)),
+                (Err(_), Some(named)) => named.mark_changed(),
+                (_, None) => {}
+            }
+            // Or each new attempt would leave less room for the next.
+            if result.is_err() && snapshot.position > last.named_until {
+                let _ = storage.folder.remove(&snapshot.path());
+            }
+        }
+        result?;
+
+        (last.position, last.jump) = (draft.manifest.checkpoint, jump);
+        storage.stale_bytes.fetch_sub(stale_bytes, Relaxed);
+        storage.remove_unneeded(&draft.manifest)?;
+        Ok(draft.report)
+    }
+
+    fn write_files(
+        &self,
+        storage: &Storage,
+        last: &mut Last,
+        draft: &mut Draft,
+    ) -> Result<(), Error> {
+        let (checkpoint, names) = {
+            let _control = self.control.lock();
+            (storage.wal.roll()?, self.catalog.names())
+        };
+        draft.manifest = Manifest { log: storage.wal.id(), checkpoint, recipes: Vec::new() };
+        for name in names {
+            let recipe = self.save(storage, name, draft)?;
+            draft.manifest.recipes.extend(recipe);
+        }
+        storage.folder.sync(SNAPSHOTS)?;
+        last.named_until = storage.wal.position();
+        storage.folder.write(MANIFEST, |file| file.write_all(&draft.manifest.encode()))?;
+        storage.folder.sync("")
+    }
+
+    /// Snapshots one filter if it needs it. Returns its recipe, unless it has been dropped.
+    fn save(
+        &self,
+        storage: &Storage,
+        name: Arc<str>,
+        draft: &mut Draft,
+    ) -> Result<Option<Recipe>, Error> {
+        // With the lock, the position, the version and the list belong together. Every insert
+        // logged before the position has set its bits in this list, and has marked the filter.
+        let control = self.control.lock();
+        let named = match self.catalog.entry(&name) {
+            Ok(Entry::Ready(named)) => named,
+            Ok(Entry::Unavailable(unavailable)) => return Ok(Some(unavailable.recipe.clone())),
+            Err(_) => return Ok(None),
+        };
+        let position = storage.wal.sync()?;
+        let (version, spec, saved) = (named.version(), named.filter.spec(), *named.saved.lock());
+        let snapshot = SnapshotName { filter: name, version, position };
+        let changed = named.changed.swap(false, AcqRel)
+            || saved.epoch != version.epoch
+            || (draft.jumped && spec.retention.is_some());
+        let recipe = Recipe::from_snapshot(snapshot.clone(), Some(spec));
+        if !changed {
+            draft.report.filters_unchanged += 1;
+            return Ok(Some(Recipe { saved, ..recipe }));
+        }
+        let image = named.filter.image(snapshot.origin(storage.wal.id()), self.now());
+        draft.written.push((Arc::downgrade(&named), snapshot.clone()));
+        drop((named, control));
+
+        storage.folder.write_snapshot(&snapshot, &image)?;
+        draft.report.filters_written += 1;
+        draft.report.bytes_written += image.file_bytes();
+        Ok(Some(recipe))
+    }
+}
+
+/// A checkpoint in the making.
+#[derive(Default)]
+struct Draft {
+    manifest: Manifest,
+    /// The snapshots that it has begun. They count only once its manifest is durable.
+    written: Vec<(Weak<NamedFilter>, SnapshotName)>,
+    jumped: bool,
+    report: Checkpoint,
+}
+
+impl NamedFilter {
+    /// Called between setting an insert's bits and logging it. Both this and the checkpoint's
+    /// reset are read-modify-writes, so the checkpoint that clears the mark sees the bits.
+    pub(super) fn mark_changed(&self) {
+        self.changed.swap(true, AcqRel);
+    }
+
+    /// A merge may have saved a later epoch while a checkpoint was writing an earlier one.
+    pub(super) fn note_saved(&self, snapshot: Saved) {
+        let mut saved = self.saved.lock();
+        *saved = snapshot.max(*saved);
+    }
+}
+
+impl Storage {
+    /// Removes what a durable manifest has made useless. Later files may belong to changes that
+    /// it does not know of.
+    fn remove_unneeded(&self, manifest: &Manifest) -> Result<(), Error> {
+        let held = manifest.recipes.iter().map(|recipe| recipe.records.clone());
+        let held: Vec<_> = held.filter(|records| records.end != OPEN_END).collect();
+        let is_held = |range| held.iter().any(|records| overlap(&range, records));
+        let current: HashSet<_> = manifest.recipes.iter().map(Recipe::snapshot).collect();
+
+        let snapshots = self.folder.snapshots()?.into_iter().filter(|name| {
+            name.position < manifest.checkpoint
+                && !current.contains(name)
+                && !is_held(name.position..name.position + 1)
+        });
+        let starts = self.folder.log_files()?;
+        let logs = starts
+            .windows(2)
+            .filter(|file| file[1] <= manifest.checkpoint && !is_held(file[0]..file[1]));
+        let paths = snapshots.map(|name| name.path()).chain(logs.map(|file| log_path(file[0])));
+        paths
+            .filter(|path| !self.unpreserved.contains(path))
+            .try_for_each(|path| self.folder.remove(&path))
+    }
+}

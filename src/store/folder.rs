@@ -1,0 +1,228 @@
+//! The data folder: what its files are called, and how they come and go. See `docs/formats.md`.
+
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::disk::{Disk, File, Reader};
+use super::log::{POSITION_MAX, Position};
+use super::record::{FilterId, Version};
+use super::{Error, check_name};
+
+pub(super) const MANIFEST: &str = "manifest";
+pub(super) const LOG: &str = "log";
+pub(super) const HEAD: &str = "log/head";
+pub(super) const SNAPSHOTS: &str = "snapshots";
+const DAMAGED: &str = "damaged";
+const UNFINISHED: &str = ".tmp";
+
+/// A large file is synced in steps of this size. One huge sync at its end would hold up the log's.
+const SYNC_STEP_BYTES: u64 = 32 << 20;
+
+/// All paths given to a `Folder` are relative to its root.
+#[derive(Clone)]
+pub(super) struct Folder {
+    pub(super) disk: Arc<dyn Disk>,
+    pub(super) root: PathBuf,
+}
+
+/// The log file whose first record is at `start`.
+pub(super) fn log_path(start: Position) -> String {
+    format!("{LOG}/{start:020}.log")
+}
+
+/// A snapshot's file name. It carries the filter's name, which so outlives the loss of any one file.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct SnapshotName {
+    pub(super) filter: Arc<str>,
+    pub(super) version: Version,
+    pub(super) position: Position,
+}
+
+impl SnapshotName {
+    pub(super) fn path(&self) -> String {
+        let Self { filter, version: Version { id: FilterId(id), epoch }, position } = self;
+        format!("{SNAPSHOTS}/{filter}@{position}-{epoch}-{id:016x}.snapshot")
+    }
+
+    fn parse(name: &str) -> Option<Self> {
+        let (filter, numbers) = name.strip_suffix(".snapshot")?.split_once('@')?;
+        let [position, epoch, id] = numbers.split('-').collect::<Vec<_>>().try_into().ok()?;
+        let version =
+            Version { id: FilterId(u64::from_str_radix(id, 16).ok()?), epoch: epoch.parse().ok()? };
+        let position = position.parse().ok().filter(|&position| position <= POSITION_MAX)?;
+        check_name(filter).ok().map(|()| Self { filter: filter.into(), version, position })
+    }
+}
+
+impl Folder {
+    pub(super) fn path(&self, relative: &str) -> PathBuf {
+        self.root.join(relative)
+    }
+
+    /// Makes the root and its folders durable, and removes what a crash left half written.
+    pub(super) fn prepare(&self) -> Result<(), Error> {
+        if let Some(parent) = self.root.parent() {
+            // A parent that cannot be read is not one that we have just made the root in.
+            match self.disk.sync_folder(parent) {
+                Err(error) if !is_foreign(&error) => {
+                    return Err(Error::disk("sync", parent, &error));
+                }
+                _ => {}
+            }
+        }
+        for folder in [LOG, SNAPSHOTS] {
+            self.attempt("create", folder, |path| self.disk.create_folder(path))?;
+            for name in self.list(folder)?.iter().filter(|name| name.ends_with(UNFINISHED)) {
+                self.remove(&format!("{folder}/{name}"))?;
+            }
+        }
+        self.sync("")
+    }
+
+    /// Runs one operation on a path, and names both if it fails.
+    pub(super) fn attempt<T>(
+        &self,
+        action: &str,
+        relative: &str,
+        operation: impl FnOnce(&Path) -> io::Result<T>,
+    ) -> Result<T, Error> {
+        let path = self.path(relative);
+        operation(&path).map_err(|error| Error::disk(action, &path, &error))
+    }
+
+    /// `None` if there is no such file.
+    pub(super) fn open(&self, relative: &str) -> Result<Option<Box<dyn File>>, Error> {
+        self.attempt("open", relative, |path| unless_missing(self.disk.open(path)))
+    }
+
+    /// Up to `most` bytes of a file, and whether the disk failed before its end.
+    pub(super) fn read(
+        &self,
+        relative: &str,
+        most: usize,
+    ) -> Result<Option<(Vec<u8>, bool)>, Error> {
+        let Some(file) = self.open(relative)? else {
+            return Ok(None);
+        };
+        let length = self.attempt("read", relative, |_| file.len())?.min(most as u64);
+        let mut bytes = Vec::with_capacity(length as usize);
+        let failed =
+            Reader { file: &*file, offset: 0 }.take(length).read_to_end(&mut bytes).is_err();
+        Ok(Some((bytes, failed)))
+    }
+
+    fn list(&self, folder: &str) -> Result<Vec<String>, Error> {
+        Ok(self
+            .attempt("list", folder, |path| unless_missing(self.disk.list(path)))?
+            .unwrap_or_default())
+    }
+
+    pub(super) fn is_data_folder(&self) -> Result<bool, Error> {
+        Ok(self.list("")?.iter().any(|name| [MANIFEST, LOG, SNAPSHOTS].contains(&&name[..])))
+    }
+
+    /// Where each log file starts, in order. Files with other names are left alone.
+    pub(super) fn log_files(&self) -> Result<Vec<Position>, Error> {
+        let start = |name: &String| {
+            let start = name.strip_suffix(".log")?.parse().ok()?;
+            (start <= POSITION_MAX && log_path(start) == format!("{LOG}/{name}")).then_some(start)
+        };
+        let mut starts: Vec<_> = self.list(LOG)?.iter().filter_map(start).collect();
+        starts.sort_unstable();
+        Ok(starts)
+    }
+
+    /// The snapshot files, oldest first.
+    pub(super) fn snapshots(&self) -> Result<Vec<SnapshotName>, Error> {
+        let mut names: Vec<_> =
+            self.list(SNAPSHOTS)?.iter().filter_map(|name| SnapshotName::parse(name)).collect();
+        names.sort_by_cached_key(|name| {
+            (name.position, name.version.epoch, Arc::clone(&name.filter))
+        });
+        Ok(names)
+    }
+
+    /// Writes a file under another name, syncs it and renames it, so that it is there whole or not
+    /// at all. The new name is durable only once its folder has been synced too.
+    pub(super) fn write(
+        &self,
+        relative: &str,
+        contents: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> Result<Box<dyn File>, Error> {
+        let unfinished = self.path(&format!("{relative}{UNFINISHED}"));
+        let written = self.attempt("write", relative, |path| {
+            let file = self.disk.create(&unfinished)?;
+            file.set_len(0)?;
+            contents(&mut SteppedWriter { file: &*file, offset: 0 })?;
+            file.sync()?;
+            self.disk.rename(&unfinished, path)?;
+            Ok(file)
+        });
+        written.inspect_err(|_| drop(self.disk.remove(&unfinished)))
+    }
+
+    #[track_caller]
+    pub(super) fn sync(&self, folder: &str) -> Result<(), Error> {
+        let path = self.path(folder);
+        self.disk.sync_folder(&path).map_err(|error| Error::disk("sync", &path, &error))
+    }
+
+    pub(super) fn remove(&self, relative: &str) -> Result<(), Error> {
+        self.attempt("remove", relative, |path| unless_missing(self.disk.remove(path))).map(drop)
+    }
+
+    /// Gives a damaged file a second name under `damaged/`, which nothing ever removes. `tag` tells
+    /// apart files that have had the same name.
+    pub(super) fn preserve(&self, relative: &str, tag: Option<u64>) -> Result<(), Error> {
+        self.attempt("create", DAMAGED, |path| self.disk.create_folder(path))?;
+        let name = relative.rsplit('/').next().unwrap_or(relative);
+        let suffix = tag.map(|tag| format!(".{tag:016x}")).unwrap_or_default();
+        let copy = self.path(&format!("{DAMAGED}/{name}{suffix}"));
+        self.attempt("keep a copy of", relative, |path| {
+            match unless_missing(self.disk.link(path, &copy)) {
+                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+                _ => Ok(()),
+            }
+        })?;
+        self.sync(DAMAGED)
+    }
+}
+
+fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Whether a folder is someone else's, or on a file system that cannot be synced.
+fn is_foreign(error: &io::Error) -> bool {
+    use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
+    matches!(error.kind(), PermissionDenied | InvalidInput | ReadOnlyFilesystem | Unsupported)
+}
+
+struct SteppedWriter<'a> {
+    file: &'a dyn File,
+    offset: u64,
+}
+
+impl Write for SteppedWriter<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.write_all_at(bytes, self.offset)?;
+        let step = self.offset / SYNC_STEP_BYTES;
+        self.offset += bytes.len() as u64;
+        if self.offset / SYNC_STEP_BYTES > step {
+            // `write_all` would repeat an interrupted call, and a sync must never be repeated.
+            self.file.sync().map_err(|error| match error.kind() {
+                io::ErrorKind::Interrupted => io::Error::other(error),
+                _ => error,
+            })?;
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

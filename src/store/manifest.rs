@@ -1,0 +1,154 @@
+//! The manifest: the catalog as of a position in the log, and where each filter's keys are.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut};
+
+use super::folder::SnapshotName;
+use super::log::{POSITION_MAX, Position};
+use super::record::{FilterId, Version, get_name, get_position, put_name};
+use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
+use crate::filter::{ReadError, Spec};
+use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
+
+/// Damage can bring dropped names back as unavailable filters, so there is room for more than the limit.
+const BODY_BYTES_MAX: usize = 2 * FILTERS_MAX * (64 + SPEC_BYTES + NAME_BYTES_MAX);
+const FORMAT: Format =
+    Format { name: "manifest", magic: *b"BGMANIFS", version: 1, body_bytes_max: BODY_BYTES_MAX };
+pub(super) const MANIFEST_BYTES_MAX: usize = 2 * Format::header_bytes(BODY_BYTES_MAX);
+
+/// The end of a range of the log that is still being added to.
+pub(super) const OPEN_END: Position = POSITION_MAX;
+
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Manifest {
+    pub(super) log: u64,
+    /// Every name that was in the catalog here and has not been dropped since has a recipe.
+    pub(super) checkpoint: Position,
+    pub(super) recipes: Vec<Recipe>,
+}
+
+/// How to make one filter again: start from a base, and replay its records.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Recipe {
+    pub(super) name: Arc<str>,
+    pub(super) version: Version,
+    /// Unknown only with `Base::Lost`.
+    pub(super) spec: Option<Spec>,
+    pub(super) base: Base,
+    /// The filter's latest snapshot, whether or not that is the base.
+    pub(super) saved: Saved,
+    /// Where its records are. For an unavailable filter this ends where it became so, and that
+    /// part of the log is kept in case the cause is mended.
+    pub(super) records: Range<Position>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Base {
+    Snapshot = 0,
+    /// Nothing: the filter was cleared where its records start.
+    Empty = 1,
+    /// Unknown: only the name of a snapshot file tells of this filter.
+    Lost = 2,
+}
+
+/// Which snapshot of a filter. Later ones sort higher.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Saved {
+    pub(super) epoch: u64,
+    pub(super) position: Position,
+}
+
+impl From<&SnapshotName> for Saved {
+    fn from(name: &SnapshotName) -> Self {
+        Self { epoch: name.version.epoch, position: name.position }
+    }
+}
+
+impl Recipe {
+    /// The recipe of a filter that is the named snapshot and the records after it.
+    pub(super) fn from_snapshot(name: SnapshotName, spec: Option<Spec>) -> Self {
+        let (saved, SnapshotName { filter, version, position }) = (Saved::from(&name), name);
+        Self {
+            name: filter,
+            version,
+            spec,
+            base: Base::Snapshot,
+            saved,
+            records: position..OPEN_END,
+        }
+    }
+
+    pub(super) fn snapshot(&self) -> SnapshotName {
+        let version = Version { id: self.version.id, epoch: self.saved.epoch };
+        SnapshotName { filter: Arc::clone(&self.name), version, position: self.saved.position }
+    }
+
+    /// Whether a stretch of the log could hold a record that this recipe needs. An unavailable
+    /// filter gets records again once it is mended, which can only be after the checkpoint.
+    pub(super) fn needs(&self, stretch: &Range<Position>, checkpoint: Position) -> bool {
+        overlap(stretch, &self.records) || stretch.end > checkpoint.max(self.records.start)
+    }
+}
+
+pub(super) fn overlap(first: &Range<Position>, second: &Range<Position>) -> bool {
+    first.start.max(second.start) < first.end.min(second.end)
+}
+
+impl Manifest {
+    /// Two copies, one after the other: a flipped bit here would otherwise touch every filter.
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let mut body = Vec::new();
+        body.put_u64_le(self.log);
+        body.put_u64_le(self.checkpoint);
+        body.put_u32_le(self.recipes.len() as u32);
+        for Recipe { name, version, spec, base, saved, records } in &self.recipes {
+            put_name(&mut body, name);
+            for field in [
+                version.id.0,
+                version.epoch,
+                saved.epoch,
+                saved.position,
+                records.start,
+                records.end,
+            ] {
+                body.put_u64_le(field);
+            }
+            body.put_u8(*base as u8);
+            body.put_u8(spec.is_some().into());
+            spec.iter().for_each(|spec| put_spec(&mut body, spec));
+        }
+        FORMAT.seal(&body).repeat(2)
+    }
+
+    /// Reads whichever copy is sound. The second result is what is wrong with the other, if anything.
+    pub(super) fn decode(bytes: &[u8]) -> Result<(Self, Option<ReadError>), ReadError> {
+        let copy = |mut bytes: &[u8]| Ok(Self::decode_body(&FORMAT.open(&mut bytes)?)?);
+        match (copy(bytes), copy(&bytes[bytes.len() / 2..])) {
+            (Ok(manifest), second) => Ok((manifest, second.err())),
+            (Err(first @ ReadError::NewerVersion { .. }), _) | (Err(first), Err(_)) => Err(first),
+            (Err(first), Ok(manifest)) => Ok((manifest, Some(first))),
+        }
+    }
+
+    fn decode_body(mut body: &[u8]) -> Result<Self, Malformed> {
+        let body = &mut body;
+        let (log, checkpoint) = (body.try_get_u64_le()?, get_position(body)?);
+        let recipes =
+            (0..body.try_get_u32_le()?).map(|_| decode_recipe(body)).collect::<Result<_, _>>()?;
+        Malformed::unless(body.is_empty(), "it has bytes to spare")?;
+        Ok(Self { log, checkpoint, recipes })
+    }
+}
+
+fn decode_recipe(body: &mut &[u8]) -> Result<Recipe, Malformed> {
+    let name = get_name(body)?;
+    let version = Version { id: FilterId(body.try_get_u64_le()?), epoch: body.try_get_u64_le()? };
+    let saved = Saved { epoch: body.try_get_u64_le()?, position: get_position(body)? };
+    let records = get_position(body)?..get_position(body)?;
+    let base = [Base::Snapshot, Base::Empty, Base::Lost].get(usize::from(body.try_get_u8()?));
+    let base = *base.ok_or(Malformed("a filter's base is of an unknown kind"))?;
+    let spec = (body.try_get_u8()? != 0).then(|| get_spec(body)).transpose()?;
+    Ok(Recipe { name, version, spec, base, saved, records })
+}

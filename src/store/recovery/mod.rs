@@ -1,0 +1,201 @@
+//! Opening a data folder.
+//!
+//! A first pass reads the manifest and the log, and works out from the control records which
+//! filters there are and what each is made of. A second loads those and replays their inserts, so
+//! nothing is loaded that was later dropped or replaced.
+
+mod recipes;
+mod replay;
+mod survey;
+mod verify;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use tracing::{error, info, warn};
+
+pub(crate) use verify::verify;
+pub use verify::{FilterCheck, Verification};
+
+use super::catalog::Unavailable;
+use super::checkpoint::{Last, Storage};
+use super::disk::SystemDisk;
+use super::folder::{Folder, SnapshotName};
+use super::manifest::{Base, Recipe};
+use super::wal::Wal;
+use super::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
+use crate::Clock;
+use crate::filter::{self, Filter, MemoryBudget, Now, ReadError};
+use survey::{Damage, Survey};
+
+impl Store {
+    /// Opens a data folder, which may be empty. Blocks.
+    pub(crate) fn open(
+        lock: FolderLock,
+        options: DiskOptions,
+        budget: MemoryBudget,
+    ) -> Result<Self, Error> {
+        let folder = Folder { disk: Arc::new(SystemDisk), root: lock.root.clone() };
+        Self::recover(folder, Some(lock), options, budget, Clock::new())
+    }
+
+    pub(super) fn recover(
+        folder: Folder,
+        lock: Option<FolderLock>,
+        options: DiskOptions,
+        budget: MemoryBudget,
+        clock: Clock,
+    ) -> Result<Self, Error> {
+        let (started, now) = (Instant::now(), clock.now());
+        folder.prepare()?;
+        let mut survey = Survey::of(&folder)?;
+        let mut outcomes = Vec::new();
+        for recipe in recipes::resolve(&folder, &survey) {
+            let filter = match survey.obstacle(&recipe) {
+                Some(obstacle) => Err(obstacle),
+                None => load(&folder, &mut survey, &recipe, &budget, now)?,
+            };
+            outcomes.push(Outcome { recipe, filter, replayed: false });
+        }
+        replay::inserts(&folder, &survey, &mut outcomes, now)?;
+
+        let unpreserved = preserve(&folder, &survey.damage);
+        let entries: Vec<_> =
+            outcomes.into_iter().map(|outcome| outcome.into_entry(&survey, now)).collect();
+        if survey.torn_bytes > 0 {
+            warn!(bytes = survey.torn_bytes, "cut a torn, unsynced tail off the log");
+        }
+        // After the loss of the log's end nothing is written until something changes, so that
+        // putting the file back still mends it.
+        let position = if survey.end_lost { survey.tail.end() } else { survey.manifest.checkpoint };
+        let (named_until, unsynced) = (survey.tail.end(), !survey.tail.unsynced.is_empty());
+        let wal = Arc::new(Wal::start(folder.clone(), survey.log, survey.tail, &options)?);
+        if unsynced {
+            // On a full disk lookups must still start. The next change tries again.
+            let _ = wal.sync();
+        }
+        let mut store = Self::new(wal.clone(), budget, clock);
+        for (name, entry) in entries {
+            store.catalog.replace(&name, Some(entry));
+        }
+        let millis = started.elapsed().as_millis() as u64;
+        info!(data_dir = ?folder.root, filters = store.catalog.len(), millis, "recovered");
+        store.storage = Some(Storage {
+            folder,
+            wal,
+            options,
+            last: Mutex::new(Last {
+                position,
+                named_until,
+                attempted: started,
+                failed: false,
+                jump: now.jump(),
+            }),
+            stale_bytes: 0.into(),
+            unpreserved,
+            counts: Default::default(),
+            lock: Mutex::new(lock),
+        });
+        Ok(store)
+    }
+}
+
+/// A filter on its way back, or why it cannot come.
+struct Outcome {
+    recipe: Recipe,
+    filter: Result<Filter, String>,
+    replayed: bool,
+}
+
+impl Outcome {
+    fn into_entry(self, survey: &Survey, now: Now) -> (Arc<str>, Entry) {
+        let Self { mut recipe, filter, replayed } = self;
+        let name = Arc::clone(&recipe.name);
+        match filter {
+            Ok(filter) => {
+                // If this fails, the first insert tries again and reports it.
+                let _ = filter.warm_up(now);
+                let named = NamedFilter::new(recipe.version, filter, recipe.saved);
+                if replayed {
+                    named.mark_changed();
+                }
+                (name, Entry::Ready(named))
+            }
+            Err(reason) => {
+                error!(filter = &*name, reason, "a filter is unavailable");
+                survey.hold_records(&mut recipe);
+                (name, Entry::Unavailable(Arc::new(Unavailable { recipe, reason })))
+            }
+        }
+    }
+}
+
+/// The outer error stops the whole recovery, and the inner one this filter.
+fn load(
+    folder: &Folder,
+    survey: &mut Survey,
+    recipe: &Recipe,
+    budget: &MemoryBudget,
+    now: Now,
+) -> Result<Result<Filter, String>, Error> {
+    let name = recipe.snapshot();
+    let loaded = match (&recipe.spec, recipe.base) {
+        (Some(spec), Base::Empty) => {
+            Filter::without_segments(spec, budget, now).map_err(ReadError::from)
+        }
+        (Some(spec), _) => folder
+            .open_snapshot(&name, Some(survey.log))
+            .and_then(|file| file.load(spec, budget, now)),
+        (None, _) => Err(ReadError::damaged("the filter's spec is not known")),
+    };
+    match loaded {
+        Ok(filter) => Ok(Ok(filter)),
+        Err(ReadError::Filter(error)) => Ok(Err(out_of_memory(&error))),
+        Err(error) => survey.blame_snapshot(folder, &name, &error).map(Err),
+    }
+}
+
+fn out_of_memory(error: &filter::Error) -> String {
+    format!(
+        "it does not fit in memory: {error}. Nothing is lost: restart the server with a larger \
+         --max-memory, or after dropping other filters"
+    )
+}
+
+/// A reason for a filter to be unavailable, with the ways out.
+fn with_advice(problem: &str, name: &str) -> String {
+    format!(
+        "{problem}. Stop the server and put a good copy of that file back; or replace the filter with \
+         `bloomgate restore {name} FILE --replace`; or give up its keys with `bloomgate clear {name}` or \
+         `bloomgate drop {name}`"
+    )
+}
+
+impl Survey {
+    /// Notes that a snapshot is unreadable, and returns the reason for its filter.
+    fn blame_snapshot(
+        &mut self,
+        folder: &Folder,
+        name: &SnapshotName,
+        error: &ReadError,
+    ) -> Result<String, Error> {
+        let damage = Damage::of(folder, name.path(), error)?;
+        let reason = with_advice(&damage.problem, &name.filter);
+        self.damage.push(damage);
+        Ok(reason)
+    }
+}
+
+/// Puts damaged files out of the reach of checkpoints, and returns those for which that failed.
+fn preserve(folder: &Folder, damage: &[Damage]) -> Vec<String> {
+    let mut unpreserved = Vec::new();
+    for Damage { path, problem, tag } in damage {
+        error!(problem, "found damage");
+        if let Err(error) = folder.preserve(path, *tag) {
+            warn!(%error, "a damaged file stays where it is");
+            unpreserved.push(path.clone());
+        }
+    }
+    unpreserved
+}

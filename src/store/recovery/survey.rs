@@ -1,0 +1,362 @@
+//! The first pass: what the manifest and the log hold, and what they ought to hold and do not.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::with_advice;
+use crate::filter::{ReadError, random_u64};
+use crate::limits::LOG_FILE_BYTES_MAX;
+use crate::store::Error;
+use crate::store::folder::{Folder, HEAD, LOG, MANIFEST, SnapshotName, log_path};
+use crate::store::log::Position;
+use crate::store::manifest::{Base, MANIFEST_BYTES_MAX, Manifest, OPEN_END, Recipe, overlap};
+use crate::store::record::{FilterId, Record};
+use crate::store::wal::Tail;
+use crate::store::wal::format::{FileHeader, HEADER_BYTES, Head, Stretch, stretches};
+
+/// When the log has lost an unknown length at its end, it goes on this much further along. That is
+/// more than any file holds, so the gap stays in sight.
+const LOST_END_SKIP: u64 = 1 << 40;
+
+#[derive(Default)]
+pub(super) struct Survey {
+    pub(super) log: u64,
+    pub(super) manifest: Manifest,
+    pub(super) snapshots: Vec<SnapshotName>,
+    /// The part of the log that each file gives, in order.
+    pub(super) files: Vec<Range<Position>>,
+    /// Every record but the inserts, in order.
+    pub(super) controls: Vec<(Range<Position>, Record)>,
+    /// Where each filter's last insert ends.
+    pub(super) last_inserts: HashMap<FilterId, Position>,
+    pub(super) gaps: Vec<Gap>,
+    pub(super) damage: Vec<Damage>,
+    pub(super) tail: Tail,
+    pub(super) torn_bytes: u64,
+    pub(super) end_lost: bool,
+    /// How far the log is known to have been synced. Only what lies beyond can be a torn write.
+    synced: Position,
+    manifest_problem: Option<String>,
+}
+
+/// A part of the log that cannot be read. It does harm only if a recipe needs it.
+pub(super) struct Gap {
+    pub(super) range: Range<Position>,
+    /// The one filter that it can touch, where that is known.
+    pub(super) only: Option<FilterId>,
+    pub(super) problem: String,
+}
+
+/// A file that is not as it was written.
+pub(super) struct Damage {
+    pub(super) path: String,
+    pub(super) problem: String,
+    /// Tells apart files that have had this path.
+    pub(super) tag: Option<u64>,
+}
+
+impl Damage {
+    /// A file from a later release is not damage, and nothing may be done to its folder.
+    pub(super) fn of(folder: &Folder, path: String, error: &ReadError) -> Result<Self, Error> {
+        let file = folder.path(&path);
+        let problem = match error {
+            ReadError::NewerVersion { .. } => {
+                return Err(Error::NewerFormat(format!("{} {error}", file.display())));
+            }
+            ReadError::Io(error) if error.kind() == io::ErrorKind::NotFound => "is missing".into(),
+            other => other.to_string(),
+        };
+        Ok(Self { path, problem: format!("{} {problem}", file.display()), tag: None })
+    }
+}
+
+impl Survey {
+    pub(super) fn of(folder: &Folder) -> Result<Self, Error> {
+        let mut survey = Self { snapshots: folder.snapshots()?, ..Self::default() };
+        let manifest = survey.read_manifest(folder)?;
+        let head = survey.read_head(folder)?;
+        let starts = folder.log_files()?;
+        let mut headers = Vec::new();
+        for &start in &starts {
+            let bytes = folder.read(&log_path(start), HEADER_BYTES)?.unwrap_or_default().0;
+            headers.push(FileHeader::decode(&bytes));
+        }
+
+        let known = manifest.as_ref().map(|manifest| manifest.log).or(head.map(|head| head.log));
+        survey.log = known
+            .or_else(|| headers.iter().flatten().map(|header| header.log).next())
+            .unwrap_or_else(random_u64);
+        let fresh = known.is_none()
+            && starts.is_empty()
+            && survey.snapshots.is_empty()
+            && survey.manifest_problem.is_none();
+        if fresh {
+            return Ok(survey);
+        }
+        // Without a manifest, the log's lost start is that one's loss, and not another file's.
+        let earliest = starts.first().copied().filter(|_| manifest.is_none()).unwrap_or(0);
+        survey.manifest = manifest.unwrap_or_default();
+        let head = head.filter(|head| head.log == survey.log);
+        // A snapshot's position was synced before the snapshot was written.
+        let saved = survey.snapshots.iter().map(|name| name.position);
+        let needed = survey.manifest.recipes.iter().map(|recipe| recipe.records.start);
+        survey.synced = saved
+            .chain(needed)
+            .chain(head.map(|head| head.synced))
+            .fold(survey.manifest.checkpoint, u64::max);
+
+        // A file that a header or the head names, but that is not there, still ends the one before.
+        let named = headers
+            .iter()
+            .flatten()
+            .filter(|header| header.log == survey.log)
+            .map(|header| header.follows);
+        let mut boundaries: Vec<_> =
+            named.chain(head.map(|head| head.newest)).chain(starts.iter().copied()).collect();
+        boundaries.retain(|&start| start >= earliest);
+        boundaries.sort_unstable();
+        boundaries.dedup();
+        survey.note_missing_start(folder, boundaries.first().copied());
+        for (index, &start) in boundaries.iter().enumerate() {
+            survey.read_file(folder, start, boundaries.get(index + 1).copied())?;
+        }
+        Ok(survey)
+    }
+
+    fn read_manifest(&mut self, folder: &Folder) -> Result<Option<Manifest>, Error> {
+        let Some((bytes, _)) = folder.read(MANIFEST, MANIFEST_BYTES_MAX)? else {
+            return Ok(None);
+        };
+        let (manifest, error) = match Manifest::decode(&bytes) {
+            Ok((manifest, error)) => (Some(manifest), error),
+            Err(error) => (None, Some(error)),
+        };
+        if let Some(error) = error {
+            let mut damage = Damage {
+                tag: Some(xxh3_64(&bytes)),
+                ..Damage::of(folder, MANIFEST.into(), &error)?
+            };
+            match manifest {
+                Some(_) => damage.problem += " (in one of its two copies; the other is used)",
+                None => self.manifest_problem = Some(damage.problem.clone()),
+            }
+            self.damage.push(damage);
+        }
+        Ok(manifest)
+    }
+
+    fn read_head(&mut self, folder: &Folder) -> Result<Option<Head>, Error> {
+        let Some((bytes, _)) =
+            folder.read(HEAD, HEADER_BYTES)?.filter(|(bytes, _)| !bytes.is_empty())
+        else {
+            return Ok(None);
+        };
+        match Head::decode(&bytes) {
+            Ok(head) => Ok(Some(head)),
+            Err(error) => {
+                let mut damage = Damage::of(folder, HEAD.into(), &error)?;
+                damage.problem += " (it holds no keys, and is written anew)";
+                self.damage.push(damage);
+                Ok(None)
+            }
+        }
+    }
+
+    /// The log before its first file has normally been let go by a checkpoint.
+    fn note_missing_start(&mut self, folder: &Folder, first: Option<Position>) {
+        let problem = match (&self.manifest_problem, self.manifest.checkpoint) {
+            (Some(problem), _) => problem.clone(),
+            (None, 0) if first.is_some() => {
+                format!(
+                    "{} is missing, or else {}",
+                    folder.path(MANIFEST).display(),
+                    folder.path(&log_path(0)).display()
+                )
+            }
+            _ => format!("a file in {} is missing", folder.path(LOG).display()),
+        };
+        match first {
+            Some(first) => self.gaps.extend((first > 0).then_some(Gap {
+                range: 0..first,
+                only: None,
+                problem,
+            })),
+            None => self.lose_end(0, problem),
+        }
+    }
+
+    /// Reads the file that should start at `start` and reach to `next`, or be the newest.
+    fn read_file(
+        &mut self,
+        folder: &Folder,
+        start: Position,
+        next: Option<Position>,
+    ) -> Result<(), Error> {
+        let path = log_path(start);
+        let file = folder.path(&path).display().to_string();
+        let (bytes, unreadable) = match read_records(folder, self.log, start, next)? {
+            Ok(contents) => contents,
+            Err(error) => {
+                let damage = Damage::of(folder, path, &error)?;
+                let problem = damage.problem.clone();
+                if !matches!(error, ReadError::Io(_)) {
+                    self.damage.push(damage);
+                }
+                self.lose(start, next, problem);
+                return Ok(());
+            }
+        };
+
+        let mut end = start + bytes.len() as u64;
+        let mut found: Vec<_> = stretches(&bytes, self.log, start).map(without_hashes).collect();
+        self.synced = found
+            .iter()
+            .map(|stretch| stretch.synced)
+            .fold(self.synced.max(next.unwrap_or(start)), u64::max);
+        let torn = found
+            .iter()
+            .position(|stretch| stretch.record.is_err() && stretch.range.start >= self.synced);
+        if let Some(first) = torn.filter(|_| next.is_none() && !unreadable) {
+            self.torn_bytes = end - found[first].range.start;
+            end -= self.torn_bytes;
+            found.truncate(first);
+        }
+        self.files.push(start..end);
+
+        let offset = |position| position - start + HEADER_BYTES as u64;
+        let mut problems = Vec::new();
+        let mut resume = start;
+        for Stretch { range, record, .. } in found {
+            if range.start < self.synced {
+                resume = range.end;
+            }
+            match record {
+                Ok(Record::Insert(insert)) => drop(self.last_inserts.insert(insert.id, range.end)),
+                Ok(record) => self.controls.push((range, record)),
+                Err(only) => {
+                    let problem = format!(
+                        "{file} is damaged: bytes {} to {} are unreadable",
+                        offset(range.start),
+                        offset(range.end)
+                    );
+                    problems.extend(self.matters(&range).then(|| problem.clone()));
+                    self.gaps.push(Gap { range, only, problem });
+                }
+            }
+        }
+
+        if end < next.unwrap_or(self.synced) || (unreadable && next.is_none()) {
+            let problem = match unreadable {
+                true => format!("{file} cannot be read from byte {} on", offset(end)),
+                false => format!(
+                    "{file} is cut short at byte {}, or the file after it is missing",
+                    offset(end)
+                ),
+            };
+            problems
+                .extend(self.matters(&(end..next.unwrap_or(OPEN_END))).then(|| problem.clone()));
+            self.lose(end, next, problem);
+        } else if next.is_none() {
+            // What is not known to be synced is written again, since the page cache may be all that has it.
+            let follows = if resume > start {
+                Some(start)
+            } else {
+                self.files.iter().rev().nth(1).map(|file| file.start)
+            };
+            self.tail = Tail {
+                synced: resume,
+                unsynced: bytes[(resume - start) as usize..(end - start) as usize].to_vec(),
+                follows,
+            };
+        }
+        self.damage.extend(problems.into_iter().next().map(|problem| Damage {
+            path,
+            problem,
+            tag: None,
+        }));
+        Ok(())
+    }
+
+    /// Whether the manifest counts on a part of the log. Before the checkpoint, holes are normal,
+    /// and a hole can lay bare the abandoned tail of the file before it.
+    fn matters(&self, range: &Range<Position>) -> bool {
+        range.end > self.manifest.checkpoint
+            || self.manifest.recipes.iter().any(|recipe| overlap(range, &recipe.records))
+    }
+
+    fn lose(&mut self, from: Position, until: Option<Position>, problem: String) {
+        match until {
+            Some(until) => self.gaps.push(Gap { range: from..until, only: None, problem }),
+            None => self.lose_end(from, problem),
+        }
+    }
+
+    fn lose_end(&mut self, from: Position, problem: String) {
+        let resume = self.synced.max(from) + LOST_END_SKIP;
+        self.gaps.push(Gap { range: from..resume, only: None, problem });
+        self.tail = Tail { synced: resume, unsynced: Vec::new(), follows: None };
+        self.end_lost = true;
+    }
+
+    fn gaps_touching(&self, recipe: &Recipe) -> impl Iterator<Item = &Gap> {
+        self.gaps.iter().filter(move |gap| {
+            gap.only.is_none_or(|id| id == recipe.version.id)
+                && recipe.needs(&gap.range, self.manifest.checkpoint)
+        })
+    }
+
+    /// Why a recipe cannot give its filter's keys, whatever state its snapshot is in.
+    pub(super) fn obstacle(&self, recipe: &Recipe) -> Option<String> {
+        let gap = self.gaps_touching(recipe).next().map(|gap| &gap.problem[..]);
+        let lost = (recipe.base == Base::Lost)
+            .then_some("the manifest or the log file that told of this filter was lost");
+        gap.or(lost).map(|problem| with_advice(problem, &recipe.name))
+    }
+
+    /// Ends the records of a filter that is now unavailable, so that the log is kept that far and
+    /// no further.
+    pub(super) fn hold_records(&self, recipe: &mut Recipe) {
+        let since = recipe.records.end.max(self.manifest.checkpoint);
+        let served_since =
+            self.last_inserts.get(&recipe.version.id).is_some_and(|&end| end > since)
+                || self.gaps_touching(recipe).any(|gap| gap.range.end > since);
+        if recipe.records.end == OPEN_END || served_since {
+            recipe.records.end = self.tail.end();
+        }
+    }
+}
+
+/// The bytes of a log file's records up to position `until`, and whether the disk failed before
+/// their end. The inner error is damage, and the outer one a reason not to go on at all.
+pub(super) fn read_records(
+    folder: &Folder,
+    log: u64,
+    start: Position,
+    until: Option<Position>,
+) -> Result<Result<(Vec<u8>, bool), ReadError>, Error> {
+    let most =
+        until.map_or(u64::MAX, |until| until - start).min(LOG_FILE_BYTES_MAX as u64) as usize;
+    let Some((mut bytes, unreadable)) = folder.read(&log_path(start), HEADER_BYTES + most)? else {
+        return Ok(Err(ReadError::Io(io::ErrorKind::NotFound.into())));
+    };
+    Ok(match FileHeader::decode(&bytes) {
+        Ok(header) if (header.log, header.start) == (log, start) => {
+            bytes.drain(..HEADER_BYTES);
+            Ok((bytes, unreadable))
+        }
+        Ok(_) => {
+            Err(ReadError::damaged("it belongs to another log, or to another place in this one"))
+        }
+        Err(error) => Err(error),
+    })
+}
+
+fn without_hashes(mut stretch: Stretch) -> Stretch {
+    if let Ok(Record::Insert(insert)) = &mut stretch.record {
+        insert.hashes = Vec::new();
+    }
+    stretch
+}

@@ -1,0 +1,70 @@
+//! Checking a data folder offline, by the rules of recovery, without loading a filter.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::recipes;
+use super::survey::Survey;
+use crate::store::disk::SystemDisk;
+use crate::store::folder::Folder;
+use crate::store::manifest::Base;
+use crate::store::{Error, FolderLock};
+
+/// What a check of a data folder found.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Verification {
+    /// Every filter, in the order of their names.
+    pub filters: Vec<FilterCheck>,
+    /// Each file that is not as it was written, whether or not a filter depends on it.
+    pub damage: Vec<String>,
+    /// The length of a torn, unsynced write at the end of the log. That is normal after a crash.
+    pub torn_bytes: u64,
+}
+
+/// What a server would make of one filter, given the memory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FilterCheck {
+    /// Its name.
+    pub name: String,
+    /// Why it would be unavailable, and what to do; `None` if it is whole.
+    pub unavailable: Option<String>,
+}
+
+impl Verification {
+    /// Whether nothing is damaged or missing.
+    pub fn is_sound(&self) -> bool {
+        self.damage.is_empty() && self.filters.iter().all(|filter| filter.unavailable.is_none())
+    }
+}
+
+pub(crate) fn verify(root: &Path) -> Result<Verification, Error> {
+    let lock = FolderLock::for_reading(root)?;
+    let folder = Folder { disk: Arc::new(SystemDisk), root: lock.root.clone() };
+    if !folder.is_data_folder()? {
+        return Err(Error::NotADataFolder(folder.root));
+    }
+    folder.verify()
+}
+
+impl Folder {
+    pub(in crate::store) fn verify(&self) -> Result<Verification, Error> {
+        let mut survey = Survey::of(self)?;
+        let mut filters = Vec::new();
+        for recipe in recipes::resolve(self, &survey) {
+            let mut unavailable = survey.obstacle(&recipe);
+            if recipe.base == Base::Snapshot {
+                let name = recipe.snapshot();
+                if let Err(error) =
+                    self.open_snapshot(&name, Some(survey.log)).and_then(|file| file.verify())
+                {
+                    unavailable.get_or_insert(survey.blame_snapshot(self, &name, &error)?);
+                }
+            }
+            filters.push(FilterCheck { name: recipe.name.to_string(), unavailable });
+        }
+        let damage = survey.damage.into_iter().map(|damage| damage.problem).collect();
+        Ok(Verification { filters, damage, torn_bytes: survey.torn_bytes })
+    }
+}

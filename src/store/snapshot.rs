@@ -1,0 +1,72 @@
+//! One filter's snapshot file, in the data folder.
+
+use super::Error;
+use super::disk::{File, Reader};
+use super::folder::{Folder, SnapshotName};
+use crate::filter::format::Malformed;
+use crate::filter::{Filter, Header, Image, MemoryBudget, Now, Origin, ReadError, Spec};
+
+impl SnapshotName {
+    pub(super) fn origin(&self, log: u64) -> Origin {
+        Origin {
+            log,
+            position: self.position,
+            filter: self.version.id.0,
+            epoch: self.version.epoch,
+        }
+    }
+}
+
+impl Folder {
+    /// The file is durable once the folder of snapshots has been synced too.
+    pub(super) fn write_snapshot(&self, name: &SnapshotName, image: &Image) -> Result<(), Error> {
+        self.write(&name.path(), |file| image.write_to(file)).map(drop)
+    }
+
+    /// Opens a snapshot whose header is sound and whose length is what the header implies.
+    /// With a `log`, it must also be the very snapshot that its name says.
+    pub(super) fn open_snapshot(
+        &self,
+        name: &SnapshotName,
+        log: Option<u64>,
+    ) -> Result<Snapshot, ReadError> {
+        let file = self.disk.open(&self.path(&name.path())).map_err(ReadError::Io)?;
+        let mut reader = Reader { file: &*file, offset: 0 };
+        let header = Header::read(&mut reader)?;
+        let expected = log.is_none_or(|log| header.origin == name.origin(log));
+        Malformed::unless(expected, "it is another snapshot than its name says")?;
+        if file.len()? < header.file_bytes() {
+            return Err(ReadError::Cut);
+        }
+        Ok(Snapshot { chunks_start: reader.offset, file, header })
+    }
+}
+
+pub(super) struct Snapshot {
+    file: Box<dyn File>,
+    pub(super) header: Header,
+    chunks_start: u64,
+}
+
+impl Snapshot {
+    /// Loads the filter, under a spec that may have been updated since.
+    pub(super) fn load(
+        &self,
+        spec: &Spec,
+        budget: &MemoryBudget,
+        now: Now,
+    ) -> Result<Filter, ReadError> {
+        let stored = &self.header.spec;
+        let same_keys = (stored.seed, stored.rotate_every) == (spec.seed, spec.rotate_every);
+        Malformed::unless(same_keys, "its spec is not the filter's")?;
+        Filter::read_in_parallel(&self.header, |offset| self.reader(offset), spec, budget, now)
+    }
+
+    pub(super) fn verify(&self) -> Result<(), ReadError> {
+        self.header.verify_rest(&mut self.reader(self.chunks_start))
+    }
+
+    fn reader(&self, offset: u64) -> Reader<'_> {
+        Reader { file: &*self.file, offset }
+    }
+}

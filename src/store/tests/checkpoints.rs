@@ -1,0 +1,169 @@
+//! What checkpoints write and let go, and what time does across a restart.
+
+use std::io::ErrorKind;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::simulated_disk::Fault;
+use super::*;
+
+const HOUR: i64 = 3_600_000;
+
+fn disk_bytes(disk: &SimulatedDisk) -> usize {
+    disk.files().values().map(Vec::len).sum()
+}
+
+fn open_later(disk: &SimulatedDisk, hours: i64) -> Store {
+    Store::recover(
+        folder(disk),
+        None,
+        DiskOptions::default(),
+        MemoryBudget::unlimited(),
+        Clock::later_by(hours * HOUR),
+    )
+    .unwrap()
+}
+
+fn four_hours() -> Spec {
+    strict(1000).with_retention(Duration::from_secs(4 * 3600))
+}
+
+#[test]
+fn only_filters_that_have_changed_are_written() {
+    let disk = SimulatedDisk::new();
+    let store = open(&disk);
+    let written = |store: &Store| {
+        store.checkpoint().map(|report| (report.filters_written, report.filters_unchanged))
+    };
+    for name in ["a", "b", "c"] {
+        store.create(name, &strict(100)).unwrap();
+        insert(&store, name, 0..10).unwrap();
+    }
+    assert_eq!((written(&store), written(&store)), (Ok((3, 0)), Ok((0, 3))));
+    insert(&store, "a", 10..20).unwrap();
+    store.clear("b").unwrap();
+    let store = after_power_cut(store, &disk);
+    assert_eq!(written(&store), Ok((2, 1)));
+    let store = after_power_cut(store, &disk);
+    assert_eq!(["a", "b", "c"].map(|name| found(&store, name, 0..20)), [20, 0, 10]);
+}
+
+#[test]
+fn disk_use_stays_bounded_under_endless_inserts_restores_and_drops() {
+    let disk = SimulatedDisk::new();
+    let store =
+        try_open(&disk, DiskOptions { snapshot_log_bytes: Some(50_000), ..DiskOptions::default() })
+            .unwrap();
+    store.create("seen", &strict(1000)).unwrap();
+    let file = exported(&store, "seen").unwrap();
+    for round in 0..600 {
+        if round < 300 {
+            insert(&store, "seen", 0..1000).unwrap();
+        } else {
+            store.restore("other", false, &file[..]).unwrap();
+            store.drop_filter("other").unwrap();
+        }
+        store.checkpoint_if_due();
+        assert!(disk_bytes(&disk) < 70_000, "round {round}: {}", disk_bytes(&disk));
+    }
+}
+
+#[test]
+fn the_schedule_takes_a_checkpoint_only_if_something_has_changed() {
+    let disk = SimulatedDisk::new();
+    let store = try_open(
+        &disk,
+        DiskOptions { snapshot_every: Some(Duration::from_nanos(1)), ..DiskOptions::default() },
+    )
+    .unwrap();
+    store.create("seen", &strict(100)).unwrap();
+    (0..3).for_each(|_| store.checkpoint_if_due());
+    assert_eq!(store.disk_counts().unwrap().1.successes.load(Relaxed), 1);
+}
+
+#[test]
+fn failed_checkpoints_leave_nothing_behind_and_the_next_one_writes_everything() {
+    let disk = SimulatedDisk::new();
+    let store = open(&disk);
+    for name in ["a", "b"] {
+        store.create(name, &strict(100)).unwrap();
+    }
+    let snapshots = || {
+        disk.files().into_keys().filter(|path| path.starts_with("snapshots")).collect::<Vec<_>>()
+    };
+    let before = snapshots();
+    for name in ["a", "b"] {
+        insert(&store, name, 0..10).unwrap();
+    }
+    // The disk fills up once the first snapshot has been written.
+    let filling = disk.clone();
+    disk.before_next_sync("snapshots", move || {
+        filling.set_fault(Some(Fault { after: 4, count: 1, error: Some(ErrorKind::StorageFull) }))
+    });
+    assert!(store.checkpoint().is_err());
+    assert_eq!(snapshots(), before);
+    assert_eq!(store.checkpoint().unwrap().filters_written, 2);
+}
+
+#[test]
+fn windows_are_right_after_any_downtime() {
+    for shut_down in [false, true] {
+        let disk = SimulatedDisk::new();
+        for (hours, keys) in [(0, 0..10), (2, 10..20)] {
+            let store = open_later(&disk, hours);
+            store.create("seen", &four_hours()).unwrap();
+            insert(&store, "seen", keys).unwrap();
+            if shut_down {
+                store.close().unwrap();
+            }
+        }
+        for (hours, expected) in [(3, 0..20), (5, 10..20), (7, 20..20), (9000, 20..20)] {
+            let store = open_later(&SimulatedDisk::holding(&disk.files()), hours);
+            assert_eq!(
+                present(&store, "seen", 0..20),
+                Ok(expected.collect()),
+                "{hours} hours later"
+            );
+            insert(&store, "seen", 20..30).unwrap();
+            assert_eq!(found(&store, "seen", 20..30), 10);
+        }
+    }
+}
+
+#[test]
+fn keys_from_before_a_jump_of_the_clock_keep_their_time_across_a_crash() {
+    let disk = SimulatedDisk::new();
+    let store = open(&disk);
+    store.create("seen", &four_hours()).unwrap();
+    insert(&store, "seen", 0..10).unwrap();
+    store.checkpoint().unwrap();
+    store.clock.shift.store(100 * HOUR, Relaxed);
+    while store.now().jump() < HOUR {}
+    store.checkpoint_if_due();
+    drop(store);
+    assert_eq!(found(&open_later(&disk, 103), "seen", 0..10), 10);
+    assert_eq!(found(&open_later(&disk, 106), "seen", 0..10), 0);
+}
+
+#[test]
+fn a_token_holds_across_a_restart_but_not_on_another_folder_or_an_older_copy() {
+    let disk = SimulatedDisk::new();
+    let store = open(&disk);
+    store.create("seen", &strict(100)).unwrap();
+    let older = disk.files();
+    let token = insert(&store, "seen", 0..10).unwrap();
+    assert_eq!(after_power_cut(store, &disk).check_token(token), Ok(()));
+    for other in [SimulatedDisk::new(), SimulatedDisk::holding(&older)] {
+        assert_eq!(open(&other).check_token(token), Err(Error::TokenNotReached));
+    }
+}
+
+#[test]
+fn a_batch_of_120_keys_takes_under_ten_bytes_a_key_in_the_log() {
+    let disk = SimulatedDisk::new();
+    let store = open(&disk);
+    store.create("seen", &strict(1000)).unwrap();
+    let before = disk_bytes(&disk);
+    insert(&store, "seen", 0..120).unwrap();
+    assert_eq!(disk_bytes(&disk) - before, 1024);
+}

@@ -1,0 +1,73 @@
+//! Tests of the store, most of them on a simulated disk.
+
+mod checkpoints;
+mod damage;
+mod failures;
+mod records;
+mod simulated_disk;
+mod simulation;
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::LazyLock;
+
+use tokio::runtime::Runtime;
+
+use super::folder::Folder;
+use super::*;
+use crate::filter::Spec;
+use simulated_disk::SimulatedDisk;
+
+/// Strict enough that no test meets a false positive.
+fn strict(capacity: u64) -> Spec {
+    Spec::new(capacity).with_false_positive_rate(1e-9).with_seed(1)
+}
+
+fn folder(disk: &SimulatedDisk) -> Folder {
+    Folder { disk: Arc::new(disk.clone()), root: PathBuf::from(simulated_disk::ROOT) }
+}
+
+fn try_open(disk: &SimulatedDisk, options: DiskOptions) -> Result<Store, Error> {
+    Store::recover(folder(disk), None, options, MemoryBudget::unlimited(), Clock::new())
+}
+
+fn open(disk: &SimulatedDisk) -> Store {
+    try_open(disk, DiskOptions::default()).unwrap()
+}
+
+/// Ends a store as a power cut would, and opens what is left.
+fn after_power_cut(store: Store, disk: &SimulatedDisk) -> Store {
+    disk.halt();
+    drop(store);
+    disk.lose_unsynced(&mut fastrand::Rng::with_seed(1));
+    disk.revive();
+    open(disk)
+}
+
+fn block_on<T>(future: impl Future<Output = T>) -> T {
+    static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+    RUNTIME.block_on(future)
+}
+
+fn start_insert(store: &Store, name: &str, keys: Range<u64>) -> Result<Pending, Error> {
+    block_on(store.insert(store.prepare_insert(name, "", &keys.collect::<Vec<_>>(), None)?))
+}
+
+fn insert(store: &Store, name: &str, keys: Range<u64>) -> Result<Token, Error> {
+    block_on(start_insert(store, name, keys)?.acknowledged()).map(|acknowledged| acknowledged.token)
+}
+
+/// Those of the keys that answer "maybe".
+fn present(store: &Store, name: &str, keys: Range<u64>) -> Result<Vec<u64>, Error> {
+    store.catalog.with(name, |named| keys.filter(|key| named.filter.contains(key)).collect())
+}
+
+fn found(store: &Store, name: &str, keys: Range<u64>) -> usize {
+    present(store, name, keys).unwrap().len()
+}
+
+fn exported(store: &Store, name: &str) -> Result<Vec<u8>, Error> {
+    let mut file = Vec::new();
+    store.export(name)?.write_to(&mut file).unwrap();
+    Ok(file)
+}

@@ -1,0 +1,312 @@
+//! Seeded histories of changes, disk errors, kills and power cuts, checked against a model.
+//!
+//! `BLOOMGATE_SIMULATION_SEEDS` sets how many are run.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::simulated_disk::{Fault, interleave};
+use super::*;
+use crate::filter::MergeOp;
+
+const NAMES: [&str; 3] = ["a", "b", "c"];
+const STEPS: usize = 60;
+
+/// Each filter's keys, and its `no_grow`.
+type World = BTreeMap<&'static str, (BTreeSet<u64>, bool)>;
+
+#[derive(Clone, Debug)]
+enum Change {
+    Create,
+    Insert(Range<u64>),
+    ToggleGrowth,
+    Clear,
+    Drop,
+    RestoreFrom(&'static str),
+    Merge(MergeOp, &'static str),
+}
+
+impl Change {
+    fn run(&self, store: &Store, name: &str) -> Result<(), Error> {
+        match self {
+            Self::Create => store.create(name, &strict(40)).map(drop),
+            Self::Insert(keys) => insert(store, name, keys.clone()).map(drop),
+            Self::ToggleGrowth => {
+                let no_grow = Some(!store.catalog.get(name)?.filter.spec().no_grow);
+                store.update(name, Changes { no_grow, ..Changes::default() }).map(drop)
+            }
+            Self::Clear => store.clear(name).map(drop),
+            Self::Drop => store.drop_filter(name),
+            Self::RestoreFrom(source) => {
+                store.restore(name, true, &exported(store, source)?[..]).map(drop)
+            }
+            Self::Merge(op, source) => store.merge(name, *op, &[source.to_string()]).map(drop),
+        }
+    }
+
+    fn applied(&self, name: &'static str, world: &World) -> World {
+        let (mut after, (mut keys, mut no_grow)) =
+            (world.clone(), world.get(name).cloned().unwrap_or_default());
+        match self {
+            Self::Create | Self::Drop => {}
+            Self::Insert(new) => keys.extend(new.clone()),
+            Self::ToggleGrowth => no_grow = !no_grow,
+            Self::Clear => keys.clear(),
+            Self::RestoreFrom(source) => (keys, no_grow) = world[source].clone(),
+            Self::Merge(MergeOp::Union, source) => keys = &keys | &world[source].0,
+            Self::Merge(_, source) => keys = &keys & &world[source].0,
+        }
+        after.insert(name, (keys, no_grow));
+        after.retain(|&other, _| other != name || !matches!(self, Self::Drop));
+        after
+    }
+}
+
+struct Simulation {
+    random: Rng,
+    disk: SimulatedDisk,
+    options: DiskOptions,
+    /// What the running store must hold.
+    world: World,
+    /// What a restart may find instead: a change that failed on the disk may yet be there.
+    alternatives: Vec<World>,
+    /// Keys that may answer either way, since their insert failed.
+    uncertain: BTreeSet<u64>,
+    /// Keys acknowledged without a sync, which a power cut may take.
+    unsynced: BTreeSet<u64>,
+    next_key: u64,
+}
+
+impl Simulation {
+    fn run(seed: u64, sync_left_out: Option<&str>) -> Result<SimulatedDisk, String> {
+        let mut random = Rng::with_seed(seed);
+        let options = DiskOptions {
+            sync_interval: seed.is_multiple_of(3).then_some(Duration::from_secs(3600)),
+            log_file_bytes: [200, 1000, 1 << 20][random.usize(0..3)],
+            ..DiskOptions::default()
+        };
+        let disk = SimulatedDisk::new();
+        disk.leave_out_sync(sync_left_out);
+        let (world, alternatives, uncertain, unsynced) = Default::default();
+        let mut simulation =
+            Self { random, disk, options, world, alternatives, uncertain, unsynced, next_key: 0 };
+
+        let mut store = simulation.restart(None)?;
+        for _ in 0..STEPS {
+            if simulation.random.u8(..5) == 0 {
+                simulation.plan_fault();
+            }
+            simulation.step(&store)?;
+            if simulation.disk.is_halted() || simulation.random.u8(..10) == 0 {
+                store = simulation.restart(Some(store))?;
+            } else if !simulation.matches(&store, &simulation.world) {
+                return Err(format!("the running store differs from {:?}", simulation.world));
+            }
+        }
+        simulation.restart(Some(store))?;
+        Ok(simulation.disk)
+    }
+
+    fn plan_fault(&mut self) {
+        let error =
+            [None, Some(ErrorKind::StorageFull), Some(ErrorKind::Other)][self.random.usize(0..3)];
+        let reach = [4, 12, 40][self.random.usize(0..3)];
+        self.disk.set_fault(Some(Fault {
+            after: self.random.u32(..reach),
+            count: self.random.u32(1..4),
+            error,
+        }));
+    }
+
+    fn step(&mut self, store: &Store) -> Result<(), String> {
+        let (name, change) = self.choose();
+        let disk = self.disk.clone();
+        match (&change, self.random.u8(..6)) {
+            (Change::Merge(..), ..3) => {
+                // The merge has been worked out, and is being saved, when the insert comes.
+                let (before, racing) = (self.world.clone(), Change::Insert(self.fresh_keys()));
+                let (merged, inserted) = interleave(
+                    &disk,
+                    "snapshots",
+                    || change.run(store, name),
+                    || racing.run(store, name),
+                );
+                let acknowledged = inserted.is_ok();
+                self.record(name, &racing, inserted)?;
+                self.settle(merged, |_| {
+                    let world = change.applied(name, &before);
+                    if acknowledged { racing.applied(name, &world) } else { world }
+                })
+            }
+            (_, 0) => {
+                let (_, result) = interleave(
+                    &disk,
+                    "snapshots",
+                    || store.checkpoint(),
+                    || change.run(store, name),
+                );
+                self.record(name, &change, result)
+            }
+            _ => self.record(name, &change, change.run(store, name)),
+        }
+    }
+
+    fn choose(&mut self) -> (&'static str, Change) {
+        let [name, other] = [(); 2].map(|()| NAMES[self.random.usize(0..NAMES.len())]);
+        let change = match self.random.u8(..16) {
+            0 if self.world.contains_key(other) => Change::RestoreFrom(other),
+            _ if !self.world.contains_key(name) => Change::Create,
+            1 => Change::Clear,
+            2 => Change::Drop,
+            3 => Change::ToggleGrowth,
+            4 if self.world.contains_key(other) => Change::Merge(MergeOp::Union, other),
+            5 if self.world.contains_key(other) => Change::Merge(MergeOp::Intersection, other),
+            // A filter that is overfilled would have false positives.
+            _ if self.world[name].1 && self.world[name].0.len() > 20 => Change::ToggleGrowth,
+            _ => Change::Insert(self.fresh_keys()),
+        };
+        (name, change)
+    }
+
+    fn fresh_keys(&mut self) -> Range<u64> {
+        let start = self.next_key;
+        self.next_key += self.random.u64(1..20);
+        start..self.next_key
+    }
+
+    fn record(
+        &mut self,
+        name: &'static str,
+        change: &Change,
+        result: Result<(), Error>,
+    ) -> Result<(), String> {
+        let Change::Insert(keys) = change else {
+            return self.settle(result, |world| change.applied(name, world));
+        };
+        let mut unsynced = std::mem::take(&mut self.unsynced);
+        match result {
+            Ok(()) => {
+                unsynced.extend(keys.clone().filter(|_| self.options.sync_interval.is_some()))
+            }
+            Err(_) => self.uncertain.extend(keys.clone()),
+        }
+        let settled = self.settle(result, |world| change.applied(name, world));
+        self.unsynced = unsynced;
+        settled
+    }
+
+    fn settle(
+        &mut self,
+        result: Result<(), Error>,
+        applied: impl FnOnce(&World) -> World,
+    ) -> Result<(), String> {
+        match result {
+            Ok(()) => {
+                (self.world, self.alternatives, self.unsynced) =
+                    (applied(&self.world), Vec::new(), BTreeSet::new())
+            }
+            Err(Error::Disk { .. }) => self.alternatives.push(applied(&self.world)),
+            Err(Error::Unmergeable { .. }) => {}
+            Err(error) => return Err(error.to_string()),
+        }
+        Ok(())
+    }
+
+    /// Ends the store in one of three ways, and opens the folder until that works.
+    fn restart(&mut self, store: Option<Store>) -> Result<Store, String> {
+        if let Some(store) = store {
+            if self.random.u8(..5) == 0 {
+                let _ = store.close();
+            }
+            self.disk.halt();
+        }
+        let store = loop {
+            if self.random.u8(..3) > 0 {
+                self.disk.lose_unsynced(&mut self.random);
+                self.uncertain.append(&mut self.unsynced);
+            }
+            self.disk.revive();
+            if self.random.u8(..4) == 0 {
+                self.plan_fault();
+            }
+            match try_open(&self.disk, self.options.clone()) {
+                Ok(store) => break store,
+                Err(Error::Disk { .. }) => {}
+                Err(error) => return Err(error.to_string()),
+            }
+        };
+
+        self.alternatives.insert(0, self.world.clone());
+        let found = self.alternatives.iter().find(|world| self.matches(&store, world));
+        self.world = found
+            .ok_or_else(|| format!("the recovered store is none of {:?}", self.alternatives))?
+            .clone();
+        self.check_nothing_looks_damaged()?;
+        self.check_loss_of_newest_log_is_noticed()?;
+        Ok(store)
+    }
+
+    fn matches(&self, store: &Store, world: &World) -> bool {
+        NAMES.iter().all(|name| match (store.catalog.get(name), world.get(name)) {
+            (Ok(named), Some((keys, no_grow))) => {
+                let mut certain = (0..self.next_key).filter(|key| !self.uncertain.contains(key));
+                named.filter.spec().no_grow == *no_grow
+                    && certain.all(|key| named.filter.contains(key) == keys.contains(&key))
+            }
+            (Err(Error::NotFound(_)), None) => true,
+            _ => false,
+        })
+    }
+
+    fn check_nothing_looks_damaged(&self) -> Result<(), String> {
+        let mut verification = folder(&self.disk).verify().map_err(|error| error.to_string())?;
+        // The head can be torn the first time that it is written, and is then of no use anyway.
+        verification.damage.retain(|problem| !problem.contains("log/head"));
+        if verification.is_sound() { Ok(()) } else { Err(format!("{verification:?}")) }
+    }
+
+    fn check_loss_of_newest_log_is_noticed(&self) -> Result<(), String> {
+        let mut files = self.disk.files();
+        let Some(newest) = files.keys().rfind(|name| name.ends_with(".log")).cloned() else {
+            return Ok(());
+        };
+        files.remove(&newest);
+        let store = open(&SimulatedDisk::holding(&files));
+        let refuses =
+            |name: &&str| matches!(store.catalog.get(name), Err(Error::Unavailable { .. }));
+        let harmless = self.alternatives.iter().any(|world| self.matches(&store, world))
+            || !self.unsynced.is_empty();
+        if harmless || self.world.keys().all(refuses) {
+            Ok(())
+        } else {
+            Err(format!("the loss of {newest} went unnoticed"))
+        }
+    }
+}
+
+#[test]
+fn no_history_loses_an_acknowledged_change() {
+    let seeds =
+        std::env::var("BLOOMGATE_SIMULATION_SEEDS").map_or(300, |seeds| seeds.parse().unwrap());
+    for seed in 0..seeds {
+        if let Err(failure) = Simulation::run(seed, None) {
+            panic!("seed {seed}: {failure}");
+        }
+    }
+}
+
+#[test]
+fn leaving_out_any_one_sync_makes_some_history_fail() {
+    let sites: BTreeSet<_> =
+        (0..5).flat_map(|seed| Simulation::run(seed, None).unwrap().syncs_seen()).collect();
+    assert_eq!(sites.len(), 11, "{sites:#?}");
+    for site in sites {
+        assert!(
+            (0..1000).any(|seed| Simulation::run(seed, Some(&site)).is_err()),
+            "no history needs the sync at {site}"
+        );
+    }
+}
