@@ -1,0 +1,76 @@
+//! A filter as JSON and as text, the same in every command.
+
+use bloomgate::client::FilterInfo;
+use bloomgate::filter::Spec;
+use serde_json::{Value, json};
+
+use super::show;
+
+/// What an unavailable filter cannot tell is `null`: a zero would read as an empty filter.
+pub(super) fn json(info: &FilterInfo) -> Value {
+    let stats = info.stats.as_ref();
+    json!({
+        "name": info.name,
+        "state": state(info),
+        "unavailable_reason": info.unavailable,
+        "spec": info.spec.as_ref().map(spec_json),
+        "memory_bytes": stats.map(|stats| stats.memory_bytes),
+        "reserved_bytes": stats.map(|stats| stats.reserved_bytes),
+        "fill": stats.map(|stats| stats.fill),
+        "estimated_keys": stats.map(|stats| stats.estimated_keys),
+        "estimated_false_positive_rate": stats.map(|stats| stats.estimated_false_positive_rate),
+        "next_rotation": stats.and_then(|stats| stats.next_rotation).map(show::time),
+        "rotations": stats.map(|stats| stats.rotations),
+        "growths": stats.map(|stats| stats.growths),
+        "segment_count": stats.map(|stats| stats.segment_count),
+    })
+}
+
+pub(super) fn spec_json(spec: &Spec) -> Value {
+    json!({
+        "capacity": spec.capacity,
+        "false_positive_rate": spec.false_positive_rate,
+        "retention_seconds": spec.retention.map(|span| span.as_secs_f64()),
+        "rotate_every_seconds": spec.rotate_every.map(|span| span.as_secs_f64()),
+        "no_grow": spec.no_grow,
+        "shards": spec.shards,
+        // A string, because many readers round numbers above 2^53.
+        "seed": spec.seed.map(|seed| seed.to_string()),
+    })
+}
+
+pub(super) fn state(info: &FilterInfo) -> &'static str {
+    if info.unavailable.is_some() { "unavailable" } else { "ready" }
+}
+
+/// The settings that decide a filter's size.
+pub(super) fn spec_fields(spec: &Spec) -> Vec<(&'static str, String)> {
+    let mut fields = vec![
+        ("capacity", show::count(spec.capacity)),
+        ("target rate", show::rate(spec.false_positive_rate)),
+        ("retention", retention(spec)),
+    ];
+    fields.extend(spec.rotate_every.map(|period| ("rotate every", show::duration(period))));
+    fields.push(("grows", if spec.no_grow { "no" } else { "yes" }.into()));
+    fields
+}
+
+pub(super) fn retention(spec: &Spec) -> String {
+    spec.retention.map_or("for ever".into(), show::duration)
+}
+
+/// One line, which lets a person see that the flags were read as they were meant.
+pub(super) fn summary(info: &FilterInfo) -> String {
+    let mut parts = Vec::new();
+    if let Some(spec) = &info.spec {
+        let rate = show::rate(spec.false_positive_rate);
+        parts.push(format!("{} keys at {rate}", show::count(spec.capacity)));
+        parts.extend(spec.retention.map(|span| format!("kept for {}", show::duration(span))));
+        parts.extend(spec.no_grow.then(|| "no growth".into()));
+        parts.extend(spec.shards.map(|shards| format!("{shards} shards")));
+    }
+    let reserved = info.stats.as_ref().map(|stats| show::bytes(stats.reserved_bytes));
+    parts.extend(reserved.map(|bytes| format!("{bytes} reserved")));
+    parts.extend(info.unavailable.as_ref().map(|reason| format!("unavailable: {reason}")));
+    format!("{} ({})", info.name, parts.join(", "))
+}

@@ -1,0 +1,67 @@
+//! How a command fails: one line on standard error, and an exit code.
+
+use std::process::ExitCode;
+
+use bloomgate::{client, filter};
+
+use super::output;
+
+const USAGE: u8 = 2;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Error {
+    /// The command line is wrong in itself.
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    Failed(String),
+    /// The reader of standard output has all that it wants, as `head` does.
+    #[error("standard output is closed")]
+    OutputClosed,
+}
+
+impl Error {
+    pub(super) fn report(self) -> ExitCode {
+        let code = match self {
+            Self::OutputClosed => return ExitCode::SUCCESS,
+            Self::Usage(_) => ExitCode::from(USAGE),
+            Self::Failed(_) => ExitCode::FAILURE,
+        };
+        output::note("error", &self.to_string());
+        code
+    }
+}
+
+impl From<client::Error> for Error {
+    fn from(error: client::Error) -> Self {
+        Self::Failed(match error.kind() {
+            client::ErrorKind::Unreachable => format!(
+                "{error}; start one with `bloomgate serve`, or name another with --server or \
+                 BLOOMGATE_SERVER"
+            ),
+            _ => error.to_string(),
+        })
+    }
+}
+
+impl From<filter::Error> for Error {
+    fn from(error: filter::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+/// Prints help as it is, and any other message of clap's as one line.
+pub(super) fn report_arguments(error: &clap::Error) -> ExitCode {
+    use clap::error::ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand as NoCommand;
+    if !error.use_stderr() || error.kind() == NoCommand {
+        let _ = error.print();
+        return ExitCode::from(if error.use_stderr() { USAGE } else { 0 });
+    }
+    let text = error.to_string();
+    let paragraphs = text.trim_start_matches("error: ").split("\n\n");
+    let parts: Vec<_> = paragraphs
+        .take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more"))
+        .map(|part| part.lines().map(str::trim).collect::<Vec<_>>().join(" "))
+        .collect();
+    Error::Usage(format!("{} (see --help)", parts.join("; "))).report()
+}

@@ -1,0 +1,91 @@
+//! `bloomgate info`.
+
+use bloomgate::client::FilterInfo;
+use bloomgate::filter::SegmentStats;
+use serde_json::{Value, json};
+
+use super::{Error, Global, describe, output, show};
+
+const COLUMNS: [&str; 8] =
+    ["SEGMENT", "CAPACITY", "KEYS", "FILL", "RATE", "MEMORY", "SHARDS", "EXPIRES"];
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Args {
+    /// The filter
+    name: String,
+}
+
+pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
+    let info = global.connect().await?.info(&args.name).await?;
+    let segments = info.stats.as_ref().map(|stats| &stats.segments);
+    if global.json {
+        let mut value = describe::json(&info);
+        value["segments"] =
+            segments.map_or(Value::Null, |segments| segments.iter().map(segment_json).collect());
+        return output::json(&value);
+    }
+    let mut text = output::fields(fields(&info));
+    if let Some(segments) = segments.filter(|segments| !segments.is_empty()) {
+        let mut rows = vec![output::header(&COLUMNS)];
+        rows.extend(segments.iter().map(segment_row));
+        text = format!("{text}\n\n{}", output::table(&rows));
+    }
+    output::line(&text)
+}
+
+fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
+    let mut fields = vec![("name", info.name.clone()), ("state", describe::state(info).into())];
+    fields.extend(info.unavailable.clone().map(|reason| ("reason", reason)));
+    if let Some(spec) = &info.spec {
+        fields.extend(describe::spec_fields(spec));
+        fields.extend(spec.shards.map(|shards| ("shards", shards.to_string())));
+        fields.extend(spec.seed.map(|seed| ("seed", seed.to_string())));
+    }
+    if let Some(stats) = &info.stats {
+        fields.extend([
+            ("estimated keys", show::count(stats.estimated_keys)),
+            ("estimated rate", show::rate(stats.estimated_false_positive_rate)),
+            ("fill", percent(stats.fill)),
+            ("memory", show::bytes(stats.memory_bytes)),
+            ("reserved", show::bytes(stats.reserved_bytes)),
+            ("growths", show::count(stats.growths)),
+        ]);
+        if let Some(next) = stats.next_rotation {
+            fields.push(("rotations", show::count(stats.rotations)));
+            fields.push(("next rotation", show::time(next)));
+        }
+    }
+    fields
+}
+
+fn percent(fill: f64) -> String {
+    format!("{:.1}%", fill * 100.0)
+}
+
+fn segment_row(segment: &SegmentStats) -> Vec<String> {
+    vec![
+        if segment.growth { "growth" } else { "base" }.into(),
+        show::count(segment.capacity),
+        show::count(segment.estimated_keys),
+        percent(segment.fill),
+        show::rate(segment.estimated_false_positive_rate),
+        show::bytes(segment.memory_bytes),
+        segment.shards.to_string(),
+        segment.expires_at.map_or("never".into(), show::time),
+    ]
+}
+
+fn segment_json(segment: &SegmentStats) -> Value {
+    json!({
+        "generation_end": segment.generation_end.map(show::time),
+        "expires_at": segment.expires_at.map(show::time),
+        "growth": segment.growth,
+        "capacity": segment.capacity,
+        "shards": segment.shards,
+        "blocks_per_key": segment.blocks_per_key,
+        "memory_bytes": segment.memory_bytes,
+        "fill": segment.fill,
+        "estimated_keys": segment.estimated_keys,
+        "estimated_false_positive_rate": segment.estimated_false_positive_rate,
+    })
+}

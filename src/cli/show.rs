@@ -1,0 +1,79 @@
+//! Values as people read them.
+
+use std::time::{Duration, SystemTime};
+
+use jiff::Timestamp;
+
+/// `1,234,567`.
+pub(super) fn count(count: u64) -> String {
+    let digits = count.to_string();
+    let mut text = String::new();
+    for (index, digit) in digits.chars().enumerate() {
+        if index > 0 && (digits.len() - index).is_multiple_of(3) {
+            text.push(',');
+        }
+        text.push(digit);
+    }
+    text
+}
+
+/// `1 item`, `2 items`.
+pub(super) fn items(number: u64) -> String {
+    format!("{} item{}", count(number), if number == 1 { "" } else { "s" })
+}
+
+/// `1.5 GiB`.
+pub(super) fn bytes(bytes: u64) -> String {
+    let mut size = bytes as f64;
+    let mut text = format!("{bytes} B");
+    for unit in ["KiB", "MiB", "GiB", "TiB", "PiB"] {
+        // From here up it would round to 1024.0.
+        if size >= 1023.95 {
+            size /= 1024.0;
+            text = format!("{size:.1} {unit}");
+        }
+    }
+    text
+}
+
+/// Three significant digits: a percentage, or a power of ten where that has too many zeros.
+pub(super) fn rate(rate: f64) -> String {
+    let rounded = |value: f64| format!("{value:.2e}").parse().unwrap_or(value);
+    if rate > 0.0 && rate < 1e-5 {
+        format!("{:e}", rounded(rate))
+    } else {
+        format!("{}%", rounded(rate * 100.0))
+    }
+}
+
+/// `1h30m`, which the flags take back.
+pub(super) fn duration(duration: Duration) -> String {
+    let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1_000, "s"), (1, "ms")];
+    let (mut millis, mut text) = (duration.as_millis(), String::new());
+    for (unit, name) in units {
+        if millis >= unit {
+            text += &format!("{}{name}", millis / unit);
+            millis %= unit;
+        }
+    }
+    if text.is_empty() { "0s".into() } else { text }
+}
+
+/// RFC 3339, in UTC.
+pub(super) fn time(time: SystemTime) -> String {
+    Timestamp::try_from(time).map_or_else(|_| "out of range".into(), |time| time.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_are_short_and_exact_enough() {
+        assert_eq!([0, 999, 1000, 12_345_678].map(count), ["0", "999", "1,000", "12,345,678"]);
+        assert_eq!([64, 1536, (1 << 20) - 1].map(bytes), ["64 B", "1.5 KiB", "1.0 MiB"]);
+        assert_eq!([0.0, 0.07, 0.001_234_5, 1e-9].map(rate), ["0%", "7%", "0.123%", "1e-9"]);
+        let durations = [0, 1_250, 5_400_000, 604_800_000].map(Duration::from_millis);
+        assert_eq!(durations.map(duration), ["0s", "1s250ms", "1h30m", "7d"]);
+    }
+}
