@@ -1,0 +1,75 @@
+//! Event times, retention and rotation.
+
+use std::time::{Duration, SystemTime};
+
+use prost_types::Timestamp;
+use tonic::Code;
+
+use crate::grpc::{ids, refused, seconds, serve, spec};
+use crate::proto::{FilterSpec, InsertRequest, UpdateFilterRequest};
+use crate::support::wait_for;
+
+const HOUR: u64 = 3_600;
+
+fn a_day() -> FilterSpec {
+    FilterSpec { retention: seconds(24 * HOUR), rotate_every: seconds(HOUR), ..spec(1_000) }
+}
+
+fn hours_ago(hours: u64, batch: InsertRequest) -> InsertRequest {
+    let time = SystemTime::now() - Duration::from_secs(hours * HOUR);
+    InsertRequest { event_time: Some(time.into()), ..batch }
+}
+
+#[tokio::test]
+async fn events_outside_the_window_are_skipped_and_counted() {
+    let (_server, grpc) = serve(a_day()).await;
+    assert_eq!(grpc.insert(hours_ago(23, ids([1]))).await.unwrap().skipped_expired, 0);
+    let reply = grpc.insert(hours_ago(26, ids([1, 2]))).await.unwrap();
+    assert_eq!((reply.skipped_expired, reply.maybe_present_before), (2, vec![true, false]));
+    assert_eq!(grpc.contains(ids([1, 2])).await.unwrap(), [true, false]);
+}
+
+#[tokio::test]
+async fn times_in_the_wrong_unit_are_refused() {
+    let (_server, grpc) = serve(a_day()).await;
+    let now = Timestamp::from(SystemTime::now()).seconds;
+    let at = |seconds, nanos| InsertRequest {
+        event_time: Some(Timestamp { seconds, nanos }),
+        ..ids([1])
+    };
+    for seconds in [0, -1, 946_684_799, now + 600, now * 1_000, i64::MIN, i64::MAX] {
+        refused(grpc.insert(at(seconds, 0)).await, Code::InvalidArgument, &["event_time"]);
+    }
+    refused(grpc.insert(at(now, -1)).await, Code::InvalidArgument, &["event_time"]);
+    assert_eq!(grpc.insert(at(946_684_800, 0)).await.unwrap().skipped_expired, 1);
+    assert_eq!(grpc.insert(at(now + 50, 0)).await.unwrap().maybe_present_before, [false]);
+    assert_eq!(grpc.contains(ids([1])).await.unwrap(), [true]);
+}
+
+#[tokio::test]
+async fn a_shorter_retention_drops_old_keys_at_once_but_not_renewed_ones() {
+    let (_server, grpc) = serve(a_day()).await;
+    grpc.insert(hours_ago(20, ids([1, 2]))).await.unwrap();
+    grpc.insert(hours_ago(1, ids([2, 3]))).await.unwrap();
+    let request = UpdateFilterRequest {
+        name: "f".into(),
+        retention: seconds(6 * HOUR),
+        ..Default::default()
+    };
+    grpc.admin().update_filter(request).await.unwrap();
+    assert_eq!(grpc.contains(ids([1, 2, 3])).await.unwrap(), [false, true, true]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_idle_filter_rotates_and_forgets() {
+    let (server, grpc) = serve(FilterSpec { retention: seconds(2), ..spec(1_000) }).await;
+    let before = SystemTime::now();
+    grpc.insert(ids(0..100)).await.unwrap();
+
+    // Scrapes only read, so it is the scheduler that empties the filter.
+    let metric = |name| server.metric(&format!("bloomgate_filter_{name}{{filter=\"f\"}}")).unwrap();
+    wait_for("the keys to expire", || (metric("estimated_keys") == 0.0).then_some(()));
+    assert!(SystemTime::now() >= before + Duration::from_secs(2), "keys left within the retention");
+    assert!(metric("rotations_total") >= 1.0);
+    assert_eq!(grpc.contains(ids(0..100)).await.unwrap(), [false; 100]);
+}
