@@ -52,12 +52,9 @@ fn standard_input(raw: bool) -> Batches {
             output::note("note", "type one item per line, and Ctrl-D to end");
         }
         let batch = lines.next()?;
-        if let Some(line) = lines.first_padded_line().filter(|_| !warned) {
+        if let Some((line, oddity)) = lines.first_oddity().filter(|_| !warned) {
             warned = true;
-            output::warn(&format!(
-                "line {line} starts or ends with white space, which is kept as part of the item \
-                 there and on any later line"
-            ));
+            output::warn(&format!("line {line} {oddity}; every line is taken whole, as one item"));
         }
         Some(batch.map_err(|bad| Error::Failed(bad.to_string())))
     });

@@ -10,6 +10,7 @@ use bloomgate::limits::KEY_BYTES_MAX;
 /// The most that is read at once, which with the limit on a line bounds the memory.
 const CHUNK_BYTES: usize = 128 << 10;
 const UTF8_BOM: &[u8] = "\u{feff}".as_bytes();
+const PADDED: &str = "starts or ends with white space";
 
 #[derive(Debug, thiserror::Error)]
 #[error("line {line} of standard input {cause}")]
@@ -68,9 +69,9 @@ impl<R: Read> Lines<R> {
         Self { input, encoding, undecoded: Vec::new(), splitter, end: None }
     }
 
-    /// The first line so far whose item starts or ends with white space.
-    pub(super) fn first_padded_line(&self) -> Option<u64> {
-        self.splitter.first_padded_line
+    /// The first line so far whose item may not be what was meant, and why.
+    pub(super) fn first_oddity(&self) -> Option<(u64, &'static str)> {
+        self.splitter.first_oddity
     }
 
     /// Reads once, and returns whether there may be more.
@@ -156,7 +157,7 @@ struct Splitter {
     lines: u64,
     /// A CR ends its line at once, so an LF that follows must not end another.
     after_cr: bool,
-    first_padded_line: Option<u64>,
+    first_oddity: Option<(u64, &'static str)>,
     items: Vec<Vec<u8>>,
 }
 
@@ -182,24 +183,40 @@ impl Splitter {
     }
 
     fn end_line(&mut self) -> Result<(), Cause> {
-        let padded = if self.raw {
-            self.line.trim_ascii().len() < self.line.len()
+        let oddity = if self.raw {
+            (self.line.trim_ascii().len() < self.line.len()).then_some(PADDED)
         } else {
             let text = str::from_utf8(&self.line).map_err(|_| Cause::NotUtf8)?;
             if text.ends_with('\x1a') {
                 return Err(Cause::CtrlZ);
             }
-            text.trim().len() < text.len()
+            // It looks blank to whoever wrote it.
+            if text.trim_matches([' ', '\t']).is_empty() {
+                self.line.clear();
+                None
+            } else {
+                oddity(text)
+            }
         };
         self.lines += 1;
-        if padded {
-            self.first_padded_line.get_or_insert(self.lines);
-        }
+        self.first_oddity = self.first_oddity.or(oddity.map(|oddity| (self.lines, oddity)));
         if !self.line.is_empty() {
             self.items.push(self.line.clone());
             self.line.clear();
         }
         Ok(())
+    }
+}
+
+/// What a spreadsheet or a terminal may have left on an item. It may also be part of a real id,
+/// so it is kept.
+fn oddity(item: &str) -> Option<&'static str> {
+    if item.trim().len() < item.len() {
+        Some(PADDED)
+    } else if item.starts_with('"') || item.ends_with([',', ';']) {
+        Some("has a quote or a separator, as CSV does")
+    } else {
+        item.contains('\x1b').then_some("has a terminal's escape code")
     }
 }
 
@@ -242,7 +259,7 @@ mod tests {
     fn every_way_of_saving_gives_the_same_items() {
         let items = ["007", " 1e3 ", "é\t😀", "\u{a0d}"];
         let expected = (items.map(|item| item.as_bytes().to_vec()).to_vec(), String::new());
-        for newline in ["\n", "\r\n", "\r", "\n\n", "\r\r\n", "\n\u{feff}"] {
+        for newline in ["\n", "\r\n", "\r", "\n\n", "\n \t\n", "\r\r\n", "\n\u{feff}"] {
             for text in [items.join(newline), items.join(newline) + newline] {
                 let marked = format!("\u{feff}{text}").into_bytes();
                 let wide = [u16::to_le_bytes, u16::to_be_bytes].map(|order| utf16(&text, order));

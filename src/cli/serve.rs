@@ -75,6 +75,8 @@ pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     start_logging(if global.json { LogFormat::Json } else { args.log_format }, args.log_level)?;
 
     let server = tokio::select! {
+        // A server that has started gets a proper shutdown, even if a signal is waiting too.
+        biased;
         started = Server::start(args.config()) => started.map_err(|error| explain(&error, &args))?,
         signal = signals.next() => {
             info!(signal, "stopped while starting");

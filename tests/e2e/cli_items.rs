@@ -51,9 +51,11 @@ fn files_from_other_systems_give_the_same_keys() {
 }
 
 #[test]
-fn white_space_is_kept_with_a_warning() {
+fn what_may_be_stray_is_kept_with_a_warning() {
     let server = serve();
     server.pipe("add f", "a\nb \n c\n").says(0, &["warning: line 2", "white space"]);
+    server.pipe("add f", "a\n\"b\"\n").says(0, &["warning: line 2", "CSV"]);
+    server.pipe("add f", "\x1b[32mb\n").says(0, &["warning: line 1", "escape code"]);
     let output = run(&mut server.command(&["check", "f", "b ", "b"]), b"");
     assert_eq!(output.ok(), "b \tmaybe\nb\tabsent\n");
 }
@@ -98,10 +100,10 @@ fn a_long_input_is_answered_in_order() {
             == (0..200_000).map(answer).collect::<String>()
     );
 
-    let lines = server.pipe("check f --json", "1\n\"x\"\n").ok();
+    let lines = server.pipe("check f --json", "1\nx\"\n").ok();
     let answers: Vec<Value> = lines.lines().map(|line| line.parse().unwrap()).collect();
     let answer = |item, maybe| json!({ "item": item, "maybe_present": maybe });
-    assert_eq!(answers, [answer("1", true), answer("\"x\"", false)]);
+    assert_eq!(answers, [answer("1", true), answer("x\"", false)]);
 }
 
 #[test]
