@@ -1,0 +1,144 @@
+//! Readers, writers and upkeep race through a thousand rotations and growths, and lose no key.
+//!
+//! The clock is the number of batches begun, so the counts do not depend on the machine's speed.
+//! A thread that is put aside comes back with a stale time, as it would in a server.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::thread;
+use std::time::{Duration, UNIX_EPOCH};
+
+use bloomgate::filter::{Filter, MemoryBudget, Now, Spec};
+
+const WRITERS: u64 = 4;
+const READERS: u64 = 2;
+/// More than the writers, so that no generation can pass while all its batches are held up.
+const BATCHES_PER_SECOND: u64 = 20;
+/// More than the filter takes in one step, so that a batch can straddle a change of segments.
+const BATCH_KEYS: u64 = 150;
+const BATCHES: u64 = 1200 * BATCHES_PER_SECOND;
+const RETENTION: Duration = Duration::from_secs(4);
+const RETENTION_BATCHES: u64 = RETENTION.as_secs() * BATCHES_PER_SECOND;
+
+fn time_of(batch: u64) -> Now {
+    let elapsed = Duration::from_millis(batch * 1000 / BATCHES_PER_SECOND);
+    Now::at(UNIX_EPOCH + Duration::from_secs(1_767_225_600) + elapsed)
+}
+
+fn keys_of(batch: u64) -> Vec<u64> {
+    (batch * BATCH_KEYS..(batch + 1) * BATCH_KEYS).collect()
+}
+
+/// Everything is `SeqCst`: a verdict rests on the order of the clock and the filter's changes.
+struct Race {
+    filter: Filter,
+    /// The next batch to begin. No thread has told the filter a later time than this one's.
+    clock: AtomicU64,
+    acknowledged: Vec<AtomicBool>,
+    checks: AtomicU64,
+    finished: AtomicBool,
+}
+
+impl Race {
+    fn new(spec: &Spec, budget: &MemoryBudget) -> Self {
+        Self {
+            filter: Filter::new(spec, budget, time_of(0)).unwrap(),
+            clock: 0.into(),
+            acknowledged: (0..BATCHES).map(|_| false.into()).collect(),
+            checks: 0.into(),
+            finished: false.into(),
+        }
+    }
+
+    fn run(&self) {
+        thread::scope(|scope| {
+            for seed in 0..READERS {
+                scope.spawn(move || self.read(seed));
+            }
+            scope.spawn(|| self.maintain());
+            let writers: Vec<_> = (0..WRITERS).map(|_| scope.spawn(|| self.write())).collect();
+            // The other threads must be told to stop even if a writer has panicked.
+            let failed = writers.into_iter().filter_map(|writer| writer.join().err()).count();
+            self.finished.store(true, SeqCst);
+            assert_eq!(failed, 0, "writers failed");
+        });
+        assert!(self.checks.load(SeqCst) >= BATCHES, "too few lookups were in time to count");
+    }
+
+    fn write(&self) {
+        let batches = std::iter::repeat_with(|| self.clock.fetch_add(1, SeqCst));
+        for batch in batches.take_while(|&batch| batch < BATCHES) {
+            self.filter.insert_batch("user", &keys_of(batch), None, time_of(batch)).unwrap();
+            self.acknowledged[batch as usize].store(true, SeqCst);
+            self.check(batch);
+            // The oldest batch that stays promised while each writer begins one more.
+            self.check((batch + WRITERS).saturating_sub(RETENTION_BATCHES));
+        }
+    }
+
+    fn read(&self, seed: u64) {
+        let mut random = fastrand::Rng::with_seed(seed);
+        while !self.finished.load(SeqCst) {
+            self.check(self.clock.load(SeqCst).saturating_sub(random.u64(..=RETENTION_BATCHES)));
+        }
+    }
+
+    fn maintain(&self) {
+        while !self.finished.load(SeqCst) {
+            self.filter.maintain(time_of(self.clock.load(SeqCst)));
+            thread::yield_now();
+        }
+    }
+
+    /// Requires all of a batch, if it was acknowledged before the lookup and unexpired after it.
+    fn check(&self, batch: u64) {
+        if !self.acknowledged.get(batch as usize).is_some_and(|done| done.load(SeqCst)) {
+            return;
+        }
+        let mut present = Vec::new();
+        self.filter.contains_batch("user", &keys_of(batch), &mut present);
+        if self.clock.load(SeqCst) <= batch + RETENTION_BATCHES {
+            let lost = present.iter().filter(|&&present| !present).count();
+            assert_eq!(lost, 0, "keys of batch {batch} answered \"absent\"");
+            self.checks.fetch_add(1, SeqCst);
+        }
+    }
+}
+
+/// The rate is strict so that a false positive does not hide a lost key.
+fn spec(capacity: u64) -> Spec {
+    Spec::new(capacity)
+        .with_false_positive_rate(1e-6)
+        .with_retention(RETENTION)
+        .with_rotate_every(Duration::from_secs(1))
+        .with_shards(2)
+        .with_seed(1)
+}
+
+#[test]
+fn a_thousand_rotations_and_growths_lose_nothing() {
+    // Each generation gets several times what the whole window is sized for.
+    let budget = MemoryBudget::unlimited();
+    let race = Race::new(&spec(400), &budget);
+    race.run();
+
+    let stats = race.filter.stats(time_of(BATCHES));
+    assert!(stats.rotations >= 1000, "{} rotations", stats.rotations);
+    assert!(stats.growths >= 1000, "{} growths", stats.growths);
+    for segment in &stats.segments {
+        assert!(segment.estimated_keys <= segment.capacity, "flooded: {segment:?}");
+    }
+    drop(race);
+    assert_eq!(budget.used_bytes(), 0);
+}
+
+#[test]
+fn a_thousand_rotations_of_an_overfull_filter_lose_nothing() {
+    // Room runs out in every generation, so writers race to take it back and to overfill.
+    let spec = spec(RETENTION_BATCHES * BATCH_KEYS * 9 / 10).with_no_grow(true);
+    let race = Race::new(&spec, &MemoryBudget::unlimited());
+    race.run();
+
+    let stats = race.filter.stats(time_of(BATCHES));
+    assert!(stats.rotations >= 1000, "{} rotations", stats.rotations);
+    assert_eq!(stats.growths, 0);
+}
