@@ -1,0 +1,96 @@
+//! The hot paths allocate nothing per key. Allocations are counted per thread, so the tests do
+//! not disturb each other.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use bloomgate::bloom::{BloomFilter, Key, Shape};
+use bloomgate::filter::{Filter, MemoryBudget, Now, Spec};
+
+const BATCH_SIZES: [usize; 4] = [1, 120, 1000, 50_000];
+/// These take one block per key and several, which are separate paths.
+const RATES: [f64; 2] = [0.01, 1e-6];
+
+fn allocations(work: impl FnOnce()) -> u64 {
+    allocation_counter::measure(work).count_total
+}
+
+fn hour(hour: u64) -> Now {
+    Now::at(UNIX_EPOCH + Duration::from_secs(1_767_225_600 + hour * 3600))
+}
+
+fn ids(count: usize) -> Vec<u64> {
+    (0..count as u64).collect()
+}
+
+fn texts(count: usize) -> Vec<String> {
+    (0..count).map(|number| format!("article-{number}")).collect()
+}
+
+/// A filter with keys in each of five generations. Building it also takes the one allocation
+/// that `arc-swap` makes per thread.
+fn five_generations(capacity: u64, rate: f64) -> Filter {
+    let spec = Spec::new(capacity)
+        .with_false_positive_rate(rate)
+        .with_retention(Duration::from_secs(4 * 3600))
+        .with_seed(1);
+    let filter = Filter::new(&spec, &MemoryBudget::unlimited(), hour(0)).unwrap();
+    for nth in 0..5 {
+        filter.insert_batch(nth, &ids(2000), None, hour(nth)).unwrap();
+    }
+    filter
+}
+
+#[test]
+fn a_fixed_filter_allocates_nothing() {
+    fn check<K: Key>(filter: &BloomFilter, items: &[K]) {
+        let mut answers = Vec::with_capacity(items.len());
+        let count = allocations(|| {
+            filter.insert_batch("user", items);
+            filter.contains_batch("user", items, &mut answers);
+            filter.insert(("other", &items[0]));
+            assert!(filter.contains(("other", &items[0])));
+        });
+        assert_eq!(count, 0, "{} keys", items.len());
+        assert_eq!(answers, vec![true; items.len()]);
+    }
+
+    for rate in RATES {
+        let filter = BloomFilter::new(Shape::for_capacity(200_000, rate).unwrap(), 1).unwrap();
+        for size in BATCH_SIZES {
+            check(&filter, &ids(size));
+            check(&filter, &texts(size));
+        }
+    }
+}
+
+#[test]
+fn lookups_across_generations_and_growth_allocate_nothing() {
+    for rate in RATES {
+        let filter = five_generations(1000, rate);
+        assert!(filter.stats(hour(4)).growths > 0);
+        for size in BATCH_SIZES {
+            let (ids, texts, mut answers) = (ids(size), texts(size), Vec::with_capacity(size));
+            let count = allocations(|| {
+                filter.contains_batch(4, &ids, &mut answers);
+                filter.contains_batch("user", &texts, &mut answers);
+                assert!(filter.contains((4, 0)));
+            });
+            assert_eq!(count, 0, "{size} keys at {rate}");
+        }
+    }
+}
+
+#[test]
+fn an_insert_with_room_allocates_only_its_hashes_and_its_answers() {
+    for rate in RATES {
+        let filter = five_generations(4_000_000, rate);
+        for size in BATCH_SIZES {
+            let (ids, texts) = (ids(size), texts(size));
+            let counts = [
+                allocations(|| drop(filter.insert_batch(size, &ids, None, hour(4)).unwrap())),
+                allocations(|| drop(filter.insert_batch(size, &texts, None, hour(4)).unwrap())),
+            ];
+            assert_eq!(counts, [2, 2], "{size} keys at {rate}");
+        }
+    }
+}
