@@ -42,6 +42,17 @@ fn a_clock_that_was_fast_and_is_set_back_keeps_events_for_their_full_time() {
 }
 
 #[test]
+fn a_clock_that_keeps_slipping_back_opens_no_segments_and_loses_no_keys() {
+    let filter = create(&windowed(1000));
+    for slips in 0..20 {
+        let key = slips as u64;
+        insert(&filter, key..key + 1, jumped(slips * HOUR / 10, -slips * HOUR / 10));
+    }
+    assert_eq!(filter.stats(at(0)).segment_count, 1);
+    assert_eq!(found_at(&filter, 19..20, at(19 * HOUR / 10 + 4 * HOUR)), 1);
+}
+
+#[test]
 fn any_history_of_jumps_keeps_each_key_for_its_retention() {
     for seed in 0..50 {
         let mut random = fastrand::Rng::with_seed(seed);

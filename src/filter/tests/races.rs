@@ -66,6 +66,11 @@ fn inserts_that_run_out_of_room_together_open_one_segment() {
 
 #[test]
 fn racing_batches_do_not_flood_a_small_segment() {
+    // The threads choose this interleaving themselves, and one round often misses the race.
+    (0..20).for_each(|_| race_batches_into_a_small_segment());
+}
+
+fn race_batches_into_a_small_segment() {
     let filter = create(&Spec::new(100).with_seed(1).with_shards(2));
     let start = Barrier::new(8);
     thread::scope(|scope| {
