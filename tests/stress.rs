@@ -141,4 +141,5 @@ fn a_thousand_rotations_of_an_overfull_filter_lose_nothing() {
     let stats = race.filter.stats(time_of(BATCHES));
     assert!(stats.rotations >= 1000, "{} rotations", stats.rotations);
     assert_eq!(stats.growths, 0);
+    assert!(stats.segments.iter().any(|segment| segment.estimated_keys > segment.capacity));
 }

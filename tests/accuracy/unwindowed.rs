@@ -80,6 +80,33 @@ fn a_filter_that_may_not_grow_reports_its_true_rate() {
     }
 }
 
+/// A few blocks fill unevenly, so one seed says little. At these sizes the estimate is worked out
+/// from the filter's own bits, and so shows its luck.
+#[test]
+fn small_filters_are_within_target_on_average_and_growth_leaves_a_margin() {
+    let now = Now::at(start());
+    for (target, no_grow) in [(0.01, false), (0.01, true), (0.0001, false), (0.0001, true)] {
+        for capacity in [100, 1000, 10_000] {
+            let share_of_target = |seed| {
+                let spec = spec(capacity, target).with_no_grow(no_grow).with_seed(seed);
+                let filter = Filter::new(&spec, &MemoryBudget::unlimited(), now).unwrap();
+                Keys::Sequential.insert(&filter, 0..capacity, None, now);
+                filter.stats(now).estimated_false_positive_rate / target
+            };
+            let shares: Vec<_> = (0..200).map(share_of_target).collect();
+            let mean = shares.iter().sum::<f64>() / shares.len() as f64;
+            let worst = shares.into_iter().fold(0.0, f64::max);
+            let row = format!(
+                "capacity {capacity}, no_grow {no_grow} | target {}% | mean {mean:.2} and worst \
+                 {worst:.2} times the target",
+                target * 100.0,
+            );
+            println!("\n{row}");
+            assert!(mean <= 1.0 && (no_grow || worst <= 1.0), "{row}");
+        }
+    }
+}
+
 #[test]
 fn one_percent_takes_at_most_11_bits_per_key_and_10_2_without_growth() {
     assert_size_and_rate_at_one_percent("2 million keys", 2_000_000);
