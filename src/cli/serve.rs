@@ -2,6 +2,7 @@
 
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use bloomgate::server::{self, Config, Server};
@@ -24,9 +25,26 @@ pub(super) struct Args {
     #[arg(long, env = "BLOOMGATE_ADMIN_LISTEN", value_name = "HOST:PORT")]
     #[arg(value_parser = parse::address, default_value_t = Config::default().admin_listen)]
     admin_listen: SocketAddr,
-    /// Keep nothing on disk
+    /// The folder for the log and snapshots [default: ./bloomgate-data]
+    #[arg(long, env = "BLOOMGATE_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// Keep nothing on disk: a restart loses every filter
     #[arg(long, env = "BLOOMGATE_IN_MEMORY", value_parser = BoolishValueParser::new())]
     in_memory: bool,
+    /// Acknowledge inserts before they are synced, and sync this often. A power cut then loses
+    /// that much, silently [default: 0s, a sync before every reply]
+    #[arg(long, env = "BLOOMGATE_SYNC_INTERVAL", value_name = "DURATION")]
+    #[arg(value_parser = parse::duration, allow_hyphen_values = true)]
+    sync_interval: Option<Duration>,
+    /// The time between snapshots; 0s for none by the clock [default: 10m]
+    #[arg(long, env = "BLOOMGATE_SNAPSHOT_EVERY", value_name = "DURATION")]
+    #[arg(value_parser = parse::duration, allow_hyphen_values = true)]
+    snapshot_every: Option<Duration>,
+    /// Take a snapshot when the log has grown by this much [default: a quarter of the filters'
+    /// reserved memory, and at least 64MiB]
+    #[arg(long, env = "BLOOMGATE_SNAPSHOT_LOG_SIZE", value_name = "SIZE")]
+    #[arg(value_parser = parse::size, allow_hyphen_values = true)]
+    snapshot_log_size: Option<u64>,
     /// The memory budget for filters: 8GiB, 512MB [default: 75% of the container's limit, or
     /// else of the machine's memory]
     #[arg(long, env = "BLOOMGATE_MAX_MEMORY", value_name = "SIZE")]
@@ -58,17 +76,28 @@ fn level_parser() -> impl TypedValueParser<Value = LevelFilter> {
 }
 
 impl Args {
-    fn config(&self) -> Config {
+    fn config(&self) -> Result<Config, Error> {
+        // By value, since clap takes BLOOMGATE_IN_MEMORY=0 for the flag being present.
+        if self.in_memory && self.data_dir.is_some() {
+            let message =
+                "--in-memory and --data-dir (or their environment variables) cannot both be set";
+            return Err(Error::Usage(message.into()));
+        }
         let mut config = Config::default();
+        config.data_dir = self.data_dir.clone().or(config.data_dir).filter(|_| !self.in_memory);
+        config.sync_interval = self.sync_interval;
+        config.snapshot_every = self.snapshot_every.or(config.snapshot_every);
+        config.snapshot_log_bytes = self.snapshot_log_size;
         config.listen = self.listen;
         config.admin_listen = self.admin_listen;
         config.max_memory = self.max_memory;
         config.drain_timeout = self.drain_timeout.unwrap_or(config.drain_timeout);
-        config
+        Ok(config)
     }
 }
 
 pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
+    let config = args.config()?;
     // First of all, so that whoever has seen a port open can rely on a clean stop.
     let mut signals = Signals::install()
         .map_err(|cause| Error::Failed(format!("cannot handle signals: {cause}")))?;
@@ -77,7 +106,7 @@ pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     let server = tokio::select! {
         // A server that has started gets a proper shutdown, even if a signal is waiting too.
         biased;
-        started = Server::start(args.config()) => started.map_err(|error| explain(&error, &args))?,
+        started = Server::start(config) => started.map_err(|error| explain(&error, &args))?,
         signal = signals.next() => {
             info!(signal, "stopped while starting");
             return Ok(());
