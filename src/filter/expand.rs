@@ -4,10 +4,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::budget::Tier;
 use super::growth::{self, Claim, Sizing};
+use super::room::Room;
 use super::segment::Segment;
 use super::upkeep::Writer;
 use super::window::{Generation, Millis};
-use super::{Error, Filter, Live, Now};
+use super::{Error, Filter, Live, Now, Slot};
 use crate::limits::SEGMENTS_MAX;
 
 /// The least room worth a trip through the lock, where that much is left.
@@ -27,7 +28,8 @@ impl Filter {
         // Racing inserts queue here, and all but the first find the room that it made.
         let has_room = self.live.read(|live| live.own(generation).any(|own| own.room.unused() > 0))
             || self.grant_within_capacity(&mut writer, generation)
-            || self.grow(generation);
+            || self.grow(generation)
+            || self.use_reserve(&mut writer, generation);
         if !has_room {
             self.provide_last_resort(&mut writer, generation)?;
         }
@@ -77,13 +79,7 @@ impl Filter {
         // room from each other.
         let share = free.div_ceil(live.plan.generations().into()).max(GRANT_KEYS_MIN).min(free);
         let grant = |segment: &Segment| segment.room.grant(share.min(segment.unclaimed()));
-        if let Some(segment) = part_filled {
-            grant(segment);
-            return true;
-        }
-        let segment =
-            (live.slots.len() < SEGMENTS_MAX).then(|| self.base_segment(writer, &live).ok());
-        segment.flatten().inspect(grant).map(|segment| self.open(generation, segment)).is_some()
+        part_filled.map(grant).is_some() || self.open_base(writer, &live, generation, grant)
     }
 
     /// Opens a segment past capacity, if the spec, the limits and the memory budget allow.
@@ -92,8 +88,9 @@ impl Filter {
         if live.plan.spec().no_grow || live.slots.len() >= SEGMENTS_MAX {
             return false;
         }
-        let segment = growth::next_segments(&live.plan, &live.claims(), generation.end)
-            .find_map(|sizing| Segment::allocate(sizing, &live.plan, &self.reservation).ok());
+        let segment =
+            growth::next_segments(&live.plan, &live.claims(Room::claimed), generation.end)
+                .find_map(|sizing| Segment::allocate(sizing, &live.plan, &self.reservation).ok());
         let Some(segment) = segment else {
             return false;
         };
@@ -101,6 +98,27 @@ impl Filter {
         self.open(generation, segment);
         self.counters.growths.fetch_add(1, Relaxed);
         true
+    }
+
+    /// Grants room beyond the error budget, in memory that the filter has reserved.
+    fn use_reserve(&self, writer: &mut Writer, generation: Generation) -> bool {
+        let live = self.live.get();
+        let fill = |segment: &Segment| segment.room.grant(segment.unclaimed());
+        live.own(generation).find(|own| own.unclaimed() > 0).map(fill).is_some()
+            || growth::reserve_has_segment(&live.plan, &live.claims(Room::keys), generation.end)
+                && self.open_base(writer, &live, generation, fill)
+    }
+
+    fn open_base(
+        &self,
+        writer: &mut Writer,
+        live: &Live,
+        generation: Generation,
+        grant: impl FnOnce(&Segment),
+    ) -> bool {
+        let segment =
+            (live.slots.len() < SEGMENTS_MAX).then(|| self.base_segment(writer, live).ok());
+        segment.flatten().inspect(grant).map(|segment| self.open(generation, segment)).is_some()
     }
 
     /// Makes sure of a segment that lasts as long as the generation. Failing a new one, an old one
@@ -150,28 +168,22 @@ impl Filter {
 }
 
 impl Live {
-    fn claims(&self) -> Vec<Claim> {
-        let claim = |slot: &super::Slot| Claim {
-            end: slot.generation.end,
-            sizing: slot.segment.sizing,
-            keys: match slot.segment.sizing.tier {
-                Tier::Base => slot.segment.room.claimed(),
-                Tier::Growth => slot.segment.room.keys(),
-            },
+    /// The segments as the error budget sees them, with base ones counted by `base_keys`.
+    fn claims(&self, base_keys: fn(&Room) -> u64) -> Vec<Claim> {
+        let claim = |Slot { generation, segment }: &Slot| {
+            let count = if segment.sizing.tier == Tier::Base { base_keys } else { Room::keys };
+            Claim { end: generation.end, sizing: segment.sizing, keys: count(&segment.room) }
         };
         self.slots.iter().map(claim).collect()
     }
 
-    /// The room left within capacity. Before it reports none, it takes back what other segments
-    /// were granted and have not used.
+    /// The room left within capacity. If all of it has been granted but not all used, it is taken back.
     fn base_room(&self, sizing: &Sizing) -> u64 {
-        match growth::base_room(&self.plan, &self.claims(), sizing) {
-            0 => {
-                let base = self.slots.iter().filter(|slot| slot.segment.sizing.tier == Tier::Base);
-                base.for_each(|slot| slot.segment.room.revoke());
-                growth::base_room(&self.plan, &self.claims(), sizing)
-            }
-            free => free,
+        let room = |base_keys| growth::base_room(&self.plan, &self.claims(base_keys), sizing);
+        if room(Room::claimed) == 0 && room(Room::keys) > 0 {
+            let base = self.slots.iter().filter(|slot| slot.segment.sizing.tier == Tier::Base);
+            base.for_each(|slot| slot.segment.room.revoke());
         }
+        room(Room::claimed)
     }
 }

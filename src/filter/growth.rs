@@ -83,6 +83,26 @@ pub(super) fn base_room(plan: &Plan, claims: &[Claim], sizing: &Sizing) -> u64 {
     by_rate.min(plan.provided_keys().saturating_sub(base_keys))
 }
 
+/// Whether a generation that cannot grow may open one more base segment. The memory is reserved
+/// anyway, and keys spread over more segments spoil the rate far less. But each coming generation
+/// must still find memory for its first.
+pub(super) fn reserve_has_segment(plan: &Plan, claims: &[Claim], end: Millis) -> bool {
+    let base = || {
+        claims
+            .iter()
+            .filter(|claim| claim.sizing.tier == Tier::Base)
+            .map(|claim| claim.end)
+            .chain([end])
+    };
+    let (generations, newest) = (Millis::from(plan.generations()), base().max().unwrap_or(end));
+    plan.window().is_some_and(|window| {
+        (0..generations).all(|rotations| {
+            let expired = newest - (generations - rotations) * window.period;
+            base().filter(|&end| end > expired).count() as Millis + rotations < 2 * generations
+        })
+    })
+}
+
 /// The growth segments that the generation ending at `end` could open next, best first. The later
 /// ones are smaller, for when memory is short.
 pub(super) fn next_segments(

@@ -9,6 +9,8 @@ use crate::limits::{BLOCKS_MAX, SEGMENTS_MAX};
 
 /// One block holds this many keys at 1%, so a smaller segment would save nothing.
 const BASE_KEYS_MIN: u64 = 32;
+/// From about 10,000 keys on, luck matters less than the 2% that `no_grow` leaves.
+const NO_GROW_MARGIN_KEYS_MAX: u64 = 128;
 /// A rebuild sizes its result for this much more than the filter holds.
 const REBUILD_HEADROOM: f64 = 1.2;
 
@@ -62,7 +64,10 @@ impl Plan {
 
         let share = if spec.no_grow { NO_GROW_BASE_SHARE } else { BASE_SHARE };
         let rate = (spec.false_positive_rate - collisions) * share / f64::from(generations);
-        let base = Sizing::new(Tier::Base, capacity, rate).map_err(|_| {
+        // A small segment's rate depends on luck. Growth's share absorbs that, where there is one.
+        let margin =
+            if spec.no_grow { (2 * capacity.isqrt()).min(NO_GROW_MARGIN_KEYS_MAX) } else { 0 };
+        let base = Sizing::new(Tier::Base, capacity + margin, rate).map_err(|_| {
             let problem = format!(
                 "is {}, which at this rate takes more than the {} GiB that one segment may have",
                 spec.capacity,
@@ -70,7 +75,7 @@ impl Plan {
             );
             Error::invalid("capacity", problem)
         })?;
-        Ok(Self { spec, base })
+        Ok(Self { spec, base: Sizing { capacity, ..base } })
     }
 
     /// The spec, with its rotation period filled in.
@@ -157,6 +162,9 @@ impl Plan {
             let (sizing, room) = match growth {
                 _ if base_room > 0 => (self.base, base_room),
                 Some(sizing) => (sizing, sizing.capacity),
+                None if growth::reserve_has_segment(self, claims, end) => {
+                    (self.base, self.base.capacity)
+                }
                 None => break,
             };
             claims.push(Claim { end, sizing, keys: keys.min(room) });

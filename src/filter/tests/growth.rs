@@ -91,6 +91,30 @@ fn a_filter_that_cannot_grow_never_rotates_early() {
 }
 
 #[test]
+fn a_filter_that_cannot_grow_uses_all_its_reserved_memory_before_it_overfills() {
+    let spec = windowed(40_000).with_false_positive_rate(0.01).with_no_grow(true);
+    let reserved = Plan::new(&spec).unwrap().reserved_bytes();
+    let filter = Filter::new(&spec, &MemoryBudget::new(reserved), at(0)).unwrap();
+    insert(&filter, 0..40_000, at(0));
+    insert(&filter, 40_000..80_000, at(4 * HOUR));
+    assert_eq!(filter.stats(at(4 * HOUR)).segment_count, 8);
+    assert!(rate(&filter) < 0.017);
+
+    // However it is flooded, each later generation gets a segment of its own and leaves on time.
+    for hour in 5..20 {
+        insert(&filter, hour << 20..(hour << 20) + 70_000, at(hour as Millis * HOUR));
+        let ends = filter
+            .live
+            .get()
+            .slots
+            .iter()
+            .map(|slot| slot.generation.end)
+            .collect::<std::collections::BTreeSet<_>>();
+        assert_eq!(ends.len() as u64, (hour - 3).min(5));
+    }
+}
+
+#[test]
 fn expired_growth_gives_its_share_of_the_rate_back() {
     let filter = create(&windowed(4000).with_false_positive_rate(0.01));
     let growth_rate = |hour: u64| {

@@ -15,6 +15,8 @@ use crate::store::*;
 struct Recorder {
     records: Mutex<Vec<Record>>,
     refusing: Mutex<bool>,
+    /// A filter that must already have each insert when its record comes.
+    watched: Mutex<Option<Arc<NamedFilter>>>,
 }
 
 impl Log for Recorder {
@@ -29,6 +31,10 @@ impl Log for Recorder {
     fn append(&self, record: Record, _: Option<OwnedSemaphorePermit>) -> Commit {
         if *self.refusing.lock() {
             return Commit::Done(Err(Error::Closed));
+        }
+        if let (Record::Insert(insert), Some(named)) = (&record, &*self.watched.lock()) {
+            assert!(insert.hashes.iter().all(|hash| named.filter.contains(hash)));
+            assert!(named.changed.swap(false, std::sync::atomic::Ordering::Relaxed));
         }
         self.records.lock().push(record);
         Commit::Done(Ok(self.position()))
@@ -75,6 +81,19 @@ async fn every_accepted_key_is_logged_whether_or_not_it_matched() {
         panic!("{records:?}");
     };
     assert_eq!((first.hashes.len(), &first.hashes), (2, &second.hashes));
+}
+
+/// A snapshot relies on this for every record before its position.
+#[tokio::test]
+async fn an_insert_has_set_its_bits_and_marked_its_filter_before_it_is_logged() {
+    let (store, log) = recorded_store();
+    store.create("seen", &day_long(1000)).unwrap();
+    *log.watched.lock() = store.catalog.get("seen").ok();
+    // One that has room, and one that must wait for an allocation.
+    for keys in [0..10, 10..5000] {
+        insert(&store, &keys.collect::<Vec<_>>(), None).await.unwrap();
+    }
+    assert_eq!(log.records.lock().len(), 3);
 }
 
 #[test]
