@@ -38,6 +38,9 @@ pub const CONNECTION_CALLS_MAX: u32 = 1_024;
 pub const STREAMS_MAX: usize = 4_096;
 /// Batches of one `InsertStream` that are applied but not yet answered.
 pub const STREAM_BATCHES_IN_FLIGHT_MAX: usize = 64;
+/// Administrative calls that run at once; more wait their turn. Each has a thread, and rotations
+/// and allocations need threads from the same pool.
+pub(crate) const ADMIN_CALLS_MAX: usize = 64;
 /// Exports and restores under way. Each has a thread.
 pub const TRANSFERS_MAX: usize = 16;
 /// How long an export or a restore waits for its client, since it holds a filter's memory.

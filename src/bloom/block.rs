@@ -61,8 +61,8 @@ impl Block {
 pub(super) struct Blocks {
     start: NonNull<Block>,
     count: usize,
-    /// `None` when `start` came from a `Box`.
-    mapping: Option<MmapRaw>,
+    /// `None` when `start` came from a `Box`. Boxed itself, to keep small filters small.
+    mapping: Option<Box<MmapRaw>>,
 }
 
 // SAFETY: `Blocks` owns its memory alone, like a `Box<[Block]>`, and `Block` is `Send`.
@@ -88,7 +88,7 @@ impl Blocks {
         #[cfg(target_os = "linux")]
         let _ = mapping.advise(memmap2::Advice::HugePage);
         let start = NonNull::new(mapping.as_mut_ptr().cast()).ok_or_else(refused)?;
-        Ok(Self { start, count, mapping: Some(mapping) })
+        Ok(Self { start, count, mapping: Some(Box::new(mapping)) })
     }
 
     /// The array's memory, in the machine's byte order.

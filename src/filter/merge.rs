@@ -53,10 +53,10 @@ impl Filter {
                 check_single_segments(&old.slots, &lists(sources))?;
             }
             for Slot { generation, segment } in &old.slots {
-                new.add(
-                    *generation,
-                    Segment::allocate(segment.sizing, &old.plan, &self.reservation)?,
-                );
+                let successor = Segment::allocate(segment.sizing, &old.plan, &self.reservation)?;
+                // Or inserts would be granted the room that the old keys are about to take.
+                successor.raise_count(if op == MergeOp::Union { segment.room.keys() } else { 0 });
+                new.add(*generation, successor);
             }
             pairs.extend(old.slots.iter().cloned().zip(new.slots.iter().cloned()));
             Ok(())
@@ -78,7 +78,7 @@ impl Filter {
     fn unite(&self, pairs: &[(Slot, Slot)], sources: &[Arc<Live>], now: Now) -> Result<(), Error> {
         for (old, new) in pairs {
             new.segment.bits.absorb(MergeOp::Union, &[&old.segment.bits]);
-            new.segment.raise_count(old.segment.room.keys());
+            self.settle(&new.segment, old.segment.room.keys(), old);
         }
         let window = self.live.read(|live| live.plan.window());
         let wanted = |slot: &&Slot| {

@@ -3,42 +3,41 @@
 //! Room is taken before bits are set. Counting afterwards would let one large batch, or many
 //! racing small ones, flood a small segment.
 //!
-//! All access is `Relaxed`: each counter stands alone, and no bit's visibility depends on one.
+//! No bit's visibility depends on a counter, so inserts use `Relaxed`. Granting and revoking change
+//! two counters, and publish the second with `Release` so that `keys` can err on the safe side.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::sync::AtomicU64;
 
-/// A cache line to itself.
-#[repr(align(64))]
-struct Shard(AtomicU64);
+/// Shards' counters are a cache line apart. With no padding after the last, one shard costs 8 bytes.
+const STRIDE: usize = 64 / size_of::<u64>();
 
 pub(super) struct Room {
     /// Keys held, plus room not yet used.
     claimed: AtomicU64,
-    unused: Box<[Shard]>,
+    unused: Box<[AtomicU64]>,
 }
 
 impl Room {
     /// No room, in a segment that already holds `keys`.
     pub(super) fn new(shards: u32, keys: u64) -> Self {
-        let unused = (0..shards).map(|_| Shard(AtomicU64::new(0))).collect();
+        let unused = (0..=(shards as usize - 1) * STRIDE).map(|_| AtomicU64::new(0)).collect();
         Self { claimed: AtomicU64::new(keys), unused }
     }
 
     /// Takes room for up to `wanted` keys, from the writer's own shard while that lasts.
     pub(super) fn take(&self, writer: usize, wanted: usize) -> usize {
-        let (before, own_and_after) = self.unused.split_at(writer % self.unused.len());
         let take = |unused: u64| (unused > 0).then(|| unused.saturating_sub(wanted as u64));
-        let mut shards = own_and_after.iter().chain(before);
-        let had = shards.find_map(|shard| shard.0.fetch_update(Relaxed, Relaxed, take).ok());
+        let mut shards = (0..self.shards() as usize).map(|nth| self.shard(writer + nth));
+        let had = shards.find_map(|shard| shard.fetch_update(Relaxed, Relaxed, take).ok());
         had.map_or(0, |had| had.min(wanted as u64) as usize)
     }
 
     /// Returns room that was taken for keys that turned out to be there already.
     pub(super) fn give_back(&self, writer: usize, keys: usize) {
         if keys > 0 {
-            self.unused[writer % self.unused.len()].0.fetch_add(keys as u64, Relaxed);
+            self.shard(writer).fetch_add(keys as u64, Relaxed);
         }
     }
 
@@ -50,32 +49,42 @@ impl Room {
     /// Adds room, spread over the shards.
     pub(super) fn grant(&self, keys: u64) {
         self.claimed.fetch_add(keys, Relaxed);
-        let shards = self.unused.len() as u64;
-        for (nth, shard) in (0..).zip(&self.unused) {
-            shard.0.fetch_add((keys + nth) / shards, Relaxed);
+        let shards = u64::from(self.shards());
+        for (nth, shard) in (0..).zip(self.counters()) {
+            shard.fetch_add((keys + nth) / shards, Release);
         }
     }
 
     /// Takes back all unused room, for another segment to have.
     pub(super) fn revoke(&self) {
-        let revoked = self.unused.iter().map(|shard| shard.0.swap(0, Relaxed)).sum();
-        self.claimed.fetch_sub(revoked, Relaxed);
+        let revoked = self.counters().map(|shard| shard.swap(0, Relaxed)).sum();
+        self.claimed.fetch_sub(revoked, Release);
     }
 
     pub(super) fn claimed(&self) -> u64 {
-        self.claimed.load(Relaxed)
+        self.claimed.load(Acquire)
     }
 
     pub(super) fn unused(&self) -> u64 {
-        self.unused.iter().map(|shard| shard.0.load(Relaxed)).sum()
+        self.counters().map(|shard| shard.load(Acquire)).sum()
     }
 
-    /// The keys counted so far, those on their way in included.
+    /// The keys counted so far, those on their way in included. Racing a grant or a revocation it
+    /// may be too high, but not too low: a snapshot with a low count would be overfilled later.
     pub(super) fn keys(&self) -> u64 {
-        self.claimed().saturating_sub(self.unused())
+        let (before, unused) = (self.claimed(), self.unused());
+        before.max(self.claimed()).saturating_sub(unused)
     }
 
     pub(super) fn shards(&self) -> u32 {
-        self.unused.len() as u32
+        self.unused.len().div_ceil(STRIDE) as u32
+    }
+
+    fn shard(&self, number: usize) -> &AtomicU64 {
+        &self.unused[number % self.shards() as usize * STRIDE]
+    }
+
+    fn counters(&self) -> impl Iterator<Item = &AtomicU64> {
+        self.unused.iter().step_by(STRIDE)
     }
 }

@@ -105,8 +105,9 @@ impl Slot {
         } else {
             sizing.shape.keys_at_fill(fill).max(counted)
         };
-        let expiry =
-            |window: Window| self.generation.end + self.generation.delay(now) + window.retention;
+        let expiry = |window: Window| {
+            self.generation.end.max(self.generation.steady_end + now.jump()) + window.retention
+        };
         SegmentStats {
             generation_end: window.and_then(|_| system_time(self.generation.end)),
             expires_at: window.map(expiry).and_then(system_time),

@@ -46,6 +46,11 @@ impl Now {
         Self { wall, steady: wall }
     }
 
+    /// This moment as it would be had the wall clock not jumped forward by so much.
+    pub(crate) fn before_jump(self, forward: Millis) -> Self {
+        Self { wall: self.wall - forward, ..self }
+    }
+
     /// How far the wall clock has jumped in all; negative is backwards.
     pub(crate) fn jump(self) -> Millis {
         self.wall - self.steady
@@ -89,9 +94,10 @@ impl Generation {
         self.end >= other.end && self.steady_end >= other.steady_end
     }
 
-    /// How much later than the wall clock the steady one ends this generation of a window.
+    /// How much longer than `end` says this generation of a window must stay, if the next wall
+    /// clock to judge it agrees with either of the present two.
     pub(super) fn delay(self, now: Now) -> Millis {
-        (self.steady_end + now.jump() - self.end).clamp(0, MILLIS_MAX)
+        (self.steady_end + now.jump().max(0) - self.end).clamp(0, MILLIS_MAX)
     }
 
     pub(super) fn extend_to(&mut self, other: Self) {

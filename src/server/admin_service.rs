@@ -32,8 +32,12 @@ impl Admin {
         request: Request<In>,
         call: impl FnOnce(&Store, In) -> Result<Out, Error> + Send + 'static,
     ) -> Reply<Out> {
+        let permit = Arc::clone(&self.0.admin_calls).acquire_owned().await;
         let store = self.0.store()?;
-        let task = tokio::task::spawn_blocking(move || call(&store, request.into_inner()));
+        let task = tokio::task::spawn_blocking(move || {
+            let _permit = permit;
+            call(&store, request.into_inner())
+        });
         Ok(Response::new(task.await.map_err(|error| Status::internal(error.to_string()))??))
     }
 }

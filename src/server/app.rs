@@ -11,7 +11,7 @@ use tonic_health::server::HealthReporter;
 
 use super::Error;
 use super::metrics::Metrics;
-use crate::limits::{STREAMS_MAX, TRANSFERS_MAX};
+use crate::limits::{ADMIN_CALLS_MAX, STREAMS_MAX, TRANSFERS_MAX};
 use crate::proto::{admin_service_server, filter_service_server};
 use crate::store::Store;
 
@@ -25,6 +25,8 @@ pub(super) struct App {
     pub(super) stopping: CancellationToken,
     /// One permit per open stream.
     pub(super) streams: Arc<Semaphore>,
+    /// One permit per running administrative call.
+    pub(super) admin_calls: Arc<Semaphore>,
     /// One permit per export or restore.
     pub(super) transfers: Arc<Semaphore>,
     pub(super) metrics: Metrics,
@@ -37,6 +39,7 @@ impl App {
             store: ArcSwapOption::empty(),
             stopping: CancellationToken::new(),
             streams: Arc::new(Semaphore::new(STREAMS_MAX)),
+            admin_calls: Arc::new(Semaphore::new(ADMIN_CALLS_MAX)),
             transfers: Arc::new(Semaphore::new(TRANSFERS_MAX)),
             metrics: Metrics::new()?,
             health: HealthReporter::new(),

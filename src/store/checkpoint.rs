@@ -12,7 +12,7 @@ use super::folder::{Folder, MANIFEST, SNAPSHOTS, SnapshotName, log_path};
 use super::log::{Log, Position};
 use super::manifest::{Manifest, OPEN_END, Recipe, Saved, overlap};
 use super::wal::Wal;
-use super::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
+use super::{DiskOptions, Entry, Error, FolderLock, JUMP_MIN, NamedFilter, Store};
 use crate::filter::Millis;
 
 /// The least log between two checkpoints, where no size is set.
@@ -61,8 +61,6 @@ pub(crate) struct Checkpoint {
     pub(crate) bytes_written: u64,
 }
 
-/// Smaller steps of the wall clock are not worth a checkpoint.
-const JUMP_MIN: Millis = 1000;
 /// How long to leave a disk alone after a checkpoint has failed on it.
 const RETRY_SECONDS: u64 = 5;
 
@@ -95,7 +93,7 @@ impl Store {
         }
     }
 
-    /// The log dates keys by the wall clock as it was then. Only a snapshot records the jump.
+    /// Snapshots date keys by the wall clock as it was then, so a jump makes them out of date.
     pub(super) fn has_jumped(&self, last: &Last) -> bool {
         (self.now().jump() - last.jump).abs() >= JUMP_MIN
     }
@@ -125,8 +123,7 @@ impl Store {
     }
 
     fn write_checkpoint(&self, storage: &Storage, last: &mut Last) -> Result<Checkpoint, Error> {
-        let (jump, stale_bytes) = (self.now().jump(), storage.stale_bytes.load(Relaxed));
-        let mut draft = Draft { jumped: self.has_jumped(last), ..Draft::default() };
+        let (stale_bytes, mut draft) = (storage.stale_bytes.load(Relaxed), Draft::default());
         let result = self.write_files(storage, last, &mut draft);
         for (named, snapshot) in &draft.written {
             match (&result, named.upgrade()) {
@@ -141,7 +138,8 @@ impl Store {
         }
         result?;
 
-        (last.position, last.jump) = (draft.manifest.checkpoint, jump);
+        (last.position, last.jump) =
+            (draft.manifest.checkpoint, draft.new_jump.unwrap_or(last.jump));
         storage.stale_bytes.fetch_sub(stale_bytes, Relaxed);
         storage.remove_unneeded(&draft.manifest)?;
         Ok(draft.report)
@@ -157,14 +155,21 @@ impl Store {
             let _control = self.control.lock();
             (storage.wal.roll()?, self.catalog.names())
         };
+        // After the roll, so that it covers every jump whose record this checkpoint lets go.
+        draft.new_jump = self.has_jumped(last).then(|| self.now().jump());
         draft.manifest = Manifest { log: storage.wal.id(), checkpoint, recipes: Vec::new() };
         for name in names {
             let recipe = self.save(storage, name, draft)?;
             draft.manifest.recipes.extend(recipe);
         }
         storage.folder.sync(SNAPSHOTS)?;
-        last.named_until = storage.wal.position();
-        storage.folder.write(MANIFEST, |file| file.write_all(&draft.manifest.encode()))?;
+        let written =
+            storage.folder.write(MANIFEST, |file| file.write_all(&draft.manifest.encode()));
+        // A rename that fails for want of room has not happened. Of any other, there is no knowing.
+        if !matches!(written, Err(Error::Disk { full: true, .. })) {
+            last.named_until = storage.wal.position();
+        }
+        written?;
         storage.folder.sync("")
     }
 
@@ -188,7 +193,7 @@ impl Store {
         let snapshot = SnapshotName { filter: name, version, position };
         let changed = named.changed.swap(false, AcqRel)
             || saved.epoch != version.epoch
-            || (draft.jumped && spec.retention.is_some());
+            || (draft.new_jump.is_some() && spec.retention.is_some());
         let recipe = Recipe::from_snapshot(snapshot.clone(), Some(spec));
         if !changed {
             draft.report.filters_unchanged += 1;
@@ -211,7 +216,8 @@ struct Draft {
     manifest: Manifest,
     /// The snapshots that it has begun. They count only once its manifest is durable.
     written: Vec<(Weak<NamedFilter>, SnapshotName)>,
-    jumped: bool,
+    /// How far the wall clock has jumped, if that has changed.
+    new_jump: Option<Millis>,
     report: Checkpoint,
 }
 
@@ -248,8 +254,11 @@ impl Storage {
             .windows(2)
             .filter(|file| file[1] <= manifest.checkpoint && !is_held(file[0]..file[1]));
         let paths = snapshots.map(|name| name.path()).chain(logs.map(|file| log_path(file[0])));
-        paths
+        // One file that cannot go must not keep the rest.
+        let removals: Vec<_> = paths
             .filter(|path| !self.unpreserved.contains(path))
-            .try_for_each(|path| self.folder.remove(&path))
+            .map(|path| self.folder.remove(&path))
+            .collect();
+        removals.into_iter().collect()
     }
 }

@@ -4,6 +4,8 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use xxhash_rust::xxh3::Xxh3;
+
 use super::disk::{Disk, File, Reader};
 use super::log::{POSITION_MAX, Position};
 use super::record::{FilterId, Version};
@@ -172,20 +174,38 @@ impl Folder {
         self.attempt("remove", relative, |path| unless_missing(self.disk.remove(path))).map(drop)
     }
 
-    /// Gives a damaged file a second name under `damaged/`, which nothing ever removes. `tag` tells
-    /// apart files that have had the same name.
-    pub(super) fn preserve(&self, relative: &str, tag: Option<u64>) -> Result<(), Error> {
+    /// Gives a damaged file a second name under `damaged/`, which nothing ever removes. A number
+    /// tells apart different files that have had the same name.
+    pub(super) fn preserve(&self, relative: &str) -> Result<(), Error> {
         self.attempt("create", DAMAGED, |path| self.disk.create_folder(path))?;
         let name = relative.rsplit('/').next().unwrap_or(relative);
-        let suffix = tag.map(|tag| format!(".{tag:016x}")).unwrap_or_default();
-        let copy = self.path(&format!("{DAMAGED}/{name}{suffix}"));
+        let names =
+            std::iter::once(name.to_owned()).chain((2..).map(|nth| format!("{name}.{nth}")));
         self.attempt("keep a copy of", relative, |path| {
-            match unless_missing(self.disk.link(path, &copy)) {
-                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-                _ => Ok(()),
+            for copy in names.map(|name| self.path(DAMAGED).join(name)) {
+                match unless_missing(self.disk.link(path, &copy)) {
+                    Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
+                        return Err(error);
+                    }
+                    Err(_) if self.digest(path)? != self.digest(&copy)? => {}
+                    _ => break,
+                }
             }
+            Ok(())
         })?;
         self.sync(DAMAGED)
+    }
+
+    fn digest(&self, path: &Path) -> io::Result<u64> {
+        let (file, mut digest, mut buffer) =
+            (self.disk.open(path)?, Xxh3::new(), vec![0; 64 << 10]);
+        let mut reader = Reader { file: &*file, offset: 0 };
+        loop {
+            match reader.read(&mut buffer)? {
+                0 => return Ok(digest.digest()),
+                read => digest.update(&buffer[..read]),
+            }
+        }
     }
 }
 

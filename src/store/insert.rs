@@ -83,7 +83,9 @@ impl Store {
             batch = tokio::task::spawn_blocking(finish).await.map_err(|_| Error::Closed)??;
         }
 
-        let Batch { named, record, .. } = batch;
+        let Batch { named, mut record, now } = batch;
+        // A wall clock that has gone back may be right again by the time of a replay.
+        record.event_time += (-now.jump()).max(0);
         let accepted = record.hashes.len() - outcome.skipped_expired;
         named.traffic.inserted.fetch_add(accepted as u64, Relaxed);
         named.traffic.skipped_expired.fetch_add(outcome.skipped_expired as u64, Relaxed);

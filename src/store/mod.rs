@@ -45,11 +45,15 @@ pub(crate) use options::DiskOptions;
 pub(crate) use recovery::verify;
 
 use crate::Clock;
-use crate::filter::{MemoryBudget, Now};
+use crate::filter::{MemoryBudget, Millis, Now};
 use crate::limits::LOG_QUEUE_BYTES_MAX;
 use catalog::Catalog;
 use checkpoint::Storage;
 use log::{Log, MemoryLog};
+use record::Record;
+
+/// Smaller steps of the wall clock are not worth a record or a checkpoint.
+const JUMP_MIN: Millis = 1000;
 
 pub(crate) struct Store {
     catalog: Catalog,
@@ -64,6 +68,8 @@ pub(crate) struct Store {
     dropped: Mutex<Vec<Arc<NamedFilter>>>,
     budget: MemoryBudget,
     clock: Clock,
+    /// How far the wall clock had jumped when the log was last told.
+    logged_jump: Mutex<Millis>,
 }
 
 impl Store {
@@ -81,6 +87,7 @@ impl Store {
             control: Mutex::default(),
             dropped: Mutex::default(),
             budget,
+            logged_jump: Mutex::new(0),
             clock,
         }
     }
@@ -105,12 +112,25 @@ impl Store {
 
     /// Rotates every filter and frees what has been let go. Blocks.
     pub(crate) fn maintain(&self) {
+        self.log_jump();
         self.free_dropped();
         for name in self.catalog.names() {
             // One at a time, so that a drop does not wait for the whole round.
             if let Ok(named) = self.catalog.get(&name) {
                 named.filter.maintain(self.now());
             }
+        }
+    }
+
+    /// Keeps a crash from expiring keys early, until a checkpoint has put the jump in the snapshots.
+    fn log_jump(&self) {
+        let (mut logged, jump) = (self.logged_jump.lock(), self.now().jump());
+        let forward = jump - *logged;
+        if forward <= -JUMP_MIN
+            || (forward >= JUMP_MIN
+                && self.log.append(Record::Jump { forward }, None).block().is_ok())
+        {
+            *logged = jump;
         }
     }
 

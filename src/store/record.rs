@@ -54,6 +54,10 @@ pub(super) enum Record {
     Drop {
         replaces: Version,
     },
+    /// The wall clock has jumped forward, so earlier keys look this much older than they are.
+    Jump {
+        forward: Millis,
+    },
 }
 
 /// Hashes, never keys. Replaying one twice is harmless.
@@ -72,6 +76,7 @@ const INSTALL: u32 = 2;
 const UPDATE: u32 = 3;
 const CLEAR: u32 = 4;
 const DROP: u32 = 5;
+const JUMP: u32 = 6;
 
 impl Record {
     /// Appends the payload, and returns the kind and the filter, which the log keeps beside it.
@@ -83,6 +88,10 @@ impl Record {
                 payload.put_i64_le(*event_time);
                 payload.extend(hashes.iter().flat_map(|hash| hash.0.to_le_bytes()));
                 return (INSERT, *id);
+            }
+            Self::Jump { forward } => {
+                payload.put_i64_le(*forward);
+                return (JUMP, FilterId(0));
             }
             Self::Install { version, spec, .. } => (INSTALL, version, Some(spec)),
             Self::Update { replaces, spec } => (UPDATE, replaces, Some(spec)),
@@ -110,6 +119,14 @@ impl Record {
             Malformed::unless(timely && rest.is_empty(), "an insert is malformed")?;
             let hashes = hashes.iter().map(|&hash| KeyHash(u64::from_le_bytes(hash))).collect();
             return Ok(Self::Insert(Insert { id, scope_hash, arrival, event_time, hashes }));
+        }
+        if kind == JUMP {
+            let forward = payload.try_get_i64_le()?;
+            Malformed::unless(
+                (0..=MILLIS_MAX).contains(&forward) && payload.is_empty(),
+                "a jump is malformed",
+            )?;
+            return Ok(Self::Jump { forward });
         }
         let version = Version { id, epoch: payload.try_get_u64_le()? };
         let record = match kind {

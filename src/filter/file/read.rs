@@ -27,10 +27,11 @@ impl Filter {
     ) -> Result<Self, ReadError> {
         let header = Header::read(&mut reader)?;
         let filter = Self::without_segments(&header.spec, budget, now)?;
-        let segments = header.load_segments(&filter, |offset, bytes, _| {
-            header.read_chunks(&mut reader, offset, bytes)
+        let segments = header.load_segments(&filter, now, |offset, part| match part {
+            Part::Live(bytes, _) => header.read_chunks(&mut reader, offset, bytes),
+            Part::Expired(bytes) => header.check_chunks(&mut reader, offset, bytes),
         })?;
-        filter.adopt(&header, segments, &mut reader, now)?;
+        filter.adopt(segments, header.read_counts(&mut reader)?);
         Ok(filter)
     }
 
@@ -44,78 +45,99 @@ impl Filter {
         now: Now,
     ) -> Result<Self, ReadError> {
         let filter = Self::without_segments(spec, budget, now)?;
-        let segments = header.load_segments(&filter, |start, bytes, shards| {
-            let (total, chunks) =
-                (bytes.len() as u64, bytes.len().div_ceil(CHUNK_BYTES).div_ceil(shards as usize));
-            let read_shard = |(nth, shard): (usize, &mut [u8])| {
-                let offset = start + (nth * chunks) as u64 * STRIDE;
-                header.read_chunks(&mut reader_at(offset), offset, shard)
-            };
-            map_shards(bytes.chunks_mut(chunks * CHUNK_BYTES).enumerate(), total, read_shard)
-                .into_iter()
-                .collect()
+        let segments = header.load_segments(&filter, now, |start, part| match part {
+            Part::Live(bytes, shards) => {
+                let (total, chunks) = (
+                    bytes.len() as u64,
+                    bytes.len().div_ceil(CHUNK_BYTES).div_ceil(shards as usize),
+                );
+                let read_shard = |(nth, shard): (usize, &mut [u8])| {
+                    let offset = start + (nth * chunks) as u64 * STRIDE;
+                    header.read_chunks(&mut reader_at(offset), offset, shard)
+                };
+                map_shards(bytes.chunks_mut(chunks * CHUNK_BYTES).enumerate(), total, read_shard)
+                    .into_iter()
+                    .collect()
+            }
+            Part::Expired(bytes) => header.check_chunks(&mut reader_at(start), start, bytes),
         })?;
-        filter.adopt(header, segments, &mut reader_at(header.counts_offset()), now)?;
+        filter.adopt(segments, header.read_counts(&mut reader_at(header.counts_offset()))?);
         Ok(filter)
     }
 
-    fn adopt(
-        &self,
-        header: &Header,
-        segments: Vec<Segment>,
-        rest: &mut impl Read,
-        now: Now,
-    ) -> Result<(), ReadError> {
-        let counts = header.read_counts(rest)?;
-        let mut writer = self.writer.lock();
+    /// Gives its segments to a filter that no one else has yet.
+    fn adopt(&self, segments: Vec<Option<(Generation, Segment)>>, counts: Vec<u64>) {
         self.edit(|live| {
-            let window = live.plan.window();
-            for ((segment, keys), stored) in segments.into_iter().zip(counts).zip(&header.segments)
-            {
-                segment.raise_count(keys);
-                let generation =
-                    window.map(|window| window.generation_ending(stored.end, stored.delay, now));
-                live.add(generation.unwrap_or(Generation::ENDLESS), segment);
+            for (loaded, keys) in segments.into_iter().zip(counts) {
+                if let Some((generation, segment)) = loaded {
+                    segment.raise_count(keys);
+                    live.add(generation, segment);
+                }
             }
         });
-        self.expire(&mut writer, now);
-        writer.free_retired();
-        Ok(())
     }
+}
+
+/// What to do with one segment's chunks.
+enum Part<'a> {
+    /// Read them into this memory, which has so many shards.
+    Live(&'a mut [u8], u32),
+    /// Only check these many bytes. The budget may have given their memory to another filter since.
+    Expired(u64),
 }
 
 impl Header {
     /// Checks the rest of a file without keeping it.
     pub(crate) fn verify_rest(&self, reader: &mut impl Read) -> Result<(), ReadError> {
-        let (mut chunk, mut offset) = (Vec::new(), self.header_bytes());
-        for bytes in self.segments.iter().map(|segment| segment.sizing.shape.bytes()) {
-            for start in (0..bytes).step_by(CHUNK_BYTES) {
-                chunk.resize((bytes - start).min(CHUNK_BYTES as u64) as usize, 0);
-                self.read_chunks(reader, offset, &mut chunk)?;
-                offset += (chunk.len() + CHECKSUM_BYTES) as u64;
-            }
+        let mut offset = self.header_bytes();
+        for stored in &self.segments {
+            self.check_chunks(reader, offset, stored.sizing.shape.bytes())?;
+            offset += stored.file_bytes();
         }
         self.read_counts(reader).map(drop)
     }
 
-    /// Allocates each segment when its turn comes, and has `fill` read it, given its offset in
-    /// the file and its number of shards.
+    /// Allocates each live segment when its turn comes. `read` is given each segment's offset in the file.
     fn load_segments(
         &self,
         filter: &Filter,
-        mut fill: impl FnMut(u64, &mut [u8], u32) -> Result<(), ReadError>,
-    ) -> Result<Vec<Segment>, ReadError> {
+        now: Now,
+        mut read: impl FnMut(u64, Part<'_>) -> Result<(), ReadError>,
+    ) -> Result<Vec<Option<(Generation, Segment)>>, ReadError> {
         let (live, mut offset) = (filter.live.get(), self.header_bytes());
+        let window = live.plan.window();
         let mut segments = Vec::new();
         for stored in &self.segments {
-            let mut segment =
-                Segment::allocate_lazily(stored.sizing, &live.plan, &filter.reservation)?;
-            let shards = segment.room.shards();
-            segment.bits.fill_bytes(|bytes| fill(offset, bytes, shards))?;
-            segments.push(segment);
+            let generation = window.map_or(Generation::ENDLESS, |window| {
+                window.generation_ending(stored.end, stored.delay, now)
+            });
+            segments.push(if window.is_some_and(|window| window.has_expired(generation, now)) {
+                read(offset, Part::Expired(stored.sizing.shape.bytes()))?;
+                None
+            } else {
+                let mut segment =
+                    Segment::allocate_lazily(stored.sizing, &live.plan, &filter.reservation)?;
+                let shards = segment.room.shards();
+                segment.bits.fill_bytes(|bytes| read(offset, Part::Live(bytes, shards)))?;
+                Some((generation, segment))
+            });
             offset += stored.file_bytes();
         }
         Ok(segments)
+    }
+
+    fn check_chunks(
+        &self,
+        reader: &mut impl Read,
+        start: u64,
+        bytes: u64,
+    ) -> Result<(), ReadError> {
+        let mut chunk = Vec::new();
+        for (done, nth) in (0..bytes).step_by(CHUNK_BYTES).zip(0..) {
+            chunk.resize((bytes - done).min(CHUNK_BYTES as u64) as usize, 0);
+            self.read_section(reader, start + nth * STRIDE, &mut chunk)?;
+        }
+        Ok(())
     }
 
     fn read_chunks(

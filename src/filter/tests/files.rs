@@ -105,3 +105,22 @@ fn a_file_from_a_clock_that_was_far_ahead_does_not_keep_its_keys_for_ever() {
     assert_eq!(found_at(&copy, 0..10, at(5 * HOUR)), 10);
     assert_eq!(found_at(&copy, 0..10, at(10 * HOUR)), 0);
 }
+
+#[test]
+fn expired_segments_take_no_memory_to_load_but_are_still_checked() {
+    let filter = create(&windowed(1000));
+    insert(&filter, 0..60_000, at(0));
+    insert(&filter, 60_000..60_010, at(3 * HOUR));
+    let mut file = written(&filter, at(3 * HOUR));
+    let budget = MemoryBudget::new(40_000);
+    assert!(matches!(
+        Filter::read_from(&file[..], &budget, at(4 * HOUR)),
+        Err(ReadError::Filter(_))
+    ));
+    assert_eq!(found(&Filter::read_from(&file[..], &budget, at(5 * HOUR)).unwrap(), 0..60_010), 10);
+    file[100_000] ^= 1;
+    assert!(matches!(
+        Filter::read_from(&file[..], &budget, at(5 * HOUR)),
+        Err(ReadError::Damaged(_))
+    ));
+}

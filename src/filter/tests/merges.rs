@@ -191,3 +191,13 @@ fn constant_merges_lose_no_racing_key() {
     });
     assert_eq!(found(&filter, 0..150_000), 150_000);
 }
+
+#[test]
+fn an_insert_during_a_union_does_not_give_a_full_segment_its_room_again() {
+    let filter = Arc::new(holding(&plain(100_000), 0..95_000));
+    let (source, other) = (holding(&plain(100_000), 100_000..120_000), Arc::clone(&filter));
+    during_next_insert(move || drop(insert(&other, 200_000..250_000, at(0))));
+    filter.merge(MergeOp::Union, &[&source], at(0)).unwrap();
+    insert(&filter, 300_000..500_000, at(0));
+    assert!(rate(&filter) < 0.01, "{}", rate(&filter));
+}

@@ -9,6 +9,7 @@ mod replay;
 mod survey;
 mod verify;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -21,8 +22,8 @@ pub use verify::{FilterCheck, Verification};
 use super::catalog::Unavailable;
 use super::checkpoint::{Last, Storage};
 use super::disk::SystemDisk;
-use super::folder::{Folder, SnapshotName};
-use super::manifest::{Base, Recipe};
+use super::folder::{Folder, HEAD, SnapshotName};
+use super::manifest::{Base, OPEN_END, Recipe};
 use super::wal::Wal;
 use super::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
 use crate::Clock;
@@ -50,15 +51,22 @@ impl Store {
         let (started, now) = (Instant::now(), clock.now());
         folder.prepare()?;
         let mut survey = Survey::of(&folder)?;
+        let then = now.before_jump(survey.jumped_forward());
         let mut outcomes = Vec::new();
         for recipe in recipes::resolve(&folder, &survey) {
             let filter = match survey.obstacle(&recipe) {
                 Some(obstacle) => Err(obstacle),
-                None => load(&folder, &mut survey, &recipe, &budget, now)?,
+                None => load(&folder, &mut survey, &recipe, &budget, then)?,
             };
-            outcomes.push(Outcome { recipe, filter, replayed: false });
+            let changed =
+                then != now && recipe.spec.as_ref().is_some_and(|spec| spec.retention.is_some());
+            outcomes.push(Outcome { recipe, filter, changed });
         }
-        replay::inserts(&folder, &survey, &mut outcomes, now)?;
+        replay::inserts(&folder, &survey, &mut outcomes, then)?;
+        remove_leftovers(&folder, &survey, &outcomes);
+        let mended = outcomes
+            .iter()
+            .any(|outcome| outcome.filter.is_ok() && outcome.recipe.records.end != OPEN_END);
 
         let unpreserved = preserve(&folder, &survey.damage);
         let entries: Vec<_> =
@@ -97,6 +105,11 @@ impl Store {
             counts: Default::default(),
             lock: Mutex::new(lock),
         });
+        if mended {
+            // Its records now lie on both sides of a hole, which a recipe cannot say if it has to
+            // be held again. A failure is logged, and the next checkpoint will do as well.
+            let _ = store.checkpoint();
+        }
         Ok(store)
     }
 }
@@ -105,19 +118,20 @@ impl Store {
 struct Outcome {
     recipe: Recipe,
     filter: Result<Filter, String>,
-    replayed: bool,
+    /// Whether it differs from its snapshot.
+    changed: bool,
 }
 
 impl Outcome {
     fn into_entry(self, survey: &Survey, now: Now) -> (Arc<str>, Entry) {
-        let Self { mut recipe, filter, replayed } = self;
+        let Self { mut recipe, filter, changed } = self;
         let name = Arc::clone(&recipe.name);
         match filter {
             Ok(filter) => {
                 // If this fails, the first insert tries again and reports it.
                 let _ = filter.warm_up(now);
                 let named = NamedFilter::new(recipe.version, filter, recipe.saved);
-                if replayed {
+                if changed {
                     named.mark_changed();
                 }
                 (name, Entry::Ready(named))
@@ -187,12 +201,35 @@ impl Survey {
     }
 }
 
+/// Removes the snapshots of checkpoints that a crash cut short, which could leave no room for the next.
+fn remove_leftovers(folder: &Folder, survey: &Survey, outcomes: &[Outcome]) {
+    if !survey.damage.is_empty() || outcomes.iter().any(|outcome| outcome.filter.is_err()) {
+        return;
+    }
+    let recipes: HashMap<_, _> =
+        outcomes.iter().map(|Outcome { recipe, .. }| (recipe.version.id, recipe)).collect();
+    for name in &survey.snapshots {
+        // A record names only snapshots of a new filter or of a later epoch.
+        let recipe = recipes.get(&name.version.id);
+        if recipe.is_some_and(|recipe| {
+            name.version.epoch <= recipe.version.epoch && name.position > recipe.saved.position
+        }) {
+            // The next checkpoint tries again.
+            let _ = folder.remove(&name.path());
+        }
+    }
+}
+
 /// Puts damaged files out of the reach of checkpoints, and returns those for which that failed.
 fn preserve(folder: &Folder, damage: &[Damage]) -> Vec<String> {
     let mut unpreserved = Vec::new();
-    for Damage { path, problem, tag } in damage {
+    for Damage { path, problem } in damage {
         error!(problem, "found damage");
-        if let Err(error) = folder.preserve(path, *tag) {
+        // The head is written in place, which would reach its second name too.
+        let kept = folder
+            .preserve(path)
+            .and_then(|()| if path == HEAD { folder.remove(HEAD) } else { Ok(()) });
+        if let Err(error) = kept {
             warn!(%error, "a damaged file stays where it is");
             unpreserved.push(path.clone());
         }

@@ -65,7 +65,7 @@ impl Catalog {
             if range.start < recipe.records.end { recipe.records.end } else { OPEN_END }
         };
         match record {
-            Record::Insert(_) => {}
+            Record::Insert(_) | Record::Jump { .. } => {}
             Record::Install { name, version, spec, snapshot } => {
                 let old = self.recipes.get(name);
                 if old

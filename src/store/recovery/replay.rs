@@ -54,7 +54,7 @@ pub(super) fn inserts(
             else {
                 continue;
             };
-            outcome.replayed = true;
+            outcome.changed = true;
             if let Ok(Err(error)) = outcome
                 .filter
                 .as_ref()

@@ -4,10 +4,8 @@ use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
 
-use xxhash_rust::xxh3::xxh3_64;
-
 use super::with_advice;
-use crate::filter::{ReadError, random_u64};
+use crate::filter::{MILLIS_MAX, Millis, ReadError, random_u64};
 use crate::limits::LOG_FILE_BYTES_MAX;
 use crate::store::Error;
 use crate::store::folder::{Folder, HEAD, LOG, MANIFEST, SnapshotName, log_path};
@@ -54,8 +52,6 @@ pub(super) struct Gap {
 pub(super) struct Damage {
     pub(super) path: String,
     pub(super) problem: String,
-    /// Tells apart files that have had this path.
-    pub(super) tag: Option<u64>,
 }
 
 impl Damage {
@@ -69,7 +65,7 @@ impl Damage {
             ReadError::Io(error) if error.kind() == io::ErrorKind::NotFound => "is missing".into(),
             other => other.to_string(),
         };
-        Ok(Self { path, problem: format!("{} {problem}", file.display()), tag: None })
+        Ok(Self { path, problem: format!("{} {problem}", file.display()) })
     }
 }
 
@@ -135,10 +131,7 @@ impl Survey {
             Err(error) => (None, Some(error)),
         };
         if let Some(error) = error {
-            let mut damage = Damage {
-                tag: Some(xxh3_64(&bytes)),
-                ..Damage::of(folder, MANIFEST.into(), &error)?
-            };
+            let mut damage = Damage::of(folder, MANIFEST.into(), &error)?;
             match manifest {
                 Some(_) => damage.problem += " (in one of its two copies; the other is used)",
                 None => self.manifest_problem = Some(damage.problem.clone()),
@@ -272,11 +265,7 @@ impl Survey {
                 follows,
             };
         }
-        self.damage.extend(problems.into_iter().next().map(|problem| Damage {
-            path,
-            problem,
-            tag: None,
-        }));
+        self.damage.extend(problems.into_iter().next().map(|problem| Damage { path, problem }));
         Ok(())
     }
 
@@ -296,9 +285,20 @@ impl Survey {
 
     fn lose_end(&mut self, from: Position, problem: String) {
         let resume = self.synced.max(from) + LOST_END_SKIP;
+        let problem = problem
+            + " (the end of the log is lost with it, for good once anything is changed or snapshotted)";
         self.gaps.push(Gap { range: from..resume, only: None, problem });
         self.tail = Tail { synced: resume, unsynced: Vec::new(), follows: None };
         self.end_lost = true;
+    }
+
+    /// The wall clock's forward jumps that the snapshots may not know of.
+    pub(super) fn jumped_forward(&self) -> Millis {
+        let jumps = self.controls.iter().filter_map(|(range, record)| match record {
+            Record::Jump { forward } if range.start >= self.manifest.checkpoint => Some(forward),
+            _ => None,
+        });
+        jumps.fold(0, |sum, forward| MILLIS_MAX.min(sum + forward))
     }
 
     fn gaps_touching(&self, recipe: &Recipe) -> impl Iterator<Item = &Gap> {

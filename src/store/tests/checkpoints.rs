@@ -131,18 +131,50 @@ fn windows_are_right_after_any_downtime() {
 }
 
 #[test]
-fn keys_from_before_a_jump_of_the_clock_keep_their_time_across_a_crash() {
+fn no_jump_of_the_clock_expires_a_key_early_across_a_restart() {
+    // After the restart the clock either has stayed where it jumped to, or has been put back.
+    for (jump, restart) in [(100, 100), (100, 0), (-100, -100), (-100, 0)] {
+        for checkpoints in 0..3 {
+            let disk = SimulatedDisk::new();
+            let store = open(&disk);
+            store.create("seen", &four_hours()).unwrap();
+            insert(&store, "seen", 0..10).unwrap();
+            store.checkpoint().unwrap();
+            insert(&store, "seen", 10..20).unwrap();
+            store.clock.shift.store(jump * HOUR, Relaxed);
+            while store.now().jump().abs() < HOUR {}
+            store.maintain();
+            for (nth, keys) in [20..30, 30..40].into_iter().enumerate() {
+                insert(&store, "seen", keys).unwrap();
+                if nth < checkpoints {
+                    store.checkpoint().unwrap();
+                }
+            }
+            drop(store);
+
+            let case = format!("jump {jump}, restart at {restart}, {checkpoints} checkpoints");
+            let store = open_later(&disk, restart);
+            store.close().unwrap();
+            assert_eq!(found(&open_later(&disk, restart + 3), "seen", 0..40), 40, "{case}");
+            assert_eq!(found(&open_later(&disk, 300), "seen", 0..40), 0, "{case}");
+        }
+    }
+}
+
+#[test]
+fn checkpoints_cut_short_by_crashes_do_not_pile_up() {
     let disk = SimulatedDisk::new();
-    let store = open(&disk);
-    store.create("seen", &four_hours()).unwrap();
-    insert(&store, "seen", 0..10).unwrap();
-    store.checkpoint().unwrap();
-    store.clock.shift.store(100 * HOUR, Relaxed);
-    while store.now().jump() < HOUR {}
-    store.checkpoint_if_due();
-    drop(store);
-    assert_eq!(found(&open_later(&disk, 103), "seen", 0..10), 10);
-    assert_eq!(found(&open_later(&disk, 106), "seen", 0..10), 0);
+    let mut store = open(&disk);
+    store.create("seen", &strict(100)).unwrap();
+    for key in 0..5 {
+        insert(&store, "seen", key..key + 1).unwrap();
+        let dying = disk.clone();
+        disk.before_next_sync("manifest.tmp", move || dying.halt());
+        assert!(store.checkpoint().is_err());
+        store = after_power_cut(store, &disk);
+        assert_eq!(disk.files().keys().filter(|path| path.starts_with("snapshots")).count(), 1);
+    }
+    assert_eq!(found(&store, "seen", 0..5), 5);
 }
 
 #[test]

@@ -311,17 +311,39 @@ fn a_filter_that_does_not_fit_the_budget_waits_for_a_larger_one() {
         insert(&store, name, 0..50).unwrap();
     }
     drop(store);
-    let store = Store::recover(
-        folder(&disk),
-        None,
-        DiskOptions::default(),
-        MemoryBudget::new(10_000),
-        Clock::new(),
-    )
-    .unwrap();
-    assert!(present(&store, "large", KEYS).unwrap_err().to_string().contains("--max-memory"));
-    insert(&store, "small", 50..60).unwrap();
-    store.close().unwrap();
-    let store = open(&disk);
-    assert_eq!((found(&store, "large", KEYS), found(&store, "small", KEYS)), (50, 60));
+    for round in 0..2 {
+        let budget = MemoryBudget::new(10_000);
+        let store =
+            Store::recover(folder(&disk), None, DiskOptions::default(), budget, Clock::new())
+                .unwrap();
+        assert!(present(&store, "large", KEYS).unwrap_err().to_string().contains("--max-memory"));
+        for key in 50..60 {
+            insert(&store, "small", key..key + 1).unwrap();
+            store.checkpoint().unwrap();
+        }
+        drop(store);
+        // With room again it serves, until it is killed.
+        let store = open(&disk);
+        assert_eq!(
+            (found(&store, "large", KEYS), found(&store, "small", KEYS)),
+            (50 + 10 * round, 60)
+        );
+        insert(&store, "large", 50..60).unwrap();
+    }
+}
+
+#[test]
+fn each_damaged_file_that_has_had_a_name_is_kept_once() {
+    let whole = sample(true);
+    for path in [path_of(&whole, "snapshots/busy"), "log/head".into()] {
+        let mut files = whole.clone();
+        for length in [10, 10, 20] {
+            files.insert(path.clone(), whole[&path][..length].to_vec());
+            let disk = SimulatedDisk::holding(&files);
+            insert(&open(&disk), "idle", 0..1).unwrap();
+            files = disk.files();
+        }
+        let kept = files.iter().filter(|(path, _)| path.starts_with("damaged/"));
+        assert_eq!(kept.map(|(_, bytes)| bytes.len()).collect::<Vec<_>>(), [10, 20], "{path}");
+    }
 }
