@@ -36,7 +36,7 @@ mod transfer;
 
 use std::io;
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokio::net::TcpListener;
@@ -69,7 +69,10 @@ pub enum Error {
     /// No memory budget was given, and the system does not say how much memory it has.
     #[error("cannot tell how much memory this machine has; set the memory budget")]
     UnknownMemory,
-    /// The data folder is in use, cannot be read or written, or is from a later release.
+    /// Another process has the data folder.
+    #[error("the data folder {} is in use by a running bloomgate", .0.display())]
+    FolderInUse(PathBuf),
+    /// The data folder cannot be read or written, or is from a later release.
     #[error("{0}")]
     DataFolder(String),
     /// A part of the server failed.
@@ -79,7 +82,10 @@ pub enum Error {
 
 impl Error {
     fn data_folder(cause: store::Error) -> Self {
-        Self::DataFolder(cause.to_string())
+        match cause {
+            store::Error::FolderInUse(folder) => Self::FolderInUse(folder),
+            _ => Self::DataFolder(cause.to_string()),
+        }
     }
 
     fn failed(cause: impl ToString) -> Self {
