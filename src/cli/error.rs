@@ -18,12 +18,16 @@ pub(super) enum Error {
     /// The reader of standard output has all that it wants, as `head` does.
     #[error("standard output is closed")]
     OutputClosed,
+    /// The reader left in the middle of output that is of use only whole. It has its own message.
+    #[error("the output was cut short")]
+    OutputCut,
 }
 
 impl Error {
     pub(super) fn report(self) -> ExitCode {
         let code = match self {
             Self::OutputClosed => return ExitCode::SUCCESS,
+            Self::OutputCut => return ExitCode::FAILURE,
             Self::Usage(_) => ExitCode::from(USAGE),
             Self::Failed(_) => ExitCode::FAILURE,
         };

@@ -9,11 +9,16 @@ mod check;
 mod clear;
 mod create;
 mod drop;
+mod export;
 mod info;
 mod list;
+mod merge;
 mod plan;
+mod restore;
 mod serve;
+mod snapshot;
 mod update;
+mod verify;
 
 mod confirm;
 mod describe;
@@ -22,8 +27,11 @@ mod items;
 mod lines;
 mod output;
 mod parse;
+mod progress;
 mod show;
+mod signals;
 mod spec_flags;
+mod staged;
 
 use std::process::ExitCode;
 
@@ -84,12 +92,23 @@ enum Command {
     Clear(clear::Args),
     /// Remove a filter
     Drop(drop::Args),
+    /// Write a filter to a portable file
+    Export(export::Args),
+    /// Make a filter from an exported file
+    Restore(restore::Args),
+    /// Make a filter the union or the intersection of itself and others
+    Merge(merge::Args),
+    /// Snapshot the filters that have changed, which shortens the next start
+    Snapshot,
+    /// Check a data folder for damage, without a server
+    Verify(verify::Args),
     /// Work out what a filter would cost, without a server
     Plan(plan::Args),
 }
 
 impl Command {
     async fn run(self, global: &Global) -> Result<(), Error> {
+        signals::survive_file_size_limit()?;
         match self {
             Self::Serve(args) => serve::run(args, global).await,
             Self::Create(args) => create::run(args, global).await,
@@ -100,6 +119,11 @@ impl Command {
             Self::Update(args) => update::run(args, global).await,
             Self::Clear(args) => clear::run(args, global).await,
             Self::Drop(args) => drop::run(args, global).await,
+            Self::Export(args) => export::run(args, global).await,
+            Self::Restore(args) => restore::run(args, global).await,
+            Self::Merge(args) => merge::run(args, global).await,
+            Self::Snapshot => snapshot::run(global).await,
+            Self::Verify(args) => verify::run(&args, global),
             Self::Plan(args) => plan::run(&args, global),
         }
     }

@@ -8,11 +8,11 @@ use std::time::Duration;
 use bloomgate::server::{self, Config, Server};
 use clap::ValueEnum;
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::info;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::layer::{Layer, SubscriberExt};
 
+use super::signals::Signals;
 use super::{Error, Global, parse};
 
 #[derive(Debug, clap::Args)]
@@ -99,8 +99,7 @@ impl Args {
 pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     let config = args.config()?;
     // First of all, so that whoever has seen a port open can rely on a clean stop.
-    let mut signals = Signals::install()
-        .map_err(|cause| Error::Failed(format!("cannot handle signals: {cause}")))?;
+    let mut signals = Signals::install()?;
     start_logging(if global.json { LogFormat::Json } else { args.log_format }, args.log_level)?;
 
     let server = tokio::select! {
@@ -129,6 +128,9 @@ fn explain(error: &server::Error, args: &Args) -> Error {
             "; choose another address with --admin-listen"
         }
         server::Error::Listen { .. } => "; choose another address with --listen",
+        server::Error::FolderInUse(_) => {
+            "; stop that one, choose another folder with --data-dir, or pass --in-memory"
+        }
         server::Error::UnknownMemory => " with --max-memory",
         _ => "",
     };
@@ -153,25 +155,4 @@ fn start_logging(format: LogFormat, level: LevelFilter) -> Result<(), Error> {
         tracing_subscriber::registry().with(layer).with(targets),
     )
     .map_err(|cause| Error::Failed(format!("cannot start the log: {cause}")))
-}
-
-struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-}
-
-impl Signals {
-    fn install() -> io::Result<Self> {
-        Ok(Self {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-        })
-    }
-
-    async fn next(&mut self) -> &'static str {
-        tokio::select! {
-            _ = self.terminate.recv() => "SIGTERM",
-            _ = self.interrupt.recv() => "SIGINT",
-        }
-    }
 }

@@ -19,7 +19,12 @@ pub(super) fn count(count: u64) -> String {
 
 /// `1 item`, `2 items`.
 pub(super) fn items(number: u64) -> String {
-    format!("{} item{}", count(number), if number == 1 { "" } else { "s" })
+    counted(number, "item")
+}
+
+/// `1 filter`, `2 filters`.
+pub(super) fn counted(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
 }
 
 /// `1.5 GiB`.
