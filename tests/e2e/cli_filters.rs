@@ -1,15 +1,12 @@
 //! The commands that manage filters, and `plan`.
 
-use std::fs::File;
 use std::io::Write;
 
-use rustix::fs::{Mode, OFlags};
-use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
 use serde_json::{Value, json};
 use tonic::transport::server::TcpIncoming;
 
 use crate::proto::{Codec, FilterInfo, FilterState, GetFilterResponse};
-use crate::support::{Server, assert_has, bloomgate, run, words};
+use crate::support::{Server, assert_has, bloomgate, run, terminal, words};
 
 #[test]
 fn a_filter_lives_from_create_to_drop() {
@@ -101,12 +98,9 @@ fn plan_needs_no_server_and_agrees_with_one() {
 fn clear_and_drop_ask_first_on_a_terminal() {
     let server = Server::in_memory();
     let on_terminal = |line, typed: &str| {
-        let mut keyboard = File::from(openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap());
-        grantpt(&keyboard).and_then(|()| unlockpt(&keyboard)).unwrap();
-        let (name, flags) = (ptsname(&keyboard, []).unwrap(), OFlags::RDWR | OFlags::NOCTTY);
-        let terminal = || rustix::fs::open(&name, flags | OFlags::CLOEXEC, Mode::empty()).unwrap();
+        let (mut keyboard, terminal) = terminal();
         let mut command = server.command(&words(line));
-        command.stdin(terminal()).stderr(terminal());
+        command.stdin(terminal.try_clone().unwrap()).stderr(terminal);
         keyboard.write_all(typed.as_bytes()).unwrap();
         run(&mut command, b"").status.code().unwrap()
     };

@@ -1,5 +1,6 @@
 //! Running the binary: as a server, and as a command.
 
+use std::fs::File;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
@@ -7,7 +8,10 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::fs::{Mode, OFlags};
+use rustix::process::{Pid, Resource, Rlimit, Signal, WaitOptions};
+use rustix::process::{getrlimit, kill_process, prlimit, waitpid};
+use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
 use serde_json::Value;
 
 /// Turns a hang into a failure. Nothing should come near it, even on a busy machine.
@@ -58,6 +62,15 @@ pub(crate) fn run(command: &mut Command, input: &[u8]) -> Output {
     // A command may exit without reading it all.
     thread::spawn(move || stdin.map(|mut stdin| stdin.write_all(&input)));
     process.wait()
+}
+
+/// A new terminal: the side where a person sits, and the side that a command gets.
+pub(crate) fn terminal() -> (File, File) {
+    let person = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
+    grantpt(&person).and_then(|()| unlockpt(&person)).unwrap();
+    let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
+    let command = rustix::fs::open(ptsname(&person, []).unwrap(), flags, Mode::empty()).unwrap();
+    (person.into(), command.into())
 }
 
 /// What has come out of a pipe so far.
@@ -124,6 +137,19 @@ impl Process {
         // Until a child is reaped, its id cannot pass to another process.
         assert_eq!(self.child.try_wait().unwrap(), None, "it has already exited");
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Stops the process until it gets SIGCONT.
+    pub(crate) fn freeze(&mut self) {
+        self.signal(Signal::STOP);
+        waitpid(Some(Pid::from_child(&self.child)), WaitOptions::UNTRACED).unwrap();
+    }
+
+    /// Fails the process's writes beyond this offset in any file. `None` lifts the limit.
+    pub(crate) fn limit_file_size(&self, bytes: Option<u64>) {
+        let inherited = getrlimit(Resource::Fsize);
+        let limit = Rlimit { current: bytes.or(inherited.current), ..inherited };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).unwrap();
     }
 
     pub(crate) fn wait(&mut self) -> Output {
