@@ -20,6 +20,8 @@ mod proto;
 pub mod server;
 #[cfg(feature = "server")]
 mod store;
+#[cfg(all(fuzzing, feature = "server"))]
+pub use store::fuzz;
 
 mod clock;
 pub use clock::Clock;

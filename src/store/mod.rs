@@ -12,6 +12,8 @@ mod control;
 mod disk;
 mod error;
 mod folder;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod insert;
 mod lock;
 mod log;

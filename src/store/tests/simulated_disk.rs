@@ -7,7 +7,6 @@ use std::panic::Location;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use fastrand::Rng;
 use parking_lot::Mutex;
 
 use crate::store::disk::{Disk, File};
@@ -29,8 +28,10 @@ struct State {
     fault: Option<Fault>,
     syncs_seen: BTreeSet<String>,
     sync_left_out: Option<String>,
-    hook: Option<(&'static str, Box<dyn FnOnce() + Send>)>,
+    hook: Option<(&'static str, Hook)>,
 }
+
+type Hook = Box<dyn FnOnce() + Send>;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Node {
@@ -161,7 +162,8 @@ impl SimulatedDisk {
     }
 
     /// A power cut.
-    pub(super) fn lose_unsynced(&self, random: &mut Rng) {
+    #[cfg(test)] // The fuzz targets share this file, and have no `fastrand`.
+    pub(super) fn lose_unsynced(&self, random: &mut fastrand::Rng) {
         let state = &mut *self.0.lock();
         let survival = random.f64() * f64::from(random.u8(0..3));
         let paths: BTreeSet<_> =

@@ -1,0 +1,25 @@
+//! What the fuzz targets share.
+
+mod allocator;
+pub mod bundle;
+
+use std::sync::LazyLock;
+
+use bloomgate::filter::MemoryBudget;
+
+/// Room for a few small filters to grow, and little enough that refusals are met too.
+pub fn budget() -> MemoryBudget {
+    MemoryBudget::new(4 << 20)
+}
+
+/// Recovers the golden data folder, with the input's files in place of all those of one kind.
+pub fn recover_with(input: &[u8], is_replaced: fn(&str) -> bool) {
+    static GOLDEN: LazyLock<bundle::Files> = LazyLock::new(|| {
+        bundle::read(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/golden/v1/crashed").as_ref())
+    });
+    let mut files = bundle::unpack(input);
+    files.retain(|path, _| is_replaced(path));
+    let kept = GOLDEN.iter().filter(|(path, _)| !is_replaced(path));
+    files.extend(kept.map(|(path, bytes)| (path.clone(), bytes.clone())));
+    bloomgate::fuzz::recover(&files, &budget());
+}
