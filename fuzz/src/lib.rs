@@ -1,6 +1,5 @@
 //! What the fuzz targets share.
 
-mod allocator;
 pub mod bundle;
 
 use std::sync::LazyLock;
@@ -12,6 +11,13 @@ pub fn budget() -> MemoryBudget {
     MemoryBudget::new(4 << 20)
 }
 
+/// Fails if `run` ever holds far more than the budget and any input account for. libFuzzer's own
+/// limit sees allocations only through a sanitizer, and stable Rust has none.
+pub fn with_bounded_heap(run: impl FnOnce()) {
+    let peak = allocation_counter::measure(run).bytes_max;
+    assert!(peak < 48 << 20, "the heap grew by {peak} bytes");
+}
+
 /// Recovers the golden data folder, with the input's files in place of all those of one kind.
 pub fn recover_with(input: &[u8], is_replaced: fn(&str) -> bool) {
     static GOLDEN: LazyLock<bundle::Files> = LazyLock::new(|| {
@@ -21,5 +27,5 @@ pub fn recover_with(input: &[u8], is_replaced: fn(&str) -> bool) {
     files.retain(|path, _| is_replaced(path));
     let kept = GOLDEN.iter().filter(|(path, _)| !is_replaced(path));
     files.extend(kept.map(|(path, bytes)| (path.clone(), bytes.clone())));
-    bloomgate::fuzz::recover(&files, &budget());
+    with_bounded_heap(|| bloomgate::fuzz::recover(&files, &budget()));
 }

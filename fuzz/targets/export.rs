@@ -11,7 +11,9 @@ const WRITTEN_AT: Duration = Duration::from_secs(1_700_000_000);
 /// More than the seeds have room for, so that they grow.
 const KEYS: u64 = 300;
 
-libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+libfuzzer_sys::fuzz_target!(|file: &[u8]| bloomgate_fuzz::with_bounded_heap(|| exercise(file)));
+
+fn exercise(file: &[u8]) {
     let now = Now::at(UNIX_EPOCH + WRITTEN_AT);
     let Ok(filter) = Filter::read_from(file, &bloomgate_fuzz::budget(), now) else {
         return;
@@ -41,4 +43,4 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     filter.maintain(later);
     let _ = filter.insert_batch("", &keys, None, later);
     filter.stats(later);
-});
+}

@@ -138,10 +138,10 @@ impl Catalog {
     }
 
     /// Sets or removes a name's entry, and returns the old one. The caller holds the control lock.
-    pub(super) fn replace(&self, name: &str, entry: Option<Entry>) -> Option<Entry> {
+    pub(super) fn replace(&self, name: &Arc<str>, entry: Option<Entry>) -> Option<Entry> {
         let old = self.0.load_full();
         self.0.store(Arc::new(match entry {
-            Some(entry) => old.insert(name.into(), entry),
+            Some(entry) => old.insert(Arc::clone(name), entry),
             None => old.remove(name),
         }));
         old.get(name).cloned()

@@ -152,7 +152,7 @@ impl Store {
 
     /// Changes what a name stands for, and frees the old filter so that the next call has its memory.
     fn publish(&self, name: &str, entry: Option<Entry>) {
-        if let Some(Entry::Ready(old)) = self.catalog.replace(name, entry) {
+        if let Some(Entry::Ready(old)) = self.catalog.replace(&name.into(), entry) {
             if let Some(storage) = &self.storage {
                 storage.stale_bytes.fetch_add(old.filter.memory_bytes(), Relaxed);
             }

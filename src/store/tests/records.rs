@@ -142,7 +142,7 @@ fn the_number_of_filters_is_limited() {
     let store = Store::in_memory(MemoryBudget::unlimited());
     let (entry, _) = store.create("0", &Spec::new(1)).unwrap();
     for name in 1..FILTERS_MAX {
-        store.catalog.replace(&name.to_string(), Some(entry.clone()));
+        store.catalog.replace(&name.to_string().into(), Some(entry.clone()));
     }
     assert_eq!(store.create("one-more", &Spec::new(1)).err(), Some(Error::TooManyFilters));
     assert!(store.create("0", &Spec::new(1)).is_ok());
