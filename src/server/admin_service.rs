@@ -197,3 +197,30 @@ pub(super) fn describe(store: &Store, name: &str, entry: &Entry) -> FilterInfo {
         },
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use parking_lot::RwLock;
+
+    use super::*;
+    use crate::filter::MemoryBudget;
+    use crate::limits::ADMIN_CALLS_MAX;
+
+    #[test]
+    fn calls_past_the_limit_wait_without_a_thread_even_if_those_before_are_cancelled() {
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let admin = Admin(Arc::new(runtime.block_on(App::new()).unwrap()));
+        runtime.block_on(admin.0.open(Arc::new(Store::in_memory(MemoryBudget::unlimited()))));
+
+        let (gate, _context) = (Arc::new(RwLock::new(0)), runtime.enter());
+        let closed = gate.write();
+        for _ in 0..2 * ADMIN_CALLS_MAX {
+            let call = admin.run(Request::new(Arc::clone(&gate)), |_, gate| Ok(*gate.read()));
+            assert!(call.now_or_never().is_none());
+        }
+        // Only the calls that were given a thread still hold the gate.
+        assert_eq!(Arc::strong_count(&gate) - 1, ADMIN_CALLS_MAX);
+        drop(closed);
+    }
+}

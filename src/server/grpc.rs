@@ -48,5 +48,12 @@ pub(super) fn serve(
         .add_service(reflection().build_v1alpha().map_err(Error::failed)?);
     // The builder's own `tcp_nodelay` does not apply to a listener that is handed in.
     let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-    Ok(router.serve_with_incoming_shutdown(incoming, app.stopping.clone().cancelled_owned()))
+    let serving =
+        router.serve_with_incoming_shutdown(incoming, app.stopping.clone().cancelled_owned());
+    // A server whose port has failed must not go on reporting that it is healthy.
+    let stop = app.stopping.clone().drop_guard();
+    Ok(async move {
+        let _stop = stop;
+        serving.await
+    })
 }

@@ -347,3 +347,17 @@ fn each_damaged_file_that_has_had_a_name_is_kept_once() {
         assert_eq!(kept.map(|(_, bytes)| bytes.len()).collect::<Vec<_>>(), [10, 20], "{path}");
     }
 }
+
+#[test]
+fn a_damaged_file_is_still_kept_after_a_power_cut() {
+    let whole = sample(true);
+    let files = flip_last_byte(&whole, &path_of(&whole, "snapshots/busy"));
+    for seed in 0..10 {
+        let disk = SimulatedDisk::holding(&files);
+        let store = open(&disk);
+        store.drop_filter("busy").unwrap();
+        store.close().unwrap();
+        disk.lose_unsynced(&mut fastrand::Rng::with_seed(seed));
+        assert!(disk.files().keys().any(|path| path.starts_with("damaged/busy")), "seed {seed}");
+    }
+}
