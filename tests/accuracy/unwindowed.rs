@@ -83,7 +83,7 @@ fn a_filter_that_may_not_grow_reports_its_true_rate() {
 /// A few blocks fill unevenly, so one seed says little. At these sizes the estimate is worked out
 /// from the filter's own bits, and so shows its luck.
 #[test]
-fn small_filters_are_within_target_on_average_and_growth_leaves_a_margin() {
+fn small_filters_are_within_target_whatever_their_seed() {
     let now = Now::at(start());
     for (target, no_grow) in [(0.01, false), (0.01, true), (0.0001, false), (0.0001, true)] {
         for capacity in [100, 1000, 10_000] {
@@ -102,7 +102,7 @@ fn small_filters_are_within_target_on_average_and_growth_leaves_a_margin() {
                 target * 100.0,
             );
             println!("\n{row}");
-            assert!(mean <= 1.0 && (no_grow || worst <= 1.0), "{row}");
+            assert!(worst <= 1.0, "{row}");
         }
     }
 }
