@@ -15,14 +15,19 @@ use crate::filter::MergeOp;
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const STEPS: usize = 60;
 
-/// Each filter's keys, and its `no_grow`.
+/// Each filter's keys, and whether it has two shards. That setting stands for all updates, since
+/// `no_grow` would overfill filters and give false positives.
 type World = BTreeMap<&'static str, (BTreeSet<u64>, bool)>;
+
+fn is_sharded(named: &NamedFilter) -> bool {
+    named.filter.spec().shards == Some(2)
+}
 
 #[derive(Clone, Debug)]
 enum Change {
     Create,
     Insert(Range<u64>),
-    ToggleGrowth,
+    ToggleShards,
     Clear,
     Drop,
     RestoreFrom(&'static str),
@@ -34,9 +39,10 @@ impl Change {
         match self {
             Self::Create => store.create(name, &strict(40)).map(drop),
             Self::Insert(keys) => insert(store, name, keys.clone()).map(drop),
-            Self::ToggleGrowth => {
-                let no_grow = Some(!store.catalog.get(name)?.filter.spec().no_grow);
-                store.update(name, Changes { no_grow, ..Changes::default() }).map(drop)
+            Self::ToggleShards => {
+                let sharded = store.catalog.with(name, |named| is_sharded(named))?;
+                let shards = Some(if sharded { 1 } else { 2 });
+                store.update(name, Changes { shards, ..Changes::default() }).map(drop)
             }
             Self::Clear => store.clear(name).map(drop),
             Self::Drop => store.drop_filter(name),
@@ -48,18 +54,18 @@ impl Change {
     }
 
     fn applied(&self, name: &'static str, world: &World) -> World {
-        let (mut after, (mut keys, mut no_grow)) =
+        let (mut after, (mut keys, mut sharded)) =
             (world.clone(), world.get(name).cloned().unwrap_or_default());
         match self {
             Self::Create | Self::Drop => {}
             Self::Insert(new) => keys.extend(new.clone()),
-            Self::ToggleGrowth => no_grow = !no_grow,
+            Self::ToggleShards => sharded = !sharded,
             Self::Clear => keys.clear(),
-            Self::RestoreFrom(source) => (keys, no_grow) = world[source].clone(),
+            Self::RestoreFrom(source) => (keys, sharded) = world[source].clone(),
             Self::Merge(MergeOp::Union, source) => keys = &keys | &world[source].0,
             Self::Merge(_, source) => keys = &keys & &world[source].0,
         }
-        after.insert(name, (keys, no_grow));
+        after.insert(name, (keys, sharded));
         after.retain(|&other, _| other != name || !matches!(self, Self::Drop));
         after
     }
@@ -161,11 +167,9 @@ impl Simulation {
             _ if !self.world.contains_key(name) => Change::Create,
             1 => Change::Clear,
             2 => Change::Drop,
-            3 => Change::ToggleGrowth,
+            3 => Change::ToggleShards,
             4 if self.world.contains_key(other) => Change::Merge(MergeOp::Union, other),
             5 if self.world.contains_key(other) => Change::Merge(MergeOp::Intersection, other),
-            // A filter that is overfilled would have false positives.
-            _ if self.world[name].1 && self.world[name].0.len() > 20 => Change::ToggleGrowth,
             _ => Change::Insert(self.fresh_keys()),
         };
         (name, change)
@@ -251,9 +255,9 @@ impl Simulation {
 
     fn matches(&self, store: &Store, world: &World) -> bool {
         NAMES.iter().all(|name| match (store.catalog.get(name), world.get(name)) {
-            (Ok(named), Some((keys, no_grow))) => {
+            (Ok(named), Some((keys, sharded))) => {
                 let mut certain = (0..self.next_key).filter(|key| !self.uncertain.contains(key));
-                named.filter.spec().no_grow == *no_grow
+                is_sharded(&named) == *sharded
                     && certain.all(|key| named.filter.contains(key) == keys.contains(&key))
             }
             (Err(Error::NotFound(_)), None) => true,
