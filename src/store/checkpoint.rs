@@ -10,7 +10,7 @@ use tracing::{info, warn};
 
 use super::folder::{Folder, MANIFEST, SNAPSHOTS, SnapshotName, log_path};
 use super::log::{Log, Position};
-use super::manifest::{Manifest, OPEN_END, Recipe, Saved, overlap};
+use super::manifest::{Manifest, Recipe, Saved, overlap};
 use super::wal::Wal;
 use super::{DiskOptions, Entry, Error, FolderLock, JUMP_MIN, NamedFilter, Store};
 use crate::filter::Millis;
@@ -239,9 +239,8 @@ impl Storage {
     /// Removes what a durable manifest has made useless. Later files may belong to changes that
     /// it does not know of.
     fn remove_unneeded(&self, manifest: &Manifest) -> Result<(), Error> {
-        let held = manifest.recipes.iter().map(|recipe| recipe.records.clone());
-        let held: Vec<_> = held.filter(|records| records.end != OPEN_END).collect();
-        let is_held = |range| held.iter().any(|records| overlap(&range, records));
+        let held: Vec<_> = manifest.recipes.iter().filter(|recipe| recipe.is_held()).collect();
+        let is_held = |range| held.iter().any(|recipe| overlap(&range, &recipe.records));
         let current: HashSet<_> = manifest.recipes.iter().map(Recipe::snapshot).collect();
 
         let snapshots = self.folder.snapshots()?.into_iter().filter(|name| {

@@ -141,9 +141,10 @@ impl Store {
             storage.stale_bytes.fetch_add(image.file_bytes().max(FILE_BYTES_MIN), Relaxed);
             storage.folder.sync(SNAPSHOTS)?;
         }
+        let saved = Saved::from(&snapshot);
         let SnapshotName { filter: name, position, .. } = snapshot;
         self.commit(Record::Install { name, version, spec: filter.spec(), snapshot: position })?;
-        Ok(Saved { epoch: version.epoch, position })
+        Ok(saved)
     }
 
     fn commit(&self, record: Record) -> Result<(), Error> {

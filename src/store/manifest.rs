@@ -85,6 +85,11 @@ impl Recipe {
         SnapshotName { filter: Arc::clone(&self.name), version, position: self.saved.position }
     }
 
+    /// Whether its records have an end, because the filter was unavailable when they were last noted.
+    pub(super) fn is_held(&self) -> bool {
+        self.records.end != OPEN_END
+    }
+
     /// Whether a stretch of the log could hold a record that this recipe needs. An unavailable
     /// filter gets records again once it is mended, which can only be after the checkpoint.
     pub(super) fn needs(&self, stretch: &Range<Position>, checkpoint: Position) -> bool {

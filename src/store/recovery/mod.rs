@@ -23,7 +23,7 @@ use super::catalog::Unavailable;
 use super::checkpoint::{Last, Storage};
 use super::disk::SystemDisk;
 use super::folder::{Folder, HEAD, SnapshotName};
-use super::manifest::{Base, OPEN_END, Recipe};
+use super::manifest::{Base, Recipe};
 use super::wal::Wal;
 use super::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
 use crate::Clock;
@@ -64,9 +64,8 @@ impl Store {
         }
         replay::inserts(&folder, &survey, &mut outcomes, then)?;
         remove_leftovers(&folder, &survey, &outcomes);
-        let mended = outcomes
-            .iter()
-            .any(|outcome| outcome.filter.is_ok() && outcome.recipe.records.end != OPEN_END);
+        let mended =
+            outcomes.iter().any(|outcome| outcome.filter.is_ok() && outcome.recipe.is_held());
 
         let unpreserved = preserve(&folder, &survey.damage);
         let entries: Vec<_> =

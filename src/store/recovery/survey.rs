@@ -323,7 +323,7 @@ impl Survey {
         let served_since =
             self.last_inserts.get(&recipe.version.id).is_some_and(|&end| end > since)
                 || self.gaps_touching(recipe).any(|gap| gap.range.end > since);
-        if recipe.records.end == OPEN_END || served_since {
+        if !recipe.is_held() || served_since {
             recipe.records.end = self.tail.end();
         }
     }
