@@ -100,6 +100,11 @@ impl Bits {
         new
     }
 
+    /// Whether no bit is set. It stops at the first that is.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.blocks.iter().flat_map(Block::load).all(|word| word == 0)
+    }
+
     /// Counts every set bit, shard by shard.
     pub(crate) fn count_ones(&self, shards: u32) -> u64 {
         let shards = self.blocks.chunks(self.blocks.len().div_ceil(shards as usize));

@@ -82,6 +82,7 @@ proptest! {
         for kernel in Kernel::available() {
             let filter = filled(shape, kernel, &inserted);
             prop_assert_eq!(&set_bits(&filter), &model.bits);
+            prop_assert_eq!(filter.bits.is_empty(), model.bits.is_empty());
             prop_assert_eq!(filter.count_ones(), model.bits.len() as u64, "{:?}", kernel);
 
             let mut batched = vec![true; 3];

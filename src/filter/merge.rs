@@ -82,7 +82,7 @@ impl Filter {
         }
         let window = self.live.read(|live| live.plan.window());
         let wanted = |slot: &&Slot| {
-            slot.segment.count_ones() > 0
+            !slot.segment.bits.is_empty()
                 && !window.is_some_and(|window| window.has_expired(slot.generation, now))
         };
         sources
@@ -115,7 +115,7 @@ impl Filter {
     }
 
     fn intersect(&self, own: Option<&(Slot, Slot)>, sources: &[Arc<Live>]) -> Result<(), Error> {
-        let held = own.filter(|(old, _)| old.segment.count_ones() > 0);
+        let held = own.filter(|(old, _)| !old.segment.bits.is_empty());
         // A source may have grown since it was first checked.
         check_single_segments(own.map_or(&[], |(old, _)| std::slice::from_ref(old)), sources)?;
         let Some(slots) =
