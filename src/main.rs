@@ -2,8 +2,10 @@
 
 #![forbid(unsafe_code)]
 
-mod cli;
+/// The transport allocates some dozens of times for each call, which costs less here than in glibc.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    cli::main()
+    bloomgate::run_command_line()
 }

@@ -9,15 +9,18 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use bloomgate::client::Client;
+use bloomgate::client::{self, Client, RebuildOptions, Rebuilt, Rows};
 use bloomgate::filter::{Filter, MemoryBudget, Now, Spec};
 use bloomgate::server::{self, Config, Server};
+use tempfile::TempDir;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 const HOUR: Duration = Duration::from_secs(3_600);
 const YEAR: Duration = Duration::from_secs(365 * 86_400);
 /// When the exports were written.
 const WRITTEN_AT: Duration = Duration::from_secs(1_700_000_000);
+/// A jump of the wall clock that reaches from any day's test back to before [`WRITTEN_AT`].
+const JUMP: Duration = Duration::from_secs(100 * YEAR.as_secs());
 /// The scope of every key that is an id.
 const SCOPE: &str = "user-1";
 /// Items without a scope, of every length that XXH3 treats differently.
@@ -29,6 +32,10 @@ fn golden(name: &str) -> PathBuf {
 
 fn written_at() -> SystemTime {
     UNIX_EPOCH + WRITTEN_AT
+}
+
+fn millis(duration: Duration) -> u64 {
+    duration.as_millis() as u64
 }
 
 fn texts() -> [String; 7] {
@@ -111,8 +118,18 @@ fn an_export_with_a_window() {
 }
 
 #[test]
+fn an_export_with_a_history() {
+    let (filter, now) = (read("rebuilt.filter", written_at()), Now::at(written_at()));
+    assert_eq!(filter.spec(), folder_spec());
+    assert_eq!(present(&filter, 0..500), ids(0..55));
+    // A new segment has the size that the rebuild chose, and not the spec's.
+    filter.clear(now);
+    assert_eq!(filter.stats(now).segments[0].capacity, 60);
+}
+
+#[test]
 fn an_export_is_written_again_byte_for_byte() {
-    for name in ["grown.filter", "strict.filter", "windowed.filter"] {
+    for name in ["grown.filter", "strict.filter", "windowed.filter", "rebuilt.filter"] {
         let mut written = Vec::new();
         read(name, written_at()).write_to(&mut written, Now::at(written_at())).unwrap();
         assert!(written == fs::read(golden(name)).unwrap(), "{name}");
@@ -136,11 +153,8 @@ fn a_long_segment_has_a_checksum_after_every_256_kib() {
 
 #[tokio::test]
 async fn a_data_folder_after_a_crash() {
-    let folder = tempfile::tempdir().unwrap();
-    copy_folder(&golden("crashed"), folder.path());
-    let verification = server::verify(folder.path()).unwrap();
-    assert!(verification.is_sound(), "{verification:?}");
-    assert_eq!(verification.torn_bytes, generate::TORN_BYTES);
+    let folder = sound_copy("crashed");
+    assert_eq!(server::verify(folder.path()).unwrap().torn_bytes, generate::TORN_BYTES);
 
     let expected = [
         ("cleared", folder_spec(), 20..30),
@@ -157,21 +171,130 @@ async fn a_data_folder_after_a_crash() {
         assert_eq!(listed.len(), expected.len());
         for (info, (name, spec, keys)) in listed.iter().zip(&expected) {
             assert_eq!((&info.name[..], info.spec.as_ref()), (*name, Some(spec)));
-            let answers = client.contains(name, SCOPE, &ids(0..500)).await.unwrap();
-            let present: Vec<_> = (0..500).filter(|&id| answers[id as usize]).collect();
-            assert_eq!(present, ids(keys.clone()), "{name}");
+            assert_eq!(held(&client, name).await, ids(keys.clone()), "{name}");
         }
         drop(client);
         server.shutdown().await.unwrap();
     }
 }
 
+#[tokio::test]
+async fn a_jump_in_the_log_keeps_keys_that_look_expired() {
+    let folder = sound_copy("jumped");
+    for _ in 0..2 {
+        let (server, client) = serve(folder.path()).await;
+        assert_eq!(held(&client, "windowed").await, ids(0..10));
+        server.shutdown().await.unwrap();
+    }
+    // The checkpoint has carried the jump over, to the millisecond.
+    let manifest = fs::read(folder.path().join("manifest")).unwrap();
+    assert_eq!(manifest[manifest.len() - 24..][..8], millis(JUMP).to_le_bytes());
+}
+
+#[tokio::test]
+async fn a_snapshot_with_a_history() {
+    let folder = sound_copy("sourced");
+    let (server, client) = serve(folder.path()).await;
+    let last = client.info("rebuilt").await.unwrap().rebuild.last_success.unwrap();
+    let began = last.began.duration_since(UNIX_EPOCH).unwrap();
+    assert_eq!((millis(began), millis(last.duration), last.rows), (1_798_188_577_640, 2, 55));
+
+    // Its sample tells a source of other keys from the right one.
+    let options = RebuildOptions::default();
+    let refusal = rebuild(&client, "rebuilt", &options, 100..155).await.unwrap_err().to_string();
+    assert!(refusal.contains("lacks 16 of 16 keys"), "{refusal}");
+    let mut begun = client.begin_rebuild("rebuilt", &options).await.unwrap();
+    assert_eq!(begun.last_insert(), Some(written_at() + HOUR));
+    begun.send(rows(0..55)).await.unwrap();
+    begun.commit().await.unwrap();
+    server.shutdown().await.unwrap();
+}
+
+#[tokio::test]
+async fn filters_that_are_not_built_do_not_answer() {
+    let folder = sound_copy("sourced");
+    let (server, client) = serve(folder.path()).await;
+    // Only the first has taken inserts, and so has a history.
+    for (name, inserted) in [("unbuilt", 0..10), ("untouched", 0..0)] {
+        let file = fs::File::open(snapshot_of(&golden("sourced"), name)).unwrap();
+        let read = Filter::read_from(file, &MemoryBudget::unlimited(), Now::at(written_at()));
+        assert!(read.unwrap_err().to_string().contains("never built"), "{name}");
+        let refusal = client.contains(name, SCOPE, &ids(0..1)).await.unwrap_err().to_string();
+        assert!(refusal.contains("first build"), "{refusal}");
+
+        rebuild(&client, name, &lagging(), 100..110).await.unwrap();
+        assert_eq!(held(&client, name).await, [ids(inserted), ids(100..110)].concat());
+    }
+    server.shutdown().await.unwrap();
+}
+
+/// The lag is a second and the inserts are years old: only the manifest's jump puts them within it.
+#[tokio::test]
+async fn a_jump_in_the_manifest_takes_a_rebuild_back_through_the_kept_log() {
+    let folder = sound_copy("sourced");
+    let (server, client) = serve(folder.path()).await;
+    // The first twenty keys are in `kept/`, and the rest in `log/`.
+    assert_eq!(rebuild(&client, "trailing", &lagging(), 30..40).await.unwrap().replayed, 30);
+    assert_eq!(held(&client, "trailing").await, ids(0..40));
+    server.shutdown().await.unwrap();
+}
+
+/// Those of the first 500 ids that answer "maybe".
+async fn held(client: &Client, name: &str) -> Vec<u64> {
+    let answers = client.contains(name, SCOPE, &ids(0..500)).await.unwrap();
+    (0..500).filter(|&id| answers[id as usize]).collect()
+}
+
+fn rows(ids: Range<u64>) -> Rows {
+    let mut rows = Rows::default();
+    ids.for_each(|id| rows.push(SCOPE, id.to_string(), None));
+    rows
+}
+
+/// For a source that has none of the inserts.
+fn lagging() -> RebuildOptions {
+    let mut options = RebuildOptions::default();
+    (options.source_lag, options.force) = (Duration::from_secs(1), true);
+    options
+}
+
+async fn rebuild(
+    client: &Client,
+    name: &str,
+    options: &RebuildOptions,
+    source: Range<u64>,
+) -> Result<Rebuilt, client::Error> {
+    let mut rebuild = client.begin_rebuild(name, options).await?;
+    rebuild.send(rows(source)).await?;
+    rebuild.commit().await
+}
+
 async fn serve(folder: &Path) -> (Server, Client) {
+    serve_keeping_log(folder, Duration::ZERO).await
+}
+
+async fn serve_keeping_log(folder: &Path, retention: Duration) -> (Server, Client) {
     let mut config = Config::ephemeral();
-    config.data_dir = Some(folder.into());
+    (config.data_dir, config.log_retention) = (Some(folder.into()), retention);
     let server = Server::start(config).await.unwrap();
     let client = Client::connect(&server.address().to_string()).await.unwrap();
     (server, client)
+}
+
+/// Any one of a filter's snapshots.
+fn snapshot_of(folder: &Path, name: &str) -> PathBuf {
+    let mut entries = fs::read_dir(folder.join("snapshots")).unwrap().map(Result::unwrap);
+    let prefix = format!("{name}@");
+    entries.find(|entry| entry.file_name().to_string_lossy().starts_with(&prefix)).unwrap().path()
+}
+
+/// A copy of a golden data folder, which `verify` has passed.
+fn sound_copy(name: &str) -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    copy_folder(&golden(name), folder.path());
+    let verification = server::verify(folder.path()).unwrap();
+    assert!(verification.is_sound(), "{verification:?}");
+    folder
 }
 
 fn copy_folder(from: &Path, to: &Path) {

@@ -3,9 +3,11 @@
 //! The clock is the number of batches begun, so the counts do not depend on the machine's speed.
 //! A thread that is put aside comes back with a stale time, as it would in a server.
 
+use std::collections::BTreeSet;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bloomgate::filter::{Filter, MemoryBudget, Now, Spec};
 
@@ -35,6 +37,8 @@ struct Race {
     clock: AtomicU64,
     acknowledged: Vec<AtomicBool>,
     checks: AtomicU64,
+    /// The ends of the generations that were seen with a segment past its capacity.
+    overfull: Mutex<BTreeSet<SystemTime>>,
     finished: AtomicBool,
 }
 
@@ -45,6 +49,7 @@ impl Race {
             clock: 0.into(),
             acknowledged: (0..BATCHES).map(|_| false.into()).collect(),
             checks: 0.into(),
+            overfull: Mutex::default(),
             finished: false.into(),
         }
     }
@@ -72,7 +77,17 @@ impl Race {
             self.check(batch);
             // The oldest batch that stays promised while each writer begins one more.
             self.check((batch + WRITERS).saturating_sub(RETENTION_BATCHES));
+            if batch.is_multiple_of(BATCHES_PER_SECOND) {
+                self.note_overfull(batch);
+            }
         }
+    }
+
+    /// A finished generation is live for four of these looks, and at most three can be held up.
+    fn note_overfull(&self, batch: u64) {
+        let segments = self.filter.stats(time_of(batch)).segments;
+        let overfull = segments.iter().filter(|segment| segment.estimated_keys > segment.capacity);
+        self.overfull.lock().unwrap().extend(overfull.filter_map(|segment| segment.generation_end));
     }
 
     fn read(&self, seed: u64) {
@@ -124,22 +139,25 @@ fn a_thousand_rotations_and_growths_lose_nothing() {
     let stats = race.filter.stats(time_of(BATCHES));
     assert!(stats.rotations >= 1000, "{} rotations", stats.rotations);
     assert!(stats.growths >= 1000, "{} growths", stats.growths);
-    for segment in &stats.segments {
-        assert!(segment.estimated_keys <= segment.capacity, "flooded: {segment:?}");
-    }
+    race.note_overfull(BATCHES);
+    assert_eq!(race.overfull.lock().unwrap().len(), 0, "generations were flooded");
     drop(race);
     assert_eq!(budget.used_bytes(), 0);
 }
 
 #[test]
 fn a_thousand_rotations_of_an_overfull_filter_lose_nothing() {
-    // Room runs out in every generation, so writers race to take it back and to overfill.
-    let spec = spec(RETENTION_BATCHES * BATCH_KEYS * 9 / 10).with_no_grow(true);
+    // Room runs out in every generation, even without the batches that are held up, so writers
+    // race to take it back and to overfill.
+    let generation_keys = (BATCHES_PER_SECOND - WRITERS) * BATCH_KEYS;
+    let spec = spec(RETENTION.as_secs() * generation_keys).with_no_grow(true);
     let race = Race::new(&spec, &MemoryBudget::unlimited());
     race.run();
 
     let stats = race.filter.stats(time_of(BATCHES));
     assert!(stats.rotations >= 1000, "{} rotations", stats.rotations);
     assert_eq!(stats.growths, 0);
-    assert!(stats.segments.iter().any(|segment| segment.estimated_keys > segment.capacity));
+    // The reserve has a second segment for four generations in five. The fifth must overfill.
+    let overfull = race.overfull.lock().unwrap().len();
+    assert!(overfull >= 200, "{overfull} generations were overfull");
 }

@@ -3,7 +3,8 @@
 //! It drives the real binary over loopback, on the disk that holds `target/`, and needs Linux and
 //! 2 GiB of room. The cases of a comparison take turns, and each figure is a median.
 
-mod process;
+#[path = "../support/mod.rs"]
+mod support;
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -14,17 +15,15 @@ use std::time::{Duration, Instant};
 use bloomgate::client::Client;
 use bloomgate::filter::{Plan, Spec};
 use rustix::fs::{Advice, fadvise};
-use tempfile::TempDir;
 use tokio::task::JoinSet;
 
-use process::Process;
+use support::{MIB, Process, folder, median};
 
 const BATCH_KEYS: u64 = 120;
 const IN_FLIGHT: usize = 64;
 const ROUNDS: usize = 7;
 const ROUND: Duration = Duration::from_secs(2);
 const SMALL_FILTERS: usize = 10_000;
-const MIB: f64 = (1 << 20) as f64;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
@@ -39,15 +38,6 @@ async fn main() {
     if wanted("small") {
         small_filters().await;
     }
-}
-
-fn folder() -> TempDir {
-    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
-}
-
-fn median(mut samples: Vec<f64>) -> f64 {
-    samples.sort_by(f64::total_cmp);
-    samples[samples.len() / 2]
 }
 
 /// Inserts fresh ids for one round, and returns the batches acknowledged per second. Ids cost the

@@ -2,15 +2,14 @@
 
 use std::ops::Range;
 
-use super::batch::CHUNK_KEYS;
 use super::block::{BLOCK_BYTES, Block, Blocks};
-use super::layout::{block_index, mask, remix};
+use super::layout::block_index;
 use super::shards::map_shards;
 use super::{Error, Kernel, KeyHash, Shape};
 
 /// Statistics read at most this many blocks (256 KiB). Hashing makes any range a fair sample,
 /// and this one gives the fill of a loaded array to about 0.2%.
-const SAMPLE_BLOCKS: usize = 4096;
+pub(crate) const SAMPLE_BLOCKS: usize = 4096;
 
 pub(crate) struct Bits {
     pub(super) blocks: Blocks,
@@ -56,48 +55,8 @@ impl Bits {
     }
 
     #[inline(always)]
-    fn block(&self, hash: KeyHash) -> &Block {
+    pub(super) fn block(&self, hash: KeyHash) -> &Block {
         &self.blocks[block_index(hash, self.blocks.len())]
-    }
-
-    /// A key's hash for each of its blocks.
-    #[inline(always)]
-    fn block_hashes(&self, first: KeyHash) -> impl Iterator<Item = KeyHash> {
-        let mut hash = first;
-        (0..self.shape.blocks_per_key()).map(move |nth| {
-            if nth > 0 {
-                hash = remix(hash);
-            }
-            hash
-        })
-    }
-
-    #[inline(always)]
-    pub(super) fn prefetch(&self, hash: KeyHash) {
-        self.block(hash).prefetch();
-    }
-
-    #[inline]
-    pub(super) fn contains(&self, hash: KeyHash) -> bool {
-        self.block_hashes(hash).all(|hash| self.kernel.matches(self.block(hash), hash))
-    }
-
-    /// Sets a key's bits, and tells whether any was clear before.
-    #[inline]
-    pub(super) fn insert(&self, hash: KeyHash) -> bool {
-        self.block_hashes(hash).fold(false, |new, hash| self.block(hash).set(mask(hash)) | new)
-    }
-
-    /// Inserts every hash, and returns how many of them changed a bit.
-    pub(crate) fn insert_all(&self, hashes: &[KeyHash]) -> usize {
-        let mut new = 0;
-        for chunk in hashes.chunks(CHUNK_KEYS) {
-            for &hash in chunk {
-                self.block_hashes(hash).for_each(|hash| self.prefetch(hash));
-            }
-            new += chunk.iter().filter(|&&hash| self.insert(hash)).count();
-        }
-        new
     }
 
     /// Whether no bit is set. It stops at the first that is.

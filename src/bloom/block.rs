@@ -54,6 +54,15 @@ impl Block {
             use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
             _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(self).cast());
         }
+        #[cfg(target_arch = "aarch64")]
+        // SAFETY: a prefetch neither faults nor reads a value.
+        unsafe {
+            std::arch::asm!(
+                "prfm pldl1keep, [{block}]",
+                block = in(reg) self,
+                options(readonly, nostack, preserves_flags),
+            );
+        }
     }
 }
 
@@ -102,8 +111,16 @@ impl Blocks {
 
     /// Takes the page faults of a still empty array now, so that no request takes them later.
     pub(super) fn fault_in(&mut self) {
-        for block in self.iter().step_by(PAGE_BYTES / BLOCK_BYTES) {
-            block.0[0].store(0, Relaxed);
+        /// One huge page, which takes about a tenth of a millisecond to zero.
+        const BLOCKS_PER_TURN: usize = (2 << 20) / BLOCK_BYTES;
+        for turn in self.chunks(BLOCKS_PER_TURN) {
+            for block in turn.iter().step_by(PAGE_BYTES / BLOCK_BYTES) {
+                block.0[0].store(0, Relaxed);
+            }
+            // Lookups on this core would otherwise wait out a time slice.
+            if turn.len() == BLOCKS_PER_TURN {
+                std::thread::yield_now();
+            }
         }
     }
 }

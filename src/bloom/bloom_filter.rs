@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Bits, CHUNK_KEYS, Error, Kernel, Key, KeyHash, KeyHasher, Shape};
+use super::{Bits, Error, Kernel, Key, KeyHasher, MergeOp, Shape};
 use super::{default_shards, mark_present};
 
 /// A Bloom filter of a fixed size that threads share without locks.
@@ -44,15 +44,23 @@ impl BloomFilter {
 
     /// Adds each item within `scope` (`""` for none), and returns how many were certainly absent.
     pub fn insert_batch<K: Key>(&self, scope: impl Key, items: &[K]) -> usize {
-        let hasher = self.hasher.scoped(scope);
-        let mut hashes = [KeyHash::default(); CHUNK_KEYS];
-        let insert_chunk = |items: &[K]| {
-            for (hash, item) in hashes.iter_mut().zip(items) {
-                *hash = item.hash_with(hasher);
-            }
-            self.bits.insert_all(&hashes[..items.len()])
-        };
-        items.chunks(CHUNK_KEYS).map(insert_chunk).sum()
+        self.bits.insert_items(self.hasher.scoped(scope), items)
+    }
+
+    /// [`Self::insert_batch`] for a filter that one thread owns. It sets the same bits without
+    /// atomic operations, which is several times faster.
+    pub fn insert_batch_exclusive<K: Key>(&mut self, scope: impl Key, items: &[K]) -> usize {
+        self.bits.insert_items_exclusive(self.hasher.scoped(scope), items)
+    }
+
+    /// Replaces this filter with its union or intersection with another of the same shape and
+    /// seed. A union that holds more keys than the shape was made for has a higher rate.
+    pub fn merge(&mut self, op: MergeOp, other: &Self) -> Result<(), Error> {
+        if (self.shape(), self.hasher) != (other.shape(), other.hasher) {
+            return Err(Error::Unmergeable);
+        }
+        self.bits.combine(op, &other.bits);
+        Ok(())
     }
 
     /// Returns `false` if the key was certainly never inserted.

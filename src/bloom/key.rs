@@ -1,6 +1,6 @@
 //! Keys and their hashes. Stored data depends on every bit of these.
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use super::short_hash;
 
 /// A key's 64-bit hash, from which all its bits follow.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -34,9 +34,9 @@ impl KeyHasher {
     }
 
     /// Hashes bytes as they are.
-    #[inline]
+    #[inline(always)]
     pub fn hash_bytes(self, bytes: &[u8]) -> KeyHash {
-        KeyHash(xxh3_64_with_seed(bytes, self.seed))
+        KeyHash(short_hash::of_bytes(bytes, self.seed))
     }
 
     pub(crate) fn seed(self) -> u64 {
@@ -61,7 +61,7 @@ pub trait Key {
 macro_rules! bytes_are_keys {
     ($(impl$(<const $length:ident: usize>)? for $type:ty;)*) => {$(
         impl$(<const $length: usize>)? Key for $type {
-            #[inline]
+            #[inline(always)]
             fn hash_with(&self, hasher: KeyHasher) -> KeyHash {
                 hasher.hash_bytes(self.as_ref())
             }
@@ -84,9 +84,12 @@ bytes_are_keys! {
 macro_rules! integers_are_keys {
     ($($type:ty),*) => {$(
         impl Key for $type {
-            #[inline]
+            #[inline(always)]
             fn hash_with(&self, hasher: KeyHasher) -> KeyHash {
-                hasher.hash_bytes(itoa::Buffer::new().format(*self).as_bytes())
+                match u64::try_from(*self) {
+                    Ok(id) => KeyHash(short_hash::of_decimal(id, hasher.seed)),
+                    Err(_) => hasher.hash_bytes(itoa::Buffer::new().format(*self).as_bytes()),
+                }
             }
         }
     )*};
@@ -96,7 +99,7 @@ macro_rules! integers_are_keys {
 integers_are_keys!(u16, u32, u64, u128, usize, i16, i32, i64, i128, isize);
 
 impl<K: Key + ?Sized> Key for &K {
-    #[inline]
+    #[inline(always)]
     fn hash_with(&self, hasher: KeyHasher) -> KeyHash {
         K::hash_with(self, hasher)
     }

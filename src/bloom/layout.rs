@@ -27,10 +27,28 @@ pub(super) fn block_index(hash: KeyHash, blocks: usize) -> usize {
     ((u128::from(hash.0) * blocks as u128) >> 64) as usize
 }
 
-/// The bit that a hash sets in each word of its block: the top six bits of a 32-bit product.
+/// Which bit a hash sets in a word of its block: the top six bits of a 32-bit product.
+#[inline(always)]
+pub(super) fn bit_number(hash: KeyHash, word: usize) -> u32 {
+    (hash.0 as u32).wrapping_mul(MULTIPLIERS[word]) >> 26
+}
+
+/// The bit that a hash sets in each word of its block.
 #[inline(always)]
 pub(super) fn mask(hash: KeyHash) -> [u64; WORDS] {
-    MULTIPLIERS.map(|multiplier| 1 << ((hash.0 as u32).wrapping_mul(multiplier) >> 26))
+    std::array::from_fn(|word| 1 << bit_number(hash, word))
+}
+
+/// A key's hash for each of its blocks.
+#[inline(always)]
+pub(super) fn block_hashes(first: KeyHash, blocks_per_key: u32) -> impl Iterator<Item = KeyHash> {
+    let mut hash = first;
+    (0..blocks_per_key).map(move |nth| {
+        if nth > 0 {
+            hash = remix(hash);
+        }
+        hash
+    })
 }
 
 /// The hash for a key's next block: one SplitMix64 step, a bijection in which every output bit

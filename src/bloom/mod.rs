@@ -17,14 +17,17 @@
 
 #![allow(unsafe_code)]
 
-mod batch;
 mod bits;
 mod block;
 mod bloom_filter;
 mod combine;
+mod digits;
+mod insert;
 mod key;
 mod layout;
+mod lookup;
 mod shards;
+mod short_hash;
 mod simd;
 mod sizing;
 #[cfg(test)]
@@ -36,13 +39,13 @@ pub use key::{Key, KeyHash, KeyHasher};
 pub use simd::Kernel;
 pub use sizing::Shape;
 
-pub(crate) use batch::{CHUNK_KEYS, mark_present};
-pub(crate) use bits::Bits;
+pub(crate) use bits::{Bits, SAMPLE_BLOCKS};
+pub(crate) use lookup::{CHUNK_KEYS, mark_present};
 pub(crate) use shards::{default_shards, map_shards};
 
 use crate::limits::{BLOCKS_MAX, BLOCKS_PER_KEY_MAX};
 
-/// Why a filter could not be sized or allocated.
+/// Why a filter could not be sized, allocated or merged, or a kernel could not be selected.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -61,4 +64,19 @@ pub enum Error {
     /// The operating system refused the allocation of this many bytes.
     #[error("the system refused to allocate {0} bytes")]
     OutOfMemory(u64),
+    /// The two filters of a merge put the same key in different places.
+    #[error("filters of different shapes or seeds cannot be merged")]
+    Unmergeable,
+    /// No kernel of this name runs on this CPU and passes its self-check.
+    #[error("there is no kernel {name:?} for this CPU; choose from {}", available.join(", "))]
+    #[non_exhaustive]
+    NoSuchKernel {
+        /// The name that was asked for.
+        name: String,
+        /// The names that would do.
+        available: Vec<&'static str>,
+    },
+    /// The process already uses the kernel of this name.
+    #[error("the {0} kernel is already in use; select another before the first filter is made")]
+    KernelInUse(&'static str),
 }

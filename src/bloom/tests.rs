@@ -1,6 +1,7 @@
 //! One suite for every kernel, against a naive model, and the values that pin the layout.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -88,6 +89,11 @@ proptest! {
             let mut batched = vec![true; 3];
             filter.contains_batch("", &queries, &mut batched);
             prop_assert_eq!(&batched, &expected, "{:?}", kernel);
+            // Either side of each length at which a lookup changes its method.
+            for keys in [1, 2, 8, 9, 64, 65, 129].map(|keys| queries.len().min(keys)) {
+                filter.contains_batch("", &queries[queries.len() - keys..], &mut batched);
+                prop_assert_eq!(&batched, &expected[queries.len() - keys..], "{:?}", kernel);
+            }
             let single: Vec<_> = queries.iter().map(|hash| filter.contains(hash)).collect();
             prop_assert_eq!(&single, &expected, "{:?}", kernel);
         }
@@ -97,6 +103,7 @@ proptest! {
     fn several_arrays_answer_as_their_union(
         arrays in prop::collection::vec((shapes(), hashes(300)), 0..5),
         mut queries in hashes(300),
+        batch_keys in prop_oneof![1..4_usize, 4..40_usize, Just(1000)],
     ) {
         queries.extend(arrays.iter().flat_map(|(_, hashes)| hashes.iter().take(50)));
         let models: Vec<_> = arrays.iter().map(|(shape, hashes)| Model::new(*shape, hashes)).collect();
@@ -105,7 +112,9 @@ proptest! {
         for kernel in Kernel::available() {
             let filters: Vec<_> = arrays.iter().map(|(shape, hashes)| filled(*shape, kernel, hashes)).collect();
             let mut present = vec![false; queries.len()];
-            mark_present(filters.iter().map(|filter| &filter.bits), KeyHasher::new(0), &queries, &mut present);
+            for (queries, present) in queries.chunks(batch_keys).zip(present.chunks_mut(batch_keys)) {
+                mark_present(filters.iter().map(|filter| &filter.bits), KeyHasher::new(0), queries, present);
+            }
             prop_assert_eq!(&present, &expected, "{:?}", kernel);
         }
     }
@@ -120,7 +129,7 @@ proptest! {
                 prop_assert_eq!(first.bits.count_ones_in_union(&second.bits), (&a | &b).len() as u64);
                 third.bits.absorb(op, &[&first.bits, &second.bits]);
                 prop_assert_eq!(set_bits(&third), &expected | &c, "{:?} {:?}", kernel, op);
-                first.bits.combine(op, &second.bits);
+                first.merge(op, &second).unwrap();
                 prop_assert_eq!(set_bits(&first), expected, "{:?} {:?}", kernel, op);
             }
         }
@@ -132,6 +141,22 @@ proptest! {
         for hash in inserted.iter().chain(&inserted) {
             let absent = !filter.contains(hash);
             prop_assert_eq!(filter.insert(hash), absent);
+        }
+    }
+
+    #[test]
+    fn batches_set_and_count_like_single_inserts(shape in shapes(), distinct in hashes(200), batch_keys in 1..300_usize) {
+        // Repeats close enough together to fall into one group of a batch.
+        let inserted: Vec<_> = distinct.chunks(3).flat_map(|run| run.iter().chain(&run[..1])).collect();
+        for kernel in Kernel::available() {
+            let [single, shared, mut exclusive] = [(); 3].map(|()| filled(shape, kernel, &[]));
+            for batch in inserted.chunks(batch_keys) {
+                let new = batch.iter().filter(|hash| single.insert(hash)).count();
+                prop_assert_eq!(shared.insert_batch("", batch), new, "{:?}", kernel);
+                prop_assert_eq!(exclusive.insert_batch_exclusive("", batch), new, "{:?}", kernel);
+            }
+            prop_assert_eq!(words(&shared), words(&single), "{:?}", kernel);
+            prop_assert_eq!(words(&exclusive), words(&single), "{:?}", kernel);
         }
     }
 
@@ -182,20 +207,49 @@ fn golden_bits() {
 }
 
 #[test]
-fn the_fastest_kernel_passes_its_self_check() {
-    assert_eq!(Kernel::active(), Kernel::available()[0]);
-    #[cfg(target_arch = "x86_64")]
-    assert_eq!(Kernel::active().name() == "avx2", is_x86_feature_detected!("avx2"));
+fn filters_of_another_shape_or_seed_are_not_merged() {
+    let new = |blocks, per_key, seed| {
+        BloomFilter::new(Shape::new(blocks, per_key).unwrap(), seed).unwrap()
+    };
+    let mut filter = new(4, 1, 0);
+    filter.insert("kept");
+    for other in [new(5, 1, 0), new(4, 2, 0), new(4, 1, 1)] {
+        assert_eq!(filter.merge(MergeOp::Intersection, &other), Err(Error::Unmergeable));
+    }
+    assert!(filter.contains("kept"));
+}
+
+#[test]
+fn racing_batches_lose_no_bit() {
+    let shape = Shape::new(64, 1).unwrap();
+    for (round, kernel) in (0..300).zip(Kernel::available().into_iter().cycle()) {
+        let hashes: Vec<_> = (0..3000).map(|nth| remix(KeyHash(round << 32 | nth))).collect();
+        let filter = filled(shape, kernel, &[]);
+        let waiting = AtomicUsize::new(2);
+        std::thread::scope(|scope| {
+            for half in hashes.chunks(hashes.len() / 2) {
+                scope.spawn(|| {
+                    // A barrier that sleeps would wake one thread after the other has finished.
+                    waiting.fetch_sub(1, Relaxed);
+                    while waiting.load(Relaxed) > 0 {
+                        std::thread::yield_now();
+                    }
+                    filter.insert_batch("", half)
+                });
+            }
+        });
+        assert_eq!(words(&filter), words(&filled(shape, kernel, &hashes)), "{kernel:?}");
+    }
 }
 
 #[test]
 fn full_blocks_do_not_overflow_the_count() {
-    let blocks: Vec<Block> = (0..100).map(|_| Block::default()).collect();
+    let blocks: Vec<Block> = (0..2100).map(|_| Block::default()).collect();
     for block in &blocks {
         block.set([u64::MAX; 8]);
     }
     for kernel in Kernel::available() {
-        assert_eq!(kernel.count_ones(&blocks), 51_200, "{kernel:?}");
+        assert_eq!(kernel.count_ones(&blocks), 2100 * 512, "{kernel:?}");
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use bloomgate::client::Client;
+use crate::client::Client;
 use serde_json::json;
 
 use super::items::Items;
@@ -71,7 +71,7 @@ async fn add_all(
         };
         totals.added += batch.len().saturating_sub(reply.skipped_expired) as u64;
         totals.skipped_expired += reply.skipped_expired as u64;
-        totals.token = reply.token;
+        crate::partition::merge_tokens(&mut totals.token, &reply.token);
     }
     Ok(())
 }

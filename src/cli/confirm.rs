@@ -2,7 +2,7 @@
 
 use std::io::{self, IsTerminal, Write};
 
-use bloomgate::client::Client;
+use crate::client::Client;
 
 use super::{Error, show};
 

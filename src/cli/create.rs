@@ -1,6 +1,6 @@
 //! `bloomgate create`.
 
-use bloomgate::client::Created;
+use crate::client::Created;
 
 use super::spec_flags::SpecFlags;
 use super::{Error, Global, describe, output};

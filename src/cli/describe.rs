@@ -1,7 +1,7 @@
 //! A filter as JSON and as text, the same in every command.
 
-use bloomgate::client::FilterInfo;
-use bloomgate::filter::Spec;
+use crate::client::{FilterInfo, RebuildRun, RebuildStatus};
+use crate::filter::{MeasuredRate, Spec};
 use serde_json::{Value, json};
 
 use super::show;
@@ -18,11 +18,36 @@ pub(super) fn json(info: &FilterInfo) -> Value {
         "reserved_bytes": stats.map(|stats| stats.reserved_bytes),
         "fill": stats.map(|stats| stats.fill),
         "estimated_keys": stats.map(|stats| stats.estimated_keys),
+        "provisioned_keys": stats.map(|stats| stats.provisioned_keys),
         "estimated_false_positive_rate": stats.map(|stats| stats.estimated_false_positive_rate),
+        "sampled": stats.map(|_| measured_json(info.sampled)),
+        "reported": stats.map(|_| measured_json(info.reported)),
+        "false_absents": info.false_absents,
         "next_rotation": stats.and_then(|stats| stats.next_rotation).map(show::time),
         "rotations": stats.map(|stats| stats.rotations),
         "growths": stats.map(|stats| stats.growths),
         "segment_count": stats.map(|stats| stats.segment_count),
+        "rebuild": rebuild_json(&info.rebuild),
+    })
+}
+
+fn measured_json(measured: MeasuredRate) -> Value {
+    json!({
+        "false_positive_rate": measured.rate(),
+        "false_positives": measured.false_positives,
+        "keys": measured.keys,
+    })
+}
+
+fn rebuild_json(status: &RebuildStatus) -> Value {
+    let run = |RebuildRun { began, duration, rows }| json!({ "began": show::time(began), "duration_seconds": duration.as_secs_f64(), "rows": rows });
+    let failure = |(time, reason): &(_, _)| json!({ "time": show::time(*time), "reason": reason });
+    json!({
+        "running": status.running.map(run),
+        "last_success": status.last_success.map(run),
+        "last_failure": status.last_failure.as_ref().map(failure),
+        "failures": status.failures,
+        "next_run": status.next_run.map(show::time),
     })
 }
 

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use bloomgate::{client, filter};
+use crate::{client, filter};
 
 use super::output;
 
@@ -43,6 +43,9 @@ impl From<client::Error> for Error {
                 "{error}; start one with `bloomgate serve`, or name another with --server or \
                  BLOOMGATE_SERVER"
             ),
+            client::ErrorKind::Unauthenticated => {
+                format!("{error}; --help lists the connection's flags")
+            }
             _ => error.to_string(),
         })
     }

@@ -1,7 +1,9 @@
 //! `bloomgate info`.
 
-use bloomgate::client::FilterInfo;
-use bloomgate::filter::SegmentStats;
+use std::time::Duration;
+
+use crate::client::{FilterInfo, RebuildRun, RebuildStatus};
+use crate::filter::{MeasuredRate, SegmentStats};
 use serde_json::{Value, json};
 
 use super::{Error, Global, describe, output, show};
@@ -44,7 +46,11 @@ fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
     if let Some(stats) = &info.stats {
         fields.extend([
             ("estimated keys", show::count(stats.estimated_keys)),
+            ("sized for", show::count(stats.provisioned_keys)),
             ("estimated rate", show::rate(stats.estimated_false_positive_rate)),
+            ("sampled rate", sampled(info.sampled)),
+            ("reported rate", measured(info.reported).unwrap_or("no recent reports".into())),
+            ("false absents", show::count(info.false_absents)),
             ("fill", percent(stats.fill)),
             ("memory", show::bytes(stats.memory_bytes)),
             ("reserved", show::bytes(stats.reserved_bytes)),
@@ -55,7 +61,41 @@ fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
             fields.push(("next rotation", show::time(next)));
         }
     }
+    fields.extend(rebuild_fields(&info.rebuild));
     fields
+}
+
+/// A rate with its evidence.
+fn measured(measured: MeasuredRate) -> Option<String> {
+    let (found, keys) = (show::count(measured.false_positives), show::count(measured.keys));
+    Some(format!("{} ({found} of {keys})", show::rate(measured.rate()?)))
+}
+
+/// A few false positives bound a rate, but do not give it.
+fn sampled(sampled: MeasuredRate) -> String {
+    if sampled.keys == 0 || sampled.false_positives >= 10 {
+        return measured(sampled).unwrap_or("not yet".into());
+    }
+    let (found, keys) = (sampled.false_positives, show::count(sampled.keys));
+    format!("under {} ({found} of {keys})", show::rate(*sampled.bounds().end()))
+}
+
+fn rebuild_fields(status: &RebuildStatus) -> impl Iterator<Item = (&'static str, String)> {
+    let run = |RebuildRun { began, duration, rows }| {
+        let duration = show::duration(Duration::from_millis(duration.as_millis() as u64));
+        format!("{} in {duration}, from {}", show::counted(rows, "row"), show::time(began))
+    };
+    let failure = |(time, reason): &(_, String)| {
+        format!("{}: {}", show::time(*time), reason.replace(char::is_control, " "))
+    };
+    let fields = [
+        ("rebuilding", status.running.map(run)),
+        ("last rebuild", status.last_success.map(run)),
+        ("rebuild failed", status.last_failure.as_ref().map(failure)),
+        ("rebuild failures", (status.failures > 0).then(|| show::count(status.failures))),
+        ("next rebuild", status.next_run.map(show::time)),
+    ];
+    fields.into_iter().filter_map(|(label, value)| Some((label, value?)))
 }
 
 fn percent(fill: f64) -> String {

@@ -5,7 +5,7 @@
 
 use std::io::{self, Read};
 
-use bloomgate::limits::KEY_BYTES_MAX;
+use crate::limits::KEY_BYTES_MAX;
 
 /// The most that is read at once, which with the limit on a line bounds the memory.
 const CHUNK_BYTES: usize = 128 << 10;

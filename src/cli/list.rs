@@ -1,6 +1,6 @@
 //! `bloomgate list`.
 
-use bloomgate::client::FilterInfo;
+use crate::client::FilterInfo;
 
 use super::{Error, Global, describe, output, show};
 

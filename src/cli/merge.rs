@@ -1,7 +1,7 @@
 //! `bloomgate merge`.
 
-use bloomgate::client::FilterInfo;
-use bloomgate::filter::MergeOp;
+use crate::client::FilterInfo;
+use crate::filter::MergeOp;
 use clap::ValueEnum;
 
 use super::{Error, Global, describe, output, show};

@@ -1,19 +1,25 @@
-//! The command line: one file per subcommand, on the library's public API only.
+//! The command line: one file per subcommand.
 
 #![forbid(unsafe_code)]
 // These macros panic on a closed pipe; `output` has what to use.
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
 mod add;
+mod bench;
 mod check;
 mod clear;
+mod completions;
 mod create;
 mod drop;
 mod export;
+mod health;
+mod import;
 mod info;
+mod ingest;
 mod list;
 mod merge;
 mod plan;
+mod rebuild;
 mod restore;
 mod serve;
 mod snapshot;
@@ -21,24 +27,29 @@ mod update;
 mod verify;
 
 mod confirm;
+mod connection;
 mod describe;
+mod dry_run;
 mod error;
 mod items;
 mod lines;
+mod load;
 mod output;
 mod parse;
 mod progress;
 mod show;
 mod signals;
+mod source_flags;
 mod spec_flags;
 mod staged;
 
 use std::process::ExitCode;
 
-use bloomgate::client::{Client, ErrorKind};
 use clap::parser::ValueSource;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::client::Client;
+use connection::Connection;
 use error::Error;
 
 /// A server of named Bloom filters, and its client.
@@ -54,34 +65,35 @@ struct Cli {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Global options")]
 struct Global {
-    /// The server that client commands call
-    #[arg(long, global = true, value_name = "HOST:PORT")]
-    #[arg(env = "BLOOMGATE_SERVER", default_value = "127.0.0.1:50051")]
-    server: String,
     /// Print JSON, for scripts
     #[arg(long, global = true)]
     json: bool,
+    #[command(flatten)]
+    connection: Connection,
 }
 
 impl Global {
     async fn connect(&self) -> Result<Client, Error> {
-        Client::connect(&self.server).await.map_err(|error| match error.kind() {
-            ErrorKind::InvalidArgument => Error::Usage(format!("{error}, such as localhost:50051")),
-            _ => error.into(),
-        })
+        self.connection.connect().await
     }
 }
 
 #[derive(Debug, Subcommand)]
 enum Command {
     /// Run the server
-    Serve(serve::Args),
+    Serve(Box<serve::Args>),
     /// Create a filter
     Create(create::Args),
     /// Add items to a filter
     Add(add::Args),
     /// Print "maybe" or "absent" for each item
     Check(check::Args),
+    /// Add the rows of files, folders or object stores to a filter
+    Import(Box<import::Args>),
+    /// Add the JSON events of a Kafka topic to a filter, as they come
+    Ingest(Box<ingest::Args>),
+    /// Replace a filter's keys with the rows of such files, while it serves
+    Rebuild(Box<rebuild::Args>),
     /// List the filters
     List,
     /// Show a filter's settings, state and segments
@@ -104,32 +116,45 @@ enum Command {
     Verify(verify::Args),
     /// Work out what a filter would cost, without a server
     Plan(plan::Args),
+    /// Measure a server's latency under a steady load
+    Bench(bench::Args),
+    /// Exit with 0 if the server on this machine is ready
+    Health(health::Args),
+    /// Print a shell's completion script
+    Completions(completions::Args),
 }
 
 impl Command {
     async fn run(self, global: &Global) -> Result<(), Error> {
         signals::survive_file_size_limit()?;
         match self {
-            Self::Serve(args) => serve::run(args, global).await,
+            Self::Serve(args) => serve::run(*args, global).await,
             Self::Create(args) => create::run(args, global).await,
             Self::Add(args) => add::run(args, global).await,
             Self::Check(args) => check::run(args, global).await,
+            Self::Import(args) => import::run(*args, global).await,
+            Self::Ingest(args) => ingest::run(*args, global).await,
             Self::List => list::run(global).await,
             Self::Info(args) => info::run(args, global).await,
             Self::Update(args) => update::run(args, global).await,
             Self::Clear(args) => clear::run(args, global).await,
             Self::Drop(args) => drop::run(args, global).await,
+            Self::Rebuild(args) => rebuild::run(*args, global).await,
             Self::Export(args) => export::run(args, global).await,
             Self::Restore(args) => restore::run(args, global).await,
             Self::Merge(args) => merge::run(args, global).await,
             Self::Snapshot => snapshot::run(global).await,
             Self::Verify(args) => verify::run(&args, global),
+            Self::Bench(args) => bench::run(args, global).await,
+            Self::Health(args) => health::run(args, global).await,
+            Self::Completions(args) => completions::run(&args),
             Self::Plan(args) => plan::run(&args, global),
         }
     }
 }
 
-pub(crate) fn main() -> ExitCode {
+/// Runs the `bloomgate` command. It is public only for the binary, and is no part of the API.
+pub fn main() -> ExitCode {
     match parse_arguments() {
         Ok(cli) => run(cli).map_or_else(Error::report, |()| ExitCode::SUCCESS),
         Err(error) => error::report_arguments(&error),
@@ -139,11 +164,13 @@ pub(crate) fn main() -> ExitCode {
 fn parse_arguments() -> Result<Cli, clap::Error> {
     let matches = Cli::command().try_get_matches()?;
     let cli = Cli::from_arg_matches(&matches)?;
-    // Ignoring it would leave the server on another address than the one that was meant.
+    // Ignoring one would leave the server on another address, or open, against what was meant.
+    let is_given = |flag| matches.value_source(flag) == Some(ValueSource::CommandLine);
     if matches!(cli.command, Command::Serve(_))
-        && matches.value_source("server") == Some(ValueSource::CommandLine)
+        && let Some((flag, own)) = Connection::FLAGS.into_iter().find(|&(flag, _)| is_given(flag))
     {
-        let message = "--server is for client commands; serve takes --listen";
+        let flag = flag.replace('_', "-");
+        let message = format!("--{flag} is for client commands; serve takes {own}");
         return Err(Cli::command().error(clap::error::ErrorKind::ArgumentConflict, message));
     }
     Ok(cli)

@@ -138,7 +138,7 @@ pub(super) fn time(text: &str) -> Result<SystemTime, String> {
             .and_then(|(millis, _)| Timestamp::from_millisecond(millis.try_into().ok()?).ok()),
         _ => text.trim().parse().ok(),
     };
-    time.map(Into::into).ok_or_else(|| {
+    time.and_then(|time| time.try_into().ok()).ok_or_else(|| {
         "it must be RFC 3339 with an offset, like 2026-01-31T12:00:00Z, or Unix seconds (not \
          milliseconds), like 1769860800"
             .into()

@@ -1,6 +1,6 @@
 //! `bloomgate plan`.
 
-use bloomgate::filter::Plan;
+use crate::filter::Plan;
 use serde_json::{Value, json};
 
 use super::spec_flags::SpecFlags;

@@ -7,7 +7,14 @@ const WITHOUT_TOTAL: &str = "{bytes}, {bytes_per_sec}";
 
 /// A bar on standard error, if that is a terminal. Dropping it wipes it.
 pub(super) fn bytes(total: Option<u64>) -> ProgressBar {
-    let template = if total.is_some() { WITH_TOTAL } else { WITHOUT_TOTAL };
+    bar(total, if total.is_some() { WITH_TOTAL } else { WITHOUT_TOTAL })
+}
+
+pub(super) fn keys(total: u64) -> ProgressBar {
+    bar(Some(total), "{wide_bar} {human_pos} of {human_len} keys, {eta} left")
+}
+
+fn bar(total: Option<u64>, template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template);
     ProgressBar::with_draw_target(total, ProgressDrawTarget::stderr())
         .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))

@@ -6,7 +6,7 @@ use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 
-use bloomgate::client::ErrorKind;
+use crate::client::ErrorKind;
 use tokio::io::AsyncReadExt;
 
 use super::{Error, Global, describe, output, progress};

@@ -26,6 +26,11 @@ impl Signals {
     }
 }
 
+/// Requests to reload.
+pub(super) fn hangups() -> Result<Signal, Error> {
+    handle(SignalKind::hangup())
+}
+
 /// Makes a write past `ulimit -f` fail as it would on a full disk, and not end the process.
 pub(super) fn survive_file_size_limit() -> Result<(), Error> {
     // The handler outlives its stream.

@@ -1,6 +1,6 @@
 //! `bloomgate snapshot`.
 
-use bloomgate::client::SnapshotReport;
+use crate::client::SnapshotReport;
 use serde_json::json;
 
 use super::{Error, Global, output, show};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bloomgate::filter::Spec;
+use crate::filter::Spec;
 
 use super::{Error, parse};
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bloomgate::client::Update;
+use crate::client::Update;
 
 use super::spec_flags::GrowthFlags;
 use super::{Error, Global, describe, output, parse};
@@ -23,10 +23,8 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
-    let mut update = Update::default();
-    update.retention = args.retention;
-    update.no_grow = args.growth.no_grow();
-    update.shards = args.shards;
+    let update =
+        Update { retention: args.retention, no_grow: args.growth.no_grow(), shards: args.shards };
     if update == Update::default() {
         let problem = "nothing to change: give --retention, --no-grow, --grow or --shards";
         return Err(Error::Usage(problem.into()));

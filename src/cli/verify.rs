@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use bloomgate::server::{self, FilterCheck, Verification};
+use crate::server::{self, FilterCheck, Verification};
 use serde_json::{Value, json};
 
 use super::{Error, Global, output, show};

@@ -2,14 +2,18 @@
 
 use std::time::Duration;
 
-use super::{Client, Error};
-use crate::filter::{MergeOp, Spec, Stats};
+use super::{Client, Error, RebuildStatus};
+use crate::filter::{MeasuredRate, MergeOp, Spec, Stats};
 use crate::limits::PAGE_SIZE_MAX;
 use crate::proto::{
     self, ClearFilterRequest, CreateFilterRequest, DropFilterRequest, FilterSpec, FilterState,
-    FilterStats, GetFilterRequest, ListFiltersRequest, MergeFiltersRequest, TakeSnapshotRequest,
-    TakeSnapshotResponse, UpdateFilterRequest, duration_to_wire,
+    FilterStats, GetFilterRequest, GetFilterResponse, ListFiltersRequest, ListFiltersResponse,
+    MergeFiltersRequest, TakeSnapshotRequest, TakeSnapshotResponse, UpdateFilterRequest,
+    duration_to_wire,
 };
+
+const GET_FILTER: &str = "/bloomgate.v1.AdminService/GetFilter";
+const LIST_FILTERS: &str = "/bloomgate.v1.AdminService/ListFilters";
 
 /// A filter on a server.
 #[derive(Clone, Debug, PartialEq)]
@@ -23,6 +27,14 @@ pub struct FilterInfo {
     pub stats: Option<Stats>,
     /// Why it cannot answer, and what to do; `None` if it can.
     pub unavailable: Option<String>,
+    /// Its rebuilds.
+    pub rebuild: RebuildStatus,
+    /// The server's recent lookups of keys that were never inserted.
+    pub sampled: MeasuredRate,
+    /// What callers have reported of their exact checks in the last ten minutes.
+    pub reported: MeasuredRate,
+    /// The false "absent"s that callers have reported since the server started. It should be 0.
+    pub false_absents: u64,
 }
 
 impl FilterInfo {
@@ -32,6 +44,10 @@ impl FilterInfo {
             unavailable: (info.state() != FilterState::Ready).then_some(info.unavailable_reason),
             spec: info.spec.map(FilterSpec::into_spec).transpose().map_err(Error::bad_reply)?,
             stats: info.stats.map(FilterStats::into_stats).transpose().map_err(Error::bad_reply)?,
+            rebuild: info.rebuild.unwrap_or_default().into_status().map_err(Error::bad_reply)?,
+            sampled: info.sampled.unwrap_or_default().into_rate(),
+            reported: info.reported.unwrap_or_default().into_rate(),
+            false_absents: info.false_absents,
             name: info.name,
         })
     }
@@ -82,7 +98,8 @@ impl Client {
     /// Describes a filter, segment by segment.
     pub async fn info(&self, name: &str) -> Result<FilterInfo, Error> {
         let request = GetFilterRequest { name: name.into() };
-        FilterInfo::from_wire(self.reply(self.admin().get_filter(request).await)?.filter)
+        let reply: GetFilterResponse = self.call_repeatable(GET_FILTER, None, request).await?;
+        FilterInfo::from_wire(reply.filter)
     }
 
     /// Describes all filters, without their segments, in the order of their names.
@@ -90,7 +107,8 @@ impl Client {
         let (mut filters, mut page_token) = (Vec::new(), String::new());
         loop {
             let request = ListFiltersRequest { page_size: PAGE_SIZE_MAX as u32, page_token };
-            let page = self.reply(self.admin().list_filters(request).await)?;
+            let page: ListFiltersResponse =
+                self.call_repeatable(LIST_FILTERS, None, request).await?;
             for info in page.filters {
                 filters.push(FilterInfo::from_wire(Some(info))?);
             }

@@ -5,7 +5,14 @@ use std::time::SystemTime;
 use super::item::{Lists, Part, REQUEST_BYTES, REQUEST_KEYS, check_lengths, split};
 use super::{Client, Error, Item};
 use crate::limits::BATCHES_MAX;
-use crate::proto::{ContainsRequest, InsertManyRequest, InsertRequest, InsertResponse};
+use crate::partition::merge_tokens;
+use crate::proto::{
+    ContainsRequest, InsertManyRequest, InsertManyResponse, InsertRequest, InsertResponse, spread,
+};
+
+pub(super) const CONTAINS: &str = "/bloomgate.v1.FilterService/Contains";
+pub(super) const INSERT: &str = "/bloomgate.v1.FilterService/Insert";
+const INSERT_MANY: &str = "/bloomgate.v1.FilterService/InsertMany";
 
 /// A batch's tags, lengths and time on the wire, at most.
 const BATCH_OVERHEAD_BYTES: usize = 40;
@@ -48,7 +55,7 @@ impl<'a, I: Item> Batch<'a, I> {
 #[non_exhaustive]
 pub struct InsertReply {
     /// What a lookup said of each item just before. Two racing inserts of one key may both be
-    /// told `false`.
+    /// told `false`, and one that was sent again may be told `true` by its own first try.
     pub maybe_present_before: Vec<bool>,
     /// Items left out because their time was already outside the window.
     pub skipped_expired: usize,
@@ -57,11 +64,10 @@ pub struct InsertReply {
 }
 
 impl InsertReply {
-    fn absorb(&mut self, response: InsertResponse, keys: usize) -> Result<(), Error> {
-        self.maybe_present_before.extend(one_each(response.maybe_present_before, keys)?);
+    fn absorb(&mut self, response: InsertResponse) {
+        self.maybe_present_before.extend(response.maybe_present_before);
         self.skipped_expired += response.skipped_expired as usize;
-        self.token = response.token;
-        Ok(())
+        merge_tokens(&mut self.token, &response.token);
     }
 }
 
@@ -86,7 +92,7 @@ impl Client {
     ) -> Result<Vec<bool>, Error> {
         check_lengths(scope, items)?;
         let mut maybe_present = Vec::with_capacity(items.len());
-        for Part { lists: Lists { items, raw_items, ids }, keys, .. } in split(items) {
+        for Part { lists: Lists { items, raw_items, ids }, .. } in split(items) {
             let after_token = (!token.is_empty()).then(|| token.into());
             let request = ContainsRequest {
                 filter: filter.into(),
@@ -96,8 +102,8 @@ impl Client {
                 ids,
                 after_token,
             };
-            let response = self.reply(self.filters().contains(request).await)?;
-            maybe_present.extend(one_each(response.maybe_present, keys)?);
+            let send = |partition, part| self.call_repeatable(CONTAINS, Some(partition), part);
+            maybe_present.extend(spread::contains(request, self.routes.partitions(), send).await?);
         }
         Ok(maybe_present)
     }
@@ -131,10 +137,17 @@ impl Client {
     ) -> Result<InsertReply, Error> {
         check_lengths(batch.scope, batch.items)?;
         let mut reply = InsertReply::default();
+        let send = |partition, InsertManyRequest { batches }| async move {
+            let mut replies = Vec::new();
+            for batch in batches {
+                replies.push(self.call_repeatable(INSERT, Some(partition), batch).await?);
+            }
+            Ok::<_, Error>(InsertManyResponse { replies })
+        };
         for part in split(batch.items) {
-            let response =
-                self.reply(self.filters().insert(batch.request(filter, part.lists)).await)?;
-            reply.absorb(response, part.keys)?;
+            let request = vec![batch.request(filter, part.lists)];
+            let responses = spread::insert_many(request, self.routes.partitions(), send).await?;
+            responses.into_iter().for_each(|response| reply.absorb(response));
         }
         Ok(reply)
     }
@@ -156,7 +169,7 @@ impl Client {
             for part in split(batch.items) {
                 call.bytes += part.bytes + filter.len() + batch.scope.len() + BATCH_OVERHEAD_BYTES;
                 call.keys += part.keys;
-                call.origins.push((index, part.keys));
+                call.origins.push(index);
                 call.batches.push(batch.request(filter, part.lists));
                 if call.keys >= REQUEST_KEYS
                     || call.bytes >= REQUEST_BYTES
@@ -173,13 +186,13 @@ impl Client {
     }
 
     async fn send(&self, call: Call, replies: &mut [InsertReply]) -> Result<(), Error> {
-        let response = self
-            .reply(self.filters().insert_many(InsertManyRequest { batches: call.batches }).await)?;
-        let responses = one_each(response.replies, call.origins.len())?;
+        let send = |partition, part| self.call_repeatable(INSERT_MANY, Some(partition), part);
+        let responses = spread::insert_many(call.batches, self.routes.partitions(), send).await?;
         responses
             .into_iter()
             .zip(call.origins)
-            .try_for_each(|(response, (index, keys))| replies[index].absorb(response, keys))
+            .for_each(|(response, index)| replies[index].absorb(response));
+        Ok(())
     }
 }
 
@@ -187,17 +200,8 @@ impl Client {
 #[derive(Default)]
 struct Call {
     batches: Vec<InsertRequest>,
-    /// For each of those, the caller's batch that it is part of, and its number of keys.
-    origins: Vec<(usize, usize)>,
+    /// For each of those, the caller's batch that it is part of.
+    origins: Vec<usize>,
     keys: usize,
     bytes: usize,
-}
-
-/// A short reply must not shift answers onto the wrong keys.
-fn one_each<T>(answers: Vec<T>, asked: usize) -> Result<Vec<T>, Error> {
-    if answers.len() == asked {
-        Ok(answers)
-    } else {
-        Err(Error::bad_reply(format_args!("{} answers to {asked} questions", answers.len())))
-    }
 }

@@ -1,7 +1,9 @@
 //! An async client for a bloomgate server.
 //!
 //! Inputs of any length are split into batches that fit the server's [limits](crate::limits).
-//! An error from [`Client::contains`] says nothing about the keys: treat them all as "maybe".
+//! An error from [`Client::contains`] says nothing about the keys: treat them all as "maybe", as
+//! [`Client::screen`] does. A client reconnects by itself. [`Client::builder`] sets TLS, a token,
+//! the deadline and retries.
 //!
 //! ```no_run
 //! # async fn screen() -> Result<(), bloomgate::client::Error> {
@@ -14,60 +16,70 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+#[cfg(feature = "server")]
+mod bare;
+mod builder;
+#[cfg(feature = "server")]
+mod encoded;
 mod error;
 mod item;
 mod keys;
+mod rebuild;
+mod retry;
+mod routes;
+mod rows;
+mod screen;
 mod transfer;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tonic::transport::{Channel, Endpoint};
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::Channel;
 
+pub use crate::rebuild::{RebuildOptions, RebuildRun, RebuildStatus};
+pub use crate::rows::Rows;
 pub use admin::{Created, FilterInfo, SnapshotReport, Update};
+pub use builder::Builder;
 pub use error::{Error, ErrorKind};
 pub use item::Item;
 pub use keys::{Batch, InsertReply};
+pub use rebuild::{Rebuild, Rebuilt};
+pub use rows::RowsInserted;
+pub use screen::{Outcomes, Screened};
 
 use crate::proto::admin_service_client::AdminServiceClient;
-use crate::proto::filter_service_client::FilterServiceClient;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// While a call is open, pings tell a peer that is gone or silent from one that is busy.
-const PING_INTERVAL: Duration = Duration::from_secs(5);
-const PING_TIMEOUT: Duration = Duration::from_secs(10);
+#[cfg(feature = "server")]
+pub(crate) use bare::Bare;
+pub(crate) use builder::Headers;
+use routes::Routes;
 
-/// A connection to one server. Clones are cheap and share it.
+pub(crate) type Transport = InterceptedService<Channel, Headers>;
+
+/// Connections to a server, or to a cluster. Clones are cheap and share them.
 #[derive(Clone, Debug)]
 pub struct Client {
-    channel: Channel,
+    routes: Arc<Routes>,
     address: Arc<str>,
+    timeout: Duration,
+    retries: u32,
 }
 
 impl Client {
-    /// Connects to `HOST:PORT`, with or without `http://` before it.
+    /// Connects to `HOST:PORT`, with the default settings. It may start with `http://`, or with
+    /// `https://` for TLS. Several servers of a cluster may be given, with commas between them.
     pub async fn connect(address: &str) -> Result<Self, Error> {
-        let authority = address.strip_prefix("http://").unwrap_or(address).trim_end_matches('/');
-        let endpoint = Endpoint::from_shared(format!("http://{authority}"))
-            .ok()
-            .filter(|endpoint| endpoint.uri().port().is_some() && endpoint.uri().path() == "/")
-            .ok_or_else(|| {
-                Error::invalid(format!("the server address is {address:?}; it must be HOST:PORT"))
-            })?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT);
-        let channel =
-            endpoint.connect().await.map_err(|cause| Error::unreachable(authority, &cause))?;
-        Ok(Self { channel, address: authority.into() })
+        Self::builder(address).connect().await
     }
 
-    fn filters(&self) -> FilterServiceClient<Channel> {
-        FilterServiceClient::new(self.channel.clone())
+    /// As [`Client::connect`], with settings to change first.
+    pub fn builder(address: &str) -> Builder {
+        Builder::new(address)
     }
 
-    fn admin(&self) -> AdminServiceClient<Channel> {
-        AdminServiceClient::new(self.channel.clone())
+    fn admin(&self) -> AdminServiceClient<Transport> {
+        AdminServiceClient::new(self.routes.pick(None).transport.clone())
     }
 
     fn reply<T>(&self, result: Result<tonic::Response<T>, tonic::Status>) -> Result<T, Error> {

@@ -97,6 +97,12 @@ impl Reservation {
         self.change(|bytes| bytes.floor = floor)
     }
 
+    /// Gives back all but what segments still take.
+    pub(super) fn release_floor(&self) {
+        // Lowering a charge cannot fail.
+        let _ = self.set_floor(0);
+    }
+
     /// Charges for one segment, until the result is dropped.
     pub(super) fn charge(self: &Arc<Self>, tier: Tier, bytes: u64) -> Result<Charge, Error> {
         self.change(|totals| *totals.of(tier) += bytes)?;
@@ -120,7 +126,7 @@ impl Reservation {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        let _ = self.set_floor(0);
+        self.release_floor();
     }
 }
 

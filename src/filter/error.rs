@@ -35,7 +35,7 @@ pub enum Error {
         /// What differs.
         problem: String,
     },
-    /// A merge overlapped another merge, a clear or an update, and changed nothing.
+    /// A merge overlapped another merge, a rebuild, a clear or an update, and changed nothing.
     #[error("another change to the filter overlapped this one")]
     Busy,
     /// A segment could not be sized or allocated.

@@ -90,7 +90,7 @@ impl Filter {
         }
         let segment =
             growth::next_segments(&live.plan, &live.claims(Room::claimed), generation.end)
-                .find_map(|sizing| Segment::allocate(sizing, &live.plan, &self.reservation).ok());
+                .find_map(|sizing| Segment::allocate(sizing, &live.plan, &live.reservation).ok());
         let Some(segment) = segment else {
             return false;
         };
@@ -157,7 +157,7 @@ impl Filter {
             Some(spare) => Ok(*spare),
             None => {
                 writer.free_retired();
-                Segment::allocate(live.plan.base(), &live.plan, &self.reservation)
+                Segment::allocate(live.plan.base(), &live.plan, &live.reservation)
             }
         }
     }

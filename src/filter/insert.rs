@@ -98,13 +98,14 @@ impl Live {
         let Some(generation) = self.generation(time, now) else {
             return Progress::Done;
         };
-        match hashes
-            .chunks(CHUNK_KEYS)
-            .position(|chunk| !self.insert_chunk(chunk, generation, overfill))
-        {
-            Some(chunk) => Progress::NeedsRoom(chunk * CHUNK_KEYS),
-            None => Progress::Done,
+        let mut chunks = hashes.chunks(CHUNK_KEYS).enumerate().peekable();
+        while let Some((nth, chunk)) = chunks.next() {
+            let upcoming = chunks.peek().map_or(&[][..], |&(_, upcoming)| upcoming);
+            if !self.insert_chunk(chunk, upcoming, generation, overfill) {
+                return Progress::NeedsRoom(nth * CHUNK_KEYS);
+            }
         }
+        Progress::Done
     }
 
     /// The generation of a resolved time, unless there is no need to insert at that time.
@@ -138,7 +139,13 @@ impl Live {
     }
 
     /// Returns whether every key found a place. Repeating a chunk is harmless.
-    fn insert_chunk(&self, chunk: &[KeyHash], generation: Generation, overfill: bool) -> bool {
+    fn insert_chunk(
+        &self,
+        chunk: &[KeyHash],
+        upcoming: &[KeyHash],
+        generation: Generation,
+        overfill: bool,
+    ) -> bool {
         // Only a match in the key's own generation lets it be skipped, since those bits stay as
         // long as its own would. After a match in an older one it still has to be renewed.
         let mut present = [false; CHUNK_KEYS];
@@ -150,8 +157,9 @@ impl Live {
             count += usize::from(!present);
         }
 
-        let homeless =
-            self.own(generation).rfold(&missing[..count], |rest, segment| segment.admit(rest));
+        let homeless = self
+            .own(generation)
+            .rfold(&missing[..count], |rest, segment| segment.admit(rest, upcoming));
         if homeless.is_empty() {
             return true;
         }

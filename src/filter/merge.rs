@@ -17,7 +17,7 @@ impl Filter {
     /// add up. An intersection needs filters of one segment each and of one shape. If this filter
     /// is empty and there are several sources, it receives the intersection of those alone.
     pub fn merge(&self, op: MergeOp, sources: &[&Self], now: Now) -> Result<(), Error> {
-        self.prepare_merge(op, sources, now)?.commit()
+        self.prepare_merge(op, sources, now)?.commit(now)
     }
 
     /// Builds the result of [`Filter::merge`] without swapping it in.
@@ -53,7 +53,7 @@ impl Filter {
                 check_single_segments(&old.slots, &lists(sources))?;
             }
             for Slot { generation, segment } in &old.slots {
-                let successor = Segment::allocate(segment.sizing, &old.plan, &self.reservation)?;
+                let successor = Segment::allocate(segment.sizing, &old.plan, &old.reservation)?;
                 // Or inserts would be granted the room that the old keys are about to take.
                 successor.raise_count(if op == MergeOp::Union { segment.room.keys() } else { 0 });
                 new.add(*generation, successor);
@@ -157,8 +157,9 @@ impl Filter {
 
     /// Adds a copy of another filter's segment, combined with `others`.
     fn append(&self, original: &Slot, op: MergeOp, others: &[&Bits]) -> Result<(), Error> {
+        let live = self.live.get();
         let mut segment =
-            Segment::allocate(original.segment.sizing, &self.live.get().plan, &self.reservation)?;
+            Segment::allocate(original.segment.sizing, &live.plan, &live.reservation)?;
         segment.bits.combine(MergeOp::Union, &original.segment.bits);
         others.iter().for_each(|other| segment.bits.combine(op, other));
         segment.raise_count(if others.is_empty() {

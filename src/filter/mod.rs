@@ -25,15 +25,19 @@
 #![forbid(unsafe_code)]
 
 mod budget;
+mod bulk;
 mod error;
 mod expand;
 mod file;
 pub(crate) mod format;
 mod growth;
+mod history;
 mod insert;
+mod measured;
 mod merge;
 mod plan;
 mod published;
+mod rebuild;
 mod replacement;
 mod room;
 mod segment;
@@ -61,18 +65,26 @@ pub use budget::MemoryBudget;
 pub use error::Error;
 pub use format::ReadError;
 pub use insert::Inserted;
+pub use measured::MeasuredRate;
 pub use plan::{Plan, Projection};
 pub use spec::Spec;
 pub use stats::{SegmentStats, Stats};
 pub use window::Now;
 
+pub(crate) use bulk::{Group, Grouped, check_times};
 pub(crate) use file::{Header, Image, Origin};
+pub(crate) use history::LastRebuild;
 pub(crate) use insert::Progress;
+pub(crate) use plan::HEADROOM_DEFAULT;
+pub(crate) use rebuild::SourceCheck;
+pub(crate) use replacement::Replacement;
+pub(crate) use spec::show as show_duration;
 pub(crate) use upkeep::wait_for_readers;
-pub(crate) use window::{MILLIS_MAX, Millis, resolve_event_time, unix_millis};
+pub(crate) use window::{MILLIS_MAX, Millis, millis, resolve_event_time, system_time, unix_millis};
 
 use crate::bloom::{Bits, Key, KeyHasher, mark_present};
 use budget::Reservation;
+use history::History;
 use published::Published;
 use segment::Segment;
 use upkeep::{Counters, Writer};
@@ -90,14 +102,15 @@ pub struct Filter {
     /// The last request for room was refused, so inserts overfill without asking again until
     /// something changes. Only a hint: `Relaxed`.
     saturated: AtomicBool,
-    reservation: Arc<Reservation>,
     counters: Counters,
+    pub(crate) history: History,
 }
 
 /// Everything that a lookup or an insert needs, immutable once published.
 #[derive(Clone)]
 struct Live {
     plan: Arc<Plan>,
+    reservation: Arc<Reservation>,
     /// Oldest generation first.
     slots: Vec<Slot>,
     /// A replacement in the making, which gets every insert too.
@@ -141,6 +154,10 @@ impl Filter {
         now: Now,
     ) -> Result<Self, Error> {
         let plan = Plan::new(&spec.clone().with_seed(spec.seed.unwrap_or_else(random_u64)))?;
+        Self::reserve(plan, budget, now)
+    }
+
+    fn reserve(plan: Plan, budget: &MemoryBudget, now: Now) -> Result<Self, Error> {
         let reservation = Reservation::new(budget, plan.reserved_bytes())?;
         Ok(Self::assemble(Arc::new(plan), reservation, now))
     }
@@ -148,9 +165,15 @@ impl Filter {
     fn assemble(plan: Arc<Plan>, reservation: Arc<Reservation>, now: Now) -> Self {
         Self {
             hasher: KeyHasher::new(plan.spec().seed.unwrap_or(0)),
-            reservation,
+            history: History::default(),
             counters: Counters::new(&plan, now),
-            live: Published::new(Live { plan, slots: Vec::new(), successor: None, ended: false }),
+            live: Published::new(Live {
+                plan,
+                reservation,
+                slots: Vec::new(),
+                successor: None,
+                ended: false,
+            }),
             writer: Mutex::default(),
             saturated: AtomicBool::new(false),
         }

@@ -11,8 +11,8 @@ use crate::limits::{BLOCKS_MAX, SEGMENTS_MAX};
 const BASE_KEYS_MIN: u64 = 32;
 /// From about 10,000 keys on, luck matters less than the 2% that `no_grow` leaves.
 const NO_GROW_MARGIN_KEYS_MAX: u64 = 128;
-/// A rebuild sizes its result for this much more than the filter holds.
-const REBUILD_HEADROOM: f64 = 1.2;
+/// A rebuild sizes its result for this share more than the filter holds.
+pub(crate) const HEADROOM_DEFAULT: f64 = 0.2;
 
 /// The chance that an absent key has the same 64-bit hash as one of `keys` others.
 pub(super) fn collision_rate(keys: u64) -> f64 {
@@ -23,6 +23,8 @@ pub(super) fn collision_rate(keys: u64) -> f64 {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
     spec: Spec,
+    /// The keys that it is sized for: the spec's capacity, or more after a rebuild.
+    capacity: u64,
     base: Sizing,
 }
 
@@ -75,7 +77,23 @@ impl Plan {
             );
             Error::invalid("capacity", problem)
         })?;
-        Ok(Self { spec, base: Sizing { capacity, ..base } })
+        Ok(Self { capacity: spec.capacity, spec, base: Sizing { capacity, ..base } })
+    }
+
+    /// A plan for `keys`, if that is more than the spec's capacity and within the limits. The
+    /// spec stays as it is, so that creating the filter again still matches it.
+    pub(super) fn sized(spec: &Spec, keys: u64) -> Result<Self, Error> {
+        let plan = Self::new(spec)?;
+        let larger =
+            (keys > spec.capacity).then(|| Self::new(&Spec { capacity: keys, ..spec.clone() }));
+        Ok(match larger {
+            Some(Ok(larger)) => Self { spec: plan.spec, ..larger },
+            _ => plan,
+        })
+    }
+
+    pub(super) fn capacity(&self) -> u64 {
+        self.capacity
     }
 
     /// The spec, with its rotation period filled in.
@@ -124,7 +142,8 @@ impl Plan {
 
     /// The peak while a full filter is rebuilt: itself, and a second copy with 20% headroom.
     pub fn rebuild_peak_bytes(&self) -> u64 {
-        self.reserved_bytes() + (self.reserved_bytes() as f64 * REBUILD_HEADROOM).ceil() as u64
+        let second_copy = self.reserved_bytes() as f64 * (1.0 + HEADROOM_DEFAULT);
+        self.reserved_bytes() + second_copy.ceil() as u64
     }
 
     /// The filter under even traffic of `multiple` times its capacity, with memory to spare.

@@ -5,8 +5,10 @@
 
 use std::sync::Arc;
 
+use super::history::Memo;
+use super::upkeep::{Counters, Writer};
 use super::window::Now;
-use super::{Error, Filter, Live};
+use super::{Error, Filter, Image, Live, Origin};
 
 pub(crate) struct Replacement<'a> {
     old: &'a Filter,
@@ -14,12 +16,42 @@ pub(crate) struct Replacement<'a> {
 }
 
 impl Filter {
-    /// Begins a replacement, whose first segments `prepare` adds while the old list cannot change.
-    /// Whatever is copied from the old bits afterwards has every insert that the new ones missed.
+    /// Begins a replacement under the same plan, whose first segments `prepare` adds while the old
+    /// list cannot change. Whatever is copied from the old bits afterwards has every insert that
+    /// the new ones missed.
     pub(super) fn begin_replacement(
         &self,
         now: Now,
         prepare: impl FnOnce(&Live, &mut Live) -> Result<(), Error>,
+    ) -> Result<Replacement<'_>, Error> {
+        self.begin(now, |old| {
+            let new = Self::assemble(Arc::clone(&old.plan), Arc::clone(&old.reservation), now);
+            new.history.restore(self.history.memo());
+            new.edit(|live| prepare(old, live))?;
+            Ok(new)
+        })
+    }
+
+    /// Begins a replacement by `new`, which has this filter's seed and which no one else has.
+    pub(crate) fn begin_rebuild(&self, new: Self, now: Now) -> Result<Replacement<'_>, Error> {
+        self.begin(now, |_| Ok(new))
+    }
+
+    /// Swaps `new` in at once, and ends any replacement that is under way.
+    pub(crate) fn supersede(&self, new: Self, now: Now) -> Result<(), Error> {
+        let (new, mut writer) = (Arc::new(new), self.writer.lock());
+        if let Some(other) = self.live.read(|live| live.successor.clone()) {
+            self.discard(&mut writer, &other);
+        }
+        self.edit(|live| live.successor = Some(Arc::clone(&new)));
+        drop(writer);
+        Replacement { old: self, new }.commit(now)
+    }
+
+    fn begin(
+        &self,
+        now: Now,
+        make: impl FnOnce(&Live) -> Result<Self, Error>,
     ) -> Result<Replacement<'_>, Error> {
         let mut writer = self.writer.lock();
         self.expire(&mut writer, now);
@@ -28,11 +60,68 @@ impl Filter {
         if old.successor.is_some() {
             return Err(Error::Busy);
         }
-        let new =
-            Arc::new(Self::assemble(Arc::clone(&old.plan), Arc::clone(&self.reservation), now));
-        new.edit(|live| prepare(&old, live))?;
+        let new = Arc::new(make(&old)?);
         self.edit(|live| live.successor = Some(Arc::clone(&new)));
         Ok(Replacement { old: self, new })
+    }
+
+    /// Ends the replacement that is under way, if any, and frees its memory without waiting for
+    /// its owner.
+    pub(crate) fn end_replacement(&self) {
+        let mut writer = self.writer.lock();
+        if let Some(new) = self.live.read(|live| live.successor.clone()) {
+            self.discard(&mut writer, &new);
+        }
+    }
+
+    /// Swaps `new` in, if it is still the replacement under way.
+    pub(crate) fn commit_replacement(&self, new: &Arc<Self>, now: Now) -> Result<(), Error> {
+        let mut writer = self.writer.lock();
+        if !self.is_replaced_by(new) {
+            return Err(Error::Busy);
+        }
+        // An insert that opened a segment in the new filter between the copy of its list and the
+        // swap would see no swap, and be lost.
+        let _frozen = new.writer.lock();
+        let next = new.live.get();
+        let previous = self.edit(|live| std::mem::replace(live, Live::clone(&next)));
+        if !Arc::ptr_eq(&previous.reservation, &next.reservation) {
+            previous.reservation.release_floor();
+            writer.spare = None;
+            self.counters.follow(&Counters::new(&next.plan, now));
+        }
+        writer.retire(previous.slots);
+        self.history.set_sample(new.history.sample());
+        self.history.set_last_rebuild(new.history.last_rebuild());
+        self.history.set_built(new.history.is_built());
+        Ok(())
+    }
+
+    fn is_replaced_by(&self, new: &Arc<Self>) -> bool {
+        self.live.read(|live| live.successor.as_ref().is_some_and(|next| Arc::ptr_eq(next, new)))
+    }
+
+    /// Lets go of whatever a replacement has that this filter does not.
+    fn discard(&self, writer: &mut Writer, new: &Arc<Self>) {
+        if self.is_replaced_by(new) {
+            self.edit(|live| live.successor = None);
+        }
+        // Inserts may still hold the new filter. Emptying it lets the memory be freed here.
+        let mut frozen = new.writer.lock();
+        let (mut unused, reservation) = new.edit(|live| {
+            live.ended = true;
+            (std::mem::take(&mut live.slots), Arc::clone(&live.reservation))
+        });
+        let live = self.live.get();
+        unused.retain(|slot| {
+            !live.slots.iter().any(|kept| Arc::ptr_eq(&kept.segment, &slot.segment))
+        });
+        if !Arc::ptr_eq(&reservation, &live.reservation) {
+            reservation.release_floor();
+        }
+        writer.retire(unused);
+        writer.take_retired_from(&mut frozen);
+        writer.free_retired();
     }
 }
 
@@ -42,47 +131,30 @@ impl Replacement<'_> {
         &self.new
     }
 
-    /// Swaps the new bits in, unless a clear or an update has ended the replacement.
-    pub(crate) fn commit(self) -> Result<(), Error> {
-        let mut writer = self.old.writer.lock();
-        if !self.is_running() {
-            return Err(Error::Busy);
-        }
-        // An insert that opened a segment in the new filter between the copy of its list and the
-        // swap would see no swap, and be lost.
-        let _frozen = self.new.writer.lock();
-        let slots = self.new.live.read(|live| live.slots.clone());
-        writer.retire(self.old.edit(|live| {
-            live.successor = None;
-            std::mem::replace(&mut live.slots, slots)
-        }));
-        Ok(())
+    /// The filter as it will be after the swap.
+    pub(crate) fn image(&self, origin: Origin, now: Now) -> Image {
+        let memo = Memo { arrivals: self.old.history.arrivals(), ..self.new.history.memo() };
+        self.new.image_with(memo, origin, now)
     }
 
-    fn is_running(&self) -> bool {
-        self.old
-            .live
-            .read(|live| live.successor.as_ref().is_some_and(|new| Arc::ptr_eq(new, &self.new)))
+    /// Swaps the new bits in, unless something has ended the replacement.
+    pub(crate) fn commit(self, now: Now) -> Result<(), Error> {
+        self.old.commit_replacement(&self.new, now)
+    }
+
+    /// Whether nothing has ended it.
+    pub(crate) fn is_live(&self) -> bool {
+        self.old.is_replaced_by(&self.new)
+    }
+
+    /// The new filter, for another thread to swap in while this lives.
+    pub(crate) fn successor(&self) -> Arc<Filter> {
+        Arc::clone(&self.new)
     }
 }
 
 impl Drop for Replacement<'_> {
     fn drop(&mut self) {
-        let mut writer = self.old.writer.lock();
-        if self.is_running() {
-            self.old.edit(|live| live.successor = None);
-        }
-        // Inserts may still hold the new filter. Emptying it lets the memory be freed here.
-        let _frozen = self.new.writer.lock();
-        let mut unused = self.new.edit(|live| {
-            live.ended = true;
-            std::mem::take(&mut live.slots)
-        });
-        let live = self.old.live.get();
-        unused.retain(|slot| {
-            !live.slots.iter().any(|kept| Arc::ptr_eq(&kept.segment, &slot.segment))
-        });
-        writer.retire(unused);
-        writer.free_retired();
+        self.old.discard(&mut self.old.writer.lock(), &self.new);
     }
 }

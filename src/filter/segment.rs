@@ -61,8 +61,13 @@ impl Segment {
         self.bits.count_ones(self.room.shards())
     }
 
-    /// Inserts as many hashes as there is room for, and returns the rest.
-    pub(super) fn admit<'a>(&self, mut hashes: &'a [KeyHash]) -> &'a [KeyHash] {
+    /// Inserts as many hashes as there is room for, and returns the rest. Meanwhile it prefetches
+    /// for the `upcoming` ones.
+    pub(super) fn admit<'a>(
+        &self,
+        mut hashes: &'a [KeyHash],
+        upcoming: &[KeyHash],
+    ) -> &'a [KeyHash] {
         let writer = writer_number();
         while !hashes.is_empty() {
             let taken = self.room.take(writer, hashes.len());
@@ -70,7 +75,7 @@ impl Segment {
                 break;
             }
             let (admitted, rest) = hashes.split_at(taken);
-            self.room.give_back(writer, taken - self.bits.insert_all(admitted));
+            self.room.give_back(writer, taken - self.bits.insert_all(admitted, upcoming));
             hashes = rest;
         }
         hashes
@@ -78,7 +83,7 @@ impl Segment {
 
     /// Inserts the hashes without room for them, at the cost of the rate.
     pub(super) fn overfill(&self, hashes: &[KeyHash]) {
-        self.room.overfill(self.bits.insert_all(hashes) as u64);
+        self.room.overfill(self.bits.insert_all(hashes, &[]) as u64);
     }
 
     /// How full the segment is, or may become on the room that it has; 1 is its capacity.

@@ -168,7 +168,7 @@ fn check_duration(field: &'static str, value: Duration, most: Duration) -> Resul
 }
 
 /// A duration in the largest unit that divides it, as people type it.
-pub(super) fn show(duration: Duration) -> String {
+pub(crate) fn show(duration: Duration) -> String {
     let seconds = duration.as_secs();
     let units = [(86_400, "d"), (3_600, "h"), (60, "m")];
     let whole = |&(unit, _): &(u64, _)| seconds >= unit && seconds.is_multiple_of(unit);

@@ -8,6 +8,10 @@ use super::growth::with_uncounted;
 use super::plan::{collision_rate, either};
 use super::window::{Window, system_time};
 use super::{Filter, Now, Slot};
+use crate::bloom::SAMPLE_BLOCKS;
+
+/// The arithmetic for one segment takes about as long as reading this many cache lines.
+const SEGMENT_LINES: u64 = 64;
 
 /// The state of a whole filter.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -21,6 +25,9 @@ pub struct Stats {
     pub fill: f64,
     /// Its keys, each counted once per generation that holds it.
     pub estimated_keys: u64,
+    /// What `estimated_keys` can reach before the filter grows or overfills: its capacity, plus
+    /// one generation's share, plus any room that a rebuild has added.
+    pub provisioned_keys: u64,
     /// The chance that an absent key answers "maybe". It errs high where generations hold
     /// many of the same keys.
     pub estimated_false_positive_rate: f64,
@@ -75,9 +82,10 @@ impl Filter {
         let rates = segments.iter().map(|segment| segment.estimated_false_positive_rate);
         Stats {
             memory_bytes,
-            reserved_bytes: self.reservation.charged_bytes(),
+            reserved_bytes: live.reservation.charged_bytes(),
             fill: if memory_bytes == 0 { 0.0 } else { set_bytes / memory_bytes as f64 },
             estimated_keys,
+            provisioned_keys: live.plan.provided_keys(),
             estimated_false_positive_rate: rates.fold(collision_rate(estimated_keys), either),
             next_rotation: window
                 .and_then(|window| system_time(window.generation(now.wall, now).end)),
@@ -92,10 +100,24 @@ impl Filter {
     pub(crate) fn memory_bytes(&self) -> u64 {
         self.live.read(|live| live.bits().map(|bits| bits.shape().bytes()).sum())
     }
+
+    /// The same for [`Stats::segment_count`].
+    pub(crate) fn segment_count(&self) -> usize {
+        self.live.read(|live| live.slots.len())
+    }
+}
+
+impl Stats {
+    /// The work that these took, in cache lines.
+    pub(crate) fn lines_read(&self) -> u64 {
+        let lines = self.segments.iter().map(|segment| segment.memory_bytes / 64);
+        SEGMENT_LINES
+            + lines.map(|lines| SEGMENT_LINES + lines.min(SAMPLE_BLOCKS as u64)).sum::<u64>()
+    }
 }
 
 impl Slot {
-    fn stats(&self, window: Option<Window>, now: Now) -> SegmentStats {
+    pub(super) fn stats(&self, window: Option<Window>, now: Now) -> SegmentStats {
         let (bits, sizing) = (&self.segment.bits, self.segment.sizing);
         let (fill, counted) = (bits.fill(), self.segment.room.keys());
         // The count misses keys that matched by chance. Past capacity those are too many to

@@ -32,6 +32,10 @@ impl Writer {
     pub(super) fn retire(&mut self, slots: Vec<Slot>) {
         self.retired.extend(slots.into_iter().map(|slot| slot.segment));
     }
+
+    pub(super) fn take_retired_from(&mut self, other: &mut Self) {
+        self.retired.append(&mut other.retired);
+    }
 }
 
 /// For statistics only, so all `Relaxed`.
@@ -45,6 +49,11 @@ impl Counters {
     pub(super) fn new(plan: &Plan, now: Now) -> Self {
         let end = plan.window().map_or(0, |window| window.generation(now.wall, now).end);
         Self { rotations: 0.into(), growths: 0.into(), generation_end: end.into() }
+    }
+
+    /// Counts rotations from where `other` does, after the period has changed.
+    pub(super) fn follow(&self, other: &Self) {
+        self.generation_end.store(other.generation_end.load(Relaxed), Relaxed);
     }
 }
 
@@ -67,10 +76,10 @@ impl Filter {
 
         let live = self.live.get();
         if writer.spare.is_none() && live.wants_spare(now) {
-            let (plan, reservation) = (Arc::clone(&live.plan), &self.reservation);
+            let (plan, reservation) = (Arc::clone(&live.plan), Arc::clone(&live.reservation));
             drop((live, writer));
             // If this fails, the insert that needs the segment tries again and deals with it.
-            let spare = Segment::allocate(plan.base(), &plan, reservation);
+            let spare = Segment::allocate(plan.base(), &plan, &reservation);
             self.writer.lock().spare = spare.ok().map(Box::new);
         }
     }
@@ -78,10 +87,13 @@ impl Filter {
     /// Forgets every key, at one moment. Lookups go on throughout.
     pub fn clear(&self, now: Now) {
         let mut writer = self.writer.lock();
+        // First, so that it tells of every insert that survives the clear.
+        self.history.clear();
         writer.retire(self.edit(|live| {
             live.successor = None;
             std::mem::take(&mut live.slots)
         }));
+        self.history.set_built(true);
         // Where the budget has nothing to spare, the old memory must go first. If this fails all
         // the same, the next insert tries again and reports it.
         wait_for_readers(|| {
@@ -99,14 +111,15 @@ impl Filter {
 
     /// Does all of [`Filter::update`] that can fail. Only one update may be prepared at a time.
     pub(crate) fn prepare_update(&self, spec: &Spec) -> Result<PreparedUpdate<'_>, Error> {
-        let old = self.live.read(|live| Arc::clone(&live.plan));
+        let (old, reservation) =
+            self.live.read(|live| (Arc::clone(&live.plan), Arc::clone(&live.reservation)));
         let mut spec = spec.clone();
         spec.seed = spec.seed.or(old.spec().seed);
         spec.rotate_every =
             spec.rotate_every.or(old.spec().rotate_every.filter(|_| spec.retention.is_some()));
         check_changeable(old.spec(), &spec)?;
-        let plan = Plan::new(&spec)?;
-        self.reservation.set_floor(plan.reserved_bytes().max(old.reserved_bytes()))?;
+        let plan = Plan::sized(&spec, old.capacity())?;
+        reservation.set_floor(plan.reserved_bytes().max(old.reserved_bytes()))?;
         Ok(PreparedUpdate { filter: self, plan })
     }
 
@@ -120,6 +133,7 @@ impl Filter {
         }
         let expired = |slot: &Slot| window.has_expired(slot.generation, now);
         if self.live.read(|live| live.slots.iter().any(expired)) {
+            self.history.drop_sampled(|key| window.has_passed(key.event_time, now));
             writer.retire(
                 self.edit(|live| live.slots.extract_if(.., |slot| expired(slot)).collect()),
             );
@@ -161,8 +175,8 @@ impl PreparedUpdate<'_> {
 impl Drop for PreparedUpdate<'_> {
     fn drop(&mut self) {
         // Whichever plan is live, its floor is no higher than the present one.
-        let floor = self.filter.live.read(|live| live.plan.reserved_bytes());
-        let _ = self.filter.reservation.set_floor(floor);
+        let _ =
+            self.filter.live.read(|live| live.reservation.set_floor(live.plan.reserved_bytes()));
     }
 }
 

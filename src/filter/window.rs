@@ -5,6 +5,7 @@
 //! So each question is put to the wall clock and to a steady one, and the answer that keeps a key
 //! longer wins.
 
+use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::spec::show;
@@ -18,7 +19,7 @@ pub(crate) type Millis = i64;
 pub(crate) const MILLIS_MAX: Millis = 1 << 60;
 const SKEW: Millis = CLOCK_SKEW_MAX.as_millis() as Millis;
 
-fn millis(duration: Duration) -> Millis {
+pub(crate) fn millis(duration: Duration) -> Millis {
     duration.as_millis().min(MILLIS_MAX as u128) as Millis
 }
 
@@ -27,7 +28,7 @@ pub(crate) fn unix_millis(time: SystemTime) -> Millis {
 }
 
 /// The moment as a `SystemTime`, unless the platform cannot hold it.
-pub(super) fn system_time(moment: Millis) -> Option<SystemTime> {
+pub(crate) fn system_time(moment: Millis) -> Option<SystemTime> {
     UNIX_EPOCH.checked_add(Duration::from_millis(moment.try_into().ok()?))
 }
 
@@ -51,6 +52,11 @@ impl Now {
         Self { wall: self.wall - forward, ..self }
     }
 
+    /// By the later of the two clocks: a wall clock that has gone back may come forward again.
+    pub(crate) fn latest(self) -> Millis {
+        self.wall.max(self.steady)
+    }
+
     /// How far the wall clock has jumped in all; negative is backwards.
     pub(crate) fn jump(self) -> Millis {
         self.wall - self.steady
@@ -62,20 +68,33 @@ pub(crate) fn resolve_event_time(
     event_time: Option<SystemTime>,
     now: Now,
 ) -> Result<Millis, Error> {
-    let Some(time) = event_time.map(unix_millis) else {
-        return Ok(now.wall);
-    };
-    let ahead = time - now.wall.max(now.steady);
+    resolve_millis(event_time.map(unix_millis), now)
+}
+
+/// [`resolve_event_time`], for any number at all.
+#[inline]
+pub(super) fn resolve_millis(event_time: Option<Millis>, now: Now) -> Result<Millis, Error> {
+    let latest = now.latest() + SKEW;
+    match event_time {
+        None => Ok(now.wall),
+        // The event keeps the lesser of the ages that the two clocks give it.
+        Some(time) if (millis(EVENT_TIME_MIN)..=latest).contains(&time) => {
+            Ok((time + now.jump().max(0)).min(now.wall + SKEW))
+        }
+        Some(time) => Err(untimely(time, latest - SKEW)),
+    }
+}
+
+#[cold]
+fn untimely(time: Millis, clock: Millis) -> Error {
     let problem = if time < millis(EVENT_TIME_MIN) {
         "before the year 2000, which is the limit".to_owned()
-    } else if ahead > SKEW {
-        format!("{}s ahead of the clock; the limit is {}", ahead / 1000, show(CLOCK_SKEW_MAX))
     } else {
-        // The event keeps the lesser of the ages that the two clocks give it.
-        return Ok((time + now.jump().max(0)).min(now.wall + SKEW));
+        let ahead = time.saturating_sub(clock) / 1000;
+        format!("{ahead}s ahead of the clock; the limit is {}", show(CLOCK_SKEW_MAX))
     };
     let problem = format!("is {} in Unix seconds, {problem}: check its unit", time / 1000);
-    Err(Error::invalid("event_time", problem))
+    Error::invalid("event_time", problem)
 }
 
 /// A span of event time, known by when it ends on each clock.
@@ -125,7 +144,13 @@ impl Window {
 
     /// The generation of a resolved event time. Generations start at multiples of the period.
     pub(super) fn generation(self, time: Millis, now: Now) -> Generation {
-        self.generation_ending((time.div_euclid(self.period) + 1) * self.period, 0, now)
+        self.generation_ending(self.span(time).end, 0, now)
+    }
+
+    /// The times that are of one generation with this one.
+    pub(super) fn span(self, time: Millis) -> Range<Millis> {
+        let start = time.div_euclid(self.period) * self.period;
+        start..start + self.period
     }
 
     /// The generation that ends at `end`, and `delay` later on the steady clock.

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::generated as wire;
-use crate::filter::{Error, SegmentStats, Spec, Stats};
+use crate::filter::{Error, MeasuredRate, SegmentStats, Spec, Stats};
 
 const NANOS: std::ops::Range<i32> = 0..1_000_000_000;
 
@@ -81,6 +81,7 @@ impl From<Stats> for wire::FilterStats {
             reserved_bytes: stats.reserved_bytes,
             fill: stats.fill,
             estimated_keys: stats.estimated_keys,
+            provisioned_keys: stats.provisioned_keys,
             estimated_false_positive_rate: stats.estimated_false_positive_rate,
             next_rotation: stats.next_rotation.map(Into::into),
             rotations: stats.rotations,
@@ -102,10 +103,23 @@ impl wire::FilterStats {
             reserved_bytes: self.reserved_bytes,
             fill: self.fill,
             estimated_keys: self.estimated_keys,
+            provisioned_keys: self.provisioned_keys,
             estimated_false_positive_rate: self.estimated_false_positive_rate,
             rotations: self.rotations,
             growths: self.growths,
         })
+    }
+}
+
+impl From<MeasuredRate> for wire::MeasuredRate {
+    fn from(MeasuredRate { keys, false_positives }: MeasuredRate) -> Self {
+        Self { keys, false_positives }
+    }
+}
+
+impl wire::MeasuredRate {
+    pub(crate) fn into_rate(self) -> MeasuredRate {
+        MeasuredRate { keys: self.keys, false_positives: self.false_positives }
     }
 }
 

@@ -2,15 +2,25 @@
 
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "server")]
+mod batch;
 mod codec;
 mod convert;
+mod rebuild;
+mod rows;
+pub(crate) mod spread;
 
-#[allow(unreachable_pub, clippy::all, rustdoc::all)]
+// The generated server of `FilterService` is for the benchmarks, as what a stock one costs.
+#[allow(dead_code, unreachable_pub, clippy::all, rustdoc::all)]
 mod generated {
     tonic::include_proto!("bloomgate.v1");
 }
 
-pub(crate) use codec::Codec;
+#[cfg(all(fuzzing, feature = "server"))]
+pub use batch::assert_decodes_as_prost;
+#[cfg(feature = "server")]
+pub(crate) use batch::{BatchRequest, Call, Keys, put_answers};
+pub(crate) use codec::{Codec, Decoder, Received, Undecodable};
 pub(crate) use convert::{duration_from_wire, duration_to_wire, time_from_wire};
 pub(crate) use generated::*;
 

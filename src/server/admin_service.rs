@@ -1,21 +1,25 @@
 //! `bloomgate.v1.AdminService`.
 
+use std::iter::successors;
 use std::sync::Arc;
 
 use tonic::codegen::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{App, transfer};
+use super::monitoring::describe;
+use super::security::Caller;
+use super::{App, cluster, rebuild, transfer};
 use crate::filter::{self, MergeOp};
 use crate::limits::PAGE_SIZE_MAX;
 use crate::proto::admin_service_server::AdminService;
 use crate::proto::{
-    self, ClearFilterRequest, ClearFilterResponse, CreateFilterRequest, CreateFilterResponse,
-    DropFilterRequest, DropFilterResponse, ExportFilterRequest, ExportFilterResponse, FilterInfo,
-    FilterState, GetFilterRequest, GetFilterResponse, ListFiltersRequest, ListFiltersResponse,
-    MergeFiltersRequest, MergeFiltersResponse, RestoreFilterRequest, RestoreFilterResponse,
-    TakeSnapshotRequest, TakeSnapshotResponse, UpdateFilterRequest, UpdateFilterResponse,
-    duration_from_wire,
+    self, CancelRebuildRequest, CancelRebuildResponse, ClearFilterRequest, ClearFilterResponse,
+    CreateFilterRequest, CreateFilterResponse, DropFilterRequest, DropFilterResponse,
+    ExportFilterRequest, ExportFilterResponse, GetFilterRequest, GetFilterResponse,
+    GetTopologyRequest, GetTopologyResponse, ListFiltersRequest, ListFiltersResponse,
+    MergeFiltersRequest, MergeFiltersResponse, RebuildFilterRequest, RebuildFilterResponse,
+    RestoreFilterRequest, RestoreFilterResponse, TakeSnapshotRequest, TakeSnapshotResponse,
+    UpdateFilterRequest, UpdateFilterResponse, duration_from_wire,
 };
 use crate::store::{Changes, Checkpoint, Entry, Error, Store, check_name};
 
@@ -48,6 +52,7 @@ impl AdminService for Admin {
         &self,
         request: Request<CreateFilterRequest>,
     ) -> Reply<CreateFilterResponse> {
+        caller(&request)?.may_use(&request.get_ref().name)?;
         self.run(request, |store, CreateFilterRequest { name, spec }| {
             let missing =
                 || filter::Error::invalid("spec", "is missing; it must give at least a capacity");
@@ -58,6 +63,8 @@ impl AdminService for Admin {
     }
 
     async fn get_filter(&self, request: Request<GetFilterRequest>) -> Reply<GetFilterResponse> {
+        caller(&request)?.may_use(&request.get_ref().name)?;
+        self.0.store()?.catch_up().await?;
         self.run(request, |store, GetFilterRequest { name }| {
             Ok(GetFilterResponse {
                 filter: Some(describe(store, &name, &store.catalog().entry(&name)?)),
@@ -70,13 +77,16 @@ impl AdminService for Admin {
         &self,
         request: Request<ListFiltersRequest>,
     ) -> Reply<ListFiltersResponse> {
-        self.run(request, list).await
+        let caller = caller(&request)?;
+        self.0.store()?.catch_up().await?;
+        self.run(request, move |store, request| list(store, &caller, request)).await
     }
 
     async fn update_filter(
         &self,
         request: Request<UpdateFilterRequest>,
     ) -> Reply<UpdateFilterResponse> {
+        caller(&request)?.may_use(&request.get_ref().name)?;
         self.run(request, |store, UpdateFilterRequest { name, retention, no_grow, shards }| {
             let changes =
                 Changes { retention: duration_from_wire("retention", retention)?, no_grow, shards };
@@ -91,6 +101,7 @@ impl AdminService for Admin {
         &self,
         request: Request<ClearFilterRequest>,
     ) -> Reply<ClearFilterResponse> {
+        caller(&request)?.may_use(&request.get_ref().name)?;
         self.run(request, |store, ClearFilterRequest { name }| {
             Ok(ClearFilterResponse { filter: Some(describe(store, &name, &store.clear(&name)?)) })
         })
@@ -98,8 +109,29 @@ impl AdminService for Admin {
     }
 
     async fn drop_filter(&self, request: Request<DropFilterRequest>) -> Reply<DropFilterResponse> {
+        caller(&request)?.may_use(&request.get_ref().name)?;
         self.run(request, |store, DropFilterRequest { name }| {
             store.drop_filter(&name).map(|()| DropFilterResponse {})
+        })
+        .await
+    }
+
+    type RebuildFilterStream = BoxStream<RebuildFilterResponse>;
+
+    async fn rebuild_filter(
+        &self,
+        request: Request<Streaming<RebuildFilterRequest>>,
+    ) -> Reply<Self::RebuildFilterStream> {
+        rebuild::rebuild(&self.0, caller(&request)?, request.into_inner()).map(Response::new)
+    }
+
+    async fn cancel_rebuild(
+        &self,
+        request: Request<CancelRebuildRequest>,
+    ) -> Reply<CancelRebuildResponse> {
+        caller(&request)?.may_use(&request.get_ref().name)?;
+        self.run(request, |store, CancelRebuildRequest { name }| {
+            Ok(CancelRebuildResponse { cancelled: store.cancel_rebuild(&name)? })
         })
         .await
     }
@@ -110,6 +142,8 @@ impl AdminService for Admin {
         &self,
         request: Request<ExportFilterRequest>,
     ) -> Reply<Self::ExportFilterStream> {
+        caller(&request)?.may_use(&request.get_ref().name)?;
+        self.0.store()?.catch_up().await?;
         transfer::export(&self.0, &request.get_ref().name).map(Response::new)
     }
 
@@ -117,7 +151,7 @@ impl AdminService for Admin {
         &self,
         request: Request<Streaming<RestoreFilterRequest>>,
     ) -> Reply<RestoreFilterResponse> {
-        let filter = transfer::restore(&self.0, request.into_inner()).await?;
+        let filter = transfer::restore(&self.0, caller(&request)?, request.into_inner()).await?;
         Ok(Response::new(RestoreFilterResponse { filter: Some(filter) }))
     }
 
@@ -125,6 +159,12 @@ impl AdminService for Admin {
         &self,
         request: Request<MergeFiltersRequest>,
     ) -> Reply<MergeFiltersResponse> {
+        let (caller, merge) = (caller(&request)?, request.get_ref());
+        merge
+            .sources
+            .iter()
+            .chain([&merge.destination])
+            .try_for_each(|name| caller.may_use(name))?;
         self.run(request, |store, MergeFiltersRequest { destination, sources, op }| {
             let op = match proto::MergeOp::try_from(op) {
                 Ok(proto::MergeOp::Union) => MergeOp::Union,
@@ -145,6 +185,7 @@ impl AdminService for Admin {
         &self,
         request: Request<TakeSnapshotRequest>,
     ) -> Reply<TakeSnapshotResponse> {
+        caller(&request)?.may_use_all()?;
         self.run(request, |store, _| {
             let Checkpoint { filters_written, filters_unchanged, bytes_written } =
                 store.checkpoint()?;
@@ -152,20 +193,40 @@ impl AdminService for Admin {
         })
         .await
     }
+
+    async fn get_topology(&self, _: Request<GetTopologyRequest>) -> Reply<GetTopologyResponse> {
+        cluster::topology(&*self.0.store()?).map(Response::new)
+    }
+}
+
+pub(super) fn caller<T>(request: &Request<T>) -> Result<Caller, Status> {
+    request.extensions().get().cloned().ok_or_else(|| Status::internal("the call has no caller"))
+}
+
+pub(super) fn page_size(request: &ListFiltersRequest) -> usize {
+    match request.page_size {
+        0 => PAGE_SIZE_DEFAULT,
+        size => PAGE_SIZE_MAX.min(size as usize),
+    }
 }
 
 /// A page's token is the last name on it.
-fn list(store: &Store, request: ListFiltersRequest) -> Result<ListFiltersResponse, Error> {
+fn list(
+    store: &Store,
+    caller: &Caller,
+    request: ListFiltersRequest,
+) -> Result<ListFiltersResponse, Error> {
     if !request.page_token.is_empty() && check_name(&request.page_token).is_err() {
         return Err(
             filter::Error::invalid("page_token", "is not a token that a listing returned").into()
         );
     }
-    let size = match request.page_size {
-        0 => PAGE_SIZE_DEFAULT,
-        size => PAGE_SIZE_MAX.min(size as usize),
-    };
-    let page = store.catalog().page(&request.page_token, size + 1);
+    let size = page_size(&request);
+    let pages = successors(Some(store.catalog().page(&request.page_token, size + 1)), |page| {
+        page.last().map(|(last, _)| store.catalog().page(last, size + 1))
+    });
+    let page: Vec<_> =
+        pages.flatten().filter(|(name, _)| caller.sees(name)).take(size + 1).collect();
     let next_page_token =
         if page.len() > size { page[size - 1].0.to_string() } else { String::new() };
     let summary = |(name, entry): &(Arc<str>, Entry)| {
@@ -177,25 +238,6 @@ fn list(store: &Store, request: ListFiltersRequest) -> Result<ListFiltersRespons
         filters: page.iter().take(size).map(summary).collect(),
         next_page_token,
     })
-}
-
-pub(super) fn describe(store: &Store, name: &str, entry: &Entry) -> FilterInfo {
-    match entry {
-        Entry::Ready(named) => FilterInfo {
-            name: name.into(),
-            spec: Some((&named.filter.spec()).into()),
-            state: FilterState::Ready.into(),
-            unavailable_reason: String::new(),
-            stats: Some(named.filter.stats(store.now()).into()),
-        },
-        Entry::Unavailable(unavailable) => FilterInfo {
-            name: name.into(),
-            spec: unavailable.spec().map(Into::into),
-            state: FilterState::Unavailable.into(),
-            unavailable_reason: unavailable.reason.clone(),
-            stats: None,
-        },
-    }
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! What all parts of a running server share, and whether it is ready.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use arc_swap::ArcSwapOption;
 use tokio::sync::Semaphore;
@@ -9,9 +10,13 @@ use tonic::Status;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use super::Error;
-use super::metrics::Metrics;
-use crate::limits::{ADMIN_CALLS_MAX, STREAMS_MAX, TRANSFERS_MAX};
+use super::cluster::Peers;
+use super::ingest::IngestProgress;
+use super::monitoring::Metrics;
+use super::security::Security;
+use super::transport::Port;
+use super::{Config, Error};
+use crate::limits::{ADMIN_CALLS_MAX, TRANSFERS_MAX};
 use crate::proto::{admin_service_server, filter_service_server};
 use crate::store::Store;
 
@@ -23,24 +28,46 @@ pub(super) struct App {
     /// `None` while starting and once stopped.
     store: ArcSwapOption<Store>,
     pub(super) stopping: CancellationToken,
-    /// One permit per open stream.
-    pub(super) streams: Arc<Semaphore>,
+    pub(super) port: Port,
+    pub(super) security: Security,
     /// One permit per running administrative call.
     pub(super) admin_calls: Arc<Semaphore>,
-    /// One permit per export or restore.
+    /// One permit per export, restore or streamed rebuild.
     pub(super) transfers: Arc<Semaphore>,
+    /// One permit per transfer that is passed on to all partitions.
+    pub(super) relays: Arc<Semaphore>,
+    pub(super) peers: Peers,
+    pub(super) config: ConfigState,
+    pub(super) ingests: IngestProgress,
     pub(super) metrics: Metrics,
     pub(super) health: HealthReporter,
 }
 
+/// How far the server is from its config file. For metrics only: `Relaxed`.
+#[derive(Default)]
+pub(super) struct ConfigState {
+    pub(super) reload_failed: AtomicBool,
+    pub(super) unapplied_filters: AtomicUsize,
+}
+
 impl App {
+    #[cfg(test)]
     pub(super) async fn new() -> Result<Self, Error> {
+        Self::with(&Config::ephemeral()).await
+    }
+
+    pub(super) async fn with(config: &Config) -> Result<Self, Error> {
         let app = Self {
             store: ArcSwapOption::empty(),
             stopping: CancellationToken::new(),
-            streams: Arc::new(Semaphore::new(STREAMS_MAX)),
+            port: Port::new(config)?,
+            security: Security::load(config)?,
             admin_calls: Arc::new(Semaphore::new(ADMIN_CALLS_MAX)),
             transfers: Arc::new(Semaphore::new(TRANSFERS_MAX)),
+            relays: Arc::new(Semaphore::new(TRANSFERS_MAX)),
+            peers: Peers::new(config),
+            config: ConfigState::default(),
+            ingests: IngestProgress::default(),
             metrics: Metrics::new()?,
             health: HealthReporter::new(),
         };
@@ -70,13 +97,24 @@ impl App {
         if self.stopping.is_cancelled() {
             Some("the server is stopping")
         } else {
-            self.store.load().is_none().then_some("the server is starting")
+            match &*self.store.load() {
+                None => Some("the server is starting"),
+                Some(store) => {
+                    store.check_current().is_err().then_some("the replica is not current")
+                }
+            }
         }
     }
 
     pub(super) async fn open(&self, store: Arc<Store>) {
-        self.store.store(Some(store));
+        self.store.store(Some(Arc::clone(&store)));
+        store.replica().inspect(|replica| replica.set_announced(true));
         self.report(ServingStatus::Serving).await;
+    }
+
+    pub(super) async fn report_serving(&self, is_serving: bool) {
+        self.report(if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing })
+            .await;
     }
 
     /// Tells watchers that the server is going, and ends their streams, which would hold up the drain.

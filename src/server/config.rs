@@ -4,6 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::ClusterConfig;
+use super::declared::{Declared, log_retention};
 use crate::store::DiskOptions;
 
 /// A server's settings. Start from [`Config::default`] or [`Config::ephemeral`].
@@ -24,11 +26,34 @@ pub struct Config {
     /// The growth of the log that calls for a snapshot. `None` is a quarter of the memory that
     /// filters have reserved, and at least 64 MiB.
     pub snapshot_log_bytes: Option<u64>,
+    /// How long the log is kept for rebuilds with a source lag, after recovery has no need of it.
+    pub log_retention: Duration,
     /// The memory budget for filters, in bytes. `None` is 75% of the container's limit, or else
     /// of the machine's memory.
     pub max_memory: Option<u64>,
     /// How long a shutdown waits for open calls.
     pub drain_timeout: Duration,
+    /// A PEM file of the gRPC port's certificate chain, which turns TLS on. This file and the next
+    /// three are read again whenever they change.
+    pub tls_cert: Option<PathBuf>,
+    /// A PEM file of that certificate's private key.
+    pub tls_key: Option<PathBuf>,
+    /// A PEM file of authorities. Every client must show a certificate from one of them.
+    pub tls_client_ca: Option<PathBuf>,
+    /// A file of lines `ROLE TOKEN [PREFIX...]`. Every call but a health check needs a token.
+    pub auth_file: Option<PathBuf>,
+    /// Open gRPC connections. It is lowered to what the limit on open files allows.
+    pub max_connections: usize,
+    /// Open `ContainsStream` and `InsertStream` calls.
+    pub max_streams: usize,
+    /// Bytes of requests and replies that may be held, beside the memory budget.
+    pub max_in_flight_bytes: u64,
+    /// How long a connection or a stream may be silent before it is closed. Zero is for ever.
+    pub idle_timeout: Duration,
+    /// The age at which a client is asked to reconnect. Zero is never.
+    pub max_connection_age: Duration,
+    pub(crate) cluster: Option<ClusterConfig>,
+    pub(crate) filters: Vec<Declared>,
 }
 
 impl Config {
@@ -37,11 +62,31 @@ impl Config {
         Self { listen: loopback(0), admin_listen: loopback(0), data_dir: None, ..Self::default() }
     }
 
+    pub(crate) fn keeps_nothing(&self) -> bool {
+        self.data_dir.is_none() && self.cluster.is_none()
+    }
+
+    pub(crate) fn tls_mistake(&self) -> Option<&'static str> {
+        match (&self.tls_cert, &self.tls_key, &self.tls_client_ca) {
+            (Some(_), None, _) => Some("tls_cert is set without tls_key"),
+            (None, Some(_), _) => Some("tls_key is set without tls_cert"),
+            (None, None, Some(_)) => Some("tls_client_ca is set without tls_cert and tls_key"),
+            _ => None,
+        }
+    }
+
     pub(super) fn disk_options(&self) -> DiskOptions {
         let Self { sync_interval, snapshot_every, snapshot_log_bytes, .. } = *self;
         let [sync_interval, snapshot_every] =
             [sync_interval, snapshot_every].map(|time| time.filter(|time| !time.is_zero()));
-        DiskOptions { sync_interval, snapshot_every, snapshot_log_bytes, ..DiskOptions::default() }
+        let log_retention = log_retention(self.log_retention, &self.filters);
+        DiskOptions {
+            sync_interval,
+            snapshot_every,
+            snapshot_log_bytes,
+            log_retention,
+            ..DiskOptions::default()
+        }
     }
 }
 
@@ -55,8 +100,20 @@ impl Default for Config {
             sync_interval: None,
             snapshot_every: Some(Duration::from_secs(600)),
             snapshot_log_bytes: None,
+            log_retention: Duration::ZERO,
             max_memory: None,
             drain_timeout: Duration::from_secs(5),
+            tls_cert: None,
+            tls_key: None,
+            tls_client_ca: None,
+            auth_file: None,
+            max_connections: 2_048,
+            max_streams: 4_096,
+            max_in_flight_bytes: 256 << 20,
+            idle_timeout: Duration::from_secs(300),
+            max_connection_age: Duration::from_secs(1_800),
+            cluster: None,
+            filters: Vec::new(),
         }
     }
 }

@@ -1,78 +1,149 @@
-//! `bloomgate.v1.FilterService`.
+//! `bloomgate.v1.FilterService`. It is routed by hand, since generated code would copy every key.
 
 use std::sync::Arc;
 
-use tonic::codegen::BoxStream;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::Status;
 
-use super::{App, batch, streams};
+use super::monitoring::report_outcomes;
+use super::security::Caller;
+use super::status::refusal;
+use super::transport::{Replies, Requests};
+use super::{App, batch, cluster, streams};
 use crate::limits::{BATCH_KEYS_MAX, BATCHES_MAX};
-use crate::proto::filter_service_server::FilterService;
 use crate::proto::{
-    ContainsRequest, ContainsResponse, ContainsStreamRequest, ContainsStreamResponse,
-    InsertManyRequest, InsertManyResponse, InsertRequest, InsertResponse, InsertStreamRequest,
-    InsertStreamResponse,
+    BatchRequest, Call, InsertManyRequest, InsertManyResponse, InsertRequest, InsertResponse,
+    InsertRowsRequest, InsertRowsResponse, Received, ReportOutcomesRequest,
 };
+use crate::rows::Rows;
 use crate::store::{Batch, Store};
 
-pub(super) struct Filters(pub(super) Arc<App>);
-
-#[tonic::async_trait]
-impl FilterService for Filters {
-    async fn contains(
-        &self,
-        request: Request<ContainsRequest>,
-    ) -> Result<Response<ContainsResponse>, Status> {
-        let maybe_present = batch::contains(&self.0, request.get_ref())?;
-        Ok(Response::new(ContainsResponse { maybe_present }))
-    }
-
-    async fn insert(
-        &self,
-        request: Request<InsertRequest>,
-    ) -> Result<Response<InsertResponse>, Status> {
-        let pending = batch::start_insert(&self.0, request.into_inner()).await?;
-        batch::finish_insert(&self.0, pending).await.map(Response::new)
-    }
-
-    async fn insert_many(
-        &self,
-        request: Request<InsertManyRequest>,
-    ) -> Result<Response<InsertManyResponse>, Status> {
-        let store = self.0.store()?;
-        let batches = prepare_all(&store, request.into_inner().batches)?;
-        // All are queued before any is waited for, so that they commit together.
-        let mut queued = Vec::with_capacity(batches.len());
-        for batch in batches {
-            queued.push(store.insert(batch).await?);
+pub(super) async fn answer(
+    app: &Arc<App>,
+    caller: &Caller,
+    method: &str,
+    requests: &mut Requests,
+    replies: &mut Replies,
+) -> Result<(), Status> {
+    // The others are boxed, so that a lookup does not pay for moving the state that they need.
+    match method {
+        "Contains" => {
+            let message = requests.only().await?;
+            let request = BatchRequest::decode(Call::Contains, &message)?;
+            let maybe_present = requests
+                .holding(
+                    batch::waiting_bytes(&message, &request),
+                    batch::contains(app, caller, &request),
+                )
+                .await??;
+            replies.queue_answers(&maybe_present);
+            Ok(())
         }
-        let mut replies = Vec::with_capacity(queued.len());
-        for pending in queued {
-            replies.push(batch::finish_insert(&self.0, pending).await?);
-        }
-        Ok(Response::new(InsertManyResponse { replies }))
-    }
-
-    type ContainsStreamStream = BoxStream<ContainsStreamResponse>;
-
-    async fn contains_stream(
-        &self,
-        request: Request<Streaming<ContainsStreamRequest>>,
-    ) -> Result<Response<Self::ContainsStreamStream>, Status> {
-        streams::contains(Arc::clone(&self.0), request.into_inner()).map(Response::new)
-    }
-
-    type InsertStreamStream = BoxStream<InsertStreamResponse>;
-
-    async fn insert_stream(
-        &self,
-        request: Request<Streaming<InsertStreamRequest>>,
-    ) -> Result<Response<Self::InsertStreamStream>, Status> {
-        streams::insert(Arc::clone(&self.0), request.into_inner()).map(Response::new)
+        "ContainsStream" => Box::pin(streams::contains(app, caller, requests, replies)).await,
+        "InsertStream" => Box::pin(streams::insert(app, caller, requests, replies)).await,
+        _ => Box::pin(answer_other(app, caller, method, requests, replies)).await,
     }
 }
 
-fn prepare_all(store: &Store, requests: Vec<InsertRequest>) -> Result<Vec<Batch>, Status> {
+async fn answer_other(
+    app: &Arc<App>,
+    caller: &Caller,
+    method: &str,
+    requests: &mut Requests,
+    replies: &mut Replies,
+) -> Result<(), Status> {
+    let message = requests.only().await?;
+    // It stands for what an insert holds while it waits for the log.
+    requests.count()?;
+    match method {
+        "Insert" => {
+            let pending = batch::start_insert(app, caller, message).await??;
+            replies.queue(&pending.finish(app).await?);
+        }
+        "InsertMany" => {
+            replies.queue(&insert_many(app, caller, Received::from_bytes(message)?).await?);
+        }
+        "InsertRows" => {
+            replies.queue(&insert_rows(app, caller, Received::from_bytes(message)?).await?);
+        }
+        "ReportOutcomes" => {
+            let report = ReportOutcomesRequest::from_bytes(message)?;
+            caller.may_use(&report.filter)?;
+            replies.queue(&report_outcomes(app, &report)?);
+        }
+        _ => return Err(Status::unimplemented("the service has no such method")),
+    }
+    Ok(())
+}
+
+async fn insert_many(
+    app: &App,
+    caller: &Caller,
+    request: InsertManyRequest,
+) -> Result<InsertManyResponse, Status> {
+    let store = batch::store_with(app, request.batches.iter().map(|batch| &*batch.filter)).await?;
+    let prepared = prepare_all(&store, caller, &request.batches)?;
+    let is_own = |batch: &InsertRequest| cluster::owns_all(store.share(), &batch.into());
+    let replies = if store.share().count == 1 || request.batches.iter().all(is_own) {
+        drop(request);
+        insert_own(app, prepared).await?
+    } else {
+        drop(prepared);
+        cluster::insert_many(app, caller, request.batches).await?
+    };
+    Ok(InsertManyResponse { replies })
+}
+
+pub(super) async fn insert_own(
+    app: &App,
+    batches: Vec<Batch>,
+) -> Result<Vec<InsertResponse>, Status> {
+    let store = app.store()?;
+    // All are queued before any is waited for, so that they commit together.
+    let mut queued = Vec::with_capacity(batches.len());
+    for batch in batches {
+        queued.push(store.insert(batch).await?);
+    }
+    let mut replies = Vec::with_capacity(queued.len());
+    for pending in queued {
+        replies.push(batch::finish_insert(app, pending).await?);
+    }
+    Ok(replies)
+}
+
+async fn insert_rows(
+    app: &App,
+    caller: &Caller,
+    request: InsertRowsRequest,
+) -> Result<InsertRowsResponse, Status> {
+    caller.may_use(&request.filter)?;
+    let rows = request.rows.unwrap_or_default().into_rows().map_err(refusal)?;
+    let share = batch::store_with(app, [&*request.filter].into_iter()).await?.share();
+    if share.count == 1 || rows.iter().all(|(scope, item, _)| share.owns(scope, item)) {
+        insert_own_rows(app, &request.filter, rows).await
+    } else {
+        cluster::insert_rows(app, caller, &request.filter, rows).await
+    }
+}
+
+pub(super) async fn insert_own_rows(
+    app: &App,
+    filter: &str,
+    rows: Rows,
+) -> Result<InsertRowsResponse, Status> {
+    let done = app.store()?.insert_rows(filter, rows).await?;
+    app.metrics.keys_inserted.increment(done.inserted);
+    Ok(InsertRowsResponse {
+        inserted: done.inserted as u32,
+        skipped_expired: done.skipped_expired as u32,
+        token: done.token.to_string(),
+    })
+}
+
+pub(super) fn prepare_all(
+    store: &Store,
+    caller: &Caller,
+    requests: &[InsertRequest],
+) -> Result<Vec<Batch>, Status> {
     if requests.len() > BATCHES_MAX {
         let problem = format!("batches has {} entries; the limit is {BATCHES_MAX}", requests.len());
         return Err(Status::invalid_argument(problem));
@@ -86,10 +157,10 @@ fn prepare_all(store: &Store, requests: Vec<InsertRequest>) -> Result<Vec<Batch>
             "batches has {keys} items in all; the limit is {BATCH_KEYS_MAX}"
         )));
     }
-    let prepare = |(index, request)| {
-        batch::prepare_insert(store, &request).map_err(|status| {
+    let prepare = |(index, request): (usize, &InsertRequest)| {
+        batch::prepare_insert(store, caller, &request.into()).map_err(|status| {
             Status::new(status.code(), format!("batches[{index}]: {}", status.message()))
         })
     };
-    requests.into_iter().enumerate().map(prepare).collect()
+    requests.iter().enumerate().map(prepare).collect()
 }

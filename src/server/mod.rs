@@ -22,25 +22,33 @@
 mod admin_service;
 mod app;
 mod batch;
+mod cluster;
 mod config;
+mod declared;
 mod filter_service;
-mod grpc;
-mod http_admin;
-mod metrics;
-mod observe;
+mod front;
+mod generated;
+mod ingest;
+mod job;
+mod monitoring;
+mod rebuild;
+mod schedule;
 mod scheduler;
-mod scrape;
+mod security;
 mod status;
 mod streams;
 mod transfer;
+mod transport;
+mod waiter;
 
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use tokio::net::TcpListener;
-use tokio::sync::oneshot;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
 use tokio_util::sync::DropGuard;
 use tracing::{info, warn};
@@ -48,10 +56,18 @@ use tracing::{info, warn};
 pub use crate::store::{FilterCheck, Verification};
 pub use config::Config;
 
+pub(crate) use crate::store::check_name;
+pub(crate) use cluster::ClusterConfig;
+pub(crate) use declared::{Build, Declared};
+pub(crate) use ingest::open_ingest_port;
+pub(crate) use schedule::Schedule;
+
 use crate::bloom::Kernel;
 use crate::filter::MemoryBudget;
-use crate::store::{self, FolderLock, Store, default_memory_budget};
+use crate::store::{self, FolderLock, ReplicaOptions, Store, default_memory_budget};
 use app::App;
+use declared::Keeper;
+use front::Front;
 
 /// Why a server could not start, or did not stop cleanly.
 #[derive(Debug, thiserror::Error)]
@@ -75,6 +91,15 @@ pub enum Error {
     /// The data folder cannot be read or written, or is from a later release.
     #[error("{0}")]
     DataFolder(String),
+    /// A setting is outside its limits, or lacks another that it needs.
+    #[error("{0}")]
+    Setting(String),
+    /// A certificate, a key or the auth file cannot be read or used.
+    #[error("{0}")]
+    Credentials(String),
+    /// The server cannot join its cluster.
+    #[error("{0}")]
+    Cluster(String),
     /// A part of the server failed.
     #[error("the server failed: {0}")]
     Failed(String),
@@ -105,6 +130,7 @@ pub struct Server {
     address: SocketAddr,
     admin_address: SocketAddr,
     stop: DropGuard,
+    reloads: mpsc::UnboundedSender<Option<Config>>,
     task: JoinHandle<Result<(), Error>>,
 }
 
@@ -113,33 +139,44 @@ impl Server {
     /// While it recovers its data folder, its ports are open and say that it is not ready.
     pub async fn start(config: Config) -> Result<Self, Error> {
         let limit = config.max_memory.or_else(default_memory_budget).ok_or(Error::UnknownMemory)?;
+        let app = Arc::new(App::with(&config).await?);
         let lock = config
             .data_dir
             .as_deref()
+            .filter(|_| config.cluster.is_none())
             .map(FolderLock::for_serving)
             .transpose()
             .map_err(Error::data_folder)?;
-        let (listener, address) = bind(config.listen).await?;
-        let (admin_listener, admin_address) = bind(config.admin_listen).await?;
-        let app = Arc::new(App::new().await?);
+        let (listener, address) = bind(config.listen)?;
+        let (admin_listener, admin_address) = bind(config.admin_listen)?;
+        let keeping = match (&config.cluster, lock) {
+            (Some(cluster), _) => Keeping::Kafka(cluster.options(&config, address)?),
+            (None, Some(lock)) => Keeping::Folder(lock),
+            (None, None) => Keeping::Nothing,
+        };
         let stop = app.stopping.clone().drop_guard();
 
         let kernel = Kernel::active().name();
         info!(%address, %admin_address, kernel, max_memory_bytes = limit, "listening");
-        let grpc = grpc::serve(listener, &app)?;
-        let http = http_admin::serve(admin_listener, Arc::clone(&app));
+        if let Some(warning) = security::exposure(&config) {
+            warn!("{warning}");
+        }
+        let grpc = transport::serve_grpc(listener, Front::new(&app, &config)?);
+        let http =
+            transport::serve_admin_port(admin_listener, monitoring::router(Arc::clone(&app)));
         let (ready, is_ready) = oneshot::channel();
+        let (reloads, reloaded) = mpsc::unbounded_channel();
         let task = tokio::spawn(async move {
-            // Dropping the set at the end closes both ports.
-            let mut ports = JoinSet::new();
-            ports.spawn(http);
-            let result =
-                run(&app, &config, lock, MemoryBudget::new(limit), tokio::spawn(grpc), ready).await;
-            ports.shutdown().await;
+            let mut background = JoinSet::new();
+            background.spawn(http);
+            background.spawn(security::watch(Arc::clone(&app)));
+            let (budget, grpc) = (MemoryBudget::new(limit), tokio::spawn(grpc));
+            let result = run(&app, &config, keeping, budget, grpc, ready, reloaded).await;
+            background.shutdown().await;
             result
         });
         match is_ready.await {
-            Ok(()) => Ok(Self { address, admin_address, stop, task }),
+            Ok(()) => Ok(Self { address, admin_address, stop, reloads, task }),
             Err(_) => Err(task
                 .await
                 .map_err(Error::failed)?
@@ -158,6 +195,11 @@ impl Server {
         self.admin_address
     }
 
+    /// Applies a reloaded config's filters and log retention. `None` is a reload that failed.
+    pub(crate) fn reload(&self, config: Option<Config>) {
+        let _ = self.reloads.send(config);
+    }
+
     /// Reports not ready, ends open streams, lets calls finish for up to
     /// [`Config::drain_timeout`], takes a last snapshot, and lets go of the ports and the folder.
     pub async fn shutdown(self) -> Result<(), Error> {
@@ -166,45 +208,77 @@ impl Server {
     }
 }
 
-async fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
-    let failed = |cause| Error::Listen { address, cause };
-    let listener = TcpListener::bind(address).await.map_err(failed)?;
-    let bound = listener.local_addr().map_err(failed)?;
-    Ok((listener, bound))
+fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
+    /// After a restart all clients connect at once, and one that finds no room waits a second.
+    const BACKLOG: u32 = 4_096;
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let bound = socket.local_addr()?;
+        Ok((socket.listen(BACKLOG)?, bound))
+    };
+    listen().map_err(|cause| Error::Listen { address, cause })
+}
+
+/// Where a server keeps its changes.
+enum Keeping {
+    Nothing,
+    Folder(FolderLock),
+    Kafka(ReplicaOptions),
 }
 
 /// A server's life, from recovery to its last snapshot.
 async fn run(
     app: &Arc<App>,
     config: &Config,
-    lock: Option<FolderLock>,
+    keeping: Keeping,
     budget: MemoryBudget,
-    mut grpc: JoinHandle<Result<(), tonic::transport::Error>>,
+    mut grpc: JoinHandle<()>,
     ready: oneshot::Sender<()>,
+    mut reloads: mpsc::UnboundedReceiver<Option<Config>>,
 ) -> Result<(), Error> {
-    let options = config.disk_options();
-    let opened = spawn_blocking(move || match lock {
-        Some(lock) => Store::open(lock, options, budget).map_err(Error::data_folder),
-        None => Ok(Store::in_memory(budget)),
+    let (options, stopping) = (config.disk_options(), app.stopping.clone());
+    let opened = spawn_blocking(move || match keeping {
+        Keeping::Nothing => Ok(Arc::new(Store::in_memory(budget))),
+        Keeping::Folder(lock) => {
+            Store::open(lock, options, budget).map(Arc::new).map_err(Error::data_folder)
+        }
+        Keeping::Kafka(options) => Store::join(options, budget, &stopping)
+            .map_err(|cause| Error::Cluster(cause.to_string())),
     });
-    let store = opened.await.map_err(Error::failed).flatten().map(Arc::new);
+    let store = opened.await.map_err(Error::failed).flatten();
     if let Ok(store) = &store {
+        // Before any call: a client that created a declared filter would make it empty and ready.
+        let mut keeper = Keeper::new(app, store);
+        keeper.apply(config.filters.clone(), config.log_retention).await;
         app.open(Arc::clone(store)).await;
         info!("ready");
         let _ = ready.send(());
-        scheduler::run(app, store).await;
+        let reloading = app.stopping.run_until_cancelled(async {
+            while let Some(reloaded) = reloads.recv().await {
+                app.config.reload_failed.store(reloaded.is_none(), Relaxed);
+                if let Some(Config { filters, log_retention, .. }) = reloaded {
+                    keeper.apply(filters, log_retention).await;
+                    info!("the config file was reloaded");
+                }
+            }
+        });
+        let health = app.stopping.run_until_cancelled(cluster::report_health(app, store));
+        tokio::join!(scheduler::run(app, store), reloading, health);
+        store.replica().inspect(|replica| replica.set_announced(false));
         info!("draining");
+        keeper.end_ingests().await;
     }
 
     app.stopping.cancel();
     app.end_health_checks().await;
-    // tonic would wait for ever for a client that has stopped reading.
     let drained = tokio::time::timeout(config.drain_timeout, &mut grpc).await;
     if drained.is_err() {
         warn!(drain_timeout = ?config.drain_timeout, "calls were still open at the deadline");
         grpc.abort();
     }
-    // Connections outlive the task that accepted them; from here on they get only errors.
+    // Calls may outlive their connections; from here on they get only errors.
     app.close();
     let store = store?;
     spawn_blocking(move || store.close())
@@ -212,5 +286,5 @@ async fn run(
         .map_err(Error::failed)?
         .map_err(Error::data_folder)?;
     info!("stopped");
-    drained.map_or(Ok(()), |joined| joined.map_err(Error::failed)?.map_err(Error::failed))
+    drained.map_or(Ok(()), |joined| joined.map_err(Error::failed))
 }

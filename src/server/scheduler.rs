@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 use tracing::{error, warn};
 
 use super::App;
+use super::monitoring::Sampler;
 use crate::store::Store;
 
 /// A quarter of the shortest rotation period, and so the most that a key lingers for want of a round.
@@ -15,23 +17,23 @@ const ROUND_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Runs until the server is stopping. A long snapshot does not hold up rotations.
 pub(super) async fn run(app: &Arc<App>, store: &Arc<Store>) {
-    let snapshots = repeat(app, store, |_, store| store.checkpoint_if_due());
-    let rotations = repeat(app, store, |app, store| {
-        store.maintain();
-        // Histogram samples pile up until this or a scrape folds them into buckets.
-        app.metrics.handle.run_upkeep();
-    });
+    let snapshots = repeat(store, Store::checkpoint_if_due);
+    let rotations = repeat(store, Store::maintain);
+    let sampler = Arc::new(Mutex::new(Sampler::default()));
+    let samples = repeat(store, move |store| sampler.lock().round(store));
     // A round under way finishes on its own thread, and closing the store waits for it.
     app.stopping
-        .run_until_cancelled(async { tokio::join!(snapshots, rotations, watch_clock(store)) })
+        .run_until_cancelled(async {
+            tokio::join!(snapshots, rotations, samples, watch_clock(store))
+        })
         .await;
 }
 
-async fn repeat(app: &Arc<App>, store: &Arc<Store>, round: fn(&App, &Store)) {
+async fn repeat(store: &Arc<Store>, round: impl Fn(&Store) + Clone + Send + 'static) {
     loop {
         sleep(ROUND_INTERVAL).await;
-        let (app, store) = (Arc::clone(app), Arc::clone(store));
-        if let Err(error) = spawn_blocking(move || round(&app, &store)).await {
+        let (round, store) = (round.clone(), Arc::clone(store));
+        if let Err(error) = spawn_blocking(move || round(&store)).await {
             error!(%error, "a round of scheduled work failed");
         }
     }

@@ -2,7 +2,6 @@
 
 use tonic::{Code, Status};
 
-use crate::limits::MESSAGE_BYTES_MAX;
 use crate::{filter, store};
 
 impl From<store::Error> for Status {
@@ -17,9 +16,13 @@ impl From<store::Error> for Status {
             Filter(filter::Error::OverBudget { .. } | filter::Error::Bits(_))
             | TooManyFilters
             | Disk { full: true, .. } => Code::ResourceExhausted,
-            InMemory => Code::FailedPrecondition,
-            Filter(filter::Error::Busy) => Code::Aborted,
-            Unavailable { .. } | TokenNotReached | Closed | Disk { full: false, .. } => {
+            InMemory | NoSnapshotStore | RebuildRefused { .. } => Code::FailedPrecondition,
+            Filter(filter::Error::Busy)
+            | Rebuilding(_)
+            | RebuildStopped { .. }
+            | Source(_)
+            | Overtaken => Code::Aborted,
+            Unavailable { .. } | TokenNotReached | Closed | Kafka(_) | Disk { full: false, .. } => {
                 Code::Unavailable
             }
             // These arise only before a store is open.
@@ -31,16 +34,4 @@ impl From<store::Error> for Status {
 
 pub(super) fn refusal(error: filter::Error) -> Status {
     store::Error::Filter(error).into()
-}
-
-/// tonic reports an oversized message as `OUT_OF_RANGE`, a code that nothing else here uses.
-pub(super) fn reword_oversized(status: Status) -> Status {
-    if status.code() != Code::OutOfRange {
-        return status;
-    }
-    let size = status.message().split(' ').find(|word| word.parse::<u64>().is_ok());
-    Status::invalid_argument(format!(
-        "the message is {} bytes; the limit is {MESSAGE_BYTES_MAX}: send smaller batches",
-        size.unwrap_or("too many"),
-    ))
 }

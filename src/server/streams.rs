@@ -1,97 +1,169 @@
 //! The two streaming calls: replies in order, an error per bad batch, and an end at shutdown.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Instant;
 
-use futures_util::{Stream, StreamExt, stream};
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::codegen::BoxStream;
-use tonic::{Code, Status, Streaming};
+use bytes::Bytes;
+use futures_util::FutureExt;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::task::yield_now;
+use tokio_util::sync::WaitForCancellationFuture;
+use tonic::{Code, Status};
 
-use super::metrics::Outcomes;
-use super::status::reword_oversized;
+use super::batch::Started;
+use super::monitoring::Outcomes;
+use super::security::Caller;
+use super::transport::{Charge, Replies, Requests};
 use super::{App, batch};
-use crate::limits::{STREAM_BATCHES_IN_FLIGHT_MAX, STREAMS_MAX};
+use crate::limits::STREAM_BATCHES_IN_FLIGHT_MAX;
 use crate::proto::{
-    BatchError, ContainsRequest, ContainsStreamRequest, ContainsStreamResponse, InsertRequest,
-    InsertResponse, InsertStreamRequest, InsertStreamResponse,
+    BatchError, BatchRequest, Call, ContainsStreamResponse, InsertResponse, InsertStreamResponse,
 };
 use crate::store;
 
-/// Each request is read only when its reply is asked for, so a slow reader holds no memory here.
-pub(super) fn contains(
-    app: Arc<App>,
-    requests: Streaming<ContainsStreamRequest>,
-) -> Result<BoxStream<ContainsStreamResponse>, Status> {
-    Ok(Box::pin(admit(&app, requests)?.map(move |request| {
-        let ContainsStreamRequest { filter, scope, items, raw_items, ids, after_token } = request?;
-        let started = Instant::now();
-        let result = batch::contains(
-            &app,
-            &ContainsRequest { filter, scope, items, raw_items, ids, after_token },
-        );
-        let (maybe_present, error) = split(result, &app.metrics.contains_batches, started);
-        Ok(ContainsStreamResponse { maybe_present, error })
-    })))
-}
+/// Replies are sent together up to this size, if their requests are there already.
+const RUN_BYTES: usize = 16 << 10;
 
-/// Batches are applied ahead of their replies, so that many share one commit of the log.
-pub(super) fn insert(
-    app: Arc<App>,
-    requests: Streaming<InsertStreamRequest>,
-) -> Result<BoxStream<InsertStreamResponse>, Status> {
-    let requests = admit(&app, requests)?;
-    let (sender, queued) = mpsc::channel(STREAM_BATCHES_IN_FLIGHT_MAX);
-    // A task of its own: the replies are polled only while the client reads, and a batch left
-    // waiting in the log's queue would hold up everyone behind it.
-    let applier = Arc::clone(&app);
-    tokio::spawn(async move {
-        let mut requests = pin!(requests.take_until(sender.closed()));
-        while let (Ok(slot), Some(request)) = (sender.reserve().await, requests.next().await) {
-            slot.send(match request {
-                Ok(InsertStreamRequest { filter, scope, items, raw_items, ids, event_time }) => {
-                    let request =
-                        InsertRequest { filter, scope, items, raw_items, ids, event_time };
-                    Ok((Instant::now(), batch::start_insert(&applier, request).await))
-                }
-                Err(status) => Err(status),
-            });
-        }
-    });
-    Ok(Box::pin(ReceiverStream::new(queued).then(move |queued| {
-        let app = Arc::clone(&app);
-        async move {
-            let (started, pending) = queued?;
-            let result = async { batch::finish_insert(&app, pending?).await }.await;
-            let (reply, error) = split(result, &app.metrics.insert_batches, started);
-            let InsertResponse { maybe_present_before, skipped_expired, token } = reply;
-            Ok(InsertStreamResponse { maybe_present_before, skipped_expired, token, error })
-        }
-    })))
-}
-
-/// Counts a stream against the limit, and makes it end with an error when the server stops.
-pub(super) fn admit<T: Send + 'static>(
+pub(super) async fn contains(
     app: &App,
-    requests: Streaming<T>,
-) -> Result<impl Stream<Item = Result<T, Status>> + Send + use<T>, Status> {
+    caller: &Caller,
+    requests: &mut Requests,
+    replies: &mut Replies,
+) -> Result<(), Status> {
+    let (_place, mut stopping) = (admit(app, replies)?, pin!(app.stopping.cancelled()));
+    while let Some(first) = next(requests, caller, stopping.as_mut()).await? {
+        let mut at_hand = Some(first);
+        while let Some(message) = at_hand.take() {
+            let (started, request) =
+                (Instant::now(), BatchRequest::decode(Call::Contains, &message)?);
+            let mut lookup = pin!(batch::contains(app, caller, &request));
+            let (result, has_waited) = match lookup.as_mut().now_or_never() {
+                Some(result) => (result, false),
+                None => {
+                    let later = async { Ok::<_, Status>((replies.flush().await?, lookup.await).1) };
+                    (
+                        requests.holding(batch::waiting_bytes(&message, &request), later).await??,
+                        true,
+                    )
+                }
+            };
+            match split(result, &app.metrics.contains_batches, started) {
+                (maybe_present, None) => replies.queue_answers(&maybe_present),
+                (maybe_present, error) => {
+                    replies.queue(&ContainsStreamResponse { maybe_present, error })
+                }
+            }
+            if !has_waited && replies.queued_bytes() < RUN_BYTES {
+                at_hand = requests.next_at_hand()?;
+            }
+        }
+        let is_busy = replies.queued_bytes() >= RUN_BYTES;
+        requests.meanwhile(replies.flush()).await??;
+        // A client that never lets up must not keep the thread.
+        if is_busy {
+            yield_now().await;
+        }
+    }
+    Ok(())
+}
+
+/// When a batch was read, and its place in the log.
+type Applied = (Instant, Result<(Started, Charge), Status>);
+
+/// Batches are applied ahead of their replies, so that many share one commit of the log. Both
+/// halves are polled throughout: a batch left in the log's queue would hold up everyone behind it.
+pub(super) async fn insert(
+    app: &Arc<App>,
+    caller: &Caller,
+    requests: &mut Requests,
+    replies: &mut Replies,
+) -> Result<(), Status> {
+    let _place = admit(app, replies)?;
+    let (sender, applied) = mpsc::channel(STREAM_BATCHES_IN_FLIGHT_MAX);
+    // Whatever ends the requests, those before it get their replies first.
+    let applying = apply(app, caller, requests, sender).map(Ok);
+    tokio::try_join!(applying, acknowledge(app, applied, replies))?.0
+}
+
+async fn apply(
+    app: &Arc<App>,
+    caller: &Caller,
+    requests: &mut Requests,
+    applied: mpsc::Sender<Applied>,
+) -> Result<(), Status> {
+    let mut stopping = pin!(app.stopping.cancelled());
+    while let Ok(slot) = requests.meanwhile(applied.reserve()).await?
+        && let Some(message) = next(requests, caller, stopping.as_mut()).await?
+    {
+        let started = Instant::now();
+        let result = match requests.ledger().try_charge(message.len()) {
+            Ok(charge) => {
+                let pending = requests.meanwhile(batch::start_insert(app, caller, message));
+                pending.await??.map(|pending| (pending, charge))
+            }
+            Err(status) => Err(status),
+        };
+        slot.send((started, result));
+    }
+    Ok(())
+}
+
+async fn acknowledge(
+    app: &App,
+    mut applied: mpsc::Receiver<Applied>,
+    replies: &mut Replies,
+) -> Result<(), Status> {
+    while let Some((started, pending)) = flushing_first(applied.recv(), replies).await? {
+        let finished = async {
+            let (pending, _charge) = pending?;
+            pending.finish(app).await
+        };
+        let result = flushing_first(finished, replies).await?;
+        let (reply, error) = split(result, &app.metrics.insert_batches, started);
+        let InsertResponse { maybe_present_before, skipped_expired, token } = reply;
+        replies.queue(&InsertStreamResponse {
+            maybe_present_before,
+            skipped_expired,
+            token,
+            error,
+        });
+    }
+    Ok(())
+}
+
+/// Sends the queued replies if they are many, or if `work` would keep them waiting.
+async fn flushing_first<T>(
+    work: impl Future<Output = T>,
+    replies: &mut Replies,
+) -> Result<T, Status> {
+    let mut work = pin!(work);
+    if replies.queued_bytes() < RUN_BYTES
+        && let Some(output) = work.as_mut().now_or_never()
+    {
+        return Ok(output);
+    }
+    replies.flush().await?;
+    Ok(work.await)
+}
+
+fn admit(app: &App, replies: &mut Replies) -> Result<OwnedSemaphorePermit, Status> {
     app.store()?;
-    let permit = Arc::clone(&app.streams).try_acquire_owned().map_err(|_| {
-        Status::resource_exhausted(format!(
-            "the server has {STREAMS_MAX} open streams, which is the limit"
-        ))
-    })?;
-    let stopping = app.stopping.clone();
-    let requests = requests.map(|request| request.map_err(reword_oversized));
-    let requests = requests.take_until(stopping.clone().cancelled_owned());
-    // A clean end would tell the client that all it sent was answered.
-    let end = stream::once(async move {
-        drop(permit);
-        stream::iter(stopping.is_cancelled().then(|| Err(store::Error::Closed.into())))
-    });
-    Ok(requests.chain(end.flatten()))
+    let place = app.port.admit_stream()?;
+    replies.open().map(|()| place)
+}
+
+/// At shutdown it fails: a clean end would tell the client that all it sent was answered.
+async fn next(
+    requests: &mut Requests,
+    caller: &Caller,
+    stopping: Pin<&mut WaitForCancellationFuture<'_>>,
+) -> Result<Option<Bytes>, Status> {
+    tokio::select! {
+        biased;
+        () = stopping => Err(store::Error::Closed.into()),
+        message = requests.next() => caller.check_unrevoked().and(message),
+    }
 }
 
 fn split<T: Default>(

@@ -1,24 +1,20 @@
 //! Exports and restores: a blocking thread reads or writes the file, and a stream carries it.
 
 use std::io::{self, BufWriter, Read, Write};
-use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use futures_util::{StreamExt, stream};
-use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
 use tokio_stream::wrappers::ReceiverStream;
-use tokio_util::sync::CancellationToken;
 use tonic::codegen::BoxStream;
 use tonic::{Status, Streaming};
 
 use super::App;
-use super::admin_service::describe;
-use super::status::reword_oversized;
-use crate::limits::{TRANSFER_STALL_MAX, TRANSFERS_MAX};
+use super::monitoring::describe;
+use super::security::Caller;
+use super::waiter::Waiter;
 use crate::proto::{ExportFilterResponse, FilterInfo, RestoreFilterRequest};
-use crate::store;
 
 /// Small parts of a file are gathered up to this size.
 const MESSAGE_BYTES: usize = 64 << 10;
@@ -49,6 +45,7 @@ pub(super) fn export(app: &App, name: &str) -> Result<BoxStream<ExportFilterResp
 
 pub(super) async fn restore(
     app: &App,
+    caller: Caller,
     requests: Streaming<RestoreFilterRequest>,
 ) -> Result<FilterInfo, Status> {
     let (waiter, store) = (Waiter::new(app)?, app.store()?);
@@ -57,6 +54,7 @@ pub(super) async fn restore(
         let first = upload.next()?.ok_or_else(|| {
             Status::invalid_argument("the stream is empty; it must carry a name and a file")
         })?;
+        caller.may_use(&first.name)?;
         upload.chunk = first.chunk;
         match store.restore(&first.name, first.replace, &mut upload) {
             Ok(entry) => Ok(describe(&store, &first.name, &entry)),
@@ -64,37 +62,6 @@ pub(super) async fn restore(
         }
     });
     restored.await.map_err(|error| Status::internal(error.to_string()))?
-}
-
-/// A transfer's place among the few allowed, and its way of waiting for its client.
-struct Waiter {
-    runtime: Handle,
-    stopping: CancellationToken,
-    _permit: OwnedSemaphorePermit,
-}
-
-impl Waiter {
-    fn new(app: &App) -> Result<Self, Status> {
-        let _permit = Arc::clone(&app.transfers).try_acquire_owned().map_err(|_| {
-            Status::resource_exhausted(format!(
-                "{TRANSFERS_MAX} exports and restores are under way, which is the limit"
-            ))
-        })?;
-        Ok(Self { runtime: Handle::current(), stopping: app.stopping.clone(), _permit })
-    }
-
-    fn wait<T>(&self, client: impl Future<Output = T>) -> Result<T, Status> {
-        let bounded = async { tokio::time::timeout(TRANSFER_STALL_MAX, client).await };
-        let result = self
-            .runtime
-            .block_on(self.stopping.run_until_cancelled(bounded))
-            .ok_or(store::Error::Closed)?;
-        result.map_err(|_| {
-            Status::deadline_exceeded(format!(
-                "the client stalled for {TRANSFER_STALL_MAX:?}, which is the limit"
-            ))
-        })
-    }
 }
 
 struct Download {
@@ -129,7 +96,7 @@ struct Upload {
 
 impl Upload {
     fn next(&mut self) -> Result<Option<RestoreFilterRequest>, Status> {
-        self.waiter.wait(self.requests.message())?.map_err(reword_oversized)
+        self.waiter.wait(self.requests.message())?
     }
 }
 

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rpds::RedBlackTreeMapSync;
 
 use super::Error;
 use super::manifest::{Recipe, Saved};
 use super::record::{FilterId, Version};
+use super::watch::Watch;
 use crate::filter::{self, Filter, Spec};
 use crate::limits::NAME_BYTES_MAX;
 
@@ -21,9 +22,13 @@ pub(crate) struct NamedFilter {
     pub(super) epoch: AtomicU64,
     pub(crate) filter: Filter,
     pub(crate) traffic: Traffic,
+    pub(super) watch: Watch,
     /// Its latest snapshot, and whether it has had inserts since.
     pub(super) saved: Mutex<Saved>,
     pub(super) changed: AtomicBool,
+    /// An insert holds this for reading while it queues its record, and a rebuild for writing
+    /// while it adds one. So no insert that missed the new bits is logged after the beginning.
+    pub(super) rebuilds_begun: RwLock<u64>,
 }
 
 /// Counts of keys, for metrics only: `Relaxed`, and added to once per batch.
@@ -33,6 +38,9 @@ pub(crate) struct Traffic {
     pub(crate) maybes: AtomicU64,
     pub(crate) inserted: AtomicU64,
     pub(crate) skipped_expired: AtomicU64,
+    pub(crate) true_absents: AtomicU64,
+    pub(crate) false_maybes: AtomicU64,
+    pub(crate) false_absents: AtomicU64,
 }
 
 impl NamedFilter {
@@ -43,14 +51,17 @@ impl NamedFilter {
             epoch: epoch.into(),
             filter,
             traffic: Traffic::default(),
+            watch: Watch::default(),
             saved,
             changed,
+            rebuilds_begun: RwLock::new(0),
         })
     }
 
     /// Moves on to the next epoch, once a control record has been applied.
     pub(super) fn advance(&self) {
         self.epoch.store(self.version().next().epoch, Relaxed);
+        self.watch.reset();
     }
 
     pub(super) fn version(&self) -> Version {
@@ -61,11 +72,44 @@ impl NamedFilter {
 /// What a name stands for.
 #[derive(Clone)]
 pub(crate) enum Entry {
+    /// It takes inserts, and answers once it is built.
     Ready(Arc<NamedFilter>),
     Unavailable(Arc<Unavailable>),
 }
 
+const AWAITS_BUILD: &str = "it waits for its first build from the source in the server's config \
+    file; `bloomgate info` shows how that is going. Inserts are taken meanwhile";
+
 impl Entry {
+    /// Why it cannot answer lookups, if it cannot.
+    pub(crate) fn why_unavailable(&self) -> Option<&str> {
+        match self {
+            Self::Ready(named) => (!named.filter.history.is_built()).then_some(AWAITS_BUILD),
+            Self::Unavailable(unavailable) => Some(&unavailable.reason),
+        }
+    }
+
+    /// The filter, unless it is damaged.
+    pub(crate) fn named(&self) -> Option<&NamedFilter> {
+        match self {
+            Self::Ready(named) => Some(named),
+            Self::Unavailable(_) => None,
+        }
+    }
+
+    /// Its bits, likewise.
+    pub(crate) fn filter(&self) -> Option<&Filter> {
+        self.named().map(|named| &named.filter)
+    }
+
+    /// Its settings, unless damage has taken those too.
+    pub(crate) fn spec(&self) -> Option<Spec> {
+        match self {
+            Self::Ready(named) => Some(named.filter.spec()),
+            Self::Unavailable(unavailable) => unavailable.spec().cloned(),
+        }
+    }
+
     pub(super) fn version(&self) -> Version {
         match self {
             Self::Ready(named) => named.version(),
@@ -100,11 +144,16 @@ impl Catalog {
         read: impl FnOnce(&Arc<NamedFilter>) -> R,
     ) -> Result<R, Error> {
         match self.0.load().get(name) {
-            Some(Entry::Ready(named)) => Ok(read(named)),
-            Some(Entry::Unavailable(unavailable)) => {
-                Err(Error::Unavailable { name: name.into(), reason: unavailable.reason.clone() })
-            }
-            None => Err(missing(name)),
+            Some(Entry::Ready(named)) if named.filter.history.is_built() => Ok(read(named)),
+            other => Err(refusal(name, other)),
+        }
+    }
+
+    /// A filter that can take inserts, whether or not it can answer yet.
+    pub(crate) fn writable(&self, name: &str) -> Result<Arc<NamedFilter>, Error> {
+        match self.0.load().get(name) {
+            Some(Entry::Ready(named)) => Ok(Arc::clone(named)),
+            other => Err(refusal(name, other)),
         }
     }
 
@@ -146,6 +195,16 @@ impl Catalog {
         }));
         old.get(name).cloned()
     }
+}
+
+#[cold]
+fn refusal(name: &str, entry: Option<&Entry>) -> Error {
+    let reason = match entry {
+        None => return missing(name),
+        Some(Entry::Ready(_)) => AWAITS_BUILD,
+        Some(Entry::Unavailable(unavailable)) => &unavailable.reason,
+    };
+    Error::Unavailable { name: name.into(), reason: reason.into() }
 }
 
 #[cold]

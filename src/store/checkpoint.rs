@@ -9,20 +9,29 @@ use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::folder::{Folder, MANIFEST, SNAPSHOTS, SnapshotName, log_path};
+use super::jumps::Jumps;
+use super::kept_log::Mark;
 use super::log::{Log, Position};
 use super::manifest::{Manifest, Recipe, Saved, overlap};
 use super::wal::Wal;
 use super::{DiskOptions, Entry, Error, FolderLock, JUMP_MIN, NamedFilter, Store};
-use crate::filter::Millis;
+use crate::filter::{Millis, Now};
 
 /// The least log between two checkpoints, where no size is set.
-const LOG_BYTES_MIN: u64 = 64 << 20;
+pub(super) const LOG_BYTES_MIN: u64 = 64 << 20;
 
 /// The part of a store that is on disk.
 pub(super) struct Storage {
     pub(super) folder: Folder,
     pub(super) wal: Arc<Wal>,
     pub(super) options: DiskOptions,
+    /// The option of that name, which a reload can change. `Relaxed`.
+    pub(super) log_retention: AtomicI64,
+    /// Where this process began to write. What lies before may have gaps, and no checkpoint may
+    /// come to say that those are old.
+    pub(super) resumed: Mark,
+    /// The jumps before this process, whose own clock cannot tell of them.
+    pub(super) earlier_jumps: Jumps,
     /// Held through a checkpoint, and taken before the control lock.
     pub(super) last: Mutex<Last>,
     /// Bytes of snapshots that may have become useless since the last checkpoint. `Relaxed`.
@@ -42,15 +51,47 @@ pub(super) struct Last {
     pub(super) failed: bool,
     /// How far the wall clock had jumped by then.
     pub(super) jump: Millis,
+    /// What its manifest says of them all.
+    pub(super) jumps: Jumps,
+    /// No log has been removed from here on.
+    pub(super) mark: Mark,
 }
 
 /// For metrics only: `Relaxed`.
 #[derive(Default)]
-pub(crate) struct CheckpointCounts {
-    pub(crate) successes: AtomicU64,
-    pub(crate) failures: AtomicU64,
-    pub(crate) finished_at: AtomicI64,
-    pub(crate) duration_millis: AtomicU64,
+pub(super) struct CheckpointCounts {
+    pub(super) successes: AtomicU64,
+    pub(super) failures: AtomicU64,
+    pub(super) finished_at: AtomicI64,
+    pub(super) duration_millis: AtomicU64,
+    /// The bytes of log that the last one covered.
+    pub(super) position: AtomicU64,
+}
+
+impl CheckpointCounts {
+    /// Counts and logs an attempt that covered the log up to `position`.
+    pub(super) fn note(
+        &self,
+        result: &Result<Checkpoint, Error>,
+        position: u64,
+        started: Instant,
+        now: Now,
+    ) {
+        match result {
+            Ok(Checkpoint { filters_written, filters_unchanged, bytes_written }) => {
+                let millis = started.elapsed().as_millis() as u64;
+                self.successes.fetch_add(1, Relaxed);
+                self.position.store(position, Relaxed);
+                self.finished_at.store(now.wall, Relaxed);
+                self.duration_millis.store(millis, Relaxed);
+                info!(filters_written, filters_unchanged, bytes_written, millis, "snapshot taken");
+            }
+            Err(error) => {
+                self.failures.fetch_add(1, Relaxed);
+                warn!(%error, "a snapshot failed; the log keeps every change until one succeeds");
+            }
+        }
+    }
 }
 
 /// What a checkpoint did.
@@ -62,17 +103,23 @@ pub(crate) struct Checkpoint {
 }
 
 /// How long to leave a disk alone after a checkpoint has failed on it.
-const RETRY_SECONDS: u64 = 5;
+pub(super) const RETRY_SECONDS: u64 = 5;
 
 impl Store {
     /// Takes a checkpoint now. Lookups and inserts go on. Blocks.
     pub(crate) fn checkpoint(&self) -> Result<Checkpoint, Error> {
+        if let Some(replica) = &self.replica {
+            return replica.snapshot(self);
+        }
         let storage = self.storage.as_ref().ok_or(Error::InMemory)?;
         self.run_checkpoint(storage, &mut storage.last.lock())
     }
 
     /// Takes a checkpoint if time, the size of the log or a jump of the clock calls for one. Blocks.
     pub(crate) fn checkpoint_if_due(&self) {
+        if let Some(replica) = &self.replica {
+            return replica.snapshot_if_due(self);
+        }
         let Some(storage) = &self.storage else {
             return;
         };
@@ -106,19 +153,7 @@ impl Store {
         let (started, counts) = (Instant::now(), &storage.counts);
         let result = self.write_checkpoint(storage, last);
         (last.attempted, last.failed) = (Instant::now(), result.is_err());
-        match &result {
-            Ok(Checkpoint { filters_written, filters_unchanged, bytes_written }) => {
-                let millis = started.elapsed().as_millis() as u64;
-                counts.successes.fetch_add(1, Relaxed);
-                counts.finished_at.store(self.now().wall, Relaxed);
-                counts.duration_millis.store(millis, Relaxed);
-                info!(filters_written, filters_unchanged, bytes_written, millis, "snapshot taken");
-            }
-            Err(error) => {
-                counts.failures.fetch_add(1, Relaxed);
-                warn!(%error, "a snapshot failed; the log keeps every change until one succeeds");
-            }
-        }
+        counts.note(&result, last.position, started, self.now());
         result
     }
 
@@ -140,8 +175,11 @@ impl Store {
 
         (last.position, last.jump) =
             (draft.manifest.checkpoint, draft.new_jump.unwrap_or(last.jump));
+        last.jumps = draft.manifest.jumps;
         storage.stale_bytes.fetch_sub(stale_bytes, Relaxed);
-        storage.remove_unneeded(&draft.manifest)?;
+        let now = self.now();
+        let previous = std::mem::replace(&mut last.mark, Mark::at(last.position, now));
+        storage.remove_unneeded(&draft.manifest, previous, now)?;
         Ok(draft.report)
     }
 
@@ -157,7 +195,9 @@ impl Store {
         };
         // After the roll, so that it covers every jump whose record this checkpoint lets go.
         draft.new_jump = self.has_jumped(last).then(|| self.now().jump());
-        draft.manifest = Manifest { log: storage.wal.id(), checkpoint, recipes: Vec::new() };
+        let forward = draft.new_jump.map_or(0, |jump| jump.max(0) - last.jump.max(0));
+        let jumps = last.jumps.and(forward, self.now());
+        draft.manifest = Manifest { log: storage.wal.id(), checkpoint, recipes: Vec::new(), jumps };
         for name in names {
             let recipe = self.save(storage, name, draft)?;
             draft.manifest.recipes.extend(recipe);
@@ -203,7 +243,7 @@ impl Store {
         draft.written.push((Arc::downgrade(&named), snapshot.clone()));
         drop((named, control));
 
-        storage.folder.write_snapshot(&snapshot, &image)?;
+        storage.folder.write_snapshot(&snapshot, &image, &self.courtesy)?;
         draft.report.filters_written += 1;
         draft.report.bytes_written += image.file_bytes();
         Ok(Some(recipe))
@@ -228,7 +268,7 @@ impl NamedFilter {
         self.changed.swap(true, AcqRel);
     }
 
-    /// A merge may have saved a later epoch while a checkpoint was writing an earlier one.
+    /// A merge or a rebuild may have saved a later epoch while a checkpoint was writing an earlier one.
     pub(super) fn note_saved(&self, snapshot: Saved) {
         let mut saved = self.saved.lock();
         *saved = snapshot.max(*saved);
@@ -238,7 +278,7 @@ impl NamedFilter {
 impl Storage {
     /// Removes what a durable manifest has made useless. Later files may belong to changes that
     /// it does not know of.
-    fn remove_unneeded(&self, manifest: &Manifest) -> Result<(), Error> {
+    fn remove_unneeded(&self, manifest: &Manifest, previous: Mark, now: Now) -> Result<(), Error> {
         let held: Vec<_> = manifest.recipes.iter().filter(|recipe| recipe.is_held()).collect();
         let is_held = |range| held.iter().any(|recipe| overlap(&range, &recipe.records));
         let current: HashSet<_> = manifest.recipes.iter().map(Recipe::snapshot).collect();
@@ -249,15 +289,17 @@ impl Storage {
                 && !is_held(name.position..name.position + 1)
         });
         let starts = self.folder.log_files()?;
-        let logs = starts
-            .windows(2)
-            .filter(|file| file[1] <= manifest.checkpoint && !is_held(file[0]..file[1]));
-        let paths = snapshots.map(|name| name.path()).chain(logs.map(|file| log_path(file[0])));
+        let logs = starts.windows(2).map(|file| file[0]..file[1]).filter(|file| {
+            file.end <= manifest.checkpoint
+                && !is_held(file.clone())
+                && !self.unpreserved.contains(&log_path(file.start))
+        });
         // One file that cannot go must not keep the rest.
-        let removals: Vec<_> = paths
+        let removals: Vec<_> = snapshots
+            .map(|name| name.path())
             .filter(|path| !self.unpreserved.contains(path))
             .map(|path| self.folder.remove(&path))
             .collect();
-        removals.into_iter().collect()
+        self.retire_log(logs, previous, now).and(removals.into_iter().collect())
     }
 }

@@ -10,8 +10,8 @@ use tracing::info;
 use super::folder::{SNAPSHOTS, SnapshotName};
 use super::manifest::Saved;
 use super::record::{Record, Version};
-use super::{Entry, Error, NamedFilter, Store, check_name};
-use crate::filter::{Filter, Plan, Spec, wait_for_readers};
+use super::{Entry, Error, NamedFilter, Stop, Store, check_name};
+use crate::filter::{Filter, Image, Now, Origin, Plan, Replacement, Spec, wait_for_readers};
 use crate::limits::FILTERS_MAX;
 
 /// What even the smallest file takes on disk.
@@ -25,48 +25,71 @@ pub(crate) struct Changes {
     pub(crate) shards: Option<u32>,
 }
 
+impl Changes {
+    pub(super) fn applied_to(self, old: &Spec) -> Spec {
+        Spec {
+            retention: self.retention.or(old.retention),
+            no_grow: self.no_grow.unwrap_or(old.no_grow),
+            shards: self.shards.or(old.shards),
+            ..old.clone()
+        }
+    }
+}
+
 impl Store {
     /// Returns the filter, and whether it is new.
     pub(crate) fn create(&self, name: &str, spec: &Spec) -> Result<(Entry, bool), Error> {
         check_name(name)?;
-        let plan = Plan::new(spec)?;
-        let _control = self.control.lock();
-        match self.catalog.get(name) {
-            Ok(named) => match named.filter.spec().difference(plan.spec()) {
-                None => Ok((Entry::Ready(named), false)),
-                Some((field, existing, requested)) => {
-                    Err(Error::OtherSpec { name: name.into(), field, existing, requested })
-                }
-            },
-            Err(Error::NotFound(_)) => {
-                self.check_filter_count()?;
-                let entry = self.install_empty(name, spec)?;
-                info!(
-                    filter = name,
-                    capacity = spec.capacity,
-                    reserved_bytes = plan.reserved_bytes(),
-                    "created"
-                );
-                Ok((entry, true))
-            }
+        let plan = Plan::new(&self.share.of_spec(spec))?;
+        let (entry, is_new) = self.create_if_missing(name, &self.share.of_spec(spec), true)?;
+        let existing = match &entry {
+            Entry::Ready(named) => named.filter.spec(),
             // An application that creates its filter at start-up must not empty a damaged one.
-            Err(error) => Err(error),
+            Entry::Unavailable(lost) => {
+                return Err(Error::Unavailable { name: name.into(), reason: lost.reason.clone() });
+            }
+        };
+        match existing.difference(plan.spec()).filter(|_| !is_new) {
+            None => Ok((entry, is_new)),
+            Some((field, existing, requested)) => {
+                Err(Error::OtherSpec { name: name.into(), field, existing, requested })
+            }
         }
     }
 
-    pub(crate) fn update(&self, name: &str, changes: Changes) -> Result<Entry, Error> {
+    /// Returns whatever has the name afterwards, and whether this call made it.
+    pub(super) fn create_if_missing(
+        &self,
+        name: &str,
+        spec: &Spec,
+        is_built: bool,
+    ) -> Result<(Entry, bool), Error> {
+        if let Some(replica) = &self.replica {
+            return replica.create(self, name, spec, is_built);
+        }
         let _control = self.control.lock();
-        let named = self.catalog.get(name)?;
+        if let Ok(entry) = self.catalog.entry(name) {
+            return Ok((entry, false));
+        }
+        self.check_filter_count()?;
+        let entry = self.install_empty(name, spec, is_built)?;
+        let reserved_bytes = Plan::new(spec)?.reserved_bytes();
+        info!(filter = name, capacity = spec.capacity, reserved_bytes, "created");
+        Ok((entry, true))
+    }
+
+    pub(crate) fn update(&self, name: &str, changes: Changes) -> Result<Entry, Error> {
+        if let Some(replica) = &self.replica {
+            return replica.update(self, name, changes);
+        }
+        let _control = self.control.lock();
+        let named = self.catalog.writable(name)?;
         let old = named.filter.spec();
-        let spec = Spec {
-            retention: changes.retention.or(old.retention),
-            no_grow: changes.no_grow.unwrap_or(old.no_grow),
-            shards: changes.shards.or(old.shards),
-            ..old.clone()
-        };
+        let spec = changes.applied_to(&old);
         if spec != old {
             let update = named.filter.prepare_update(&spec)?;
             self.commit(Record::Update { replaces: named.version(), spec: update.spec().clone() })?;
+            self.stop_rebuild(name, Stop::Updated);
             update.commit(self.now());
             named.advance();
             info!(filter = name, ?changes, "updated");
@@ -75,10 +98,14 @@ impl Store {
     }
 
     pub(crate) fn clear(&self, name: &str) -> Result<Entry, Error> {
+        if let Some(replica) = &self.replica {
+            return replica.clear(self, name);
+        }
         let _control = self.control.lock();
         let entry = match self.catalog.entry(name)? {
             Entry::Ready(named) => {
                 self.commit(Record::Clear { replaces: named.version() })?;
+                self.stop_rebuild(name, Stop::Cleared);
                 named.filter.clear(self.now());
                 named.advance();
                 Entry::Ready(named)
@@ -87,7 +114,7 @@ impl Store {
             Entry::Unavailable(unavailable) => {
                 let reason = "its settings were lost too, so it cannot be cleared: restore it, or drop and create it";
                 let unknown = || Error::Unavailable { name: name.into(), reason: reason.into() };
-                self.install_empty(name, unavailable.spec().ok_or_else(unknown)?)?
+                self.install_empty(name, unavailable.spec().ok_or_else(unknown)?, true)?
             }
         };
         info!(filter = name, "cleared");
@@ -95,6 +122,9 @@ impl Store {
     }
 
     pub(crate) fn drop_filter(&self, name: &str) -> Result<(), Error> {
+        if let Some(replica) = &self.replica {
+            return replica.drop_filter(self, name);
+        }
         let _control = self.control.lock();
         let replaces = self.catalog.entry(name)?.version();
         self.commit(Record::Drop { replaces })?;
@@ -107,16 +137,24 @@ impl Store {
         if self.catalog.len() < FILTERS_MAX { Ok(()) } else { Err(Error::TooManyFilters) }
     }
 
-    fn install_empty(&self, name: &str, spec: &Spec) -> Result<Entry, Error> {
+    /// The filter answers lookups only if it `is_built`. The caller holds the control lock.
+    pub(super) fn install_empty(
+        &self,
+        name: &str,
+        spec: &Spec,
+        is_built: bool,
+    ) -> Result<Entry, Error> {
         self.free_dropped();
         // Its first segment comes afterwards, so that its first snapshot is not all zeros.
-        self.install(name, Filter::without_segments(spec, &self.budget, self.now())?)
+        let filter = Filter::without_segments(spec, &self.budget, self.now())?;
+        filter.history.set_built(is_built);
+        self.install(name, filter)
     }
 
     /// Makes the name stand for a new filter. The caller holds the control lock.
     pub(super) fn install(&self, name: &str, filter: Filter) -> Result<Entry, Error> {
         let version = Version::fresh();
-        let saved = self.log_install(name, version, &filter)?;
+        let saved = self.log_filter(name, version, &filter)?;
         // If this fails, the first insert tries again and reports it.
         let _ = filter.warm_up(self.now());
         let entry = Entry::Ready(NamedFilter::new(version, filter, saved));
@@ -124,26 +162,52 @@ impl Store {
         Ok(entry)
     }
 
-    /// Makes a snapshot of `filter` durable, and then logs the record that names it.
-    pub(super) fn log_install(
+    /// Makes a replacement durable, and swaps it in. The caller holds the control lock, without
+    /// which nothing can end the replacement.
+    pub(super) fn swap_in(
+        &self,
+        name: &str,
+        named: &NamedFilter,
+        replacement: Replacement<'_>,
+    ) -> Result<(), Error> {
+        let (version, spec) = (named.version().next(), replacement.filter().spec());
+        let saved = self.log_install(name, version, spec, |at, now| replacement.image(at, now))?;
+        replacement.commit(self.now())?;
+        named.advance();
+        named.note_saved(saved);
+        Ok(())
+    }
+
+    pub(super) fn log_filter(
         &self,
         name: &str,
         version: Version,
         filter: &Filter,
     ) -> Result<Saved, Error> {
+        self.log_install(name, version, filter.spec(), |origin, now| filter.image(origin, now))
+    }
+
+    /// Makes a snapshot durable, and then logs the record that names it.
+    fn log_install(
+        &self,
+        name: &str,
+        version: Version,
+        spec: Spec,
+        image: impl FnOnce(Origin, Now) -> Image,
+    ) -> Result<Saved, Error> {
         let mut snapshot =
             SnapshotName { filter: name.into(), version, position: self.log.position() };
         if let Some(storage) = &self.storage {
             snapshot.position = storage.wal.sync()?;
-            let image = filter.image(snapshot.origin(self.log.id()), self.now());
+            let image = image(snapshot.origin(self.log.id()), self.now());
             // The file stays if the rest fails: the record may have reached the disk all the same.
-            storage.folder.write_snapshot(&snapshot, &image)?;
+            storage.folder.write_snapshot(&snapshot, &image, &self.courtesy)?;
             storage.stale_bytes.fetch_add(image.file_bytes().max(FILE_BYTES_MIN), Relaxed);
             storage.folder.sync(SNAPSHOTS)?;
         }
         let saved = Saved::from(&snapshot);
         let SnapshotName { filter: name, position, .. } = snapshot;
-        self.commit(Record::Install { name, version, spec: filter.spec(), snapshot: position })?;
+        self.commit(Record::Install { name, version, spec, snapshot: position })?;
         Ok(saved)
     }
 
@@ -152,7 +216,9 @@ impl Store {
     }
 
     /// Changes what a name stands for, and frees the old filter so that the next call has its memory.
-    fn publish(&self, name: &str, entry: Option<Entry>) {
+    pub(super) fn publish(&self, name: &str, entry: Option<Entry>) {
+        self.stop_rebuild(name, Stop::Dropped);
+        self.rebuilds.forget(name);
         if let Some(Entry::Ready(old)) = self.catalog.replace(&name.into(), entry) {
             if let Some(storage) = &self.storage {
                 storage.stale_bytes.fetch_add(old.filter.memory_bytes(), Relaxed);

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::Stop;
 use crate::filter::{self, ReadError};
 use crate::limits::FILTERS_MAX;
 
@@ -18,16 +19,32 @@ pub(crate) enum Error {
     Unavailable { name: String, reason: String },
     #[error("filter {name:?} cannot be merged: {problem}")]
     Unmergeable { name: String, problem: String },
+    #[error("filter {0:?} is being rebuilt: wait for that to end, or cancel it")]
+    Rebuilding(String),
+    #[error("filter {name:?} was not rebuilt: {problem}")]
+    RebuildRefused { name: String, problem: String },
+    #[error("filter {name:?} was not rebuilt: {stop}")]
+    RebuildStopped { name: String, stop: Stop },
+    /// A rebuild's source did not give all its rows.
+    #[error("{0}")]
+    Source(String),
     #[error("the server has {FILTERS_MAX} filters, which is the limit")]
     TooManyFilters,
     #[error(
-        "after_token is from an insert that this server does not have: it has lost its data since, or is another server"
+        "after_token is from an insert that this server does not have: it is behind, has lost its data since, or is another server"
     )]
     TokenNotReached,
     #[error("the server is stopping")]
     Closed,
     #[error("the server keeps its filters in memory only, so it takes no snapshots")]
     InMemory,
+    #[error("the server has no snapshot_store, so it takes no snapshots")]
+    NoSnapshotStore,
+    /// A replica cannot rely on its log or its snapshots.
+    #[error("{0}")]
+    Kafka(String),
+    #[error("another change to the filter came first, so this one was not made")]
+    Overtaken,
     #[error("the file {0}")]
     BadFile(String),
     #[error("{message}")]
@@ -43,6 +60,14 @@ pub(crate) enum Error {
 }
 
 impl Error {
+    /// The reason to show beside the filter's name.
+    pub(super) fn as_rebuild_failure(&self) -> String {
+        match self {
+            Self::RebuildRefused { problem, .. } => problem.clone(),
+            other => other.to_string(),
+        }
+    }
+
     pub(super) fn disk(action: &str, path: &Path, error: &io::Error) -> Self {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         let full = matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge);

@@ -114,7 +114,7 @@ impl Folder {
         Ok(Some((bytes, failed)))
     }
 
-    fn list(&self, folder: &str) -> Result<Vec<String>, Error> {
+    pub(super) fn list(&self, folder: &str) -> Result<Vec<String>, Error> {
         Ok(self
             .attempt("list", folder, |path| unless_missing(self.disk.list(path)))?
             .unwrap_or_default())

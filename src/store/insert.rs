@@ -4,16 +4,33 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
+use tokio::sync::OwnedSemaphorePermit;
+
 use super::log::{Commit, Token};
 use super::record::{Insert, Record};
 use super::{Error, NamedFilter, Store};
 use crate::bloom::Key;
-use crate::filter::{Inserted, Now, Progress, resolve_event_time};
+use crate::filter::{
+    self, Filter, Group, Grouped, Inserted, Now, Progress, check_times, resolve_event_time,
+};
+use crate::rows::Rows;
 
 impl Insert {
     /// The memory that it takes in the log's queue, roughly; more than it takes in the log.
     pub(super) fn queued_bytes(&self) -> usize {
         size_of_val(&self.hashes[..]) + 256
+    }
+
+    /// Puts it in the filter's history, which later rebuilds go by.
+    pub(super) fn note_in(&self, filter: &Filter) {
+        filter.history.note_arrival(self.arrival);
+        filter.sample(&self.hashes, self.event_time, self.arrival);
+    }
+
+    /// Applies it as it is read from a log.
+    pub(super) fn apply_to(&self, filter: &Filter, now: Now) -> Result<(), filter::Error> {
+        self.note_in(filter);
+        filter.insert_hashes(&self.hashes, self.event_time, now)
     }
 }
 
@@ -27,12 +44,19 @@ pub(crate) struct Batch {
 /// An insert that is applied and queued in the log.
 pub(crate) struct Pending {
     outcome: Inserted,
-    log: u64,
+    /// Its position is still to come.
+    token: Token,
     commit: Commit,
 }
 
 pub(crate) struct Acknowledged {
     pub(crate) outcome: Inserted,
+    pub(crate) token: Token,
+}
+
+pub(crate) struct RowsDone {
+    pub(crate) inserted: u64,
+    pub(crate) skipped_expired: u64,
     pub(crate) token: Token,
 }
 
@@ -46,22 +70,52 @@ impl Store {
     ) -> Result<Batch, Error> {
         let now = self.now();
         let event_time = resolve_event_time(event_time, now)?;
-        let named = self.catalog.get(name)?;
+        let named = self.catalog.writable(name)?;
         let hasher = named.filter.hasher().scoped(scope);
         let hashes = items.iter().map(|item| item.hash_with(hasher)).collect();
         let record = Insert {
             id: named.id,
             scope_hash: hasher.seed(),
-            arrival: now.wall,
+            arrival: now.latest(),
             event_time,
             hashes,
         };
         Ok(Batch { named, record, now })
     }
 
+    /// Refuses the times that [`Store::insert_rows`] would.
+    pub(crate) fn check_times(&self, rows: &Rows) -> Result<(), Error> {
+        Ok(check_times(rows.iter().map(|(_, _, time)| time), self.now())?)
+    }
+
+    /// Inserts rows as one batch per generation, and waits until all are acknowledged.
+    pub(crate) async fn insert_rows(&self, name: &str, rows: Rows) -> Result<RowsDone, Error> {
+        let now = self.now();
+        let named = self.catalog.writable(name)?;
+        let Grouped { groups, mut skipped_expired } = named.filter.group_rows(rows.iter(), now)?;
+        let count = rows.len() as u64;
+        drop(rows);
+        named.traffic.skipped_expired.fetch_add(skipped_expired, Relaxed);
+
+        // All are queued before any is waited for, so that they commit together.
+        let mut queued = Vec::with_capacity(groups.len());
+        for Group { time: event_time, hashes } in groups {
+            let (id, scope_hash) = (named.id, named.filter.hasher().seed());
+            let record = Insert { id, scope_hash, arrival: now.latest(), event_time, hashes };
+            queued.push(self.insert(Batch { named: Arc::clone(&named), record, now }).await?);
+        }
+        let mut token = self.token_at(self.log.position());
+        for pending in queued {
+            let acknowledged = pending.acknowledged().await?;
+            skipped_expired += acknowledged.outcome.skipped_expired as u64;
+            token.position = token.position.max(acknowledged.token.position);
+        }
+        Ok(RowsDone { inserted: count - skipped_expired, skipped_expired, token })
+    }
+
     /// Sets a batch's bits and queues its record. It waits only for room in the log's queue or
     /// for an allocation. Cancelling it leaves the batch unlogged, and so unacknowledged.
-    pub(crate) async fn insert(&self, mut batch: Batch) -> Result<Pending, Error> {
+    pub(crate) async fn insert(&self, batch: Batch) -> Result<Pending, Error> {
         self.log.probe().wait().await?;
         let bytes = batch.record.queued_bytes();
         let permit = Arc::clone(&self.queue)
@@ -69,42 +123,70 @@ impl Store {
             .await
             .map_err(|_| Error::Closed)?;
 
-        let Batch { named, record: Insert { hashes, event_time, .. }, now } = &batch;
-        let outcome = named.filter.preview_insert(hashes, *event_time, *now);
-        if let Progress::NeedsRoom(from) = named.filter.try_insert_hashes(hashes, *event_time, *now)
-        {
-            let finish = move || {
-                let Batch { named, record, now } = &batch;
-                named
-                    .filter
-                    .insert_hashes(&record.hashes[from..], record.event_time, *now)
-                    .map(|()| batch)
-            };
-            batch = tokio::task::spawn_blocking(finish).await.map_err(|_| Error::Closed)??;
-        }
-
         let Batch { named, mut record, now } = batch;
+        // Read before the lookup: the bits of a filter that is not built say nothing.
+        let is_built = named.filter.history.is_built();
+        let mut outcome = named.filter.preview_insert(&record.hashes, record.event_time, now);
+        if !is_built {
+            outcome.maybe_present_before.fill(true);
+        }
+        // A replica sets the bits when the record comes back, in its turn.
+        if self.replica.is_some() {
+            let commit = self.log_insert(&named, record, outcome.skipped_expired, permit, now);
+            return Ok(Pending { outcome, token: self.token_at(0), commit });
+        }
+        loop {
+            let rebuilds_begun = *named.rebuilds_begun.read();
+            if let Progress::NeedsRoom(from) =
+                named.filter.try_insert_hashes(&record.hashes, record.event_time, now)
+            {
+                let named = Arc::clone(&named);
+                let finish = move || {
+                    let rest = &record.hashes[from..];
+                    named.filter.insert_hashes(rest, record.event_time, now).map(|()| record)
+                };
+                record = tokio::task::spawn_blocking(finish).await.map_err(|_| Error::Closed)??;
+            }
+            #[cfg(test)]
+            super::tests::before_logging();
+            // A rebuild that began meanwhile has neither these bits nor this record to replay.
+            let gate = named.rebuilds_begun.read();
+            if *gate == rebuilds_begun {
+                let commit = self.log_insert(&named, record, outcome.skipped_expired, permit, now);
+                return Ok(Pending { outcome, token: self.token_at(0), commit });
+            }
+        }
+    }
+
+    fn log_insert(
+        &self,
+        named: &NamedFilter,
+        mut record: Insert,
+        skipped_expired: usize,
+        permit: OwnedSemaphorePermit,
+        now: Now,
+    ) -> Commit {
+        let accepted = record.hashes.len() - skipped_expired;
+        named.traffic.inserted.fetch_add(accepted as u64, Relaxed);
+        named.traffic.skipped_expired.fetch_add(skipped_expired as u64, Relaxed);
+        if accepted == 0 {
+            return Commit::Done(Ok(self.log.position()));
+        }
+        if self.replica.is_none() {
+            record.note_in(&named.filter);
+            named.mark_changed();
+        }
         // A wall clock that has gone back may be right again by the time of a replay.
         record.event_time += (-now.jump()).max(0);
-        let accepted = record.hashes.len() - outcome.skipped_expired;
-        named.traffic.inserted.fetch_add(accepted as u64, Relaxed);
-        named.traffic.skipped_expired.fetch_add(outcome.skipped_expired as u64, Relaxed);
         // Keys that matched are logged too: the match may be a false positive, or rest on bits
         // whose own record never commits.
-        let commit = match accepted {
-            0 => Commit::Done(Ok(self.log.position())),
-            _ => {
-                named.mark_changed();
-                self.log.append(Record::Insert(record), Some(permit))
-            }
-        };
-        Ok(Pending { outcome, log: self.log.id(), commit })
+        self.log.append(Record::Insert(record), Some(permit))
     }
 }
 
 impl Pending {
     pub(crate) async fn acknowledged(self) -> Result<Acknowledged, Error> {
         let position = self.commit.wait().await?;
-        Ok(Acknowledged { outcome: self.outcome, token: Token { log: self.log, position } })
+        Ok(Acknowledged { outcome: self.outcome, token: Token { position, ..self.token } })
     }
 }

@@ -98,12 +98,15 @@ impl Log for MemoryLog {
 /// Proof of an insert: the log that took it, and the position after it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Token {
+    /// `None` unless there are several.
+    pub(super) partition: Option<u32>,
     pub(super) log: u64,
     pub(super) position: Position,
 }
 
 impl fmt::Display for Token {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.partition.map_or(Ok(()), |partition| write!(formatter, "{partition}:"))?;
         write!(formatter, "{:016x}-{:x}", self.log, self.position)
     }
 }
@@ -112,11 +115,15 @@ impl FromStr for Token {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let hex = |digits| u64::from_str_radix(digits, 16).ok();
-        let parts = text.split_once('-').and_then(|(log, position)| hex(log).zip(hex(position)));
-        let problem = || {
-            crate::filter::Error::invalid("after_token", "is not a token that an insert returned")
+        let (partition, rest) =
+            text.split_once(':').map_or((None, text), |(one, rest)| (Some(one), rest));
+        let parsed = || {
+            let ((log, position), hex) =
+                (rest.split_once('-')?, |digits| u64::from_str_radix(digits, 16).ok());
+            let partition = partition.map(str::parse).transpose().ok()?;
+            Some(Self { partition, log: hex(log)?, position: hex(position)? })
         };
-        parts.map(|(log, position)| Self { log, position }).ok_or_else(|| problem().into())
+        let problem = "is not a token that an insert returned";
+        parsed().ok_or_else(|| crate::filter::Error::invalid("after_token", problem).into())
     }
 }

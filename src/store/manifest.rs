@@ -6,10 +6,11 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 
 use super::folder::SnapshotName;
+use super::jumps::Jumps;
 use super::log::{POSITION_MAX, Position};
 use super::record::{FilterId, Version, get_name, get_position, put_name};
 use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
-use crate::filter::{ReadError, Spec};
+use crate::filter::{MILLIS_MAX, ReadError, Spec};
 use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
 
 /// Damage can bring dropped names back as unavailable filters, so there is room for more than the limit.
@@ -27,6 +28,7 @@ pub(super) struct Manifest {
     /// Every name that was in the catalog here and has not been dropped since has a recipe.
     pub(super) checkpoint: Position,
     pub(super) recipes: Vec<Recipe>,
+    pub(super) jumps: Jumps,
 }
 
 /// How to make one filter again: start from a base, and replay its records.
@@ -124,6 +126,10 @@ impl Manifest {
             body.put_u8(spec.is_some().into());
             spec.iter().for_each(|spec| put_spec(&mut body, spec));
         }
+        if self.jumps != Jumps::default() {
+            body.put_i64_le(self.jumps.forward);
+            body.put_i64_le(self.jumps.until);
+        }
         FORMAT.seal(&body).repeat(2)
     }
 
@@ -142,8 +148,13 @@ impl Manifest {
         let (log, checkpoint) = (body.try_get_u64_le()?, get_position(body)?);
         let recipes =
             (0..body.try_get_u32_le()?).map(|_| decode_recipe(body)).collect::<Result<_, _>>()?;
+        let jumps = match body {
+            [] => Jumps::default(),
+            _ => Jumps { forward: body.try_get_i64_le()?, until: body.try_get_i64_le()? },
+        };
+        Malformed::unless((0..=MILLIS_MAX).contains(&jumps.forward), "a jump is out of range")?;
         Malformed::unless(body.is_empty(), "it has bytes to spare")?;
-        Ok(Self { log, checkpoint, recipes })
+        Ok(Self { log, checkpoint, recipes, jumps })
     }
 }
 

@@ -3,32 +3,44 @@
 //! An insert sets its bits first and is logged second, so a logged insert is always applied, even
 //! if its call is cancelled. Every other change is checked, logged and then applied, under one
 //! lock, by a function that blocks and so cannot be cancelled. Lookups touch neither lock nor log.
+//! With its log in Kafka, a store works otherwise: see [`replica`].
 
 #![forbid(unsafe_code)]
 
 mod catalog;
 mod checkpoint;
 mod control;
+mod counts;
+mod courtesy;
+mod declare;
 mod disk;
 mod error;
 mod folder;
 #[cfg(fuzzing)]
 pub mod fuzz;
 mod insert;
+mod jumps;
+mod kept_log;
 mod lock;
 mod log;
 mod manifest;
 mod memory_limit;
 mod options;
+mod rebuild;
 mod record;
 mod recovery;
+mod replica;
+mod shares;
+mod shelf;
 mod snapshot;
 #[cfg(test)]
 mod tests;
 mod transfer;
 mod wal;
+mod watch;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -36,23 +48,32 @@ use tokio::sync::Semaphore;
 pub use recovery::{FilterCheck, Verification};
 
 pub(crate) use catalog::{Entry, NamedFilter, check_name};
-pub(crate) use checkpoint::{Checkpoint, CheckpointCounts};
+pub(crate) use checkpoint::Checkpoint;
 pub(crate) use control::Changes;
+pub(crate) use counts::DiskCounts;
+pub(crate) use courtesy::{Courtesy, ROWS_PER_TURN};
 pub(crate) use error::Error;
 pub(crate) use insert::{Acknowledged, Batch, Pending};
 pub(crate) use lock::FolderLock;
 pub(crate) use log::Token;
 pub(crate) use memory_limit::default_memory_budget;
 pub(crate) use options::DiskOptions;
+pub(crate) use rebuild::{Loader, Rebuilt, Stop};
 pub(crate) use recovery::verify;
+pub(crate) use replica::ReplicaOptions;
+pub(crate) use shares::shares_header;
+pub(crate) use shelf::Shelf;
 
 use crate::Clock;
 use crate::filter::{MemoryBudget, Millis, Now};
 use crate::limits::LOG_QUEUE_BYTES_MAX;
+use crate::partition::Share;
 use catalog::Catalog;
 use checkpoint::Storage;
-use log::{Log, MemoryLog};
+use log::{Log, MemoryLog, Position};
+use rebuild::Runs;
 use record::Record;
+use replica::Replica;
 
 /// Smaller steps of the wall clock are not worth a record or a checkpoint.
 const JUMP_MIN: Millis = 1000;
@@ -60,14 +81,18 @@ const JUMP_MIN: Millis = 1000;
 pub(crate) struct Store {
     catalog: Catalog,
     log: Arc<dyn Log>,
-    /// `None` in a store that keeps nothing.
+    /// A store has at most one of these two, and with neither it keeps nothing.
     storage: Option<Storage>,
+    replica: Option<Replica>,
     /// One permit per byte of inserts that wait for the log.
     queue: Arc<Semaphore>,
     /// Held from the check of a control change until it is applied.
     control: Mutex<()>,
     /// Filters that have left the catalog, kept so that no reader is the one to free them.
     dropped: Mutex<Vec<Arc<NamedFilter>>>,
+    rebuilds: Runs,
+    pub(crate) courtesy: Arc<Courtesy>,
+    share: Share,
     budget: MemoryBudget,
     clock: Clock,
     /// How far the wall clock had jumped when the log was last told.
@@ -85,9 +110,13 @@ impl Store {
             catalog: Catalog::default(),
             log,
             storage: None,
+            replica: None,
             queue: Arc::new(Semaphore::new(LOG_QUEUE_BYTES_MAX)),
             control: Mutex::default(),
             dropped: Mutex::default(),
+            rebuilds: Runs::default(),
+            courtesy: Arc::default(),
+            share: Share::WHOLE,
             budget,
             logged_jump: Mutex::new(0),
             clock,
@@ -106,22 +135,58 @@ impl Store {
         self.clock.now()
     }
 
-    /// Succeeds if this store has applied the insert that was acknowledged with `token`.
+    /// The part of every filter that it holds.
+    pub(crate) fn share(&self) -> Share {
+        self.share
+    }
+
+    /// Succeeds if this store has applied the insert that was acknowledged with `token`, or if that
+    /// was in another partition.
     pub(crate) fn check_token(&self, token: Token) -> Result<(), Error> {
-        let reached = token.log == self.log.id() && token.position <= self.log.position();
+        let reached = self.position_of(token)? <= self.log.position();
         if reached { Ok(()) } else { Err(Error::TokenNotReached) }
+    }
+
+    /// The same for tokens with commas between them.
+    pub(crate) fn check_tokens(&self, tokens: &str) -> Result<(), Error> {
+        tokens.split(',').try_for_each(|token| self.check_token(token.parse()?))
+    }
+
+    /// The same, but a replica waits briefly for what it lacks.
+    pub(crate) async fn wait_for_tokens(&self, tokens: &str) -> Result<(), Error> {
+        let mut positions = tokens.split(',').map(|token| self.position_of(token.parse()?));
+        self.wait_for_position(positions.try_fold(0, |most, it| it.map(|it| it.max(most)))?).await;
+        self.check_tokens(tokens)
+    }
+
+    fn position_of(&self, token: Token) -> Result<Position, Error> {
+        let own = self.token_at(0);
+        if token.log != own.log || token.partition.is_some() != own.partition.is_some() {
+            return Err(Error::TokenNotReached);
+        }
+        Ok(if token.partition == own.partition { token.position } else { 0 })
+    }
+
+    fn token_at(&self, position: Position) -> Token {
+        let partition = (self.share.count > 1).then_some(self.share.index);
+        Token { partition, log: self.log.id(), position }
     }
 
     /// Rotates every filter and frees what has been let go. Blocks.
     pub(crate) fn maintain(&self) {
-        self.log_jump();
+        if self.replica.is_none() {
+            self.log_jump();
+        }
         self.free_dropped();
+        let mut keys_checked = 0_u64;
         for name in self.catalog.names() {
             // One at a time, so that a drop does not wait for the whole round.
-            if let Ok(named) = self.catalog.get(&name) {
+            if let Ok(named) = self.catalog.writable(&name) {
                 named.filter.maintain(self.now());
+                keys_checked = keys_checked.wrapping_add(named.traffic.checked.load(Relaxed));
             }
         }
+        self.courtesy.observe(keys_checked);
     }
 
     /// Keeps a crash from expiring keys early, until a checkpoint has put the jump in the snapshots.
@@ -143,15 +208,11 @@ impl Store {
         dropped.is_empty()
     }
 
-    /// The counters of the log and of checkpoints, in a store that has those.
-    pub(crate) fn disk_counts(&self) -> Option<(&wal::State, &CheckpointCounts)> {
-        self.storage.as_ref().map(|storage| (storage.wal.state(), &storage.counts))
-    }
-
     /// Refuses further changes, syncs the log, takes a last checkpoint so that the next start is
     /// quick, and lets go of the folder. It fails only if acknowledged changes are not durable. Blocks.
     pub(crate) fn close(&self) -> Result<(), Error> {
         self.queue.close();
+        self.rebuilds.close();
         let Some(storage) = &self.storage else {
             self.log.close();
             return Ok(());

@@ -12,6 +12,8 @@ pub(crate) struct DiskOptions {
     pub(crate) snapshot_every: Option<Duration>,
     /// `None` follows the size of the filters.
     pub(crate) snapshot_log_bytes: Option<u64>,
+    /// How long the log is kept for rebuilds, after recovery has no more need of it.
+    pub(crate) log_retention: Duration,
     /// A log file is ended once it is this long.
     pub(crate) log_file_bytes: u64,
 }
@@ -22,6 +24,7 @@ impl Default for DiskOptions {
             sync_interval: None,
             snapshot_every: None,
             snapshot_log_bytes: None,
+            log_retention: Duration::ZERO,
             log_file_bytes: LOG_FILE_BYTES as u64,
         }
     }

@@ -64,7 +64,7 @@ pub(super) enum Record {
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Insert {
     pub(super) id: FilterId,
-    /// The items' seed: the scope's hash, or the filter's seed where there is no scope.
+    /// The items' seed: the scope's hash, or the filter's seed where they have no one scope.
     pub(super) scope_hash: u64,
     pub(super) arrival: Millis,
     pub(super) event_time: Millis,

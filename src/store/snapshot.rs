@@ -1,6 +1,7 @@
 //! One filter's snapshot file, in the data folder.
 
 use super::Error;
+use super::courtesy::{Courteous, Courtesy};
 use super::disk::{File, Reader};
 use super::folder::{Folder, SnapshotName};
 use crate::filter::format::Malformed;
@@ -19,8 +20,13 @@ impl SnapshotName {
 
 impl Folder {
     /// The file is durable once the folder of snapshots has been synced too.
-    pub(super) fn write_snapshot(&self, name: &SnapshotName, image: &Image) -> Result<(), Error> {
-        self.write(&name.path(), |file| image.write_to(file)).map(drop)
+    pub(super) fn write_snapshot(
+        &self,
+        name: &SnapshotName,
+        image: &Image,
+        courtesy: &Courtesy,
+    ) -> Result<(), Error> {
+        self.write(&name.path(), |file| image.write_to(Courteous(file, courtesy))).map(drop)
     }
 
     /// Opens a snapshot whose header is sound and whose length is what the header implies.

@@ -1,11 +1,12 @@
 //! Whole filters on the move: export, restore and merge. All of these block.
 
 use std::io::Read;
+use std::sync::Arc;
 
 use tracing::info;
 
-use super::{Entry, Error, Store, check_name};
-use crate::filter::{self, Filter, Image, MergeOp, Origin};
+use super::{Entry, Error, Replica, Store, check_name};
+use crate::filter::{self, Image, MergeOp, Origin};
 use crate::limits::MERGE_SOURCES_MAX;
 
 impl Store {
@@ -25,12 +26,17 @@ impl Store {
         check_name(name)?;
         let check_vacancy = || match self.catalog.entry(name) {
             Ok(_) if !replace => Err(Error::Exists(name.into())),
-            Ok(_) => Ok(()),
-            Err(_) => self.check_filter_count(),
+            Ok(entry) => Ok(Some(entry.version())),
+            Err(_) => self.check_filter_count().map(|()| None),
         };
+        self.replica.as_ref().map(Replica::catch_up).transpose()?;
         check_vacancy()?;
         self.free_dropped();
-        let filter = Filter::read_from(file, &self.budget, self.now())?;
+        let filter = self.read_export(file)?;
+        if let Some(replica) = &self.replica {
+            replica.restore(self, name, filter, check_vacancy)?;
+            return self.catalog.entry(name);
+        }
 
         let _control = self.control.lock();
         check_vacancy()?;
@@ -50,8 +56,16 @@ impl Store {
                 format!("has {} names; the limit is {MERGE_SOURCES_MAX}", source_names.len());
             return Err(filter::Error::invalid("sources", problem).into());
         }
-        let _control = self.control.lock();
+        // A replica's records must go on being applied. They end the replacement if they have to.
+        let _control = match &self.replica {
+            Some(replica) => replica.catch_up().map(|_| None)?,
+            None => Some(self.control.lock()),
+        };
         let named = self.catalog.get(name)?;
+        let version = named.version();
+        if self.rebuilds.is_running(name) {
+            return Err(Error::Rebuilding(name.into()));
+        }
         let sources = source_names
             .iter()
             .map(|name| self.catalog.get(name))
@@ -66,13 +80,11 @@ impl Store {
                 },
                 other => other.into(),
             })?;
-        let version = named.version().next();
-        let saved = self.log_install(name, version, replacement.filter())?;
-        // Only a clear or an update could have ended the replacement, and those need the lock.
-        replacement.commit()?;
-        named.advance();
-        named.note_saved(saved);
+        match &self.replica {
+            Some(replica) => replica.replace(self, name, version, &replacement)?,
+            None => self.swap_in(name, &named, replacement)?,
+        }
         info!(filter = name, ?op, sources = ?source_names, "merged");
-        Ok(Entry::Ready(named))
+        Ok(Entry::Ready(Arc::clone(&named)))
     }
 }

@@ -29,14 +29,14 @@ fn assert_is_export(server: &Server, bytes: Vec<u8>) {
 
 #[test]
 fn a_new_file_is_private_and_a_replaced_one_keeps_its_mode() {
-    let (folder, server, export) = setup();
+    let (folder, server, _) = setup();
     let mode = || fs::metadata(folder.path("out")).unwrap().permissions().mode() & 0o777;
     let set_mode = |mode| fs::set_permissions(folder.path("out"), Permissions::from_mode(mode));
     assert_eq!(mode(), 0o600);
     set_mode(0o640).unwrap();
     server.cli("add f b").ok();
     let report = folder.cli(&server, "export f out --json").json();
-    assert_eq!(report, json!({"name": "f", "file": "out", "bytes": export.len()}));
+    assert_eq!(report, json!({"name": "f", "file": "out", "bytes": folder.read("out").len()}));
     assert_eq!((mode(), folder.list("")), (0o640, vec!["out".into()]));
     folder.cli(&server, "restore g out").ok();
     assert_eq!(held(&server, "g", "a b c"), "a b");

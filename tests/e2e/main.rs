@@ -4,26 +4,45 @@
 
 mod disk;
 mod grpc;
+mod mock_s3;
+mod raw;
 mod support;
 
+mod access;
 mod admin;
+mod bench;
 mod cli_export;
 mod cli_filters;
 mod cli_items;
 mod cli_restore;
 mod cli_usage;
 mod client;
+mod cluster;
+mod config_file;
 mod damage;
 mod data_folder;
+mod flood;
 mod full_disk;
+mod import;
+mod import_s3;
+mod ingest;
+mod ingest_declared;
 mod keys;
 mod kills;
 mod limits;
 mod merge;
 mod observability;
+mod overload;
+mod rebuild;
+mod resilience;
+mod scheduled;
+mod seaweedfs;
 mod serve;
 mod streams;
+mod tls;
+mod topic;
 mod transfers;
+mod weed;
 mod windows;
 
 /// Generated code with a stock codec, as any other program would have it.

@@ -134,3 +134,23 @@ async fn a_draining_server_is_alive_but_not_ready_and_a_second_signal_ends_it() 
     assert_eq!(output.status.code(), Some(1));
     assert_has(&output.stderr, &["second signal"]);
 }
+
+#[test]
+fn every_kernel_of_this_cpu_can_be_forced_and_reads_what_another_wrote() {
+    let folder = tempfile::tempdir().unwrap();
+    let kernels = bloomgate::bloom::Kernel::available();
+    for (nth, name) in kernels.iter().map(|kernel| kernel.name()).enumerate() {
+        let mut server =
+            Server::start(&["--data-dir", folder.path().to_str().unwrap(), "--kernel", name]);
+        assert_eq!(
+            server.metric(&format!("bloomgate_kernel_info{{kernel=\"{name}\"}}")),
+            Some(1.0)
+        );
+        server.cli("create f --capacity 1000 --fpr 1e-9").ok();
+        server.cli(&format!("add f {nth}")).ok();
+        assert_eq!(server.cli("check f 0 1 2 3").ok().matches("maybe").count(), nth + 1);
+        server.stop(Signal::TERM);
+    }
+    run(&mut bloomgate(&["serve", "--in-memory", "--kernel", "mmx"]), b"")
+        .says(2, &["has only", "scalar"]);
+}

@@ -121,6 +121,14 @@ impl Process {
         Self { child, stdout, stderr }
     }
 
+    pub(crate) fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub(crate) fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
     pub(crate) fn stdin(&mut self) -> ChildStdin {
         self.child.stdin.take().unwrap()
     }
@@ -255,7 +263,7 @@ impl Server {
     /// A client command for this server, not yet started.
     pub(crate) fn command(&self, args: &[&str]) -> Command {
         let mut command = bloomgate(args);
-        command.env("BLOOMGATE_SERVER", &self.address);
+        command.env("BLOOMGATE_SERVER", &self.address).env("BLOOMGATE_NO_ROUTING", "1");
         command
     }
 

@@ -2,54 +2,74 @@
 
 use std::arch::asm;
 use std::arch::x86_64::{
-    __m256i, _mm256_add_epi8, _mm256_add_epi64, _mm256_and_si256, _mm256_extract_epi64,
-    _mm256_mullo_epi32, _mm256_or_si256, _mm256_sad_epu8, _mm256_set1_epi8, _mm256_set1_epi32,
-    _mm256_set1_epi64x, _mm256_setr_epi32, _mm256_setr_epi64x, _mm256_setzero_si256,
-    _mm256_shuffle_epi8, _mm256_slli_epi64, _mm256_srli_epi16, _mm256_srli_epi64,
-    _mm256_srlv_epi64, _mm256_testc_si256,
+    __m256i, _mm256_add_epi8, _mm256_add_epi64, _mm256_and_si256, _mm256_andnot_si256,
+    _mm256_castsi256_pd, _mm256_extract_epi64, _mm256_movemask_pd, _mm256_mullo_epi32,
+    _mm256_or_si256, _mm256_sad_epu8, _mm256_set1_epi8, _mm256_set1_epi32, _mm256_set1_epi64x,
+    _mm256_setr_epi32, _mm256_setr_epi64x, _mm256_setzero_si256, _mm256_shuffle_epi8,
+    _mm256_slli_epi64, _mm256_sllv_epi64, _mm256_srli_epi16, _mm256_srli_epi64, _mm256_srlv_epi64,
+    _mm256_testc_si256, _mm256_testz_si256,
 };
 
+use super::InstructionSet;
 use crate::bloom::block::Block;
 use crate::bloom::layout::MULTIPLIERS;
 use crate::bloom::{KeyHash, MergeOp};
 
-/// Proof that the CPU has AVX2.
+/// Proof that the CPU has AVX2, and the bit instructions that came with it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Avx2(());
+pub(in crate::bloom) struct Avx2(());
 
 impl Avx2 {
     pub(super) fn detect() -> Option<Self> {
-        is_x86_feature_detected!("avx2").then_some(Self(()))
+        let detected = is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("bmi1")
+            && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("popcnt");
+        detected.then_some(Self(()))
     }
+}
 
-    pub(super) fn name(self) -> &'static str {
+impl InstructionSet for Avx2 {
+    fn name(self) -> &'static str {
         "avx2"
     }
 
-    #[inline]
-    pub(super) fn matches(self, block: &Block, hash: KeyHash) -> bool {
+    #[inline(always)]
+    fn enter<R>(self, work: impl FnOnce() -> R) -> R {
+        #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
+        fn enter<R>(work: impl FnOnce() -> R) -> R {
+            work()
+        }
+        // SAFETY: `self` exists only where these features were detected.
+        unsafe { enter(work) }
+    }
+
+    #[inline(always)]
+    fn missing_words(self, block: &Block, hash: KeyHash) -> u8 {
+        // SAFETY: `self` exists only where AVX2 was detected.
+        unsafe { missing_words(block, hash) }
+    }
+
+    #[inline(always)]
+    fn matches(self, block: &Block, hash: KeyHash) -> bool {
         // SAFETY: `self` exists only where AVX2 was detected.
         unsafe { matches(block, hash) }
     }
 
-    #[inline]
-    pub(super) fn probe(
-        self,
-        blocks: &[Block],
-        ahead: &[Block],
-        hashes: &[KeyHash],
-        matched: &mut [bool],
-    ) {
+    #[inline(always)]
+    fn set_exclusive(self, block: &mut Block, hash: KeyHash) -> bool {
         // SAFETY: `self` exists only where AVX2 was detected.
-        unsafe { probe(blocks, ahead, hashes, matched) }
+        unsafe { set_exclusive(block, hash) }
     }
 
-    pub(super) fn combine(self, op: MergeOp, blocks: &mut [Block], others: &[Block]) {
+    #[inline(always)]
+    fn combine(self, op: MergeOp, block: &mut Block, other: &Block) {
         // SAFETY: `self` exists only where AVX2 was detected.
-        unsafe { combine(op, blocks, others) }
+        unsafe { combine(op, block, other) }
     }
 
-    pub(super) fn count_ones(self, blocks: &[Block]) -> u64 {
+    #[inline(always)]
+    fn count_ones(self, blocks: &[Block]) -> u64 {
         // SAFETY: `self` exists only where AVX2 was detected.
         unsafe { count_ones(blocks) }
     }
@@ -79,40 +99,67 @@ fn load(block: &Block) -> [__m256i; 2] {
 }
 
 #[inline]
+fn vectors(block: &mut Block) -> &mut [__m256i; 2] {
+    // SAFETY: a block has the size and alignment of two vectors, any bits are valid in both, and
+    // `&mut` rules out a race.
+    unsafe { &mut *std::ptr::from_mut(block).cast() }
+}
+
+/// The number of the hash's bit in each word.
+#[inline]
 #[target_feature(enable = "avx2")]
-fn matches(block: &Block, hash: KeyHash) -> bool {
+fn bit_numbers(hash: KeyHash) -> [__m256i; 2] {
     // Interleaved so that each 64-bit lane holds the products for words i and i + 4, and shifts
     // alone can separate them.
     let [m0, m1, m2, m3, m4, m5, m6, m7] = MULTIPLIERS.map(u32::cast_signed);
     let multipliers = _mm256_setr_epi32(m0, m4, m1, m5, m2, m6, m3, m7);
     let products = _mm256_mullo_epi32(_mm256_set1_epi32(hash.0 as i32), multipliers);
-    let low_bits = _mm256_srli_epi64::<58>(_mm256_slli_epi64::<32>(products));
-    let high_bits = _mm256_srli_epi64::<58>(products);
-
-    // Shift each word's chosen bit down to bit 0, and require it in every lane.
-    let [low, high] = load(block);
-    let chosen =
-        _mm256_and_si256(_mm256_srlv_epi64(low, low_bits), _mm256_srlv_epi64(high, high_bits));
-    _mm256_testc_si256(chosen, _mm256_set1_epi64x(1)) != 0
+    [_mm256_srli_epi64::<58>(_mm256_slli_epi64::<32>(products)), _mm256_srli_epi64::<58>(products)]
 }
 
+/// The block with the hash's bit of each word shifted down to bit 0.
+#[inline]
 #[target_feature(enable = "avx2")]
-fn probe(blocks: &[Block], ahead: &[Block], hashes: &[KeyHash], matched: &mut [bool]) {
-    super::probe_with(blocks, ahead, hashes, matched, |block, hash| matches(block, hash));
+fn chosen_bits(block: &Block, hash: KeyHash) -> [__m256i; 2] {
+    let ([low, high], [low_numbers, high_numbers]) = (load(block), bit_numbers(hash));
+    [_mm256_srlv_epi64(low, low_numbers), _mm256_srlv_epi64(high, high_numbers)]
 }
 
+#[inline]
 #[target_feature(enable = "avx2")]
-fn combine(op: MergeOp, blocks: &mut [Block], others: &[Block]) {
-    for (block, other) in blocks.iter_mut().zip(others) {
-        // SAFETY: a block has the size and alignment of two vectors, any bits are valid in both,
-        // and `&mut` rules out a race.
-        let halves = unsafe { &mut *std::ptr::from_mut(block).cast::<[__m256i; 2]>() };
-        for (half, other) in halves.iter_mut().zip(load(other)) {
-            *half = match op {
-                MergeOp::Union => _mm256_or_si256(*half, other),
-                MergeOp::Intersection => _mm256_and_si256(*half, other),
-            };
-        }
+fn missing_words(block: &Block, hash: KeyHash) -> u8 {
+    let lowest_bits = |half| _mm256_movemask_pd(_mm256_castsi256_pd(_mm256_slli_epi64::<63>(half)));
+    let [low, high] = chosen_bits(block, hash);
+    !(lowest_bits(low) | lowest_bits(high) << 4) as u8
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn matches(block: &Block, hash: KeyHash) -> bool {
+    let [low, high] = chosen_bits(block, hash);
+    _mm256_testc_si256(_mm256_and_si256(low, high), _mm256_set1_epi64x(1)) != 0
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn set_exclusive(block: &mut Block, hash: KeyHash) -> bool {
+    let mut missing = _mm256_setzero_si256();
+    for (half, numbers) in vectors(block).iter_mut().zip(bit_numbers(hash)) {
+        let mask = _mm256_sllv_epi64(_mm256_set1_epi64x(1), numbers);
+        missing = _mm256_or_si256(missing, _mm256_andnot_si256(*half, mask));
+        *half = _mm256_or_si256(*half, mask);
+    }
+    _mm256_testz_si256(missing, missing) == 0
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn combine(op: MergeOp, block: &mut Block, other: &Block) {
+    for (half, other) in vectors(block).iter_mut().zip(load(other)) {
+        *half = match op {
+            MergeOp::Union => _mm256_or_si256(*half, other),
+            MergeOp::Intersection => _mm256_and_si256(*half, other),
+        };
     }
 }
 

@@ -6,128 +6,115 @@
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+mod choice;
+#[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+mod neon;
 mod scalar;
 
 use std::fmt;
-use std::sync::OnceLock;
 
 use super::block::Block;
-use super::layout::{WORDS, block_index, mask, remix};
 use super::{KeyHash, MergeOp};
+
+/// What a kernel can do. Holding a value of the type proves that the CPU runs it.
+pub(super) trait InstructionSet: Copy {
+    fn name(self) -> &'static str;
+
+    /// Runs `work` in a function that is compiled for this instruction set. Only what is inlined
+    /// into it gains, so loops on the way to the other methods are `#[inline(always)]`.
+    fn enter<R>(self, work: impl FnOnce() -> R) -> R;
+
+    /// Bit `i` of the result tells that the hash's bit in word `i` is clear.
+    fn missing_words(self, block: &Block, hash: KeyHash) -> u8;
+
+    /// Whether all eight bits of the hash are set.
+    #[inline(always)]
+    fn matches(self, block: &Block, hash: KeyHash) -> bool {
+        self.missing_words(block, hash) == 0
+    }
+
+    /// Sets the hash's bits with plain stores, and tells whether any was clear before.
+    fn set_exclusive(self, block: &mut Block, hash: KeyHash) -> bool;
+
+    /// ORs or ANDs `other` into `block`.
+    fn combine(self, op: MergeOp, block: &mut Block, other: &Block);
+
+    fn count_ones(self, blocks: &[Block]) -> u64;
+}
 
 /// A set of inner loops that this CPU can run.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Kernel(Backend);
+pub struct Kernel(pub(super) Backend);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Backend {
+pub(super) enum Backend {
+    #[cfg(target_arch = "x86_64")]
+    Avx512(avx512::Avx512),
     #[cfg(target_arch = "x86_64")]
     Avx2(avx2::Avx2),
+    #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+    Neon(neon::Neon),
     Scalar(scalar::Scalar),
 }
 
+/// Compiles an expression once per instruction set, and evaluates the kernel's own.
 macro_rules! dispatch {
-    ($kernel:expr, $method:ident($($argument:expr),*)) => {
+    ($kernel:expr, |$set:ident| $work:expr) => {{
+        use $crate::bloom::simd::Backend;
         match $kernel.0 {
             #[cfg(target_arch = "x86_64")]
-            Backend::Avx2(backend) => backend.$method($($argument),*),
-            Backend::Scalar(backend) => backend.$method($($argument),*),
+            Backend::Avx512($set) => dispatch!(@enter $set, $work),
+            #[cfg(target_arch = "x86_64")]
+            Backend::Avx2($set) => dispatch!(@enter $set, $work),
+            #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+            Backend::Neon($set) => dispatch!(@enter $set, $work),
+            Backend::Scalar($set) => dispatch!(@enter $set, $work),
         }
+    }};
+    (@enter $set:ident, $work:expr) => {
+        $crate::bloom::simd::InstructionSet::enter($set, #[inline(always)] move || $work)
     };
 }
+pub(super) use dispatch;
 
 impl Kernel {
     const SCALAR: Self = Self(Backend::Scalar(scalar::Scalar));
 
-    /// The kernels that this CPU runs, fastest first. The last is always the scalar one.
+    /// The kernels that this CPU runs, widest first. The last is always the scalar one.
     pub fn available() -> Vec<Self> {
         let detected = [
             #[cfg(target_arch = "x86_64")]
-            avx2::Avx2::detect().map(|backend| Self(Backend::Avx2(backend))),
-            Some(Self::SCALAR),
+            avx512::Avx512::detect().map(Backend::Avx512),
+            #[cfg(target_arch = "x86_64")]
+            avx2::Avx2::detect().map(Backend::Avx2),
+            #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+            neon::Neon::detect().map(Backend::Neon),
+            Some(Self::SCALAR.0),
         ];
-        detected.into_iter().flatten().collect()
+        detected.into_iter().flatten().map(Self).collect()
     }
 
-    /// The kernel that filters use: the fastest that agreed with the scalar one at start-up.
-    pub fn active() -> Self {
-        static ACTIVE: OnceLock<Kernel> = OnceLock::new();
-        *ACTIVE.get_or_init(|| {
-            let expected = Self::SCALAR.self_check();
-            let agrees = |kernel: &Self| kernel.self_check() == expected;
-            Self::available().into_iter().find(agrees).unwrap_or(Self::SCALAR)
-        })
-    }
-
-    /// The instruction set's name, such as `avx2` or `scalar`.
+    /// The instruction set's name: `avx512`, `avx2`, `neon` or `scalar`.
     pub fn name(self) -> &'static str {
-        dispatch!(self, name())
-    }
-
-    /// Whether all eight bits of `hash` are set in `block`.
-    #[inline]
-    pub(super) fn matches(self, block: &Block, hash: KeyHash) -> bool {
-        dispatch!(self, matches(block, hash))
-    }
-
-    /// Sets `matched[i]` where `hashes[i]` matches its block in `blocks`, and prefetches each
-    /// hash's block in `ahead`, which may be empty.
-    #[inline]
-    pub(super) fn probe(
-        self,
-        blocks: &[Block],
-        ahead: &[Block],
-        hashes: &[KeyHash],
-        matched: &mut [bool],
-    ) {
-        dispatch!(self, probe(blocks, ahead, hashes, matched));
+        dispatch!(self, |set| set.name())
     }
 
     pub(super) fn count_ones(self, blocks: &[Block]) -> u64 {
-        dispatch!(self, count_ones(blocks))
+        dispatch!(self, |set| set.count_ones(blocks))
     }
 
     /// ORs or ANDs each of `others` into the same place in `blocks`.
     pub(super) fn combine(self, op: MergeOp, blocks: &mut [Block], others: &[Block]) {
-        dispatch!(self, combine(op, blocks, others));
-    }
-
-    /// This kernel's answers on a small, crowded filter, where near misses are common.
-    fn self_check(self) -> (Vec<bool>, u64, [u64; WORDS]) {
-        let blocks: [Block; 3] = Default::default();
-        let hashes: Vec<_> = (0..512).map(|number| remix(KeyHash(number))).collect();
-        for &hash in &hashes[..256] {
-            blocks[block_index(hash, blocks.len())].set(mask(hash));
-        }
-        let mut matched = vec![false; hashes.len()];
-        self.probe(&blocks, &blocks, &hashes, &mut matched);
-        let mut combined = [Block::default()];
-        for (op, other) in [(MergeOp::Union, 0), (MergeOp::Intersection, 1)] {
-            self.combine(op, &mut combined, &blocks[other..]);
-        }
-        (matched, self.count_ones(&blocks), combined[0].load())
+        dispatch!(self, |set| for (block, other) in blocks.iter_mut().zip(others) {
+            set.combine(op, block, other);
+        });
     }
 }
 
 impl fmt::Debug for Kernel {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(self.name())
-    }
-}
-
-/// The loop of [`Kernel::probe`], compiled anew inside each kernel around its own `matches`.
-#[inline(always)]
-fn probe_with(
-    blocks: &[Block],
-    ahead: &[Block],
-    hashes: &[KeyHash],
-    matched: &mut [bool],
-    matches: impl Fn(&Block, KeyHash) -> bool,
-) {
-    for (&hash, matched) in hashes.iter().zip(matched) {
-        if !ahead.is_empty() {
-            ahead[block_index(hash, ahead.len())].prefetch();
-        }
-        *matched |= matches(&blocks[block_index(hash, blocks.len())], hash);
     }
 }

@@ -1,46 +1,58 @@
 //! The portable kernel, and the reference for the others.
 
+use super::InstructionSet;
 use crate::bloom::block::Block;
-use crate::bloom::layout::mask;
+use crate::bloom::layout::{WORDS, bit_number, mask};
 use crate::bloom::{KeyHash, MergeOp};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Scalar;
+pub(in crate::bloom) struct Scalar;
 
-impl Scalar {
-    pub(super) fn name(self) -> &'static str {
+impl InstructionSet for Scalar {
+    fn name(self) -> &'static str {
         "scalar"
     }
 
     #[inline]
-    pub(super) fn matches(self, block: &Block, hash: KeyHash) -> bool {
+    fn enter<R>(self, work: impl FnOnce() -> R) -> R {
+        work()
+    }
+
+    #[inline(always)]
+    fn missing_words(self, block: &Block, hash: KeyHash) -> u8 {
+        let words = block.load();
+        let chosen = |word: usize| (words[word] >> bit_number(hash, word)) as u8 & 1;
+        !(0..WORDS).fold(0, |present, word| present | chosen(word) << word)
+    }
+
+    #[inline(always)]
+    fn matches(self, block: &Block, hash: KeyHash) -> bool {
         // No early exit: each bit is a coin toss, which the branch predictor would lose.
-        let words = block.load().into_iter().zip(mask(hash));
-        words.fold(0, |missing, (word, bit)| missing | (bit & !word)) == 0
+        let words = block.load();
+        (0..WORDS).fold(1, |all, word| all & words[word] >> bit_number(hash, word)) == 1
     }
 
-    pub(super) fn probe(
-        self,
-        blocks: &[Block],
-        ahead: &[Block],
-        hashes: &[KeyHash],
-        matched: &mut [bool],
-    ) {
-        super::probe_with(blocks, ahead, hashes, matched, |block, hash| self.matches(block, hash));
+    #[inline(always)]
+    fn set_exclusive(self, block: &mut Block, hash: KeyHash) -> bool {
+        let mut missing = 0;
+        for (word, bit) in block.0.iter_mut().zip(mask(hash)) {
+            missing |= bit & !*word.get_mut();
+            *word.get_mut() |= bit;
+        }
+        missing != 0
     }
 
-    pub(super) fn combine(self, op: MergeOp, blocks: &mut [Block], others: &[Block]) {
-        for (block, other) in blocks.iter_mut().zip(others) {
-            for (word, other) in block.0.iter_mut().zip(other.load()) {
-                match op {
-                    MergeOp::Union => *word.get_mut() |= other,
-                    MergeOp::Intersection => *word.get_mut() &= other,
-                }
+    #[inline(always)]
+    fn combine(self, op: MergeOp, block: &mut Block, other: &Block) {
+        for (word, other) in block.0.iter_mut().zip(other.load()) {
+            match op {
+                MergeOp::Union => *word.get_mut() |= other,
+                MergeOp::Intersection => *word.get_mut() &= other,
             }
         }
     }
 
-    pub(super) fn count_ones(self, blocks: &[Block]) -> u64 {
+    fn count_ones(self, blocks: &[Block]) -> u64 {
         blocks.iter().flat_map(Block::load).map(|word| u64::from(word.count_ones())).sum()
     }
 }

@@ -6,14 +6,16 @@ use bytes::{Buf, BufMut};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::CHUNK_BYTES;
+use super::history::{self, HISTORY_BYTES_MAX};
 use crate::bloom::Shape;
 use crate::filter::budget::Tier;
 use crate::filter::format::{
     CHECKSUM_BYTES, Format, Malformed, ReadError, SPEC_BYTES, get_spec, put_spec,
 };
 use crate::filter::growth::Sizing;
+use crate::filter::history::Memo;
 use crate::filter::window::{Generation, MILLIS_MAX};
-use crate::filter::{Millis, Spec};
+use crate::filter::{Millis, Plan, Spec};
 use crate::limits::SEGMENTS_MAX;
 
 const FIXED_BYTES: usize = 52 + SPEC_BYTES;
@@ -22,13 +24,15 @@ const FORMAT: Format = Format {
     name: "filter file",
     magic: *b"BGFILTER",
     version: 1,
-    body_bytes_max: FIXED_BYTES + SEGMENTS_MAX * SEGMENT_BYTES,
+    body_bytes_max: FIXED_BYTES + SEGMENTS_MAX * SEGMENT_BYTES + HISTORY_BYTES_MAX,
 };
 
 /// The hash and the bit layout of `bloom`.
 const LAYOUT: u32 = 1;
 /// The filter holds all its keys. One that is not built yet must not answer.
 const FLAG_BUILT: u32 = 1;
+/// The header ends with a history.
+const FLAG_HISTORY: u32 = 2;
 /// Far above what any segment holds, and low enough that sums of counts cannot overflow.
 pub(super) const KEYS_MAX: u64 = 1 << 50;
 
@@ -46,8 +50,12 @@ pub(crate) struct Header {
     pub(crate) spec: Spec,
     pub(super) written_at: Millis,
     pub(super) segments: Vec<SegmentHeader>,
+    /// The keys that a rebuild sized the filter for; zero if that is the spec's capacity.
+    pub(super) sized_for: u64,
+    pub(super) memo: Memo,
     /// Seeds the checksums that follow, which ties them to this header.
-    pub(super) checksum: u64,
+    checksum: u64,
+    body_bytes: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -69,18 +77,31 @@ impl SegmentHeader {
 impl Header {
     pub(super) fn new(
         origin: Origin,
-        spec: Spec,
+        plan: &Plan,
         written_at: Millis,
         segments: Vec<SegmentHeader>,
+        memo: Memo,
     ) -> Self {
-        let mut header = Self { origin, spec, written_at, segments, checksum: 0 };
-        header.checksum = xxh3_64(&header.body());
+        let spec = plan.spec().clone();
+        let sized_for = if plan.capacity() > spec.capacity { plan.capacity() } else { 0 };
+        let mut header = Self {
+            origin,
+            spec,
+            written_at,
+            segments,
+            sized_for,
+            memo,
+            checksum: 0,
+            body_bytes: 0,
+        };
+        let body = header.body();
+        (header.checksum, header.body_bytes) = (xxh3_64(&body), body.len());
         header
     }
 
     /// Where the first chunk starts.
     pub(super) fn header_bytes(&self) -> u64 {
-        Format::header_bytes(FIXED_BYTES + self.segments.len() * SEGMENT_BYTES) as u64
+        Format::header_bytes(self.body_bytes) as u64
     }
 
     /// The length of the whole file.
@@ -104,7 +125,11 @@ impl Header {
         let Origin { log, position, filter, epoch } = self.origin;
         let mut body = Vec::new();
         body.put_u32_le(LAYOUT);
-        body.put_u32_le(FLAG_BUILT);
+        let has_history = history::is_needed(self.sized_for, &self.memo);
+        let flag = |flag, set| if set { flag } else { 0 };
+        body.put_u32_le(
+            flag(FLAG_BUILT, !self.memo.awaits_build) | flag(FLAG_HISTORY, has_history),
+        );
         [log, position, filter, epoch].into_iter().for_each(|field| body.put_u64_le(field));
         body.put_i64_le(self.written_at);
         put_spec(&mut body, &self.spec);
@@ -118,6 +143,9 @@ impl Header {
             body.put_u32_le(sizing.shape.blocks_per_key());
             body.put_u32_le((sizing.tier == Tier::Growth).into());
         }
+        if has_history {
+            history::put(&mut body, self.sized_for, &self.memo);
+        }
         body
     }
 
@@ -126,18 +154,23 @@ impl Header {
     }
 
     fn decode(mut body: &[u8]) -> Result<Self, Malformed> {
-        let checksum = xxh3_64(body);
+        let (checksum, body_bytes) = (xxh3_64(body), body.len());
         Malformed::unless(body.try_get_u32_le()? == LAYOUT, "its bit layout is unknown")?;
-        Malformed::unless(body.try_get_u32_le()? == FLAG_BUILT, "its filter was not fully built")?;
+        let flags = body.try_get_u32_le()?;
+        Malformed::unless(flags & !(FLAG_BUILT | FLAG_HISTORY) == 0, "it has unknown flags")?;
         let mut field = || body.try_get_u64_le();
         let origin =
             Origin { log: field()?, position: field()?, filter: field()?, epoch: field()? };
         let written_at = body.try_get_i64_le()?;
         let spec = get_spec(&mut body)?;
         let segments = (0..body.try_get_u32_le()?).map(|_| decode_segment(&mut body, &spec));
-        let segments = segments.collect::<Result<_, _>>()?;
+        let segments: Vec<_> = segments.collect::<Result<_, _>>()?;
+        Malformed::unless(segments.len() <= SEGMENTS_MAX, "it has too many segments")?;
+        let (sized_for, mut memo) =
+            if flags & FLAG_HISTORY == 0 { Default::default() } else { history::get(&mut body)? };
+        memo.awaits_build = flags & FLAG_BUILT == 0;
         Malformed::unless(body.is_empty(), "its header has bytes to spare")?;
-        Ok(Self { origin, spec, written_at, segments, checksum })
+        Ok(Self { origin, spec, written_at, segments, sized_for, memo, checksum, body_bytes })
     }
 }
 

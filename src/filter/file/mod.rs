@@ -4,6 +4,7 @@
 //! come last, since inserts go on while the bits are copied.
 
 mod header;
+mod history;
 mod read;
 mod write;
 

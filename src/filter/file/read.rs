@@ -5,12 +5,13 @@ use std::io::Read;
 use bytes::Buf;
 
 use super::CHUNK_BYTES;
+use super::header::Origin;
 use super::header::{Header, KEYS_MAX};
 use crate::bloom::map_shards;
 use crate::filter::format::{CHECKSUM_BYTES, Malformed, ReadError, matches, read_checksum};
 use crate::filter::segment::Segment;
 use crate::filter::window::Generation;
-use crate::filter::{Filter, MemoryBudget, Now, Spec};
+use crate::filter::{Error, Filter, MemoryBudget, Now, Plan, Spec};
 
 /// A whole chunk and its checksum.
 const STRIDE: u64 = (CHUNK_BYTES + CHECKSUM_BYTES) as u64;
@@ -26,7 +27,32 @@ impl Filter {
         now: Now,
     ) -> Result<Self, ReadError> {
         let header = Header::read(&mut reader)?;
-        let filter = Self::without_segments(&header.spec, budget, now)?;
+        Malformed::unless(!header.memo.awaits_build, "its filter was never built")?;
+        Self::read_rest(&header, reader, budget, now)
+    }
+
+    /// Reads a snapshot that must be from `origin`, and whose filter may await its first build.
+    pub(crate) fn read_snapshot(
+        mut reader: impl Read,
+        origin: Origin,
+        budget: &MemoryBudget,
+        now: Now,
+    ) -> Result<Self, ReadError> {
+        let header = Header::read(&mut reader)?;
+        Malformed::unless(
+            header.origin == origin,
+            "it is another snapshot than its manifest says",
+        )?;
+        Self::read_rest(&header, reader, budget, now)
+    }
+
+    fn read_rest(
+        header: &Header,
+        mut reader: impl Read,
+        budget: &MemoryBudget,
+        now: Now,
+    ) -> Result<Self, ReadError> {
+        let filter = header.empty_filter(&header.spec, budget, now)?;
         let segments = header.load_segments(&filter, now, |offset, part| match part {
             Part::Live(bytes, _) => header.read_chunks(&mut reader, offset, bytes),
             Part::Expired(bytes) => header.check_chunks(&mut reader, offset, bytes),
@@ -44,7 +70,7 @@ impl Filter {
         budget: &MemoryBudget,
         now: Now,
     ) -> Result<Self, ReadError> {
-        let filter = Self::without_segments(spec, budget, now)?;
+        let filter = header.empty_filter(spec, budget, now)?;
         let segments = header.load_segments(&filter, now, |start, part| match part {
             Part::Live(bytes, shards) => {
                 let (total, chunks) = (
@@ -97,6 +123,12 @@ impl Header {
         self.read_counts(reader).map(drop)
     }
 
+    fn empty_filter(&self, spec: &Spec, budget: &MemoryBudget, now: Now) -> Result<Filter, Error> {
+        let filter = Filter::reserve(Plan::sized(spec, self.sized_for)?, budget, now)?;
+        filter.history.restore(self.memo.clone());
+        Ok(filter)
+    }
+
     /// Allocates each live segment when its turn comes. `read` is given each segment's offset in the file.
     fn load_segments(
         &self,
@@ -116,7 +148,7 @@ impl Header {
                 None
             } else {
                 let mut segment =
-                    Segment::allocate_lazily(stored.sizing, &live.plan, &filter.reservation)?;
+                    Segment::allocate_lazily(stored.sizing, &live.plan, &live.reservation)?;
                 let shards = segment.room.shards();
                 segment.bits.fill_bytes(|bytes| read(offset, Part::Live(bytes, shards)))?;
                 Some((generation, segment))

@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::CHUNK_BYTES;
 use super::header::{Header, Origin, SegmentHeader};
+use crate::filter::history::Memo;
 use crate::filter::{Filter, Live, Now, Slot};
 
 /// A filter's list of segments at one moment. It keeps them in memory until it is dropped.
@@ -26,6 +27,10 @@ impl Filter {
     }
 
     pub(crate) fn image(&self, origin: Origin, now: Now) -> Image {
+        self.image_with(self.history.memo(), origin, now)
+    }
+
+    pub(in crate::filter) fn image_with(&self, memo: Memo, origin: Origin, now: Now) -> Image {
         let live = self.live.get();
         let windowed = live.plan.window().is_some();
         let describe = |Slot { generation, segment }: &Slot| SegmentHeader {
@@ -34,7 +39,7 @@ impl Filter {
             sizing: segment.sizing,
         };
         let segments = live.slots.iter().map(describe).collect();
-        Image { header: Header::new(origin, live.plan.spec().clone(), now.wall, segments), live }
+        Image { header: Header::new(origin, &live.plan, now.wall, segments, memo), live }
     }
 }
 

@@ -133,7 +133,7 @@ fn keys_inserted_during_a_merge_survive_it_even_in_new_segments() {
         during_next_insert(move || drop(insert(&other, 1000..2000, at(0))));
         let replacement = filter.prepare_merge(op, &[&source], at(0)).unwrap();
         insert(&filter, 2000..9000, at(0));
-        replacement.commit().unwrap();
+        replacement.commit(at(0)).unwrap();
         assert_eq!((found(&filter, 40..50), found(&filter, 1000..9000)), (10, 8000), "{op:?}");
     }
 }
@@ -157,7 +157,7 @@ fn a_clear_or_a_second_merge_does_not_mix_with_a_running_one() {
 
     let replacement = filter.prepare_merge(MergeOp::Union, &[&source], at(0)).unwrap();
     filter.clear(at(0));
-    assert_eq!(replacement.commit(), Err(Error::Busy));
+    assert_eq!(replacement.commit(at(0)), Err(Error::Busy));
     assert_eq!(found(&filter, 0..20), 0);
 }
 

@@ -20,14 +20,15 @@ pub(crate) use verify::verify;
 pub use verify::{FilterCheck, Verification};
 
 use super::catalog::Unavailable;
-use super::checkpoint::{Last, Storage};
+use super::checkpoint::{CheckpointCounts, Last, Storage};
 use super::disk::SystemDisk;
 use super::folder::{Folder, HEAD, SnapshotName};
+use super::kept_log::Mark;
 use super::manifest::{Base, Recipe};
 use super::wal::Wal;
 use super::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
 use crate::Clock;
-use crate::filter::{self, Filter, MemoryBudget, Now, ReadError};
+use crate::filter::{self, Filter, MemoryBudget, Now, ReadError, millis};
 use survey::{Damage, Survey};
 
 impl Store {
@@ -76,6 +77,7 @@ impl Store {
         // After the loss of the log's end nothing is written until something changes, so that
         // putting the file back still mends it.
         let position = if survey.end_lost { survey.tail.end() } else { survey.manifest.checkpoint };
+        let jumps = survey.manifest.jumps.and(survey.jumped_forward(), now);
         let (named_until, unsynced) = (survey.tail.end(), !survey.tail.unsynced.is_empty());
         let wal = Arc::new(Wal::start(folder.clone(), survey.log, survey.tail, &options)?);
         if unsynced {
@@ -86,22 +88,27 @@ impl Store {
         for (name, entry) in entries {
             store.catalog.replace(&name, Some(entry));
         }
-        let millis = started.elapsed().as_millis() as u64;
-        info!(data_dir = ?folder.root, filters = store.catalog.len(), millis, "recovered");
+        let filters = store.catalog.len();
+        info!(data_dir = ?folder.root, filters, millis = millis(started.elapsed()), "recovered");
         store.storage = Some(Storage {
             folder,
             wal,
+            log_retention: millis(options.log_retention).into(),
             options,
+            resumed: Mark::at(named_until, now),
+            earlier_jumps: jumps,
             last: Mutex::new(Last {
                 position,
                 named_until,
                 attempted: started,
                 failed: false,
                 jump: now.jump(),
+                jumps,
+                mark: Mark::at(survey.manifest.checkpoint, now),
             }),
             stale_bytes: 0.into(),
             unpreserved,
-            counts: Default::default(),
+            counts: CheckpointCounts { position: position.into(), ..Default::default() },
             lock: Mutex::new(lock),
         });
         if mended {
@@ -180,8 +187,8 @@ fn out_of_memory(error: &filter::Error) -> String {
 fn with_advice(problem: &str, name: &str) -> String {
     format!(
         "{problem}. Stop the server and put a good copy of that file back; or replace the filter with \
-         `bloomgate restore {name} FILE --replace`; or give up its keys with `bloomgate clear {name}` or \
-         `bloomgate drop {name}`"
+         `bloomgate rebuild {name} FILE...` or `bloomgate restore {name} FILE --replace`; or give up \
+         its keys with `bloomgate clear {name}` or `bloomgate drop {name}`"
     )
 }
 

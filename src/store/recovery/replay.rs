@@ -2,13 +2,14 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::survey::{Survey, read_records};
+use super::survey::Survey;
 use super::{Outcome, out_of_memory};
-use crate::filter::Now;
+use crate::filter::{Filter, Now};
 use crate::store::Error;
 use crate::store::folder::{Folder, log_path};
 use crate::store::record::{FilterId, Record};
 use crate::store::wal::format::{Stretch, stretches};
+use crate::store::wal::read_records;
 
 /// Replays at one fixed `now`, so that inserts which have expired since are passed over.
 pub(super) fn inserts(
@@ -36,7 +37,13 @@ pub(super) fn inserts(
                 folder.path(&log_path(file.start)).display()
             ),
         };
-        let bytes = match read_records(folder, survey.log, file.start, Some(file.end))? {
+        let bytes = match read_records(
+            folder,
+            &log_path(file.start),
+            survey.log,
+            file.start,
+            Some(file.end),
+        )? {
             Ok((bytes, _)) if bytes.len() as u64 == file.end - file.start => bytes,
             _ => return Err(changed()),
         };
@@ -55,11 +62,8 @@ pub(super) fn inserts(
                 continue;
             };
             outcome.changed = true;
-            if let Ok(Err(error)) = outcome
-                .filter
-                .as_ref()
-                .map(|filter| filter.insert_hashes(&insert.hashes, insert.event_time, now))
-            {
+            let apply = |filter: &Filter| insert.apply_to(filter, now);
+            if let Ok(Err(error)) = outcome.filter.as_ref().map(apply) {
                 outcome.filter = Err(out_of_memory(&error));
             }
         }

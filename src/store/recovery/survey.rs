@@ -6,14 +6,13 @@ use std::ops::Range;
 
 use super::with_advice;
 use crate::filter::{MILLIS_MAX, Millis, ReadError, random_u64};
-use crate::limits::LOG_FILE_BYTES_MAX;
 use crate::store::Error;
 use crate::store::folder::{Folder, HEAD, LOG, MANIFEST, SnapshotName, log_path};
 use crate::store::log::Position;
 use crate::store::manifest::{Base, MANIFEST_BYTES_MAX, Manifest, OPEN_END, Recipe, overlap};
 use crate::store::record::{FilterId, Record};
-use crate::store::wal::Tail;
 use crate::store::wal::format::{FileHeader, HEADER_BYTES, Head, Stretch, stretches};
+use crate::store::wal::{Tail, read_records};
 
 /// When the log has lost an unknown length at its end, it goes on this much further along. That is
 /// more than any file holds, so the gap stays in sight.
@@ -190,7 +189,7 @@ impl Survey {
     ) -> Result<(), Error> {
         let path = log_path(start);
         let file = folder.path(&path).display().to_string();
-        let (bytes, unreadable) = match read_records(folder, self.log, start, next)? {
+        let (bytes, unreadable) = match read_records(folder, &path, self.log, start, next)? {
             Ok(contents) => contents,
             Err(error) => {
                 let damage = Damage::of(folder, path, &error)?;
@@ -327,31 +326,6 @@ impl Survey {
             recipe.records.end = self.tail.end();
         }
     }
-}
-
-/// The bytes of a log file's records up to position `until`, and whether the disk failed before
-/// their end. The inner error is damage, and the outer one a reason not to go on at all.
-pub(super) fn read_records(
-    folder: &Folder,
-    log: u64,
-    start: Position,
-    until: Option<Position>,
-) -> Result<Result<(Vec<u8>, bool), ReadError>, Error> {
-    let most =
-        until.map_or(u64::MAX, |until| until - start).min(LOG_FILE_BYTES_MAX as u64) as usize;
-    let Some((mut bytes, unreadable)) = folder.read(&log_path(start), HEADER_BYTES + most)? else {
-        return Ok(Err(ReadError::Io(io::ErrorKind::NotFound.into())));
-    };
-    Ok(match FileHeader::decode(&bytes) {
-        Ok(header) if (header.log, header.start) == (log, start) => {
-            bytes.drain(..HEADER_BYTES);
-            Ok((bytes, unreadable))
-        }
-        Ok(_) => {
-            Err(ReadError::damaged("it belongs to another log, or to another place in this one"))
-        }
-        Err(error) => Err(error),
-    })
 }
 
 fn without_hashes(mut stretch: Stretch) -> Stretch {

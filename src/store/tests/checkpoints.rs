@@ -1,7 +1,6 @@
 //! What checkpoints write and let go, and what time does across a restart.
 
 use std::io::ErrorKind;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::simulated_disk::Fault;
@@ -78,7 +77,7 @@ fn the_schedule_takes_a_checkpoint_only_if_something_has_changed() {
     .unwrap();
     store.create("seen", &strict(100)).unwrap();
     (0..3).for_each(|_| store.checkpoint_if_due());
-    assert_eq!(store.disk_counts().unwrap().1.successes.load(Relaxed), 1);
+    assert_eq!(store.disk_counts().unwrap().snapshots, 1);
 }
 
 #[test]
@@ -141,8 +140,7 @@ fn no_jump_of_the_clock_expires_a_key_early_across_a_restart() {
             insert(&store, "seen", 0..10).unwrap();
             store.checkpoint().unwrap();
             insert(&store, "seen", 10..20).unwrap();
-            store.clock.shift.store(jump * HOUR, Relaxed);
-            while store.now().jump().abs() < HOUR {}
+            jump_to(&store, jump * HOUR);
             store.maintain();
             for (nth, keys) in [20..30, 30..40].into_iter().enumerate() {
                 insert(&store, "seen", keys).unwrap();

@@ -75,7 +75,7 @@ fn the_interval_mode_syncs_by_itself() {
 #[test]
 fn while_the_log_is_stuck_lookups_go_on_inserts_share_a_sync_and_the_queue_pushes_back() {
     let (store, disk) = store_with_keys(DiskOptions::default());
-    let syncs = || store.disk_counts().unwrap().0.syncs.load(std::sync::atomic::Ordering::Relaxed);
+    let syncs = || store.disk_counts().unwrap().log_syncs;
     let before = syncs();
     let stuck = || insert(&store, "seen", 10..20).unwrap();
     let (_, waiting) = interleave(&disk, "log", stuck, || {

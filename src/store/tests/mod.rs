@@ -3,10 +3,13 @@
 mod checkpoints;
 mod damage;
 mod failures;
+mod rebuilds;
 mod records;
 mod simulated_disk;
 mod simulation;
+mod source_lag;
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::LazyLock;
@@ -17,6 +20,15 @@ use super::folder::Folder;
 use super::*;
 use crate::filter::Spec;
 use simulated_disk::SimulatedDisk;
+
+thread_local! {
+    static BEFORE_LOGGING: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
+}
+
+/// Where an insert has set its bits and is not yet logged.
+pub(super) fn before_logging() {
+    BEFORE_LOGGING.take().into_iter().for_each(|action| action());
+}
 
 /// Strict enough that no test meets a false positive.
 fn strict(capacity: u64) -> Spec {
@@ -42,6 +54,13 @@ fn after_power_cut(store: Store, disk: &SimulatedDisk) -> Store {
     disk.lose_unsynced(&mut fastrand::Rng::with_seed(1));
     disk.revive();
     open(disk)
+}
+
+/// Moves the wall clock, and waits until that is seen: a reading that is held up overlooks it.
+fn jump_to(store: &Store, shift: Millis) {
+    let before = store.now().jump();
+    let moved = store.clock.shift.swap(shift, std::sync::atomic::Ordering::Relaxed) != shift;
+    while moved && (store.now().jump() - before).abs() < JUMP_MIN {}
 }
 
 fn block_on<T>(future: impl Future<Output = T>) -> T {

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::rebuilds::{forced, rows};
 use super::simulated_disk::{Fault, interleave};
 use super::*;
 use crate::filter::MergeOp;
@@ -32,6 +33,7 @@ enum Change {
     Drop,
     RestoreFrom(&'static str),
     Merge(MergeOp, &'static str),
+    Rebuild(Range<u64>),
 }
 
 impl Change {
@@ -50,6 +52,9 @@ impl Change {
                 store.restore(name, true, &exported(store, source)?[..]).map(drop)
             }
             Self::Merge(op, source) => store.merge(name, *op, &[source.to_string()]).map(drop),
+            Self::Rebuild(keys) => store
+                .rebuild(name, &forced(), None, |loader| loader.load(&rows(keys.clone(), None)))
+                .map(drop),
         }
     }
 
@@ -64,6 +69,7 @@ impl Change {
             Self::RestoreFrom(source) => (keys, sharded) = world[source].clone(),
             Self::Merge(MergeOp::Union, source) => keys = &keys | &world[source].0,
             Self::Merge(_, source) => keys = &keys & &world[source].0,
+            Self::Rebuild(source) => keys = source.clone().collect(),
         }
         after.insert(name, (keys, sharded));
         after.retain(|&other, _| other != name || !matches!(self, Self::Drop));
@@ -131,8 +137,8 @@ impl Simulation {
         let (name, change) = self.choose();
         let disk = self.disk.clone();
         match (&change, self.random.u8(..6)) {
-            (Change::Merge(..), ..3) => {
-                // The merge has been worked out, and is being saved, when the insert comes.
+            (Change::Merge(..) | Change::Rebuild(_), ..3) => {
+                // The result has been worked out, and is being saved, when the insert comes.
                 let (before, racing) = (self.world.clone(), Change::Insert(self.fresh_keys()));
                 let (merged, inserted) = interleave(
                     &disk,
@@ -170,6 +176,7 @@ impl Simulation {
             3 => Change::ToggleShards,
             4 if self.world.contains_key(other) => Change::Merge(MergeOp::Union, other),
             5 if self.world.contains_key(other) => Change::Merge(MergeOp::Intersection, other),
+            6 => Change::Rebuild(self.fresh_keys()),
             _ => Change::Insert(self.fresh_keys()),
         };
         (name, change)

@@ -3,6 +3,7 @@
 
 mod appender;
 pub(super) mod format;
+mod read;
 
 use std::sync::atomic::{
     AtomicBool, AtomicU64, Ordering::Acquire, Ordering::Relaxed, Ordering::Release,
@@ -23,6 +24,7 @@ use super::record::Record;
 use super::{DiskOptions, Error};
 use crate::limits::LOG_GROUP_BYTES_MAX;
 use appender::Appender;
+pub(super) use read::read_records;
 
 pub(super) struct Wal {
     id: u64,

@@ -133,6 +133,8 @@ pub(super) async fn check(
         let keys: Vec<_> = batches().flat_map(|batch| batch.ids.clone()).collect();
         let mut answers = client.contains(name, "", &keys).await.unwrap().into_iter();
         let answered = SystemTime::now();
+        // Each merge of `disturb` writes a snapshot too.
+        let snapshots = snapshots || name == FILTERS[0].0;
         for batch in batches() {
             let count = batch.ids.clone().count();
             let found = answers.by_ref().take(count).filter(|&maybe| maybe).count();

@@ -1,0 +1,140 @@
+//! What a replica costs, what a partition holds, and how soon another replica has an insert.
+//!
+//! The broker is librdkafka's mock, in this process, unless `BLOOMGATE_TEST_KAFKA` names one.
+
+use std::time::{Duration, Instant};
+
+use bloomgate::client::Client;
+use bloomgate::filter::Spec;
+use futures_util::future::join_all;
+use rdkafka::ClientConfig;
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::client::DefaultClientContext;
+use rdkafka::mocking::MockCluster;
+use rdkafka::producer::DefaultProducerContext;
+
+use crate::keys::{FILTER, Form};
+use crate::support::{MIB, Process};
+use crate::{Cores, cost};
+
+const KEYS: u64 = 10_000_000;
+const ROUNDS: usize = 7;
+const LARGE_KEYS: u64 = 400_000_000;
+const INSERTS: u64 = 1_000;
+
+struct Kafka {
+    mock: Option<MockCluster<'static, DefaultProducerContext>>,
+    brokers: String,
+}
+
+impl Kafka {
+    fn new() -> Self {
+        if let Ok(brokers) = std::env::var("BLOOMGATE_TEST_KAFKA") {
+            return Self { mock: None, brokers };
+        }
+        let mock = MockCluster::new(1).unwrap();
+        Self { brokers: mock.bootstrap_servers(), mock: Some(mock) }
+    }
+
+    /// The servers of a new cluster, partition by partition.
+    async fn cluster(&self, partitions: i32, replicas: usize) -> Vec<Process> {
+        let topic = format!("bloomgate-bench-{:x}", fastrand::u64(..));
+        if let Some(mock) = &self.mock {
+            mock.create_topic(&topic, partitions, 1).unwrap();
+        } else {
+            let admin: AdminClient<DefaultClientContext> =
+                ClientConfig::new().set("bootstrap.servers", &self.brokers).create().unwrap();
+            let topic = NewTopic::new(&topic, partitions, TopicReplication::Fixed(1));
+            admin.create_topics([&topic], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
+        }
+        let mut servers = Vec::new();
+        for partition in (0..partitions).flat_map(|partition| vec![partition; replicas]) {
+            let share = format!("{partition}/{partitions}");
+            let flags =
+                ["--kafka-brokers", &self.brokers, "--kafka-topic", &topic, "--partition", &share];
+            servers.push(Process::start(None, &flags).await);
+        }
+        for server in &servers {
+            while server.metric("bloomgate_partitions_unreachable") > 0.0 {
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+        }
+        servers
+    }
+}
+
+pub(crate) async fn run(cores: Cores) {
+    let kafka = Kafka::new();
+    visibility(&cores.on_the_servers(kafka.cluster(1, 2)).await).await;
+    memory(&kafka).await;
+
+    let single = cores.on_the_servers(Process::start(None, &[])).await;
+    let replica = cores.on_the_servers(kafka.cluster(1, 1)).await.remove(0);
+    let mut sides = Vec::new();
+    for (name, server) in [("A single server", &single), ("A replica", &replica)] {
+        sides.push(cost::Side::of(name, server, cost::fill(server, KEYS).await));
+    }
+    cost::compare(&mut sides, Form::Text, ROUNDS).await;
+}
+
+/// One replica takes an insert while another is asked for its key without pause.
+async fn visibility(servers: &[Process]) {
+    let own = |server: &Process| Client::builder(&server.address).route_directly(false).connect();
+    let (writer, reader) = (own(&servers[0]).await.unwrap(), own(&servers[1]).await.unwrap());
+    writer.create(FILTER, &Spec::new(INSERTS).with_false_positive_rate(1e-9)).await.unwrap();
+    reader.info(FILTER).await.unwrap();
+    let mut times = [const { Vec::new() }; 3];
+    for id in 0..INSERTS {
+        // Or each would come at the same point of the replicas' polling.
+        tokio::time::sleep(Duration::from_millis(fastrand::u64(..10))).await;
+        let started = Instant::now();
+        let acknowledged =
+            async { writer.insert(FILTER, "", &[id]).await.map(|_| started.elapsed()) };
+        let visible = async {
+            while !reader.contains(FILTER, "", &[id]).await?[0] {}
+            Ok(started.elapsed())
+        };
+        let (acknowledged, visible) = tokio::try_join!(acknowledged, visible).unwrap();
+        let all = [acknowledged, visible, visible.saturating_sub(acknowledged)];
+        times.iter_mut().zip(all).for_each(|(times, time)| times.push(time));
+    }
+    println!("\n| Milliseconds | p50 | p99 |\n| --- | --- | --- |");
+    let names = [
+        "From sending an insert to its acknowledgement",
+        "From sending it to a \"maybe\" from another replica",
+        "From the acknowledgement to that \"maybe\"",
+    ];
+    for (name, mut times) in names.into_iter().zip(times) {
+        times.sort();
+        let [p50, p99] = [50, 99].map(|rank| times[times.len() * rank / 100].as_secs_f64() * 1e3);
+        println!("| {name} | {p50:.1} | {p99:.1} |");
+    }
+}
+
+async fn memory(kafka: &Kafka) {
+    println!(
+        "\n| Partitions | Largest share of the filter, MiB | Resident memory that it adds, MiB |\n| --- | --- | --- |"
+    );
+    let mut whole = None;
+    for partitions in [1, 2, 4] {
+        let servers = kafka.cluster(partitions, 1).await;
+        let before: Vec<_> = servers.iter().map(|server| server.memory("VmRSS")).collect();
+        let client = &servers[0].client;
+        client.create(FILTER, &Spec::new(LARGE_KEYS)).await.unwrap();
+        // Enough to touch every page.
+        for round in 0..25 {
+            let ids = (0..4).map(|part| {
+                (0..10_000).map(|id| (4 * round + part) * 10_000 + id).collect::<Vec<u64>>()
+            });
+            join_all(ids.map(async |ids| client.insert(FILTER, "", &ids).await.unwrap())).await;
+        }
+        let bits = servers.iter().map(|server| server.metric("bloomgate_memory_bytes"));
+        let added =
+            servers.iter().zip(before).map(|(server, before)| server.memory("VmRSS") - before);
+        let largest = [bits.fold(0.0, f64::max) / MIB, added.fold(0.0, f64::max) / MIB];
+        let whole = whole.get_or_insert(largest);
+        let cells = [0, 1]
+            .map(|place| format!("{:.0} ({:.2}x)", largest[place], largest[place] / whole[place]));
+        println!("| {partitions} | {} |", cells.join(" | "));
+    }
+}

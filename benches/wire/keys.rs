@@ -1,0 +1,65 @@
+//! The keys that every server gets, and a closed loop's bookkeeping.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+pub(crate) const BATCH: usize = 120;
+pub(crate) const IN_FLIGHT: usize = 32;
+pub(crate) const FILTER: &str = "bloomgate-wire-benchmark";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Form {
+    /// 16 bytes.
+    Text,
+    /// About 16 digits.
+    Id,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Mode {
+    /// One request at a time on each of many connections.
+    Connections,
+    /// Many calls at once on one connection, which only gRPC has.
+    Multiplexed,
+    /// A stream or a pipeline on one connection.
+    Stream,
+}
+
+/// One to one, below 2^53.
+pub(crate) fn id(number: u64) -> u64 {
+    number.wrapping_mul(0x2545_f491_4f6c_dd1d) % (1 << 53)
+}
+
+pub(crate) fn text(number: u64) -> [u8; 16] {
+    let id = id(number);
+    std::array::from_fn(|place| b'a' + (id >> (4 * place)) as u8 % 16)
+}
+
+/// The numbers of a batch that no filter was filled with, and no request has had.
+pub(crate) fn fresh() -> std::ops::Range<u64> {
+    static NEXT: AtomicU64 = AtomicU64::new(1 << 40);
+    let first = NEXT.fetch_add(BATCH as u64, Relaxed);
+    first..first + BATCH as u64
+}
+
+pub(crate) struct Round {
+    end: Instant,
+    pub(crate) requests: AtomicU64,
+    pub(crate) maybes: AtomicU64,
+}
+
+impl Round {
+    pub(crate) fn lasting(duration: Duration) -> Self {
+        Self { end: Instant::now() + duration, requests: 0.into(), maybes: 0.into() }
+    }
+
+    pub(crate) fn goes_on(&self) -> bool {
+        Instant::now() < self.end
+    }
+
+    pub(crate) fn answered(&self, answers: impl ExactSizeIterator<Item = bool>) {
+        assert_eq!(answers.len(), BATCH);
+        self.requests.fetch_add(1, Relaxed);
+        self.maybes.fetch_add(answers.filter(|&maybe| maybe).count() as u64, Relaxed);
+    }
+}

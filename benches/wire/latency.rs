@@ -1,0 +1,159 @@
+//! The feed case in an open loop, with durable inserts: quiet, and beside heavy upkeep.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use bloomgate::filter::Spec;
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use crate::peer::Peer;
+use crate::support::{Process, folder, median};
+use crate::{Cores, cpu_seconds};
+
+const FEED_RATE: u64 = 18_000;
+const LOW_RATE: u64 = 4_000;
+const LARGE_KEYS: u64 = 100_000_000;
+const ROUNDS: usize = 3;
+const ROUND: Duration = Duration::from_secs(5);
+const POLL: Duration = Duration::from_millis(50);
+
+/// What a second filter, of 100 million keys, does throughout a round.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Upkeep {
+    Quiet,
+    Rotations,
+    Snapshots,
+    Rebuilds,
+}
+
+/// The rate held, p50 and p99 in milliseconds, the share of the server's core, and errors.
+type Figures = [f64; 5];
+
+pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
+    let folder = folder();
+    let config = folder.path().join("c.toml");
+    let mut source = BufWriter::new(File::create(folder.path().join("keys.txt")).unwrap());
+    (0..LARGE_KEYS).for_each(|key| writeln!(source, "{key}").unwrap());
+    source.into_inner().unwrap().sync_all().unwrap();
+    declare(&config, "");
+    let (data, flags) = (folder.path().join("data"), ["--config", config.to_str().unwrap()]);
+    let server = cores.on_the_servers(Process::start(Some(&data), &flags)).await;
+    while server.client.info("large").await.unwrap().unavailable.is_some() {
+        tokio::time::sleep(POLL).await;
+    }
+
+    let mut rows: Vec<(String, Vec<Figures>)> = Vec::new();
+    let mut note = |name: String, figures| match rows.iter_mut().find(|(own, _)| *own == name) {
+        Some((_, rounds)) => rounds.push(figures),
+        None => rows.push((name, vec![figures])),
+    };
+    for _ in 0..ROUNDS {
+        for upkeep in [Upkeep::Quiet, Upkeep::Rotations, Upkeep::Snapshots, Upkeep::Rebuilds] {
+            let name = format!("bloomgate, {upkeep:?} | {FEED_RATE}").to_lowercase();
+            note(name, measure(&server, &config, FEED_RATE, upkeep).await);
+        }
+        for rate in [FEED_RATE, LOW_RATE] {
+            if rate != FEED_RATE {
+                note(
+                    format!("bloomgate, quiet | {rate}"),
+                    measure(&server, &config, rate, Upkeep::Quiet).await,
+                );
+            }
+            for peer in peers {
+                let (started, before) = (Instant::now(), cpu_seconds(peer.process));
+                let (held, micros) = peer.open_loop(rate, ROUND);
+                let [p50, p99] =
+                    [0.5, 0.99].map(|share| micros.value_at_quantile(share) as f64 / 1e3);
+                let core = (cpu_seconds(peer.process) - before) / started.elapsed().as_secs_f64();
+                note(format!("{} | {rate}", peer.name), [held, p50, p99, core, 0.0]);
+            }
+        }
+    }
+
+    println!("\n| Server | Offered a second | Held | p50, ms | p99, ms | Core used | Errors |");
+    println!("| --- | --- | --- | --- | --- | --- | --- |");
+    let column =
+        |rounds: &[Figures], place: usize| rounds.iter().map(|it| it[place]).collect::<Vec<_>>();
+    let quiet = median(column(&rows[0].1, 2));
+    for (name, rounds) in &rows {
+        let [held, p50, p99, core] = [0, 1, 2, 3].map(|place| median(column(rounds, place)));
+        let (ratio, core, errors) =
+            (p99 / quiet, core * 100.0, column(rounds, 4).iter().sum::<f64>());
+        println!(
+            "| {name} | {held:.0} | {p50:.2} | {p99:.2} ({ratio:.2}x) | {core:.0}% | {errors} |"
+        );
+    }
+}
+
+fn declare(config: &Path, schedule: &str) {
+    let filter = format!("[filters.large]\ncapacity = {LARGE_KEYS}\nsource.path = 'keys.txt'");
+    std::fs::write(
+        config,
+        format!("{filter}\n[filters.large.rebuild]\nsource_lag = '0s'\n{schedule}"),
+    )
+    .unwrap();
+}
+
+async fn measure(server: &Process, config: &Path, rate: u64, upkeep: Upkeep) -> Figures {
+    let client = &server.client;
+    let reload = |schedule| {
+        declare(config, schedule);
+        kill_process(Pid::from_raw(server.id().cast_signed()).unwrap(), Signal::HUP).unwrap();
+    };
+    let checked = || server.metric("bloomgate_keys_checked_total");
+    let before = checked();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_bloomgate"));
+    command.env_clear().args(["--server", &server.address, "bench", "--json"]);
+    command.args([format!("--rate={rate}"), format!("--duration={}s", ROUND.as_secs())]);
+    let mut bench = command.stdout(Stdio::piped()).spawn().unwrap();
+    while checked() == before {
+        assert!(bench.try_wait().unwrap().is_none(), "`bloomgate bench` failed");
+        tokio::time::sleep(POLL).await;
+    }
+
+    let (started, cpu_before) = (Instant::now(), cpu_seconds(server.id()));
+    let second = Duration::from_secs(1);
+    let rotating = Spec::new(LARGE_KEYS).with_retention(4 * second).with_rotate_every(second);
+    match upkeep {
+        Upkeep::Rotations => drop(client.create("rotating", &rotating).await.unwrap()),
+        Upkeep::Rebuilds => reload("every = '1s'"),
+        Upkeep::Quiet | Upkeep::Snapshots => {}
+    }
+    let mut core = 0.0;
+    while bench.try_wait().unwrap().is_none() {
+        match upkeep {
+            Upkeep::Rotations => drop(client.insert("rotating", "", &[1_u64]).await.unwrap()),
+            Upkeep::Snapshots => {
+                client.insert("large", "", &[1_u64]).await.unwrap();
+                client.snapshot().await.unwrap();
+            }
+            Upkeep::Quiet | Upkeep::Rebuilds => {}
+        }
+        tokio::time::sleep(POLL).await;
+        if started.elapsed() < ROUND || core == 0.0 {
+            core = (cpu_seconds(server.id()) - cpu_before) / started.elapsed().as_secs_f64();
+        }
+    }
+    match upkeep {
+        Upkeep::Rotations => client.drop_filter("rotating").await.unwrap(),
+        Upkeep::Rebuilds => {
+            let status = client.info("large").await.unwrap().rebuild;
+            println!(
+                "a rebuild beside the load: {:?}",
+                status.running.or(status.last_success).unwrap()
+            );
+            reload("");
+        }
+        Upkeep::Quiet | Upkeep::Snapshots => {}
+    }
+    let output = bench.wait_with_output().unwrap();
+    assert!(output.status.success());
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let [held, p50, p99, errors] = ["achieved_rate", "p50_ms", "p99_ms", "errors"]
+        .map(|field| report[field].as_f64().unwrap());
+    [held, p50, p99, core, errors]
+}

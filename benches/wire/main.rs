@@ -1,0 +1,106 @@
+//! What a request costs a server, and how long it waits:
+//! `cargo bench --bench wire -- [cost | latency | cluster] [--peer NAME,ADDRESS,PID[,MILLIONS]]...`
+//!
+//! A peer is any running server on loopback that speaks `BF.*`. It gets a filter of 100 million
+//! keys unless told otherwise, which is removed at the end. Every server is pinned to one core and
+//! the load to another, so this needs Linux and two cores. The cases take turns.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod cluster;
+mod cost;
+mod grpc;
+mod keys;
+mod latency;
+mod peer;
+mod stock;
+
+#[allow(dead_code, unreachable_pub, clippy::all)]
+mod proto {
+    pub use tonic_prost::ProstCodec as Codec;
+    tonic::include_proto!("bloomgate.v1");
+}
+
+use rustix::process::Pid;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use peer::Peer;
+
+/// The servers' core and the load's.
+#[derive(Clone, Copy)]
+struct Cores {
+    server: usize,
+    load: usize,
+}
+
+impl Cores {
+    fn choose() -> Self {
+        let allowed = sched_getaffinity(None).unwrap();
+        let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
+        Self {
+            server: cores.next().unwrap(),
+            load: cores.next_back().expect("two cores are needed"),
+        }
+    }
+
+    /// A process inherits its parent's core, and so sizes its pool of threads for one.
+    async fn on_the_servers<T>(self, start: impl Future<Output = T>) -> T {
+        pin(None, self.server);
+        let started = start.await;
+        pin(None, self.load);
+        started
+    }
+}
+
+fn pin(thread: Option<Pid>, core: usize) {
+    let mut set = CpuSet::new();
+    set.set(core);
+    sched_setaffinity(thread, &set).unwrap();
+}
+
+fn threads(process: u32) -> impl Iterator<Item = std::fs::DirEntry> {
+    std::fs::read_dir(format!("/proc/{process}/task")).expect("no such process").flatten()
+}
+
+/// Seconds on a core so far, in the kernel too.
+fn cpu_seconds(process: u32) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
+    let fields = stat.rsplit_once(')').unwrap().1.split_whitespace();
+    let ticks: u64 = fields.skip(11).take(2).map(|field| field.parse::<u64>().unwrap()).sum();
+    ticks as f64 / rustix::param::clock_ticks_per_second() as f64
+}
+
+fn main() {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let has = |word: &str| arguments.iter().any(|argument| argument == word);
+    if has(stock::ARGUMENT) {
+        return stock::serve();
+    }
+    let cores = Cores::choose();
+    pin(None, cores.load);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(async {
+        let mut peers = Vec::new();
+        for pair in arguments.windows(2).filter(|pair| pair[0] == "--peer") {
+            let peer = Peer::fill(&pair[1]);
+            for thread in threads(peer.process) {
+                pin(
+                    Pid::from_raw(thread.file_name().to_str().unwrap().parse().unwrap()),
+                    cores.server,
+                );
+            }
+            peers.push(peer);
+        }
+        let wants = |part| has(part) || !["cost", "latency", "cluster"].into_iter().any(has);
+        if wants("cost") {
+            cost::run(cores, &peers).await;
+        }
+        if wants("latency") {
+            latency::run(cores, &peers).await;
+        }
+        if wants("cluster") {
+            cluster::run(cores).await;
+        }
+    });
+}

@@ -1,0 +1,158 @@
+//! XXH3 of short keys and of ids, small enough to be inlined into a batch's loop.
+//!
+//! There the seed's part of the work is done once, and an id's digits never leave the registers.
+//! The values are exactly those of `xxh3_64_with_seed`, which takes all other lengths. Constants
+//! and steps are from the XXH3 specification.
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::digits::{EIGHT_DIGITS, digits};
+
+/// The first words of the default secret.
+const SECRET: [u64; 7] = [
+    0xbe4b_a423_396c_feb8,
+    0x1cad_21f7_2c81_017c,
+    0xdb97_9083_e96d_d4de,
+    0x1f67_b3b7_a4a4_4072,
+    0x78e5_c0cc_4ee6_79cb,
+    0x2172_ffcc_7dd0_5a82,
+    0x8e24_43f7_7446_08b8,
+];
+const PRIME64_1: u64 = 0x9e37_79b1_85eb_ca87;
+const PRIME_MX1: u64 = 0x1656_6791_9e37_79f9;
+const PRIME_MX2: u64 = 0x9fb2_1c65_1e98_df25;
+
+const ASCII_ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
+
+#[inline(always)]
+pub(super) fn of_bytes(bytes: &[u8], seed: u64) -> u64 {
+    let length = bytes.len() as u64;
+    if let (9..=16, Some((first, last))) = (length, ends(bytes)) {
+        of_9_to_16(u64::from_le_bytes(first), u64::from_le_bytes(last), length, seed)
+    } else if let (4..=8, Some((first, last))) = (length, ends(bytes)) {
+        of_4_to_8(u32::from_le_bytes(first), u32::from_le_bytes(last), length, seed)
+    } else if let (17..=32, Some((first, last))) = (length, ends(bytes)) {
+        of_17_to_32(u128::from_le_bytes(first), u128::from_le_bytes(last), length, seed)
+    } else {
+        of_any_length(bytes, seed)
+    }
+}
+
+/// The hash of a number's decimal spelling.
+#[inline(always)]
+pub(super) fn of_decimal(number: u64, seed: u64) -> u64 {
+    let leading_zeros = |digits: u64| u64::from(digits.trailing_zeros() / 8);
+    if number < 1000 {
+        return of_tiny_decimal(number, seed);
+    }
+    if number < EIGHT_DIGITS {
+        let [low, _] = digits([number, 0]);
+        let (zeros, low) = (leading_zeros(low), low | ASCII_ZEROS);
+        return of_4_to_8((low >> (8 * zeros)) as u32, (low >> 32) as u32, 8 - zeros, seed);
+    }
+    // Eight bytes out of two words, from `skipped` bytes into the first.
+    let window = |first, second, skipped: u64| (join(first, second) >> (8 * (skipped % 8))) as u64;
+    let (upper, lower) = (number / EIGHT_DIGITS, number % EIGHT_DIGITS);
+    if upper < EIGHT_DIGITS {
+        let [high, low] = digits([upper, lower]);
+        let (zeros, high, low) = (leading_zeros(high), high | ASCII_ZEROS, low | ASCII_ZEROS);
+        return of_9_to_16(window(high, low, zeros), low, 16 - zeros, seed);
+    }
+    let ([high, _], [middle, low]) =
+        (digits([upper / EIGHT_DIGITS, 0]), digits([upper % EIGHT_DIGITS, lower]));
+    let (zeros, middle, low) = (leading_zeros(high), middle | ASCII_ZEROS, low | ASCII_ZEROS);
+    let first = join(window(high | ASCII_ZEROS, middle, zeros), window(middle, low, zeros));
+    of_17_to_32(first, join(middle, low), 24 - zeros, seed)
+}
+
+#[inline(never)]
+fn of_tiny_decimal(number: u64, seed: u64) -> u64 {
+    of_any_length(itoa::Buffer::new().format(number).as_bytes(), seed)
+}
+
+#[inline(never)]
+fn of_any_length(bytes: &[u8], seed: u64) -> u64 {
+    xxh3_64_with_seed(bytes, seed)
+}
+
+#[inline(always)]
+fn of_4_to_8(first: u32, last: u32, length: u64, seed: u64) -> u64 {
+    let seed = seed ^ u64::from((seed as u32).swap_bytes()) << 32;
+    let input = u64::from(first) << 32 | u64::from(last);
+    let mut bits = input ^ (SECRET[1] ^ SECRET[2]).wrapping_sub(seed);
+    bits = (bits ^ bits.rotate_left(49) ^ bits.rotate_left(24)).wrapping_mul(PRIME_MX2);
+    bits = (bits ^ ((bits >> 35) + length)).wrapping_mul(PRIME_MX2);
+    bits ^ bits >> 28
+}
+
+#[inline(always)]
+fn of_9_to_16(first: u64, last: u64, length: u64, seed: u64) -> u64 {
+    let low = first ^ (SECRET[3] ^ SECRET[4]).wrapping_add(seed);
+    let high = last ^ (SECRET[5] ^ SECRET[6]).wrapping_sub(seed);
+    let sum = length.wrapping_add(low.swap_bytes()).wrapping_add(high);
+    avalanche(sum.wrapping_add(folded_product(low, high)))
+}
+
+#[inline(always)]
+fn of_17_to_32(first: u128, last: u128, length: u64, seed: u64) -> u64 {
+    let mix = |input: u128, word: usize| {
+        let low = input as u64 ^ SECRET[word].wrapping_add(seed);
+        folded_product(low, (input >> 64) as u64 ^ SECRET[word + 1].wrapping_sub(seed))
+    };
+    avalanche(length.wrapping_mul(PRIME64_1).wrapping_add(mix(first, 0)).wrapping_add(mix(last, 2)))
+}
+
+/// The first and the last `N` bytes, which may overlap.
+#[inline(always)]
+fn ends<const N: usize>(bytes: &[u8]) -> Option<([u8; N], [u8; N])> {
+    Some((*bytes.first_chunk()?, *bytes.last_chunk()?))
+}
+
+#[inline(always)]
+fn join(low: u64, high: u64) -> u128 {
+    u128::from(high) << 64 | u128::from(low)
+}
+
+#[inline(always)]
+fn folded_product(left: u64, right: u64) -> u64 {
+    let product = u128::from(left) * u128::from(right);
+    product as u64 ^ (product >> 64) as u64
+}
+
+#[inline(always)]
+fn avalanche(bits: u64) -> u64 {
+    let bits = (bits ^ bits >> 37).wrapping_mul(PRIME_MX1);
+    bits ^ bits >> 32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_of_every_length_hash_as_xxh3() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let seeds: Vec<_> = (0..300).map(|_| random.u64(..)).chain([0, 1, u64::MAX]).collect();
+        for seed in seeds {
+            let bytes: Vec<_> = (0..70).map(|_| random.u8(..)).collect();
+            for bytes in (0..bytes.len()).map(|length| &bytes[..length]) {
+                assert_eq!(of_bytes(bytes, seed), xxh3_64_with_seed(bytes, seed), "{bytes:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn numbers_of_every_length_hash_as_their_spelling() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let mut numbers = vec![u64::MAX];
+        numbers
+            .extend((0..20).flat_map(|power| [0, 1, 2].map(|step| 10_u64.pow(power) - 1 + step)));
+        numbers.extend(0..20_000);
+        numbers.extend((0..100_000).map(|nth| random.u64(..) >> (nth % 64)));
+        for number in numbers {
+            let seed = random.u64(..);
+            let expected = xxh3_64_with_seed(number.to_string().as_bytes(), seed);
+            assert_eq!(of_decimal(number, seed), expected, "{number}");
+        }
+    }
+}

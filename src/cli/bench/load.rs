@@ -1,0 +1,114 @@
+//! Sending requests on time, whatever has become of the earlier ones.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tokio_util::sync::CancellationToken;
+
+use super::tally::{Outcome, Report, Tally};
+use super::workload::Workload;
+use super::{Args, Mode};
+use crate::cli::Error;
+use crate::client::{Bare, Client};
+use crate::proto::{Call, Keys};
+
+/// Keys that may await their answers. Past that, requests go out late, and count as so much slower.
+const KEYS_IN_FLIGHT_MAX: u64 = 2_000_000;
+const REQUESTS_IN_FLIGHT_MAX: u64 = 10_000;
+/// How long after the last request its answer is waited for.
+const GRACE: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(1);
+
+/// Sends one kind of request, each with the time that it was due.
+type Sender = Box<dyn Fn(Keys, Instant)>;
+
+/// This thread keeps the time, since Tokio's timers round to a millisecond.
+pub(super) async fn offer(
+    client: &Client,
+    bare: Option<Arc<Bare>>,
+    args: &Args,
+    workload: &Workload,
+    tally: &Arc<Tally>,
+    interrupted: &CancellationToken,
+) -> Result<Report, Error> {
+    let sender = async |call| match (args.mode, bare.clone()) {
+        (Mode::Unary, Some(bare)) => Ok(unary_on(bare, call, tally)),
+        (Mode::Unary, None) => Ok(unary(client, call, tally)),
+        (Mode::Stream, _) => stream(client, call, tally).await,
+    };
+    let (look_up, insert) = (sender(Call::Contains).await?, sender(Call::Insert).await?);
+    let in_flight_max = REQUESTS_IN_FLIGHT_MAX.min(KEYS_IN_FLIGHT_MAX / args.batch);
+    let (started, mut sent) = (Instant::now(), 0);
+    let goes_on = |until| Instant::now() < until && !interrupted.is_cancelled();
+    let end = started + args.duration;
+    loop {
+        let due = started + Duration::from_secs_f64(sent as f64 / args.rate as f64);
+        // A server that is far behind must not keep the run going; the achieved rate tells of it.
+        if due >= end || !goes_on(end + args.duration.min(GRACE)) {
+            break;
+        }
+        if sent - tally.finished() >= in_flight_max {
+            thread::sleep(POLL);
+            continue;
+        }
+        let inserts_before = |nth: u64| (nth as f64 * args.inserts) as u64;
+        let is_insert = inserts_before(sent + 1) > inserts_before(sent);
+        let keys = workload.batch(sent, !is_insert);
+        thread::sleep(due.saturating_duration_since(Instant::now()));
+        if is_insert {
+            insert(keys, due)
+        } else {
+            look_up(keys, due)
+        }
+        sent += 1;
+    }
+    let deadline = Instant::now() + GRACE;
+    while tally.finished() < sent && goes_on(deadline) {
+        thread::sleep(POLL);
+    }
+    Ok(tally.report(sent, started, args.duration))
+}
+
+fn unary_on(bare: Arc<Bare>, call: Call, tally: &Arc<Tally>) -> Sender {
+    let tally = Arc::clone(tally);
+    Box::new(move |keys, due| {
+        let (bare, tally) = (Arc::clone(&bare), Arc::clone(&tally));
+        tokio::spawn(async move { tally.record(due, outcome(call, bare.send(call, &keys).await)) });
+    })
+}
+
+fn unary(client: &Client, call: Call, tally: &Arc<Tally>) -> Sender {
+    let (client, tally) = (client.clone(), Arc::clone(tally));
+    Box::new(move |keys, due| {
+        let (client, tally) = (client.clone(), Arc::clone(&tally));
+        tokio::spawn(async move {
+            tally.record(due, outcome(call, client.send_encoded(call, keys).await));
+        });
+    })
+}
+
+async fn stream(client: &Client, call: Call, tally: &Arc<Tally>) -> Result<Sender, Error> {
+    // `offer` bounds both.
+    let ((requests, queued), (dues, mut awaited)) =
+        (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+    let mut replies = client.stream_encoded(call, UnboundedReceiverStream::new(queued)).await?;
+    let tally = Arc::clone(tally);
+    tokio::spawn(async move {
+        while let Some(due) = awaited.recv().await {
+            tally.record(due, outcome(call, replies.next().await));
+        }
+    });
+    Ok(Box::new(move |keys, due| {
+        // If the stream has ended, each reply that is asked of it is an error.
+        let _ = (dues.send(due), requests.send(keys));
+    }))
+}
+
+fn outcome(call: Call, answers: Result<Vec<bool>, crate::client::Error>) -> Outcome {
+    answers
+        .map(|answers| (call == Call::Contains).then_some(answers))
+        .map_err(|error| error.to_string())
+}

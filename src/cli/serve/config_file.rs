@@ -1,0 +1,63 @@
+//! Reading the config file: all of it, or a list of all that is wrong with it.
+
+use std::path::Path;
+
+use toml::de::DeTable;
+
+use super::cluster::read_properties;
+use super::filters;
+use super::settings::Settings;
+use super::table::{Mistake, Mistakes, Table};
+use crate::kafka::Kafka;
+use crate::server::Config;
+use crate::text_file;
+
+/// What a server is to run with.
+pub(super) struct Loaded {
+    /// The flags, and the file's settings where there is no flag.
+    pub(super) settings: Settings,
+    pub(super) config: Config,
+}
+
+/// Reads the file and nothing else: no source is opened. A mistake on line 0 is of the whole file.
+pub(super) fn load(path: &Path, flags: &Settings) -> Result<Loaded, Vec<Mistake>> {
+    let whole = |cause| vec![Mistake { line: 0, message: format!("cannot be read: {cause}") }];
+    let text = text_file::read(path).map_err(whole)?;
+    let path = std::path::absolute(path).map_err(whole)?;
+    parse(&text, path.parent().unwrap_or(&path), flags)
+}
+
+fn parse(text: &str, folder: &Path, flags: &Settings) -> Result<Loaded, Vec<Mistake>> {
+    let mistakes = Mistakes::of(text);
+    let (document, errors) = DeTable::parse_recoverable(text);
+    for error in errors {
+        mistakes.note_broken(error.span().map_or(0, |span| span.start), error.message());
+    }
+
+    let mut top = Table::top(document.get_ref(), &mistakes);
+    let own = top.table("server").map(|table| Settings::read(table, folder));
+    let mut own = own.unwrap_or_default();
+    own.cluster.kafka = top.table("kafka").map(|table| {
+        let mut kafka = Kafka::default();
+        read_properties(table, "", &mut kafka);
+        kafka
+    });
+    let settings = flags.or(own);
+    let mut config = settings.config();
+    match settings.cluster.config() {
+        Ok(cluster) => config.cluster = cluster,
+        Err(problem) => top.blame("server", format_args!("has a mistake: {problem}")),
+    }
+    config.filters =
+        top.table("filters").map_or(Vec::new(), |table| filters::read(table, folder, &config));
+    if let Some(problem) = config.tls_mistake() {
+        top.blame("server", format_args!("has a mistake: {problem}"));
+    }
+    top.finish();
+
+    if mistakes.count() == 0 {
+        Ok(Loaded { settings, config })
+    } else {
+        Err(mistakes.into_sorted())
+    }
+}

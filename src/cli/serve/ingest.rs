@@ -1,0 +1,49 @@
+//! The `[filters.NAME.ingest]` part of a config file.
+
+use std::path::Path;
+
+use super::cluster::read_properties;
+use super::table::Table;
+use crate::limits::INGESTS_MAX;
+use crate::server::Declared;
+use crate::source::Topic;
+
+/// `earlier` are the filters above this one.
+pub(super) fn read(
+    mut table: Table<'_>,
+    filter: &str,
+    folder: &Path,
+    in_memory: bool,
+    earlier: &[Declared],
+) -> Topic {
+    let (mut topic, before) = (Topic::for_filter(filter), table.mistakes.count());
+    for key in Topic::KEYS {
+        table.value(key, |value| topic.set(key, value));
+    }
+    for key in ["brokers", "topic", "item_column"].into_iter().filter(|key| !table.has(key)) {
+        table.blame(key, "is required");
+    }
+    table.value("properties_file", |path| topic.read_properties(&folder.join(path)));
+    if let Some(properties) = table.table("kafka") {
+        read_properties(properties, "", &mut topic.kafka);
+    }
+    // With a key missing for another reason, this could only mislead.
+    if let (true, Err(problem)) = (table.mistakes.count() == before, topic.check()) {
+        table.blame("", format!("is invalid: {problem}"));
+    }
+    if in_memory {
+        let problem = "cannot be used with in_memory: a restart would forget keys whose events \
+            the group has committed";
+        table.blame("", problem);
+    }
+
+    let others = || earlier.iter().filter_map(|it| Some((&it.name, it.ingest.as_ref()?)));
+    let is_rival = |other: &Topic| (&other.name, &other.group) == (&topic.name, &topic.group);
+    if others().count() >= INGESTS_MAX {
+        table.blame("", format!("is one more than the {INGESTS_MAX} that a server may have"));
+    } else if let Some((name, _)) = others().find(|(_, other)| is_rival(other)) {
+        table.blame("group", format!("is also that of {name}, so each would miss some events"));
+    }
+    table.finish();
+    topic
+}

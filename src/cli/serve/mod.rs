@@ -1,0 +1,202 @@
+//! `bloomgate serve`.
+
+mod cluster;
+mod config_file;
+mod filters;
+mod ingest;
+mod settings;
+mod table;
+
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde_json::json;
+use tracing::{error, info, warn};
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::layer::{Layer, SubscriberExt};
+
+use super::signals::{self, Signals};
+use super::{Error, Global, output, show};
+use crate::bloom::Kernel;
+use crate::limits::FILES_RESERVED;
+use crate::server::{self, Config, Server};
+use config_file::Loaded;
+use settings::{LogFormat, Settings};
+use table::Mistake;
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Args {
+    /// A TOML file of settings and filters, which SIGHUP reloads. Flags and variables come first
+    #[arg(long, env = "BLOOMGATE_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Only report the config file's mistakes
+    #[arg(long, requires = "config")]
+    check: bool,
+    #[command(flatten)]
+    flags: Settings,
+}
+
+pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
+    args.flags.check()?;
+    let Loaded { settings, config } = match &args.config {
+        Some(path) if args.check => return check(path, &args.flags, global),
+        Some(path) => config_file::load(path, &args.flags).map_err(|all| refuse(path, &all))?,
+        None => {
+            let cluster = args.flags.cluster.config().map_err(Error::Usage)?;
+            Loaded {
+                config: Config { cluster, ..args.flags.config() },
+                settings: args.flags.clone(),
+            }
+        }
+    };
+    settings
+        .kernel
+        .map(Kernel::select)
+        .transpose()
+        .map_err(|error| Error::Failed(error.to_string()))?;
+    // Before anything else starts, so that whoever has seen a port open can rely on a clean stop.
+    let (mut signals, mut hangups) = (Signals::install()?, signals::hangups()?);
+    let format = if global.json { Some(LogFormat::Json) } else { settings.log_format };
+    start_logging(
+        format.unwrap_or(LogFormat::Text),
+        settings.log_level.unwrap_or(LevelFilter::INFO),
+    )?;
+
+    allow_files_for(config.max_connections);
+
+    let server = tokio::select! {
+        // A server that has started gets a proper shutdown, even if a signal is waiting too.
+        biased;
+        started = Server::start(config.clone()) => started.map_err(|error| explain(&error, &config))?,
+        signal = signals.next() => {
+            info!(signal, "stopped while starting");
+            return Ok(());
+        }
+    };
+    let signal = loop {
+        tokio::select! {
+            signal = signals.next() => break signal,
+            _ = hangups.recv() => reload(&args, &settings, &server),
+        }
+    };
+    info!(signal, "stopping");
+    tokio::select! {
+        stopped = server.shutdown() => stopped.map_err(|error| explain(&error, &config)),
+        signal = signals.next() => {
+            Err(Error::Failed(format!("a second signal, {signal}, cut the shutdown short")))
+        }
+    }
+}
+
+/// The usual soft limit of 1,024 is too low. If it cannot be raised, the server warns.
+fn allow_files_for(connections: usize) {
+    let limit = getrlimit(Resource::Nofile);
+    let wanted = connections.saturating_add(FILES_RESERVED) as u64;
+    if limit.current.is_some_and(|current| current < wanted) {
+        let current = Some(wanted.min(limit.maximum.unwrap_or(wanted)));
+        let _ = setrlimit(Resource::Nofile, Rlimit { current, ..limit });
+    }
+}
+
+fn check(path: &Path, flags: &Settings, global: &Global) -> Result<(), Error> {
+    let loaded = config_file::load(path, flags);
+    if global.json {
+        let mistakes = loaded.as_ref().err().into_iter().flatten();
+        let mistakes = mistakes.map(|it| json!({ "line": it.line, "message": it.message }));
+        output::json(
+            &json!({ "valid": loaded.is_ok(), "mistakes": mistakes.collect::<Vec<_>>() }),
+        )?;
+    }
+    let filters = loaded.map_err(|mistakes| refuse(path, &mistakes))?.config.filters;
+    filters.iter().filter_map(|filter| filter.warning()).for_each(|warning| output::warn(&warning));
+    if global.json {
+        return Ok(());
+    }
+    let sourced = filters.iter().filter(|filter| filter.build.is_some()).count();
+    let filters = show::counted(filters.len() as u64, "filter");
+    output::line(&format!("{} is valid: {filters}, {sourced} with a source", path.display()))
+}
+
+/// In the form that editors follow.
+fn located(path: &Path, Mistake { line, message }: &Mistake) -> String {
+    match line {
+        0 => format!("{} {message}", path.display()),
+        line => format!("{}:{line}: {message}", path.display()),
+    }
+}
+
+fn refuse(path: &Path, mistakes: &[Mistake]) -> Error {
+    if let [only] = mistakes {
+        return Error::Failed(located(path, only));
+    }
+    mistakes.iter().for_each(|mistake| output::note("error", &located(path, mistake)));
+    Error::Failed(format!(
+        "{} has {}",
+        path.display(),
+        show::counted(mistakes.len() as u64, "mistake")
+    ))
+}
+
+/// A file with any mistake changes nothing.
+fn reload(args: &Args, running: &Settings, server: &Server) {
+    let Some(path) = &args.config else {
+        return warn!("SIGHUP: there is no config file to reload");
+    };
+    match config_file::load(path, &args.flags) {
+        Ok(Loaded { settings, config }) => {
+            if running.needs_restart(&settings) {
+                warn!("of the changes under [server], all but log_retention wait for a restart");
+            }
+            server.reload(Some(config));
+        }
+        Err(mistakes) => {
+            for mistake in &mistakes {
+                error!(mistake = located(path, mistake), "the config file was not reloaded");
+            }
+            server.reload(None);
+        }
+    }
+}
+
+/// Adds the flag that would help, which the library does not know.
+fn explain(error: &server::Error, config: &Config) -> Error {
+    let advice = match error {
+        server::Error::Listen { address, .. } if *address == config.admin_listen => {
+            "; choose another address with --admin-listen"
+        }
+        server::Error::Listen { .. } => "; choose another address with --listen",
+        server::Error::FolderInUse(_) => {
+            "; stop that one, choose another folder with --data-dir, or pass --in-memory"
+        }
+        server::Error::Setting(problem) => return Error::Usage(problem.clone()),
+        server::Error::UnknownMemory => " with --max-memory",
+        _ => "",
+    };
+    Error::Failed(format!("{error}{advice}"))
+}
+
+/// For another command that runs as a service.
+pub(super) fn start_plain_logging(json: bool) -> Result<(), Error> {
+    start_logging(if json { LogFormat::Json } else { LogFormat::Text }, LevelFilter::INFO)
+}
+
+fn start_logging(format: LogFormat, level: LevelFilter) -> Result<(), Error> {
+    // Below warn, the transport's crates log frames, and frames hold keys.
+    let targets =
+        Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("bloomgate", level);
+    let colour = io::stderr().is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let layer = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        // It would report a failed write with `eprintln!`, which panics if that fails too.
+        .log_internal_errors(false);
+    let layer = match format {
+        LogFormat::Text => layer.with_ansi(colour).with_target(false).boxed(),
+        LogFormat::Json => layer.with_ansi(false).json().flatten_event(true).boxed(),
+    };
+    tracing::subscriber::set_global_default(
+        tracing_subscriber::registry().with(layer).with(targets),
+    )
+    .map_err(|cause| Error::Failed(format!("cannot start the log: {cause}")))
+}

@@ -1,0 +1,174 @@
+//! Taking values out of a TOML table, and noting every mistake with its line.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::fmt::Display;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use crate::source::excerpt;
+
+/// Something wrong in a config file.
+#[derive(Debug)]
+pub(super) struct Mistake {
+    pub(super) line: usize,
+    pub(super) message: String,
+}
+
+/// The mistakes of one file so far.
+pub(super) struct Mistakes {
+    line_ends: Vec<usize>,
+    found: RefCell<Vec<Mistake>>,
+    broken_lines: RefCell<HashSet<usize>>,
+}
+
+impl Mistakes {
+    pub(super) fn of(text: &str) -> Self {
+        let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
+        Self { line_ends, found: RefCell::default(), broken_lines: RefCell::default() }
+    }
+
+    fn line(&self, offset: usize) -> usize {
+        self.line_ends.partition_point(|&end| end < offset) + 1
+    }
+
+    fn note(&self, offset: usize, message: String) {
+        self.found.borrow_mut().push(Mistake { line: self.line(offset), message });
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.found.borrow().len()
+    }
+
+    /// Notes a line that is not TOML. Whatever else is wrong with it follows from that.
+    pub(super) fn note_broken(&self, offset: usize, problem: &str) {
+        if !self.broken_lines.borrow().contains(&self.line(offset)) {
+            self.note(offset, format!("this is not valid TOML: {problem}"));
+            self.broken_lines.borrow_mut().insert(self.line(offset));
+        }
+    }
+
+    pub(super) fn into_sorted(self) -> Vec<Mistake> {
+        let (mut found, broken) = (self.found.into_inner(), self.broken_lines.into_inner());
+        found.sort_by_key(|mistake| mistake.line);
+        found.dedup_by(|later, first| later.line == first.line && broken.contains(&first.line));
+        found
+    }
+}
+
+/// A table whose keys are asked for by name. Those that no one asked for are mistakes too.
+pub(super) struct Table<'a> {
+    /// Such as `filters.seen`; empty at the top.
+    path: String,
+    offset: usize,
+    entries: &'a DeTable<'a>,
+    known: Vec<&'a str>,
+    pub(super) mistakes: &'a Mistakes,
+}
+
+impl<'a> Table<'a> {
+    pub(super) fn top(entries: &'a DeTable<'a>, mistakes: &'a Mistakes) -> Self {
+        Self { path: String::new(), offset: 0, entries, known: Vec::new(), mistakes }
+    }
+
+    pub(super) fn keys(&self) -> Vec<&'a str> {
+        self.entries.keys().map(|key| &**key.get_ref()).collect()
+    }
+
+    pub(super) fn has(&self, key: &str) -> bool {
+        self.entries.contains_key(key)
+    }
+
+    pub(super) fn has_table(&self, key: &str) -> bool {
+        self.entries.get(key).is_some_and(|value| value.get_ref().is_table())
+    }
+
+    /// Notes a mistake on the line of `key`, or else on the table's own.
+    pub(super) fn blame(&self, key: &str, problem: impl Display) {
+        self.mistakes.note(self.offset_of(key), format!("{} {problem}", self.path_of(key)));
+    }
+
+    fn offset_of(&self, key: &str) -> usize {
+        self.entries.get_key_value(key).map_or(self.offset, |(key, _)| key.span().start)
+    }
+
+    fn path_of(&self, key: &str) -> String {
+        let parts = [self.path.clone(), excerpt(key.as_bytes()).to_string()];
+        parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(".")
+    }
+
+    fn get(&mut self, key: &'a str) -> Option<&'a Spanned<DeValue<'a>>> {
+        self.known.push(key);
+        self.entries.get(key)
+    }
+
+    /// A value that is written as its flag's would be, with or without quotes around a number.
+    /// The message never repeats it, since it may be a secret.
+    pub(super) fn value<T, E: Display>(
+        &mut self,
+        key: &'a str,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Option<T> {
+        let value = self.get(key)?.get_ref();
+        let parsed = match text(value) {
+            Some(text) => parse(&text).map_err(|problem| format!("is invalid: {problem}")),
+            None => Err(format!("must be a single value, not a TOML {}", value.type_str())),
+        };
+        parsed.map_err(|problem| self.blame(key, problem)).ok()
+    }
+
+    pub(super) fn switch(&mut self, key: &'a str) -> Option<bool> {
+        self.value(key, |text| text.parse().map_err(|_| "it must be true or false"))
+    }
+
+    /// One string, or a list of them.
+    pub(super) fn strings(&mut self, key: &'a str) -> Option<Vec<String>> {
+        let value = self.get(key)?;
+        let values = value.get_ref().as_array().map_or(std::slice::from_ref(value), |list| list);
+        let strings: Option<Vec<_>> =
+            values.iter().map(|value| value.get_ref().as_str().map(str::to_owned)).collect();
+        let strings = strings.filter(|all| !all.is_empty() && all.iter().all(|it| !it.is_empty()));
+        if strings.is_none() {
+            self.blame(key, "must be a string that is not empty, or a list of those");
+        }
+        strings
+    }
+
+    pub(super) fn table(&mut self, key: &'a str) -> Option<Self> {
+        let value = self.get(key)?;
+        let path = self.path_of(key);
+        let Some(entries) = value.get_ref().as_table() else {
+            self.blame(key, format!("must be a table, written [{path}]"));
+            return None;
+        };
+        let offset = self.offset_of(key);
+        Some(Self { path, offset, entries, known: Vec::new(), mistakes: self.mistakes })
+    }
+
+    /// Notes the keys that no one has asked for.
+    pub(super) fn finish(&self) {
+        for key in self.keys().into_iter().filter(|key| !self.known.contains(key)) {
+            let likeness = |known: &&&str| strsim::jaro(&key.to_lowercase(), known);
+            let nearest = self.known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+            let hint = match nearest.filter(|known| likeness(known) > 0.85) {
+                Some(known) => format!("did you mean {known}?"),
+                None => format!("the keys here are {}", self.known.join(", ")),
+            };
+            self.blame(key, format!("is an unknown key; {hint}"));
+        }
+    }
+}
+
+fn text(value: &DeValue<'_>) -> Option<String> {
+    match value {
+        DeValue::String(text) => Some(text.to_string()),
+        DeValue::Integer(number) => {
+            let value = i128::from_str_radix(number.as_str(), number.radix());
+            Some(value.map_or_else(|_| number.as_str().into(), |value| value.to_string()))
+        }
+        DeValue::Float(number) => Some(number.as_str().into()),
+        DeValue::Boolean(switch) => Some(switch.to_string()),
+        DeValue::Datetime(_) | DeValue::Array(_) | DeValue::Table(_) => None,
+    }
+}

@@ -1,0 +1,243 @@
+//! How a client connects: TLS, its token, its deadline and its retries.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tonic::codegen::http::HeaderValue;
+use tonic::metadata::AsciiMetadataValue;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
+use tonic::{Request, Status};
+
+use super::routes::{Route, Routes};
+use super::{Client, Error};
+use crate::partition::{ADDRESSEE_HEADER, addressee};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// While a call is open, pings tell a peer that is gone or silent from one that is busy.
+const PING_INTERVAL: Duration = Duration::from_secs(5);
+const PING_TIMEOUT: Duration = Duration::from_secs(10);
+/// Room for all the exports that a server allows to stall, without holding up other calls.
+const CONNECTION_WINDOW_BYTES: u32 = 128 << 20;
+
+/// A client's settings, from [`Client::builder`].
+#[derive(Clone)]
+#[must_use]
+pub struct Builder {
+    address: String,
+    token: Option<String>,
+    tls: Option<ClientTlsConfig>,
+    has_authority: bool,
+    server_name: Option<String>,
+    timeout: Duration,
+    retries: u32,
+    route_directly: bool,
+}
+
+impl Builder {
+    pub(super) fn new(address: &str) -> Self {
+        Self {
+            address: address.into(),
+            token: None,
+            tls: address.contains("https://").then(ClientTlsConfig::new),
+            has_authority: false,
+            server_name: None,
+            timeout: Duration::from_secs(30),
+            retries: 3,
+            route_directly: true,
+        }
+    }
+
+    /// Sends this bearer token with every call.
+    pub fn token(self, token: &str) -> Self {
+        Self { token: Some(token.trim().into()), ..self }
+    }
+
+    /// Uses TLS, as do the next three and an address that starts with `https://`. The server's
+    /// certificate must come from an authority that the system trusts.
+    pub fn tls(self) -> Self {
+        self.with_tls(|tls| tls)
+    }
+
+    /// Trusts the authorities in this PEM text, in place of the system's.
+    pub fn ca_cert(self, pem: impl AsRef<[u8]>) -> Self {
+        let authority = Certificate::from_pem(pem);
+        Self { has_authority: true, ..self }.with_tls(|tls| tls.ca_certificate(authority))
+    }
+
+    /// Shows this certificate chain to the server. It and its key are PEM text.
+    pub fn client_cert(self, chain: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        self.with_tls(|tls| tls.identity(Identity::from_pem(chain, key)))
+    }
+
+    /// The name to expect in the server's certificate, if not the address's host.
+    pub fn server_name(self, name: &str) -> Self {
+        Self { server_name: Some(name.into()), ..self }.tls()
+    }
+
+    /// The deadline for each request of a lookup, an insert, a description or a report, with its
+    /// retries. The default is 30 s. Other calls take as long as their filter is large, and have none.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// How many times a lookup, an insert or a description is sent again while the server is
+    /// unreachable or unavailable. The default is 3, over about 50 ms; the pauses double up to a
+    /// second. No other call is ever repeated.
+    pub fn retries(self, retries: u32) -> Self {
+        Self { retries, ..self }
+    }
+
+    /// Whether to find a cluster's servers, and send each request to one that holds its keys. It
+    /// is on by default. Servers that are out of reach are reached through the given addresses.
+    pub fn route_directly(self, route_directly: bool) -> Self {
+        Self { route_directly, ..self }
+    }
+
+    /// Connects, and fails if none of the addresses can be reached now.
+    pub async fn connect(self) -> Result<Client, Error> {
+        let (mut routes, headers, mut result) = (Vec::new(), self.headers(None)?, None);
+        for address in self.addresses() {
+            let endpoint = self.endpoint(address)?;
+            let tried =
+                if matches!(result, Some(Ok(()))) { None } else { Some(endpoint.connect().await) };
+            let channel = tried.as_ref().and_then(|it| it.as_ref().ok().cloned());
+            let channel = channel.unwrap_or_else(|| endpoint.connect_lazy());
+            let route = Route::new(address, InterceptedService::new(channel, headers.clone()));
+            if let Some(tried) = tried {
+                let tried = tried.map(drop).inspect_err(|_| route.note_failure());
+                result = Some(tried.map_err(|cause| Error::unreachable(address, &cause)));
+            }
+            routes.push(route);
+        }
+        result.transpose()?;
+        self.client(routes)
+    }
+
+    /// Leaves connecting to the first call, so that a service can start while the server is down.
+    /// It must be called within a Tokio runtime.
+    pub fn connect_lazily(self) -> Result<Client, Error> {
+        let routes = self.addresses().map(|address| self.lazy_route(address, None));
+        self.client(routes.collect::<Result<_, _>>()?)
+    }
+
+    /// A server that a cluster has told of. It must show the certificate of the first address.
+    pub(super) fn member(&self, address: &str, cluster: u64) -> Option<Arc<Route>> {
+        let first = self.endpoint(self.addresses().next()?).ok()?;
+        let server_name = self.server_name.clone().or(Some(host_of(&first).into()));
+        Self { server_name, ..self.clone() }.lazy_route(address, Some(cluster)).ok()
+    }
+
+    fn lazy_route(&self, address: &str, cluster: Option<u64>) -> Result<Arc<Route>, Error> {
+        let channel = self.endpoint(address)?.connect_lazy();
+        Ok(Route::new(address, InterceptedService::new(channel, self.headers(cluster)?)))
+    }
+
+    fn with_tls(mut self, change: impl FnOnce(ClientTlsConfig) -> ClientTlsConfig) -> Self {
+        self.tls = Some(change(self.tls.take().unwrap_or_default()));
+        self
+    }
+
+    fn addresses(&self) -> impl Iterator<Item = &str> {
+        self.address.split(',').map(|address| {
+            let address = address.trim();
+            let schemeless = ["http://", "https://"].iter().find_map(|it| address.strip_prefix(it));
+            schemeless.unwrap_or(address).trim_end_matches('/')
+        })
+    }
+
+    pub(crate) fn endpoint(&self, address: &str) -> Result<Endpoint, Error> {
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
+            .ok()
+            .filter(|endpoint| endpoint.uri().port().is_some() && endpoint.uri().path() == "/")
+            .ok_or_else(|| {
+                Error::invalid(format!(
+                    "the server address is {address:?}; it must be HOST:PORT, such as localhost:50051"
+                ))
+            })?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT);
+        let Some(tls) = self.tls.clone() else { return Ok(endpoint) };
+        let tls = tls.domain_name(self.server_name.as_deref().unwrap_or(host_of(&endpoint)));
+        let tls = if self.has_authority { tls } else { tls.with_native_roots() };
+        endpoint
+            .tls_config(tls.timeout(CONNECT_TIMEOUT))
+            .map_err(|cause| Error::tls_settings(&cause))
+    }
+
+    fn headers(&self, cluster: Option<u64>) -> Result<Headers, Error> {
+        Ok(Headers::new(self.bearer()?.as_ref(), cluster.map(|id| addressee(id, None)).as_deref()))
+    }
+
+    fn bearer(&self) -> Result<Option<HeaderValue>, Error> {
+        let bearer = self.token.as_ref().map(|token| {
+            let is_word = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
+            let header = HeaderValue::try_from(format!("Bearer {token}")).ok().filter(|_| is_word);
+            header.ok_or_else(|| {
+                Error::invalid("the token must be one word of ASCII, and nothing else".into())
+            })
+        });
+        bearer.transpose()
+    }
+
+    /// A cheaper way to the first address, unless that takes TLS.
+    #[cfg(feature = "server")]
+    pub(crate) fn bare(&self) -> Option<super::Bare> {
+        let address = self.addresses().next().filter(|_| self.tls.is_none())?.parse().ok()?;
+        Some(super::Bare::new(address, self.bearer().ok()?))
+    }
+
+    fn client(&self, named: Vec<Arc<Route>>) -> Result<Client, Error> {
+        let mut named = named.into_iter();
+        let first =
+            named.next().ok_or_else(|| Error::invalid("there is no server address".into()))?;
+        let (routes, Self { timeout, retries, .. }) = (Routes::new(first, named.collect()), self);
+        if self.route_directly {
+            tokio::spawn(Routes::follow(Arc::downgrade(&routes), self.clone()));
+        }
+        let address = self.addresses().collect::<Vec<_>>().join(",").into();
+        Ok(Client { routes, address, timeout: *timeout, retries: *retries })
+    }
+}
+
+fn host_of(endpoint: &Endpoint) -> &str {
+    endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']'])
+}
+
+/// It leaves out the token and the key.
+impl fmt::Debug for Builder {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Builder").field("address", &self.address).finish_non_exhaustive()
+    }
+}
+
+/// What every call on a connection carries.
+#[derive(Clone)]
+pub(crate) struct Headers([(&'static str, Option<AsciiMetadataValue>); 2]);
+
+impl Headers {
+    pub(crate) fn new(authorization: Option<&HeaderValue>, addressee: Option<&str>) -> Self {
+        let mut authorization =
+            authorization.and_then(|it| AsciiMetadataValue::try_from(it.as_bytes()).ok());
+        // That keeps it out of `Debug` and out of HTTP/2's compression tables.
+        authorization.iter_mut().for_each(|header| header.set_sensitive(true));
+        Self([
+            ("authorization", authorization),
+            (ADDRESSEE_HEADER, addressee.and_then(|it| it.parse().ok())),
+        ])
+    }
+}
+
+impl Interceptor for Headers {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        for (name, value) in &self.0 {
+            value.as_ref().and_then(|value| request.metadata_mut().insert(*name, value.clone()));
+        }
+        Ok(request)
+    }
+}

@@ -1,0 +1,157 @@
+//! Which server gets a request: one that the caller named, or in a cluster one that holds the keys.
+
+use std::collections::HashMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use futures_util::future::join_all;
+use tonic::{Code, Status};
+
+use super::{Builder, Transport};
+use crate::limits::PARTITIONS_MAX;
+use crate::partition::preference;
+use crate::proto::admin_service_client::AdminServiceClient;
+use crate::proto::{GetTopologyRequest, GetTopologyResponse};
+
+const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a server that has failed a request comes after the others.
+const SHUNNED_FOR: Duration = Duration::from_secs(2);
+/// Connections to each partition: one to use, and one to fall back on.
+const REPLICAS_USED: usize = 2;
+
+#[derive(Debug)]
+pub(super) struct Route {
+    pub(super) address: Arc<str>,
+    pub(super) transport: Transport,
+    made: Instant,
+    /// Microseconds after `made`, or zero. A hint: `Relaxed`.
+    failed_at: AtomicU64,
+}
+
+impl Route {
+    pub(super) fn new(address: &str, transport: Transport) -> Arc<Self> {
+        Arc::new(Self {
+            address: address.into(),
+            transport,
+            made: Instant::now(),
+            failed_at: 0.into(),
+        })
+    }
+
+    pub(super) fn note_failure(&self) {
+        self.failed_at.store((self.made.elapsed().as_micros() as u64).max(1), Relaxed);
+    }
+
+    /// When it last failed, if that was just now.
+    fn recent_failure(&self) -> Option<Instant> {
+        let micros = Some(self.failed_at.load(Relaxed)).filter(|&micros| micros > 0)?;
+        Some(self.made + Duration::from_micros(micros)).filter(|time| time.elapsed() < SHUNNED_FOR)
+    }
+
+    async fn topology(&self) -> Result<GetTopologyResponse, Status> {
+        let mut admin = AdminServiceClient::new(self.transport.clone());
+        let asked =
+            tokio::time::timeout(PROBE_TIMEOUT, admin.get_topology(GetTopologyRequest {})).await;
+        let answer = asked.unwrap_or_else(|_| Err(Status::unavailable("no answer")));
+        answer.map(tonic::Response::into_inner)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Routes {
+    /// The addresses that the caller gave. Any of these takes any request.
+    first: Arc<Route>,
+    others: Vec<Arc<Route>>,
+    /// For each partition, servers that have just answered, the best first.
+    direct: ArcSwap<Vec<Vec<Arc<Route>>>>,
+}
+
+impl Routes {
+    pub(super) fn new(first: Arc<Route>, others: Vec<Arc<Route>>) -> Arc<Self> {
+        Arc::new(Self { first, others, direct: ArcSwap::default() })
+    }
+
+    /// One until a cluster is known, and then requests go whole.
+    pub(super) fn partitions(&self) -> u32 {
+        self.direct.load().len().max(1) as u32
+    }
+
+    /// The same server each time while it works, so that a caller reads its own inserts.
+    pub(super) fn pick(&self, partition: Option<u32>) -> Arc<Route> {
+        let direct = self.direct.load();
+        let holders =
+            partition.and_then(|partition| direct.get(partition as usize)).into_iter().flatten();
+        let all = holders.chain(self.named()).chain(direct.iter().flatten());
+        let mut shunned = None::<(Instant, &Arc<Route>)>;
+        for route in all {
+            match route.recent_failure() {
+                None => return Arc::clone(route),
+                Some(time) if shunned.is_none_or(|(oldest, _)| time < oldest) => {
+                    shunned = Some((time, route))
+                }
+                Some(_) => {}
+            }
+        }
+        Arc::clone(shunned.map_or(&self.first, |(_, route)| route))
+    }
+
+    fn named(&self) -> impl Iterator<Item = &Arc<Route>> {
+        std::iter::once(&self.first).chain(&self.others)
+    }
+
+    /// Keeps up with a cluster's servers, until the client is dropped or finds that there is none.
+    pub(super) async fn follow(routes: Weak<Self>, builder: Builder) {
+        let mut known = HashMap::new();
+        while let Some(routes) = routes.upgrade() {
+            let route = routes.pick(None);
+            match route.topology().await {
+                Ok(topology)
+                    if (1..=PARTITIONS_MAX as usize).contains(&topology.partitions.len()) =>
+                {
+                    routes.direct.store(Arc::new(verify(&topology, &builder, &mut known).await));
+                }
+                Err(status)
+                    if ![Code::Unimplemented, Code::Unauthenticated].contains(&status.code()) =>
+                {
+                    route.note_failure()
+                }
+                // The address may once have been a cluster's, which must get no more requests.
+                _ => return routes.direct.store(Arc::default()),
+            }
+            drop(routes);
+            tokio::time::sleep(REFRESH_INTERVAL).await;
+        }
+    }
+}
+
+/// The servers that answer from here. An announced address may be out of a client's reach, and
+/// then requests go by way of the named ones.
+async fn verify(
+    topology: &GetTopologyResponse,
+    builder: &Builder,
+    known: &mut HashMap<(u64, String), Arc<Route>>,
+) -> Vec<Vec<Arc<Route>>> {
+    let (before, mut partitions) = (std::mem::take(known), Vec::new());
+    for (partition, index) in topology.partitions.iter().zip(0..) {
+        let mut addresses: Vec<_> = partition.addresses.iter().collect();
+        addresses.sort_by_key(|address| preference(&topology.address, address));
+        let mut probes = Vec::new();
+        for address in addresses.into_iter().take(REPLICAS_USED) {
+            let key = (topology.cluster, address.clone());
+            let Some(route) = before.get(&key).cloned().or_else(|| builder.member(address, key.0))
+            else {
+                continue;
+            };
+            known.insert(key, Arc::clone(&route));
+            probes.push(async move {
+                route.topology().await.is_ok_and(|it| it.partition == index).then_some(route)
+            });
+        }
+        partitions.push(async { join_all(probes).await.into_iter().flatten().collect() });
+    }
+    join_all(partitions).await
+}

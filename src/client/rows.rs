@@ -1,0 +1,47 @@
+//! Inserting rows in bulk.
+
+use super::{Client, Error, Rows};
+use crate::limits::KEY_BYTES_MAX;
+use crate::partition::merge_tokens;
+use crate::proto::spread;
+
+const INSERT_ROWS: &str = "/bloomgate.v1.FilterService/InsertRows";
+
+/// The acknowledgement of [`Client::insert_rows`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RowsInserted {
+    /// Rows that were inserted.
+    pub inserted: u64,
+    /// Rows left out because their time was already outside the window.
+    pub skipped_expired: u64,
+    /// For [`Client::contains_after`].
+    pub token: String,
+}
+
+impl Client {
+    /// Adds rows that each have a scope and a time of their own. After an error some may have
+    /// been added; it is always safe to insert them all again.
+    pub async fn insert_rows(&self, filter: &str, rows: Rows) -> Result<RowsInserted, Error> {
+        let mut total = RowsInserted::default();
+        for part in checked(rows)? {
+            let send = |partition, part| self.call_repeatable(INSERT_ROWS, Some(partition), part);
+            let response =
+                spread::insert_rows(filter, part, self.routes.partitions(), send).await?;
+            total.inserted += u64::from(response.inserted);
+            total.skipped_expired += u64::from(response.skipped_expired);
+            merge_tokens(&mut total.token, &response.token);
+        }
+        Ok(total)
+    }
+}
+
+/// The rows as one or more messages that fit the server's limits.
+pub(super) fn checked(rows: Rows) -> Result<Vec<Rows>, Error> {
+    match rows.first_too_long() {
+        Some((field, row, length)) => Err(Error::invalid(format!(
+            "the {field} of row {row} is {length} bytes long; the limit is {KEY_BYTES_MAX}"
+        ))),
+        None => Ok(rows.split()),
+    }
+}

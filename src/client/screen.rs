@@ -1,0 +1,66 @@
+//! The feed case: ruling candidates out, and reporting what the exact store made of the rest.
+
+use std::time::Duration;
+
+use prost::Message;
+use tokio::time::timeout;
+
+use super::{Client, Error, Item};
+use crate::proto::{ReportOutcomesRequest, ReportOutcomesResponse};
+
+/// The outcome of [`Client::screen`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Screened {
+    /// For each item, whether the exact store must be asked.
+    pub maybe_present: Vec<bool>,
+    /// Why all of those are `true`, if the server gave no answer. Count or log it.
+    pub error: Option<Error>,
+}
+
+/// Counts of answers, for [`Client::report_outcomes`]. Start from `Outcomes::default()`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Outcomes {
+    /// Items that answered "absent" and were not in the exact store, or were not looked for.
+    pub true_absents: u32,
+    /// Items that answered "maybe" and were not in the exact store.
+    pub false_maybes: u32,
+    /// Items that answered "absent" though they were inserted and had not expired.
+    pub false_absents: u32,
+}
+
+impl Client {
+    /// As [`Client::contains`], but it cannot fail: after any error, or once `budget` has passed,
+    /// every item is a "maybe".
+    pub async fn screen<I: Item>(
+        &self,
+        filter: &str,
+        scope: &str,
+        items: &[I],
+        budget: Duration,
+    ) -> Screened {
+        let answers = timeout(budget, self.contains(filter, scope, items)).await;
+        match answers.unwrap_or_else(|_| Err(Error::late(&self.address, budget, None))) {
+            Ok(maybe_present) => Screened { maybe_present, error: None },
+            Err(error) => Screened { maybe_present: vec![true; items.len()], error: Some(error) },
+        }
+    }
+
+    /// Adds to the counts from which the server shows the error rate that callers really see.
+    /// Leave out screenings that had an error. It is never sent again, which could count twice.
+    pub async fn report_outcomes(&self, filter: &str, outcomes: Outcomes) -> Result<(), Error> {
+        const PATH: &str = "/bloomgate.v1.FilterService/ReportOutcomes";
+        let Outcomes { true_absents, false_maybes, false_absents } = outcomes;
+        let filter = filter.into();
+        let request = ReportOutcomesRequest { filter, true_absents, false_maybes, false_absents };
+        let reply = timeout(
+            self.timeout,
+            self.routes.pick(None).call(PATH, request.encode_to_vec().into()),
+        )
+        .await;
+        let ReportOutcomesResponse {} =
+            reply.map_err(|_| Error::late(&self.address, self.timeout, None))??;
+        Ok(())
+    }
+}

@@ -1,0 +1,59 @@
+//! The last part of a header, which only a filter that a server has held needs.
+
+use bytes::{Buf, BufMut};
+
+use crate::bloom::KeyHash;
+use crate::filter::format::Malformed;
+use crate::filter::history::{LastRebuild, Memo, Sampled};
+use crate::filter::{MILLIS_MAX, Millis};
+use crate::limits::{CAPACITY_MAX, SAMPLE_KEYS_MAX};
+
+pub(super) const HISTORY_BYTES_MAX: usize = 52 + SAMPLE_KEYS_MAX * 24;
+
+/// Whether there is anything to write. The flags say whether the filter is built.
+pub(super) fn is_needed(sized_for: u64, memo: &Memo) -> bool {
+    sized_for != 0 || *memo != Memo { awaits_build: memo.awaits_build, ..Memo::default() }
+}
+
+pub(super) fn put(body: &mut Vec<u8>, sized_for: u64, memo: &Memo) {
+    body.put_u64_le(sized_for);
+    let arrivals = memo.arrivals.clone().map_or([1, 0], |range| [*range.start(), *range.end()]);
+    let LastRebuild { began, duration, rows } =
+        memo.last_rebuild.unwrap_or(LastRebuild { began: 0, duration: 0, rows: 0 });
+    arrivals.into_iter().chain([began, duration]).for_each(|time| body.put_i64_le(time));
+    body.put_u64_le(rows);
+    body.put_u32_le(memo.sample.len() as u32);
+    for Sampled { hash, event_time, arrival } in &memo.sample {
+        body.put_u64_le(hash.0);
+        body.put_i64_le(*event_time);
+        body.put_i64_le(*arrival);
+    }
+}
+
+/// Returns the keys that the filter is sized for, and the rest.
+pub(super) fn get(body: &mut &[u8]) -> Result<(u64, Memo), Malformed> {
+    let sized_for = body.try_get_u64_le()?;
+    let arrivals = Some(get_time(body)?..=get_time(body)?).filter(|range| !range.is_empty());
+    let (began, duration, rows) = (get_time(body)?, get_time(body)?, body.try_get_u64_le()?);
+    let last_rebuild = (began != 0).then_some(LastRebuild { began, duration, rows });
+    let count = body.try_get_u32_le()? as usize;
+    let sound = sized_for <= CAPACITY_MAX && duration >= 0 && count <= SAMPLE_KEYS_MAX;
+    Malformed::unless(sound, "its history is out of range")?;
+
+    let mut sample = Vec::with_capacity(count);
+    for _ in 0..count {
+        let hash = KeyHash(body.try_get_u64_le()?);
+        sample.push(Sampled { hash, event_time: get_time(body)?, arrival: get_time(body)? });
+    }
+    Malformed::unless(
+        sample.is_sorted_by(|a, b| a.hash.0 < b.hash.0),
+        "its sample is out of order",
+    )?;
+    Ok((sized_for, Memo { awaits_build: false, arrivals, last_rebuild, sample }))
+}
+
+fn get_time(body: &mut &[u8]) -> Result<Millis, Malformed> {
+    Some(body.try_get_i64_le()?)
+        .filter(|time| (-MILLIS_MAX..=MILLIS_MAX).contains(time))
+        .ok_or(Malformed("a time in its history is out of range"))
+}

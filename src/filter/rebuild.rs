@@ -1,0 +1,183 @@
+//! The size of a rebuilt filter, and whether its source is to be believed.
+
+use super::history::{LastRebuild, Sampled};
+use super::window::{Millis, Window};
+use super::{Error, Filter, MemoryBudget, Now, Plan, Spec};
+use crate::bloom::KeyHash;
+
+/// Fewer sampled keys than this can all be missing by chance.
+const TESTED_KEYS_MIN: usize = 4;
+/// A source that lacks no more than one in this many sampled keys is complete, whatever its size.
+const MISSING_ONE_IN: usize = 8;
+
+/// Why a source looks like a mistake.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Doubt {
+    #[error("the source is empty")]
+    Empty,
+    #[error("all {0} rows of the source are older than the retention: check the time column")]
+    AllExpired(u64),
+    #[error(
+        "the source has {rows} rows within the window, less than half of the {keys} keys that the \
+         filter holds: check that none of its files is missing"
+    )]
+    Small { rows: u64, keys: u64 },
+    #[error(
+        "the source lacks {missing} of {tested} keys sampled from the filter: check the item and \
+         scope columns"
+    )]
+    OtherKeys { missing: usize, tested: usize },
+}
+
+/// Compares a source's rows, as they pass, with what the live filter held at the beginning.
+pub(crate) struct SourceCheck {
+    /// In the order of their hashes, each with whether the source has had it.
+    sample: Vec<(Sampled, bool)>,
+    /// The live filter's window, shortened to the new one's.
+    window: Option<Window>,
+    /// Whether the live filter has generations, or is to have none either.
+    is_dated: bool,
+    /// Whether any row, even an expired one, was a sampled key.
+    has_met_a_key: bool,
+    /// Each segment's keys, and when its generation ends.
+    held: Vec<(u64, Millis)>,
+    pub(crate) rows: u64,
+    pub(crate) expired: u64,
+    /// Keys that came from the log, and so are not expected of the source.
+    pub(crate) replayed: u64,
+    /// Rows of the source that other partitions hold.
+    pub(crate) elsewhere: u64,
+}
+
+impl Filter {
+    /// An empty filter to rebuild into, sized for `keys` if that is more than the spec's capacity.
+    /// All the memory that it can need for those is set aside first.
+    pub(crate) fn for_rebuild(
+        spec: &Spec,
+        keys: u64,
+        budget: &MemoryBudget,
+        now: Now,
+    ) -> Result<Self, Error> {
+        let filter = Self::reserve(Plan::sized(spec, keys)?, budget, now)?;
+        filter.warm_up(now)?;
+        Ok(filter)
+    }
+
+    /// The keys within one retention, which is what a capacity counts.
+    pub(crate) fn keys_in_window(&self, now: Now) -> u64 {
+        let (window, held) = self.held(now);
+        let share = |end: Millis| {
+            window.map_or(1.0, |Window { retention, period }| {
+                ((end + retention - now.wall) as f64 / period as f64).clamp(0.0, 1.0)
+            })
+        };
+        held.into_iter().map(|(keys, end)| (keys as f64 * share(end)) as u64).sum()
+    }
+
+    fn held(&self, now: Now) -> (Option<Window>, Vec<(u64, Millis)>) {
+        let live = self.live.get();
+        let window = live.plan.window();
+        let held =
+            |slot: &super::Slot| (slot.stats(window, now).estimated_keys, slot.generation.end);
+        (window, live.slots.iter().map(held).collect())
+    }
+
+    /// Gives inserted keys their chance in the sample.
+    pub(crate) fn sample(&self, hashes: &[KeyHash], event_time: Millis, arrival: Millis) {
+        let capacity = || self.live.read(|live| live.plan.capacity());
+        self.history.offer(hashes, event_time, arrival, capacity);
+    }
+
+    /// Marks a filter that no one looks up yet as the result of this rebuild.
+    pub(crate) fn note_rebuilt(&self, rebuild: LastRebuild) {
+        self.history.set_last_rebuild(Some(rebuild));
+    }
+}
+
+impl SourceCheck {
+    /// The source of `new` must have what `live` took up to `settled`, less what has expired.
+    /// Without a live filter, only an empty source is doubted.
+    pub(crate) fn new(live: Option<&Filter>, new: &Filter, settled: Millis, now: Now) -> Self {
+        let new_window = new.live.read(|live| live.plan.window());
+        let (window, held) = live.map(|live| live.held(now)).unwrap_or_default();
+        let is_dated = window.is_some() || new_window.is_none();
+        let window = window.or(new_window).map(|old| Window {
+            retention: new_window.map_or(old.retention, |new| new.retention.min(old.retention)),
+            ..old
+        });
+        let mut sample = live.map(|live| live.history.sample()).unwrap_or_default();
+        // An intersection takes keys away without a word to the sample.
+        sample.retain(|key| key.arrival <= settled && live.is_some_and(|it| it.contains(key.hash)));
+        let sample = sample.into_iter().map(|key| (key, false)).collect();
+        Self {
+            sample,
+            window,
+            is_dated,
+            has_met_a_key: false,
+            held,
+            rows: 0,
+            expired: 0,
+            replayed: 0,
+            elsewhere: 0,
+        }
+    }
+
+    /// Takes note of source rows that are within the window.
+    pub(crate) fn see(&mut self, hashes: &[KeyHash]) {
+        self.rows += hashes.len() as u64;
+        // The sample has the lowest hashes, so nearly every row is above all of it.
+        let highest = self.sample.last().map_or(0, |(key, _)| key.hash.0);
+        for hash in hashes.iter().filter(|hash| hash.0 <= highest) {
+            if let Ok(place) = self.sample.binary_search_by_key(&hash.0, |(key, _)| key.hash.0) {
+                (self.sample[place].1, self.has_met_a_key) = (true, true);
+            }
+        }
+    }
+
+    /// Until then, [`SourceCheck::see_any`] has a use for expired rows.
+    pub(crate) fn has_met_a_key(&self) -> bool {
+        self.has_met_a_key || self.sample.is_empty()
+    }
+
+    pub(crate) fn see_any(&mut self, mut hashes: impl Iterator<Item = KeyHash>) {
+        let highest = self.sample.last().map_or(0, |(key, _)| key.hash.0);
+        let is_sampled = |hash| self.sample.iter().any(|(key, _)| key.hash == hash);
+        self.has_met_a_key |= hashes.any(|hash| hash.0 <= highest && is_sampled(hash));
+    }
+
+    pub(crate) fn verdict(&self, now: Now) -> Result<(), Doubt> {
+        // Times are known only to a generation, so one that has partly expired counts for nothing.
+        let is_whole = |time: Millis| {
+            self.is_dated
+                && self.window.is_none_or(|window| !window.has_passed(window.span(time).start, now))
+        };
+        let whole = self.held.iter().filter(|&&(_, end)| is_whole(end - 1));
+        let keys: u64 = whole.map(|(keys, _)| keys).sum();
+        let tested = self.sample.iter().filter(|(key, _)| is_whole(key.event_time));
+        let (missing, tested) =
+            (tested.clone().filter(|(_, found)| !found).count(), tested.count());
+        // Of those that may have expired, the source must at least have one.
+        let is_recent = |key: &Sampled| {
+            self.window.is_none_or(|window| !window.has_passed(key.event_time, now))
+        };
+        let recent = self.sample.iter().filter(|(key, _)| is_recent(key)).count();
+        // The filter counts a key once for each generation that renewed it, and the source may not.
+        let is_complete = tested >= MISSING_ONE_IN && MISSING_ONE_IN * missing <= tested;
+        match (self.rows, self.expired) {
+            // With few scopes, a partition may rightly have none of them.
+            (0, _) if self.elsewhere > 0 && keys == 0 && recent == 0 => Ok(()),
+            (0, 0) => Err(Doubt::Empty),
+            (0, expired) => Err(Doubt::AllExpired(expired)),
+            (rows, _) if 2 * (rows + self.replayed) < keys && !is_complete => {
+                Err(Doubt::Small { rows, keys })
+            }
+            _ if tested >= TESTED_KEYS_MIN && 2 * missing > tested => {
+                Err(Doubt::OtherKeys { missing, tested })
+            }
+            _ if recent >= TESTED_KEYS_MIN && !self.has_met_a_key => {
+                Err(Doubt::OtherKeys { missing: recent, tested: recent })
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! What every Kafka client here shares: the user's settings, and the log of its library.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::error::KafkaError;
+use rdkafka::{ClientConfig, ClientContext};
+use tracing::{debug, warn};
+
+/// librdkafka reports a broker that it has never reached 20 times a second.
+const REPEAT_AFTER: Duration = Duration::from_secs(30);
+/// Different problems in that time. Further ones are not warned of.
+const PROBLEMS_MAX: usize = 100;
+
+/// The promises rest on these, under all the names that librdkafka knows them by.
+const RESERVED: [&str; 15] = [
+    "acks",
+    "allow.auto.create.topics",
+    "auto.commit.enable",
+    "auto.offset.reset",
+    "bootstrap.servers",
+    "delivery.timeout.ms",
+    "enable.auto.commit",
+    "enable.auto.offset.store",
+    "enable.idempotence",
+    "enable.partition.eof",
+    "group.id",
+    "message.timeout.ms",
+    "metadata.broker.list",
+    "request.required.acks",
+    "transactional.id",
+];
+
+/// How to reach a Kafka cluster.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Kafka {
+    pub(crate) brokers: String,
+    /// librdkafka's own properties, each checked. Of two with one name, the later counts.
+    properties: Vec<(String, String)>,
+}
+
+impl Kafka {
+    /// An error never quotes the value, which may be a secret.
+    pub(crate) fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
+        if RESERVED.contains(&name.trim_start_matches("topic.")) {
+            return Err("is set by bloomgate, and cannot be changed".into());
+        }
+        match ClientConfig::new().set(name, value).create_native_config() {
+            Ok(_) => self.properties.push((name.into(), value.into())),
+            Err(KafkaError::ClientConfig(_, why, ..)) if why.starts_with("Java") => {
+                return Err("is for Java clients; use librdkafka's, such as sasl.username".into());
+            }
+            Err(KafkaError::ClientConfig(_, why, ..)) if why.contains("SSL") => {
+                return Err("needs a bloomgate that was built with `--features kafka-tls`".into());
+            }
+            Err(KafkaError::ClientConfig(_, why, ..)) if why.starts_with("No such") => {
+                return Err("is not a property of librdkafka".into());
+            }
+            Err(_) if value.starts_with(['"', '\'']) => {
+                return Err("has quotes around its value, which would be part of it".into());
+            }
+            Err(_) => return Err("has a value that librdkafka does not take".into()),
+        }
+        Ok(())
+    }
+
+    /// Takes the lines `NAME=VALUE` of a properties file. An error starts with its line's number.
+    pub(crate) fn set_all(&mut self, text: &str) -> Result<(), String> {
+        for (line, number) in text.lines().map(str::trim).zip(1..) {
+            if !line.is_empty() && !line.starts_with(['#', '!']) {
+                let (name, value) = line
+                    .split_once('=')
+                    .ok_or_else(|| format!("{number}: a line is NAME=VALUE"))?;
+                let result = self.set(name.trim(), value.trim());
+                result.map_err(|problem| format!("{number}: this property {problem}"))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A client's config: the `defaults`, and over them the user's properties.
+    pub(crate) fn config(&self, defaults: &[(&str, &str)]) -> ClientConfig {
+        let common = [
+            ("bootstrap.servers", &*self.brokers),
+            ("client.id", "bloomgate"),
+            ("allow.auto.create.topics", "false"),
+            ("enable.metrics.push", "false"),
+            ("reconnect.backoff.max.ms", "1000"),
+            ("socket.connection.setup.timeout.ms", "5000"),
+            ("socket.keepalive.enable", "true"),
+            ("socket.nagle.disable", "true"),
+        ];
+        let users = self.properties.iter().map(|(name, value)| (&**name, &**value));
+        let mut config = ClientConfig::new();
+        for (name, value) in common.into_iter().chain(defaults.iter().copied()).chain(users) {
+            config.set(name, value);
+        }
+        config.set_log_level(RDKafkaLogLevel::Info);
+        config
+    }
+}
+
+/// It leaves out the properties, which hold passwords.
+impl fmt::Debug for Kafka {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Kafka").field("brokers", &self.brokers).finish_non_exhaustive()
+    }
+}
+
+/// Sends librdkafka's messages to our log.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Logged;
+
+impl ClientContext for Logged {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, detail: &str) {
+        // One set of properties serves producers and consumers, and each warns of the other's.
+        let is_problem = level as i32 <= RDKafkaLogLevel::Warning as i32 && facility != "CONFWARN";
+        if is_problem && is_news(detail, Instant::now()) {
+            warn!(facility, detail, "Kafka reports a problem");
+        } else {
+            debug!(facility, detail, "Kafka");
+        }
+    }
+
+    /// These repeat the log, and the library recovers from them by itself.
+    fn error(&self, error: KafkaError, detail: &str) {
+        debug!(%error, detail, "Kafka");
+    }
+}
+
+impl rdkafka::consumer::ConsumerContext for Logged {}
+
+/// Whether no client in this process has reported the same of late.
+fn is_news(detail: &str, now: Instant) -> bool {
+    static RECENT: Mutex<BTreeMap<String, Instant>> = Mutex::new(BTreeMap::new());
+    let problem = detail.split(" (after ").next().unwrap_or(detail);
+    let mut recent = RECENT.lock();
+    recent.retain(|_, time| now.saturating_duration_since(*time) < REPEAT_AFTER);
+    recent.len() < PROBLEMS_MAX
+        && !recent.contains_key(problem)
+        && recent.insert(problem.into(), now).is_none()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_problem_is_repeated_only_now_and_then() {
+        let start = Instant::now();
+        let reports =
+            [("a (after 1ms)", 0), ("a (after 2ms)", 20), ("b", 20), ("a (after 3ms)", 30)];
+        let news = reports.map(|(detail, at)| is_news(detail, start + Duration::from_secs(at)));
+        assert_eq!(news, [true, false, true, true]);
+    }
+
+    #[test]
+    fn a_mistake_in_a_properties_file_is_named_but_not_quoted() {
+        for (line, problem) in [
+            ("hunter2", "NAME=VALUE"),
+            ("sasl.pasword=hunter2", "not a property"),
+            ("sasl.jaas.config=hunter2", "for Java"),
+            ("security.protocol='hunter2'", "quotes"),
+            ("topic.auto.offset.reset=hunter2", "set by bloomgate"),
+        ] {
+            let mistake = Kafka::default().set_all(&format!("# Kafka\n{line}")).unwrap_err();
+            assert!(mistake.starts_with("2: ") && mistake.contains(problem), "{mistake}");
+            assert!(!mistake.contains("hunter2"), "{mistake}");
+        }
+    }
+}

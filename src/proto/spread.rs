@@ -1,0 +1,170 @@
+//! Dividing a request among partitions, and putting their replies together.
+//!
+//! A server that forwards and a client that routes both do it here, each with its own `send`.
+
+use std::collections::BTreeMap;
+
+use futures_util::future::try_join_all;
+use tonic::Status;
+
+use super::{
+    ContainsRequest, ContainsResponse, InsertManyRequest, InsertManyResponse, InsertRequest,
+    InsertResponse, InsertRowsRequest, InsertRowsResponse,
+};
+use crate::partition::{merge_tokens, partition_of, split_rows};
+use crate::rows::Rows;
+
+/// A request's three lists, of which one is used.
+type Lists = (Vec<String>, Vec<Vec<u8>>, Vec<u64>);
+
+/// One partition's items, and their places in the whole.
+#[derive(Default)]
+struct Part {
+    lists: Lists,
+    places: Vec<usize>,
+}
+
+/// There is always a part, since even an empty request checks its filter.
+fn split(
+    scope: &str,
+    (items, raw_items, ids): Lists,
+    partitions: u32,
+) -> (usize, BTreeMap<u32, Part>) {
+    let (count, scope) = (items.len() + raw_items.len() + ids.len(), scope.as_bytes());
+    if !scope.is_empty() || count == 0 || partitions == 1 {
+        let whole = Part { lists: (items, raw_items, ids), places: (0..count).collect() };
+        return (count, [(partition_of(scope, b"", partitions), whole)].into());
+    }
+    fn lists_for(parts: &mut BTreeMap<u32, Part>, partition: u32, place: usize) -> &mut Lists {
+        let part = parts.entry(partition).or_default();
+        part.places.push(place);
+        &mut part.lists
+    }
+    let (mut parts, of) = (BTreeMap::new(), |item: &[u8]| partition_of(scope, item, partitions));
+    for (place, item) in items.into_iter().enumerate() {
+        lists_for(&mut parts, of(item.as_bytes()), place).0.push(item);
+    }
+    for (place, item) in raw_items.into_iter().enumerate() {
+        lists_for(&mut parts, of(&item), place).1.push(item);
+    }
+    for (place, id) in ids.into_iter().enumerate() {
+        lists_for(&mut parts, of(itoa::Buffer::new().format(id).as_bytes()), place).2.push(id);
+    }
+    (count, parts)
+}
+
+/// The error of a `send`.
+pub(crate) trait Failure {
+    fn of_reply(problem: String) -> Self;
+}
+
+impl Failure for Status {
+    fn of_reply(problem: String) -> Self {
+        Self::internal(format!("a partition gave {problem}"))
+    }
+}
+
+/// A short reply must not leave a key answered by default, or by another's answer.
+fn one_each<T, E: Failure>(answers: Vec<T>, asked: usize) -> Result<Vec<T>, E> {
+    match answers.len() {
+        given if given == asked => Ok(answers),
+        given => Err(E::of_reply(format!("{given} answers to {asked} questions"))),
+    }
+}
+
+fn scatter<E: Failure>(answers: Vec<bool>, places: &[usize], whole: &mut [bool]) -> Result<(), E> {
+    let answers = one_each::<_, E>(answers, places.len())?;
+    places.iter().zip(answers).for_each(|(&place, answer)| whole[place] = answer);
+    Ok(())
+}
+
+pub(crate) async fn contains<E: Failure, Sent: Future<Output = Result<ContainsResponse, E>>>(
+    request: ContainsRequest,
+    partitions: u32,
+    send: impl Fn(u32, ContainsRequest) -> Sent,
+) -> Result<Vec<bool>, E> {
+    if !request.scope.is_empty() || partitions == 1 {
+        let count = request.items.len() + request.raw_items.len() + request.ids.len();
+        let reply = send(partition_of(request.scope.as_bytes(), b"", partitions), request).await?;
+        return one_each(reply.maybe_present, count);
+    }
+    let ContainsRequest { filter, scope, items, raw_items, ids, after_token } = request;
+    let (count, parts) = split(&scope, (items, raw_items, ids), partitions);
+    let mut calls = Vec::new();
+    for (partition, Part { lists: (items, raw_items, ids), places }) in parts {
+        let (filter, scope, after_token) = (filter.clone(), scope.clone(), after_token.clone());
+        let sent =
+            send(partition, ContainsRequest { filter, scope, items, raw_items, ids, after_token });
+        calls.push(async move { Ok::<_, E>((sent.await?.maybe_present, places)) });
+    }
+    let mut maybe_present = vec![true; count];
+    for (answers, places) in try_join_all(calls).await? {
+        scatter::<E>(answers, &places, &mut maybe_present)?;
+    }
+    Ok(maybe_present)
+}
+
+pub(crate) async fn insert_many<
+    E: Failure,
+    Sent: Future<Output = Result<InsertManyResponse, E>>,
+>(
+    batches: Vec<InsertRequest>,
+    partitions: u32,
+    send: impl Fn(u32, InsertManyRequest) -> Sent,
+) -> Result<Vec<InsertResponse>, E> {
+    let (mut replies, mut shares) = (Vec::new(), BTreeMap::<u32, (Vec<_>, Vec<_>)>::new());
+    for InsertRequest { filter, scope, items, raw_items, ids, event_time } in batches {
+        let (count, parts) = split(&scope, (items, raw_items, ids), partitions);
+        for (partition, Part { lists: (items, raw_items, ids), places }) in parts {
+            let (filter, scope) = (filter.clone(), scope.clone());
+            let (batches, origins) = shares.entry(partition).or_default();
+            batches.push(InsertRequest { filter, scope, items, raw_items, ids, event_time });
+            origins.push((replies.len(), places));
+        }
+        replies
+            .push(InsertResponse { maybe_present_before: vec![true; count], ..Default::default() });
+    }
+    let mut calls = Vec::new();
+    for (partition, (batches, origins)) in shares {
+        let sent = send(partition, InsertManyRequest { batches });
+        calls.push(async move { Ok::<_, E>((sent.await?.replies, origins)) });
+    }
+    for (parts, origins) in try_join_all(calls).await? {
+        for (part, (index, places)) in
+            one_each::<_, E>(parts, origins.len())?.into_iter().zip(origins)
+        {
+            let reply = &mut replies[index];
+            scatter::<E>(part.maybe_present_before, &places, &mut reply.maybe_present_before)?;
+            reply.skipped_expired = reply.skipped_expired.saturating_add(part.skipped_expired);
+            merge_tokens(&mut reply.token, &part.token);
+        }
+    }
+    Ok(replies)
+}
+
+pub(crate) async fn insert_rows<E, Sent: Future<Output = Result<InsertRowsResponse, E>>>(
+    filter: &str,
+    rows: Rows,
+    partitions: u32,
+    send: impl Fn(u32, InsertRowsRequest) -> Sent,
+) -> Result<InsertRowsResponse, E> {
+    let is_empty = rows.is_empty();
+    let parts =
+        if partitions == 1 || is_empty { vec![rows] } else { split_rows(&rows, partitions) };
+    let mut calls = Vec::new();
+    for (rows, partition) in
+        parts.into_iter().zip(0..).filter(|(rows, _)| is_empty || !rows.is_empty())
+    {
+        calls.push(send(
+            partition,
+            InsertRowsRequest { filter: filter.into(), rows: Some(rows.into()) },
+        ));
+    }
+    let mut total = InsertRowsResponse::default();
+    for InsertRowsResponse { inserted, skipped_expired, token } in try_join_all(calls).await? {
+        total.inserted = total.inserted.saturating_add(inserted);
+        total.skipped_expired = total.skipped_expired.saturating_add(skipped_expired);
+        merge_tokens(&mut total.token, &token);
+    }
+    Ok(total)
+}

@@ -1,0 +1,114 @@
+//! Lookups and inserts with keys of other partitions. Each goes one hop, and no further.
+
+use std::time::Duration;
+
+use tonic::Status;
+
+use super::peers::call;
+use crate::limits::{KAFKA_REQUEST_TIME_MAX, TOKEN_WAIT_MAX};
+use crate::partition::Share;
+use crate::proto::filter_service_client::FilterServiceClient;
+use crate::proto::{
+    BatchRequest, ContainsRequest, ContainsResponse, InsertManyRequest, InsertManyResponse,
+    InsertRequest, InsertResponse, InsertRowsRequest, InsertRowsResponse, spread,
+};
+use crate::rows::Rows;
+use crate::server::security::Caller;
+use crate::server::{App, batch, filter_service};
+
+/// Longer than a peer that is alive can take.
+const LOOKUP_PATIENCE: Duration = TOKEN_WAIT_MAX.saturating_mul(2);
+const INSERT_PATIENCE: Duration = KAFKA_REQUEST_TIME_MAX.saturating_mul(3);
+
+#[inline]
+pub(in crate::server) fn owns_all(share: Share, request: &BatchRequest<'_>) -> bool {
+    if share.count == 1 {
+        return true;
+    }
+    if !request.scope.is_empty() {
+        return share.owns(request.scope.as_bytes(), b"");
+    }
+    request.items.iter().chain(&request.raw_items).all(|item| share.owns(b"", item))
+        && request.ids.iter().all(|&id| share.owns(b"", itoa::Buffer::new().format(id).as_bytes()))
+}
+
+/// The server's share, if it may pass the call on.
+fn share_for_forwarding(app: &App, caller: &Caller) -> Result<Share, Status> {
+    if caller.is_forwarded {
+        return Err(Status::unavailable(
+            "a forwarded call has keys that this partition does not hold",
+        ));
+    }
+    app.with_store(|store| Ok(store.share()))
+}
+
+/// The request has been checked.
+pub(in crate::server) async fn contains(
+    app: &App,
+    caller: &Caller,
+    request: ContainsRequest,
+) -> Result<Vec<bool>, Status> {
+    let share = share_for_forwarding(app, caller)?;
+    let send = |partition, part: ContainsRequest| async move {
+        if partition == share.index {
+            let maybe_present = batch::contains_own(app, &(&part).into()).await?;
+            return Ok(ContainsResponse { maybe_present });
+        }
+        let send = |transport| {
+            let part = part.clone();
+            async move { FilterServiceClient::new(transport).contains(part).await }
+        };
+        call(app, caller, partition, LOOKUP_PATIENCE, send).await
+    };
+    spread::contains(request, share.count, send).await
+}
+
+/// The batches have been checked.
+pub(in crate::server) async fn insert_many(
+    app: &App,
+    caller: &Caller,
+    batches: Vec<InsertRequest>,
+) -> Result<Vec<InsertResponse>, Status> {
+    let share = share_for_forwarding(app, caller)?;
+    let send = |partition, part: InsertManyRequest| async move {
+        if partition == share.index {
+            let batches = filter_service::prepare_all(&*app.store()?, caller, &part.batches)?;
+            return Ok(InsertManyResponse {
+                replies: filter_service::insert_own(app, batches).await?,
+            });
+        }
+        let send = |transport| {
+            let part = part.clone();
+            async move { FilterServiceClient::new(transport).insert_many(part).await }
+        };
+        call(app, caller, partition, INSERT_PATIENCE, send).await
+    };
+    spread::insert_many(batches, share.count, send).await
+}
+
+pub(in crate::server) async fn insert_rows(
+    app: &App,
+    caller: &Caller,
+    filter: &str,
+    rows: Rows,
+) -> Result<InsertRowsResponse, Status> {
+    let share = share_for_forwarding(app, caller)?;
+    // One bad time must not leave the other partitions' rows inserted.
+    app.store()?.check_times(&rows)?;
+    let send = |partition, part: InsertRowsRequest| async move {
+        if partition == share.index {
+            let rows = part
+                .rows
+                .unwrap_or_default()
+                .into_rows()
+                .map_err(crate::server::status::refusal)?;
+            return filter_service::insert_own_rows(app, filter, rows).await;
+        }
+        let send = |transport| {
+            let part = part.clone();
+            async move { FilterServiceClient::new(transport).insert_rows(part).await }
+        };
+        call(app, caller, partition, INSERT_PATIENCE, send).await
+    };
+    spread::insert_rows(filter, rows, share.count, send).await
+}

@@ -1,0 +1,130 @@
+//! A server that is one of several: its settings, and passing on what other partitions hold.
+
+mod admin;
+mod keys;
+mod peers;
+mod series;
+mod sum;
+mod transfers;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderValue;
+use tonic::Status;
+
+pub(super) use admin::Coordinator;
+pub(super) use keys::{contains, insert_many, insert_rows, owns_all};
+pub(super) use peers::Peers;
+pub(super) use series::record_series;
+
+use super::{App, Config, Error};
+use crate::kafka::Kafka;
+use crate::partition::{Share, addressee};
+use crate::proto::{GetTopologyResponse, Partition};
+use crate::source::open_shelf;
+use crate::store::{ReplicaOptions, Store};
+
+/// How soon a replica that has fallen behind, or caught up, says so to health watchers.
+const HEALTH_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub(crate) struct ClusterConfig {
+    pub(crate) kafka: Kafka,
+    pub(crate) topic: String,
+    pub(crate) share: Share,
+    pub(crate) max_staleness: Duration,
+    pub(crate) advertise: Option<String>,
+    pub(crate) snapshot_store: Option<String>,
+    pub(crate) snapshot_store_options: Vec<(String, String)>,
+    pub(crate) peer_ca_cert: Option<PathBuf>,
+    pub(crate) peer_server_name: Option<String>,
+}
+
+/// It leaves out what may hold secrets.
+impl std::fmt::Debug for ClusterConfig {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut shown = formatter.debug_struct("ClusterConfig");
+        shown.field("topic", &self.topic).field("share", &self.share).finish_non_exhaustive()
+    }
+}
+
+impl ClusterConfig {
+    pub(super) fn options(
+        &self,
+        config: &Config,
+        bound: SocketAddr,
+    ) -> Result<ReplicaOptions, Error> {
+        let address =
+            self.advertise.clone().or((!bound.ip().is_unspecified()).then(|| bound.to_string()));
+        if address.is_none() && self.share.count > 1 {
+            let problem = format!(
+                "other partitions cannot call {bound}: set advertise to this server's HOST:PORT"
+            );
+            return Err(Error::Setting(problem));
+        }
+        let shelf = self
+            .snapshot_store
+            .as_ref()
+            .map(|store| open_shelf(store, &self.snapshot_store_options));
+        Ok(ReplicaOptions {
+            kafka: self.kafka.clone(),
+            topic: self.topic.clone(),
+            share: self.share,
+            max_staleness: self.max_staleness,
+            address,
+            shelf: shelf.transpose().map_err(Error::Cluster)?,
+            snapshot_every: config.snapshot_every.filter(|every| !every.is_zero()),
+            snapshot_log_bytes: config.snapshot_log_bytes,
+        })
+    }
+}
+
+/// Checks that a call which names its cluster, or its partition too, has come to the right
+/// server: addresses are reused. Returns whether another server has forwarded it.
+pub(super) fn check_addressee(app: &App, header: Option<&HeaderValue>) -> Result<bool, Status> {
+    let Some(header) = header else { return Ok(false) };
+    app.with_store(|store| {
+        let is = |partition| {
+            store.replica().is_some_and(|it| *header == addressee(it.cluster(), partition))
+        };
+        match (is(Some(store.share().index)), is(None)) {
+            (false, false) => {
+                Err(Status::unavailable("the call is for another cluster or partition"))
+            }
+            (is_forwarded, _) => Ok(is_forwarded),
+        }
+    })
+}
+
+pub(super) fn topology(store: &Store) -> Result<GetTopologyResponse, Status> {
+    let Some(replica) = store.replica() else { return Ok(GetTopologyResponse::default()) };
+    store.check_current()?;
+    let partition = |index| Partition {
+        addresses: replica.peers(index).iter().map(|it| it.to_string()).collect(),
+    };
+    Ok(GetTopologyResponse {
+        cluster: replica.cluster(),
+        partitions: (0..store.share().count).map(partition).collect(),
+        partition: store.share().index,
+        address: replica.address().unwrap_or_default().into(),
+    })
+}
+
+/// Tells health watchers whether the replica is current, until it is dropped.
+pub(super) async fn report_health(app: &App, store: &Arc<Store>) {
+    let mut reported = true;
+    while store.replica().is_some() {
+        tokio::time::sleep(HEALTH_INTERVAL).await;
+        let checked = store.check_current();
+        if std::mem::replace(&mut reported, checked.is_ok()) != checked.is_ok() {
+            match &checked {
+                Ok(()) => tracing::info!("the replica is current again"),
+                Err(problem) => tracing::warn!(%problem, "the replica has stopped answering"),
+            }
+            app.report_serving(checked.is_ok()).await;
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! Keeping the store in line with the filters that the config file declares.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio_util::sync::CancellationToken;
+use tracing::{error, warn};
+
+use super::App;
+use super::ingest::Ingests;
+use super::job::Job;
+use super::schedule::Schedule;
+use crate::filter::Spec;
+use crate::limits::SCHEDULED_REBUILDS_MAX;
+use crate::rebuild::RebuildOptions;
+use crate::source::{Source, Topic};
+use crate::store::{Error, Store};
+
+/// A filter in the config file.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Declared {
+    pub(crate) name: String,
+    pub(crate) spec: Spec,
+    pub(crate) build: Option<Build>,
+    pub(crate) ingest: Option<Topic>,
+}
+
+/// Where its keys come from. Nothing else makes the server read a path or a URL.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Build {
+    pub(crate) source: Source,
+    pub(crate) schedule: Schedule,
+    pub(crate) options: RebuildOptions,
+}
+
+impl Declared {
+    /// What is allowed, but seldom meant.
+    pub(crate) fn warning(&self) -> Option<String> {
+        let is_undated = self.build.as_ref().is_some_and(|build| !build.source.has_times());
+        (is_undated && self.spec.retention.is_some()).then(|| {
+            let name = &self.name;
+            format!("{name} has a retention but its source has no time_column, so each rebuild renews every row")
+        })
+    }
+}
+
+/// How long the log must be kept: as set, or for the source that trails furthest.
+pub(super) fn log_retention(set: Duration, filters: &[Declared]) -> Duration {
+    let builds = filters.iter().filter_map(|filter| filter.build.as_ref());
+    builds.map(|build| build.options.source_lag).fold(set, Duration::max)
+}
+
+/// The task of one filter that has a source.
+struct Running {
+    declared: Declared,
+    retire: CancellationToken,
+    task: JoinHandle<()>,
+}
+
+pub(super) struct Keeper {
+    app: Arc<App>,
+    store: Arc<Store>,
+    jobs: HashMap<String, Running>,
+    turns: Arc<Semaphore>,
+    ingests: Ingests,
+}
+
+impl Keeper {
+    pub(super) fn new(app: &Arc<App>, store: &Arc<Store>) -> Self {
+        let turns = Arc::new(Semaphore::new(SCHEDULED_REBUILDS_MAX));
+        Self {
+            app: Arc::clone(app),
+            store: Arc::clone(store),
+            jobs: HashMap::new(),
+            turns,
+            ingests: Ingests::default(),
+        }
+    }
+
+    /// Creates and updates the filters, and starts their jobs and ingests. A filter that is no
+    /// longer declared only loses those. One whose declaration is unchanged goes on undisturbed.
+    pub(super) async fn apply(&mut self, filters: Vec<Declared>, set_retention: Duration) {
+        self.store.set_log_retention(log_retention(set_retention, &filters));
+        let wanted: HashMap<_, _> = filters.iter().map(|filter| (&filter.name, filter)).collect();
+        let outdated = |name: &String, job: &mut Running| {
+            let Declared { spec, build, .. } = &job.declared;
+            wanted.get(name).is_none_or(|it| it.spec != *spec || it.build != *build)
+                || is_neglected(&self.store, name)
+        };
+        let retired: Vec<_> = self.jobs.extract_if(outdated).collect();
+        retired.iter().for_each(|(_, job)| job.retire.cancel());
+        let mut old_sources = HashMap::new();
+        for (name, job) in retired {
+            let _ = job.task.await;
+            old_sources.extend(job.declared.build.map(|build| (name, build.source)));
+        }
+
+        self.ingests.retire(&filters).await;
+
+        let (store, declared) = (Arc::clone(&self.store), filters.clone());
+        let stopping = self.app.stopping.clone();
+        let unapplied = spawn_blocking(move || {
+            let reached = declared.iter().take_while(|_| !stopping.is_cancelled());
+            reached.filter(|filter| !declare(&store, &stopping, filter)).count()
+        });
+        self.app.config.unapplied_filters.store(unapplied.await.unwrap_or(filters.len()), Relaxed);
+
+        self.ingests.start(&self.app, &self.store, &filters);
+        for declared in filters {
+            let Some(build) = declared.build.clone() else { continue };
+            self.jobs.entry(declared.name.clone()).or_insert_with(|| {
+                declared.warning().inspect(|warning| warn!("{warning}"));
+                let retire = self.app.stopping.child_token();
+                let job = Job {
+                    store: Arc::clone(&self.store),
+                    name: declared.name.clone(),
+                    spec: declared.spec.clone(),
+                    has_new_source: old_sources
+                        .get(&declared.name)
+                        .is_some_and(|old| *old != build.source),
+                    build,
+                    retired: retire.clone(),
+                };
+                let task = tokio::spawn(Arc::new(job).run(Arc::clone(&self.turns)));
+                Running { declared, retire, task }
+            });
+        }
+    }
+
+    /// Waits for the ingests' last commits.
+    pub(super) async fn end_ingests(&mut self) {
+        self.ingests.retire(&[]).await;
+    }
+}
+
+/// Whether a filter has lost its build, to a drop or a clear, or is still to get its first.
+fn is_neglected(store: &Store, name: &str) -> bool {
+    let status = store.catalog().entry(name).map(|entry| store.rebuild_status(name, &entry));
+    status.ok().is_none_or(|status| status.last_success.or(status.running).is_none())
+}
+
+/// Returns whether the filter is as declared, or will be after its next rebuild.
+fn declare(
+    store: &Store,
+    stopping: &CancellationToken,
+    Declared { name, spec, build, .. }: &Declared,
+) -> bool {
+    let awaits_build =
+        || store.catalog().writable(name).is_ok_and(|named| !named.filter.history.is_built());
+    let mut outcome = store.declare(name, spec, build.is_some());
+    // Nothing else would try again for a filter that has no source.
+    while matches!(outcome, Err(Error::Kafka(_)))
+        && store.replica().is_some_and(|replica| !replica.standing().is_broken)
+        && !stopping.is_cancelled()
+    {
+        std::thread::sleep(Duration::from_millis(250));
+        outcome = store.declare(name, spec, build.is_some());
+    }
+    let problem = match outcome {
+        Ok(None) if build.is_none() && awaits_build() => {
+            "it waits for a first build, but has no source: give it one, or rebuild or clear it"
+                .into()
+        }
+        Ok(None) => return true,
+        Ok(Some(difference)) if difference.field == "seed" => {
+            format!("{difference}, and a seed never changes")
+        }
+        Ok(Some(_)) if build.is_some() => return true,
+        Ok(Some(difference)) => {
+            format!(
+                "{difference}, which takes a rebuild: give it a source, or run `bloomgate rebuild`"
+            )
+        }
+        Err(error) => error.to_string(),
+    };
+    error!(filter = name, problem, "a filter is not as the config file declares it");
+    false
+}

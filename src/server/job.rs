@@ -1,0 +1,178 @@
+//! The scheduled rebuilds of one filter, one after another.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError, SyncSender};
+use std::thread;
+use std::time::{Duration, SystemTime};
+
+use tokio::sync::Semaphore;
+use tokio::task::spawn_blocking;
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use super::declared::Build;
+use super::schedule::backoff;
+use crate::filter::{Spec, show_duration};
+use crate::rows::Rows;
+use crate::source::{self, Source, Summary};
+use crate::store::{Courtesy, Error, Loader, ROWS_PER_TURN, Stop, Store};
+
+/// The wall clock may move, and a sleeping machine's timers do not.
+const SLEEP_LONGEST: Duration = Duration::from_secs(10);
+/// How soon a rebuild whose source is silent notices that it is to stop.
+const STOP_POLL: Duration = Duration::from_millis(100);
+/// Batches that the reader may be ahead of the inserts.
+const BATCHES_AHEAD: usize = 16;
+
+pub(super) struct Job {
+    pub(super) store: Arc<Store>,
+    pub(super) name: String,
+    pub(super) spec: Spec,
+    pub(super) build: Build,
+    /// A reload has changed the source, so the present bits are from another.
+    pub(super) has_new_source: bool,
+    /// Cancelled when the declaration changes, or the server stops.
+    pub(super) retired: CancellationToken,
+}
+
+impl Job {
+    pub(super) async fn run(self: Arc<Self>, turns: Arc<Semaphore>) {
+        let mut due = self.blocking(Self::first_due).await.flatten();
+        let mut failures = 0;
+        while let Some(time) = due {
+            self.store.plan_rebuild(&self.name, due);
+            let turn = async {
+                sleep_until(time).await;
+                turns.acquire().await
+            };
+            let Some(_turn) = self.retired.run_until_cancelled(turn).await else { break };
+            self.store.plan_rebuild(&self.name, None);
+
+            let began = SystemTime::now();
+            let result = self.blocking(Self::rebuild).await;
+            let ended = SystemTime::now();
+            due = self.build.schedule.next(began, ended);
+            // Whoever cancels a run does not want it back at once, unless the filter has no other.
+            let is_cancelled =
+                matches!(result, Some(Err(Error::RebuildStopped { stop: Stop::Cancelled, .. })));
+            if matches!(result, Some(Ok(()))) || (is_cancelled && self.answers()) {
+                failures = 0;
+            } else if !self.retired.is_cancelled() {
+                failures += 1;
+                let retry = ended + backoff(failures);
+                due = Some(due.map_or(retry, |turn| turn.min(retry)));
+                let wait = show_duration(backoff(failures));
+                info!(filter = self.name, failures, "the rebuild is tried again within {wait}");
+            }
+        }
+        self.store.plan_rebuild(&self.name, None);
+    }
+
+    /// `None` after a panic.
+    async fn blocking<T: Send + 'static>(self: &Arc<Self>, work: fn(&Self) -> T) -> Option<T> {
+        let job = Arc::clone(self);
+        spawn_blocking(move || work(&job)).await.ok()
+    }
+
+    fn answers(&self) -> bool {
+        self.store.catalog().get(&self.name).is_ok()
+    }
+
+    /// The turn after the last success. If that is past, all missed turns make one run.
+    fn first_due(&self) -> Option<SystemTime> {
+        let now = SystemTime::now();
+        let is_as_declared = match self.store.declare(&self.name, &self.spec, true) {
+            Ok(difference) => difference.is_none_or(|difference| difference.field == "seed"),
+            Err(_) => false,
+        };
+        let entry = self
+            .store
+            .catalog()
+            .entry(&self.name)
+            .ok()
+            .filter(|_| is_as_declared && !self.has_new_source);
+        match entry.and_then(|entry| self.store.rebuild_status(&self.name, &entry).last_success) {
+            // A run that is dated in the future must not put off the next.
+            Some(last) if last.began <= now => {
+                self.build.schedule.next(last.began, last.began + last.duration)
+            }
+            _ => Some(now),
+        }
+    }
+
+    fn rebuild(&self) -> Result<(), Error> {
+        // It may have been dropped since, or not have fitted in memory before.
+        self.store.declare(&self.name, &self.spec, true).inspect_err(|error| {
+            warn!(filter = self.name, %error, "a declared filter cannot be created");
+        })?;
+        let feed = |loader: &mut Loader<'_>| self.feed(loader);
+        self.store.rebuild(&self.name, &self.build.options, Some(&self.spec), feed).map(drop)
+    }
+
+    /// The reader has a thread of its own, which may outlive the rebuild if a read never returns.
+    fn feed(&self, loader: &mut Loader<'_>) -> Result<(), Error> {
+        let (sender, batches) = mpsc::sync_channel(BATCHES_AHEAD);
+        let stopped = loader.stopped().child_token();
+        let _stop_reader = stopped.clone().drop_guard();
+        let (name, source, cancel) =
+            (self.name.clone(), self.build.source.clone(), stopped.clone());
+        let courtesy = Arc::clone(&self.store.courtesy);
+        let reader = move || {
+            if let Err(error) = read(&name, &source, cancel, &courtesy, &sender) {
+                // Callers may see what `info` says, but only the operator what the files hold.
+                warn!(filter = name, error = error.to_string(), "a source could not be read");
+                let _ = sender.send(Err(Error::Source(error.without_values())));
+            }
+        };
+        thread::Builder::new()
+            .name("bloomgate-source".into())
+            .spawn(reader)
+            .map_err(|error| Error::Source(format!("cannot start a thread: {error}")))?;
+
+        while !stopped.is_cancelled() && !self.retired.is_cancelled() {
+            match batches.recv_timeout(STOP_POLL) {
+                Ok(batch) => match batch? {
+                    Some(rows) => loader.load(&rows)?,
+                    None => return Ok(()),
+                },
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(Error::Source("the source's reader ended early".into()));
+                }
+            }
+        }
+        Err(Error::Source("the config file has changed, or the server is stopping".into()))
+    }
+}
+
+/// Sends the source's rows, and then `None` to say that those were all.
+fn read(
+    filter: &str,
+    source: &Source,
+    cancel: CancellationToken,
+    courtesy: &Courtesy,
+    batches: &SyncSender<Result<Option<Rows>, Error>>,
+) -> Result<(), source::Error> {
+    let mut reader = source.open(cancel)?.in_batches_of(ROWS_PER_TURN);
+    loop {
+        let rows = reader.next_rows()?;
+        courtesy.give_way();
+        for warning in reader.take_warnings() {
+            warn!(filter, warning, "a source has a flaw");
+        }
+        let is_end = rows.is_none();
+        if is_end {
+            let Summary { files, read, rejected, .. } = reader.summary();
+            info!(filter, files, read, rejected, "a source has been read");
+        }
+        if batches.send(Ok(rows)).is_err() || is_end {
+            return Ok(());
+        }
+    }
+}
+
+async fn sleep_until(time: SystemTime) {
+    while let Ok(left) = time.duration_since(SystemTime::now()) {
+        tokio::time::sleep(left.clamp(Duration::from_millis(1), SLEEP_LONGEST)).await;
+    }
+}

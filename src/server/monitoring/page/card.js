@@ -1,0 +1,150 @@
+// One filter's card.
+
+import { across, bar, bytes, count, counted, duration, element, exact, muted, note, percent, rate, trend, when } from "./show.js";
+
+const TROUBLES = {
+  FalseAbsent: ["critical", "False “absent”"],
+  Unavailable: ["critical", "Unavailable"],
+  OverTarget: ["warning", "Over target"],
+  ReportedOverTarget: ["warning", "Reported over target"],
+  RebuildFailed: ["warning", "Rebuild failed"],
+  RebuildOverdue: ["warning", "Rebuild overdue"],
+  NearCapacity: ["warning", "Near capacity"],
+};
+/** Fewer false positives than this bound a rate, but do not give it. */
+const EVIDENCE = 10;
+/** Where the target stands on a rate's bar. */
+const TARGET_AT = 0.6;
+const PICTURE_HEIGHT = 56;
+
+/** `traffic` is the filter's keys a second, by reading. */
+export function card(filter, traffic, now) {
+  const { name, spec, stats, rebuild, unavailable, false_absents: falseAbsents } = filter;
+  const parts = [
+    stats && part(spec.retention ? "Generations" : "Keys", ...fill(filter, now)),
+    stats && part(`False positives, against a target of ${rate(spec.target)}`, ...rates(filter)),
+    !unavailable && part("Traffic", ...keysPerSecond(traffic)),
+    part("Schedule", schedule(filter, now)),
+  ];
+  return element(
+    "article",
+    { class: "card", "data-filter": name },
+    element("div", { class: "title" }, element("h3", {}, name), badges(filter), spec && muted(settings(filter))),
+    falseAbsents > 0 && note("critical", `Callers have reported ${counted(falseAbsents, "false “absent”")}.`, "Treat this filter’s answers as “maybe” until the cause is known."),
+    unavailable && note("critical", "Cannot answer:", unavailable),
+    rebuild.failure && note("warning", "The last rebuild failed:", rebuild.failure),
+    element("div", { class: "parts" }, parts),
+  );
+}
+
+const part = (title, ...children) => element("section", {}, element("h4", {}, title), ...children);
+
+const facts = (rows) =>
+  element("dl", {}, rows.filter(Boolean).map(([term, value]) =>
+    element("div", {}, element("dt", {}, term), element("dd", {}, value))));
+
+function badges({ troubles, stats, rebuild }) {
+  const isPast = (trouble) => trouble === "NearCapacity" && stats.keys > stats.provisioned_keys;
+  const all = troubles.map((trouble) => (isPast(trouble) ? ["warning", "Past capacity"] : TROUBLES[trouble]));
+  if (all.length === 0) all.push(["good", "Ready"]);
+  if (rebuild.running) all.push(["busy", "Rebuilding"]);
+  return all.map(([tone, text]) => element("span", { class: `badge ${tone}` }, text));
+}
+
+function settings({ spec, memory_bytes: memory }) {
+  const kept = spec.retention ? `kept ${duration(spec.retention)}` : "kept for ever";
+  return [`capacity ${count(spec.capacity)}`, kept, spec.no_grow && "no growth", bytes(memory)].filter(Boolean).join(" · ");
+}
+
+function fill({ spec, stats }, now) {
+  const { keys, provisioned_keys: room } = stats;
+  const text = `${count(keys)} keys, ${percent(keys / room)} of the ${count(room)} it is sized for`;
+  const picture = (height, shapes) => element("svg", { class: "generations", height, role: "img", "aria-label": text }, shapes);
+  const ends = (left, right) => element("div", { class: "ends" }, muted(left), muted(right));
+  if (!spec.retention) {
+    const most = Math.max(keys, room);
+    const bars = [bar("track", 1, 22), keys > room && bar("over", 1, 22), bar("fill", Math.min(keys, room) / most, 22)];
+    return [picture(22, bars), ends("0", count(most)), muted(text)];
+  }
+  const generations = inWindow(spec, stats);
+  const most = Math.max(1, ...generations.flatMap((generation) => [generation.keys, generation.capacity]));
+  const columns = generations.map((generation, index) => column(generation, index, generations.length, most, now));
+  return [picture(PICTURE_HEIGHT, columns), ends(`${duration(spec.retention)} ago`, "now"), muted(text)];
+}
+
+/** Oldest first, with an empty one for each span of the window that had no keys. */
+function inWindow({ retention, rotate_every: period }, { generations, next_rotation: next }) {
+  const byAge = new Map();
+  for (let age = Math.ceil(retention / period); age >= 0; age--) {
+    byAge.set(age, { keys: 0, capacity: 0, keys_past_capacity: 0, segments: 0 });
+  }
+  for (const generation of generations) {
+    const age = Math.round((next - generation.end) / period);
+    if (byAge.has(age) || generation.keys > 0) byAge.set(age, generation);
+  }
+  return [...byAge].sort(([a], [b]) => b - a).map(([age, generation]) => ({ ...generation, age }));
+}
+
+function column({ keys, capacity, keys_past_capacity: past, segments, expires, age }, index, columns, most, now) {
+  const block = (kind, amount) => {
+    const height = Math.max((PICTURE_HEIGHT * amount) / most, 2);
+    const [x, width] = [across(index / (columns - 0.12)), across(0.88 / (columns - 0.12))];
+    return element("rect", { class: kind, x, width, y: PICTURE_HEIGHT - height, height, rx: 2 });
+  };
+  const about = `${exact(keys)} keys in ${counted(segments, "segment")} for ${exact(capacity)}`;
+  return element(
+    "g",
+    {},
+    element("title", {}, expires ? `${about}; they leave ${when(expires, now)}` : "No keys"),
+    block("track", capacity),
+    keys > past && block(age > 0 ? "fill past" : "fill", keys - past),
+    past > 0 && raised(block("over", past), (PICTURE_HEIGHT * (keys - past)) / most),
+  );
+}
+
+const raised = (shape, by) => element("g", { transform: `translate(0 ${-by})` }, shape);
+
+function rates({ spec: { target }, stats, sampled, reported }) {
+  const [share, x] = [(value) => (TARGET_AT * value) / target, across(TARGET_AT)];
+  const row = (label, text, shape) => [
+    element("span", {}, label),
+    element("svg", { height: 8, "aria-hidden": true }, bar("track", 1, 8), shape, element("line", { class: "mark", x1: x, x2: x, y1: -3, y2: 11 })),
+    element("span", { "data-rate": label }, text),
+  ];
+  const known = (label, value, isOver) => row(label, rate(value), bar(isOver ? "over" : "fill", share(value), 8));
+  const measured = (label, { keys, false_positives: found, lower, upper }, nothing) => {
+    if (keys === 0) return row(label, nothing);
+    // A bar past the target would read as a finding.
+    if (found < EVIDENCE) return row(label, `< ${rate(upper)}`, upper < target && bar("fill doubt", share(upper), 8));
+    return known(label, found / keys, lower > target);
+  };
+  const evidence = ({ keys, false_positives: found }, verb) => keys > 0 && `${count(found)} of ${count(keys)} ${verb}`;
+  return [
+    element(
+      "div",
+      { class: "rates" },
+      known("Estimated", stats.estimated, stats.estimated > target),
+      measured("Sampled", sampled, "not yet"),
+      measured("Reported", reported, "no reports"),
+    ),
+    muted([evidence(sampled, "sampled"), evidence(reported, "reported")].filter(Boolean).join(" · ")),
+  ];
+}
+
+function keysPerSecond(traffic) {
+  const { checked, maybes, inserted } = traffic.at(-1) ?? {};
+  return [
+    facts([["Checked/s", count(checked)], ["“Maybe”", percent(maybes / checked)], ["Inserted/s", count(inserted)]]),
+    trend(traffic.map((reading) => reading.checked)),
+  ];
+}
+
+function schedule({ stats, rebuild: { running, last_success: last, next } }, now) {
+  return facts([
+    stats && ["Next rotation", stats.next_rotation ? when(stats.next_rotation, now) : "never"],
+    running
+      ? ["Rebuilding", `${count(running.rows)} rows in ${duration(running.seconds)}`]
+      : ["Next rebuild", next ? (next < now ? "due" : when(next, now)) : "none set"],
+    last && ["Last rebuild", when(last.began + last.seconds, now)],
+  ]);
+}

@@ -1,0 +1,161 @@
+//! The role that each call needs, and the filters that a caller may use.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderValue};
+use tonic::Status;
+
+use crate::limits::NAME_BYTES_MAX;
+
+/// Each role includes those before it.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Role {
+    Read,
+    Write,
+    Admin,
+}
+
+impl Role {
+    pub(super) const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Admin];
+
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Admin => "admin",
+        }
+    }
+}
+
+/// The code that answers a call.
+#[derive(Clone, Copy)]
+pub(in crate::server) enum Route {
+    Filters,
+    Admin,
+    /// Health and reflection.
+    Standard,
+}
+
+pub(in crate::server) struct Method<'a> {
+    pub(in crate::server) route: Route,
+    pub(in crate::server) name: &'a str,
+    /// `None` needs no token.
+    pub(super) role: Option<Role>,
+}
+
+impl<'a> Method<'a> {
+    /// A call that is not listed here is not served, to anyone.
+    pub(in crate::server) fn at(path: &'a str) -> Option<Self> {
+        const FILTERS: &str = "/bloomgate.v1.FilterService";
+        const ADMIN: &str = "/bloomgate.v1.AdminService";
+        let (service, name) = path.rsplit_once('/')?;
+        let (route, role) = match (service, name) {
+            (FILTERS, "Contains" | "ContainsStream" | "ReportOutcomes") => {
+                (Route::Filters, Some(Role::Read))
+            }
+            (FILTERS, "Insert" | "InsertMany" | "InsertRows" | "InsertStream") => {
+                (Route::Filters, Some(Role::Write))
+            }
+            (ADMIN, "GetFilter" | "ListFilters" | "GetTopology") => {
+                (Route::Admin, Some(Role::Read))
+            }
+            (
+                ADMIN,
+                "CreateFilter" | "UpdateFilter" | "ClearFilter" | "DropFilter" | "RebuildFilter"
+                | "CancelRebuild" | "ExportFilter" | "RestoreFilter" | "MergeFilters"
+                | "TakeSnapshot",
+            ) => (Route::Admin, Some(Role::Admin)),
+            (
+                "/grpc.reflection.v1.ServerReflection"
+                | "/grpc.reflection.v1alpha.ServerReflection",
+                "ServerReflectionInfo",
+            ) => (Route::Standard, Some(Role::Read)),
+            ("/grpc.health.v1.Health", "Check" | "Watch") => (Route::Standard, None),
+            _ => return None,
+        };
+        Some(Self { route, name, role })
+    }
+}
+
+/// What one token allows.
+pub(super) struct Grant {
+    pub(super) role: Role,
+    /// With none, it is for all filters.
+    pub(super) prefixes: Vec<String>,
+    /// It guards no other memory: `Relaxed`.
+    pub(super) revoked: AtomicBool,
+}
+
+impl Grant {
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        self.role == other.role && self.prefixes == other.prefixes
+    }
+}
+
+/// Someone whose role allows the call. Its handler must still ask about each filter.
+#[derive(Clone)]
+pub(in crate::server) struct Caller {
+    grant: Option<Arc<Grant>>,
+    /// The header with its token, for other servers to check again.
+    pub(in crate::server) authorization: Option<HeaderValue>,
+    /// Another server has passed the call on, so it goes no further.
+    pub(in crate::server) is_forwarded: bool,
+}
+
+impl Caller {
+    pub(in crate::server) const UNRESTRICTED: Self =
+        Self { grant: None, authorization: None, is_forwarded: false };
+
+    pub(super) fn with(
+        grant: Arc<Grant>,
+        needed: Role,
+        headers: &HeaderMap,
+    ) -> Result<Self, Status> {
+        if grant.role < needed {
+            let (has, needs) = (grant.role.name(), needed.name());
+            let problem = format!("the call needs the {needs} role, and the token has only {has}");
+            return Err(Status::permission_denied(problem));
+        }
+        Ok(Self {
+            grant: Some(grant),
+            authorization: headers.get(AUTHORIZATION).cloned(),
+            is_forwarded: false,
+        })
+    }
+
+    pub(in crate::server) fn sees(&self, filter: &str) -> bool {
+        let prefixes = self.prefixes();
+        prefixes.is_empty() || prefixes.iter().any(|prefix| filter.starts_with(prefix))
+    }
+
+    /// The answer is the same whether or not the filter exists.
+    pub(in crate::server) fn may_use(&self, filter: &str) -> Result<(), Status> {
+        if self.sees(filter) {
+            return Ok(());
+        }
+        let shown: String = filter.chars().take(NAME_BYTES_MAX).collect();
+        Err(Status::permission_denied(format!("the token is not for the filter {shown:?}")))
+    }
+
+    pub(in crate::server) fn may_use_all(&self) -> Result<(), Status> {
+        let problem = "the call is about all filters, and the token is only for some";
+        self.prefixes().is_empty().then_some(()).ok_or_else(|| Status::permission_denied(problem))
+    }
+
+    /// For calls that go on: fails once the token has been removed from the file, or changed there.
+    pub(in crate::server) fn check_unrevoked(&self) -> Result<(), Status> {
+        match &self.grant {
+            Some(grant) if grant.revoked.load(Relaxed) => {
+                Err(Status::unauthenticated("the token was removed or changed during the call"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn prefixes(&self) -> &[String] {
+        self.grant.as_ref().map_or(&[], |grant| &grant.prefixes)
+    }
+}

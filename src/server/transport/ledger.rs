@@ -1,0 +1,163 @@
+//! The count of bytes in flight: requests being read or waiting for the log, and unsent replies.
+//!
+//! Each connection has an allowance that no other can take, so clients that stall cannot starve
+//! those that do not. Beyond it, a connection borrows from a pool. The counts order no other
+//! memory, so all are `Relaxed`.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicIsize, AtomicU64};
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tonic::Status;
+
+use crate::limits::{MESSAGE_BYTES_MAX, STANDARD_CALLS_MAX};
+
+pub(super) struct Pool {
+    pub(super) limit: usize,
+    allowance: isize,
+    connection_max: isize,
+    lendable: isize,
+    /// Signed, since a repayment may be counted before its loan.
+    lent: AtomicIsize,
+    pub(super) refused: AtomicU64,
+}
+
+impl Pool {
+    /// A quarter of the limit goes to allowances, and one connection may hold a quarter.
+    pub(super) fn new(limit: usize, connections: usize) -> Self {
+        let quarter = (limit / 4) as isize;
+        Self {
+            limit,
+            allowance: quarter / connections.max(1) as isize,
+            connection_max: quarter.max(2 * MESSAGE_BYTES_MAX as isize),
+            lendable: quarter.saturating_mul(3),
+            lent: 0.into(),
+            refused: 0.into(),
+        }
+    }
+
+    /// Bytes held beyond the connections' allowances.
+    pub(super) fn lent(&self) -> usize {
+        self.lent.load(Relaxed).max(0) as usize
+    }
+
+    pub(super) fn lendable(&self) -> usize {
+        self.lendable as usize
+    }
+}
+
+/// What one connection holds.
+pub(in crate::server) struct Ledger {
+    pool: Arc<Pool>,
+    held: AtomicIsize,
+    standard_calls: Arc<Semaphore>,
+}
+
+impl Ledger {
+    pub(super) fn new(pool: &Arc<Pool>) -> Arc<Self> {
+        Arc::new(Self {
+            pool: Arc::clone(pool),
+            held: 0.into(),
+            standard_calls: Arc::new(Semaphore::new(STANDARD_CALLS_MAX)),
+        })
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.held.load(Relaxed) == 0
+    }
+
+    /// A health watch needs no token and never ends, so a connection gets only a few.
+    pub(in crate::server) fn admit_standard_call(&self) -> Result<OwnedSemaphorePermit, Status> {
+        Arc::clone(&self.standard_calls).try_acquire_owned().map_err(|_| {
+            Status::resource_exhausted(format!(
+                "this connection has {STANDARD_CALLS_MAX} health and reflection calls, which is the limit"
+            ))
+        })
+    }
+
+    /// Fails while the connection holds more than it may.
+    pub(in crate::server) fn check(&self) -> Result<(), Status> {
+        let (held, pool) = (self.held.load(Relaxed), &self.pool);
+        let problem = if held > pool.connection_max {
+            format!("this connection has over {} bytes in flight", pool.connection_max)
+        } else if held > pool.allowance && pool.lent.load(Relaxed) > pool.lendable {
+            format!("the server has about {} bytes in flight", pool.limit)
+        } else {
+            return Ok(());
+        };
+        pool.refused.fetch_add(1, Relaxed);
+        Err(Status::resource_exhausted(format!(
+            "{problem}, which is the limit: read the replies, or send less at once"
+        )))
+    }
+
+    /// Counts bytes that are held already, whatever the limit.
+    pub(super) fn charge(self: &Arc<Self>, bytes: usize) -> Charge {
+        let mut charge = Charge { ledger: Arc::clone(self), bytes: 0 };
+        charge.resize(bytes);
+        charge
+    }
+
+    pub(in crate::server) fn try_charge(self: &Arc<Self>, bytes: usize) -> Result<Charge, Status> {
+        let charge = self.charge(bytes);
+        self.check().map(|()| charge)
+    }
+
+    fn add(&self, change: isize) {
+        if change == 0 {
+            return;
+        }
+        let before = self.held.fetch_add(change, Relaxed);
+        let borrowed = |held: isize| (held - self.pool.allowance).max(0);
+        let loan = borrowed(before + change) - borrowed(before);
+        if loan != 0 {
+            self.pool.lent.fetch_add(loan, Relaxed);
+        }
+    }
+}
+
+/// Bytes that count until this is dropped.
+pub(in crate::server) struct Charge {
+    pub(super) ledger: Arc<Ledger>,
+    bytes: usize,
+}
+
+impl Charge {
+    pub(super) fn resize(&mut self, bytes: usize) {
+        self.ledger.add(bytes as isize - self.bytes as isize);
+        self.bytes = bytes;
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.resize(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+
+    #[test]
+    fn a_connection_keeps_its_allowance_when_others_have_taken_the_pool() {
+        let pool = Arc::new(Pool::new(128 * MIB, 32));
+        let [greedy, modest] = [(); 2].map(|()| Ledger::new(&pool));
+        let first = greedy.try_charge(32 * MIB).unwrap();
+        assert!(greedy.try_charge(1).is_err_and(|it| it.message().contains("this connection")));
+
+        let others = [32, 32, 4].map(|size| Ledger::new(&pool).try_charge(size * MIB).unwrap());
+        assert_eq!(pool.lent(), pool.lendable());
+        let allowed = modest.try_charge(MIB).unwrap();
+        assert!(modest.try_charge(1).is_err_and(|it| it.message().contains("the server")));
+
+        drop(first);
+        assert!(modest.try_charge(MIB).is_ok());
+        drop((others, allowed));
+        assert!(pool.lent() == 0 && greedy.is_empty() && modest.is_empty());
+        assert_eq!(pool.refused.load(Relaxed), 2);
+    }
+}

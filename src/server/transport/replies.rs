@@ -1,0 +1,180 @@
+//! What the server sends on one call: headers, messages and a status.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, BufMut, Bytes};
+use h2::server::SendResponse;
+use h2::{Reason, SendStream};
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderValue, Response};
+use prost::Message;
+use tokio::time::timeout;
+use tonic::metadata::GRPC_CONTENT_TYPE;
+use tonic::{Code, Status};
+
+use super::framing::PREFIX_BYTES;
+use super::requests::broken;
+use super::{Charge, Ledger, Port};
+use crate::proto::put_answers;
+use crate::server::monitoring::Outcomes;
+
+/// About what `h2` takes to queue a frame, however small.
+const FRAME_BYTES: usize = 384;
+
+/// Appends a message with its prefix.
+pub(in crate::server) fn encode(message: &impl Message, into: &mut Vec<u8>) {
+    let length = message.encoded_len();
+    into.reserve(PREFIX_BYTES + length);
+    into.put_u8(0);
+    into.put_u32(length as u32);
+    message.encode_raw(into);
+}
+
+/// Bytes that count against their connection until `h2` has written and dropped them.
+pub(super) struct Unsent {
+    bytes: Bytes,
+    _charge: Charge,
+}
+
+impl Buf for Unsent {
+    fn remaining(&self) -> usize {
+        self.bytes.len()
+    }
+
+    fn chunk(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    fn advance(&mut self, count: usize) {
+        self.bytes.advance(count);
+    }
+}
+
+pub(in crate::server) struct Replies {
+    respond: SendResponse<Unsent>,
+    /// There once the headers are sent.
+    stream: Option<SendStream<Unsent>>,
+    /// Encoded messages that will go out together.
+    queued: Vec<u8>,
+    ledger: Arc<Ledger>,
+    stall_timeout: Duration,
+    /// A call is recorded when its headers are sent: a stream's, as it opens.
+    outcomes: Option<(Arc<Outcomes>, Instant)>,
+}
+
+impl Replies {
+    pub(super) fn new(
+        respond: SendResponse<Unsent>,
+        ledger: &Arc<Ledger>,
+        port: &Port,
+        outcomes: Option<(Arc<Outcomes>, Instant)>,
+    ) -> Self {
+        let (ledger, stall_timeout) = (Arc::clone(ledger), port.stall_timeout);
+        Self { respond, stream: None, queued: Vec::new(), ledger, stall_timeout, outcomes }
+    }
+
+    /// Sends the headers, if they have not gone yet.
+    pub(in crate::server) fn open(&mut self) -> Result<(), Status> {
+        self.stream().map(drop)
+    }
+
+    /// Keeps a message for the next [`Self::flush`] or [`Self::finish`].
+    pub(in crate::server) fn queue(&mut self, message: &impl Message) {
+        encode(message, &mut self.queued);
+    }
+
+    /// The same for a lookup's reply.
+    pub(in crate::server) fn queue_answers(&mut self, answers: &[bool]) {
+        let start = self.queued.len();
+        self.queued.reserve(PREFIX_BYTES + 4 + answers.len());
+        self.queued.put_bytes(0, PREFIX_BYTES);
+        put_answers(answers, &mut self.queued);
+        let length = (self.queued.len() - start - PREFIX_BYTES) as u32;
+        self.queued[start + 1..start + PREFIX_BYTES].copy_from_slice(&length.to_be_bytes());
+    }
+
+    pub(in crate::server) fn queued_bytes(&self) -> usize {
+        self.queued.len()
+    }
+
+    /// Sends what is queued, and waits until the client has room for more.
+    pub(in crate::server) async fn flush(&mut self) -> Result<(), Status> {
+        self.send_queued()?;
+        let (limit, stream) = (self.stall_timeout, self.stream()?);
+        stream.reserve_capacity(1);
+        let room = poll_fn(|context| {
+            while stream.capacity() == 0 {
+                let closed = || Status::aborted("the call was cut off");
+                ready!(stream.poll_capacity(context)).ok_or_else(closed)?.map_err(broken)?;
+            }
+            Poll::Ready(Ok(()))
+        });
+        let result = timeout(limit, room).await.unwrap_or_else(|_| {
+            // A status would wait behind the replies, and keep them in memory.
+            stream.send_reset(Reason::ENHANCE_YOUR_CALM);
+            Err(Status::deadline_exceeded("the client stopped reading"))
+        });
+        stream.reserve_capacity(0);
+        result
+    }
+
+    /// Sends messages that are encoded already.
+    pub(in crate::server) fn send(&mut self, bytes: Bytes) -> Result<(), Status> {
+        let unsent = Unsent { _charge: self.ledger.charge(bytes.len() + FRAME_BYTES), bytes };
+        self.stream()?.send_data(unsent, false).map_err(broken)
+    }
+
+    /// Ready once the client has cancelled the call, or has gone.
+    pub(in crate::server) fn poll_cancelled(&mut self, context: &mut Context<'_>) -> Poll<Status> {
+        let reset = match &mut self.stream {
+            Some(stream) => stream.poll_reset(context),
+            None => self.respond.poll_reset(context),
+        };
+        reset.map(|_| Status::cancelled("the client cancelled the call"))
+    }
+
+    /// Ends the call. Sending fails only if the client has gone, and then there is no one to tell.
+    pub(in crate::server) fn finish(mut self, result: Result<(), Status>) {
+        let _ = self.send_queued();
+        let mut trailers = HeaderMap::new();
+        match result {
+            Ok(()) => drop(trailers.insert(Status::GRPC_STATUS, HeaderValue::from_static("0"))),
+            Err(status) if self.stream.is_some() => drop(status.add_header(&mut trailers)),
+            Err(status) => {
+                self.record(status.code());
+                return drop(self.respond.send_response(status.into_http::<()>(), true));
+            }
+        }
+        let _ = self.stream().map(|stream| stream.send_trailers(trailers));
+    }
+
+    fn send_queued(&mut self) -> Result<(), Status> {
+        if self.queued.is_empty() {
+            return Ok(());
+        }
+        let bytes = std::mem::take(&mut self.queued);
+        self.send(bytes.into())
+    }
+
+    fn stream(&mut self) -> Result<&mut SendStream<Unsent>, Status> {
+        let stream = match self.stream.take() {
+            Some(stream) => stream,
+            None => {
+                self.record(Code::Ok);
+                let mut head = Response::new(());
+                head.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
+                self.respond.send_response(head, false).map_err(broken)?
+            }
+        };
+        Ok(self.stream.insert(stream))
+    }
+
+    fn record(&mut self, code: Code) {
+        if let Some((outcomes, started)) = self.outcomes.take() {
+            outcomes.record(code, started);
+        }
+    }
+}

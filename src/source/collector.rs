@@ -1,0 +1,126 @@
+//! Where every format's rows end up: checked, counted and packed.
+
+use super::columns::{PerRole, Role};
+use super::error::{Error, Place, Reason};
+use super::ids::{self, IdRules};
+use super::options::Source;
+use super::time::{Stamp, Times};
+use crate::limits::SOURCE_WARNINGS_MAX;
+use crate::rows::Rows;
+
+/// What a reader has been through so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Summary {
+    /// Files opened.
+    pub(crate) files: u64,
+    /// Rows, good and bad. Headers and empty rows do not count.
+    pub(crate) read: u64,
+    /// Bad rows.
+    pub(crate) rejected: u64,
+}
+
+/// One cell of a row.
+#[derive(Clone, Copy)]
+pub(super) enum Value<'a> {
+    /// No column was chosen for this role.
+    Unused,
+    /// Empty for a null. A number is its digits.
+    Text(&'a [u8]),
+    /// An id that is taken as it is: it is not text, or is known to have no oddity.
+    Binary(&'a [u8]),
+    Stamp(Stamp),
+}
+
+pub(super) struct Collector {
+    pub(super) rows: Rows,
+    /// A batch ends at so many rows, if it is not full before.
+    pub(super) batch_rows: usize,
+    pub(super) summary: Summary,
+    /// The file being read, for messages.
+    pub(super) file: String,
+    pub(super) warnings: Vec<String>,
+    warnings_given: usize,
+    fixed_scope: String,
+    ids: IdRules,
+    times: Times,
+    max_bad_rows: u64,
+}
+
+impl Collector {
+    pub(super) fn new(source: &Source) -> Self {
+        Self {
+            rows: Rows::default(),
+            batch_rows: usize::MAX,
+            summary: Summary::default(),
+            file: String::new(),
+            warnings: Vec::new(),
+            warnings_given: 0,
+            fixed_scope: source.scope.clone().unwrap_or_default(),
+            ids: source.ids,
+            times: Times::new(source.time_format.clone(), source.time_zone.clone()),
+            max_bad_rows: source.max_bad_rows,
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        self.rows.is_full() || self.rows.len() >= self.batch_rows
+    }
+
+    /// Takes a row. It fails only for a bad row beyond those allowed.
+    #[inline(always)]
+    pub(super) fn add(&mut self, place: Place, values: PerRole<Value<'_>>) -> Result<(), Error> {
+        self.push(values).or_else(|error| self.reject(place, error))
+    }
+
+    /// Takes a row, and leaves a bad one to the caller.
+    #[inline(always)]
+    pub(super) fn push(&mut self, [item, scope, time]: PerRole<Value<'_>>) -> Result<(), Error> {
+        let item = self.id(Role::Item, item)?;
+        let scope = match scope {
+            Value::Unused => self.fixed_scope.as_bytes(),
+            scope => self.id(Role::Scope, scope)?,
+        };
+        let millis = match time {
+            Value::Unused => None,
+            Value::Text(text) | Value::Binary(text) => Some(self.times.parse(text)?),
+            Value::Stamp(stamp) => Some(self.times.convert(stamp)?),
+        };
+        self.rows.push_millis(scope, item, millis);
+        self.summary.read += 1;
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn id<'a>(&self, role: Role, value: Value<'a>) -> Result<&'a [u8], Error> {
+        match value {
+            Value::Text(text) => self.ids.text(role, text),
+            Value::Binary(bytes) => ids::sized(role, bytes),
+            Value::Unused | Value::Stamp(_) => Err(Reason::Empty(role).into()),
+        }
+    }
+
+    /// Counts a bad row, and fails unless it is allowed.
+    #[cold]
+    pub(super) fn reject(&mut self, place: Place, error: Error) -> Result<(), Error> {
+        self.summary.read += 1;
+        self.summary.rejected += 1;
+        if self.summary.rejected > self.max_bad_rows {
+            return Err(error.at(place).too_many(self.max_bad_rows));
+        }
+        if self.warnings_given <= SOURCE_WARNINGS_MAX {
+            // A server logs these, so they quote nothing.
+            self.warn(format!("skipped {}", error.at(place).in_file(&self.file).without_values()));
+        }
+        Ok(())
+    }
+
+    pub(super) fn warn(&mut self, warning: String) {
+        if self.warnings_given < SOURCE_WARNINGS_MAX {
+            self.warnings.push(warning);
+        } else if self.warnings_given == SOURCE_WARNINGS_MAX {
+            self.warnings.push("further warnings about the source are not shown".into());
+        }
+        self.warnings_given += 1;
+    }
+}

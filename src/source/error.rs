@@ -1,0 +1,299 @@
+//! Why a source could not be read, and where.
+
+use std::{fmt, io};
+
+use super::columns::Role;
+use crate::limits::{
+    CLOCK_SKEW_MAX, COLUMNS_MAX, KEY_BYTES_MAX, NESTING_MAX, RECORD_BYTES_MAX, SOURCE_FILES_MAX,
+};
+
+/// Characters of a value, and of a longer explanation, that a message shows.
+const VALUE_CHARS: usize = 80;
+const DETAIL_CHARS: usize = 400;
+
+/// A failure to read, or a bad row.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Error(Box<Parts>);
+
+#[derive(Clone, Debug, PartialEq)]
+struct Parts {
+    file: Option<String>,
+    place: Option<Place>,
+    reason: Reason,
+    /// The only part that may quote the file.
+    detail: Option<String>,
+    /// For a bad row, how many were allowed.
+    bad_rows_allowed: Option<u64>,
+}
+
+/// A position in a file, counted from 1.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Place {
+    Line(u64),
+    Row(u64),
+}
+
+/// None of these may hold any of a file's contents.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub(super) enum Reason {
+    #[error("{0}")]
+    Options(String),
+    #[error("the read was cancelled")]
+    Cancelled,
+
+    // Finding and fetching
+    #[error("cannot be read: {0}")]
+    Io(String),
+    #[error("no files to read (names that start with . or _ are passed over)")]
+    NoFiles,
+    #[error("more than {SOURCE_FILES_MAX} files: name fewer, or compact them")]
+    TooManyFiles,
+    #[error("a symbolic link leads back to a folder above it")]
+    LinkLoop,
+    #[error("is neither a file nor a folder: name it by itself to read it")]
+    SpecialFile,
+    #[error("was replaced or cut short after it was listed: run again")]
+    Changed,
+
+    // Object stores
+    #[error(
+        "no credentials: set {0}, or the store option skip_signature=true for a public bucket, or \
+         instance_credentials=true to let this machine's cloud metadata service supply them"
+    )]
+    NoCredentials(&'static str),
+    #[error("the endpoint is plain HTTP: use HTTPS, or set the store option allow_http=true")]
+    PlainHttp,
+    #[error("the store's settings are not valid")]
+    StoreSettings,
+    #[error("the store refused access: check the credentials and the region")]
+    StoreRefused,
+    #[error("the store does not have it, or no longer")]
+    StoreLacks,
+    #[error("a request to the store failed")]
+    StoreFailed,
+
+    // Whole files
+    #[error("the {0} data is damaged or cut short")]
+    Damaged(&'static str),
+    #[error("is {0}, which cannot be read: convert it to CSV, JSON Lines or Parquet")]
+    Unsupported(&'static str),
+    #[error("looks like binary data: if it is text, pass --encoding or --format")]
+    Binary,
+    #[error(
+        "looks like UTF-8, not {0}: read it without --encoding, or give it a byte-order mark to \
+         read it beside files that need one"
+    )]
+    ReallyUtf8(&'static str),
+    #[error("is longer than the {RECORD_BYTES_MAX} bytes that a row may have")]
+    RecordTooLong,
+    #[error(
+        "looks like {0}: name a column with --item-column, or pass --format lines if each whole \
+         line is an item"
+    )]
+    NoItemColumn(&'static str),
+    #[error("has no column {0:?}: check --{1}-column")]
+    NoSuchColumn(String, Role),
+    #[error("has several columns named {0:?}: give --{1}-column a number")]
+    AmbiguousColumn(String, Role),
+
+    // Tables
+    #[error(
+        "has no header with a column {0:?}: check --{1}-column and --delimiter, or give columns \
+         as numbers if there is no header"
+    )]
+    NoHeader(String, Role),
+    #[error("could be split at {0:?} or at {1:?}: pass --delimiter")]
+    AmbiguousDelimiter(&'static str, &'static str),
+    #[error("has no column {0} for --{1}-column: check the number, --delimiter and --skip-lines")]
+    TooFewColumns(usize, Role),
+    #[error(
+        "looks like a header: pass --header yes, --skip-lines for a title, or else --header no"
+    )]
+    MaybeHeader,
+    #[error("looks like a row, but is above the header: pass --skip-lines {0} if it is a title")]
+    RowAboveHeader(u64),
+    #[error(
+        "may be the header, but so may line {0}: pass --skip-lines if this is a title, or a \
+         --delimiter that the ids do not have"
+    )]
+    TwoHeaders(u64),
+    #[error("looks like the header of a file with other columns: give the files separately")]
+    OtherHeader,
+    #[error(
+        "the number of fields is {found}, not {expected}: check --delimiter and --skip-lines, or \
+         pass --ragged-rows if the columns that are read are always in place"
+    )]
+    Ragged { found: usize, expected: usize },
+    #[error("has more than {COLUMNS_MAX} columns")]
+    TooManyColumns,
+    #[error("a quote is never closed: pass --quotes none if quotes are ordinary characters")]
+    UnclosedQuote,
+    #[error(
+        "text follows a closing quote: pass --quotes backslash if quotes are escaped as \\\", or \
+         --quotes none if they are ordinary characters"
+    )]
+    TextAfterQuote,
+    #[error(
+        "a quoted field spans lines that look like rows: pass --quotes none if they are, or \
+         --quotes double if it is one field"
+    )]
+    SwallowedRows,
+
+    // JSON
+    #[error("is a JSON array, not one object per line: convert it with jq -c '.[]'")]
+    JsonArray,
+    #[error("is not one whole JSON object, as jq -c writes them (NaN and comments are not JSON)")]
+    NotJson,
+    #[error("nests deeper than {NESTING_MAX} levels")]
+    TooDeep,
+    #[error("has no field {0:?}: check --{1}-column")]
+    NoSuchField(String, Role),
+    #[error("has the field {0:?} twice")]
+    RepeatedField(String),
+
+    // Parquet
+    #[error("is Parquet, which cannot be read from a pipe or from inside gzip or zstd")]
+    ParquetNotSeekable,
+    #[error("is compressed with Brotli or LZO: write it with Snappy, zstd, gzip or LZ4")]
+    ParquetCodec,
+    #[error("has more than {1} {0}: if it is not damaged, write it in smaller pieces")]
+    ParquetLimit(&'static str, usize),
+
+    // Values
+    #[error("the {0} is empty or null")]
+    Empty(Role),
+    #[error("the {0} is {1}: choose another --{0}-column, or write it as text or an integer")]
+    WrongType(Role, &'static str),
+    #[error("the {0} is longer than {KEY_BYTES_MAX} bytes")]
+    IdTooLong(Role),
+    #[error("the {0} is not valid text: pass the file's --encoding, such as windows-1252")]
+    NotText(Role),
+    #[error("the {0} has a line break: pass --quotes none if quotes are ordinary characters")]
+    LineBreak(Role),
+    #[error("the {0} starts or ends with white space: pass --trim-ids or --keep-odd-ids")]
+    Padded(Role),
+    #[error("the {0} {1}: mend the file, or pass --keep-odd-ids if that is the real id")]
+    OddId(Role, &'static str),
+    #[error(
+        "the time is not Unix time, RFC 3339 or year-month-day: pass --time-format, such as \
+         \"%d/%m/%Y %H:%M\" (day and month are never guessed)"
+    )]
+    UnknownTime,
+    #[error("the time does not match --time-format")]
+    TimeMismatch,
+    #[error("the time is before 2000: check --time-column and --time-format")]
+    TimeTooEarly,
+    #[error(
+        "the time is more than {} s in the future: check --time-zone and --time-format",
+        CLOCK_SKEW_MAX.as_secs()
+    )]
+    TimeAhead,
+}
+
+impl Reason {
+    /// Adds the text that caused it.
+    #[cold]
+    pub(super) fn found(self, value: &[u8]) -> Error {
+        self.detailed(format!("found \"{}\"", excerpt(value)))
+    }
+
+    /// Adds an explanation that may quote the file, such as another crate's.
+    #[cold]
+    pub(super) fn detailed(self, detail: impl fmt::Display) -> Error {
+        let mut error = Error::from(self);
+        error.0.detail = Some(printable(detail.to_string().as_bytes(), DETAIL_CHARS));
+        error
+    }
+}
+
+impl Error {
+    /// The message without any of the file's contents, for those who may not read the file.
+    pub(crate) fn without_values(&self) -> String {
+        Self(Box::new(Parts { detail: None, ..(*self.0).clone() })).to_string()
+    }
+
+    pub(super) fn is_change(&self) -> bool {
+        self.0.reason == Reason::Changed
+    }
+
+    pub(super) fn at(mut self, place: Place) -> Self {
+        self.0.place.get_or_insert(place);
+        self
+    }
+
+    pub(super) fn too_many(mut self, bad_rows_allowed: u64) -> Self {
+        self.0.bad_rows_allowed = Some(bad_rows_allowed);
+        self
+    }
+
+    pub(super) fn in_file(mut self, name: &str) -> Self {
+        self.0.file.get_or_insert_with(|| printable(name.as_bytes(), DETAIL_CHARS));
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Parts { file, place, reason, detail, bad_rows_allowed } = &*self.0;
+        match (file, place) {
+            (Some(file), Some(Place::Line(line))) => write!(f, "{file}, line {line}: {reason}")?,
+            (Some(file), Some(Place::Row(row))) => write!(f, "{file}, row {row}: {reason}")?,
+            (Some(file), None) => write!(f, "{file}: {reason}")?,
+            (None, _) => write!(f, "{reason}")?,
+        }
+        detail.iter().try_for_each(|detail| write!(f, " ({detail})"))?;
+        match bad_rows_allowed {
+            None => Ok(()),
+            Some(0) => f.write_str("; --max-bad-rows can skip bad rows"),
+            Some(allowed) => write!(f, "; that is more bad rows than --max-bad-rows {allowed}"),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<Reason> for Error {
+    #[cold]
+    fn from(reason: Reason) -> Self {
+        Self(Box::new(Parts {
+            file: None,
+            place: None,
+            reason,
+            detail: None,
+            bad_rows_allowed: None,
+        }))
+    }
+}
+
+/// An error passes through `Read` adapters inside an `io::Error`, and comes out as it was.
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        error.downcast().unwrap_or_else(|error| Reason::Io(error.to_string()).into())
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        match error.0.reason {
+            Reason::StoreLacks => Self::new(io::ErrorKind::NotFound, error),
+            _ => Self::other(error),
+        }
+    }
+}
+
+/// The start of a value, safe to print.
+pub(crate) fn excerpt(value: &[u8]) -> String {
+    printable(value, VALUE_CHARS)
+}
+
+fn printable(bytes: &[u8], chars_max: usize) -> String {
+    let mut pieces = bytes.utf8_chunks().flat_map(|chunk| {
+        let valid = chunk.valid().chars().map(|character| match character {
+            '"' | '\'' | '\\' => character.to_string(),
+            _ => character.escape_debug().to_string(),
+        });
+        valid.chain(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")))
+    });
+    let text: String = pieces.by_ref().take(chars_max).collect();
+    if pieces.next().is_some() { text + "..." } else { text }
+}

@@ -1,0 +1,140 @@
+//! Telling an id from what a spreadsheet or a careless export has made of one.
+
+use super::columns::Role;
+use super::error::{Error, Reason};
+use crate::limits::KEY_BYTES_MAX;
+
+/// What databases, data frames and spreadsheets write for a missing value.
+const NULLS: [&str; 14] = [
+    "NULL", "null", "\\N", "NaN", "nan", "None", "<NA>", "N/A", "#N/A", "#REF!", "#VALUE!",
+    "#NAME?", "#DIV/0!", "#NUM!",
+];
+
+/// Bytes that no oddity is made of alone, apart from the nulls that start with an N: letters,
+/// digits, `:`, `-` and `_`. It has no branch, so that many can be tested at once.
+#[inline(always)]
+pub(super) const fn is_plain(byte: u8) -> bool {
+    ((byte | 0x20).wrapping_sub(b'a') < 26)
+        | (byte.wrapping_sub(b'0') < 11)
+        | (byte == b'-')
+        | (byte == b'_')
+}
+
+/// For one byte at a time, a table is quicker.
+const PLAIN: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], 0);
+    while byte < 128 {
+        table[byte as usize] = is_plain(byte);
+        byte += 1;
+    }
+    table
+};
+
+#[inline(always)]
+pub(super) fn may_be_null(text: &[u8]) -> bool {
+    text.len() <= 4 && matches!(text, [b'N' | b'n', ..])
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct IdRules {
+    pub(super) trim: bool,
+    pub(super) keep_odd: bool,
+}
+
+impl IdRules {
+    /// The id that `text` stands for.
+    #[inline(always)]
+    pub(super) fn text(self, role: Role, text: &[u8]) -> Result<&[u8], Error> {
+        if !may_be_null(text) && text.iter().fold(true, |all, &byte| all & PLAIN[usize::from(byte)])
+        {
+            return sized(role, text);
+        }
+        self.examine(role, text)
+    }
+
+    #[inline(never)]
+    fn examine(self, role: Role, bytes: &[u8]) -> Result<&[u8], Error> {
+        let text = str::from_utf8(bytes).map_err(|_| Reason::NotText(role).found(bytes))?;
+        let trimmed = text.trim_matches(is_invisible);
+        let id = if self.trim { trimmed } else { text };
+        if !self.keep_odd && !trimmed.is_empty() {
+            if trimmed.len() < id.len() {
+                return Err(Reason::Padded(role).found(bytes));
+            }
+            if let Some(oddity) = oddity(id) {
+                return Err(Reason::OddId(role, oddity).found(bytes));
+            }
+        }
+        sized(role, if self.keep_odd { id } else { trimmed }.as_bytes())
+    }
+}
+
+/// Checks all that can be checked of an id that is not text.
+#[inline]
+pub(super) fn sized(role: Role, id: &[u8]) -> Result<&[u8], Error> {
+    match id.len() {
+        0 => Err(Reason::Empty(role).into()),
+        1..=KEY_BYTES_MAX => Ok(id),
+        _ => Err(Reason::IdTooLong(role).found(id)),
+    }
+}
+
+fn is_invisible(character: char) -> bool {
+    character.is_whitespace() || matches!(character, '\u{200b}' | '\u{feff}')
+}
+
+fn oddity(id: &str) -> Option<&'static str> {
+    let wrapped = |quote| id.len() > 1 && id.starts_with(quote) && id.ends_with(quote);
+    if id.contains(|character: char| character.is_control() || character == '\u{feff}') {
+        Some("has a control character")
+    } else if id.contains('\u{fffd}') {
+        Some("has the mark of a character that was lost in an earlier conversion")
+    } else if NULLS.contains(&id) {
+        Some("looks like a missing value")
+    } else if wrapped('"') || wrapped('\'') || (id.starts_with('“') && id.ends_with('”')) {
+        Some("still has quotes around it, as when a CSV file is read without --item-column")
+    } else if id.starts_with("=\"") || id.strip_prefix('\'').is_some_and(is_digits) {
+        Some("has a spreadsheet's mark for text")
+    } else if is_reformatted(id.strip_prefix('-').unwrap_or(id)) {
+        Some("looks like a number that a spreadsheet has rounded or reformatted")
+    } else {
+        None
+    }
+}
+
+/// Whether it is written as `1.2E+17`, `1234.0` or `1,234,567`.
+fn is_reformatted(number: &str) -> bool {
+    if !number.starts_with(|first: char| first.is_ascii_digit()) {
+        return false;
+    }
+    if let Some((mantissa, exponent)) = number.split_once(['E', 'e']) {
+        let unsigned = exponent.strip_prefix('+');
+        return is_digits(unsigned.unwrap_or(exponent))
+            && match mantissa.split_once(['.', ',']) {
+                Some((whole, fraction)) => whole.len() == 1 && is_digits(fraction),
+                // Without its sign, `1e17` is as likely a hexadecimal id.
+                None => is_digits(mantissa) && unsigned.is_some(),
+            };
+    }
+    let zero_fraction = number.split_once(['.', ',']).is_some_and(|(whole, fraction)| {
+        is_digits(whole) && !fraction.is_empty() && fraction.bytes().all(|digit| digit == b'0')
+    });
+    zero_fraction || is_grouped(number)
+}
+
+fn is_grouped(number: &str) -> bool {
+    let Some(separator) = number.chars().find(|character| !character.is_ascii_digit()) else {
+        return false;
+    };
+    let mut groups = number.split(separator);
+    // Four groups with dots may be an IP address.
+    let is_address = separator == '.' && groups.clone().count() == 4;
+    ",.' \u{a0}\u{202f}’".contains(separator)
+        && !is_address
+        && groups.next().is_some_and(|first| first.len() <= 3 && !first.starts_with('0'))
+        && groups.all(|group| group.len() == 3 && is_digits(group))
+}
+
+fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
+}

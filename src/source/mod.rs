@@ -1,0 +1,39 @@
+//! Rows out of files, folders, standard input, object stores and topics.
+//!
+//! A misread row is a false "absent" later. So every way of saving the same rows gives the same
+//! keys, and input that could be read in two ways is refused, with the option that settles it.
+//!
+//! ```text
+//! Source -> inputs -> bytes -> text::{keys, table, json} -> Collector -> Rows
+//!                  \---------> parquet -------------------/ (ids, time)
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod bytes;
+mod collector;
+mod columns;
+mod error;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
+mod ids;
+mod inputs;
+mod local;
+mod options;
+mod parquet;
+mod pattern;
+mod reader;
+mod remote;
+mod shelf;
+#[cfg(test)]
+mod tests;
+mod text;
+mod time;
+mod topic;
+
+pub(crate) use collector::Summary;
+pub(crate) use error::{Error, excerpt};
+pub(crate) use options::Source;
+pub(crate) use reader::Reader;
+pub(crate) use shelf::open_shelf;
+pub(crate) use topic::{Ingest, Progress, Refusal, Topic};

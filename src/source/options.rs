@@ -1,0 +1,245 @@
+//! What to read and how: the options that the command line and the config file share.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use encoding_rs::Encoding;
+use jiff::tz::TimeZone;
+use tokio_util::sync::CancellationToken;
+
+use super::columns::{Column, PerRole, ROLES, Role, Wanted};
+use super::error::{Error, Reason};
+use super::ids::IdRules;
+use super::inputs::{self, STDIN};
+use super::reader::Reader;
+use super::remote::{StoreOptions, without_secrets};
+use super::time;
+use crate::limits::{DELIMITER_BYTES_MAX, KEY_BYTES_MAX};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Format {
+    Lines,
+    Csv,
+    Tsv,
+    JsonLines,
+    Parquet,
+}
+
+/// How a quote is written inside a quoted field, if fields are quoted at all.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Quotes {
+    Double,
+    Backslash,
+    None,
+}
+
+/// Inputs and the options for reading them. What is not set is detected in each file.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Source {
+    /// Files, folders, globs, URLs of objects, or `-` for standard input.
+    pub(crate) inputs: Vec<String>,
+    /// What relative paths start from. It is kept apart so that it is never taken for a glob.
+    pub(super) folder: PathBuf,
+    pub(super) columns: PerRole<Option<Column>>,
+    pub(super) scope: Option<String>,
+    pub(super) time_format: Option<String>,
+    pub(super) time_zone: Option<TimeZone>,
+    pub(super) format: Option<Format>,
+    pub(super) encoding: Option<&'static Encoding>,
+    pub(super) delimiter: Option<String>,
+    pub(super) quotes: Option<Quotes>,
+    pub(super) header: Option<bool>,
+    pub(super) skip_lines: u64,
+    pub(super) ragged_rows: bool,
+    pub(super) ids: IdRules,
+    pub(super) max_bad_rows: u64,
+    pub(super) store: StoreOptions,
+}
+
+/// It leaves out whatever may hold a secret.
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let inputs: Vec<_> = self.inputs.iter().map(|input| without_secrets(input)).collect();
+        let mut source = f.debug_struct("Source");
+        source.field("inputs", &inputs).field("columns", &self.columns).finish_non_exhaustive()
+    }
+}
+
+impl Source {
+    /// The keys that [`set`](Self::set) takes.
+    pub(crate) const KEYS: &[&str] = &[
+        "item_column",
+        "scope_column",
+        "scope",
+        "time_column",
+        "time_format",
+        "time_zone",
+        "format",
+        "encoding",
+        "delimiter",
+        "quotes",
+        "header",
+        "skip_lines",
+        "ragged_rows",
+        "trim_ids",
+        "keep_odd_ids",
+        "max_bad_rows",
+    ];
+
+    /// Sets an option. The message of a refusal leaves naming the key to the caller.
+    pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+        match key {
+            "item_column" => self.columns[Role::Item as usize] = Some(Column::parse(value)?),
+            "scope_column" => self.columns[Role::Scope as usize] = Some(Column::parse(value)?),
+            "time_column" => self.columns[Role::Time as usize] = Some(Column::parse(value)?),
+            "scope" if value.len() > KEY_BYTES_MAX => {
+                return Err(format!("a scope may have at most {KEY_BYTES_MAX} bytes"));
+            }
+            "scope" => self.scope = Some(value.into()),
+            "time_format" => self.time_format = Some(time::checked_format(value)?),
+            "time_zone" => self.time_zone = Some(time::zone(value)?),
+            "format" => self.format = Some(format(value)?),
+            "encoding" => self.encoding = Some(encoding(value)?),
+            "delimiter" => self.delimiter = Some(delimiter(value)?),
+            "quotes" => self.quotes = Some(quotes(value)?),
+            "header" => self.header = Some(yes_or_no(value)?),
+            "skip_lines" => self.skip_lines = count(value)?,
+            "ragged_rows" => self.ragged_rows = yes_or_no(value)?,
+            "trim_ids" => self.ids.trim = yes_or_no(value)?,
+            "keep_odd_ids" => self.ids.keep_odd = yes_or_no(value)?,
+            "max_bad_rows" => self.max_bad_rows = count(value)?,
+            _ => return Err(format!("unknown option; expected one of {}", Self::KEYS.join(", "))),
+        }
+        Ok(())
+    }
+
+    /// Sets an option of the object store, such as `endpoint` or `region`.
+    pub(crate) fn set_store_option(&mut self, key: &str, value: &str) -> Result<(), String> {
+        self.store.set(key, value)
+    }
+
+    /// Makes relative paths relative to `folder` instead of the working directory.
+    pub(crate) fn resolve_against(&mut self, folder: &Path) {
+        self.folder = folder.join(&self.folder);
+    }
+
+    /// Whether rows carry their own times.
+    pub(crate) fn has_times(&self) -> bool {
+        self.has(Role::Time)
+    }
+
+    /// Finds the mistakes that show without reading anything.
+    pub(crate) fn check(&self) -> Result<(), String> {
+        if self.inputs.is_empty() {
+            return Err("name at least one file, folder or URL to read".into());
+        }
+        self.check_options()?;
+        inputs::check(self)
+    }
+
+    pub(super) fn check_options(&self) -> Result<(), String> {
+        let [item, scope, time] = ROLES.map(|role| self.has(role));
+        let table_options = self.delimiter.is_some() || self.quotes.is_some() || self.ragged_rows;
+        let is_table = matches!(self.format, None | Some(Format::Csv | Format::Tsv));
+        let is_lines = self.format == Some(Format::Lines);
+        let mistakes = [
+            (
+                self.inputs.iter().filter(|input| *input == STDIN).count() > 1,
+                "standard input can be read only once",
+            ),
+            (scope && self.scope.is_some(), "give --scope or --scope-column, not both"),
+            (is_lines && (item || scope || time), "--format lines has no columns to choose"),
+            (
+                table_options && !is_table,
+                "--delimiter, --quotes and --ragged-rows are for CSV and TSV only",
+            ),
+            (
+                !item && (scope || time || table_options || (self.format.is_some() && !is_lines)),
+                "name the column of the items with --item-column",
+            ),
+            (
+                !time && (self.time_format.is_some() || self.time_zone.is_some()),
+                "--time-format and --time-zone need --time-column",
+            ),
+        ];
+        match mistakes.iter().find(|(made, _)| *made) {
+            Some((_, mistake)) => Err((*mistake).into()),
+            None => Ok(()),
+        }
+    }
+
+    /// Lists the inputs. They are opened one by one as the reader reaches them.
+    pub(crate) fn open(&self, cancel: CancellationToken) -> Result<Reader, Error> {
+        self.check().map_err(Reason::Options)?;
+        Ok(Reader::new(self.clone(), inputs::list(self, &cancel)?, cancel))
+    }
+
+    pub(super) fn has(&self, role: Role) -> bool {
+        self.columns[role as usize].is_some()
+    }
+
+    /// The columns to look for in the file at `path`.
+    pub(super) fn wanted(&self, path: &str) -> Vec<Wanted> {
+        let columns = ROLES.into_iter().zip(&self.columns);
+        columns
+            .filter_map(|(role, column)| Some(Wanted::new(role, column.as_ref()?, path)))
+            .collect()
+    }
+}
+
+fn format(value: &str) -> Result<Format, String> {
+    match &*value.to_ascii_lowercase() {
+        "lines" => Ok(Format::Lines),
+        "csv" => Ok(Format::Csv),
+        "tsv" => Ok(Format::Tsv),
+        "jsonl" | "ndjson" | "json" => Ok(Format::JsonLines),
+        "parquet" => Ok(Format::Parquet),
+        _ => Err("expected lines, csv, tsv, jsonl or parquet".into()),
+    }
+}
+
+fn encoding(value: &str) -> Result<&'static Encoding, String> {
+    let labels = [value.into(), value.replace('_', "-"), value.replace(['-', '_'], "")];
+    let known =
+        labels.iter().find_map(|label| Encoding::for_label_no_replacement(label.as_bytes()));
+    known.ok_or_else(|| "expected an encoding such as utf-8, utf-16le or windows-1252".into())
+}
+
+fn delimiter(value: &str) -> Result<String, String> {
+    let delimiter = match value {
+        "tab" | "\\t" => "\t",
+        "space" => " ",
+        "\\x01" | "\\001" | "\\u0001" => "\x01",
+        other => other,
+    };
+    if !(1..=DELIMITER_BYTES_MAX).contains(&delimiter.len())
+        || delimiter.contains(['"', '\n', '\r'])
+    {
+        return Err(format!(
+            "expected 1 to {DELIMITER_BYTES_MAX} bytes with no quote or line break, such as ; or \
+             :: or tab"
+        ));
+    }
+    Ok(delimiter.into())
+}
+
+fn quotes(value: &str) -> Result<Quotes, String> {
+    match value {
+        "double" => Ok(Quotes::Double),
+        "backslash" => Ok(Quotes::Backslash),
+        "none" => Ok(Quotes::None),
+        _ => Err("expected double, backslash or none".into()),
+    }
+}
+
+pub(super) fn yes_or_no(value: &str) -> Result<bool, String> {
+    match &*value.to_ascii_lowercase() {
+        "yes" | "true" => Ok(true),
+        "no" | "false" => Ok(false),
+        _ => Err("expected yes or no".into()),
+    }
+}
+
+pub(super) fn count(value: &str) -> Result<u64, String> {
+    value.parse().map_err(|_| "expected a whole number, 0 or more".into())
+}

@@ -1,0 +1,64 @@
+//! Which files under a folder, or objects under a prefix, belong to an input.
+
+use globset::{GlobBuilder, GlobMatcher};
+
+use crate::limits::PATTERN_BYTES_MAX;
+
+pub(super) const WILDCARDS: [char; 4] = ['*', '?', '[', '{'];
+
+/// A test of paths relative to where the listing starts. The default takes all that is not hidden.
+#[derive(Default)]
+pub(super) struct Pattern {
+    whole: Option<GlobMatcher>,
+    /// What the first levels must match, so that other folders need not be entered.
+    levels: Vec<GlobMatcher>,
+    /// The levels that ask for hidden names.
+    hidden: Vec<GlobMatcher>,
+}
+
+impl Pattern {
+    /// Splits a glob into the folder where its listing starts and the pattern below it.
+    pub(super) fn split(path: &str) -> Result<Option<(&str, Self)>, String> {
+        let Some(wildcard) = path.find(WILDCARDS) else { return Ok(None) };
+        let (folder, glob) = path.split_at(path[..wildcard].rfind('/').map_or(0, |at| at + 1));
+        if glob.len() > PATTERN_BYTES_MAX {
+            return Err(format!("a glob may have at most {PATTERN_BYTES_MAX} bytes"));
+        }
+        let glob = glob.trim_end_matches('/');
+        let whole = compile(glob).map_err(|error| format!("not a valid glob: {}", error.kind()))?;
+        let levels = glob.split('/').take_while(|level| !level.contains("**"));
+        let hidden = glob.split('/').filter(|level| level.starts_with(['.', '_']));
+        let pattern = Self {
+            whole: Some(whole),
+            levels: levels.map_while(|level| compile(level).ok()).collect(),
+            hidden: hidden.filter_map(|level| compile(level).ok()).collect(),
+        };
+        Ok(Some((folder, pattern)))
+    }
+
+    /// Whether this path, or anything below it, can match.
+    pub(super) fn may_lead_to_match(&self, path: &str) -> bool {
+        let asked_for = |name| self.hidden.iter().any(|level| level.is_match(name));
+        path.split('/').all(|name| !is_hidden(name) || asked_for(name))
+            && path.split('/').zip(&self.levels).all(|(name, level)| level.is_match(name))
+    }
+
+    /// Whether the file matches, or a folder above it does.
+    pub(super) fn matches(&self, path: &str) -> bool {
+        let mut paths = path.match_indices('/').map(|(at, _)| &path[..at]).chain([path]);
+        self.may_lead_to_match(path)
+            && self.whole.as_ref().is_none_or(|whole| paths.any(|path| whole.is_match(path)))
+    }
+}
+
+fn compile(glob: &str) -> Result<GlobMatcher, globset::Error> {
+    Ok(GlobBuilder::new(glob).literal_separator(true).build()?.compile_matcher())
+}
+
+/// Hadoop's rule, which covers `_SUCCESS`, `_temporary` and `.crc` files but not a partition
+/// such as `_day=1`, and its markers for folders in an object store.
+fn is_hidden(name: &str) -> bool {
+    name.starts_with('.')
+        || (name.starts_with('_') && !name.contains('='))
+        || name.ends_with("_$folder$")
+}

@@ -1,0 +1,166 @@
+//! Reading a source's files one after another.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use tokio_util::sync::CancellationToken;
+
+use super::bytes::{Metered, Peeked};
+use super::collector::{Collector, Summary};
+use super::error::{Error, Reason};
+use super::inputs::{Input, check_cancelled};
+use super::options::{Format, Source};
+use super::parquet::Parquet;
+use super::text;
+use crate::rows::Rows;
+
+/// Objects whose first bytes are requested ahead, since a small one is mostly waiting.
+const PREFETCH_FILES: usize = 8;
+const SIGNATURE_BYTES: usize = 4;
+
+/// One open file.
+pub(super) trait FileRows: Send {
+    /// Adds rows until the collector is full, and returns whether the file may have more.
+    fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error>;
+
+    /// What was detected, for people.
+    fn describe(&self) -> String;
+}
+
+/// A source being read. Its calls block.
+pub(crate) struct Reader {
+    source: Source,
+    waiting: VecDeque<Input>,
+    current: Option<Box<dyn FileRows>>,
+    collector: Collector,
+    total_bytes: Option<u64>,
+    bytes_read: Arc<AtomicU64>,
+    first_format: Option<String>,
+    /// Kept, so that a reader that has failed never seems to have finished.
+    failure: Option<Error>,
+    cancel: CancellationToken,
+}
+
+impl Reader {
+    pub(super) fn new(source: Source, inputs: Vec<Input>, cancel: CancellationToken) -> Self {
+        Self {
+            collector: Collector::new(&source),
+            source,
+            total_bytes: inputs.iter().try_fold(0u64, |sum, input| sum.checked_add(input.size?)),
+            waiting: inputs.into(),
+            current: None,
+            bytes_read: Arc::default(),
+            first_format: None,
+            failure: None,
+            cancel,
+        }
+    }
+
+    /// Makes each call of [`next_rows`](Self::next_rows) short.
+    pub(crate) fn in_batches_of(mut self, rows: usize) -> Self {
+        self.collector.batch_rows = rows;
+        self
+    }
+
+    /// The next rows, which are never empty, or `None` once every file has been read to its end.
+    pub(crate) fn next_rows(&mut self) -> Result<Option<Rows>, Error> {
+        if self.failure.is_none() {
+            self.failure = self.fill().err();
+        }
+        match &self.failure {
+            Some(error) => Err(error.clone()),
+            None => Ok(Some(self.collector.rows.take()).filter(|rows| !rows.is_empty())),
+        }
+    }
+
+    pub(crate) fn total_files(&self) -> u64 {
+        self.collector.summary.files + self.waiting.len() as u64
+    }
+
+    /// The size of all the files as they are stored, unless one is a pipe.
+    pub(crate) fn total_bytes(&self) -> Option<u64> {
+        self.total_bytes
+    }
+
+    /// How far the reader is through [`total_bytes`](Self::total_bytes).
+    pub(crate) fn bytes_read(&self) -> u64 {
+        self.bytes_read.load(Ordering::Relaxed).min(self.total_bytes.unwrap_or(u64::MAX))
+    }
+
+    pub(crate) fn summary(&self) -> Summary {
+        self.collector.summary
+    }
+
+    /// The warnings since the last call. They quote nothing from the files.
+    pub(crate) fn take_warnings(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.collector.warnings)
+    }
+
+    /// How the first file with rows is read, once it has been opened.
+    pub(crate) fn first_format(&self) -> Option<&str> {
+        self.first_format.as_deref()
+    }
+
+    fn fill(&mut self) -> Result<(), Error> {
+        while !self.collector.is_full() {
+            check_cancelled(&self.cancel)?;
+            let step = if let Some(file) = &mut self.current {
+                file.fill(&mut self.collector).map(|more| drop(self.current.take_if(|_| !more)))
+            } else if let Some(input) = self.waiting.pop_front() {
+                self.waiting.iter_mut().take(PREFETCH_FILES).for_each(Input::prefetch);
+                self.open(input)
+            } else {
+                break;
+            };
+            step.map_err(|error| error.in_file(&self.collector.file))?;
+        }
+        Ok(())
+    }
+
+    fn open(&mut self, input: Input) -> Result<(), Error> {
+        self.collector.file = input.name();
+        self.collector.summary.files += 1;
+        let (bytes_due, bytes_before) = (input.size.unwrap_or(0), self.bytes_read());
+        let (bytes_read, cancel) = (Arc::clone(&self.bytes_read), self.cancel.clone());
+        let (stream, seekable) = input.open()?;
+        let stored = Peeked::new(Box::new(Metered { stream, bytes_due, bytes_read, cancel }))?;
+        if stored.start.len() < SIGNATURE_BYTES {
+            refuse_if_never_so_short(&self.collector.file)?;
+        }
+        if stored.start.is_empty() {
+            return Ok(());
+        }
+        let (contents, compression) = stored.decompressed()?;
+        // By its name too, so that one whose start is damaged is reported as that.
+        let is_parquet = self.source.format.map_or_else(
+            || contents.is_parquet() || self.collector.file.ends_with(".parquet"),
+            |format| format == Format::Parquet || contents.is_parquet(),
+        );
+        self.current = if is_parquet {
+            let file = seekable.filter(|_| compression.is_none());
+            let file = file.ok_or(Reason::ParquetNotSeekable)?;
+            let wanted = self.source.wanted(&self.collector.file);
+            self.bytes_read.store(bytes_before, Ordering::Relaxed);
+            let (bytes_read, cancel) = (Arc::clone(&self.bytes_read), self.cancel.clone());
+            Some(Box::new(Parquet::open(file, wanted, bytes_read, cancel)?))
+        } else {
+            contents.refuse_unsupported()?;
+            text::open(contents, &self.source, &mut self.collector, &self.cancel)?
+        };
+        if let Some(file) = self.current.as_ref().filter(|_| self.collector.summary.read == 0) {
+            let compression = compression.map(|name| format!(", {name}")).unwrap_or_default();
+            self.first_format = Some(file.describe() + &compression);
+        }
+        Ok(())
+    }
+}
+
+/// Even without rows these formats have a signature, so a shorter file is a failed copy.
+fn refuse_if_never_so_short(name: &str) -> Result<(), Error> {
+    let formats = [(".gz", "gzip"), (".zst", "zstd"), (".parquet", "Parquet")];
+    match formats.iter().find(|(ending, _)| name.ends_with(ending)) {
+        Some((_, format)) => Err(Reason::Damaged(format).into()),
+        None => Ok(()),
+    }
+}

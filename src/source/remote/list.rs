@@ -1,0 +1,128 @@
+//! Listing the objects that a URL names.
+
+use std::collections::BTreeMap;
+use std::env;
+use std::sync::Arc;
+
+use object_store::list::PaginatedListOptions;
+use object_store::path::Path;
+use object_store::{ObjectMeta, ObjectStoreExt};
+use tokio_util::sync::CancellationToken;
+
+use super::bucket::Bucket;
+use super::connect::connect;
+use super::location::Location;
+use super::object::Object;
+use super::settings::StoreOptions;
+use crate::limits::{SOURCE_FILES_MAX, STORE_PAGES_MAX};
+use crate::source::error::{Error, Reason};
+use crate::source::inputs::{Input, Listing, Origin};
+use crate::source::pattern::{Pattern, WILDCARDS};
+
+/// The buckets of one reading, each connected once.
+pub(in crate::source) struct Stores<'a> {
+    options: &'a StoreOptions,
+    cancel: &'a CancellationToken,
+    buckets: BTreeMap<String, Arc<Bucket>>,
+}
+
+impl<'a> Stores<'a> {
+    pub(in crate::source) fn new(options: &'a StoreOptions, cancel: &'a CancellationToken) -> Self {
+        Self { options, cancel, buckets: BTreeMap::new() }
+    }
+
+    pub(in crate::source) fn list(
+        &mut self,
+        location: &Location<'_>,
+        listing: &mut Listing<'_>,
+    ) -> Result<(), Error> {
+        let (bucket, key) = (self.bucket(location)?, location.key);
+        if let Some((folder, pattern)) = Pattern::split(key).map_err(Reason::Options)? {
+            let prefix = key.split(WILDCARDS).next().unwrap_or_default();
+            let matches = |path: &str| {
+                path == key || path.strip_prefix(folder).is_some_and(|path| pattern.matches(path))
+            };
+            return list_prefix(&bucket, prefix, matches, listing);
+        }
+        let is_folder = key.is_empty() || key.ends_with('/');
+        let object = if is_folder { None } else { head(&bucket, key)? };
+        // Some stores answer for a folder as for an empty object.
+        if let Some(object) = object.clone().filter(|object| object.size > 0) {
+            return listing.push(input(&bucket, object));
+        }
+        let prefix = if is_folder { key.into() } else { format!("{key}/") };
+        let pattern = Pattern::default();
+        let matches = |path: &str| path.strip_prefix(&prefix).is_some_and(|p| pattern.matches(p));
+        let before = listing.len();
+        list_prefix(&bucket, &prefix, matches, listing)?;
+        match object {
+            Some(empty) if listing.len() == before => listing.push(input(&bucket, empty)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn bucket(&mut self, location: &Location<'_>) -> Result<Arc<Bucket>, Error> {
+        let Location { provider, bucket: name, .. } = *location;
+        let url = format!("{}://{name}", provider.scheme());
+        if let Some(bucket) = self.buckets.get(&url) {
+            return Ok(Arc::clone(bucket));
+        }
+        let environment = env::vars_os().filter_map(|(name, value)| {
+            Some((name.into_string().ok()?, value.into_string().ok()?))
+        });
+        let settings = self.options.settings(provider, environment).map_err(Reason::Options)?;
+        let store = connect(provider, name, &settings, env::home_dir().as_deref())?;
+        let bucket = Arc::new(Bucket::new(url.clone(), store, settings, self.cancel.clone())?);
+        self.buckets.insert(url, Arc::clone(&bucket));
+        Ok(bucket)
+    }
+}
+
+fn head(bucket: &Bucket, key: &str) -> Result<Option<ObjectMeta>, Error> {
+    use object_store::Error::{NotFound, PermissionDenied};
+    let key = key.to_owned();
+    let request = bucket.start(|store| async move {
+        match store.head(&Path::parse(key)?).await {
+            // A policy that allows only `logs/*` denies `logs`.
+            Err(NotFound { .. } | PermissionDenied { .. }) => Ok(None),
+            answer => answer.map(Some),
+        }
+    });
+    request.wait()
+}
+
+fn list_prefix(
+    bucket: &Arc<Bucket>,
+    prefix: &str,
+    matches: impl Fn(&str) -> bool,
+    listing: &mut Listing<'_>,
+) -> Result<(), Error> {
+    // A folder's marker is listed as an empty object, and is known only by what lies under it.
+    let mut empty: BTreeMap<String, ObjectMeta> = BTreeMap::new();
+    let mut page_token = None;
+    for _ in 0..STORE_PAGES_MAX {
+        let prefix = (!prefix.is_empty()).then(|| prefix.to_owned());
+        let options = PaginatedListOptions { page_token, ..PaginatedListOptions::default() };
+        let request = bucket
+            .start(|store| async move { store.list_paginated(prefix.as_deref(), options).await });
+        let page = request.wait()?;
+        for object in page.result.objects {
+            let path = object.location.as_ref();
+            path.match_indices('/').for_each(|(at, _)| drop(empty.remove(&path[..at])));
+            match object.size {
+                _ if !matches(path) => {}
+                0 if empty.len() < SOURCE_FILES_MAX => drop(empty.insert(path.into(), object)),
+                _ => listing.push(input(bucket, object))?,
+            }
+        }
+        page_token = page.page_token.filter(|token| !token.is_empty());
+        if page_token.is_none() {
+            return empty.into_values().try_for_each(|object| listing.push(input(bucket, object)));
+        }
+    }
+    Err(Reason::TooManyFiles.into())
+}
+
+fn input(bucket: &Arc<Bucket>, listed: ObjectMeta) -> Input {
+    Input { size: Some(listed.size), origin: Origin::Remote(Object::new(bucket, listed), None) }
+}

@@ -1,0 +1,147 @@
+//! An object store's settings, from options and from the environment.
+
+use std::collections::BTreeMap;
+
+use object_store::aws::AmazonS3ConfigKey;
+use object_store::azure::AzureConfigKey;
+use object_store::gcp::GoogleConfigKey;
+
+use super::location::Provider;
+use crate::source::options::yes_or_no;
+
+const INSTANCE_CREDENTIALS: &str = "instance_credentials";
+const HIDDEN: &str = "[hidden]";
+
+/// It has no `Debug`, since the values may be secrets.
+#[derive(Clone, Default, PartialEq)]
+pub(in crate::source) struct StoreOptions {
+    values: BTreeMap<String, String>,
+    instance_credentials: bool,
+}
+
+impl StoreOptions {
+    pub(in crate::source) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+        let key = key.to_ascii_lowercase().replace('-', "_");
+        if key == INSTANCE_CREDENTIALS {
+            self.instance_credentials = yes_or_no(value)?;
+            return Ok(());
+        }
+        let mut names = Provider::ALL.into_iter().filter_map(|provider| name(provider, &key));
+        let name = names.next().ok_or(
+            "unknown store option; the usual ones are endpoint, region, allow_http, \
+             access_key_id and secret_access_key",
+        )?;
+        check_value(&name, value)?;
+        self.values.insert(key, value.into());
+        Ok(())
+    }
+
+    /// Every option must mean something to one of the stores that are read.
+    pub(in crate::source) fn check(&self, providers: &[Provider]) -> Result<(), String> {
+        let is_used = |key: &&String| providers.iter().any(|&used| name(used, key).is_some());
+        match self.values.keys().find(|key| !is_used(key)) {
+            Some(key) => Err(format!("the store option {key} applies to none of the inputs")),
+            None => Ok(()),
+        }
+    }
+
+    /// The options laid over the provider's variables in `environment`.
+    pub(super) fn settings(
+        &self,
+        provider: Provider,
+        environment: impl Iterator<Item = (String, String)>,
+    ) -> Result<Settings, String> {
+        let named = |(key, value): (&String, &String)| Some((name(provider, key)?, value.clone()));
+        let given: BTreeMap<_, _> = self.values.iter().filter_map(named).collect();
+        // Otherwise these would outrank an option, or be mixed with it.
+        let is_displaced = |name: &str| match name {
+            "aws_session_token" => given.contains_key("aws_access_key_id"),
+            "aws_endpoint_url_s3" => given.contains_key("aws_endpoint"),
+            _ => false,
+        };
+        let prefix = ["AWS_", "GOOGLE_", "AZURE_"][provider as usize];
+        let mut values = BTreeMap::new();
+        for (variable, value) in environment.filter(|(variable, _)| variable.starts_with(prefix)) {
+            let Some(name) = name(provider, &variable.to_ascii_lowercase()) else { continue };
+            if !value.is_empty() && !is_displaced(&name) && !given.contains_key(&name) {
+                check_value(&name, &value).map_err(|reason| format!("{variable}: {reason}"))?;
+                values.insert(name, value);
+            }
+        }
+        values.extend(given);
+        Ok(Settings { values, instance_credentials: self.instance_credentials })
+    }
+}
+
+/// The one name that object_store has for each spelling of a key.
+fn name(provider: Provider, key: &str) -> Option<String> {
+    match provider {
+        Provider::S3 => key.parse::<AmazonS3ConfigKey>().ok().map(|key| key.as_ref().into()),
+        Provider::Google => key.parse::<GoogleConfigKey>().ok().map(|key| key.as_ref().into()),
+        Provider::Azure => key.parse::<AzureConfigKey>().ok().map(|key| key.as_ref().into()),
+    }
+}
+
+/// object_store panics on values that cannot go into a URL or a header.
+fn check_value(name: &str, value: &str) -> Result<(), String> {
+    let is_document = matches!(name, "google_service_account_key" | "proxy_ca_certificate");
+    let is_url = |uri: http::Uri| {
+        matches!(uri.scheme_str(), Some("http" | "https")) && !value.contains(['@', '?', '#'])
+    };
+    let is_region = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    if value.is_empty() || (!is_document && value.contains(char::is_control)) {
+        Err("the value is empty, or has a line break or another control character".into())
+    } else if is_endpoint(name) && !value.parse().is_ok_and(is_url) {
+        Err("expected a URL such as https://storage.example.com:9000, without credentials".into())
+    } else if name.ends_with("_region") && !value.bytes().all(is_region) {
+        Err("expected a region such as eu-west-1".into())
+    } else {
+        Ok(())
+    }
+}
+
+fn is_endpoint(name: &str) -> bool {
+    ["aws_endpoint", "aws_endpoint_url_s3", "google_base_url", "azure_storage_endpoint"]
+        .contains(&name)
+}
+
+/// The settings for one provider, by object_store's names.
+#[derive(Clone)]
+pub(super) struct Settings {
+    pub(super) values: BTreeMap<String, String>,
+    pub(super) instance_credentials: bool,
+}
+
+impl Settings {
+    pub(super) fn get(&self, name: &str) -> Option<&str> {
+        self.values.get(name).map(String::as_str)
+    }
+
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.values.contains_key(name)
+    }
+
+    /// By object_store's spellings of true.
+    pub(super) fn is_on(&self, name: &str) -> bool {
+        let value = self.get(name).unwrap_or_default().to_ascii_lowercase();
+        ["1", "true", "on", "yes", "y"].contains(&&*value)
+    }
+
+    pub(super) fn has_http_endpoint(&self) -> bool {
+        self.values.iter().any(|(name, value)| is_endpoint(name) && value.starts_with("http:"))
+    }
+
+    /// A store's message without credentials: it may echo a key, or a URL with a signed query.
+    pub(super) fn redact(&self, message: &str) -> String {
+        let is_secret =
+            |name: &str| ["key", "secret", "token", "proxy"].iter().any(|word| name.contains(word));
+        let secrets = self.values.iter().filter(|(name, _)| is_secret(name));
+        let message =
+            secrets.fold(message.to_owned(), |text, (_, value)| text.replace(value, HIDDEN));
+        let words = message.split_whitespace().map(|word| match word.split_once('?') {
+            Some((url, _)) if url.contains("://") => url,
+            _ => word,
+        });
+        words.collect::<Vec<_>>().join(" ")
+    }
+}

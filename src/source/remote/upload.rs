@@ -1,0 +1,112 @@
+//! Writing one object, of a size that is not known beforehand.
+
+use std::collections::VecDeque;
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use object_store::path::Path;
+use object_store::{MultipartUpload, ObjectStoreExt};
+use tokio::sync::Mutex;
+
+use super::bucket::{Bucket, Pending};
+use crate::source::error::{Error, Reason};
+
+/// S3 takes no more.
+const PARTS_MAX: usize = 10_000;
+/// Parts double in size after every so many, so that an object may have 960 GiB.
+const PARTS_OF_ONE_SIZE: usize = 2_000;
+const FIRST_PART_BYTES: usize = 16 << 20;
+const PARTS_IN_FLIGHT: usize = 2;
+
+type Multipart = Arc<Mutex<Box<dyn MultipartUpload>>>;
+
+/// Dropping it unfinished aborts the upload, whose parts a store would keep and charge for.
+pub(super) struct Upload<'a> {
+    bucket: &'a Bucket,
+    path: Path,
+    part: Vec<u8>,
+    parts_sent: usize,
+    in_flight: VecDeque<Pending<()>>,
+    /// Begun once there is more than one part.
+    multipart: Option<Multipart>,
+    /// Kept, so that a writer that ignores it cannot finish an object with a hole.
+    failure: Option<Error>,
+}
+
+impl<'a> Upload<'a> {
+    pub(super) fn new(bucket: &'a Bucket, path: Path) -> Self {
+        let (part, in_flight) = Default::default();
+        Self { bucket, path, part, parts_sent: 0, in_flight, multipart: None, failure: None }
+    }
+
+    pub(super) fn finish(mut self) -> Result<(), Error> {
+        self.failure.take().map_or(Ok(()), Err)?;
+        let Some(multipart) = self.multipart.clone() else {
+            let (path, bytes) = (self.path.clone(), std::mem::take(&mut self.part).into());
+            let put = self.bucket.start(|store| async move { store.put(&path, bytes).await });
+            return put.wait().map(drop);
+        };
+        self.send_part()?;
+        while let Some(part) = self.in_flight.pop_front() {
+            part.wait()?;
+        }
+        self.bucket.start(|_| async move { multipart.lock().await.complete().await }).wait()?;
+        self.multipart = None;
+        Ok(())
+    }
+
+    fn room(&self) -> usize {
+        (FIRST_PART_BYTES << (self.parts_sent / PARTS_OF_ONE_SIZE)) - self.part.len()
+    }
+
+    fn send_part(&mut self) -> Result<(), Error> {
+        if self.parts_sent == PARTS_MAX {
+            return Err(Reason::StoreFailed.detailed("an object may have at most 960 GiB"));
+        }
+        let multipart = match self.multipart.clone() {
+            Some(multipart) => multipart,
+            None => {
+                let path = self.path.clone();
+                let begin =
+                    self.bucket.start(|store| async move { store.put_multipart(&path).await });
+                Arc::clone(self.multipart.insert(Arc::new(Mutex::new(begin.wait()?))))
+            }
+        };
+        if self.in_flight.len() == PARTS_IN_FLIGHT {
+            self.in_flight.pop_front().map_or(Ok(()), Pending::wait)?;
+        }
+        // Parts are numbered here, in order. Only completing and aborting hold the lock longer.
+        let mut multipart = multipart.try_lock().map_err(|_| Reason::StoreFailed)?;
+        let request = multipart.put_part(std::mem::take(&mut self.part).into());
+        self.in_flight.push_back(self.bucket.start(|_| request));
+        self.parts_sent += 1;
+        Ok(())
+    }
+}
+
+impl Write for Upload<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.failure.is_none() && self.room() == 0 && !bytes.is_empty() {
+            self.failure = self.send_part().err();
+        }
+        self.failure.clone().map_or(Ok(()), Err)?;
+        let count = bytes.len().min(self.room());
+        self.part.extend_from_slice(&bytes[..count]);
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Drop for Upload<'_> {
+    fn drop(&mut self) {
+        // A part that arrived after the abort would be kept.
+        self.in_flight.drain(..).for_each(|part| drop(part.wait()));
+        if let Some(multipart) = self.multipart.take() {
+            let abort = self.bucket.start(|_| async move { multipart.lock().await.abort().await });
+            let _ = abort.wait();
+        }
+    }
+}

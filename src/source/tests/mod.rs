@@ -1,0 +1,79 @@
+//! Sources read from real files, through the interface that the commands use.
+
+mod files;
+mod ids;
+mod json;
+mod options;
+mod parquet;
+mod shelves;
+mod tables;
+mod text;
+mod times;
+
+use std::path::Path;
+
+use jiff::Timestamp;
+use tokio_util::sync::CancellationToken;
+
+use super::{Error, Source};
+
+const NAMED: &str = "scope_column=user item_column=item";
+
+/// Options are `key=value`, separated by spaces. A `~` in a value stands for a space.
+fn source(folder: &Path, input: &str, options: &str) -> Source {
+    let mut source = Source { inputs: vec![input.into()], ..Source::default() };
+    source.resolve_against(folder);
+    for option in options.split_whitespace() {
+        let (key, value) = option.split_once('=').unwrap();
+        source.set(key, &value.replace('~', " ")).unwrap();
+    }
+    source
+}
+
+/// Each row as `scope/item`, followed by `@time` if it has one.
+fn read_source(source: &Source) -> Result<Vec<String>, Error> {
+    let mut reader = source.open(CancellationToken::new())?;
+    let mut keys = Vec::new();
+    while let Some(rows) = reader.next_rows()? {
+        keys.extend(rows.iter().map(|(scope, item, millis)| {
+            let time = millis.map(|ms| format!("@{}", Timestamp::from_millisecond(ms).unwrap()));
+            let [scope, item] = [scope, item].map(String::from_utf8_lossy);
+            format!("{scope}/{item}{}", time.unwrap_or_default())
+        }));
+    }
+    assert_eq!(Some(reader.bytes_read()), reader.total_bytes());
+    assert_eq!(reader.summary().read - reader.summary().rejected, keys.len() as u64);
+    Ok(keys)
+}
+
+fn folder(files: &[(&str, &[u8])]) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    for (name, contents) in files {
+        let path = folder.path().join(name);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, contents).unwrap();
+    }
+    folder
+}
+
+fn try_read(contents: impl AsRef<[u8]>, options: &str) -> Result<Vec<String>, Error> {
+    read_source(&source(folder(&[("log", contents.as_ref())]).path(), "log", options))
+}
+
+fn shown(contents: &[u8]) -> String {
+    super::excerpt(contents)
+}
+
+#[track_caller]
+fn assert_reads(contents: impl AsRef<[u8]>, options: &str, keys: &[&str]) {
+    let read = try_read(&contents, options).map_err(|error| error.to_string());
+    let keys = keys.iter().map(|&key| key.into()).collect();
+    assert_eq!(read, Ok(keys), "{} with {options}", shown(contents.as_ref()));
+}
+
+#[track_caller]
+fn assert_refused(contents: impl AsRef<[u8]>, options: &str, parts: &[&str]) {
+    let file = shown(contents.as_ref());
+    let message = try_read(&contents, options).expect_err(&file).to_string();
+    assert!(parts.iter().all(|part| message.contains(part)), "{file}: {message} lacks {parts:?}");
+}

@@ -1,0 +1,58 @@
+use super::*;
+
+#[test]
+fn every_key_refuses_nonsense() {
+    for key in Source::KEYS {
+        let nonsense = if *key == "scope" { "x".repeat(10_000) } else { String::new() };
+        let refusal = Source::default().set(key, &nonsense).unwrap_err();
+        assert!(!refusal.contains("unknown option"), "{key}");
+    }
+    for (key, value) in [
+        ("colour", "red"),
+        ("delimiter", "\""),
+        ("time_zone", "UTC+2"),
+        ("time_format", "%m/%d %H:%M"),
+        ("time_format", "%Y-%m-%d %I:%M"),
+        ("time_format", "%Y-%m-%d %H:%m"),
+        ("time_format", "yyyy-MM-dd"),
+    ] {
+        assert!(Source::default().set(key, value).is_err(), "{key}={value}");
+    }
+}
+
+#[test]
+fn contradictions_show_without_reading() {
+    for (input, options, mistake) in [
+        ("a", "item_column=1 scope_column=2 scope=s", "not both"),
+        ("a", "item_column=1 format=lines", "no columns"),
+        ("a", "item_column=1 format=parquet delimiter=;", "CSV and TSV only"),
+        ("a", "delimiter=;", "--item-column"),
+        ("a", "item_column=1 time_zone=UTC", "need --time-column"),
+        ("", "", "empty"),
+        ("s3:///a", "", "bucket"),
+        ("s3://logs/a//b", "", "no //"),
+        ("gs://logs/[a", "", "glob"),
+    ] {
+        let result = source(Path::new(""), input, options).check();
+        assert!(result.is_err_and(|error| error.contains(mistake)), "{input} {options}");
+    }
+    let mut google = source(Path::new(""), "gs://logs/dt=2026-01-0?/hour=1", "");
+    assert_eq!(google.check(), Ok(()));
+    google.set_store_option("region", "eu-west-1").unwrap();
+    assert!(google.check().unwrap_err().contains("region"));
+}
+
+#[test]
+fn secrets_are_not_repeated() {
+    for url in ["s3://me:hunter2@logs", "az://logs/a?sig=hunter2", "https://logs/a?x=hunter2"] {
+        let mut source = source(Path::new(""), url, "");
+        source.set_store_option("secret_access_key", "hunter2").unwrap();
+        let refusals = [
+            source.check(),
+            source.set_store_option("endpoint", "https://me:hunter2@127.0.0.1"),
+            source.set_store_option("access_key_id", "hunter2\n"),
+        ];
+        assert!(refusals.iter().all(Result::is_err));
+        assert!(!format!("{source:?} {refusals:?}").contains("hunter2"));
+    }
+}

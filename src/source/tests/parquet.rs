@@ -1,0 +1,215 @@
+use std::sync::Arc;
+
+use ::parquet::basic::Compression;
+use ::parquet::column::writer::ColumnWriter;
+use ::parquet::data_type::{ByteArray, Int96};
+use ::parquet::file::properties::{WriterProperties, WriterVersion};
+use ::parquet::file::writer::SerializedFileWriter;
+use ::parquet::schema::parser::parse_message_type;
+
+use super::*;
+
+/// A value, stored as its column's type requires.
+#[derive(Clone, Copy)]
+enum Cell<'a> {
+    Null,
+    Number(i64),
+    Bytes(&'a [u8]),
+}
+
+use Cell::{Bytes, Null, Number};
+
+/// A file of these row groups, each a list of columns.
+fn file_with(fields: &str, groups: &[&[&[Cell<'_>]]], properties: WriterProperties) -> Vec<u8> {
+    let schema = Arc::new(parse_message_type(&format!("message m {{ {fields} }}")).unwrap());
+    let mut file = SerializedFileWriter::new(Vec::new(), schema, properties.into()).unwrap();
+    let leaves = file.schema_descr().columns().to_vec();
+    for columns in groups {
+        let mut group = file.next_row_group().unwrap();
+        for (cells, leaf) in columns.iter().zip(&leaves) {
+            let mut column = group.next_column().unwrap().unwrap();
+            let level = |cell: &Cell<'_>| leaf.max_def_level() - i16::from(matches!(cell, Null));
+            for cell in *cells {
+                write(column.untyped(), *cell, level(cell));
+            }
+            column.close().unwrap();
+        }
+        group.close().unwrap();
+    }
+    file.into_inner().unwrap()
+}
+
+fn write(column: &mut ColumnWriter<'_>, cell: Cell<'_>, level: i16) {
+    let (number, bytes) = match cell {
+        Null => (0, ByteArray::from("")),
+        Number(number) => (number, ByteArray::from("")),
+        Bytes(bytes) => (0, bytes.to_vec().into()),
+    };
+    let (level, first) = (Some(&[level][..]), Some(&[0][..]));
+    match column {
+        ColumnWriter::BoolColumnWriter(w) => w.write_batch(&[true], level, first),
+        ColumnWriter::Int32ColumnWriter(w) => w.write_batch(&[number as i32], level, first),
+        ColumnWriter::Int64ColumnWriter(w) => w.write_batch(&[number], level, first),
+        ColumnWriter::Int96ColumnWriter(w) => {
+            let nanos = number % 86_400 * 1_000_000_000;
+            let words = [nanos, nanos >> 32, number / 86_400 + 2_440_588].map(|word| word as u32);
+            w.write_batch(&[Int96::from(words.to_vec())], level, first)
+        }
+        ColumnWriter::FloatColumnWriter(w) => w.write_batch(&[number as f32], level, first),
+        ColumnWriter::DoubleColumnWriter(w) => w.write_batch(&[number as f64], level, first),
+        ColumnWriter::ByteArrayColumnWriter(w) => w.write_batch(&[bytes], level, first),
+        ColumnWriter::FixedLenByteArrayColumnWriter(w) => {
+            w.write_batch(&[bytes.into()], level, first)
+        }
+    }
+    .unwrap();
+}
+
+fn file(fields: &str, columns: &[&[Cell<'_>]]) -> Vec<u8> {
+    file_with(fields, &[columns], WriterProperties::default())
+}
+
+#[test]
+fn an_id_is_the_text_that_a_csv_file_would_have() {
+    let uuid = Bytes(b"\x00\x11\x22\x33\x44\x55\x66\x77\x88\x99\xaa\xbb\xcc\xdd\xee\xff");
+    for (field, cell, id) in [
+        ("int32 item", Number(-12), "-12"),
+        ("int64 item", Number(i64::MAX), "9223372036854775807"),
+        ("int32 item (UINT_32)", Number(-1), "4294967295"),
+        ("int64 item (INTEGER(64,false))", Number(-1), "18446744073709551615"),
+        ("int64 item (DECIMAL(18,0))", Number(12), "12"),
+        ("binary item (DECIMAL(38,0))", Bytes(b"\x01\0\0\0\0\0\0\0\0"), "18446744073709551616"),
+        ("fixed_len_byte_array(2) item (DECIMAL(4,0))", Bytes(b"\xff\x01"), "-255"),
+        ("binary item (STRING)", Bytes(b"0012"), "0012"),
+        ("binary item", Bytes(b" \0"), " \0"),
+        ("fixed_len_byte_array(16) item (UUID)", uuid, "00112233-4455-6677-8899-aabbccddeeff"),
+    ] {
+        let file = file(&format!("required {field};"), &[&[cell]]);
+        assert_reads(file, "item_column=item", &[&format!("/{id}")]);
+    }
+}
+
+#[test]
+fn a_column_that_cannot_hold_ids_is_refused() {
+    for (field, reason) in [
+        ("required double item;", "floating-point"),
+        ("required float item;", "floating-point"),
+        ("required int64 item (DECIMAL(18,2));", "fraction"),
+        ("required int96 item;", "a date or a time"),
+        ("required int32 item (TIME_MILLIS);", "neither"),
+        ("required boolean item;", "boolean"),
+        ("repeated int64 item;", "list"),
+        ("required group item { required int64 id; }", "group"),
+        ("required int64 thing;", "it has thing"),
+    ] {
+        assert_refused(file(field, &[&[Number(1)]]), "item_column=item", &[reason]);
+    }
+    assert_refused(file("required int64 id;", &[&[Number(1)]]), "", &["--item-column", "has id"]);
+}
+
+#[test]
+fn times_are_read_by_their_type() {
+    const NOON: i64 = 1_769_860_800;
+    for (field, value, time) in [
+        ("int64 at (TIMESTAMP(MILLIS,true))", NOON * 1_000, "12:00:00"),
+        ("int64 at (TIMESTAMP_MICROS)", NOON * 1_000_000, "12:00:00"),
+        ("int64 at (TIMESTAMP(NANOS,false))", NOON * 1_000_000_000, "11:00:00"),
+        ("int96 at", NOON, "12:00:00"),
+        ("int64 at", NOON, "12:00:00"),
+        ("double at", NOON, "12:00:00"),
+        ("int64 at (DECIMAL(18,3))", NOON * 1_000 + 500, "12:00:00.5"),
+        ("int32 at (DATE)", NOON / 86_400, "22:59:59.999"),
+    ] {
+        let fields = format!("required int32 item; optional {field};");
+        let options = "item_column=1 time_column=2 time_zone=Europe/Paris";
+        let one = |value| file(&fields, &[&[Number(1)], &[value]]);
+        assert_reads(one(Number(value)), options, &[&format!("/1@2026-01-31T{time}Z")]);
+        assert_refused(one(Number(5)), options, &["row 1", "before 2000"]);
+        assert_refused(one(Null), options, &["the time is empty"]);
+    }
+}
+
+#[test]
+fn columns_stay_in_step_across_nulls_pages_and_row_groups() {
+    let every = |step: i64| (0..5_000).map(move |n| if n % step == 3 { Null } else { Number(n) });
+    let (users, items): (Vec<_>, Vec<_>) = every(7).zip(every(11)).unzip();
+    let whole = (0..5_000).filter(|n| n % 7 != 3 && n % 11 != 3).map(|n| format!("{n}/{n}"));
+    let keys: Vec<_> = whole.clone().chain(whole).collect();
+    let fields = "optional int32 user; optional group view { optional int64 item; }";
+    for (version, compression) in [
+        (WriterVersion::PARQUET_1_0, Compression::SNAPPY),
+        (WriterVersion::PARQUET_2_0, Compression::ZSTD(Default::default())),
+    ] {
+        let properties = WriterProperties::builder()
+            .set_writer_version(version)
+            .set_compression(compression)
+            .set_data_page_row_count_limit(300);
+        let groups: [&[&[_]]; 3] = [&[&users, &items], &[&[], &[]], &[&users, &items]];
+        let file = file_with(fields, &groups, properties.build());
+        let options = "scope_column=User item_column=view.item";
+        assert_refused(&file, options, &["row 4", "null"]);
+        assert!(try_read(&file, &format!("{options} max_bad_rows=9999")).unwrap() == keys);
+    }
+}
+
+#[test]
+fn a_partition_is_a_column() {
+    let file = file("required int64 item;", &[&[Number(1)]]);
+    let folder = folder(&[("user=ann/part-0", &file)]);
+    assert_eq!(read_source(&source(folder.path(), ".", NAMED)).unwrap(), ["ann/1"]);
+}
+
+#[test]
+fn damage_is_an_error_and_never_a_panic_or_a_shorter_file() {
+    let users = [Bytes(b"ann"), Bytes(b"bob"), Bytes(b"ann")];
+    let fields = "optional binary user (STRING); required int64 item;";
+    let file = file(fields, &[&users, &[Number(1), Number(2), Number(3)]]);
+    for length in 5..file.len() {
+        assert_refused(&file[..length], NAMED, &["damaged or cut short"]);
+    }
+    let mut panics = 0;
+    for (at, flip) in (5..file.len()).flat_map(|at| [1, 2, 4, 0x40, 0xff].map(|flip| (at, flip))) {
+        let mut damaged = file.clone();
+        damaged[at] ^= flip;
+        match try_read(damaged, NAMED) {
+            Ok(keys) => assert_eq!(keys.len(), 3, "byte {at} ^ {flip}"),
+            Err(error) => panics += usize::from(error.to_string().contains("gave up")),
+        }
+    }
+    assert!(panics > 0, "nothing made the parquet crate panic, so catching that is untested");
+}
+
+#[test]
+fn a_footer_that_miscounts_the_rows_is_refused() {
+    let items: Vec<_> = (0..37).map(Number).collect();
+    let file = file("required int64 item;", &[&items]);
+    for claimed in [36, 38] {
+        let mut miscounted = file.clone();
+        // In Thrift, the next field is an i64 and then twice its value.
+        for at in memchr::memmem::find_iter(&file, &[0x16, 2 * 37]) {
+            miscounted[at + 1] = 2 * claimed;
+        }
+        assert_refused(miscounted, "item_column=item", &["differ in length"]);
+    }
+}
+
+#[test]
+fn declared_sizes_have_limits() {
+    let framed =
+        |footer: &[u8]| [b"PAR1", footer, &(footer.len() as u32).to_le_bytes(), b"PAR1"].concat();
+    // A schema of 2^17 groups, each the only child of the one before.
+    let groups = b"\x35\x00\x18\x01g\x15\x02\x00".repeat(1 << 17);
+    let deep = [b"\x15\x02\x19\xfc\x80\x80\x08", &groups[..], b"\x00"].concat();
+    assert_refused(framed(&deep), NAMED, &["nests deeper"]);
+
+    let file = file("required int64 item;", &[&[Number(1)]]);
+    // The first page's header, with 2^30 for its size and then for its number of values.
+    for (header, reason) in [
+        (&b"\x15\x04\x15\x80\x80\x80\x80\x08"[..], "bytes in a page"),
+        (b"\x15\x04\x15\x10\x15\x10\x4c\x15\x80\x80\x80\x80\x08", "values in a dictionary"),
+    ] {
+        let mut greedy = file.clone();
+        greedy[4..4 + header.len()].copy_from_slice(header);
+        assert_refused(greedy, "item_column=item", &[reason]);
+    }
+}

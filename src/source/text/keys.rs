@@ -1,0 +1,60 @@
+//! One item on each line.
+
+use memchr::memmem;
+
+use super::layout::DELIMITERS;
+use super::lines::{Head, Lines};
+
+use crate::source::collector::{Collector, Value};
+use crate::source::error::{Error, Place, Reason, excerpt};
+use crate::source::options::Source;
+use crate::source::reader::FileRows;
+
+pub(super) struct Keys(Lines);
+
+impl Keys {
+    pub(super) fn open(
+        mut lines: Lines,
+        head: &Head,
+        source: &Source,
+        collector: &mut Collector,
+    ) -> Result<Self, Error> {
+        if source.format.is_none() {
+            if DELIMITERS.iter().any(|delimiter| is_in_most_lines(head, delimiter)) {
+                return Err(Reason::NoItemColumn("a table").found(head.first_line()));
+            }
+            if is_in_most_lines(head, " ") {
+                collector.warn(format!(
+                    "{}: each whole line is taken as an item, spaces and all; pass --format \
+                     lines if that is meant, or --delimiter space and --item-column",
+                    excerpt(collector.file.as_bytes()),
+                ));
+            }
+        }
+        if source.header == Some(true) {
+            lines.advance()?;
+        }
+        Ok(Self(lines))
+    }
+}
+
+fn is_in_most_lines(head: &Head, delimiter: &str) -> bool {
+    head.most_lines(|line| memmem::find(line, delimiter.as_bytes()).is_some())
+}
+
+impl FileRows for Keys {
+    fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error> {
+        while !collector.is_full() {
+            if !self.0.advance_to_text()? {
+                return Ok(false);
+            }
+            let values = [Value::Text(self.0.line()), Value::Unused, Value::Unused];
+            collector.add(Place::Line(self.0.number()), values)?;
+        }
+        Ok(true)
+    }
+
+    fn describe(&self) -> String {
+        "one item per line".into()
+    }
+}

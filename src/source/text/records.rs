@@ -1,0 +1,243 @@
+//! Cutting lines into fields.
+//!
+//! The csv crate is not used, for two reasons: its delimiter is a single byte, and it accepts any
+//! quoting, so that one stray quote joins rows without a word. A test holds the two to the same
+//! reading of well-formed files.
+
+use std::ops::Range;
+
+use memchr::{memchr, memchr2, memmem};
+
+use super::lines::Lines;
+use super::positions::Positions;
+use crate::limits::{COLUMNS_MAX, RECORD_BYTES_MAX};
+use crate::source::error::{Error, Place, Reason};
+use crate::source::options::Quotes;
+
+pub(super) enum Next {
+    Record,
+    /// A line that cannot be split. Reading can go on with the next.
+    Bad(Error),
+    End,
+}
+
+pub(super) struct Records {
+    pub(super) lines: Lines,
+    delimiter: memmem::Finder<'static>,
+    quotes: Quotes,
+    spaced: bool,
+    /// Ranges of the line, or of `unquoted` if the record had to be copied.
+    fields: Vec<Range<usize>>,
+    unquoted: Vec<u8>,
+    is_copied: bool,
+    first_line: u64,
+    /// For a record of several lines, how many fields each would have alone, if they all agree.
+    line_width: Option<usize>,
+}
+
+impl Records {
+    /// The delimiter must not be empty.
+    pub(super) fn new(lines: Lines, delimiter: &str, quotes: Option<Quotes>) -> Self {
+        Self {
+            lines,
+            delimiter: memmem::Finder::new(delimiter).into_owned(),
+            quotes: quotes.unwrap_or(Quotes::Double),
+            spaced: false,
+            fields: Vec::new(),
+            unquoted: Vec::new(),
+            is_copied: false,
+            first_line: 0,
+            line_width: None,
+        }
+    }
+
+    /// Whether to take one space after a delimiter as part of it.
+    pub(super) fn spaced(self, spaced: bool) -> Self {
+        Self { spaced, ..self }
+    }
+
+    #[inline]
+    pub(super) fn width(&self) -> usize {
+        self.fields.len()
+    }
+
+    /// Empty beyond the last field.
+    #[inline]
+    pub(super) fn field(&self, index: usize) -> &[u8] {
+        let text = if self.is_copied { &self.unquoted } else { self.lines.line() };
+        self.fields.get(index).map_or(&[], |range| &text[range.clone()])
+    }
+
+    #[inline]
+    pub(super) fn fields(&self) -> impl Iterator<Item = &[u8]> {
+        let text = if self.is_copied { &self.unquoted } else { self.lines.line() };
+        self.fields.iter().map(|range| &text[range.clone()])
+    }
+
+    #[inline]
+    pub(super) fn first_line(&self) -> u64 {
+        self.first_line
+    }
+
+    #[inline]
+    pub(super) fn spans_lines(&self) -> bool {
+        self.lines.number() > self.first_line
+    }
+
+    /// Whether each line of a record that spans several would be a row of this width by itself.
+    pub(super) fn lines_have_width(&self, width: usize) -> bool {
+        self.line_width == Some(width)
+    }
+
+    /// Moves to the next record in which some field is not blank.
+    #[inline]
+    pub(super) fn advance(&mut self) -> Result<Next, Error> {
+        while self.lines.advance_to_text()? {
+            self.first_line = self.lines.number();
+            self.is_copied = self.spaced || !self.split_in_place();
+            if self.is_copied
+                && let Some(bad) = self.split_by_copying()?
+            {
+                return Ok(Next::Bad(bad));
+            }
+            if self.fields.len() > COLUMNS_MAX {
+                return Err(self.fatal(Reason::TooManyColumns));
+            }
+            if self.fields().any(|field| !field.trim_ascii_start().is_empty()) {
+                return Ok(Next::Record);
+            }
+        }
+        Ok(Next::End)
+    }
+
+    /// Splits the line in place, unless it has quotes other than a plain pair around a field.
+    #[inline]
+    fn split_in_place(&mut self) -> bool {
+        let (line, delimiter) = (self.lines.line(), self.delimiter.needle());
+        let is_delimiter = |at: usize| {
+            line.get(at..at + delimiter.len()).is_some_and(|bytes| bytes.iter().eq(delimiter))
+        };
+        // Then whatever is found and is no quote is the whole delimiter.
+        let is_single = delimiter.len() == 1 && self.quotes != Quotes::None;
+        self.fields.clear();
+        let (mut start, mut in_quotes) = (0, false);
+        for at in Positions::new(line, [delimiter[0], b'"']) {
+            let is_quote = line[at] == b'"' && self.quotes != Quotes::None;
+            let is_last = at + 1 == line.len();
+            match (is_quote, in_quotes) {
+                (false, false) if at >= start && (is_single || is_delimiter(at)) => {
+                    self.fields.push(start..at);
+                    start = at + delimiter.len();
+                }
+                (false, _) => continue,
+                (true, false) if at == start && self.quotes == Quotes::Double => in_quotes = true,
+                (true, true) if is_last || is_delimiter(at + 1) => {
+                    self.fields.push(start + 1..at);
+                    (start, in_quotes) = (at + 1 + delimiter.len(), false);
+                }
+                (true, _) => return false,
+            }
+            if self.fields.len() > COLUMNS_MAX {
+                return true;
+            }
+        }
+        if start <= line.len() {
+            self.fields.push(start..line.len());
+        }
+        !in_quotes
+    }
+
+    /// Copies the fields out, reading on while a quote is open. Returns what is wrong with the
+    /// line, if anything.
+    fn split_by_copying(&mut self) -> Result<Option<Error>, Error> {
+        self.fields.clear();
+        self.unquoted.clear();
+        let mut at = 0;
+        while self.fields.len() <= COLUMNS_MAX {
+            let start = self.unquoted.len();
+            let opening = self.after_spaces(at);
+            if self.quotes != Quotes::None && self.lines.line().get(opening) == Some(&b'"') {
+                at = self.copy_quoted(opening + 1)?;
+                at = self.after_spaces(at);
+            } else {
+                at += usize::from(self.spaced && at > 0 && opening > at);
+                let rest = &self.lines.line()[at..];
+                let length = self.delimiter.find(rest).unwrap_or(rest.len());
+                self.unquoted.extend_from_slice(&rest[..length]);
+                at += length;
+            }
+            self.fields.push(start..self.unquoted.len());
+            let rest = &self.lines.line()[at..];
+            if rest.is_empty() {
+                break;
+            } else if rest.starts_with(self.delimiter.needle()) {
+                at += self.delimiter.needle().len();
+            } else if self.spans_lines() {
+                // There is no telling how many rows that was.
+                return Err(self.fatal(Reason::UnclosedQuote));
+            } else {
+                return Ok(Some(Reason::TextAfterQuote.found(self.lines.line())));
+            }
+        }
+        Ok(None)
+    }
+
+    fn after_spaces(&self, mut at: usize) -> usize {
+        let line = self.lines.line();
+        while line.get(at) == Some(&b' ') && !line[at..].starts_with(self.delimiter.needle()) {
+            at += 1;
+        }
+        at
+    }
+
+    /// Copies from just inside a quote, and returns the position after its partner.
+    fn copy_quoted(&mut self, mut at: usize) -> Result<usize, Error> {
+        loop {
+            let rest = &self.lines.line()[at..];
+            let special = match self.quotes {
+                Quotes::Backslash => memchr2(b'"', b'\\', rest),
+                _ => memchr(b'"', rest),
+            };
+            let (plain, rest) = rest.split_at(special.unwrap_or(rest.len()));
+            self.unquoted.extend_from_slice(plain);
+            at += plain.len();
+            match *rest {
+                [b'"', escaped @ b'"', ..] | [b'\\', escaped @ (b'"' | b'\\'), ..] => {
+                    self.unquoted.push(escaped);
+                    at += 2;
+                }
+                [b'"', ..] => return Ok(at + 1),
+                [backslash, ..] => {
+                    self.unquoted.push(backslash);
+                    at += 1;
+                }
+                [] => {
+                    self.continue_on_next_line()?;
+                    at = 0;
+                }
+            }
+        }
+    }
+
+    fn continue_on_next_line(&mut self) -> Result<(), Error> {
+        if !self.spans_lines() {
+            self.line_width = Some(self.plain_width());
+        }
+        self.unquoted.push(b'\n');
+        if !self.lines.advance()? || self.unquoted.len() > RECORD_BYTES_MAX {
+            return Err(self.fatal(Reason::UnclosedQuote));
+        }
+        if !self.lines.line().is_empty() && self.line_width != Some(self.plain_width()) {
+            self.line_width = None;
+        }
+        Ok(())
+    }
+
+    fn plain_width(&self) -> usize {
+        self.delimiter.find_iter(self.lines.line()).count() + 1
+    }
+
+    pub(super) fn fatal(&self, reason: Reason) -> Error {
+        Error::from(reason).at(Place::Line(self.first_line))
+    }
+}

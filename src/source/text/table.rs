@@ -1,0 +1,190 @@
+//! CSV, TSV and other delimited text.
+
+use super::layout::{self, Layout};
+use super::lines::{Head, Lines};
+use super::plain::{self, FIELDS_MAX};
+use super::records::{Next, Records};
+use crate::source::collector::{Collector, Value};
+use crate::source::columns::{Role, Wanted, loosely};
+use crate::source::error::{Error, Place, Reason};
+use crate::source::ids::{is_plain, may_be_null};
+use crate::source::options::Source;
+use crate::source::reader::FileRows;
+
+/// Rows that are read the long way before the short cut is tried again, if it took none.
+const ROWS_BETWEEN_TRIES: usize = 16;
+
+pub(super) struct Table {
+    records: Records,
+    layout: Layout,
+    wanted: Vec<Wanted>,
+    /// One of the header's names. Only a row that has it can be another header.
+    telltale: Option<Vec<u8>>,
+    ragged_rows: bool,
+    quotes_given: bool,
+}
+
+impl Table {
+    pub(super) fn open(
+        mut lines: Lines,
+        head: &Head,
+        source: &Source,
+        wanted: Vec<Wanted>,
+        file: &str,
+    ) -> Result<Self, Error> {
+        let layout = layout::detect(head, source, &wanted, file)?;
+        lines.skip_through(layout.preamble_end)?;
+        // In a single column, a repeated name may as well be an id.
+        let names = layout.names.as_ref().filter(|names| names.len() > 1);
+        let telltale =
+            names.and_then(|names| names.get(*layout.positions.iter().flatten().next()?));
+        Ok(Self {
+            records: Records::new(lines, &layout.delimiter, source.quotes).spaced(layout.spaced),
+            telltale: telltale.map(|name| name.as_bytes().trim_ascii().to_vec()),
+            layout,
+            wanted,
+            ragged_rows: source.ragged_rows,
+            quotes_given: source.quotes.is_some(),
+        })
+    }
+
+    /// Adds the rows ahead for as long as [`Self::add_record`] would find nothing to remark on
+    /// in their shape. Returns how many.
+    fn add_plain_rows(&mut self, collector: &mut Collector) -> Result<u64, Error> {
+        let Self { records, layout, wanted, telltale, .. } = self;
+        let width = layout.width;
+        let mut columns = [None; 3];
+        for (wanted, position) in wanted.iter().zip(&layout.positions) {
+            columns[wanted.role as usize] = Some(position.ok_or(wanted.partition.as_deref()));
+        }
+        let (&[delimiter], Some(Ok(item))) =
+            (layout.delimiter.as_bytes(), columns[Role::Item as usize])
+        else {
+            return Ok(0);
+        };
+        let is_within = layout.positions.iter().flatten().all(|&position| position < width);
+        if layout.spaced || is_plain(delimiter) || width > FIELDS_MAX || !is_within {
+            return Ok(0);
+        }
+
+        let (before, mut lines) = (records.lines.number(), 0);
+        let bytes = plain::take_rows(records.lines.ahead(), delimiter, width, |row| {
+            let may_be_blank = row.field(item).first().is_none_or(|&first| first <= b' ');
+            let may_be_header = telltale
+                .as_ref()
+                .is_some_and(|name| (0..width).any(|index| spells(row.field(index), name)));
+            if may_be_blank || may_be_header || collector.is_full() {
+                return Ok(false);
+            }
+            let value = |role: usize| match columns[role] {
+                None => Value::Unused,
+                Some(Err(partition)) => Value::Text(partition.unwrap_or_default()),
+                Some(Ok(index)) => match row.field(index) {
+                    field if row.is_plain(index) && !may_be_null(field) => Value::Binary(field),
+                    field => Value::Text(field),
+                },
+            };
+            lines += 1;
+            collector
+                .add(Place::Line(before + lines), [value(0), value(1), value(2)])
+                .map(|()| true)
+        })?;
+        records.lines.pass(bytes, lines);
+        Ok(lines)
+    }
+
+    #[inline]
+    fn add_record(&mut self, collector: &mut Collector) -> Result<(), Error> {
+        if let Some(telltale) = &self.telltale
+            && self.records.fields().any(|field| spells(field, telltale))
+            && self.follow_header()?
+        {
+            return Ok(());
+        }
+        let Self { records, layout, .. } = &*self;
+        let place = Place::Line(records.first_line());
+        if records.spans_lines() && !self.quotes_given && records.lines_have_width(layout.width) {
+            return Err(records.fatal(Reason::SwallowedRows));
+        }
+        if records.width() != layout.width && !self.ragged_rows {
+            let ragged = Reason::Ragged { found: records.width(), expected: layout.width };
+            return collector.reject(place, ragged.found(records.lines.line()));
+        }
+        let mut values = [Value::Unused; 3];
+        for (wanted, position) in self.wanted.iter().zip(&layout.positions) {
+            let text = match position {
+                Some(position) => records.field(*position),
+                None => wanted.partition.as_deref().unwrap_or_default(),
+            };
+            if records.spans_lines() && wanted.role != Role::Time && text.contains(&b'\n') {
+                return collector.reject(place, Reason::LineBreak(wanted.role).found(text));
+            }
+            values[wanted.role as usize] = Value::Text(text);
+        }
+        collector.add(place, values)
+    }
+
+    /// Whether the record is a header, as joined files repeat it. Its columns may have moved.
+    #[cold]
+    fn follow_header(&mut self) -> Result<bool, Error> {
+        let sorted = |names: &[String]| {
+            let mut names: Vec<_> = names.iter().map(|name| loosely(name)).collect();
+            names.sort_unstable();
+            names
+        };
+        let names: Vec<_> = self.records.fields().map(layout::name).collect();
+        let (new, old) = (sorted(&names), sorted(self.layout.names.as_deref().unwrap_or_default()));
+        if new == old
+            && let Ok(positions) = layout::locate(&self.wanted, &names)?
+        {
+            self.layout.positions = positions;
+            return Ok(true);
+        }
+        let shared = old.iter().filter(|name| !name.is_empty() && new.binary_search(name).is_ok());
+        let has_digit = |name: &String| name.bytes().any(|byte| byte.is_ascii_digit());
+        let mut others = new.iter().filter(|name| old.binary_search(name).is_err());
+        if shared.count() > 1 && !others.any(has_digit) {
+            return Err(self.records.fatal(Reason::OtherHeader));
+        }
+        Ok(false)
+    }
+}
+
+#[inline]
+fn spells(field: &[u8], name: &[u8]) -> bool {
+    // Nearly every field differs in its last byte, which is quicker to see.
+    let may_match = match (field.last(), name.last()) {
+        (Some(&last), Some(&wanted)) => last <= b' ' || last | 0x20 == wanted | 0x20,
+        _ => false,
+    };
+    may_match && field.trim_ascii().eq_ignore_ascii_case(name)
+}
+
+impl FileRows for Table {
+    fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error> {
+        let mut wait = 0;
+        while !collector.is_full() {
+            if wait == 0 {
+                wait = if self.add_plain_rows(collector)? == 0 { ROWS_BETWEEN_TRIES } else { 1 };
+                continue;
+            }
+            wait -= 1;
+            match self.records.advance()? {
+                Next::Record => self.add_record(collector)?,
+                Next::Bad(error) => {
+                    collector.reject(Place::Line(self.records.first_line()), error)?
+                }
+                Next::End => return Ok(false),
+            }
+        }
+        Ok(true)
+    }
+
+    fn describe(&self) -> String {
+        let Layout { delimiter, names, preamble_end, .. } = &self.layout;
+        match names {
+            Some(_) => format!("delimited by {delimiter:?}, header on line {preamble_end}"),
+            None => format!("delimited by {delimiter:?}, no header"),
+        }
+    }
+}

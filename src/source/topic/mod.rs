@@ -1,0 +1,164 @@
+//! JSON events out of a Kafka topic, read as a member of a consumer group.
+//!
+//! One rule keeps every key: an offset is committed only when each readable event before it has
+//! been acknowledged. That is true of the topic, whoever holds the partition by then. So after any
+//! trouble it is safe to join again and go on from what is committed.
+//!
+//! ```text
+//! Member (group) -> Events (text::event) -> Rows -> deliver -> Offsets -> commit
+//! ```
+
+mod delivery;
+mod group;
+mod offsets;
+mod progress;
+mod run;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use super::columns::Role;
+use super::options::{Source, yes_or_no};
+use crate::kafka::Kafka;
+use crate::limits::{GROUP_BYTES_MAX, TOPIC_BYTES_MAX};
+use crate::partition::Share;
+use crate::text_file;
+
+pub(crate) use delivery::Refusal;
+pub(crate) use progress::Progress;
+pub(crate) use run::Ingest;
+
+const MAX_UNREADABLE: u64 = 10;
+
+/// A topic, and how to read it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Topic {
+    pub(crate) kafka: Kafka,
+    pub(crate) name: String,
+    pub(crate) group: String,
+    /// It has no inputs.
+    columns: Source,
+    /// In a row, in one partition.
+    max_unreadable: u64,
+    accept_gaps: bool,
+}
+
+/// Why an ingest has stopped. None of these quotes an event.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error(
+        "partition {partition} has more than {allowed} unreadable events in a row, from offset \
+         {start}; the last: {problem}. Mend the options, or raise --max-unreadable to skip them"
+    )]
+    Unreadable { partition: i32, start: i64, allowed: u64, problem: String },
+    #[error(
+        "there is a gap: the group is at offset {committed} of partition {partition}, which now \
+         starts at {start} and ends at {end}. Retention has passed it, or the topic was made \
+         anew. Pass --accept-gaps once to go on, and import the missing events"
+    )]
+    Gap { partition: i32, committed: i64, start: i64, end: i64 },
+    #[error(
+        "there may be a gap: the brokers have lost the end of a partition, and are reusing its \
+         offsets. Set the group's offsets back to before that, or use a new group"
+    )]
+    Truncated,
+    #[error("cannot read the topic {topic} as the group {group}: {problem}")]
+    Kafka { topic: String, group: String, problem: String },
+    /// The server's own words.
+    #[error("{0}")]
+    Refused(String),
+    #[error("the ingest's thread failed: {0}")]
+    Thread(String),
+}
+
+impl Failure {
+    /// Whether going on means losing keys, which is for a person to decide.
+    pub(crate) fn is_in_the_events(&self) -> bool {
+        matches!(self, Self::Unreadable { .. } | Self::Gap { .. } | Self::Truncated)
+    }
+}
+
+impl Topic {
+    /// The keys that [`set`](Self::set) takes.
+    pub(crate) const KEYS: [&str; 14] = [
+        "brokers",
+        "topic",
+        "group",
+        "item_column",
+        "scope_column",
+        "scope",
+        "time_column",
+        "time_format",
+        "time_zone",
+        "encoding",
+        "trim_ids",
+        "keep_odd_ids",
+        "max_unreadable",
+        "accept_gaps",
+    ];
+
+    /// The defaults for the filter of this name.
+    pub(crate) fn for_filter(filter: &str) -> Self {
+        Self {
+            kafka: Kafka::default(),
+            name: String::new(),
+            group: format!("bloomgate-{filter}"),
+            columns: Source::default(),
+            max_unreadable: MAX_UNREADABLE,
+            accept_gaps: false,
+        }
+    }
+
+    /// Sets an option. The message of a refusal leaves naming the key to the caller.
+    pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+        let is_line = !value.trim().is_empty() && !value.contains(char::is_control);
+        // librdkafka would take a name that starts with ^ for a pattern.
+        let is_topic = value.bytes().all(|it| it.is_ascii_alphanumeric() || b"._-".contains(&it));
+        match key {
+            "brokers" if is_line => self.kafka.brokers = value.into(),
+            "brokers" => return Err("expected HOST:PORT, or several with commas between".into()),
+            "topic" if is_line && is_topic && value.len() <= TOPIC_BYTES_MAX => {
+                self.name = value.into();
+            }
+            "topic" => {
+                return Err(format!("expected 1 to {TOPIC_BYTES_MAX} letters, digits, ., _ or -"));
+            }
+            "group" if is_line && value.len() <= GROUP_BYTES_MAX => self.group = value.into(),
+            "group" => return Err(format!("expected a name of 1 to {GROUP_BYTES_MAX} bytes")),
+            "max_unreadable" => self.max_unreadable = super::options::count(value)?,
+            "accept_gaps" => self.accept_gaps = yes_or_no(value)?,
+            _ => self.columns.set(key, value)?,
+        }
+        Ok(())
+    }
+
+    /// Takes a file of librdkafka's properties. An error names the file, and quotes none of it.
+    pub(crate) fn read_properties(&mut self, path: &Path) -> Result<(), String> {
+        let file = path.display();
+        let text =
+            text_file::read(path).map_err(|cause| format!("{file} cannot be read: {cause}"))?;
+        self.kafka.set_all(&text).map_err(|problem| format!("{file}:{problem}"))
+    }
+
+    /// Finds the mistakes among the columns.
+    pub(crate) fn check(&self) -> Result<(), String> {
+        match self.columns.has(Role::Item) {
+            true => self.columns.check_options(),
+            false => Err("name the field of the items with --item-column".into()),
+        }
+    }
+
+    /// Each partition of a cluster reads every event and keeps its own, so it needs its own group.
+    pub(crate) fn for_share(mut self, share: Share) -> Self {
+        if share.count > 1 {
+            self.group = format!("{}-partition-{}", self.group, share.index);
+        }
+        self
+    }
+
+    fn kafka_failure(&self, problem: impl ToString) -> Failure {
+        let (topic, group) = (self.name.clone(), self.group.clone());
+        Failure::Kafka { topic, group, problem: problem.to_string() }
+    }
+}

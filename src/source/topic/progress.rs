@@ -1,0 +1,54 @@
+//! What an ingest has done, for metrics and summaries.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
+
+use jiff::Timestamp;
+use metrics::{counter, describe_counter, describe_gauge, gauge};
+
+/// Nothing is decided by these: `Relaxed`.
+pub(crate) struct Progress {
+    /// Events that the server has acknowledged, the expired ones included.
+    pub(crate) events: AtomicU64,
+    pub(crate) expired: AtomicU64,
+    pub(crate) unreadable: AtomicU64,
+    pub(crate) stopped: AtomicBool,
+    pub(super) lag: AtomicU64,
+    /// Of the acknowledged events, in Unix milliseconds; 0 before the first.
+    pub(super) newest: AtomicI64,
+    /// It stands in for the newest event, so that an ingest that never gets one can be noticed.
+    began: i64,
+}
+
+impl Progress {
+    pub(crate) fn new() -> Self {
+        let (events, expired, unreadable, stopped, lag, newest) = Default::default();
+        let began = Timestamp::now().as_millisecond();
+        Self { events, expired, unreadable, stopped, lag, newest, began }
+    }
+
+    /// Records with the thread's recorder.
+    #[rustfmt::skip]
+    pub(crate) fn record_series(&self, filter: &str) {
+        let labels = [("filter", filter.to_owned())];
+        let counters = [
+            ("bloomgate_ingest_events_total", &self.events, "Events whose inserts were acknowledged."),
+            ("bloomgate_ingest_unreadable_events_total", &self.unreadable, "Events that gave no key."),
+        ];
+        for (name, count, help) in counters {
+            describe_counter!(name, help);
+            counter!(name, &labels).absolute(count.load(Relaxed));
+        }
+        let newest = Some(self.newest.load(Relaxed)).filter(|&time| time > 0).unwrap_or(self.began);
+        let age = (Timestamp::now().as_millisecond() - newest).max(0);
+        let gauges = [
+            ("bloomgate_ingest_stopped", self.stopped.load(Relaxed).into(), "Whether the ingest has stopped for a failure."),
+            ("bloomgate_ingest_newest_event_age_seconds", age as f64 / 1e3, "The age of the newest acknowledged event."),
+            ("bloomgate_ingest_lag_events", self.lag.load(Relaxed) as f64, "Events still to insert, in the partitions held."),
+        ];
+        for (name, value, help) in gauges {
+            describe_gauge!(name, help);
+            gauge!(name, &labels).set(value);
+        }
+    }
+}

@@ -1,0 +1,272 @@
+//! An ingest's life: read a batch, have it acknowledged, commit, and join again after trouble.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use rdkafka::Message;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::message::BorrowedMessage;
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+use tracing::{debug, warn};
+
+use super::delivery::{Backoff, Refusal, deliver};
+use super::group::{Member, Trouble, is_denial};
+use super::{Failure, Progress, Topic};
+use crate::limits::{INGEST_BATCH_MESSAGES_MAX, INGEST_STOP_TIME_MAX, SOURCE_WARNINGS_MAX};
+use crate::rows::Rows;
+use crate::source::text::Events;
+
+/// How soon an idle ingest notices that it is to stop.
+const POLL_TIME: Duration = Duration::from_millis(100);
+const COMMIT_EVERY: Duration = Duration::from_secs(1);
+/// How often it asks whether it has caught up.
+const REVIEW_EVERY: Duration = Duration::from_millis(250);
+const MEASURE_EVERY: Duration = Duration::from_secs(2);
+/// After the first few, unreadable events are logged no more often.
+const SAMPLE_EVERY: Duration = Duration::from_secs(10);
+
+/// The reading of a topic into a filter.
+#[derive(Clone)]
+pub(crate) struct Ingest {
+    pub(crate) filter: String,
+    pub(crate) topic: Topic,
+    pub(crate) progress: Arc<Progress>,
+    /// End once the events that were there at the start are in.
+    pub(crate) until_end: bool,
+    pub(crate) stop: CancellationToken,
+}
+
+impl Ingest {
+    /// Runs until it is stopped or fails. `insert` returns how many of the rows had expired, once
+    /// the others are acknowledged.
+    pub(crate) async fn run(
+        self,
+        insert: impl AsyncFn(Rows) -> Result<u64, Refusal> + Send + 'static,
+    ) -> Result<(), Failure> {
+        let (stop, progress, runtime) =
+            (self.stop.clone(), Arc::clone(&self.progress), Handle::current());
+        let (sender, ended) = oneshot::channel();
+        // librdkafka's calls block, some of them for as long as a broker is away.
+        let spawned = thread::Builder::new().name("ingest".into()).spawn(move || {
+            let events = Events::new(&self.topic.columns);
+            let (newest, samples, sampled) = (0, 0, Instant::now());
+            let mut run = Run { ingest: self, runtime, insert, events, newest, samples, sampled };
+            let _ = sender.send(run.until_ended());
+        });
+        let overdue = async {
+            stop.cancelled().await;
+            tokio::time::sleep(INGEST_STOP_TIME_MAX).await;
+        };
+        let result = match spawned {
+            Err(error) => Err(Failure::Thread(error.to_string())),
+            Ok(_) => tokio::select! {
+                result = ended => result.unwrap_or_else(|_| Err(Failure::Thread("a panic".into()))),
+                () = overdue => {
+                    warn!("Kafka does not answer a stopping ingest; some events may be read again");
+                    Ok(())
+                }
+            },
+        };
+        result.inspect_err(|_| progress.stopped.store(true, Relaxed))
+    }
+}
+
+struct Run<Insert> {
+    ingest: Ingest,
+    runtime: Handle,
+    insert: Insert,
+    events: Events,
+    /// The time of the newest event in the batch.
+    newest: i64,
+    samples: usize,
+    sampled: Instant,
+}
+
+impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
+    fn until_ended(&mut self) -> Result<(), Failure> {
+        let Ingest { filter, topic, progress, stop, .. } = self.ingest.clone();
+        let mut backoff = Backoff::new();
+        while !stop.is_cancelled() {
+            let events_before = progress.events.load(Relaxed);
+            let member = Member::join(&filter, &topic, &progress)?;
+            let ended = thread::scope(|scope| {
+                // On their own threads, since reading, inserting and each of these can be stuck.
+                let _commits = repeat(scope, COMMIT_EVERY, || member.commit())?;
+                let _lags = repeat(scope, MEASURE_EVERY, || member.measure_lag(MEASURE_EVERY))?;
+                self.stay(&member)
+            });
+            let was_assigned = member.state().was_assigned;
+            drop(member);
+            match ended {
+                Ok(()) => break,
+                Err(Trouble::Lasting(failure)) => return Err(failure),
+                Err(Trouble::Passing(error)) => {
+                    lasting(&error, &topic, was_assigned).map_or(Ok(()), Err)?;
+                    warn!(filter, %error, "the ingest joins its group again");
+                }
+            }
+            if progress.events.load(Relaxed) != events_before {
+                backoff = Backoff::new();
+            }
+            self.unless_stopped(backoff.pause());
+        }
+        Ok(())
+    }
+
+    /// While inserts are stuck nothing is polled. Past `max.poll.interval.ms` librdkafka leaves
+    /// the group, which frees the partitions for others, and the next poll ends this stay.
+    fn stay(&mut self, member: &Member) -> Result<(), Trouble> {
+        let (mut review_due, mut ends) = (Instant::now(), None);
+        while !self.ingest.stop.is_cancelled() {
+            // What came before any trouble is good.
+            let read = self.read_batch(member);
+            if self.insert_batch().map_err(Trouble::Lasting)?.is_none() {
+                return read;
+            }
+            member.note_acknowledged();
+            read?;
+            if Instant::now() < review_due || !member.state().was_assigned {
+                continue;
+            }
+            review_due = Instant::now() + REVIEW_EVERY;
+            if member.state().held.values().all(|offsets| offsets.lag() == 0) {
+                self.ingest.progress.stopped.store(false, Relaxed);
+            }
+            if self.ingest.until_end {
+                let ends = match &mut ends {
+                    Some(ends) => ends,
+                    unknown => unknown.insert(member.ends()?),
+                };
+                if member.has_reached(ends)? {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for the first message only, so a batch is what came during the insert before it.
+    fn read_batch(&mut self, member: &Member) -> Result<(), Trouble> {
+        for count in 0..INGEST_BATCH_MESSAGES_MAX {
+            let polled = member.0.poll(if count == 0 { POLL_TIME } else { Duration::ZERO });
+            member.state().trouble.take().map_or(Ok(()), Err)?;
+            match polled {
+                None => break,
+                Some(Ok(message)) => self.read(member, &message).map_err(Trouble::Lasting)?,
+                Some(Err(KafkaError::PartitionEOF(partition))) => member.note_end(partition),
+                Some(Err(error)) if is_of_a_connection(&error) => debug!(%error, "Kafka"),
+                // After some errors librdkafka goes on past the events that it could not give.
+                Some(Err(error)) => return Err(error.into()),
+            }
+            if self.events.is_full() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn read(&mut self, member: &Member, message: &BorrowedMessage<'_>) -> Result<(), Failure> {
+        let (partition, offset) = (message.partition(), message.offset());
+        let mut state = member.state();
+        // Whoever holds it now reads this.
+        let Some(offsets) = state.held.get_mut(&partition) else { return Ok(()) };
+        let problem = match self.events.add(message.payload().unwrap_or_default()) {
+            Ok(false) => {
+                offsets.note_blank(offset);
+                return Ok(());
+            }
+            Ok(true) => {
+                let time = self.events.last_time().or(message.timestamp().to_millis());
+                self.newest = self.newest.max(time.unwrap_or(i64::MAX));
+                offsets.note_readable(offset);
+                return Ok(());
+            }
+            Err(error) => error.without_values(),
+        };
+        let Ingest { filter, topic, progress, .. } = &self.ingest;
+        let (start, length) = offsets.note_unreadable(offset);
+        let so_far = progress.unreadable.fetch_add(1, Relaxed) + 1;
+        if self.samples < SOURCE_WARNINGS_MAX || self.sampled.elapsed() >= SAMPLE_EVERY {
+            (self.samples, self.sampled) = (self.samples + 1, Instant::now());
+            warn!(filter, partition, offset, problem, so_far, "an event is unreadable");
+        }
+        match topic.max_unreadable {
+            allowed if length > allowed => {
+                Err(Failure::Unreadable { partition, start, allowed, problem })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// It is `None` if the ingest was stopped first.
+    fn insert_batch(&mut self) -> Result<Option<()>, Failure> {
+        let (rows, newest) = (self.events.take(), std::mem::take(&mut self.newest));
+        let (Ingest { filter, progress, .. }, count) = (&self.ingest, rows.len() as u64);
+        if count > 0 {
+            let delivered = self.unless_stopped(deliver(filter, rows, &self.insert));
+            let Some(expired) = delivered.transpose()? else { return Ok(None) };
+            // A producer's clock that is ahead must not hide a silence that follows.
+            progress.newest.fetch_max(newest.min(Timestamp::now().as_millisecond()), Relaxed);
+            progress.expired.fetch_add(expired, Relaxed);
+            progress.events.fetch_add(count, Relaxed);
+            progress.stopped.store(false, Relaxed);
+        }
+        Ok(Some(()))
+    }
+
+    fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        self.runtime.block_on(self.ingest.stop.run_until_cancelled(work))
+    }
+}
+
+/// Does `work` after every `pause`, until what this returns is dropped.
+fn repeat<'scope>(
+    scope: &'scope thread::Scope<'scope, '_>,
+    pause: Duration,
+    work: impl Fn() + Send + 'scope,
+) -> Result<mpsc::Sender<()>, Trouble> {
+    let (alive, ended) = mpsc::channel();
+    let spawned =
+        thread::Builder::new().name("ingest-upkeep".into()).spawn_scoped(scope, move || {
+            while ended.recv_timeout(pause) == Err(mpsc::RecvTimeoutError::Timeout) {
+                work();
+            }
+        });
+    spawned.map(|_| alive).map_err(|error| Trouble::Lasting(Failure::Thread(error.to_string())))
+}
+
+/// librdkafka connects again by itself, and goes on where it was.
+fn is_of_a_connection(error: &KafkaError) -> bool {
+    use Code::{AllBrokersDown, BrokerTransportFailure, OperationTimedOut, Resolve};
+    matches!(
+        error,
+        KafkaError::MessageConsumption(
+            AllBrokersDown | BrokerTransportFailure | OperationTimedOut | Resolve
+        )
+    )
+}
+
+/// The failure, if joining again cannot help. An offset that is out of range is not one yet: the
+/// next assignment tells where the gap is.
+fn lasting(error: &KafkaError, topic: &Topic, was_assigned: bool) -> Option<Failure> {
+    match error.rdkafka_error_code()? {
+        Code::LogTruncation if !topic.accept_gaps => Some(Failure::Truncated),
+        code if is_denial(error) => Some(topic.kafka_failure(code)),
+        code @ (Code::BadCompression | Code::BadMessage | Code::NotImplemented) => {
+            Some(topic.kafka_failure(code))
+        }
+        // A broker that is restarting can give these too, so they get a second try.
+        Code::UnknownTopicOrPartition | Code::UnknownTopic if !was_assigned => {
+            Some(topic.kafka_failure("there is no such topic"))
+        }
+        code @ (Code::Authentication | Code::SaslAuthenticationFailed) if !was_assigned => {
+            Some(topic.kafka_failure(code))
+        }
+        _ => None,
+    }
+}

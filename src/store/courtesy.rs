@@ -1,0 +1,45 @@
+//! Long work that shares a core with lookups, and gives way to them.
+//!
+//! The kernel lets a busy thread run for milliseconds before one that has woken. A lower priority
+//! would cure that, but could starve a thread that holds a lock.
+
+use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+/// Rows that take about a tenth of a millisecond to read, or to insert.
+pub(crate) const ROWS_PER_TURN: usize = 1_024;
+
+/// Only hints: `Relaxed`.
+#[derive(Default)]
+pub(crate) struct Courtesy {
+    keys_checked: AtomicU64,
+    is_serving: AtomicBool,
+}
+
+impl Courtesy {
+    /// Takes the count of keys looked up so far, a few times a second.
+    pub(super) fn observe(&self, keys_checked: u64) {
+        self.is_serving
+            .store(self.keys_checked.swap(keys_checked, Relaxed) != keys_checked, Relaxed);
+    }
+
+    /// Lets waiting threads go first. Without lookups, those could only be other programs'.
+    pub(crate) fn give_way(&self) {
+        if self.is_serving.load(Relaxed) {
+            std::thread::yield_now();
+        }
+    }
+}
+
+/// Gives way after each write.
+pub(super) struct Courteous<'a, W>(pub(super) W, pub(super) &'a Courtesy);
+
+impl<W: Write> Write for Courteous<'_, W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes).inspect(|_| self.1.give_way())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}

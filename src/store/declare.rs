@@ -1,0 +1,83 @@
+//! Filters that a config file declares. Nothing here drops or empties one.
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{Changes, Error, Replica, Store, check_name};
+use crate::filter::{Filter, Plan, Spec};
+
+/// How a filter differs from its declaration, in a way that takes a rebuild or more.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("its {field} is {existing}, not {declared}")]
+pub(crate) struct Difference {
+    pub(crate) field: &'static str,
+    existing: String,
+    declared: String,
+}
+
+impl Store {
+    /// Creates the filter if there is none, and otherwise changes what can change in place. One
+    /// that is created `for_source` does not answer before its first rebuild. Blocks.
+    pub(crate) fn declare(
+        &self,
+        name: &str,
+        spec: &Spec,
+        for_source: bool,
+    ) -> Result<Option<Difference>, Error> {
+        check_name(name)?;
+        let spec = &self.share.of_spec(spec);
+        let plan = Plan::new(spec)?;
+        let entry = match self.catalog.entry(name) {
+            Ok(entry) => entry,
+            Err(_) => {
+                // Each partition creates its share by itself, and merges need them to agree.
+                let common = (self.share.count > 1)
+                    .then(|| xxh3_64_with_seed(name.as_bytes(), self.log.id()));
+                match self.create_if_missing(
+                    name,
+                    &Spec { seed: spec.seed.or(common), ..spec.clone() },
+                    !for_source,
+                )? {
+                    (_, true) => return Ok(None),
+                    (entry, false) => entry,
+                }
+            }
+        };
+        // The log has no scheduled rebuild. Replaying a create or a clear must not pass for one.
+        if for_source
+            && self.replica.as_ref().is_some_and(Replica::is_joining)
+            && let Some(Filter { history, .. }) = entry.filter()
+            && history.last_rebuild().is_none()
+        {
+            history.set_built(false);
+        }
+        // Only a rebuild, or a person, can mend one that is damaged.
+        let Some(existing) = entry.filter().map(Filter::spec) else { return Ok(None) };
+
+        // A period that the file leaves out stays, or every new retention would call for a rebuild.
+        let rotate_every = spec
+            .rotate_every
+            .or(existing.rotate_every)
+            .filter(|&period| spec.retention.is_some_and(|retention| period <= retention));
+        let spec = Spec { rotate_every: rotate_every.or(plan.spec().rotate_every), ..spec.clone() };
+        let is_shorter = spec.retention.zip(existing.retention).is_some_and(|(new, old)| new < old);
+        let in_place = Spec {
+            retention: if is_shorter { spec.retention } else { existing.retention },
+            no_grow: spec.no_grow,
+            shards: spec.shards.or(existing.shards),
+            ..existing.clone()
+        };
+        // The seed first: no rebuild changes that. And all or nothing, since a shorter retention
+        // under the old capacity may be a filter that no one asked for.
+        let seeded = Spec { seed: spec.seed, ..in_place.clone() };
+        if let Some((field, existing, declared)) =
+            in_place.difference(&seeded).or_else(|| in_place.difference(&spec))
+        {
+            return Ok(Some(Difference { field, existing, declared }));
+        }
+        if in_place == existing {
+            return Ok(None);
+        }
+        let Spec { retention, no_grow, shards, .. } = in_place;
+        self.update(name, Changes { retention, no_grow: Some(no_grow), shards }).map(|_| None)
+    }
+}

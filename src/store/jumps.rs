@@ -1,0 +1,27 @@
+//! The wall clock's forward jumps, which make earlier inserts look older than they are.
+
+use crate::filter::{MILLIS_MAX, Millis, Now};
+
+/// All of them, in one data folder's life.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Jumps {
+    pub(super) forward: Millis,
+    /// None was later than this.
+    pub(super) until: Millis,
+}
+
+impl Jumps {
+    /// These, and one more that has happened by now.
+    pub(super) fn and(self, forward: Millis, now: Now) -> Self {
+        match forward {
+            ..=0 => self,
+            _ => Self { forward: MILLIS_MAX.min(self.forward + forward), until: now.latest() },
+        }
+    }
+
+    /// The earliest that a clock can have read `span` ago, given these jumps and this process's own.
+    pub(super) fn ago(self, span: Millis, now: Now) -> Millis {
+        let then = now.wall.min(now.steady) - span;
+        if then <= self.until { then - self.forward } else { then }
+    }
+}

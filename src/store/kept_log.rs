@@ -1,0 +1,159 @@
+//! Log files that recovery no longer needs, kept for rebuilds to replay.
+//!
+//! They have a folder of their own, so a long retention does not slow a start. Their moves are
+//! not synced: a file that a crash loses makes a replay refuse, never come up short.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Error;
+use super::checkpoint::Storage;
+use super::folder::{Folder, log_path};
+use super::log::{Log, Position};
+use super::record::{FilterId, Insert, Record};
+use super::wal::format::stretches;
+use super::wal::read_records;
+use crate::filter::{Millis, Now};
+
+const KEPT: &str = "kept";
+
+/// Every insert before `position` had arrived by `time`.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Mark {
+    pub(super) position: Position,
+    pub(super) time: Millis,
+}
+
+impl Mark {
+    pub(super) fn at(position: Position, now: Now) -> Self {
+        Self { position, time: if position == 0 { 0 } else { now.latest() } }
+    }
+}
+
+/// A kept file, known by the marks at its two ends.
+struct Kept {
+    start: Mark,
+    end: Mark,
+}
+
+impl Kept {
+    fn path(&self) -> String {
+        let Self { start, end } = self;
+        format!("{KEPT}/{:020}-{}-{}-{}.log", start.position, start.time, end.position, end.time)
+    }
+
+    fn parse(name: &str) -> Option<Self> {
+        let numbers: Vec<_> = name.strip_suffix(".log")?.split('-').collect();
+        let mark = |at: usize| {
+            Some(Mark {
+                position: numbers.get(at)?.parse().ok()?,
+                time: numbers.get(at + 1)?.parse().ok()?,
+            })
+        };
+        let kept = Self { start: mark(0)?, end: mark(2)? };
+        (kept.path() == format!("{KEPT}/{name}")).then_some(kept)
+    }
+}
+
+impl Folder {
+    fn kept(&self) -> Result<Vec<Kept>, Error> {
+        Ok(self.list(KEPT)?.iter().filter_map(|name| Kept::parse(name)).collect())
+    }
+}
+
+/// Why recent inserts cannot all be replayed.
+pub(super) enum Shortfall {
+    /// The log has only those that arrived after this.
+    ReachesBackTo(Millis),
+    Damaged(String),
+    Other(Error),
+}
+
+impl From<Error> for Shortfall {
+    fn from(error: Error) -> Self {
+        Self::Other(error)
+    }
+}
+
+impl Storage {
+    /// Keeps or removes files that a checkpoint has made useless, and removes those that have
+    /// been kept for long enough. `previous` is the mark of the checkpoint before.
+    pub(super) fn retire_log(
+        &self,
+        files: impl Iterator<Item = Range<Position>>,
+        previous: Mark,
+        now: Now,
+    ) -> Result<(), Error> {
+        let (folder, retention) = (&self.folder, self.log_retention.load(Relaxed));
+        let kept = folder.kept()?;
+        let retire = |file: Range<Position>| {
+            if retention == 0 {
+                return folder.remove(&log_path(file.start));
+            }
+            let marks = kept.iter().map(|kept| kept.end).chain([previous, Mark::at(file.end, now)]);
+            let times = marks.filter(|mark| mark.position >= file.start).map(|mark| mark.time);
+            let start = Mark { position: file.start, time: times.min().unwrap_or(now.wall) };
+            let path = folder.path(&Kept { start, end: Mark::at(file.end, now) }.path());
+            folder.attempt("create", KEPT, |path| folder.disk.create_folder(path))?;
+            folder.attempt("move", &log_path(file.start), |from| folder.disk.rename(from, &path))
+        };
+        let outdated =
+            kept.iter().filter(|kept| kept.end.time < self.earlier_jumps.ago(retention, now));
+        // One file that cannot go must not keep the rest.
+        let results: Vec<_> =
+            outdated.map(|kept| folder.remove(&kept.path())).chain(files.map(retire)).collect();
+        results.into_iter().collect()
+    }
+
+    /// Visits every logged insert of a filter that arrived at `since` or later. Checkpoints wait
+    /// meanwhile, so that no file moves.
+    pub(super) fn replay_since(
+        &self,
+        id: FilterId,
+        since: Millis,
+        mut go_on: impl FnMut() -> Result<(), Error>,
+        mut visit: impl FnMut(Insert) -> Result<(), Error>,
+    ) -> Result<(), Shortfall> {
+        let last = self.last.lock();
+        let (end, kept, log) = (self.wal.sync()?, self.folder.kept()?, self.wal.id());
+        let marks =
+            kept.iter().flat_map(|kept| [kept.start, kept.end]).chain([last.mark, self.resumed]);
+        let marks = marks.filter(|mark| mark.position <= end);
+        let early = marks.clone().filter(|mark| mark.time < since).map(|mark| mark.position);
+        let Some(mut reached) = early.max() else {
+            let earliest = marks.map(|mark| mark.time).min();
+            return Err(Shortfall::ReachesBackTo(earliest.unwrap_or(last.mark.time)));
+        };
+
+        let live = self.folder.log_files()?.into_iter().map(|start| (start, log_path(start)));
+        let files: BTreeMap<_, _> =
+            kept.iter().map(|kept| (kept.start.position, kept.path())).chain(live).collect();
+        let ends = files.range(..end).skip(1).map(|(&start, _)| start).chain([end]);
+        for ((&start, path), until) in files.range(..end).zip(ends) {
+            if !(start..until).contains(&reached) {
+                continue;
+            }
+            go_on()?;
+            let damaged = || {
+                let file = self.folder.path(path);
+                Shortfall::Damaged(format!("it is damaged in or after {}", file.display()))
+            };
+            let bytes = match read_records(&self.folder, path, log, start, Some(until))? {
+                Ok((bytes, _)) if bytes.len() as u64 == until - start => bytes,
+                _ => return Err(damaged()),
+            };
+            for stretch in stretches(&bytes, log, start) {
+                match stretch.record {
+                    Ok(Record::Insert(insert)) if insert.id == id && insert.arrival >= since => {
+                        visit(insert)?;
+                    }
+                    Err(only) if only.is_none_or(|only| only == id) => return Err(damaged()),
+                    _ => {}
+                }
+            }
+            reached = until;
+        }
+        if reached == end { Ok(()) } else { Err(Shortfall::Damaged("a file is missing".into())) }
+    }
+}

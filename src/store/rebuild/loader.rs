@@ -1,0 +1,122 @@
+//! Filling a rebuild's new bits: from the log, and then from the source.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use tokio_util::sync::CancellationToken;
+
+use super::runs::Run;
+use crate::bloom::Key;
+use crate::filter::{Filter, Group, Grouped, Millis, SourceCheck, show_duration, system_time};
+use crate::rows::Rows;
+use crate::store::checkpoint::Storage;
+use crate::store::kept_log::Shortfall;
+use crate::store::record::{FilterId, Insert};
+use crate::store::{Error, ROWS_PER_TURN, Store};
+
+/// Takes a source's rows.
+pub(crate) struct Loader<'a> {
+    pub(super) store: &'a Store,
+    pub(super) name: &'a str,
+    pub(super) run: &'a Run,
+    pub(super) new: &'a Filter,
+    pub(super) check: SourceCheck,
+    pub(super) last_insert: Option<Millis>,
+}
+
+impl Loader<'_> {
+    pub(crate) fn load(&mut self, rows: &Rows) -> Result<(), Error> {
+        self.run.go_on(self.name)?;
+        let (share, now) = (self.store.share, self.store.now());
+        let own = (share.count > 1).then(|| share.own_rows(rows));
+        let (given, rows) = (rows.len(), own.as_ref().unwrap_or(rows));
+        self.note_rows_elsewhere((given - rows.len()) as u64);
+        let Grouped { groups, skipped_expired } = self.new.group_rows(rows.iter(), now)?;
+        for Group { time, hashes } in groups {
+            for turn in hashes.chunks(ROWS_PER_TURN) {
+                self.check.see(turn);
+                self.new.insert_hashes(turn, time, now)?;
+                self.new.sample(turn, time, 0);
+                self.store.courtesy.give_way();
+            }
+        }
+        if skipped_expired > 0 && !self.check.has_met_a_key() {
+            let hasher = self.new.hasher();
+            self.check.see_any(rows.iter().map(|(scope, item, _)| (scope, item).hash_with(hasher)));
+        }
+        self.check.expired += skipped_expired;
+        self.run.rows.store(self.check.rows, Relaxed);
+        Ok(())
+    }
+
+    /// Tells of rows that the source has for other partitions.
+    pub(crate) fn note_rows_elsewhere(&mut self, rows: u64) {
+        self.check.elsewhere = self.check.elsewhere.saturating_add(rows);
+    }
+
+    /// Cancelled when the rebuild is ended from outside, so that a wait for the source can end too.
+    pub(crate) fn stopped(&self) -> CancellationToken {
+        self.run.stopped.clone()
+    }
+
+    /// The rows given so far for this partition, expired or not.
+    pub(crate) fn rows(&self) -> u64 {
+        self.check.rows + self.check.expired
+    }
+
+    /// When the filter last took an insert before the rebuild began.
+    pub(crate) fn last_insert(&self) -> Option<SystemTime> {
+        self.last_insert.and_then(system_time)
+    }
+
+    /// Adds the logged inserts that arrived at `since` or later, or fails if any may be missing.
+    /// Their events may be younger than they look by as much as the wall clock has `jumped`.
+    pub(super) fn replay(
+        &mut self,
+        id: FilterId,
+        since: Millis,
+        jumped: Millis,
+        lag: Duration,
+    ) -> Result<(), Error> {
+        let Self { store, name, run, new, check, .. } = self;
+        let insert = |Insert { hashes, event_time, arrival, .. }| {
+            let now = store.now();
+            let time = event_time.max((event_time + jumped).min(now.wall));
+            check.replayed += hashes.len() as u64;
+            new.sample(&hashes, time, arrival);
+            if check.replayed % (ROWS_PER_TURN as u64) < hashes.len() as u64 {
+                store.courtesy.give_way();
+            }
+            Ok(new.insert_hashes(&hashes, time, now)?)
+        };
+        let lag = show_duration(lag);
+        let go_on = || run.go_on(name);
+        let (replayed, setting) = match &store.replica {
+            Some(replica) => {
+                (Some(replica.replay_since(id, since, go_on, insert)), "the topic's retention.ms")
+            }
+            None => {
+                let replay = |storage: &Storage| storage.replay_since(id, since, go_on, insert);
+                (store.storage.as_ref().map(replay), "the server's --log-retention")
+            }
+        };
+        let problem = match replayed {
+            Some(Ok(())) => return Ok(()),
+            Some(Err(Shortfall::Other(error))) => return Err(error),
+            None => "a server that is in memory only has no log to take recent inserts from".into(),
+            Some(Err(Shortfall::Damaged(problem))) => format!(
+                "the log of that time cannot be read: {problem}. A rebuild will not need that part \
+                 once it is {lag} old"
+            ),
+            Some(Err(Shortfall::ReachesBackTo(time))) => {
+                let seconds = (store.now().wall - time).max(0).unsigned_abs() / 1000;
+                format!(
+                    "the log reaches back only {}: use a shorter lag, or wait with {setting} at {lag} or more",
+                    show_duration(Duration::from_secs(seconds)),
+                )
+            }
+        };
+        let problem = format!("the source lag is {lag}, but {problem}");
+        Err(Error::RebuildRefused { name: (*name).into(), problem })
+    }
+}

@@ -1,0 +1,182 @@
+//! Which filters are being rebuilt, and how their last rebuilds went.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use crate::filter::{LastRebuild, Millis, system_time};
+use crate::rebuild::{RebuildRun, RebuildStatus};
+use crate::store::{Entry, Error, Store};
+
+/// What ended a rebuild from outside.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Stop {
+    #[error("it was cancelled")]
+    Cancelled,
+    #[error("the filter was cleared")]
+    Cleared,
+    #[error("the filter was updated")]
+    Updated,
+    #[error("the filter was dropped or replaced")]
+    Dropped,
+    #[error("another replica has sent new bits for the filter")]
+    Superseded,
+}
+
+/// One rebuild, as others see it.
+pub(super) struct Run {
+    pub(super) began: Millis,
+    pub(super) started: Instant,
+    /// For those who watch: `Relaxed`.
+    pub(super) rows: AtomicU64,
+    /// Wakes whoever waits for the source. It is cancelled after `stop` is set.
+    pub(super) stopped: CancellationToken,
+    stop: OnceLock<Stop>,
+}
+
+impl Run {
+    /// Fails once the rebuild has been ended from outside.
+    pub(super) fn go_on(&self, name: &str) -> Result<(), Error> {
+        if !self.stopped.is_cancelled() {
+            return Ok(());
+        }
+        let stopped = |&stop| Error::RebuildStopped { name: name.into(), stop };
+        Err(self.stop.get().map_or(Error::Closed, stopped))
+    }
+}
+
+#[derive(Default)]
+struct State {
+    running: Option<Arc<Run>>,
+    last_failure: Option<(SystemTime, String)>,
+    failures: u64,
+    next_run: Option<SystemTime>,
+}
+
+impl State {
+    fn fail(&mut self, name: &str, reason: String) {
+        warn!(filter = name, reason, "a rebuild failed; the filter keeps its old bits");
+        self.running = None;
+        self.last_failure = Some((SystemTime::now(), reason));
+        self.failures += 1;
+    }
+}
+
+/// By name, and only for filters that have had a rebuild or have a schedule.
+#[derive(Default)]
+pub(in crate::store) struct Runs {
+    states: Mutex<HashMap<String, State>>,
+    /// The parent of every run's token.
+    closing: CancellationToken,
+}
+
+impl Runs {
+    pub(super) fn start(&self, name: &str, began: Millis) -> Result<Arc<Run>, Error> {
+        let mut states = self.states.lock();
+        let state = states.entry(name.into()).or_default();
+        if state.running.is_some() {
+            return Err(Error::Rebuilding(name.into()));
+        }
+        let run = Run {
+            began,
+            started: Instant::now(),
+            rows: 0.into(),
+            stopped: self.closing.child_token(),
+            stop: OnceLock::new(),
+        };
+        Ok(Arc::clone(state.running.insert(Arc::new(run))))
+    }
+
+    /// Records how a run ended, unless a stop has already done so.
+    pub(super) fn finish(&self, name: &str, run: &Arc<Run>, failure: Option<String>) {
+        let mut states = self.states.lock();
+        let is_own =
+            |state: &&mut State| state.running.as_ref().is_some_and(|it| Arc::ptr_eq(it, run));
+        match (states.get_mut(name).filter(is_own), failure) {
+            (Some(state), Some(reason)) => state.fail(name, reason),
+            (Some(state), None) => (state.running, state.last_failure) = (None, None),
+            (None, _) => {}
+        }
+    }
+
+    pub(in crate::store) fn is_running(&self, name: &str) -> bool {
+        self.states.lock().get(name).is_some_and(|state| state.running.is_some())
+    }
+
+    /// Forgets a dropped filter's past. Its schedule belongs to the config file, and stays.
+    pub(in crate::store) fn forget(&self, name: &str) {
+        let mut states = self.states.lock();
+        if let Some(next_run @ Some(_)) = states.remove(name).map(|state| state.next_run) {
+            states.insert(name.into(), State { next_run, ..State::default() });
+        }
+    }
+
+    /// Stops every rebuild, present and to come.
+    pub(in crate::store) fn close(&self) {
+        self.closing.cancel();
+    }
+}
+
+impl Store {
+    /// Ends a filter's rebuild and frees its memory. Returns whether there was one. Blocks.
+    pub(crate) fn cancel_rebuild(&self, name: &str) -> Result<bool, Error> {
+        if let Some(replica) = &self.replica {
+            return replica.cancel_rebuild(self, name);
+        }
+        let _control = self.control.lock();
+        self.catalog.entry(name)?;
+        Ok(self.stop_rebuild(name, Stop::Cancelled))
+    }
+
+    /// The caller holds the control lock, so the rebuild is not in the middle of its commit.
+    pub(in crate::store) fn stop_rebuild(&self, name: &str, stop: Stop) -> bool {
+        let run = self.rebuilds.states.lock().get_mut(name).and_then(|state| {
+            let run = state.running.take()?;
+            state.fail(name, stop.to_string());
+            Some(run)
+        });
+        let Some(run) = run else {
+            return false;
+        };
+        run.stop.get_or_init(|| stop);
+        run.stopped.cancel();
+        if let Ok(Entry::Ready(named)) = self.catalog.entry(name) {
+            named.filter.end_replacement();
+        }
+        true
+    }
+
+    /// Notes when a schedule next calls for a rebuild.
+    pub(crate) fn plan_rebuild(&self, name: &str, next_run: Option<SystemTime>) {
+        self.rebuilds.states.lock().entry(name.into()).or_default().next_run = next_run;
+    }
+
+    pub(crate) fn rebuild_status(&self, name: &str, entry: &Entry) -> RebuildStatus {
+        let time = |moment| system_time(moment).unwrap_or(UNIX_EPOCH);
+        let last = entry.filter().and_then(|filter| filter.history.last_rebuild());
+        let last_success = last.map(|LastRebuild { began, duration, rows }| RebuildRun {
+            began: time(began),
+            duration: Duration::from_millis(duration.unsigned_abs()),
+            rows,
+        });
+        let (states, unknown) = (self.rebuilds.states.lock(), State::default());
+        let State { running, last_failure, failures, next_run } =
+            states.get(name).unwrap_or(&unknown);
+        RebuildStatus {
+            running: running.as_ref().map(|run| RebuildRun {
+                began: time(run.began),
+                duration: run.started.elapsed(),
+                rows: run.rows.load(Relaxed),
+            }),
+            last_success,
+            last_failure: last_failure.clone(),
+            failures: *failures,
+            next_run: *next_run,
+        }
+    }
+}

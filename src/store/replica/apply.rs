@@ -1,0 +1,335 @@
+//! The one thread that applies a partition's records, in order.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use tracing::{error, info, warn};
+
+use super::Replica;
+use super::broker::{Failure, Reader};
+use super::log::Cursor;
+use super::message::{Install, Message, Sealed, Stamp};
+use super::upload::{Own, Stages};
+use crate::filter::{Filter, Millis, Now, Spec};
+use crate::store::catalog::Unavailable;
+use crate::store::folder::SnapshotName;
+use crate::store::log::{Log, Position};
+use crate::store::manifest::{Recipe, Saved};
+use crate::store::record::{FilterId, Insert, Record, Version};
+use crate::store::{Entry, Error, NamedFilter, Stop, Store};
+
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+pub(super) struct Applier<'a> {
+    store: &'a Store,
+    replica: &'a Replica,
+    names: HashMap<FilterId, Arc<str>>,
+    stages: Stages,
+}
+
+impl<'a> Applier<'a> {
+    pub(super) fn new(store: &'a Store, replica: &'a Replica) -> Self {
+        let entries = store.catalog.entries().into_iter();
+        let names = entries.map(|(name, entry)| (entry.version().id, name)).collect();
+        Self { store, replica, names, stages: Stages::default() }
+    }
+
+    pub(super) fn run(mut self, mut reader: Reader) {
+        let (log, mut warned) = (&self.replica.log, None::<Instant>);
+        let mut warn_seldom = |problem: &dyn std::fmt::Display| {
+            if warned.is_none_or(|time| time.elapsed() > WARNING_INTERVAL) {
+                warn!(%problem, "reading the log");
+                warned = Some(Instant::now());
+            }
+        };
+        while log.check_open().is_ok() {
+            match reader.poll() {
+                Ok(None) => {}
+                Ok(Some((Some(sealed), bytes))) => {
+                    if sealed.stamp.cluster != log.id() && sealed.message != Message::Genesis {
+                        reader.position -= 1;
+                        let problem = "is of another cluster: the topic was recreated";
+                        return log.give_up(&reader.refuse(problem).to_string());
+                    }
+                    log.applied_bytes.fetch_add(bytes as u64, Relaxed);
+                    self.take(sealed, reader.position);
+                }
+                Ok(Some((None, _))) => {
+                    warn_seldom(
+                        &"another program writes to the topic; its records are passed over",
+                    );
+                    log.advance(Cursor { position: reader.position, checksum: 0 });
+                }
+                Err(Failure::Unreachable(problem)) => warn_seldom(&problem),
+                Err(Failure::Refused(problem)) => return log.give_up(&problem),
+            }
+        }
+    }
+
+    fn take(&mut self, Sealed { stamp, message, checksum }: Sealed, position: Position) {
+        let (store, log) = (self.store, &self.replica.log);
+        // With the lock, a snapshot finds the catalog and the position together.
+        let is_control = !matches!(
+            message,
+            Message::Change(Record::Insert(_))
+                | Message::Heartbeat
+                | Message::Announce { .. }
+                | Message::Chunk { .. }
+        );
+        let control = is_control.then(|| store.control.lock());
+        let result = self.apply(stamp, message, position);
+        log.advance(Cursor { position, checksum });
+        drop(control);
+        if stamp.sender == log.sender {
+            log.came_back(stamp.sequence, result.map(|()| position));
+        }
+    }
+
+    /// An error is for the record's sender, and changes nothing for the records that follow.
+    fn apply(&mut self, stamp: Stamp, message: Message, position: Position) -> Result<(), Error> {
+        let Self { store, replica, .. } = *self;
+        match message {
+            Message::Change(Record::Insert(insert)) => return self.insert(stamp, insert),
+            Message::Change(Record::Update { replaces, spec }) => {
+                return self.update(replaces, &spec);
+            }
+            Message::Change(Record::Clear { replaces }) => return self.clear(replaces),
+            Message::Change(Record::Drop { replaces }) => {
+                let (name, _) = self.exactly(replaces)?;
+                self.names.remove(&replaces.id);
+                store.publish(&name, None);
+                info!(filter = &*name, "dropped");
+            }
+            Message::Create { name, id, spec, is_built } => {
+                if store.catalog.entry(&name).is_ok() {
+                    return Err(Error::Overtaken);
+                }
+                store.check_filter_count()?;
+                info!(filter = &*name, capacity = spec.capacity, "created");
+                return self.put_empty(&name, Version { id, epoch: 0 }, &spec, is_built);
+            }
+            Message::Install(install) => return self.install(install, position),
+            Message::Begin { id } if stamp.sender != replica.log.sender => {
+                // Its memory is better spent on the bits that every replica is to have.
+                self.names.get(&id).map(|name| store.stop_rebuild(name, Stop::Superseded));
+                self.stages.begin(position, id, store);
+            }
+            Message::Chunk { upload, bytes } => self.stages.feed(upload, stamp.sequence, bytes),
+            Message::Abandon { upload } => self.stages.abandon(upload),
+            Message::CancelRebuild { id } => {
+                self.names.get(&id).map(|name| store.stop_rebuild(name, Stop::Cancelled));
+            }
+            Message::Heartbeat => self.stages.abandon_silent(),
+            Message::Announce { partition, address } if partition < store.share.count => {
+                // Clocks differ, so they are asked only about a backlog.
+                let is_backlog = replica.log.check_current().is_err();
+                let age = if is_backlog { (store.now().wall - stamp.time).max(0) } else { 0 };
+                replica.peers.note(partition, address, Duration::from_millis(age as u64));
+            }
+            Message::Genesis
+            | Message::Begin { .. }
+            | Message::Announce { .. }
+            | Message::Change(_) => {}
+        }
+        Ok(())
+    }
+
+    fn insert(&mut self, stamp: Stamp, mut insert: Insert) -> Result<(), Error> {
+        let now = self.store.now();
+        let is_backlog = self.replica.log.check_current().is_err();
+        insert.event_time =
+            by_own_clock(insert.event_time, (!is_backlog).then_some(stamp.time), now);
+        self.stages.keep(&insert);
+        // Its hashes are for a filter that has gone. Acknowledging it would be a promise about
+        // whatever has the name now.
+        let replaced =
+            || Error::Kafka("the filter was dropped or replaced meanwhile; insert again".into());
+        let name = Arc::clone(self.names.get(&insert.id).ok_or_else(replaced)?);
+        let named = self.store.catalog.writable(&name)?;
+        insert.apply_to(&named.filter, now).map_err(|error| {
+            let (version, spec) = (named.version(), named.filter.spec());
+            drop(named);
+            let _control = self.store.control.lock();
+            self.store.lose(&name, version, spec, &error)
+        })
+    }
+
+    fn update(&self, replaces: Version, changed: &Spec) -> Result<(), Error> {
+        let ((name, entry), store) = (self.exactly(replaces)?, self.store);
+        // A scheduled rebuild may have changed the rest of the spec, on this replica alone.
+        let Spec { retention, no_grow, shards, .. } = *changed;
+        let spec = Spec { retention, no_grow, shards, ..entry.spec().unwrap_or(changed.clone()) };
+        store.stop_rebuild(&name, Stop::Updated);
+        let problem = match entry {
+            Entry::Ready(named) => match named.filter.update(&spec, store.now()) {
+                Ok(()) => {
+                    named.advance();
+                    info!(filter = &*name, "updated");
+                    return Ok(());
+                }
+                Err(error) => error.to_string(),
+            },
+            Entry::Unavailable(_) => "it was unavailable before it was updated".into(),
+        };
+        Err(store.lose(&name, replaces.next(), changed.clone(), &problem))
+    }
+
+    fn clear(&mut self, replaces: Version) -> Result<(), Error> {
+        let (name, entry) = self.exactly(replaces)?;
+        info!(filter = &*name, "cleared");
+        let Entry::Ready(named) = entry else {
+            return self.put_empty(
+                &name,
+                replaces.next(),
+                &entry.spec().ok_or(Error::Overtaken)?,
+                true,
+            );
+        };
+        self.store.stop_rebuild(&name, Stop::Cleared);
+        named.filter.clear(self.store.now());
+        named.advance();
+        Ok(())
+    }
+
+    fn install(&mut self, install: Install, position: Position) -> Result<(), Error> {
+        let (
+            Self { store, replica, .. },
+            Install { upload, ref name, replaces, version, ref spec },
+        ) = (&*self, install);
+        let (store, replica) = (*store, *replica);
+        let (own, entry) =
+            (replica.own_uploads.lock().remove(&upload), store.catalog.entry(name).ok());
+        if entry.as_ref().map(Entry::version) != replaces {
+            self.stages.abandon(upload);
+            return Err(Error::Overtaken);
+        }
+        if replaces.is_none() {
+            store.check_filter_count().inspect_err(|_| self.stages.abandon(upload))?;
+        }
+        // Nothing else here may hold the old filter, since replacing it waits for its holders.
+        let same = entry.and_then(|entry| match entry {
+            Entry::Ready(named) => Some(named).filter(|named| named.id == version.id),
+            Entry::Unavailable(_) => None,
+        });
+        if let (Some(Own::Successor(new)), Some(named)) = (&own, &same)
+            && named.filter.commit_replacement(new, store.now()).is_ok()
+        {
+            named.advance();
+            return Ok(());
+        }
+
+        store.stop_rebuild(name, Stop::Superseded);
+        same.iter().for_each(|named| named.filter.end_replacement());
+        replaces.and_then(|old| self.names.remove(&old.id));
+        self.names.insert(version.id, Arc::clone(name));
+        let filter = match own {
+            Some(Own::Whole(filter)) => Ok(*filter),
+            _ => self.stages.finish(upload..position, version.id, store, replica),
+        };
+        let installed = filter.and_then(|filter| match &same {
+            // In place, so that its counts go on.
+            Some(named) => {
+                named.filter.supersede(filter, store.now())?;
+                named.advance();
+                Ok(())
+            }
+            None => {
+                store.put(name, version, filter);
+                Ok(())
+            }
+        });
+        drop(same);
+        installed.map_err(|error| store.lose(name, version, spec.clone(), &error))?;
+        info!(filter = &**name, "replaced from the log");
+        Ok(())
+    }
+
+    fn put_empty(
+        &mut self,
+        name: &Arc<str>,
+        version: Version,
+        spec: &Spec,
+        is_built: bool,
+    ) -> Result<(), Error> {
+        let store = self.store;
+        self.names.insert(version.id, Arc::clone(name));
+        store.free_dropped();
+        let filter = Filter::without_segments(spec, &store.budget, store.now())
+            .map_err(|error| store.lose(name, version, spec.clone(), &error))?;
+        filter.history.set_built(is_built);
+        store.put(name, version, filter);
+        Ok(())
+    }
+
+    /// The filter that a control record is for, unless another record came first.
+    fn exactly(&self, version: Version) -> Result<(Arc<str>, Entry), Error> {
+        let name = self.names.get(&version.id).ok_or(Error::Overtaken)?;
+        let entry = self.store.catalog.entry(name).ok().filter(|entry| entry.version() == version);
+        Ok((Arc::clone(name), entry.ok_or(Error::Overtaken)?))
+    }
+}
+
+/// Another replica's time, moved on by as much as our wall clock is ahead, which would otherwise
+/// expire its keys early. A record that was `just_sent` shows how much; of others only a jump does.
+fn by_own_clock(time: Millis, just_sent: Option<Millis>, now: Now) -> Millis {
+    let ahead = just_sent.map_or(0, |sent| now.wall - sent).max(now.jump());
+    time.max(now.wall.min(time + ahead))
+}
+
+impl Store {
+    pub(super) fn put(&self, name: &str, version: Version, filter: Filter) {
+        // If this fails, the first insert tries again.
+        let _ = filter.warm_up(self.now());
+        self.publish(name, Some(Entry::Ready(NamedFilter::new(version, filter, Saved::default()))));
+    }
+
+    /// Makes a filter unavailable here, as one that the other replicas have and this one lacks.
+    pub(super) fn lose(
+        &self,
+        name: &str,
+        version: Version,
+        spec: Spec,
+        cause: &dyn std::fmt::Display,
+    ) -> Error {
+        let reason = format!(
+            "this replica could not follow a change to it: {cause}. Restart the replica once that is \
+             mended, or clear, restore or drop the filter"
+        );
+        error!(filter = name, reason, "a filter is unavailable");
+        let snapshot = SnapshotName { filter: name.into(), version, position: 0 };
+        let lost = Unavailable {
+            recipe: Recipe::from_snapshot(snapshot, Some(spec)),
+            reason: reason.clone(),
+        };
+        self.publish(name, Some(Entry::Unavailable(Arc::new(lost))));
+        Error::Unavailable { name: name.into(), reason }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::Ordering::Relaxed;
+
+    use super::*;
+    use crate::Clock;
+
+    #[test]
+    fn a_clock_that_is_ahead_does_not_age_the_keys_of_other_replicas() {
+        const HOUR: Millis = 3_600_000;
+        let clock = Clock::new();
+        let now = clock.now();
+        let age = |age, sent: Option<Millis>, now: Now| {
+            now.wall - by_own_clock(now.wall - age, sent.map(|it| now.wall - it), now)
+        };
+        assert_eq!([age(HOUR, None, now), age(HOUR, Some(0), now)], [HOUR; 2]);
+        assert_eq!(
+            [age(30_000, Some(30_000), now), age(HOUR + 30_000, Some(30_000), now)],
+            [0, HOUR]
+        );
+        assert_eq!([age(-30_000, Some(-30_000), now), age(10, Some(HOUR), now)], [-30_000, 0]);
+        clock.shift.store(2 * HOUR, Relaxed);
+        assert!((HOUR - 100..HOUR + 100).contains(&age(3 * HOUR, None, clock.now())));
+    }
+}

@@ -1,0 +1,214 @@
+//! Starting a replica: finding its cluster, loading a snapshot, and catching up.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use super::apply::Applier;
+use super::broker::{Broker, Failure, Reader};
+use super::log::{Cursor, KafkaLog};
+use super::message::{Message, Stamp};
+use super::peers::ANNOUNCE_INTERVAL;
+use super::snapshots::{self, Manifest};
+use super::{Replica, ReplicaOptions, topic};
+use crate::Clock;
+use crate::filter::{MemoryBudget, random_u64};
+use crate::limits::KAFKA_REQUEST_TIME_MAX;
+use crate::partition::Share;
+use crate::store::log::Log;
+use crate::store::{Error, Store};
+
+const POLL: Duration = Duration::from_millis(10);
+const RETRY: Duration = Duration::from_secs(1);
+const REPORT_INTERVAL: Duration = Duration::from_secs(10);
+
+impl Store {
+    /// Returns a replica once it is current. It waits for as long as Kafka is out of reach. Blocks.
+    pub(crate) fn join(
+        options: ReplicaOptions,
+        budget: MemoryBudget,
+        stop: &CancellationToken,
+    ) -> Result<Arc<Self>, Error> {
+        let broker = Broker { kafka: options.kafka.clone(), topic: options.topic.clone() };
+        let (share, mut reader) = (options.share, broker.reader(options.share.index)?);
+        let copies = patiently(stop, || topic::check_shape(&reader, &broker.topic, share.count))?;
+        let manifests = snapshots::manifests(&options)?;
+        let cluster = patiently(stop, || find_cluster(&broker, share, &manifests))?;
+
+        let log = Arc::new(KafkaLog::new(&broker, share, cluster, options.max_staleness)?);
+        let mut store = Self::new(Arc::clone(&log) as Arc<dyn Log>, budget, Clock::new());
+        store.share = share;
+        let cursor = store.load_newest(&options, &manifests)?;
+        patiently(stop, || resume(&mut reader, cursor, !manifests.is_empty()))?;
+        log.advance(cursor);
+        store.replica = Some(Replica {
+            options,
+            broker,
+            log: Arc::clone(&log),
+            peers: Default::default(),
+            joined: Default::default(),
+            has_rebuilt: false.into(),
+            own_uploads: Mutex::default(),
+            last_snapshot: Mutex::new(snapshots::Last::now(0)),
+            snapshot_counts: Default::default(),
+        });
+
+        let store = Arc::new(store);
+        let started = spawn("bloomgate-apply", &store, |store, replica| {
+            Applier::new(store, replica).run(reader)
+        })
+        .and_then(|()| spawn("bloomgate-pulse", &store, |_, replica| replica.pulse()))
+        .and_then(|()| {
+            spawn("bloomgate-topic", &store, move |_, replica| replica.review_topic(copies))
+        })
+        .and_then(|()| until_current(&log, stop));
+        started.inspect_err(|_| log.close()).map(|()| store)
+    }
+}
+
+/// The threads end once the log is closed.
+fn spawn(
+    name: &str,
+    store: &Arc<Store>,
+    work: impl FnOnce(&Store, &Replica) + Send + 'static,
+) -> Result<(), Error> {
+    let store = Arc::clone(store);
+    let run = move || {
+        let replica = store.replica()?;
+        let outcome = catch_unwind(AssertUnwindSafe(|| work(&store, replica)));
+        outcome
+            .map_err(|_| replica.log.give_up("an internal error has stopped one of its threads"))
+            .ok()
+    };
+    let spawned = thread::Builder::new().name(name.into()).spawn(run);
+    spawned.map(drop).map_err(|error| Error::Kafka(format!("cannot start a thread: {error}")))
+}
+
+fn patiently<T>(
+    stop: &CancellationToken,
+    mut attempt: impl FnMut() -> Result<T, Failure>,
+) -> Result<T, Error> {
+    while !stop.is_cancelled() {
+        match attempt() {
+            Ok(value) => return Ok(value),
+            Err(Failure::Unreachable(problem)) => warn!(problem, "waiting for Kafka"),
+            Err(Failure::Refused(problem)) => return Err(Error::Kafka(problem)),
+        }
+        thread::sleep(RETRY);
+    }
+    Err(Error::Closed)
+}
+
+/// Returns the cluster's id, and founds the cluster if the topic is new. Partition 0 speaks for
+/// all, or a server with a wrong count could take a spare partition for an empty share.
+fn find_cluster(broker: &Broker, share: Share, snapshots: &[Manifest]) -> Result<u64, Failure> {
+    let (mut first, topic) = (broker.reader(0)?, &broker.topic);
+    let recreated = || {
+        Failure::Refused(format!(
+            "the snapshots are of another log than the topic {topic} has: it was recreated, or the \
+             snapshot store is another cluster's. See \"Ways back\" in docs/cluster.md"
+        ))
+    };
+    let Stamp { cluster, partitions, .. } = match topic::identify(&mut first)? {
+        Some(stamp) => stamp,
+        None if snapshots.is_empty() => found_cluster(broker, share, &mut first)?,
+        None => return Err(recreated()),
+    };
+    if partitions != share.count {
+        return Err(Failure::Refused(format!(
+            "the topic {topic} is of a cluster with {partitions} partitions, and this server was \
+             started as {share}. Changing their number takes a new topic: see docs/cluster.md"
+        )));
+    }
+    if snapshots.iter().all(|it| it.cluster == cluster && it.share == share) {
+        Ok(cluster)
+    } else {
+        Err(recreated())
+    }
+}
+
+/// Of those who try at once, the first in the log wins.
+fn found_cluster(broker: &Broker, share: Share, first: &mut Reader) -> Result<Stamp, Failure> {
+    let founder = KafkaLog::new(broker, share, random_u64(), Duration::ZERO)?;
+    founder.post(0, &Message::Genesis);
+    let started = Instant::now();
+    while started.elapsed() < KAFKA_REQUEST_TIME_MAX {
+        if let Some(stamp) = topic::identify(first)? {
+            return Ok(stamp);
+        }
+        thread::sleep(POLL);
+    }
+    Err(first.unreachable("it does not take a first record; is this user allowed to write?"))
+}
+
+/// Puts the reader where a snapshot ends, once it is sure that the log goes on from there.
+fn resume(reader: &mut Reader, cursor: Cursor, has_snapshots: bool) -> Result<(), Failure> {
+    let (extent, Cursor { position, checksum }) = (reader.extent()?, cursor);
+    let is_same = |reader: &mut Reader| {
+        reader.seek(position - 1)?;
+        Ok::<_, Failure>(reader.next()?.map_or(0, |record| record.checksum) == checksum)
+    };
+    let problem = if position < extent.start {
+        let snapshot = match (position, has_snapshots) {
+            (0, false) => "there is no snapshot",
+            (0, true) => "no snapshot can be read",
+            _ => "the newest snapshot ends there",
+        };
+        format!("is gone, and {snapshot}: retention has removed all before {}", extent.start)
+    } else if position > extent.end || (position > extent.start && !is_same(reader)?) {
+        "does not follow the snapshot: the topic was truncated or copied".into()
+    } else {
+        info!(position, records = extent.end - position, "replaying the log");
+        return reader.seek(position);
+    };
+    reader.position = position;
+    Err(reader.refuse(format_args!("{problem}. See \"Ways back\" in docs/cluster.md")))
+}
+
+fn until_current(log: &KafkaLog, stop: &CancellationToken) -> Result<(), Error> {
+    let mut reported = Instant::now();
+    while log.check_current().is_err() {
+        log.check_open()?;
+        if stop.is_cancelled() {
+            return Err(Error::Closed);
+        }
+        if reported.elapsed() > REPORT_INTERVAL {
+            let standing = log.standing();
+            info!(standing.position, standing.lag_records, standing.write_failures, "catching up");
+            reported = Instant::now();
+        }
+        thread::sleep(POLL);
+    }
+    Ok(())
+}
+
+impl Replica {
+    /// Sends heartbeats and announcements until the log is closed.
+    fn pulse(&self) {
+        let ReplicaOptions { share, max_staleness, ref address, .. } = self.options;
+        let interval = (max_staleness / 10).min(Duration::from_millis(250));
+        let announcement = address
+            .as_deref()
+            .map(|it| Message::Announce { partition: share.index, address: it.into() });
+        let mut announced = None::<Instant>;
+        while self.log.check_open().is_ok() {
+            self.log.sweep();
+            // Its coming back is all that matters, and the log sees to that.
+            drop(self.log.send(&Message::Heartbeat, None));
+            if let Some(announcement) = &announcement
+                && self.peers.is_announced()
+                && self.log.check_current().is_ok()
+                && announced.is_none_or(|time| time.elapsed() >= ANNOUNCE_INTERVAL)
+            {
+                (0..share.count).for_each(|partition| self.log.post(partition, announcement));
+                announced = Some(Instant::now());
+            }
+            thread::sleep(interval);
+        }
+    }
+}

@@ -1,0 +1,349 @@
+//! Writing to the partition, waiting for records to come back, and knowing how current that makes us.
+
+use std::collections::BTreeMap;
+use std::pin::pin;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::error::KafkaError;
+use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, ThreadedProducer};
+use rdkafka::{ClientContext, Message as _};
+use tokio::sync::{Notify, OwnedSemaphorePermit, oneshot};
+use tracing::{error, warn};
+
+use super::Standing;
+use super::broker::{Broker, Failure, unusable};
+use super::message::{Message, Stamp};
+use crate::Clock;
+use crate::filter::{random_u64, show_duration};
+use crate::kafka::Logged;
+use crate::limits::{KAFKA_REQUEST_TIME_MAX, TOKEN_WAIT_MAX};
+use crate::partition::Share;
+use crate::store::Error;
+use crate::store::log::{Commit, Log, Position};
+use crate::store::record::Record;
+
+/// How far a replica has got, and the checksum of its last record, by which a snapshot knows its log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Cursor {
+    pub(super) position: Position,
+    pub(super) checksum: u64,
+}
+
+struct Waiter {
+    sent: Instant,
+    result: oneshot::Sender<Result<Position, Error>>,
+    permit: Option<OwnedSemaphorePermit>,
+}
+
+/// Records of ours that have not come back, by their sequence numbers.
+#[derive(Default)]
+struct Outstanding {
+    waiters: Mutex<BTreeMap<u64, Waiter>>,
+    /// For metrics only, like the next: `Relaxed`.
+    written_until: AtomicU64,
+    failures: AtomicU64,
+}
+
+impl Outstanding {
+    fn fail(&self, sequence: u64, cause: impl std::fmt::Display) {
+        if let Some(waiter) = self.waiters.lock().remove(&sequence) {
+            self.failures.fetch_add(1, Relaxed);
+            let problem =
+                format!("Kafka did not confirm the change, which may yet take effect: {cause}");
+            let _ = waiter.result.send(Err(Error::Kafka(problem)));
+        }
+    }
+}
+
+struct Reports {
+    outstanding: Arc<Outstanding>,
+    partition: i32,
+}
+
+impl ClientContext for Reports {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, detail: &str) {
+        Logged.log(level, facility, detail);
+    }
+
+    fn error(&self, error: KafkaError, detail: &str) {
+        Logged.error(error, detail);
+    }
+}
+
+impl ProducerContext for Reports {
+    type DeliveryOpaque = usize;
+
+    fn delivery(&self, result: &DeliveryResult<'_>, sequence: usize) {
+        match result {
+            Ok(record) if record.partition() == self.partition => {
+                self.outstanding
+                    .written_until
+                    .fetch_max((record.offset() + 1).max(0) as u64, Relaxed);
+            }
+            Ok(_) => {}
+            Err((cause, _)) => self.outstanding.fail(sequence as u64, cause),
+        }
+    }
+}
+
+pub(super) struct KafkaLog {
+    broker: Broker,
+    share: Share,
+    cluster: u64,
+    pub(super) sender: u64,
+    next_sequence: AtomicU64,
+    producer: ArcSwap<ThreadedProducer<Reports>>,
+    outstanding: Arc<Outstanding>,
+    /// `Release` once a record has been applied, and `Acquire` before a lookup relies on it.
+    position: AtomicU64,
+    pub(super) cursor: Mutex<Cursor>,
+    advanced: Notify,
+    /// Bytes applied so far, which only pace snapshots: `Relaxed`.
+    pub(super) applied_bytes: AtomicU64,
+    clock: Clock,
+    opened: Instant,
+    max_staleness: Duration,
+    /// Microseconds from `opened` to the sending of our last record that came back, and zero
+    /// before the first. Ordered like `position`.
+    current_at: AtomicU64,
+    broken: OnceLock<String>,
+    /// `Relaxed`: whoever misses it is failed by the next sweep of the waiters.
+    closed: AtomicBool,
+}
+
+impl KafkaLog {
+    pub(super) fn new(
+        broker: &Broker,
+        share: Share,
+        cluster: u64,
+        max_staleness: Duration,
+    ) -> Result<Self, Failure> {
+        let outstanding = Arc::default();
+        Ok(Self {
+            producer: ArcSwap::from_pointee(producer(broker, share, &outstanding)?),
+            broker: broker.clone(),
+            share,
+            cluster,
+            sender: random_u64(),
+            next_sequence: 0.into(),
+            outstanding,
+            position: 0.into(),
+            cursor: Mutex::default(),
+            advanced: Notify::new(),
+            applied_bytes: 0.into(),
+            clock: Clock::new(),
+            opened: Instant::now(),
+            max_staleness,
+            current_at: 0.into(),
+            broken: OnceLock::new(),
+            closed: false.into(),
+        })
+    }
+
+    /// The commit is what applying the record here came to.
+    pub(super) fn send(&self, message: &Message, permit: Option<OwnedSemaphorePermit>) -> Commit {
+        let (sequence, (result, commit)) =
+            (self.next_sequence.fetch_add(1, Relaxed), oneshot::channel());
+        {
+            // Checked under the lock, so that no waiter comes after the last sweep.
+            let mut waiters = self.outstanding.waiters.lock();
+            if let Err(error) = self.check_open() {
+                return Commit::Done(Err(error));
+            }
+            waiters.insert(sequence, Waiter { sent: Instant::now(), result, permit });
+        }
+        self.produce(self.share.index, sequence, message);
+        Commit::Pending(commit)
+    }
+
+    /// Sends a record that no one waits for, to any partition.
+    pub(super) fn post(&self, partition: u32, message: &Message) {
+        self.produce(partition, self.next_sequence.fetch_add(1, Relaxed), message);
+    }
+
+    fn produce(&self, partition: u32, sequence: u64, message: &Message) {
+        let Self { cluster, sender, .. } = *self;
+        // Rebuilds search the log by these times, which a wall clock that goes back would upset.
+        let time = self.clock.now().latest();
+        let bytes =
+            message.seal(Stamp { cluster, partitions: self.share.count, sender, sequence, time });
+        let record = BaseRecord::<(), _, _>::with_opaque_to(&self.broker.topic, sequence as usize);
+        let record = record.partition(partition as i32).payload(&bytes);
+        if let Err((cause, _)) = self.producer.load().send(record) {
+            self.outstanding.fail(sequence, cause);
+        }
+    }
+
+    /// Called once a record has been applied. A control record's caller holds the control lock.
+    pub(super) fn advance(&self, cursor: Cursor) {
+        *self.cursor.lock() = cursor;
+        self.position.store(cursor.position, Release);
+        self.advanced.notify_waiters();
+    }
+
+    /// A record of ours has come back, so we have everything that was acknowledged before it left.
+    pub(super) fn came_back(&self, sequence: u64, result: Result<Position, Error>) {
+        if let Some(waiter) = self.outstanding.waiters.lock().remove(&sequence) {
+            let sent = waiter.sent.saturating_duration_since(self.opened);
+            self.current_at.fetch_max((sent.as_micros() as u64).max(1), Release);
+            let _ = waiter.result.send(result);
+        }
+    }
+
+    #[inline]
+    pub(super) fn check_current(&self) -> Result<(), Error> {
+        match self.staleness() {
+            Some(staleness) if staleness <= self.max_staleness && self.broken.get().is_none() => {
+                Ok(())
+            }
+            staleness => Err(self.why_not_current(staleness)),
+        }
+    }
+
+    #[inline]
+    fn staleness(&self) -> Option<Duration> {
+        let current_at = Some(self.current_at.load(Acquire)).filter(|&micros| micros > 0)?;
+        Some(self.opened.elapsed().saturating_sub(Duration::from_micros(current_at)))
+    }
+
+    #[cold]
+    fn why_not_current(&self, staleness: Option<Duration>) -> Error {
+        self.check_open().err().unwrap_or_else(|| {
+            Error::Kafka(staleness.map_or(
+                "this replica is still catching up".into(),
+                |staleness| {
+                    let (behind, most) =
+                        (staleness.as_secs_f64(), show_duration(self.max_staleness));
+                    format!(
+                        "this replica may be {behind:.1}s behind, and max_staleness is {most}: it \
+                     cannot reach Kafka, or is catching up"
+                    )
+                },
+            ))
+        })
+    }
+
+    pub(super) fn check_open(&self) -> Result<(), Error> {
+        match self.broken.get() {
+            Some(reason) => Err(Error::Kafka(reason.clone())),
+            None if self.closed.load(Relaxed) => Err(Error::Closed),
+            None => Ok(()),
+        }
+    }
+
+    /// Returns at the position, or after a short while.
+    pub(super) async fn wait_for(&self, position: Position) {
+        let reached = async {
+            loop {
+                let advanced = pin!(self.advanced.notified());
+                if self.position() >= position {
+                    return;
+                }
+                advanced.await;
+            }
+        };
+        let _ = tokio::time::timeout(TOKEN_WAIT_MAX, reached).await;
+    }
+
+    /// Fails those who have waited too long, and replaces a producer that has given up.
+    pub(super) fn sweep(&self) {
+        let is_late = |waiter: &Waiter| waiter.sent.elapsed() > 2 * KAFKA_REQUEST_TIME_MAX;
+        // A heartbeat proves something for as long as the bound on staleness.
+        let is_of_use = |waiter: &Waiter| {
+            waiter.permit.is_none()
+                && waiter.result.is_closed()
+                && waiter.sent.elapsed() < self.max_staleness
+        };
+        let late: Vec<_> = {
+            let waiters = self.outstanding.waiters.lock();
+            waiters
+                .iter()
+                .take_while(|(_, waiter)| is_late(waiter))
+                .filter(|(_, waiter)| !is_of_use(waiter))
+                .map(|(&key, _)| key)
+                .collect()
+        };
+        late.into_iter().for_each(|key| self.outstanding.fail(key, "it was not read back in time"));
+
+        let fatal = self.producer.load().client().fatal_error();
+        if let Some((_, cause)) = fatal
+            && let Ok(new) = producer(&self.broker, self.share, &self.outstanding)
+        {
+            warn!(cause, "the Kafka producer has failed, and is replaced");
+            self.producer.store(Arc::new(new));
+        }
+    }
+
+    /// From here on the replica answers nothing.
+    pub(super) fn give_up(&self, problem: &str) {
+        let reason =
+            format!("{problem}. This replica cannot go on: see \"Ways back\" in docs/cluster.md");
+        if self.broken.set(reason.clone()).is_ok() {
+            error!(reason, "the replica has lost its log");
+        }
+        self.close();
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        let position = self.position();
+        Standing {
+            staleness: self.staleness().unwrap_or_else(|| self.opened.elapsed()),
+            max_staleness: self.max_staleness,
+            position,
+            lag_records: self.outstanding.written_until.load(Relaxed).saturating_sub(position),
+            write_failures: self.outstanding.failures.load(Relaxed),
+            is_broken: self.broken.get().is_some(),
+        }
+    }
+}
+
+impl Log for KafkaLog {
+    fn id(&self) -> u64 {
+        self.cluster
+    }
+
+    fn position(&self) -> Position {
+        self.position.load(Acquire)
+    }
+
+    fn append(&self, record: Record, permit: Option<OwnedSemaphorePermit>) -> Commit {
+        self.send(&Message::Change(record), permit)
+    }
+
+    fn probe(&self) -> Commit {
+        Commit::Done(self.check_current().map(|()| 0))
+    }
+
+    /// Nothing that is outstanding has been acknowledged, so nothing need be waited for.
+    fn close(&self) {
+        self.closed.store(true, Relaxed);
+        for waiter in std::mem::take(&mut *self.outstanding.waiters.lock()).into_values() {
+            let _ = waiter.result.send(self.check_open().map(|()| 0));
+        }
+    }
+}
+
+fn producer(
+    broker: &Broker,
+    share: Share,
+    outstanding: &Arc<Outstanding>,
+) -> Result<ThreadedProducer<Reports>, Failure> {
+    let config = broker.kafka.config(&[
+        ("acks", "all"),
+        ("enable.idempotence", "true"),
+        ("message.timeout.ms", &KAFKA_REQUEST_TIME_MAX.as_millis().to_string()),
+        ("linger.ms", "0"),
+        ("retry.backoff.ms", "20"),
+        ("retry.backoff.max.ms", "250"),
+        // The store's own queue is what bounds this one.
+        ("queue.buffering.max.messages", "0"),
+    ]);
+    let reports = Reports { outstanding: Arc::clone(outstanding), partition: share.index as i32 };
+    config.create_with_context(reports).map_err(unusable)
+}

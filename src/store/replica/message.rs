@@ -1,0 +1,305 @@
+//! The records in a Kafka partition, and their encoding. `docs/formats.md` gives the bytes.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::filter::format::{Malformed, get_spec, put_spec};
+use crate::filter::{MILLIS_MAX, Millis, Spec};
+use crate::limits::ADDRESS_BYTES_MAX;
+use crate::store::log::Position;
+use crate::store::record::{FilterId, Record, Version, get_name, get_position, put_name};
+
+const MAGIC: [u8; 6] = *b"BGKAFK";
+const VERSION: u16 = 1;
+
+/// What every record says of where it comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Stamp {
+    /// The id that the topic's first record gave it, and its number of partitions.
+    pub(super) cluster: u64,
+    pub(super) partitions: u32,
+    /// Random for each process.
+    pub(super) sender: u64,
+    pub(super) sequence: u64,
+    /// By the sender's clock.
+    pub(super) time: Millis,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Message {
+    /// An insert, an update, a clear or a drop.
+    Change(Record),
+    /// The first in partition 0 names the cluster. Any other has lost a race, and means nothing.
+    Genesis,
+    Heartbeat,
+    /// A server of `partition` takes calls. This alone is also sent to other partitions.
+    Announce {
+        partition: u32,
+        address: Arc<str>,
+    },
+    /// It does nothing if the name is taken.
+    Create {
+        name: Arc<str>,
+        id: FilterId,
+        spec: Spec,
+        is_built: bool,
+    },
+    /// A filter's file follows in chunks. It has the inserts for `id` before this record.
+    Begin {
+        id: FilterId,
+    },
+    /// An upload is known by the position after its `Begin`.
+    Chunk {
+        upload: Position,
+        bytes: Vec<u8>,
+    },
+    Abandon {
+        upload: Position,
+    },
+    Install(Install),
+    CancelRebuild {
+        id: FilterId,
+    },
+}
+
+/// The name now stands for an upload and the inserts since its `Begin`, if it stood for `replaces`.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Install {
+    pub(super) upload: Position,
+    pub(super) name: Arc<str>,
+    pub(super) replaces: Option<Version>,
+    pub(super) version: Version,
+    pub(super) spec: Spec,
+}
+
+// Those below 16 are the local log's.
+const GENESIS: u32 = 16;
+const HEARTBEAT: u32 = 17;
+const ANNOUNCE: u32 = 18;
+const CREATE: u32 = 19;
+const BEGIN: u32 = 20;
+const CHUNK: u32 = 21;
+const ABANDON: u32 = 22;
+const INSTALL: u32 = 23;
+const CANCEL_REBUILD: u32 = 24;
+
+/// A record as it was read.
+#[derive(Debug, PartialEq)]
+pub(super) struct Sealed {
+    pub(super) stamp: Stamp,
+    pub(super) message: Message,
+    pub(super) checksum: u64,
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub(super) enum Unreadable {
+    #[error("is not bloomgate's")]
+    Foreign,
+    #[error("has format version {0}, which this release cannot read: upgrade bloomgate")]
+    Newer(u16),
+    #[error("is damaged: {0}")]
+    Damaged(&'static str),
+}
+
+impl Message {
+    pub(super) fn seal(&self, stamp: Stamp) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(128);
+        bytes.put_slice(&MAGIC);
+        bytes.put_u16_le(VERSION);
+        bytes.put_u64_le(stamp.cluster);
+        bytes.put_u32_le(stamp.partitions);
+        bytes.put_u64_le(stamp.sender);
+        bytes.put_u64_le(stamp.sequence);
+        bytes.put_i64_le(stamp.time);
+        let (kind, FilterId(id)) = self.encode(&mut bytes);
+        bytes.put_u32_le(kind);
+        bytes.put_u64_le(id);
+        bytes.put_u64_le(xxh3_64(&bytes));
+        bytes
+    }
+
+    fn encode(&self, payload: &mut Vec<u8>) -> (u32, FilterId) {
+        let none = FilterId(0);
+        match self {
+            Self::Change(record) => record.encode(payload),
+            Self::Genesis => (GENESIS, none),
+            Self::Heartbeat => (HEARTBEAT, none),
+            Self::Announce { partition, address } => {
+                payload.put_u32_le(*partition);
+                payload.put_slice(address.as_bytes());
+                (ANNOUNCE, none)
+            }
+            Self::Create { name, id, spec, is_built } => {
+                put_name(payload, name);
+                put_spec(payload, spec);
+                payload.put_u8((*is_built).into());
+                (CREATE, *id)
+            }
+            Self::Begin { id } => (BEGIN, *id),
+            Self::Chunk { upload, bytes } => {
+                payload.put_u64_le(*upload);
+                payload.put_slice(bytes);
+                (CHUNK, none)
+            }
+            Self::Abandon { upload } => {
+                payload.put_u64_le(*upload);
+                (ABANDON, none)
+            }
+            Self::Install(Install { upload, name, replaces, version, spec }) => {
+                payload.put_u64_le(*upload);
+                put_name(payload, name);
+                payload.put_u64_le(version.epoch);
+                put_spec(payload, spec);
+                if let Some(Version { id, epoch }) = replaces {
+                    payload.put_u64_le(id.0);
+                    payload.put_u64_le(*epoch);
+                }
+                (INSTALL, version.id)
+            }
+            Self::CancelRebuild { id } => (CANCEL_REBUILD, *id),
+        }
+    }
+
+    fn decode(kind: u32, id: FilterId, mut payload: &[u8]) -> Result<Self, Malformed> {
+        let payload = &mut payload;
+        let message = match kind {
+            GENESIS => Self::Genesis,
+            HEARTBEAT => Self::Heartbeat,
+            ANNOUNCE => {
+                let partition = payload.try_get_u32_le()?;
+                let address = str::from_utf8(std::mem::take(payload)).ok();
+                let address = address.filter(|address| address.len() <= ADDRESS_BYTES_MAX);
+                Self::Announce {
+                    partition,
+                    address: address.ok_or(Malformed("an address is invalid"))?.into(),
+                }
+            }
+            CREATE => {
+                let (name, spec) = (get_name(payload)?, get_spec(payload)?);
+                Malformed::unless(spec.seed.is_some(), "a new filter has no seed")?;
+                Self::Create { name, id, spec, is_built: payload.try_get_u8()? != 0 }
+            }
+            BEGIN => Self::Begin { id },
+            CHUNK => Self::Chunk {
+                upload: get_position(payload)?,
+                bytes: std::mem::take(payload).into(),
+            },
+            ABANDON => Self::Abandon { upload: get_position(payload)? },
+            INSTALL => {
+                let (upload, name) = (get_position(payload)?, get_name(payload)?);
+                let (version, spec) =
+                    (Version { id, epoch: payload.try_get_u64_le()? }, get_spec(payload)?);
+                let replaces = (!payload.is_empty()).then(|| get_version(payload)).transpose()?;
+                Self::Install(Install { upload, name, replaces, version, spec })
+            }
+            CANCEL_REBUILD => Self::CancelRebuild { id },
+            _ => match Record::decode(kind, id, std::mem::take(payload))? {
+                Record::Install { .. } | Record::Jump { .. } => {
+                    return Err(Malformed("its kind is only for a local log"));
+                }
+                record => Self::Change(record),
+            },
+        };
+        Malformed::unless(payload.is_empty(), "it has bytes to spare").map(|()| message)
+    }
+}
+
+pub(super) fn get_version(bytes: &mut &[u8]) -> Result<Version, Malformed> {
+    Ok(Version { id: FilterId(bytes.try_get_u64_le()?), epoch: bytes.try_get_u64_le()? })
+}
+
+impl Sealed {
+    pub(super) fn open(bytes: &[u8]) -> Result<Self, Unreadable> {
+        let rest = bytes.strip_prefix(&MAGIC).ok_or(Unreadable::Foreign)?;
+        match rest.first_chunk().map(|&version| u16::from_le_bytes(version)) {
+            Some(version) if version > VERSION => Err(Unreadable::Newer(version)),
+            _ => Self::decode(bytes).map_err(|Malformed(problem)| Unreadable::Damaged(problem)),
+        }
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+        let short = || Malformed("it is too short");
+        let (body, checksum) = bytes.split_last_chunk().ok_or_else(short)?;
+        let checksum = u64::from_le_bytes(*checksum);
+        Malformed::unless(xxh3_64(body) == checksum, "its checksum is wrong")?;
+        let (mut body, trailer) = body.split_last_chunk::<12>().ok_or_else(short)?;
+        let mut trailer = &trailer[..];
+        body.try_get_u64_le()?;
+        let stamp = Stamp {
+            cluster: body.try_get_u64_le()?,
+            partitions: body.try_get_u32_le()?,
+            sender: body.try_get_u64_le()?,
+            sequence: body.try_get_u64_le()?,
+            time: body.try_get_i64_le()?.clamp(0, MILLIS_MAX),
+        };
+        let (kind, id) = (trailer.try_get_u32_le()?, FilterId(trailer.try_get_u64_le()?));
+        Ok(Self { stamp, message: Message::decode(kind, id, body)?, checksum })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bloom::KeyHash;
+    use crate::store::record::Insert;
+
+    const STAMP: Stamp = Stamp { cluster: 1, partitions: 2, sender: 3, sequence: 4, time: 5 };
+
+    fn every_kind() -> Vec<Message> {
+        let (id, name) = (FilterId(6), Arc::<str>::from("f"));
+        let (version, spec) = (Version { id, epoch: 7 }, Spec::new(8).with_seed(9).with_shards(1));
+        let insert =
+            Insert { id, scope_hash: 10, arrival: 11, event_time: 12, hashes: vec![KeyHash(13)] };
+        let install = |replaces| Install {
+            upload: 14,
+            name: name.clone(),
+            replaces,
+            version,
+            spec: spec.clone(),
+        };
+        vec![
+            Message::Change(Record::Insert(insert)),
+            Message::Change(Record::Update { replaces: version, spec: spec.clone() }),
+            Message::Change(Record::Clear { replaces: version }),
+            Message::Change(Record::Drop { replaces: version }),
+            Message::Genesis,
+            Message::Heartbeat,
+            Message::Announce { partition: 1, address: "host:1".into() },
+            Message::Create { name: name.clone(), id, spec: spec.clone(), is_built: true },
+            Message::Begin { id },
+            Message::Chunk { upload: 14, bytes: vec![15] },
+            Message::Abandon { upload: 14 },
+            Message::Install(install(None)),
+            Message::Install(install(Some(Version { id: FilterId(16), epoch: 17 }))),
+            Message::CancelRebuild { id },
+        ]
+    }
+
+    /// Topics hold these bytes, so they must never change.
+    #[test]
+    fn the_records_of_format_1_are_read_as_they_were_written() {
+        let golden = include_str!("../../../tests/golden/v1/kafka-records.hex");
+        let hex = |message: &Message| {
+            message.seal(STAMP).iter().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n"
+        };
+        assert_eq!(every_kind().iter().map(hex).collect::<String>(), golden);
+        for message in every_kind() {
+            let sealed = Sealed::open(&message.seal(STAMP)).unwrap();
+            assert_eq!((sealed.stamp, sealed.message), (STAMP, message));
+        }
+    }
+
+    #[test]
+    fn no_changed_or_cut_record_is_read() {
+        for bytes in every_kind().iter().map(|message| message.seal(STAMP)) {
+            for place in 0..bytes.len() {
+                let mut changed = bytes.clone();
+                changed[place] ^= 2;
+                assert!(Sealed::open(&changed).is_err() && Sealed::open(&bytes[..place]).is_err());
+                assert!(place != 6 || Sealed::open(&changed) == Err(Unreadable::Newer(3)));
+            }
+        }
+    }
+}

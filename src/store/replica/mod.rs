@@ -1,0 +1,150 @@
+//! A store whose log is a Kafka partition, shared with other replicas.
+//!
+//! Every change is sent to the log, and takes effect when it is read back: one thread applies
+//! all records in order, its own like any other's. So a call is acknowledged only once the broker
+//! has the record and this replica has applied it. What a record does depends on the records
+//! before it alone. A replica that cannot do it makes that filter unavailable.
+
+mod apply;
+mod broker;
+mod control;
+mod join;
+mod log;
+mod message;
+mod peers;
+mod snapshots;
+mod topic;
+mod upload;
+
+use std::collections::HashMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::checkpoint::CheckpointCounts;
+use super::log::{Log, Position};
+use super::{Error, Shelf, Store};
+use crate::kafka::Kafka;
+use crate::partition::Share;
+use broker::Broker;
+use log::KafkaLog;
+use message::Message;
+use peers::Peers;
+use upload::Own;
+
+pub(crate) struct ReplicaOptions {
+    pub(crate) kafka: Kafka,
+    pub(crate) topic: String,
+    pub(crate) share: Share,
+    pub(crate) max_staleness: Duration,
+    /// Where other servers and clients reach this one.
+    pub(crate) address: Option<String>,
+    pub(crate) shelf: Option<Arc<dyn Shelf>>,
+    pub(crate) snapshot_every: Option<Duration>,
+    pub(crate) snapshot_log_bytes: Option<u64>,
+}
+
+pub(crate) struct Replica {
+    options: ReplicaOptions,
+    broker: Broker,
+    log: Arc<KafkaLog>,
+    peers: Peers,
+    joined: OnceLock<Instant>,
+    /// The filters that this replica is sending to the others, by where each upload began.
+    own_uploads: Mutex<HashMap<Position, Own>>,
+    /// It has bits from a scheduled rebuild that no snapshot has. `Relaxed`: the control lock orders it.
+    pub(super) has_rebuilt: AtomicBool,
+    last_snapshot: Mutex<snapshots::Last>,
+    pub(super) snapshot_counts: CheckpointCounts,
+}
+
+/// How a replica stands, for metrics.
+pub(crate) struct Standing {
+    /// The time since the last moment at which it is known to have had every record.
+    pub(crate) staleness: Duration,
+    pub(crate) max_staleness: Duration,
+    pub(crate) position: u64,
+    /// Records between its position and the last that it has written itself.
+    pub(crate) lag_records: u64,
+    pub(crate) write_failures: u64,
+    pub(crate) is_broken: bool,
+}
+
+impl Replica {
+    /// Tells this cluster from every other.
+    pub(crate) fn cluster(&self) -> u64 {
+        self.log.id()
+    }
+
+    /// The servers of a partition that have lately said that they are ready.
+    pub(crate) fn peers(&self, partition: u32) -> Vec<Arc<str>> {
+        self.peers.of(partition)
+    }
+
+    /// Starts or stops telling the others that this server takes calls.
+    pub(crate) fn set_announced(&self, is_announced: bool) {
+        self.joined.get_or_init(Instant::now);
+        self.peers.set_announced(is_announced);
+    }
+
+    pub(crate) fn address(&self) -> Option<&str> {
+        self.options.address.as_deref()
+    }
+
+    pub(super) fn is_joining(&self) -> bool {
+        self.joined.get().is_none()
+    }
+
+    /// The time since it first took calls.
+    pub(crate) fn age(&self) -> Duration {
+        self.joined.get().map_or(Duration::ZERO, Instant::elapsed)
+    }
+
+    /// Bytes of records that it has applied, if it takes snapshots.
+    pub(super) fn applied_bytes(&self) -> Option<u64> {
+        self.options.shelf.as_ref().map(|_| self.log.applied_bytes.load(Relaxed))
+    }
+
+    pub(crate) fn standing(&self) -> Standing {
+        self.log.standing()
+    }
+
+    /// Sends a record, and waits until it has been applied here.
+    fn commit(&self, message: &Message) -> Result<Position, Error> {
+        self.log.send(message, None).block()
+    }
+
+    /// Waits until everything that any replica has acknowledged has been applied here.
+    pub(super) fn catch_up(&self) -> Result<Position, Error> {
+        self.log.check_current()?;
+        self.commit(&Message::Heartbeat)
+    }
+}
+
+impl Store {
+    pub(crate) fn replica(&self) -> Option<&Replica> {
+        self.replica.as_ref()
+    }
+
+    /// Fails if this is a replica that may lack changes older than its bound on staleness.
+    #[inline]
+    pub(crate) fn check_current(&self) -> Result<(), Error> {
+        self.replica.as_ref().map_or(Ok(()), |replica| replica.log.check_current())
+    }
+
+    /// Waits until this store has everything that any replica has acknowledged.
+    pub(crate) async fn catch_up(&self) -> Result<(), Error> {
+        let Some(Replica { log, .. }) = &self.replica else { return Ok(()) };
+        log.check_current()?;
+        log.send(&Message::Heartbeat, None).wait().await.map(drop)
+    }
+
+    pub(super) async fn wait_for_position(&self, position: Position) {
+        if let Some(replica) = &self.replica {
+            replica.log.wait_for(position).await;
+        }
+    }
+}

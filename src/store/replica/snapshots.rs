@@ -1,0 +1,350 @@
+//! The snapshots that replicas share: an object with all filters, and a manifest written last.
+
+use std::io::{self, BufReader, Read};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, BufMut};
+use tracing::{info, warn};
+
+use super::log::Cursor;
+use super::message::get_version;
+use super::{Replica, ReplicaOptions};
+use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
+use crate::filter::{Filter, Image, Millis, Origin, ReadError, Spec, millis, random_u64};
+use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
+use crate::partition::Share;
+use crate::store::checkpoint::{LOG_BYTES_MIN, RETRY_SECONDS};
+use crate::store::courtesy::Courteous;
+use crate::store::log::Log;
+use crate::store::record::{Version, get_name, get_position, put_name};
+use crate::store::{Checkpoint, Entry, Error, Shelf, Store};
+
+const FORMAT: Format = Format {
+    name: "cluster manifest",
+    magic: *b"BGCLUSTR",
+    version: 1,
+    body_bytes_max: 64 + FILTERS_MAX * (32 + SPEC_BYTES + NAME_BYTES_MAX),
+};
+const MANIFEST: &str = ".manifest";
+const FILTERS: &str = ".filters";
+/// Older ones stand in for one that is damaged, and outlast a replica that is loading them.
+const SNAPSHOTS_KEPT: usize = 3;
+
+#[derive(Debug, PartialEq)]
+pub(super) struct Manifest {
+    /// Its objects' names, less their endings. They sort by position.
+    stem: String,
+    pub(super) cluster: u64,
+    pub(super) share: Share,
+    cursor: Cursor,
+    taken: Millis,
+    /// In the order of their files.
+    filters: Vec<Listed>,
+}
+
+#[derive(Debug, PartialEq)]
+struct Listed {
+    name: Arc<str>,
+    version: Version,
+    spec: Spec,
+    file_bytes: u64,
+}
+
+impl Manifest {
+    fn encode(&self) -> Vec<u8> {
+        let mut body = Vec::new();
+        body.put_u64_le(self.cluster);
+        body.put_u32_le(self.share.index);
+        body.put_u32_le(self.share.count);
+        body.put_u64_le(self.cursor.position);
+        body.put_u64_le(self.cursor.checksum);
+        body.put_i64_le(self.taken);
+        for Listed { name, version, spec, file_bytes } in &self.filters {
+            put_name(&mut body, name);
+            body.put_u64_le(version.id.0);
+            body.put_u64_le(version.epoch);
+            put_spec(&mut body, spec);
+            body.put_u64_le(*file_bytes);
+        }
+        FORMAT.seal(&body)
+    }
+
+    fn read(shelf: &dyn Shelf, stem: &str) -> Result<Self, ReadError> {
+        let body =
+            FORMAT.open(&mut shelf.get(&format!("{stem}{MANIFEST}")).map_err(ReadError::Io)?)?;
+        Ok(Self::decode(stem, &mut &body[..])?)
+    }
+
+    fn decode(stem: &str, body: &mut &[u8]) -> Result<Self, Malformed> {
+        let cluster = body.try_get_u64_le()?;
+        let share = Share { index: body.try_get_u32_le()?, count: body.try_get_u32_le()? };
+        let cursor = Cursor { position: get_position(body)?, checksum: body.try_get_u64_le()? };
+        let (taken, mut filters) = (body.try_get_i64_le()?, Vec::new());
+        while !body.is_empty() {
+            let (name, version, spec) = (get_name(body)?, get_version(body)?, get_spec(body)?);
+            filters.push(Listed { name, version, spec, file_bytes: body.try_get_u64_le()? });
+        }
+        Ok(Self { stem: stem.into(), cluster, share, cursor, taken, filters })
+    }
+
+    /// Ties each file to its place, so that one from elsewhere cannot pass for it.
+    fn origin(&self, Version { id, epoch }: Version) -> Origin {
+        Origin { log: self.cluster, position: self.cursor.position, filter: id.0, epoch }
+    }
+}
+
+fn prefix(share: Share) -> String {
+    format!("partition-{}-", share.index)
+}
+
+/// A partition's objects, the newest first.
+fn names(shelf: &dyn Shelf, share: Share) -> Result<Vec<String>, Error> {
+    let (mut names, prefix) =
+        (shelf.list().map_err(|error| failed(shelf, "list", &error))?, prefix(share));
+    names.retain(|name| {
+        name.starts_with(&prefix) && (name.ends_with(MANIFEST) || name.ends_with(FILTERS))
+    });
+    names.sort_unstable_by(|one, other| other.cmp(one));
+    Ok(names)
+}
+
+fn failed(shelf: &dyn Shelf, action: &str, cause: &dyn std::fmt::Display) -> Error {
+    Error::Kafka(format!("cannot {action} the snapshots in {}: {cause}", shelf.location()))
+}
+
+/// Passes over what is damaged or has just been removed. A store that is away is an error.
+fn unless_damaged<T>(
+    shelf: &dyn Shelf,
+    stem: &str,
+    result: Result<T, ReadError>,
+) -> Result<Option<T>, Error> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(ReadError::Io(error)) if error.kind() != io::ErrorKind::NotFound => {
+            Err(failed(shelf, "read", &error))
+        }
+        Err(error @ ReadError::NewerVersion { .. }) => {
+            Err(failed(shelf, "read", &format_args!("{stem} {error}")))
+        }
+        Err(error) => {
+            warn!(snapshot = stem, %error, "a snapshot is passed over");
+            Ok(None)
+        }
+    }
+}
+
+/// The manifests that can be read, the newest first.
+pub(super) fn manifests(options: &ReplicaOptions) -> Result<Vec<Manifest>, Error> {
+    let Some(shelf) = options.shelf.as_deref() else { return Ok(Vec::new()) };
+    let names = names(shelf, options.share)?;
+    let stems =
+        names.iter().filter_map(|name| name.strip_suffix(MANIFEST)).take(2 * SNAPSHOTS_KEPT);
+    stems
+        .filter_map(|stem| unless_damaged(shelf, stem, Manifest::read(shelf, stem)).transpose())
+        .collect()
+}
+
+impl Store {
+    /// Fills an empty catalog from the newest snapshot that is whole, and returns where it ends.
+    pub(super) fn load_newest(
+        &self,
+        options: &ReplicaOptions,
+        manifests: &[Manifest],
+    ) -> Result<Cursor, Error> {
+        for (shelf, manifest) in options.shelf.as_deref().into_iter().cycle().zip(manifests) {
+            let Some(filters) = unless_damaged(shelf, &manifest.stem, self.load(shelf, manifest))?
+            else {
+                continue;
+            };
+            for (Listed { name, version, spec, .. }, filter) in manifest.filters.iter().zip(filters)
+            {
+                match filter {
+                    Ok(filter) => self.put(name, *version, filter),
+                    Err(error) => drop(self.lose(name, *version, spec.clone(), &error)),
+                }
+            }
+            info!(
+                snapshot = manifest.stem,
+                filters = manifest.filters.len(),
+                "a snapshot was loaded"
+            );
+            return Ok(manifest.cursor);
+        }
+        Ok(Cursor::default())
+    }
+
+    /// An inner error is of a filter that does not fit in memory.
+    fn load(
+        &self,
+        shelf: &dyn Shelf,
+        manifest: &Manifest,
+    ) -> Result<Vec<Result<Filter, crate::filter::Error>>, ReadError> {
+        let object = shelf.get(&format!("{}{FILTERS}", manifest.stem)).map_err(ReadError::Io)?;
+        let mut object = BufReader::new(object);
+        let load = |listed: &Listed| {
+            let mut file = (&mut object).take(listed.file_bytes);
+            match Filter::read_snapshot(
+                &mut file,
+                manifest.origin(listed.version),
+                &self.budget,
+                self.now(),
+            ) {
+                Err(ReadError::Filter(error)) => {
+                    Ok(io::copy(&mut file, &mut io::sink()).map(|_| Err(error))?)
+                }
+                result => result.map(Ok),
+            }
+        };
+        manifest.filters.iter().map(load).collect()
+    }
+}
+
+/// The last time that a snapshot was taken, tried or found.
+pub(super) struct Last {
+    time: Instant,
+    applied_bytes: u64,
+    has_failed: bool,
+}
+
+impl Last {
+    pub(super) fn now(applied_bytes: u64) -> Self {
+        Self { time: Instant::now(), applied_bytes, has_failed: false }
+    }
+}
+
+impl Replica {
+    pub(in crate::store) fn snapshot(&self, store: &Store) -> Result<Checkpoint, Error> {
+        let shelf = self.options.shelf.as_deref().ok_or(Error::NoSnapshotStore)?;
+        self.catch_up()?;
+        self.counted(store, &mut self.last_snapshot.lock(), || self.write(store, shelf))
+    }
+
+    /// Snapshots are due by the clock even when nothing changes, since retention moves on.
+    pub(in crate::store) fn snapshot_if_due(&self, store: &Store) {
+        let ReplicaOptions { ref shelf, snapshot_every, snapshot_log_bytes, .. } = self.options;
+        let Some(shelf) = shelf.as_deref() else { return };
+        let mut last = self.last_snapshot.lock();
+        let (waited, applied_bytes) = (last.time.elapsed(), self.log.applied_bytes.load(Relaxed));
+        let most = snapshot_log_bytes.unwrap_or(LOG_BYTES_MIN.max(store.budget.used_bytes()));
+        // Up to a quarter sooner, by chance, so that one replica gets there before the others.
+        let every =
+            snapshot_every.map(|every| every - every / 1024 * (self.log.sender % 256) as u32);
+        let has_rebuilt = self.has_rebuilt.load(Relaxed);
+        let is_due = match last.has_failed {
+            true => waited >= Duration::from_secs(RETRY_SECONDS),
+            false => {
+                has_rebuilt
+                    || every.is_some_and(|every| waited >= every)
+                    || applied_bytes - last.applied_bytes >= most
+            }
+        };
+        if !is_due || self.log.check_current().is_err() {
+            return;
+        }
+        let newest = manifests(&self.options).ok().and_then(|all| all.into_iter().next());
+        let (now, counts) = (store.now().wall, &self.snapshot_counts);
+        let known = counts.finished_at.load(Relaxed).max(now - millis(waited));
+        match newest.filter(|newest| !has_rebuilt && (known + 1..=now).contains(&newest.taken)) {
+            // Another replica has seen to it.
+            Some(Manifest { taken, .. }) => {
+                let age = Duration::from_millis((now - taken) as u64);
+                *last = Last::now(applied_bytes);
+                last.time = last.time.checked_sub(age).unwrap_or(last.time);
+                counts.finished_at.store(taken, Relaxed);
+                counts.position.store(applied_bytes, Relaxed);
+            }
+            None => drop(self.counted(store, &mut last, || self.write(store, shelf))),
+        }
+    }
+
+    fn counted(
+        &self,
+        store: &Store,
+        last: &mut Last,
+        write: impl FnOnce() -> Result<Checkpoint, Error>,
+    ) -> Result<Checkpoint, Error> {
+        let (started, applied_bytes) = (Instant::now(), self.log.applied_bytes.load(Relaxed));
+        let had_rebuilt = self.has_rebuilt.swap(false, Relaxed);
+        let result = write();
+        self.has_rebuilt.fetch_or(had_rebuilt && result.is_err(), Relaxed);
+        *last = Last { has_failed: result.is_err(), ..Last::now(applied_bytes) };
+        self.snapshot_counts.note(&result, applied_bytes, started, store.now());
+        result
+    }
+
+    fn write(&self, store: &Store, shelf: &dyn Shelf) -> Result<Checkpoint, Error> {
+        let (manifest, images) = self.picture(store)?;
+        let put = |ending: &str, write: &mut dyn FnMut(&mut dyn io::Write) -> io::Result<()>| {
+            let name = format!("{}{ending}", manifest.stem);
+            shelf.put(&name, write).map_err(|error| failed(shelf, "write", &error))
+        };
+        // Each image is let go as soon as it is written, with any segment that has expired since.
+        let mut images = images.into_iter();
+        put(FILTERS, &mut |object| {
+            images.try_for_each(|image| image.write_to(Courteous(&mut *object, &store.courtesy)))
+        })?;
+        put(MANIFEST, &mut |object| object.write_all(&manifest.encode()))?;
+        if let Err(error) = remove_old(shelf, manifest.share) {
+            warn!(%error, "old snapshots stay for now");
+        }
+        let bytes_written = manifest.filters.iter().map(|listed| listed.file_bytes).sum();
+        Ok(Checkpoint {
+            filters_written: manifest.filters.len() as u32,
+            filters_unchanged: 0,
+            bytes_written,
+        })
+    }
+
+    /// With the lock, the position and the catalog belong together. Every insert before the
+    /// position has set its bits, and later ones do no harm.
+    fn picture(&self, store: &Store) -> Result<(Manifest, Vec<Image>), Error> {
+        let _control = store.control.lock();
+        let (cursor, share, now) = (*self.log.cursor.lock(), store.share, store.now());
+        let stem = format!("{}{:020}-{:016x}", prefix(share), cursor.position, random_u64());
+        let (cluster, filters) = (self.log.id(), Vec::new());
+        let (mut manifest, mut images) =
+            (Manifest { stem, cluster, share, cursor, taken: now.wall, filters }, Vec::new());
+        for (name, entry) in store.catalog.entries() {
+            // Whoever joined from it would lack the filter too.
+            let Entry::Ready(named) = entry else {
+                let reason = "so this replica takes no snapshots".into();
+                return Err(Error::Unavailable { name: name.to_string(), reason });
+            };
+            let (version, spec) = (named.version(), named.filter.spec());
+            let image = named.filter.image(manifest.origin(version), now);
+            manifest.filters.push(Listed { name, version, spec, file_bytes: image.file_bytes() });
+            images.push(image);
+        }
+        Ok((manifest, images))
+    }
+}
+
+/// A manifest goes before its filters, and what was left unfinished goes with its neighbours.
+fn remove_old(shelf: &dyn Shelf, share: Share) -> Result<(), Error> {
+    let names = names(shelf, share)?;
+    let mut stems = names.iter().filter_map(|name| name.strip_suffix(MANIFEST));
+    let Some(oldest_kept) = stems.nth(SNAPSHOTS_KEPT - 1) else { return Ok(()) };
+    let mut old = names.iter().filter(|name| name.as_str() < oldest_kept);
+    old.try_for_each(|name| shelf.delete(name)).map_err(|error| failed(shelf, "remove", &error))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::record::FilterId;
+
+    /// Stores hold these bytes, so they must never change.
+    #[test]
+    fn a_manifest_of_format_1_is_read_as_it_was_written() {
+        let golden = include_bytes!("../../../tests/golden/v1/cluster.manifest");
+        let (share, cursor) = (Share { index: 2, count: 3 }, Cursor { position: 4, checksum: 5 });
+        let (version, spec) = (Version { id: FilterId(7), epoch: 8 }, Spec::new(9).with_seed(10));
+        let filters = vec![Listed { name: "f".into(), version, spec, file_bytes: 11 }];
+        let manifest = Manifest { stem: "s".into(), cluster: 1, share, cursor, taken: 6, filters };
+        assert_eq!(manifest.encode(), golden);
+        let body = FORMAT.open(&mut &golden[..]).unwrap();
+        assert_eq!(Manifest::decode("s", &mut &body[..]).ok(), Some(manifest));
+    }
+}

@@ -1,0 +1,347 @@
+//! Whole filters on their way through the log, for a restore, a merge or a streamed rebuild.
+//!
+//! The sender logs `Begin`, then the filter's file in chunks, then `Install`. The others load the
+//! file as it passes, and keep the inserts since `Begin` to add to it, so `Install` is quick.
+
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::io::{self, BufWriter, Cursor, Read, Write};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use tracing::warn;
+
+use super::Replica;
+use super::broker::Failure;
+use super::message::{Install, Message, Sealed};
+use crate::filter::{Filter, Image, Millis, Origin, ReadError, Replacement};
+use crate::limits::{TRANSFER_STALL_MAX, UPLOAD_INSERT_BYTES_MAX, UPLOADS_MAX};
+use crate::store::log::{Commit, Position};
+use crate::store::record::{FilterId, Insert, Record, Version};
+use crate::store::{Error, Store};
+
+/// Well under the megabyte that brokers take by default.
+const CHUNK_BYTES: usize = 512 << 10;
+/// Few enough that heartbeats and inserts do not queue long behind them.
+const CHUNKS_IN_FLIGHT: usize = 4;
+
+/// What the sender has, and so need not read back.
+pub(super) enum Own {
+    /// It takes every insert until it is swapped in.
+    Successor(Arc<Filter>),
+    /// It has a new id, so no insert is for it yet.
+    Whole(Box<Filter>),
+}
+
+impl Replica {
+    /// Has every replica swap a filter's bits for a replacement's, unless it has changed since it
+    /// was at `version`. Blocks.
+    pub(in crate::store) fn replace(
+        &self,
+        store: &Store,
+        name: &str,
+        version: Version,
+        replacement: &Replacement<'_>,
+    ) -> Result<(), Error> {
+        self.upload(version.id, |upload| {
+            let image = replacement.image(Origin::default(), store.now());
+            // One that has been ended is empty, and so would be its image.
+            let go_on = || replacement.is_live().then_some(()).ok_or(Error::Overtaken);
+            self.send_file(upload, &image, &go_on)?;
+            go_on()?;
+            let (replaces, spec) = (Some(version), replacement.filter().spec());
+            let install =
+                Install { upload, name: name.into(), replaces, version: version.next(), spec };
+            Ok((install, Own::Successor(replacement.successor())))
+        })
+    }
+
+    /// Has every replica put a filter under a name, in the place of what `replaces` finds there
+    /// once the file has been sent. Blocks.
+    pub(in crate::store) fn restore(
+        &self,
+        store: &Store,
+        name: &str,
+        filter: Filter,
+        replaces: impl FnOnce() -> Result<Option<Version>, Error>,
+    ) -> Result<(), Error> {
+        let version = Version::fresh();
+        self.upload(version.id, |upload| {
+            self.send_file(upload, &filter.image(Origin::default(), store.now()), &|| Ok(()))?;
+            let (replaces, spec) = (replaces()?, filter.spec());
+            let install = Install { upload, name: name.into(), replaces, version, spec };
+            Ok((install, Own::Whole(Box::new(filter))))
+        })
+    }
+
+    fn upload(
+        &self,
+        id: FilterId,
+        send: impl FnOnce(Position) -> Result<(Install, Own), Error>,
+    ) -> Result<(), Error> {
+        let upload = self.commit(&Message::Begin { id })?;
+        let result = send(upload).and_then(|(install, own)| {
+            self.own_uploads.lock().insert(upload, own);
+            self.commit(&Message::Install(install)).map(drop)
+        });
+        if result.is_err() {
+            self.own_uploads.lock().remove(&upload);
+            self.log.post(self.options.share.index, &Message::Abandon { upload });
+        }
+        result
+    }
+
+    fn send_file(
+        &self,
+        upload: Position,
+        image: &Image,
+        go_on: &dyn Fn() -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let chunks = Chunks { replica: self, upload, in_flight: VecDeque::new(), go_on };
+        let mut writer = BufWriter::with_capacity(CHUNK_BYTES, chunks);
+        let written = image.write_to(&mut writer).and_then(|()| writer.flush());
+        // Dropping it whole would write again.
+        drop(writer.into_parts());
+        written.map_err(|error| {
+            error.downcast().unwrap_or_else(|other| Error::Kafka(other.to_string()))
+        })
+    }
+}
+
+struct Chunks<'a> {
+    replica: &'a Replica,
+    upload: Position,
+    in_flight: VecDeque<Commit>,
+    go_on: &'a dyn Fn() -> Result<(), Error>,
+}
+
+impl Chunks<'_> {
+    fn wait_until(&mut self, left: usize) -> io::Result<()> {
+        let done = self.in_flight.len().saturating_sub(left);
+        self.in_flight
+            .drain(..done)
+            .try_for_each(|commit| commit.block().map(drop))
+            .map_err(io::Error::other)
+    }
+}
+
+impl Write for Chunks<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        (self.go_on)().map_err(io::Error::other)?;
+        self.wait_until(CHUNKS_IN_FLIGHT - 1)?;
+        let length = bytes.len().min(CHUNK_BYTES);
+        let chunk = Message::Chunk { upload: self.upload, bytes: bytes[..length].into() };
+        self.in_flight.push_back(self.replica.log.send(&chunk, None));
+        Ok(length)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.wait_until(0)
+    }
+}
+
+/// Other replicas' uploads that are under way. One that is let go can still be read from the log.
+#[derive(Default)]
+pub(super) struct Stages(HashMap<Position, Stage>);
+
+struct Stage {
+    id: FilterId,
+    chunks: SyncSender<Vec<u8>>,
+    loader: JoinHandle<Result<Filter, ReadError>>,
+    last_sequence: Option<u64>,
+    /// Joined by the second of their events, since most have one key.
+    inserts: BTreeMap<Millis, Insert>,
+    insert_bytes: usize,
+    last_heard: Instant,
+}
+
+impl Stage {
+    fn new(id: FilterId, store: &Store) -> io::Result<Self> {
+        store.free_dropped();
+        let ((chunks, received), budget, now) =
+            (sync_channel(CHUNKS_IN_FLIGHT), store.budget.clone(), store.now());
+        let load = move || {
+            Filter::read_from(Received { chunks: received, chunk: Cursor::default() }, &budget, now)
+        };
+        let loader = thread::Builder::new().name("bloomgate-stage".into()).spawn(load)?;
+        Ok(Self {
+            id,
+            chunks,
+            loader,
+            last_sequence: None,
+            inserts: BTreeMap::new(),
+            insert_bytes: 0,
+            last_heard: Instant::now(),
+        })
+    }
+
+    fn feed(&mut self, sequence: u64, bytes: Vec<u8>) {
+        // After a time-out, even an idempotent producer can write a record twice.
+        if self.last_sequence >= Some(sequence) {
+            return;
+        }
+        self.last_sequence = Some(sequence);
+        // A loader that has failed says why when it is joined.
+        let _ = self.chunks.send(bytes);
+        self.last_heard = Instant::now();
+    }
+
+    fn keep(&mut self, insert: &Insert) {
+        match self.inserts.entry(insert.event_time.div_euclid(1000)) {
+            Entry::Vacant(place) => {
+                self.insert_bytes += place.insert(insert.clone()).queued_bytes()
+            }
+            Entry::Occupied(place) => {
+                let kept = place.into_mut();
+                kept.event_time = kept.event_time.max(insert.event_time);
+                kept.arrival = kept.arrival.max(insert.arrival);
+                kept.hashes.extend_from_slice(&insert.hashes);
+                self.insert_bytes += size_of_val(&insert.hashes[..]);
+            }
+        }
+    }
+
+    fn finish(self) -> Result<(Filter, Vec<Insert>), Error> {
+        drop(self.chunks);
+        let loaded =
+            self.loader.join().map_err(|_| Error::Kafka("loading its file failed".into()))?;
+        Ok((loaded?, self.inserts.into_values().collect()))
+    }
+}
+
+impl Stages {
+    pub(super) fn begin(&mut self, upload: Position, id: FilterId, store: &Store) {
+        if self.0.len() < UPLOADS_MAX {
+            self.0.extend(Stage::new(id, store).map(|stage| (upload, stage)));
+        }
+    }
+
+    pub(super) fn feed(&mut self, upload: Position, sequence: u64, bytes: Vec<u8>) {
+        if let Some(stage) = self.0.get_mut(&upload) {
+            stage.feed(sequence, bytes);
+        }
+    }
+
+    #[inline]
+    pub(super) fn keep(&mut self, insert: &Insert) {
+        self.0.retain(|_, stage| {
+            if stage.id == insert.id {
+                stage.keep(insert);
+            }
+            stage.insert_bytes <= UPLOAD_INSERT_BYTES_MAX
+        });
+    }
+
+    /// Returns once its memory is free, which the next upload may need.
+    pub(super) fn abandon(&mut self, upload: Position) {
+        self.0.remove(&upload).map(Stage::finish);
+    }
+
+    /// Lets go of those whose sender has died.
+    pub(super) fn abandon_silent(&mut self) {
+        self.0.retain(|_, stage| stage.last_heard.elapsed() < TRANSFER_STALL_MAX);
+    }
+
+    /// The filter of the upload that spans `records`, with the inserts among them.
+    pub(super) fn finish(
+        &mut self,
+        records: Range<Position>,
+        id: FilterId,
+        store: &Store,
+        replica: &Replica,
+    ) -> Result<Filter, Error> {
+        let staged = self.0.remove(&records.start).map(Stage::finish);
+        // Uploads that will never end may hold the memory that this one lacked.
+        if let Some(Err(_)) = staged {
+            self.0.drain().for_each(|(_, stage)| drop(stage.finish()));
+        }
+        let Some(Ok((filter, inserts))) = staged else {
+            warn!(
+                upload = records.start,
+                "a filter is read from the log again, which holds up this replica"
+            );
+            loop {
+                match read_again(records.clone(), id, store, replica) {
+                    Err(Failure::Unreachable(problem)) if replica.log.check_open().is_ok() => {
+                        warn!(problem, "waiting for Kafka")
+                    }
+                    result => return result?,
+                }
+            }
+        };
+        inserts.iter().try_for_each(|insert| insert.apply_to(&filter, store.now()))?;
+        Ok(filter)
+    }
+}
+
+/// The outer error is of the log, and the inner one of the filter.
+fn read_again(
+    records: Range<Position>,
+    id: FilterId,
+    store: &Store,
+    replica: &Replica,
+) -> Result<Result<Filter, Error>, Failure> {
+    let mut reader = replica.broker.reader(store.share.index)?;
+    let mut stage = Stage::new(id, store).map_err(|error| Failure::Refused(error.to_string()))?;
+    reader.scan(records.clone(), |Sealed { stamp, message, .. }| {
+        match message {
+            Message::Chunk { upload, bytes } if upload == records.start => {
+                stage.feed(stamp.sequence, bytes)
+            }
+            _ => {}
+        }
+        stage.loader.is_finished().then_some(())
+    })?;
+    let filter = match stage.finish() {
+        Ok((filter, _)) => filter,
+        Err(error) => return Ok(Err(error)),
+    };
+    let failure = reader.scan(records, |Sealed { message, .. }| match message {
+        Message::Change(Record::Insert(insert)) if insert.id == id => {
+            insert.apply_to(&filter, store.now()).err()
+        }
+        _ => None,
+    })?;
+    Ok(failure.map_or(Ok(filter), |error| Err(error.into())))
+}
+
+struct Received {
+    chunks: Receiver<Vec<u8>>,
+    chunk: Cursor<Vec<u8>>,
+}
+
+impl Read for Received {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.chunk.position() == self.chunk.get_ref().len() as u64 {
+            let Ok(next) = self.chunks.recv() else { return Ok(0) };
+            self.chunk = Cursor::new(next);
+        }
+        self.chunk.read(buffer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::filter::{MemoryBudget, Spec};
+
+    #[test]
+    fn a_chunk_that_was_written_twice_is_loaded_once() {
+        let store = Store::in_memory(MemoryBudget::unlimited());
+        let filter =
+            Filter::new(&Spec::new(1000).with_seed(1), &store.budget, store.now()).unwrap();
+        filter.insert_batch("", &[7_u64], None, store.now()).unwrap();
+        let mut file = Vec::new();
+        filter.write_to(&mut file, store.now()).unwrap();
+
+        let mut stage = Stage::new(FilterId(1), &store).unwrap();
+        let chunks: Vec<_> = file.chunks(file.len().div_ceil(3)).collect();
+        for sequence in [0, 0, 1, 0, 1, 2] {
+            stage.feed(sequence, chunks[sequence as usize].into());
+        }
+        assert!(stage.finish().unwrap().0.contains(7_u64));
+    }
+}

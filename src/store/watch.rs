@@ -1,0 +1,169 @@
+//! What is known of a filter's health: its measured rates, and its last statistics.
+//!
+//! Work here is counted in the cache lines that it reads, so that callers can bound it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::NamedFilter;
+use crate::bloom::KeyHasher;
+use crate::filter::{MeasuredRate, Now, Stats, random_u64};
+
+/// A measured rate covers this many spans, each of at most `SPAN_LONGEST`.
+const SPANS: u32 = 5;
+const SPAN_LONGEST: Duration = Duration::from_secs(120);
+/// A span of samples ends early once it has this many false positives, so that the rate is as
+/// recent as its precision allows: four such spans give it to 15%.
+const SPAN_FALSE_POSITIVES: u64 = 100;
+/// The factor by which the estimated rate must change to make samples out of date.
+const ESTIMATE_MOVED: f64 = 1.25;
+const SAMPLE_KEYS_MIN: u64 = 64;
+
+/// Separate locks, so that a caller's report never waits for bits to be read.
+#[derive(Default)]
+pub(super) struct Watch {
+    sampled: Mutex<Samples>,
+    reported: Mutex<Recent>,
+    stats: Mutex<Option<(Instant, Arc<Stats>)>>,
+}
+
+impl Watch {
+    /// Forgets figures that are about other bits. Readers of bits hold the lock meanwhile, so
+    /// none of them can add an old figure afterwards.
+    pub(super) fn reset(&self) {
+        *self.sampled.lock() = Samples::default();
+        *self.reported.lock() = Recent::default();
+        *self.stats.lock() = None;
+    }
+}
+
+impl NamedFilter {
+    /// Looks up random hashes, as many as take about `lines`, and returns the lines that they
+    /// took. A key that was never inserted has just such a hash, and no caller can foresee these.
+    pub(crate) fn sample(&self, lines: u64, now: Instant) -> u64 {
+        let segments = self.filter.segment_count().max(1) as u64;
+        let (keys, hasher) =
+            ((lines / segments).max(SAMPLE_KEYS_MIN), KeyHasher::new(random_u64()));
+        let hashes: Vec<_> = (0..keys).map(|key| hasher.hash_bytes(&key.to_le_bytes())).collect();
+        let estimate = self.last_stats().map(|(_, stats)| stats.estimated_false_positive_rate);
+        let (mut sampled, mut present) = (self.watch.sampled.lock(), Vec::new());
+        self.filter.contains_batch("", &hashes, &mut present);
+        let false_positives = present.iter().map(|&maybe| u64::from(maybe)).sum();
+        sampled.add(MeasuredRate { keys, false_positives }, estimate, now);
+        keys * segments
+    }
+
+    /// Takes a caller's counts. They come in bursts and repeat keys, so no span of them ends early.
+    pub(crate) fn report(&self, true_absents: u64, false_maybes: u64, now: Instant) {
+        self.traffic.true_absents.fetch_add(true_absents, Relaxed);
+        self.traffic.false_maybes.fetch_add(false_maybes, Relaxed);
+        let counts =
+            MeasuredRate { keys: true_absents + false_maybes, false_positives: false_maybes };
+        self.watch.reported.lock().add(counts, u64::MAX, now);
+    }
+
+    pub(crate) fn sampled(&self, now: Instant) -> MeasuredRate {
+        self.watch.sampled.lock().recent.total(now)
+    }
+
+    pub(crate) fn reported(&self, now: Instant) -> MeasuredRate {
+        self.watch.reported.lock().total(now)
+    }
+
+    /// Reads the statistics for `last_stats`, and returns the lines that it took.
+    pub(crate) fn read_stats(&self, now: Now) -> u64 {
+        let mut last = self.watch.stats.lock();
+        let (_, stats) = last.insert((Instant::now(), Arc::new(self.filter.stats(now))));
+        stats.lines_read()
+    }
+
+    /// The statistics as last read, and when that was.
+    pub(crate) fn last_stats(&self) -> Option<(Instant, Arc<Stats>)> {
+        self.watch.stats.lock().clone()
+    }
+}
+
+#[derive(Default)]
+struct Samples {
+    recent: Recent,
+    /// The estimated rate when they began.
+    estimate: f64,
+}
+
+impl Samples {
+    /// Starts afresh if the estimate has moved by enough to show, as after an import: the earlier
+    /// samples are then of another rate. The estimate decides nothing else.
+    fn add(&mut self, counts: MeasuredRate, estimate: Option<f64>, now: Instant) {
+        let (old, new) = (self.estimate, estimate.unwrap_or(self.estimate));
+        let false_positives_apart = (new - old).abs() * self.recent.total(now).keys as f64;
+        if false_positives_apart > 1.0 && old.max(new) > ESTIMATE_MOVED * old.min(new) {
+            *self = Self { recent: Recent::default(), estimate: new };
+        }
+        self.recent.add(counts, SPAN_FALSE_POSITIVES, now);
+    }
+}
+
+/// Counts by the span of time that they fell in, oldest first.
+#[derive(Default)]
+struct Recent(VecDeque<(Instant, MeasuredRate)>);
+
+impl Recent {
+    fn add(&mut self, counts: MeasuredRate, enough_false_positives: u64, now: Instant) {
+        if let Some((began, span)) = self.0.back_mut()
+            && now - *began < SPAN_LONGEST
+            && span.false_positives < enough_false_positives
+        {
+            *span = *span + counts;
+            return;
+        }
+        if self.0.len() == SPANS as usize {
+            self.0.pop_front();
+        }
+        self.0.push_back((now, counts));
+    }
+
+    fn total(&self, now: Instant) -> MeasuredRate {
+        let recent = self.0.iter().filter(|(began, _)| now - *began < SPANS * SPAN_LONGEST);
+        recent.fold(MeasuredRate::default(), |total, &(_, span)| total + span)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn counts(false_positives: u64, keys: u64) -> MeasuredRate {
+        MeasuredRate { keys, false_positives }
+    }
+
+    #[test]
+    fn rare_false_positives_are_gathered_for_ten_minutes_and_no_longer() {
+        let (mut recent, start) = (Recent::default(), Instant::now());
+        let minute = |minutes: u64| start + Duration::from_secs(60 * minutes);
+        (0..60).for_each(|at| recent.add(counts(1, 1_000), SPAN_FALSE_POSITIVES, minute(at)));
+        assert_eq!((recent.total(minute(59)), recent.0.len()), (counts(10, 10_000), 5));
+        assert_eq!(recent.total(minute(70)).rate(), None);
+    }
+
+    #[test]
+    fn samples_start_afresh_only_when_the_estimate_moves_by_enough_to_show() {
+        let (mut samples, now) = (Samples::default(), Instant::now());
+        let keys_after = [0.0, 1e-12, 1e-9, 1e-3, 1.1e-3, 0.5e-3].map(|estimate| {
+            samples.add(counts(0, 100_000), Some(estimate), now);
+            samples.recent.total(now).keys / 100_000
+        });
+        assert_eq!(keys_after, [1, 2, 3, 1, 2, 1]);
+    }
+
+    #[test]
+    fn a_long_clean_past_does_not_dilute_a_rate_that_has_risen() {
+        let (mut recent, now) = (Recent::default(), Instant::now());
+        recent.add(counts(0, 1_000_000_000), SPAN_FALSE_POSITIVES, now);
+        (0..6).for_each(|_| recent.add(counts(100, 1_000), SPAN_FALSE_POSITIVES, now));
+        assert_eq!(recent.total(now).rate(), Some(0.1));
+    }
+}
