@@ -16,9 +16,7 @@ use tonic::{Code, Status};
 
 use super::Error;
 use super::keys::{CONTAINS, INSERT};
-use crate::proto::{Call, ContainsResponse, Keys};
-
-const PREFIX_BYTES: usize = 5;
+use crate::proto::{Call, ContainsResponse, Keys, PREFIX_BYTES, put_framed};
 
 type Broken = Box<dyn StdError + Send + Sync>;
 
@@ -60,10 +58,8 @@ impl Bare {
             .path_and_query(path);
         let mut request = Request::builder().method(Method::POST).uri(uri.build()?).body(())?;
         *request.headers_mut() = self.headers.clone();
-        let mut message = Vec::with_capacity(PREFIX_BYTES + keys.encoded_len());
-        message.push(0);
-        message.extend((keys.encoded_len() as u32).to_be_bytes());
-        keys.encode_raw(&mut message);
+        let mut message = Vec::new();
+        put_framed(keys, &mut message);
 
         let (response, mut body) = self.ready().await?.send_request(request, false)?;
         // If the server has refused the call already, its response says why.

@@ -1,6 +1,5 @@
 //! Deadlines, and sending again the requests that are safe to repeat.
 
-use std::hash::{BuildHasher, RandomState};
 use std::marker::PhantomData;
 use std::time::Duration;
 
@@ -13,6 +12,7 @@ use tonic::{Request, Response, Status};
 
 use super::routes::Route;
 use super::{Client, Error, ErrorKind, Transport};
+use crate::filter::random_u64;
 use crate::proto::{Decoder, Received};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
@@ -48,7 +48,7 @@ impl Client {
                     result => return result,
                 }
                 // From half to all of the pause, so that clients do not return together.
-                let hundredths = 50 + RandomState::new().hash_one(0) % 51;
+                let hundredths = 50 + random_u64() % 51;
                 tokio::time::sleep(pause * hundredths as u32 / 100).await;
                 (retries, pause) = (retries - 1, LONGEST_PAUSE.min(2 * pause));
             }

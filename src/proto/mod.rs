@@ -6,6 +6,8 @@
 mod batch;
 mod codec;
 mod convert;
+#[cfg(feature = "server")]
+mod frame;
 mod rebuild;
 mod rows;
 pub(crate) mod spread;
@@ -22,6 +24,8 @@ pub use batch::assert_decodes_as_prost;
 pub(crate) use batch::{BatchRequest, Call, Keys, put_answers};
 pub(crate) use codec::{Codec, Decoder, Received, Undecodable};
 pub(crate) use convert::{duration_from_wire, duration_to_wire, time_from_wire};
+#[cfg(feature = "server")]
+pub(crate) use frame::{PREFIX_BYTES, frame, put_framed};
 pub(crate) use generated::*;
 
 /// The encoded `FileDescriptorSet` of the protos.

@@ -63,6 +63,12 @@ pub(super) async fn contains(
     request: &BatchRequest<'_>,
 ) -> Result<Vec<bool>, Status> {
     caller.may_use(request.filter)?;
+    if let Some(length) = request.after_token.map(str::len).filter(|&it| it > AFTER_TOKEN_BYTES_MAX)
+    {
+        let problem =
+            format!("after_token is {length} bytes long; the limit is {AFTER_TOKEN_BYTES_MAX}");
+        return Err(Status::invalid_argument(problem));
+    }
     let at_once = app.with_store(|store| {
         if store.replica().is_some() && !cluster::owns_all(store.share(), request) {
             return Ok(None);
@@ -87,12 +93,6 @@ async fn contains_later(
     // Each partition gets a copy of these.
     Items::checked(request)?;
     check_name(request.filter).map_err(refusal)?;
-    if let Some(length) = request.after_token.map(str::len).filter(|&it| it > AFTER_TOKEN_BYTES_MAX)
-    {
-        let problem =
-            format!("after_token is {length} bytes long; the limit is {AFTER_TOKEN_BYTES_MAX}");
-        return Err(Status::invalid_argument(problem));
-    }
     if cluster::owns_all(app.store()?.share(), request) {
         return contains_own(app, request).await;
     }
@@ -257,8 +257,7 @@ mod tests {
 
     use super::*;
     use crate::filter::{MemoryBudget, Spec};
-    use crate::proto::ContainsResponse;
-    use crate::server::transport::encode;
+    use crate::proto::{ContainsResponse, put_framed};
 
     #[test]
     fn no_key_costs_an_allocation_between_a_request_and_its_reply() {
@@ -280,13 +279,13 @@ mod tests {
             let work = || {
                 runtime.block_on(async {
                     let pending = start_insert(&app, &caller, message.clone()).await.unwrap();
-                    encode(&pending.unwrap().finish(&app).await.unwrap(), &mut Vec::new());
+                    put_framed(&pending.unwrap().finish(&app).await.unwrap(), &mut Vec::new());
                 });
                 let request = BatchRequest::decode(Call::Contains, &message).unwrap();
                 let maybe_present =
                     contains(&app, &caller, &request).now_or_never().unwrap().unwrap();
                 assert_eq!(maybe_present.iter().filter(|&&maybe| maybe).count() as u64, keys);
-                encode(&ContainsResponse { maybe_present }, &mut Vec::new());
+                put_framed(&ContainsResponse { maybe_present }, &mut Vec::new());
             };
             work();
             allocation_counter::measure(work).count_total

@@ -6,8 +6,8 @@ use tonic::{Code, Request};
 
 use crate::grpc::{ids, next, refused, serve, spec, text};
 use crate::proto::{
-    Codec, ContainsResponse, ContainsStreamRequest, InsertManyRequest, InsertRequest,
-    InsertStreamRequest,
+    Codec, ContainsRequest, ContainsResponse, ContainsStreamRequest, InsertManyRequest,
+    InsertRequest, InsertStreamRequest,
 };
 
 const INVALID: Code = Code::InvalidArgument;
@@ -47,6 +47,19 @@ async fn a_batch_at_the_limits_is_taken() {
         let count = grpc.insert(batch.clone()).await.unwrap().maybe_present_before.len();
         assert!(grpc.contains(batch).await.unwrap() == vec![true; count]);
     }
+}
+
+#[tokio::test]
+async fn joined_tokens_are_limited() {
+    let (_server, grpc) = serve(spec(100)).await;
+    let token = grpc.insert(ids([1])).await.unwrap().token;
+    let contains = async |copies| {
+        let after_token = Some(vec![&*token; copies].join(","));
+        grpc.filters().contains(ContainsRequest { after_token, ..ids([1]).into() }).await
+    };
+    let most = 16_385 / (token.len() + 1);
+    assert_eq!(contains(most).await.unwrap().get_ref().maybe_present, [true]);
+    refused(contains(most + 1).await, INVALID, &["after_token", "16384"]);
 }
 
 #[tokio::test]

@@ -1,7 +1,6 @@
 //! One HTTP/2 connection: starting its calls, and closing it when it is idle, old or drained.
 
 use std::future::poll_fn;
-use std::hash::{BuildHasher, RandomState};
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
@@ -16,6 +15,7 @@ use tonic::Status;
 
 use super::replies::Unsent;
 use super::{Ledger, Replies, Requests};
+use crate::filter::random_u64;
 use crate::limits::{CONNECTION_CALLS_MAX, HANDSHAKE_TIME_MAX, HEADER_BYTES_MAX};
 use crate::server::front::Front;
 
@@ -54,8 +54,7 @@ pub(super) async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
 
     let opened = Instant::now();
     // Up to a tenth less, so that connections made together are not remade together.
-    let max_age =
-        port.max_age - port.max_age / 10_000 * (RandomState::new().hash_one(0) % 1000) as u32;
+    let max_age = port.max_age - port.max_age / 10_000 * (random_u64() % 1000) as u32;
     let mut connection = Box::new(Connection {
         h2,
         front,

@@ -4,8 +4,7 @@ use bytes::{Buf, Bytes};
 use tonic::Status;
 use tonic::metadata::MetadataValue;
 
-/// A flag for compression, and the message's length.
-pub(super) const PREFIX_BYTES: usize = 5;
+use crate::proto::PREFIX_BYTES;
 
 pub(super) struct Framing {
     pub(super) message_bytes_max: usize,

@@ -28,8 +28,6 @@ pub(super) use admin_port::serve as serve_admin_port;
 pub(super) use ledger::{Charge, Ledger};
 pub(super) use listener::serve as serve_grpc;
 pub(super) use replies::Replies;
-#[cfg(test)]
-pub(super) use replies::encode;
 pub(super) use requests::Requests;
 pub(super) use series::record_series;
 

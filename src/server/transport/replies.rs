@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{Buf, Bytes};
 use h2::server::SendResponse;
 use h2::{Reason, SendStream};
 use http::header::CONTENT_TYPE;
@@ -15,23 +15,13 @@ use tokio::time::timeout;
 use tonic::metadata::GRPC_CONTENT_TYPE;
 use tonic::{Code, Status};
 
-use super::framing::PREFIX_BYTES;
 use super::requests::broken;
 use super::{Charge, Ledger, Port};
-use crate::proto::put_answers;
+use crate::proto::{frame, put_answers, put_framed};
 use crate::server::monitoring::Outcomes;
 
 /// About what `h2` takes to queue a frame, however small.
 const FRAME_BYTES: usize = 384;
-
-/// Appends a message with its prefix.
-pub(in crate::server) fn encode(message: &impl Message, into: &mut Vec<u8>) {
-    let length = message.encoded_len();
-    into.reserve(PREFIX_BYTES + length);
-    into.put_u8(0);
-    into.put_u32(length as u32);
-    message.encode_raw(into);
-}
 
 /// Bytes that count against their connection until `h2` has written and dropped them.
 pub(super) struct Unsent {
@@ -83,17 +73,12 @@ impl Replies {
 
     /// Keeps a message for the next [`Self::flush`] or [`Self::finish`].
     pub(in crate::server) fn queue(&mut self, message: &impl Message) {
-        encode(message, &mut self.queued);
+        put_framed(message, &mut self.queued);
     }
 
     /// The same for a lookup's reply.
     pub(in crate::server) fn queue_answers(&mut self, answers: &[bool]) {
-        let start = self.queued.len();
-        self.queued.reserve(PREFIX_BYTES + 4 + answers.len());
-        self.queued.put_bytes(0, PREFIX_BYTES);
-        put_answers(answers, &mut self.queued);
-        let length = (self.queued.len() - start - PREFIX_BYTES) as u32;
-        self.queued[start + 1..start + PREFIX_BYTES].copy_from_slice(&length.to_be_bytes());
+        frame(&mut self.queued, 4 + answers.len(), |buffer| put_answers(answers, buffer));
     }
 
     pub(in crate::server) fn queued_bytes(&self) -> usize {

@@ -11,9 +11,10 @@ use h2::RecvStream;
 use tokio::time::{Sleep, sleep};
 use tonic::Status;
 
-use super::framing::{Framing, PREFIX_BYTES};
+use super::framing::Framing;
 use super::{Charge, Ledger, Port};
 use crate::limits::MESSAGE_BYTES_MAX;
+use crate::proto::PREFIX_BYTES;
 
 /// What it holds is counted whenever it has to wait, so a call that never waits counts nothing.
 pub(in crate::server) struct Requests {
