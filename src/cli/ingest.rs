@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -13,8 +14,11 @@ use super::signals::Signals;
 use super::source_flags::{ColumnFlags, invalid};
 use super::{Error, Global, output, parse, serve, show};
 use crate::client::{self, Client, ErrorKind};
+use crate::partition::Share;
 use crate::server::open_ingest_port;
 use crate::source::{Ingest, Progress, Refusal, Topic};
+
+const ASK_AGAIN_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Args {
@@ -27,7 +31,7 @@ pub(super) struct Args {
     #[arg(long)]
     topic: String,
     /// The consumer group. Its members share the events, so all must feed one filter [default:
-    /// bloomgate-NAME]
+    /// bloomgate-NAME-ID, with the id of the server's data folder or cluster]
     #[arg(long)]
     group: Option<String>,
     /// A file of librdkafka's properties, as lines NAME=VALUE, such as those for SASL and TLS
@@ -51,7 +55,7 @@ pub(super) struct Args {
 
 impl Args {
     fn topic(&self) -> Result<Topic, Error> {
-        let mut topic = Topic::for_filter(&self.name);
+        let mut topic = Topic::new();
         let own = [
             ("brokers", Some(&*self.kafka_brokers)),
             ("topic", Some(&*self.topic)),
@@ -73,26 +77,27 @@ impl Args {
 }
 
 pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
+    let (topic, progress) = (args.topic()?, Arc::new(Progress::new()));
+    let mut signals = Signals::install()?;
+    serve::start_plain_logging(global.json)?;
+    let (client, deployment) = tokio::select! {
+        connected = connect(&args.name, global) => connected?,
+        _ = signals.next() => return report(&args.name, &progress, global),
+    };
     let ingest = Ingest {
-        filter: args.name.clone(),
-        topic: args.topic()?,
-        progress: Arc::new(Progress::new()),
+        topic: topic.feeding(&args.name, deployment, Share::WHOLE),
+        filter: args.name,
+        progress,
         until_end: args.until_end,
         stop: CancellationToken::new(),
     };
     let Ingest { filter, topic, progress, stop, .. } = ingest.clone();
-    let mut signals = Signals::install()?;
-    let client = tokio::select! {
-        client = connect(&filter, global) => client?,
-        _ = signals.next() => return report(&filter, &progress, global),
-    };
     let port = args.admin_listen.map(|address| open_ingest_port(address, &ingest)).transpose();
     let port = port.map_err(|error| Error::Failed(error.to_string()))?;
     let admin_address = port.map(|(address, serving)| {
         tokio::spawn(serving);
         address.to_string()
     });
-    serve::start_plain_logging(global.json)?;
     info!(filter, topic = topic.name, group = topic.group, admin_address, "the ingest starts");
 
     let name = filter.clone();
@@ -120,12 +125,20 @@ pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     Err(Error::Failed(failure.to_string()))
 }
 
-/// A wrong name or token fails now, and not at the first event, which may be hours away.
-async fn connect(filter: &str, global: &Global) -> Result<Client, Error> {
+/// Also returns the deployment's id. A wrong name or token fails now, and not at the first event,
+/// which may be hours away.
+async fn connect(filter: &str, global: &Global) -> Result<(Client, u64), Error> {
     let client = global.connect().await?;
-    match client.insert_rows(filter, Default::default()).await.and(client.info(filter).await) {
-        Err(error) if !matches!(refusal(error.clone()), Refusal::ForNow(_)) => Err(error.into()),
-        _ => Ok(client),
+    let may_pass = |error: &client::Error| matches!(refusal(error.clone()), Refusal::ForNow(_));
+    loop {
+        let inserted = client.insert_rows(filter, Default::default()).await;
+        match inserted.err().filter(|error| !may_pass(error)).map_or(client.info(filter).await, Err)
+        {
+            Ok(info) => return Ok((client, info.deployment)),
+            Err(error) if may_pass(&error) => warn!(%error, "the ingest waits for the server"),
+            Err(error) => return Err(error.into()),
+        }
+        tokio::time::sleep(ASK_AGAIN_AFTER).await;
     }
 }
 

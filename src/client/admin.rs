@@ -35,6 +35,7 @@ pub struct FilterInfo {
     pub reported: MeasuredRate,
     /// The false "absent"s that callers have reported since the server started. It should be 0.
     pub false_absents: u64,
+    pub(crate) deployment: u64,
 }
 
 impl FilterInfo {
@@ -48,6 +49,7 @@ impl FilterInfo {
             sampled: info.sampled.unwrap_or_default().into_rate(),
             reported: info.reported.unwrap_or_default().into_rate(),
             false_absents: info.false_absents,
+            deployment: info.deployment,
             name: info.name,
         })
     }

@@ -71,7 +71,7 @@ impl Ingests {
                 let stop = app.stopping.child_token();
                 let ingest = Ingest {
                     filter: name.clone(),
-                    topic: topic.clone().for_share(store.share()),
+                    topic: topic.clone().feeding(name, store.deployment(), store.share()),
                     progress: Arc::clone(&progress),
                     until_end: false,
                     stop: stop.clone(),

@@ -167,6 +167,11 @@ impl Store {
         Ok(if token.partition == own.partition { token.position } else { 0 })
     }
 
+    /// Tells this data folder, or this cluster, from every other.
+    pub(crate) fn deployment(&self) -> u64 {
+        self.log.id()
+    }
+
     fn token_at(&self, position: Position) -> Token {
         let partition = (self.share.count > 1).then_some(self.share.index);
         Token { partition, log: self.log.id(), position }

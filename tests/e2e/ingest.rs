@@ -11,8 +11,9 @@ use crate::rebuild::found;
 use crate::support::{Output, Process, Server, assert_has, http_get, run, wait_for, words};
 use crate::topic::{QUICK, Topic};
 
-const GROUP: &str = "bloomgate-f";
+const GROUP: &str = "g";
 const CREATE: &str = "create f --capacity 100K --fpr 1e-9 --seed 1";
+const READ_VIEWS: &str = "f --topic views --item-column id";
 const STUCK: &str = "the ingest cannot insert, and will try again";
 
 /// A server with the filter `f`, and a topic.
@@ -48,8 +49,10 @@ impl Site {
         command
     }
 
+    /// In [`GROUP`], unless the flags name another.
     fn start(&self, flags: &str) -> Process {
-        Process::spawn(&mut self.command(&format!("f --topic views --item-column id {flags}")))
+        let group = if flags.contains("--group") { "" } else { &format!("--group {GROUP}") };
+        Process::spawn(&mut self.command(&format!("{READ_VIEWS} {group} {flags}")))
     }
 
     fn catch_up(&self, flags: &str) -> Output {
@@ -107,6 +110,25 @@ fn events_are_found_and_a_signal_commits_them() {
         (site.topic.committed(GROUP), found(&site.server, "f", 0..2_000)),
         (Some(1_000), 1_000)
     );
+}
+
+#[test]
+fn the_default_group_is_one_deployments_own_and_outlasts_its_restart() {
+    let mut site = Site::new(2);
+    site.topic.views(0..100);
+    let read = |site: &Site| {
+        let output = run(&mut site.command(&format!("{READ_VIEWS} --until-end")), b"");
+        summary(&output)["read"].clone()
+    };
+    assert_eq!(read(&site), 100);
+    site.server.stop(Signal::KILL);
+    site.server = Server::start(&["--data-dir", site.folder.path().join("data").to_str().unwrap()]);
+    site.topic.views(100..110);
+    assert_eq!(read(&site), 10);
+
+    site.server = Server::start(&["--in-memory"]);
+    site.server.cli(CREATE).ok();
+    assert_eq!((read(&site), found(&site.server, "f", 0..110)), (110.into(), 110));
 }
 
 #[test]

@@ -55,7 +55,10 @@ fn a_reload_starts_mends_keeps_and_ends_an_ingest() {
     topic.views(0..100);
     site.reload(&mut server, &filter("f", &topic.brokers(), "item_column = 'article'"));
     wait_for_metric(&server, "stopped", 1.0);
-    assert_eq!(topic.committed("bloomgate-f"), Some(0));
+    let started = server.process.wait_for_log("the ingest starts");
+    let group = started["group"].as_str().unwrap();
+    assert!(group.starts_with("bloomgate-f-"), "{group}");
+    assert_eq!(topic.committed(group), Some(0));
 
     let mended = filter("f", &topic.brokers(), "item_column = 'id'");
     site.reload(&mut server, &mended);
@@ -65,7 +68,7 @@ fn a_reload_starts_mends_keeps_and_ends_an_ingest() {
 
     site.reload(&mut server, &mended);
     site.reload(&mut server, "");
-    assert_eq!((metric(&server, "stopped"), topic.committed("bloomgate-f")), (None, Some(100)));
+    assert_eq!((metric(&server, "stopped"), topic.committed(group)), (None, Some(100)));
     let log = server.stop(Signal::TERM).stderr;
     assert_eq!(["ingest starts", "ingest has ended"].map(|it| log.matches(it).count()), [2, 1]);
 }
@@ -91,6 +94,7 @@ fn ingests_that_would_lose_keys_are_refused() {
     };
     let good = |name| filter(name, "127.0.0.1:1", "item_column = 'id'\ngroup = 'g'");
     check(&site(&good("f")), &[]).ok();
+    check(&site(&(good("f") + &good("h")).replace("group = 'g'", "")), &[]).ok();
     check(&site(&good("f")), &["--in-memory"]).says(1, &["filters.f.ingest", "in_memory"]);
     check(&site(&(good("f") + &good("h"))), &[]).says(1, &["h.ingest.group", "also that of f"]);
 

@@ -27,7 +27,7 @@ pub(super) fn read(mut filters: Table<'_>, folder: &Path, config: &Config) -> Ve
         let (plan, build) = (read_plan(&mut table), read_build(&mut table, folder, config));
         let ingest = table
             .table("ingest")
-            .map(|it| ingest::read(it, name, folder, config.keeps_nothing(), &declared));
+            .map(|it| ingest::read(it, folder, config.keeps_nothing(), &declared));
         table.finish();
         let Some((spec, plan)) = plan else { continue };
 

@@ -11,12 +11,11 @@ use crate::source::Topic;
 /// `earlier` are the filters above this one.
 pub(super) fn read(
     mut table: Table<'_>,
-    filter: &str,
     folder: &Path,
     in_memory: bool,
     earlier: &[Declared],
 ) -> Topic {
-    let (mut topic, before) = (Topic::for_filter(filter), table.mistakes.count());
+    let (mut topic, before) = (Topic::new(), table.mistakes.count());
     for key in Topic::KEYS {
         table.value(key, |value| topic.set(key, value));
     }
@@ -38,7 +37,9 @@ pub(super) fn read(
     }
 
     let others = || earlier.iter().filter_map(|it| Some((&it.name, it.ingest.as_ref()?)));
-    let is_rival = |other: &Topic| (&other.name, &other.group) == (&topic.name, &topic.group);
+    let is_rival = |other: &Topic| {
+        !topic.group.is_empty() && (&other.name, &other.group) == (&topic.name, &topic.group)
+    };
     if others().count() >= INGESTS_MAX {
         table.blame("", format!("is one more than the {INGESTS_MAX} that a server may have"));
     } else if let Some((name, _)) = others().find(|(_, other)| is_rival(other)) {

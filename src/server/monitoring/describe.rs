@@ -20,5 +20,6 @@ pub(in crate::server) fn describe(store: &Store, name: &str, entry: &Entry) -> F
         sampled: answering.map(|named| named.sampled(now).into()),
         reported: answering.map(|named| named.reported(now).into()),
         false_absents: entry.named().map_or(0, |named| named.traffic.false_absents.load(Relaxed)),
+        deployment: store.deployment(),
     }
 }

@@ -36,6 +36,7 @@ const MAX_UNREADABLE: u64 = 10;
 pub(crate) struct Topic {
     pub(crate) kafka: Kafka,
     pub(crate) name: String,
+    /// Unless the user has named one, it is empty until [`Topic::feeding`].
     pub(crate) group: String,
     /// It has no inputs.
     columns: Source,
@@ -98,12 +99,11 @@ impl Topic {
         "accept_gaps",
     ];
 
-    /// The defaults for the filter of this name.
-    pub(crate) fn for_filter(filter: &str) -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             kafka: Kafka::default(),
             name: String::new(),
-            group: format!("bloomgate-{filter}"),
+            group: String::new(),
             columns: Source::default(),
             max_unreadable: MAX_UNREADABLE,
             accept_gaps: false,
@@ -149,8 +149,12 @@ impl Topic {
         }
     }
 
-    /// Each partition of a cluster reads every event and keeps its own, so it needs its own group.
-    pub(crate) fn for_share(mut self, share: Share) -> Self {
+    /// Settles the group. Its members share the events, so the default is one that no other
+    /// deployment has, and each partition of a cluster, which reads them all, has its own.
+    pub(crate) fn feeding(mut self, filter: &str, deployment: u64, share: Share) -> Self {
+        if self.group.is_empty() {
+            self.group = format!("bloomgate-{filter}-{deployment:016x}");
+        }
         if share.count > 1 {
             self.group = format!("{}-partition-{}", self.group, share.index);
         }

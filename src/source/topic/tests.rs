@@ -14,7 +14,7 @@ use crate::rows::Rows;
 use crate::source::text::Events;
 
 fn topic() -> Topic {
-    let mut topic = Topic::for_filter("f");
+    let mut topic = Topic::new();
     for (key, value) in [("item_column", "a.id"), ("scope_column", "u"), ("time_column", "t")] {
         topic.set(key, value).unwrap();
     }
@@ -95,8 +95,11 @@ fn an_offset_on_either_side_of_what_is_kept_is_a_gap() {
 
 #[test]
 fn each_partition_of_a_cluster_has_its_own_group() {
-    assert_eq!(topic().for_share(Share::WHOLE).group, "bloomgate-f");
-    assert_eq!(topic().for_share(Share { index: 0, count: 2 }).group, "bloomgate-f-partition-0");
+    let (mut named, half) = (topic(), Share { index: 0, count: 2 });
+    named.set("group", "g").unwrap();
+    assert_eq!(topic().feeding("f", 0xab, Share::WHOLE).group, "bloomgate-f-00000000000000ab");
+    assert_eq!(topic().feeding("f", 1, half).group, "bloomgate-f-0000000000000001-partition-0");
+    assert_eq!(named.feeding("f", 1, half).group, "g-partition-0");
 }
 
 #[tokio::test]
