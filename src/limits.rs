@@ -60,6 +60,10 @@ pub const TRANSFERS_MAX: usize = 16;
 /// How long one of those waits for its client, since it holds a filter's memory. Any call waits
 /// as long for the rest of a message, or for its replies to be read.
 pub const TRANSFER_STALL_MAX: Duration = Duration::from_secs(60);
+/// How often the sender of a rebuild that has no rows yet says that it is still there.
+#[cfg(feature = "client")]
+pub(crate) const TRANSFER_HEARTBEAT: Duration =
+    Duration::from_secs(TRANSFER_STALL_MAX.as_secs() / 4);
 /// Filters with series of their own in one scrape; those in trouble, then the largest.
 pub const METRICS_FILTERS_MAX: usize = 1_000;
 

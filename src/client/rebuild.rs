@@ -1,6 +1,6 @@
 //! Rebuilding a filter from rows that the caller reads.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -8,7 +8,7 @@ use tonic::Streaming;
 
 use super::rows::checked;
 use super::{Client, Error, FilterInfo, RebuildOptions, Rows};
-use crate::limits::TRANSFER_STALL_MAX;
+use crate::limits::TRANSFER_HEARTBEAT;
 use crate::proto::rebuild_filter_request::Step;
 use crate::proto::rebuild_filter_response::Event;
 use crate::proto::{
@@ -18,8 +18,6 @@ use crate::proto::{
 
 /// Messages that the caller may be ahead of the network.
 const MESSAGES_AHEAD: usize = 4;
-/// A source may be silent for far longer than the server waits for a client.
-const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(TRANSFER_STALL_MAX.as_secs() / 4);
 
 /// A rebuild under way. Dropping it before [`Rebuild::commit`] leaves the filter as it was.
 #[derive(Debug)]
@@ -129,9 +127,10 @@ fn request(step: Step) -> RebuildFilterRequest {
     RebuildFilterRequest { step: Some(step) }
 }
 
+/// A source may be silent for far longer than the server waits for a client.
 async fn send_heartbeats(requests: mpsc::WeakSender<RebuildFilterRequest>) {
     loop {
-        tokio::time::sleep(HEARTBEAT_INTERVAL).await;
+        tokio::time::sleep(TRANSFER_HEARTBEAT).await;
         let Some(requests) = requests.upgrade() else {
             return;
         };

@@ -3,7 +3,7 @@
 use futures_util::{StreamExt, stream};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
-use tokio_stream::wrappers::UnboundedReceiverStream;
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::codegen::BoxStream;
 use tonic::{Code, Status, Streaming};
 
@@ -15,7 +15,8 @@ use super::waiter::Waiter;
 use crate::proto::rebuild_filter_request::Step;
 use crate::proto::rebuild_filter_response::Event;
 use crate::proto::{
-    RebuildBegun, RebuildCommit, RebuildDone, RebuildFilterRequest, RebuildFilterResponse,
+    RebuildBegun, RebuildChecked, RebuildCommit, RebuildDone, RebuildFilterRequest,
+    RebuildFilterResponse,
 };
 use crate::store::{self, Loader, Rebuilt, Store};
 
@@ -26,11 +27,10 @@ pub(super) fn rebuild(
 ) -> Result<BoxStream<RebuildFilterResponse>, Status> {
     let (mut upload, store) =
         (Upload { waiter: Waiter::new(app)?, caller, requests }, app.store()?);
-    // It carries one message at most.
-    let (begun, has_begun) = mpsc::unbounded_channel();
-    let task = spawn_blocking(move || upload.run(&store, |event| drop(begun.send(Ok(event)))));
+    let (announce, announced) = mpsc::channel(1);
+    let task = spawn_blocking(move || upload.run(&store, &announce));
     let end = async { task.await.map_err(|error| Status::internal(error.to_string()))? };
-    let events = UnboundedReceiverStream::new(has_begun).chain(stream::once(end));
+    let events = ReceiverStream::new(announced).map(Ok).chain(stream::once(end));
     Ok(Box::pin(events.map(|event| Ok(RebuildFilterResponse { event: Some(event?) }))))
 }
 
@@ -41,7 +41,7 @@ struct Upload {
 }
 
 impl Upload {
-    fn run(&mut self, store: &Store, announce: impl FnOnce(Event)) -> Result<Event, Status> {
+    fn run(&mut self, store: &Store, announce: &mpsc::Sender<Event>) -> Result<Event, Status> {
         let first = self.waiter.wait(self.requests.message())??;
         let Some(Step::Begin(begin)) = first.and_then(|request| request.step) else {
             return Err(Status::invalid_argument("the first message must be `begin`"));
@@ -51,10 +51,9 @@ impl Upload {
 
         let mut broken = None;
         let result = store.rebuild(&begin.name, &options, None, |loader| {
-            announce(Event::Begun(RebuildBegun {
-                last_insert: loader.last_insert().map(Into::into),
-            }));
-            self.feed(loader)
+            let begun = RebuildBegun { last_insert: loader.last_insert().map(Into::into) };
+            let _ = announce.try_send(Event::Begun(begun));
+            self.feed(loader, announce)
                 .map_err(|status| store::Error::Source(broken.insert(status).message().into()))
         });
         match (result, broken) {
@@ -68,7 +67,11 @@ impl Upload {
     }
 
     /// Succeeds only at a commit: a stream that was cancelled can look like one that ended.
-    fn feed(&mut self, loader: &mut Loader<'_>) -> Result<(), Status> {
+    fn feed(
+        &mut self,
+        loader: &mut Loader<'_>,
+        announce: &mpsc::Sender<Event>,
+    ) -> Result<(), Status> {
         let stopped = loader.stopped();
         loop {
             let next = self.waiter.wait(stopped.run_until_cancelled(self.requests.message()))?;
@@ -81,19 +84,22 @@ impl Upload {
             };
             match request.step {
                 Some(Step::Rows(rows)) => loader.load(&rows.into_rows().map_err(refusal)?)?,
-                Some(Step::Commit(RebuildCommit { rows, rows_elsewhere }))
-                    if rows == loader.rows() =>
-                {
-                    loader.note_rows_elsewhere(if self.caller.is_forwarded {
-                        rows_elsewhere
-                    } else {
-                        0
-                    });
+                Some(Step::Check(end)) if end.rows == loader.rows() => {
+                    loader.set_rows_elsewhere(self.rows_elsewhere(end));
+                    loader.check_source()?;
+                    let _ = self.waiter.wait(announce.send(Event::Checked(RebuildChecked {})))?;
+                }
+                Some(Step::Commit(end)) if end.rows == loader.rows() => {
+                    loader.set_rows_elsewhere(self.rows_elsewhere(end));
                     return Ok(());
                 }
                 other => return Err(out_of_turn(other, loader.rows())),
             }
         }
+    }
+
+    fn rows_elsewhere(&self, end: RebuildCommit) -> u64 {
+        if self.caller.is_forwarded { end.rows_elsewhere } else { 0 }
     }
 }
 
@@ -103,6 +109,9 @@ pub(super) fn out_of_turn(step: Option<Step>, carried: u64) -> Status {
         Some(Step::Commit(RebuildCommit { rows, .. })) => {
             format!("commit.rows is {rows}, but the stream has carried {carried}")
         }
-        _ => "after `begin`, each message must be `rows` or `commit`".into(),
+        Some(Step::Check(RebuildCommit { rows, .. })) => {
+            format!("check.rows is {rows}, but the stream has carried {carried}")
+        }
+        _ => "after `begin`, each message must be `rows`, `check` or `commit`".into(),
     })
 }

@@ -224,7 +224,8 @@ impl Store {
                 storage.stale_bytes.fetch_add(old.filter.memory_bytes(), Relaxed);
             }
             self.dropped.lock().push(old);
-            wait_for_readers(|| self.free_dropped());
+            // On a replica, a holder may itself be waiting for the thread that applies records.
+            wait_for_readers(|| self.free_dropped() || self.replica.is_some());
         }
     }
 }

@@ -104,6 +104,7 @@ impl Store {
             let record = Insert { id, scope_hash, arrival: now.latest(), event_time, hashes };
             queued.push(self.insert(Batch { named: Arc::clone(&named), record, now }).await?);
         }
+        drop(named);
         let mut token = self.token_at(self.log.position());
         for pending in queued {
             let acknowledged = pending.acknowledged().await?;

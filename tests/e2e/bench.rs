@@ -51,10 +51,10 @@ fn every_mode_sends_its_mix_and_removes_its_filter() {
             "{report}"
         );
         assert!(
-            (1.0..=100.0).contains(&requests) && report["achieved_rate"].as_f64() <= Some(100.0)
+            (1.0..=100.0).contains(&requests) && report["achieved_rate"].as_f64().unwrap() <= 100.0
         );
         assert!(report["p50_ms"].as_f64().unwrap() <= report["p99_ms"].as_f64().unwrap());
-        assert!(report["false_positive_rate"].as_f64() < Some(0.03), "{report}");
+        assert!(report["false_positive_rate"].as_f64().unwrap() < 0.03, "{report}");
 
         let inserts = (requests / 10.0).floor();
         let totals =

@@ -8,7 +8,9 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::rebuild::found;
-use crate::support::{Output, Process, Server, assert_has, http_get, run, wait_for, words};
+use crate::support::{
+    Output, Process, Server, assert_has, http_get, is_alone, run, wait_for, words,
+};
 use crate::topic::{QUICK, Topic};
 
 const GROUP: &str = "g";
@@ -122,7 +124,7 @@ fn the_default_group_is_one_deployments_own_and_outlasts_its_restart() {
     };
     assert_eq!(read(&site), 100);
     site.server.stop(Signal::KILL);
-    site.server = Server::start(&["--data-dir", site.folder.path().join("data").to_str().unwrap()]);
+    site.restart_server();
     site.topic.views(100..110);
     assert_eq!(read(&site), 10);
 
@@ -231,6 +233,9 @@ fn members_that_come_and_go_lose_nothing() {
 
 #[test]
 fn it_outlasts_a_broker_that_is_away_and_stops_without_one() {
+    if !is_alone("ingest::it_outlasts_a_broker_that_is_away_and_stops_without_one") {
+        return;
+    }
     let mut site = Site::new(1);
     // Child processes inherit the mock's connections, so one that it closes may only fall silent.
     site.set_properties("socket.timeout.ms=2000");

@@ -116,7 +116,7 @@ async fn a_stream_that_is_not_read_holds_up_no_other_call_and_is_whole_when_it_i
     wait_until(&server, "bloomgate_in_flight_bytes", |bytes| bytes > 2.0 * MIB as f64);
     look_up(&raw).await.unwrap();
     server.cli("add f a").ok();
-    assert!(server.metric("bloomgate_keys_checked_total") < Some(8.0 * 10.0 * 50_000.0));
+    assert!(server.metric("bloomgate_keys_checked_total").unwrap() < 8.0 * 10.0 * 50_000.0);
 
     for replies in join_all(stalled.into_iter().map(|call| call.end().finish())).await {
         // Each has a prefix, a tag and a length.

@@ -238,13 +238,17 @@ async fn only_a_commit_that_counts_every_row_swaps() {
         Step::Rows(proto::Rows { keys: "777".into(), item_lengths: vec![3], ..Default::default() })
     };
     let commit = |rows| Step::Commit(RebuildCommit { rows, rows_elsewhere: 0 });
+    let check = |rows| Step::Check(RebuildCommit { rows, rows_elsewhere: 0 });
     let streams = [
         (vec![], Some(Code::InvalidArgument)),
         (vec![one(), commit(1)], Some(Code::InvalidArgument)),
         (vec![begin(), one()], Some(Code::Aborted)),
         (vec![begin(), begin(), commit(0)], Some(Code::InvalidArgument)),
         (vec![begin(), one(), commit(2)], Some(Code::InvalidArgument)),
+        (vec![begin(), one(), check(2)], Some(Code::InvalidArgument)),
+        (vec![begin(), one(), check(1)], Some(Code::Aborted)),
         (vec![begin(), Step::Rows(Default::default()), one(), commit(1)], None),
+        (vec![begin(), one(), check(1), check(1), one(), commit(2)], None),
     ];
     for (steps, expected) in streams {
         let requests = steps.into_iter().map(|step| RebuildFilterRequest { step: Some(step) });

@@ -13,6 +13,7 @@ use rustix::process::{Pid, Resource, Rlimit, Signal, WaitOptions};
 use rustix::process::{getrlimit, kill_process, prlimit, waitpid};
 use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
 use serde_json::Value;
+use tokio::net::TcpSocket;
 
 /// Turns a hang into a failure. Nothing should come near it, even on a busy machine.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
@@ -29,6 +30,20 @@ pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
         thread::sleep(POLL_INTERVAL);
     }
+}
+
+/// Runs a test again in a process of its own, and returns whether this is that process. Other tests'
+/// children hold copies of our sockets until they have started, so a port cannot be closed and
+/// bound again at once, as a mock broker that goes down does.
+pub(crate) fn is_alone(test: &str) -> bool {
+    if std::env::var_os("E2E_ALONE").is_some() {
+        return true;
+    }
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    let output = command.args(["--exact", test]).env("E2E_ALONE", "1").output().unwrap();
+    let text = [output.stdout, output.stderr].concat();
+    assert_has(&String::from_utf8_lossy(&text), &["ok. 1 passed"]);
+    false
 }
 
 /// The binary, with its three streams piped and none of the developer's own settings. Its
@@ -229,6 +244,8 @@ pub(crate) struct Server {
     pub(crate) process: Process,
     pub(crate) address: String,
     pub(crate) admin_address: String,
+    /// Once it has stopped, this keeps its port from all but a server that asks for it by number.
+    kept_port: Option<TcpSocket>,
 }
 
 impl Server {
@@ -246,7 +263,12 @@ impl Server {
         let mut process = Process::spawn(command);
         let event = process.wait_for_log("listening");
         let field = |name: &str| event[name].as_str().unwrap().to_owned();
-        Self { process, address: field("address"), admin_address: field("admin_address") }
+        Self {
+            process,
+            address: field("address"),
+            admin_address: field("admin_address"),
+            kept_port: None,
+        }
     }
 
     pub(crate) fn ready(mut self) -> Self {
@@ -257,7 +279,11 @@ impl Server {
     /// Sends a signal, and waits for the exit.
     pub(crate) fn stop(&mut self, signal: Signal) -> Output {
         self.process.signal(signal);
-        self.process.wait()
+        let output = self.process.wait();
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        self.kept_port = socket.bind(self.address.parse().unwrap()).is_ok().then_some(socket);
+        output
     }
 
     /// A client command for this server, not yet started.

@@ -176,14 +176,21 @@ fn constant_merges_lose_no_racing_key() {
     let (filter, source) = (create(&plain(100)), holding(&plain(100), 0..10));
     let inserted = AtomicU64::new(0);
     thread::scope(|scope| {
+        let (merged, merges) = std::sync::mpsc::sync_channel(1);
         let writer = scope.spawn(|| {
+            let merges = merges;
             for batch in 0..3000 {
+                // So that there are merges however the threads are scheduled.
+                if batch % 100 == 0 && merges.recv().is_err() {
+                    return;
+                }
                 insert(&filter, batch * 50..(batch + 1) * 50, at(0));
                 inserted.store((batch + 1) * 50, SeqCst);
             }
         });
         while !writer.is_finished() {
             filter.merge(MergeOp::Union, &[&source], at(0)).unwrap();
+            let _ = merged.try_send(());
             let end = inserted.load(SeqCst);
             let recent = end.saturating_sub(2000)..end;
             assert_eq!(found(&filter, recent.clone()), recent.count());

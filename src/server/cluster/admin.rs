@@ -168,7 +168,7 @@ impl AdminService for Coordinator {
         &self,
         request: Request<Streaming<RebuildFilterRequest>>,
     ) -> Reply<Self::RebuildFilterStream> {
-        transfers::rebuild(&self.0, caller(&request)?, request.into_inner()).map(Response::new)
+        super::rebuild::rebuild(&self.0, caller(&request)?, request.into_inner()).map(Response::new)
     }
 
     async fn cancel_rebuild(

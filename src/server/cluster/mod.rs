@@ -3,6 +3,7 @@
 mod admin;
 mod keys;
 mod peers;
+mod rebuild;
 mod series;
 mod sum;
 mod transfers;

@@ -2,7 +2,9 @@
 
 use prost_types::{Duration, Timestamp};
 
-use crate::proto::{FilterInfo, FilterState, FilterStats, MeasuredRate, RebuildRun, RebuildStatus};
+use crate::proto::{
+    FilterInfo, FilterSpec, FilterState, FilterStats, MeasuredRate, RebuildRun, RebuildStatus,
+};
 
 /// More would not fit in the 4 MiB that clients take.
 const SEGMENTS_SHOWN: usize = 16_384;
@@ -21,6 +23,13 @@ pub(super) fn add_up(shares: Vec<Option<FilterInfo>>) -> Option<FilterInfo> {
     for share in present {
         if let Some((sum, share)) = sum.spec.as_mut().zip(share.spec) {
             sum.capacity = sum.capacity.saturating_add(share.capacity);
+            // After a change that reached only some, the shortest is all that holds for every key.
+            let lasts = |spec: &FilterSpec| {
+                spec.retention.map_or((i64::MAX, 0), |it| (it.seconds, it.nanos))
+            };
+            if lasts(&share) < lasts(sum) {
+                (sum.retention, sum.rotate_every) = (share.retention, share.rotate_every);
+            }
         }
         sum.stats = sum.stats.zip(share.stats).map(|(sum, share)| add_stats(sum, share));
         sum.rebuild = sum.rebuild.zip(share.rebuild).map(|(sum, share)| add_rebuilds(sum, share));
@@ -92,4 +101,20 @@ fn add_rebuilds(sum: RebuildStatus, share: RebuildStatus) -> RebuildStatus {
 
 pub(super) fn order(time: &Timestamp) -> (i64, i32) {
     (time.seconds, time.nanos)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shares_with_different_retentions_show_the_shortest() {
+        let share = |seconds: Option<i64>| {
+            let retention = seconds.map(|seconds| Duration { seconds, nanos: 0 });
+            let spec = Some(FilterSpec { retention, ..Default::default() });
+            Some(FilterInfo { spec, ..Default::default() })
+        };
+        let sum = add_up([None, Some(20), Some(10), None].map(share).into()).unwrap();
+        assert_eq!(sum.spec.unwrap().retention.unwrap().seconds, 10);
+    }
 }

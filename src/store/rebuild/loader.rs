@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use tokio_util::sync::CancellationToken;
+use tracing::warn;
 
 use super::runs::Run;
 use crate::bloom::Key;
@@ -21,6 +22,9 @@ pub(crate) struct Loader<'a> {
     pub(super) run: &'a Run,
     pub(super) new: &'a Filter,
     pub(super) check: SourceCheck,
+    pub(super) force: bool,
+    /// How many rows there were when the check last passed.
+    pub(super) rows_checked: Option<u64>,
     pub(super) last_insert: Option<Millis>,
 }
 
@@ -30,7 +34,7 @@ impl Loader<'_> {
         let (share, now) = (self.store.share, self.store.now());
         let own = (share.count > 1).then(|| share.own_rows(rows));
         let (given, rows) = (rows.len(), own.as_ref().unwrap_or(rows));
-        self.note_rows_elsewhere((given - rows.len()) as u64);
+        self.check.elsewhere = self.check.elsewhere.saturating_add((given - rows.len()) as u64);
         let Grouped { groups, skipped_expired } = self.new.group_rows(rows.iter(), now)?;
         for Group { time, hashes } in groups {
             for turn in hashes.chunks(ROWS_PER_TURN) {
@@ -49,9 +53,27 @@ impl Loader<'_> {
         Ok(())
     }
 
-    /// Tells of rows that the source has for other partitions.
-    pub(crate) fn note_rows_elsewhere(&mut self, rows: u64) {
-        self.check.elsewhere = self.check.elsewhere.saturating_add(rows);
+    /// Tells of rows that the source has for other partitions, and that were not given here.
+    pub(crate) fn set_rows_elsewhere(&mut self, rows: u64) {
+        self.check.elsewhere = self.check.elsewhere.max(rows);
+    }
+
+    /// Fails if the rows so far look like a mistake. A pass stands until more rows come, since
+    /// other partitions may swap on the strength of it.
+    pub(crate) fn check_source(&mut self) -> Result<(), Error> {
+        if self.rows_checked == Some(self.rows()) {
+            return Ok(());
+        }
+        match self.check.verdict(self.store.now()) {
+            Err(doubt) if !self.force => {
+                let problem = format!("{doubt}. If that is as it should be, force the rebuild");
+                return Err(Error::RebuildRefused { name: self.name.into(), problem });
+            }
+            Err(doubt) => warn!(filter = self.name, %doubt, "a rebuild is forced"),
+            Ok(()) => {}
+        }
+        self.rows_checked = Some(self.rows());
+        Ok(())
     }
 
     /// Cancelled when the rebuild is ended from outside, so that a wait for the source can end too.

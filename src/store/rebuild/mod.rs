@@ -193,7 +193,16 @@ impl Store {
         let arrivals = live.unwrap_or(new).history.arrivals();
         let check = SourceCheck::new(live, new, run.began - millis(options.source_lag), now);
         let last_insert = live.and(arrivals.as_ref()).map(|arrivals| *arrivals.end());
-        let mut loader = Loader { store: self, name, run, new, check, last_insert };
+        let mut loader = Loader {
+            store: self,
+            name,
+            run,
+            new,
+            check,
+            force: options.force,
+            rows_checked: None,
+            last_insert,
+        };
 
         let recent = arrivals.filter(|it| *it.end() >= since && !options.source_lag.is_zero());
         if let Some(arrivals) = recent {
@@ -201,15 +210,7 @@ impl Store {
             loader.replay(id, since.max(*arrivals.start()), jumped, options.source_lag)?;
         }
         feed(&mut loader)?;
-
-        match loader.check.verdict(self.now()) {
-            Err(doubt) if !options.force => {
-                let problem = format!("{doubt}. If that is as it should be, force the rebuild");
-                return Err(Error::RebuildRefused { name: name.into(), problem });
-            }
-            Err(doubt) => warn!(filter = name, %doubt, "a rebuild is forced"),
-            Ok(()) => {}
-        }
+        loader.check_source()?;
         Ok(loader.check)
     }
 

@@ -12,7 +12,7 @@ use super::broker::{Failure, Reader};
 use super::log::Cursor;
 use super::message::{Install, Message, Sealed, Stamp};
 use super::upload::{Own, Stages};
-use crate::filter::{Filter, Millis, Now, Spec};
+use crate::filter::{self, Filter, Millis, Now, Spec};
 use crate::store::catalog::Unavailable;
 use crate::store::folder::SnapshotName;
 use crate::store::log::{Log, Position};
@@ -121,7 +121,12 @@ impl<'a> Applier<'a> {
             Message::CancelRebuild { id } => {
                 self.names.get(&id).map(|name| store.stop_rebuild(name, Stop::Cancelled));
             }
-            Message::Heartbeat => self.stages.abandon_silent(),
+            Message::Heartbeat => {
+                self.stages.abandon_silent();
+                if stamp.sender == replica.log.sender {
+                    replica.peers.note_heartbeat(Instant::now());
+                }
+            }
             Message::Announce { partition, address } if partition < store.share.count => {
                 // Clocks differ, so they are asked only about a backlog.
                 let is_backlog = replica.log.check_current().is_err();
@@ -148,7 +153,7 @@ impl<'a> Applier<'a> {
             || Error::Kafka("the filter was dropped or replaced meanwhile; insert again".into());
         let name = Arc::clone(self.names.get(&insert.id).ok_or_else(replaced)?);
         let named = self.store.catalog.writable(&name)?;
-        insert.apply_to(&named.filter, now).map_err(|error| {
+        self.with_room(|| insert.apply_to(&named.filter, now)).map_err(|error| {
             let (version, spec) = (named.version(), named.filter.spec());
             drop(named);
             let _control = self.store.control.lock();
@@ -208,7 +213,7 @@ impl<'a> Applier<'a> {
         if replaces.is_none() {
             store.check_filter_count().inspect_err(|_| self.stages.abandon(upload))?;
         }
-        // Nothing else here may hold the old filter, since replacing it waits for its holders.
+        // Nothing else here may hold the old filter, or replacing it could not free it.
         let same = entry.and_then(|entry| match entry {
             Entry::Ready(named) => Some(named).filter(|named| named.id == version.id),
             Entry::Unavailable(_) => None,
@@ -256,11 +261,26 @@ impl<'a> Applier<'a> {
         let store = self.store;
         self.names.insert(version.id, Arc::clone(name));
         store.free_dropped();
-        let filter = Filter::without_segments(spec, &store.budget, store.now())
+        let filter = self
+            .with_room(|| Filter::without_segments(spec, &store.budget, store.now()))
             .map_err(|error| store.lose(name, version, spec.clone(), &error))?;
         filter.history.set_built(is_built);
         store.put(name, version, filter);
         Ok(())
+    }
+
+    /// Tries once more if it lacked memory, since failing would cost this replica a filter.
+    fn with_room<T>(
+        &mut self,
+        attempt: impl Fn() -> Result<T, filter::Error>,
+    ) -> Result<T, filter::Error> {
+        attempt().or_else(|error| match error {
+            filter::Error::OverBudget { .. } => {
+                self.stages.make_room(self.store, self.replica);
+                attempt()
+            }
+            other => Err(other),
+        })
     }
 
     /// The filter that a control record is for, unless another record came first.

@@ -54,6 +54,7 @@ impl Store {
             joined: Default::default(),
             has_rebuilt: false.into(),
             own_uploads: Mutex::default(),
+            pinned: Default::default(),
             last_snapshot: Mutex::new(snapshots::Last::now(0)),
             snapshot_counts: Default::default(),
         });

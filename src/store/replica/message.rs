@@ -84,6 +84,8 @@ const CHUNK: u32 = 21;
 const ABANDON: u32 = 22;
 const INSTALL: u32 = 23;
 const CANCEL_REBUILD: u32 = 24;
+/// From here up, kinds are for later releases to say what this one can do without.
+const ADVISORY: u32 = 256;
 
 /// A record as it was read.
 #[derive(Debug, PartialEq)]
@@ -195,6 +197,7 @@ impl Message {
                 Self::Install(Install { upload, name, replaces, version, spec })
             }
             CANCEL_REBUILD => Self::CancelRebuild { id },
+            ADVISORY.. => return Ok(Self::Heartbeat),
             _ => match Record::decode(kind, id, std::mem::take(payload))? {
                 Record::Install { .. } | Record::Jump { .. } => {
                     return Err(Malformed("its kind is only for a local log"));
@@ -289,6 +292,12 @@ mod tests {
             let sealed = Sealed::open(&message.seal(STAMP)).unwrap();
             assert_eq!((sealed.stamp, sealed.message), (STAMP, message));
         }
+    }
+
+    #[test]
+    fn an_unknown_kind_is_passed_over_only_if_it_is_advisory() {
+        let decode = |kind| Message::decode(kind, FilterId(1), b"payload").ok();
+        assert_eq!([255, 256].map(decode), [None, Some(Message::Heartbeat)]);
     }
 
     #[test]

@@ -12,7 +12,10 @@ mod join;
 mod log;
 mod message;
 mod peers;
+mod pinned;
 mod snapshots;
+#[cfg(test)]
+mod tests;
 mod topic;
 mod upload;
 
@@ -33,6 +36,7 @@ use broker::Broker;
 use log::KafkaLog;
 use message::Message;
 use peers::Peers;
+use pinned::Pinned;
 use upload::Own;
 
 pub(crate) struct ReplicaOptions {
@@ -57,6 +61,7 @@ pub(crate) struct Replica {
     own_uploads: Mutex<HashMap<Position, Own>>,
     /// It has bits from a scheduled rebuild that no snapshot has. `Relaxed`: the control lock orders it.
     pub(super) has_rebuilt: AtomicBool,
+    pinned: Pinned,
     last_snapshot: Mutex<snapshots::Last>,
     pub(super) snapshot_counts: CheckpointCounts,
 }

@@ -12,20 +12,30 @@ use crate::limits::REPLICAS_MAX;
 
 pub(super) const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(1);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(5);
+/// Twice the longest time between heartbeats.
+const HEARTBEAT_GAP_MAX: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub(super) struct Peers {
-    /// By partition and address, when each is forgotten.
-    known: RwLock<BTreeMap<u32, BTreeMap<Arc<str>, Instant>>>,
+    known: RwLock<Known>,
     /// A hint: `Relaxed`.
     is_announced: AtomicBool,
+}
+
+#[derive(Default)]
+struct Known {
+    /// The time for which the log has worked. While it does not, silence says nothing of a peer.
+    listened: Duration,
+    last_heartbeat: Option<Instant>,
+    /// By partition and address, at what `listened` each is forgotten.
+    until: BTreeMap<u32, BTreeMap<Arc<str>, Duration>>,
 }
 
 impl Peers {
     /// Takes an announcement that was made `age` ago.
     pub(super) fn note(&self, partition: u32, address: Arc<str>, age: Duration) {
-        let (now, mut known) = (Instant::now(), self.known.write());
-        let replicas = known.entry(partition).or_default();
+        let mut known = self.known.write();
+        let (now, replicas) = (known.listened, known.until.entry(partition).or_default());
         replicas.retain(|_, until| *until > now);
         if age < FORGOTTEN_AFTER
             && (replicas.len() < REPLICAS_MAX || replicas.contains_key(&address))
@@ -34,11 +44,18 @@ impl Peers {
         }
     }
 
+    /// One of this server's own has come back.
+    pub(super) fn note_heartbeat(&self, now: Instant) {
+        let mut known = self.known.write();
+        let last = known.last_heartbeat.replace(now).unwrap_or(now);
+        known.listened += now.saturating_duration_since(last).min(HEARTBEAT_GAP_MAX);
+    }
+
     pub(super) fn of(&self, partition: u32) -> Vec<Arc<str>> {
-        let (now, known) = (Instant::now(), self.known.read());
-        let replicas = known.get(&partition).into_iter().flatten();
+        let known = self.known.read();
+        let replicas = known.until.get(&partition).into_iter().flatten();
         replicas
-            .filter(|(_, until)| **until > now)
+            .filter(|(_, until)| **until > known.listened)
             .map(|(address, _)| Arc::clone(address))
             .collect()
     }
@@ -49,5 +66,28 @@ impl Peers {
 
     pub(super) fn is_announced(&self) -> bool {
         self.is_announced.load(Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peer_is_forgotten_only_for_a_silence_while_the_log_works() {
+        let (peers, mut now) = (Peers::default(), Instant::now());
+        peers.note_heartbeat(now);
+        peers.note(1, "a:1".into(), Duration::ZERO);
+        let mut known_after = |heartbeats: u32, millis| {
+            for _ in 0..heartbeats {
+                now += Duration::from_millis(millis);
+                peers.note_heartbeat(now);
+            }
+            peers.of(1).len()
+        };
+        assert_eq!(
+            [known_after(1, 3_600_000), known_after(17, 250), known_after(1, 250)],
+            [1, 1, 0]
+        );
     }
 }

@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BufMut};
+use parking_lot::MutexGuard;
 use tracing::{info, warn};
 
 use super::log::Cursor;
 use super::message::get_version;
+use super::pinned::Yielding;
 use super::{Replica, ReplicaOptions};
 use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
 use crate::filter::{Filter, Image, Millis, Origin, ReadError, Spec, millis, random_u64};
@@ -275,15 +277,17 @@ impl Replica {
     }
 
     fn write(&self, store: &Store, shelf: &dyn Shelf) -> Result<Checkpoint, Error> {
-        let (manifest, images) = self.picture(store)?;
+        let (manifest, images, held) = self.picture(store)?;
         let put = |ending: &str, write: &mut dyn FnMut(&mut dyn io::Write) -> io::Result<()>| {
             let name = format!("{}{ending}", manifest.stem);
             shelf.put(&name, write).map_err(|error| failed(shelf, "write", &error))
         };
         // Each image is let go as soon as it is written, with any segment that has expired since.
-        let mut images = images.into_iter();
+        let mut pinned = Some((images, held));
         put(FILTERS, &mut |object| {
-            images.try_for_each(|image| image.write_to(Courteous(&mut *object, &store.courtesy)))
+            let (images, _held) = pinned.take().ok_or(io::ErrorKind::InvalidInput)?;
+            let mut object = Yielding(Courteous(object, &store.courtesy), &self.pinned);
+            images.into_iter().try_for_each(|image| image.write_to(&mut object))
         })?;
         put(MANIFEST, &mut |object| object.write_all(&manifest.encode()))?;
         if let Err(error) = remove_old(shelf, manifest.share) {
@@ -299,8 +303,8 @@ impl Replica {
 
     /// With the lock, the position and the catalog belong together. Every insert before the
     /// position has set its bits, and later ones do no harm.
-    fn picture(&self, store: &Store) -> Result<(Manifest, Vec<Image>), Error> {
-        let _control = store.control.lock();
+    fn picture(&self, store: &Store) -> Result<(Manifest, Vec<Image>, MutexGuard<'_, ()>), Error> {
+        let (_control, held) = (store.control.lock(), self.pinned.hold());
         let (cursor, share, now) = (*self.log.cursor.lock(), store.share, store.now());
         let stem = format!("{}{:020}-{:016x}", prefix(share), cursor.position, random_u64());
         let (cluster, filters) = (self.log.id(), Vec::new());
@@ -317,7 +321,7 @@ impl Replica {
             manifest.filters.push(Listed { name, version, spec, file_bytes: image.file_bytes() });
             images.push(image);
         }
-        Ok((manifest, images))
+        Ok((manifest, images, held))
     }
 }
 

@@ -17,7 +17,7 @@ use tracing::warn;
 use super::Replica;
 use super::broker::Failure;
 use super::message::{Install, Message, Sealed};
-use crate::filter::{Filter, Image, Millis, Origin, ReadError, Replacement};
+use crate::filter::{Filter, Image, Millis, Origin, ReadError, Replacement, wait_for_readers};
 use crate::limits::{TRANSFER_STALL_MAX, UPLOAD_INSERT_BYTES_MAX, UPLOADS_MAX};
 use crate::store::log::{Commit, Position};
 use crate::store::record::{FilterId, Insert, Record, Version};
@@ -245,6 +245,14 @@ impl Stages {
         self.0.retain(|_, stage| stage.last_heard.elapsed() < TRANSFER_STALL_MAX);
     }
 
+    /// Frees the memory that is only borrowed: by uploads, which may never end and can be read
+    /// again if they do; by a snapshot; and by readers of dropped filters.
+    pub(super) fn make_room(&mut self, store: &Store, replica: &Replica) {
+        self.0.drain().for_each(|(_, stage)| drop(stage.finish()));
+        replica.pinned.release();
+        wait_for_readers(|| store.free_dropped());
+    }
+
     /// The filter of the upload that spans `records`, with the inserts among them.
     pub(super) fn finish(
         &mut self,
@@ -254,9 +262,8 @@ impl Stages {
         replica: &Replica,
     ) -> Result<Filter, Error> {
         let staged = self.0.remove(&records.start).map(Stage::finish);
-        // Uploads that will never end may hold the memory that this one lacked.
         if let Some(Err(_)) = staged {
-            self.0.drain().for_each(|(_, stage)| drop(stage.finish()));
+            self.make_room(store, replica);
         }
         let Some(Ok((filter, inserts))) = staged else {
             warn!(

@@ -248,7 +248,9 @@ fn cancel_clear_update_drop_and_restore_each_end_a_rebuild_and_free_its_memory_a
             loader.load(&rows(100..300, None))?;
             let both = store.budget.used_bytes();
             change(&store)?;
-            assert!(stop == Stop::Dropped || store.budget.used_bytes() == both / 2, "{stop}");
+            // The rebuild holds a dropped filter until it has noticed.
+            let copies = 1 + u64::from(stop == Stop::Dropped && left.is_some());
+            assert_eq!(store.budget.used_bytes(), copies * both / 2, "{stop}");
             assert!(loader.stopped().is_cancelled());
             Ok(())
         });

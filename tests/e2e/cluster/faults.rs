@@ -11,7 +11,7 @@ use tonic_health::pb::health_client::HealthClient;
 
 use super::{Cluster, SPEC, client, count, lines};
 use crate::grpc::{Grpc, ids, next};
-use crate::support::{PATIENCE, Server, wait_for};
+use crate::support::{PATIENCE, Server, is_alone, wait_for};
 
 const ALL_BROKERS: i32 = -1;
 
@@ -22,6 +22,9 @@ fn eventually(server: &Server, line: &str) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn without_its_broker_a_replica_stops_answering_and_then_goes_on() {
+    if !is_alone("cluster::faults::without_its_broker_a_replica_stops_answering_and_then_goes_on") {
+        return;
+    }
     let cluster = Cluster::mock(1);
     let server = cluster.start(0, "--max-staleness 2s");
     eventually(&server, &format!("create f {SPEC}"));
@@ -48,6 +51,23 @@ async fn without_its_broker_a_replica_stops_answering_and_then_goes_on() {
     for server in [server, starting.ready()] {
         assert_eq!(eventually(&server, "check f a z"), "a\tmaybe\nz\tabsent\n");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn partitions_answer_for_each_other_through_an_outage_within_the_bound() {
+    if !is_alone(
+        "cluster::faults::partitions_answer_for_each_other_through_an_outage_within_the_bound",
+    ) {
+        return;
+    }
+    let cluster = Cluster::mock(2);
+    let servers = cluster.start_all(1, "");
+    servers[0].cli(&format!("create f {SPEC}")).ok();
+    servers[0].pipe("add f", lines(0..20)).ok();
+    cluster.faults().broker_down(ALL_BROKERS).unwrap();
+    let staleness = || servers[0].metric("bloomgate_replica_staleness_seconds");
+    wait_for("longer than an announcement lasts", || staleness().filter(|&seconds| seconds > 6.0));
+    assert_eq!(servers[0].pipe("check f", lines(0..40)).ok().matches("maybe").count(), 20);
 }
 
 #[tokio::test(flavor = "multi_thread")]

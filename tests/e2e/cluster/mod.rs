@@ -11,8 +11,10 @@ mod partitions;
 mod replicas;
 
 use std::process::Command;
+use std::time::Instant;
 
-use bloomgate::client::Client;
+use bloomgate::client::{Client, Error, ErrorKind};
+use bloomgate::limits::TOKEN_WAIT_MAX;
 use rdkafka::ClientConfig;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
@@ -148,11 +150,26 @@ async fn client(server: &Server) -> Client {
     Client::builder(&server.address).route_directly(false).retries(0).connect().await.unwrap()
 }
 
+/// Repeats a lookup that was refused only after the server had waited as long as it may for a
+/// token or a peer, as it will if the machine stalls.
+async fn past_stalls<T, Call: Future<Output = Result<T, Error>>>(call: impl Fn() -> Call) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        let started = Instant::now();
+        let result = call().await;
+        let is_refused = result.as_ref().is_err_and(|it| it.kind() == ErrorKind::Unavailable);
+        if !is_refused || started.elapsed() < TOKEN_WAIT_MAX || started > deadline {
+            return result.unwrap();
+        }
+    }
+}
+
 /// How many of some ids a server has in `f`, once it has caught up with all partitions.
 async fn count(server: &Server, scope: &str, ids: std::ops::Range<u64>) -> usize {
     let client = client(server).await;
     client.info("f").await.unwrap();
-    let answers = client.contains("f", scope, &ids.collect::<Vec<_>>()).await.unwrap();
+    let ids: Vec<_> = ids.collect();
+    let answers = past_stalls(|| client.contains("f", scope, &ids)).await;
     answers.into_iter().filter(|&maybe| maybe).count()
 }
 

@@ -5,7 +5,7 @@ use futures_util::stream;
 use rustix::process::Signal;
 use tonic::{Code, Request};
 
-use super::{Cluster, SPEC, client, count, lines};
+use super::{Cluster, SPEC, client, count, lines, past_stalls};
 use crate::grpc::{Grpc, ids, next, refused, text};
 use crate::proto::{
     ContainsRequest, ContainsStreamRequest, GetTopologyRequest, InsertStreamRequest,
@@ -51,11 +51,11 @@ async fn any_server_takes_any_keys_and_each_holds_only_its_share() {
     let spelled: Vec<_> = (0..600).map(|id| id.to_string()).collect();
     for server in &servers {
         let client = client(server).await;
-        let answers = client.contains_after("f", "", &spelled, &reply.token).await.unwrap();
+        let answers = past_stalls(|| client.contains_after("f", "", &spelled, &reply.token)).await;
         assert_eq!(answers, [true, false].repeat(300));
         for scope in &scopes {
             assert_eq!(
-                client.contains("f", scope, &["a", "b", "c"]).await.unwrap(),
+                past_stalls(|| client.contains("f", scope, &["a", "b", "c"])).await,
                 [true, true, false]
             );
         }
@@ -149,6 +149,7 @@ async fn a_peer_that_retires_its_connections_fails_no_forwarded_call() {
         }
     };
     tokio::select! { () = three_ages => {}, _ = futures_util::future::join_all((0..8).map(caller)) => {} }
+    assert!(held(&servers[1]) > 0.0);
 }
 
 #[tokio::test]
@@ -219,6 +220,25 @@ async fn whole_filters_are_exported_restored_merged_and_rebuilt_through_any_serv
     single.cli(&format!("export f {plain}")).ok();
     two.cli(&format!("restore f {plain} --replace")).ok();
     assert_eq!((count(one, "", 400..450).await, count(one, "", 0..500).await), (50, 50));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_source_that_one_partition_refuses_rebuilds_none() {
+    let (_cluster, servers) = serve(2);
+    for scope in SCOPES {
+        servers[0].pipe(&format!("add f --scope {scope}"), lines(0..100)).ok();
+    }
+    let mut rebuild =
+        client(&servers[0]).await.begin_rebuild("f", &Default::default()).await.unwrap();
+    let mut rows = Rows::default();
+    (1..100).for_each(|id| rows.push(SCOPES[0], id.to_string(), None));
+    rebuild.send(rows).await.unwrap();
+    assert_has(&rebuild.commit().await.unwrap_err().to_string(), &["partition 1", "empty"]);
+    let is_over = || servers[0].cli("info f --json").json()["rebuild"]["running"].is_null();
+    wait_for("both rebuilds to end", || is_over().then_some(()));
+    for scope in SCOPES {
+        assert_eq!(count(&servers[0], scope, 0..200).await, 100);
+    }
 }
 
 /// It holds the ids 0 to 99, and so pins the choice of partition too.
@@ -337,10 +357,11 @@ async fn a_declared_ingest_gives_each_partition_its_own_events() {
         views.brokers()
     );
     std::fs::write(cluster.path("c.toml"), config).unwrap();
-    let servers = cluster.start_all(1, "--config c.toml");
+    let mut servers = cluster.start_all(1, "--config c.toml");
     views.views(0..300);
-    for partition in 0..2 {
-        views.wait_for_commit(&format!("bloomgate-f-partition-{partition}"), 300);
+    for server in &mut servers {
+        let started = server.process.wait_for_log("the ingest starts");
+        views.wait_for_commit(started["group"].as_str().unwrap(), 300);
     }
     assert_eq!(count(&servers[0], "", 0..600).await, 300);
     let keys = client(&servers[1]).await.info("f").await.unwrap().stats.unwrap().estimated_keys;

@@ -10,7 +10,7 @@ use bloomgate::filter::Spec;
 use futures_util::future::join_all;
 use rustix::process::Signal;
 
-use super::{Cluster, SPEC, client, count, lines, wait_to_hear};
+use super::{Cluster, SPEC, client, count, lines, past_stalls, wait_to_hear};
 use crate::support::{Server, assert_has, bloomgate, run, wait_for, words};
 
 fn rows(ids: std::ops::Range<u64>) -> Rows {
@@ -31,9 +31,9 @@ async fn an_insert_is_on_its_replica_at_once_and_on_any_other_for_its_token() {
         let keys = [id, id + 1];
         let (own, theirs) = tokio::join!(
             writer.contains("f", "u", &keys),
-            other.contains_after("f", "u", &keys, &token)
+            past_stalls(|| other.contains_after("f", "u", &keys, &token))
         );
-        assert_eq!([own.unwrap(), theirs.unwrap()], [[true, false]; 2]);
+        assert_eq!([own.unwrap(), theirs], [[true, false]; 2]);
     }
 
     let token = clients[0].insert("f", "", &[0_u64]).await.unwrap().token;

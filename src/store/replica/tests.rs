@@ -1,0 +1,178 @@
+//! Moments that cannot be brought about from outside a replica, on librdkafka's mock cluster.
+
+use std::io::{self, Read, Write};
+use std::pin::pin;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use rdkafka::mocking::MockCluster;
+use rdkafka::producer::DefaultProducerContext;
+use tokio_util::sync::CancellationToken;
+
+use super::message::Message;
+use super::*;
+use crate::filter::{Filter, MemoryBudget, Spec};
+use crate::rows::Rows;
+use crate::store::record::FilterId;
+
+/// Room for one filter of [`large`], and not for two.
+const TIGHT_BYTES: u64 = 2 << 20;
+
+fn large() -> Spec {
+    Spec::new(1_000_000)
+}
+
+#[track_caller]
+fn wait_until(condition: impl Fn() -> bool) {
+    let started = Instant::now();
+    while !condition() {
+        assert!(started.elapsed() < Duration::from_secs(60), "gave up waiting");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
+/// A roomy replica and a tight one.
+struct Pair {
+    roomy: Arc<Store>,
+    tight: Arc<Store>,
+    _mock: MockCluster<'static, DefaultProducerContext>,
+}
+
+impl Pair {
+    fn new(shelf: Option<Arc<dyn Shelf>>) -> Self {
+        let mock = MockCluster::new(1).unwrap();
+        mock.create_topic("log", 1, 1).unwrap();
+        let join = |budget, shelf| {
+            let mut kafka = Kafka::default();
+            kafka.brokers = mock.bootstrap_servers();
+            let options = ReplicaOptions {
+                kafka,
+                topic: "log".into(),
+                share: Share::WHOLE,
+                max_staleness: Duration::from_secs(60),
+                address: None,
+                shelf,
+                snapshot_every: None,
+                snapshot_log_bytes: None,
+            };
+            Store::join(options, budget, &CancellationToken::new()).unwrap()
+        };
+        let roomy = join(MemoryBudget::unlimited(), None);
+        Self { roomy, tight: join(MemoryBudget::new(TIGHT_BYTES), shelf), _mock: mock }
+    }
+
+    #[track_caller]
+    fn assert_tight_has(&self, name: &str) {
+        self.tight.replica().unwrap().catch_up().unwrap();
+        assert_eq!(self.tight.catalog.entry(name).unwrap().why_unavailable(), None);
+    }
+}
+
+impl Drop for Pair {
+    fn drop(&mut self) {
+        let _ = (self.roomy.close(), self.tight.close());
+    }
+}
+
+#[test]
+fn an_upload_whose_sender_has_died_gives_way_to_a_new_filter() {
+    let (pair, mut bytes) = (Pair::new(None), Vec::new());
+    let (sender, now) = (pair.roomy.replica().unwrap(), pair.roomy.now());
+    let filter = Filter::new(&large(), &MemoryBudget::unlimited(), now).unwrap();
+    filter.write_to(&mut bytes, now).unwrap();
+    bytes.truncate(100_000);
+    let upload = sender.commit(&Message::Begin { id: FilterId(1) }).unwrap();
+    sender.commit(&Message::Chunk { upload, bytes }).unwrap();
+    wait_until(|| pair.tight.budget.used_bytes() > TIGHT_BYTES / 2);
+
+    pair.roomy.create("f", &large()).unwrap();
+    pair.assert_tight_has("f");
+}
+
+/// Takes nothing until the replica that writes to it wants its memory back.
+#[derive(Default)]
+struct SlowShelf {
+    writer: OnceLock<Arc<Store>>,
+    is_writing: AtomicBool,
+}
+
+impl Write for &SlowShelf {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.is_writing.store(true, Relaxed);
+        let replica = self.writer.get().unwrap().replica().unwrap();
+        wait_until(|| replica.pinned.is_wanted() || replica.log.check_open().is_err());
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Shelf for SlowShelf {
+    fn location(&self) -> &str {
+        "the shelf"
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    fn put(
+        &self,
+        _: &str,
+        write: &mut dyn FnMut(&mut dyn Write) -> io::Result<()>,
+    ) -> io::Result<()> {
+        write(&mut &*self)
+    }
+
+    fn get(&self, _: &str) -> io::Result<Box<dyn Read + '_>> {
+        Err(io::ErrorKind::NotFound.into())
+    }
+
+    fn delete(&self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[test]
+fn a_snapshot_gives_way_to_what_needs_the_memory_of_its_old_bits() {
+    let replace: fn(&Store) = |store| {
+        store.drop_filter("f").unwrap();
+        store.create("f", &large()).unwrap();
+    };
+    let clear_and_insert: fn(&Store) = |store| {
+        store.clear("f").unwrap();
+        let batch = store.prepare_insert("f", "", &[1_u64], None).unwrap();
+        let inserting = async { store.insert(batch).await?.acknowledged().await };
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        runtime.block_on(inserting).unwrap();
+    };
+    for change in [replace, clear_and_insert] {
+        let shelf = Arc::new(SlowShelf::default());
+        let pair = Pair::new(Some(Arc::clone(&shelf) as _));
+        pair.roomy.create("f", &large()).unwrap();
+        let tight = Arc::clone(shelf.writer.get_or_init(|| Arc::clone(&pair.tight)));
+        let snapshot = std::thread::spawn(move || tight.replica().unwrap().snapshot(&tight));
+        wait_until(|| shelf.is_writing.load(Relaxed));
+
+        change(&pair.roomy);
+        pair.assert_tight_has("f");
+        let failure = snapshot.join().unwrap().err().unwrap().to_string();
+        assert!(failure.contains("its memory was needed"), "{failure}");
+    }
+}
+
+#[test]
+fn rows_that_wait_for_the_log_do_not_keep_their_filter_from_being_freed() {
+    let (pair, mut rows) = (Pair::new(None), Rows::default());
+    pair.roomy.create("f", &large()).unwrap();
+    rows.push("", "a", None);
+    let named = pair.roomy.catalog.writable("f").unwrap();
+    let mut inserting = pin!(pair.roomy.insert_rows("f", rows));
+    let _ = inserting.as_mut().now_or_never();
+    pair.roomy.drop_filter("f").unwrap();
+    pair.roomy.dropped.lock().clear();
+    wait_until(|| Arc::strong_count(&named) == 1);
+}
