@@ -25,11 +25,13 @@ pub(crate) struct Sampled {
 }
 
 /// A rebuild that succeeded.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct LastRebuild {
     pub(crate) began: Millis,
     pub(crate) duration: Millis,
     pub(crate) rows: u64,
+    /// The fingerprint of the last declared source that the filter was built from; 0 for none.
+    pub(crate) source: u64,
 }
 
 /// A [`History`] at one moment, as a file holds it.

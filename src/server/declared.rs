@@ -12,7 +12,7 @@ use tracing::{error, warn};
 
 use super::App;
 use super::ingest::Ingests;
-use super::job::Job;
+use super::job::{Job, awaits_build};
 use super::schedule::Schedule;
 use crate::filter::Spec;
 use crate::limits::SCHEDULED_REBUILDS_MAX;
@@ -35,6 +35,8 @@ pub(crate) struct Build {
     pub(crate) source: Source,
     pub(crate) schedule: Schedule,
     pub(crate) options: RebuildOptions,
+    /// How old the source's newest row may be.
+    pub(crate) max_source_age: Option<Duration>,
 }
 
 impl Declared {
@@ -85,6 +87,8 @@ impl Keeper {
     /// longer declared only loses those. One whose declaration is unchanged goes on undisturbed.
     pub(super) async fn apply(&mut self, filters: Vec<Declared>, set_retention: Duration) {
         self.store.set_log_retention(log_retention(set_retention, &filters));
+        let sourced = filters.iter().filter(|filter| filter.build.is_some());
+        self.store.set_sourced(sourced.map(|filter| filter.name.clone()).collect());
         let wanted: HashMap<_, _> = filters.iter().map(|filter| (&filter.name, filter)).collect();
         let outdated = |name: &String, job: &mut Running| {
             let Declared { spec, build, .. } = &job.declared;
@@ -93,10 +97,8 @@ impl Keeper {
         };
         let retired: Vec<_> = self.jobs.extract_if(outdated).collect();
         retired.iter().for_each(|(_, job)| job.retire.cancel());
-        let mut old_sources = HashMap::new();
-        for (name, job) in retired {
+        for (_, job) in retired {
             let _ = job.task.await;
-            old_sources.extend(job.declared.build.map(|build| (name, build.source)));
         }
 
         self.ingests.retire(&filters).await;
@@ -119,9 +121,6 @@ impl Keeper {
                     store: Arc::clone(&self.store),
                     name: declared.name.clone(),
                     spec: declared.spec.clone(),
-                    has_new_source: old_sources
-                        .get(&declared.name)
-                        .is_some_and(|old| *old != build.source),
                     build,
                     retired: retire.clone(),
                 };
@@ -149,8 +148,6 @@ fn declare(
     stopping: &CancellationToken,
     Declared { name, spec, build, .. }: &Declared,
 ) -> bool {
-    let awaits_build =
-        || store.catalog().writable(name).is_ok_and(|named| !named.filter.history.is_built());
     let mut outcome = store.declare(name, spec, build.is_some());
     // Nothing else would try again for a filter that has no source.
     while matches!(outcome, Err(Error::Kafka(_)))
@@ -161,7 +158,7 @@ fn declare(
         outcome = store.declare(name, spec, build.is_some());
     }
     let problem = match outcome {
-        Ok(None) if build.is_none() && awaits_build() => {
+        Ok(None) if build.is_none() && awaits_build(store, name) => {
             "it waits for a first build, but has no source: give it one, or rebuild or clear it"
                 .into()
         }

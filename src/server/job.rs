@@ -12,13 +12,13 @@ use tracing::{info, warn};
 
 use super::declared::Build;
 use super::schedule::backoff;
-use crate::filter::{Spec, show_duration};
+use crate::filter::{Spec, show_duration, system_time};
 use crate::rows::Rows;
 use crate::source::{self, Source, Summary};
-use crate::store::{Courtesy, Error, Loader, ROWS_PER_TURN, Stop, Store};
+use crate::store::{Courtesy, Declaration, Error, Loader, ROWS_PER_TURN, Stop, Store};
 
-/// The wall clock may move, and a sleeping machine's timers do not.
-const SLEEP_LONGEST: Duration = Duration::from_secs(10);
+/// The wall clock may move, a sleeping machine's timers do not, and the filter may be created anew.
+const SLEEP_LONGEST: Duration = Duration::from_secs(1);
 /// How soon a rebuild whose source is silent notices that it is to stop.
 const STOP_POLL: Duration = Duration::from_millis(100);
 /// Batches that the reader may be ahead of the inserts.
@@ -29,8 +29,6 @@ pub(super) struct Job {
     pub(super) name: String,
     pub(super) spec: Spec,
     pub(super) build: Build,
-    /// A reload has changed the source, so the present bits are from another.
-    pub(super) has_new_source: bool,
     /// Cancelled when the declaration changes, or the server stops.
     pub(super) retired: CancellationToken,
 }
@@ -39,10 +37,10 @@ impl Job {
     pub(super) async fn run(self: Arc<Self>, turns: Arc<Semaphore>) {
         let mut due = self.blocking(Self::first_due).await.flatten();
         let mut failures = 0;
-        while let Some(time) = due {
+        loop {
             self.store.plan_rebuild(&self.name, due);
             let turn = async {
-                sleep_until(time).await;
+                sleep_until(due, || failures == 0 && awaits_build(&self.store, &self.name)).await;
                 turns.acquire().await
             };
             let Some(_turn) = self.retired.run_until_cancelled(turn).await else { break };
@@ -85,12 +83,9 @@ impl Job {
             Ok(difference) => difference.is_none_or(|difference| difference.field == "seed"),
             Err(_) => false,
         };
-        let entry = self
-            .store
-            .catalog()
-            .entry(&self.name)
-            .ok()
-            .filter(|_| is_as_declared && !self.has_new_source);
+        let entry = self.store.catalog().entry(&self.name).ok().filter(|entry| {
+            is_as_declared && entry.source_fingerprint() == self.build.source.fingerprint()
+        });
         match entry.and_then(|entry| self.store.rebuild_status(&self.name, &entry).last_success) {
             // A run that is dated in the future must not put off the next.
             Some(last) if last.began <= now => {
@@ -106,7 +101,8 @@ impl Job {
             warn!(filter = self.name, %error, "a declared filter cannot be created");
         })?;
         let feed = |loader: &mut Loader<'_>| self.feed(loader);
-        self.store.rebuild(&self.name, &self.build.options, Some(&self.spec), feed).map(drop)
+        let declared = Declaration { spec: &self.spec, source: self.build.source.fingerprint() };
+        self.store.rebuild(&self.name, &self.build.options, Some(declared), feed).map(drop)
     }
 
     /// The reader has a thread of its own, which may outlive the rebuild if a read never returns.
@@ -129,11 +125,15 @@ impl Job {
             .spawn(reader)
             .map_err(|error| Error::Source(format!("cannot start a thread: {error}")))?;
 
+        let (began, mut newest) = (SystemTime::now(), None);
         while !stopped.is_cancelled() && !self.retired.is_cancelled() {
             match batches.recv_timeout(STOP_POLL) {
                 Ok(batch) => match batch? {
-                    Some(rows) => loader.load(&rows)?,
-                    None => return Ok(()),
+                    Some(rows) => {
+                        newest = newest.max(rows.event_millis.iter().copied().max());
+                        loader.load(&rows)?;
+                    }
+                    None => return self.check_age(newest.and_then(system_time), began, loader),
                 },
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => {
@@ -142,6 +142,33 @@ impl Job {
             }
         }
         Err(Error::Source("the config file has changed, or the server is stopping".into()))
+    }
+
+    /// An archive that has stalled passes the usual check: each run drops only a few more keys.
+    fn check_age(
+        &self,
+        newest: Option<SystemTime>,
+        began: SystemTime,
+        loader: &Loader<'_>,
+    ) -> Result<(), Error> {
+        let Some(age) = newest.and_then(|newest| began.duration_since(newest).ok()) else {
+            return Ok(());
+        };
+        let shown = show_duration(Duration::from_secs(age.as_secs()));
+        if let Some(most) = self.build.max_source_age.filter(|&most| age > most) {
+            return Err(Error::Source(format!(
+                "the source's newest row is {shown} old, and max_source_age is {}: has whatever writes it stopped?",
+                show_duration(most),
+            )));
+        }
+        if age > self.build.options.source_lag && loader.last_insert() > newest {
+            warn!(
+                filter = self.name,
+                age = shown,
+                "the source trails by more than its source_lag, so inserts may be lost"
+            );
+        }
+        Ok(())
     }
 }
 
@@ -171,8 +198,16 @@ fn read(
     }
 }
 
-async fn sleep_until(time: SystemTime) {
-    while let Ok(left) = time.duration_since(SystemTime::now()) {
+pub(super) fn awaits_build(store: &Store, name: &str) -> bool {
+    store.catalog().writable(name).is_ok_and(|named| !named.filter.history.is_built())
+}
+
+/// With no time, only `is_needed` ends it.
+async fn sleep_until(time: Option<SystemTime>, is_needed: impl Fn() -> bool) {
+    while let Ok(left) =
+        time.map_or(Ok(Duration::MAX), |time| time.duration_since(SystemTime::now()))
+        && !is_needed()
+    {
         tokio::time::sleep(left.clamp(Duration::from_millis(1), SLEEP_LONGEST)).await;
     }
 }

@@ -144,6 +144,8 @@ pub(super) enum Reason {
     JsonArray,
     #[error("is not one whole JSON object, as jq -c writes them (NaN and comments are not JSON)")]
     NotJson,
+    #[error("is not valid text: pass the file's --encoding, such as windows-1252")]
+    JsonNotText,
     #[error("nests deeper than {NESTING_MAX} levels")]
     TooDeep,
     #[error("has no field {0:?}: check --{1}-column")]

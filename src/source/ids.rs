@@ -87,6 +87,8 @@ fn oddity(id: &str) -> Option<&'static str> {
     let wrapped = |quote| id.len() > 1 && id.starts_with(quote) && id.ends_with(quote);
     if id.contains(|character: char| character.is_control() || character == '\u{feff}') {
         Some("has a control character")
+    } else if id.contains('\u{a0d}') {
+        Some("has a line break in another encoding, as when text is appended to a UTF-16 file")
     } else if id.contains('\u{fffd}') {
         Some("has the mark of a character that was lost in an earlier conversion")
     } else if NULLS.contains(&id) {

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
 use tokio_util::sync::CancellationToken;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::columns::{Column, PerRole, ROLES, Role, Wanted};
 use super::error::{Error, Reason};
@@ -54,6 +55,8 @@ pub(crate) struct Source {
     pub(super) ids: IdRules,
     pub(super) max_bad_rows: u64,
     pub(super) store: StoreOptions,
+    /// The sum of the hashes of the options as they were given.
+    pub(super) given: u64,
 }
 
 /// It leaves out whatever may hold a secret.
@@ -110,6 +113,7 @@ impl Source {
             "max_bad_rows" => self.max_bad_rows = count(value)?,
             _ => return Err(format!("unknown option; expected one of {}", Self::KEYS.join(", "))),
         }
+        self.given = self.given.wrapping_add(hash_texts([key, value], 0));
         Ok(())
     }
 
@@ -121,6 +125,13 @@ impl Source {
     /// Makes relative paths relative to `folder` instead of the working directory.
     pub(crate) fn resolve_against(&mut self, folder: &Path) {
         self.folder = folder.join(&self.folder);
+    }
+
+    /// Changes with what is read and how, but not with credentials. It is never 0.
+    pub(crate) fn fingerprint(&self) -> u64 {
+        let folder = self.folder.to_string_lossy();
+        let places = self.inputs.iter().map(String::as_str).chain(self.store.endpoints());
+        hash_texts(places.chain([&*folder]), self.given).max(1)
     }
 
     /// Whether rows carry their own times.
@@ -185,6 +196,10 @@ impl Source {
             .filter_map(|(role, column)| Some(Wanted::new(role, column.as_ref()?, path)))
             .collect()
     }
+}
+
+fn hash_texts<'a>(texts: impl IntoIterator<Item = &'a str>, seed: u64) -> u64 {
+    texts.into_iter().fold(seed, |seed, text| xxh3_64_with_seed(text.as_bytes(), seed))
 }
 
 fn format(value: &str) -> Result<Format, String> {

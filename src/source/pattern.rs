@@ -27,7 +27,14 @@ impl Pattern {
         let glob = glob.trim_end_matches('/');
         let whole = compile(glob).map_err(|error| format!("not a valid glob: {}", error.kind()))?;
         let levels = glob.split('/').take_while(|level| !level.contains("**"));
-        let hidden = glob.split('/').filter(|level| level.starts_with(['.', '_']));
+        let hidden = glob.split('/').filter(|level| {
+            let choices = level.strip_prefix('{').map_or(1, |_| usize::MAX);
+            level
+                .trim_start_matches('{')
+                .split(',')
+                .take(choices)
+                .any(|it| it.starts_with(['.', '_']))
+        });
         let pattern = Self {
             whole: Some(whole),
             levels: levels.map_while(|level| compile(level).ok()).collect(),

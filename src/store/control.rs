@@ -41,7 +41,8 @@ impl Store {
     pub(crate) fn create(&self, name: &str, spec: &Spec) -> Result<(Entry, bool), Error> {
         check_name(name)?;
         let plan = Plan::new(&self.share.of_spec(spec))?;
-        let (entry, is_new) = self.create_if_missing(name, &self.share.of_spec(spec), true)?;
+        let is_built = !self.sourced.lock().contains(name);
+        let (entry, is_new) = self.create_if_missing(name, &self.share.of_spec(spec), is_built)?;
         let existing = match &entry {
             Entry::Ready(named) => named.filter.spec(),
             // An application that creates its filter at start-up must not empty a damaged one.

@@ -1,8 +1,10 @@
 //! Filters that a config file declares. Nothing here drops or empties one.
 
+use std::collections::HashSet;
+
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Changes, Error, Replica, Store, check_name};
+use super::{Changes, Entry, Error, Replica, Store, check_name};
 use crate::filter::{Filter, Plan, Spec};
 
 /// How a filter differs from its declaration, in a way that takes a rebuild or more.
@@ -14,7 +16,28 @@ pub(crate) struct Difference {
     declared: String,
 }
 
+/// What the file leaves out stays, or every new retention would call for a rebuild.
+pub(super) fn filled_in(declared: &Spec, existing: &Spec) -> Spec {
+    let rotate_every = declared
+        .rotate_every
+        .or(existing.rotate_every)
+        .filter(|&period| declared.retention.is_some_and(|retention| period <= retention));
+    Spec { rotate_every, shards: declared.shards.or(existing.shards), ..declared.clone() }
+}
+
+impl Entry {
+    /// Of the last declared source that the filter was built from; 0 for none.
+    pub(crate) fn source_fingerprint(&self) -> u64 {
+        self.filter().and_then(|it| it.history.last_rebuild()).map_or(0, |last| last.source)
+    }
+}
+
 impl Store {
+    /// Names the filters that have a source. Whoever creates one, it waits for its first build.
+    pub(crate) fn set_sourced(&self, names: HashSet<String>) {
+        *self.sourced.lock() = names;
+    }
+
     /// Creates the filter if there is none, and otherwise changes what can change in place. One
     /// that is created `for_source` does not answer before its first rebuild. Blocks.
     pub(crate) fn declare(
@@ -53,17 +76,13 @@ impl Store {
         // Only a rebuild, or a person, can mend one that is damaged.
         let Some(existing) = entry.filter().map(Filter::spec) else { return Ok(None) };
 
-        // A period that the file leaves out stays, or every new retention would call for a rebuild.
-        let rotate_every = spec
-            .rotate_every
-            .or(existing.rotate_every)
-            .filter(|&period| spec.retention.is_some_and(|retention| period <= retention));
-        let spec = Spec { rotate_every: rotate_every.or(plan.spec().rotate_every), ..spec.clone() };
+        let spec = filled_in(spec, &existing);
+        let spec = Spec { rotate_every: spec.rotate_every.or(plan.spec().rotate_every), ..spec };
         let is_shorter = spec.retention.zip(existing.retention).is_some_and(|(new, old)| new < old);
         let in_place = Spec {
             retention: if is_shorter { spec.retention } else { existing.retention },
             no_grow: spec.no_grow,
-            shards: spec.shards.or(existing.shards),
+            shards: spec.shards,
             ..existing.clone()
         };
         // The seed first: no rebuild changes that. And all or nothing, since a shorter retention

@@ -39,6 +39,7 @@ mod transfer;
 mod wal;
 mod watch;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -58,7 +59,7 @@ pub(crate) use lock::FolderLock;
 pub(crate) use log::Token;
 pub(crate) use memory_limit::default_memory_budget;
 pub(crate) use options::DiskOptions;
-pub(crate) use rebuild::{Loader, Rebuilt, Stop};
+pub(crate) use rebuild::{Declaration, Loader, Rebuilt, Stop};
 pub(crate) use recovery::verify;
 pub(crate) use replica::ReplicaOptions;
 pub(crate) use shares::shares_header;
@@ -91,6 +92,8 @@ pub(crate) struct Store {
     /// Filters that have left the catalog, kept so that no reader is the one to free them.
     dropped: Mutex<Vec<Arc<NamedFilter>>>,
     rebuilds: Runs,
+    /// The names that the config file gives a source.
+    sourced: Mutex<HashSet<String>>,
     pub(crate) courtesy: Arc<Courtesy>,
     share: Share,
     budget: MemoryBudget,
@@ -115,6 +118,7 @@ impl Store {
             control: Mutex::default(),
             dropped: Mutex::default(),
             rebuilds: Runs::default(),
+            sourced: Mutex::default(),
             courtesy: Arc::default(),
             share: Share::WHOLE,
             budget,

@@ -249,4 +249,77 @@ fn a_reload_builds_a_filter_that_has_another_source_or_was_dropped() {
     site.reload(&mut server, &moved);
     wait_for_rows(&server, 150);
     assert_eq!(found(&server, "f", 0..200), 150);
+
+    // An application's own create must not leave it empty and answering.
+    server.cli("drop f").ok();
+    server.cli("create f --capacity 10000 --fpr 1e-9 --seed 1").ok();
+    assert!(!server.cli("check f 1").stdout.contains("absent"));
+    wait_for_rows(&server, 150);
+}
+
+#[test]
+fn a_restart_builds_from_a_changed_source_and_leaves_a_rebuild_by_hand() {
+    let site = Site::new(&sourced("cron = '0 0 1 1 *'"));
+    site.archive(0..100);
+    let mut server = site.serve();
+    wait_for_rows(&server, 100);
+    server.pipe("rebuild f -", lines(0..120)).ok();
+    server.stop(Signal::KILL);
+    let mut server = site.serve();
+    wait_for("the yearly turn", || {
+        next_run(&server).as_str()?.contains("-01-01T00:00").then_some(())
+    });
+    assert!(!server.stop(Signal::KILL).stderr.contains("a rebuild has begun"));
+
+    site.write("more.txt", &lines(100..150));
+    site.declare(&sourced("").replace("'keys.txt'", "['keys.txt', 'more.txt']"));
+    let server = site.serve();
+    wait_for_rows(&server, 150);
+    assert_eq!(found(&server, "f", 0..200), 150);
+}
+
+#[test]
+fn a_run_keeps_what_the_file_leaves_out_and_all_of_a_filter_with_another_seed() {
+    let site = Site::new("");
+    let mut server = site.serve();
+    let create = "create f --capacity 10000 --fpr 1e-9 --seed 1 --retention 24h --rotate-every 1h --shards 3";
+    server.cli(create).ok();
+    let declared = sourced("").replace("seed = 1", "seed = 1\nretention = '24h'");
+    let reseeded =
+        declared.replace("seed = 1", "seed = 2").replace("1e-9", "0.1").replace("keys", "./keys");
+    for (filters, rows) in [(declared, 100), (reseeded, 101)] {
+        site.archive(0..rows);
+        site.reload(&mut server, &filters);
+        wait_for_rows(&server, rows);
+        server.cli(create).ok();
+        assert_eq!(server.cli("info f --json").json()["spec"]["shards"], 3);
+    }
+}
+
+#[test]
+fn a_source_that_has_stalled_is_warned_of_and_refused_past_its_age() {
+    let dated = |more| {
+        sourced(more)
+            .replace("source.path", "source.item_column = 1\nsource.time_column = 2\nsource.path")
+    };
+    let archive = |hours_ago: i64| {
+        let time = jiff::Timestamp::now().as_second() - 3_600 * hours_ago;
+        (0..100).map(|key| format!("{key},{}\n", time - 3_600 * key)).collect::<String>()
+    };
+    let site = Site::new(&format!("[filters.f]\n{SPEC}"));
+    let mut server = site.serve();
+    server.cli("add f 5000").ok();
+    site.write("keys.txt", &archive(3));
+    site.reload(&mut server, &dated("max_source_age = '2h'"));
+    let failure = wait_for_failures(&server, 1)["last_failure"].take();
+    assert_has(failure["reason"].as_str().unwrap(), &["newest row is 3h", "max_source_age is 2h"]);
+    assert_eq!(found(&server, "f", 0..6_000), 1);
+
+    site.reload(&mut server, &dated("max_source_age = '4h'"));
+    wait_for_rows(&server, 100);
+    server
+        .process
+        .wait_for_log("the source trails by more than its source_lag, so inserts may be lost");
+    site.reload(&mut server, &sourced("max_source_age = '4h'"));
+    assert_has(&server.process.stderr(), &["max_source_age needs a time_column"]);
 }

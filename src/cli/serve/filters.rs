@@ -101,7 +101,13 @@ fn read_plan(table: &mut Table<'_>) -> Option<(Spec, Plan)> {
 
 fn read_build(filter: &mut Table<'_>, folder: &Path, config: &Config) -> Option<Build> {
     let source = filter.table("source").map(|table| read_source(table, folder));
-    let rebuild = filter.table("rebuild").map(|table| read_rebuild(table, config));
+    let rebuild = filter.table("rebuild").map(|mut table| {
+        let max_source_age = table.value("max_source_age", parse::duration);
+        if max_source_age.is_some() && source.as_ref().is_some_and(|source| !source.has_times()) {
+            table.blame("max_source_age", "needs a time_column in the source");
+        }
+        (read_rebuild(table, config), max_source_age)
+    });
     match (filter.has("source"), filter.has("rebuild")) {
         (true, false) => {
             filter.blame("source", "needs a `rebuild` table beside it, which gives its source_lag")
@@ -109,8 +115,8 @@ fn read_build(filter: &mut Table<'_>, folder: &Path, config: &Config) -> Option<
         (false, true) => filter.blame("rebuild", "needs a `source` table beside it"),
         _ => {}
     }
-    let (source, (schedule, options)) = source.zip(rebuild)?;
-    Some(Build { source, schedule, options })
+    let (source, ((schedule, options), max_source_age)) = source.zip(rebuild)?;
+    Some(Build { source, schedule, options, max_source_age })
 }
 
 fn read_source(mut table: Table<'_>, folder: &Path) -> Source {

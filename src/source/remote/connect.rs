@@ -33,9 +33,7 @@ pub(super) fn connect(
     settings: &Settings,
     home: Option<&Path>,
 ) -> Result<Arc<dyn Store>, Error> {
-    if settings.has_http_endpoint() && !settings.is_on("allow_http") {
-        return Err(Reason::PlainHttp.into());
-    }
+    settings.check_transport()?;
     // This fails if the program has already chosen a provider, which is as good.
     #[allow(deprecated, reason = "the other provider adds a large C library to every build")]
     let _ = rustls::crypto::ring::default_provider().install_default();

@@ -67,10 +67,10 @@ impl<'a> Stores<'a> {
         if let Some(bucket) = self.buckets.get(&url) {
             return Ok(Arc::clone(bucket));
         }
-        let environment = env::vars_os().filter_map(|(name, value)| {
-            Some((name.into_string().ok()?, value.into_string().ok()?))
-        });
-        let settings = self.options.settings(provider, environment).map_err(Reason::Options)?;
+        let settings = self
+            .options
+            .settings(provider, super::settings::environment())
+            .map_err(Reason::Options)?;
         let store = connect(provider, name, &settings, env::home_dir().as_deref())?;
         let bucket = Arc::new(Bucket::new(url.clone(), store, settings, self.cancel.clone())?);
         self.buckets.insert(url, Arc::clone(&bucket));

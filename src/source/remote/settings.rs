@@ -7,6 +7,7 @@ use object_store::azure::AzureConfigKey;
 use object_store::gcp::GoogleConfigKey;
 
 use super::location::Provider;
+use crate::source::error::Reason;
 use crate::source::options::yes_or_no;
 
 const INSTANCE_CREDENTIALS: &str = "instance_credentials";
@@ -41,8 +42,22 @@ impl StoreOptions {
         let is_used = |key: &&String| providers.iter().any(|&used| name(used, key).is_some());
         match self.values.keys().find(|key| !is_used(key)) {
             Some(key) => Err(format!("the store option {key} applies to none of the inputs")),
-            None => Ok(()),
+            None => providers.iter().try_for_each(|&provider| self.check_transport(provider)),
         }
+    }
+
+    /// Any other fault of the environment is reported when the store is used.
+    fn check_transport(&self, provider: Provider) -> Result<(), String> {
+        let allowances = environment().filter(|(variable, _)| variable.ends_with("_ALLOW_HTTP"));
+        let settings = self.settings(provider, allowances)?;
+        settings.check_transport().map_err(|reason| reason.to_string())
+    }
+
+    pub(in crate::source) fn endpoints(&self) -> impl Iterator<Item = &str> {
+        let names = |key| Provider::ALL.into_iter().filter_map(move |provider| name(provider, key));
+        let endpoints =
+            self.values.iter().filter(move |(key, _)| names(key).any(|name| is_endpoint(&name)));
+        endpoints.map(|(_, value)| value.as_str())
     }
 
     /// The options laid over the provider's variables in `environment`.
@@ -71,6 +86,12 @@ impl StoreOptions {
         values.extend(given);
         Ok(Settings { values, instance_credentials: self.instance_credentials })
     }
+}
+
+/// The variables that are text.
+pub(super) fn environment() -> impl Iterator<Item = (String, String)> {
+    std::env::vars_os()
+        .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
 }
 
 /// The one name that object_store has for each spelling of a key.
@@ -127,8 +148,10 @@ impl Settings {
         ["1", "true", "on", "yes", "y"].contains(&&*value)
     }
 
-    pub(super) fn has_http_endpoint(&self) -> bool {
-        self.values.iter().any(|(name, value)| is_endpoint(name) && value.starts_with("http:"))
+    pub(super) fn check_transport(&self) -> Result<(), Reason> {
+        let is_plain =
+            self.values.iter().any(|(name, value)| is_endpoint(name) && value.starts_with("http:"));
+        if is_plain && !self.is_on("allow_http") { Err(Reason::PlainHttp) } else { Ok(()) }
     }
 
     /// A store's message without credentials: it may echo a key, or a URL with a signed query.

@@ -33,6 +33,7 @@ fn folders_and_globs_pass_over_what_is_hidden() {
         ("*/*.{txt,log}", "/a /c"),
         ("_temp*/*", "/d"),
         ("_SUCCESS", "/marker"),
+        ("{none,_SUCCESS}", "/marker"),
     ] {
         assert_eq!(read_in(&logs, input, "").as_deref(), Ok(keys), "{input}");
     }

@@ -28,6 +28,8 @@ fn named_columns_settle_how_a_table_was_saved() {
         "user,item,note\nann,0012,\"a, \"\"b\"\"\r\n\r\nc\"\nbob,b7,5\" disk\n",
         "\u{feff}user,item\nann,0012\n\u{feff}user,item\nbob,b7\n",
         "user,item\nann,0012\nItem,User\nb7,bob\n",
+        "user,item\nann,0012\nI_TEM,#user\nb7,bob\n",
+        "Report,Views\nDay,Monday\nuser,item,n\nann,0012,\"a\nb\"\nbob,b7,\n",
         "user,item,Item\nann,0012,x\nbob,b7,y\n",
     ] {
         assert_reads(table, NAMED, KEYS);
@@ -55,6 +57,8 @@ fn numbered_columns_need_no_header() {
         assert_reads(table, NUMBERED, KEYS);
     }
     assert_refused("post::1\npost::2\n", "item_column=1", &["--delimiter"]);
+    assert_refused("p1 ann\np2 bob\n", "item_column=1", &["or at \" \"", "--delimiter"]);
+    assert_reads("p1 ann\n", "item_column=1 delimiter=,", &["/p1 ann"]);
     assert_reads("post::1\n", "item_column=1 delimiter=,", &["/post::1"]);
     assert_reads("ann<>0012\nbob<>b7\n", &format!("{NUMBERED} delimiter=<>"), KEYS);
     assert_reads("ann 0012\nbob b7\n", &format!("{NUMBERED} delimiter=space"), KEYS);
@@ -68,6 +72,13 @@ fn what_is_ambiguous_is_refused_with_the_option_that_settles_it() {
         ("ann;0012;1,5\nbob;b7;2,5\n", NUMBERED, &["\",\" or at \";\""], "delimiter=;"),
         ("Views\nann,0012\nbob,b7\n", NUMBERED, &["line 1", "--skip-lines"], "skip_lines=1"),
         ("on,Monday\nuser,item\nann,0012\nbob,b7", NAMED, &["--skip-lines 1"], "skip_lines=1"),
+        (
+            "ann;0012;3,5;a\nbob;b7;4,5\n",
+            NUMBERED,
+            &["\",\" or at \";\""],
+            "delimiter=; ragged_rows=yes",
+        ),
+        ("cy,1,x\ndi,2,y\nuser,item\nann,0012\nbob,b7", NAMED, &["--skip-lines 2"], "skip_lines=2"),
         ("user item\nann 0012\nbob b7\n", NAMED, &["--delimiter"], "delimiter=space"),
         ("user,item,n\nann,0012,1\nbob,b7\n", NAMED, &["line 3", "2, not 3"], "ragged_rows=yes"),
         ("user,item\nann,0012\nbob,b7,1\n", NAMED, &["--ragged-rows"], "ragged_rows=yes"),
@@ -102,6 +113,10 @@ fn a_stray_quote_never_passes_as_one_bad_row() {
         let table = format!("user,item,n\nann,1,\"a\n{rest}");
         assert_refused(table, &format!("{NAMED} max_bad_rows=9"), &["line 2", "never closed"]);
     }
+    let uneven = "user,item,n\nann,1,\"a\nbob,2\ncy,3,b\ndi,4,12\"\n";
+    assert_refused(uneven, NAMED, &["line 2", "look like rows"]);
+    let ragged = "user,item,n\nann,1,\"a\nbob,2\ncy,3,b,12\"\n";
+    assert_refused(ragged, &format!("{NAMED} ragged_rows=yes"), &["line 2", "look like rows"]);
 }
 
 #[test]

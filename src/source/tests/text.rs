@@ -34,6 +34,9 @@ fn ids_are_utf8_whatever_the_encoding() {
     assert_reads(b"user,item\nzo\xeb,\x80\n", &western, &["zoë/€"]);
     assert_reads(format!("\u{feff}{TABLE}"), &western, &["zoë/café"]);
     assert_refused(TABLE, &western, &["looks like UTF-8", "--encoding"]);
+    assert_refused("中文\n文字\n", "encoding=gbk", &["looks like UTF-8"]);
+    assert_reads(b"\xc1\xaa\n\xcd\xa8\n", "encoding=gbk", &["/联", "/通"]);
+    assert_reads(b"\xcd\xa8\n", "encoding=gbk", &["/通"]);
 }
 
 #[test]
@@ -44,6 +47,8 @@ fn an_encoding_is_never_guessed_for_an_id() {
     let wide = utf16("\u{feff}a\nbc", u16::to_le_bytes);
     assert_refused(&wide[..wide.len() - 1], "", &["line 2", "not valid text"]);
     assert_refused([&wide[..], b"\x3d\xd8d\0"].concat(), "", &["line 2", "not valid text"]);
+    assert_refused([&wide[..], b"\n\0de\r\nfg\r\n"].concat(), "", &["line 3", "another encoding"]);
+    assert_refused(b"{\"a\":{\"id\":1,\"n\":\"\xe9\"}}\n", "item_column=a.id", &["--encoding"]);
 }
 
 #[test]

@@ -51,14 +51,16 @@ struct Decoded {
     seen_non_ascii: bool,
 }
 
-/// Any bytes are valid in a single-byte encoding, so UTF-8 would silently give other ids. Real
-/// text in such an encoding is hardly ever valid UTF-8. Returns whether the input could tell.
+/// UTF-8 is mostly valid in older encodings too, and would silently give other ids. Real text in
+/// such an encoding is hardly ever valid UTF-8. Returns whether the input could tell.
 fn refuse_utf8(input: &[u8], given: &'static Encoding) -> Result<bool, Error> {
     let (valid, is_invalid) = match str::from_utf8(input) {
         Ok(_) => (input, false),
         Err(error) => (&input[..error.valid_up_to()], error.error_len().is_some()),
     };
-    if is_invalid || valid.is_ascii() {
+    // A few Chinese or Japanese characters can be so by chance.
+    let needed = if given.is_single_byte() { 1 } else { 12 };
+    if is_invalid || valid.iter().filter(|byte| !byte.is_ascii()).count() < needed {
         return Ok(is_invalid);
     }
     Err(Reason::ReallyUtf8(given.name()).into())
@@ -71,7 +73,7 @@ impl Read for Decoded {
         {
             let input = self.input.fill_buf()?;
             let last = input.is_empty();
-            if decoder.encoding().is_single_byte() && !self.seen_non_ascii {
+            if decoder.encoding().is_ascii_compatible() && !self.seen_non_ascii {
                 self.seen_non_ascii = refuse_utf8(input, decoder.encoding())?;
             }
             self.output.set_position(0);

@@ -74,7 +74,10 @@ impl Fields {
         }
         let mut found = Found::default();
         let paths = self.paths.each_ref().map(Option::as_deref);
-        pick(line, paths, &mut found).map_err(|_| Reason::NotJson.found(line))?;
+        pick(line, paths, &mut found).map_err(|_| {
+            if str::from_utf8(line).is_ok() { Reason::NotJson } else { Reason::JsonNotText }
+                .found(line)
+        })?;
         let mut texts = [None, None, None];
         for Wanted { role, column, partition } in &self.wanted {
             let index = *role as usize;

@@ -114,10 +114,13 @@ pub(super) fn detect(
         Some(_) => by_names(&samples, wanted, head)?,
         None => {
             let sample = only_plausible(&samples, file)?;
-            // Column 1 of `post::7` may be the whole id.
+            // Column 1 of `post::7` may be the whole id, and that of `7 ann` only a part.
             let is_first = |wanted: &Wanted| !matches!(wanted.column, Column::Index(1..));
             let in_ids = ["::", "|"].into_iter().find(|&mark| mark == sample.delimiter);
-            if let Some(mark) = in_ids.filter(|_| given.is_none() && wanted.iter().all(is_first)) {
+            let is_spaced =
+                sample.usual_width().0 == 1 && head.most_lines(|line| line.contains(&b' '));
+            let other = in_ids.or(is_spaced.then_some(" "));
+            if let Some(mark) = other.filter(|_| given.is_none() && wanted.iter().all(is_first)) {
                 return Err(
                     Reason::AmbiguousDelimiter(DELIMITERS[0], mark).found(head.first_line())
                 );
@@ -183,12 +186,14 @@ fn by_names<'a>(
         return Err(header.error(Reason::TwoHeaders(other.first_line), sample.delimiter));
     }
     let is_filled = |row: &Row, at: usize| row.fields.get(at).is_some_and(|f| !f.trim().is_empty());
-    let looks_like_data = |row: &&Row| {
-        row.fields.len() == header.fields.len()
-            && (row.filled() > 1 || header.filled() == 1)
-            && positions.iter().flatten().all(|&at| is_filled(row, at))
+    let has_ids = |row: &&Row| positions.iter().flatten().all(|&at| is_filled(row, at));
+    let above = || sample.rows[..index].iter().filter(has_ids);
+    let fits = |row: &&Row| {
+        row.fields.len() == header.fields.len() && (row.filled() > 1 || header.filled() == 1)
     };
-    if let Some(row) = sample.rows[..index].iter().find(looks_like_data) {
+    // One such line may be a title with commas, and lines of two fields may be labels and values.
+    let mut wide = above().filter(|row| row.filled() > 2);
+    if let Some(row) = above().find(fits).or(wide.next().filter(|_| wide.next().is_some())) {
         return Err(row.error(Reason::RowAboveHeader(header.first_line - 1), sample.delimiter));
     }
     // Some programs end every row with a delimiter, but not the header, or the other way round.
@@ -235,8 +240,12 @@ fn only_plausible<'a>(samples: &'a [Sample<'a>], file: &str) -> Result<&'a Sampl
     };
     let mut plausible: Vec<_> = samples.iter().filter(splits).collect();
     let is_even = |sample: &&Sample<'_>| 10 * sample.usual_width().1 >= 9 * sample.rows.len();
+    // Values often have a comma each, so evenness does not beat a mark that is in every row.
+    let is_common = |sample: &&Sample<'_>| [",", ";", "|"].contains(&sample.delimiter);
+    let is_doubtful = plausible.iter().filter(|it| is_even(it)).all(is_common);
+    let is_everywhere = |sample: &&Sample<'_>| sample.rows.iter().all(|row| row.fields.len() > 1);
     if plausible.iter().any(is_even) {
-        plausible.retain(is_even);
+        plausible.retain(|sample| is_even(sample) || (is_doubtful && is_everywhere(sample)));
     }
     if file.contains(".tsv") && plausible.iter().any(|sample| sample.delimiter == "\t") {
         plausible.retain(|sample| sample.delimiter == "\t");

@@ -4,7 +4,7 @@
 //! quoting, so that one stray quote joins rows without a word. A test holds the two to the same
 //! reading of well-formed files.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use memchr::{memchr, memchr2, memmem};
 
@@ -31,8 +31,10 @@ pub(super) struct Records {
     unquoted: Vec<u8>,
     is_copied: bool,
     first_line: u64,
-    /// For a record of several lines, how many fields each would have alone, if they all agree.
-    line_width: Option<usize>,
+    /// The numbers of fields that make a line look like a row.
+    row_widths: RangeInclusive<usize>,
+    /// For a record of several lines, those that look like rows less those that do not.
+    rowlike_lead: isize,
 }
 
 impl Records {
@@ -47,13 +49,18 @@ impl Records {
             unquoted: Vec::new(),
             is_copied: false,
             first_line: 0,
-            line_width: None,
+            row_widths: 0..=0,
+            rowlike_lead: 0,
         }
     }
 
     /// Whether to take one space after a delimiter as part of it.
     pub(super) fn spaced(self, spaced: bool) -> Self {
         Self { spaced, ..self }
+    }
+
+    pub(super) fn with_row_widths(self, row_widths: RangeInclusive<usize>) -> Self {
+        Self { row_widths, ..self }
     }
 
     #[inline]
@@ -84,9 +91,9 @@ impl Records {
         self.lines.number() > self.first_line
     }
 
-    /// Whether each line of a record that spans several would be a row of this width by itself.
-    pub(super) fn lines_have_width(&self, width: usize) -> bool {
-        self.line_width == Some(width)
+    /// Whether most lines of a record that spans several would be rows by themselves.
+    pub(super) fn spans_rows(&self) -> bool {
+        self.spans_lines() && self.rowlike_lead > 0
     }
 
     /// Moves to the next record in which some field is not blank.
@@ -221,20 +228,22 @@ impl Records {
 
     fn continue_on_next_line(&mut self) -> Result<(), Error> {
         if !self.spans_lines() {
-            self.line_width = Some(self.plain_width());
+            self.rowlike_lead = self.rowlikeness();
         }
         self.unquoted.push(b'\n');
         if !self.lines.advance()? || self.unquoted.len() > RECORD_BYTES_MAX {
             return Err(self.fatal(Reason::UnclosedQuote));
         }
-        if !self.lines.line().is_empty() && self.line_width != Some(self.plain_width()) {
-            self.line_width = None;
-        }
+        self.rowlike_lead += self.rowlikeness();
         Ok(())
     }
 
-    fn plain_width(&self) -> usize {
-        self.delimiter.find_iter(self.lines.line()).count() + 1
+    fn rowlikeness(&self) -> isize {
+        match self.lines.line() {
+            [] => 0,
+            line if self.row_widths.contains(&(self.delimiter.find_iter(line).count() + 1)) => 1,
+            _ => -1,
+        }
     }
 
     pub(super) fn fatal(&self, reason: Reason) -> Error {

@@ -18,7 +18,7 @@ pub(super) struct Table {
     records: Records,
     layout: Layout,
     wanted: Vec<Wanted>,
-    /// One of the header's names. Only a row that has it can be another header.
+    /// The [`letters`] of one of the header's names. Only a row that has it can be another header.
     telltale: Option<Vec<u8>>,
     ragged_rows: bool,
     quotes_given: bool,
@@ -38,9 +38,14 @@ impl Table {
         let names = layout.names.as_ref().filter(|names| names.len() > 1);
         let telltale =
             names.and_then(|names| names.get(*layout.positions.iter().flatten().next()?));
+        let row_widths = match layout.positions.iter().flatten().max() {
+            Some(&last) if source.ragged_rows => layout.width.min(2).max(last + 1)..=usize::MAX,
+            _ => layout.width..=layout.width,
+        };
+        let records = Records::new(lines, &layout.delimiter, source.quotes);
         Ok(Self {
-            records: Records::new(lines, &layout.delimiter, source.quotes).spaced(layout.spaced),
-            telltale: telltale.map(|name| name.as_bytes().trim_ascii().to_vec()),
+            records: records.spaced(layout.spaced).with_row_widths(row_widths),
+            telltale: telltale.map(|name| letters(name.as_bytes()).collect()),
             layout,
             wanted,
             ragged_rows: source.ragged_rows,
@@ -103,7 +108,7 @@ impl Table {
         }
         let Self { records, layout, .. } = &*self;
         let place = Place::Line(records.first_line());
-        if records.spans_lines() && !self.quotes_given && records.lines_have_width(layout.width) {
+        if records.spans_rows() && !self.quotes_given {
             return Err(records.fatal(Reason::SwallowedRows));
         }
         if records.width() != layout.width && !self.ragged_rows {
@@ -157,7 +162,13 @@ fn spells(field: &[u8], name: &[u8]) -> bool {
         (Some(&last), Some(&wanted)) => last <= b' ' || last | 0x20 == wanted | 0x20,
         _ => false,
     };
-    may_match && field.trim_ascii().eq_ignore_ascii_case(name)
+    may_match && letters(field).eq(name.iter().copied())
+}
+
+/// As [`loosely`], for ASCII and with no allocation.
+fn letters(name: &[u8]) -> impl Iterator<Item = u8> {
+    let is_kept = |byte: &&u8| !byte.is_ascii_whitespace() && !b"_-#".contains(byte);
+    name.iter().filter(is_kept).map(u8::to_ascii_lowercase)
 }
 
 impl FileRows for Table {

@@ -16,6 +16,7 @@ pub(crate) use loader::Loader;
 pub(super) use runs::Runs;
 pub(crate) use runs::Stop;
 
+use super::declare::filled_in;
 use super::{Entry, Error, NamedFilter, Replica, Store};
 use crate::filter::{
     self, Filter, HEADROOM_DEFAULT, LastRebuild, Replacement, SourceCheck, Spec, millis,
@@ -24,6 +25,14 @@ use crate::filter::{
 use crate::limits::{HEADROOM_MAX, SOURCE_LAG_MAX};
 use crate::rebuild::RebuildOptions;
 use runs::Run;
+
+/// What the config file says of a filter.
+#[derive(Clone, Copy)]
+pub(crate) struct Declaration<'a> {
+    pub(crate) spec: &'a Spec,
+    /// The fingerprint of its source.
+    pub(crate) source: u64,
+}
 
 /// What a rebuild did.
 pub(crate) struct Rebuilt {
@@ -80,20 +89,21 @@ impl RebuildOptions {
 }
 
 impl Store {
-    /// Rebuilds a filter from the rows that `feed` gives, under the `declared` spec or else its
-    /// own. `feed` must open its source only when it is called, and must succeed only if it gave
+    /// Rebuilds a filter from the rows that `feed` gives, as `declared` or else under its own
+    /// spec. `feed` must open its source only when it is called, and must succeed only if it gave
     /// all of it. Any failure leaves the filter as it was. Blocks.
     pub(crate) fn rebuild(
         &self,
         name: &str,
         options: &RebuildOptions,
-        declared: Option<&Spec>,
+        declared: Option<Declaration<'_>>,
         feed: impl FnOnce(&mut Loader<'_>) -> Result<(), Error>,
     ) -> Result<Rebuilt, Error> {
         options.check()?;
         let capacity = options.capacity.map(|capacity| self.share.of_capacity(capacity));
         let options = &RebuildOptions { capacity, ..options.clone() };
-        let declared = declared.map(|spec| self.share.of_spec(spec));
+        let source = declared.map(|declared| declared.source);
+        let declared = declared.map(|declared| self.share.of_spec(declared.spec));
         self.replica.as_ref().map(Replica::catch_up).transpose()?;
         let control = self.control.lock();
         let entry = self.catalog.entry(name)?;
@@ -110,7 +120,9 @@ impl Store {
                 .fill(name, &entry, &run, target.filter(), options, feed)
                 .map_err(|error| run.go_on(name).err().unwrap_or(error))?;
             let (rows, duration) = (check.rows, millis(run.started.elapsed()));
-            target.filter().note_rebuilt(LastRebuild { began: run.began, duration, rows });
+            // A rebuild by hand must not call for the schedule to undo it.
+            let source = source.unwrap_or_else(|| entry.source_fingerprint());
+            target.filter().note_rebuilt(LastRebuild { began: run.began, duration, rows, source });
             // Each replica runs a scheduled rebuild by itself, but all must keep keys equally long.
             let window = |spec: Spec| (spec.retention, spec.rotate_every);
             let is_local = declared.is_some()
@@ -153,7 +165,9 @@ impl Store {
             return Err(Error::Unavailable { name: name.into(), reason: reason.into() });
         };
         // The log holds hashes, and inserts under way are hashed already.
-        let spec = Spec { seed: own.seed, ..options.applied_to(declared.unwrap_or(own)) };
+        let declared = declared.filter(|it| it.seed.is_none() || it.seed == own.seed);
+        let wanted = declared.map_or_else(|| own.clone(), |declared| filled_in(declared, own));
+        let spec = Spec { seed: own.seed, ..options.applied_to(&wanted) };
         let headroom = options.headroom.or(options.capacity.is_none().then_some(HEADROOM_DEFAULT));
         let sized = |share: f64| {
             Filter::for_rebuild(&spec, (keys as f64 * share).ceil() as u64, &self.budget, now)

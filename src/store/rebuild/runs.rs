@@ -159,7 +159,7 @@ impl Store {
     pub(crate) fn rebuild_status(&self, name: &str, entry: &Entry) -> RebuildStatus {
         let time = |moment| system_time(moment).unwrap_or(UNIX_EPOCH);
         let last = entry.filter().and_then(|filter| filter.history.last_rebuild());
-        let last_success = last.map(|LastRebuild { began, duration, rows }| RebuildRun {
+        let last_success = last.map(|LastRebuild { began, duration, rows, .. }| RebuildRun {
             began: time(began),
             duration: Duration::from_millis(duration.unsigned_abs()),
             rows,

@@ -20,7 +20,7 @@ use crate::store::record::FilterId;
 const TIGHT_BYTES: u64 = 2 << 20;
 
 fn large() -> Spec {
-    Spec::new(1_000_000)
+    Spec::new(1_000_000).with_no_grow(true)
 }
 
 #[track_caller]
