@@ -36,7 +36,9 @@ impl Rows {
     #[inline(always)]
     pub(crate) fn push_millis(&mut self, scope: &[u8], item: &[u8], event_millis: Option<Millis>) {
         if event_millis.is_some() || !self.event_millis.is_empty() {
-            self.event_millis.resize(self.len(), 0);
+            if self.event_millis.len() < self.len() {
+                self.event_millis.resize(self.len(), 0);
+            }
             self.event_millis.push(event_millis.unwrap_or(0));
         }
         for (part, lengths) in [(scope, &mut self.scope_lengths), (item, &mut self.item_lengths)] {
@@ -94,7 +96,10 @@ impl Rows {
     pub(crate) fn first_too_long(&self) -> Option<(&'static str, usize, u32)> {
         let fields = [("scope", &self.scope_lengths), ("item", &self.item_lengths)];
         fields.into_iter().find_map(|(field, lengths)| {
-            let row = lengths.iter().position(|&length| length as usize > KEY_BYTES_MAX)?;
+            let is_long = |&length: &u32| length as usize > KEY_BYTES_MAX;
+            // The longest is found with vectors, and a position is not.
+            Some(lengths.iter().copied().fold(0, u32::max)).filter(is_long)?;
+            let row = lengths.iter().position(is_long)?;
             Some((field, row, lengths[row]))
         })
     }

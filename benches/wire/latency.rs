@@ -30,8 +30,8 @@ enum Upkeep {
     Rebuilds,
 }
 
-/// The rate held, p50 and p99 in milliseconds, the share of the server's core, and errors.
-type Figures = [f64; 5];
+/// The rate held; p50, p99 and the lookups' p99 in milliseconds; the share of the core; errors.
+type Figures = [f64; 6];
 
 pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
     let folder = folder();
@@ -65,26 +65,29 @@ pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
             }
             for peer in peers {
                 let (started, before) = (Instant::now(), cpu_seconds(peer.process));
-                let (held, micros) = peer.open_loop(rate, ROUND);
-                let [p50, p99] =
-                    [0.5, 0.99].map(|share| micros.value_at_quantile(share) as f64 / 1e3);
+                let (held, [all, lookups]) = peer.open_loop(rate, ROUND);
+                let [p50, p99, lookups] = [(&all, 0.5), (&all, 0.99), (&lookups, 0.99)]
+                    .map(|(micros, share)| micros.value_at_quantile(share) as f64 / 1e3);
                 let core = (cpu_seconds(peer.process) - before) / started.elapsed().as_secs_f64();
-                note(format!("{} | {rate}", peer.name), [held, p50, p99, core, 0.0]);
+                note(format!("{} | {rate}", peer.name), [held, p50, p99, lookups, core, 0.0]);
             }
         }
     }
 
-    println!("\n| Server | Offered a second | Held | p50, ms | p99, ms | Core used | Errors |");
-    println!("| --- | --- | --- | --- | --- | --- | --- |");
+    println!(
+        "\n| Server | Offered a second | Held | p50, ms | p99, ms | p99 of lookups, ms | Core used | Errors |"
+    );
+    println!("| --- | --- | --- | --- | --- | --- | --- | --- |");
     let column =
         |rounds: &[Figures], place: usize| rounds.iter().map(|it| it[place]).collect::<Vec<_>>();
     let quiet = median(column(&rows[0].1, 2));
     for (name, rounds) in &rows {
-        let [held, p50, p99, core] = [0, 1, 2, 3].map(|place| median(column(rounds, place)));
+        let [held, p50, p99, lookups, core] =
+            [0, 1, 2, 3, 4].map(|place| median(column(rounds, place)));
         let (ratio, core, errors) =
-            (p99 / quiet, core * 100.0, column(rounds, 4).iter().sum::<f64>());
+            (p99 / quiet, core * 100.0, column(rounds, 5).iter().sum::<f64>());
         println!(
-            "| {name} | {held:.0} | {p50:.2} | {p99:.2} ({ratio:.2}x) | {core:.0}% | {errors} |"
+            "| {name} | {held:.0} | {p50:.2} | {p99:.2} ({ratio:.2}x) | {lookups:.2} | {core:.0}% | {errors} |"
         );
     }
 }
@@ -153,7 +156,8 @@ async fn measure(server: &Process, config: &Path, rate: u64, upkeep: Upkeep) -> 
     let output = bench.wait_with_output().unwrap();
     assert!(output.status.success());
     let report: Value = serde_json::from_slice(&output.stdout).unwrap();
-    let [held, p50, p99, errors] = ["achieved_rate", "p50_ms", "p99_ms", "errors"]
-        .map(|field| report[field].as_f64().unwrap());
-    [held, p50, p99, core, errors]
+    let [held, p50, p99, lookups, errors] =
+        ["achieved_rate", "p50_ms", "p99_ms", "lookup_p99_ms", "errors"]
+            .map(|field| report[field].as_f64().unwrap());
+    [held, p50, p99, lookups, core, errors]
 }

@@ -94,20 +94,27 @@ impl Peer {
         callers.join_all().await;
     }
 
-    /// As `bloomgate bench` does, on one pipelined connection: the rate held, and microseconds.
-    pub(crate) fn open_loop(&self, rate: u64, duration: Duration) -> (f64, Histogram<u64>) {
+    /// As `bloomgate bench` does, on one pipelined connection: the rate held, and the microseconds
+    /// of all requests and of the lookups.
+    pub(crate) fn open_loop(&self, rate: u64, duration: Duration) -> (f64, [Histogram<u64>; 2]) {
+        let is_insert = |nth: u64| nth % 20 == 19;
         let mut socket = TcpStream::connect(self.address).unwrap();
         socket.set_nodelay(true).unwrap();
         let ((dues, awaited), mut replies) =
             (mpsc::channel::<Instant>(), BufReader::new(socket.try_clone().unwrap()));
         let reader = std::thread::spawn(move || {
-            let (mut micros, mut reply) = (Histogram::new(3).unwrap(), [0; REPLY_BYTES]);
-            for due in awaited {
+            let ([mut all, mut lookups], mut reply) =
+                ([3; 2].map(|digits| Histogram::new(digits).unwrap()), [0; REPLY_BYTES]);
+            for (due, nth) in awaited.into_iter().zip(0..) {
                 replies.read_exact(&mut reply).unwrap();
                 assert_eq!(answers(&reply).len(), BATCH);
-                micros.record(due.elapsed().as_micros() as u64).unwrap();
+                let micros = due.elapsed().as_micros() as u64;
+                all.record(micros).unwrap();
+                if !is_insert(nth) {
+                    lookups.record(micros).unwrap();
+                }
             }
-            micros
+            [all, lookups]
         });
         let (started, mut command) = (Instant::now(), Vec::new());
         for nth in (0..rate * duration.as_secs()).take_while(|_| started.elapsed() < 2 * duration) {
@@ -115,7 +122,7 @@ impl Peer {
             command.clear();
             put_command(
                 &mut command,
-                if nth % 20 == 19 { "BF.MADD" } else { "BF.MEXISTS" },
+                if is_insert(nth) { "BF.MADD" } else { "BF.MEXISTS" },
                 Form::Text,
                 keys::fresh(),
             );
@@ -125,7 +132,7 @@ impl Peer {
         }
         drop(dues);
         let micros = reader.join().unwrap();
-        (micros.len() as f64 / started.elapsed().max(duration).as_secs_f64(), micros)
+        (micros[0].len() as f64 / started.elapsed().max(duration).as_secs_f64(), micros)
     }
 }
 

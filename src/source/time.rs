@@ -40,8 +40,19 @@ impl Times {
         Self { format, zone: zone.unwrap_or(TimeZone::UTC), now_millis: 0 }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn parse(&mut self, text: &[u8]) -> Result<i64, Error> {
+        // Unix time in the past is the usual case, and needs none of the rest.
+        let past = EVENT_TIME_MIN.as_millis() as i64..=self.now_millis;
+        let whole = (self.format.is_none() && text.len() <= TIME_BYTES_MAX).then(|| integer(text));
+        match whole.flatten().map(|whole| in_millis(whole, 0)) {
+            Some(millis) if past.contains(&millis) => Ok(millis),
+            _ => self.parse_any(text),
+        }
+    }
+
+    #[inline(never)]
+    fn parse_any(&mut self, text: &[u8]) -> Result<i64, Error> {
         let period = match (text.trim_ascii(), &self.format) {
             ([], _) => return Err(Reason::Empty(Role::Time).into()),
             (text, _) if text.len() > TIME_BYTES_MAX => Err(Reason::UnknownTime),
@@ -83,8 +94,6 @@ impl Times {
     }
 }
 
-/// Unix time, in whichever unit puts it between the years 1973 and 5138. No two units do.
-#[inline]
 fn unix(text: &[u8]) -> Option<i64> {
     let (whole, thousandths) = match integer(text) {
         Some(integer) => (integer, 0),
@@ -98,17 +107,23 @@ fn unix(text: &[u8]) -> Option<i64> {
             (number as i64, (number.fract() * 1e3).round() as i64)
         }
     };
-    Some(match whole {
+    Some(in_millis(whole, thousandths))
+}
+
+/// Unix time, in whichever unit puts it between the years 1973 and 5138. No two units do.
+#[inline(always)]
+fn in_millis(whole: i64, thousandths: i64) -> i64 {
+    match whole {
         ..0 => 0,
         0..100_000_000_000 => whole * 1_000 + thousandths,
         100_000_000_000..100_000_000_000_000 => whole,
         100_000_000_000_000..100_000_000_000_000_000 => whole / 1_000,
         _ => whole / 1_000_000,
-    })
+    }
 }
 
 /// Takes the first eight digits at once: one by one, each waits for the product before it.
-#[inline]
+#[inline(always)]
 fn integer(text: &[u8]) -> Option<i64> {
     let (start, rest) = match text.split_first_chunk::<8>() {
         Some((eight, rest)) if eight.iter().fold(true, |all, it| all & it.is_ascii_digit()) => {

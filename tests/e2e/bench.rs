@@ -53,7 +53,14 @@ fn every_mode_sends_its_mix_and_removes_its_filter() {
         assert!(
             (1.0..=100.0).contains(&requests) && report["achieved_rate"].as_f64().unwrap() <= 100.0
         );
-        assert!(report["p50_ms"].as_f64().unwrap() <= report["p99_ms"].as_f64().unwrap());
+        let millis = |field: &str| report[field].as_f64().unwrap();
+        assert!(millis("p50_ms") <= millis("p99_ms"));
+        // With at most a hundred of a kind, its 99th percentile is its longest.
+        let longest = report["insert_p99_ms"].as_f64().unwrap_or(0.0).max(millis("lookup_p99_ms"));
+        assert_eq!(
+            (longest, report["insert_p99_ms"].is_null()),
+            (millis("max_ms"), requests < 10.0)
+        );
         assert!(report["false_positive_rate"].as_f64().unwrap() < 0.03, "{report}");
 
         let inserts = (requests / 10.0).floor();

@@ -133,6 +133,7 @@ fn print(args: &Args, report: &Report, global: &Global) -> Result<(), Error> {
     let Report { requests, errors, false_absents, achieved_rate, false_positive_rate, .. } =
         *report;
     let [p50, p99, p999, max] = report.latency_ms.map_or([None; 4], |all| all.map(Some));
+    let [lookups, inserts] = report.p99_ms_by_kind;
     if global.json {
         output::json(&json!({
             "target_rate": args.rate,
@@ -143,6 +144,8 @@ fn print(args: &Args, report: &Report, global: &Global) -> Result<(), Error> {
             "p99_ms": p99,
             "p999_ms": p999,
             "max_ms": max,
+            "lookup_p99_ms": lookups,
+            "insert_p99_ms": inserts,
             "false_absents": false_absents,
             "false_positive_rate": false_positive_rate,
         }))?;
@@ -153,7 +156,14 @@ fn print(args: &Args, report: &Report, global: &Global) -> Result<(), Error> {
             ("rate", format!("{} a second, of {}", rates[0], rates[1])),
             ("errors", show::count(errors)),
         ];
-        let latencies = [("p50", p50), ("p99", p99), ("p99.9", p999), ("max", max)];
+        let latencies = [
+            ("p50", p50),
+            ("p99", p99),
+            ("p99.9", p999),
+            ("max", max),
+            ("p99 of lookups", lookups),
+            ("p99 of inserts", inserts),
+        ];
         fields.extend(
             latencies
                 .map(|(label, ms)| (label, ms.map_or("none".into(), |ms| format!("{ms:.3} ms")))),

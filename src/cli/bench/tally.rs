@@ -12,6 +12,8 @@ pub(super) struct Tally(Mutex<Counts>);
 
 struct Counts {
     micros: Histogram<u64>,
+    /// The same for lookups, and for inserts, which also wait for the log.
+    micros_by_kind: [Histogram<u64>; 2],
     failures: u64,
     first_error: Option<String>,
     false_absents: u64,
@@ -28,6 +30,8 @@ pub(super) struct Report {
     pub(super) achieved_rate: f64,
     /// The median, the 99th and 99.9th percentiles and the longest, of those that succeeded.
     pub(super) latency_ms: Option<[f64; 4]>,
+    /// Of lookups alone, and of inserts alone.
+    pub(super) p99_ms_by_kind: [Option<f64>; 2],
     pub(super) false_absents: u64,
     pub(super) false_positive_rate: Option<f64>,
 }
@@ -39,6 +43,7 @@ impl Tally {
     pub(super) fn new() -> Result<Self, Error> {
         let micros = Histogram::new(3).map_err(|cause| Error::Failed(cause.to_string()))?;
         Ok(Self(Mutex::new(Counts {
+            micros_by_kind: [micros.clone(), micros.clone()],
             micros,
             failures: 0,
             first_error: None,
@@ -53,7 +58,7 @@ impl Tally {
     pub(super) fn record(&self, due: Instant, outcome: Outcome) {
         let (now, mut counts) = (Instant::now(), self.0.lock());
         let answers = match outcome {
-            Ok(answers) => answers.unwrap_or_default(),
+            Ok(answers) => answers,
             Err(error) => {
                 counts.failures += 1;
                 counts.first_error.get_or_insert(error);
@@ -61,9 +66,11 @@ impl Tally {
             }
         };
         // It grows to take any value that fits in memory.
-        let _ = counts.micros.record((now - due).as_micros() as u64);
+        let micros = (now - due).as_micros() as u64;
+        let _ = counts.micros.record(micros);
+        let _ = counts.micros_by_kind[usize::from(answers.is_none())].record(micros);
         counts.last_answer = Some(now);
-        for run in answers.chunks(SEEN_ONE_IN) {
+        for run in answers.unwrap_or_default().chunks(SEEN_ONE_IN) {
             counts.false_absents += u64::from(!run[0]);
             counts.unseen += run.len() as u64 - 1;
             counts.false_positives += run[1..].iter().filter(|&&maybe| maybe).count() as u64;
@@ -86,6 +93,9 @@ impl Tally {
             first_error: counts.first_error.clone().or((errors > 0).then(|| "no answer".into())),
             achieved_rate: answered as f64 / elapsed.as_secs_f64(),
             latency_ms: (answered > 0).then(|| [0.5, 0.99, 0.999, 1.0].map(millis)),
+            p99_ms_by_kind: counts.micros_by_kind.each_ref().map(|micros| {
+                (!micros.is_empty()).then(|| micros.value_at_quantile(0.99) as f64 / 1e3)
+            }),
             false_absents: counts.false_absents,
             false_positive_rate: (counts.unseen > 0)
                 .then(|| counts.false_positives as f64 / counts.unseen as f64),

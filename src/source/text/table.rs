@@ -155,14 +155,19 @@ impl Table {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn spells(field: &[u8], name: &[u8]) -> bool {
     // Nearly every field differs in its last byte, which is quicker to see.
     let may_match = match (field.last(), name.last()) {
         (Some(&last), Some(&wanted)) => last <= b' ' || last | 0x20 == wanted | 0x20,
         _ => false,
     };
-    may_match && letters(field).eq(name.iter().copied())
+    may_match && has_letters(field, name)
+}
+
+#[inline(never)]
+fn has_letters(field: &[u8], name: &[u8]) -> bool {
+    letters(field).eq(name.iter().copied())
 }
 
 /// As [`loosely`], for ASCII and with no allocation.
