@@ -77,8 +77,10 @@ def draw(page: str) -> str:
 def main() -> None:
     picture = draw((DOCS / "performance.md").read_text(encoding="utf-8"))
     path = DOCS / "performance.svg"
-    if sys.argv[1:] != ["--check"]:
+    if not sys.argv[1:]:
         path.write_text(picture, encoding="utf-8")
+    elif sys.argv[1:] != ["--check"]:
+        sys.exit(__doc__)
     elif path.read_text(encoding="utf-8") != picture:
         sys.exit(f"{path.name} is out of date: run {sys.argv[0]}")
 

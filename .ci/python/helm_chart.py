@@ -1,0 +1,105 @@
+"""Lints and renders the chart, with no cluster, and has the binary read the configs that it makes.
+
+Usage: helm_chart.py BINARY
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import yaml
+from cluster import CHARTS, EVERYTHING
+from container import CHECKOUT, assert_refused, attempt, run
+
+Values = dict[str, Any]
+
+KAFKA: Values = {"brokers": ["127.0.0.1:1"], "topic": "log"}
+TOKEN = {"role": "read", "token": "reader-0123456789"}
+FEED = tomllib.loads((CHECKOUT / "examples/feed.toml").read_text())["filters"]
+
+REFUSED: list[tuple[Values, str]] = [
+    ({"replicas": 2}, 'false "absent"'),
+    ({"partitions": 2}, "partitions above 1 need kafka.brokers"),
+    ({"kafka": {"topic": "log"}}, "need kafka.brokers"),
+    ({"kafka": {"brokers": ["a:1"]}}, "needs kafka.topic"),
+    ({"kafka": KAFKA, "surge": False}, "2 replicas or more"),
+    ({"kafka": KAFKA, "replicas": 2, "podDisruptionBudget": {"maxUnavailable": 2}}, "less than"),
+    ({"kafka": KAFKA, "snapshotStore": {"secretName": "s"}}, "need snapshotStore.url"),
+    ({"kafka": KAFKA, "snapshotStore": {"url": "/s", "options": {"region": "a"}}}, "for a URL"),
+    ({"kafka": {**KAFKA, "properties": {"sasl.password": "a"}}}, "goes into a ConfigMap"),
+    ({"tls": {"clientCa": {"secretName": "ca"}}}, "needs tls.secretName"),
+    ({"auth": {"secretName": "s", "tokens": [TOKEN]}}, "not both"),
+    ({"auth": {"tokens": [TOKEN, {**TOKEN, "role": "admin"}]}}, "same token twice"),
+    ({"server": {"data_dir": "/d"}}, "server.data_dir cannot be set"),
+    ({"server": {"max_memory": "2GiB"}}, "more than the 1436 MiB"),
+    ({"resources": {"limits": {"memory": "512Mi"}}}, "no room for filters"),
+    ({"replicaz": 1}, "(?s)schema.*replicaz"),
+    ({"filters": {"f": {"capacity": 1, "source": {"path": "a"}}}}, "(?s)schema.*rebuild"),
+    ({"auth": {"tokens": [{**TOKEN, "token": "reader-0123456789\nadmin"}]}}, "(?s)schema.*token"),
+]
+
+
+def helm(verb: str, values: Values, *options: str) -> subprocess.CompletedProcess[str]:
+    command = ["helm", verb, f"{CHARTS}/bloomgate", *options, "--values=-"]
+    return attempt(*command, stdin=json.dumps(values))
+
+
+def config(values: Values, *options: str) -> str:
+    rendered = helm("template", values, *options, "--show-only=templates/configmap.yaml")
+    assert rendered.returncode == 0, rendered.stderr
+    return str(yaml.safe_load(rendered.stdout)["data"]["bloomgate.toml"])
+
+
+def check_accepted(binary: str, file: Path) -> None:
+    cases: list[tuple[Values, list[str]]] = [
+        ({}, []),
+        ({"filters": FEED}, ["watched"]),
+        (EVERYTHING, ["secured", "watched"]),
+        ({"kafka": {"properties": {"client.rack": "a"}}}, ["secured", "watched", "cluster"]),
+    ]
+    for values, examples in cases:
+        options = [f"-f{CHARTS}/{name}.yaml" for name in examples]
+        linted = helm("lint", values, "--strict", *options)
+        assert linted.returncode == 0, linted.stdout + linted.stderr
+        file.write_text(config(values, *options))
+        run(binary, "serve", "--check", f"--config={file}")
+    print("ok: helm lint --strict passes, and the binary accepts each config")
+
+
+def check_filters_arrive_as_given() -> None:
+    source = {"path": ['a "b" \\c', "x\n[server]\nin_memory = true"], "delimiter": "\t<&>"}
+    odd = {"capacity": 10**12, "seed": 2**53 - 1, "source": source, "rebuild": {"source_lag": "0s"}}
+    filters = {**FEED, "feed.v2:a": odd}
+    assert tomllib.loads(config({"filters": filters}))["filters"] == filters
+    print("ok: filters reach the config as given, with their large numbers and odd text")
+
+
+def check_budgets() -> None:
+    """The table of docs/deployment.md."""
+    small = {"max_in_flight": "32MiB", "max_connections": 256}
+    for limit, server, budget in [("256Mi", small, 67), ("2Gi", {}, 1436), ("16Gi", {}, 15772)]:
+        values = {"resources": {"limits": {"memory": limit}}, "server": server}
+        assert tomllib.loads(config(values))["server"]["max_memory"] == f"{budget}MiB"
+    print("ok: the memory budget follows the pod's limit")
+
+
+def main(binary: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        check_accepted(binary, Path(folder) / "bloomgate.toml")
+    check_filters_arrive_as_given()
+    check_budgets()
+    for values, reason in REFUSED:
+        assert_refused(helm("template", values), reason)
+    print(f"ok: {len(REFUSED)} unsafe or mistaken sets of values are refused")
+    plain = CHECKOUT / "deploy/kubernetes"
+    is_current = run(plain / "render") == (plain / "bloomgate.yaml").read_text()
+    assert is_current, "run deploy/kubernetes/render > deploy/kubernetes/bloomgate.yaml"
+    print("ok: the plain manifests are the chart's")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
