@@ -158,6 +158,42 @@ tests:
               summary: 3 filters on a are in trouble and do not fit in a scrape.
               runbook: docs/monitoring.md#bloomgatetroubledfiltersomitted
 
+  - name: an ingest that has died, and a release that has vanished beside another
+    interval: 1m
+    input_series:
+      - { series: 'up{job="views", instance="ingest"}', values: 1 0x20 }
+      - { series: 'bloomgate_ingest_stopped{job="views", instance="ingest", filter="f"}', values: 0 stale }
+      - { series: 'up{job="bloomgate", service="old", instance="a"}', values: 1x20 }
+      - { series: 'bloomgate_ready{job="bloomgate", service="old", instance="a"}', values: 1x20 }
+      - { series: 'up{job="bloomgate", service="new", instance="b"}', values: 1 stale }
+      - { series: 'bloomgate_ready{job="bloomgate", service="new", instance="b"}', values: 1 stale }
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: BloomgateDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: views, instance: ingest }
+            exp_annotations:
+              summary: ingest is down or not ready.
+              runbook: docs/monitoring.md#bloomgatedown
+          - exp_labels: { severity: critical, job: bloomgate, service: new }
+            exp_annotations:
+              summary: bloomgate is down or not ready.
+              runbook: docs/monitoring.md#bloomgatedown
+
+  - name: handshakes that keep failing, but not a stray one
+    interval: 1m
+    input_series:
+      - { series: 'bloomgate_tls_handshake_failures_total{instance="expired"}', values: 0+30x20 }
+      - { series: 'bloomgate_tls_handshake_failures_total{instance="scanned"}', values: 0 1x8 2x10 }
+    alert_rule_test:
+      - eval_time: 12m
+        alertname: BloomgateHandshakesFailing
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: expired }
+            exp_annotations:
+              summary: Clients keep failing TLS with expired.
+              runbook: docs/monitoring.md#bloomgatehandshakesfailing
+
   - name: each way of being down, but not a restart or another program
     interval: 1m
     input_series:

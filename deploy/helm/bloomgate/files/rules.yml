@@ -105,13 +105,15 @@ groups:
   - name: bloomgate.server
     rules:
       # In turn: not ready; not answering, under an obvious job name or any other; and a job that
-      # has lost all its targets, as when no pod can be scheduled.
+      # has lost all its targets, as when no pod can be scheduled. `bloomgate ingest` counts too.
       - alert: BloomgateDown
         expr: |
           bloomgate_ready == 0
           or up{job=~".*bloomgate.*"} == 0
           or (up == 0 and on (job, instance) max_over_time(bloomgate_ready[1d]))
-          or (max by (namespace, job) (max_over_time(bloomgate_ready[1h])) unless on (namespace, job) up)
+          or (up == 0 and on (job, instance) max_over_time(bloomgate_ingest_stopped[1d]))
+          or (max by (namespace, job, service) (max_over_time(bloomgate_ready[1h]) or max_over_time(bloomgate_ingest_stopped[1h]))
+            unless on (namespace, job, service) up)
         for: 5m
         labels:
           severity: critical
@@ -126,6 +128,15 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of calls to {{ $labels.instance }} fail."
           runbook: docs/monitoring.md#bloomgateerrors
+      # No call is counted then, so nothing else shows a certificate that has expired.
+      - alert: BloomgateHandshakesFailing
+        expr: rate(bloomgate_tls_handshake_failures_total[2m]) > 0
+        for: 10m
+        labels:
+          severity: critical
+        annotations:
+          summary: Clients keep failing TLS with {{ $labels.instance }}.
+          runbook: docs/monitoring.md#bloomgatehandshakesfailing
       - alert: BloomgateSlowLookups
         expr: instance_method:bloomgate_lookup_duration_seconds:p99_rate5m > 0.005
         for: 10m
@@ -243,7 +254,7 @@ groups:
       # partition of a cluster has its own group.
       - alert: BloomgateIngestEventsOld
         expr: |
-          min by (namespace, job, filter, partition) (
+          min by (namespace, job, service, filter, partition) (
             bloomgate_ingest_newest_event_age_seconds * on (job, instance) group_left (partition) bloomgate_partition_info
             or on (job, instance, filter) bloomgate_ingest_newest_event_age_seconds
           ) > 900
