@@ -151,10 +151,16 @@ impl Job {
         began: SystemTime,
         loader: &Loader<'_>,
     ) -> Result<(), Error> {
-        let Some(age) = newest.and_then(|newest| began.duration_since(newest).ok()) else {
-            return Ok(());
+        let Some(time) = newest else {
+            let empty =
+                |_| Err(Error::Source("the source is empty, and max_source_age is set".into()));
+            return self.build.max_source_age.map_or(Ok(()), empty);
         };
-        let shown = show_duration(Duration::from_secs(age.as_secs()));
+        let age = began.duration_since(time).unwrap_or_default();
+        let seconds = age.as_secs();
+        let shown = show_duration(Duration::from_secs(
+            seconds - if seconds > 60 { seconds % 60 } else { 0 },
+        ));
         if let Some(most) = self.build.max_source_age.filter(|&most| age > most) {
             return Err(Error::Source(format!(
                 "the source's newest row is {shown} old, and max_source_age is {}: has whatever writes it stopped?",

@@ -113,7 +113,10 @@ impl Source {
             "max_bad_rows" => self.max_bad_rows = count(value)?,
             _ => return Err(format!("unknown option; expected one of {}", Self::KEYS.join(", "))),
         }
-        self.given = self.given.wrapping_add(hash_texts([key, value], 0));
+        // That one is raised to get a run through, and is no reason to repeat one that succeeded.
+        if key != "max_bad_rows" {
+            self.given = self.given.wrapping_add(hash_texts([key, value], 0));
+        }
         Ok(())
     }
 
@@ -127,11 +130,10 @@ impl Source {
         self.folder = folder.join(&self.folder);
     }
 
-    /// Changes with what is read and how, but not with credentials. It is never 0.
+    /// Changes with what is read and how, but not with credentials or the config file's place. It is never 0.
     pub(crate) fn fingerprint(&self) -> u64 {
-        let folder = self.folder.to_string_lossy();
         let places = self.inputs.iter().map(String::as_str).chain(self.store.endpoints());
-        hash_texts(places.chain([&*folder]), self.given).max(1)
+        hash_texts(places, self.given).max(1)
     }
 
     /// Whether rows carry their own times.

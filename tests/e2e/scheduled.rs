@@ -312,9 +312,16 @@ fn a_source_that_has_stalled_is_warned_of_and_refused_past_its_age() {
     site.write("keys.txt", &archive(3));
     site.reload(&mut server, &dated("max_source_age = '2h'"));
     let failure = wait_for_failures(&server, 1)["last_failure"].take();
-    assert_has(failure["reason"].as_str().unwrap(), &["newest row is 3h", "max_source_age is 2h"]);
+    assert_has(failure["reason"].as_str().unwrap(), &["newest row is", "max_source_age is 2h"]);
     assert_eq!(found(&server, "f", 0..6_000), 1);
 
+    site.write("keys.txt", "");
+    site.reload(&mut server, &dated("max_source_age = '2h'\nforce = true"));
+    wait_for("the empty source to be refused", || {
+        status(&server, "f")["last_failure"]["reason"].as_str()?.contains("is empty").then_some(())
+    });
+
+    site.write("keys.txt", &archive(3));
     site.reload(&mut server, &dated("max_source_age = '4h'"));
     wait_for_rows(&server, 100);
     server

@@ -30,12 +30,20 @@ fn named_columns_settle_how_a_table_was_saved() {
         "user,item\nann,0012\nItem,User\nb7,bob\n",
         "user,item\nann,0012\nI_TEM,#user\nb7,bob\n",
         "Report,Views\nDay,Monday\nuser,item,n\nann,0012,\"a\nb\"\nbob,b7,\n",
+        "User_,Item-\nann,0012\nItem-,User_\nb7,bob\n",
+        "user,item,n\nann,0012,\"Great\nThanks, Bob, Cy\nbye\"\nbob,b7,\n",
+        "Monday, March 3, 2025\nRegions: US, UK, DE\nuser,item\nann,0012\nbob,b7\n",
         "user,item,Item\nann,0012,x\nbob,b7,y\n",
     ] {
         assert_reads(table, NAMED, KEYS);
     }
     assert_reads("User ID,itemId\nann,1\n", "scope_column=user_id item_column=item_id", &["ann/1"]);
 
+    assert_reads(
+        "user,Item #\nann,1\nItem #,user\n2,bob",
+        "scope_column=user item_column=item#",
+        &["ann/1", "bob/2"],
+    );
     assert_reads("item\na\n", "item_column=item scope=all", &["all/a"]);
 }
 
@@ -58,6 +66,8 @@ fn numbered_columns_need_no_header() {
     }
     assert_refused("post::1\npost::2\n", "item_column=1", &["--delimiter"]);
     assert_refused("p1 ann\np2 bob\n", "item_column=1", &["or at \" \"", "--delimiter"]);
+    assert_reads("\"p1 ann\"\n", "item_column=1", &["/p1 ann"]);
+    assert_reads("ann,0012,\"a (b; c)\"\nbob,b7,\"a (b; c; d)\"\n", NUMBERED, KEYS);
     assert_reads("p1 ann\n", "item_column=1 delimiter=,", &["/p1 ann"]);
     assert_reads("post::1\n", "item_column=1 delimiter=,", &["/post::1"]);
     assert_reads("ann<>0012\nbob<>b7\n", &format!("{NUMBERED} delimiter=<>"), KEYS);

@@ -113,12 +113,12 @@ pub(super) fn detect(
         }
         Some(_) => by_names(&samples, wanted, head)?,
         None => {
-            let sample = only_plausible(&samples, file)?;
+            let sample = only_plausible(&samples, head, file)?;
             // Column 1 of `post::7` may be the whole id, and that of `7 ann` only a part.
             let is_first = |wanted: &Wanted| !matches!(wanted.column, Column::Index(1..));
             let in_ids = ["::", "|"].into_iter().find(|&mark| mark == sample.delimiter);
-            let is_spaced =
-                sample.usual_width().0 == 1 && head.most_lines(|line| line.contains(&b' '));
+            let is_spaced = sample.usual_width().0 == 1
+                && head.most_lines(|line| line.contains(&b' ') && !line.starts_with(b"\""));
             let other = in_ids.or(is_spaced.then_some(" "));
             if let Some(mark) = other.filter(|_| given.is_none() && wanted.iter().all(is_first)) {
                 return Err(
@@ -191,8 +191,9 @@ fn by_names<'a>(
     let fits = |row: &&Row| {
         row.fields.len() == header.fields.len() && (row.filled() > 1 || header.filled() == 1)
     };
-    // One such line may be a title with commas, and lines of two fields may be labels and values.
-    let mut wide = above().filter(|row| row.filled() > 2);
+    // Titles have spaces after their commas, and lines of two fields may be labels and values.
+    let is_prose = |row: &Row| row.fields.iter().any(|field| field.starts_with(' '));
+    let mut wide = above().filter(|row| row.filled() > 2 && !is_prose(row));
     if let Some(row) = above().find(fits).or(wide.next().filter(|_| wide.next().is_some())) {
         return Err(row.error(Reason::RowAboveHeader(header.first_line - 1), sample.delimiter));
     }
@@ -233,16 +234,22 @@ fn missing_name(samples: &[Sample<'_>], wanted: &[Wanted], head: &Head) -> Error
 }
 
 /// Without names to go by, a delimiter must split most rows alike, and be the only one that does.
-fn only_plausible<'a>(samples: &'a [Sample<'a>], file: &str) -> Result<&'a Sample<'a>, Error> {
+fn only_plausible<'a>(
+    samples: &'a [Sample<'a>],
+    head: &Head,
+    file: &str,
+) -> Result<&'a Sample<'a>, Error> {
     let splits = |sample: &&Sample<'_>| {
         2 * sample.rows.iter().filter(|row| row.fields.len() > 1).count()
             >= sample.rows.len().max(1)
     };
     let mut plausible: Vec<_> = samples.iter().filter(splits).collect();
     let is_even = |sample: &&Sample<'_>| 10 * sample.usual_width().1 >= 9 * sample.rows.len();
-    // Values often have a comma each, so evenness does not beat a mark that is in every row.
+    // Values often have a comma each, so evenness does not beat a mark that is in every row,
+    // unless quotes may account for that.
     let is_common = |sample: &&Sample<'_>| [",", ";", "|"].contains(&sample.delimiter);
-    let is_doubtful = plausible.iter().filter(|it| is_even(it)).all(is_common);
+    let is_doubtful =
+        !head.text.contains(&b'"') && plausible.iter().filter(|it| is_even(it)).all(is_common);
     let is_everywhere = |sample: &&Sample<'_>| sample.rows.iter().all(|row| row.fields.len() > 1);
     if plausible.iter().any(is_even) {
         plausible.retain(|sample| is_even(sample) || (is_doubtful && is_everywhere(sample)));

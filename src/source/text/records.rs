@@ -91,9 +91,10 @@ impl Records {
         self.lines.number() > self.first_line
     }
 
-    /// Whether most lines of a record that spans several would be rows by themselves.
+    /// Whether most lines of a record that spans several would be rows by themselves. The first
+    /// counts for little: it always would if the quoted field is the last.
     pub(super) fn spans_rows(&self) -> bool {
-        self.spans_lines() && self.rowlike_lead > 0
+        self.spans_lines() && self.rowlike_lead > 1
     }
 
     /// Moves to the next record in which some field is not blank.

@@ -159,7 +159,9 @@ impl Table {
 fn spells(field: &[u8], name: &[u8]) -> bool {
     // Nearly every field differs in its last byte, which is quicker to see.
     let may_match = match (field.last(), name.last()) {
-        (Some(&last), Some(&wanted)) => last <= b' ' || last | 0x20 == wanted | 0x20,
+        (Some(&last), Some(&wanted)) => {
+            last <= b'-' || last == b'_' || last | 0x20 == wanted | 0x20
+        }
         _ => false,
     };
     may_match && has_letters(field, name)
