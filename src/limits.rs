@@ -1,6 +1,6 @@
 //! Every limit that bloomgate enforces, with its reason.
 //!
-//! A later release may loosen a limit, but will not tighten one.
+//! A later release may loosen a limit on input, but will not tighten one.
 
 use std::time::Duration;
 
@@ -35,23 +35,23 @@ pub const PAGE_SIZE_MAX: usize = 1_000;
 /// Filters on one server. Each costs 1 to 3 KiB outside the memory budget.
 pub const FILTERS_MAX: usize = 100_000;
 /// Calls in flight on one connection. HTTP/2 makes the client queue the rest.
-pub const CONNECTION_CALLS_MAX: u32 = 1_024;
+pub(crate) const CONNECTION_CALLS_MAX: u32 = 1_024;
 /// Of those, the health and reflection calls, which no other limit counts.
-pub const STANDARD_CALLS_MAX: usize = 16;
+pub(crate) const STANDARD_CALLS_MAX: usize = 16;
 /// Bytes in a call's headers.
 pub const HEADER_BYTES_MAX: u32 = 16 << 10;
 /// How long a new connection may take over TLS, and again over HTTP's opening.
-pub const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(10);
+pub(crate) const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(10);
 /// The least setting for bytes in flight: room for two messages of the largest size.
 pub const IN_FLIGHT_BYTES_MIN: u64 = 4 * MESSAGE_BYTES_MAX as u64;
 /// Connections past the limit that are being told so. Further ones are closed without a word.
 pub(crate) const TURNED_AWAY_MAX: usize = 64;
 /// Connections to the admin port. Past that, the oldest is closed.
-pub const ADMIN_CONNECTIONS_MAX: usize = 128;
+pub(crate) const ADMIN_CONNECTIONS_MAX: usize = 128;
 /// File descriptors that gRPC connections leave for those two, the data folder and sources.
 pub(crate) const FILES_RESERVED: usize = 512;
 /// Batches of one `InsertStream` that are applied but not yet answered.
-pub const STREAM_BATCHES_IN_FLIGHT_MAX: usize = 64;
+pub(crate) const STREAM_BATCHES_IN_FLIGHT_MAX: usize = 64;
 /// Administrative calls that run at once; more wait their turn. Each has a thread, and rotations
 /// and allocations need threads from the same pool.
 pub(crate) const ADMIN_CALLS_MAX: usize = 64;
@@ -61,36 +61,35 @@ pub const TRANSFERS_MAX: usize = 16;
 /// as long for the rest of a message, or for its replies to be read.
 pub const TRANSFER_STALL_MAX: Duration = Duration::from_secs(60);
 /// How often the sender of a rebuild that has no rows yet says that it is still there.
-#[cfg(feature = "client")]
 pub(crate) const TRANSFER_HEARTBEAT: Duration =
     Duration::from_secs(TRANSFER_STALL_MAX.as_secs() / 4);
 /// Filters with series of their own in one scrape; those in trouble, then the largest.
-pub const METRICS_FILTERS_MAX: usize = 1_000;
+pub(crate) const METRICS_FILTERS_MAX: usize = 1_000;
 
 // Monitoring
 
 /// Filters on the status page at once. A search finds the others.
-pub const STATUS_FILTERS_MAX: usize = 50;
+pub(crate) const STATUS_FILTERS_MAX: usize = 50;
 /// Scrapes that run or wait for their turn, and likewise requests for the status page's data.
-pub const WATCHERS_WAITING_MAX: usize = 32;
+pub(crate) const WATCHERS_WAITING_MAX: usize = 32;
 /// Cache lines of bits that a scrape or the status page reads for statistics (16 MiB), give or
 /// take one filter. The filters that are left show their last figures.
-pub const SURVEY_LINES_MAX: u64 = 1 << 18;
+pub(crate) const SURVEY_LINES_MAX: u64 = 1 << 18;
 /// The same for each of the sampler's four rounds a second: a millisecond or two of one core.
-pub const SAMPLER_ROUND_LINES_MAX: u64 = 1 << 16;
+pub(crate) const SAMPLER_ROUND_LINES_MAX: u64 = 1 << 16;
 /// Log lines a minute about reported false "absent"s, each for another filter.
-pub const FALSE_ABSENT_LINES_MAX: usize = 10;
+pub(crate) const FALSE_ABSENT_LINES_MAX: usize = 10;
 
 // Tokens
 
 /// Tokens in the auth file. A call's token is compared with every one.
-pub const TOKENS_MAX: usize = 1_024;
+pub(crate) const TOKENS_MAX: usize = 1_024;
 /// The shortest token. Nothing slows down guessing, so it must be beyond that.
-pub const TOKEN_BYTES_MIN: usize = 16;
+pub(crate) const TOKEN_BYTES_MIN: usize = 16;
 /// The longest token, which must fit in the headers.
-pub const TOKEN_BYTES_MAX: usize = 4 * KIB;
+pub(crate) const TOKEN_BYTES_MAX: usize = 4 * KIB;
 /// Filter-name prefixes of one token.
-pub const TOKEN_PREFIXES_MAX: usize = 64;
+pub(crate) const TOKEN_PREFIXES_MAX: usize = 64;
 
 // Rebuilds
 
@@ -100,27 +99,27 @@ pub const SOURCE_LAG_MAX: Duration = Duration::from_secs(366 * 86_400);
 /// a percentage than a fraction.
 pub const HEADROOM_MAX: f64 = 4.0;
 /// Scheduled rebuilds that run at once; more wait their turn. Each has two threads.
-pub const SCHEDULED_REBUILDS_MAX: usize = 16;
+pub(crate) const SCHEDULED_REBUILDS_MAX: usize = 16;
 /// Bytes in a config, auth or PEM file: room for some 20,000 filters.
-pub const CONFIG_BYTES_MAX: usize = 8 * MIB;
+pub(crate) const CONFIG_BYTES_MAX: usize = 8 * MIB;
 
 // Clusters
 
 /// Partitions in a cluster. Each server tells every other partition of itself once a second.
 pub const PARTITIONS_MAX: u32 = 256;
 /// Servers of one partition that the others keep track of.
-pub const REPLICAS_MAX: usize = 64;
+pub(crate) const REPLICAS_MAX: usize = 64;
 /// Bytes in an advertised address: the longest DNS name, and a port.
-pub const ADDRESS_BYTES_MAX: usize = 260;
+pub(crate) const ADDRESS_BYTES_MAX: usize = 260;
 /// The least bound on staleness. A heartbeat must go to Kafka and back well within it.
-pub const STALENESS_MIN: Duration = Duration::from_millis(100);
+pub(crate) const STALENESS_MIN: Duration = Duration::from_millis(100);
 /// The greatest bound on staleness.
-pub const STALENESS_MAX: Duration = Duration::from_secs(3_600);
+pub(crate) const STALENESS_MAX: Duration = Duration::from_secs(3_600);
 /// How long a lookup waits for its replica to reach an `after_token`.
 pub const TOKEN_WAIT_MAX: Duration = Duration::from_secs(1);
 /// How long Kafka has to take a record, or to answer a question. A record has as long again to be
 /// read back.
-pub const KAFKA_REQUEST_TIME_MAX: Duration = Duration::from_secs(5);
+pub(crate) const KAFKA_REQUEST_TIME_MAX: Duration = Duration::from_secs(5);
 /// Other replicas' uploads that are loaded as they pass. Any more are read again at their end.
 pub(crate) const UPLOADS_MAX: usize = 16;
 /// Bytes of inserts that are kept for one of those. Past that it too is read again.
@@ -129,9 +128,9 @@ pub(crate) const UPLOAD_INSERT_BYTES_MAX: usize = 256 * MIB;
 // `bloomgate bench`
 
 /// Requests a second: far more than one client can send.
-pub const BENCH_RATE_MAX: u64 = 10_000_000;
+pub(crate) const BENCH_RATE_MAX: u64 = 10_000_000;
 /// The length of a run. Its filter rotates once in a longer time.
-pub const BENCH_DURATION_MAX: Duration = Duration::from_secs(86_400);
+pub(crate) const BENCH_DURATION_MAX: Duration = Duration::from_secs(86_400);
 
 // The log
 
@@ -147,38 +146,38 @@ pub(crate) const LOG_FILE_BYTES_MAX: usize = 64 * MIB;
 // Sources
 
 /// Files or objects in one source. Each costs about 250 bytes until it has been read.
-pub const SOURCE_FILES_MAX: usize = 1_000_000;
+pub(crate) const SOURCE_FILES_MAX: usize = 1_000_000;
 /// Bytes in a line or a quoted record, after decompression. One is held in memory whole.
-pub const RECORD_BYTES_MAX: usize = 8 * MIB;
+pub(crate) const RECORD_BYTES_MAX: usize = 8 * MIB;
 /// Columns in a table: as many as a spreadsheet has.
-pub const COLUMNS_MAX: usize = 16_384;
+pub(crate) const COLUMNS_MAX: usize = 16_384;
 /// Levels of JSON in a line, of groups in a Parquet schema, and of folders under an input.
-pub const NESTING_MAX: usize = 128;
+pub(crate) const NESTING_MAX: usize = 128;
 /// Rows at the start of a table from which its delimiter and its header are told.
-pub const SAMPLE_ROWS_MAX: usize = 100;
+pub(crate) const SAMPLE_ROWS_MAX: usize = 100;
 /// Bytes in a delimiter.
-pub const DELIMITER_BYTES_MAX: usize = 16;
+pub(crate) const DELIMITER_BYTES_MAX: usize = 16;
 /// Bytes in a glob, from its first level with a wildcard.
-pub const PATTERN_BYTES_MAX: usize = 4 * KIB;
+pub(crate) const PATTERN_BYTES_MAX: usize = 4 * KIB;
 /// Bytes in a written time. RFC 3339 with nanoseconds and a zone's name takes under 70.
-pub const TIME_BYTES_MAX: usize = 128;
+pub(crate) const TIME_BYTES_MAX: usize = 128;
 /// The history that a zstd file may need. The `zstd` command has the same limit, which its
 /// `--long` and `--ultra` reach; level 19 needs 8 MiB.
-pub const ZSTD_WINDOW_BYTES_MAX: usize = 128 * MIB;
+pub(crate) const ZSTD_WINDOW_BYTES_MAX: usize = 128 * MIB;
 /// Bytes in a Parquet file's footer: about 500,000 column chunks.
-pub const PARQUET_FOOTER_BYTES_MAX: usize = 64 * MIB;
+pub(crate) const PARQUET_FOOTER_BYTES_MAX: usize = 64 * MIB;
 /// Bytes in a Parquet page, which is held in memory whole. Writers aim at 1 MiB by default.
-pub const PARQUET_PAGE_BYTES_MAX: usize = 256 * MIB;
+pub(crate) const PARQUET_PAGE_BYTES_MAX: usize = 256 * MIB;
 /// Values in a Parquet column's dictionary. Each takes up to 32 bytes beside its page.
-pub const PARQUET_DICTIONARY_MAX: usize = 1 << 24;
+pub(crate) const PARQUET_DICTIONARY_MAX: usize = 1 << 24;
 /// Pages in one listing of an object store, which are usually of 1,000 objects.
-pub const STORE_PAGES_MAX: usize = 100_000;
+pub(crate) const STORE_PAGES_MAX: usize = 100_000;
 /// Times that a request to an object store is sent again.
-pub const STORE_RETRIES_MAX: usize = 6;
+pub(crate) const STORE_RETRIES_MAX: usize = 6;
 /// How long a request to an object store may take, with its retries. It is for 2 MiB at most.
-pub const STORE_REQUEST_TIME_MAX: Duration = Duration::from_secs(180);
+pub(crate) const STORE_REQUEST_TIME_MAX: Duration = Duration::from_secs(180);
 /// Warnings from one reading of a source. Further bad rows are only counted.
-pub const SOURCE_WARNINGS_MAX: usize = 20;
+pub(crate) const SOURCE_WARNINGS_MAX: usize = 20;
 
 // Ingest
 

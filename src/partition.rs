@@ -67,6 +67,8 @@ pub(crate) fn split_rows(rows: &Rows, partitions: u32) -> Vec<Rows> {
 
 /// The header by which a call says what it is meant for.
 pub(crate) const ADDRESSEE_HEADER: &str = "bloomgate-for";
+/// That header's value for a call that any replica may take, and no single server.
+pub(crate) const ANY_CLUSTER: &str = "*";
 
 /// That header's value: a cluster, and for a forwarded call the partition too.
 pub(crate) fn addressee(cluster: u64, partition: Option<u32>) -> String {
@@ -82,8 +84,9 @@ pub(crate) fn preference(anchor: &str, address: &str) -> (bool, u64) {
     )
 }
 
-/// Makes `all` stand for the inserts of `more` too, keeping the furthest position of each partition.
-pub(crate) fn merge_tokens(all: &mut String, more: &str) {
+/// Makes the token `all` stand for the inserts of `more` too. It stays short however many it takes
+/// in, since it keeps only the furthest position of each partition.
+pub fn merge_tokens(all: &mut String, more: &str) {
     if all.is_empty() {
         return more.clone_into(all);
     }

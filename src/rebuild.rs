@@ -32,8 +32,8 @@ pub struct RebuildStatus {
     pub running: Option<RebuildRun>,
     /// The rebuild that made the filter's present bits. It is remembered across restarts.
     pub last_success: Option<RebuildRun>,
-    /// When the last rebuild ended and why, if it did not succeed.
-    pub last_failure: Option<(SystemTime, String)>,
+    /// The last rebuild to end, if it did not succeed.
+    pub last_failure: Option<RebuildFailure>,
     /// Rebuilds that failed or were cancelled since the server started.
     pub failures: u64,
     /// When the server's config file calls for the next one.
@@ -50,4 +50,14 @@ pub struct RebuildRun {
     pub duration: Duration,
     /// The rows that it has taken from its source, not counting expired ones.
     pub rows: u64,
+}
+
+/// A rebuild that failed or was cancelled.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RebuildFailure {
+    /// When it ended.
+    pub time: SystemTime,
+    /// Why.
+    pub reason: String,
 }

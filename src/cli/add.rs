@@ -69,8 +69,8 @@ async fn add_all(
             Some(time) => client.insert_at(name, scope, &batch, time).await?,
             None => client.insert(name, scope, &batch).await?,
         };
-        totals.added += batch.len().saturating_sub(reply.skipped_expired) as u64;
-        totals.skipped_expired += reply.skipped_expired as u64;
+        totals.added += (batch.len() as u64).saturating_sub(reply.skipped_expired);
+        totals.skipped_expired += reply.skipped_expired;
         crate::partition::merge_tokens(&mut totals.token, &reply.token);
     }
     Ok(())

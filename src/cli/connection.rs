@@ -89,7 +89,7 @@ impl Connection {
             builder = builder.server_name(name);
         }
         if let Some(timeout) = self.timeout {
-            builder = builder.timeout(if timeout.is_zero() { Duration::MAX } else { timeout });
+            builder = builder.timeout(timeout);
         }
         Ok(builder)
     }

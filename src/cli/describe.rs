@@ -1,6 +1,6 @@
 //! A filter as JSON and as text, the same in every command.
 
-use crate::client::{FilterInfo, RebuildRun, RebuildStatus};
+use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
 use crate::filter::{MeasuredRate, Spec};
 use serde_json::{Value, json};
 
@@ -41,7 +41,7 @@ fn measured_json(measured: MeasuredRate) -> Value {
 
 fn rebuild_json(status: &RebuildStatus) -> Value {
     let run = |RebuildRun { began, duration, rows }| json!({ "began": show::time(began), "duration_seconds": duration.as_secs_f64(), "rows": rows });
-    let failure = |(time, reason): &(_, _)| json!({ "time": show::time(*time), "reason": reason });
+    let failure = |RebuildFailure { time, reason }: &RebuildFailure| json!({ "time": show::time(*time), "reason": reason });
     json!({
         "running": status.running.map(run),
         "last_success": status.last_success.map(run),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::client::{FilterInfo, RebuildRun, RebuildStatus};
+use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
 use crate::filter::{MeasuredRate, SegmentStats};
 use serde_json::{Value, json};
 
@@ -85,7 +85,7 @@ fn rebuild_fields(status: &RebuildStatus) -> impl Iterator<Item = (&'static str,
         let duration = show::duration(Duration::from_millis(duration.as_millis() as u64));
         format!("{} in {duration}, from {}", show::counted(rows, "row"), show::time(began))
     };
-    let failure = |(time, reason): &(_, String)| {
+    let failure = |RebuildFailure { time, reason }: &RebuildFailure| {
         format!("{}: {}", show::time(*time), reason.replace(char::is_control, " "))
     };
     let fields = [

@@ -13,7 +13,7 @@ use tonic::{Request, Status};
 
 use super::routes::{Route, Routes};
 use super::{Client, Error};
-use crate::partition::{ADDRESSEE_HEADER, addressee};
+use crate::partition::{ADDRESSEE_HEADER, ANY_CLUSTER, addressee};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// While a call is open, pings tell a peer that is gone or silent from one that is busy.
@@ -78,9 +78,10 @@ impl Builder {
     }
 
     /// The deadline for each request of a lookup, an insert, a description or a report, with its
-    /// retries. The default is 30 s. Other calls take as long as their filter is large, and have none.
+    /// retries. The default is 30 s, and zero is none. Other calls take as long as their filter is
+    /// large, and have none.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout, ..self }
+        Self { timeout: if timeout.is_zero() { Duration::MAX } else { timeout }, ..self }
     }
 
     /// How many times a lookup, an insert or a description is sent again while the server is
@@ -171,7 +172,10 @@ impl Builder {
     }
 
     fn headers(&self, cluster: Option<u64>) -> Result<Headers, Error> {
-        Ok(Headers::new(self.bearer()?.as_ref(), cluster.map(|id| addressee(id, None)).as_deref()))
+        // Moving between servers that share no log would make inserted keys absent.
+        let any = || self.addresses().nth(1).map(|_| ANY_CLUSTER.into());
+        let addressee = cluster.map(|id| addressee(id, None)).or_else(any);
+        Ok(Headers::new(self.bearer()?.as_ref(), addressee.as_deref()))
     }
 
     fn bearer(&self) -> Result<Option<HeaderValue>, Error> {

@@ -58,7 +58,7 @@ pub struct InsertReply {
     /// told `false`, and one that was sent again may be told `true` by its own first try.
     pub maybe_present_before: Vec<bool>,
     /// Items left out because their time was already outside the window.
-    pub skipped_expired: usize,
+    pub skipped_expired: u64,
     /// For [`Client::contains_after`].
     pub token: String,
 }
@@ -66,7 +66,7 @@ pub struct InsertReply {
 impl InsertReply {
     fn absorb(&mut self, response: InsertResponse) {
         self.maybe_present_before.extend(response.maybe_present_before);
-        self.skipped_expired += response.skipped_expired as usize;
+        self.skipped_expired += u64::from(response.skipped_expired);
         merge_tokens(&mut self.token, &response.token);
     }
 }

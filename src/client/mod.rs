@@ -37,7 +37,8 @@ use std::time::Duration;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
-pub use crate::rebuild::{RebuildOptions, RebuildRun, RebuildStatus};
+pub use crate::partition::merge_tokens;
+pub use crate::rebuild::{RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus};
 pub use crate::rows::Rows;
 pub use admin::{Created, FilterInfo, SnapshotReport, Update};
 pub use builder::Builder;

@@ -29,24 +29,31 @@ impl Client {
         let (request, mut last_failure) = (Bytes::from({ request }.encode_to_vec()), None);
         let attempts = async {
             let (mut retries, mut pause) = (self.retries, FIRST_PAUSE);
+            // If all say so, it is the filter that is unavailable, and none of them is to blame.
+            let mut unavailable = Vec::new();
             loop {
-                let route = self.routes.pick(partition);
-                match route.call(path, request.clone()).await {
-                    // Shed load is not sent again: that would add to it.
-                    Err(error)
-                        if matches!(
-                            error.kind(),
-                            ErrorKind::Unreachable | ErrorKind::Unavailable
-                        ) =>
-                    {
-                        route.note_failure();
-                        if retries == 0 {
-                            return Err(error);
-                        }
-                        last_failure = Some(error);
+                let route =
+                    self.routes.pick_besides(partition, &unavailable).unwrap_or_else(|| {
+                        unavailable.clear();
+                        self.routes.pick(partition)
+                    });
+                let error = match route.call(path, request.clone()).await {
+                    Ok(reply) => {
+                        unavailable.iter().for_each(|route| route.note_failure());
+                        return Ok(reply);
                     }
-                    result => return result,
+                    Err(error) => error,
+                };
+                match error.kind() {
+                    ErrorKind::Unavailable if self.retries > 0 => unavailable.push(route),
+                    ErrorKind::Unavailable | ErrorKind::Unreachable => route.note_failure(),
+                    // Shed load is not sent again: that would add to it.
+                    _ => return Err(error),
                 }
+                if retries == 0 {
+                    return Err(error);
+                }
+                last_failure = Some(error);
                 // From half to all of the pause, so that clients do not return together.
                 let hundredths = 50 + random_u64() % 51;
                 tokio::time::sleep(pause * hundredths as u32 / 100).await;

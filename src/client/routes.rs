@@ -82,21 +82,29 @@ impl Routes {
 
     /// The same server each time while it works, so that a caller reads its own inserts.
     pub(super) fn pick(&self, partition: Option<u32>) -> Arc<Route> {
+        self.pick_besides(partition, &[]).unwrap_or_else(|| Arc::clone(&self.first))
+    }
+
+    pub(super) fn pick_besides(
+        &self,
+        partition: Option<u32>,
+        tried: &[Arc<Route>],
+    ) -> Option<Arc<Route>> {
         let direct = self.direct.load();
         let holders =
             partition.and_then(|partition| direct.get(partition as usize)).into_iter().flatten();
         let all = holders.chain(self.named()).chain(direct.iter().flatten());
         let mut shunned = None::<(Instant, &Arc<Route>)>;
-        for route in all {
+        for route in all.filter(|route| !tried.iter().any(|it| Arc::ptr_eq(it, route))) {
             match route.recent_failure() {
-                None => return Arc::clone(route),
+                None => return Some(Arc::clone(route)),
                 Some(time) if shunned.is_none_or(|(oldest, _)| time < oldest) => {
                     shunned = Some((time, route))
                 }
                 Some(_) => {}
             }
         }
-        Arc::clone(shunned.map_or(&self.first, |(_, route)| route))
+        shunned.map(|(_, route)| Arc::clone(route))
     }
 
     fn named(&self) -> impl Iterator<Item = &Arc<Route>> {
@@ -114,11 +122,11 @@ impl Routes {
                 {
                     routes.direct.store(Arc::new(verify(&topology, &builder, &mut known).await));
                 }
-                Err(status)
-                    if ![Code::Unimplemented, Code::Unauthenticated].contains(&status.code()) =>
-                {
-                    route.note_failure()
+                // The server may not have read this token yet.
+                Err(status) if status.code() == Code::Unauthenticated => {
+                    routes.direct.store(Arc::default())
                 }
+                Err(status) if status.code() != Code::Unimplemented => route.note_failure(),
                 // The address may once have been a cluster's, which must get no more requests.
                 _ => return routes.direct.store(Arc::default()),
             }

@@ -40,7 +40,19 @@ impl Client {
         items: &[I],
         budget: Duration,
     ) -> Screened {
-        let answers = timeout(budget, self.contains(filter, scope, items)).await;
+        self.screen_after(filter, scope, items, "", budget).await
+    }
+
+    /// The same for [`Client::contains_after`].
+    pub async fn screen_after<I: Item>(
+        &self,
+        filter: &str,
+        scope: &str,
+        items: &[I],
+        token: &str,
+        budget: Duration,
+    ) -> Screened {
+        let answers = timeout(budget, self.contains_after(filter, scope, items, token)).await;
         match answers.unwrap_or_else(|_| Err(Error::late(&self.address, budget, None))) {
             Ok(maybe_present) => Screened { maybe_present, error: None },
             Err(error) => Screened { maybe_present: vec![true; items.len()], error: Some(error) },

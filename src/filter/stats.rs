@@ -70,6 +70,11 @@ pub struct SegmentStats {
 }
 
 impl Filter {
+    /// As in [`Stats`], without counting any bits.
+    pub(crate) fn reserved_bytes(&self) -> u64 {
+        self.live.read(|live| live.reservation.charged_bytes())
+    }
+
     /// The filter's state, in all and per segment.
     pub fn stats(&self, now: Now) -> Stats {
         let live = self.live.get();

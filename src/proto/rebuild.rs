@@ -3,7 +3,7 @@
 use super::generated as wire;
 use super::{duration_from_wire, duration_to_wire, time_from_wire};
 use crate::filter::Error;
-use crate::rebuild::{RebuildOptions, RebuildRun, RebuildStatus};
+use crate::rebuild::{RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus};
 
 impl wire::RebuildBegin {
     pub(crate) fn new(name: &str, options: &RebuildOptions) -> Self {
@@ -39,7 +39,8 @@ impl From<RebuildStatus> for wire::RebuildStatus {
             duration: Some(duration_to_wire(duration)),
             rows,
         };
-        let (failed_at, last_failure_reason) = status.last_failure.unzip();
+        let (failed_at, last_failure_reason) =
+            status.last_failure.map(|it| (it.time, it.reason)).unzip();
         Self {
             running: status.running.map(run),
             last_success: status.last_success.map(run),
@@ -64,7 +65,8 @@ impl wire::RebuildStatus {
         Ok(RebuildStatus {
             running: self.running.map(run).transpose()?,
             last_success: self.last_success.map(run).transpose()?,
-            last_failure: failed_at.map(|time| (time, self.last_failure_reason)),
+            last_failure: failed_at
+                .map(|time| RebuildFailure { time, reason: self.last_failure_reason }),
             failures: self.failures,
             next_run: time_from_wire("next_run", self.next_run)?,
         })

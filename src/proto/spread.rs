@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 use tonic::Status;
 
 use super::{
@@ -98,7 +98,7 @@ pub(crate) async fn contains<E: Failure, Sent: Future<Output = Result<ContainsRe
         calls.push(async move { Ok::<_, E>((sent.await?.maybe_present, places)) });
     }
     let mut maybe_present = vec![true; count];
-    for (answers, places) in try_join_all(calls).await? {
+    for (answers, places) in all_of(calls).await? {
         scatter::<E>(answers, &places, &mut maybe_present)?;
     }
     Ok(maybe_present)
@@ -129,7 +129,7 @@ pub(crate) async fn insert_many<
         let sent = send(partition, InsertManyRequest { batches });
         calls.push(async move { Ok::<_, E>((sent.await?.replies, origins)) });
     }
-    for (parts, origins) in try_join_all(calls).await? {
+    for (parts, origins) in all_of(calls).await? {
         for (part, (index, places)) in
             one_each::<_, E>(parts, origins.len())?.into_iter().zip(origins)
         {
@@ -161,10 +161,15 @@ pub(crate) async fn insert_rows<E, Sent: Future<Output = Result<InsertRowsRespon
         ));
     }
     let mut total = InsertRowsResponse::default();
-    for InsertRowsResponse { inserted, skipped_expired, token } in try_join_all(calls).await? {
+    for InsertRowsResponse { inserted, skipped_expired, token } in all_of(calls).await? {
         total.inserted = total.inserted.saturating_add(inserted);
         total.skipped_expired = total.skipped_expired.saturating_add(skipped_expired);
         merge_tokens(&mut total.token, &token);
     }
     Ok(total)
+}
+
+/// It waits for all even after a failure: a call that is given up counts against its server.
+async fn all_of<T, E>(calls: Vec<impl Future<Output = Result<T, E>>>) -> Result<Vec<T>, E> {
+    join_all(calls).await.into_iter().collect()
 }

@@ -165,10 +165,13 @@ fn look_up(app: &App, store: &Store, request: &BatchRequest<'_>) -> Result<Vec<b
 /// A replica may not have heard yet of a filter that another has just created.
 pub(super) async fn store_with<'a>(
     app: &App,
+    caller: &Caller,
     mut filters: impl Iterator<Item = &'a str>,
 ) -> Result<Arc<Store>, Status> {
     let store = app.store()?;
-    if store.replica().is_some() && filters.any(|name| store.catalog().entry(name).is_err()) {
+    // Whether a filter exists must make no difference to a caller who may not use it.
+    let is_unheard_of = |name| caller.may_use(name).is_ok() && store.catalog().entry(name).is_err();
+    if store.replica().is_some() && filters.any(is_unheard_of) {
         store.catch_up().await?;
     }
     Ok(store)
@@ -222,7 +225,7 @@ pub(super) async fn start_insert(
     message: Bytes,
 ) -> Result<Result<Started, Status>, Undecodable> {
     let request = BatchRequest::decode(Call::Insert, &message)?;
-    let store = store_with(app, [request.filter].into_iter()).await;
+    let store = store_with(app, caller, [request.filter].into_iter()).await;
     let (batch, store) =
         match store.and_then(|store| Ok((prepare_insert(&store, caller, &request)?, store))) {
             Ok(prepared) => prepared,

@@ -23,9 +23,9 @@ pub struct Config {
     pub sync_interval: Option<Duration>,
     /// The time between snapshots, while anything changes. `None` or zero takes none by the clock.
     pub snapshot_every: Option<Duration>,
-    /// The growth of the log that calls for a snapshot. `None` is a quarter of the memory that
+    /// The bytes of log that call for a snapshot. `None` is a quarter of the memory that
     /// filters have reserved, and at least 64 MiB.
-    pub snapshot_log_bytes: Option<u64>,
+    pub snapshot_log_size: Option<u64>,
     /// How long the log is kept for rebuilds with a source lag, after recovery has no need of it.
     pub log_retention: Duration,
     /// The memory budget for filters, in bytes. `None` is 75% of the container's limit, or else
@@ -47,7 +47,7 @@ pub struct Config {
     /// Open `ContainsStream` and `InsertStream` calls.
     pub max_streams: usize,
     /// Bytes of requests and replies that may be held, beside the memory budget.
-    pub max_in_flight_bytes: u64,
+    pub max_in_flight: u64,
     /// How long a connection or a stream may be silent before it is closed. Zero is for ever.
     pub idle_timeout: Duration,
     /// The age at which a client is asked to reconnect. Zero is never.
@@ -76,14 +76,14 @@ impl Config {
     }
 
     pub(super) fn disk_options(&self) -> DiskOptions {
-        let Self { sync_interval, snapshot_every, snapshot_log_bytes, .. } = *self;
+        let Self { sync_interval, snapshot_every, snapshot_log_size, .. } = *self;
         let [sync_interval, snapshot_every] =
             [sync_interval, snapshot_every].map(|time| time.filter(|time| !time.is_zero()));
         let log_retention = log_retention(self.log_retention, &self.filters);
         DiskOptions {
             sync_interval,
             snapshot_every,
-            snapshot_log_bytes,
+            snapshot_log_bytes: snapshot_log_size,
             log_retention,
             ..DiskOptions::default()
         }
@@ -99,7 +99,7 @@ impl Default for Config {
             data_dir: Some("bloomgate-data".into()),
             sync_interval: None,
             snapshot_every: Some(Duration::from_secs(600)),
-            snapshot_log_bytes: None,
+            snapshot_log_size: None,
             log_retention: Duration::ZERO,
             max_memory: None,
             drain_timeout: Duration::from_secs(5),
@@ -109,7 +109,7 @@ impl Default for Config {
             auth_file: None,
             max_connections: 2_048,
             max_streams: 4_096,
-            max_in_flight_bytes: 256 << 20,
+            max_in_flight: 256 << 20,
             idle_timeout: Duration::from_secs(300),
             max_connection_age: Duration::from_secs(1_800),
             cluster: None,

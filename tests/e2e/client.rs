@@ -59,7 +59,7 @@ async fn insert_many_splits_by_batches_items_and_bytes() {
         batches.iter().map(|(scope, items)| Batch::new(scope, items)).collect();
     requests.push(Batch::new("old", &many).at(SystemTime::now() - Duration::from_secs(86_400)));
     let mut replies = client.insert_many("f", &requests).await.unwrap();
-    assert_eq!(replies.pop().unwrap().skipped_expired, many.len());
+    assert_eq!(replies.pop().unwrap().skipped_expired, many.len() as u64);
     assert_eq!(replies.len(), batches.len());
     for ((_, items), reply) in batches.iter().zip(replies) {
         assert!(reply.maybe_present_before == vec![false; items.len()]);

@@ -24,6 +24,12 @@ async fn screening_says_maybe_after_any_error_or_time_out() {
     assert_eq!(screen("f", PATIENCE).await, (vec![true, false], None));
     assert_eq!(screen("g", PATIENCE).await, (vec![true, true], Some(ErrorKind::NotFound)));
 
+    let foreign = client.screen_after("f", "u", &[2_u64], "1-1", PATIENCE).await;
+    assert_eq!(
+        (foreign.maybe_present, foreign.error.unwrap().kind()),
+        (vec![true], ErrorKind::Unavailable)
+    );
+
     server.process.freeze();
     let late = screen("f", Duration::from_millis(20)).await;
     assert_eq!(late, (vec![true, true], Some(ErrorKind::DeadlineExceeded)));
@@ -71,6 +77,17 @@ async fn only_what_is_safe_and_may_help_is_sent_again() {
     assert_eq!(calls(&server, "Contains", "NOT_FOUND"), Some(1.0));
     client.export("f", &mut Vec::new(), |_, _| ()).await.unwrap_err();
     assert_eq!(calls(&server, "ExportFilter", "UNAVAILABLE"), Some(1.0));
+}
+
+#[tokio::test]
+async fn a_client_does_not_move_between_servers_that_share_no_log() {
+    let mut servers = [(); 2].map(|()| Server::in_memory());
+    servers.iter().for_each(|server| drop(server.cli("create f --capacity 100").ok()));
+    servers[0].cli("add f 1").ok();
+    servers[0].stop(Signal::KILL);
+    let client = Client::connect(&format!("{},{}", servers[0].address, servers[1].address)).await;
+    let error = client.unwrap().contains("f", "", &[1_u64]).await.unwrap_err();
+    assert_has(&error.to_string(), &["several addresses", "in no cluster"]);
 }
 
 #[tokio::test]

@@ -23,7 +23,7 @@ pub(super) use series::record_series;
 
 use super::{App, Config, Error};
 use crate::kafka::Kafka;
-use crate::partition::{Share, addressee};
+use crate::partition::{ANY_CLUSTER, Share, addressee};
 use crate::proto::{GetTopologyResponse, Partition};
 use crate::source::open_shelf;
 use crate::store::{ReplicaOptions, Store};
@@ -78,7 +78,7 @@ impl ClusterConfig {
             address,
             shelf: shelf.transpose().map_err(Error::Cluster)?,
             snapshot_every: config.snapshot_every.filter(|every| !every.is_zero()),
-            snapshot_log_bytes: config.snapshot_log_bytes,
+            snapshot_log_bytes: config.snapshot_log_size,
         })
     }
 }
@@ -91,6 +91,14 @@ pub(super) fn check_addressee(app: &App, header: Option<&HeaderValue>) -> Result
         let is = |partition| {
             store.replica().is_some_and(|it| *header == addressee(it.cluster(), partition))
         };
+        if header == ANY_CLUSTER {
+            let problem = "the client has several addresses, but this server is in no cluster: the \
+                others would not have its keys";
+            return store
+                .replica()
+                .map(|_| false)
+                .ok_or_else(|| Status::failed_precondition(problem));
+        }
         match (is(Some(store.share().index)), is(None)) {
             (false, false) => {
                 Err(Status::unavailable("the call is for another cluster or partition"))

@@ -24,6 +24,8 @@ const DISCOVERY_WAIT: Duration = Duration::from_millis(1500);
 const DISCOVERY_POLL: Duration = Duration::from_millis(20);
 /// How long a server that has failed a call comes after the others.
 const SHUNNED_FOR: Duration = Duration::from_secs(2);
+/// A channel keeps the certificates that it was made with.
+const RENEWED_AFTER: Duration = Duration::from_secs(60);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
 
 pub(in crate::server) struct Peers {
@@ -41,6 +43,7 @@ struct PeerTls {
 
 struct Link {
     channel: Channel,
+    made: Instant,
     used: Instant,
     failed: Option<Instant>,
     /// The failure was of the connection, not a status that the server sent.
@@ -68,10 +71,13 @@ impl Peers {
         Self { tls, links: Mutex::default(), forwarded: 0.into() }
     }
 
-    /// One that has failed is made anew after a while, which also picks up renewed certificates.
+    /// One that has failed is made anew after a while, and so is any that has certificates.
     fn channel(&self, address: &Arc<str>) -> Result<Channel, Status> {
+        let is_due = |link: &Link| {
+            link.is_broken || (self.tls.is_some() && link.made.elapsed() > RENEWED_AFTER)
+        };
         if let Some(link) =
-            self.links.lock().get_mut(address).filter(|it| !it.is_broken || it.is_shunned())
+            self.links.lock().get_mut(address).filter(|it| !is_due(it) || it.is_shunned())
         {
             link.used = Instant::now();
             return Ok(link.channel.clone());
@@ -81,7 +87,13 @@ impl Peers {
         links.retain(|_, link| link.used.elapsed() < FORGOTTEN_AFTER);
         links.insert(
             Arc::clone(address),
-            Link { channel: channel.clone(), used: Instant::now(), failed: None, is_broken: false },
+            Link {
+                channel: channel.clone(),
+                made: Instant::now(),
+                used: Instant::now(),
+                failed: None,
+                is_broken: false,
+            },
         );
         Ok(channel)
     }
@@ -181,5 +193,26 @@ pub(super) fn blame(partition: u32, status: &Status) -> Status {
             Status::new(code, status.message())
         }
         _ => Status::new(code, format!("partition {partition}: {}", status.message())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_link_reads_its_certificates_again_after_a_minute() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let authority = rcgen::generate_simple_self_signed(["a".into()]).unwrap();
+        std::fs::write(&file, authority.cert.pem()).unwrap();
+        let tls =
+            PeerTls { authority: Some(file.path().into()), identity: None, server_name: None };
+        let peers = Peers { tls: Some(tls), links: Mutex::default(), forwarded: 0.into() };
+        let address = "127.0.0.1:1".into();
+        peers.channel(&address).unwrap();
+        drop(file);
+        peers.channel(&address).unwrap();
+        peers.links.lock().values_mut().for_each(|link| link.made -= RENEWED_AFTER);
+        assert!(peers.channel(&address).unwrap_err().message().contains("cannot be read"));
     }
 }

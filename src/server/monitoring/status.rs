@@ -137,7 +137,7 @@ fn rebuild(status: &RebuildStatus) -> Value {
     json!({
         "running": status.running.map(run),
         "last_success": status.last_success.map(run),
-        "failure": status.last_failure.as_ref().map(|(_, reason)| reason),
+        "failure": status.last_failure.as_ref().map(|failure| &failure.reason),
         "next": status.next_run.map(unix_seconds),
     })
 }

@@ -54,13 +54,13 @@ impl Port {
         if config.max_connections == 0 || config.max_streams == 0 {
             return Err(Error::Setting("max_connections and max_streams must be above 0".into()));
         }
-        if config.max_in_flight_bytes < IN_FLIGHT_BYTES_MIN {
-            let problem = format!("max_in_flight_bytes must be at least {IN_FLIGHT_BYTES_MIN}");
+        if config.max_in_flight < IN_FLIGHT_BYTES_MIN {
+            let problem = format!("max_in_flight must be at least {IN_FLIGHT_BYTES_MIN}");
             return Err(Error::Setting(problem));
         }
         let or_never = |time: Duration| if time.is_zero() { Duration::MAX } else { time };
         let connections = affordable(config.max_connections);
-        let bytes = usize::try_from(config.max_in_flight_bytes).unwrap_or(usize::MAX);
+        let bytes = usize::try_from(config.max_in_flight).unwrap_or(usize::MAX);
         Ok(Self {
             connections: Slots::new(connections, "connections"),
             streams: Slots::new(config.max_streams, "open streams"),

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use crate::filter::{LastRebuild, Millis, system_time};
-use crate::rebuild::{RebuildRun, RebuildStatus};
+use crate::rebuild::{RebuildFailure, RebuildRun, RebuildStatus};
 use crate::store::{Entry, Error, Store};
 
 /// What ended a rebuild from outside.
@@ -53,7 +53,7 @@ impl Run {
 #[derive(Default)]
 struct State {
     running: Option<Arc<Run>>,
-    last_failure: Option<(SystemTime, String)>,
+    last_failure: Option<RebuildFailure>,
     failures: u64,
     next_run: Option<SystemTime>,
 }
@@ -62,7 +62,7 @@ impl State {
     fn fail(&mut self, name: &str, reason: String) {
         warn!(filter = name, reason, "a rebuild failed; the filter keeps its old bits");
         self.running = None;
-        self.last_failure = Some((SystemTime::now(), reason));
+        self.last_failure = Some(RebuildFailure { time: SystemTime::now(), reason });
         self.failures += 1;
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::Replica;
 use super::message::{Message, Sealed};
-use crate::filter::{Filter, Millis, Spec, millis};
+use crate::filter::{self, Filter, Millis, Spec, millis, wait_for_readers};
 use crate::limits::{CLOCK_SKEW_MAX, KAFKA_REQUEST_TIME_MAX};
 use crate::store::kept_log::Shortfall;
 use crate::store::record::{FilterId, Insert, Record, Version};
@@ -43,7 +43,19 @@ impl Replica {
             store.check_filter_count()?;
             store.free_dropped();
             // This settles the seed, and shows that the filter fits, here at least.
-            let spec = Filter::without_segments(spec, &store.budget, store.now())?.spec();
+            let reserve = || Filter::without_segments(spec, &store.budget, store.now());
+            let spec = match reserve() {
+                // Not for one that could never fit, or a client could keep snapshots from ending.
+                Err(filter::Error::OverBudget { needed, .. })
+                    if needed <= store.unreserved_bytes() =>
+                {
+                    self.pinned.release();
+                    wait_for_readers(|| store.free_dropped());
+                    reserve()
+                }
+                reserved => reserved,
+            }?
+            .spec();
             self.commit(&Message::Create {
                 name: name.into(),
                 id: Version::fresh().id,
@@ -138,5 +150,14 @@ impl Replica {
             _ => go_on().err(),
         });
         failure.map_err(Error::from)?.map_or(Ok(()), |error| Err(error.into()))
+    }
+}
+
+impl Store {
+    /// What the budget would have free if nothing held the memory of filters that have gone.
+    fn unreserved_bytes(&self) -> u64 {
+        let entries = self.catalog.entries();
+        let filters = entries.iter().filter_map(|(_, entry)| entry.filter());
+        self.budget.limit_bytes().saturating_sub(filters.map(Filter::reserved_bytes).sum())
     }
 }

@@ -149,7 +149,7 @@ fn a_snapshot_gives_way_to_what_needs_the_memory_of_its_old_bits() {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
         runtime.block_on(inserting).unwrap();
     };
-    for change in [replace, clear_and_insert] {
+    for (change, is_own) in [(replace, false), (replace, true), (clear_and_insert, false)] {
         let shelf = Arc::new(SlowShelf::default());
         let pair = Pair::new(Some(Arc::clone(&shelf) as _));
         pair.roomy.create("f", &large()).unwrap();
@@ -157,7 +157,9 @@ fn a_snapshot_gives_way_to_what_needs_the_memory_of_its_old_bits() {
         let snapshot = std::thread::spawn(move || tight.replica().unwrap().snapshot(&tight));
         wait_until(|| shelf.is_writing.load(Relaxed));
 
-        change(&pair.roomy);
+        assert!(pair.tight.create("more", &large()).is_err());
+        assert!(!snapshot.is_finished());
+        change(if is_own { &pair.tight } else { &pair.roomy });
         pair.assert_tight_has("f");
         let failure = snapshot.join().unwrap().err().unwrap().to_string();
         assert!(failure.contains("its memory was needed"), "{failure}");

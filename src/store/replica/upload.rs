@@ -262,7 +262,7 @@ impl Stages {
         replica: &Replica,
     ) -> Result<Filter, Error> {
         let staged = self.0.remove(&records.start).map(Stage::finish);
-        if let Some(Err(_)) = staged {
+        if !matches!(staged, Some(Ok(_))) {
             self.make_room(store, replica);
         }
         let Some(Ok((filter, inserts))) = staged else {

@@ -27,7 +27,7 @@ impl Cluster {
         client(server).await.insert("filler", "", &ids).await.unwrap();
     }
 
-    fn record(&self, offset: i64) -> Vec<u8> {
+    pub(super) fn record(&self, offset: i64) -> Vec<u8> {
         let consumer: BaseConsumer = self.config().set("group.id", "test").create().unwrap();
         let mut list = TopicPartitionList::new();
         list.add_partition_offset(&self.topic, 0, Offset::Offset(offset)).unwrap();

@@ -3,6 +3,7 @@
 //! With `BLOOMGATE_TEST_KAFKA` set to a broker's address, the tests that inject no fault use that
 //! broker instead, and make topics on it.
 
+mod clients;
 mod faults;
 mod histories;
 mod joining;
