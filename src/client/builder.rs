@@ -86,7 +86,7 @@ impl Builder {
 
     /// How many times a lookup, an insert or a description is sent again while the server is
     /// unreachable or unavailable. The default is 3, over about 50 ms; the pauses double up to a
-    /// second. No other call is ever repeated.
+    /// second, and the first is left out if there is another server. No other call is ever repeated.
     pub fn retries(self, retries: u32) -> Self {
         Self { retries, ..self }
     }

@@ -28,41 +28,49 @@ impl Client {
     ) -> Result<Reply, Error> {
         let (request, mut last_failure) = (Bytes::from({ request }.encode_to_vec()), None);
         let attempts = async {
-            let (mut retries, mut pause) = (self.retries, FIRST_PAUSE);
-            // If all say so, it is the filter that is unavailable, and none of them is to blame.
-            let mut unavailable = Vec::new();
+            // If all fail, it may be the filter that is unavailable, with none of them to blame.
+            let (mut failed, mut retry) = (Vec::new(), 0);
             loop {
-                let route =
-                    self.routes.pick_besides(partition, &unavailable).unwrap_or_else(|| {
-                        unavailable.clear();
-                        self.routes.pick(partition)
-                    });
+                let route = self.routes.pick_besides(partition, &failed).unwrap_or_else(|| {
+                    failed.clear();
+                    self.routes.pick(partition)
+                });
                 let error = match route.call(path, request.clone()).await {
                     Ok(reply) => {
-                        unavailable.iter().for_each(|route| route.note_failure());
+                        failed.iter().for_each(|route| route.note_failure());
                         return Ok(reply);
                     }
                     Err(error) => error,
                 };
                 match error.kind() {
-                    ErrorKind::Unavailable if self.retries > 0 => unavailable.push(route),
+                    ErrorKind::Unavailable if self.retries > 0 => {}
                     ErrorKind::Unavailable | ErrorKind::Unreachable => route.note_failure(),
                     // Shed load is not sent again: that would add to it.
                     _ => return Err(error),
                 }
-                if retries == 0 {
+                if retry == self.retries {
                     return Err(error);
                 }
                 last_failure = Some(error);
-                // From half to all of the pause, so that clients do not return together.
-                let hundredths = 50 + random_u64() % 51;
-                tokio::time::sleep(pause * hundredths as u32 / 100).await;
-                (retries, pause) = (retries - 1, LONGEST_PAUSE.min(2 * pause));
+                failed.push(route);
+                let has_other = self.routes.pick_besides(partition, &failed).is_some();
+                if let Some(pause) = pause_before(retry, has_other) {
+                    tokio::time::sleep(pause).await;
+                }
+                retry += 1;
             }
         };
         let result = tokio::time::timeout(self.timeout, attempts).await;
         result.unwrap_or_else(|_| Err(Error::late(&self.address, self.timeout, last_failure)))
     }
+}
+
+/// The first retry goes to another server at once, or a caller with a budget of a few milliseconds
+/// would never reach it.
+fn pause_before(retry: u32, has_other: bool) -> Option<Duration> {
+    let pause = LONGEST_PAUSE.min(FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(retry)));
+    // From half to all of it, so that clients do not return together.
+    (retry > 0 || !has_other).then(|| pause * (50 + random_u64() % 51) as u32 / 100)
 }
 
 impl Route {
@@ -120,5 +128,21 @@ impl<Reply> Encoder for Preencoded<Reply> {
     fn encode(&mut self, request: Bytes, buffer: &mut EncodeBuf<'_>) -> Result<(), Status> {
         buffer.put_slice(&request);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pauses_double_up_to_a_second_and_only_the_first_move_has_none() {
+        assert_eq!(pause_before(0, true), None);
+        for (retry, has_other, most) in
+            [(0, false, 10), (1, true, 20), (2, false, 40), (u32::MAX, true, 1000)]
+        {
+            let millis = pause_before(retry, has_other).unwrap().as_millis();
+            assert!((most / 2..=most).contains(&millis), "{retry}: {millis}");
+        }
     }
 }

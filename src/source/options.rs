@@ -130,7 +130,8 @@ impl Source {
         self.folder = folder.join(&self.folder);
     }
 
-    /// Changes with what is read and how, but not with credentials or the config file's place. It is never 0.
+    /// Changes with what is read and how, but not with credentials or the config file's place. It
+    /// is never 0.
     pub(crate) fn fingerprint(&self) -> u64 {
         let places = self.inputs.iter().map(String::as_str).chain(self.store.endpoints());
         hash_texts(places, self.given).max(1)

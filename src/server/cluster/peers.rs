@@ -82,8 +82,12 @@ impl Peers {
             link.used = Instant::now();
             return Ok(link.channel.clone());
         }
-        let channel = self.connect(address).map_err(Status::unavailable)?;
+        let made = self.connect(address);
         let mut links = self.links.lock();
+        // Files that cannot be used leave the old certificates in place, as on the server's port.
+        let channel = made.or_else(|problem| {
+            links.get(address).map(|old| old.channel.clone()).ok_or(Status::unavailable(problem))
+        })?;
         links.retain(|_, link| link.used.elapsed() < FORGOTTEN_AFTER);
         links.insert(
             Arc::clone(address),
@@ -201,7 +205,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_link_reads_its_certificates_again_after_a_minute() {
+    async fn a_link_reads_its_certificates_again_after_a_minute_and_outlives_their_files() {
         let file = tempfile::NamedTempFile::new().unwrap();
         let authority = rcgen::generate_simple_self_signed(["a".into()]).unwrap();
         std::fs::write(&file, authority.cert.pem()).unwrap();
@@ -209,10 +213,18 @@ mod tests {
             PeerTls { authority: Some(file.path().into()), identity: None, server_name: None };
         let peers = Peers { tls: Some(tls), links: Mutex::default(), forwarded: 0.into() };
         let address = "127.0.0.1:1".into();
+        let is_renewed_at = |age| {
+            let made = Instant::now() - age;
+            peers.links.lock().get_mut(&address).unwrap().made = made;
+            peers.channel(&address).unwrap();
+            peers.links.lock()[&address].made > made
+        };
         peers.channel(&address).unwrap();
+        assert!(!is_renewed_at(Duration::ZERO));
+        assert!(is_renewed_at(RENEWED_AFTER + SHUNNED_FOR));
         drop(file);
-        peers.channel(&address).unwrap();
-        peers.links.lock().values_mut().for_each(|link| link.made -= RENEWED_AFTER);
-        assert!(peers.channel(&address).unwrap_err().message().contains("cannot be read"));
+        assert!(is_renewed_at(RENEWED_AFTER + SHUNNED_FOR));
+        let refusal = peers.channel(&"127.0.0.1:2".into()).unwrap_err();
+        assert!(refusal.message().contains("cannot be read"));
     }
 }

@@ -88,6 +88,8 @@ fn what_is_ambiguous_is_refused_with_the_option_that_settles_it() {
             &["\",\" or at \";\""],
             "delimiter=; ragged_rows=yes",
         ),
+        ("ann;0012;3,5;27\" tv\nbob;b7;4,5\n", NUMBERED, &["or at"], "delimiter=; ragged_rows=yes"),
+        ("c, 1, x\nd, 2, y\nuser, item\nann, 0012\nbob, b7", NAMED, &["--skip"], "skip_lines=2"),
         ("cy,1,x\ndi,2,y\nuser,item\nann,0012\nbob,b7", NAMED, &["--skip-lines 2"], "skip_lines=2"),
         ("user item\nann 0012\nbob b7\n", NAMED, &["--delimiter"], "delimiter=space"),
         ("user,item,n\nann,0012,1\nbob,b7\n", NAMED, &["line 3", "2, not 3"], "ragged_rows=yes"),
@@ -109,6 +111,7 @@ fn a_table_that_does_not_fit_is_refused() {
     assert_refused("user,thing\nann,1\n", NAMED, &["\"item\"", "--item-column", "user,thing"]);
     assert_refused("user, item\na, 1\nb, 2\nc, \" 3\"\n", NAMED, &["line 4", "white space"]);
     assert_refused("user, item\na, 1\nb,c, 2\n", NAMED, &["line 3", "3, not 2"]);
+    assert_refused("user,item,n\na,1,\"x, y\nb,2,z\nc,3,12\"", NAMED, &["look like rows"]);
     assert_refused("user,item,item\nann,1,2\n", NAMED, &["several columns"]);
     assert_refused("a,1\nb,2\n", "item_column=3", &["no column 3"]);
     assert_refused("user,item\nann,\"a\nb\"\n", NAMED, &["line 2", "line break"]);

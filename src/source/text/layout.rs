@@ -193,7 +193,7 @@ fn by_names<'a>(
     };
     // Titles have spaces after their commas, and lines of two fields may be labels and values.
     let is_prose = |row: &Row| row.fields.iter().any(|field| field.starts_with(' '));
-    let mut wide = above().filter(|row| row.filled() > 2 && !is_prose(row));
+    let mut wide = above().filter(|row| row.filled() > 2 && (is_prose(header) || !is_prose(row)));
     if let Some(row) = above().find(fits).or(wide.next().filter(|_| wide.next().is_some())) {
         return Err(row.error(Reason::RowAboveHeader(header.first_line - 1), sample.delimiter));
     }
@@ -246,11 +246,14 @@ fn only_plausible<'a>(
     let mut plausible: Vec<_> = samples.iter().filter(splits).collect();
     let is_even = |sample: &&Sample<'_>| 10 * sample.usual_width().1 >= 9 * sample.rows.len();
     // Values often have a comma each, so evenness does not beat a mark that is in every row,
-    // unless quotes may account for that.
+    // outside its quotes.
     let is_common = |sample: &&Sample<'_>| [",", ";", "|"].contains(&sample.delimiter);
-    let is_doubtful =
-        !head.text.contains(&b'"') && plausible.iter().filter(|it| is_even(it)).all(is_common);
-    let is_everywhere = |sample: &&Sample<'_>| sample.rows.iter().all(|row| row.fields.len() > 1);
+    let is_doubtful = plausible.iter().filter(|it| is_even(it)).all(is_common);
+    let is_everywhere = |sample: &&Sample<'_>| {
+        let has_mark = |part: &[u8]| memmem::find(part, sample.delimiter.as_bytes()).is_some();
+        sample.rows.iter().all(|row| row.fields.len() > 1)
+            && head.most_lines(|line| line.split(|&byte| byte == b'"').step_by(2).any(has_mark))
+    };
     if plausible.iter().any(is_even) {
         plausible.retain(|sample| is_even(sample) || (is_doubtful && is_everywhere(sample)));
     }

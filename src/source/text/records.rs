@@ -91,10 +91,9 @@ impl Records {
         self.lines.number() > self.first_line
     }
 
-    /// Whether most lines of a record that spans several would be rows by themselves. The first
-    /// counts for little: it always would if the quoted field is the last.
+    /// Whether most lines of a record that spans several would be rows by themselves.
     pub(super) fn spans_rows(&self) -> bool {
-        self.spans_lines() && self.rowlike_lead > 1
+        self.spans_lines() && self.rowlike_lead > 0
     }
 
     /// Moves to the next record in which some field is not blank.
@@ -229,7 +228,8 @@ impl Records {
 
     fn continue_on_next_line(&mut self) -> Result<(), Error> {
         if !self.spans_lines() {
-            self.rowlike_lead = self.rowlikeness();
+            // The first line always looks like a row if the quoted field is its last.
+            self.rowlike_lead = self.rowlikeness().min(0);
         }
         self.unquoted.push(b'\n');
         if !self.lines.advance()? || self.unquoted.len() > RECORD_BYTES_MAX {

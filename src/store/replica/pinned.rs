@@ -1,7 +1,7 @@
 //! A snapshot keeps old bits in memory. It gives them up sooner than cost the replica a filter.
 
 use std::io::{self, Write};
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -12,8 +12,8 @@ use crate::limits::KAFKA_REQUEST_TIME_MAX;
 pub(super) struct Pinned {
     /// Held for as long as a snapshot has bits. It comes after the control lock.
     held: Mutex<()>,
-    /// A hint: `Relaxed`.
-    is_wanted: AtomicBool,
+    /// The threads that wait for that. A hint: `Relaxed`.
+    waiting: AtomicUsize,
 }
 
 impl Pinned {
@@ -23,13 +23,13 @@ impl Pinned {
 
     /// Fails the snapshot under way, and waits a while for it to let go.
     pub(super) fn release(&self) {
-        self.is_wanted.store(true, Relaxed);
+        self.waiting.fetch_add(1, Relaxed);
         drop(self.held.try_lock_for(KAFKA_REQUEST_TIME_MAX));
-        self.is_wanted.store(false, Relaxed);
+        self.waiting.fetch_sub(1, Relaxed);
     }
 
     pub(super) fn is_wanted(&self) -> bool {
-        self.is_wanted.load(Relaxed)
+        self.waiting.load(Relaxed) > 0
     }
 }
 

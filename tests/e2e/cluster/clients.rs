@@ -20,7 +20,7 @@ async fn a_filter_that_no_replica_has_built_moves_no_other_filters_lookups() {
     let config = "[filters.f]\ncapacity = 100\n[filters.unbuilt]\ncapacity = 100\n\
         source.path = 'none'\nrebuild.source_lag = '0s'";
     std::fs::write(cluster.path("c.toml"), config).unwrap();
-    let servers = cluster.start_all(2, "--config c.toml");
+    let mut servers = cluster.start_all(2, "--config c.toml");
     let addresses = format!("{},{}", servers[0].address, servers[1].address);
     let client =
         Client::builder(&addresses).route_directly(false).retries(2).connect().await.unwrap();
@@ -31,6 +31,12 @@ async fn a_filter_that_no_replica_has_built_moves_no_other_filters_lookups() {
     }
     let counts = |code| [0, 1].map(|nth| calls(&servers[nth], "Contains", code));
     assert_eq!((counts("OK"), counts("UNAVAILABLE")), ([4.0, 0.0], [8.0, 4.0]));
+
+    // Nor do the retries stay with a replica that has gone.
+    servers[1].stop(Signal::KILL);
+    let error = client.contains("unbuilt", "", &[1_u64]).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unavailable);
+    assert_eq!(calls(&servers[0], "Contains", "UNAVAILABLE"), 10.0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
