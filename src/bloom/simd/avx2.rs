@@ -111,8 +111,8 @@ fn vectors(block: &mut Block) -> &mut [__m256i; 2] {
 fn bit_numbers(hash: KeyHash) -> [__m256i; 2] {
     // Interleaved so that each 64-bit lane holds the products for words i and i + 4, and shifts
     // alone can separate them.
-    let [m0, m1, m2, m3, m4, m5, m6, m7] = MULTIPLIERS.map(u32::cast_signed);
-    let multipliers = _mm256_setr_epi32(m0, m4, m1, m5, m2, m6, m3, m7);
+    let m = |word: usize| MULTIPLIERS[word].cast_signed();
+    let multipliers = _mm256_setr_epi32(m(0), m(4), m(1), m(5), m(2), m(6), m(3), m(7));
     let products = _mm256_mullo_epi32(_mm256_set1_epi32(hash.0 as i32), multipliers);
     [_mm256_srli_epi64::<58>(_mm256_slli_epi64::<32>(products)), _mm256_srli_epi64::<58>(products)]
 }

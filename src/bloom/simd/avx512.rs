@@ -93,8 +93,8 @@ fn vector(block: &mut Block) -> &mut __m512i {
 #[inline]
 #[target_feature(enable = "avx512f")]
 fn mask(hash: KeyHash) -> __m512i {
-    let [m0, m1, m2, m3, m4, m5, m6, m7] = MULTIPLIERS.map(i64::from);
-    let multipliers = _mm512_setr_epi64(m0, m1, m2, m3, m4, m5, m6, m7);
+    let m = |word: usize| i64::from(MULTIPLIERS[word]);
+    let multipliers = _mm512_setr_epi64(m(0), m(1), m(2), m(3), m(4), m(5), m(6), m(7));
     let products = _mm512_mul_epu32(_mm512_set1_epi64(hash.0.cast_signed()), multipliers);
     // A rotation takes its count modulo 64, which drops the upper half of each product.
     _mm512_rolv_epi64(_mm512_set1_epi64(1), _mm512_srli_epi64::<26>(products))
