@@ -1,11 +1,13 @@
 //! What no filter can beat: reading one random cache line per key, with nothing else to do.
 
+use branches::prefetch_read_data;
 use memmap2::MmapMut;
-use prefetch_index::prefetch_index;
 
 const LINE_BYTES: usize = 64;
 /// A lead of 32 gives nearly the same time, and one of 16 a longer.
 const LEAD_LINES: usize = 64;
+/// As the filter does, since more lines can be on their way there than to L1.
+const INTO_L2: i32 = 1;
 /// In memory that fits the L2 cache, prefetches only add work.
 const PREFETCHED_BYTES_MIN: usize = 512 << 10;
 
@@ -27,7 +29,7 @@ pub(crate) fn read_lines(memory: &[u8], random: &[u64]) -> usize {
     let ahead = random.get(LEAD_LINES..).filter(|_| is_large).unwrap_or_default();
     let mut sum = 0;
     for (random, &ahead) in random.iter().zip(ahead) {
-        prefetch_index(lines, index(ahead));
+        prefetch_read_data::<_, INTO_L2>(&lines[index(ahead)]);
         sum += read(random);
     }
     sum + random[ahead.len()..].iter().map(read).sum::<usize>()
