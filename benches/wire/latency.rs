@@ -17,7 +17,7 @@ use crate::{Cores, cpu_seconds};
 const FEED_RATE: u64 = 18_000;
 const LOW_RATE: u64 = 4_000;
 const LARGE_KEYS: u64 = 100_000_000;
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 const ROUND: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(50);
 
@@ -30,8 +30,36 @@ enum Upkeep {
     Rebuilds,
 }
 
-/// The rate held; p50, p99 and the lookups' p99 in milliseconds; the share of the core; errors.
-type Figures = [f64; 6];
+/// The rate held; p50, p99 and the lookups' p99 in milliseconds; the share of the core; errors;
+/// the cores' worth of time that was stolen.
+type Figures = [f64; 7];
+
+/// The clocks at the start of a turn.
+struct Clocks {
+    process: u32,
+    started: Instant,
+    seconds: [f64; 2],
+}
+
+impl Clocks {
+    fn start(process: u32) -> Self {
+        Self { process, started: Instant::now(), seconds: [cpu_seconds(process), stolen_seconds()] }
+    }
+
+    /// The cores that the process has used since, and that were stolen.
+    fn cores(&self) -> [f64; 2] {
+        let now = Self::start(self.process);
+        let elapsed = (now.started - self.started).as_secs_f64();
+        [0, 1].map(|nth| (now.seconds[nth] - self.seconds[nth]) / elapsed)
+    }
+}
+
+/// How long this virtual machine's cores have waited for their host.
+fn stolen_seconds() -> f64 {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let ticks: f64 = stat.split_whitespace().nth(8).unwrap().parse().unwrap();
+    ticks / rustix::param::clock_ticks_per_second() as f64
+}
 
 pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
     let folder = folder();
@@ -64,30 +92,39 @@ pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
                 );
             }
             for peer in peers {
-                let (started, before) = (Instant::now(), cpu_seconds(peer.process));
+                let clocks = Clocks::start(peer.process);
                 let (held, [all, lookups]) = peer.open_loop(rate, ROUND);
                 let [p50, p99, lookups] = [(&all, 0.5), (&all, 0.99), (&lookups, 0.99)]
                     .map(|(micros, share)| micros.value_at_quantile(share) as f64 / 1e3);
-                let core = (cpu_seconds(peer.process) - before) / started.elapsed().as_secs_f64();
-                note(format!("{} | {rate}", peer.name), [held, p50, p99, lookups, core, 0.0]);
+                let [core, stolen] = clocks.cores();
+                note(
+                    format!("{} | {rate}", peer.name),
+                    [held, p50, p99, lookups, core, 0.0, stolen],
+                );
             }
         }
     }
 
     println!(
-        "\n| Server | Offered a second | Held | p50, ms | p99, ms | p99 of lookups, ms | Core used | Errors |"
+        "\n| Server | Offered a second | Held | p50, ms | p99, ms | p99 of lookups, ms | Core used | Errors \
+         | Stolen | p99 when least was stolen |"
     );
-    println!("| --- | --- | --- | --- | --- | --- | --- | --- |");
+    println!("|{}", " --- |".repeat(10));
     let column =
         |rounds: &[Figures], place: usize| rounds.iter().map(|it| it[place]).collect::<Vec<_>>();
     let quiet = median(column(&rows[0].1, 2));
     for (name, rounds) in &rows {
-        let [held, p50, p99, lookups, core] =
-            [0, 1, 2, 3, 4].map(|place| median(column(rounds, place)));
+        let [held, p50, p99, lookups, core, stolen] =
+            [0, 1, 2, 3, 4, 6].map(|place| median(column(rounds, place)));
         let (ratio, core, errors) =
             (p99 / quiet, core * 100.0, column(rounds, 5).iter().sum::<f64>());
+        let calmest = rounds.iter().min_by(|one, other| one[6].total_cmp(&other[6])).unwrap();
         println!(
-            "| {name} | {held:.0} | {p50:.2} | {p99:.2} ({ratio:.2}x) | {lookups:.2} | {core:.0}% | {errors} |"
+            "| {name} | {held:.0} | {p50:.2} | {p99:.2} ({ratio:.2}x) | {lookups:.2} | {core:.0}% | {errors} \
+             | {:.0}% | {:.2} ({:.0}%) |",
+            stolen * 100.0,
+            calmest[2],
+            calmest[6] * 100.0,
         );
     }
 }
@@ -118,7 +155,7 @@ async fn measure(server: &Process, config: &Path, rate: u64, upkeep: Upkeep) -> 
         tokio::time::sleep(POLL).await;
     }
 
-    let (started, cpu_before) = (Instant::now(), cpu_seconds(server.id()));
+    let clocks = Clocks::start(server.id());
     let second = Duration::from_secs(1);
     let rotating = Spec::new(LARGE_KEYS).with_retention(4 * second).with_rotate_every(second);
     match upkeep {
@@ -126,7 +163,7 @@ async fn measure(server: &Process, config: &Path, rate: u64, upkeep: Upkeep) -> 
         Upkeep::Rebuilds => reload("every = '1s'"),
         Upkeep::Quiet | Upkeep::Snapshots => {}
     }
-    let mut core = 0.0;
+    let [mut core, mut stolen] = [0.0; 2];
     while bench.try_wait().unwrap().is_none() {
         match upkeep {
             Upkeep::Rotations => drop(client.insert("rotating", "", &[1_u64]).await.unwrap()),
@@ -137,8 +174,8 @@ async fn measure(server: &Process, config: &Path, rate: u64, upkeep: Upkeep) -> 
             Upkeep::Quiet | Upkeep::Rebuilds => {}
         }
         tokio::time::sleep(POLL).await;
-        if started.elapsed() < ROUND || core == 0.0 {
-            core = (cpu_seconds(server.id()) - cpu_before) / started.elapsed().as_secs_f64();
+        if clocks.started.elapsed() < ROUND || core == 0.0 {
+            [core, stolen] = clocks.cores();
         }
     }
     match upkeep {
@@ -159,5 +196,5 @@ async fn measure(server: &Process, config: &Path, rate: u64, upkeep: Upkeep) -> 
     let [held, p50, p99, lookups, errors] =
         ["achieved_rate", "p50_ms", "p99_ms", "lookup_p99_ms", "errors"]
             .map(|field| report[field].as_f64().unwrap());
-    [held, p50, p99, lookups, core, errors]
+    [held, p50, p99, lookups, core, errors, stolen]
 }
