@@ -23,7 +23,7 @@ PANELS: list[tuple[str, str, list[Bar]]] = [
         "Lookups in 100 million keys:",
         [
             ("A random cache-line read: the limit", "Random cache-line reads: the limit", 1),
-            ("bloomgate", "bloomgate, avx2, batched", 1),
+            ("bloomgate", "bloomgate, avx512, batched", 1),
             ("sbbf-rs, not thread-safe", "sbbf-rs, batched", 1),
             ("fastbloom, atomic", "fastbloom, atomic, batched", 1),
             ("broomfilter, not thread-safe", "broomfilter, blocked", 1),
