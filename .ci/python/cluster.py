@@ -191,7 +191,9 @@ def check_release(space: Namespace) -> None:
     request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=feed -addext basicConstraints=CA:FALSE"
     run("openssl", *request.split(), "-out", crt, "-keyout", key)
     space.store("generic", "client-ca", f"--from-file=ca.crt={crt}")
-    done = space.upgrade(EVERYTHING, f"-f{CHARTS}/secured.yaml", f"-f{CHARTS}/watched.yaml")
+    done = space.upgrade(
+        EVERYTHING, f"--values={CHARTS}/secured.yaml", f"--values={CHARTS}/watched.yaml"
+    )
     assert done.returncode == 0 and "WARNING" not in done.stdout, done
     manifest = run("helm", "get", "manifest", "bloomgate")
     run("kubectl", "apply", "--validate=strict", "--dry-run=server", "-f-", stdin=manifest)

@@ -62,7 +62,7 @@ def check_accepted(binary: str, file: Path) -> None:
         ({"kafka": {"properties": {"client.rack": "a"}}}, ["secured", "watched", "cluster"]),
     ]
     for values, examples in cases:
-        options = [f"-f{CHARTS}/{name}.yaml" for name in examples]
+        options = [f"--values={CHARTS}/{name}.yaml" for name in examples]
         linted = helm("lint", values, "--strict", *options)
         assert linted.returncode == 0, linted.stdout + linted.stderr
         file.write_text(config(values, *options))

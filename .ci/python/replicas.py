@@ -18,7 +18,7 @@ from container import assert_refused, attempt, http_get, isolate_network, run, w
 from control_plane import Pod, control_plane, get, set_status
 from pod_network import PodNetwork
 
-EXAMPLES = [f"-f{CHARTS}/secured.yaml", f"-f{CHARTS}/cluster.yaml"]
+EXAMPLES = [f"--values={CHARTS}/secured.yaml", f"--values={CHARTS}/cluster.yaml"]
 KEYS = [f"key-{number}" for number in range(40)]
 
 

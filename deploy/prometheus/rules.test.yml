@@ -186,6 +186,7 @@ tests:
       - { series: 'bloomgate_tls_handshake_failures_total{instance="expired"}', values: 0+30x20 }
       - { series: 'bloomgate_tls_handshake_failures_total{instance="scanned"}', values: 0 1x8 2x10 }
     alert_rule_test:
+      - { eval_time: 9m, alertname: BloomgateHandshakesFailing, exp_alerts: [] }
       - eval_time: 12m
         alertname: BloomgateHandshakesFailing
         exp_alerts:
