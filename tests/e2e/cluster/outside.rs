@@ -61,7 +61,7 @@ async fn real_views_reach_every_replica_though_the_ingest_is_killed_twice() {
     let properties = "session.timeout.ms=6000\nheartbeat.interval.ms=1000\nmessage.max.bytes=20000\nfetch.max.bytes=20000";
     std::fs::write(cluster.path("properties"), properties).unwrap();
     let ingest = format!(
-        "ingest f --kafka-brokers {} --topic {topic} --group {topic} --kafka-properties {} \
+        "ingest f --json --kafka-brokers {} --topic {topic} --group {topic} --kafka-properties {} \
          --scope-column user --item-column movie --time-column at",
         cluster.brokers,
         cluster.path("properties"),
@@ -80,6 +80,14 @@ async fn real_views_reach_every_replica_though_the_ingest_is_killed_twice() {
         producer.flush(5 * PATIENCE).unwrap();
         let (before, mut command) = (all_inserted(), servers[round].command(&words(&ingest)));
         let mut ingest = Process::spawn(command.args((round == 2).then_some("--until-end")));
+        // tansu assigns nothing, for good, if the killed member expires while this one joins.
+        if ingest.wait_for_log("the ingest has its partitions")["partitions"] == "[]" {
+            if ingest.is_running() {
+                ingest.signal(Signal::TERM);
+            }
+            ingest.wait();
+            ingest = Process::spawn(&mut command);
+        }
         wait_for("some inserts", || (all_inserted() > before + 5_000.0).then_some(()));
         if round < 2 {
             ingest.signal(Signal::KILL);
