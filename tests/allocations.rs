@@ -63,6 +63,18 @@ fn a_fixed_filter_allocates_nothing() {
     }
 }
 
+/// An allocator rounds sizes up, by more than the memory budget could allow for.
+#[test]
+fn bits_of_any_size_do_not_come_from_the_allocator() {
+    for capacity in [10_000, 100_000, 1_000_000, 10_000_000] {
+        let (spec, budget) = (Spec::new(capacity), MemoryBudget::unlimited());
+        let asked = allocation_counter::measure(|| {
+            Filter::new(&spec, &budget, hour(0)).unwrap();
+        });
+        assert!(asked.bytes_max < 8_192, "{asked:?} for {capacity} keys");
+    }
+}
+
 #[test]
 fn lookups_across_generations_and_growth_allocate_nothing() {
     for rate in RATES {

@@ -5,16 +5,22 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use memmap2::{MmapMut, MmapRaw};
+use parking_lot::Mutex;
 
 use super::Error;
 use super::layout::WORDS;
+use super::pool::{CHUNK_BYTES, Place, Pool};
 
 pub(super) const BLOCK_BYTES: usize = size_of::<Block>();
 
 /// Arrays of at least one huge page are mapped: they go back to the system the moment they are
 /// freed, and huge pages spare a lookup most of its TLB misses.
 const MAPPED_BYTES_MIN: usize = 2 << 20;
+const _: () = assert!(MAPPED_BYTES_MIN <= CHUNK_BYTES);
 const PAGE_BYTES: usize = 4096;
+
+/// The memory of all smaller arrays. It is locked only to allocate or free one.
+static POOL: Mutex<Pool> = Mutex::new(Pool::new());
 
 /// One cache line of bits.
 ///
@@ -71,8 +77,16 @@ impl Block {
 pub(super) struct Blocks {
     start: NonNull<Block>,
     count: usize,
-    /// `None` when `start` came from a `Box`. Boxed itself, to keep small filters small.
-    mapping: Option<Box<MmapRaw>>,
+    memory: Memory,
+}
+
+/// Where an array's memory came from.
+enum Memory {
+    Pooled(Place),
+    /// Dropping the mapping frees it.
+    Mapped {
+        _mapping: MmapRaw,
+    },
 }
 
 // SAFETY: `Blocks` owns its memory alone, like a `Box<[Block]>`, and `Block` is `Send`.
@@ -87,18 +101,18 @@ impl Blocks {
         let count = usize::try_from(count).map_err(|_| refused())?;
         let bytes = count.checked_mul(BLOCK_BYTES).ok_or_else(refused)?;
         if bytes < MAPPED_BYTES_MIN {
-            let mut blocks = Vec::new();
-            blocks.try_reserve_exact(count).map_err(|_| refused())?;
-            blocks.resize_with(count, Block::default);
-            let start = NonNull::from(Box::leak(blocks.into_boxed_slice())).cast();
-            return Ok(Self { start, count, mapping: None });
+            let (place, start) = POOL.lock().take(bytes).map_err(|_| refused())?;
+            // SAFETY: the pool has handed out these bytes, to this call alone.
+            unsafe { start.write_bytes(0, bytes) };
+            let start = NonNull::new(start.cast()).ok_or_else(refused)?;
+            return Ok(Self { start, count, memory: Memory::Pooled(place) });
         }
         let mapping = MmapRaw::from(MmapMut::map_anon(bytes).map_err(|_| refused())?);
         // Only a hint: without huge pages the array is slower but just as right.
         #[cfg(target_os = "linux")]
         let _ = mapping.advise(memmap2::Advice::HugePage);
         let start = NonNull::new(mapping.as_mut_ptr().cast()).ok_or_else(refused)?;
-        Ok(Self { start, count, mapping: Some(Box::new(mapping)) })
+        Ok(Self { start, count, memory: Memory::Mapped { _mapping: mapping } })
     }
 
     /// The array's memory, in the machine's byte order.
@@ -138,18 +152,18 @@ impl Deref for Blocks {
 
     #[inline(always)]
     fn deref(&self) -> &[Block] {
-        // SAFETY: `start` points to `count` blocks that live as long as `self`. A mapping is
-        // page-aligned and zero-filled, and zero is a valid `AtomicU64`.
+        // SAFETY: `start` points to `count` blocks that live as long as `self`. They are aligned,
+        // since mappings start at a page and the pool's ranges are whole blocks. They began as
+        // zeros, and zero is a valid `AtomicU64`.
         unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.count) }
     }
 }
 
 impl Drop for Blocks {
     fn drop(&mut self) {
-        if self.mapping.is_none() {
-            let blocks = std::ptr::slice_from_raw_parts_mut(self.start.as_ptr(), self.count);
-            // SAFETY: this is the box that `zeroed` leaked, and nothing borrows it any more.
-            drop(unsafe { Box::from_raw(blocks) });
+        if let Memory::Pooled(place) = self.memory {
+            // SAFETY: this is the range that `zeroed` took, and nothing borrows it any more.
+            unsafe { POOL.lock().give_back(place, self.count * BLOCK_BYTES) };
         }
     }
 }

@@ -26,6 +26,7 @@ mod insert;
 mod key;
 mod layout;
 mod lookup;
+mod pool;
 mod shards;
 mod short_hash;
 mod simd;
