@@ -55,6 +55,9 @@ pub(crate) const STREAM_BATCHES_IN_FLIGHT_MAX: usize = 64;
 /// Administrative calls that run at once; more wait their turn. Each has a thread, and rotations
 /// and allocations need threads from the same pool.
 pub(crate) const ADMIN_CALLS_MAX: usize = 64;
+/// Threads that make room for inserts, each in another filter. Further filters wait their turn.
+/// Each thread holds about 1 MiB of the allocator's memory.
+pub(crate) const ROOM_MAKERS_MAX: usize = 8;
 /// Exports, restores and streamed rebuilds under way. Each has a thread.
 pub const TRANSFERS_MAX: usize = 16;
 /// How long one of those waits for its client, since it holds a filter's memory. Any call waits

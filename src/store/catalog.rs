@@ -29,6 +29,8 @@ pub(crate) struct NamedFilter {
     /// An insert holds this for reading while it queues its record, and a rebuild for writing
     /// while it adds one. So no insert that missed the new bits is logged after the beginning.
     pub(super) rebuilds_begun: RwLock<u64>,
+    /// Held by the one insert that makes room in this filter.
+    pub(super) making_room: Arc<tokio::sync::Mutex<()>>,
 }
 
 /// Counts of keys, for metrics only: `Relaxed`, and added to once per batch.
@@ -55,6 +57,7 @@ impl NamedFilter {
             saved,
             changed,
             rebuilds_begun: RwLock::new(0),
+            making_room: Arc::default(),
         })
     }
 

@@ -8,7 +8,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::log::{Commit, Token};
 use super::record::{Insert, Record};
-use super::{Error, NamedFilter, Store};
+use super::{Error, NamedFilter, Store, room_makers};
 use crate::bloom::Key;
 use crate::filter::{
     self, Filter, Group, Grouped, Inserted, Now, Progress, check_times, resolve_event_time,
@@ -119,7 +119,7 @@ impl Store {
     pub(crate) async fn insert(&self, batch: Batch) -> Result<Pending, Error> {
         self.log.probe().wait().await?;
         let bytes = batch.record.queued_bytes();
-        let permit = Arc::clone(&self.queue)
+        let mut permit = Arc::clone(&self.queue)
             .acquire_many_owned(bytes as u32)
             .await
             .map_err(|_| Error::Closed)?;
@@ -141,12 +141,16 @@ impl Store {
             if let Progress::NeedsRoom(from) =
                 named.filter.try_insert_hashes(&record.hashes, record.event_time, now)
             {
+                // Waiting here keeps one filter's slow allocation from filling all the threads.
+                let turn = Arc::clone(&named.making_room).lock_owned().await;
                 let named = Arc::clone(&named);
+                // The permit goes along, so that a cancelled insert counts until it is freed.
                 let finish = move || {
-                    let rest = &record.hashes[from..];
-                    named.filter.insert_hashes(rest, record.event_time, now).map(|()| record)
+                    let (_turn, rest) = (turn, &record.hashes[from..]);
+                    let inserted = named.filter.insert_hashes(rest, record.event_time, now);
+                    inserted.map(|()| (record, permit))
                 };
-                record = tokio::task::spawn_blocking(finish).await.map_err(|_| Error::Closed)??;
+                (record, permit) = room_makers::run(finish).await??;
             }
             #[cfg(test)]
             super::tests::before_logging();

@@ -30,6 +30,7 @@ mod rebuild;
 mod record;
 mod recovery;
 mod replica;
+mod room_makers;
 mod shares;
 mod shelf;
 mod snapshot;
