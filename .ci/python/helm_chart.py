@@ -84,7 +84,16 @@ def check_budgets() -> None:
     for limit, server, budget in [("256Mi", small, 67), ("2Gi", {}, 1436), ("16Gi", {}, 15772)]:
         values = {"resources": {"limits": {"memory": limit}}, "server": server}
         assert tomllib.loads(config(values))["server"]["max_memory"] == f"{budget}MiB"
-    print("ok: the memory budget follows the pod's limit")
+    fed = {"capacity": 1, "ingest": {"brokers": "127.0.0.1:1", "topic": "t", "item_column": "id"}}
+    filters = {"first": fed, "second": fed, "plain": {"capacity": 1}, "removed": None}
+    assert tomllib.loads(config({"filters": filters}))["server"]["max_memory"] == "1244MiB"
+    print("ok: the memory budget follows the pod's limit and its ingests")
+
+
+def check_cluster_example() -> None:
+    server = tomllib.loads(config({}, f"--values={CHARTS}/cluster.yaml"))["server"]
+    assert server["max_staleness"] == "20s", server
+    print("ok: the cluster example waits for Kafka to replace a broker")
 
 
 def main(binary: str) -> None:

@@ -13,15 +13,15 @@ pub struct MemoryBudget(Arc<Account>);
 
 #[derive(Debug)]
 struct Account {
-    limit: u64,
-    /// `Relaxed`: it guards no other data.
+    /// Both are `Relaxed`: they guard no other data.
+    limit: AtomicU64,
     used: AtomicU64,
 }
 
 impl MemoryBudget {
     /// A budget of this many bytes.
     pub fn new(limit_bytes: u64) -> Self {
-        Self(Arc::new(Account { limit: limit_bytes, used: AtomicU64::new(0) }))
+        Self(Arc::new(Account { limit: limit_bytes.into(), used: AtomicU64::new(0) }))
     }
 
     /// A budget that refuses nothing.
@@ -31,7 +31,13 @@ impl MemoryBudget {
 
     /// The size of the budget.
     pub fn limit_bytes(&self) -> u64 {
-        self.0.limit
+        self.0.limit.load(Relaxed)
+    }
+
+    /// Lowers the limit to `bytes`, or to what is in use if that is more.
+    #[cfg(feature = "server")]
+    pub(crate) fn lower_to(&self, bytes: u64) {
+        self.0.limit.fetch_min(bytes.max(self.used_bytes()), Relaxed);
     }
 
     /// The bytes that filters have allocated or set aside.
@@ -41,11 +47,16 @@ impl MemoryBudget {
 
     /// Moves a charge from `old` bytes to `new`. Lowering one cannot fail.
     fn recharge(&self, old: u64, new: u64) -> Result<(), Error> {
-        let limit = self.0.limit;
-        let moved = |used: u64| (used - old).checked_add(new).filter(|&total| total <= limit);
+        let limit = self.limit_bytes();
+        let moved =
+            |used: u64| (used - old).checked_add(new).filter(|&total| total <= limit.max(used));
         match self.0.used.fetch_update(Relaxed, Relaxed, moved) {
             Ok(_) => Ok(()),
-            Err(used) => Err(Error::OverBudget { needed: new - old, free: limit - used, limit }),
+            Err(used) => Err(Error::OverBudget {
+                needed: new - old,
+                free: limit.saturating_sub(used),
+                limit,
+            }),
         }
     }
 }

@@ -4,9 +4,11 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use tracing::warn;
+
 use super::ClusterConfig;
 use super::declared::{Declared, log_retention};
-use crate::store::DiskOptions;
+use crate::store::{DiskOptions, MemoryPlan};
 
 /// A server's settings. Start from [`Config::default`] or [`Config::ephemeral`].
 #[derive(Clone, Debug)]
@@ -28,8 +30,9 @@ pub struct Config {
     pub snapshot_log_size: Option<u64>,
     /// How long the log is kept for rebuilds with a source lag, after recovery has no need of it.
     pub log_retention: Duration,
-    /// The memory budget for filters, in bytes. `None` is 75% of the container's limit, or else
-    /// of the machine's memory.
+    /// The memory budget for filters, in bytes. `None` is what the container's limit, or else the
+    /// machine's memory, leaves beside load and ingests, and at most 75% of it. In a small container
+    /// that also lowers `max_in_flight` and `max_connections`.
     pub max_memory: Option<u64>,
     /// How long a shutdown waits for open calls.
     pub drain_timeout: Duration,
@@ -73,6 +76,33 @@ impl Config {
             (None, None, Some(_)) => Some("tls_client_ca is set without tls_cert and tls_key"),
             _ => None,
         }
+    }
+
+    /// Sets `max_memory` if it is not set, and then lowers the limits on load that the system's
+    /// memory cannot hold. Returns the budget for the start, or `None` if that memory is unknown.
+    ///
+    /// Stored and declared filters may take 75% at the start, as they could in release 0.1.
+    pub(super) fn settle_memory(&mut self, system_bytes: Option<u64>) -> Option<u64> {
+        if self.max_memory.is_some() {
+            return self.max_memory;
+        }
+        let limit_bytes = system_bytes?;
+        let asked = MemoryPlan {
+            max_in_flight: self.max_in_flight,
+            max_connections: self.max_connections as u64,
+            ingests: self.filters.iter().filter(|filter| filter.ingest.is_some()).count() as u64,
+        };
+        let plan @ MemoryPlan { max_in_flight, max_connections, .. } = asked.fitted_to(limit_bytes);
+        if plan != asked {
+            warn!(limit_bytes, max_in_flight, max_connections, "the memory allows less load");
+            (self.max_in_flight, self.max_connections) = (max_in_flight, max_connections as usize);
+        }
+        let budget = plan.default_budget(limit_bytes);
+        if budget > plan.left_for_filters(limit_bytes) {
+            warn!(limit_bytes, "the server may need more memory than it has");
+        }
+        self.max_memory = Some(budget);
+        Some(limit_bytes / 4 * 3)
     }
 
     pub(super) fn disk_options(&self) -> DiskOptions {
@@ -120,4 +150,25 @@ impl Default for Config {
 
 fn loopback(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Clock;
+    use crate::filter::{Filter, MemoryBudget, Spec};
+
+    const MIB: u64 = 1 << 20;
+
+    #[test]
+    fn a_start_keeps_filters_that_fit_the_released_default_budget() {
+        let mut config = Config::ephemeral();
+        let budget = MemoryBudget::new(config.settle_memory(Some(128 * MIB)).unwrap());
+        assert_eq!((config.max_memory, config.max_in_flight), (Some(32 * MIB), 32 * MIB));
+        let create = |keys| Filter::new(&Spec::new(keys), &budget, Clock::new().now());
+        let stored = create(40_000_000).unwrap();
+        budget.lower_to(32 * MIB);
+        assert_eq!(budget.limit_bytes(), stored.reserved_bytes());
+        assert!(create(1_000).is_err());
+    }
 }

@@ -64,7 +64,7 @@ pub(crate) use schedule::Schedule;
 
 use crate::bloom::Kernel;
 use crate::filter::MemoryBudget;
-use crate::store::{self, FolderLock, ReplicaOptions, Store, default_memory_budget};
+use crate::store::{self, FolderLock, ReplicaOptions, Store, system_memory_limit};
 use app::App;
 use declared::Keeper;
 use front::Front;
@@ -137,8 +137,8 @@ pub struct Server {
 impl Server {
     /// Starts a server on the present Tokio runtime, and returns once it is ready for calls.
     /// While it recovers its data folder, its ports are open and say that it is not ready.
-    pub async fn start(config: Config) -> Result<Self, Error> {
-        let limit = config.max_memory.or_else(default_memory_budget).ok_or(Error::UnknownMemory)?;
+    pub async fn start(mut config: Config) -> Result<Self, Error> {
+        let limit = config.settle_memory(system_memory_limit()).ok_or(Error::UnknownMemory)?;
         let app = Arc::new(App::with(&config).await?);
         let lock = config
             .data_dir
@@ -157,7 +157,7 @@ impl Server {
         let stop = app.stopping.clone().drop_guard();
 
         let kernel = Kernel::active().name();
-        info!(%address, %admin_address, kernel, max_memory_bytes = limit, "listening");
+        info!(%address, %admin_address, kernel, max_memory_bytes = config.max_memory, "listening");
         if let Some(warning) = security::exposure(&config) {
             warn!("{warning}");
         }
@@ -239,6 +239,7 @@ async fn run(
     mut reloads: mpsc::UnboundedReceiver<Option<Config>>,
 ) -> Result<(), Error> {
     let (options, stopping) = (config.disk_options(), app.stopping.clone());
+    let shared_budget = budget.clone();
     let opened = spawn_blocking(move || match keeping {
         Keeping::Nothing => Ok(Arc::new(Store::in_memory(budget))),
         Keeping::Folder(lock) => {
@@ -252,6 +253,12 @@ async fn run(
         // Before any call: a client that created a declared filter would make it empty and ready.
         let mut keeper = Keeper::new(app, store);
         keeper.apply(config.filters.clone(), config.log_retention).await;
+        if let Some(max_memory_bytes) = config.max_memory {
+            shared_budget.lower_to(max_memory_bytes);
+            if shared_budget.limit_bytes() > max_memory_bytes {
+                warn!(max_memory_bytes, "the filters leave too little memory for a full load");
+            }
+        }
         app.open(Arc::clone(store)).await;
         info!("ready");
         let _ = ready.send(());

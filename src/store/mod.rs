@@ -58,7 +58,7 @@ pub(crate) use error::Error;
 pub(crate) use insert::{Acknowledged, Batch, Pending};
 pub(crate) use lock::FolderLock;
 pub(crate) use log::Token;
-pub(crate) use memory_limit::default_memory_budget;
+pub(crate) use memory_limit::{MemoryPlan, system_memory_limit};
 pub(crate) use options::DiskOptions;
 pub(crate) use rebuild::{Declaration, Loader, Rebuilt, Stop};
 pub(crate) use recovery::verify;

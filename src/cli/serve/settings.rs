@@ -52,8 +52,8 @@ pub(super) struct Settings {
     #[arg(long, env = "BLOOMGATE_LOG_RETENTION", value_name = "DURATION")]
     #[arg(value_parser = log_retention, allow_hyphen_values = true)]
     log_retention: Option<Duration>,
-    /// The memory budget for filters: 8GiB, 512MB [default: 75% of the container's limit, or
-    /// else of the machine's memory]
+    /// The memory budget for filters: 8GiB, 512MB [default: what the container's limit, or else
+    /// the machine's memory, leaves beside load and ingests; at most 75% of it]
     #[arg(long, env = "BLOOMGATE_MAX_MEMORY", value_name = "SIZE")]
     #[arg(value_parser = parse::size, allow_hyphen_values = true)]
     max_memory: Option<u64>,

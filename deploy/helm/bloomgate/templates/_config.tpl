@@ -16,7 +16,13 @@
 {{- $server := .Values.server -}}
 {{- $limit := include "bloomgate.bytes" (list "resources.limits.memory" .Values.resources.limits.memory) | int64 -}}
 {{- $inFlight := include "bloomgate.bytes" (list "server.max_in_flight" $server.max_in_flight) | int64 -}}
-{{- $overhead := add (div (mul $inFlight 3) 2) (mul (int64 $server.max_connections) 50 1024) (mul 128 $mib) -}}
+{{- $ingests := 0 -}}
+{{- range .Values.filters -}}
+{{- if get (. | default dict) "ingest" -}}
+{{- $ingests = add1 $ingests -}}
+{{- end -}}
+{{- end -}}
+{{- $overhead := add (div (mul $inFlight 3) 2) (mul (int64 $server.max_connections) 50 1024) (mul $ingests 96 $mib) (mul 128 $mib) -}}
 {{- $budget := mul (div (sub $limit $overhead) $mib) $mib -}}
 {{- if lt $budget (mul 16 $mib) -}}
 {{- fail (printf "resources.limits.memory leaves no room for filters, since the server needs %d MiB besides them: raise it, or lower server.max_in_flight and server.max_connections" (div $overhead $mib)) -}}
