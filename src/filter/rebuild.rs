@@ -33,6 +33,8 @@ pub(crate) enum Doubt {
 pub(crate) struct SourceCheck {
     /// In the order of their hashes, each with whether the source has had it.
     sample: Vec<(Sampled, bool)>,
+    /// Further sampled keys that were inserted within the lag. The replay brings those back.
+    sampled_in_lag: usize,
     /// The live filter's window, shortened to the new one's.
     window: Option<Window>,
     /// Whether the live filter has generations, or is to have none either.
@@ -107,10 +109,12 @@ impl SourceCheck {
         });
         let mut sample = live.map(|live| live.history.sample()).unwrap_or_default();
         // An intersection takes keys away without a word to the sample.
-        sample.retain(|key| key.arrival <= settled && live.is_some_and(|it| it.contains(key.hash)));
+        sample.retain(|key| live.is_some_and(|it| it.contains(key.hash)));
+        let sampled_in_lag = sample.extract_if(.., |key| key.arrival > settled).count();
         let sample = sample.into_iter().map(|key| (key, false)).collect();
         Self {
             sample,
+            sampled_in_lag,
             window,
             is_dated,
             has_met_a_key: false,
@@ -152,7 +156,8 @@ impl SourceCheck {
                 && self.window.is_none_or(|window| !window.has_passed(window.span(time).start, now))
         };
         let whole = self.held.iter().filter(|&&(_, end)| is_whole(end - 1));
-        let keys: u64 = whole.map(|(keys, _)| keys).sum();
+        let counts = whole.map(|&(keys, _)| keys);
+        let (keys, most_in_a_segment) = (counts.clone().sum(), counts.max().unwrap_or(0));
         let tested = self.sample.iter().filter(|(key, _)| is_whole(key.event_time));
         let (missing, tested) =
             (tested.clone().filter(|(_, found)| !found).count(), tested.count());
@@ -162,7 +167,12 @@ impl SourceCheck {
         };
         let recent = self.sample.iter().filter(|(key, _)| is_recent(key)).count();
         // The filter counts a key once for each generation that renewed it, and the source may not.
-        let is_complete = tested >= MISSING_ONE_IN && MISSING_ONE_IN * missing <= tested;
+        // So a result that will have nearly all of the sample is complete, whatever its size.
+        // Keys that arrived within the lag are not always in the log: a restore may have brought them.
+        let is_replay_plausible = 2 * (self.rows + self.replayed) >= most_in_a_segment;
+        let sampled = tested + if is_replay_plausible { self.sampled_in_lag } else { 0 };
+        let is_telling = sampled as u64 >= most_in_a_segment.min(MISSING_ONE_IN as u64);
+        let is_complete = is_telling && MISSING_ONE_IN * missing <= sampled;
         match (self.rows, self.expired) {
             // With few scopes, a partition may rightly have none of them.
             (0, _) if self.elsewhere > 0 && keys == 0 && recent == 0 => Ok(()),

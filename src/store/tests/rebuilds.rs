@@ -386,3 +386,39 @@ fn a_full_filter_is_rebuilt_without_headroom_where_memory_is_short() {
     }
     assert_eq!((stats(&store).segment_count, found(&store, "f", 0..11_000)), (1, 10_000));
 }
+
+#[test]
+fn nor_is_it_small_if_the_last_renewal_was_within_the_lag_or_the_keys_are_few() {
+    let spec = strict(100_000).with_retention(12 * HOUR).with_rotate_every(HOUR);
+    for (keys, lag) in [(1_000, HOUR / 4), (5, HOUR / 4), (5, Duration::ZERO)] {
+        let disk = SimulatedDisk::new();
+        let open_after = |hours: u32| {
+            let options = DiskOptions { log_retention: HOUR, ..DiskOptions::default() };
+            let clock = Clock::later_by(crate::filter::millis(hours * HOUR));
+            Store::recover(folder(&disk), None, options, MemoryBudget::unlimited(), clock).unwrap()
+        };
+        for hours in 0..8 {
+            let store = open_after(hours);
+            store.create("f", &spec).unwrap();
+            insert(&store, "f", 0..keys).unwrap();
+            store.close().unwrap();
+        }
+        // Half of the keys are renewed once more, and a source that lacks the others is cut.
+        let store = open_after(8);
+        insert(&store, "f", 0..keys / 2).unwrap();
+        assert!(refusal(rebuild(&store, &lagging(lag), 0..keys / 2)).contains("less than half"));
+        insert(&store, "f", 0..keys).unwrap();
+        rebuild(&store, &lagging(lag), 0..keys).unwrap();
+        assert_eq!(found(&store, "f", 0..2_000) as u64, keys);
+    }
+}
+
+#[test]
+fn recent_keys_that_no_replay_brings_do_not_excuse_a_small_source() {
+    let options = DiskOptions { log_retention: HOUR, ..DiskOptions::default() };
+    let store = try_open(&SimulatedDisk::new(), options).unwrap();
+    store.create("g", &strict(10_000)).unwrap();
+    insert(&store, "g", 0..5_000).unwrap();
+    store.restore("f", false, &exported(&store, "g").unwrap()[..]).unwrap();
+    assert!(refusal(rebuild(&store, &lagging(HOUR / 4), 0..10)).contains("less than half"));
+}
