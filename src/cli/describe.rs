@@ -19,6 +19,7 @@ pub(super) fn json(info: &FilterInfo) -> Value {
         "fill": stats.map(|stats| stats.fill),
         "estimated_keys": stats.map(|stats| stats.estimated_keys),
         "provisioned_keys": stats.map(|stats| stats.provisioned_keys),
+        "fullest_share_load": info.fullest_share_load,
         "estimated_false_positive_rate": stats.map(|stats| stats.estimated_false_positive_rate),
         "sampled": stats.map(|_| measured_json(info.sampled)),
         "reported": stats.map(|_| measured_json(info.reported)),

@@ -47,6 +47,11 @@ fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
         fields.extend([
             ("estimated keys", show::count(stats.estimated_keys)),
             ("sized for", show::count(stats.provisioned_keys)),
+        ]);
+        fields.extend(info.fullest_share_load.map(|load| {
+            ("fullest share", format!("{} of the keys that it is sized for", percent(load)))
+        }));
+        fields.extend([
             ("estimated rate", show::rate(stats.estimated_false_positive_rate)),
             ("sampled rate", sampled(info.sampled)),
             ("reported rate", measured(info.reported).unwrap_or("no recent reports".into())),

@@ -23,8 +23,11 @@ pub struct FilterInfo {
     pub name: String,
     /// Its settings; `None` only for an unavailable filter whose settings are not known.
     pub spec: Option<Spec>,
-    /// Its state; `None` if it is unavailable.
+    /// Its state; `None` if it is unavailable. With partitions, counts are sums over the shares,
+    /// and the fill and the rates here and below are the worst share's.
     pub stats: Option<Stats>,
+    /// With partitions, the keys of the fullest share as a fraction of those that it is sized for.
+    pub fullest_share_load: Option<f64>,
     /// Why it cannot answer, and what to do; `None` if it can.
     pub unavailable: Option<String>,
     /// Its rebuilds.
@@ -44,6 +47,7 @@ impl FilterInfo {
         Ok(Self {
             unavailable: (info.state() != FilterState::Ready).then_some(info.unavailable_reason),
             spec: info.spec.map(FilterSpec::into_spec).transpose().map_err(Error::bad_reply)?,
+            fullest_share_load: info.stats.as_ref().and_then(|stats| stats.fullest_share_load),
             stats: info.stats.map(FilterStats::into_stats).transpose().map_err(Error::bad_reply)?,
             rebuild: info.rebuild.unwrap_or_default().into_status().map_err(Error::bad_reply)?,
             sampled: info.sampled.unwrap_or_default().into_rate(),

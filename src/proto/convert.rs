@@ -88,6 +88,7 @@ impl From<Stats> for wire::FilterStats {
             growths: stats.growths,
             segment_count: stats.segment_count as u32,
             segments: stats.segments.into_iter().map(Into::into).collect(),
+            fullest_share_load: None,
         }
     }
 }

@@ -1,7 +1,11 @@
 //! One description of a filter from those of its shares.
+//!
+//! Counts are added up. Rates and fills are the worst share's: all the keys of a scope are in one
+//! share, so its callers see that share's rate, and a mean would hide it.
 
 use prost_types::{Duration, Timestamp};
 
+use crate::filter;
 use crate::proto::{
     FilterInfo, FilterSpec, FilterState, FilterStats, MeasuredRate, RebuildRun, RebuildStatus,
 };
@@ -18,7 +22,9 @@ pub(super) fn add_up(shares: Vec<Option<FilterInfo>>) -> Option<FilterInfo> {
         Some(info) if info.state() == FilterState::Ready => None,
         Some(info) => Some(format!("in partition {partition}, {}", info.unavailable_reason)),
     });
-    let (count, mut present) = (shares.len(), shares.into_iter().flatten());
+    let loads = shares.iter().flatten().filter_map(|share| share.stats.as_ref().map(load));
+    let fullest_share_load = loads.reduce(f64::max);
+    let mut present = shares.into_iter().flatten();
     let mut sum = present.next()?;
     for share in present {
         if let Some((sum, share)) = sum.spec.as_mut().zip(share.spec) {
@@ -33,13 +39,12 @@ pub(super) fn add_up(shares: Vec<Option<FilterInfo>>) -> Option<FilterInfo> {
         }
         sum.stats = sum.stats.zip(share.stats).map(|(sum, share)| add_stats(sum, share));
         sum.rebuild = sum.rebuild.zip(share.rebuild).map(|(sum, share)| add_rebuilds(sum, share));
-        sum.sampled = sum.sampled.zip(share.sampled).map(add_rates);
-        sum.reported = sum.reported.zip(share.reported).map(add_rates);
+        sum.sampled = sum.sampled.zip(share.sampled).map(worse_rate);
+        sum.reported = sum.reported.zip(share.reported).map(worse_rate);
         sum.false_absents = sum.false_absents.saturating_add(share.false_absents);
     }
     if let Some(stats) = &mut sum.stats {
-        // A key is looked up in one share, and in each as often.
-        stats.estimated_false_positive_rate /= count as f64;
+        stats.fullest_share_load = fullest_share_load;
         stats.segments.truncate(SEGMENTS_SHOWN);
     }
     let Some(unavailable_reason) = problem else { return Some(sum) };
@@ -54,10 +59,14 @@ pub(super) fn add_up(shares: Vec<Option<FilterInfo>>) -> Option<FilterInfo> {
     })
 }
 
+fn load(stats: &FilterStats) -> f64 {
+    stats.estimated_keys as f64 / stats.provisioned_keys.max(1) as f64
+}
+
 fn add_stats(mut sum: FilterStats, share: FilterStats) -> FilterStats {
-    let [bytes, more] = [sum.memory_bytes, share.memory_bytes].map(|bytes| bytes as f64);
-    sum.fill = (sum.fill * bytes + share.fill * more) / (bytes + more).max(1.0);
-    sum.estimated_false_positive_rate += share.estimated_false_positive_rate;
+    sum.fill = sum.fill.max(share.fill);
+    sum.estimated_false_positive_rate =
+        sum.estimated_false_positive_rate.max(share.estimated_false_positive_rate);
     sum.rotations = sum.rotations.max(share.rotations);
     sum.segment_count = sum.segment_count.saturating_add(share.segment_count);
     for (sum, share) in [
@@ -73,11 +82,14 @@ fn add_stats(mut sum: FilterStats, share: FilterStats) -> FilterStats {
     sum
 }
 
-fn add_rates((sum, share): (MeasuredRate, MeasuredRate)) -> MeasuredRate {
-    MeasuredRate {
-        keys: sum.keys.saturating_add(share.keys),
-        false_positives: sum.false_positives.saturating_add(share.false_positives),
-    }
+/// The one that is surely higher, so that one false positive in three keys does not hide a
+/// thousand in ten thousand. Where the counts are too small to tell, the one that seems higher.
+fn worse_rate((one, other): (MeasuredRate, MeasuredRate)) -> MeasuredRate {
+    let rank = |MeasuredRate { keys, false_positives }| {
+        let measured = filter::MeasuredRate { keys, false_positives };
+        (*measured.bounds().start(), measured.rate(), keys)
+    };
+    if rank(other) > rank(one) { other } else { one }
 }
 
 /// It runs while any share's does, and has succeeded only if all have.
@@ -116,5 +128,27 @@ mod tests {
         };
         let sum = add_up([None, Some(20), Some(10), None].map(share).into()).unwrap();
         assert_eq!(sum.spec.unwrap().retention.unwrap().seconds, 10);
+    }
+
+    #[test]
+    fn a_measured_rate_is_that_of_the_share_that_is_surely_worst() {
+        let worst = |counts: &[(u64, u64)]| {
+            let share = |&(false_positives, keys): &(u64, u64)| {
+                let rate = Some(MeasuredRate { keys, false_positives });
+                Some(FilterInfo {
+                    state: FilterState::Ready.into(),
+                    sampled: rate,
+                    reported: rate,
+                    ..Default::default()
+                })
+            };
+            let sum = add_up(counts.iter().map(share).collect()).unwrap();
+            assert_eq!(sum.sampled, sum.reported);
+            sum.sampled.map(|it| (it.false_positives, it.keys)).unwrap()
+        };
+        assert_eq!(worst(&[(0, 10_000), (220, 10_000), (3, 10_000)]), (220, 10_000));
+        assert_eq!(worst(&[(1, 3), (1_000, 10_000)]), (1_000, 10_000));
+        assert_eq!(worst(&[(0, 0), (0, 500), (0, 0)]), (0, 500));
+        assert_eq!(worst(&[(0, 500), (1, 400)]), (1, 400));
     }
 }

@@ -70,6 +70,34 @@ async fn any_server_takes_any_keys_and_each_holds_only_its_share() {
     );
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn info_and_list_show_the_worst_share_when_scopes_are_uneven() {
+    let cluster = Cluster::new(2);
+    let servers = cluster.start_all(1, "");
+    servers[0].cli("create f --capacity 2000 --no-grow --seed 1").ok();
+    let (client, keys) = (client(&servers[0]).await, Vec::from_iter(0..22_000_u64));
+    client.insert("f", SCOPES[1], &keys[..2_000]).await.unwrap();
+    let answers = past_stalls(|| client.contains("f", SCOPES[1], &keys[2_000..])).await;
+    let measured = answers.iter().filter(|&&maybe| maybe).count() as f64 / 20_000.0;
+    assert!(measured > 0.05, "{measured}");
+
+    let is_near = |rate: &serde_json::Value| {
+        rate.as_f64().is_some_and(|rate| (0.8..1.25).contains(&(rate / measured)))
+    };
+    let info = servers[0].cli("info f --json").json();
+    for shown in [&info, &servers[0].cli("list --json").json()[0]] {
+        assert!(is_near(&shown["estimated_false_positive_rate"]), "{measured}: {shown}");
+        assert!((1.7..2.1).contains(&shown["fullest_share_load"].as_f64().unwrap()), "{shown}");
+        assert_eq!(shown["fill"], info["segments"].as_array().unwrap().last().unwrap()["fill"]);
+    }
+    assert_has(&servers[0].cli("info f").ok(), &["fullest share"]);
+    // Samples from before the insert pull it down for a while. A mean would stay under half.
+    wait_for("the sampled rate", || {
+        let sampled = &servers[0].cli("info f --json").json()["sampled"];
+        sampled["false_positive_rate"].as_f64().filter(|&rate| rate > 0.6 * measured)
+    });
+}
+
 #[tokio::test]
 async fn streams_keep_their_order_across_partitions_and_a_bad_batch_changes_nothing() {
     let (_cluster, servers) = serve(2);
