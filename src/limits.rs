@@ -175,10 +175,10 @@ pub(crate) const PARQUET_PAGE_BYTES_MAX: usize = 256 * MIB;
 pub(crate) const PARQUET_DICTIONARY_MAX: usize = 1 << 24;
 /// Pages in one listing of an object store, which are usually of 1,000 objects.
 pub(crate) const STORE_PAGES_MAX: usize = 100_000;
-/// Times that a request to an object store is sent again.
-pub(crate) const STORE_RETRIES_MAX: usize = 6;
 /// How long a request to an object store may take, with its retries. It is for 2 MiB at most.
 pub(crate) const STORE_REQUEST_TIME_MAX: Duration = Duration::from_secs(180);
+/// The greatest `retry_timeout` of an object store.
+pub(crate) const STORE_RETRY_TIME_MAX: Duration = Duration::from_secs(120);
 /// Warnings from one reading of a source. Further bad rows are only counted.
 pub(crate) const SOURCE_WARNINGS_MAX: usize = 20;
 
@@ -237,3 +237,5 @@ const _: () = assert!(BATCH_KEYS_MAX * 66 < MESSAGE_BYTES_MAX);
 const _: () =
     assert!(LOG_FILE_BYTES + 2 * (LOG_GROUP_BYTES_MAX + BATCH_KEYS_MAX * 8) < LOG_FILE_BYTES_MAX);
 const _: () = assert!(2 * BATCH_KEYS_MAX * 8 < LOG_QUEUE_BYTES_MAX);
+// The last try must still fit in the time of the whole request.
+const _: () = assert!(STORE_RETRY_TIME_MAX.as_secs() + 60 <= STORE_REQUEST_TIME_MAX.as_secs());

@@ -86,7 +86,7 @@ fn a_failure_in_the_middle_is_never_a_short_read() {
     ] {
         store.put("keys", long_keys());
         store.fail_after(2, fault);
-        let output = import(&server, &store, "s3://logs/keys");
+        let output = import(&server, &store, "s3://logs/keys --store-option retry_timeout=1s");
         output.says(1, &["s3://logs/keys", reason]);
         assert!(![ACCESS_KEY, SECRET_KEY].iter().any(|key| output.stderr.contains(key)));
         store.heal();

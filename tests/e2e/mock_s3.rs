@@ -1,13 +1,14 @@
-//! As much of S3 as a reader needs, on loopback: paged listings, ranges and tags, and failures on
-//! demand. It has one bucket, `logs`, and checks no signatures.
+//! A small S3 on loopback: paged listings, ranges and tags, uploads in one part, and failures on
+//! demand. It has one bucket, `logs`, checks no signatures, and has no bulk delete.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::ops::Bound;
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use percent_encoding::percent_decode_str;
 use xxhash_rust::xxh3::xxh3_64;
@@ -41,6 +42,9 @@ struct State {
     objects: BTreeMap<String, (Vec<u8>, u64)>,
     /// With the number of reads that succeed before it.
     fault: Option<(usize, Fault)>,
+    /// How the requests start that get `503 SlowDown`, for how long, and since when.
+    throttled: Option<(&'static str, Duration, Option<Instant>)>,
+    refusals: usize,
     dead: bool,
     stopped: bool,
     requests: Vec<String>,
@@ -101,6 +105,20 @@ impl MockS3 {
         self.state.lock().unwrap().fault = Some((reads, fault));
     }
 
+    /// Answers `503 SlowDown` to the requests that start with `prefix`, for a time from the first.
+    pub(crate) fn slow_down(&self, prefix: &'static str, time: Duration) {
+        self.state.lock().unwrap().throttled = Some((prefix, time, None));
+    }
+
+    /// The requests that have been told to slow down.
+    pub(crate) fn refusals(&self) -> usize {
+        self.state.lock().unwrap().refusals
+    }
+
+    pub(crate) fn keys(&self) -> Vec<String> {
+        self.state.lock().unwrap().objects.keys().cloned().collect()
+    }
+
     pub(crate) fn heal(&self) {
         let mut state = self.state.lock().unwrap();
         (state.fault, state.dead) = (None, false);
@@ -127,13 +145,16 @@ impl Drop for MockS3 {
 /// Answers one request, and closes the connection.
 fn serve(mut stream: TcpStream, state: &Mutex<State>) -> io::Result<()> {
     stream.set_read_timeout(Some(PATIENCE))?;
-    let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+    let mut reader = BufReader::new(&stream);
+    let lines = reader.by_ref().lines().map_while(Result::ok);
     let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
     let Some((request, _)) = head.first().and_then(|line| line.rsplit_once(' ')) else {
         return Ok(());
     };
-    let headers = head[1..].iter().filter_map(|line| line.split_once(": ")).collect();
-    let response = state.lock().unwrap().answer(request, &headers);
+    let headers: BTreeMap<_, _> = head[1..].iter().filter_map(|it| it.split_once(": ")).collect();
+    let mut body = vec![0; headers.get("content-length").map_or(0, |it| it.parse().unwrap())];
+    reader.read_exact(&mut body)?;
+    let response = state.lock().unwrap().answer(request, &headers, body);
     stream.write_all(&response)
 }
 
@@ -153,10 +174,25 @@ fn decode(text: &str) -> String {
 }
 
 impl State {
-    fn answer(&mut self, request: &str, headers: &BTreeMap<&str, &str>) -> Vec<u8> {
+    fn answer(&mut self, request: &str, headers: &BTreeMap<&str, &str>, body: Vec<u8>) -> Vec<u8> {
         self.requests.push(request.into());
         if self.dead {
             Vec::new()
+        } else if let Some((prefix, time, since)) = &mut self.throttled
+            && request.starts_with(*prefix)
+            && since.get_or_insert_with(Instant::now).elapsed() < *time
+        {
+            self.refusals += 1;
+            text_response(503, "<Error><Code>SlowDown</Code></Error>")
+        } else if let Some(key) = request.strip_prefix("PUT /logs/") {
+            let tag = xxh3_64(&body);
+            self.objects.insert(decode(key), (body, tag));
+            response(200, &format!("ETag: \"{tag}\"\r\n"), 0, b"")
+        } else if let Some(key) = request.strip_prefix("DELETE /logs/") {
+            self.objects.remove(&decode(key));
+            text_response(204, "")
+        } else if request.starts_with("POST ") {
+            text_response(405, "<Error><Code>MethodNotAllowed</Code></Error>")
         } else if let Some(query) = request.strip_prefix("GET /logs?") {
             self.list(query)
         } else if let Some(key) = request.strip_prefix("GET /logs/") {

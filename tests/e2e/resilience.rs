@@ -1,4 +1,6 @@
-//! The Rust client while the server is away, slow or refusing.
+//! The Rust client while the server is away, slow or refusing, and the same for object stores.
+
+mod stores;
 
 use std::time::Duration;
 

@@ -57,7 +57,8 @@ fn a_scheduled_rebuild_pages_through_a_bucket_and_survives_its_server_going_away
         "[filters.f]\ncapacity = '200K'\nfpr = 1e-9\nseed = 7\nsource.path = 's3://logs/views/'\n\
          rebuild = {{ every = '1s', source_lag = '1h' }}\n\
          [filters.f.source.store]\nendpoint = 'http://127.0.0.1:{s3}'\nallow_http = true\n\
-         region = 'us-east-1'\naccess_key_id = 'test-key'\nsecret_access_key = 'test-secret'\n"
+         region = 'us-east-1'\naccess_key_id = 'test-key'\nsecret_access_key = 'test-secret'\n\
+         retry_timeout = '2s'\n"
     ));
     let (server, keys) = (site.serve(), OBJECTS * KEYS_EACH);
     wait_for_rows(&server, keys);

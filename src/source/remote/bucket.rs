@@ -2,6 +2,7 @@
 //! from any thread, in a runtime or not.
 
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::AbortHandle;
@@ -47,7 +48,8 @@ impl Bucket {
             let request = tokio::time::timeout(STORE_REQUEST_TIME_MAX, request);
             let _ = sender.send(match cancel.run_until_cancelled(request).await {
                 Some(Ok(answer)) => answer.map_err(|error| explain(&error, &settings)),
-                Some(Err(elapsed)) => Err(Reason::StoreFailed.detailed(elapsed)),
+                Some(Err(_)) => Err(Reason::StoreFailed
+                    .detailed(format!("it had not finished after {STORE_REQUEST_TIME_MAX:?}"))),
                 None => Err(Reason::Cancelled.into()),
             });
         };
@@ -71,6 +73,14 @@ pub(in crate::source) struct Pending<T> {
 impl<T> Pending<T> {
     pub(in crate::source) fn wait(self) -> Result<T, Error> {
         self.answer.recv().unwrap_or_else(|_| Err(Reason::StoreFailed.into()))
+    }
+
+    /// `None` if no answer has come within `time`.
+    pub(super) fn wait_at_most(&self, time: Duration) -> Option<Result<T, Error>> {
+        match self.answer.recv_timeout(time) {
+            Err(mpsc::RecvTimeoutError::Timeout) => None,
+            answer => Some(answer.unwrap_or_else(|_| Err(Reason::StoreFailed.into()))),
+        }
     }
 }
 

@@ -17,7 +17,6 @@ use object_store::{BackoffConfig, ObjectStore, RetryConfig, StaticCredentialProv
 
 use super::location::Provider;
 use super::settings::Settings;
-use crate::limits::{STORE_REQUEST_TIME_MAX, STORE_RETRIES_MAX};
 use crate::source::error::{Error, Reason};
 
 /// Where `gcloud auth application-default login` leaves its file, under the home folder.
@@ -46,8 +45,10 @@ pub(super) fn connect(
 }
 
 fn s3(bucket: &str, settings: &Settings) -> Result<AmazonS3Builder, Error> {
-    let builder = configured(AmazonS3Builder::new(), AmazonS3Builder::with_config, settings);
-    let builder = builder.with_bucket_name(bucket).with_retry(retry());
+    // Objects are deleted one at a time, and some stores lack the call that deletes many.
+    let builder = AmazonS3Builder::new().with_disable_bulk_delete(true);
+    let builder = configured(builder, AmazonS3Builder::with_config, settings);
+    let builder = builder.with_bucket_name(bucket).with_retry(retry(settings));
     let has = |name| settings.has(name);
     if settings.is_on("aws_skip_signature") {
         let (key_id, secret_key) = Default::default();
@@ -69,7 +70,7 @@ fn google(
 ) -> Result<GoogleCloudStorageBuilder, Error> {
     let with_config = GoogleCloudStorageBuilder::with_config;
     let builder = configured(GoogleCloudStorageBuilder::new(), with_config, settings);
-    let builder = builder.with_bucket_name(bucket).with_retry(retry());
+    let builder = builder.with_bucket_name(bucket).with_retry(retry(settings));
     let files =
         ["google_service_account", "google_service_account_key", "google_application_credentials"];
     let gcloud = home.map(|home| home.join(GCLOUD_CREDENTIALS)).filter(|file| file.exists());
@@ -88,7 +89,7 @@ fn google(
 fn azure(container: &str, settings: &Settings) -> Result<MicrosoftAzureBuilder, Error> {
     let with_config = MicrosoftAzureBuilder::with_config;
     let builder = configured(MicrosoftAzureBuilder::new(), with_config, settings);
-    let builder = builder.with_container_name(container).with_retry(retry());
+    let builder = builder.with_container_name(container).with_retry(retry(settings));
     let has = |name| settings.has(name);
     let has_own = match settings.get("azure_credential_type").unwrap_or("auto") {
         "auto" => {
@@ -121,11 +122,13 @@ fn configured<B, K: FromStr>(builder: B, with: fn(B, K, String) -> B, settings: 
     keys.fold(builder, |builder, (key, value)| with(builder, key, value.clone()))
 }
 
-fn retry() -> RetryConfig {
+/// Only time ends the retries: the count is more than the shortest pauses could reach.
+fn retry(settings: &Settings) -> RetryConfig {
+    let (init_backoff, max_backoff) = (Duration::from_millis(100), Duration::from_secs(2));
     RetryConfig {
-        backoff: BackoffConfig { max_backoff: Duration::from_secs(2), ..BackoffConfig::default() },
-        max_retries: STORE_RETRIES_MAX,
-        retry_timeout: STORE_REQUEST_TIME_MAX / 2,
+        backoff: BackoffConfig { init_backoff, max_backoff, base: 3.0 },
+        max_retries: settings.retry_timeout.as_millis().div_ceil(init_backoff.as_millis()) as usize,
+        retry_timeout: settings.retry_timeout,
     }
 }
 

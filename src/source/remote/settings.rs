@@ -1,23 +1,31 @@
 //! An object store's settings, from options and from the environment.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
+use jiff::SignedDuration;
 use object_store::aws::AmazonS3ConfigKey;
 use object_store::azure::AzureConfigKey;
 use object_store::gcp::GoogleConfigKey;
 
 use super::location::Provider;
+use crate::limits::STORE_RETRY_TIME_MAX;
 use crate::source::error::Reason;
 use crate::source::options::yes_or_no;
 
 const INSTANCE_CREDENTIALS: &str = "instance_credentials";
+const RETRY_TIMEOUT: &str = "retry_timeout";
 const HIDDEN: &str = "[hidden]";
+
+/// How long a failing request is sent again. It outlasts a store's throttling or a quick restart.
+const RETRY_TIME_DEFAULT: Duration = Duration::from_secs(60);
 
 /// It has no `Debug`, since the values may be secrets.
 #[derive(Clone, Default, PartialEq)]
 pub(in crate::source) struct StoreOptions {
     values: BTreeMap<String, String>,
     instance_credentials: bool,
+    retry_timeout: Option<Duration>,
 }
 
 impl StoreOptions {
@@ -25,6 +33,10 @@ impl StoreOptions {
         let key = key.to_ascii_lowercase().replace('-', "_");
         if key == INSTANCE_CREDENTIALS {
             self.instance_credentials = yes_or_no(value)?;
+            return Ok(());
+        }
+        if key == RETRY_TIMEOUT {
+            self.retry_timeout = Some(parse_retry_timeout(value)?);
             return Ok(());
         }
         let mut names = Provider::ALL.into_iter().filter_map(|provider| name(provider, &key));
@@ -84,8 +96,18 @@ impl StoreOptions {
             }
         }
         values.extend(given);
-        Ok(Settings { values, instance_credentials: self.instance_credentials })
+        Ok(Settings {
+            values,
+            instance_credentials: self.instance_credentials,
+            retry_timeout: self.retry_timeout.unwrap_or(RETRY_TIME_DEFAULT),
+        })
     }
+}
+
+fn parse_retry_timeout(text: &str) -> Result<Duration, String> {
+    let time = text.parse::<SignedDuration>().ok().and_then(|time| Duration::try_from(time).ok());
+    time.filter(|&time| time <= STORE_RETRY_TIME_MAX)
+        .ok_or_else(|| format!("expected a time from 0s to {STORE_RETRY_TIME_MAX:?}, such as 30s"))
 }
 
 /// The variables that are text.
@@ -131,6 +153,7 @@ fn is_endpoint(name: &str) -> bool {
 pub(super) struct Settings {
     pub(super) values: BTreeMap<String, String>,
     pub(super) instance_credentials: bool,
+    pub(super) retry_timeout: Duration,
 }
 
 impl Settings {

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::sync::Arc;
+use std::time::Duration;
 
 use object_store::path::Path;
 use object_store::{MultipartUpload, ObjectStoreExt};
@@ -17,6 +18,8 @@ const PARTS_MAX: usize = 10_000;
 const PARTS_OF_ONE_SIZE: usize = 2_000;
 const FIRST_PART_BYTES: usize = 16 << 20;
 const PARTS_IN_FLIGHT: usize = 2;
+/// The longest that one `write` waits for the store, whose requests are retried for a minute.
+const WAIT_STEP: Duration = Duration::from_millis(100);
 
 type Multipart = Arc<Mutex<Box<dyn MultipartUpload>>>;
 
@@ -27,6 +30,7 @@ pub(super) struct Upload<'a> {
     part: Vec<u8>,
     parts_sent: usize,
     in_flight: VecDeque<Pending<()>>,
+    beginning: Option<Pending<Box<dyn MultipartUpload>>>,
     /// Begun once there is more than one part.
     multipart: Option<Multipart>,
     /// Kept, so that a writer that ignores it cannot finish an object with a hole.
@@ -35,8 +39,8 @@ pub(super) struct Upload<'a> {
 
 impl<'a> Upload<'a> {
     pub(super) fn new(bucket: &'a Bucket, path: Path) -> Self {
-        let (part, in_flight) = Default::default();
-        Self { bucket, path, part, parts_sent: 0, in_flight, multipart: None, failure: None }
+        let (part, in_flight, beginning, multipart) = Default::default();
+        Self { bucket, path, part, parts_sent: 0, in_flight, beginning, multipart, failure: None }
     }
 
     pub(super) fn finish(mut self) -> Result<(), Error> {
@@ -46,7 +50,7 @@ impl<'a> Upload<'a> {
             let put = self.bucket.start(|store| async move { store.put(&path, bytes).await });
             return put.wait().map(drop);
         };
-        self.send_part()?;
+        while !self.try_send_part()? {}
         while let Some(part) = self.in_flight.pop_front() {
             part.wait()?;
         }
@@ -59,35 +63,44 @@ impl<'a> Upload<'a> {
         (FIRST_PART_BYTES << (self.parts_sent / PARTS_OF_ONE_SIZE)) - self.part.len()
     }
 
-    fn send_part(&mut self) -> Result<(), Error> {
+    /// Returns `false` if the store is not ready for the part yet, after a short wait.
+    fn try_send_part(&mut self) -> Result<bool, Error> {
         if self.parts_sent == PARTS_MAX {
             return Err(Reason::StoreFailed.detailed("an object may have at most 960 GiB"));
         }
         let multipart = match self.multipart.clone() {
             Some(multipart) => multipart,
             None => {
-                let path = self.path.clone();
-                let begin =
-                    self.bucket.start(|store| async move { store.put_multipart(&path).await });
-                Arc::clone(self.multipart.insert(Arc::new(Mutex::new(begin.wait()?))))
+                let beginning = self.beginning.get_or_insert_with(|| {
+                    let path = self.path.clone();
+                    self.bucket.start(|store| async move { store.put_multipart(&path).await })
+                });
+                let Some(begun) = beginning.wait_at_most(WAIT_STEP) else { return Ok(false) };
+                Arc::clone(self.multipart.insert(Arc::new(Mutex::new(begun?))))
             }
         };
         if self.in_flight.len() == PARTS_IN_FLIGHT {
-            self.in_flight.pop_front().map_or(Ok(()), Pending::wait)?;
+            let Some(sent) = self.in_flight[0].wait_at_most(WAIT_STEP) else { return Ok(false) };
+            self.in_flight.pop_front();
+            sent?;
         }
         // Parts are numbered here, in order. Only completing and aborting hold the lock longer.
         let mut multipart = multipart.try_lock().map_err(|_| Reason::StoreFailed)?;
         let request = multipart.put_part(std::mem::take(&mut self.part).into());
         self.in_flight.push_back(self.bucket.start(|_| request));
         self.parts_sent += 1;
-        Ok(())
+        Ok(true)
     }
 }
 
 impl Write for Upload<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.failure.is_none() && self.room() == 0 && !bytes.is_empty() {
-            self.failure = self.send_part().err();
+            match self.try_send_part() {
+                // `write_all` tries again. A snapshot may instead give up, to free its memory.
+                Ok(false) => return Err(io::ErrorKind::Interrupted.into()),
+                sent => self.failure = sent.err(),
+            }
         }
         self.failure.clone().map_or(Ok(()), Err)?;
         let count = bytes.len().min(self.room());

@@ -88,6 +88,18 @@ fn a_folder_loses_only_the_temporary_files_that_crashes_left() {
 }
 
 #[test]
+fn a_writer_can_give_up_while_the_store_does_not_answer() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let options = s3_options(silent.local_addr().unwrap().port(), "secret");
+    let result = open_shelf("s3://bucket/prefix", &options).unwrap().put("large", &mut |object| {
+        loop {
+            assert_ne!(object.write(&[0; 1 << 16])?, 0);
+        }
+    });
+    assert_eq!(result.unwrap_err().kind(), io::ErrorKind::Interrupted);
+}
+
+#[test]
 fn opening_sends_no_request_and_refuses_mistakes() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     listener.set_nonblocking(true).unwrap();
@@ -102,6 +114,9 @@ fn opening_sends_no_request_and_refuses_mistakes() {
         ("s3://key:hunter2@bucket/a", vec![], "may not hold credentials"),
         ("s3://bucket/*", good.clone(), "without wildcards"),
         ("s3://bucket/a", options("pasword=hunter2"), "unknown store option"),
+        ("s3://bucket/a", options("retry_timeout=60"), "from 0s to 120s"),
+        ("s3://bucket/a", options("retry_timeout=-1s"), "from 0s to 120s"),
+        ("s3://bucket/a", options("retry_timeout=3m"), "from 0s to 120s"),
         (folder.path().to_str().unwrap(), good, "not for a folder"),
     ] {
         let refusal = open_shelf(location, &options).err().unwrap();
