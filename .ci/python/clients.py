@@ -9,6 +9,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import grpc
+from bloomgate.v1 import filter_pb2, filter_pb2_grpc
 from container import CHECKOUT, Command, assert_refused, attempt, run
 from local_server import local_server
 
@@ -70,6 +72,43 @@ def check(name: str, example: Command, binary: str, ours: Path, foreign: Path) -
     print(f'ok: {name} works with and without TLS, and takes five kinds of failure for "maybe"')
 
 
+def check_compression(binary: str) -> None:
+    """gRPC compresses a message only if that makes it shorter, so both sizes are tried."""
+    with local_server(binary) as address:
+        run(binary, "create", "seen", "--capacity=1M", env={"BLOOMGATE_SERVER": address})
+        for compression in [grpc.Compression.Gzip, grpc.Compression.Deflate]:
+            with grpc.insecure_channel(address, compression=compression) as channel:
+                stub = filter_pb2_grpc.FilterServiceStub(channel)
+                for count in [1, 120, 50_000]:
+                    items = [f"article-{nth}" for nth in range(count)]
+                    keys = {"filter": "seen", "scope": f"{compression}-{count}", "items": items}
+                    lookup = filter_pb2.ContainsRequest(**keys)
+                    assert not any(stub.Contains(lookup, timeout=60).maybe_present)
+                    stub.Insert(filter_pb2.InsertRequest(**keys), timeout=60)
+                    assert stub.Contains(lookup, timeout=60).maybe_present == [True] * count
+                try:
+                    stub.Contains(filter_pb2.ContainsRequest(items=["a" * (9 << 20)]), timeout=60)
+                except grpc.RpcError as error:
+                    assert "inflates to over" in error.details(), error
+                else:
+                    raise AssertionError("a message of 9 MiB was taken")
+    print("ok: Python's gzip and deflate work, within the limit on messages")
+
+
+def check_address_list(example: Command, binary: str, secrets: Path) -> None:
+    """The first address of the target refuses connections, and the second is the server."""
+    files, ca_cert = secrets / "server", f"{secrets}/ca.crt"
+    tls = [f"--tls-cert={files}/tls.crt", f"--tls-key={files}/tls.key"]
+    for flags, trust in [([], {}), (tls, {"BLOOMGATE_CA_CERT": ca_cert})]:
+        with local_server(binary, *flags) as address, socket.socket() as closed:
+            closed.bind(("127.0.0.1", 0))
+            cli = [binary, f"--server={address}", *([f"--ca-cert={ca_cert}"] if flags else [])]
+            run(*cli, "create", "seen", "--capacity=1M")
+            target = f"ipv4:127.0.0.1:{closed.getsockname()[1]},{address}"
+            assert_works(example, "ann", trust | {"BLOOMGATE_SERVER": target}, cli)
+    print("ok: Python reaches a server through an ipv4:A,B target, with and without TLS")
+
+
 if __name__ == "__main__":
     examples: dict[str, Command] = {
         "Python": [sys.executable, CHECKOUT / "examples/python/feed.py"],
@@ -82,3 +121,5 @@ if __name__ == "__main__":
             run(CHECKOUT / "deploy/make-secrets", each)
         for name, example in examples.items():
             check(name, example, sys.argv[1], *secrets)
+        check_address_list(examples["Python"], sys.argv[1], secrets[0])
+    check_compression(sys.argv[1])

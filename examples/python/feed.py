@@ -7,6 +7,7 @@ r"""Records a user's views in the filter `seen`, and screens candidates against 
     python feed.py screen ann article-1 article-2
 
 It reads BLOOMGATE_SERVER, BLOOMGATE_TOKEN and, for TLS, BLOOMGATE_CA_CERT. All are optional.
+Several servers of one cluster are given as ipv4:10.0.0.1:50051,10.0.0.2:50051.
 """
 
 import os
@@ -25,7 +26,11 @@ class Seen:
 
     def __init__(self, server: str, token: str | None, ca_cert: str | None) -> None:
         # After a restart of the server, gRPC would otherwise wait up to two minutes to reconnect.
-        options = [("grpc.max_reconnect_backoff_ms", 1000)]
+        options: list[tuple[str, int | str]] = [("grpc.max_reconnect_backoff_ms", 1000)]
+        if "," in server:
+            # gRPC would send the whole list as the host's name, which HTTP/2 does not allow.
+            # With TLS, this must be a name in the servers' certificate.
+            options.append(("grpc.default_authority", "bloomgate"))
         if ca_cert:
             credentials = grpc.ssl_channel_credentials(Path(ca_cert).read_bytes())
             channel = grpc.secure_channel(server, credentials, options)

@@ -18,7 +18,7 @@ use tower::ServiceExt;
 use super::admin_service::Admin;
 use super::cluster::Coordinator;
 use super::security::Caller;
-use super::transport::{Replies, Requests};
+use super::transport::{ENCODING, Replies, Requests};
 use super::{App, Config, Error};
 use crate::limits::MESSAGE_BYTES_MAX;
 use crate::proto::DESCRIPTORS;
@@ -62,6 +62,8 @@ impl Generated {
         replies: &mut Replies,
     ) -> Result<(), Status> {
         head.extensions.insert(caller.clone());
+        // tonic gets the messages inflated, and would refuse a call that names a compression.
+        head.headers.remove(&ENCODING);
         let request = Request::from_parts(head, Upload { requests, caller: caller.clone() });
         let routes = self.whole.as_ref().filter(|_| !caller.is_forwarded).unwrap_or(&self.own);
         let Ok(response) = unless_cancelled(routes.clone().oneshot(request), replies).await?;

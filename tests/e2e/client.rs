@@ -1,5 +1,7 @@
 //! The Rust client against the binary, and the server as a library value.
 
+mod stock;
+
 use std::time::{Duration, SystemTime};
 
 use bloomgate::client::{Batch, Client, ErrorKind};

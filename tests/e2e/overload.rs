@@ -1,6 +1,6 @@
 //! The limits on connections, bytes in flight and time, and a shutdown under load.
 
-use std::io::Read;
+use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -11,7 +11,6 @@ use bloomgate::filter::Spec;
 use bytes::Bytes;
 use futures_util::future::{join_all, select_all};
 use rustix::process::Signal;
-use tokio::task::yield_now;
 use tonic::Code;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_client::HealthClient;
@@ -192,37 +191,71 @@ async fn an_old_connection_finishes_its_streams_and_the_client_moves_on_unharmed
     }
 }
 
-#[tokio::test]
-async fn calls_that_were_given_up_while_the_server_was_held_up_do_not_cost_the_connection() {
-    let mut server = serve("");
-    let raw = Raw::connect(&server.address).await;
-    look_up(&raw).await.unwrap();
+/// Opens and cancels calls while the server is frozen. Returns whether their connection lives on.
+/// The frames are written by hand: a client library would not send those that it had not begun.
+fn outlives_cancelled_calls(server: &mut Server, calls: u32) -> bool {
+    const HEADERS: u8 = 1;
+    const RESET: u8 = 3;
+    const SETTINGS: u8 = 4;
+    const PING: u8 = 6;
+    const GO_AWAY: u8 = 7;
+    const END_HEADERS: u8 = 4;
+    let frame = |kind: u8, flags: u8, stream: u32, body: &[u8]| {
+        [&[0, 0, body.len() as u8, kind, flags][..], &stream.to_be_bytes(), body].concat()
+    };
+    let mut socket = TcpStream::connect(&server.address).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_write_timeout(Some(PATIENCE)).unwrap();
+    let answers_ping = |socket: &mut TcpStream| -> std::io::Result<bool> {
+        socket.write_all(&frame(PING, 0, 0, &[0; 8]))?;
+        loop {
+            let mut head = [0; 9];
+            socket.read_exact(&mut head)?;
+            socket.read_exact(&mut vec![0; u16::from_be_bytes([head[1], head[2]]).into()])?;
+            if [PING, GO_AWAY].contains(&head[3]) {
+                return Ok(head[3] == PING);
+            }
+        }
+    };
+    socket.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").unwrap();
+    socket.write_all(&frame(SETTINGS, 0, 0, &[])).unwrap();
+    assert!(answers_ping(&mut socket).unwrap());
+
+    // The headers are POST, http and /, from HPACK's static table. Code 8 is CANCEL.
+    let cancelled = (0..calls).map(|call| 2 * call + 1).flat_map(|stream| {
+        [
+            frame(HEADERS, END_HEADERS, stream, b"\x83\x86\x84"),
+            frame(RESET, 0, stream, &[0, 0, 0, 8]),
+        ]
+    });
     server.process.freeze();
-    let mut calls = Vec::new();
-    for _ in 0..200 {
-        calls.push(raw.open("Contains").await);
-    }
-    // On this one thread, yielding lets the connection write.
-    yield_now().await;
-    drop(calls);
-    yield_now().await;
+    socket.write_all(&cancelled.flatten().collect::<Vec<_>>()).unwrap();
     server.process.signal(Signal::CONT);
-    look_up(&raw).await.unwrap();
+    answers_ping(&mut socket).unwrap_or(false)
+}
+
+#[test]
+fn calls_that_time_out_during_a_pause_keep_their_connection_and_a_flood_of_resets_does_not() {
+    let mut server = serve("");
+    assert!(outlives_cancelled_calls(&mut server, 3_000));
+    assert!(!outlives_cancelled_calls(&mut server, 12_000));
+    server.cli("check f a").ok();
 }
 
 #[tokio::test]
-async fn a_connection_gets_only_a_few_health_watches() {
-    let server = Server::in_memory();
-    let mut health = HealthClient::new(Grpc::connect(&server).await.0);
+async fn a_proxy_may_have_many_health_watches_and_leaves_other_connections_theirs() {
+    let server = serve("--max-in-flight 32MiB");
     let mut watches = Vec::new();
-    for _ in 0..16 {
-        watches.push(health.watch(HealthCheckRequest::default()).await.unwrap());
+    let mut proxy = HealthClient::new(Grpc::connect(&server).await.0);
+    let mut other = HealthClient::new(Grpc::connect(&server).await.0);
+    for (health, places) in [(&mut proxy, 16 + 512), (&mut other, 16)] {
+        for _ in 0..places {
+            watches.push(health.watch(HealthCheckRequest::default()).await.unwrap());
+        }
+        let past_the_limit = health.watch(HealthCheckRequest::default()).await;
+        refused(past_the_limit, Code::ResourceExhausted, &["16 health", "512 more"]);
     }
-    refused(
-        health.watch(HealthCheckRequest::default()).await,
-        Code::ResourceExhausted,
-        &["16 health"],
-    );
+    Grpc::connect(&server).await.insert(ids(0..100_000)).await.unwrap();
 }
 
 #[tokio::test]

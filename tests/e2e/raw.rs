@@ -30,10 +30,17 @@ impl Raw {
 
     /// Opens a call of `FilterService`.
     pub(crate) async fn open(&self, method: &str) -> RawCall {
-        let uri = format!("http://localhost/bloomgate.v1.FilterService/{method}");
-        let request = http::Request::post(uri).header("content-type", "application/grpc");
+        self.open_with(&format!("bloomgate.v1.FilterService/{method}"), &[]).await
+    }
+
+    /// Opens a call of any service. The headers may replace its content type.
+    pub(crate) async fn open_with(&self, path: &str, headers: &[(&'static str, &str)]) -> RawCall {
+        let mut request = http::Request::post(format!("http://localhost/{path}")).body(()).unwrap();
+        for &(name, value) in [("content-type", "application/grpc")].iter().chain(headers) {
+            request.headers_mut().insert(name, value.parse().unwrap());
+        }
         let mut sender = self.sender.clone().ready().await.unwrap();
-        let (response, body) = sender.send_request(request.body(()).unwrap(), false).unwrap();
+        let (response, body) = sender.send_request(request, false).unwrap();
         RawCall { response, body }
     }
 
@@ -70,6 +77,12 @@ impl RawCall {
     pub(crate) async fn reset(&mut self) -> h2::Reason {
         let reset = poll_fn(|context| self.body.poll_reset(context));
         tokio::time::timeout(PATIENCE, reset).await.expect("it was not reset").unwrap()
+    }
+
+    /// Waits for the HTTP status and the headers of the reply.
+    pub(crate) async fn head(self) -> http::response::Parts {
+        let response = tokio::time::timeout(PATIENCE, self.response).await.expect("no reply came");
+        response.unwrap().into_parts().0
     }
 
     /// Reads to the end of the call, and returns the bytes of all its replies.

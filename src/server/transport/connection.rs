@@ -8,15 +8,19 @@ use std::time::{Duration, Instant};
 
 use h2::RecvStream;
 use h2::server::SendResponse;
-use http::Request;
+use http::{Request, StatusCode};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{MissedTickBehavior, interval, timeout};
 use tonic::Status;
 
+use super::headers::is_grpc;
+use super::inflate::Inflater;
 use super::replies::Unsent;
 use super::{Ledger, Replies, Requests};
 use crate::filter::random_u64;
-use crate::limits::{CONNECTION_CALLS_MAX, HANDSHAKE_TIME_MAX, HEADER_BYTES_MAX};
+use crate::limits::{
+    CANCELLED_UNREAD_MAX, CONNECTION_CALLS_MAX, HANDSHAKE_TIME_MAX, HEADER_BYTES_MAX,
+};
 use crate::server::front::Front;
 
 /// What a client may send on a call ahead of its being read.
@@ -46,8 +50,7 @@ pub(super) async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
         .initial_window_size(STREAM_WINDOW_BYTES)
         // So that no stalled stream holds up another. The ledger is what bounds their memory.
         .initial_connection_window_size(STREAM_WINDOW_BYTES * CONNECTION_CALLS_MAX)
-        // After a pause, many calls arrive together with the resets of their missed deadlines.
-        .max_pending_accept_reset_streams(CONNECTION_CALLS_MAX as usize)
+        .max_pending_accept_reset_streams(CANCELLED_UNREAD_MAX)
         .handshake(io);
     let handshake = stopping.run_until_cancelled(timeout(HANDSHAKE_TIME_MAX, handshake));
     let Some(Ok(Ok(h2))) = Box::pin(handshake).await else { return };
@@ -126,15 +129,26 @@ impl<Io: AsyncRead + AsyncWrite + Unpin> Connection<'_, Io> {
     fn start(&self, (request, respond): Accepted, unwoken: &mut Context<'_>) {
         let (app, (head, body)) = (&self.front.app, request.into_parts());
         let outcomes = app.metrics.calls(head.uri.path()).map(|it| (it, self.last_busy));
-        let replies = Replies::new(respond, &self.ledger, &app.port, outcomes);
+        let mut replies = Replies::new(respond, &self.ledger, &app.port, outcomes);
+        if !is_grpc(&head.headers) {
+            // Other errors have HTTP status 200, which a plain HTTP client would take for success.
+            let problem = "this port speaks only gRPC: the content-type must be application/grpc";
+            return replies
+                .refuse(StatusCode::UNSUPPORTED_MEDIA_TYPE, Status::invalid_argument(problem));
+        }
         if let Err(status) = self.refusal.clone().map_or_else(|| self.ledger.check(), Err) {
             return replies.finish(Err(status));
         }
+        let inflater = match Inflater::for_call(&head.headers) {
+            Ok(inflater) => inflater,
+            Err(status) => return replies.finish(Err(status)),
+        };
+        replies.lists_encodings = inflater.is_some();
         let fields =
             head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 128);
         let target = [head.uri.authority().map(|it| it.as_str()), head.uri.query()];
         let head_bytes: usize = fields.chain(target.into_iter().flatten().map(str::len)).sum();
-        let requests = Requests::new(body, &self.ledger, &app.port);
+        let requests = Requests::new(body, inflater, &self.ledger, &app.port);
         let mut call = Box::pin(Arc::clone(self.front).answer(head, requests, replies));
         if call.as_mut().poll(unwoken).is_pending() {
             let held =

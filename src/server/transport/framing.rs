@@ -2,7 +2,6 @@
 
 use bytes::{Buf, Bytes};
 use tonic::Status;
-use tonic::metadata::MetadataValue;
 
 use crate::proto::PREFIX_BYTES;
 
@@ -63,16 +62,9 @@ impl Framing {
 
     /// The length of a message and its prefix, once the prefix is there.
     fn announced(&self, start: &[u8]) -> Result<Option<usize>, Status> {
-        let Some(&[compressed, ref length @ ..]) = start.first_chunk::<PREFIX_BYTES>() else {
+        let Some(&[_, ref length @ ..]) = start.first_chunk::<PREFIX_BYTES>() else {
             return Ok(None);
         };
-        if compressed != 0 {
-            let mut status =
-                Status::unimplemented("the message is compressed; send it uncompressed");
-            let identity = MetadataValue::from_static("identity");
-            status.metadata_mut().insert("grpc-accept-encoding", identity);
-            return Err(status);
-        }
         let (length, limit) = (u32::from_be_bytes(*length) as usize, self.message_bytes_max);
         if length > limit {
             return Err(Status::invalid_argument(format!(
@@ -112,7 +104,7 @@ mod tests {
             (b"\0\0\0\0\x01a\0\0\0\0\0\0\0\0\0\x02bc\0", Ok(("[a][][bc]", true))),
             (b"\0\0\0\0\x04abcd", Err(Code::InvalidArgument)),
             (b"\0\xff\xff\xff\xff", Err(Code::InvalidArgument)),
-            (b"\x01\0\0\0\x01a", Err(Code::Unimplemented)),
+            (b"\x01\0\0\0\x01a", Ok(("[a]", false))),
         ];
         for (call, expected) in calls {
             let expected = expected.map(|(messages, begun)| (messages.to_owned(), begun));

@@ -13,6 +13,12 @@ use tonic::Status;
 
 use crate::limits::{MESSAGE_BYTES_MAX, STANDARD_CALLS_MAX};
 
+/// The server shares one place for a health or reflection call per this many bytes of its limit.
+/// These calls need no token, so together they must hold only a small part of the pool.
+const BYTES_PER_STANDARD_CALL: usize = 64 << 10;
+/// The buffer that tonic gives the replies of such a call.
+const STANDARD_BUFFER_BYTES: usize = 8 << 10;
+
 pub(super) struct Pool {
     pub(super) limit: usize,
     allowance: isize,
@@ -21,6 +27,8 @@ pub(super) struct Pool {
     /// Signed, since a repayment may be counted before its loan.
     lent: AtomicIsize,
     pub(super) refused: AtomicU64,
+    /// Places for the health and reflection calls of connections that have used up their own.
+    standard_calls: Arc<Semaphore>,
 }
 
 impl Pool {
@@ -34,6 +42,7 @@ impl Pool {
             lendable: quarter.saturating_mul(3),
             lent: 0.into(),
             refused: 0.into(),
+            standard_calls: Arc::new(Semaphore::new(limit / BYTES_PER_STANDARD_CALL)),
         }
     }
 
@@ -67,13 +76,22 @@ impl Ledger {
         self.held.load(Relaxed) == 0
     }
 
-    /// A health watch needs no token and never ends, so a connection gets only a few.
-    pub(in crate::server) fn admit_standard_call(&self) -> Result<OwnedSemaphorePermit, Status> {
-        Arc::clone(&self.standard_calls).try_acquire_owned().map_err(|_| {
+    /// A health watch needs no token and never ends, so a connection has only a few places of its
+    /// own. A proxy carries the watches of many clients, and takes shared places for the rest.
+    pub(in crate::server) fn admit_standard_call(
+        self: &Arc<Self>,
+    ) -> Result<(OwnedSemaphorePermit, Charge), Status> {
+        if let Ok(own) = Arc::clone(&self.standard_calls).try_acquire_owned() {
+            return Ok((own, self.charge(0)));
+        }
+        let shared = Arc::clone(&self.pool.standard_calls).try_acquire_owned().map_err(|_| {
+            let places = self.pool.limit / BYTES_PER_STANDARD_CALL;
             Status::resource_exhausted(format!(
-                "this connection has {STANDARD_CALLS_MAX} health and reflection calls, which is the limit"
+                "this connection has {STANDARD_CALLS_MAX} health and reflection calls and the \
+                 server {places} more, which is the limit"
             ))
-        })
+        })?;
+        Ok((shared, self.try_charge(STANDARD_BUFFER_BYTES)?))
     }
 
     /// Fails while the connection holds more than it may.

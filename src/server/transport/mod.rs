@@ -6,6 +6,8 @@
 mod admin_port;
 mod connection;
 mod framing;
+mod headers;
+mod inflate;
 mod ledger;
 mod listener;
 mod replies;
@@ -25,6 +27,8 @@ use tonic::Status;
 use tracing::warn;
 
 pub(super) use admin_port::serve as serve_admin_port;
+pub(super) use headers::deadline;
+pub(super) use inflate::ENCODING;
 pub(super) use ledger::{Charge, Ledger};
 pub(super) use listener::serve as serve_grpc;
 pub(super) use replies::Replies;

@@ -9,12 +9,13 @@ use bytes::{Buf, Bytes};
 use h2::server::SendResponse;
 use h2::{Reason, SendStream};
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderValue, Response};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use prost::Message;
 use tokio::time::timeout;
 use tonic::metadata::GRPC_CONTENT_TYPE;
 use tonic::{Code, Status};
 
+use super::inflate::{ACCEPT_ENCODING, ACCEPTED};
 use super::requests::broken;
 use super::{Charge, Ledger, Port};
 use crate::proto::{frame, put_answers, put_framed};
@@ -51,6 +52,9 @@ pub(in crate::server) struct Replies {
     queued: Vec<u8>,
     ledger: Arc<Ledger>,
     stall_timeout: Duration,
+    /// Whether the headers list the compressions that the server reads. Only a client that
+    /// compresses needs that, so other calls are spared the header.
+    pub(super) lists_encodings: bool,
     /// A call is recorded when its headers are sent: a stream's, as it opens.
     outcomes: Option<(Arc<Outcomes>, Instant)>,
 }
@@ -63,7 +67,15 @@ impl Replies {
         outcomes: Option<(Arc<Outcomes>, Instant)>,
     ) -> Self {
         let (ledger, stall_timeout) = (Arc::clone(ledger), port.stall_timeout);
-        Self { respond, stream: None, queued: Vec::new(), ledger, stall_timeout, outcomes }
+        Self {
+            respond,
+            stream: None,
+            queued: Vec::new(),
+            ledger,
+            stall_timeout,
+            lists_encodings: false,
+            outcomes,
+        }
     }
 
     /// Sends the headers, if they have not gone yet.
@@ -128,12 +140,21 @@ impl Replies {
         match result {
             Ok(()) => drop(trailers.insert(Status::GRPC_STATUS, HeaderValue::from_static("0"))),
             Err(status) if self.stream.is_some() => drop(status.add_header(&mut trailers)),
-            Err(status) => {
-                self.record(status.code());
-                return drop(self.respond.send_response(status.into_http::<()>(), true));
-            }
+            Err(status) => return self.refuse(StatusCode::OK, status),
         }
         let _ = self.stream().map(|stream| stream.send_trailers(trailers));
+    }
+
+    /// Ends a call that has sent nothing yet, with its status in the headers.
+    pub(super) fn refuse(mut self, http_status: StatusCode, status: Status) {
+        self.record(status.code());
+        let lists_encodings = self.lists_encodings || status.code() == Code::Unimplemented;
+        let mut head = status.into_http::<()>();
+        *head.status_mut() = http_status;
+        if lists_encodings {
+            head.headers_mut().insert(&ACCEPT_ENCODING, ACCEPTED.clone());
+        }
+        let _ = self.respond.send_response(head, true);
     }
 
     fn send_queued(&mut self) -> Result<(), Status> {
@@ -151,6 +172,9 @@ impl Replies {
                 self.record(Code::Ok);
                 let mut head = Response::new(());
                 head.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
+                if self.lists_encodings {
+                    head.headers_mut().insert(&ACCEPT_ENCODING, ACCEPTED.clone());
+                }
                 self.respond.send_response(head, false).map_err(broken)?
             }
         };

@@ -12,6 +12,7 @@ use tokio::time::{Sleep, sleep};
 use tonic::Status;
 
 use super::framing::Framing;
+use super::inflate::Inflater;
 use super::{Charge, Ledger, Port};
 use crate::limits::MESSAGE_BYTES_MAX;
 use crate::proto::PREFIX_BYTES;
@@ -20,6 +21,8 @@ use crate::proto::PREFIX_BYTES;
 pub(in crate::server) struct Requests {
     body: RecvStream,
     framing: Framing,
+    /// There if the call names a compression. Each message says whether it uses it.
+    inflater: Option<Box<Inflater>>,
     /// What arrived while the call waited for something else. Flow control still counts it.
     backlog: Vec<u8>,
     /// Bytes of messages that the reader is known to keep.
@@ -32,10 +35,16 @@ pub(in crate::server) struct Requests {
 }
 
 impl Requests {
-    pub(super) fn new(body: RecvStream, ledger: &Arc<Ledger>, port: &Port) -> Self {
+    pub(super) fn new(
+        body: RecvStream,
+        inflater: Option<Box<Inflater>>,
+        ledger: &Arc<Ledger>,
+        port: &Port,
+    ) -> Self {
         Self {
             body,
             framing: Framing::new(MESSAGE_BYTES_MAX),
+            inflater,
             backlog: Vec::new(),
             kept_bytes: 0,
             charge: ledger.charge(0),
@@ -100,7 +109,9 @@ impl Requests {
 
     /// Fails if what is held now is more than the connection may hold.
     pub(in crate::server) fn count(&mut self) -> Result<(), Status> {
-        self.charge.resize(self.framing.held_bytes() + self.backlog.capacity() + self.kept_bytes);
+        let inflating = self.inflater.as_ref().map_or(0, |inflater| inflater.held_bytes());
+        let unread = self.framing.held_bytes() + self.backlog.capacity();
+        self.charge.resize(unread + inflating + self.kept_bytes);
         self.ledger().check()
     }
 
@@ -138,8 +149,21 @@ impl Requests {
 
     fn poll_framed(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Status>> {
         loop {
-            if let Some(message) = self.framing.next()? {
+            if let Some(inflater) = &mut self.inflater
+                && let Some(message) =
+                    ready!(inflater.poll_message(context, self.framing.message_bytes_max))?
+            {
+                // The time spent on inflating was not the client's silence.
+                self.silence = None;
                 return Poll::Ready(Ok(Some(message)));
+            }
+            if let Some(message) = self.framing.next()? {
+                match (message.first(), &mut self.inflater) {
+                    (Some(0), _) => return Poll::Ready(Ok(Some(message))),
+                    (Some(1), Some(inflater)) => inflater.feed(message),
+                    _ => return Poll::Ready(Err(unknown_compression())),
+                }
+                continue;
             }
             let chunk = if self.backlog.is_empty() {
                 match ready!(self.body.poll_data(context)) {
@@ -162,6 +186,10 @@ impl Requests {
 fn without_prefix(mut message: Bytes) -> Bytes {
     message.advance(PREFIX_BYTES);
     message
+}
+
+fn unknown_compression() -> Status {
+    Status::unimplemented("the message is compressed, but grpc-encoding does not say how")
 }
 
 fn cut_short() -> Status {
