@@ -97,7 +97,7 @@ impl Client {
     /// Creates a filter, unless one with this name and spec is already there.
     pub async fn create(&self, name: &str, spec: &Spec) -> Result<Created, Error> {
         let request = CreateFilterRequest { name: name.into(), spec: Some(spec.into()) };
-        let response = self.reply(self.admin().create_filter(request).await)?;
+        let response = self.reply(self.admin().await?.create_filter(request).await)?;
         Ok(Created { info: FilterInfo::from_wire(response.filter)?, is_new: response.created })
     }
 
@@ -134,13 +134,13 @@ impl Client {
             no_grow: update.no_grow,
             shards: update.shards,
         };
-        FilterInfo::from_wire(self.reply(self.admin().update_filter(request).await)?.filter)
+        FilterInfo::from_wire(self.reply(self.admin().await?.update_filter(request).await)?.filter)
     }
 
     /// Forgets all of a filter's keys.
     pub async fn clear(&self, name: &str) -> Result<FilterInfo, Error> {
         let request = ClearFilterRequest { name: name.into() };
-        FilterInfo::from_wire(self.reply(self.admin().clear_filter(request).await)?.filter)
+        FilterInfo::from_wire(self.reply(self.admin().await?.clear_filter(request).await)?.filter)
     }
 
     /// Makes `destination` the union or the intersection of itself and `sources`, under the rules
@@ -158,19 +158,19 @@ impl Client {
         let sources = sources.iter().map(|source| source.as_ref().into()).collect();
         let request =
             MergeFiltersRequest { destination: destination.into(), sources, op: op.into() };
-        FilterInfo::from_wire(self.reply(self.admin().merge_filters(request).await)?.filter)
+        FilterInfo::from_wire(self.reply(self.admin().await?.merge_filters(request).await)?.filter)
     }
 
     /// Has the server snapshot every filter that has changed, which shortens its next start.
     pub async fn snapshot(&self) -> Result<SnapshotReport, Error> {
         let TakeSnapshotResponse { filters_written, filters_unchanged, bytes_written } =
-            self.reply(self.admin().take_snapshot(TakeSnapshotRequest {}).await)?;
+            self.reply(self.admin().await?.take_snapshot(TakeSnapshotRequest {}).await)?;
         Ok(SnapshotReport { filters_written, filters_unchanged, bytes_written })
     }
 
     /// Removes a filter.
     pub async fn drop_filter(&self, name: &str) -> Result<(), Error> {
-        self.reply(self.admin().drop_filter(DropFilterRequest { name: name.into() }).await)
+        self.reply(self.admin().await?.drop_filter(DropFilterRequest { name: name.into() }).await)
             .map(drop)
     }
 }

@@ -2,15 +2,15 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tonic::codegen::http::HeaderValue;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
-use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Request, Status};
 
+use super::failover::{SILENCE_MAX, first_success};
 use super::routes::{Route, Routes};
 use super::{Client, Error};
 use crate::partition::{ADDRESSEE_HEADER, ANY_CLUSTER, addressee};
@@ -86,7 +86,8 @@ impl Builder {
 
     /// How many times a lookup, an insert or a description is sent again while the server is
     /// unreachable or unavailable. The default is 3, over about 50 ms; the pauses double up to a
-    /// second, and the first is left out if there is another server. No other call is ever repeated.
+    /// second, and the first is left out if there is another server. A retry also goes to another
+    /// server within a second if one stops answering health checks. No other call is ever repeated.
     pub fn retries(self, retries: u32) -> Self {
         Self { retries, ..self }
     }
@@ -99,21 +100,33 @@ impl Builder {
 
     /// Connects, and fails if none of the addresses can be reached now.
     pub async fn connect(self) -> Result<Client, Error> {
-        let (mut routes, headers, mut result) = (Vec::new(), self.headers(None)?, None);
+        let (headers, mut endpoints) = (self.headers(None)?, Vec::new());
         for address in self.addresses() {
-            let endpoint = self.endpoint(address)?;
-            let tried =
-                if matches!(result, Some(Ok(()))) { None } else { Some(endpoint.connect().await) };
-            let channel = tried.as_ref().and_then(|it| it.as_ref().ok().cloned());
-            let channel = channel.unwrap_or_else(|| endpoint.connect_lazy());
-            let route = Route::new(address, InterceptedService::new(channel, headers.clone()));
-            if let Some(tried) = tried {
-                let tried = tried.map(drop).inspect_err(|_| route.note_failure());
-                result = Some(tried.map_err(|cause| Error::unreachable(address, &cause)));
+            endpoints.push((address, self.endpoint(address)?));
+        }
+        let (mut places, mut last_failure) = (0..endpoints.len(), None);
+        let next = || {
+            let place = places.next()?;
+            let (address, endpoint) = &endpoints[place];
+            let connecting = async move {
+                let channel = endpoint.connect().await;
+                Ok((place, channel.map_err(|cause| Error::unreachable(address, &cause))?))
+            };
+            // A frozen server accepts the connection, and never finishes the TLS handshake.
+            Some((connecting, tokio::time::sleep(SILENCE_MAX)))
+        };
+        let Some((reached, channel)) = first_success(next, &mut last_failure).await else {
+            return Err(last_failure.unwrap_or_else(no_address));
+        };
+        let mut routes = Vec::new();
+        for (place, (address, endpoint)) in endpoints.iter().enumerate() {
+            let channel = if place == reached { channel.clone() } else { endpoint.connect_lazy() };
+            let route = Route::new(address, channel, headers.clone());
+            if place < reached {
+                route.note_failure();
             }
             routes.push(route);
         }
-        result.transpose()?;
         self.client(routes)
     }
 
@@ -125,15 +138,15 @@ impl Builder {
     }
 
     /// A server that a cluster has told of. It must show the certificate of the first address.
-    pub(super) fn member(&self, address: &str, cluster: u64) -> Option<Arc<Route>> {
+    pub(super) fn member(&self, address: &str, cluster: u64) -> Option<Route> {
         let first = self.endpoint(self.addresses().next()?).ok()?;
         let server_name = self.server_name.clone().or(Some(host_of(&first).into()));
         Self { server_name, ..self.clone() }.lazy_route(address, Some(cluster)).ok()
     }
 
-    fn lazy_route(&self, address: &str, cluster: Option<u64>) -> Result<Arc<Route>, Error> {
+    fn lazy_route(&self, address: &str, cluster: Option<u64>) -> Result<Route, Error> {
         let channel = self.endpoint(address)?.connect_lazy();
-        Ok(Route::new(address, InterceptedService::new(channel, self.headers(cluster)?)))
+        Ok(Route::new(address, channel, self.headers(cluster)?))
     }
 
     fn with_tls(mut self, change: impl FnOnce(ClientTlsConfig) -> ClientTlsConfig) -> Self {
@@ -196,10 +209,9 @@ impl Builder {
         Some(super::Bare::new(address, self.bearer().ok()?))
     }
 
-    fn client(&self, named: Vec<Arc<Route>>) -> Result<Client, Error> {
-        let mut named = named.into_iter();
-        let first =
-            named.next().ok_or_else(|| Error::invalid("there is no server address".into()))?;
+    fn client(&self, named: Vec<Route>) -> Result<Client, Error> {
+        let mut named = named.into_iter().map(Arc::new);
+        let first = named.next().ok_or_else(no_address)?;
         let (routes, Self { timeout, retries, .. }) = (Routes::new(first, named.collect()), self);
         if self.route_directly {
             tokio::spawn(Routes::follow(Arc::downgrade(&routes), self.clone()));
@@ -207,6 +219,10 @@ impl Builder {
         let address = self.addresses().collect::<Vec<_>>().join(",").into();
         Ok(Client { routes, address, timeout: *timeout, retries: *retries })
     }
+}
+
+fn no_address() -> Error {
+    Error::invalid("there is no server address".into())
 }
 
 fn host_of(endpoint: &Endpoint) -> &str {
@@ -222,7 +238,10 @@ impl fmt::Debug for Builder {
 
 /// What every call on a connection carries.
 #[derive(Clone)]
-pub(crate) struct Headers([(&'static str, Option<AsciiMetadataValue>); 2]);
+pub(crate) struct Headers {
+    fixed: [(&'static str, Option<AsciiMetadataValue>); 2],
+    deadline: Option<Instant>,
+}
 
 impl Headers {
     pub(crate) fn new(authorization: Option<&HeaderValue>, addressee: Option<&str>) -> Self {
@@ -230,17 +249,27 @@ impl Headers {
             authorization.and_then(|it| AsciiMetadataValue::try_from(it.as_bytes()).ok());
         // That keeps it out of `Debug` and out of HTTP/2's compression tables.
         authorization.iter_mut().for_each(|header| header.set_sensitive(true));
-        Self([
+        let fixed = [
             ("authorization", authorization),
             (ADDRESSEE_HEADER, addressee.and_then(|it| it.parse().ok())),
-        ])
+        ];
+        Self { fixed, deadline: None }
+    }
+
+    /// Each call then says in `grpc-timeout` how much time is left.
+    #[cfg(feature = "server")]
+    pub(crate) fn with_deadline(self, deadline: Option<Instant>) -> Self {
+        Self { deadline, ..self }
     }
 }
 
 impl Interceptor for Headers {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        for (name, value) in &self.0 {
+        for (name, value) in &self.fixed {
             value.as_ref().and_then(|value| request.metadata_mut().insert(*name, value.clone()));
+        }
+        if let Some(deadline) = self.deadline {
+            request.set_timeout(deadline.saturating_duration_since(Instant::now()));
         }
         Ok(request)
     }

@@ -22,6 +22,7 @@ mod builder;
 #[cfg(feature = "server")]
 mod encoded;
 mod error;
+pub(crate) mod failover;
 mod item;
 mod keys;
 mod rebuild;
@@ -49,8 +50,6 @@ pub use rebuild::{Rebuild, Rebuilt};
 pub use rows::RowsInserted;
 pub use screen::{Outcomes, Screened};
 
-use crate::proto::admin_service_client::AdminServiceClient;
-
 #[cfg(feature = "server")]
 pub(crate) use bare::Bare;
 pub(crate) use builder::Headers;
@@ -77,10 +76,6 @@ impl Client {
     /// As [`Client::connect`], with settings to change first.
     pub fn builder(address: &str) -> Builder {
         Builder::new(address)
-    }
-
-    fn admin(&self) -> AdminServiceClient<Transport> {
-        AdminServiceClient::new(self.routes.pick(None).transport.clone())
     }
 
     fn reply<T>(&self, result: Result<tonic::Response<T>, tonic::Status>) -> Result<T, Error> {

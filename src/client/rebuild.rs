@@ -55,7 +55,7 @@ impl Client {
         let (requests, receiver) = mpsc::channel(MESSAGES_AHEAD);
         let _ = requests.send(request(Step::Begin(RebuildBegin::new(name, options)))).await;
         let responses =
-            self.reply(self.admin().rebuild_filter(ReceiverStream::new(receiver)).await)?;
+            self.reply(self.admin().await?.rebuild_filter(ReceiverStream::new(receiver)).await)?;
         let mut rebuild =
             Rebuild { client: self.clone(), requests, responses, rows: 0, last_insert: None };
         let Event::Begun(begun) = rebuild.next_event().await? else {
@@ -70,7 +70,7 @@ impl Client {
     /// Ends a filter's rebuild, whoever began it. Returns whether there was one.
     pub async fn cancel_rebuild(&self, name: &str) -> Result<bool, Error> {
         let request = CancelRebuildRequest { name: name.into() };
-        Ok(self.reply(self.admin().cancel_rebuild(request).await)?.cancelled)
+        Ok(self.reply(self.admin().await?.cancel_rebuild(request).await)?.cancelled)
     }
 }
 

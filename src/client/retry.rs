@@ -1,6 +1,7 @@
 //! Deadlines, and sending again the requests that are safe to repeat.
 
 use std::marker::PhantomData;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
@@ -10,10 +11,12 @@ use tonic::codec::{EncodeBuf, Encoder};
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic::{Request, Response, Status};
 
+use super::failover::first_success;
 use super::routes::Route;
 use super::{Client, Error, ErrorKind, Transport};
 use crate::filter::random_u64;
-use crate::proto::{Decoder, Received};
+use crate::proto::admin_service_client::AdminServiceClient;
+use crate::proto::{Decoder, GetTopologyResponse, Received};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -26,42 +29,87 @@ impl Client {
         partition: Option<u32>,
         request: impl Message,
     ) -> Result<Reply, Error> {
-        let (request, mut last_failure) = (Bytes::from({ request }.encode_to_vec()), None);
-        let attempts = async {
-            // If all fail, it may be the filter that is unavailable, with none of them to blame.
-            let (mut failed, mut retry) = (Vec::new(), 0);
-            loop {
-                let route = self.routes.pick_besides(partition, &failed).unwrap_or_else(|| {
-                    failed.clear();
-                    self.routes.pick(partition)
-                });
-                let error = match route.call(path, request.clone()).await {
-                    Ok(reply) => {
-                        failed.iter().for_each(|route| route.note_failure());
-                        return Ok(reply);
-                    }
-                    Err(error) => error,
-                };
-                match error.kind() {
-                    ErrorKind::Unavailable if self.retries > 0 => {}
-                    ErrorKind::Unavailable | ErrorKind::Unreachable => route.note_failure(),
-                    // Shed load is not sent again: that would add to it.
-                    _ => return Err(error),
-                }
-                if retry == self.retries {
-                    return Err(error);
-                }
-                last_failure = Some(error);
-                failed.push(route);
-                let has_other = self.routes.pick_besides(partition, &failed).is_some();
-                if let Some(pause) = pause_before(retry, has_other) {
-                    tokio::time::sleep(pause).await;
-                }
-                retry += 1;
-            }
+        let request = Bytes::from({ request }.encode_to_vec());
+        let send = |route: Arc<Route>| {
+            let request = request.clone();
+            async move { route.call(path, request).await }
         };
-        let result = tokio::time::timeout(self.timeout, attempts).await;
-        result.unwrap_or_else(|_| Err(Error::late(&self.address, self.timeout, last_failure)))
+        self.repeat(partition, send).await
+    }
+
+    /// A server for a call that is sent only once. If there is a choice, it is one that has just
+    /// answered, since the call itself cannot move on from a frozen server.
+    pub(super) async fn admin(&self) -> Result<AdminServiceClient<Transport>, Error> {
+        const GET_TOPOLOGY: &str = "/bloomgate.v1.AdminService/GetTopology";
+        let mut route = self.routes.pick(None);
+        if self.retries > 0 && self.routes.pick_besides(None, &[Arc::clone(&route)]).is_some() {
+            let probe = |route: Arc<Route>| async move {
+                route.call::<GetTopologyResponse>(GET_TOPOLOGY, Bytes::new()).await.map(|_| route)
+            };
+            route = self.repeat(None, probe).await?;
+        }
+        Ok(AdminServiceClient::new(route.transport.clone()))
+    }
+
+    /// Sends to one server after another, until one answers or the retries or the time run out.
+    async fn repeat<Reply, Sent: Future<Output = Result<Reply, Error>>>(
+        &self,
+        partition: Option<u32>,
+        send: impl Fn(Arc<Route>) -> Sent,
+    ) -> Result<Reply, Error> {
+        let (mut tried, mut attempts, mut last_failure) = (Vec::new(), 0..=self.retries, None);
+        let next = || {
+            let (retry, untried) =
+                (attempts.next()?.checked_sub(1), self.routes.pick_besides(partition, &tried));
+            let pause = retry.and_then(|retry| pause_before(retry, untried.is_some()));
+            let route = untried.unwrap_or_else(|| {
+                tried.clear();
+                self.routes.pick(partition)
+            });
+            tried.push(Arc::clone(&route));
+            let has_other = self.routes.pick_besides(partition, &tried).is_some();
+            let liveness = has_other.then(|| route.liveness.clone());
+            let silent = async move {
+                match liveness {
+                    Some(liveness) => liveness.until_silent().await,
+                    None => std::future::pending().await,
+                }
+            };
+            Some((self.attempt(pause, send(Arc::clone(&route)), route), silent))
+        };
+        match tokio::time::timeout(self.timeout, first_success(next, &mut last_failure)).await {
+            Ok(Some((result, route))) => {
+                // Only a success blames the others. If all fail, the filter may be unavailable.
+                let others = tried.iter().filter(|it| result.is_ok() && !Arc::ptr_eq(it, &route));
+                others.for_each(|other| other.note_failure());
+                result
+            }
+            Ok(None) => Err(last_failure.unwrap_or_else(|| Error::bad_reply("there is none"))),
+            Err(_) => Err(Error::late(&self.address, self.timeout, last_failure)),
+        }
+    }
+
+    /// One server's reply or refusal. The outer error is one that another try may get past.
+    async fn attempt<Reply>(
+        &self,
+        pause: Option<Duration>,
+        sent: impl Future<Output = Result<Reply, Error>>,
+        route: Arc<Route>,
+    ) -> Result<(Result<Reply, Error>, Arc<Route>), Error> {
+        if let Some(pause) = pause {
+            tokio::time::sleep(pause).await;
+        }
+        match sent.await {
+            Err(error) if error.kind() == ErrorKind::Unavailable && self.retries > 0 => Err(error),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Unreachable) =>
+            {
+                route.note_failure();
+                Err(error)
+            }
+            // Shed load is not sent again: that would add to it.
+            result => Ok((result, route)),
+        }
     }
 }
 
@@ -83,7 +131,8 @@ impl Route {
         let (request, path) = (Request::new(request), PathAndQuery::from_static(path));
         // A caller who gives up has found the server too slow, as a silent one always is.
         let mut unanswered = Unanswered(Some(self));
-        let reply = self.ready().await?.unary(request, path, Preencoded(PhantomData)).await;
+        let mut grpc = self.ready().await?;
+        let reply = self.liveness.watch(grpc.unary(request, path, Preencoded(PhantomData))).await;
         unanswered.0 = None;
         reply.map(Response::into_inner).map_err(|status| Error::from_status(&self.address, &status))
     }

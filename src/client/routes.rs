@@ -8,9 +8,12 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use futures_util::future::join_all;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use super::{Builder, Transport};
+use super::failover::Liveness;
+use super::{Builder, Headers, Transport};
 use crate::limits::PARTITIONS_MAX;
 use crate::partition::preference;
 use crate::proto::admin_service_client::AdminServiceClient;
@@ -27,19 +30,21 @@ const REPLICAS_USED: usize = 2;
 pub(super) struct Route {
     pub(super) address: Arc<str>,
     pub(super) transport: Transport,
+    pub(super) liveness: Liveness,
     made: Instant,
     /// Microseconds after `made`, or zero. A hint: `Relaxed`.
     failed_at: AtomicU64,
 }
 
 impl Route {
-    pub(super) fn new(address: &str, transport: Transport) -> Arc<Self> {
-        Arc::new(Self {
+    pub(super) fn new(address: &str, channel: Channel, headers: Headers) -> Self {
+        Self {
             address: address.into(),
-            transport,
+            liveness: Liveness::new(channel.clone()),
+            transport: InterceptedService::new(channel, headers),
             made: Instant::now(),
             failed_at: 0.into(),
-        })
+        }
     }
 
     pub(super) fn note_failure(&self) {
@@ -85,6 +90,7 @@ impl Routes {
         self.pick_besides(partition, &[]).unwrap_or_else(|| Arc::clone(&self.first))
     }
 
+    /// It passes over silent servers, and takes one that has just failed only for want of another.
     pub(super) fn pick_besides(
         &self,
         partition: Option<u32>,
@@ -97,6 +103,7 @@ impl Routes {
         let mut shunned = None::<(Instant, &Arc<Route>)>;
         for route in all.filter(|route| !tried.iter().any(|it| Arc::ptr_eq(it, route))) {
             match route.recent_failure() {
+                _ if route.liveness.is_silent() => {}
                 None => return Some(Arc::clone(route)),
                 Some(time) if shunned.is_none_or(|(oldest, _)| time < oldest) => {
                     shunned = Some((time, route))
@@ -120,7 +127,8 @@ impl Routes {
                 Ok(topology)
                     if (1..=PARTITIONS_MAX as usize).contains(&topology.partitions.len()) =>
                 {
-                    routes.direct.store(Arc::new(verify(&topology, &builder, &mut known).await));
+                    let verified = verify(&topology, &routes, &builder, &mut known).await;
+                    routes.direct.store(Arc::new(verified));
                 }
                 // The server may not have read this token yet.
                 Err(status) if status.code() == Code::Unauthenticated => {
@@ -140,6 +148,7 @@ impl Routes {
 /// then requests go by way of the named ones.
 async fn verify(
     topology: &GetTopologyResponse,
+    routes: &Routes,
     builder: &Builder,
     known: &mut HashMap<(u64, String), Arc<Route>>,
 ) -> Vec<Vec<Arc<Route>>> {
@@ -150,10 +159,15 @@ async fn verify(
         let mut probes = Vec::new();
         for address in addresses.into_iter().take(REPLICAS_USED) {
             let key = (topology.cluster, address.clone());
-            let Some(route) = before.get(&key).cloned().or_else(|| builder.member(address, key.0))
-            else {
-                continue;
+            let connect = || {
+                let mut route = builder.member(address, topology.cluster)?;
+                // A call that has found a server silent must not wait for it again as a member.
+                if let Some(named) = routes.named().find(|named| named.address == route.address) {
+                    route.liveness = named.liveness.clone();
+                }
+                Some(Arc::new(route))
             };
+            let Some(route) = before.get(&key).cloned().or_else(connect) else { continue };
             known.insert(key, Arc::clone(&route));
             probes.push(async move {
                 route.topology().await.is_ok_and(|it| it.partition == index).then_some(route)

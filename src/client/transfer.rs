@@ -20,8 +20,9 @@ impl Client {
         mut file: impl AsyncWrite + Unpin,
         mut progress: impl FnMut(u64, u64),
     ) -> Result<u64, Error> {
-        let mut chunks = self
-            .reply(self.admin().export_filter(ExportFilterRequest { name: name.into() }).await)?;
+        let mut chunks = self.reply(
+            self.admin().await?.export_filter(ExportFilterRequest { name: name.into() }).await,
+        )?;
         let (mut written, mut total) = (0, None);
         while let Some(message) =
             chunks.message().await.map_err(|status| Error::from_status(&self.address, &status))?
@@ -65,7 +66,7 @@ impl Client {
             }
             Ok::<_, Error>(())
         };
-        let mut admin = self.admin();
+        let mut admin = self.admin().await?;
         tokio::select! {
             // A file that cannot be read is the cause of whatever the server then says.
             biased;

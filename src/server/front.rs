@@ -8,7 +8,7 @@ use tonic::Status;
 
 use super::generated::Generated;
 use super::security::{Method, Route};
-use super::transport::{Replies, Requests};
+use super::transport::{Replies, Requests, deadline};
 use super::{App, Config, Error, cluster, filter_service};
 use crate::partition::ADDRESSEE_HEADER;
 
@@ -20,11 +20,18 @@ const STANDARD_MESSAGE_BYTES_MAX: usize = 16 << 10;
 pub(super) struct Front {
     pub(super) app: Arc<App>,
     generated: Generated,
+    /// Only forwarded calls use a deadline, so a server that forwards none does not read it.
+    forwards: bool,
 }
 
 impl Front {
     pub(super) fn new(app: &Arc<App>, config: &Config) -> Result<Arc<Self>, Error> {
-        Ok(Arc::new(Self { app: Arc::clone(app), generated: Generated::new(app, config)? }))
+        let forwards = config.cluster.as_ref().is_some_and(|cluster| cluster.share.count > 1);
+        Ok(Arc::new(Self {
+            app: Arc::clone(app),
+            generated: Generated::new(app, config)?,
+            forwards,
+        }))
     }
 
     pub(super) async fn answer(
@@ -47,6 +54,9 @@ impl Front {
             .ok_or_else(|| Status::unimplemented("the server has no such method"))?;
         let mut caller = self.app.security.admit(&method, &head.headers)?;
         caller.is_forwarded = cluster::check_addressee(&self.app, head.headers.get(&ADDRESSEE))?;
+        if self.forwards {
+            caller.deadline = deadline(&head.headers);
+        }
         let _place = match method.route {
             Route::Filters => {
                 let (app, name) = (&self.app, method.name);

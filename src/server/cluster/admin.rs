@@ -1,12 +1,13 @@
 //! `AdminService` for a cluster with several partitions: each call goes to a server of each.
 //!
 //! Those check the caller's token themselves. A call that fails may have reached some partitions,
-//! and is safe to repeat.
+//! and the caller may repeat it. This server repeats only those that change nothing.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use prost::Message;
 use tonic::codegen::BoxStream;
@@ -31,15 +32,29 @@ pub(in crate::server) struct Coordinator(pub(in crate::server) Arc<App>);
 type Reply<T> = Result<Response<T>, Status>;
 pub(super) type Admin = AdminServiceClient<Transport>;
 
-/// Sends a copy of a request to each of some partitions, and gives all their results.
+/// Whether a call may go to a second server when the first does not answer.
+#[derive(Clone, Copy)]
+enum Delivery {
+    Repeatable,
+    Once,
+}
+
+/// Sends a copy of a request to each of some partitions, and gives all their results. The call is
+/// sent once, unless it is marked `repeatable`.
 macro_rules! ask {
-    ($self:ident, $caller:expr, $partitions:expr, $method:ident, $request:expr) => {
-        $self.ask($caller, $partitions, $request, |mut admin, request| async move {
+    (@$delivery:ident, $self:ident, $caller:expr, $partitions:expr, $method:ident, $request:expr) => {
+        $self.ask($caller, $partitions, Delivery::$delivery, $request, |mut admin, request| async move {
             admin.$method(request).await
         })
     };
+    ($self:ident, repeatable $method:ident, $request:ident) => {
+        ask!(@Repeatable, $self, &caller(&$request)?, 0..$self.partitions()?, $method, $request.get_ref())
+    };
     ($self:ident, $method:ident, $request:ident) => {
         ask!($self, &caller(&$request)?, 0..$self.partitions()?, $method, $request.get_ref())
+    };
+    ($self:ident, $caller:expr, $partitions:expr, $method:ident, $request:expr) => {
+        ask!(@Once, $self, $caller, $partitions, $method, $request)
     };
 }
 
@@ -53,6 +68,7 @@ impl Coordinator {
         &self,
         caller: &Caller,
         partitions: std::ops::Range<u32>,
+        delivery: Delivery,
         request: &In,
         send: fn(Admin, In) -> Sent,
     ) -> Vec<Result<Out, Status>> {
@@ -64,7 +80,12 @@ impl Coordinator {
         let mut calls = Vec::new();
         for partition in partitions {
             let send = move |transport| send(Admin::new(transport), request.clone());
-            calls.push(peers::call(&self.0, caller, partition, Duration::MAX, send));
+            calls.push(match delivery {
+                Delivery::Repeatable => {
+                    peers::call(&self.0, caller, partition, Duration::MAX, send).left_future()
+                }
+                Delivery::Once => peers::call_once(&self.0, caller, partition, send).right_future(),
+            });
         }
         join_all(calls).await
     }
@@ -108,7 +129,7 @@ impl AdminService for Coordinator {
     }
 
     async fn get_filter(&self, request: Request<GetFilterRequest>) -> Reply<GetFilterResponse> {
-        let replies = those_found(ask!(self, get_filter, request).await)?;
+        let replies = those_found(ask!(self, repeatable get_filter, request).await)?;
         Ok(Response::new(GetFilterResponse { filter: whole(replies, |it| it?.filter) }))
     }
 
@@ -116,8 +137,10 @@ impl AdminService for Coordinator {
         &self,
         request: Request<ListFiltersRequest>,
     ) -> Reply<ListFiltersResponse> {
-        let (pages, size) =
-            (all(ask!(self, list_filters, request).await)?, page_size(request.get_ref()));
+        let (pages, size) = (
+            all(ask!(self, repeatable list_filters, request).await)?,
+            page_size(request.get_ref()),
+        );
         let (count, mut by_name) = (pages.len(), BTreeMap::new());
         let has_more = pages.iter().any(|page| !page.next_page_token.is_empty());
         for (partition, page) in pages.into_iter().enumerate() {

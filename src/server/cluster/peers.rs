@@ -1,7 +1,6 @@
 //! Calls to the servers of a partition, with the caller's own token.
 
 use std::collections::HashMap;
-use std::error::Error as _;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -9,12 +8,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::time::{timeout, timeout_at};
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus::Serving;
+use tonic_health::pb::health_client::HealthClient;
 
+use crate::client::failover::{Liveness, first_success, is_of_transport};
 use crate::client::{Client, Headers, Transport};
 use crate::partition::{addressee, preference};
+use crate::proto::GetTopologyRequest;
+use crate::proto::admin_service_client::AdminServiceClient;
 use crate::server::security::Caller;
 use crate::server::{App, Config};
 use crate::text_file;
@@ -27,6 +33,8 @@ const SHUNNED_FOR: Duration = Duration::from_secs(2);
 /// A channel keeps the certificates that it was made with.
 const RENEWED_AFTER: Duration = Duration::from_secs(60);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
+/// How long a server has to show that it is current, before it is given a call that is sent once.
+const CHOICE_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(in crate::server) struct Peers {
     tls: Option<PeerTls>,
@@ -41,8 +49,11 @@ struct PeerTls {
     server_name: Option<String>,
 }
 
+#[derive(Clone, Debug)]
 struct Link {
+    address: Arc<str>,
     channel: Channel,
+    liveness: Liveness,
     made: Instant,
     used: Instant,
     failed: Option<Instant>,
@@ -72,7 +83,7 @@ impl Peers {
     }
 
     /// One that has failed is made anew after a while, and so is any that has certificates.
-    fn channel(&self, address: &Arc<str>) -> Result<Channel, Status> {
+    fn link(&self, address: &Arc<str>) -> Result<Link, String> {
         let is_due = |link: &Link| {
             link.is_broken || (self.tls.is_some() && link.made.elapsed() > RENEWED_AFTER)
         };
@@ -80,26 +91,25 @@ impl Peers {
             self.links.lock().get_mut(address).filter(|it| !is_due(it) || it.is_shunned())
         {
             link.used = Instant::now();
-            return Ok(link.channel.clone());
+            return Ok(link.clone());
         }
         let made = self.connect(address);
         let mut links = self.links.lock();
         // Files that cannot be used leave the old certificates in place, as on the server's port.
-        let channel = made.or_else(|problem| {
-            links.get(address).map(|old| old.channel.clone()).ok_or(Status::unavailable(problem))
-        })?;
+        let channel = made
+            .or_else(|problem| links.get(address).map(|old| old.channel.clone()).ok_or(problem))?;
         links.retain(|_, link| link.used.elapsed() < FORGOTTEN_AFTER);
-        links.insert(
-            Arc::clone(address),
-            Link {
-                channel: channel.clone(),
-                made: Instant::now(),
-                used: Instant::now(),
-                failed: None,
-                is_broken: false,
-            },
-        );
-        Ok(channel)
+        let link = Link {
+            address: Arc::clone(address),
+            liveness: Liveness::new(channel.clone()),
+            channel,
+            made: Instant::now(),
+            used: Instant::now(),
+            failed: None,
+            is_broken: false,
+        };
+        links.insert(Arc::clone(address), link.clone());
+        Ok(link)
     }
 
     fn connect(&self, address: &str) -> Result<Channel, String> {
@@ -122,6 +132,48 @@ impl Peers {
         Ok(builder.endpoint(address).map_err(|error| error.to_string())?.connect_lazy())
     }
 
+    /// One server's reply or refusal. The outer error says why another server should be asked.
+    async fn attempt<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
+        &self,
+        Link { address, channel, liveness, .. }: Link,
+        caller: &Caller,
+        headers: &Headers,
+        patience: Duration,
+        send: &impl Fn(Transport) -> Sent,
+    ) -> Result<Result<Reply, Status>, String> {
+        self.forwarded.fetch_add(1, Relaxed);
+        let transport = InterceptedService::new(channel, headers.clone());
+        let sent = async {
+            let result = match send(transport.clone()).await {
+                // A connection that the peer has retired for its age fails one call, and is remade.
+                Err(status)
+                    if is_of_transport(&status) && !liveness.is_silent() && !caller.is_late() =>
+                {
+                    send(transport).await
+                }
+                result => result,
+            };
+            // A short deadline is no fault of the server. `before_deadline` is about to drop this.
+            if result.is_err() && caller.is_late() {
+                std::future::pending::<()>().await;
+            }
+            result
+        };
+        let (problem, is_broken) = match timeout(patience, liveness.watch(sent)).await {
+            Ok(Ok(reply)) => return Ok(Ok(reply.into_inner())),
+            Ok(Err(status)) if is_of_transport(&status) => {
+                (crate::client::Error::from_status(&address, &status).to_string(), true)
+            }
+            Ok(Err(status)) if status.code() == Code::Unavailable => {
+                (status.message().into(), false)
+            }
+            Ok(Err(status)) => return Ok(Err(status)),
+            Err(_) => (format!("no answer came from {address} within {patience:?}"), true),
+        };
+        self.note_failure(&address, is_broken);
+        Err(problem)
+    }
+
     fn note_failure(&self, address: &str, is_broken: bool) {
         if let Some(link) = self.links.lock().get_mut(address).filter(|link| !link.is_shunned()) {
             (link.failed, link.is_broken) = (Some(Instant::now()), is_broken);
@@ -130,7 +182,8 @@ impl Peers {
 }
 
 /// Makes a call that is safe to repeat, of each server of a partition in turn until one can answer.
-/// They are tried in one order, so that a caller reads its own inserts.
+/// They are tried in one order, so that a caller reads its own inserts. Each has `patience` to
+/// answer, but the next one is asked as soon as it falls silent.
 pub(super) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
     app: &App,
     caller: &Caller,
@@ -138,6 +191,79 @@ pub(super) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, St
     patience: Duration,
     send: impl Fn(Transport) -> Sent,
 ) -> Result<Reply, Status> {
+    let attempts = async {
+        let (addresses, addressee) = servers_of(app, partition).await?;
+        let headers = Headers::new(caller.authorization.as_ref(), Some(&addressee))
+            .with_deadline(caller.deadline);
+        let (mut links, mut problem) = (Vec::new(), None);
+        for address in &addresses {
+            match app.peers.link(address) {
+                Ok(link) => links.push(link),
+                Err(unusable) => problem = Some(unusable),
+            }
+        }
+        links.sort_by_cached_key(|link| (link.liveness.is_silent(), link.is_shunned()));
+
+        let (mut links, headers, send) = (links.into_iter(), &headers, &send);
+        let next = || {
+            let link = links.next()?;
+            let silent = link.liveness.clone().until_silent();
+            Some((app.peers.attempt(link, caller, headers, patience, send), silent))
+        };
+        first_success(next, &mut problem).await.unwrap_or_else(|| {
+            let problem = problem.as_deref();
+            Err(Status::unavailable(
+                problem.unwrap_or("none of its servers has announced itself lately"),
+            ))
+        })
+    };
+    before_deadline(caller, attempts).await.map_err(|status| blame(partition, &status))
+}
+
+/// Makes a call that must not arrive twice, or late: a clear that a frozen server took up after
+/// another had made it would lose keys. It goes to one server, which has just answered.
+pub(super) async fn call_once<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
+    app: &App,
+    caller: &Caller,
+    partition: u32,
+    send: impl FnOnce(Transport) -> Sent,
+) -> Result<Reply, Status> {
+    let transport = choose_server(app, caller, partition).await?;
+    let sent = async {
+        send(transport).await.map(Response::into_inner).map_err(|status| {
+            if !is_of_transport(&status) {
+                return status;
+            }
+            let cause = status.message();
+            Status::unavailable(format!("the call was cut off, and may have taken effect: {cause}"))
+        })
+    };
+    before_deadline(caller, sent).await.map_err(|status| blame(partition, &status))
+}
+
+/// The way to a server of a partition that is current and answers now. One that has lost a filter
+/// is not ready, and is chosen only if no other answers.
+pub(super) async fn choose_server(
+    app: &App,
+    caller: &Caller,
+    partition: u32,
+) -> Result<Transport, Status> {
+    let unready = Mutex::new(None);
+    let probe = |transport: Transport| async {
+        AdminServiceClient::new(transport.clone()).get_topology(GetTopologyRequest {}).await?;
+        let mut health = HealthClient::new(transport.clone());
+        if health.check(HealthCheckRequest::default()).await?.get_ref().status() == Serving {
+            return Ok(Response::new(transport));
+        }
+        unready.lock().get_or_insert(transport);
+        Err(Status::unavailable("it is not ready"))
+    };
+    let chosen = call(app, caller, partition, CHOICE_PATIENCE, probe).await;
+    chosen.or_else(|status| unready.into_inner().ok_or(status))
+}
+
+/// A partition's addresses in this server's order, and the header that calls to them carry.
+async fn servers_of(app: &App, partition: u32) -> Result<(Vec<Arc<str>>, String), Status> {
     let (store, started) = (app.store()?, Instant::now());
     let replica = store.replica().ok_or_else(|| Status::internal("the server is in no cluster"))?;
     let mut addresses = replica.peers(partition);
@@ -148,50 +274,26 @@ pub(super) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, St
         tokio::time::sleep(DISCOVERY_POLL).await;
         addresses = replica.peers(partition);
     }
-    {
-        let (links, own) = (app.peers.links.lock(), replica.address().unwrap_or_default());
-        addresses.sort_by_cached_key(|it| {
-            (links.get(it).is_some_and(Link::is_shunned), preference(own, it))
-        });
-    }
+    addresses.sort_by_cached_key(|it| preference(replica.address().unwrap_or_default(), it));
+    Ok((addresses, addressee(replica.cluster(), Some(partition))))
+}
 
-    let headers = Headers::new(
-        caller.authorization.as_ref(),
-        Some(&addressee(replica.cluster(), Some(partition))),
-    );
-    let mut problem = "none of its servers has announced itself lately".to_owned();
-    for address in &addresses {
-        app.peers.forwarded.fetch_add(1, Relaxed);
-        let transport = InterceptedService::new(app.peers.channel(address)?, headers.clone());
-        let sent = async {
-            match send(transport.clone()).await {
-                // Only statuses made on this side have a source. A connection that the peer has
-                // retired for its age fails one call so, and is then remade.
-                Err(status) if status.source().is_some() => send(transport).await,
-                result => result,
-            }
-        };
-        let is_broken;
-        (problem, is_broken) = match tokio::time::timeout(patience, sent).await {
-            Ok(Ok(reply)) => return Ok(reply.into_inner()),
-            Ok(Err(status)) if status.source().is_some() => {
-                (crate::client::Error::from_status(address, &status).to_string(), true)
-            }
-            Ok(Err(status)) if status.code() == Code::Unavailable => {
-                (status.message().into(), false)
-            }
-            Ok(Err(status)) => return Err(blame(partition, &status)),
-            Err(_) => (format!("no answer came from {address} within {patience:?}"), true),
-        };
-        app.peers.note_failure(address, is_broken);
+async fn before_deadline<T>(
+    caller: &Caller,
+    work: impl Future<Output = Result<T, Status>>,
+) -> Result<T, Status> {
+    let Some(deadline) = caller.deadline else { return work.await };
+    match timeout_at(deadline.into(), work).await {
+        // tonic keeps the deadline too, and reports it as a failed connection.
+        Ok(result) if result.is_ok() || !caller.is_late() => result,
+        _ => Err(Status::deadline_exceeded("no answer came before the caller's deadline")),
     }
-    Err(blame(partition, &Status::unavailable(problem)))
 }
 
 /// Names the partition, unless the fault is in the request.
 pub(super) fn blame(partition: u32, status: &Status) -> Status {
     use Code::{InvalidArgument, NotFound, PermissionDenied, Unauthenticated};
-    let code = if status.source().is_some() { Code::Unavailable } else { status.code() };
+    let code = if is_of_transport(status) { Code::Unavailable } else { status.code() };
     match code {
         InvalidArgument | NotFound | PermissionDenied | Unauthenticated => {
             Status::new(code, status.message())
@@ -216,15 +318,15 @@ mod tests {
         let is_renewed_at = |age| {
             let made = Instant::now() - age;
             peers.links.lock().get_mut(&address).unwrap().made = made;
-            peers.channel(&address).unwrap();
+            peers.link(&address).unwrap();
             peers.links.lock()[&address].made > made
         };
-        peers.channel(&address).unwrap();
+        peers.link(&address).unwrap();
         assert!(!is_renewed_at(Duration::ZERO));
         assert!(is_renewed_at(RENEWED_AFTER + SHUNNED_FOR));
         drop(file);
         assert!(is_renewed_at(RENEWED_AFTER + SHUNNED_FOR));
-        let refusal = peers.channel(&"127.0.0.1:2".into()).unwrap_err();
-        assert!(refusal.message().contains("cannot be read"));
+        let refusal = peers.link(&"127.0.0.1:2".into()).unwrap_err();
+        assert!(refusal.contains("cannot be read"));
     }
 }

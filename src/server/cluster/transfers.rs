@@ -1,7 +1,6 @@
 //! Exports and restores across partitions. Each holds a few messages at a time.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use futures_util::{FutureExt, StreamExt, stream};
@@ -11,10 +10,9 @@ use tonic::codegen::BoxStream;
 use tonic::{Response, Status, Streaming};
 
 use super::admin::Admin;
-use super::peers::{blame, call};
+use super::peers::{blame, choose_server};
 use crate::proto::{
-    ExportFilterRequest, ExportFilterResponse, GetTopologyRequest, RestoreFilterRequest,
-    RestoreFilterResponse,
+    ExportFilterRequest, ExportFilterResponse, RestoreFilterRequest, RestoreFilterResponse,
 };
 use crate::server::App;
 use crate::server::security::Caller;
@@ -22,19 +20,14 @@ use crate::server::waiter::place_among;
 use crate::store::shares_header;
 
 pub(super) const MESSAGES_AHEAD: usize = 2;
-const PROBE_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A server of each partition that answers now. A stream cannot be sent again to another.
 pub(super) async fn servers(app: &App, caller: &Caller) -> Result<Vec<Admin>, Status> {
-    let probe = |transport| async move {
-        let mut admin = Admin::new(transport);
-        admin.get_topology(GetTopologyRequest {}).await.map(|_| Response::new(admin))
-    };
-    let mut probes = Vec::new();
+    let mut choices = Vec::new();
     for partition in 0..app.store()?.share().count {
-        probes.push(call(app, caller, partition, PROBE_PATIENCE, probe));
+        choices.push(choose_server(app, caller, partition));
     }
-    try_join_all(probes).await
+    Ok(try_join_all(choices).await?.into_iter().map(Admin::new).collect())
 }
 
 /// The replies that `work` sends, and then its failure. Dropping the stream ends the work.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderValue};
@@ -103,11 +104,13 @@ pub(in crate::server) struct Caller {
     pub(in crate::server) authorization: Option<HeaderValue>,
     /// Another server has passed the call on, so it goes no further.
     pub(in crate::server) is_forwarded: bool,
+    /// When it stops waiting, for the calls that are forwarded for it.
+    pub(in crate::server) deadline: Option<Instant>,
 }
 
 impl Caller {
     pub(in crate::server) const UNRESTRICTED: Self =
-        Self { grant: None, authorization: None, is_forwarded: false };
+        Self { grant: None, authorization: None, is_forwarded: false, deadline: None };
 
     pub(super) fn with(
         grant: Arc<Grant>,
@@ -123,6 +126,7 @@ impl Caller {
             grant: Some(grant),
             authorization: headers.get(AUTHORIZATION).cloned(),
             is_forwarded: false,
+            deadline: None,
         })
     }
 
@@ -153,6 +157,10 @@ impl Caller {
             }
             _ => Ok(()),
         }
+    }
+
+    pub(in crate::server) fn is_late(&self) -> bool {
+        self.deadline.is_some_and(|deadline| Instant::now() >= deadline)
     }
 
     fn prefixes(&self) -> &[String] {

@@ -1,5 +1,7 @@
 //! Filters that are divided among servers.
 
+mod frozen;
+
 use bloomgate::client::{Batch, Client, ErrorKind, Rows};
 use futures_util::stream;
 use rustix::process::Signal;
