@@ -7,8 +7,8 @@ FROM ${BUILD_IMAGE} AS build
 ARG PROFILE=release
 WORKDIR /build
 
-# For librdkafka and its TLS.
-RUN packages="g++ libssl-dev make pkg-config"; \
+# For librdkafka and its TLS. It has OIDC only if it finds libcurl here, though it links its own copy.
+RUN packages="g++ libcurl4-openssl-dev libssl-dev make pkg-config"; \
     dpkg --status $packages >/dev/null 2>&1 \
     || { apt-get update && apt-get install --yes --no-install-recommends $packages; }
 

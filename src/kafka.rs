@@ -34,6 +34,15 @@ const RESERVED: [&str; 15] = [
     "transactional.id",
 ];
 
+const NO_KERBEROS: &str = "Kerberos (GSSAPI), which bloomgate does not support; use SCRAM, PLAIN, \
+    OIDC or a client certificate";
+const NO_MSK_IAM: &str = "MSK IAM, which bloomgate does not support; turn on SASL/SCRAM or mutual \
+    TLS for the MSK cluster, and use that";
+const NEEDS_TLS: &str = "needs a bloomgate that was built with `--features kafka-tls`, which adds \
+    TLS, SCRAM and OIDC, but not Kerberos or MSK IAM";
+const NEEDS_CURL: &str = "needs a bloomgate that was built with `--features kafka-tls` on a system \
+    with libcurl's headers, such as Debian's libcurl4-openssl-dev";
+
 /// How to reach a Kafka cluster.
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct Kafka {
@@ -48,13 +57,22 @@ impl Kafka {
         if RESERVED.contains(&name.trim_start_matches("topic.")) {
             return Err("is set by bloomgate, and cannot be changed".into());
         }
+        if is_for_msk_iam(name, value) {
+            return Err(format!("is for {NO_MSK_IAM}"));
+        }
         match ClientConfig::new().set(name, value).create_native_config() {
             Ok(_) => self.properties.push((name.into(), value.into())),
             Err(KafkaError::ClientConfig(_, why, ..)) if why.starts_with("Java") => {
                 return Err("is for Java clients; use librdkafka's, such as sasl.username".into());
             }
+            Err(KafkaError::ClientConfig(_, why, ..)) if why.contains("libsasl2") => {
+                return Err(format!("is for {NO_KERBEROS}"));
+            }
+            Err(KafkaError::ClientConfig(_, why, ..)) if why.contains("libcurl") => {
+                return Err(NEEDS_CURL.into());
+            }
             Err(KafkaError::ClientConfig(_, why, ..)) if why.contains("SSL") => {
-                return Err("needs a bloomgate that was built with `--features kafka-tls`".into());
+                return Err(NEEDS_TLS.into());
             }
             Err(KafkaError::ClientConfig(_, why, ..)) if why.starts_with("No such") => {
                 return Err("is not a property of librdkafka".into());
@@ -81,6 +99,37 @@ impl Kafka {
         Ok(())
     }
 
+    /// Refuses a way of logging in that cannot work. Call it once all properties are set.
+    pub(crate) fn check_login(&self) -> Result<(), String> {
+        let protocol = self.get(&["security.protocol"]).unwrap_or_default();
+        if !protocol.to_ascii_lowercase().starts_with("sasl") {
+            return Ok(());
+        }
+        let is_oidc = self
+            .get(&["sasl.oauthbearer.method"])
+            .is_some_and(|it| it.eq_ignore_ascii_case("oidc"));
+        let problem = match self.get(&["sasl.mechanism", "sasl.mechanisms"]) {
+            None => format!("is not set, so it is {NO_KERBEROS}"),
+            Some("GSSAPI") => format!("is {NO_KERBEROS}"),
+            Some("OAUTHBEARER") if !is_oidc => format!(
+                "is OAUTHBEARER, which works only with sasl.oauthbearer.method=oidc and a token \
+                 endpoint. Other sources of tokens cannot work, and that includes {NO_MSK_IAM}"
+            ),
+            Some("SCRAM-SHA-256" | "SCRAM-SHA-512") if !cfg!(feature = "kafka-tls") => {
+                NEEDS_TLS.into()
+            }
+            Some("PLAIN" | "SCRAM-SHA-256" | "SCRAM-SHA-512" | "OAUTHBEARER") => return Ok(()),
+            Some(_) => "must be PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER".into(),
+        };
+        Err(format!("the Kafka property sasl.mechanism {problem}"))
+    }
+
+    /// The value that was set last under any of a property's names.
+    fn get(&self, names: &[&str]) -> Option<&str> {
+        let last = self.properties.iter().rfind(|(name, _)| names.contains(&name.as_str()));
+        last.map(|(_, value)| value.as_str())
+    }
+
     /// A client's config: the `defaults`, and over them the user's properties.
     pub(crate) fn config(&self, defaults: &[(&str, &str)]) -> ClientConfig {
         let common = [
@@ -100,6 +149,18 @@ impl Kafka {
         }
         config.set_log_level(RDKafkaLogLevel::Info);
         config
+    }
+}
+
+/// Knows the spellings of Java's client and of librdkafka, which only reserves its own.
+fn is_for_msk_iam(name: &str, value: &str) -> bool {
+    match name {
+        "sasl.mechanism" | "sasl.mechanisms" => value == "AWS_MSK_IAM",
+        "sasl.jaas.config"
+        | "sasl.client.callback.handler.class"
+        | "sasl.login.callback.handler.class" => value.contains("software.amazon.msk"),
+        "sasl.oauthbearer.metadata.authentication.type" => value.eq_ignore_ascii_case("aws_iam"),
+        _ => false,
     }
 }
 

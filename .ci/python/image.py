@@ -19,20 +19,22 @@ kafka_topic = "log"
 
 [kafka]
 "security.protocol" = "SASL_SSL"
-"sasl.mechanism" = "SCRAM-SHA-512"
-"sasl.username" = "bloomgate"
-"sasl.password" = "unused"
+"sasl.mechanism" = "OAUTHBEARER"
+"sasl.oauthbearer.method" = "oidc"
+"sasl.oauthbearer.client.id" = "bloomgate"
+"sasl.oauthbearer.client.secret" = "unused"
+"sasl.oauthbearer.token.endpoint.url" = "https://127.0.0.1:9094/token"
 """
 
 
 def check_kafka_tls(root: Path, user: str, bloomgate: str, scratch: Path) -> None:
-    """A binary without the feature kafka-tls refuses this file."""
+    """A binary that was built without OpenSSL or libcurl refuses this file."""
     (file := scratch / "kafka.toml").write_text(KAFKA_OVER_TLS)
     file.chmod(0o644)
     container = Container(root, user, mounts=[Mount(file, "/kafka.toml", read_only=True)])
     container.run(bloomgate, "serve", "--config=/kafka.toml", "--check")
     assert (root / "usr/lib/ssl/cert.pem").readlink() == Path(CA_ROOTS)
-    print("ok: it takes SASL_SSL for Kafka, and OpenSSL's default file leads to the CA roots")
+    print("ok: it takes SASL_SSL and OIDC, and OpenSSL's default file leads to the CA roots")
 
 
 def main(root: Path, inspected: Path, scratch: Path) -> None:

@@ -72,6 +72,7 @@ impl Args {
         if let Some(path) = &self.kafka_properties {
             topic.read_properties(path).map_err(Error::Failed)?;
         }
+        topic.kafka.check_login().map_err(Error::Failed)?;
         Ok(topic)
     }
 }

@@ -144,6 +144,7 @@ impl ClusterSettings {
                 .map_err(|cause| format!("{shown} cannot be read: {cause}"))?;
             kafka.set_all(&text).map_err(|problem| format!("{shown}:{problem}"))?;
         }
+        kafka.check_login()?;
         let options = own
             .snapshot_store_option
             .iter()

@@ -30,6 +30,9 @@ pub(super) fn read(
     if let (true, Err(problem)) = (table.mistakes.count() == before, topic.check()) {
         table.blame("", format!("is invalid: {problem}"));
     }
+    if let (true, Err(problem)) = (table.mistakes.count() == before, topic.kafka.check_login()) {
+        table.blame("", format!("is invalid: {problem}"));
+    }
     if in_memory {
         let problem = "cannot be used with in_memory: a restart would forget keys whose events \
             the group has committed";

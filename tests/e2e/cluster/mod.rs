@@ -7,6 +7,7 @@ mod clients;
 mod faults;
 mod histories;
 mod joining;
+mod logins;
 mod outside;
 mod partitions;
 mod replicas;
