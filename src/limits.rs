@@ -123,9 +123,14 @@ pub(crate) const STALENESS_MIN: Duration = Duration::from_millis(100);
 pub(crate) const STALENESS_MAX: Duration = Duration::from_secs(3_600);
 /// How long a lookup waits for its replica to reach an `after_token`.
 pub const TOKEN_WAIT_MAX: Duration = Duration::from_secs(1);
-/// How long Kafka has to take a record, or to answer a question. A record has as long again to be
-/// read back.
+/// How long Kafka has to answer a question, and to send back a record that it has taken.
 pub(crate) const KAFKA_REQUEST_TIME_MAX: Duration = Duration::from_secs(5);
+/// How long Kafka has to take a record, if the bound on staleness is as long. It needs about 9 s
+/// to replace a broker that has crashed, and the Rust client waits for 30 s.
+pub(crate) const KAFKA_WRITE_TIME_MAX: Duration = Duration::from_secs(20);
+/// How long a replica holds up its log for memory that is about to come free, since it would
+/// otherwise lose a filter. A restore that waits for the log gives its memory up within this time.
+pub(crate) const ROOM_WAIT_MAX: Duration = Duration::from_secs(30);
 /// Other replicas' uploads that are loaded as they pass. Any more are read again at their end.
 pub(crate) const UPLOADS_MAX: usize = 16;
 /// Bytes of inserts that are kept for one of those. Past that it too is read again.
@@ -144,6 +149,10 @@ pub(crate) const BENCH_DURATION_MAX: Duration = Duration::from_secs(86_400);
 pub(crate) const LOG_QUEUE_BYTES_MAX: usize = 32 * MIB;
 /// Bytes written to the log between two syncs, give or take one record.
 pub(crate) const LOG_GROUP_BYTES_MAX: usize = 4 * MIB;
+/// Disk space that is held back for the records and the manifest that free a full disk.
+pub(crate) const DISK_RESERVE_BYTES: usize = MIB;
+/// The longest that keys which a start has expired stay on disk, in case its clock is wrong.
+pub(crate) const EXPIRED_KEPT_MAX: Duration = Duration::from_secs(86_400);
 /// The length at which a log file is ended.
 pub(crate) const LOG_FILE_BYTES: usize = 32 * MIB;
 /// The most of a log file that is read. Recovery holds one file in memory at a time.

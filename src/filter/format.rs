@@ -36,6 +36,11 @@ pub enum ReadError {
         /// The newest version that this release reads.
         supported: u32,
     },
+    /// It is a snapshot from a cluster with several partitions, and lacks the other partitions' keys.
+    #[error(
+        "is one partition's snapshot, and lacks the keys of the others: use `bloomgate export`, which has them all"
+    )]
+    OnePartition,
     /// Its filter does not fit in memory.
     #[error("cannot be loaded: {0}")]
     Filter(#[from] super::Error),
@@ -155,6 +160,11 @@ pub(crate) const SPEC_BYTES: usize = 48;
 
 /// Encodes a checked spec that has its seed.
 pub(crate) fn put_spec(bytes: &mut Vec<u8>, spec: &Spec) {
+    put_spec_with_flags(bytes, spec, 0);
+}
+
+/// `flags` go in the spare bits of its last word.
+pub(super) fn put_spec_with_flags(bytes: &mut Vec<u8>, spec: &Spec, flags: u32) {
     bytes.put_u64_le(spec.capacity);
     bytes.put_f64_le(spec.false_positive_rate);
     for duration in [spec.retention, spec.rotate_every] {
@@ -162,10 +172,14 @@ pub(crate) fn put_spec(bytes: &mut Vec<u8>, spec: &Spec) {
     }
     bytes.put_u64_le(spec.seed.unwrap_or(0));
     bytes.put_u32_le(spec.shards.unwrap_or(0));
-    bytes.put_u32_le(spec.no_grow.into());
+    bytes.put_u32_le(u32::from(spec.no_grow) | flags);
 }
 
 pub(crate) fn get_spec(bytes: &mut &[u8]) -> Result<Spec, Malformed> {
+    get_spec_with_flags(bytes).map(|(spec, _)| spec)
+}
+
+pub(super) fn get_spec_with_flags(bytes: &mut &[u8]) -> Result<(Spec, u32), Malformed> {
     let duration = |millis| (millis > 0).then(|| Duration::from_millis(millis));
     let spec = Spec {
         capacity: bytes.try_get_u64_le()?,
@@ -174,7 +188,9 @@ pub(crate) fn get_spec(bytes: &mut &[u8]) -> Result<Spec, Malformed> {
         rotate_every: duration(bytes.try_get_u64_le()?),
         seed: Some(bytes.try_get_u64_le()?),
         shards: Some(bytes.try_get_u32_le()?).filter(|&shards| shards > 0),
-        no_grow: bytes.try_get_u32_le()? & 1 == 1,
+        no_grow: false,
     };
-    spec.checked().map_err(|_| Malformed("its spec is outside the limits"))
+    let flags = bytes.try_get_u32_le()?;
+    let spec = Spec { no_grow: flags & 1 == 1, ..spec }.checked();
+    Ok((spec.map_err(|_| Malformed("its spec is outside the limits"))?, flags))
 }

@@ -97,6 +97,12 @@ impl History {
         }
     }
 
+    /// Moves the first arrival back to `latest` if a clock that was ahead has dated it later.
+    /// Returns whether it moved.
+    pub(crate) fn limit_first_arrival(&self, latest: Millis) -> bool {
+        self.arrivals().is_some() && self.first_arrival.fetch_min(latest, Relaxed) > latest
+    }
+
     pub(crate) fn last_rebuild(&self) -> Option<LastRebuild> {
         self.last_rebuild.lock().as_deref().copied()
     }

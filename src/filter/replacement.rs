@@ -65,6 +65,10 @@ impl Filter {
         Ok(Replacement { old: self, new })
     }
 
+    pub(crate) fn is_being_replaced(&self) -> bool {
+        self.live.read(|live| live.successor.is_some())
+    }
+
     /// Ends the replacement that is under way, if any, and frees its memory without waiting for
     /// its owner.
     pub(crate) fn end_replacement(&self) {

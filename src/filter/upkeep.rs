@@ -1,7 +1,7 @@
 //! Changes that publish a new list: rotation, clearing and updating.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::segment::Segment;
@@ -38,17 +38,24 @@ impl Writer {
     }
 }
 
-/// For statistics only, so all `Relaxed`.
+/// All `Relaxed`: they guard no other data.
 pub(super) struct Counters {
     pub(super) rotations: AtomicU64,
     pub(super) growths: AtomicU64,
     generation_end: AtomicI64,
+    /// Keys have expired that the filter's last snapshot or its log may still hold.
+    pub(super) has_expired_keys: AtomicBool,
 }
 
 impl Counters {
     pub(super) fn new(plan: &Plan, now: Now) -> Self {
         let end = plan.window().map_or(0, |window| window.generation(now.wall, now).end);
-        Self { rotations: 0.into(), growths: 0.into(), generation_end: end.into() }
+        Self {
+            rotations: 0.into(),
+            growths: 0.into(),
+            generation_end: end.into(),
+            has_expired_keys: false.into(),
+        }
     }
 
     /// Counts rotations from where `other` does, after the period has changed.
@@ -134,9 +141,44 @@ impl Filter {
         let expired = |slot: &Slot| window.has_expired(slot.generation, now);
         if self.live.read(|live| live.slots.iter().any(expired)) {
             self.history.drop_sampled(|key| window.has_passed(key.event_time, now));
-            writer.retire(
-                self.edit(|live| live.slots.extract_if(.., |slot| expired(slot)).collect()),
-            );
+            let gone: Vec<_> =
+                self.edit(|live| live.slots.extract_if(.., |slot| expired(slot)).collect());
+            if gone.iter().any(|slot| slot.segment.room.keys() > 0) {
+                self.counters.has_expired_keys.store(true, Relaxed);
+            }
+            writer.retire(gone);
+        }
+    }
+
+    /// Whether keys have expired, in memory or on their way from a file, since the last
+    /// [`Filter::take_expired_keys`].
+    pub(crate) fn has_expired_keys(&self) -> bool {
+        self.counters.has_expired_keys.load(Relaxed)
+    }
+
+    /// The same, for a caller who is about to save the filter. The sample forgets them too.
+    pub(crate) fn take_expired_keys(&self, now: Now) -> bool {
+        let has_expired = self.counters.has_expired_keys.swap(false, Relaxed);
+        if has_expired && let Some(window) = self.live.read(|live| live.plan.window()) {
+            self.history.drop_sampled(|key| window.has_passed(key.event_time, now));
+        }
+        has_expired
+    }
+
+    /// What a filter that has just been loaded has lost, if it seems to have been down for longer
+    /// than a rotation period since `stopped`.
+    pub(crate) fn loss_since(&self, stopped: Millis, now: Now) -> Option<Loss> {
+        let live = self.live.get();
+        let window = live.plan.window().filter(|window| now.wall - stopped > window.period)?;
+        let is_total = live.slots.iter().all(|slot| slot.segment.room.keys() == 0);
+        self.has_expired_keys()
+            .then_some(Loss { window: window.retention + window.period, is_total })
+    }
+
+    /// Takes note of a logged insert, in case its keys have expired since.
+    pub(crate) fn note_replayed(&self, event_time: Millis, now: Now) {
+        if self.live.read(|live| live.generation(event_time, now).is_none()) {
+            self.counters.has_expired_keys.store(true, Relaxed);
         }
     }
 
@@ -148,6 +190,14 @@ impl Filter {
         self.saturated.store(false, Relaxed);
         result
     }
+}
+
+/// Keys that expired while a filter was not in memory.
+pub(crate) struct Loss {
+    /// The longest that the filter keeps a key.
+    pub(crate) window: Millis,
+    /// It has no keys left.
+    pub(crate) is_total: bool,
 }
 
 /// A checked update whose memory is set aside. Dropping it gives the memory back.

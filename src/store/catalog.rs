@@ -134,9 +134,13 @@ impl Unavailable {
     }
 }
 
-/// A persistent map: a change copies one path, so it stays cheap with 100,000 filters.
 #[derive(Default)]
-pub(crate) struct Catalog(ArcSwap<RedBlackTreeMapSync<Arc<str>, Entry>>);
+pub(crate) struct Catalog {
+    /// A persistent map: a change copies one path, so it stays cheap with 100,000 filters.
+    entries: ArcSwap<RedBlackTreeMapSync<Arc<str>, Entry>>,
+    /// How many entries are `Unavailable`. Only readiness reads it: `Relaxed`.
+    unavailable: AtomicU64,
+}
 
 impl Catalog {
     /// Runs `read` on a filter that can answer, without touching a shared reference count.
@@ -146,7 +150,7 @@ impl Catalog {
         name: &str,
         read: impl FnOnce(&Arc<NamedFilter>) -> R,
     ) -> Result<R, Error> {
-        match self.0.load().get(name) {
+        match self.entries.load().get(name) {
             Some(Entry::Ready(named)) if named.filter.history.is_built() => Ok(read(named)),
             other => Err(refusal(name, other)),
         }
@@ -154,7 +158,7 @@ impl Catalog {
 
     /// A filter that can take inserts, whether or not it can answer yet.
     pub(crate) fn writable(&self, name: &str) -> Result<Arc<NamedFilter>, Error> {
-        match self.0.load().get(name) {
+        match self.entries.load().get(name) {
             Some(Entry::Ready(named)) => Ok(Arc::clone(named)),
             other => Err(refusal(name, other)),
         }
@@ -167,12 +171,12 @@ impl Catalog {
 
     /// A filter in any state.
     pub(crate) fn entry(&self, name: &str) -> Result<Entry, Error> {
-        self.0.load().get(name).cloned().ok_or_else(|| missing(name))
+        self.entries.load().get(name).cloned().ok_or_else(|| missing(name))
     }
 
     /// Up to `most` entries whose names sort after `after`.
     pub(crate) fn page(&self, after: &str, most: usize) -> Vec<(Arc<str>, Entry)> {
-        let entries = self.0.load_full();
+        let entries = self.entries.load_full();
         let page = entries.range::<str, _>((Bound::Excluded(after), Bound::Unbounded)).take(most);
         page.map(|(name, entry)| (Arc::clone(name), entry.clone())).collect()
     }
@@ -182,17 +186,24 @@ impl Catalog {
     }
 
     pub(super) fn names(&self) -> Vec<Arc<str>> {
-        self.0.load_full().keys().cloned().collect()
+        self.entries.load_full().keys().cloned().collect()
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.0.load().size()
+        self.entries.load().size()
+    }
+
+    pub(super) fn has_unavailable(&self) -> bool {
+        self.unavailable.load(Relaxed) > 0
     }
 
     /// Sets or removes a name's entry, and returns the old one. The caller holds the control lock.
     pub(super) fn replace(&self, name: &Arc<str>, entry: Option<Entry>) -> Option<Entry> {
-        let old = self.0.load_full();
-        self.0.store(Arc::new(match entry {
+        let old = self.entries.load_full();
+        let count = |entry: Option<&Entry>| u64::from(matches!(entry, Some(Entry::Unavailable(_))));
+        self.unavailable.fetch_add(count(entry.as_ref()), Relaxed);
+        self.unavailable.fetch_sub(count(old.get(name)), Relaxed);
+        self.entries.store(Arc::new(match entry {
             Some(entry) => old.insert(Arc::clone(name), entry),
             None => old.remove(name),
         }));

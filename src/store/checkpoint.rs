@@ -1,9 +1,9 @@
 //! Checkpoints: snapshot the filters that have changed, write a manifest, and let old files go.
 
 use std::collections::HashSet;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::AcqRel, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::AcqRel, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tracing::{info, warn};
@@ -13,8 +13,10 @@ use super::jumps::Jumps;
 use super::kept_log::Mark;
 use super::log::{Log, Position};
 use super::manifest::{Manifest, Recipe, Saved, overlap};
+use super::recovery::ExpiredReview;
+use super::space::Reserve;
 use super::wal::Wal;
-use super::{DiskOptions, Entry, Error, FolderLock, JUMP_MIN, NamedFilter, Store};
+use super::{DiskOptions, Entry, Error, FolderLock, JUMP_MIN, NamedFilter, Problem, Store};
 use crate::filter::{Millis, Now};
 
 /// The least log between two checkpoints, where no size is set.
@@ -24,6 +26,7 @@ pub(super) const LOG_BYTES_MIN: u64 = 64 << 20;
 pub(super) struct Storage {
     pub(super) folder: Folder,
     pub(super) wal: Arc<Wal>,
+    pub(super) reserve: Arc<Reserve>,
     pub(super) options: DiskOptions,
     /// The option of that name, which a reload can change. `Relaxed`.
     pub(super) log_retention: AtomicI64,
@@ -36,6 +39,10 @@ pub(super) struct Storage {
     pub(super) last: Mutex<Last>,
     /// Bytes of snapshots that may have become useless since the last checkpoint. `Relaxed`.
     pub(super) stale_bytes: AtomicU64,
+    /// Some snapshot holds keys that have expired. A hint, which each round of rotations renews: `Relaxed`.
+    pub(super) has_expired_keys: AtomicBool,
+    /// Taken after `last`, and before the control lock.
+    pub(super) expired: Mutex<ExpiredReview>,
     /// Damaged files that could not be given a second name, and so must keep their first.
     pub(super) unpreserved: Vec<String>,
     pub(super) counts: CheckpointCounts,
@@ -49,6 +56,8 @@ pub(super) struct Last {
     pub(super) named_until: Position,
     pub(super) attempted: Instant,
     pub(super) failed: bool,
+    /// When files that are kept only for a time were last looked over.
+    pub(super) trimmed: Option<Instant>,
     /// How far the wall clock had jumped by then.
     pub(super) jump: Millis,
     /// What its manifest says of them all.
@@ -66,6 +75,8 @@ pub(super) struct CheckpointCounts {
     pub(super) duration_millis: AtomicU64,
     /// The bytes of log that the last one covered.
     pub(super) position: AtomicU64,
+    /// Why the last one failed, if it did.
+    pub(super) problem: Mutex<Option<Problem>>,
 }
 
 impl CheckpointCounts {
@@ -81,6 +92,7 @@ impl CheckpointCounts {
             Ok(Checkpoint { filters_written, filters_unchanged, bytes_written }) => {
                 let millis = started.elapsed().as_millis() as u64;
                 self.successes.fetch_add(1, Relaxed);
+                *self.problem.lock() = None;
                 self.position.store(position, Relaxed);
                 self.finished_at.store(now.wall, Relaxed);
                 self.duration_millis.store(millis, Relaxed);
@@ -88,6 +100,7 @@ impl CheckpointCounts {
             }
             Err(error) => {
                 self.failures.fetch_add(1, Relaxed);
+                Problem::note(&mut self.problem.lock(), error);
                 warn!(%error, "a snapshot failed; the log keeps every change until one succeeds");
             }
         }
@@ -104,6 +117,8 @@ pub(crate) struct Checkpoint {
 
 /// How long to leave a disk alone after a checkpoint has failed on it.
 pub(super) const RETRY_SECONDS: u64 = 5;
+/// How late a file that is kept only for a time may be removed.
+const TRIM_INTERVAL: Duration = Duration::from_secs(2);
 
 impl Store {
     /// Takes a checkpoint now. Lookups and inserts go on. Blocks.
@@ -115,7 +130,8 @@ impl Store {
         self.run_checkpoint(storage, &mut storage.last.lock())
     }
 
-    /// Takes a checkpoint if time, the size of the log or a jump of the clock calls for one. Blocks.
+    /// Takes a checkpoint if time, the size of the log, a full disk or a jump of the clock calls
+    /// for one. Blocks.
     pub(crate) fn checkpoint_if_due(&self) {
         if let Some(replica) = &self.replica {
             return replica.snapshot_if_due(self);
@@ -124,17 +140,31 @@ impl Store {
             return;
         };
         let mut last = storage.last.lock();
+        if last.trimmed.is_none_or(|time| time.elapsed() >= TRIM_INTERVAL) {
+            // The next checkpoint tries again, and reports a failure.
+            let _ = storage.trim_kept_log(last.mark, self.now());
+            // A failure that matters is among the store's problems.
+            let _ = self.review_expired(storage);
+            last.trimmed = Some(Instant::now());
+        }
         let (waited, logged) = (last.attempted.elapsed(), storage.wal.position() - last.position);
         // Tying the size to the filters' keeps both the writing and the replay in proportion.
         let most = storage
             .options
             .snapshot_log_bytes
             .unwrap_or(LOG_BYTES_MIN.max(self.budget.used_bytes() / 4));
-        let due = logged + storage.stale_bytes.load(Relaxed) >= most
-            || storage.options.snapshot_every.is_some_and(|every| waited >= every);
-        if (due && logged > 0 || self.has_jumped(&last))
-            && (!last.failed || waited.as_secs() >= RETRY_SECONDS)
-        {
+        let is_large = logged + storage.stale_bytes.load(Relaxed) >= most;
+        let due = is_large || storage.options.snapshot_every.is_some_and(|every| waited >= every);
+        if last.failed && waited.as_secs() < RETRY_SECONDS {
+            return;
+        }
+        // A crash may have left files that the checkpoint before this start had made useless.
+        let may_free_space = logged > 0 || storage.counts.successes.load(Relaxed) == 0;
+        if may_free_space && storage.wal.state().is_full.load(Relaxed) {
+            self.checkpoint_on_full_disk(storage, &mut last);
+        } else if storage.holds_expired_keys() && !is_large {
+            // The operator may yet find that the clock is wrong.
+        } else if due && storage.has_changed(&last) || self.has_jumped(&last) {
             // A failure is logged and counted, and the log still has everything.
             let _ = self.run_checkpoint(storage, &mut last);
         }
@@ -159,7 +189,9 @@ impl Store {
 
     fn write_checkpoint(&self, storage: &Storage, last: &mut Last) -> Result<Checkpoint, Error> {
         let (stale_bytes, mut draft) = (storage.stale_bytes.load(Relaxed), Draft::default());
+        let had_expired_keys = storage.has_expired_keys.swap(false, Relaxed);
         let result = self.write_files(storage, last, &mut draft);
+        storage.has_expired_keys.fetch_or(had_expired_keys && result.is_err(), Relaxed);
         for (named, snapshot) in &draft.written {
             match (&result, named.upgrade()) {
                 (Ok(()), Some(named)) => named.note_saved(Saved::from(snapshot)),
@@ -203,8 +235,8 @@ impl Store {
             draft.manifest.recipes.extend(recipe);
         }
         storage.folder.sync(SNAPSHOTS)?;
-        let written =
-            storage.folder.write(MANIFEST, |file| file.write_all(&draft.manifest.encode()));
+        let (folder, manifest) = (&storage.folder, draft.manifest.encode());
+        let written = folder.with_room(|| folder.write(MANIFEST, |file| file.write_all(&manifest)));
         // A rename that fails for want of room has not happened. Of any other, there is no knowing.
         if !matches!(written, Err(Error::Disk { full: true, .. })) {
             last.named_until = storage.wal.position();
@@ -231,7 +263,10 @@ impl Store {
         let position = storage.wal.sync()?;
         let (version, spec, saved) = (named.version(), named.filter.spec(), *named.saved.lock());
         let snapshot = SnapshotName { filter: name, version, position };
+        named.limit_first_arrival(self.now());
+        let has_expired_keys = named.filter.take_expired_keys(self.now());
         let changed = named.changed.swap(false, AcqRel)
+            || has_expired_keys
             || saved.epoch != version.epoch
             || (draft.new_jump.is_some() && spec.retention.is_some());
         let recipe = Recipe::from_snapshot(snapshot.clone(), Some(spec));
@@ -243,6 +278,8 @@ impl Store {
         draft.written.push((Arc::downgrade(&named), snapshot.clone()));
         drop((named, control));
 
+        // So that a cleared filter needs next to no room.
+        let image = image.without_empty_segments();
         storage.folder.write_snapshot(&snapshot, &image, &self.courtesy)?;
         draft.report.filters_written += 1;
         draft.report.bytes_written += image.file_bytes();
@@ -268,6 +305,14 @@ impl NamedFilter {
         self.changed.swap(true, AcqRel);
     }
 
+    /// Called before the log gets a new mark. A replay skips the log up to any mark that is older
+    /// than the filter's first insert, so that insert must not be dated after a mark that follows it.
+    pub(super) fn limit_first_arrival(&self, now: Now) {
+        if self.filter.history.limit_first_arrival(now.steady) {
+            self.mark_changed();
+        }
+    }
+
     /// A merge or a rebuild may have saved a later epoch while a checkpoint was writing an earlier one.
     pub(super) fn note_saved(&self, snapshot: Saved) {
         let mut saved = self.saved.lock();
@@ -276,6 +321,11 @@ impl NamedFilter {
 }
 
 impl Storage {
+    /// Whether a checkpoint would have anything to write.
+    pub(super) fn has_changed(&self, last: &Last) -> bool {
+        self.wal.position() > last.position || self.has_expired_keys.load(Relaxed)
+    }
+
     /// Removes what a durable manifest has made useless. Later files may belong to changes that
     /// it does not know of.
     fn remove_unneeded(&self, manifest: &Manifest, previous: Mark, now: Now) -> Result<(), Error> {
@@ -300,6 +350,8 @@ impl Storage {
             .filter(|path| !self.unpreserved.contains(path))
             .map(|path| self.folder.remove(&path))
             .collect();
-        self.retire_log(logs, previous, now).and(removals.into_iter().collect())
+        let retired = self.retire_log(logs, previous, now);
+        let trimmed = self.trim_kept_log(Mark::at(manifest.checkpoint, now), now);
+        retired.and(trimmed).and(removals.into_iter().collect())
     }
 }

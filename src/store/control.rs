@@ -102,12 +102,18 @@ impl Store {
         if let Some(replica) = &self.replica {
             return replica.clear(self, name);
         }
+        self.freeing_space(|| self.clear_locally(name))
+    }
+
+    fn clear_locally(&self, name: &str) -> Result<Entry, Error> {
         let _control = self.control.lock();
         let entry = match self.catalog.entry(name)? {
             Entry::Ready(named) => {
                 self.commit(Record::Clear { replaces: named.version() })?;
+                self.storage.iter().for_each(|storage| storage.forget_expired(named.id));
                 self.stop_rebuild(name, Stop::Cleared);
                 named.filter.clear(self.now());
+                named.note_saved(Saved::cleared(named.version().epoch));
                 named.advance();
                 Entry::Ready(named)
             }
@@ -126,6 +132,10 @@ impl Store {
         if let Some(replica) = &self.replica {
             return replica.drop_filter(self, name);
         }
+        self.freeing_space(|| self.drop_locally(name))
+    }
+
+    fn drop_locally(&self, name: &str) -> Result<(), Error> {
         let _control = self.control.lock();
         let replaces = self.catalog.entry(name)?.version();
         self.commit(Record::Drop { replaces })?;
@@ -199,6 +209,10 @@ impl Store {
         let mut snapshot =
             SnapshotName { filter: name.into(), version, position: self.log.position() };
         if let Some(storage) = &self.storage {
+            // Clearing a damaged filter installs an empty one, and may use the reserve for that.
+            if !storage.reserve.is_spent() {
+                storage.reserve.refill()?;
+            }
             snapshot.position = storage.wal.sync()?;
             let image = image(snapshot.origin(self.log.id()), self.now());
             // The file stays if the rest fails: the record may have reached the disk all the same.
@@ -223,6 +237,7 @@ impl Store {
         if let Some(Entry::Ready(old)) = self.catalog.replace(&name.into(), entry) {
             if let Some(storage) = &self.storage {
                 storage.stale_bytes.fetch_add(old.filter.memory_bytes(), Relaxed);
+                storage.forget_expired(old.id);
             }
             self.dropped.lock().push(old);
             // On a replica, a holder may itself be waiting for the thread that applies records.

@@ -14,6 +14,7 @@ use super::{Error, check_name};
 pub(super) const MANIFEST: &str = "manifest";
 pub(super) const LOG: &str = "log";
 pub(super) const HEAD: &str = "log/head";
+pub(super) const RESERVE: &str = "log/reserve";
 pub(super) const SNAPSHOTS: &str = "snapshots";
 const DAMAGED: &str = "damaged";
 const UNFINISHED: &str = ".tmp";

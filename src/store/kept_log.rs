@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use tracing::warn;
+
 use super::Error;
 use super::checkpoint::Storage;
 use super::folder::{Folder, log_path};
@@ -60,6 +62,42 @@ impl Folder {
     fn kept(&self) -> Result<Vec<Kept>, Error> {
         Ok(self.list(KEPT)?.iter().filter_map(|name| Kept::parse(name)).collect())
     }
+
+    /// Repeats a write that fails for want of room, for as long as there is kept log to remove.
+    /// That can only make a rebuild refuse, where a full disk stops every change.
+    pub(super) fn with_room<T>(
+        &self,
+        mut write: impl FnMut() -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        // Twice as many files each time, so that a large write is not repeated often.
+        let mut files = 1;
+        loop {
+            match write() {
+                Err(Error::Disk { full: true, .. }) if self.remove_oldest_kept(files) => files *= 2,
+                result => return result,
+            }
+        }
+    }
+
+    /// Returns whether it removed any.
+    fn remove_oldest_kept(&self, most: usize) -> bool {
+        let mut kept = self.kept().unwrap_or_default();
+        kept.sort_unstable_by_key(|kept| kept.start.position);
+        let files = kept.iter().take(most).filter(|kept| self.remove(&kept.path()).is_ok()).count();
+        if files > 0 {
+            warn!(files, "the disk is full, so the oldest kept log is removed before its time");
+        }
+        files > 0
+    }
+}
+
+/// Which of a filter's inserts a rebuild replays.
+#[derive(Clone, Copy)]
+pub(super) struct Span {
+    /// Those that arrived at this time or later.
+    pub(super) since: Millis,
+    /// None of those arrived before this, so the log need not reach back any further.
+    pub(super) first: Millis,
 }
 
 /// Why recent inserts cannot all be replayed.
@@ -77,8 +115,8 @@ impl From<Error> for Shortfall {
 }
 
 impl Storage {
-    /// Keeps or removes files that a checkpoint has made useless, and removes those that have
-    /// been kept for long enough. `previous` is the mark of the checkpoint before.
+    /// Keeps or removes files that a checkpoint has made useless. `previous` is the mark of the
+    /// checkpoint before.
     pub(super) fn retire_log(
         &self,
         files: impl Iterator<Item = Range<Position>>,
@@ -98,20 +136,29 @@ impl Storage {
             folder.attempt("create", KEPT, |path| folder.disk.create_folder(path))?;
             folder.attempt("move", &log_path(file.start), |from| folder.disk.rename(from, &path))
         };
-        let outdated =
-            kept.iter().filter(|kept| kept.end.time < self.earlier_jumps.ago(retention, now));
         // One file that cannot go must not keep the rest.
-        let results: Vec<_> =
-            outdated.map(|kept| folder.remove(&kept.path())).chain(files.map(retire)).collect();
+        files.map(retire).collect::<Vec<_>>().into_iter().collect()
+    }
+
+    /// Removes the files that have been kept for long enough. `last` is the last checkpoint's mark.
+    pub(super) fn trim_kept_log(&self, last: Mark, now: Now) -> Result<(), Error> {
+        let cutoff = self.earlier_jumps.ago(self.log_retention.load(Relaxed), now);
+        let kept = self.folder.kept()?;
+        // A later mark counts too, since a file's own may be from a clock that was ahead.
+        let marks = kept.iter().map(|kept| kept.end).chain([last, self.resumed]);
+        let old = marks.filter(|mark| mark.time < cutoff).map(|mark| mark.position).max();
+        let outdated = kept.iter().filter(|kept| Some(kept.end.position) <= old);
+        // One file that cannot go must not keep the rest.
+        let results: Vec<_> = outdated.map(|kept| self.folder.remove(&kept.path())).collect();
         results.into_iter().collect()
     }
 
-    /// Visits every logged insert of a filter that arrived at `since` or later. Checkpoints wait
-    /// meanwhile, so that no file moves.
-    pub(super) fn replay_since(
+    /// Visits every logged insert of a filter in a span. Checkpoints wait meanwhile, so that no
+    /// file moves.
+    pub(super) fn replay(
         &self,
         id: FilterId,
-        since: Millis,
+        Span { since, first }: Span,
         mut go_on: impl FnMut() -> Result<(), Error>,
         mut visit: impl FnMut(Insert) -> Result<(), Error>,
     ) -> Result<(), Shortfall> {
@@ -119,16 +166,18 @@ impl Storage {
         let (end, kept, log) = (self.wal.sync()?, self.folder.kept()?, self.wal.id());
         let marks =
             kept.iter().flat_map(|kept| [kept.start, kept.end]).chain([last.mark, self.resumed]);
-        let marks = marks.filter(|mark| mark.position <= end);
-        let early = marks.clone().filter(|mark| mark.time < since).map(|mark| mark.position);
+        let live = self.folder.log_files()?.into_iter().map(|start| (start, log_path(start)));
+        let files: BTreeMap<_, _> =
+            kept.iter().map(|kept| (kept.start.position, kept.path())).chain(live).collect();
+        // The log from this process's start may have been removed since, and is not missing.
+        let oldest = files.keys().next().map_or(0, |&start| start.min(last.mark.position));
+        let marks = marks.filter(|mark| (oldest..=end).contains(&mark.position));
+        let early = marks.clone().filter(|mark| mark.time < first).map(|mark| mark.position);
         let Some(mut reached) = early.max() else {
             let earliest = marks.map(|mark| mark.time).min();
             return Err(Shortfall::ReachesBackTo(earliest.unwrap_or(last.mark.time)));
         };
 
-        let live = self.folder.log_files()?.into_iter().map(|start| (start, log_path(start)));
-        let files: BTreeMap<_, _> =
-            kept.iter().map(|kept| (kept.start.position, kept.path())).chain(live).collect();
         let ends = files.range(..end).skip(1).map(|(&start, _)| start).chain([end]);
         for ((&start, path), until) in files.range(..end).zip(ends) {
             if !(start..until).contains(&reached) {

@@ -62,6 +62,14 @@ pub(super) struct Saved {
     pub(super) position: Position,
 }
 
+impl Saved {
+    /// For a filter that has been cleared since this epoch. It sorts above the snapshots that the
+    /// clear has made useless, and below the next.
+    pub(super) fn cleared(epoch: u64) -> Self {
+        Self { epoch, position: OPEN_END }
+    }
+}
+
 impl From<&SnapshotName> for Saved {
     fn from(name: &SnapshotName) -> Self {
         Self { epoch: name.version.epoch, position: name.position }

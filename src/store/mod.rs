@@ -34,6 +34,7 @@ mod room_makers;
 mod shares;
 mod shelf;
 mod snapshot;
+mod space;
 #[cfg(test)]
 mod tests;
 mod transfer;
@@ -52,7 +53,7 @@ pub use recovery::{FilterCheck, Verification};
 pub(crate) use catalog::{Entry, NamedFilter, check_name};
 pub(crate) use checkpoint::Checkpoint;
 pub(crate) use control::Changes;
-pub(crate) use counts::DiskCounts;
+pub(crate) use counts::{DiskCounts, Problem, ProblemKind};
 pub(crate) use courtesy::{Courtesy, ROWS_PER_TURN};
 pub(crate) use error::Error;
 pub(crate) use insert::{Acknowledged, Batch, Pending};
@@ -98,18 +99,20 @@ pub(crate) struct Store {
     pub(crate) courtesy: Arc<Courtesy>,
     share: Share,
     budget: MemoryBudget,
-    clock: Clock,
+    clock: Arc<Clock>,
     /// How far the wall clock had jumped when the log was last told.
     logged_jump: Mutex<Millis>,
+    /// Why keys may have been expired by a clock that is wrong.
+    clock_doubt: Mutex<Option<Problem>>,
 }
 
 impl Store {
     /// A store that keeps nothing when it is dropped.
     pub(crate) fn in_memory(budget: MemoryBudget) -> Self {
-        Self::new(Arc::new(MemoryLog::new()), budget, Clock::new())
+        Self::new(Arc::new(MemoryLog::new()), budget, Arc::default())
     }
 
-    fn new(log: Arc<dyn Log>, budget: MemoryBudget, clock: Clock) -> Self {
+    fn new(log: Arc<dyn Log>, budget: MemoryBudget, clock: Arc<Clock>) -> Self {
         Self {
             catalog: Catalog::default(),
             log,
@@ -124,6 +127,7 @@ impl Store {
             share: Share::WHOLE,
             budget,
             logged_jump: Mutex::new(0),
+            clock_doubt: Mutex::default(),
             clock,
         }
     }
@@ -193,6 +197,11 @@ impl Store {
             // One at a time, so that a drop does not wait for the whole round.
             if let Ok(named) = self.catalog.writable(&name) {
                 named.filter.maintain(self.now());
+                if let Some(storage) = &self.storage
+                    && named.filter.has_expired_keys()
+                {
+                    storage.has_expired_keys.store(true, Relaxed);
+                }
                 keys_checked = keys_checked.wrapping_add(named.traffic.checked.load(Relaxed));
             }
         }
@@ -229,8 +238,9 @@ impl Store {
         };
         let mut last = storage.last.lock();
         let mut synced = Ok(());
-        if self.log.position() > last.position || self.has_jumped(&last) {
-            let failed = self.run_checkpoint(storage, &mut last).is_err();
+        if storage.has_changed(&last) || self.has_jumped(&last) {
+            let failed =
+                storage.holds_expired_keys() || self.run_checkpoint(storage, &mut last).is_err();
             if failed && storage.options.sync_interval.is_some() {
                 synced = storage.wal.sync().map(drop);
             }

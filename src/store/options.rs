@@ -16,6 +16,8 @@ pub(crate) struct DiskOptions {
     pub(crate) log_retention: Duration,
     /// A log file is ended once it is this long.
     pub(crate) log_file_bytes: u64,
+    /// Disk space that is held back, so that a full disk can be freed.
+    pub(crate) reserve_bytes: u64,
 }
 
 impl Default for DiskOptions {
@@ -26,6 +28,7 @@ impl Default for DiskOptions {
             snapshot_log_bytes: None,
             log_retention: Duration::ZERO,
             log_file_bytes: LOG_FILE_BYTES as u64,
+            reserve_bytes: 0,
         }
     }
 }

@@ -26,7 +26,8 @@ impl Folder {
         image: &Image,
         courtesy: &Courtesy,
     ) -> Result<(), Error> {
-        self.write(&name.path(), |file| image.write_to(Courteous(file, courtesy))).map(drop)
+        let write = || self.write(&name.path(), |file| image.write_to(Courteous(file, courtesy)));
+        self.with_room(write).map(drop)
     }
 
     /// Opens a snapshot whose header is sound and whose length is what the header implies.

@@ -10,7 +10,8 @@ use super::history::{self, HISTORY_BYTES_MAX};
 use crate::bloom::Shape;
 use crate::filter::budget::Tier;
 use crate::filter::format::{
-    CHECKSUM_BYTES, Format, Malformed, ReadError, SPEC_BYTES, get_spec, put_spec,
+    CHECKSUM_BYTES, Format, Malformed, ReadError, SPEC_BYTES, get_spec_with_flags,
+    put_spec_with_flags,
 };
 use crate::filter::growth::Sizing;
 use crate::filter::history::Memo;
@@ -33,6 +34,9 @@ const LAYOUT: u32 = 1;
 const FLAG_BUILT: u32 = 1;
 /// The header ends with a history.
 const FLAG_HISTORY: u32 = 2;
+/// In the last word of the spec, whose spare bits earlier releases ignore: the file has one
+/// partition's keys, and not all the filter's.
+const SPEC_FLAG_PARTITION: u32 = 2;
 /// Far above what any segment holds, and low enough that sums of counts cannot overflow.
 pub(super) const KEYS_MAX: u64 = 1 << 50;
 
@@ -48,7 +52,8 @@ pub(crate) struct Origin {
 pub(crate) struct Header {
     pub(crate) origin: Origin,
     pub(crate) spec: Spec,
-    pub(super) written_at: Millis,
+    pub(super) is_one_partition: bool,
+    pub(crate) written_at: Millis,
     pub(super) segments: Vec<SegmentHeader>,
     /// The keys that a rebuild sized the filter for; zero if that is the spec's capacity.
     pub(super) sized_for: u64,
@@ -87,6 +92,7 @@ impl Header {
         let mut header = Self {
             origin,
             spec,
+            is_one_partition: false,
             written_at,
             segments,
             sized_for,
@@ -94,9 +100,14 @@ impl Header {
             checksum: 0,
             body_bytes: 0,
         };
-        let body = header.body();
-        (header.checksum, header.body_bytes) = (xxh3_64(&body), body.len());
+        header.seal();
         header
+    }
+
+    /// Works out the checksum and the length, which any change to the fields outdates.
+    pub(super) fn seal(&mut self) {
+        let body = self.body();
+        (self.checksum, self.body_bytes) = (xxh3_64(&body), body.len());
     }
 
     /// Where the first chunk starts.
@@ -132,7 +143,11 @@ impl Header {
         );
         [log, position, filter, epoch].into_iter().for_each(|field| body.put_u64_le(field));
         body.put_i64_le(self.written_at);
-        put_spec(&mut body, &self.spec);
+        put_spec_with_flags(
+            &mut body,
+            &self.spec,
+            flag(SPEC_FLAG_PARTITION, self.is_one_partition),
+        );
         body.put_u32_le(self.segments.len() as u32);
         for SegmentHeader { end, delay, sizing } in &self.segments {
             body.put_i64_le(*end);
@@ -162,7 +177,8 @@ impl Header {
         let origin =
             Origin { log: field()?, position: field()?, filter: field()?, epoch: field()? };
         let written_at = body.try_get_i64_le()?;
-        let spec = get_spec(&mut body)?;
+        let (spec, spec_flags) = get_spec_with_flags(&mut body)?;
+        let is_one_partition = spec_flags & SPEC_FLAG_PARTITION != 0;
         let segments = (0..body.try_get_u32_le()?).map(|_| decode_segment(&mut body, &spec));
         let segments: Vec<_> = segments.collect::<Result<_, _>>()?;
         Malformed::unless(segments.len() <= SEGMENTS_MAX, "it has too many segments")?;
@@ -170,7 +186,17 @@ impl Header {
             if flags & FLAG_HISTORY == 0 { Default::default() } else { history::get(&mut body)? };
         memo.awaits_build = flags & FLAG_BUILT == 0;
         Malformed::unless(body.is_empty(), "its header has bytes to spare")?;
-        Ok(Self { origin, spec, written_at, segments, sized_for, memo, checksum, body_bytes })
+        Ok(Self {
+            origin,
+            spec,
+            is_one_partition,
+            written_at,
+            segments,
+            sized_for,
+            memo,
+            checksum,
+            body_bytes,
+        })
     }
 }
 

@@ -1,6 +1,7 @@
 //! Reading a filter file, straight into the memory that the filter will use.
 
 use std::io::Read;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Buf;
 
@@ -28,6 +29,9 @@ impl Filter {
     ) -> Result<Self, ReadError> {
         let header = Header::read(&mut reader)?;
         Malformed::unless(!header.memo.awaits_build, "its filter was never built")?;
+        if header.is_one_partition {
+            return Err(ReadError::OnePartition);
+        }
         Self::read_rest(&header, reader, budget, now)
     }
 
@@ -98,6 +102,8 @@ impl Filter {
                 if let Some((generation, segment)) = loaded {
                     segment.raise_count(keys);
                     live.add(generation, segment);
+                } else if keys > 0 {
+                    self.counters.has_expired_keys.store(true, Relaxed);
                 }
             }
         });

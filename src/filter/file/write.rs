@@ -1,7 +1,6 @@
 //! Writing a filter file while inserts go on.
 
 use std::io::{self, Write};
-use std::sync::Arc;
 
 use bytes::BufMut;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -9,12 +8,12 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::CHUNK_BYTES;
 use super::header::{Header, Origin, SegmentHeader};
 use crate::filter::history::Memo;
-use crate::filter::{Filter, Live, Now, Slot};
+use crate::filter::{Filter, Now, Slot};
 
 /// A filter's list of segments at one moment. It keeps them in memory until it is dropped.
 pub(crate) struct Image {
     header: Header,
-    live: Arc<Live>,
+    slots: Vec<Slot>,
 }
 
 impl Filter {
@@ -39,11 +38,27 @@ impl Filter {
             sizing: segment.sizing,
         };
         let segments = live.slots.iter().map(describe).collect();
-        Image { header: Header::new(origin, &live.plan, now.wall, segments, memo), live }
+        let header = Header::new(origin, &live.plan, now.wall, segments, memo);
+        Image { header, slots: live.slots.clone() }
     }
 }
 
 impl Image {
+    /// Marks the file, so that no one takes it for the whole filter.
+    pub(crate) fn mark_as_one_partition(&mut self) {
+        self.header.is_one_partition = true;
+        self.header.seal();
+    }
+
+    /// It still has every key whose insert returned before it was made.
+    pub(crate) fn without_empty_segments(mut self) -> Self {
+        let has_keys = |(Slot { segment, .. }, _): &(Slot, _)| !segment.bits.is_empty();
+        let segments = self.slots.into_iter().zip(self.header.segments);
+        (self.slots, self.header.segments) = segments.filter(has_keys).unzip();
+        self.header.seal();
+        self
+    }
+
     pub(crate) fn file_bytes(&self) -> u64 {
         self.header.file_bytes()
     }
@@ -59,7 +74,7 @@ impl Image {
 
         // The checksum is of the copy, which inserts cannot change.
         let (mut chunk, mut counts) = (Vec::new(), Vec::new());
-        for Slot { segment, .. } in &self.live.slots {
+        for Slot { segment, .. } in &self.slots {
             for start in (0..segment.sizing.shape.bytes() as usize).step_by(CHUNK_BYTES) {
                 segment.bits.copy_bytes(start..start + CHUNK_BYTES, &mut chunk);
                 seal_and_write(&mut chunk)?;

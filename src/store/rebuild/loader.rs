@@ -11,7 +11,7 @@ use crate::bloom::Key;
 use crate::filter::{Filter, Group, Grouped, Millis, SourceCheck, show_duration, system_time};
 use crate::rows::Rows;
 use crate::store::checkpoint::Storage;
-use crate::store::kept_log::Shortfall;
+use crate::store::kept_log::{Shortfall, Span};
 use crate::store::record::{FilterId, Insert};
 use crate::store::{Error, ROWS_PER_TURN, Store};
 
@@ -91,12 +91,12 @@ impl Loader<'_> {
         self.last_insert.and_then(system_time)
     }
 
-    /// Adds the logged inserts that arrived at `since` or later, or fails if any may be missing.
+    /// Adds the logged inserts of a span of time, or fails if any may be missing.
     /// Their events may be younger than they look by as much as the wall clock has `jumped`.
     pub(super) fn replay(
         &mut self,
         id: FilterId,
-        since: Millis,
+        span: Span,
         jumped: Millis,
         lag: Duration,
     ) -> Result<(), Error> {
@@ -115,10 +115,10 @@ impl Loader<'_> {
         let go_on = || run.go_on(name);
         let (replayed, setting) = match &store.replica {
             Some(replica) => {
-                (Some(replica.replay_since(id, since, go_on, insert)), "the topic's retention.ms")
+                (Some(replica.replay(id, span, go_on, insert)), "the topic's retention.ms")
             }
             None => {
-                let replay = |storage: &Storage| storage.replay_since(id, since, go_on, insert);
+                let replay = |storage: &Storage| storage.replay(id, span, go_on, insert);
                 (store.storage.as_ref().map(replay), "the server's --log-retention")
             }
         };

@@ -17,12 +17,13 @@ pub(super) use runs::Runs;
 pub(crate) use runs::Stop;
 
 use super::declare::filled_in;
+use super::kept_log::Span;
 use super::{Entry, Error, NamedFilter, Replica, Store};
 use crate::filter::{
     self, Filter, HEADROOM_DEFAULT, LastRebuild, Replacement, SourceCheck, Spec, millis,
     show_duration,
 };
-use crate::limits::{HEADROOM_MAX, SOURCE_LAG_MAX};
+use crate::limits::{CLOCK_SKEW_MAX, HEADROOM_MAX, SOURCE_LAG_MAX};
 use crate::rebuild::RebuildOptions;
 use runs::Run;
 
@@ -221,7 +222,10 @@ impl Store {
         let recent = arrivals.filter(|it| *it.end() >= since && !options.source_lag.is_zero());
         if let Some(arrivals) = recent {
             let (id, jumped) = (entry.version().id, now.wall - span - since);
-            loader.replay(id, since.max(*arrivals.start()), jumped, options.source_lag)?;
+            // An insert from the future shows that the times do not follow the order of the log.
+            let is_in_order = *arrivals.end() <= self.now().latest() + millis(CLOCK_SKEW_MAX);
+            let first = if is_in_order { since.max(*arrivals.start()) } else { since };
+            loader.replay(id, Span { since, first }, jumped, options.source_lag)?;
         }
         feed(&mut loader)?;
         loader.check_source()?;

@@ -26,6 +26,8 @@ pub(crate) enum Stop {
     Dropped,
     #[error("another replica has sent new bits for the filter")]
     Superseded,
+    #[error("its memory was needed for a change that another replica has made")]
+    NoRoom,
 }
 
 /// One rebuild, as others see it.

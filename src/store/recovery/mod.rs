@@ -4,6 +4,7 @@
 //! filters there are and what each is made of. A second loads those and replays their inserts, so
 //! nothing is loaded that was later dropped or replaced.
 
+mod expired;
 mod recipes;
 mod replay;
 mod survey;
@@ -24,11 +25,14 @@ use super::checkpoint::{CheckpointCounts, Last, Storage};
 use super::disk::SystemDisk;
 use super::folder::{Folder, HEAD, SnapshotName};
 use super::kept_log::Mark;
-use super::manifest::{Base, Recipe};
+use super::manifest::{Base, Recipe, Saved};
+use super::space::Reserve;
 use super::wal::Wal;
 use super::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
 use crate::Clock;
 use crate::filter::{self, Filter, MemoryBudget, Now, ReadError, millis};
+use crate::limits::{DISK_RESERVE_BYTES, LOG_GROUP_BYTES_MAX};
+pub(super) use expired::Review as ExpiredReview;
 use survey::{Damage, Survey};
 
 impl Store {
@@ -39,6 +43,10 @@ impl Store {
         budget: MemoryBudget,
     ) -> Result<Self, Error> {
         let folder = Folder { disk: Arc::new(SystemDisk), root: lock.root.clone() };
+        // After a failed write, the log writes its unsynced records again before any other.
+        let unsynced = options.sync_interval.map_or(0, |_| 2 * LOG_GROUP_BYTES_MAX);
+        let reserve_bytes = (DISK_RESERVE_BYTES + unsynced) as u64;
+        let options = DiskOptions { reserve_bytes, ..options };
         Self::recover(folder, Some(lock), options, budget, Clock::new())
     }
 
@@ -64,6 +72,9 @@ impl Store {
             outcomes.push(Outcome { recipe, filter, changed });
         }
         replay::inserts(&folder, &survey, &mut outcomes, then)?;
+        let stopped = survey.last_written.map_or(now.wall, |(_, time)| time);
+        let review = expired::set_aside(&folder, &outcomes, stopped, now);
+        let has_set_aside = review.has_set_aside;
         remove_leftovers(&folder, &survey, &outcomes);
         let mended =
             outcomes.iter().any(|outcome| outcome.filter.is_ok() && outcome.recipe.is_held());
@@ -79,12 +90,14 @@ impl Store {
         let position = if survey.end_lost { survey.tail.end() } else { survey.manifest.checkpoint };
         let jumps = survey.manifest.jumps.and(survey.jumped_forward(), now);
         let (named_until, unsynced) = (survey.tail.end(), !survey.tail.unsynced.is_empty());
-        let wal = Arc::new(Wal::start(folder.clone(), survey.log, survey.tail, &options)?);
+        let reserve = Reserve::new(&folder, options.reserve_bytes);
+        let wal = Wal::start(folder.clone(), survey.log, survey.tail, &options, &reserve)?;
+        let wal = Arc::new(wal);
         if unsynced {
             // On a full disk lookups must still start. The next change tries again.
             let _ = wal.sync();
         }
-        let mut store = Self::new(wal.clone(), budget, clock);
+        let mut store = Self::new(wal.clone(), budget, clock.into());
         for (name, entry) in entries {
             store.catalog.replace(&name, Some(entry));
         }
@@ -93,6 +106,7 @@ impl Store {
         store.storage = Some(Storage {
             folder,
             wal,
+            reserve,
             log_retention: millis(options.log_retention).into(),
             options,
             resumed: Mark::at(named_until, now),
@@ -102,20 +116,25 @@ impl Store {
                 named_until,
                 attempted: started,
                 failed: false,
+                trimmed: None,
                 jump: now.jump(),
                 jumps,
                 mark: Mark::at(survey.manifest.checkpoint, now),
             }),
             stale_bytes: 0.into(),
+            has_expired_keys: false.into(),
+            expired: Mutex::new(review),
             unpreserved,
             counts: CheckpointCounts { position: position.into(), ..Default::default() },
             lock: Mutex::new(lock),
         });
-        if mended {
-            // Its records now lie on both sides of a hole, which a recipe cannot say if it has to
-            // be held again. A failure is logged, and the next checkpoint will do as well.
+        // A mended filter's records lie on both sides of a hole, which a recipe cannot say if it has
+        // to be held again. And keys that are set aside need not be by the next start too.
+        if mended || has_set_aside {
+            // A failure is logged, and the next checkpoint will do as well.
             let _ = store.checkpoint();
         }
+        store.storage.iter().try_for_each(|storage| store.review_expired(storage))?;
         Ok(store)
     }
 }
@@ -137,9 +156,13 @@ impl Outcome {
                 // If this fails, the first insert tries again and reports it.
                 let _ = filter.warm_up(now);
                 let named = NamedFilter::new(recipe.version, filter, recipe.saved);
-                if changed {
+                if recipe.base == Base::Empty {
+                    named.note_saved(Saved::cleared(recipe.saved.epoch));
+                }
+                if changed || recipe.base == Base::Empty {
                     named.mark_changed();
                 }
+                named.limit_first_arrival(now);
                 (name, Entry::Ready(named))
             }
             Err(reason) => {
@@ -164,9 +187,10 @@ fn load(
         (Some(spec), Base::Empty) => {
             Filter::without_segments(spec, budget, now).map_err(ReadError::from)
         }
-        (Some(spec), _) => folder
-            .open_snapshot(&name, Some(survey.log))
-            .and_then(|file| file.load(spec, budget, now)),
+        (Some(spec), _) => folder.open_snapshot(&name, Some(survey.log)).and_then(|file| {
+            survey.note_written(name.position, file.header.written_at);
+            file.load(spec, budget, now)
+        }),
         (None, _) => Err(ReadError::damaged("the filter's spec is not known")),
     };
     match loaded {

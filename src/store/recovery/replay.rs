@@ -62,7 +62,10 @@ pub(super) fn inserts(
                 continue;
             };
             outcome.changed = true;
-            let apply = |filter: &Filter| insert.apply_to(filter, now);
+            let apply = |filter: &Filter| {
+                filter.note_replayed(insert.event_time, now);
+                insert.apply_to(filter, now)
+            };
             if let Ok(Err(error)) = outcome.filter.as_ref().map(apply) {
                 outcome.filter = Err(out_of_memory(&error));
             }

@@ -34,6 +34,8 @@ pub(super) struct Survey {
     pub(super) tail: Tail,
     pub(super) torn_bytes: u64,
     pub(super) end_lost: bool,
+    /// The position and the time of the last insert or snapshot that has been read.
+    pub(super) last_written: Option<(Position, Millis)>,
     /// How far the log is known to have been synced. Only what lies beyond can be a torn write.
     synced: Position,
     manifest_problem: Option<String>,
@@ -226,7 +228,10 @@ impl Survey {
                 resume = range.end;
             }
             match record {
-                Ok(Record::Insert(insert)) => drop(self.last_inserts.insert(insert.id, range.end)),
+                Ok(Record::Insert(insert)) => {
+                    self.last_inserts.insert(insert.id, range.end);
+                    self.note_written(range.start, insert.arrival);
+                }
                 Ok(record) => self.controls.push((range, record)),
                 Err(only) => {
                     let problem = format!(
@@ -289,6 +294,10 @@ impl Survey {
         self.gaps.push(Gap { range: from..resume, only: None, problem });
         self.tail = Tail { synced: resume, unsynced: Vec::new(), follows: None };
         self.end_lost = true;
+    }
+
+    pub(super) fn note_written(&mut self, position: Position, time: Millis) {
+        self.last_written = self.last_written.max(Some((position, time.clamp(0, MILLIS_MAX))));
     }
 
     /// The wall clock's forward jumps that the snapshots may not know of.

@@ -8,16 +8,19 @@ use std::time::Duration;
 use super::Replica;
 use super::message::{Message, Sealed};
 use crate::filter::{self, Filter, Millis, Spec, millis, wait_for_readers};
-use crate::limits::{CLOCK_SKEW_MAX, KAFKA_REQUEST_TIME_MAX};
-use crate::store::kept_log::Shortfall;
+use crate::limits::{CLOCK_SKEW_MAX, KAFKA_WRITE_TIME_MAX, REPLICAS_MAX};
+use crate::store::kept_log::{Shortfall, Span};
+use crate::store::log::Position;
 use crate::store::record::{FilterId, Insert, Record, Version};
 use crate::store::{Changes, Entry, Error, Store};
 
 const ATTEMPTS: usize = 8;
 /// How far out of order the records' times can be.
-const DISORDER: Duration = CLOCK_SKEW_MAX.saturating_add(KAFKA_REQUEST_TIME_MAX);
+const DISORDER: Duration = CLOCK_SKEW_MAX.saturating_add(KAFKA_WRITE_TIME_MAX);
 /// Reading this many records takes about as long as a seek.
 const RECORDS_PER_SEEK: u64 = 10_000;
+/// Enough records for every live replica to have written one of them.
+const RECORDS_PER_PROBE: u64 = REPLICAS_MAX as u64;
 
 impl Replica {
     fn change<T>(&self, mut attempt: impl FnMut() -> Result<T, Error>) -> Result<T, Error> {
@@ -117,22 +120,27 @@ impl Replica {
         })
     }
 
-    /// Visits every logged insert of a filter that arrived at `since` or later.
-    pub(in crate::store) fn replay_since(
+    /// Visits every logged insert of a filter in a span.
+    pub(in crate::store) fn replay(
         &self,
         id: FilterId,
-        since: Millis,
+        Span { since, first }: Span,
         mut go_on: impl FnMut() -> Result<(), Error>,
         mut visit: impl FnMut(Insert) -> Result<(), Error>,
     ) -> Result<(), Shortfall> {
         let end = self.catch_up()?;
         let mut reader = self.broker.reader(self.options.share.index).map_err(Error::from)?;
         let (mut early, mut late) = (reader.extent().map_err(Error::from)?.start, end);
-        let mut time_at = |position| {
-            let time = reader.scan(position..end, |record| Some(record.stamp.time))?;
+        // The latest of several records, since some may be from a replica whose clock was behind.
+        let mut time_at = |position: Position| {
+            let mut time = None;
+            reader.scan(position..end.min(position + RECORDS_PER_PROBE), |record| {
+                time = time.max(Some(record.stamp.time));
+                None::<()>
+            })?;
             Ok::<_, Error>(time.unwrap_or(Millis::MAX).saturating_add(millis(DISORDER)))
         };
-        if early > 0 && time_at(early)? >= since {
+        if early > 0 && time_at(early)? >= first {
             return Err(Shortfall::ReachesBackTo(time_at(early)?));
         }
         // Not by the broker's index of times, which is the broker's to stamp and not all keep.

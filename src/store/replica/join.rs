@@ -16,7 +16,6 @@ use super::message::{Message, Stamp};
 use super::peers::ANNOUNCE_INTERVAL;
 use super::snapshots::{self, Manifest};
 use super::{Replica, ReplicaOptions, topic};
-use crate::Clock;
 use crate::filter::{MemoryBudget, random_u64};
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
 use crate::partition::Share;
@@ -41,7 +40,7 @@ impl Store {
         let cluster = patiently(stop, || find_cluster(&broker, share, &manifests))?;
 
         let log = Arc::new(KafkaLog::new(&broker, share, cluster, options.max_staleness)?);
-        let mut store = Self::new(Arc::clone(&log) as Arc<dyn Log>, budget, Clock::new());
+        let mut store = Self::new(Arc::clone(&log) as Arc<dyn Log>, budget, Arc::default());
         store.share = share;
         let cursor = store.load_newest(&options, &manifests)?;
         patiently(stop, || resume(&mut reader, cursor, !manifests.is_empty()))?;

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use super::simulated_disk::Fault;
 use super::*;
+use crate::bloom::Key;
+use crate::filter::Filter;
 
 const HOUR: i64 = 3_600_000;
 
@@ -101,7 +103,9 @@ fn failed_checkpoints_leave_nothing_behind_and_the_next_one_writes_everything() 
     });
     assert!(store.checkpoint().is_err());
     assert_eq!(snapshots(), before);
+    assert_eq!(store.problems()[0].0, ProblemKind::SnapshotFailing);
     assert_eq!(store.checkpoint().unwrap().filters_written, 2);
+    assert_eq!(store.problems(), []);
 }
 
 #[test]
@@ -196,4 +200,53 @@ fn a_batch_of_120_keys_takes_under_ten_bytes_a_key_in_the_log() {
     let before = disk_bytes(&disk);
     insert(&store, "seen", 0..120).unwrap();
     assert_eq!(disk_bytes(&disk) - before, 1024);
+}
+
+#[test]
+fn keys_that_expire_on_an_idle_server_leave_the_disk_with_the_next_snapshot() {
+    let every = DiskOptions { snapshot_every: Some(Duration::from_nanos(1)), ..Default::default() };
+    let second = Duration::from_secs(1);
+    let on_disk = |disk: &SimulatedDisk| {
+        let name = folder(disk).snapshots().unwrap().pop().unwrap();
+        let (file, _) = folder(disk).read(&name.path(), 1 << 20).unwrap().unwrap();
+        let long_ago = Now::at(std::time::UNIX_EPOCH);
+        Filter::read_from(&file[..], &MemoryBudget::unlimited(), long_ago).unwrap().contains(1_u64)
+    };
+    let disk = SimulatedDisk::new();
+    let store = try_open(&disk, every).unwrap();
+    store
+        .create("seen", &strict(100).with_retention(2 * second).with_rotate_every(second))
+        .unwrap();
+    insert(&store, "seen", 0..10).unwrap();
+    store.checkpoint_if_due();
+    assert!(on_disk(&disk));
+
+    wait_until(|| {
+        store.maintain();
+        found(&store, "seen", 0..10) == 0
+    });
+    (0..3).for_each(|_| store.checkpoint_if_due());
+    assert!(!on_disk(&disk));
+    assert_eq!(store.disk_counts().unwrap().snapshots, 2);
+}
+
+#[test]
+fn so_do_keys_that_expired_while_it_was_down() {
+    let disk = SimulatedDisk::new();
+    let store = open(&disk);
+    store.create("seen", &four_hours()).unwrap();
+    insert(&store, "seen", 0..10).unwrap();
+    store.close().unwrap();
+    let hash = 1_u64.hash_with(store.catalog.get("seen").unwrap().filter.hasher()).0.to_le_bytes();
+    let is_sampled = || {
+        let files = disk.files().into_iter().filter(|(path, _)| path.starts_with("snapshots"));
+        files.flat_map(|(_, bytes)| bytes).collect::<Vec<_>>().windows(8).any(|it| it == hash)
+    };
+    assert!(is_sampled());
+
+    open_later(&disk, 6).checkpoint().unwrap();
+    assert!(!is_sampled());
+    let mut files = disk.files();
+    files.retain(|path, _| !path.starts_with("expired"));
+    assert_eq!(found(&open(&SimulatedDisk::holding(&files)), "seen", 0..10), 0);
 }

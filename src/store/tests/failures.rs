@@ -31,9 +31,12 @@ fn a_full_disk_refuses_changes_leaves_lookups_working_and_recovers() {
     assert!(is_full(store.clear("seen").err()) && is_full(store.checkpoint().err()));
     // Once the log is known to fail, an insert is refused before it sets any bits.
     assert_eq!((found(&store, "seen", 0..10), found(&store, "seen", 20..30)), (10, 0));
+    let problems = || store.problems().into_iter().map(|(kind, _)| kind).collect::<Vec<_>>();
+    assert_eq!(problems(), [ProblemKind::LogFailing, ProblemKind::SnapshotFailing]);
 
     disk.set_fault(None);
     insert(&store, "seen", 30..40).unwrap();
+    assert_eq!(problems(), [ProblemKind::SnapshotFailing]);
     let store = after_power_cut(store, &disk);
     assert_eq!(present(&store, "seen", 0..40), Ok((0..10).chain(30..40).collect()));
 }

@@ -2,8 +2,10 @@
 
 mod checkpoints;
 mod damage;
+mod expired;
 mod failures;
-mod rebuilds;
+mod full_disk;
+pub(super) mod rebuilds;
 mod records;
 mod simulated_disk;
 mod simulation;
@@ -13,6 +15,7 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::LazyLock;
+use std::time::{Duration, Instant};
 
 use tokio::runtime::Runtime;
 
@@ -31,7 +34,7 @@ pub(super) fn before_logging() {
 }
 
 /// Strict enough that no test meets a false positive.
-fn strict(capacity: u64) -> Spec {
+pub(super) fn strict(capacity: u64) -> Spec {
     Spec::new(capacity).with_false_positive_rate(1e-9).with_seed(1)
 }
 
@@ -57,10 +60,19 @@ fn after_power_cut(store: Store, disk: &SimulatedDisk) -> Store {
 }
 
 /// Moves the wall clock, and waits until that is seen: a reading that is held up overlooks it.
-fn jump_to(store: &Store, shift: Millis) {
+pub(super) fn jump_to(store: &Store, shift: Millis) {
     let before = store.now().jump();
     let moved = store.clock.shift.swap(shift, std::sync::atomic::Ordering::Relaxed) != shift;
     while moved && (store.now().jump() - before).abs() < JUMP_MIN {}
+}
+
+#[track_caller]
+pub(super) fn wait_until(condition: impl Fn() -> bool) {
+    let started = Instant::now();
+    while !condition() {
+        assert!(started.elapsed() < Duration::from_secs(60), "gave up waiting");
+        std::thread::sleep(Duration::from_millis(1));
+    }
 }
 
 fn block_on<T>(future: impl Future<Output = T>) -> T {
@@ -72,7 +84,7 @@ fn start_insert(store: &Store, name: &str, keys: Range<u64>) -> Result<Pending, 
     block_on(store.insert(store.prepare_insert(name, "", &keys.collect::<Vec<_>>(), None)?))
 }
 
-fn insert(store: &Store, name: &str, keys: Range<u64>) -> Result<Token, Error> {
+pub(super) fn insert(store: &Store, name: &str, keys: Range<u64>) -> Result<Token, Error> {
     block_on(start_insert(store, name, keys)?.acknowledged()).map(|acknowledged| acknowledged.token)
 }
 
@@ -81,7 +93,7 @@ fn present(store: &Store, name: &str, keys: Range<u64>) -> Result<Vec<u64>, Erro
     store.catalog.with(name, |named| keys.filter(|key| named.filter.contains(key)).collect())
 }
 
-fn found(store: &Store, name: &str, keys: Range<u64>) -> usize {
+pub(super) fn found(store: &Store, name: &str, keys: Range<u64>) -> usize {
     present(store, name, keys).unwrap().len()
 }
 

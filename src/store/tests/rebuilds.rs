@@ -10,7 +10,7 @@ use crate::rows::Rows;
 
 const HOUR: Duration = Duration::from_secs(3_600);
 
-pub(super) fn rows(keys: Range<u64>, time: Option<SystemTime>) -> Rows {
+pub(in crate::store) fn rows(keys: Range<u64>, time: Option<SystemTime>) -> Rows {
     let mut rows = Rows::default();
     keys.for_each(|key| rows.push("", key.to_string(), time));
     rows
@@ -32,7 +32,7 @@ pub(super) fn lagging(source_lag: Duration) -> RebuildOptions {
     RebuildOptions { source_lag, ..Default::default() }
 }
 
-pub(super) fn forced() -> RebuildOptions {
+pub(in crate::store) fn forced() -> RebuildOptions {
     RebuildOptions { force: true, ..Default::default() }
 }
 

@@ -45,7 +45,7 @@ impl Log for Recorder {
 
 fn recorded_store() -> (Store, Arc<Recorder>) {
     let log = Arc::new(Recorder::default());
-    (Store::new(log.clone(), MemoryBudget::unlimited(), Clock::new()), log)
+    (Store::new(log.clone(), MemoryBudget::unlimited(), Arc::default()), log)
 }
 
 fn day_long(capacity: u64) -> Spec {

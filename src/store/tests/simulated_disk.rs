@@ -26,6 +26,8 @@ struct State {
     /// The process has died, so nothing it does reaches the disk.
     halted: bool,
     fault: Option<Fault>,
+    /// The most bytes that the files may have together.
+    capacity: Option<usize>,
     syncs_seen: BTreeSet<String>,
     sync_left_out: Option<String>,
     hook: Option<(&'static str, Hook)>,
@@ -98,6 +100,13 @@ impl State {
         self.sync_left_out != Some(site)
     }
 
+    /// A file with two names counts once.
+    fn used_bytes(&self) -> usize {
+        let inode = |node: &Node| if let Node::File(inode) = node { Some(*inode) } else { None };
+        let named: BTreeSet<_> = self.names.values().filter_map(inode).collect();
+        named.into_iter().map(|inode| self.inodes[inode].cached.len()).sum()
+    }
+
     fn node(&self, path: &Path) -> io::Result<Node> {
         self.names.get(path).copied().ok_or(ErrorKind::NotFound.into())
     }
@@ -146,6 +155,10 @@ impl SimulatedDisk {
 
     pub(super) fn set_fault(&self, fault: Option<Fault>) {
         self.0.lock().fault = fault;
+    }
+
+    pub(super) fn set_capacity(&self, bytes: usize) {
+        self.0.lock().capacity = Some(bytes);
     }
 
     pub(super) fn halt(&self) {
@@ -267,6 +280,15 @@ impl Disk for SimulatedDisk {
         state.step()?;
         let node = state.names.remove(from).ok_or(ErrorKind::NotFound)?;
         state.names.insert(to.into(), node);
+        // What is in a folder goes with it, whichever of the folder's names a crash leaves.
+        let State { names, durable_names, .. } = &mut *state;
+        for names in [&mut *names, durable_names] {
+            let inside = names.iter().filter(|(name, _)| *name != from);
+            let moved = inside
+                .filter_map(|(name, node)| Some((to.join(name.strip_prefix(from).ok()?), *node)));
+            names.extend(Vec::from_iter(moved));
+        }
+        names.retain(|name, _| from == to || !name.starts_with(from));
         Ok(())
     }
 
@@ -283,6 +305,13 @@ impl Disk for SimulatedDisk {
         let mut state = self.0.lock();
         state.step()?;
         state.names.remove(path).map(drop).ok_or(ErrorKind::NotFound.into())
+    }
+
+    fn remove_folder(&self, path: &Path) -> io::Result<()> {
+        let mut state = self.0.lock();
+        state.step()?;
+        state.names.retain(|name, _| !name.starts_with(path));
+        Ok(())
     }
 }
 
@@ -307,6 +336,11 @@ impl File for Handle {
 
     fn write_all_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let mut state = self.disk.0.lock();
+        let growth =
+            (offset as usize + bytes.len()).saturating_sub(state.inodes[self.inode].cached.len());
+        if growth > 0 && state.capacity.is_some_and(|most| state.used_bytes() + growth > most) {
+            return Err(ErrorKind::StorageFull.into());
+        }
         let (dead, result, start) = (state.halted, state.step(), offset as usize);
         // A write that fails has often got part of the way, in whole sectors.
         let end = match result {

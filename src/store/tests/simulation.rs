@@ -2,6 +2,8 @@
 //!
 //! `BLOOMGATE_SIMULATION_SEEDS` sets how many are run.
 
+mod clocks;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
 use std::time::Duration;
@@ -298,11 +300,13 @@ impl Simulation {
     }
 }
 
+fn seeds() -> Range<u64> {
+    0..std::env::var("BLOOMGATE_SIMULATION_SEEDS").map_or(300, |seeds| seeds.parse().unwrap())
+}
+
 #[test]
 fn no_history_loses_an_acknowledged_change() {
-    let seeds =
-        std::env::var("BLOOMGATE_SIMULATION_SEEDS").map_or(300, |seeds| seeds.parse().unwrap());
-    for seed in 0..seeds {
+    for seed in seeds() {
         if let Err(failure) = Simulation::run(seed, None) {
             panic!("seed {seed}: {failure}");
         }

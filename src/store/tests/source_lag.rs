@@ -203,3 +203,50 @@ fn after_the_end_of_the_log_is_lost_a_rebuild_waits_only_for_the_lag_to_pass() {
     rebuild(&store, &lagging(lag), 0..10).unwrap();
     assert_eq!(found(&store, "f", 0..20), 10);
 }
+
+#[test]
+fn inserts_that_a_clock_dated_in_the_future_are_replayed_once_it_is_corrected() {
+    // The second case rebuilds when their date has passed, so that they no longer look odd.
+    for (minutes, lag) in [(1, 15 * MINUTE), (125, 130 * MINUTE)] {
+        let (disk, retention) = (SimulatedDisk::new(), 200 * MINUTE);
+        let open = |minutes| {
+            let store = open_at(&disk, minutes);
+            store.set_log_retention(retention);
+            store
+        };
+        let store = open(120);
+        store.create("f", &strict(10_000)).unwrap();
+        insert(&store, "f", 0..100).unwrap();
+        jump_to(&store, 0);
+        insert(&store, "f", 100..2_100).unwrap();
+        store.close().unwrap();
+        let store = open(1);
+        store.create("other", &strict(10)).unwrap();
+        store.close().unwrap();
+
+        let store = open(minutes);
+        assert_eq!(rebuild(&store, &lagging(lag), 0..100).unwrap().replayed, 2_100);
+        assert_eq!(found(&store, "f", 0..3_000), 2_100);
+    }
+}
+
+#[test]
+fn an_idle_server_trims_its_kept_log_even_if_a_clock_dated_it_in_the_future() {
+    for first_start in [0, 10_000] {
+        let disk = SimulatedDisk::new();
+        let store = open_at(&disk, first_start);
+        store.create("f", &strict(1_000)).unwrap();
+        insert(&store, "f", 0..10).unwrap();
+        store.close().unwrap();
+
+        let store = open_at(&disk, 5);
+        store.checkpoint_if_due();
+        assert!(!kept_files(&disk).is_empty());
+        store.set_log_retention(Duration::from_millis(1));
+        wait_until(|| {
+            store.checkpoint_if_due();
+            kept_files(&disk).is_empty()
+        });
+        assert_eq!(store.disk_counts().unwrap().snapshots, 0);
+    }
+}

@@ -21,7 +21,8 @@ pub(super) use appender::Tail;
 use super::folder::Folder;
 use super::log::{Commit, Log, Position};
 use super::record::Record;
-use super::{DiskOptions, Error};
+use super::space::Reserve;
+use super::{DiskOptions, Error, Problem};
 use crate::limits::LOG_GROUP_BYTES_MAX;
 use appender::Appender;
 pub(super) use read::read_records;
@@ -38,10 +39,14 @@ pub(crate) struct State {
     /// `Release` before a record's reply, so that its token is never ahead of this.
     position: AtomicU64,
     /// The last attempt to write failed. This and the counters are `Relaxed`: they guard nothing.
-    pub(crate) failing: AtomicBool,
+    failing: AtomicBool,
+    /// The present run of failures is for want of room.
+    pub(crate) is_full: AtomicBool,
     pub(crate) written_bytes: AtomicU64,
     pub(crate) syncs: AtomicU64,
     pub(crate) failures: AtomicU64,
+    /// The present run of failures.
+    pub(crate) problem: Mutex<Option<Problem>>,
 }
 
 struct Request {
@@ -64,16 +69,19 @@ impl Wal {
         id: u64,
         tail: Tail,
         options: &DiskOptions,
+        reserve: &Arc<Reserve>,
     ) -> Result<Self, Error> {
         let state = Arc::new(State { position: tail.end().into(), ..State::default() });
         let (queue, requests) = mpsc::channel();
         let root = folder.root.clone();
         let writer = Writer {
-            appender: Appender::new(folder, id, options.log_file_bytes, tail),
+            appender: Appender::new(folder.clone(), id, options.log_file_bytes, tail),
+            folder,
+            reserve: Arc::clone(reserve),
             state: Arc::clone(&state),
             interval: options.sync_interval,
             sync_due: None,
-            complained: false,
+            has_refused_record: false,
         };
         let thread = thread::Builder::new()
             .name("bloomgate-log".into())
@@ -142,11 +150,14 @@ impl Drop for Wal {
 
 struct Writer {
     appender: Appender,
+    folder: Folder,
+    reserve: Arc<Reserve>,
     state: Arc<State>,
     interval: Option<Duration>,
     /// When records that were acknowledged without a sync must have one.
     sync_due: Option<Instant>,
-    complained: bool,
+    /// Whether the present run of failures has cost a record.
+    has_refused_record: bool,
 }
 
 impl Writer {
@@ -186,15 +197,20 @@ impl Writer {
         let sync = urgent
             || self.interval.is_none()
             || self.sync_due.is_some_and(|due| due <= Instant::now());
+        let refusal = self.refuse_inserts_without_reserve(group);
         let records = group.iter().filter_map(|request| match &request.action {
             Action::Append(record) => Some(record),
             _ => None,
         });
-        ends.clear();
         let (synced, end) = (self.appender.tail().synced, self.appender.tail().end());
-        let committed = self.appender.commit(records, sync, ends);
+        let committed = self.folder.with_room(|| {
+            ends.clear();
+            self.appender.commit(records.clone(), sync, ends)
+        });
         let last = match group.last().map(|request| &request.action) {
-            Some(Action::Roll) => committed.clone().and_then(|()| self.appender.roll()),
+            Some(Action::Roll) => {
+                committed.clone().and_then(|()| self.folder.with_room(|| self.appender.roll()))
+            }
             _ => committed.clone(),
         };
 
@@ -210,7 +226,11 @@ impl Writer {
             None => None,
         };
         let synced = tail.synced;
-        self.report(&last, !ends.is_empty());
+        let has_records = group.iter().any(|request| matches!(request.action, Action::Append(_)));
+        match refusal {
+            Ok(()) => self.report(&last, has_records),
+            refusal => self.report(&refusal, true),
+        }
 
         for (nth, request) in group.drain(..).enumerate() {
             let result = match request.action {
@@ -222,18 +242,42 @@ impl Writer {
         }
     }
 
+    /// Inserts must not use up the space that a clear or a drop would need.
+    fn refuse_inserts_without_reserve(&self, group: &mut Vec<Request>) -> Result<(), Error> {
+        let is_insert =
+            |request: &Request| matches!(request.action, Action::Append(Record::Insert(_)));
+        if group.iter().any(is_insert)
+            && let Err(error) = self.reserve.refill()
+        {
+            for request in group.extract_if(.., |request| is_insert(request)) {
+                let _ = request.reply.send(Err(error.clone()));
+            }
+            return Err(error);
+        }
+        Ok(())
+    }
+
     /// Logs the start and the end of a run of failures, and not each one. A nearly full disk may
-    /// have room for a new file and none for a record, so only a record ends the run.
-    fn report(&mut self, result: &Result<(), Error>, wrote_records: bool) {
+    /// have room for a new file and none for a record, so only a record ends a run that refused one.
+    fn report(&mut self, result: &Result<(), Error>, has_records: bool) {
         self.state.failures.fetch_add(u64::from(result.is_err()), Relaxed);
         self.state.failing.store(result.is_err(), Relaxed);
+        let mut problem = self.state.problem.lock();
         match result {
-            Err(error) if !self.complained => {
-                error!(%error, "the log cannot be written; changes fail until it can")
+            Err(error) => {
+                if problem.is_none() {
+                    error!(%error, "the log cannot be written; changes fail until it can");
+                }
+                Problem::note(&mut problem, error);
+                self.has_refused_record |= has_records;
+                self.state.is_full.store(matches!(error, Error::Disk { full: true, .. }), Relaxed);
             }
-            Ok(()) if self.complained && wrote_records => info!("the log can be written again"),
-            _ => return,
+            Ok(()) if problem.is_some() && (has_records || !self.has_refused_record) => {
+                info!("the log can be written again");
+                (*problem, self.has_refused_record) = (None, false);
+                self.state.is_full.store(false, Relaxed);
+            }
+            Ok(()) => {}
         }
-        self.complained = result.is_err();
     }
 }
