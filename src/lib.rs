@@ -21,6 +21,8 @@ pub use cli::main as run_command_line;
 pub mod client;
 #[cfg(feature = "server")]
 mod kafka;
+#[cfg(feature = "server")]
+mod kafka_topic;
 #[cfg(feature = "client")]
 mod partition;
 #[cfg(feature = "client")]

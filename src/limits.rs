@@ -200,6 +200,9 @@ pub(crate) const SOURCE_WARNINGS_MAX: usize = 20;
 pub(crate) const INGESTS_MAX: usize = 64;
 /// Messages between two acknowledgements, whether or not they give rows.
 pub(crate) const INGEST_BATCH_MESSAGES_MAX: usize = 8_192;
+/// The packed bytes that one fetch asks a broker for. librdkafka unpacks a whole fetch at once,
+/// whatever its queue holds. A larger batch still comes, as the only one of its fetch.
+pub(crate) const INGEST_FETCH_BYTES_MAX: usize = 256 * KIB;
 /// How long a stopping ingest waits for Kafka to take its last commit.
 pub(crate) const INGEST_STOP_TIME_MAX: Duration = Duration::from_secs(5);
 /// Bytes in a topic's name, as in Kafka.

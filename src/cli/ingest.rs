@@ -117,7 +117,15 @@ pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
             }
         }
     };
-    let Err(failure) = result else { return report(&filter, &progress, global) };
+    let Err(failure) = result else {
+        report(&filter, &progress, global)?;
+        if progress.found_nothing_readable() {
+            let problem =
+                "no event was readable; check the event options against the reasons above";
+            return Err(Error::Failed(problem.into()));
+        }
+        return Ok(());
+    };
     // A process that has gone cannot be scraped, and a restart would only fail again.
     if failure.is_in_the_events() && admin_address.is_some() && !stop.is_cancelled() {
         error!(filter, problem = %failure, "the ingest has stopped");

@@ -295,6 +295,36 @@ fn a_run_of_bad_events_stops_it_at_the_start_of_the_run() {
 }
 
 #[test]
+fn an_unreadable_event_that_retention_removes_is_no_gap() {
+    let site = Site::new(1);
+    site.topic.views(0..5);
+    // The mock keeps 5 MiB of each partition, so the blank messages below push out just this one.
+    site.topic.send(&[Some(&*"x".repeat(900_000))]);
+    assert_eq!(summary(&site.catch_up(""))["unreadable"], 1);
+    site.topic.send(&[Some(&*" ".repeat(900_000)); 5]);
+    site.topic.views(5..10);
+
+    let output = site.catch_up("");
+    assert_eq!((&summary(&output)["read"], found(&site.server, "f", 0..10)), (&5.into(), 10));
+    assert_has(&output.stderr, &["retention has removed unreadable events"]);
+}
+
+#[test]
+fn an_ingest_that_finds_nothing_readable_fails_until_it_is_mended() {
+    let site = Site::new(2);
+    site.topic.views(0..6);
+    for _ in 0..2 {
+        let output = site.catch_up("--scope-column user");
+        assert_fails(&output, &["no event was readable"]);
+        assert_eq!(output.stdout.parse::<Value>().unwrap()["unreadable"], 6);
+    }
+    site.topic.send(&[Some("junk")]);
+    assert_eq!(summary(&site.catch_up(""))["inserted"], 6);
+    // The last event is read again, but it was already skipped beside readable ones.
+    assert_eq!(summary(&site.catch_up(""))["unreadable"], 1);
+}
+
+#[test]
 fn a_trimmed_log_is_a_gap_for_a_group_that_was_before_it() {
     let site = Site::new(1);
     assert_eq!(summary(&site.catch_up(""))["read"], 0);
@@ -323,6 +353,17 @@ fn a_log_that_is_trimmed_under_a_running_ingest_is_a_gap() {
     site.topic.trim();
     ingest.signal(Signal::CONT);
     assert_fails(&ingest.wait(), &["a gap", "--accept-gaps"]);
+}
+
+#[test]
+fn another_event_in_the_place_of_the_last_one_read_is_a_gap() {
+    let site = Site::new(1);
+    site.topic.views(0..20);
+    site.topic.commit(GROUP, 10, "bloomgate offset=10 skipped_to=10 excused_to=10 last_event=9:1");
+    assert_fails(&site.catch_up(""), &["reusing its offsets", "--accept-gaps"]);
+    assert_eq!(summary(&site.catch_up("--accept-gaps"))["inserted"], 20);
+    site.topic.views(20..25);
+    assert_eq!(summary(&site.catch_up(""))["inserted"], 5);
 }
 
 #[test]
@@ -358,6 +399,14 @@ fn a_topic_that_is_missing_or_forbidden_is_a_failure() {
     let denial = RDKafkaRespErr::RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED;
     site.topic.cluster.request_errors(RDKafkaApiKey::Fetch, &[denial]);
     assert_fails(&site.start("").wait(), &["views", "authorization failed"]);
+}
+
+#[test]
+fn a_topic_whose_settings_cannot_be_read_is_warned_of() {
+    // The mock describes no settings.
+    let output = Site::new(1).catch_up("");
+    summary(&output);
+    assert_has(&output.stderr, &["compaction is not checked"]);
 }
 
 #[test]

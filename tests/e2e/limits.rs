@@ -1,6 +1,9 @@
 //! The limits that the protos state, on both sides of each. The numbers are spelled out, since
 //! clients rely on them.
 
+#[cfg(target_os = "linux")]
+mod memory;
+
 use futures_util::{StreamExt, stream};
 use tonic::{Code, Request};
 

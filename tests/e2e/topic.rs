@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::mocking::MockCluster;
 use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Producer};
 use rdkafka::{ClientConfig, Offset, TopicPartitionList};
@@ -80,6 +80,18 @@ impl Topic {
         let list = consumer.committed_offsets(list, PATIENCE).unwrap();
         let number = |offset| if let Offset::Offset(number) = offset { Some(number) } else { None };
         list.elements().iter().map(|it| number(it.offset())).sum()
+    }
+
+    /// Sets a group's offset in partition 0.
+    pub(crate) fn commit(&self, group: &str, offset: i64, metadata: &str) {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", self.brokers()).set("group.id", group);
+        let consumer: BaseConsumer = config.create().unwrap();
+        let mut list = TopicPartitionList::new();
+        let mut partition = list.add_partition("views", 0);
+        partition.set_offset(Offset::Offset(offset)).unwrap();
+        partition.set_metadata(metadata);
+        wait_for("a commit", || consumer.commit(&list, CommitMode::Sync).ok());
     }
 
     pub(crate) fn wait_for_commit(&self, group: &str, sum: i64) {

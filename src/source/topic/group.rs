@@ -3,24 +3,24 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rdkafka::config::RDKafkaLogLevel;
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext, RebalanceProtocol};
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext, RebalanceProtocol};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientContext, Offset, TopicPartitionList};
 use tracing::{debug, info, warn};
 
-use super::offsets::Offsets;
+use super::offsets::{Commit, Extent, Offsets};
+use super::queries::{self, Commits, HighWatermarks, Positions, QUERY_TIME, edges, positions};
 use super::{Failure, Progress, Topic};
 use crate::kafka::Logged;
+use crate::limits::INGEST_FETCH_BYTES_MAX;
 
-const QUERY_TIME: Duration = Duration::from_secs(10);
-
-/// An offset for each of some partitions.
-type Positions = BTreeMap<i32, i64>;
+/// Some producers always have a transaction open, so it is warned of no more often than this.
+const TRANSACTION_WARNING_EVERY: Duration = Duration::from_secs(60);
 
 /// What ends a stay.
 #[derive(Debug)]
@@ -43,6 +43,7 @@ pub(super) struct State {
     /// From a rebalance or a commit, which cannot return it.
     pub(super) trouble: Option<Trouble>,
     is_leaving: bool,
+    warned_of_transaction: Option<Instant>,
 }
 
 /// librdkafka calls it from within `poll`, so `state` is never locked over that, nor over a request.
@@ -50,6 +51,7 @@ pub(super) struct Membership {
     filter: String,
     topic: Topic,
     progress: Arc<Progress>,
+    high_watermarks: HighWatermarks,
     state: Mutex<State>,
     /// Held over a commit, so that an older one cannot overtake the last.
     committing: Mutex<()>,
@@ -63,7 +65,7 @@ impl Member {
         topic: &Topic,
         progress: &Arc<Progress>,
     ) -> Result<Self, Failure> {
-        let config = topic.kafka.config(&[
+        let mut config = topic.kafka.config(&[
             ("group.id", &topic.group),
             ("enable.auto.commit", "false"),
             ("enable.auto.offset.store", "false"),
@@ -71,25 +73,33 @@ impl Member {
             ("auto.offset.reset", "error"),
             ("enable.partition.eof", "true"),
             ("check.crcs", "true"),
-            ("queued.max.messages.kbytes", "16384"),
+            // Fetching pauses at either size. A queued message takes some 300 bytes beside its own.
+            ("queued.max.messages.kbytes", "8192"),
+            ("queued.min.messages", "16384"),
             // The default idles for a second whenever the queue has been full.
-            ("fetch.queue.backoff.ms", "20"),
+            ("fetch.queue.backoff.ms", "10"),
         ]);
+        if config.get("fetch.max.bytes").is_none() {
+            // librdkafka refuses a fetch size below message.max.bytes, which is for producers.
+            let bytes = INGEST_FETCH_BYTES_MAX.to_string();
+            config.set("fetch.max.bytes", &bytes).set("message.max.bytes", &bytes);
+        }
+        let unusable = |error| match error {
+            // Its text would quote the value.
+            KafkaError::ClientConfig(_, _, name, _) => {
+                topic.kafka_failure(format!("the property {name} is not valid"))
+            }
+            error => topic.kafka_failure(error),
+        };
         let membership = Membership {
             filter: filter.into(),
             topic: topic.clone(),
             progress: Arc::clone(progress),
+            high_watermarks: HighWatermarks::connect(topic).map_err(unusable)?,
             state: Mutex::default(),
             committing: Mutex::default(),
         };
-        let consumer: BaseConsumer<_> =
-            config.create_with_context(membership).map_err(|error| match error {
-                // Its text would quote the value.
-                KafkaError::ClientConfig(_, _, name, _) => {
-                    topic.kafka_failure(format!("the property {name} is not valid"))
-                }
-                error => topic.kafka_failure(error),
-            })?;
+        let consumer: BaseConsumer<_> = config.create_with_context(membership).map_err(unusable)?;
         consumer.subscribe(&[&topic.name]).map_err(|error| topic.kafka_failure(error))?;
         Ok(Self(consumer))
     }
@@ -100,7 +110,10 @@ impl Member {
 
     /// The server has every key that has been read.
     pub(super) fn note_acknowledged(&self) {
-        self.state().held.values_mut().for_each(Offsets::note_acknowledged);
+        let has_read_any = self.0.context().progress.events.load(Relaxed) > 0;
+        for offsets in self.state().held.values_mut() {
+            offsets.note_acknowledged(has_read_any);
+        }
         self.0.context().publish_lag();
     }
 
@@ -117,14 +130,31 @@ impl Member {
         self.0.context().commit(&self.0);
     }
 
-    /// Asks the brokers where the partitions end.
-    pub(super) fn measure_lag(&self, time: Duration) {
-        let held: Vec<_> = self.state().held.keys().copied().collect();
-        let ends = self.0.context().edges(&self.0, &held, Offset::End, time);
-        for (partition, end) in ends.unwrap_or_default() {
-            self.state().held.entry(partition).and_modify(|offsets| offsets.end = end);
+    /// The last commit. A consumer that is closing can no longer ask for the group's offsets.
+    pub(super) fn commit_unless_evicted(&self) {
+        if !self.0.assignment_lost() {
+            self.commit();
         }
-        self.0.context().publish_lag();
+    }
+
+    /// Asks the brokers where the partitions end, and warns of a transaction that stays open.
+    pub(super) fn measure_lag(&self, time: Duration) {
+        let membership = self.0.context();
+        let held: Vec<_> = self.state().held.keys().copied().collect();
+        let ends = membership.stable_and_real_ends(&self.0, &held, time).unwrap_or_default();
+        let mut state = self.state();
+        for (partition, (stable, end)) in ends {
+            let Some(offsets) = state.held.get_mut(&partition) else { continue };
+            let is_still_open = offsets.note_measured(stable, end);
+            let is_due = |warned: Instant| warned.elapsed() >= TRANSACTION_WARNING_EVERY;
+            if is_still_open && state.warned_of_transaction.is_none_or(is_due) {
+                state.warned_of_transaction = Some(Instant::now());
+                let (filter, offset) = (&membership.filter, stable);
+                warn!(filter, partition, offset, "an open transaction holds back the ingest");
+            }
+        }
+        drop(state);
+        membership.publish_lag();
     }
 
     /// Where all of the topic's partitions end, whoever holds them.
@@ -136,7 +166,7 @@ impl Member {
         if partitions.is_empty() {
             return Err(KafkaError::MetadataFetch(RDKafkaErrorCode::UnknownTopicOrPartition));
         }
-        membership.edges(&self.0, &partitions, Offset::End, QUERY_TIME)
+        membership.high_watermarks.get(&membership.topic.name, &partitions, QUERY_TIME)
     }
 
     /// Whether the group has caught up: this member with its partitions, and others with `ends`.
@@ -148,12 +178,13 @@ impl Member {
             }
             ends.keys().copied().filter(|partition| !held.contains_key(partition)).collect()
         };
-        let committed = self.0.context().committed(&self.0, &others)?;
-        Ok(others.iter().all(|partition| committed.get(partition) >= ends.get(partition)))
+        let committed = queries::committed(&self.0, &self.0.context().topic.name, &others)?;
+        let reached = |partition| committed.get(partition).map(|commit| &commit.skipped_to);
+        Ok(others.iter().all(|partition| reached(partition) >= ends.get(partition)))
     }
 }
 
-/// Dropping the consumer then revokes its partitions, which commits them.
+/// Dropping the consumer then revokes its partitions.
 impl Drop for Member {
     fn drop(&mut self) {
         self.state().is_leaving = true;
@@ -170,34 +201,22 @@ impl Membership {
         let Self { filter, topic, .. } = self;
         let partitions: Vec<_> = assigned.elements().iter().map(|it| it.partition()).collect();
         // In this order, so that a commit is never seen to be past the end.
-        let committed = self.committed(consumer, &partitions)?;
-        let starts = self.edges(consumer, &partitions, Offset::Beginning, QUERY_TIME)?;
-        let ends = self.edges(consumer, &partitions, Offset::End, QUERY_TIME)?;
-        let (mut taken, mut fresh) = (BTreeMap::new(), Vec::new());
-        for ((partition, start), end) in starts.into_iter().zip(ends.into_values()) {
+        let committed = queries::committed(consumer, &topic.name, &partitions)?;
+        let starts = edges(consumer, &topic.name, &partitions, Offset::Beginning, QUERY_TIME)?;
+        let ends = self.stable_and_real_ends(consumer, &partitions, QUERY_TIME)?;
+        let (mut taken, mut fresh) = (BTreeMap::new(), Commits::new());
+        for ((partition, start), (stable, end)) in starts.into_iter().zip(ends.into_values()) {
             let committed = committed.get(&partition).copied();
-            let offsets = match Offsets::resume(partition, committed, start..end) {
-                Ok(offsets) => offsets,
-                Err(_) if topic.accept_gaps => {
-                    warn!(filter, partition, committed, start, "the ingest passes over a gap");
-                    Offsets::at(start, end)
-                }
-                Err(gap) => return Err(Trouble::Lasting(gap)),
-            };
+            let offsets = self.resume(partition, committed, Extent { start, stable, end })?;
             if committed != Some(offsets.committed) {
-                fresh.push((partition, Offset::Offset(start)));
+                fresh.insert(partition, offsets.committed);
             }
-            assigned.set_partition_offset(
-                &topic.name,
-                partition,
-                Offset::Offset(offsets.committed),
-            )?;
+            let offset = Offset::Offset(offsets.first_fetch());
+            assigned.set_partition_offset(&topic.name, partition, offset)?;
             taken.insert(partition, offsets);
         }
         // Or a group that has inserted nothing yet would pass for a new one after a gap.
-        if !fresh.is_empty() {
-            consumer.commit(&self.list(fresh.iter().copied())?, CommitMode::Sync)?;
-        }
+        queries::commit(consumer, &topic.name, &fresh)?;
         let (group, from_earliest) = (&topic.group, fresh.len());
         info!(filter, group, ?partitions, from_earliest, "the ingest has its partitions");
         let mut state = self.state.lock();
@@ -206,8 +225,34 @@ impl Membership {
         Ok(())
     }
 
+    /// Decides where one partition starts, and warns of the events that this passes over.
+    fn resume(
+        &self,
+        partition: i32,
+        commit: Option<Commit>,
+        extent: Extent,
+    ) -> Result<Offsets, Trouble> {
+        let (filter, start) = (&self.filter, extent.start);
+        let committed = commit.map(|commit| commit.offset);
+        match Offsets::resume(partition, commit, extent) {
+            Ok(offsets) => {
+                if committed.is_some_and(|committed| committed < start) {
+                    let what =
+                        "retention has removed unreadable events that the ingest had skipped";
+                    warn!(filter, partition, committed, start, "{what}");
+                }
+                Ok(offsets)
+            }
+            Err(_) if self.topic.accept_gaps => {
+                warn!(filter, partition, committed, start, "the ingest passes over a gap");
+                Ok(Offsets::earliest(extent))
+            }
+            Err(gap) => Err(Trouble::Lasting(gap)),
+        }
+    }
+
     fn give_up(&self, consumer: &BaseConsumer<Self>, revoked: &TopicPartitionList) {
-        if !consumer.assignment_lost() {
+        if !consumer.assignment_lost() && !self.state.lock().is_leaving {
             self.commit(consumer);
         }
         let mut state = self.state.lock();
@@ -221,16 +266,22 @@ impl Membership {
         let due = |(&partition, it): (&i32, &Offsets)| {
             (it.committable != it.committed).then_some((partition, it.committable))
         };
-        let due: Positions = self.state.lock().held.iter().filter_map(due).collect();
-        if due.is_empty() {
-            return;
-        }
-        let list = self.list(due.iter().map(|(&partition, &at)| (partition, Offset::Offset(at))));
-        let result = list.and_then(|list| consumer.commit(&list, CommitMode::Sync));
+        let due: Commits = self.state.lock().held.iter().filter_map(due).collect();
+        let (topic, partitions) = (&self.topic.name, Vec::from_iter(due.keys().copied()));
+        // Kafka deletes a group's offsets with their topic. librdkafka reads a recreated topic on
+        // from the old offsets, and a commit would hide that it has passed over the first events.
+        let result = match queries::committed(consumer, topic, &partitions) {
+            Ok(stored) if stored.len() < due.len() => {
+                let gone = KafkaError::OffsetFetch(RDKafkaErrorCode::NoOffset);
+                self.state.lock().trouble.get_or_insert(gone.into());
+                return;
+            }
+            stored => stored.and_then(|_| queries::commit(consumer, topic, &due)),
+        };
         let mut state = self.state.lock();
         match result {
-            Ok(()) => due.into_iter().for_each(|(partition, offset)| {
-                state.held.entry(partition).and_modify(|it| it.committed = offset);
+            Ok(()) => due.into_iter().for_each(|(partition, commit)| {
+                state.held.entry(partition).and_modify(|it| it.committed = commit);
             }),
             Err(error) if is_denial(&error) => {
                 state.trouble.get_or_insert(error.into());
@@ -239,41 +290,18 @@ impl Membership {
         }
     }
 
-    /// It leaves out those that the group has never committed.
-    fn committed(&self, consumer: &BaseConsumer<Self>, of: &[i32]) -> KafkaResult<Positions> {
-        if of.is_empty() {
-            return Ok(Positions::new());
-        }
-        let list = self.list(of.iter().map(|&partition| (partition, Offset::Invalid)))?;
-        positions(&consumer.committed_offsets(list, QUERY_TIME)?)
-    }
-
-    /// The beginning or the end of every one of these partitions, in one request per broker.
-    fn edges(
+    /// The last stable offset and the high watermark of each partition.
+    fn stable_and_real_ends(
         &self,
         consumer: &BaseConsumer<Self>,
         of: &[i32],
-        edge: Offset,
         time: Duration,
-    ) -> KafkaResult<Positions> {
-        if of.is_empty() {
-            return Ok(Positions::new());
-        }
-        let list = self.list(of.iter().map(|&partition| (partition, edge)))?;
-        Some(positions(&consumer.offsets_for_times(list, time)?)?)
-            .filter(|found| found.len() == of.len())
-            .ok_or(KafkaError::OffsetFetch(RDKafkaErrorCode::OffsetNotAvailable))
-    }
-
-    fn list(
-        &self,
-        offsets: impl Iterator<Item = (i32, Offset)>,
-    ) -> KafkaResult<TopicPartitionList> {
-        let mut list = TopicPartitionList::new();
-        for (partition, offset) in offsets {
-            list.add_partition(&self.topic.name, partition).set_offset(offset)?;
-        }
-        Ok(list)
+    ) -> KafkaResult<BTreeMap<i32, (i64, i64)>> {
+        // In this order, so that an event that comes between the two is not taken for held back.
+        let ends = self.high_watermarks.get(&self.topic.name, of, time)?;
+        let stable = edges(consumer, &self.topic.name, of, Offset::End, time)?;
+        let pairs = stable.into_iter().zip(ends.into_values());
+        Ok(pairs.map(|((partition, stable), end)| (partition, (stable, end.max(stable)))).collect())
     }
 
     fn publish_lag(&self) {
@@ -291,18 +319,6 @@ pub(super) fn is_denial(error: &KafkaError) -> bool {
             RDKafkaErrorCode::TopicAuthorizationFailed | RDKafkaErrorCode::GroupAuthorizationFailed
         )
     )
-}
-
-/// The offsets that are numbers. A partition's error must not pass for the lack of one.
-fn positions(list: &TopicPartitionList) -> KafkaResult<Positions> {
-    let mut positions = Positions::new();
-    for element in list.elements() {
-        element.error()?;
-        if let Offset::Offset(offset) = element.offset() {
-            positions.insert(element.partition(), offset);
-        }
-    }
-    Ok(positions)
 }
 
 impl ClientContext for Membership {

@@ -12,6 +12,8 @@ mod delivery;
 mod group;
 mod offsets;
 mod progress;
+mod queries;
+mod review;
 mod run;
 #[cfg(test)]
 mod tests;
@@ -61,7 +63,7 @@ pub(crate) enum Failure {
     Gap { partition: i32, committed: i64, start: i64, end: i64 },
     #[error(
         "there may be a gap: the brokers have lost the end of a partition, and are reusing its \
-         offsets. Set the group's offsets back to before that, or use a new group"
+         offsets. Pass --accept-gaps once, to read that partition again from its earliest event"
     )]
     Truncated,
     #[error("cannot read the topic {topic} as the group {group}: {problem}")]

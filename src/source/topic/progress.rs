@@ -6,12 +6,14 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 use jiff::Timestamp;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 
-/// Nothing is decided by these: `Relaxed`.
+/// These guard no other data: `Relaxed`.
 pub(crate) struct Progress {
     /// Events that the server has acknowledged, the expired ones included.
     pub(crate) events: AtomicU64,
     pub(crate) expired: AtomicU64,
     pub(crate) unreadable: AtomicU64,
+    /// Whether any of those is news: no earlier ingest has skipped it beside readable events.
+    pub(super) has_new_unreadable: AtomicBool,
     pub(crate) stopped: AtomicBool,
     pub(super) lag: AtomicU64,
     /// Of the acknowledged events, in Unix milliseconds; 0 before the first.
@@ -22,9 +24,15 @@ pub(crate) struct Progress {
 
 impl Progress {
     pub(crate) fn new() -> Self {
-        let (events, expired, unreadable, stopped, lag, newest) = Default::default();
+        let (events, expired, unreadable, has_new_unreadable, stopped, lag, newest) =
+            Default::default();
         let began = Timestamp::now().as_millisecond();
-        Self { events, expired, unreadable, stopped, lag, newest, began }
+        Self { events, expired, unreadable, has_new_unreadable, stopped, lag, newest, began }
+    }
+
+    /// Whether there were events and none was readable, which points to wrong options.
+    pub(crate) fn found_nothing_readable(&self) -> bool {
+        self.has_new_unreadable.load(Relaxed) && self.events.load(Relaxed) == 0
     }
 
     /// Records with the thread's recorder.

@@ -13,9 +13,12 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::delivery::{Backoff, Refusal, deliver};
 use super::group::{Member, Trouble, is_denial};
+use super::offsets::{Fingerprint, UnreadableRun};
+use super::review::warn_of_compaction;
 use super::{Failure, Progress, Topic};
 use crate::limits::{INGEST_BATCH_MESSAGES_MAX, INGEST_STOP_TIME_MAX, SOURCE_WARNINGS_MAX};
 use crate::rows::Rows;
@@ -54,8 +57,17 @@ impl Ingest {
         // librdkafka's calls block, some of them for as long as a broker is away.
         let spawned = thread::Builder::new().name("ingest".into()).spawn(move || {
             let events = Events::new(&self.topic.columns);
-            let (newest, samples, sampled) = (0, 0, Instant::now());
-            let mut run = Run { ingest: self, runtime, insert, events, newest, samples, sampled };
+            let (newest, samples, sampled, is_reviewed) = (0, 0, Instant::now(), false);
+            let mut run = Run {
+                ingest: self,
+                runtime,
+                insert,
+                events,
+                newest,
+                samples,
+                sampled,
+                is_reviewed,
+            };
             let _ = sender.send(run.until_ended());
         });
         let overdue = async {
@@ -85,6 +97,8 @@ struct Run<Insert> {
     newest: i64,
     samples: usize,
     sampled: Instant,
+    /// Whether the brokers have been asked for the topic's settings.
+    is_reviewed: bool,
 }
 
 impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
@@ -100,6 +114,7 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
                 let _lags = repeat(scope, MEASURE_EVERY, || member.measure_lag(MEASURE_EVERY))?;
                 self.stay(&member)
             });
+            member.commit_unless_evicted();
             let was_assigned = member.state().was_assigned;
             drop(member);
             match ended {
@@ -133,6 +148,10 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
             if Instant::now() < review_due || !member.state().was_assigned {
                 continue;
             }
+            // Only now is it certain that the brokers answer and the topic exists.
+            if !std::mem::replace(&mut self.is_reviewed, true) {
+                warn_of_compaction(&self.ingest.filter, &self.ingest.topic);
+            }
             review_due = Instant::now() + REVIEW_EVERY;
             if member.state().held.values().all(|offsets| offsets.lag() == 0) {
                 self.ingest.progress.stopped.store(false, Relaxed);
@@ -157,7 +176,7 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
             member.state().trouble.take().map_or(Ok(()), Err)?;
             match polled {
                 None => break,
-                Some(Ok(message)) => self.read(member, &message).map_err(Trouble::Lasting)?,
+                Some(Ok(message)) => self.read(member, &message)?,
                 Some(Err(KafkaError::PartitionEOF(partition))) => member.note_end(partition),
                 Some(Err(error)) if is_of_a_connection(&error) => debug!(%error, "Kafka"),
                 // After some errors librdkafka goes on past the events that it could not give.
@@ -170,36 +189,56 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
         Ok(())
     }
 
-    fn read(&mut self, member: &Member, message: &BorrowedMessage<'_>) -> Result<(), Failure> {
+    fn read(&mut self, member: &Member, message: &BorrowedMessage<'_>) -> Result<(), Trouble> {
         let (partition, offset) = (message.partition(), message.offset());
         let mut state = member.state();
         // Whoever holds it now reads this.
         let Some(offsets) = state.held.get_mut(&partition) else { return Ok(()) };
-        let problem = match self.events.add(message.payload().unwrap_or_default()) {
+        let (payload, time) = (message.payload().unwrap_or_default(), message.timestamp());
+        let hash = xxh3_64_with_seed(payload, time.to_millis().unwrap_or(0) as u64);
+        let event = Fingerprint { offset, hash };
+        if offsets.is_replacement(event) {
+            if self.ingest.topic.accept_gaps {
+                offsets.rewind();
+            }
+            return Err(KafkaError::MessageConsumption(Code::LogTruncation).into());
+        }
+        if offsets.take_missed_last_event(offset) {
+            let what = "the last event that the group read is gone. Unless the topic is compacted, \
+                it was truncated and events may be passed over";
+            warn!(filter = self.ingest.filter, partition, offset, "{what}");
+        }
+        if offsets.has_read(offset) {
+            return Ok(());
+        }
+        let problem = match self.events.add(payload) {
             Ok(false) => {
                 offsets.note_blank(offset);
                 return Ok(());
             }
             Ok(true) => {
-                let time = self.events.last_time().or(message.timestamp().to_millis());
+                let time = self.events.last_time().or(time.to_millis());
                 self.newest = self.newest.max(time.unwrap_or(i64::MAX));
                 offsets.note_readable(offset);
+                offsets.last_event = Some(event);
                 return Ok(());
             }
             Err(error) => error.without_values(),
         };
         let Ingest { filter, topic, progress, .. } = &self.ingest;
-        let (start, length) = offsets.note_unreadable(offset);
+        let allowed = topic.max_unreadable;
+        let UnreadableRun { start, is_too_long, .. } = offsets.note_unreadable(offset, allowed);
+        progress.has_new_unreadable.fetch_or(!offsets.is_excused(offset), Relaxed);
         let so_far = progress.unreadable.fetch_add(1, Relaxed) + 1;
         if self.samples < SOURCE_WARNINGS_MAX || self.sampled.elapsed() >= SAMPLE_EVERY {
             (self.samples, self.sampled) = (self.samples + 1, Instant::now());
             warn!(filter, partition, offset, problem, so_far, "an event is unreadable");
         }
-        match topic.max_unreadable {
-            allowed if length > allowed => {
-                Err(Failure::Unreadable { partition, start, allowed, problem })
+        match is_too_long {
+            true => {
+                Err(Trouble::Lasting(Failure::Unreadable { partition, start, allowed, problem }))
             }
-            _ => Ok(()),
+            false => Ok(()),
         }
     }
 

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use tokio_util::sync::CancellationToken;
 
 use super::delivery::deliver;
-use super::offsets::Offsets;
+use super::offsets::{Commit, Extent, Offsets};
 use super::{Failure, Refusal, Topic};
 use crate::limits::RECORD_BYTES_MAX;
 use crate::partition::Share;
@@ -70,27 +70,97 @@ fn a_blank_message_has_no_row_and_an_outsize_one_is_unreadable() {
     assert_eq!(ingested((" ".repeat(RECORD_BYTES_MAX) + event).as_bytes()), None);
 }
 
+/// A partition without an open transaction.
+fn kept(start: i64, end: i64) -> Extent {
+    Extent { start, stable: end, end }
+}
+
 #[test]
 fn only_what_is_acknowledged_and_before_a_run_may_be_committed() {
-    let mut offsets = Offsets::resume(0, None, 5..20).unwrap();
+    let mut offsets = Offsets::resume(0, None, kept(5, 20)).unwrap();
     offsets.note_readable(5);
-    assert_eq!((offsets.committable, offsets.lag()), (5, 15));
-    assert_eq!(offsets.note_unreadable(6), (6, 1));
+    assert_eq!((offsets.committable, offsets.lag()), (Commit::at(5), 15));
+    assert_eq!(offsets.note_unreadable(6, 10).length, 1);
     offsets.note_blank(7);
-    assert_eq!(offsets.note_unreadable(9), (6, 2));
-    offsets.note_acknowledged();
-    assert_eq!((offsets.committable, offsets.lag()), (6, 10));
+    let run = offsets.note_unreadable(9, 10);
+    assert_eq!((run.start, run.length), (6, 2));
+    offsets.note_acknowledged(true);
+    assert_eq!((offsets.committable.offset, offsets.lag()), (6, 10));
     offsets.note_readable(18);
     // The last offset is a transaction's marker.
     offsets.note_end(Some(20));
-    offsets.note_acknowledged();
-    assert_eq!((offsets.committable, offsets.lag(), offsets.has_caught_up()), (20, 0, false));
+    offsets.note_acknowledged(true);
+    assert_eq!((offsets.committable, offsets.lag()), (Commit::at(20), 0));
+    assert!(!offsets.has_caught_up());
 }
 
 #[test]
 fn an_offset_on_either_side_of_what_is_kept_is_a_gap() {
-    let resumes = [4, 5, 20, 21].map(|at| Offsets::resume(0, Some(at), 5..20).is_ok());
-    assert_eq!(resumes, [false, true, true, false]);
+    let resumes = |at| Offsets::resume(0, Some(Commit::at(at)), kept(5, 20)).is_ok();
+    assert_eq!([4, 5, 20, 21].map(resumes), [false, true, true, false]);
+}
+
+#[test]
+fn events_behind_an_open_transaction_are_lag_and_are_waited_for() {
+    let extent = Extent { start: 0, stable: 5, end: 20 };
+    let mut offsets = Offsets::resume(0, Some(Commit::at(5)), extent).unwrap();
+    let mut read_to = |position| {
+        offsets.note_end(Some(position));
+        offsets.note_acknowledged(true);
+        offsets.committed = offsets.committable;
+        (offsets.lag(), offsets.has_caught_up())
+    };
+    assert_eq!(read_to(5), (15, false));
+    // The transaction has ended, and another one had begun at 12.
+    assert_eq!(read_to(12), (8, false));
+    assert_eq!(read_to(22), (0, true));
+
+    let measurements = [(22, 22), (22, 30), (22, 40), (35, 40), (40, 40), (40, 40)];
+    let still_open = measurements.map(|(stable, end)| offsets.note_measured(stable, end));
+    assert_eq!(still_open, [false, false, true, false, false, false]);
+}
+
+/// What the group stores after the unreadable events 5, 6 and 7.
+fn commit_after_a_run(allowed: u64, has_read_any: bool) -> Commit {
+    let mut offsets = Offsets::earliest(kept(5, 8));
+    for offset in 5..8 {
+        offsets.note_unreadable(offset, allowed);
+    }
+    offsets.note_acknowledged(has_read_any);
+    let commit = offsets.committable;
+    Commit::parse(commit.offset, &commit.metadata().unwrap_or_default())
+}
+
+#[test]
+fn the_removal_of_skipped_events_is_no_gap_but_that_of_one_more_is() {
+    let resumed_at = |commit, start| {
+        Offsets::resume(0, Some(commit), kept(start, 20)).ok().map(|it| it.committed.offset)
+    };
+    let starts = [0, 6, 8, 9];
+    let skipped = commit_after_a_run(3, false);
+    assert_eq!(starts.map(|start| resumed_at(skipped, start)), [Some(5), Some(6), Some(8), None]);
+    let stopped = commit_after_a_run(2, false);
+    assert_eq!(starts.map(|start| resumed_at(stopped, start)), [Some(5), None, None, None]);
+}
+
+#[test]
+fn skipped_events_are_remembered_until_one_turns_out_readable() {
+    let commit = commit_after_a_run(3, true);
+    let mut offsets = Offsets::resume(0, Some(commit), kept(0, 8)).unwrap();
+    offsets.note_acknowledged(false);
+    assert_eq!(offsets.committable, commit);
+    assert_eq!([7, 8].map(|offset| offsets.is_excused(offset)), [true, false]);
+    offsets.note_readable(5);
+    offsets.note_acknowledged(true);
+    assert_eq!(offsets.committable, Commit::at(6));
+}
+
+#[test]
+fn metadata_of_another_offset_or_program_is_ignored() {
+    let ours = commit_after_a_run(3, true).metadata().unwrap();
+    for metadata in [&*ours, "", "8", "bloomgate offset=2 skipped_to=-1 excused_to=-1"] {
+        assert_eq!(Commit::parse(2, metadata), Commit::at(2), "{metadata}");
+    }
 }
 
 #[test]

@@ -3,18 +3,17 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
 use rdkafka::consumer::Consumer;
 use rdkafka::types::RDKafkaRespErr::{
     RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED, RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART,
 };
-use tracing::{info, warn};
+use tracing::warn;
 
 use super::Replica;
-use super::broker::{Failure, Reader};
+use super::broker::{Broker, Failure, Reader};
 use super::message::{Message, Stamp};
 use crate::filter::show_duration;
-use crate::kafka::Logged;
+use crate::kafka_topic::read_settings;
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
 
 /// The producer's batches reach 1,000,000 bytes.
@@ -71,27 +70,15 @@ pub(super) fn identify(first: &mut Reader) -> Result<Option<Stamp>, Failure> {
 impl Replica {
     /// Logs what is unsafe in the topic's settings. Blocks, for long if the broker will not tell.
     pub(super) fn review_topic(&self, copies: usize) {
-        let settings = self.topic_settings().unwrap_or_else(|cause| {
-            info!(cause, "the topic's settings cannot be read, so they are not checked");
+        let Broker { kafka, topic } = &self.broker;
+        let settings = read_settings(kafka, topic).unwrap_or_else(|cause| {
+            warn!(topic, cause, "the topic's settings cannot be read, so they are not checked");
             HashMap::new()
         });
         let snapshot_every = self.options.shelf.as_ref().and(self.options.snapshot_every);
         for problem in dangers(&settings, copies, snapshot_every) {
-            warn!(topic = self.broker.topic, problem, "the topic's settings are unsafe");
+            warn!(topic, problem, "the topic's settings are unsafe");
         }
-    }
-
-    fn topic_settings(&self) -> Result<HashMap<String, String>, String> {
-        let admin: AdminClient<Logged> =
-            self.broker.kafka.config(&[]).create_with_context(Logged).map_err(|_| "no client")?;
-        let topic = ResourceSpecifier::Topic(&self.broker.topic);
-        let options = AdminOptions::new().request_timeout(Some(KAFKA_REQUEST_TIME_MAX));
-        let described = admin.describe_configs([&topic], &options);
-        let runtime = tokio::runtime::Builder::new_current_thread().build();
-        let described = runtime.map_err(|error| error.to_string())?.block_on(described);
-        let topic = described.map_err(|error| error.to_string())?.pop().ok_or("no answer")?;
-        let entries = topic.map_err(|code| code.to_string())?.entries;
-        Ok(entries.into_iter().filter_map(|entry| Some((entry.name, entry.value?))).collect())
     }
 }
 
