@@ -101,6 +101,7 @@ def main(binary: str) -> None:
         check_accepted(binary, Path(folder) / "bloomgate.toml")
     check_filters_arrive_as_given()
     check_budgets()
+    check_cluster_example()
     for values, reason in REFUSED:
         assert_refused(helm("template", values), reason)
     print(f"ok: {len(REFUSED)} unsafe or mistaken sets of values are refused")

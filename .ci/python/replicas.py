@@ -107,7 +107,7 @@ def check_serving(fleet: Fleet) -> None:
 
 def check_rolling_update(fleet: Fleet, values: dict[str, Any]) -> None:
     old = servers().keys()
-    succeed(fleet.space.upgrade(values, *EXAMPLES, "--set=kafka.maxStaleness=20s"))
+    succeed(fleet.space.upgrade(values, *EXAMPLES, "--set=kafka.maxStaleness=30s"))
     wait_for("a new pod in each partition", lambda: len(servers().keys() - old) == 2)
     assert old <= servers().keys(), "a pod was stopped before its successor was ready"
 

@@ -99,9 +99,9 @@ impl App {
         } else {
             match &*self.store.load() {
                 None => Some("the server is starting"),
-                Some(store) => {
-                    store.check_current().is_err().then_some("the replica is not current")
-                }
+                Some(store) if store.check_current().is_err() => Some("the replica is not current"),
+                // Calls that reach it are still answered, so that the filter can be dropped.
+                Some(store) => store.has_lost_filter().then_some("the replica has lost a filter"),
             }
         }
     }

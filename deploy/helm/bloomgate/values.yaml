@@ -48,7 +48,8 @@ surge: true
 leaveBehind: ""
 
 # The filters' budget is what the memory limit leaves after calls, connections and the process:
-# 1,436 MiB with these defaults. Kubernetes requests as much memory as the limit unless told less.
+# 1,436 MiB with these defaults, less 96 MiB for each ingest. Kubernetes requests as much memory as
+# the limit unless told less.
 resources:
   requests:
     cpu: 1

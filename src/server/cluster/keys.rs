@@ -5,7 +5,7 @@ use std::time::Duration;
 use tonic::Status;
 
 use super::peers::call;
-use crate::limits::{KAFKA_REQUEST_TIME_MAX, TOKEN_WAIT_MAX};
+use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
 use crate::partition::Share;
 use crate::proto::filter_service_client::FilterServiceClient;
 use crate::proto::{
@@ -18,7 +18,8 @@ use crate::server::{App, batch, filter_service};
 
 /// Longer than a peer that is alive can take.
 const LOOKUP_PATIENCE: Duration = TOKEN_WAIT_MAX.saturating_mul(2);
-const INSERT_PATIENCE: Duration = KAFKA_REQUEST_TIME_MAX.saturating_mul(3);
+const INSERT_PATIENCE: Duration =
+    KAFKA_WRITE_TIME_MAX.saturating_add(KAFKA_REQUEST_TIME_MAX).saturating_add(LOOKUP_PATIENCE);
 
 #[inline]
 pub(in crate::server) fn owns_all(share: Share, request: &BatchRequest<'_>) -> bool {

@@ -122,18 +122,21 @@ pub(super) fn topology(store: &Store) -> Result<GetTopologyResponse, Status> {
     })
 }
 
-/// Tells health watchers whether the replica is current, until it is dropped.
+/// Tells health watchers whether the replica is ready, until it is dropped.
 pub(super) async fn report_health(app: &App, store: &Arc<Store>) {
-    let mut reported = true;
+    let (mut was_current, mut was_ready) = (true, true);
     while store.replica().is_some() {
         tokio::time::sleep(HEALTH_INTERVAL).await;
         let checked = store.check_current();
-        if std::mem::replace(&mut reported, checked.is_ok()) != checked.is_ok() {
+        if std::mem::replace(&mut was_current, checked.is_ok()) != checked.is_ok() {
             match &checked {
                 Ok(()) => tracing::info!("the replica is current again"),
                 Err(problem) => tracing::warn!(%problem, "the replica has stopped answering"),
             }
-            app.report_serving(checked.is_ok()).await;
+        }
+        let is_ready = app.why_not_ready().is_none();
+        if std::mem::replace(&mut was_ready, is_ready) != is_ready {
+            app.report_serving(is_ready).await;
         }
     }
 }

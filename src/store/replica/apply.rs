@@ -9,8 +9,10 @@ use tracing::{error, info, warn};
 
 use super::Replica;
 use super::broker::{Failure, Reader};
+use super::clock_check::ClockCheck;
 use super::log::Cursor;
 use super::message::{Install, Message, Sealed, Stamp};
+use super::room::bytes_needed;
 use super::upload::{Own, Stages};
 use crate::filter::{self, Filter, Millis, Now, Spec};
 use crate::store::catalog::Unavailable;
@@ -27,13 +29,21 @@ pub(super) struct Applier<'a> {
     replica: &'a Replica,
     names: HashMap<FilterId, Arc<str>>,
     stages: Stages,
+    clock_check: ClockCheck,
 }
 
 impl<'a> Applier<'a> {
-    pub(super) fn new(store: &'a Store, replica: &'a Replica) -> Self {
+    /// `log_time` is when the snapshot that it goes on from was taken.
+    pub(super) fn new(store: &'a Store, replica: &'a Replica, log_time: Option<Millis>) -> Self {
         let entries = store.catalog.entries().into_iter();
         let names = entries.map(|(name, entry)| (entry.version().id, name)).collect();
-        Self { store, replica, names, stages: Stages::default() }
+        Self {
+            store,
+            replica,
+            names,
+            stages: Stages::default(),
+            clock_check: ClockCheck::new(log_time),
+        }
     }
 
     pub(super) fn run(mut self, mut reader: Reader) {
@@ -70,6 +80,7 @@ impl<'a> Applier<'a> {
 
     fn take(&mut self, Sealed { stamp, message, checksum }: Sealed, position: Position) {
         let (store, log) = (self.store, &self.replica.log);
+        let is_timely = self.clock_check.observe(stamp, store, self.replica);
         // With the lock, a snapshot finds the catalog and the position together.
         let is_control = !matches!(
             message,
@@ -83,7 +94,7 @@ impl<'a> Applier<'a> {
         log.advance(Cursor { position, checksum });
         drop(control);
         if stamp.sender == log.sender {
-            log.came_back(stamp.sequence, result.map(|()| position));
+            log.came_back(stamp.sequence, result.map(|()| position), is_timely);
         }
     }
 
@@ -153,22 +164,29 @@ impl<'a> Applier<'a> {
             || Error::Kafka("the filter was dropped or replaced meanwhile; insert again".into());
         let name = Arc::clone(self.names.get(&insert.id).ok_or_else(replaced)?);
         let named = self.store.catalog.writable(&name)?;
+        if is_backlog {
+            named.filter.note_replayed(insert.event_time, now);
+        }
+        if insert.apply_to(&named.filter, now).is_ok() {
+            return Ok(());
+        }
+        let _control = self.store.control.lock();
         self.with_room(|| insert.apply_to(&named.filter, now)).map_err(|error| {
             let (version, spec) = (named.version(), named.filter.spec());
             drop(named);
-            let _control = self.store.control.lock();
             self.store.lose(&name, version, spec, &error)
         })
     }
 
-    fn update(&self, replaces: Version, changed: &Spec) -> Result<(), Error> {
+    fn update(&mut self, replaces: Version, changed: &Spec) -> Result<(), Error> {
         let ((name, entry), store) = (self.exactly(replaces)?, self.store);
         // A scheduled rebuild may have changed the rest of the spec, on this replica alone.
         let Spec { retention, no_grow, shards, .. } = *changed;
         let spec = Spec { retention, no_grow, shards, ..entry.spec().unwrap_or(changed.clone()) };
         store.stop_rebuild(&name, Stop::Updated);
         let problem = match entry {
-            Entry::Ready(named) => match named.filter.update(&spec, store.now()) {
+            Entry::Ready(named) => match self.with_room(|| named.filter.update(&spec, store.now()))
+            {
                 Ok(()) => {
                     named.advance();
                     info!(filter = &*name, "updated");
@@ -199,11 +217,8 @@ impl<'a> Applier<'a> {
     }
 
     fn install(&mut self, install: Install, position: Position) -> Result<(), Error> {
-        let (
-            Self { store, replica, .. },
-            Install { upload, ref name, replaces, version, ref spec },
-        ) = (&*self, install);
-        let (store, replica) = (*store, *replica);
+        let Self { store, replica, .. } = *self;
+        let Install { upload, ref name, replaces, version, ref spec } = install;
         let (own, entry) =
             (replica.own_uploads.lock().remove(&upload), store.catalog.entry(name).ok());
         if entry.as_ref().map(Entry::version) != replaces {
@@ -214,7 +229,7 @@ impl<'a> Applier<'a> {
             store.check_filter_count().inspect_err(|_| self.stages.abandon(upload))?;
         }
         // Nothing else here may hold the old filter, or replacing it could not free it.
-        let same = entry.and_then(|entry| match entry {
+        let mut same = entry.and_then(|entry| match entry {
             Entry::Ready(named) => Some(named).filter(|named| named.id == version.id),
             Entry::Unavailable(_) => None,
         });
@@ -231,7 +246,7 @@ impl<'a> Applier<'a> {
         self.names.insert(version.id, Arc::clone(name));
         let filter = match own {
             Some(Own::Whole(filter)) => Ok(*filter),
-            _ => self.stages.finish(upload..position, version.id, store, replica),
+            _ => self.load_upload(&install, position, &mut same),
         };
         let installed = filter.and_then(|filter| match &same {
             // In place, so that its counts go on.
@@ -269,18 +284,28 @@ impl<'a> Applier<'a> {
         Ok(())
     }
 
-    /// Tries once more if it lacked memory, since failing would cost this replica a filter.
-    fn with_room<T>(
+    fn with_room<T>(&mut self, attempt: impl Fn() -> Result<T, filter::Error>) -> Result<T, Error> {
+        self.stages.with_room(self.store, self.replica, |_| Ok(attempt()?))
+    }
+
+    /// Loads an upload. With no room beside the filter that it replaces, that one goes first.
+    fn load_upload(
         &mut self,
-        attempt: impl Fn() -> Result<T, filter::Error>,
-    ) -> Result<T, filter::Error> {
-        attempt().or_else(|error| match error {
-            filter::Error::OverBudget { .. } => {
-                self.stages.make_room(self.store, self.replica);
-                attempt()
-            }
-            other => Err(other),
-        })
+        Install { upload, name, replaces, version, spec }: &Install,
+        position: Position,
+        same: &mut Option<Arc<NamedFilter>>,
+    ) -> Result<Filter, Error> {
+        let Self { store, replica, .. } = *self;
+        let load =
+            |stages: &mut Stages| stages.finish(*upload..position, version.id, store, replica);
+        let loaded = self.stages.with_room(store, replica, load);
+        if bytes_needed(&loaded).is_none() || replaces.is_none() {
+            return loaded;
+        }
+        *same = None;
+        let reason = "it is being replaced, and this replica has no room for both copies";
+        store.put_unavailable(name, *version, spec.clone(), reason.into());
+        self.stages.with_room(store, replica, load)
     }
 
     /// The filter that a control record is for, unless another record came first.
@@ -318,13 +343,14 @@ impl Store {
              mended, or clear, restore or drop the filter"
         );
         error!(filter = name, reason, "a filter is unavailable");
-        let snapshot = SnapshotName { filter: name.into(), version, position: 0 };
-        let lost = Unavailable {
-            recipe: Recipe::from_snapshot(snapshot, Some(spec)),
-            reason: reason.clone(),
-        };
-        self.publish(name, Some(Entry::Unavailable(Arc::new(lost))));
+        self.put_unavailable(name, version, spec, reason.clone());
         Error::Unavailable { name: name.into(), reason }
+    }
+
+    fn put_unavailable(&self, name: &str, version: Version, spec: Spec, reason: String) {
+        let snapshot = SnapshotName { filter: name.into(), version, position: 0 };
+        let recipe = Recipe::from_snapshot(snapshot, Some(spec));
+        self.publish(name, Some(Entry::Unavailable(Arc::new(Unavailable { recipe, reason }))));
     }
 }
 

@@ -14,6 +14,9 @@ use crate::store::Error;
 use crate::store::log::Position;
 
 const POLL: Duration = Duration::from_millis(100);
+/// Heartbeats come four times a second. After this long without a record, the reader may have been
+/// away while its topic was replaced, which librdkafka does not report.
+const SILENCE_MAX: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(super) struct Broker {
@@ -58,7 +61,8 @@ impl Broker {
             ("max.partition.fetch.bytes", "4194304"),
         ]);
         let consumer = config.create_with_context(Logged).map_err(unusable)?;
-        Ok(Reader { consumer, topic: self.topic.clone(), partition: partition as i32, position: 0 })
+        let (topic, partition) = (self.topic.clone(), partition as i32);
+        Ok(Reader { consumer, topic, partition, position: 0, last: None, state: State::Unassigned })
     }
 }
 
@@ -77,6 +81,27 @@ pub(super) struct Reader {
     partition: i32,
     /// The offset of the next record.
     pub(super) position: Position,
+    last: Option<Last>,
+    state: State,
+}
+
+/// The record that was read last.
+#[derive(Clone, Copy)]
+struct Last {
+    offset: Position,
+    /// Zero for another program's record.
+    checksum: u64,
+    read_at: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Unassigned,
+    Reading,
+    /// It has gone back one record, which must still have this checksum.
+    Rereading(u64),
+    /// It takes the next record however late that comes, so that a slow broker cannot stall it.
+    Confirmed,
 }
 
 /// A record, or `None` for another program's, and its size.
@@ -87,49 +112,93 @@ impl Reader {
     pub(super) fn extent(&self) -> Result<Range<Position>, Failure> {
         let marks =
             self.consumer.fetch_watermarks(&self.topic, self.partition, KAFKA_REQUEST_TIME_MAX);
+        if marks.is_err() {
+            // A client that reads nothing would keep asking a crashed leader. This finds the new one.
+            let _ = self.consumer.fetch_metadata(Some(&self.topic), KAFKA_REQUEST_TIME_MAX);
+        }
         let (low, high) = marks.map_err(|error| self.unreachable(error))?;
         Ok(low.max(0) as Position..high.max(0) as Position)
     }
 
     pub(super) fn seek(&mut self, position: Position) -> Result<(), Failure> {
+        (self.position, self.last) = (position, self.last.filter(|it| it.offset + 1 == position));
+        self.fetch_from(position, State::Reading)
+    }
+
+    /// This also discards the records that the library has fetched ahead.
+    fn fetch_from(&mut self, offset: Position, state: State) -> Result<(), Failure> {
         let mut list = TopicPartitionList::new();
-        self.position = position;
-        list.add_partition_offset(&self.topic, self.partition, Offset::Offset(position as i64))
+        list.add_partition_offset(&self.topic, self.partition, Offset::Offset(offset as i64))
             .and_then(|()| self.consumer.assign(&list))
-            .map_err(|error| self.unreachable(error))
+            .map_err(|error| self.unreachable(error))?;
+        self.state = state;
+        Ok(())
     }
 
     /// The next record, if one comes within a tenth of a second.
     pub(super) fn poll(&mut self) -> Result<Option<Read>, Failure> {
         use RDKafkaErrorCode::{AutoOffsetReset, Fatal, LogTruncation, OffsetOutOfRange};
-        let record = match self.consumer.poll(POLL) {
-            None => return Ok(None),
-            Some(Ok(record)) => record,
-            Some(Err(error)) => {
-                return match error.rdkafka_error_code() {
-                    Some(AutoOffsetReset | OffsetOutOfRange | LogTruncation) => Err(self.refuse(
-                        "is gone: retention has removed it, or the topic was recreated or truncated",
-                    )),
-                    Some(Fatal) => Err(self.refuse(format_args!("cannot be read: {error}"))),
-                    _ => Err(self.unreachable(error)),
-                };
-            }
+        let Some(polled) = self.consumer.poll(POLL) else { return Ok(None) };
+        let opened = polled.map(|record| {
+            let bytes = record.payload().unwrap_or_default();
+            (record.offset() as Position, Sealed::open(bytes), bytes.len())
+        });
+        let error = match opened {
+            Ok((offset, sealed, bytes)) => return self.take(offset, sealed, bytes),
+            Err(error) => error,
         };
+        match (error.rdkafka_error_code(), self.state) {
+            // Retention may have removed the record that was to be read again, and no more.
+            (Some(AutoOffsetReset | OffsetOutOfRange), State::Rereading(_)) => {
+                self.fetch_from(self.position, State::Confirmed).map(|()| None)
+            }
+            (Some(AutoOffsetReset | OffsetOutOfRange | LogTruncation), _) => Err(self.refuse(
+                "is gone: retention has removed it, or the topic was recreated or truncated",
+            )),
+            (Some(Fatal), _) => Err(self.refuse(format_args!("cannot be read: {error}"))),
+            _ => Err(self.unreachable(error)),
+        }
+    }
+
+    /// Passes a record on only if it follows the one before, in the same log.
+    fn take(
+        &mut self,
+        offset: Position,
+        sealed: Result<Sealed, Unreadable>,
+        bytes: usize,
+    ) -> Result<Option<Read>, Failure> {
+        let checksum = sealed.as_ref().map_or(0, |sealed| sealed.checksum);
+        match (self.state, self.last) {
+            (State::Reading, Some(last)) if last.read_at.elapsed() > SILENCE_MAX => {
+                return self
+                    .fetch_from(last.offset, State::Rereading(last.checksum))
+                    .map(|()| None);
+            }
+            (State::Rereading(expected), Some(last)) if offset == last.offset => {
+                if checksum != expected {
+                    return Err(self.refuse(
+                        "does not follow the last one read: the topic was recreated or truncated",
+                    ));
+                }
+                self.state = State::Confirmed;
+                return Ok(None);
+            }
+            _ => self.state = State::Reading,
+        }
         // The library steps over a batch that is damaged or compacted away.
-        if record.offset() != self.position as i64 {
-            let next = record.offset();
+        if offset != self.position {
             return Err(self.refuse(format_args!(
-                "is missing, and the next is {next}: the topic was compacted or is damaged"
+                "is missing, and the next is {offset}: the topic was compacted or is damaged"
             )));
         }
-        let bytes = record.payload().unwrap_or_default();
-        let sealed = match Sealed::open(bytes) {
+        let sealed = match sealed {
             Ok(sealed) => Some(sealed),
             Err(Unreadable::Foreign) => None,
             Err(unreadable) => return Err(self.refuse(unreadable)),
         };
         self.position += 1;
-        Ok(Some((sealed, bytes.len())))
+        self.last = Some(Last { offset, checksum, read_at: Instant::now() });
+        Ok(Some((sealed, bytes)))
     }
 
     /// The next record, which is known to exist.
@@ -170,6 +239,11 @@ impl Reader {
     }
 
     pub(super) fn unreachable(&self, cause: impl std::fmt::Display) -> Failure {
+        // The library logs the real cause, such as a refused login, only while it is polled.
+        let started = Instant::now();
+        while self.state == State::Unassigned && started.elapsed() < POLL {
+            self.consumer.poll(POLL);
+        }
         Failure::Unreachable(format!("cannot read the topic {}: {cause}", self.topic))
     }
 }

@@ -50,7 +50,11 @@ impl Replica {
             let spec = match reserve() {
                 // Not for one that could never fit, or a client could keep snapshots from ending.
                 Err(filter::Error::OverBudget { needed, .. })
-                    if needed <= store.unreserved_bytes() =>
+                    if needed
+                        <= store
+                            .budget
+                            .limit_bytes()
+                            .saturating_sub(store.reserved_bytes(|_| true)) =>
                 {
                     self.pinned.release();
                     wait_for_readers(|| store.free_dropped());
@@ -158,14 +162,5 @@ impl Replica {
             _ => go_on().err(),
         });
         failure.map_err(Error::from)?.map_or(Ok(()), |error| Err(error.into()))
-    }
-}
-
-impl Store {
-    /// What the budget would have free if nothing held the memory of filters that have gone.
-    fn unreserved_bytes(&self) -> u64 {
-        let entries = self.catalog.entries();
-        let filters = entries.iter().filter_map(|(_, entry)| entry.filter());
-        self.budget.limit_bytes().saturating_sub(filters.map(Filter::reserved_bytes).sum())
     }
 }

@@ -12,10 +12,11 @@ use tracing::{info, warn};
 use super::apply::Applier;
 use super::broker::{Broker, Failure, Reader};
 use super::log::{Cursor, KafkaLog};
+use super::manifest::Manifest;
 use super::message::{Message, Stamp};
 use super::peers::ANNOUNCE_INTERVAL;
-use super::snapshots::{self, Manifest};
-use super::{Replica, ReplicaOptions, topic};
+use super::{Replica, ReplicaOptions, snapshots, topic};
+use crate::Clock;
 use crate::filter::{MemoryBudget, random_u64};
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
 use crate::partition::Share;
@@ -33,17 +34,39 @@ impl Store {
         budget: MemoryBudget,
         stop: &CancellationToken,
     ) -> Result<Arc<Self>, Error> {
+        Self::join_with_clock(options, budget, Arc::default(), stop)
+    }
+
+    pub(super) fn join_with_clock(
+        options: ReplicaOptions,
+        budget: MemoryBudget,
+        clock: Arc<Clock>,
+        stop: &CancellationToken,
+    ) -> Result<Arc<Self>, Error> {
         let broker = Broker { kafka: options.kafka.clone(), topic: options.topic.clone() };
         let (share, mut reader) = (options.share, broker.reader(options.share.index)?);
         let copies = patiently(stop, || topic::check_shape(&reader, &broker.topic, share.count))?;
-        let manifests = snapshots::manifests(&options)?;
-        let cluster = patiently(stop, || find_cluster(&broker, share, &manifests))?;
+        let mut manifests = snapshots::manifests(&options)?;
+        let cluster = patiently(stop, || find_cluster(&broker, share, &manifests, &clock))?;
 
-        let log = Arc::new(KafkaLog::new(&broker, share, cluster, options.max_staleness)?);
-        let mut store = Self::new(Arc::clone(&log) as Arc<dyn Log>, budget, Arc::default());
+        let log = Arc::new(KafkaLog::new(
+            &broker,
+            share,
+            cluster,
+            options.max_staleness,
+            Arc::clone(&clock),
+        )?);
+        let mut store = Self::new(Arc::clone(&log) as Arc<dyn Log>, budget, clock);
         store.share = share;
-        let cursor = store.load_newest(&options, &manifests)?;
-        patiently(stop, || resume(&mut reader, cursor, !manifests.is_empty()))?;
+        let has_snapshots = !manifests.is_empty();
+        let distrust = snapshots::remove_future(&mut manifests, store.now());
+        let loaded = store.load_newest(&options, &manifests)?;
+        let (cursor, log_time) =
+            (loaded.map_or_else(Cursor::default, |it| it.cursor), loaded.map(|it| it.taken));
+        patiently(stop, || resume(&mut reader, cursor, has_snapshots)).map_err(|error| {
+            distrust
+                .map_or(error.clone(), |distrust| Error::Kafka(format!("{distrust}; and {error}")))
+        })?;
         log.advance(cursor);
         store.replica = Some(Replica {
             options,
@@ -55,12 +78,14 @@ impl Store {
             own_uploads: Mutex::default(),
             pinned: Default::default(),
             last_snapshot: Mutex::new(snapshots::Last::now(0)),
+            loaded_stem: loaded.map(|it| it.stem.clone()),
+            keeps_loaded_until: Mutex::default(),
             snapshot_counts: Default::default(),
         });
 
         let store = Arc::new(store);
-        let started = spawn("bloomgate-apply", &store, |store, replica| {
-            Applier::new(store, replica).run(reader)
+        let started = spawn("bloomgate-apply", &store, move |store, replica| {
+            Applier::new(store, replica, log_time).run(reader)
         })
         .and_then(|()| spawn("bloomgate-pulse", &store, |_, replica| replica.pulse()))
         .and_then(|()| {
@@ -106,7 +131,12 @@ fn patiently<T>(
 
 /// Returns the cluster's id, and founds the cluster if the topic is new. Partition 0 speaks for
 /// all, or a server with a wrong count could take a spare partition for an empty share.
-fn find_cluster(broker: &Broker, share: Share, snapshots: &[Manifest]) -> Result<u64, Failure> {
+fn find_cluster(
+    broker: &Broker,
+    share: Share,
+    snapshots: &[Manifest],
+    clock: &Arc<Clock>,
+) -> Result<u64, Failure> {
     let (mut first, topic) = (broker.reader(0)?, &broker.topic);
     let recreated = || {
         Failure::Refused(format!(
@@ -116,7 +146,7 @@ fn find_cluster(broker: &Broker, share: Share, snapshots: &[Manifest]) -> Result
     };
     let Stamp { cluster, partitions, .. } = match topic::identify(&mut first)? {
         Some(stamp) => stamp,
-        None if snapshots.is_empty() => found_cluster(broker, share, &mut first)?,
+        None if snapshots.is_empty() => found_cluster(broker, share, &mut first, clock)?,
         None => return Err(recreated()),
     };
     if partitions != share.count {
@@ -133,8 +163,13 @@ fn find_cluster(broker: &Broker, share: Share, snapshots: &[Manifest]) -> Result
 }
 
 /// Of those who try at once, the first in the log wins.
-fn found_cluster(broker: &Broker, share: Share, first: &mut Reader) -> Result<Stamp, Failure> {
-    let founder = KafkaLog::new(broker, share, random_u64(), Duration::ZERO)?;
+fn found_cluster(
+    broker: &Broker,
+    share: Share,
+    first: &mut Reader,
+    clock: &Arc<Clock>,
+) -> Result<Stamp, Failure> {
+    let founder = KafkaLog::new(broker, share, random_u64(), Duration::ZERO, Arc::clone(clock))?;
     founder.post(0, &Message::Genesis);
     let started = Instant::now();
     while started.elapsed() < KAFKA_REQUEST_TIME_MAX {

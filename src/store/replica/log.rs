@@ -22,7 +22,7 @@ use super::message::{Message, Stamp};
 use crate::Clock;
 use crate::filter::{random_u64, show_duration};
 use crate::kafka::Logged;
-use crate::limits::{KAFKA_REQUEST_TIME_MAX, TOKEN_WAIT_MAX};
+use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
 use crate::partition::Share;
 use crate::store::Error;
 use crate::store::log::{Commit, Log, Position};
@@ -99,6 +99,11 @@ pub(super) struct KafkaLog {
     pub(super) sender: u64,
     next_sequence: AtomicU64,
     producer: ArcSwap<ThreadedProducer<Reports>>,
+    /// For announcements, if there are other partitions. A broker answers a connection's requests
+    /// in order, so on the first producer a slow partition would hold up the changes to ours.
+    announcer: Option<ThreadedProducer<Reports>>,
+    /// How long Kafka has to take a record. Changes outlast an outage as long as lookups do.
+    write_time: Duration,
     outstanding: Arc<Outstanding>,
     /// `Release` once a record has been applied, and `Acquire` before a lookup relies on it.
     position: AtomicU64,
@@ -106,12 +111,14 @@ pub(super) struct KafkaLog {
     advanced: Notify,
     /// Bytes applied so far, which only pace snapshots: `Relaxed`.
     pub(super) applied_bytes: AtomicU64,
-    clock: Clock,
+    clock: Arc<Clock>,
     opened: Instant,
     max_staleness: Duration,
     /// Microseconds from `opened` to the sending of our last record that came back, and zero
     /// before the first. Ordered like `position`.
     current_at: AtomicU64,
+    /// Why that is zero again.
+    suspension: Mutex<Option<String>>,
     broken: OnceLock<String>,
     /// `Relaxed`: whoever misses it is failed by the next sweep of the waiters.
     closed: AtomicBool,
@@ -123,10 +130,16 @@ impl KafkaLog {
         share: Share,
         cluster: u64,
         max_staleness: Duration,
+        clock: Arc<Clock>,
     ) -> Result<Self, Failure> {
         let outstanding = Arc::default();
+        let write_time = max_staleness.clamp(KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX);
         Ok(Self {
-            producer: ArcSwap::from_pointee(producer(broker, share, &outstanding)?),
+            producer: ArcSwap::from_pointee(producer(broker, share, write_time, &outstanding)?),
+            announcer: (share.count > 1)
+                .then(|| announcer(broker, share, &outstanding))
+                .transpose()?,
+            write_time,
             broker: broker.clone(),
             share,
             cluster,
@@ -137,10 +150,11 @@ impl KafkaLog {
             cursor: Mutex::default(),
             advanced: Notify::new(),
             applied_bytes: 0.into(),
-            clock: Clock::new(),
+            clock,
             opened: Instant::now(),
             max_staleness,
             current_at: 0.into(),
+            suspension: Mutex::default(),
             broken: OnceLock::new(),
             closed: false.into(),
         })
@@ -158,16 +172,24 @@ impl KafkaLog {
             }
             waiters.insert(sequence, Waiter { sent: Instant::now(), result, permit });
         }
-        self.produce(self.share.index, sequence, message);
+        self.produce(&self.producer.load(), self.share.index, sequence, message);
         Commit::Pending(commit)
     }
 
     /// Sends a record that no one waits for, to any partition.
     pub(super) fn post(&self, partition: u32, message: &Message) {
-        self.produce(partition, self.next_sequence.fetch_add(1, Relaxed), message);
+        let (own, sequence) = (self.producer.load(), self.next_sequence.fetch_add(1, Relaxed));
+        let other = self.announcer.as_ref().filter(|_| matches!(message, Message::Announce { .. }));
+        self.produce(other.unwrap_or(&own), partition, sequence, message);
     }
 
-    fn produce(&self, partition: u32, sequence: u64, message: &Message) {
+    fn produce(
+        &self,
+        producer: &ThreadedProducer<Reports>,
+        partition: u32,
+        sequence: u64,
+        message: &Message,
+    ) {
         let Self { cluster, sender, .. } = *self;
         // Rebuilds search the log by these times, which a wall clock that goes back would upset.
         let time = self.clock.now().latest();
@@ -175,7 +197,7 @@ impl KafkaLog {
             message.seal(Stamp { cluster, partitions: self.share.count, sender, sequence, time });
         let record = BaseRecord::<(), _, _>::with_opaque_to(&self.broker.topic, sequence as usize);
         let record = record.partition(partition as i32).payload(&bytes);
-        if let Err((cause, _)) = self.producer.load().send(record) {
+        if let Err((cause, _)) = producer.send(record) {
             self.outstanding.fail(sequence, cause);
         }
     }
@@ -188,12 +210,30 @@ impl KafkaLog {
     }
 
     /// A record of ours has come back, so we have everything that was acknowledged before it left.
-    pub(super) fn came_back(&self, sequence: u64, result: Result<Position, Error>) {
+    /// That makes us current only if it `is_timely` by the log's clock.
+    pub(super) fn came_back(
+        &self,
+        sequence: u64,
+        result: Result<Position, Error>,
+        is_timely: bool,
+    ) {
         if let Some(waiter) = self.outstanding.waiters.lock().remove(&sequence) {
             let sent = waiter.sent.saturating_duration_since(self.opened);
-            self.current_at.fetch_max((sent.as_micros() as u64).max(1), Release);
+            if is_timely
+                && self.current_at.fetch_max((sent.as_micros() as u64).max(1), Release) == 0
+            {
+                *self.suspension.lock() = None;
+            }
             let _ = waiter.result.send(result);
         }
+    }
+
+    /// Makes the replica answer nothing until a timely record of ours comes back.
+    pub(super) fn suspend(&self, reason: String) {
+        if self.suspension.lock().replace(reason.clone()).is_none() {
+            error!(reason, "the replica does not answer");
+        }
+        self.current_at.store(0, Release);
     }
 
     #[inline]
@@ -214,7 +254,8 @@ impl KafkaLog {
 
     #[cold]
     fn why_not_current(&self, staleness: Option<Duration>) -> Error {
-        self.check_open().err().unwrap_or_else(|| {
+        let suspension = || self.suspension.lock().clone().map(Error::Kafka);
+        self.check_open().err().or_else(suspension).unwrap_or_else(|| {
             Error::Kafka(staleness.map_or(
                 "this replica is still catching up".into(),
                 |staleness| {
@@ -253,7 +294,8 @@ impl KafkaLog {
 
     /// Fails those who have waited too long, and replaces a producer that has given up.
     pub(super) fn sweep(&self) {
-        let is_late = |waiter: &Waiter| waiter.sent.elapsed() > 2 * KAFKA_REQUEST_TIME_MAX;
+        let is_late =
+            |waiter: &Waiter| waiter.sent.elapsed() > self.write_time + KAFKA_REQUEST_TIME_MAX;
         // A heartbeat proves something for as long as the bound on staleness.
         let is_of_use = |waiter: &Waiter| {
             waiter.permit.is_none()
@@ -273,7 +315,7 @@ impl KafkaLog {
 
         let fatal = self.producer.load().client().fatal_error();
         if let Some((_, cause)) = fatal
-            && let Ok(new) = producer(&self.broker, self.share, &self.outstanding)
+            && let Ok(new) = producer(&self.broker, self.share, self.write_time, &self.outstanding)
         {
             warn!(cause, "the Kafka producer has failed, and is replaced");
             self.producer.store(Arc::new(new));
@@ -332,17 +374,36 @@ impl Log for KafkaLog {
 fn producer(
     broker: &Broker,
     share: Share,
+    write_time: Duration,
     outstanding: &Arc<Outstanding>,
 ) -> Result<ThreadedProducer<Reports>, Failure> {
+    let request_time = KAFKA_REQUEST_TIME_MAX.as_millis().to_string();
     let config = broker.kafka.config(&[
         ("acks", "all"),
         ("enable.idempotence", "true"),
-        ("message.timeout.ms", &KAFKA_REQUEST_TIME_MAX.as_millis().to_string()),
+        ("message.timeout.ms", &write_time.as_millis().to_string()),
+        // A broker whose host has died closes no socket, and must not use up all of that time.
+        ("socket.timeout.ms", &request_time),
+        ("request.timeout.ms", &request_time),
         ("linger.ms", "0"),
         ("retry.backoff.ms", "20"),
         ("retry.backoff.max.ms", "250"),
         // The store's own queue is what bounds this one.
         ("queue.buffering.max.messages", "0"),
+    ]);
+    let reports = Reports { outstanding: Arc::clone(outstanding), partition: share.index as i32 };
+    config.create_with_context(reports).map_err(unusable)
+}
+
+/// It waits for no copies, so a slow partition does not hold up the announcements to others either.
+fn announcer(
+    broker: &Broker,
+    share: Share,
+    outstanding: &Arc<Outstanding>,
+) -> Result<ThreadedProducer<Reports>, Failure> {
+    let config = broker.kafka.config(&[
+        ("acks", "1"),
+        ("message.timeout.ms", &KAFKA_REQUEST_TIME_MAX.as_millis().to_string()),
     ]);
     let reports = Reports { outstanding: Arc::clone(outstanding), partition: share.index as i32 };
     config.create_with_context(reports).map_err(unusable)

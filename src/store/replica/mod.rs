@@ -7,12 +7,16 @@
 
 mod apply;
 mod broker;
+mod clock_check;
 mod control;
 mod join;
 mod log;
+mod log_clock;
+mod manifest;
 mod message;
 mod peers;
 mod pinned;
+mod room;
 mod snapshots;
 #[cfg(test)]
 mod tests;
@@ -26,6 +30,8 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+
+pub(crate) use manifest::check_not_one_partition;
 
 use super::checkpoint::CheckpointCounts;
 use super::log::{Log, Position};
@@ -63,6 +69,10 @@ pub(crate) struct Replica {
     pub(super) has_rebuilt: AtomicBool,
     pinned: Pinned,
     last_snapshot: Mutex<snapshots::Last>,
+    /// The snapshot that it started from.
+    loaded_stem: Option<String>,
+    /// Until then that one is not removed, since the start expired keys by a clock that may be wrong.
+    keeps_loaded_until: Mutex<Option<Instant>>,
     pub(super) snapshot_counts: CheckpointCounts,
 }
 
@@ -138,6 +148,11 @@ impl Store {
     #[inline]
     pub(crate) fn check_current(&self) -> Result<(), Error> {
         self.replica.as_ref().map_or(Ok(()), |replica| replica.log.check_current())
+    }
+
+    /// Whether this is a replica that lacks a filter which is in its log.
+    pub(crate) fn has_lost_filter(&self) -> bool {
+        self.replica.is_some() && self.catalog.has_unavailable()
     }
 
     /// Waits until this store has everything that any replica has acknowledged.

@@ -1,105 +1,25 @@
 //! The snapshots that replicas share: an object with all filters, and a manifest written last.
 
 use std::io::{self, BufReader, Read};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use bytes::{Buf, BufMut};
 use parking_lot::MutexGuard;
 use tracing::{info, warn};
 
-use super::log::Cursor;
-use super::message::get_version;
+use super::log_clock::AHEAD_MAX;
+use super::manifest::{FILTERS, Listed, MANIFEST, Manifest, prefix};
 use super::pinned::Yielding;
 use super::{Replica, ReplicaOptions};
-use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
-use crate::filter::{Filter, Image, Millis, Origin, ReadError, Spec, millis, random_u64};
-use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
+use crate::filter::{Filter, Image, Now, ReadError, millis, random_u64, show_duration};
 use crate::partition::Share;
 use crate::store::checkpoint::{LOG_BYTES_MIN, RETRY_SECONDS};
 use crate::store::courtesy::Courteous;
 use crate::store::log::Log;
-use crate::store::record::{Version, get_name, get_position, put_name};
 use crate::store::{Checkpoint, Entry, Error, Shelf, Store};
 
-const FORMAT: Format = Format {
-    name: "cluster manifest",
-    magic: *b"BGCLUSTR",
-    version: 1,
-    body_bytes_max: 64 + FILTERS_MAX * (32 + SPEC_BYTES + NAME_BYTES_MAX),
-};
-const MANIFEST: &str = ".manifest";
-const FILTERS: &str = ".filters";
 /// Older ones stand in for one that is damaged, and outlast a replica that is loading them.
 const SNAPSHOTS_KEPT: usize = 3;
-
-#[derive(Debug, PartialEq)]
-pub(super) struct Manifest {
-    /// Its objects' names, less their endings. They sort by position.
-    stem: String,
-    pub(super) cluster: u64,
-    pub(super) share: Share,
-    cursor: Cursor,
-    taken: Millis,
-    /// In the order of their files.
-    filters: Vec<Listed>,
-}
-
-#[derive(Debug, PartialEq)]
-struct Listed {
-    name: Arc<str>,
-    version: Version,
-    spec: Spec,
-    file_bytes: u64,
-}
-
-impl Manifest {
-    fn encode(&self) -> Vec<u8> {
-        let mut body = Vec::new();
-        body.put_u64_le(self.cluster);
-        body.put_u32_le(self.share.index);
-        body.put_u32_le(self.share.count);
-        body.put_u64_le(self.cursor.position);
-        body.put_u64_le(self.cursor.checksum);
-        body.put_i64_le(self.taken);
-        for Listed { name, version, spec, file_bytes } in &self.filters {
-            put_name(&mut body, name);
-            body.put_u64_le(version.id.0);
-            body.put_u64_le(version.epoch);
-            put_spec(&mut body, spec);
-            body.put_u64_le(*file_bytes);
-        }
-        FORMAT.seal(&body)
-    }
-
-    fn read(shelf: &dyn Shelf, stem: &str) -> Result<Self, ReadError> {
-        let body =
-            FORMAT.open(&mut shelf.get(&format!("{stem}{MANIFEST}")).map_err(ReadError::Io)?)?;
-        Ok(Self::decode(stem, &mut &body[..])?)
-    }
-
-    fn decode(stem: &str, body: &mut &[u8]) -> Result<Self, Malformed> {
-        let cluster = body.try_get_u64_le()?;
-        let share = Share { index: body.try_get_u32_le()?, count: body.try_get_u32_le()? };
-        let cursor = Cursor { position: get_position(body)?, checksum: body.try_get_u64_le()? };
-        let (taken, mut filters) = (body.try_get_i64_le()?, Vec::new());
-        while !body.is_empty() {
-            let (name, version, spec) = (get_name(body)?, get_version(body)?, get_spec(body)?);
-            filters.push(Listed { name, version, spec, file_bytes: body.try_get_u64_le()? });
-        }
-        Ok(Self { stem: stem.into(), cluster, share, cursor, taken, filters })
-    }
-
-    /// Ties each file to its place, so that one from elsewhere cannot pass for it.
-    fn origin(&self, Version { id, epoch }: Version) -> Origin {
-        Origin { log: self.cluster, position: self.cursor.position, filter: id.0, epoch }
-    }
-}
-
-fn prefix(share: Share) -> String {
-    format!("partition-{}-", share.index)
-}
 
 /// A partition's objects, the newest first.
 fn names(shelf: &dyn Shelf, share: Share) -> Result<Vec<String>, Error> {
@@ -148,13 +68,31 @@ pub(super) fn manifests(options: &ReplicaOptions) -> Result<Vec<Manifest>, Error
         .collect()
 }
 
+/// Leaves out snapshots that a later clock than ours has taken, since it may have expired keys
+/// early. Returns what is wrong with them, if there are any.
+pub(super) fn remove_future(manifests: &mut Vec<Manifest>, now: Now) -> Option<String> {
+    let is_future = |manifest: &mut Manifest| {
+        manifest.taken > now.wall + AHEAD_MAX
+            && manifest.filters.iter().any(|listed| listed.spec.retention.is_some())
+    };
+    let future: Vec<_> = manifests.extract_if(.., is_future).collect();
+    let Manifest { stem, taken, .. } = future.first()?;
+    let ahead = show_duration(Duration::from_secs(taken.abs_diff(now.wall) / 1000));
+    let problem = format!(
+        "the snapshot {stem} is dated {ahead} ahead of this replica's clock, so one of the two \
+         clocks is wrong and it is not used"
+    );
+    warn!(problem, snapshots = future.len(), "a snapshot from the future is passed over");
+    Some(problem)
+}
+
 impl Store {
-    /// Fills an empty catalog from the newest snapshot that is whole, and returns where it ends.
-    pub(super) fn load_newest(
+    /// Fills an empty catalog from the newest snapshot that is whole, and returns that one.
+    pub(super) fn load_newest<'a>(
         &self,
         options: &ReplicaOptions,
-        manifests: &[Manifest],
-    ) -> Result<Cursor, Error> {
+        manifests: &'a [Manifest],
+    ) -> Result<Option<&'a Manifest>, Error> {
         for (shelf, manifest) in options.shelf.as_deref().into_iter().cycle().zip(manifests) {
             let Some(filters) = unless_damaged(shelf, &manifest.stem, self.load(shelf, manifest))?
             else {
@@ -172,9 +110,9 @@ impl Store {
                 filters = manifest.filters.len(),
                 "a snapshot was loaded"
             );
-            return Ok(manifest.cursor);
+            return Ok(Some(manifest));
         }
-        Ok(Cursor::default())
+        Ok(None)
     }
 
     /// An inner error is of a filter that does not fit in memory.
@@ -226,6 +164,7 @@ impl Replica {
     /// Snapshots are due by the clock even when nothing changes, since retention moves on.
     pub(in crate::store) fn snapshot_if_due(&self, store: &Store) {
         let ReplicaOptions { ref shelf, snapshot_every, snapshot_log_bytes, .. } = self.options;
+        self.review_doubt(store);
         let Some(shelf) = shelf.as_deref() else { return };
         let mut last = self.last_snapshot.lock();
         let (waited, applied_bytes) = (last.time.elapsed(), self.log.applied_bytes.load(Relaxed));
@@ -256,6 +195,7 @@ impl Replica {
                 last.time = last.time.checked_sub(age).unwrap_or(last.time);
                 counts.finished_at.store(taken, Relaxed);
                 counts.position.store(applied_bytes, Relaxed);
+                *counts.problem.lock() = None;
             }
             None => drop(self.counted(store, &mut last, || self.write(store, shelf))),
         }
@@ -290,7 +230,7 @@ impl Replica {
             images.into_iter().try_for_each(|image| image.write_to(&mut object))
         })?;
         put(MANIFEST, &mut |object| object.write_all(&manifest.encode()))?;
-        if let Err(error) = remove_old(shelf, manifest.share) {
+        if let Err(error) = remove_old(shelf, manifest.share, self.held_snapshot()) {
             warn!(%error, "old snapshots stay for now");
         }
         let bytes_written = manifest.filters.iter().map(|listed| listed.file_bytes).sum();
@@ -317,7 +257,10 @@ impl Replica {
                 return Err(Error::Unavailable { name: name.to_string(), reason });
             };
             let (version, spec) = (named.version(), named.filter.spec());
-            let image = named.filter.image(manifest.origin(version), now);
+            let mut image = named.filter.image(manifest.origin(version), now);
+            if share.count > 1 {
+                image.mark_as_one_partition();
+            }
             manifest.filters.push(Listed { name, version, spec, file_bytes: image.file_bytes() });
             images.push(image);
         }
@@ -326,29 +269,11 @@ impl Replica {
 }
 
 /// A manifest goes before its filters, and what was left unfinished goes with its neighbours.
-fn remove_old(shelf: &dyn Shelf, share: Share) -> Result<(), Error> {
+fn remove_old(shelf: &dyn Shelf, share: Share, held: Option<&str>) -> Result<(), Error> {
     let names = names(shelf, share)?;
     let mut stems = names.iter().filter_map(|name| name.strip_suffix(MANIFEST));
     let Some(oldest_kept) = stems.nth(SNAPSHOTS_KEPT - 1) else { return Ok(()) };
-    let mut old = names.iter().filter(|name| name.as_str() < oldest_kept);
+    let is_held = |name: &str| held.is_some_and(|stem| name.starts_with(stem));
+    let mut old = names.iter().filter(|name| name.as_str() < oldest_kept && !is_held(name));
     old.try_for_each(|name| shelf.delete(name)).map_err(|error| failed(shelf, "remove", &error))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::store::record::FilterId;
-
-    /// Stores hold these bytes, so they must never change.
-    #[test]
-    fn a_manifest_of_format_1_is_read_as_it_was_written() {
-        let golden = include_bytes!("../../../tests/golden/v1/cluster.manifest");
-        let (share, cursor) = (Share { index: 2, count: 3 }, Cursor { position: 4, checksum: 5 });
-        let (version, spec) = (Version { id: FilterId(7), epoch: 8 }, Spec::new(9).with_seed(10));
-        let filters = vec![Listed { name: "f".into(), version, spec, file_bytes: 11 }];
-        let manifest = Manifest { stem: "s".into(), cluster: 1, share, cursor, taken: 6, filters };
-        assert_eq!(manifest.encode(), golden);
-        let body = FORMAT.open(&mut &golden[..]).unwrap();
-        assert_eq!(Manifest::decode("s", &mut &body[..]).ok(), Some(manifest));
-    }
 }

@@ -1,9 +1,11 @@
 //! Moments that cannot be brought about from outside a replica, on librdkafka's mock cluster.
 
+mod clocks;
+
 use std::io::{self, Read, Write};
 use std::pin::pin;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use rdkafka::mocking::MockCluster;
@@ -15,6 +17,9 @@ use super::*;
 use crate::filter::{Filter, MemoryBudget, Spec};
 use crate::rows::Rows;
 use crate::store::record::FilterId;
+use crate::store::tests::rebuilds::{forced, rows};
+use crate::store::tests::{found, insert, wait_until};
+use crate::store::{Declaration, Stop};
 
 /// Room for one filter of [`large`], and not for two.
 const TIGHT_BYTES: u64 = 2 << 20;
@@ -23,12 +28,26 @@ fn large() -> Spec {
     Spec::new(1_000_000).with_no_grow(true)
 }
 
-#[track_caller]
-fn wait_until(condition: impl Fn() -> bool) {
-    let started = Instant::now();
-    while !condition() {
-        assert!(started.elapsed() < Duration::from_secs(60), "gave up waiting");
-        std::thread::sleep(Duration::from_millis(1));
+type Mock = MockCluster<'static, DefaultProducerContext>;
+
+fn mock() -> Mock {
+    let mock = MockCluster::new(1).unwrap();
+    mock.create_topic("log", 1, 1).unwrap();
+    mock
+}
+
+fn options(mock: &Mock, shelf: Option<Arc<dyn Shelf>>) -> ReplicaOptions {
+    let mut kafka = Kafka::default();
+    kafka.brokers = mock.bootstrap_servers();
+    ReplicaOptions {
+        kafka,
+        topic: "log".into(),
+        share: Share::WHOLE,
+        max_staleness: Duration::from_secs(60),
+        address: None,
+        shelf,
+        snapshot_every: None,
+        snapshot_log_bytes: None,
     }
 }
 
@@ -36,27 +55,14 @@ fn wait_until(condition: impl Fn() -> bool) {
 struct Pair {
     roomy: Arc<Store>,
     tight: Arc<Store>,
-    _mock: MockCluster<'static, DefaultProducerContext>,
+    _mock: Mock,
 }
 
 impl Pair {
     fn new(shelf: Option<Arc<dyn Shelf>>) -> Self {
-        let mock = MockCluster::new(1).unwrap();
-        mock.create_topic("log", 1, 1).unwrap();
+        let mock = mock();
         let join = |budget, shelf| {
-            let mut kafka = Kafka::default();
-            kafka.brokers = mock.bootstrap_servers();
-            let options = ReplicaOptions {
-                kafka,
-                topic: "log".into(),
-                share: Share::WHOLE,
-                max_staleness: Duration::from_secs(60),
-                address: None,
-                shelf,
-                snapshot_every: None,
-                snapshot_log_bytes: None,
-            };
-            Store::join(options, budget, &CancellationToken::new()).unwrap()
+            Store::join(options(&mock, shelf), budget, &CancellationToken::new()).unwrap()
         };
         let roomy = join(MemoryBudget::unlimited(), None);
         Self { roomy, tight: join(MemoryBudget::new(TIGHT_BYTES), shelf), _mock: mock }
@@ -88,6 +94,42 @@ fn an_upload_whose_sender_has_died_gives_way_to_a_new_filter() {
 
     pair.roomy.create("f", &large()).unwrap();
     pair.assert_tight_has("f");
+}
+
+/// Two of these fit in [`TIGHT_BYTES`], and three do not.
+fn medium() -> Spec {
+    Spec::new(600_000).with_no_grow(true)
+}
+
+#[test]
+fn a_rebuild_gives_way_to_a_new_filter_but_not_to_one_that_could_never_fit() {
+    let (pair, spec) = (Pair::new(None), medium());
+    pair.roomy.create("f", &spec).unwrap();
+    let declared = Some(Declaration { spec: &spec, source: 1 });
+    let rebuilt = pair.tight.rebuild("f", &forced(), declared, |loader| {
+        pair.roomy.create("huge", &Spec::new(10_000_000))?;
+        pair.tight.replica().unwrap().catch_up()?;
+        assert!(!loader.stopped().is_cancelled());
+        pair.roomy.create("g", &spec)?;
+        pair.assert_tight_has("g");
+        Ok(())
+    });
+    assert!(matches!(rebuilt, Err(Error::RebuildStopped { stop: Stop::NoRoom, .. })));
+    pair.assert_tight_has("f");
+}
+
+#[test]
+fn a_filter_with_no_room_for_its_second_copy_is_replaced_all_the_same() {
+    let pair = Pair::new(None);
+    pair.roomy.create("f", &medium()).unwrap();
+    let rebuilt = pair.roomy.rebuild("f", &forced(), None, |loader| {
+        pair.roomy.create("g", &medium())?;
+        insert(&pair.roomy, "f", 10..20)?;
+        loader.load(&rows(0..10, None))
+    });
+    rebuilt.unwrap();
+    ["f", "g"].into_iter().for_each(|name| pair.assert_tight_has(name));
+    assert_eq!(found(&pair.tight, "f", 0..20), 20);
 }
 
 /// Takes nothing until the replica that writes to it wants its memory back.

@@ -9,9 +9,13 @@ use bloomgate::client::{Client, ErrorKind, RebuildOptions, Rows};
 use bloomgate::filter::Spec;
 use futures_util::future::join_all;
 use rustix::process::Signal;
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
 
 use super::{Cluster, SPEC, client, count, lines, past_stalls, wait_to_hear};
-use crate::support::{Server, assert_has, bloomgate, run, wait_for, words};
+use crate::grpc::Grpc;
+use crate::support::{PATIENCE, Server, assert_has, bloomgate, run, wait_for, words};
 
 fn rows(ids: std::ops::Range<u64>) -> Rows {
     let mut rows = Rows::default();
@@ -211,9 +215,35 @@ async fn a_replica_without_room_for_a_filter_refuses_that_one_alone() {
         small.cli(refused).says(1, &["could not follow", "budget"]);
     }
     small.cli("snapshot").says(1, &["\"big\" is unavailable", "takes no snapshots"]);
+    let mut health = HealthClient::new(Grpc::connect(&small).await.0);
+    let mut watch = health.watch(HealthCheckRequest::default()).await.unwrap().into_inner();
+    let mut wait_until = async |expected| {
+        let next = async { while watch.message().await.unwrap().unwrap().status() != expected {} };
+        tokio::time::timeout(PATIENCE, next).await.unwrap();
+    };
+    assert_eq!(small.get("/readyz").0, 503);
+    wait_until(ServingStatus::NotServing).await;
     small.cli("drop big").ok();
+    assert_eq!(small.get("/readyz").0, 200);
+    wait_until(ServingStatus::Serving).await;
     large.cli("info big").says(1, &["no filter"]);
     assert_eq!(count(&small, "", 0..9).await, 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn administration_passes_over_replicas_that_have_lost_a_filter_unless_all_have() {
+    let cluster = Cluster::new(2);
+    let (front, mut large) = (cluster.start(0, ""), cluster.start(1, ""));
+    wait_for("the create", || {
+        front.cli("create big --capacity 10M").status.success().then_some(())
+    });
+    let small = [(); 3].map(|()| cluster.start(1, "--max-memory 1MiB"));
+    for server in &small {
+        wait_to_hear(&front, server).await;
+    }
+    front.cli("update big --no-grow").ok();
+    large.stop(Signal::TERM);
+    front.cli("drop big").ok();
 }
 
 #[tokio::test(flavor = "multi_thread")]

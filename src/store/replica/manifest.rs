@@ -1,0 +1,134 @@
+//! The manifest of a snapshot that replicas share, and the names of its objects.
+
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut};
+
+use super::log::Cursor;
+use super::message::get_version;
+use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
+use crate::filter::{Millis, Origin, ReadError, Spec};
+use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
+use crate::partition::Share;
+use crate::store::Shelf;
+use crate::store::record::{Version, get_name, get_position, put_name};
+
+const FORMAT: Format = Format {
+    name: "cluster manifest",
+    magic: *b"BGCLUSTR",
+    version: 1,
+    body_bytes_max: 64 + FILTERS_MAX * (32 + SPEC_BYTES + NAME_BYTES_MAX),
+};
+pub(super) const MANIFEST: &str = ".manifest";
+pub(super) const FILTERS: &str = ".filters";
+
+#[derive(Debug, PartialEq)]
+pub(super) struct Manifest {
+    /// Its objects' names, less their endings. They sort by position.
+    pub(super) stem: String,
+    pub(super) cluster: u64,
+    pub(super) share: Share,
+    pub(super) cursor: Cursor,
+    pub(super) taken: Millis,
+    /// In the order of their files.
+    pub(super) filters: Vec<Listed>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) struct Listed {
+    pub(super) name: Arc<str>,
+    pub(super) version: Version,
+    pub(super) spec: Spec,
+    pub(super) file_bytes: u64,
+}
+
+impl Manifest {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let mut body = Vec::new();
+        body.put_u64_le(self.cluster);
+        body.put_u32_le(self.share.index);
+        body.put_u32_le(self.share.count);
+        body.put_u64_le(self.cursor.position);
+        body.put_u64_le(self.cursor.checksum);
+        body.put_i64_le(self.taken);
+        for Listed { name, version, spec, file_bytes } in &self.filters {
+            put_name(&mut body, name);
+            body.put_u64_le(version.id.0);
+            body.put_u64_le(version.epoch);
+            put_spec(&mut body, spec);
+            body.put_u64_le(*file_bytes);
+        }
+        FORMAT.seal(&body)
+    }
+
+    pub(super) fn read(shelf: &dyn Shelf, stem: &str) -> Result<Self, ReadError> {
+        let body =
+            FORMAT.open(&mut shelf.get(&format!("{stem}{MANIFEST}")).map_err(ReadError::Io)?)?;
+        Ok(Self::decode(stem, &mut &body[..])?)
+    }
+
+    fn decode(stem: &str, body: &mut &[u8]) -> Result<Self, Malformed> {
+        let cluster = body.try_get_u64_le()?;
+        let share = Share { index: body.try_get_u32_le()?, count: body.try_get_u32_le()? };
+        let cursor = Cursor { position: get_position(body)?, checksum: body.try_get_u64_le()? };
+        let (taken, mut filters) = (body.try_get_i64_le()?, Vec::new());
+        while !body.is_empty() {
+            let (name, version, spec) = (get_name(body)?, get_version(body)?, get_spec(body)?);
+            filters.push(Listed { name, version, spec, file_bytes: body.try_get_u64_le()? });
+        }
+        Ok(Self { stem: stem.into(), cluster, share, cursor, taken, filters })
+    }
+
+    /// Ties each file to its place, so that one from elsewhere cannot pass for it.
+    pub(super) fn origin(&self, Version { id, epoch }: Version) -> Origin {
+        Origin { log: self.cluster, position: self.cursor.position, filter: id.0, epoch }
+    }
+}
+
+pub(super) fn prefix(share: Share) -> String {
+    format!("partition-{}-", share.index)
+}
+
+/// Refuses a snapshot that a partitioned cluster has written, by its name and the manifest beside
+/// it. Release 0.1 did not mark the contents, which look like a whole filter's.
+pub(crate) fn check_not_one_partition(path: &Path) -> Result<(), String> {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let Some(stem) = name.strip_suffix(FILTERS).filter(|stem| stem.starts_with("partition-"))
+    else {
+        return Ok(());
+    };
+    let read_manifest = || {
+        let body =
+            FORMAT.open(&mut File::open(path.with_file_name(format!("{stem}{MANIFEST}")))?)?;
+        Ok::<_, ReadError>(Manifest::decode(stem, &mut &body[..])?)
+    };
+    match read_manifest() {
+        Ok(manifest) if manifest.share == Share::WHOLE => Ok(()),
+        Err(_) if stem.starts_with(&prefix(Share::WHOLE)) => Err(format!(
+            "it is a cluster's snapshot, which has the whole filter only if the cluster has one \
+             partition: put {stem}{MANIFEST} beside it, which tells"
+        )),
+        _ => Err(format!("it {}", ReadError::OnePartition)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::record::FilterId;
+
+    /// Stores hold these bytes, so they must never change.
+    #[test]
+    fn a_manifest_of_format_1_is_read_as_it_was_written() {
+        let golden = include_bytes!("../../../tests/golden/v1/cluster.manifest");
+        let (share, cursor) = (Share { index: 2, count: 3 }, Cursor { position: 4, checksum: 5 });
+        let (version, spec) = (Version { id: FilterId(7), epoch: 8 }, Spec::new(9).with_seed(10));
+        let filters = vec![Listed { name: "f".into(), version, spec, file_bytes: 11 }];
+        let manifest = Manifest { stem: "s".into(), cluster: 1, share, cursor, taken: 6, filters };
+        assert_eq!(manifest.encode(), golden);
+        let body = FORMAT.open(&mut &golden[..]).unwrap();
+        assert_eq!(Manifest::decode("s", &mut &body[..]).ok(), Some(manifest));
+    }
+}

@@ -1,0 +1,76 @@
+//! Finding memory for a change that the log has already decided on.
+//!
+//! A replica cannot refuse such a change: it would lose the filter. So whatever holds memory only
+//! for a while gives it up first, starting with what costs least.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::Replica;
+use super::upload::Stages;
+use crate::filter::{self, Filter};
+use crate::limits::ROOM_WAIT_MAX;
+use crate::store::{Error, Stop, Store};
+
+const POLL: Duration = Duration::from_millis(50);
+
+/// The bytes that a failed attempt needed, if memory was all that it lacked.
+pub(super) fn bytes_needed<T>(result: &Result<T, Error>) -> Option<u64> {
+    match result {
+        Err(Error::Filter(filter::Error::OverBudget { needed, .. })) => Some(*needed),
+        _ => None,
+    }
+}
+
+impl Stages {
+    /// Repeats an attempt for as long as more memory can be had. The caller holds the control lock.
+    pub(super) fn with_room<T>(
+        &mut self,
+        store: &Store,
+        replica: &Replica,
+        mut attempt: impl FnMut(&mut Self) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let (started, first) = (Instant::now(), attempt(self));
+        if bytes_needed(&first).is_none() {
+            return first;
+        }
+        self.make_room(store, replica);
+        loop {
+            // Read before the attempt, or memory that came free just after it would be missed.
+            let is_lent = store.budget.used_bytes() > store.reserved_bytes(|_| true);
+            let result = attempt(self);
+            let settled = store.reserved_bytes(|filter| !filter.is_being_replaced());
+            let could_fit = |needed| needed <= store.budget.limit_bytes().saturating_sub(settled);
+            let may_wait = started.elapsed() < ROOM_WAIT_MAX && replica.log.check_open().is_ok();
+            if !bytes_needed(&result).is_some_and(could_fit)
+                || !(store.end_one_replacement() || is_lent && may_wait)
+            {
+                return result;
+            }
+            // Readers, an export or a restore of our own may still hold memory.
+            thread::sleep(POLL);
+            store.maintain();
+        }
+    }
+}
+
+impl Store {
+    /// What some of the catalog's filters count for in the budget.
+    pub(super) fn reserved_bytes(&self, is_counted: impl Fn(&Filter) -> bool) -> u64 {
+        let entries = self.catalog.entries();
+        let filters = entries.iter().filter_map(|(_, entry)| entry.filter());
+        filters.filter(|filter| is_counted(filter)).map(Filter::reserved_bytes).sum()
+    }
+
+    /// Ends a rebuild or a merge, and returns whether there was one.
+    fn end_one_replacement(&self) -> bool {
+        for (name, entry) in self.catalog.entries() {
+            if let Some(filter) = entry.filter().filter(|filter| filter.is_being_replaced()) {
+                self.stop_rebuild(&name, Stop::NoRoom);
+                filter.end_replacement();
+                return true;
+            }
+        }
+        false
+    }
+}

@@ -1,0 +1,135 @@
+//! Replicas whose clocks are wrong.
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+
+use super::*;
+use crate::Clock;
+use crate::filter::Millis;
+use crate::store::ProblemKind;
+use crate::store::tests::{jump_to, strict};
+
+const DAY: Millis = 86_400_000;
+
+#[derive(Default)]
+struct MemoryShelf(Mutex<BTreeMap<String, Vec<u8>>>);
+
+impl Shelf for MemoryShelf {
+    fn location(&self) -> &str {
+        "memory"
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.0.lock().keys().cloned().collect())
+    }
+
+    fn put(
+        &self,
+        name: &str,
+        write: &mut dyn FnMut(&mut dyn Write) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut bytes = Vec::new();
+        write(&mut bytes)?;
+        self.0.lock().insert(name.into(), bytes);
+        Ok(())
+    }
+
+    fn get(&self, name: &str) -> io::Result<Box<dyn Read + '_>> {
+        let bytes = self.0.lock().get(name).cloned().ok_or(io::ErrorKind::NotFound)?;
+        Ok(Box::new(io::Cursor::new(bytes)))
+    }
+
+    fn delete(&self, name: &str) -> io::Result<()> {
+        self.0.lock().remove(name);
+        Ok(())
+    }
+}
+
+struct Running(Arc<Store>);
+
+impl Deref for Running {
+    type Target = Store;
+
+    fn deref(&self) -> &Store {
+        &self.0
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.close();
+    }
+}
+
+struct Partition {
+    mock: Mock,
+    shelf: Arc<MemoryShelf>,
+}
+
+impl Partition {
+    /// Its first replica has put the keys 0..10 in a snapshot, and 10..20 in the log.
+    fn new() -> (Self, Running) {
+        let partition = Self { mock: mock(), shelf: Arc::default() };
+        let first = partition.join(0).unwrap();
+        first.create("f", &strict(1_000).with_retention(Duration::from_secs(3_600))).unwrap();
+        insert(&first, "f", 0..10).unwrap();
+        first.checkpoint().unwrap();
+        insert(&first, "f", 10..20).unwrap();
+        (partition, first)
+    }
+
+    fn join(&self, ahead: Millis) -> Result<Running, String> {
+        let options = options(&self.mock, Some(Arc::clone(&self.shelf) as _));
+        let (budget, clock) = (MemoryBudget::unlimited(), Clock::later_by(ahead).into());
+        let store = Store::join_with_clock(options, budget, clock, &CancellationToken::new());
+        let store = store.map_err(|error| error.to_string())?;
+        store.replica().unwrap().set_announced(true);
+        Ok(Running(store))
+    }
+}
+
+fn refusal(store: &Store) -> String {
+    wait_until(|| store.check_current().is_err());
+    store.check_current().unwrap_err().to_string()
+}
+
+#[test]
+fn a_replica_that_starts_with_a_wrong_clock_is_refused_and_the_others_go_on() {
+    let (partition, first) = Partition::new();
+    for (ahead, side) in [(2 * DAY, "ahead of"), (-2 * DAY, "behind")] {
+        let refusal = partition.join(ahead).err().unwrap();
+        assert!(refusal.contains(&format!("{side} that of the other servers")), "{refusal}");
+    }
+    first.check_current().unwrap();
+    assert_eq!(found(&partition.join(0).unwrap(), "f", 0..30), 20);
+}
+
+#[test]
+fn one_whose_clock_jumps_neither_answers_nor_takes_snapshots_until_it_is_corrected() {
+    let (partition, _first) = Partition::new();
+    let second = partition.join(0).unwrap();
+    jump_to(&second, 2 * DAY);
+    assert!(refusal(&second).contains("ahead of that of the other servers"));
+    assert!(second.checkpoint().is_err() && insert(&second, "f", 20..30).is_err());
+    jump_to(&second, 0);
+    wait_until(|| second.check_current().is_ok());
+    assert_eq!(found(&second, "f", 0..30), 20);
+}
+
+#[test]
+fn one_that_starts_alone_warns_and_neither_it_nor_its_snapshots_outlast_a_right_clock() {
+    let (partition, first) = Partition::new();
+    drop(first);
+    let wrong = partition.join(2 * DAY).unwrap();
+    assert_eq!(wrong.problems()[0].0, ProblemKind::WindowExpiredAtStart);
+    insert(&wrong, "f", 20..30).unwrap();
+    for _ in 0..4 {
+        wrong.checkpoint().unwrap();
+    }
+    assert_eq!(partition.shelf.list().unwrap().len(), 2 * 4, "the last good one is kept");
+
+    let right = partition.join(0).unwrap();
+    assert_eq!(found(&right, "f", 0..40), 30);
+    wait_until(|| refusal(&wrong).contains("Correct the clock, and restart it"));
+    right.check_current().unwrap();
+}
