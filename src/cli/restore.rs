@@ -6,10 +6,11 @@ use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 
-use crate::client::ErrorKind;
 use tokio::io::AsyncReadExt;
 
 use super::{Error, Global, describe, output, progress};
+use crate::client::ErrorKind;
+use crate::store::check_not_one_partition;
 
 /// Enough to tell text from an export, whose header has zero bytes well before this.
 const HEAD_BYTES: u64 = 64;
@@ -40,6 +41,8 @@ pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         let problem = "an export cannot be typed at a terminal; name a file, or pipe one in";
         return Err(Error::Usage(problem.into()));
     }
+    let path = args.file.canonicalize().unwrap_or_else(|_| args.file.clone());
+    check_not_one_partition(&path).map_err(|problem| args.failed(problem))?;
     let mut head = Vec::new();
     (&file).take(HEAD_BYTES).read_to_end(&mut head).map_err(|cause| args.failed(cause))?;
     if let Some(problem) = mistaken_file(&head) {

@@ -63,7 +63,7 @@ pub(crate) use memory_limit::{MemoryPlan, system_memory_limit};
 pub(crate) use options::DiskOptions;
 pub(crate) use rebuild::{Declaration, Loader, Rebuilt, Stop};
 pub(crate) use recovery::verify;
-pub(crate) use replica::ReplicaOptions;
+pub(crate) use replica::{ReplicaOptions, check_not_one_partition};
 pub(crate) use shares::shares_header;
 pub(crate) use shelf::Shelf;
 

@@ -15,6 +15,7 @@ mod cli_export;
 mod cli_filters;
 mod cli_items;
 mod cli_restore;
+mod cli_restore_partition;
 mod cli_usage;
 mod client;
 mod cluster;
