@@ -76,6 +76,8 @@ pub(crate) const METRICS_FILTERS_MAX: usize = 1_000;
 
 /// Filters on the status page at once. A search finds the others.
 pub(crate) const STATUS_FILTERS_MAX: usize = 50;
+/// Problems of one kind that the top of the status page lists. The rest are counted.
+pub(crate) const STATUS_PROBLEMS_MAX: usize = 20;
 /// Scrapes that run or wait for their turn, and likewise requests for the status page's data.
 pub(crate) const WATCHERS_WAITING_MAX: usize = 32;
 /// Cache lines of bits that a scrape or the status page reads for statistics (16 MiB), give or

@@ -92,8 +92,7 @@ impl Filter {
             estimated_keys,
             provisioned_keys: live.plan.provided_keys(),
             estimated_false_positive_rate: rates.fold(collision_rate(estimated_keys), either),
-            next_rotation: window
-                .and_then(|window| system_time(window.generation(now.wall, now).end)),
+            next_rotation: next_rotation(window, now),
             rotations: self.counters.rotations.load(Relaxed),
             growths: self.counters.growths.load(Relaxed),
             segment_count: segments.len(),
@@ -106,10 +105,19 @@ impl Filter {
         self.live.read(|live| live.bits().map(|bits| bits.shape().bytes()).sum())
     }
 
+    /// The same for [`Stats::next_rotation`].
+    pub(crate) fn next_rotation(&self, now: Now) -> Option<SystemTime> {
+        next_rotation(self.live.read(|live| live.plan.window()), now)
+    }
+
     /// The same for [`Stats::segment_count`].
     pub(crate) fn segment_count(&self) -> usize {
         self.live.read(|live| live.slots.len())
     }
+}
+
+fn next_rotation(window: Option<Window>, now: Now) -> Option<SystemTime> {
+    system_time(window?.generation(now.wall, now).end)
 }
 
 impl Stats {

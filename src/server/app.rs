@@ -1,9 +1,9 @@
 //! What all parts of a running server share, and whether it is ready.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -12,7 +12,7 @@ use tonic_health::server::HealthReporter;
 
 use super::cluster::Peers;
 use super::ingest::IngestProgress;
-use super::monitoring::Metrics;
+use super::monitoring::{Metrics, Monitor};
 use super::security::Security;
 use super::transport::Port;
 use super::{Config, Error};
@@ -29,6 +29,8 @@ pub(super) struct App {
     store: ArcSwapOption<Store>,
     pub(super) stopping: CancellationToken,
     pub(super) port: Port,
+    /// Where clients reach the gRPC port, once it is bound: the advertised address, or its own.
+    pub(super) address: OnceLock<String>,
     pub(super) security: Security,
     /// One permit per running administrative call.
     pub(super) admin_calls: Arc<Semaphore>,
@@ -40,14 +42,17 @@ pub(super) struct App {
     pub(super) config: ConfigState,
     pub(super) ingests: IngestProgress,
     pub(super) metrics: Metrics,
+    pub(super) monitor: Monitor,
     pub(super) health: HealthReporter,
 }
 
-/// How far the server is from its config file. For metrics only: `Relaxed`.
+/// How far the server is from its config file.
 #[derive(Default)]
 pub(super) struct ConfigState {
-    pub(super) reload_failed: AtomicBool,
-    pub(super) unapplied_filters: AtomicUsize,
+    /// Why the last reload was refused, if it was.
+    pub(super) reload_failure: Mutex<Option<String>>,
+    /// The names of the filters that could not be made as declared, each with the reason.
+    pub(super) unapplied_filters: Mutex<Vec<(String, String)>>,
 }
 
 impl App {
@@ -61,6 +66,7 @@ impl App {
             store: ArcSwapOption::empty(),
             stopping: CancellationToken::new(),
             port: Port::new(config)?,
+            address: OnceLock::new(),
             security: Security::load(config)?,
             admin_calls: Arc::new(Semaphore::new(ADMIN_CALLS_MAX)),
             transfers: Arc::new(Semaphore::new(TRANSFERS_MAX)),
@@ -69,6 +75,7 @@ impl App {
             config: ConfigState::default(),
             ingests: IngestProgress::default(),
             metrics: Metrics::new()?,
+            monitor: Monitor::default(),
             health: HealthReporter::new(),
         };
         app.report(ServingStatus::NotServing).await;

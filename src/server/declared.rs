@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
@@ -107,9 +106,15 @@ impl Keeper {
         let stopping = self.app.stopping.clone();
         let unapplied = spawn_blocking(move || {
             let reached = declared.iter().take_while(|_| !stopping.is_cancelled());
-            reached.filter(|filter| !declare(&store, &stopping, filter)).count()
+            let failure = |filter: &Declared| {
+                Some((filter.name.clone(), declare(&store, &stopping, filter).err()?))
+            };
+            reached.filter_map(failure).collect()
         });
-        self.app.config.unapplied_filters.store(unapplied.await.unwrap_or(filters.len()), Relaxed);
+        let unapplied = unapplied.await.unwrap_or_else(|panic| {
+            filters.iter().map(|filter| (filter.name.clone(), panic.to_string())).collect()
+        });
+        *self.app.config.unapplied_filters.lock() = unapplied;
 
         self.ingests.start(&self.app, &self.store, &filters);
         for declared in filters {
@@ -142,12 +147,12 @@ fn is_neglected(store: &Store, name: &str) -> bool {
     status.ok().is_none_or(|status| status.last_success.or(status.running).is_none())
 }
 
-/// Returns whether the filter is as declared, or will be after its next rebuild.
+/// Succeeds if the filter is as declared, or will be after its next rebuild.
 fn declare(
     store: &Store,
     stopping: &CancellationToken,
     Declared { name, spec, build, .. }: &Declared,
-) -> bool {
+) -> Result<(), String> {
     let mut outcome = store.declare(name, spec, build.is_some());
     // Nothing else would try again for a filter that has no source.
     while matches!(outcome, Err(Error::Kafka(_)))
@@ -162,11 +167,12 @@ fn declare(
             "it waits for a first build, but has no source: give it one, or rebuild or clear it"
                 .into()
         }
-        Ok(None) => return true,
+        Ok(None) => return Ok(()),
         Ok(Some(difference)) if difference.field == "seed" => {
-            format!("{difference}, and a seed never changes")
+            // The status page shows this to anyone, so it gives neither seed.
+            "it has another seed than the declared one, and a seed never changes".into()
         }
-        Ok(Some(_)) if build.is_some() => return true,
+        Ok(Some(_)) if build.is_some() => return Ok(()),
         Ok(Some(difference)) => {
             format!(
                 "{difference}, which takes a rebuild: give it a source, or run `bloomgate rebuild`"
@@ -175,5 +181,5 @@ fn declare(
         Err(error) => error.to_string(),
     };
     error!(filter = name, problem, "a filter is not as the config file declares it");
-    false
+    Err(problem)
 }

@@ -45,7 +45,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{mpsc, oneshot};
@@ -130,7 +129,7 @@ pub struct Server {
     address: SocketAddr,
     admin_address: SocketAddr,
     stop: DropGuard,
-    reloads: mpsc::UnboundedSender<Option<Config>>,
+    reloads: mpsc::UnboundedSender<Result<Config, String>>,
     task: JoinHandle<Result<(), Error>>,
 }
 
@@ -149,6 +148,8 @@ impl Server {
             .map_err(Error::data_folder)?;
         let (listener, address) = bind(config.listen)?;
         let (admin_listener, admin_address) = bind(config.admin_listen)?;
+        let advertised = config.cluster.as_ref().and_then(|cluster| cluster.advertise.clone());
+        app.address.get_or_init(|| advertised.unwrap_or_else(|| address.to_string()));
         let keeping = match (&config.cluster, lock) {
             (Some(cluster), _) => Keeping::Kafka(cluster.options(&config, address)?),
             (None, Some(lock)) => Keeping::Folder(lock),
@@ -195,8 +196,9 @@ impl Server {
         self.admin_address
     }
 
-    /// Applies a reloaded config's filters and log retention. `None` is a reload that failed.
-    pub(crate) fn reload(&self, config: Option<Config>) {
+    /// Applies a reloaded config's filters and log retention. An error says why the file was
+    /// refused. The status page shows it, so it must quote no secret.
+    pub(crate) fn reload(&self, config: Result<Config, String>) {
         let _ = self.reloads.send(config);
     }
 
@@ -236,7 +238,7 @@ async fn run(
     budget: MemoryBudget,
     mut grpc: JoinHandle<()>,
     ready: oneshot::Sender<()>,
-    mut reloads: mpsc::UnboundedReceiver<Option<Config>>,
+    mut reloads: mpsc::UnboundedReceiver<Result<Config, String>>,
 ) -> Result<(), Error> {
     let (options, stopping) = (config.disk_options(), app.stopping.clone());
     let shared_budget = budget.clone();
@@ -264,8 +266,8 @@ async fn run(
         let _ = ready.send(());
         let reloading = app.stopping.run_until_cancelled(async {
             while let Some(reloaded) = reloads.recv().await {
-                app.config.reload_failed.store(reloaded.is_none(), Relaxed);
-                if let Some(Config { filters, log_retention, .. }) = reloaded {
+                *app.config.reload_failure.lock() = reloaded.as_ref().err().cloned();
+                if let Ok(Config { filters, log_retention, .. }) = reloaded {
                     keeper.apply(filters, log_retention).await;
                     info!("the config file was reloaded");
                 }

@@ -65,6 +65,7 @@ impl NamedFilter {
     pub(super) fn advance(&self) {
         self.epoch.store(self.version().next().epoch, Relaxed);
         self.watch.reset();
+        self.forget_false_absents_if_rebuilt();
     }
 
     pub(super) fn version(&self) -> Version {

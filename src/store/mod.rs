@@ -66,6 +66,7 @@ pub(crate) use recovery::verify;
 pub(crate) use replica::{ReplicaOptions, check_not_one_partition};
 pub(crate) use shares::shares_header;
 pub(crate) use shelf::Shelf;
+pub(crate) use watch::FalseAbsentReports;
 
 use crate::Clock;
 use crate::filter::{MemoryBudget, Millis, Now};

@@ -1,17 +1,17 @@
-//! What is known of a filter's health: its measured rates, and its last statistics.
+//! What is known of a filter's health: its measured rates, its false "absent"s and its last statistics.
 //!
 //! Work here is counted in the cache lines that it reads, so that callers can bound it.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
 use super::NamedFilter;
 use crate::bloom::KeyHasher;
-use crate::filter::{MeasuredRate, Now, Stats, random_u64};
+use crate::filter::{MeasuredRate, Millis, Now, Stats, random_u64};
 
 /// A measured rate covers this many spans, each of at most `SPAN_LONGEST`.
 const SPANS: u32 = 5;
@@ -29,6 +29,18 @@ pub(super) struct Watch {
     sampled: Mutex<Samples>,
     reported: Mutex<Recent>,
     stats: Mutex<Option<(Instant, Arc<Stats>)>>,
+    /// Boxed, since nearly every filter has none.
+    false_absents: Mutex<Option<Box<FalseAbsentReports>>>,
+}
+
+/// The false "absent"s that callers have reported of a filter's present bits.
+#[derive(Clone, Copy)]
+pub(crate) struct FalseAbsentReports {
+    pub(crate) count: u64,
+    pub(crate) first: SystemTime,
+    pub(crate) last: SystemTime,
+    /// When the rebuild that made those bits began, if one did.
+    rebuild_began: Option<Millis>,
 }
 
 impl Watch {
@@ -64,6 +76,32 @@ impl NamedFilter {
         let counts =
             MeasuredRate { keys: true_absents + false_maybes, false_positives: false_maybes };
         self.watch.reported.lock().add(counts, u64::MAX, now);
+    }
+
+    /// Takes a caller's report, and returns how many the filter has had since it was loaded.
+    pub(crate) fn report_false_absents(&self, count: u64, now: SystemTime) -> u64 {
+        let mut reports = self.watch.false_absents.lock();
+        let reports = reports.get_or_insert_with(|| {
+            let rebuild_began = self.rebuild_began();
+            Box::new(FalseAbsentReports { count: 0, first: now, last: now, rebuild_began })
+        });
+        (reports.count, reports.last) = (reports.count.saturating_add(count), now);
+        self.traffic.false_absents.fetch_add(count, Relaxed).saturating_add(count)
+    }
+
+    pub(crate) fn false_absents_since_rebuild(&self) -> Option<FalseAbsentReports> {
+        self.watch.false_absents.lock().as_deref().copied()
+    }
+
+    /// Only a rebuild brings missing keys back, so the reports outlast an update or a merge.
+    pub(super) fn forget_false_absents_if_rebuilt(&self) {
+        if let began @ Some(_) = self.rebuild_began() {
+            self.watch.false_absents.lock().take_if(|reports| reports.rebuild_began != began);
+        }
+    }
+
+    fn rebuild_began(&self) -> Option<Millis> {
+        self.filter.history.last_rebuild().map(|rebuild| rebuild.began)
     }
 
     pub(crate) fn sampled(&self, now: Instant) -> MeasuredRate {

@@ -148,13 +148,17 @@ fn reload(args: &Args, running: &Settings, server: &Server) {
             if running.needs_restart(&settings) {
                 warn!("of the changes under [server], all but log_retention wait for a restart");
             }
-            server.reload(Some(config));
+            server.reload(Ok(config));
         }
         Err(mistakes) => {
             for mistake in &mistakes {
                 error!(mistake = located(path, mistake), "the config file was not reloaded");
             }
-            server.reload(None);
+            let first = mistakes.first().map(|first| located(path, first)).unwrap_or_default();
+            server.reload(Err(match mistakes.len() {
+                0 | 1 => first,
+                count => format!("{first} (the first of {count} mistakes)"),
+            }));
         }
     }
 }

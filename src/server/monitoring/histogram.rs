@@ -34,6 +34,13 @@ impl Histogram {
         })
     }
 
+    /// The samples over `micros`, which should be one of the bounds, and all samples.
+    pub(super) fn longer_than(&self, micros: u64) -> (u64, u64) {
+        let counts = self.cumulative();
+        let bucket = BOUNDS_MICROS.partition_point(|&bound| bound < micros);
+        (counts[BUCKETS - 1] - counts[bucket], counts[BUCKETS - 1])
+    }
+
     /// Appends the series in Prometheus's text format. `labels` must need no escaping.
     pub(super) fn write(&self, name: &str, labels: &str, text: &mut String) {
         let counts = self.cumulative();

@@ -19,12 +19,13 @@ const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src '
     connect-src 'self'; img-src 'self'; base-uri 'none'; form-action 'none'; \
     frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
-const PAGE: [(&str, &str, &str); 6] = [
+const PAGE: [(&str, &str, &str); 7] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
     ("/page/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
     ("/page/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
     ("/page/main.js", "text/javascript; charset=utf-8", include_str!("page/main.js")),
     ("/page/card.js", "text/javascript; charset=utf-8", include_str!("page/card.js")),
+    ("/page/problems.js", "text/javascript; charset=utf-8", include_str!("page/problems.js")),
     ("/page/show.js", "text/javascript; charset=utf-8", include_str!("page/show.js")),
 ];
 
@@ -64,10 +65,13 @@ async fn metrics(State(port): State<Arc<Port>>) -> Response {
 
 async fn status(State(port): State<Arc<Port>>, uri: Uri) -> Response {
     let app = Arc::clone(&port.app);
-    let mut pairs = uri.query().unwrap_or_default().split('&');
-    let search = pairs.find_map(|pair| pair.strip_prefix("search=")).unwrap_or_default();
-    let search = percent_decode_str(search).decode_utf8_lossy().into_owned();
-    let json = port.pages.run(move |shared| shared.render(&app, &search)).await;
+    let parameter = |prefix| {
+        let mut pairs = uri.query().unwrap_or_default().split('&');
+        pairs.find_map(|pair| pair.strip_prefix(prefix)).unwrap_or_default()
+    };
+    let search = percent_decode_str(parameter("search=")).decode_utf8_lossy().into_owned();
+    let offset = parameter("offset=").parse().unwrap_or(0);
+    let json = port.pages.run(move |shared| shared.render(&app, &search, offset)).await;
     json.map_or_else(busy, |json| reply("application/json", json))
 }
 

@@ -82,6 +82,11 @@ impl Metrics {
     pub(super) fn all_batches(&self) -> impl Iterator<Item = &Outcomes> {
         [&self.contains_batches, &self.insert_batches].into_iter()
     }
+
+    /// Lookups, as calls and as batches on streams.
+    pub(super) fn lookups(&self) -> impl Iterator<Item = &Outcomes> {
+        self.all_calls().filter(|calls| calls.method == "Contains").chain([&self.contains_batches])
+    }
 }
 
 /// `Relaxed`: it guards nothing.

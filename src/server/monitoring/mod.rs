@@ -1,11 +1,15 @@
 //! What operators watch: metrics, probes, the error rates and the status page.
 
+mod checks;
 mod describe;
 mod histogram;
 mod http_admin;
 mod metrics;
+mod monitor;
 mod outcomes;
 mod pace;
+mod problem;
+mod readings;
 mod sampler;
 mod scrape;
 mod status;
@@ -16,6 +20,7 @@ mod tests;
 pub(super) use describe::describe;
 pub(super) use http_admin::router;
 pub(super) use metrics::{Metrics, Outcomes};
+pub(super) use monitor::Monitor;
 pub(super) use outcomes::report_outcomes;
 pub(super) use sampler::Sampler;
 

@@ -1,6 +1,5 @@
 //! What callers' exact checks made of the answers.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
@@ -21,7 +20,7 @@ pub(in crate::server) fn report_outcomes(
     named.report(report.true_absents.into(), report.false_maybes.into(), now);
     if report.false_absents > 0 {
         let (filter, count) = (report.filter.as_str(), u64::from(report.false_absents));
-        let total = named.traffic.false_absents.fetch_add(count, Relaxed).saturating_add(count);
+        let total = named.report_false_absents(count, SystemTime::now());
         if app.metrics.false_absents.note(filter, count, now) {
             error!(filter, count, total, "a caller reports a false \"absent\"");
         }

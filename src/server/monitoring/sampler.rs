@@ -1,8 +1,11 @@
-//! Goes round the filters in the background, measuring their rates and reading their statistics.
+//! Goes round the filters in the background, measuring their rates, reading their statistics and
+//! noting when their problems begin.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::Monitor;
+use super::survey::Row;
 use crate::limits::SAMPLER_ROUND_LINES_MAX;
 use crate::store::{NamedFilter, Store};
 
@@ -21,7 +24,7 @@ pub(in crate::server) struct Sampler {
 impl Sampler {
     /// Goes on from where the last round stopped, until its share of work is done or the catalog
     /// ends. So more filters make a visit rarer, and not the server busier. Blocks.
-    pub(in crate::server) fn round(&mut self, store: &Store) {
+    pub(in crate::server) fn round(&mut self, store: &Store, monitor: &Monitor) {
         let share = SAMPLER_ROUND_LINES_MAX / store.catalog().len().max(1) as u64;
         let (lines, mut spent) = (share.clamp(SAMPLE_LINES_MIN, SAMPLE_LINES_MAX), 0);
         while spent < SAMPLER_ROUND_LINES_MAX {
@@ -32,9 +35,10 @@ impl Sampler {
                     Some(named) => visit(store, named, lines),
                     None => SAMPLE_LINES_MIN,
                 };
-                self.after = name;
+                self.after = Row::new(store, monitor, name, &entry).name;
             }
             if is_last {
+                monitor.forget_dropped(store);
                 *self = Self::default();
                 return;
             }

@@ -3,15 +3,13 @@
 //! The exporter cannot remove a series, so all go through a recorder that lives for one scrape.
 //! A dropped filter's series go with it.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use metrics::{
     Label, SharedString, counter, describe_counter, describe_gauge, gauge, with_local_recorder,
 };
 use metrics_exporter_prometheus::PrometheusBuilder;
 
 use super::survey::{Row, survey};
-use super::{App, Metrics, Outcomes, unix_seconds};
+use super::{App, Metrics, Monitor, Outcomes, unix_seconds};
 use crate::bloom::Kernel;
 use crate::filter::Stats;
 use crate::limits::METRICS_FILTERS_MAX;
@@ -23,14 +21,10 @@ use crate::store::{DiskCounts, Store};
 pub(super) fn render(app: &App) -> String {
     let recorder = PrometheusBuilder::new().build_recorder();
     with_local_recorder(&recorder, || {
-        record_server(app);
-        transport::record_series(app);
+        record_state(app);
         record_requests(&app.metrics);
-        ingest::record_series(app);
         if let Ok(store) = app.store() {
-            record_store(&store);
-            cluster::record_series(app, &store);
-            store.disk_counts().inspect(record_disk);
+            record_filters(&store, &app.monitor);
         }
     });
     let mut text = recorder.handle().render();
@@ -38,6 +32,18 @@ pub(super) fn render(app: &App) -> String {
     #[cfg(target_os = "linux")]
     write_process(&mut text);
     text
+}
+
+/// Records the series that take no survey of the filters, but for the counts of requests.
+pub(super) fn record_state(app: &App) {
+    record_server(app);
+    transport::record_series(app);
+    ingest::record_series(app);
+    if let Ok(store) = app.store() {
+        record_store(&store);
+        cluster::record_series(app, &store);
+        store.disk_counts().inspect(record_disk);
+    }
 }
 
 /// The labels that a group of series share.
@@ -64,7 +70,7 @@ impl Series {
 #[rustfmt::skip]
 fn record_server(app: &App) {
     let series = Series::UNLABELLED;
-    let (failed, unapplied) = (app.config.reload_failed.load(Relaxed), app.config.unapplied_filters.load(Relaxed));
+    let (failed, unapplied) = (app.config.reload_failure.lock().is_some(), app.config.unapplied_filters.lock().len());
     Series::labelled("version", env!("CARGO_PKG_VERSION")).gauge("bloomgate_build_info", 1.0, "The server's version.");
     Series::labelled("kernel", Kernel::active().name()).gauge("bloomgate_kernel_info", 1.0, "The kernel in use.");
     series.gauge("bloomgate_ready", app.why_not_ready().is_none().into(), "Whether the server takes calls.");
@@ -123,19 +129,24 @@ fn write_process(text: &mut String) {
 
 #[rustfmt::skip]
 fn record_store(store: &Store) {
-    let (series, budget, rows) = (Series::UNLABELLED, store.budget(), survey(store));
+    let (series, budget) = (Series::UNLABELLED, store.budget());
+    series.gauge("bloomgate_memory_reserved_bytes", budget.used_bytes() as f64, "Memory allocated or set aside.");
+    series.gauge("bloomgate_memory_budget_bytes", budget.limit_bytes() as f64, "The memory budget.");
+    series.gauge("bloomgate_clock_jump_seconds", store.now().jump() as f64 / 1e3, "Wall-clock jumps since the start.");
+}
+
+#[rustfmt::skip]
+fn record_filters(store: &Store, monitor: &Monitor) {
+    let (series, rows) = (Series::UNLABELLED, survey(store, monitor));
     let memory: u64 = rows.iter().map(|row| row.memory_bytes).sum();
     let unavailable = rows.iter().filter(|row| row.unavailable.is_some()).count();
-    let troubled = rows.iter().filter(|row| !row.troubles.is_empty()).count();
+    let troubled = rows.iter().filter(|row| !row.problems.is_empty()).count();
     let omitted = troubled.saturating_sub(METRICS_FILTERS_MAX);
     series.gauge("bloomgate_filters", rows.len() as f64, "Filters in the catalog.");
     series.gauge("bloomgate_filters_unavailable", unavailable as f64, "Filters that cannot answer.");
     series.gauge("bloomgate_troubled_filters", troubled as f64, "Filters that an alert could be about.");
     series.gauge("bloomgate_troubled_filters_omitted", omitted as f64, "Those of them without series of their own.");
     series.gauge("bloomgate_memory_bytes", memory as f64, "Memory that all live segments take.");
-    series.gauge("bloomgate_memory_reserved_bytes", budget.used_bytes() as f64, "Memory allocated or set aside.");
-    series.gauge("bloomgate_memory_budget_bytes", budget.limit_bytes() as f64, "The memory budget.");
-    series.gauge("bloomgate_clock_jump_seconds", store.now().jump() as f64 / 1e3, "Wall-clock jumps since the start.");
 
     for row in rows.iter().take(METRICS_FILTERS_MAX) {
         let series = Series::labelled("filter", row.name.clone());
@@ -170,6 +181,9 @@ fn record_filter(series: &Series, row @ Row { counts, .. }: &Row) {
     series.counter("bloomgate_filter_maybes_total", counts.maybes, "Keys that answered maybe.");
     series.counter("bloomgate_filter_keys_inserted_total", counts.inserted, "Keys inserted or renewed.");
     series.counter("bloomgate_filter_keys_skipped_total", counts.skipped, "Keys too old to insert.");
+    if let Some(next) = row.next_rotation {
+        series.gauge("bloomgate_filter_next_rotation_timestamp_seconds", unix_seconds(next), "The next rotation.");
+    }
     if let Some(spec) = &row.spec {
         series.gauge("bloomgate_filter_capacity_keys", spec.capacity as f64, "The capacity in the spec.");
         series.gauge("bloomgate_filter_target_false_positive_ratio", spec.false_positive_rate, "The rate in the spec.");
@@ -204,9 +218,6 @@ fn record_stats(series: &Series, stats: &Stats) {
     series.gauge("bloomgate_filter_estimated_keys", stats.estimated_keys as f64, "Keys held.");
     series.gauge("bloomgate_filter_provisioned_keys", stats.provisioned_keys as f64, "Keys that it can hold without growing.");
     series.gauge("bloomgate_filter_estimated_false_positive_ratio", stats.estimated_false_positive_rate, "The rate that follows from the fill.");
-    if let Some(next) = stats.next_rotation {
-        series.gauge("bloomgate_filter_next_rotation_timestamp_seconds", unix_seconds(next), "The next rotation.");
-    }
 }
 
 #[rustfmt::skip]

@@ -1,15 +1,18 @@
 //! The data behind the status page. The admin port asks for no token, so this holds no seeds.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::{Value, json};
 
 use super::histogram::BOUNDS_MICROS;
+use super::monitor::SERVER;
+use super::problem::Problem;
 use super::survey::{Row, survey};
 use super::{App, Outcomes, unix_seconds};
 use crate::bloom::Kernel;
 use crate::filter::{MeasuredRate, SegmentStats, Stats};
-use crate::limits::STATUS_FILTERS_MAX;
+use crate::limits::{STATUS_FILTERS_MAX, STATUS_PROBLEMS_MAX};
 use crate::rebuild::{RebuildRun, RebuildStatus};
 
 /// Just under the page's interval, so that a lone viewer gets new figures each time.
@@ -19,47 +22,104 @@ const SHARED_FOR: Duration = Duration::from_millis(900);
 #[derive(Default)]
 pub(super) struct Shared(Option<Survey>);
 
-struct Survey {
+pub(super) struct Survey {
     taken: Instant,
     server: Value,
+    problems: Value,
     rows: Vec<Row>,
 }
 
 impl Shared {
-    /// The server, and the first filters whose names contain `search` in any case. Blocks.
-    pub(super) fn render(&mut self, app: &App, search: &str) -> String {
+    /// The server, its problems, and one page of the filters whose names contain `search` in any
+    /// case. The page begins at `offset`, or is the last if there are not so many. Blocks.
+    pub(super) fn render(&mut self, app: &App, search: &str, offset: usize) -> String {
         self.0.take_if(|survey| survey.taken.elapsed() > SHARED_FOR);
-        let Survey { server, rows, .. } = self.0.get_or_insert_with(|| {
-            let rows = app.store().map(|store| survey(&store)).unwrap_or_default();
-            Survey { server: server(app, &rows), rows, taken: Instant::now() }
+        let survey = self.0.get_or_insert_with(|| {
+            app.monitor.check(app);
+            Survey::take(app)
         });
-        let mut matching = rows.iter().filter(|row| {
-            let is_search = |part: &[u8]| part.eq_ignore_ascii_case(search.as_bytes());
-            search.is_empty() || row.name.as_bytes().windows(search.len()).any(is_search)
-        });
-        let filters: Vec<_> = matching.by_ref().take(STATUS_FILTERS_MAX).map(filter).collect();
-        let matching = filters.len() + matching.count();
-        json!({ "server": server, "matching": matching, "filters": filters }).to_string()
+        survey.page(search, offset).to_string()
     }
 }
 
-fn server(app: &App, rows: &[Row]) -> Value {
+impl Survey {
+    pub(super) fn take(app: &App) -> Self {
+        // The time comes first, so that every row's next rotation is after it.
+        let time = SystemTime::now();
+        let rows = app.store().map(|store| survey(&store, &app.monitor)).unwrap_or_default();
+        let (server, problems) = (server(app, &rows, time), problems(app, &rows));
+        Self { server, problems, rows, taken: Instant::now() }
+    }
+
+    pub(super) fn page(&self, search: &str, offset: usize) -> Value {
+        let is_search = |part: &[u8]| part.eq_ignore_ascii_case(search.as_bytes());
+        let matches = |row: &&Row| {
+            search.is_empty() || row.name.as_bytes().windows(search.len()).any(is_search)
+        };
+        let rows: Vec<_> = self.rows.iter().filter(matches).collect();
+        let last_page = rows.len().saturating_sub(1) / STATUS_FILTERS_MAX * STATUS_FILTERS_MAX;
+        let offset = if offset < rows.len() { offset } else { last_page };
+        let filters = rows.iter().copied().skip(offset).take(STATUS_FILTERS_MAX).map(filter);
+        json!({
+            "server": self.server,
+            "problems": self.problems,
+            "matching": rows.len(),
+            "offset": offset,
+            "page_size": STATUS_FILTERS_MAX,
+            "filters": filters.collect::<Value>(),
+        })
+    }
+}
+
+/// All problems by kind, the worst kind first: how many there are, and the worst few.
+fn problems(app: &App, rows: &[Row]) -> Value {
+    // What is left once the rows have theirs is of the server, or of filters that do not exist.
+    let mut others = app.monitor.checked();
+    for row in rows {
+        others.remove(&row.name);
+    }
+    let mut kinds = BTreeMap::<_, (usize, Vec<_>)>::new();
+    for (name, problems) in others.iter().chain(rows.iter().map(|row| (&row.name, &row.problems))) {
+        for found in problems {
+            let (count, worst) = kinds.entry(found.trouble).or_default();
+            *count += 1;
+            worst.extend((*count <= STATUS_PROBLEMS_MAX).then(|| problem(name, found)));
+        }
+    }
+    kinds.into_values().map(|(count, worst)| json!({ "count": count, "worst": worst })).collect()
+}
+
+fn problem(filter: &str, Problem { trouble, title, reason, since, last, .. }: &Problem) -> Value {
+    json!({
+        "kind": format!("{trouble:?}"),
+        "title": title,
+        "severity": trouble.severity(),
+        "alert": trouble.alert(),
+        "filter": (filter != SERVER).then_some(filter),
+        "reason": reason,
+        "since": unix_seconds(*since),
+        "last": last.map(unix_seconds),
+    })
+}
+
+fn server(app: &App, rows: &[Row], time: SystemTime) -> Value {
     let (metrics, store) = (&app.metrics, app.store().ok());
     let all = || metrics.all_calls().chain(metrics.all_batches());
     let errors = all().flat_map(Outcomes::by_code).filter(|&(code, _)| code != "OK");
-    let lookups = metrics.all_calls().filter(|calls| calls.method == "Contains");
-    let lookups = lookups.chain([&metrics.contains_batches]).map(|it| it.duration.cumulative());
+    let lookups = metrics.lookups().map(|it| it.duration.cumulative());
     let lookups = lookups.reduce(|a, b| std::array::from_fn(|index| a[index] + b[index]));
     let disk = store.as_ref().and_then(|store| store.disk_counts());
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "kernel": Kernel::active().name(),
-        "time": unix_seconds(SystemTime::now()),
+        "address": app.address.get(),
+        "tls": app.security.acceptor().is_some(),
+        "time": unix_seconds(time),
         "uptime": metrics.started.elapsed().as_secs_f64(),
         "not_ready": app.why_not_ready(),
         "log_failing": disk.is_some_and(|disk| disk.log_failing),
         "filters": rows.len(),
-        "troubled": rows.iter().filter(|row| !row.troubles.is_empty()).count(),
+        "troubled": rows.iter().filter(|row| !row.problems.is_empty()).count(),
         "reserved_bytes": store.as_ref().map(|store| store.budget().used_bytes()),
         "budget_bytes": store.as_ref().map(|store| store.budget().limit_bytes()),
         "checked": metrics.keys_checked.get(),
@@ -78,7 +138,8 @@ fn filter(row: &Row) -> Value {
     json!({
         "name": *row.name,
         "unavailable": row.unavailable,
-        "troubles": row.troubles.iter().map(|trouble| format!("{trouble:?}")).collect::<Value>(),
+        "troubles": row.problems.iter().map(|it| format!("{:?}", it.trouble)).collect::<Value>(),
+        "problems": row.problems.iter().map(|it| problem(&row.name, it)).collect::<Value>(),
         "spec": spec.as_ref().map(|spec| json!({
             "capacity": spec.capacity,
             "target": spec.false_positive_rate,
@@ -87,7 +148,7 @@ fn filter(row: &Row) -> Value {
             "no_grow": spec.no_grow,
         })),
         "memory_bytes": row.memory_bytes,
-        "stats": row.stats.as_deref().map(stats),
+        "stats": row.stats.as_deref().map(|it| stats(it, row.next_rotation)),
         "sampled": measured(counts.sampled),
         "reported": measured(counts.reported),
         "false_absents": counts.false_absents,
@@ -98,28 +159,35 @@ fn filter(row: &Row) -> Value {
     })
 }
 
-fn stats(stats: &Stats) -> Value {
-    let generations = stats.segments.chunk_by(|a, b| a.generation_end == b.generation_end);
+fn stats(stats: &Stats, next_rotation: Option<SystemTime>) -> Value {
+    // Capacity is the whole filter's, so one generation may hold far more than its even share.
+    // Only what the filter holds beyond its size is past capacity, and that is the newest keys.
+    let mut excess = stats.estimated_keys.saturating_sub(stats.provisioned_keys);
+    let newest_first = stats.segments.chunk_by(|a, b| a.generation_end == b.generation_end).rev();
+    let mut generations: Vec<_> = newest_first.map(|it| generation(it, &mut excess)).collect();
+    generations.reverse();
     json!({
         "keys": stats.estimated_keys,
         "provisioned_keys": stats.provisioned_keys,
         "estimated": stats.estimated_false_positive_rate,
-        "next_rotation": stats.next_rotation.map(unix_seconds),
-        "generations": generations.map(generation).collect::<Value>(),
+        "next_rotation": next_rotation.map(unix_seconds),
+        "generations": generations,
     })
 }
 
-fn generation(segments: &[SegmentStats]) -> Value {
+/// Takes as many of the filter's `excess` keys as the generation has.
+fn generation(segments: &[SegmentStats], excess: &mut u64) -> Value {
     let sum = |field: fn(&SegmentStats) -> u64| segments.iter().map(field).sum::<u64>();
+    let keys = sum(|segment| segment.estimated_keys);
+    let past_capacity = keys.min(*excess);
+    *excess -= past_capacity;
     json!({
         "end": segments[0].generation_end.map(unix_seconds),
         "expires": segments[0].expires_at.map(unix_seconds),
         "segments": segments.len(),
         "capacity": sum(|segment| segment.capacity),
-        "keys": sum(|segment| segment.estimated_keys),
-        "keys_past_capacity": sum(|segment| {
-            segment.estimated_keys.saturating_sub(if segment.growth { 0 } else { segment.capacity })
-        }),
+        "keys": keys,
+        "keys_past_capacity": past_capacity,
     })
 }
 
@@ -138,6 +206,8 @@ fn rebuild(status: &RebuildStatus) -> Value {
         "running": status.running.map(run),
         "last_success": status.last_success.map(run),
         "failure": status.last_failure.as_ref().map(|failure| &failure.reason),
+        "failed_at": status.last_failure.as_ref().map(|failure| unix_seconds(failure.time)),
+        "failures": status.failures,
         "next": status.next_run.map(unix_seconds),
     })
 }

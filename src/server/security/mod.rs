@@ -57,8 +57,14 @@ impl Security {
     }
 
     pub(super) fn reload_failed(&self) -> bool {
-        self.tls.as_ref().is_some_and(Watched::has_failed)
-            || self.tokens.as_ref().is_some_and(Watched::has_failed)
+        self.reload_failure().is_some()
+    }
+
+    /// Why changed certificates or tokens were refused. It quotes no secret.
+    pub(super) fn reload_failure(&self) -> Option<String> {
+        let tls = self.tls.as_ref().and_then(Watched::failure);
+        let tokens = self.tokens.as_ref().and_then(Watched::failure);
+        tls.into_iter().chain(tokens).reduce(|tls, tokens| format!("{tls}; {tokens}"))
     }
 }
 

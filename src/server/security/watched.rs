@@ -2,8 +2,6 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -30,8 +28,8 @@ pub(super) struct Watched<T> {
     parse: Parse<T>,
     /// The last reading that was acted on, and the last of all.
     readings: Mutex<[Reading; 2]>,
-    /// For metrics only: `Relaxed`.
-    failed: AtomicBool,
+    /// Why the last change was refused, if it was.
+    failure: Mutex<Option<String>>,
 }
 
 impl<T> Watched<T> {
@@ -51,7 +49,7 @@ impl<T> Watched<T> {
             paths.clear();
         }
         let readings = Mutex::new([Ok(files.clone()), Ok(files)]);
-        Ok(Some(Self { current, what, paths, parse, readings, failed: false.into() }))
+        Ok(Some(Self { current, what, paths, parse, readings, failure: Mutex::default() }))
     }
 
     /// Acts on a change once it has been read twice: a file that is half written could grant more
@@ -67,7 +65,7 @@ impl<T> Watched<T> {
         }
         *applied = reading.clone();
         let parsed = reading.and_then(|files| (self.parse)(&files, Some(&self.current.load())));
-        self.failed.store(parsed.is_err(), Relaxed);
+        *self.failure.lock() = parsed.as_ref().err().cloned();
         match parsed {
             Ok(value) => {
                 self.current.store(Arc::new(value));
@@ -77,8 +75,8 @@ impl<T> Watched<T> {
         }
     }
 
-    pub(super) fn has_failed(&self) -> bool {
-        self.failed.load(Relaxed)
+    pub(super) fn failure(&self) -> Option<String> {
+        self.failure.lock().clone()
     }
 }
 
@@ -113,7 +111,8 @@ mod tests {
         for (text, value, failed) in steps {
             std::fs::write(&path, text).unwrap();
             watched.refresh();
-            assert_eq!((**watched.current.load(), watched.has_failed()), (value, failed));
+            let failure = failed.then(|| "bad".to_owned());
+            assert_eq!((**watched.current.load(), watched.failure()), (value, failure));
         }
     }
 }

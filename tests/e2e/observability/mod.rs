@@ -1,6 +1,7 @@
 //! Health, reflection, probes, metrics and logs.
 
 mod admin_port;
+mod problems;
 mod rates;
 
 use futures_util::stream;

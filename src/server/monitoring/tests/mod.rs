@@ -1,11 +1,14 @@
 //! The sampler, the survey and the scrape on a store of their own, with no clock to wait for.
 
+mod problems;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::survey::{Row, Trouble, survey};
-use super::{App, Sampler, scrape, status};
+use super::problem::Trouble;
+use super::survey::{Row, survey};
+use super::{App, Monitor, Sampler, scrape, status};
 use crate::filter::{MemoryBudget, Spec};
 use crate::limits::{
     METRICS_FILTERS_MAX, SAMPLER_ROUND_LINES_MAX, STATUS_FILTERS_MAX, SURVEY_LINES_MAX,
@@ -44,7 +47,7 @@ fn the_sampled_rate_is_what_absent_keys_get_and_ends_with_its_bits() {
     let store = store();
     let named = create(&store, "f", fixed(1_000), 4_000);
     let truth = (1..=50_000).filter(|id| named.filter.contains(("other", id))).count() as f64 / 5e4;
-    (0..5).for_each(|_| Sampler::default().round(&store));
+    (0..5).for_each(|_| Sampler::default().round(&store, &Monitor::default()));
     // The samples are random, and this is over ten standard deviations.
     let sampled = named.sampled(Instant::now()).rate().unwrap();
     assert!(truth > 0.3 && (sampled - truth).abs() < 0.03, "{sampled} for {truth}");
@@ -61,12 +64,12 @@ fn a_round_of_sampling_is_bounded_and_every_filter_gets_its_turn() {
     let (store, mut sampler) = (store(), Sampler::default());
     let filters = create_many(&store, 300, 100, 0);
     let keys = || filters.iter().map(|named| named.sampled(Instant::now()).keys);
-    sampler.round(&store);
+    sampler.round(&store, &Monitor::default());
     assert!((1..SAMPLER_ROUND_LINES_MAX + 2_048).contains(&keys().sum()));
-    (0..5).for_each(|_| sampler.round(&store));
+    (0..5).for_each(|_| sampler.round(&store, &Monitor::default()));
     assert!(keys().all(|keys| keys > 0));
     assert!(filters.iter().all(|named| named.last_stats().is_some()));
-    (0..5).for_each(|_| sampler.round(&store));
+    (0..5).for_each(|_| sampler.round(&store, &Monitor::default()));
     assert!(keys().next() > Some(1_024), "it did not start again");
 }
 
@@ -76,7 +79,8 @@ fn a_survey_reads_a_bounded_number_of_bits_and_the_oldest_figures_first() {
     // Each takes 4,096 lines to read.
     let within_limit = (SURVEY_LINES_MAX / 4_096) as usize;
     create_many(&store, within_limit + 10, 250_000, 0);
-    let known = || survey(&store).iter().filter(|row| row.stats.is_some()).count();
+    let known =
+        || survey(&store, &Monitor::default()).iter().filter(|row| row.stats.is_some()).count();
     assert!(known() <= within_limit);
     assert_eq!(known(), within_limit + 10);
 }
@@ -90,7 +94,7 @@ fn each_trouble_is_found_and_the_worst_comes_first() {
     create(&store, "full", Spec::new(1_000), 950);
     create(&store, "over", fixed(1_000), 2_000);
     empty("reported").report(970, 30, now);
-    empty("wrong").traffic.false_absents.store(1, Relaxed);
+    empty("wrong").report_false_absents(1, SystemTime::now());
     empty("failed");
     store.rebuild("failed", &Default::default(), None, |_| Err(crate::store::Error::Closed)).ok();
     empty("late");
@@ -98,8 +102,9 @@ fn each_trouble_is_found_and_the_worst_comes_first() {
     store.plan_rebuild("calm", Some(SystemTime::now() - Duration::from_secs(60)));
     store.declare("unbuilt", &Spec::new(1_000), true).unwrap();
 
-    let rows = survey(&store);
-    let found: Vec<_> = rows.iter().map(|row: &Row| (&*row.name, &row.troubles[..])).collect();
+    let rows = survey(&store, &Monitor::default());
+    let troubles = |row: &Row| Vec::from_iter(row.problems.iter().map(|it| it.trouble));
+    let found: Vec<_> = rows.iter().map(|row| (&*row.name, troubles(row))).collect();
     let expected: [(_, &[_]); _] = [
         ("wrong", &[Trouble::FalseAbsent]),
         ("unbuilt", &[Trouble::Unavailable]),
@@ -111,7 +116,7 @@ fn each_trouble_is_found_and_the_worst_comes_first() {
         ("calm", &[]),
         ("calm-with-few-reports", &[]),
     ];
-    assert_eq!(found, expected);
+    assert_eq!(found, expected.map(|(name, troubles)| (name, troubles.to_vec())));
 }
 
 #[tokio::test]
@@ -121,7 +126,7 @@ async fn of_10_000_filters_a_scrape_and_the_page_show_a_few_and_the_one_in_troub
     create(&store, "small", fixed(1_000), 2_000);
     // It is the last to have its bits read.
     while store.catalog().get("small").unwrap().last_stats().is_none() {
-        survey(&store);
+        survey(&store, &Monitor::default());
     }
     let app = serve(store).await;
 
@@ -133,7 +138,7 @@ async fn of_10_000_filters_a_scrape_and_the_page_show_a_few_and_the_one_in_troub
     assert!(text.contains("\nbloomgate_troubled_filters_omitted 0\n"));
 
     let mut shared = status::Shared::default();
-    let mut page = |search| shared.render(&app, search).parse::<serde_json::Value>().unwrap();
+    let mut page = |search| shared.render(&app, search, 0).parse::<serde_json::Value>().unwrap();
     let (all, found) = (page(""), page("F0999"));
     assert_eq!(all["filters"].as_array().unwrap().len(), STATUS_FILTERS_MAX);
     assert_eq!((&all["filters"][0]["name"], &all["matching"]), (&"small".into(), &10_000.into()));
