@@ -8,8 +8,6 @@ import re
 import socket
 import subprocess
 import sys
-import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -18,7 +16,7 @@ from typing import Any
 from urllib.parse import urlencode
 
 from broker import Broker
-from watched import CONFIG, UNBUILT, Server, get, loaded, running, serve, wait_for
+from watched import CONFIG, UNBUILT, Server, get, ingesting, loaded, running, serve, wait_for
 
 RULES = Path("deploy/helm/bloomgate/files/rules.yml").resolve()
 DASHBOARD = RULES.with_name("dashboard.json")
@@ -40,24 +38,6 @@ EXPECTED_ALERTS = {
     ("BloomgateIngestStopped", "views"),
     ("BloomgateIngestUnreadable", "views"),
 }
-# One partition of two, with no server for the other.
-REPLICA = """
-[server]
-kafka_brokers = "{broker}"
-kafka_topic = "log"
-partition = "0/2"
-snapshot_store = "{store}"
-
-[filters.views]
-capacity = "10k"
-
-[filters.views.ingest]
-brokers = "{broker}"
-topic = "views"
-item_column = "item"
-time_column = "at"
-max_unreadable = 1
-"""
 # These may be pending: on a busy machine, and until Prometheus has seen two snapshots.
 POSSIBLE_ALERTS = {("BloomgateSlowLookups", None), ("BloomgateSnapshotStale", None)}
 
@@ -169,20 +149,6 @@ def rebuilding(binary: str, server: Server) -> Iterator[None]:
         series = 'bloomgate_filter_rebuilding{filter="crawled-urls"} 1'
         wait_for("the rebuild", lambda: series in get(f"http://{server.admin}/metrics"))
         yield
-
-
-@contextmanager
-def ingesting(binary: str, broker: Broker) -> Iterator[Server]:
-    """A replica whose ingest has events from an hour ago."""
-    broker.create("log")
-    broker.create("views")
-    at = int(time.time()) - 3_600
-    broker.send("views", *(json.dumps({"item": item, "at": at}) for item in range(100)))
-    with (
-        tempfile.TemporaryDirectory() as store,
-        serve(binary, REPLICA.format(broker=broker.address, store=store)) as replica,
-    ):
-        yield replica
 
 
 def main(binary: str) -> None:

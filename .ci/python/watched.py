@@ -5,6 +5,7 @@ import json
 import math
 import os
 import random
+import signal
 import subprocess
 import tempfile
 import threading
@@ -18,6 +19,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import grpc
+from broker import Broker
 
 T = TypeVar("T")
 
@@ -46,6 +48,24 @@ UNBUILT = f"""
 capacity = 1000
 source = {{ path = {json.dumps(MARKUP)} }}
 rebuild = {{ source_lag = "0s" }}
+"""
+# One partition of two, with no server for the other.
+REPLICA = """
+[server]
+kafka_brokers = "{broker}"
+kafka_topic = "log"
+partition = "0/2"
+snapshot_store = "{store}"
+
+[filters.views]
+capacity = "10k"
+
+[filters.views.ingest]
+brokers = "{broker}"
+topic = "views"
+item_column = "item"
+time_column = "at"
+max_unreadable = 1
 """
 
 
@@ -84,22 +104,35 @@ def running(command: list[str], log: Path) -> Iterator[subprocess.Popen[bytes]]:
 
 @dataclass
 class Server:
+    binary: str
     process: subprocess.Popen[bytes]
     folder: Path
     address: str
     admin: str
 
+    def cli(self, *args: str, lines: str = "") -> bool:
+        """Runs a client command, and returns whether it succeeded."""
+        command = [self.binary, "--server", self.address, *args]
+        done = subprocess.run(command, input=lines.encode(), capture_output=True, env={})
+        return done.returncode == 0
+
+    def reload(self, config: str) -> None:
+        (self.folder / "config.toml").write_text(config)
+        self.process.send_signal(signal.SIGHUP)
+
 
 @contextmanager
-def serve(binary: str, config: str, *, in_memory: bool = False) -> Iterator[Server]:
+def serve(
+    binary: str, config: str, *flags: str, in_memory: bool = False, data: str = ""
+) -> Iterator[Server]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "config.toml").write_text(config)
         (folder / "passwords.txt").write_text("".join(f"word{n}\n" for n in range(31_000)))
-        on_disk = ["--data-dir", str(folder / "data"), "--snapshot-every", "2s"]
+        on_disk = ["--data-dir", data or str(folder / "data"), "--snapshot-every", "2s"]
         command = [binary, "serve", "--config", str(folder / "config.toml"), "--log-format", "json"]
         command += ["--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"]
-        command += ["--max-memory", "64MiB", *(["--in-memory"] if in_memory else on_disk)]
+        command += ["--max-memory", "64MiB", *(["--in-memory"] if in_memory else on_disk), *flags]
         with running(command, log := folder / "bloomgate.log") as process:
 
             def logged(message: str) -> Any:
@@ -109,7 +142,21 @@ def serve(binary: str, config: str, *, in_memory: bool = False) -> Iterator[Serv
 
             ports = wait_for("the ports", lambda: logged("listening"))
             wait_for("the server", lambda: logged("ready"))
-            yield Server(process, folder, ports["address"], ports["admin_address"])
+            yield Server(binary, process, folder, ports["address"], ports["admin_address"])
+
+
+@contextmanager
+def ingesting(binary: str, broker: Broker) -> Iterator[Server]:
+    """A replica whose ingest has events from an hour ago."""
+    broker.create("log")
+    broker.create("views")
+    at = int(time.time()) - 3_600
+    broker.send("views", *(json.dumps({"item": item, "at": at}) for item in range(100)))
+    with (
+        tempfile.TemporaryDirectory() as store,
+        serve(binary, REPLICA.format(broker=broker.address, store=store)) as replica,
+    ):
+        yield replica
 
 
 class Feed:
@@ -124,14 +171,16 @@ class Feed:
     def new_ids(self, count: int) -> list[int]:
         return list(itertools.islice(self.fresh, count))
 
+    def insert(self, name: str, count: int, *, seconds_ago: int = 0) -> None:
+        ids, at = self.new_ids(count), {"seconds": int(time.time()) - seconds_ago}
+        self.stub.Insert(self.messages.InsertRequest(filter=name, ids=ids, event_time=at))
+
     def fill(self) -> None:
         """Gives `seen` a day of views, and `crawled-urls` more than it can hold."""
         for hours in range(24):
-            ids = self.new_ids(round(7_500 + 3_500 * math.cos(hours / 3.8 - 1.2)))
-            at = {"seconds": int(time.time()) - 3_600 * hours}
-            self.stub.Insert(self.messages.InsertRequest(filter="seen", ids=ids, event_time=at))
-        ids = self.new_ids(23_000)
-        self.stub.Insert(self.messages.InsertRequest(filter="crawled-urls", ids=ids))
+            views = round(7_500 + 3_500 * math.cos(hours / 3.8 - 1.2))
+            self.insert("seen", views, seconds_ago=3_600 * hours)
+        self.insert("crawled-urls", 23_000)
 
     def report(self, name: str, **counts: int) -> None:
         self.stub.ReportOutcomes(self.messages.ReportOutcomesRequest(filter=name, **counts))
@@ -156,14 +205,16 @@ class Feed:
 
 
 @contextmanager
+def calling(server: Server) -> Iterator[Feed]:
+    with grpc.insecure_channel(server.address, options=[("grpc.enable_http_proxy", 0)]) as channel:
+        yield Feed(channel)
+
+
+@contextmanager
 def loaded(server: Server, *, mistakes: bool = False) -> Iterator[Feed]:
     """Keeps calling a server that has `CONFIG`."""
     stop = threading.Event()
-    with (
-        grpc.insecure_channel(server.address, options=[("grpc.enable_http_proxy", 0)]) as channel,
-        ThreadPoolExecutor() as threads,
-    ):
-        feed = Feed(channel)
+    with calling(server) as feed, ThreadPoolExecutor() as threads:
         feed.fill()
 
         def call() -> None:

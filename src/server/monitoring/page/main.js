@@ -1,10 +1,16 @@
 // Polls the server, and draws everything but the filters' cards.
 
 import { card } from "./card.js";
-import { TREND_POINTS, bar, bytes, count, counted, duration, element, exact, muted, note, patch, percent, trend } from "./show.js";
+import { problemList } from "./problems.js";
+import { TREND_POINTS, bar, bytes, clock, count, counted, duration, element, exact, muted, note, opened, patch, percent, trend } from "./show.js";
 
 const INTERVAL_MS = 1000;
 const TIMEOUT_MS = 8000;
+/** A server with many filters may take seconds over its figures, but answers a probe at once. */
+const PROBE_AFTER_MS = 400;
+const PROBE_TIMEOUT_MS = 1000;
+/** Figures that are this late count as missing, even from a server that answers probes. */
+const LATE_MS = 4000;
 /** Readings further apart than this, as after a time in a hidden tab, give no rate. */
 const GAP_SECONDS = 15;
 
@@ -32,25 +38,32 @@ class Meter {
 
 const [traffic, lookups] = [new Meter(), new Meter()];
 let meters = new Map();
-let lastSeen;
+/** The last answer, and the search that it was for. */
+let shown;
+/** How many of the matching filters come before the page that is wanted. */
+let offset = 0;
 
-function setState(tone, text, notices) {
+function setState(tone, text, notice) {
   byId("state").className = `badge ${tone}`;
   byId("state").textContent = text;
-  document.title = `${text} · bloomgate`;
-  patch(byId("notices"), notices.filter(Boolean));
+  document.title = document.hidden ? "bloomgate" : `${text} · bloomgate`;
+  document.body.classList.toggle("stale", Boolean(notice));
+  patch(byId("notices"), notice ? [notice] : []);
 }
 
-function drawState(server) {
-  const notices = [
-    server.not_ready && note("warning", "Calls are refused:", `${server.not_ready}.`),
-    server.log_failing && note("critical", "The log cannot be written,", "so inserts are refused. Check the data folder’s disk."),
-    server.false_absents > 0 && note("critical", `${counted(server.false_absents, "false “absent”")} reported since the start.`, "The server’s log names the filters."),
-  ];
-  if (server.not_ready) setState("warning", "Not ready", notices);
-  else if (server.log_failing) setState("critical", "Refusing inserts", notices);
-  else setState("good", "Serving", notices);
+/** The badge is green only while nothing at all is wrong. */
+function drawState({ server, problems }) {
+  const total = problems.reduce((sum, { count }) => sum + count, 0);
+  if (server.not_ready) setState("critical", "Not ready");
+  else if (server.log_failing) setState("critical", "Refusing inserts");
+  else if (total > 0) setState(problems[0].worst[0].severity, counted(total, "problem"));
+  else setState("good", "Serving");
   byId("about").textContent = `version ${server.version} · ${server.kernel} · up ${duration(server.uptime)}`;
+}
+
+function drawDisconnected() {
+  const age = shown ? `These figures are from ${clock(shown.status.server.time, shown.status.server.time)}. ` : "";
+  setState("critical", "Disconnected", note("critical", "The server does not answer.", `${age}The page keeps trying.`));
 }
 
 /** The bound of the first bucket that holds this share of the lookups. */
@@ -86,55 +99,117 @@ function drawTiles(server) {
   ]);
 }
 
+/** A server that listens on every interface is reached by the name that this page came from. */
+function createCommand({ address, tls }) {
+  const server = address.replace(/^(0\.0\.0\.0|\[::\])(?=:)/, location.hostname);
+  // A shell would take an IPv6 address's brackets for a pattern.
+  const quoted = server.startsWith("[") ? `'${server}'` : server;
+  return `bloomgate create seen --capacity 1M --server ${quoted}${tls ? " --tls" : ""}`;
+}
+
 function drawFilters({ server, filters, matching }, search) {
   meters = new Map(filters.map(({ name, checked, maybes, inserted }) =>
     [name, (meters.get(name) ?? new Meter()).add({ checked, maybes, inserted }, server.uptime)]));
-  const cards = filters.map((filter) => card(filter, meters.get(filter.name).rates, server.time));
+  const cards = filters.map((filter) => card(filter, meters.get(filter.name).rates, server));
   const empty = (...text) => cards.push(element("p", { class: "empty" }, text));
-  if (server.filters === 0) empty("No filters yet. Make one with", element("code", {}, "bloomgate create seen --capacity 1M"));
+  if (server.filters === 0) empty("No filters yet. Make one with", element("code", {}, createCommand(server)));
   else if (matching === 0) empty(`No filter’s name contains “${search}”.`);
-  else if (matching > filters.length) empty(`${exact(matching - filters.length)} more. Find them by name.`);
   patch(byId("filters"), cards);
+  byId("legend").hidden = filters.length === 0;
   byId("count").textContent = [
     `${exact(server.filters)} in all`,
     server.troubled > 0 && `${exact(server.troubled)} in trouble`,
-    matching > filters.length && `showing ${filters.length}: those in trouble, then the largest`,
+    matching > filters.length && "the most harmful first, then the largest",
   ].filter(Boolean).join(" · ");
 }
 
-async function fetchStatus(search) {
+function drawPager({ filters, matching, offset: first, page_size: size }) {
+  const end = first + filters.length;
+  const button = (label, to, isEnabled) =>
+    element("button", { "data-offset": to, ...(isEnabled ? {} : { disabled: "" }) }, label);
+  for (const pager of document.querySelectorAll(".pager")) {
+    patch(pager, matching <= filters.length ? [] : [
+      button("Previous", Math.max(0, first - size), first > 0),
+      muted(`${exact(first + 1)} to ${exact(end)} of ${exact(matching)}`),
+      button("Next", end, end < matching),
+    ]);
+  }
+}
+
+/** Draws all that has a button in it. */
+function drawLists() {
+  const { status, search } = shown;
+  patch(byId("problems"), problemList(status.problems, status.server.time));
+  drawFilters(status, search);
+  drawPager(status);
+}
+
+const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+
+/** What `read` makes of the response, or null if none comes in time. */
+async function get(address, timeout, read) {
   try {
-    const address = `status.json?search=${encodeURIComponent(search)}`;
-    const response = await fetch(address, { signal: AbortSignal.timeout(TIMEOUT_MS) });
-    return response.ok ? await response.json() : null;
+    const response = await fetch(address, { signal: AbortSignal.timeout(timeout) });
+    return response.ok ? await read(response) : null;
   } catch {
     return null;
   }
 }
 
+/** Says at once if the server is frozen, but goes on waiting for its answer. */
+async function fetchStatus(search) {
+  const [address, asked] = [`status.json?search=${encodeURIComponent(search)}&offset=${offset}`, performance.now()];
+  let isWaiting = true;
+  const answer = get(address, TIMEOUT_MS, (response) => response.json()).finally(() => (isWaiting = false));
+  while (isWaiting) {
+    await Promise.race([answer, sleep(PROBE_AFTER_MS)]);
+    if (!isWaiting) break;
+    const isAlive = await Promise.race([answer, get("healthz", PROBE_TIMEOUT_MS, (response) => response.text())]);
+    if (isWaiting && (!isAlive || performance.now() - asked > LATE_MS)) drawDisconnected();
+  }
+  return answer;
+}
+
 async function refresh() {
   const search = byId("search").value.trim();
   const status = await fetchStatus(search);
-  main.classList.toggle("stale", !status);
-  if (!status) {
-    const age = lastSeen ? `These figures are from ${lastSeen.toLocaleTimeString()}. ` : "";
-    setState("critical", "Disconnected", [note("critical", "The server does not answer.", `${age}The page keeps trying.`)]);
-    return;
-  }
-  lastSeen = new Date();
+  if (!status) return drawDisconnected();
+  shown = { status, search };
   // A server that is recovering has filters, but cannot list them yet.
   main.hidden = status.server.budget_bytes === null;
-  drawState(status.server);
+  drawState(status);
   drawTiles(status.server);
-  drawFilters(status, search);
+  drawLists();
 }
 
-// One request at a time, and none from a hidden tab. Typing cuts the wait short.
 let wake = () => {};
-byId("search").addEventListener("input", () => wake());
-document.addEventListener("visibilitychange", () => wake());
+
+function showFilters(from) {
+  offset = from;
+  wake();
+}
+
+document.addEventListener("click", ({ target }) => {
+  const { toggle, find, offset: to } = target.dataset ?? {};
+  if (toggle) {
+    if (!opened.delete(toggle)) opened.add(toggle);
+    drawLists();
+  } else if (find || to) {
+    if (find) byId("search").value = find;
+    showFilters(Number(to ?? 0));
+    document.querySelector(".heading").scrollIntoView();
+  }
+});
+byId("search").addEventListener("input", () => showFilters(0));
+document.addEventListener("visibilitychange", () => {
+  // A hidden tab asks for nothing, so its title must not go on saying that all is well.
+  if (document.hidden) document.title = "bloomgate";
+  wake();
+});
+
+// One request at a time, and none from a hidden tab. Typing or a click cuts the wait short.
 for (;;) {
   const woken = new Promise((resolve) => (wake = resolve));
   if (!document.hidden) await refresh();
-  await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, INTERVAL_MS))]);
+  await Promise.race([woken, sleep(INTERVAL_MS)]);
 }

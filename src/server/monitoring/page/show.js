@@ -31,6 +31,18 @@ export function patch(parent, children) {
 
 export const muted = (text) => element("p", { class: "muted" }, text);
 
+export const badge = (tone, text) => element("span", { class: `badge ${tone}` }, text);
+
+/** The keys of the disclosures that are open. They stay so while the page is drawn again. */
+export const opened = new Set();
+
+/** A button that shows or hides what `content` makes. */
+export function disclosure(key, label, content) {
+  const isOpen = opened.has(key);
+  const button = element("button", { class: "link", "data-toggle": key, "aria-expanded": isOpen }, label);
+  return element("div", { class: "disclosure" }, button, isOpen && content());
+}
+
 export const note = (tone, lead, text) =>
   element("p", { class: `note ${tone}` }, element("b", {}, `${lead} `), text);
 
@@ -41,13 +53,13 @@ export const bar = (kind, share, height) =>
   element("rect", { class: kind, width: across(share), height, rx: 3 });
 
 /** A line through the last minute's values, the newest on the right. */
-export function trend(values) {
+export function trend(values, height = 26) {
   const [last, most] = [TREND_POINTS - 1, Math.max(...values) || 1];
   const first = TREND_POINTS - values.length;
   const points = values.map((value, index) => `${first + index},${1 - value / most}`).join(" ");
   return element(
     "svg",
-    { height: 26, viewBox: `0 0 ${last} 1`, preserveAspectRatio: "none", "aria-hidden": true },
+    { height, viewBox: `0 0 ${last} 1`, preserveAspectRatio: "none", "aria-hidden": true },
     element("rect", { class: "track", y: 0.98, width: last, height: 0.04 }),
     element("polygon", { class: "area", points: `${first},1 ${points} ${last},1` }),
     element("polyline", { class: "trend", points }),
@@ -62,11 +74,11 @@ export const exact = (value) => value.toLocaleString("en");
 export const counted = (value, noun) => `${exact(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const percent = (share) => (Number.isFinite(share) ? `${Math.round(100 * share)}%` : "–");
 
-/** A percentage, or a power of ten where that has too many zeros. */
-export function rate(value) {
-  if (value > 0 && value < 1e-4) return Number(value.toPrecision(2)).toExponential();
-  return `${rounded(100 * value)}%`;
-}
+const percentage = (digits) => new Intl.NumberFormat("en", { style: "percent", maximumSignificantDigits: digits });
+const [precise, rough] = [percentage(3), percentage(2)];
+
+/** Always a percentage, so that any two rates can be compared at a glance. */
+export const rate = (value) => (value < 1e-4 ? rough : precise).format(value);
 
 export function bytes(value) {
   const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
@@ -85,3 +97,11 @@ export function duration(seconds) {
 
 /** `now` is the server's time: the viewer's clock may be wrong. */
 export const when = (time, now) => (time >= now ? `in ${duration(time - now)}` : `${duration(now - time)} ago`);
+export const ago = (time, now) => `${duration(now - time)} ago`;
+
+/** The time of day in the viewer's zone, with the date if it is not within half a day. */
+export function clock(time, now) {
+  const date = new Date(1000 * time);
+  const day = Math.abs(now - time) > 43200 ? `${date.toLocaleDateString("en", { month: "short", day: "numeric" })} ` : "";
+  return day + date.toLocaleTimeString("en", { hourCycle: "h23" });
+}
