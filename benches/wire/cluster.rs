@@ -2,9 +2,8 @@
 //!
 //! The broker is librdkafka's mock, in this process, unless `BLOOMGATE_TEST_KAFKA` names one.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bloomgate::client::Client;
 use bloomgate::filter::Spec;
 use futures_util::future::join_all;
 use rdkafka::ClientConfig;
@@ -15,12 +14,11 @@ use rdkafka::producer::DefaultProducerContext;
 
 use crate::keys::{FILTER, Form};
 use crate::support::{MIB, Process};
-use crate::{Cores, cost};
+use crate::{Cores, cost, visibility};
 
 const KEYS: u64 = 10_000_000;
 const ROUNDS: usize = 7;
 const LARGE_KEYS: u64 = 400_000_000;
-const INSERTS: u64 = 1_000;
 
 struct Kafka {
     mock: Option<MockCluster<'static, DefaultProducerContext>>,
@@ -44,7 +42,7 @@ impl Kafka {
         } else {
             let admin: AdminClient<DefaultClientContext> =
                 ClientConfig::new().set("bootstrap.servers", &self.brokers).create().unwrap();
-            let topic = NewTopic::new(&topic, partitions, TopicReplication::Fixed(1));
+            let topic = NewTopic::new(&topic, partitions, TopicReplication::Fixed(-1));
             admin.create_topics([&topic], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
         }
         let mut servers = Vec::new();
@@ -65,7 +63,9 @@ impl Kafka {
 
 pub(crate) async fn run(cores: Cores) {
     let kafka = Kafka::new();
-    visibility(&cores.on_the_servers(kafka.cluster(1, 2)).await).await;
+    let replicas = cores.on_the_servers(kafka.cluster(1, 2)).await;
+    visibility::measure(FILTER, &replicas[0].address, &replicas[1].address).await;
+    drop(replicas);
     memory(&kafka).await;
 
     let single = cores.on_the_servers(Process::start(None, &[])).await;
@@ -75,40 +75,6 @@ pub(crate) async fn run(cores: Cores) {
         sides.push(cost::Side::of(name, server, cost::fill(server, KEYS).await));
     }
     cost::compare(&mut sides, Form::Text, ROUNDS).await;
-}
-
-/// One replica takes an insert while another is asked for its key without pause.
-async fn visibility(servers: &[Process]) {
-    let own = |server: &Process| Client::builder(&server.address).route_directly(false).connect();
-    let (writer, reader) = (own(&servers[0]).await.unwrap(), own(&servers[1]).await.unwrap());
-    writer.create(FILTER, &Spec::new(INSERTS).with_false_positive_rate(1e-9)).await.unwrap();
-    reader.info(FILTER).await.unwrap();
-    let mut times = [const { Vec::new() }; 3];
-    for id in 0..INSERTS {
-        // Or each would come at the same point of the replicas' polling.
-        tokio::time::sleep(Duration::from_millis(fastrand::u64(..10))).await;
-        let started = Instant::now();
-        let acknowledged =
-            async { writer.insert(FILTER, "", &[id]).await.map(|_| started.elapsed()) };
-        let visible = async {
-            while !reader.contains(FILTER, "", &[id]).await?[0] {}
-            Ok(started.elapsed())
-        };
-        let (acknowledged, visible) = tokio::try_join!(acknowledged, visible).unwrap();
-        let all = [acknowledged, visible, visible.saturating_sub(acknowledged)];
-        times.iter_mut().zip(all).for_each(|(times, time)| times.push(time));
-    }
-    println!("\n| Milliseconds | p50 | p99 |\n| --- | --- | --- |");
-    let names = [
-        "From sending an insert to its acknowledgement",
-        "From sending it to a \"maybe\" from another replica",
-        "From the acknowledgement to that \"maybe\"",
-    ];
-    for (name, mut times) in names.into_iter().zip(times) {
-        times.sort();
-        let [p50, p99] = [50, 99].map(|rank| times[times.len() * rank / 100].as_secs_f64() * 1e3);
-        println!("| {name} | {p50:.1} | {p99:.1} |");
-    }
 }
 
 async fn memory(kafka: &Kafka) {

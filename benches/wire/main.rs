@@ -15,6 +15,7 @@ mod keys;
 mod latency;
 mod peer;
 mod stock;
+mod visibility;
 
 #[allow(dead_code, unreachable_pub, clippy::all)]
 mod proto {

@@ -57,7 +57,7 @@ async fn a_client_whose_token_arrives_late_still_finds_the_other_replicas() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_foreign_filter_is_refused_alike_whether_or_not_it_exists() {
-    let cluster = Cluster::mock(1);
+    let cluster = Cluster::new(1);
     std::fs::write(cluster.path("auth"), format!("admin {ADMIN}\nwrite {WRITER} own")).unwrap();
     std::fs::write(cluster.path("c.toml"), "[filters.there]\ncapacity = 100").unwrap();
     let server = cluster.start(0, "--auth-file auth --config c.toml");

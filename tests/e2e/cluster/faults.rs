@@ -9,11 +9,9 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
-use super::{Cluster, SPEC, client, count, lines};
+use super::{ALL_BROKERS, Cluster, SPEC, client, count, lines};
 use crate::grpc::{Grpc, ids, next};
 use crate::support::{PATIENCE, Server, is_alone, wait_for};
-
-const ALL_BROKERS: i32 = -1;
 
 /// Repeats a command until it succeeds.
 fn eventually(server: &Server, line: &str) -> String {
@@ -25,7 +23,7 @@ async fn without_its_broker_a_replica_stops_answering_and_then_goes_on() {
     if !is_alone("cluster::faults::without_its_broker_a_replica_stops_answering_and_then_goes_on") {
         return;
     }
-    let cluster = Cluster::mock(1);
+    let cluster = Cluster::stoppable(1);
     let server = cluster.start(0, "--max-staleness 2s");
     eventually(&server, &format!("create f {SPEC}"));
     eventually(&server, "add f a");
@@ -35,7 +33,7 @@ async fn without_its_broker_a_replica_stops_answering_and_then_goes_on() {
         while next(&mut watch).await.unwrap().unwrap().status() != status {}
     };
 
-    cluster.faults().broker_down(ALL_BROKERS).unwrap();
+    cluster.brokers_down();
     server.cli("add f b").says(1, &["Kafka"]);
     until(ServingStatus::NotServing).await;
     for line in ["check f z", "check g z", "add f z", "info f", "export f -", "drop f"] {
@@ -46,7 +44,7 @@ async fn without_its_broker_a_replica_stops_answering_and_then_goes_on() {
     let starting = Server::listening(&mut cluster.command(0, ""));
     assert_eq!(starting.get("/readyz").0, 503);
 
-    cluster.faults().broker_up(ALL_BROKERS).unwrap();
+    cluster.brokers_up();
     until(ServingStatus::Serving).await;
     for server in [server, starting.ready()] {
         assert_eq!(eventually(&server, "check f a z"), "a\tmaybe\nz\tabsent\n");
@@ -60,14 +58,15 @@ async fn partitions_answer_for_each_other_through_an_outage_within_the_bound() {
     ) {
         return;
     }
-    let cluster = Cluster::mock(2);
+    let cluster = Cluster::stoppable(2);
     let servers = cluster.start_all(1, "");
     servers[0].cli(&format!("create f {SPEC}")).ok();
     servers[0].pipe("add f", lines(0..20)).ok();
-    cluster.faults().broker_down(ALL_BROKERS).unwrap();
+    cluster.brokers_down();
     let staleness = || servers[0].metric("bloomgate_replica_staleness_seconds");
     wait_for("longer than an announcement lasts", || staleness().filter(|&seconds| seconds > 6.0));
     assert_eq!(servers[0].pipe("check f", lines(0..40)).ok().matches("maybe").count(), 20);
+    cluster.brokers_up();
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -122,7 +121,7 @@ async fn an_insert_that_timed_out_after_it_was_written_is_an_error_and_is_on_eve
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_replica_that_was_held_up_never_says_absent_of_what_it_missed() {
-    let cluster = Cluster::mock(1);
+    let cluster = Cluster::new(1);
     let (writer, mut paused) = (cluster.start(0, ""), cluster.start(0, "--max-staleness 1s"));
     writer.cli(&format!("create f {SPEC}")).ok();
     eventually(&paused, "info f");
@@ -131,7 +130,10 @@ async fn a_replica_that_was_held_up_never_says_absent_of_what_it_missed() {
     writer.pipe("add f", lines(0..10_000)).ok();
     // The bound is a time, so time must pass. Slow fetches then keep the replica behind.
     tokio::time::sleep(Duration::from_millis(1100)).await;
-    cluster.faults().broker_round_trip_time(ALL_BROKERS, Duration::from_millis(100)).unwrap();
+    if let Some(mock) = cluster.as_mock() {
+        // The mock gives one batch a fetch, so slower ones could not keep up with the heartbeats.
+        mock.broker_round_trip_time(ALL_BROKERS, Duration::from_millis(30)).unwrap();
+    }
     paused.process.signal(Signal::CONT);
     let answered = async {
         loop {
@@ -146,7 +148,7 @@ async fn a_replica_that_was_held_up_never_says_absent_of_what_it_missed() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_insert_hashed_for_a_filter_that_has_been_replaced_is_not_acknowledged() {
-    let cluster = Cluster::mock(1);
+    let cluster = Cluster::new(1);
     let (admin, mut paused) = (cluster.start(0, ""), cluster.start(0, ""));
     admin.cli(&format!("create f {SPEC}")).ok();
     let writer = client(&paused).await;
@@ -167,7 +169,7 @@ async fn an_insert_hashed_for_a_filter_that_has_been_replaced_is_not_acknowledge
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_replica_that_retention_has_passed_gives_up() {
-    let cluster = Cluster::mock(1);
+    let cluster = Cluster::new(1);
     let (writer, mut paused) = (cluster.start(0, ""), cluster.start(0, ""));
     writer.cli(&format!("create f {SPEC}")).ok();
     paused.process.freeze();

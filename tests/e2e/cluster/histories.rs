@@ -131,7 +131,7 @@ async fn no_history_of_inserts_clears_and_kills_has_a_false_absent() {
                 9..12 => history.revive(),
                 12..15 => {
                     let (partition, leader) = (history.random.i32(0..2), history.random.i32(1..=3));
-                    history.cluster.mock.iter().for_each(|it| {
+                    history.cluster.as_mock().iter().for_each(|it| {
                         it.partition_leader("log", partition, Some(leader)).unwrap()
                     });
                 }

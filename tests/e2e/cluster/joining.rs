@@ -4,7 +4,7 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
-use super::{Cluster, SPEC, client, count, lines};
+use super::{Backend, Cluster, SPEC, client, count, lines};
 use crate::support::{PATIENCE, Server, assert_has, wait_for};
 
 const STORE: &str = "--snapshot-store snapshots";
@@ -20,21 +20,31 @@ impl Cluster {
         paths
     }
 
-    /// Pushes all that is in partition 0 out of a mock broker's 5 MiB.
+    /// Removes all that is in partition 0 now. A mock broker keeps only its last 5 MiB.
     pub(super) async fn trim(&self, server: &Server) {
         server.cli("create filler --capacity 10 --no-grow").ok();
         let ids: Vec<u64> = (0..800_000).collect();
+        let end = server.metric("bloomgate_replica_offset").unwrap();
         client(server).await.insert("filler", "", &ids).await.unwrap();
+        if let Backend::Kafka(kafka) = &self.backend {
+            kafka.delete_records(&self.topic, end as i64);
+        }
     }
 
     pub(super) fn record(&self, offset: i64) -> Vec<u8> {
+        self.first_record_from(offset).1
+    }
+
+    /// With its own offset, which is later if the log has a hole.
+    pub(super) fn first_record_from(&self, offset: i64) -> (i64, Vec<u8>) {
         let consumer: BaseConsumer = self.config().set("group.id", "test").create().unwrap();
         let mut list = TopicPartitionList::new();
         list.add_partition_offset(&self.topic, 0, Offset::Offset(offset)).unwrap();
         consumer.assign(&list).unwrap();
-        let poll =
-            || consumer.poll(std::time::Duration::from_millis(100))?.ok()?.payload().map(Vec::from);
-        wait_for("a record", poll)
+        wait_for("a record", || {
+            let record = consumer.poll(std::time::Duration::from_millis(100))?.ok()?;
+            Some((record.offset(), record.payload()?.into()))
+        })
     }
 }
 
@@ -114,7 +124,7 @@ fn replicas_take_snapshots_by_the_clock_even_if_nothing_changes() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_log_that_retention_has_cut_is_refused_until_a_snapshot_bridges_the_gap() {
-    let cluster = Cluster::mock(1);
+    let cluster = Cluster::new(1);
     let survivor = cluster.start(0, STORE);
     survivor.cli(&format!("create f {SPEC}")).ok();
     survivor.cli("add f 1").ok();
@@ -168,7 +178,7 @@ fn a_topic_that_was_recreated_or_is_not_ours_is_refused() {
 
 #[test]
 fn a_copy_of_the_log_at_other_offsets_is_refused() {
-    let (original, copy) = (Cluster::mock(1), Cluster::mock(1));
+    let (original, copy) = (Cluster::new(1), Cluster::new(1));
     let server = original.start(0, STORE);
     server.cli("snapshot").ok();
     let end = server.metric("bloomgate_replica_offset").unwrap();
@@ -182,7 +192,7 @@ fn a_copy_of_the_log_at_other_offsets_is_refused() {
 
 #[test]
 fn a_damaged_record_or_a_missing_topic_is_refused() {
-    let cluster = Cluster::mock(1);
+    let cluster = Cluster::new(1);
     cluster.refused(0, "--kafka-topic typo").says(1, &["typo does not exist"]);
     let server = cluster.start(0, "");
     let mut record = cluster.record(1);
@@ -192,10 +202,10 @@ fn a_damaged_record_or_a_missing_topic_is_refused() {
     cluster.refused(0, "").says(1, &["is damaged: its checksum"]);
 }
 
-/// The mock cannot compact, but a transaction's marker leaves the same hole in the offsets.
+/// A transaction's marker leaves a hole in the offsets, as compaction does.
 #[test]
 fn a_hole_in_the_offsets_is_refused() {
-    let cluster = Cluster::mock(1);
+    let cluster = Cluster::new(1);
     // The mock's markers have no valid checksum.
     std::fs::write(cluster.path("properties"), "check.crcs=false").unwrap();
     let flags = "--kafka-properties properties";

@@ -1,12 +1,14 @@
 //! Replicas and partitions, on librdkafka's mock cluster.
 //!
-//! With `BLOOMGATE_TEST_KAFKA` set to a broker's address, the tests that inject no fault use that
-//! broker instead, and make topics on it.
+//! With `BLOOMGATE_TEST_KAFKA` set to real brokers' addresses, the tests use those instead, and make
+//! topics on them. Only tests that forge or delay a broker's replies keep to the mock.
 
+mod apache;
 mod clients;
 mod faults;
 mod histories;
 mod joining;
+pub(crate) mod kafka;
 mod logins;
 mod outside;
 mod partitions;
@@ -18,12 +20,11 @@ use std::time::Instant;
 use bloomgate::client::{Client, Error, ErrorKind};
 use bloomgate::limits::TOKEN_WAIT_MAX;
 use rdkafka::ClientConfig;
-use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
-use rdkafka::client::DefaultClientContext;
 use rdkafka::mocking::MockCluster;
 use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Producer};
 use tempfile::TempDir;
 
+use self::kafka::{BROKERS, Kafka};
 use crate::grpc::Grpc;
 use crate::proto::GetTopologyRequest;
 use crate::support::{Output, PATIENCE, Server, bloomgate, run, wait_for, words};
@@ -31,8 +32,18 @@ use crate::support::{Output, PATIENCE, Server, bloomgate, run, wait_for, words};
 /// So strict that no false positive hides a lost key.
 const SPEC: &str = "--capacity 20000 --fpr 1e-9";
 
+/// How the mock names all its brokers at once.
+const ALL_BROKERS: i32 = -1;
+
+pub(crate) type Mock = MockCluster<'static, DefaultProducerContext>;
+
+enum Backend {
+    Mock(Mock),
+    Kafka(Kafka),
+}
+
 pub(crate) struct Cluster {
-    mock: Option<MockCluster<'static, DefaultProducerContext>>,
+    backend: Backend,
     pub(crate) brokers: String,
     topic: String,
     partitions: u32,
@@ -42,52 +53,82 @@ pub(crate) struct Cluster {
 impl Cluster {
     /// A new topic on any broker. It has two partitions to spare.
     pub(crate) fn new(partitions: u32) -> Self {
-        let Ok(brokers) = std::env::var("BLOOMGATE_TEST_KAFKA") else {
-            return Self::mock(partitions);
-        };
-        let folder = tempfile::tempdir().unwrap();
-        let topic = format!("bloomgate-test{}", folder.path().file_name().unwrap().display());
-        let cluster = Self { mock: None, brokers, topic, partitions, folder };
-        cluster.create_topic(&cluster.topic, partitions + 2);
-        cluster
+        Self::with_topic(Kafka::any(), partitions)
+    }
+
+    /// The same on brokers that the test may take down.
+    fn stoppable(partitions: u32) -> Self {
+        Self::with_topic(Kafka::own(), partitions)
     }
 
     /// The same on three mock brokers.
     fn mock(partitions: u32) -> Self {
-        let (mock, folder) = (MockCluster::new(3).unwrap(), tempfile::tempdir().unwrap());
-        let brokers = mock.bootstrap_servers();
-        let cluster = Self { mock: Some(mock), brokers, topic: "log".into(), partitions, folder };
-        cluster.create_topic("log", partitions + 2);
+        Self::with_topic(None, partitions)
+    }
+
+    fn with_topic(kafka: Option<Kafka>, partitions: u32) -> Self {
+        let mock = || Backend::Mock(MockCluster::new(3).unwrap());
+        let cluster = Self::without_topic(kafka.map_or_else(mock, Backend::Kafka), partitions);
+        cluster.create_topic(&cluster.topic, partitions + 2);
         cluster
     }
 
+    fn without_topic(backend: Backend, partitions: u32) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let (brokers, topic) = match &backend {
+            Backend::Mock(mock) => (mock.bootstrap_servers(), "log".into()),
+            Backend::Kafka(kafka) => {
+                let unique = folder.path().file_name().unwrap().display();
+                (kafka.brokers.clone(), format!("bloomgate-test{unique}"))
+            }
+        };
+        Self { backend, brokers, topic, partitions, folder }
+    }
+
     pub(crate) fn create_topic(&self, name: &str, partitions: u32) {
-        if let Some(mock) = &self.mock {
-            return mock.create_topic(name, partitions as i32, 3).unwrap();
+        match &self.backend {
+            Backend::Mock(mock) => mock.create_topic(name, partitions as i32, 3).unwrap(),
+            Backend::Kafka(kafka) => kafka.create_topic(name, partitions as i32),
         }
-        let admin: AdminClient<DefaultClientContext> = self.config().create().unwrap();
-        let topic = NewTopic::new(name, partitions as i32, TopicReplication::Fixed(1));
-        let created = admin.create_topics([&topic], &AdminOptions::new());
-        let runtime = || tokio::runtime::Builder::new_current_thread().build().unwrap();
-        std::thread::scope(|scope| scope.spawn(|| runtime().block_on(created)).join())
-            .unwrap()
-            .unwrap()
-            .remove(0)
-            .unwrap();
+    }
+
+    fn brokers_down(&self) {
+        match &self.backend {
+            Backend::Mock(mock) => mock.broker_down(ALL_BROKERS).unwrap(),
+            Backend::Kafka(kafka) => kafka.kill(&BROKERS),
+        }
+    }
+
+    fn brokers_up(&self) {
+        match &self.backend {
+            Backend::Mock(mock) => mock.broker_up(ALL_BROKERS).unwrap(),
+            Backend::Kafka(kafka) => kafka.start(&BROKERS),
+        }
     }
 
     fn config(&self) -> ClientConfig {
         ClientConfig::new().set("bootstrap.servers", &self.brokers).clone()
     }
 
-    fn faults(&self) -> &MockCluster<'static, DefaultProducerContext> {
-        self.mock.as_ref().unwrap()
+    fn as_mock(&self) -> Option<&Mock> {
+        if let Backend::Mock(mock) = &self.backend { Some(mock) } else { None }
+    }
+
+    fn faults(&self) -> &Mock {
+        self.as_mock().unwrap()
     }
 
     /// Writes to partition 0, as another program might.
     fn produce(&self, record: &[u8]) {
+        self.produce_many(record, 1);
+    }
+
+    fn produce_many(&self, record: &[u8], copies: usize) {
         let producer: BaseProducer = self.config().create().unwrap();
-        producer.send(BaseRecord::<(), _>::to(&self.topic).partition(0).payload(record)).unwrap();
+        for _ in 0..copies {
+            let record = BaseRecord::<(), _>::to(&self.topic).partition(0).payload(record);
+            producer.send(record).unwrap();
+        }
         producer.flush(PATIENCE).unwrap();
     }
 
@@ -123,6 +164,17 @@ impl Cluster {
         let servers: Vec<_> = starting.collect::<Vec<_>>().into_iter().map(Server::ready).collect();
         servers.iter().for_each(wait_for_peers);
         servers
+    }
+}
+
+/// Brokers start faster with few topics. After a failure the topic stays, to be looked at.
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        if let Backend::Kafka(kafka) = &self.backend
+            && !std::thread::panicking()
+        {
+            kafka.delete_topic(&self.topic);
+        }
     }
 }
 

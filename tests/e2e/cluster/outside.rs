@@ -57,8 +57,7 @@ async fn real_views_reach_every_replica_though_the_ingest_is_killed_twice() {
     servers[0].cli("create f --capacity 100K --fpr 1e-6").ok();
     let topic = format!("{}-views", cluster.topic);
     cluster.create_topic(&topic, 3);
-    // Small batches both ways: tansu answers no one else while it works through a large one.
-    let properties = "session.timeout.ms=6000\nheartbeat.interval.ms=1000\nmessage.max.bytes=20000\nfetch.max.bytes=20000";
+    let properties = "session.timeout.ms=6000\nheartbeat.interval.ms=1000";
     std::fs::write(cluster.path("properties"), properties).unwrap();
     let ingest = format!(
         "ingest f --json --kafka-brokers {} --topic {topic} --group {topic} --kafka-properties {} \
@@ -69,8 +68,7 @@ async fn real_views_reach_every_replica_though_the_ingest_is_killed_twice() {
     let inserted = |server: &Server| server.metric("bloomgate_keys_inserted_total").unwrap();
     let all_inserted = || servers.iter().map(inserted).sum::<f64>();
 
-    let producer: BaseProducer =
-        cluster.config().set("batch.num.messages", "200").create().unwrap();
+    let producer: BaseProducer = cluster.config().create().unwrap();
     for (round, third) in views.chunks(views.len().div_ceil(3)).enumerate() {
         for view in third {
             let event =
@@ -80,14 +78,6 @@ async fn real_views_reach_every_replica_though_the_ingest_is_killed_twice() {
         producer.flush(5 * PATIENCE).unwrap();
         let (before, mut command) = (all_inserted(), servers[round].command(&words(&ingest)));
         let mut ingest = Process::spawn(command.args((round == 2).then_some("--until-end")));
-        // tansu assigns nothing, for good, if the killed member expires while this one joins.
-        if ingest.wait_for_log("the ingest has its partitions")["partitions"] == "[]" {
-            if ingest.is_running() {
-                ingest.signal(Signal::TERM);
-            }
-            ingest.wait();
-            ingest = Process::spawn(&mut command);
-        }
         wait_for("some inserts", || (all_inserted() > before + 5_000.0).then_some(()));
         if round < 2 {
             ingest.signal(Signal::KILL);

@@ -16,7 +16,7 @@ use crate::proto::{
 use crate::support::{PATIENCE, Server, assert_has, run, wait_for, words};
 
 /// Of two partitions, these scopes are in the first and in the second.
-const SCOPES: [&str; 2] = ["user-0", "user-1"];
+pub(super) const SCOPES: [&str; 2] = ["user-0", "user-1"];
 
 fn serve(partitions: u32) -> (Cluster, Vec<Server>) {
     let cluster = Cluster::new(partitions);
