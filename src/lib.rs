@@ -34,6 +34,8 @@ mod rows;
 #[cfg(feature = "server")]
 pub mod server;
 #[cfg(feature = "server")]
+mod show;
+#[cfg(feature = "server")]
 mod source;
 #[cfg(all(fuzzing, feature = "server"))]
 pub use proto::assert_decodes_as_prost;

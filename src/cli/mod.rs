@@ -37,7 +37,6 @@ mod load;
 mod output;
 mod parse;
 mod progress;
-mod show;
 mod signals;
 mod source_flags;
 mod spec_flags;
@@ -49,6 +48,7 @@ use clap::parser::ValueSource;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::client::Client;
+use crate::show;
 use connection::Connection;
 use error::Error;
 

@@ -8,10 +8,11 @@ use std::time::{Duration, SystemTime};
 
 use super::App;
 use super::monitor::{Problems, SERVER};
-use super::problem::{Problem, Trouble, counted, percent};
+use super::problem::{Problem, Trouble};
 use super::readings::{Readings, Rise, Rises};
 use crate::filter::show_duration;
 use crate::limits::METRICS_FILTERS_MAX;
+use crate::show::{counted, percent};
 use crate::store::ProblemKind;
 
 const WINDOW: Duration = Duration::from_secs(5 * 60);

@@ -123,30 +123,3 @@ impl Onsets {
         self.0.len()
     }
 }
-
-/// A share as a percentage with three significant digits, and never with an exponent.
-pub(super) fn percent(share: f64) -> String {
-    let rounded = format!("{:.2e}", 100.0 * share).parse().unwrap_or(share * 100.0);
-    format!("{rounded}%")
-}
-
-/// A count with commas between its thousands, and its noun: `1 call`, `1,200 calls`.
-pub(super) fn counted(count: u64, noun: &str) -> String {
-    let mut digits = count.to_string();
-    for index in (1..digits.len()).rev().skip(2).step_by(3) {
-        digits.insert(index, ',');
-    }
-    format!("{digits} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn figures_are_written_as_the_page_writes_them() {
-        assert_eq!([0.4312, 0.01, 6.4e-5].map(percent), ["43.1%", "1%", "0.0064%"]);
-        let calls = [1, 999, 1_000, 1_234_567].map(|count| counted(count, "call"));
-        assert_eq!(calls, ["1 call", "999 calls", "1,000 calls", "1,234,567 calls"]);
-    }
-}

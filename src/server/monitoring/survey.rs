@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::Monitor;
-use super::problem::{Problem, Trouble, counted, percent};
+use super::problem::{Problem, Trouble};
 use crate::filter::{MeasuredRate, Spec, Stats};
 use crate::limits::SURVEY_LINES_MAX;
 use crate::rebuild::RebuildStatus;
+use crate::show::{counted, percent};
 use crate::store::{Entry, FalseAbsentReports, NamedFilter, Store};
 
 // The thresholds of the alerts in rules.yml.

@@ -96,8 +96,8 @@ export function duration(seconds) {
 }
 
 /** `now` is the server's time: the viewer's clock may be wrong. */
-export const when = (time, now) => (time >= now ? `in ${duration(time - now)}` : `${duration(now - time)} ago`);
 export const ago = (time, now) => `${duration(now - time)} ago`;
+export const when = (time, now) => (time >= now ? `in ${duration(time - now)}` : ago(time, now));
 
 /** The time of day in the viewer's zone, with the date if it is not within half a day. */
 export function clock(time, now) {

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use jiff::Timestamp;
 
 /// `1,234,567`.
-pub(super) fn count(count: u64) -> String {
+pub(crate) fn count(count: u64) -> String {
     let digits = count.to_string();
     let mut text = String::new();
     for (index, digit) in digits.chars().enumerate() {
@@ -18,17 +18,17 @@ pub(super) fn count(count: u64) -> String {
 }
 
 /// `1 item`, `2 items`.
-pub(super) fn items(number: u64) -> String {
+pub(crate) fn items(number: u64) -> String {
     counted(number, "item")
 }
 
 /// `1 filter`, `2 filters`.
-pub(super) fn counted(number: u64, noun: &str) -> String {
+pub(crate) fn counted(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
 }
 
 /// `1.5 GiB`.
-pub(super) fn bytes(bytes: u64) -> String {
+pub(crate) fn bytes(bytes: u64) -> String {
     let mut size = bytes as f64;
     let mut text = format!("{bytes} B");
     for unit in ["KiB", "MiB", "GiB", "TiB", "PiB"] {
@@ -42,17 +42,21 @@ pub(super) fn bytes(bytes: u64) -> String {
 }
 
 /// Three significant digits: a percentage, or a power of ten where that has too many zeros.
-pub(super) fn rate(rate: f64) -> String {
-    let rounded = |value: f64| format!("{value:.2e}").parse().unwrap_or(value);
-    if rate > 0.0 && rate < 1e-5 {
-        format!("{:e}", rounded(rate))
-    } else {
-        format!("{}%", rounded(rate * 100.0))
-    }
+pub(crate) fn rate(rate: f64) -> String {
+    if rate > 0.0 && rate < 1e-5 { format!("{:e}", three_digits(rate)) } else { percent(rate) }
+}
+
+/// A share as a percentage with three significant digits, and never with an exponent.
+pub(crate) fn percent(share: f64) -> String {
+    format!("{}%", three_digits(share * 100.0))
+}
+
+fn three_digits(value: f64) -> f64 {
+    format!("{value:.2e}").parse().unwrap_or(value)
 }
 
 /// `1h30m`, which the flags take back.
-pub(super) fn duration(duration: Duration) -> String {
+pub(crate) fn duration(duration: Duration) -> String {
     let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1_000, "s"), (1, "ms")];
     let (mut millis, mut text) = (duration.as_millis(), String::new());
     for (unit, name) in units {
@@ -65,7 +69,7 @@ pub(super) fn duration(duration: Duration) -> String {
 }
 
 /// RFC 3339, in UTC.
-pub(super) fn time(time: SystemTime) -> String {
+pub(crate) fn time(time: SystemTime) -> String {
     Timestamp::try_from(time).map_or_else(|_| "out of range".into(), |time| time.to_string())
 }
 
@@ -80,5 +84,12 @@ mod tests {
         assert_eq!([0.0, 0.07, 0.001_234_5, 1e-9].map(rate), ["0%", "7%", "0.123%", "1e-9"]);
         let durations = [0, 1_250, 5_400_000, 604_800_000].map(Duration::from_millis);
         assert_eq!(durations.map(duration), ["0s", "1s250ms", "1h30m", "7d"]);
+    }
+
+    #[test]
+    fn figures_are_written_as_the_page_writes_them() {
+        assert_eq!([0.4312, 0.01, 6.4e-5].map(percent), ["43.1%", "1%", "0.0064%"]);
+        let calls = [1, 999, 1_000, 1_234_567].map(|count| counted(count, "call"));
+        assert_eq!(calls, ["1 call", "999 calls", "1,000 calls", "1,234,567 calls"]);
     }
 }
