@@ -57,6 +57,17 @@ where
     }
 }
 
+/// Runs its function if it is dropped with it. Whoever gets an answer takes the function out.
+pub(super) struct Unanswered<F: FnOnce()>(pub(super) Option<F>);
+
+impl<F: FnOnce()> Drop for Unanswered<F> {
+    fn drop(&mut self) {
+        if let Some(action) = self.0.take() {
+            action();
+        }
+    }
+}
+
 /// Whether one server answers at all. Clones share what is known, and one health check at a time.
 #[derive(Clone, Debug)]
 pub(crate) struct Liveness(Arc<State>);
@@ -98,13 +109,7 @@ impl Liveness {
     /// Runs a call, and checks the server if the call is dropped unanswered. Otherwise callers
     /// whose deadlines are shorter than [`CHECK_INTERVAL`] would never find it silent.
     pub(crate) async fn watch<T>(&self, call: impl Future<Output = T>) -> T {
-        struct CheckOnDrop<'a>(Option<&'a Liveness>);
-        impl Drop for CheckOnDrop<'_> {
-            fn drop(&mut self) {
-                self.0.into_iter().for_each(Liveness::start_check);
-            }
-        }
-        let mut unanswered = CheckOnDrop(Some(self));
+        let mut unanswered = Unanswered(Some(|| self.start_check()));
         let output = call.await;
         unanswered.0 = None;
         output

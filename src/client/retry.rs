@@ -11,7 +11,7 @@ use tonic::codec::{EncodeBuf, Encoder};
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic::{Request, Response, Status};
 
-use super::failover::first_success;
+use super::failover::{Unanswered, first_success};
 use super::routes::Route;
 use super::{Client, Error, ErrorKind, Transport};
 use crate::filter::random_u64;
@@ -130,7 +130,7 @@ impl Route {
     ) -> Result<Reply, Error> {
         let (request, path) = (Request::new(request), PathAndQuery::from_static(path));
         // A caller who gives up has found the server too slow, as a silent one always is.
-        let mut unanswered = Unanswered(Some(self));
+        let mut unanswered = Unanswered(Some(|| self.note_failure()));
         let mut grpc = self.ready().await?;
         let reply = self.liveness.watch(grpc.unary(request, path, Preencoded(PhantomData))).await;
         unanswered.0 = None;
@@ -141,14 +141,6 @@ impl Route {
         let mut grpc = Grpc::new(self.transport.clone());
         grpc.ready().await.map_err(|cause| Error::unreachable(&self.address, &cause))?;
         Ok(grpc)
-    }
-}
-
-struct Unanswered<'a>(Option<&'a Route>);
-
-impl Drop for Unanswered<'_> {
-    fn drop(&mut self) {
-        self.0.into_iter().for_each(Route::note_failure);
     }
 }
 
