@@ -7,7 +7,8 @@ use std::time::Duration;
 use super::segment::Segment;
 use super::spec::show;
 use super::window::Millis;
-use super::{Error, Filter, Live, Now, Plan, Slot, Spec};
+use super::{Error, Filter, Live, Now, Plan, Slot, Spec, millis};
+use crate::limits::EXPIRED_KEPT_MAX;
 
 /// Smaller segments are allocated faster than a request is served, so they need no spare.
 const SPARE_BYTES_MIN: u64 = 1 << 20;
@@ -171,8 +172,8 @@ impl Filter {
         let live = self.live.get();
         let window = live.plan.window().filter(|window| now.wall - stopped > window.period)?;
         let is_total = live.slots.iter().all(|slot| slot.segment.room.keys() == 0);
-        self.has_expired_keys()
-            .then_some(Loss { window: window.retention + window.period, is_total })
+        let kept_for = (window.retention + window.period).min(millis(EXPIRED_KEPT_MAX));
+        self.has_expired_keys().then_some(Loss { kept_for, is_total })
     }
 
     /// Takes note of a logged insert, in case its keys have expired since.
@@ -194,8 +195,9 @@ impl Filter {
 
 /// Keys that expired while a filter was not in memory.
 pub(crate) struct Loss {
-    /// The longest that the filter keeps a key.
-    pub(crate) window: Millis,
+    /// How long their files are worth keeping, in case the clock is wrong. Once a whole window
+    /// has really passed, the keys have expired by any clock.
+    pub(crate) kept_for: Millis,
     /// It has no keys left.
     pub(crate) is_total: bool,
 }

@@ -12,8 +12,7 @@ use tracing::{info, warn};
 
 use super::survey::Survey;
 use super::{Outcome, load, recipes, replay};
-use crate::filter::{self, MILLIS_MAX, MemoryBudget, MergeOp, Millis, Now, millis, show_duration};
-use crate::limits::EXPIRED_KEPT_MAX;
+use crate::filter::{self, MILLIS_MAX, MemoryBudget, MergeOp, Millis, Now, show_duration};
 use crate::store::checkpoint::Storage;
 use crate::store::folder::{Folder, LOG, MANIFEST, RESERVE, SNAPSHOTS, SnapshotName, log_path};
 use crate::store::manifest::Recipe;
@@ -140,9 +139,7 @@ pub(super) fn set_aside(data: &Folder, outcomes: &[Outcome], stopped: Millis, no
         Some((recipe.snapshot(), filter.as_ref().ok()?.loss_since(stopped, now)?))
     });
     let (snapshots, losses): (Vec<_>, Vec<_>) = losses.unzip();
-    // Once a whole window has really passed, the keys have expired by any clock.
-    let Some(window) = losses.iter().map(|loss| loss.window).max() else { return review };
-    let kept_for = window.min(millis(EXPIRED_KEPT_MAX));
+    let Some(kept_for) = losses.iter().map(|loss| loss.kept_for).max() else { return review };
     let is_whole_window = losses.iter().any(|loss| loss.is_total);
     let stop = whole_seconds(now.wall - stopped);
     warn!(filters = snapshots.len(), "keys have expired during what seems a stop of {stop}");
@@ -266,10 +263,7 @@ impl Store {
         let mut outcomes = Vec::new();
         for recipe in recipes {
             // The real budget would reserve memory for rotations, which these never have.
-            let filter = match survey.obstacle(&recipe) {
-                Some(obstacle) => Err(obstacle),
-                None => load(folder, survey, &recipe, &MemoryBudget::unlimited(), then)?,
-            };
+            let filter = load(folder, survey, &recipe, &MemoryBudget::unlimited(), then)?;
             outcomes.push(Outcome { recipe, filter, changed: false });
         }
         replay::inserts(folder, survey, &mut outcomes, then)?;

@@ -63,10 +63,7 @@ impl Store {
         let then = now.before_jump(survey.jumped_forward());
         let mut outcomes = Vec::new();
         for recipe in recipes::resolve(&folder, &survey) {
-            let filter = match survey.obstacle(&recipe) {
-                Some(obstacle) => Err(obstacle),
-                None => load(&folder, &mut survey, &recipe, &budget, then)?,
-            };
+            let filter = load(&folder, &mut survey, &recipe, &budget, then)?;
             let changed =
                 then != now && recipe.spec.as_ref().is_some_and(|spec| spec.retention.is_some());
             outcomes.push(Outcome { recipe, filter, changed });
@@ -182,6 +179,9 @@ fn load(
     budget: &MemoryBudget,
     now: Now,
 ) -> Result<Result<Filter, String>, Error> {
+    if let Some(obstacle) = survey.obstacle(recipe) {
+        return Ok(Err(obstacle));
+    }
     let name = recipe.snapshot();
     let loaded = match (&recipe.spec, recipe.base) {
         (Some(spec), Base::Empty) => {

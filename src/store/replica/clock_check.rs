@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 use super::Replica;
 use super::log_clock::{AHEAD_MAX, LogClock, TAKEOVER, Verdict};
 use super::message::Stamp;
-use crate::filter::{Millis, millis, show_duration};
-use crate::limits::EXPIRED_KEPT_MAX;
+use crate::filter::{Millis, show_duration};
 use crate::store::Store;
 
 /// Others have contradicted us once they have gone on writing for this long.
@@ -29,15 +28,12 @@ impl ClockCheck {
         let is_own = stamp.sender == replica.log.sender;
         self.log_clock.is_live |= is_own;
         let verdict = self.log_clock.observe(stamp.time, Instant::now());
-        let log_time = match verdict {
-            Verdict::DisagreesWith(log_time) => log_time,
-            Verdict::Agrees | Verdict::LeaptFrom(_) => {
-                if let Verdict::LeaptFrom(stopped) = verdict {
-                    replica.review_stop(store, stopped, stamp.time);
-                }
-                self.disagreeing_since.take_if(|_| is_own);
-                return true;
-            }
+        if let Verdict::LeaptFrom(stopped) = verdict {
+            replica.review_stop(store, stopped, stamp.time);
+        }
+        let Verdict::DisagreesWith(log_time) = verdict else {
+            self.disagreeing_since.take_if(|_| is_own);
+            return true;
         };
         if is_own {
             let (ours, theirs) = *self.disagreeing_since.get_or_insert((stamp.time, log_time));
@@ -76,8 +72,8 @@ impl Replica {
             .into_iter()
             .filter_map(|(name, entry)| Some((name, entry.filter()?.loss_since(stopped, now)?)))
             .collect();
-        let Some(window) = losses.iter().map(|(_, loss)| loss.window).max() else { return };
-        let kept_for = Duration::from_millis(window.min(millis(EXPIRED_KEPT_MAX)) as u64);
+        let Some(kept_for) = losses.iter().map(|(_, loss)| loss.kept_for).max() else { return };
+        let kept_for = Duration::from_millis(kept_for as u64);
         *self.keeps_loaded_until.lock() = Some(Instant::now() + kept_for);
         if let Some((name, _)) = losses.iter().find(|(_, loss)| loss.is_total) {
             store.doubt_clock(format!(

@@ -50,11 +50,7 @@ impl Replica {
             let spec = match reserve() {
                 // Not for one that could never fit, or a client could keep snapshots from ending.
                 Err(filter::Error::OverBudget { needed, .. })
-                    if needed
-                        <= store
-                            .budget
-                            .limit_bytes()
-                            .saturating_sub(store.reserved_bytes(|_| true)) =>
+                    if needed <= store.unreserved_bytes(|_| true) =>
                 {
                     self.pinned.release();
                     wait_for_readers(|| store.free_dropped());

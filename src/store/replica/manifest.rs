@@ -1,6 +1,7 @@
 //! The manifest of a snapshot that replicas share, and the names of its objects.
 
 use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -64,9 +65,11 @@ impl Manifest {
     }
 
     pub(super) fn read(shelf: &dyn Shelf, stem: &str) -> Result<Self, ReadError> {
-        let body =
-            FORMAT.open(&mut shelf.get(&format!("{stem}{MANIFEST}")).map_err(ReadError::Io)?)?;
-        Ok(Self::decode(stem, &mut &body[..])?)
+        Self::read_from(stem, shelf.get(&format!("{stem}{MANIFEST}")).map_err(ReadError::Io)?)
+    }
+
+    fn read_from(stem: &str, mut file: impl Read) -> Result<Self, ReadError> {
+        Ok(Self::decode(stem, &mut &FORMAT.open(&mut file)?[..])?)
     }
 
     fn decode(stem: &str, body: &mut &[u8]) -> Result<Self, Malformed> {
@@ -99,12 +102,8 @@ pub(crate) fn check_not_one_partition(path: &Path) -> Result<(), String> {
     else {
         return Ok(());
     };
-    let read_manifest = || {
-        let body =
-            FORMAT.open(&mut File::open(path.with_file_name(format!("{stem}{MANIFEST}")))?)?;
-        Ok::<_, ReadError>(Manifest::decode(stem, &mut &body[..])?)
-    };
-    match read_manifest() {
+    let file = File::open(path.with_file_name(format!("{stem}{MANIFEST}")));
+    match file.map_err(ReadError::from).and_then(|file| Manifest::read_from(stem, file)) {
         Ok(manifest) if manifest.share == Share::WHOLE => Ok(()),
         Err(_) if stem.starts_with(&prefix(Share::WHOLE)) => Err(format!(
             "it is a cluster's snapshot, which has the whole filter only if the cluster has one \

@@ -39,10 +39,9 @@ impl Stages {
             // Read before the attempt, or memory that came free just after it would be missed.
             let is_lent = store.budget.used_bytes() > store.reserved_bytes(|_| true);
             let result = attempt(self);
-            let settled = store.reserved_bytes(|filter| !filter.is_being_replaced());
-            let could_fit = |needed| needed <= store.budget.limit_bytes().saturating_sub(settled);
+            let most = store.unreserved_bytes(|filter| !filter.is_being_replaced());
             let may_wait = started.elapsed() < ROOM_WAIT_MAX && replica.log.check_open().is_ok();
-            if !bytes_needed(&result).is_some_and(could_fit)
+            if bytes_needed(&result).is_none_or(|needed| needed > most)
                 || !(store.end_one_replacement() || is_lent && may_wait)
             {
                 return result;
@@ -55,8 +54,13 @@ impl Stages {
 }
 
 impl Store {
+    /// What the budget would have free if only some of the catalog's filters held memory.
+    pub(super) fn unreserved_bytes(&self, is_counted: impl Fn(&Filter) -> bool) -> u64 {
+        self.budget.limit_bytes().saturating_sub(self.reserved_bytes(is_counted))
+    }
+
     /// What some of the catalog's filters count for in the budget.
-    pub(super) fn reserved_bytes(&self, is_counted: impl Fn(&Filter) -> bool) -> u64 {
+    fn reserved_bytes(&self, is_counted: impl Fn(&Filter) -> bool) -> u64 {
         let entries = self.catalog.entries();
         let filters = entries.iter().filter_map(|(_, entry)| entry.filter());
         filters.filter(|filter| is_counted(filter)).map(Filter::reserved_bytes).sum()

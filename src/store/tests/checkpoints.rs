@@ -14,17 +14,6 @@ fn disk_bytes(disk: &SimulatedDisk) -> usize {
     disk.files().values().map(Vec::len).sum()
 }
 
-fn open_later(disk: &SimulatedDisk, hours: i64) -> Store {
-    Store::recover(
-        folder(disk),
-        None,
-        DiskOptions::default(),
-        MemoryBudget::unlimited(),
-        Clock::later_by(hours * HOUR),
-    )
-    .unwrap()
-}
-
 fn four_hours() -> Spec {
     strict(1000).with_retention(Duration::from_secs(4 * 3600))
 }

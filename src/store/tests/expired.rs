@@ -7,11 +7,6 @@ use super::*;
 
 const HOUR: Millis = 3_600_000;
 
-fn open_later(disk: &SimulatedDisk, hours: Millis) -> Store {
-    let (budget, clock) = (MemoryBudget::unlimited(), Clock::later_by(hours * HOUR));
-    Store::recover(folder(disk), None, DiskOptions::default(), budget, clock).unwrap()
-}
-
 /// `f` and `g` keep keys for four hours. Each has 0..10 in its snapshot, and 10..20 in the log.
 fn stopped_disk() -> SimulatedDisk {
     let disk = SimulatedDisk::new();

@@ -59,6 +59,11 @@ fn after_power_cut(store: Store, disk: &SimulatedDisk) -> Store {
     open(disk)
 }
 
+fn open_later(disk: &SimulatedDisk, hours: Millis) -> Store {
+    let (budget, clock) = (MemoryBudget::unlimited(), Clock::later_by(hours * 3_600_000));
+    Store::recover(folder(disk), None, DiskOptions::default(), budget, clock).unwrap()
+}
+
 /// Moves the wall clock, and waits until that is seen: a reading that is held up overlooks it.
 pub(super) fn jump_to(store: &Store, shift: Millis) {
     let before = store.now().jump();
