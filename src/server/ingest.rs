@@ -27,16 +27,9 @@ const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 /// Of each declared ingest, by its filter. It outlasts restarts, so that counters never go back.
 #[derive(Default)]
-pub(super) struct IngestProgress(Mutex<BTreeMap<String, Watched>>);
-
-#[derive(Clone)]
-struct Watched {
-    progress: Arc<Progress>,
-    last_failure: Arc<Mutex<Option<String>>>,
-}
+pub(super) struct IngestProgress(Mutex<BTreeMap<String, Arc<Progress>>>);
 
 impl IngestProgress {
-    /// Why a filter's ingest last stopped, even if it runs again by now.
     pub(super) fn last_failure(&self, filter: &str) -> Option<String> {
         self.0.lock().get(filter)?.last_failure.lock().clone()
     }
@@ -44,7 +37,7 @@ impl IngestProgress {
 
 /// Records with the thread's recorder.
 pub(in crate::server) fn record_series(app: &App) {
-    app.ingests.0.lock().iter().for_each(|(filter, it)| it.progress.record_series(filter));
+    app.ingests.0.lock().iter().for_each(|(filter, progress)| progress.record_series(filter));
 }
 
 struct Running {
@@ -77,12 +70,8 @@ impl Ingests {
         let mut shown = app.ingests.0.lock();
         let mut before = std::mem::take(&mut *shown);
         for (name, topic) in declared(filters) {
-            let watched = before.remove(name).unwrap_or_else(|| Watched {
-                progress: Arc::new(Progress::new()),
-                last_failure: Arc::default(),
-            });
-            shown.insert(name.clone(), watched.clone());
-            let Watched { progress, last_failure } = watched;
+            let progress = before.remove(name).unwrap_or_else(|| Arc::new(Progress::new()));
+            shown.insert(name.clone(), Arc::clone(&progress));
             self.0.entry(name.clone()).or_insert_with(|| {
                 progress.stopped.store(false, Relaxed);
                 let stop = app.stopping.child_token();
@@ -93,7 +82,7 @@ impl Ingests {
                     until_end: false,
                     stop: stop.clone(),
                 };
-                let task = tokio::spawn(keep_running(ingest, Arc::clone(store), last_failure));
+                let task = tokio::spawn(keep_running(ingest, Arc::clone(store)));
                 Running { topic: topic.clone(), progress, stop, task }
             });
         }
@@ -104,14 +93,14 @@ fn declared(filters: &[Declared]) -> impl Iterator<Item = (&String, &Topic)> {
     filters.iter().filter_map(|filter| Some((&filter.name, filter.ingest.as_ref()?)))
 }
 
-async fn keep_running(ingest: Ingest, store: Arc<Store>, last_failure: Arc<Mutex<Option<String>>>) {
-    let Ingest { filter, topic, stop, .. } = &ingest;
+async fn keep_running(ingest: Ingest, store: Arc<Store>) {
+    let Ingest { filter, topic, progress, stop, .. } = &ingest;
     info!(filter, topic = topic.name, group = topic.group, "the ingest starts");
     loop {
         let (store, name) = (Arc::clone(&store), filter.clone());
         let result = ingest.clone().run(async move |rows| insert(&store, &name, rows).await).await;
         let Err(failure) = result else { return info!(filter, "the ingest has ended") };
-        *last_failure.lock() = Some(failure.to_string());
+        *progress.last_failure.lock() = Some(failure.to_string());
         error!(filter, problem = %failure, "the ingest has stopped");
         if failure.is_in_the_events()
             || stop.run_until_cancelled(tokio::time::sleep(RETRY_AFTER)).await.is_none()

@@ -241,7 +241,6 @@ async fn run(
     mut reloads: mpsc::UnboundedReceiver<Result<Config, String>>,
 ) -> Result<(), Error> {
     let (options, stopping) = (config.disk_options(), app.stopping.clone());
-    let shared_budget = budget.clone();
     let opened = spawn_blocking(move || match keeping {
         Keeping::Nothing => Ok(Arc::new(Store::in_memory(budget))),
         Keeping::Folder(lock) => {
@@ -256,8 +255,8 @@ async fn run(
         let mut keeper = Keeper::new(app, store);
         keeper.apply(config.filters.clone(), config.log_retention).await;
         if let Some(max_memory_bytes) = config.max_memory {
-            shared_budget.lower_to(max_memory_bytes);
-            if shared_budget.limit_bytes() > max_memory_bytes {
+            store.budget().lower_to(max_memory_bytes);
+            if store.budget().limit_bytes() > max_memory_bytes {
                 warn!(max_memory_bytes, "the filters leave too little memory for a full load");
             }
         }

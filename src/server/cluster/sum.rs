@@ -5,7 +5,6 @@
 
 use prost_types::{Duration, Timestamp};
 
-use crate::filter;
 use crate::proto::{
     FilterInfo, FilterSpec, FilterState, FilterStats, MeasuredRate, RebuildRun, RebuildStatus,
 };
@@ -85,9 +84,9 @@ fn add_stats(mut sum: FilterStats, share: FilterStats) -> FilterStats {
 /// The one that is surely higher, so that one false positive in three keys does not hide a
 /// thousand in ten thousand. Where the counts are too small to tell, the one that seems higher.
 fn worse_rate((one, other): (MeasuredRate, MeasuredRate)) -> MeasuredRate {
-    let rank = |MeasuredRate { keys, false_positives }| {
-        let measured = filter::MeasuredRate { keys, false_positives };
-        (*measured.bounds().start(), measured.rate(), keys)
+    let rank = |rate: MeasuredRate| {
+        let measured = rate.into_rate();
+        (*measured.bounds().start(), measured.rate(), measured.keys)
     };
     if rank(other) > rank(one) { other } else { one }
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 
 use jiff::Timestamp;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
+use parking_lot::Mutex;
 
 /// These guard no other data: `Relaxed`.
 pub(crate) struct Progress {
@@ -15,6 +16,8 @@ pub(crate) struct Progress {
     /// Whether any of those is news: no earlier ingest has skipped it beside readable events.
     pub(super) has_new_unreadable: AtomicBool,
     pub(crate) stopped: AtomicBool,
+    /// Why a declared ingest last stopped, even if it runs again by now.
+    pub(crate) last_failure: Mutex<Option<String>>,
     pub(super) lag: AtomicU64,
     /// Of the acknowledged events, in Unix milliseconds; 0 before the first.
     pub(super) newest: AtomicI64,
@@ -24,10 +27,20 @@ pub(crate) struct Progress {
 
 impl Progress {
     pub(crate) fn new() -> Self {
-        let (events, expired, unreadable, has_new_unreadable, stopped, lag, newest) =
+        let (events, expired, unreadable, has_new_unreadable, stopped, last_failure, lag, newest) =
             Default::default();
         let began = Timestamp::now().as_millisecond();
-        Self { events, expired, unreadable, has_new_unreadable, stopped, lag, newest, began }
+        Self {
+            events,
+            expired,
+            unreadable,
+            has_new_unreadable,
+            stopped,
+            last_failure,
+            lag,
+            newest,
+            began,
+        }
     }
 
     /// Whether there were events and none was readable, which points to wrong options.
