@@ -31,8 +31,10 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+from container import wait_for
 
 TOP = Path(__file__).resolve().parents[2]
 POM = TOP / ".ci/kafka/pom.xml"
@@ -98,12 +100,12 @@ class Cluster:
                     del starting[node]
             return not starting
 
-        wait_until("Kafka to start", all_serve)
+        wait_for("Kafka to start", all_serve, PATIENCE_SECONDS)
 
     def end(self, nodes: list[int], how: signal.Signals = signal.SIGKILL) -> None:
         for pid in filter(None, map(self._pid, nodes)):
             os.kill(pid, how)
-        wait_until("Kafka to end", lambda: not any(map(self._pid, nodes)))
+        wait_for("Kafka to end", lambda: not any(map(self._pid, nodes)), PATIENCE_SECONDS)
 
     def tool(self, name: str, *args: str) -> str:
         """`name` is a class, such as org.apache.kafka.tools.TopicCommand."""
@@ -273,14 +275,6 @@ def openssl(folder: Path, line: str, given: bytes = b"") -> bytes:
 
 def base64url(data: bytes) -> str:
     return base64.urlsafe_b64encode(data).decode().rstrip("=")
-
-
-def wait_until(what: str, holds: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while not holds():
-        if time.monotonic() > deadline:
-            sys.exit(f"gave up waiting for {what}")
-        time.sleep(0.1)
 
 
 def run(args: list[str]) -> int:
