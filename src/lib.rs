@@ -8,45 +8,40 @@
 // Some crate-private parts of the library exist only for the server.
 #![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 
-pub mod bloom;
-pub mod filter;
+// The layers, from the lowest. Each imports only from those before it.
 pub mod limits;
+
+pub mod bloom;
+
+pub mod filter;
+
+#[cfg(feature = "client")]
+mod model;
+
+#[cfg(feature = "server")]
+mod io;
+
+#[cfg(feature = "server")]
+mod store;
+
+#[cfg(feature = "server")]
+mod source;
+
+#[cfg(feature = "client")]
+mod proto;
+
+#[cfg(feature = "client")]
+pub mod client;
+
+#[cfg(feature = "server")]
+pub mod server;
 
 #[cfg(feature = "server")]
 mod cli;
+
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub use cli::main as run_command_line;
-#[cfg(feature = "client")]
-pub mod client;
-#[cfg(feature = "server")]
-mod kafka;
-#[cfg(feature = "server")]
-mod kafka_topic;
-#[cfg(feature = "client")]
-mod partition;
-#[cfg(feature = "client")]
-mod proto;
-#[cfg(feature = "client")]
-mod rebuild;
-#[cfg(feature = "client")]
-mod rows;
-#[cfg(feature = "server")]
-pub mod server;
-#[cfg(feature = "server")]
-mod show;
-#[cfg(feature = "server")]
-mod source;
+pub use filter::clock::Clock;
 #[cfg(all(fuzzing, feature = "server"))]
-pub use proto::assert_decodes_as_prost;
-#[cfg(all(fuzzing, feature = "server"))]
-pub use source::fuzz::read_text;
-#[cfg(feature = "server")]
-mod store;
-#[cfg(all(fuzzing, feature = "server"))]
-pub use store::fuzz;
-#[cfg(feature = "server")]
-mod text_file;
-
-mod clock;
-pub use clock::Clock;
+pub use {proto::assert_decodes_as_prost, source::fuzz::read_text, store::fuzz};

@@ -71,7 +71,7 @@ async fn add_all(
         };
         totals.added += (batch.len() as u64).saturating_sub(reply.skipped_expired);
         totals.skipped_expired += reply.skipped_expired;
-        crate::partition::merge_tokens(&mut totals.token, &reply.token);
+        crate::model::partition::merge_tokens(&mut totals.token, &reply.token);
     }
     Ok(())
 }

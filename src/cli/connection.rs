@@ -9,7 +9,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::{Error, parse};
 use crate::client::{Builder, Client, ErrorKind};
-use crate::text_file;
+use crate::io::text_file;
 
 /// There is no flag for the token itself: other users can read a process's arguments.
 const TOKEN_VARIABLE: &str = "BLOOMGATE_TOKEN";

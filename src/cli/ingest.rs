@@ -14,7 +14,7 @@ use super::signals::Signals;
 use super::source_flags::{ColumnFlags, invalid};
 use super::{Error, Global, output, parse, serve, show};
 use crate::client::{self, Client, ErrorKind};
-use crate::partition::Share;
+use crate::model::partition::Share;
 use crate::server::open_ingest_port;
 use crate::source::{Ingest, Progress, Refusal, Topic};
 

@@ -6,7 +6,7 @@ use indicatif::ProgressBar;
 use serde_json::{Map, Value};
 use tokio_util::sync::CancellationToken;
 
-use crate::rows::Rows;
+use crate::model::rows::Rows;
 use crate::source::{Reader, Source, Summary};
 
 use super::{Error, output, progress, show};

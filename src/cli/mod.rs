@@ -48,7 +48,7 @@ use clap::parser::ValueSource;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::client::Client;
-use crate::show;
+use crate::io::show;
 use connection::Connection;
 use error::Error;
 

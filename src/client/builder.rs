@@ -13,7 +13,7 @@ use tonic::{Request, Status};
 use super::failover::{SILENCE_MAX, first_success};
 use super::routes::{Route, Routes};
 use super::{Client, Error};
-use crate::partition::{ADDRESSEE_HEADER, ANY_CLUSTER, addressee};
+use crate::model::partition::{ADDRESSEE_HEADER, ANY_CLUSTER, addressee};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// While a call is open, pings tell a peer that is gone or silent from one that is busy.

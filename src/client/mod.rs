@@ -38,9 +38,9 @@ use std::time::Duration;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
-pub use crate::partition::merge_tokens;
-pub use crate::rebuild::{RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus};
-pub use crate::rows::Rows;
+pub use crate::model::partition::merge_tokens;
+pub use crate::model::rebuild::{RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus};
+pub use crate::model::rows::Rows;
 pub use admin::{Created, FilterInfo, SnapshotReport, Update};
 pub use builder::Builder;
 pub use error::{Error, ErrorKind};

@@ -15,7 +15,7 @@ use tonic::{Code, Status};
 use super::failover::Liveness;
 use super::{Builder, Headers, Transport};
 use crate::limits::PARTITIONS_MAX;
-use crate::partition::preference;
+use crate::model::partition::preference;
 use crate::proto::admin_service_client::AdminServiceClient;
 use crate::proto::{GetTopologyRequest, GetTopologyResponse};
 

@@ -2,7 +2,7 @@
 
 use super::{Client, Error, Rows};
 use crate::limits::KEY_BYTES_MAX;
-use crate::partition::merge_tokens;
+use crate::model::partition::merge_tokens;
 use crate::proto::spread;
 
 const INSERT_ROWS: &str = "/bloomgate.v1.FilterService/InsertRows";

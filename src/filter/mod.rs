@@ -26,6 +26,7 @@
 
 mod budget;
 mod bulk;
+pub(crate) mod clock;
 mod error;
 mod expand;
 mod file;

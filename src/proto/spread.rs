@@ -11,8 +11,8 @@ use super::{
     ContainsRequest, ContainsResponse, InsertManyRequest, InsertManyResponse, InsertRequest,
     InsertResponse, InsertRowsRequest, InsertRowsResponse,
 };
-use crate::partition::{merge_tokens, partition_of, split_rows};
-use crate::rows::Rows;
+use crate::model::partition::{merge_tokens, partition_of, split_rows};
+use crate::model::rows::Rows;
 
 /// A request's three lists, of which one is used.
 type Lists = (Vec<String>, Vec<Vec<u8>>, Vec<u64>);

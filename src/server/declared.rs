@@ -15,7 +15,7 @@ use super::job::{Job, awaits_build};
 use super::schedule::Schedule;
 use crate::filter::Spec;
 use crate::limits::SCHEDULED_REBUILDS_MAX;
-use crate::rebuild::RebuildOptions;
+use crate::model::rebuild::RebuildOptions;
 use crate::source::{Source, Topic};
 use crate::store::{Error, Store};
 

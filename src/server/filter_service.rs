@@ -10,11 +10,11 @@ use super::status::refusal;
 use super::transport::{Replies, Requests};
 use super::{App, batch, cluster, streams};
 use crate::limits::{BATCH_KEYS_MAX, BATCHES_MAX};
+use crate::model::rows::Rows;
 use crate::proto::{
     BatchRequest, Call, InsertManyRequest, InsertManyResponse, InsertRequest, InsertResponse,
     InsertRowsRequest, InsertRowsResponse, Received, ReportOutcomesRequest,
 };
-use crate::rows::Rows;
 use crate::store::{Batch, Store};
 
 pub(super) async fn answer(

@@ -10,7 +10,7 @@ use super::generated::Generated;
 use super::security::{Method, Route};
 use super::transport::{Replies, Requests, deadline};
 use super::{App, Config, Error, cluster, filter_service};
-use crate::partition::ADDRESSEE_HEADER;
+use crate::model::partition::ADDRESSEE_HEADER;
 
 static ADDRESSEE: HeaderName = HeaderName::from_static(ADDRESSEE_HEADER);
 

@@ -17,7 +17,7 @@ use tonic::{Code, Status};
 use tracing::{error, info};
 
 use super::{App, Declared, Error, bind, transport};
-use crate::rows::Rows;
+use crate::model::rows::Rows;
 use crate::source::{Ingest, Progress, Refusal, Topic};
 use crate::store::Store;
 

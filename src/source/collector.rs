@@ -6,7 +6,7 @@ use super::ids::{self, IdRules};
 use super::options::Source;
 use super::time::{Stamp, Times};
 use crate::limits::SOURCE_WARNINGS_MAX;
-use crate::rows::Rows;
+use crate::model::rows::Rows;
 
 /// What a reader has been through so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -13,7 +13,7 @@ use super::inputs::{Input, check_cancelled};
 use super::options::{Format, Source};
 use super::parquet::Parquet;
 use super::text;
-use crate::rows::Rows;
+use crate::model::rows::Rows;
 
 /// Objects whose first bytes are requested ahead, since a small one is mostly waiting.
 const PREFETCH_FILES: usize = 8;

@@ -13,7 +13,7 @@ use crate::bloom::Key;
 use crate::filter::{
     self, Filter, Group, Grouped, Inserted, Now, Progress, check_times, resolve_event_time,
 };
-use crate::rows::Rows;
+use crate::model::rows::Rows;
 
 impl Insert {
     /// The memory that it takes in the log's queue, roughly; more than it takes in the log.

@@ -71,7 +71,7 @@ pub(crate) use watch::FalseAbsentReports;
 use crate::Clock;
 use crate::filter::{MemoryBudget, Millis, Now};
 use crate::limits::LOG_QUEUE_BYTES_MAX;
-use crate::partition::Share;
+use crate::model::partition::Share;
 use catalog::Catalog;
 use checkpoint::Storage;
 use log::{Log, MemoryLog, Position};

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use super::table::Table;
 use crate::cli::{parse, show};
-use crate::kafka::Kafka;
+use crate::io::kafka::Kafka;
+use crate::io::text_file;
 use crate::limits::{ADDRESS_BYTES_MAX, STALENESS_MAX, STALENESS_MIN};
-use crate::partition::Share;
+use crate::model::partition::Share;
 use crate::server::ClusterConfig;
-use crate::text_file;
 
 const STALENESS_DEFAULT: Duration = Duration::from_secs(5);
 

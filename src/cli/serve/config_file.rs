@@ -8,9 +8,9 @@ use super::cluster::read_properties;
 use super::filters;
 use super::settings::Settings;
 use super::table::{Mistake, Mistakes, Table};
-use crate::kafka::Kafka;
+use crate::io::kafka::Kafka;
+use crate::io::text_file;
 use crate::server::Config;
-use crate::text_file;
 
 /// What a server is to run with.
 pub(super) struct Loaded {

@@ -10,7 +10,7 @@ use super::ingest;
 use super::table::Table;
 use crate::cli::{parse, show};
 use crate::filter::{self, Plan, Spec};
-use crate::rebuild::RebuildOptions;
+use crate::model::rebuild::RebuildOptions;
 use crate::server::{Build, Config, Declared, Schedule, check_name};
 use crate::source::Source;
 

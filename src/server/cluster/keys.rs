@@ -6,13 +6,13 @@ use tonic::Status;
 
 use super::peers::call;
 use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
-use crate::partition::Share;
+use crate::model::partition::Share;
+use crate::model::rows::Rows;
 use crate::proto::filter_service_client::FilterServiceClient;
 use crate::proto::{
     BatchRequest, ContainsRequest, ContainsResponse, InsertManyRequest, InsertManyResponse,
     InsertRequest, InsertResponse, InsertRowsRequest, InsertRowsResponse, spread,
 };
-use crate::rows::Rows;
 use crate::server::security::Caller;
 use crate::server::{App, batch, filter_service};
 

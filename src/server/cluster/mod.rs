@@ -22,8 +22,8 @@ pub(super) use peers::Peers;
 pub(super) use series::record_series;
 
 use super::{App, Config, Error};
-use crate::kafka::Kafka;
-use crate::partition::{ANY_CLUSTER, Share, addressee};
+use crate::io::kafka::Kafka;
+use crate::model::partition::{ANY_CLUSTER, Share, addressee};
 use crate::proto::{GetTopologyResponse, Partition};
 use crate::source::open_shelf;
 use crate::store::{ReplicaOptions, Store};

@@ -18,12 +18,12 @@ use tonic_health::pb::health_client::HealthClient;
 
 use crate::client::failover::{Liveness, first_success, is_of_transport};
 use crate::client::{Client, Headers, Transport};
-use crate::partition::{addressee, preference};
+use crate::io::text_file;
+use crate::model::partition::{addressee, preference};
 use crate::proto::GetTopologyRequest;
 use crate::proto::admin_service_client::AdminServiceClient;
 use crate::server::security::Caller;
 use crate::server::{App, Config};
-use crate::text_file;
 
 /// A server that has just started has not heard from the others yet.
 const DISCOVERY_WAIT: Duration = Duration::from_millis(1500);

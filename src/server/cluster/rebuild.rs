@@ -13,7 +13,7 @@ use super::peers::blame;
 use super::sum::{add_up, order};
 use super::transfers::{MESSAGES_AHEAD, replies_of, servers};
 use crate::limits::TRANSFER_HEARTBEAT;
-use crate::partition::split_rows;
+use crate::model::partition::split_rows;
 use crate::proto::rebuild_filter_request::Step;
 use crate::proto::rebuild_filter_response::Event;
 use crate::proto::{

@@ -11,8 +11,8 @@ use super::monitor::{Problems, SERVER};
 use super::problem::{Problem, Trouble};
 use super::readings::{Readings, Rise, Rises};
 use crate::filter::show_duration;
+use crate::io::show::{counted, percent};
 use crate::limits::METRICS_FILTERS_MAX;
-use crate::show::{counted, percent};
 use crate::store::ProblemKind;
 
 const WINDOW: Duration = Duration::from_secs(5 * 60);

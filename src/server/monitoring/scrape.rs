@@ -13,7 +13,7 @@ use super::{App, Metrics, Monitor, Outcomes, unix_seconds};
 use crate::bloom::Kernel;
 use crate::filter::Stats;
 use crate::limits::METRICS_FILTERS_MAX;
-use crate::rebuild::{RebuildRun, RebuildStatus};
+use crate::model::rebuild::{RebuildRun, RebuildStatus};
 use crate::server::{cluster, ingest, transport};
 use crate::store::{DiskCounts, Store};
 

@@ -13,7 +13,7 @@ use super::{App, Outcomes, unix_seconds};
 use crate::bloom::Kernel;
 use crate::filter::{MeasuredRate, SegmentStats, Stats};
 use crate::limits::{STATUS_FILTERS_MAX, STATUS_PROBLEMS_MAX};
-use crate::rebuild::{RebuildRun, RebuildStatus};
+use crate::model::rebuild::{RebuildRun, RebuildStatus};
 
 /// Just under the page's interval, so that a lone viewer gets new figures each time.
 const SHARED_FOR: Duration = Duration::from_millis(900);

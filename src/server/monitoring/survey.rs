@@ -8,9 +8,9 @@ use std::time::{Duration, Instant, SystemTime};
 use super::Monitor;
 use super::problem::{Problem, Trouble};
 use crate::filter::{MeasuredRate, Spec, Stats};
+use crate::io::show::{counted, percent};
 use crate::limits::SURVEY_LINES_MAX;
-use crate::rebuild::RebuildStatus;
-use crate::show::{counted, percent};
+use crate::model::rebuild::RebuildStatus;
 use crate::store::{Entry, FalseAbsentReports, NamedFilter, Store};
 
 // The thresholds of the alerts in rules.yml.

@@ -7,8 +7,8 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tracing::{error, info};
 
+use crate::io::text_file;
 use crate::server::Error;
-use crate::text_file;
 
 /// It has no `Debug`, since its text is secret.
 #[derive(Clone, PartialEq)]

@@ -9,7 +9,7 @@ use super::json::Fields;
 use super::lines::BOM;
 use super::{SNIFF_BYTES, decode};
 use crate::limits::RECORD_BYTES_MAX;
-use crate::rows::Rows;
+use crate::model::rows::Rows;
 use crate::source::collector::Collector;
 use crate::source::error::{Error, Reason};
 use crate::source::options::Source;

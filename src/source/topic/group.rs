@@ -16,7 +16,7 @@ use tracing::{debug, info, warn};
 use super::offsets::{Commit, Extent, Offsets};
 use super::queries::{self, Commits, HighWatermarks, Positions, QUERY_TIME, edges, positions};
 use super::{Failure, Progress, Topic};
-use crate::kafka::Logged;
+use crate::io::kafka::Logged;
 use crate::limits::INGEST_FETCH_BYTES_MAX;
 
 /// Some producers always have a transaction open, so it is warned of no more often than this.

@@ -22,10 +22,10 @@ use std::path::Path;
 
 use super::columns::Role;
 use super::options::{Source, yes_or_no};
-use crate::kafka::Kafka;
+use crate::io::kafka::Kafka;
+use crate::io::text_file;
 use crate::limits::{GROUP_BYTES_MAX, TOPIC_BYTES_MAX};
-use crate::partition::Share;
-use crate::text_file;
+use crate::model::partition::Share;
 
 pub(crate) use delivery::Refusal;
 pub(crate) use progress::Progress;

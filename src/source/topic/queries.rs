@@ -9,7 +9,7 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use super::Topic;
 use super::offsets::Commit;
-use crate::kafka::Logged;
+use crate::io::kafka::Logged;
 
 pub(super) const QUERY_TIME: Duration = Duration::from_secs(10);
 

@@ -9,8 +9,8 @@ use super::delivery::deliver;
 use super::offsets::{Commit, Extent, Offsets};
 use super::{Failure, Refusal, Topic};
 use crate::limits::RECORD_BYTES_MAX;
-use crate::partition::Share;
-use crate::rows::Rows;
+use crate::model::partition::Share;
+use crate::model::rows::Rows;
 use crate::source::text::Events;
 
 fn topic() -> Topic {

@@ -9,7 +9,7 @@ use tracing::warn;
 use super::runs::Run;
 use crate::bloom::Key;
 use crate::filter::{Filter, Group, Grouped, Millis, SourceCheck, show_duration, system_time};
-use crate::rows::Rows;
+use crate::model::rows::Rows;
 use crate::store::checkpoint::Storage;
 use crate::store::kept_log::{Shortfall, Span};
 use crate::store::record::{FilterId, Insert};

@@ -24,7 +24,7 @@ use crate::filter::{
     show_duration,
 };
 use crate::limits::{CLOCK_SKEW_MAX, HEADROOM_MAX, SOURCE_LAG_MAX};
-use crate::rebuild::RebuildOptions;
+use crate::model::rebuild::RebuildOptions;
 use runs::Run;
 
 /// What the config file says of a filter.

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use crate::filter::{LastRebuild, Millis, system_time};
-use crate::rebuild::{RebuildFailure, RebuildRun, RebuildStatus};
+use crate::model::rebuild::{RebuildFailure, RebuildRun, RebuildStatus};
 use crate::store::{Entry, Error, Store};
 
 /// What ended a rebuild from outside.

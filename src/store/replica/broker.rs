@@ -8,7 +8,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::{Message as _, Offset, TopicPartitionList};
 
 use super::message::{Sealed, Unreadable};
-use crate::kafka::{Kafka, Logged};
+use crate::io::kafka::{Kafka, Logged};
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
 use crate::store::Error;
 use crate::store::log::Position;

@@ -19,7 +19,7 @@ use super::{Replica, ReplicaOptions, snapshots, topic};
 use crate::Clock;
 use crate::filter::{MemoryBudget, random_u64};
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
-use crate::partition::Share;
+use crate::model::partition::Share;
 use crate::store::log::Log;
 use crate::store::{Error, Store};
 

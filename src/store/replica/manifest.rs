@@ -12,7 +12,7 @@ use super::message::get_version;
 use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
 use crate::filter::{Millis, Origin, ReadError, Spec};
 use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
-use crate::partition::Share;
+use crate::model::partition::Share;
 use crate::store::Shelf;
 use crate::store::record::{Version, get_name, get_position, put_name};
 

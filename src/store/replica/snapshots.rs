@@ -12,7 +12,7 @@ use super::manifest::{FILTERS, Listed, MANIFEST, Manifest, prefix};
 use super::pinned::Yielding;
 use super::{Replica, ReplicaOptions};
 use crate::filter::{Filter, Image, Now, ReadError, millis, random_u64, show_duration};
-use crate::partition::Share;
+use crate::model::partition::Share;
 use crate::store::checkpoint::{LOG_BYTES_MIN, RETRY_SECONDS};
 use crate::store::courtesy::Courteous;
 use crate::store::log::Log;

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::message::Message;
 use super::*;
 use crate::filter::{Filter, MemoryBudget, Spec};
-use crate::rows::Rows;
+use crate::model::rows::Rows;
 use crate::store::record::FilterId;
 use crate::store::tests::rebuilds::{forced, rows};
 use crate::store::tests::{found, insert, wait_until};

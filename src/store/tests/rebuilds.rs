@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use super::simulated_disk::Fault;
 use super::*;
-use crate::rebuild::RebuildOptions;
-use crate::rows::Rows;
+use crate::model::rebuild::RebuildOptions;
+use crate::model::rows::Rows;
 
 const HOUR: Duration = Duration::from_secs(3_600);
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::rebuilds::{lagging, rebuild, refusal};
 use super::*;
 use crate::filter::millis;
-use crate::rebuild::RebuildOptions;
+use crate::model::rebuild::RebuildOptions;
 
 const MINUTE: Duration = Duration::from_secs(60);
 

@@ -11,7 +11,7 @@ use super::super::rebuilds::{lagging, rows};
 use super::super::*;
 use super::seeds;
 use crate::filter::millis;
-use crate::rebuild::RebuildOptions;
+use crate::model::rebuild::RebuildOptions;
 
 const MINUTE: Millis = 60_000;
 const STEPS: usize = 30;

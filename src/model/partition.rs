@@ -8,9 +8,9 @@ use std::str::FromStr;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::rows::Rows;
 use crate::filter::Spec;
 use crate::limits::PARTITIONS_MAX;
-use crate::rows::Rows;
 
 /// "bloomgat". Filters hash with seeds of their own, so a share's keys still fill all its blocks.
 const SEED: u64 = 0x626c_6f6f_6d67_6174;

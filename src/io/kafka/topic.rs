@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use rdkafka::admin::{AdminClient, AdminOptions, ConfigEntry, ResourceSpecifier};
 
-use crate::kafka::{Kafka, Logged};
+use super::{Kafka, Logged};
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
 
 /// Returns the topic's settings by name, or why they cannot be read. It blocks for up to

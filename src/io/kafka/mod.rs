@@ -1,5 +1,7 @@
 //! What every Kafka client here shares: the user's settings, and the log of its library.
 
+pub(crate) mod topic;
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::time::{Duration, Instant};

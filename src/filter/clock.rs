@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Instant, SystemTime};
 
-use crate::filter::{Millis, Now, unix_millis};
+use super::{Millis, Now, unix_millis};
 
 /// A disagreement between the clocks of up to this much is noise in reading them.
 const NOISE: Millis = 5;

@@ -1,0 +1,5 @@
+//! Plain values that the layers above pass to each other.
+
+pub(crate) mod partition;
+pub(crate) mod rebuild;
+pub(crate) mod rows;
