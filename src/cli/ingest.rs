@@ -14,7 +14,7 @@ use super::signals::Signals;
 use super::source_flags::{ColumnFlags, invalid};
 use super::{Error, Global, output, parse, serve, show};
 use crate::client::{self, Client, ErrorKind};
-use crate::model::partition::Share;
+use crate::model::partition::Partition;
 use crate::server::open_ingest_port;
 use crate::source::{Ingest, Progress, Refusal, Topic};
 
@@ -86,7 +86,7 @@ pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         _ = signals.next() => return report(&args.name, &progress, global),
     };
     let ingest = Ingest {
-        topic: topic.feeding(&args.name, deployment, Share::WHOLE),
+        topic: topic.feeding(&args.name, deployment, Partition::WHOLE),
         filter: args.name,
         progress,
         until_end: args.until_end,

@@ -24,12 +24,12 @@ pub(crate) fn partition_of(scope: &[u8], item: &[u8], partitions: u32) -> u32 {
 
 /// One partition of so many.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Share {
+pub(crate) struct Partition {
     pub(crate) index: u32,
     pub(crate) count: u32,
 }
 
-impl Share {
+impl Partition {
     pub(crate) const WHOLE: Self = Self { index: 0, count: 1 };
 
     #[inline]
@@ -100,13 +100,13 @@ pub fn merge_tokens(all: &mut String, more: &str) {
     *all = furthest.into_values().map(|(_, token)| token).collect::<Vec<_>>().join(",");
 }
 
-impl fmt::Display for Share {
+impl fmt::Display for Partition {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}/{}", self.index, self.count)
     }
 }
 
-impl FromStr for Share {
+impl FromStr for Partition {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {

@@ -70,7 +70,7 @@ pub(super) async fn contains(
         return Err(Status::invalid_argument(problem));
     }
     let at_once = app.with_store(|store| {
-        if store.replica().is_some() && !cluster::owns_all(store.share(), request) {
+        if store.replica().is_some() && !cluster::owns_all(store.partition(), request) {
             return Ok(None);
         }
         match token(request).map(|tokens| store.check_tokens(tokens)).transpose() {
@@ -93,7 +93,7 @@ async fn contains_later(
     // Each partition gets a copy of these.
     Items::checked(request)?;
     check_name(request.filter).map_err(refusal)?;
-    if cluster::owns_all(app.store()?.share(), request) {
+    if cluster::owns_all(app.store()?.partition(), request) {
         return contains_own(app, request).await;
     }
     let InsertRequest { filter, scope, items, raw_items, ids, .. } = owned(request);
@@ -231,7 +231,7 @@ pub(super) async fn start_insert(
             Ok(prepared) => prepared,
             Err(status) => return Ok(Err(status)),
         };
-    if !cluster::owns_all(store.share(), &request) {
+    if !cluster::owns_all(store.partition(), &request) {
         let (app, caller, batches) = (Arc::clone(app), caller.clone(), vec![owned(&request)]);
         let spread = async move { cluster::insert_many(&app, &caller, batches).await };
         return Ok(Ok(Started::Spread([spread].into_iter().collect())));

@@ -83,8 +83,8 @@ async fn insert_many(
     let store =
         batch::store_with(app, caller, request.batches.iter().map(|batch| &*batch.filter)).await?;
     let prepared = prepare_all(&store, caller, &request.batches)?;
-    let is_own = |batch: &InsertRequest| cluster::owns_all(store.share(), &batch.into());
-    let replies = if store.share().count == 1 || request.batches.iter().all(is_own) {
+    let is_own = |batch: &InsertRequest| cluster::owns_all(store.partition(), &batch.into());
+    let replies = if store.partition().count == 1 || request.batches.iter().all(is_own) {
         drop(request);
         insert_own(app, prepared).await?
     } else {
@@ -118,7 +118,7 @@ async fn insert_rows(
 ) -> Result<InsertRowsResponse, Status> {
     caller.may_use(&request.filter)?;
     let rows = request.rows.unwrap_or_default().into_rows().map_err(refusal)?;
-    let share = batch::store_with(app, caller, [&*request.filter].into_iter()).await?.share();
+    let share = batch::store_with(app, caller, [&*request.filter].into_iter()).await?.partition();
     if share.count == 1 || rows.iter().all(|(scope, item, _)| share.owns(scope, item)) {
         insert_own_rows(app, &request.filter, rows).await
     } else {

@@ -26,7 +26,7 @@ pub(super) struct Front {
 
 impl Front {
     pub(super) fn new(app: &Arc<App>, config: &Config) -> Result<Arc<Self>, Error> {
-        let forwards = config.cluster.as_ref().is_some_and(|cluster| cluster.share.count > 1);
+        let forwards = config.cluster.as_ref().is_some_and(|cluster| cluster.partition.count > 1);
         Ok(Arc::new(Self {
             app: Arc::clone(app),
             generated: Generated::new(app, config)?,

@@ -43,13 +43,14 @@ impl Generated {
             Routes::new(HealthServer::new(HealthService::from_health_reporter(app.health.clone())))
                 .add_service(reflection().build_v1().map_err(Error::failed)?)
                 .add_service(reflection().build_v1alpha().map_err(Error::failed)?);
-        let whole = config.cluster.as_ref().filter(|cluster| cluster.share.count > 1).map(|_| {
-            let coordinator = AdminServiceServer::new(Coordinator(Arc::clone(app)));
-            standard
-                .clone()
-                .add_service(coordinator.max_decoding_message_size(MESSAGE_BYTES_MAX))
-                .prepare()
-        });
+        let whole =
+            config.cluster.as_ref().filter(|cluster| cluster.partition.count > 1).map(|_| {
+                let coordinator = AdminServiceServer::new(Coordinator(Arc::clone(app)));
+                standard
+                    .clone()
+                    .add_service(coordinator.max_decoding_message_size(MESSAGE_BYTES_MAX))
+                    .prepare()
+            });
         Ok(Self { own: standard.add_service(admin).prepare(), whole })
     }
 

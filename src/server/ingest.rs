@@ -77,7 +77,7 @@ impl Ingests {
                 let stop = app.stopping.child_token();
                 let ingest = Ingest {
                     filter: name.clone(),
-                    topic: topic.clone().feeding(name, store.deployment(), store.share()),
+                    topic: topic.clone().feeding(name, store.deployment(), store.partition()),
                     progress: Arc::clone(&progress),
                     until_end: false,
                     stop: stop.clone(),
@@ -111,7 +111,7 @@ async fn keep_running(ingest: Ingest, store: Arc<Store>) {
 }
 
 async fn insert(store: &Store, filter: &str, rows: Rows) -> Result<u64, Refusal> {
-    let error = match store.insert_rows(filter, store.share().own_rows(&rows)).await {
+    let error = match store.insert_rows(filter, store.partition().own_rows(&rows)).await {
         Ok(done) => return Ok(done.skipped_expired),
         Err(error) => Status::from(error),
     };

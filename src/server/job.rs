@@ -15,7 +15,7 @@ use super::schedule::backoff;
 use crate::filter::{Spec, show_duration, system_time};
 use crate::model::rows::Rows;
 use crate::source::{self, Source, Summary};
-use crate::store::{Courtesy, Declaration, Error, Loader, ROWS_PER_TURN, Stop, Store};
+use crate::store::{Declaration, Error, Loader, ROWS_PER_TURN, Stop, Store, YieldToLookups};
 
 /// The wall clock may move, a sleeping machine's timers do not, and the filter may be created anew.
 const SLEEP_LONGEST: Duration = Duration::from_secs(1);
@@ -112,9 +112,9 @@ impl Job {
         let _stop_reader = stopped.clone().drop_guard();
         let (name, source, cancel) =
             (self.name.clone(), self.build.source.clone(), stopped.clone());
-        let courtesy = Arc::clone(&self.store.courtesy);
+        let yield_to_lookups = Arc::clone(&self.store.yield_to_lookups);
         let reader = move || {
-            if let Err(error) = read(&name, &source, cancel, &courtesy, &sender) {
+            if let Err(error) = read(&name, &source, cancel, &yield_to_lookups, &sender) {
                 // Callers may see what `info` says, but only the operator what the files hold.
                 warn!(filter = name, error = error.to_string(), "a source could not be read");
                 let _ = sender.send(Err(Error::Source(error.without_values())));
@@ -183,13 +183,13 @@ fn read(
     filter: &str,
     source: &Source,
     cancel: CancellationToken,
-    courtesy: &Courtesy,
+    yield_to_lookups: &YieldToLookups,
     batches: &SyncSender<Result<Option<Rows>, Error>>,
 ) -> Result<(), source::Error> {
     let mut reader = source.open(cancel)?.in_batches_of(ROWS_PER_TURN);
     loop {
         let rows = reader.next_rows()?;
-        courtesy.give_way();
+        yield_to_lookups.give_way();
         for warning in reader.take_warnings() {
             warn!(filter, warning, "a source has a flaw");
         }

@@ -24,7 +24,7 @@ mod parquet;
 mod pattern;
 mod reader;
 mod remote;
-mod shelf;
+mod snapshot_store;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -35,5 +35,5 @@ pub(crate) use collector::Summary;
 pub(crate) use error::{Error, excerpt};
 pub(crate) use options::Source;
 pub(crate) use reader::Reader;
-pub(crate) use shelf::open_shelf;
+pub(crate) use snapshot_store::open_snapshot_store;
 pub(crate) use topic::{Ingest, Progress, Refusal, Topic};

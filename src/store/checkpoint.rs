@@ -280,7 +280,7 @@ impl Store {
 
         // So that a cleared filter needs next to no room.
         let image = image.without_empty_segments();
-        storage.folder.write_snapshot(&snapshot, &image, &self.courtesy)?;
+        storage.folder.write_snapshot(&snapshot, &image, &self.yield_to_lookups)?;
         draft.report.filters_written += 1;
         draft.report.bytes_written += image.file_bytes();
         Ok(Some(recipe))

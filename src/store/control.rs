@@ -40,9 +40,10 @@ impl Store {
     /// Returns the filter, and whether it is new.
     pub(crate) fn create(&self, name: &str, spec: &Spec) -> Result<(Entry, bool), Error> {
         check_name(name)?;
-        let plan = Plan::new(&self.share.of_spec(spec))?;
+        let plan = Plan::new(&self.partition.of_spec(spec))?;
         let is_built = !self.sourced.lock().contains(name);
-        let (entry, is_new) = self.create_if_missing(name, &self.share.of_spec(spec), is_built)?;
+        let (entry, is_new) =
+            self.create_if_missing(name, &self.partition.of_spec(spec), is_built)?;
         let existing = match &entry {
             Entry::Ready(named) => named.filter.spec(),
             // An application that creates its filter at start-up must not empty a damaged one.
@@ -216,7 +217,7 @@ impl Store {
             snapshot.position = storage.wal.sync()?;
             let image = image(snapshot.origin(self.log.id()), self.now());
             // The file stays if the rest fails: the record may have reached the disk all the same.
-            storage.folder.write_snapshot(&snapshot, &image, &self.courtesy)?;
+            storage.folder.write_snapshot(&snapshot, &image, &self.yield_to_lookups)?;
             storage.stale_bytes.fetch_add(image.file_bytes().max(FILE_BYTES_MIN), Relaxed);
             storage.folder.sync(SNAPSHOTS)?;
         }

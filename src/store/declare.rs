@@ -47,13 +47,13 @@ impl Store {
         for_source: bool,
     ) -> Result<Option<Difference>, Error> {
         check_name(name)?;
-        let spec = &self.share.of_spec(spec);
+        let spec = &self.partition.of_spec(spec);
         let plan = Plan::new(spec)?;
         let entry = match self.catalog.entry(name) {
             Ok(entry) => entry,
             Err(_) => {
                 // Each partition creates its share by itself, and merges need them to agree.
-                let common = (self.share.count > 1)
+                let common = (self.partition.count > 1)
                     .then(|| xxh3_64_with_seed(name.as_bytes(), self.log.id()));
                 match self.create_if_missing(
                     name,

@@ -11,7 +11,6 @@ mod catalog;
 mod checkpoint;
 mod control;
 mod counts;
-mod courtesy;
 mod declare;
 mod disk;
 mod error;
@@ -32,14 +31,15 @@ mod recovery;
 mod replica;
 mod room_makers;
 mod shares;
-mod shelf;
 mod snapshot;
+mod snapshot_store;
 mod space;
 #[cfg(test)]
 mod tests;
 mod transfer;
 mod wal;
 mod watch;
+mod yield_to_lookups;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -54,7 +54,6 @@ pub(crate) use catalog::{Entry, NamedFilter, check_name};
 pub(crate) use checkpoint::Checkpoint;
 pub(crate) use control::Changes;
 pub(crate) use counts::{DiskCounts, Problem, ProblemKind};
-pub(crate) use courtesy::{Courtesy, ROWS_PER_TURN};
 pub(crate) use error::Error;
 pub(crate) use insert::{Acknowledged, Batch, Pending};
 pub(crate) use lock::FolderLock;
@@ -65,13 +64,14 @@ pub(crate) use rebuild::{Declaration, Loader, Rebuilt, Stop};
 pub(crate) use recovery::verify;
 pub(crate) use replica::{ReplicaOptions, check_not_one_partition};
 pub(crate) use shares::shares_header;
-pub(crate) use shelf::Shelf;
+pub(crate) use snapshot_store::SnapshotStore;
 pub(crate) use watch::FalseAbsentReports;
+pub(crate) use yield_to_lookups::{ROWS_PER_TURN, YieldToLookups};
 
 use crate::Clock;
 use crate::filter::{MemoryBudget, Millis, Now};
 use crate::limits::LOG_QUEUE_BYTES_MAX;
-use crate::model::partition::Share;
+use crate::model::partition::Partition;
 use catalog::Catalog;
 use checkpoint::Storage;
 use log::{Log, MemoryLog, Position};
@@ -97,8 +97,8 @@ pub(crate) struct Store {
     rebuilds: Runs,
     /// The names that the config file gives a source.
     sourced: Mutex<HashSet<String>>,
-    pub(crate) courtesy: Arc<Courtesy>,
-    share: Share,
+    pub(crate) yield_to_lookups: Arc<YieldToLookups>,
+    partition: Partition,
     budget: MemoryBudget,
     clock: Arc<Clock>,
     /// How far the wall clock had jumped when the log was last told.
@@ -124,8 +124,8 @@ impl Store {
             dropped: Mutex::default(),
             rebuilds: Runs::default(),
             sourced: Mutex::default(),
-            courtesy: Arc::default(),
-            share: Share::WHOLE,
+            yield_to_lookups: Arc::default(),
+            partition: Partition::WHOLE,
             budget,
             logged_jump: Mutex::new(0),
             clock_doubt: Mutex::default(),
@@ -146,8 +146,8 @@ impl Store {
     }
 
     /// The part of every filter that it holds.
-    pub(crate) fn share(&self) -> Share {
-        self.share
+    pub(crate) fn partition(&self) -> Partition {
+        self.partition
     }
 
     /// Succeeds if this store has applied the insert that was acknowledged with `token`, or if that
@@ -183,7 +183,7 @@ impl Store {
     }
 
     fn token_at(&self, position: Position) -> Token {
-        let partition = (self.share.count > 1).then_some(self.share.index);
+        let partition = (self.partition.count > 1).then_some(self.partition.index);
         Token { partition, log: self.log.id(), position }
     }
 
@@ -206,7 +206,7 @@ impl Store {
                 keys_checked = keys_checked.wrapping_add(named.traffic.checked.load(Relaxed));
             }
         }
-        self.courtesy.observe(keys_checked);
+        self.yield_to_lookups.observe(keys_checked);
     }
 
     /// Keeps a crash from expiring keys early, until a checkpoint has put the jump in the snapshots.

@@ -28,7 +28,7 @@ impl Store {
         }
         let partitions = FORMAT.open(&mut file)?.as_slice().try_get_u32_le();
         let partitions = partitions.map_err(|error| ReadError::from(Malformed::from(error)))?;
-        if partitions != self.share.count {
+        if partitions != self.partition.count {
             return Err(Error::BadFile(format!(
                 "is from a cluster of {partitions} partitions, and can be restored only to one of as many"
             )));
@@ -39,11 +39,11 @@ impl Store {
     /// It reads to the end, so that a file that is cut short changes no partition.
     fn read_own_share(&self, file: &mut impl Read) -> Result<Filter, ReadError> {
         let mut own = None;
-        for index in 0..self.share.count {
+        for index in 0..self.partition.count {
             let mut length = [0; 8];
             file.read_exact(&mut length)?;
             let mut share = file.take(u64::from_le_bytes(length));
-            if index == self.share.index {
+            if index == self.partition.index {
                 own = Some(Filter::read_from(&mut share, &self.budget, self.now())?);
             } else {
                 Header::read(&mut share)?.verify_rest(&mut share)?;

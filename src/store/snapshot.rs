@@ -1,9 +1,9 @@
 //! One filter's snapshot file, in the data folder.
 
 use super::Error;
-use super::courtesy::{Courteous, Courtesy};
 use super::disk::{File, Reader};
 use super::folder::{Folder, SnapshotName};
+use super::yield_to_lookups::{Courteous, YieldToLookups};
 use crate::filter::format::Malformed;
 use crate::filter::{Filter, Header, Image, MemoryBudget, Now, Origin, ReadError, Spec};
 
@@ -24,9 +24,10 @@ impl Folder {
         &self,
         name: &SnapshotName,
         image: &Image,
-        courtesy: &Courtesy,
+        yield_to_lookups: &YieldToLookups,
     ) -> Result<(), Error> {
-        let write = || self.write(&name.path(), |file| image.write_to(Courteous(file, courtesy)));
+        let write =
+            || self.write(&name.path(), |file| image.write_to(Courteous(file, yield_to_lookups)));
         self.with_room(write).map(drop)
     }
 

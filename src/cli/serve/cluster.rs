@@ -8,7 +8,7 @@ use crate::cli::{parse, show};
 use crate::io::kafka::Kafka;
 use crate::io::text_file;
 use crate::limits::{ADDRESS_BYTES_MAX, STALENESS_MAX, STALENESS_MIN};
-use crate::model::partition::Share;
+use crate::model::partition::Partition;
 use crate::server::ClusterConfig;
 
 const STALENESS_DEFAULT: Duration = Duration::from_secs(5);
@@ -28,7 +28,7 @@ pub(super) struct ClusterSettings {
     kafka_properties: Option<PathBuf>,
     /// Hold share I of N of every filter, counting from 0 [default: 0/1]
     #[arg(long, env = "BLOOMGATE_PARTITION", value_name = "I/N")]
-    partition: Option<Share>,
+    partition: Option<Partition>,
     /// Stop answering when this far behind the log [default: 5s]
     #[arg(long, env = "BLOOMGATE_MAX_STALENESS", value_name = "DURATION")]
     #[arg(value_parser = staleness, allow_hyphen_values = true)]
@@ -152,7 +152,7 @@ impl ClusterSettings {
         Ok(Some(ClusterConfig {
             kafka,
             topic,
-            share: own.partition.unwrap_or(Share::WHOLE),
+            partition: own.partition.unwrap_or(Partition::WHOLE),
             max_staleness: own.max_staleness.unwrap_or(STALENESS_DEFAULT),
             advertise: own.advertise,
             snapshot_store: own.snapshot_store,

@@ -32,7 +32,7 @@ pub(super) fn read(mut filters: Table<'_>, folder: &Path, config: &Config) -> Ve
         let Some((spec, plan)) = plan else { continue };
 
         // A partition holds only its share.
-        let share = config.cluster.as_ref().map(|cluster| cluster.share.of_spec(&spec));
+        let share = config.cluster.as_ref().map(|cluster| cluster.partition.of_spec(&spec));
         let plan = share.and_then(|share| Plan::new(&share).ok()).unwrap_or(plan);
         let fitted = reserved + largest_copy;
         reserved += plan.reserved_bytes();

@@ -60,7 +60,7 @@ macro_rules! ask {
 
 impl Coordinator {
     fn partitions(&self) -> Result<u32, Status> {
-        self.0.with_store(|store| Ok(store.share().count))
+        self.0.with_store(|store| Ok(store.partition().count))
     }
 
     /// A failure does not cut the other calls short, so as many partitions as can take the change.

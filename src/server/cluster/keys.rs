@@ -6,7 +6,7 @@ use tonic::Status;
 
 use super::peers::call;
 use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
-use crate::model::partition::Share;
+use crate::model::partition::Partition;
 use crate::model::rows::Rows;
 use crate::proto::filter_service_client::FilterServiceClient;
 use crate::proto::{
@@ -22,7 +22,7 @@ const INSERT_PATIENCE: Duration =
     KAFKA_WRITE_TIME_MAX.saturating_add(KAFKA_REQUEST_TIME_MAX).saturating_add(LOOKUP_PATIENCE);
 
 #[inline]
-pub(in crate::server) fn owns_all(share: Share, request: &BatchRequest<'_>) -> bool {
+pub(in crate::server) fn owns_all(share: Partition, request: &BatchRequest<'_>) -> bool {
     if share.count == 1 {
         return true;
     }
@@ -34,13 +34,13 @@ pub(in crate::server) fn owns_all(share: Share, request: &BatchRequest<'_>) -> b
 }
 
 /// The server's share, if it may pass the call on.
-fn share_for_forwarding(app: &App, caller: &Caller) -> Result<Share, Status> {
+fn share_for_forwarding(app: &App, caller: &Caller) -> Result<Partition, Status> {
     if caller.is_forwarded {
         return Err(Status::unavailable(
             "a forwarded call has keys that this partition does not hold",
         ));
     }
-    app.with_store(|store| Ok(store.share()))
+    app.with_store(|store| Ok(store.partition()))
 }
 
 /// The request has been checked.

@@ -23,9 +23,9 @@ pub(super) use series::record_series;
 
 use super::{App, Config, Error};
 use crate::io::kafka::Kafka;
-use crate::model::partition::{ANY_CLUSTER, Share, addressee};
-use crate::proto::{GetTopologyResponse, Partition};
-use crate::source::open_shelf;
+use crate::model::partition::{ANY_CLUSTER, Partition, addressee};
+use crate::proto::{self, GetTopologyResponse};
+use crate::source::open_snapshot_store;
 use crate::store::{ReplicaOptions, Store};
 
 /// How soon a replica that has fallen behind, or caught up, says so to health watchers.
@@ -35,7 +35,7 @@ const HEALTH_INTERVAL: Duration = Duration::from_millis(100);
 pub(crate) struct ClusterConfig {
     pub(crate) kafka: Kafka,
     pub(crate) topic: String,
-    pub(crate) share: Share,
+    pub(crate) partition: Partition,
     pub(crate) max_staleness: Duration,
     pub(crate) advertise: Option<String>,
     pub(crate) snapshot_store: Option<String>,
@@ -48,7 +48,7 @@ pub(crate) struct ClusterConfig {
 impl std::fmt::Debug for ClusterConfig {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let mut shown = formatter.debug_struct("ClusterConfig");
-        shown.field("topic", &self.topic).field("share", &self.share).finish_non_exhaustive()
+        shown.field("topic", &self.topic).field("share", &self.partition).finish_non_exhaustive()
     }
 }
 
@@ -60,23 +60,23 @@ impl ClusterConfig {
     ) -> Result<ReplicaOptions, Error> {
         let address =
             self.advertise.clone().or((!bound.ip().is_unspecified()).then(|| bound.to_string()));
-        if address.is_none() && self.share.count > 1 {
+        if address.is_none() && self.partition.count > 1 {
             let problem = format!(
                 "other partitions cannot call {bound}: set advertise to this server's HOST:PORT"
             );
             return Err(Error::Setting(problem));
         }
-        let shelf = self
+        let snapshot_store = self
             .snapshot_store
             .as_ref()
-            .map(|store| open_shelf(store, &self.snapshot_store_options));
+            .map(|store| open_snapshot_store(store, &self.snapshot_store_options));
         Ok(ReplicaOptions {
             kafka: self.kafka.clone(),
             topic: self.topic.clone(),
-            share: self.share,
+            partition: self.partition,
             max_staleness: self.max_staleness,
             address,
-            shelf: shelf.transpose().map_err(Error::Cluster)?,
+            snapshot_store: snapshot_store.transpose().map_err(Error::Cluster)?,
             snapshot_every: config.snapshot_every.filter(|every| !every.is_zero()),
             snapshot_log_bytes: config.snapshot_log_size,
         })
@@ -99,7 +99,7 @@ pub(super) fn check_addressee(app: &App, header: Option<&HeaderValue>) -> Result
                 .map(|_| false)
                 .ok_or_else(|| Status::failed_precondition(problem));
         }
-        match (is(Some(store.share().index)), is(None)) {
+        match (is(Some(store.partition().index)), is(None)) {
             (false, false) => {
                 Err(Status::unavailable("the call is for another cluster or partition"))
             }
@@ -111,13 +111,13 @@ pub(super) fn check_addressee(app: &App, header: Option<&HeaderValue>) -> Result
 pub(super) fn topology(store: &Store) -> Result<GetTopologyResponse, Status> {
     let Some(replica) = store.replica() else { return Ok(GetTopologyResponse::default()) };
     store.check_current()?;
-    let partition = |index| Partition {
+    let partition = |index| proto::Partition {
         addresses: replica.peers(index).iter().map(|it| it.to_string()).collect(),
     };
     Ok(GetTopologyResponse {
         cluster: replica.cluster(),
-        partitions: (0..store.share().count).map(partition).collect(),
-        partition: store.share().index,
+        partitions: (0..store.partition().count).map(partition).collect(),
+        partition: store.partition().index,
         address: replica.address().unwrap_or_default().into(),
     })
 }

@@ -11,7 +11,7 @@ use crate::store::Store;
 #[rustfmt::skip]
 pub(in crate::server) fn record_series(app: &App, store: &Store) {
     let Some(replica) = store.replica() else { return };
-    let (standing, share) = (replica.standing(), store.share());
+    let (standing, share) = (replica.standing(), store.partition());
     let unreachable = (0..share.count).filter(|&index| index != share.index && replica.peers(index).is_empty());
     let gauges = [
         ("bloomgate_replica_staleness_seconds", standing.staleness.as_secs_f64(), "Time since the replica last proved that it had every record."),

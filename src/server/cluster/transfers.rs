@@ -24,7 +24,7 @@ pub(super) const MESSAGES_AHEAD: usize = 2;
 /// A server of each partition that answers now. A stream cannot be sent again to another.
 pub(super) async fn servers(app: &App, caller: &Caller) -> Result<Vec<Admin>, Status> {
     let mut choices = Vec::new();
-    for partition in 0..app.store()?.share().count {
+    for partition in 0..app.store()?.partition().count {
         choices.push(choose_server(app, caller, partition));
     }
     Ok(try_join_all(choices).await?.into_iter().map(Admin::new).collect())

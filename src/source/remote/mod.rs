@@ -9,7 +9,7 @@ mod list;
 mod location;
 mod object;
 mod settings;
-mod shelf;
+mod snapshot_store;
 #[cfg(test)]
 mod tests;
 mod upload;
@@ -19,4 +19,4 @@ pub(super) use list::Stores;
 pub(super) use location::{Location, without_secrets};
 pub(super) use object::{Object, ObjectStream};
 pub(super) use settings::StoreOptions;
-pub(super) use shelf::BucketShelf;
+pub(super) use snapshot_store::BucketSnapshots;

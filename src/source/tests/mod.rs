@@ -5,7 +5,7 @@ mod ids;
 mod json;
 mod options;
 mod parquet;
-mod shelves;
+mod snapshot_stores;
 mod tables;
 mod text;
 mod times;

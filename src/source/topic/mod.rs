@@ -25,7 +25,7 @@ use super::options::{Source, yes_or_no};
 use crate::io::kafka::Kafka;
 use crate::io::text_file;
 use crate::limits::{GROUP_BYTES_MAX, TOPIC_BYTES_MAX};
-use crate::model::partition::Share;
+use crate::model::partition::Partition;
 
 pub(crate) use delivery::Refusal;
 pub(crate) use progress::Progress;
@@ -153,7 +153,7 @@ impl Topic {
 
     /// Settles the group. Its members share the events, so the default is one that no other
     /// deployment has, and each partition of a cluster, which reads them all, has its own.
-    pub(crate) fn feeding(mut self, filter: &str, deployment: u64, share: Share) -> Self {
+    pub(crate) fn feeding(mut self, filter: &str, deployment: u64, share: Partition) -> Self {
         if self.group.is_empty() {
             self.group = format!("bloomgate-{filter}-{deployment:016x}");
         }

@@ -9,7 +9,7 @@ use super::delivery::deliver;
 use super::offsets::{Commit, Extent, Offsets};
 use super::{Failure, Refusal, Topic};
 use crate::limits::RECORD_BYTES_MAX;
-use crate::model::partition::Share;
+use crate::model::partition::Partition;
 use crate::model::rows::Rows;
 use crate::source::text::Events;
 
@@ -165,9 +165,9 @@ fn metadata_of_another_offset_or_program_is_ignored() {
 
 #[test]
 fn each_partition_of_a_cluster_has_its_own_group() {
-    let (mut named, half) = (topic(), Share { index: 0, count: 2 });
+    let (mut named, half) = (topic(), Partition { index: 0, count: 2 });
     named.set("group", "g").unwrap();
-    assert_eq!(topic().feeding("f", 0xab, Share::WHOLE).group, "bloomgate-f-00000000000000ab");
+    assert_eq!(topic().feeding("f", 0xab, Partition::WHOLE).group, "bloomgate-f-00000000000000ab");
     assert_eq!(topic().feeding("f", 1, half).group, "bloomgate-f-0000000000000001-partition-0");
     assert_eq!(named.feeding("f", 1, half).group, "g-partition-0");
 }

@@ -31,7 +31,7 @@ pub(crate) struct Loader<'a> {
 impl Loader<'_> {
     pub(crate) fn load(&mut self, rows: &Rows) -> Result<(), Error> {
         self.run.go_on(self.name)?;
-        let (share, now) = (self.store.share, self.store.now());
+        let (share, now) = (self.store.partition, self.store.now());
         let own = (share.count > 1).then(|| share.own_rows(rows));
         let (given, rows) = (rows.len(), own.as_ref().unwrap_or(rows));
         self.check.elsewhere = self.check.elsewhere.saturating_add((given - rows.len()) as u64);
@@ -41,7 +41,7 @@ impl Loader<'_> {
                 self.check.see(turn);
                 self.new.insert_hashes(turn, time, now)?;
                 self.new.sample(turn, time, 0);
-                self.store.courtesy.give_way();
+                self.store.yield_to_lookups.give_way();
             }
         }
         if skipped_expired > 0 && !self.check.has_met_a_key() {
@@ -107,7 +107,7 @@ impl Loader<'_> {
             check.replayed += hashes.len() as u64;
             new.sample(&hashes, time, arrival);
             if check.replayed % (ROWS_PER_TURN as u64) < hashes.len() as u64 {
-                store.courtesy.give_way();
+                store.yield_to_lookups.give_way();
             }
             Ok(new.insert_hashes(&hashes, time, now)?)
         };

@@ -101,10 +101,10 @@ impl Store {
         feed: impl FnOnce(&mut Loader<'_>) -> Result<(), Error>,
     ) -> Result<Rebuilt, Error> {
         options.check()?;
-        let capacity = options.capacity.map(|capacity| self.share.of_capacity(capacity));
+        let capacity = options.capacity.map(|capacity| self.partition.of_capacity(capacity));
         let options = &RebuildOptions { capacity, ..options.clone() };
         let source = declared.map(|declared| declared.source);
-        let declared = declared.map(|declared| self.share.of_spec(declared.spec));
+        let declared = declared.map(|declared| self.partition.of_spec(declared.spec));
         self.replica.as_ref().map(Replica::catch_up).transpose()?;
         let control = self.control.lock();
         let entry = self.catalog.entry(name)?;

@@ -138,7 +138,7 @@ impl<'a> Applier<'a> {
                     replica.peers.note_heartbeat(Instant::now());
                 }
             }
-            Message::Announce { partition, address } if partition < store.share.count => {
+            Message::Announce { partition, address } if partition < store.partition.count => {
                 // Clocks differ, so they are asked only about a backlog.
                 let is_backlog = replica.log.check_current().is_err();
                 let age = if is_backlog { (store.now().wall - stamp.time).max(0) } else { 0 };

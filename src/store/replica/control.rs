@@ -129,7 +129,7 @@ impl Replica {
         mut visit: impl FnMut(Insert) -> Result<(), Error>,
     ) -> Result<(), Shortfall> {
         let end = self.catch_up()?;
-        let mut reader = self.broker.reader(self.options.share.index).map_err(Error::from)?;
+        let mut reader = self.broker.reader(self.options.partition.index).map_err(Error::from)?;
         let (mut early, mut late) = (reader.extent().map_err(Error::from)?.start, end);
         // The latest of several records, since some may be from a replica whose clock was behind.
         let mut time_at = |position: Position| {

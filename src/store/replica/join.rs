@@ -19,7 +19,7 @@ use super::{Replica, ReplicaOptions, snapshots, topic};
 use crate::Clock;
 use crate::filter::{MemoryBudget, random_u64};
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
-use crate::model::partition::Share;
+use crate::model::partition::Partition;
 use crate::store::log::Log;
 use crate::store::{Error, Store};
 
@@ -44,20 +44,21 @@ impl Store {
         stop: &CancellationToken,
     ) -> Result<Arc<Self>, Error> {
         let broker = Broker { kafka: options.kafka.clone(), topic: options.topic.clone() };
-        let (share, mut reader) = (options.share, broker.reader(options.share.index)?);
-        let copies = patiently(stop, || topic::check_shape(&reader, &broker.topic, share.count))?;
+        let (partition, mut reader) = (options.partition, broker.reader(options.partition.index)?);
+        let copies =
+            patiently(stop, || topic::check_shape(&reader, &broker.topic, partition.count))?;
         let mut manifests = snapshots::manifests(&options)?;
-        let cluster = patiently(stop, || find_cluster(&broker, share, &manifests, &clock))?;
+        let cluster = patiently(stop, || find_cluster(&broker, partition, &manifests, &clock))?;
 
         let log = Arc::new(KafkaLog::new(
             &broker,
-            share,
+            partition,
             cluster,
             options.max_staleness,
             Arc::clone(&clock),
         )?);
         let mut store = Self::new(Arc::clone(&log) as Arc<dyn Log>, budget, clock);
-        store.share = share;
+        store.partition = partition;
         let has_snapshots = !manifests.is_empty();
         let distrust = snapshots::remove_future(&mut manifests, store.now());
         let loaded = store.load_newest(&options, &manifests)?;
@@ -133,7 +134,7 @@ fn patiently<T>(
 /// all, or a server with a wrong count could take a spare partition for an empty share.
 fn find_cluster(
     broker: &Broker,
-    share: Share,
+    partition: Partition,
     snapshots: &[Manifest],
     clock: &Arc<Clock>,
 ) -> Result<u64, Failure> {
@@ -146,16 +147,16 @@ fn find_cluster(
     };
     let Stamp { cluster, partitions, .. } = match topic::identify(&mut first)? {
         Some(stamp) => stamp,
-        None if snapshots.is_empty() => found_cluster(broker, share, &mut first, clock)?,
+        None if snapshots.is_empty() => found_cluster(broker, partition, &mut first, clock)?,
         None => return Err(recreated()),
     };
-    if partitions != share.count {
+    if partitions != partition.count {
         return Err(Failure::Refused(format!(
             "the topic {topic} is of a cluster with {partitions} partitions, and this server was \
-             started as {share}. Changing their number takes a new topic: see docs/cluster.md"
+             started as {partition}. Changing their number takes a new topic: see docs/cluster.md"
         )));
     }
-    if snapshots.iter().all(|it| it.cluster == cluster && it.share == share) {
+    if snapshots.iter().all(|it| it.cluster == cluster && it.partition == partition) {
         Ok(cluster)
     } else {
         Err(recreated())
@@ -165,11 +166,12 @@ fn find_cluster(
 /// Of those who try at once, the first in the log wins.
 fn found_cluster(
     broker: &Broker,
-    share: Share,
+    partition: Partition,
     first: &mut Reader,
     clock: &Arc<Clock>,
 ) -> Result<Stamp, Failure> {
-    let founder = KafkaLog::new(broker, share, random_u64(), Duration::ZERO, Arc::clone(clock))?;
+    let founder =
+        KafkaLog::new(broker, partition, random_u64(), Duration::ZERO, Arc::clone(clock))?;
     founder.post(0, &Message::Genesis);
     let started = Instant::now();
     while started.elapsed() < KAFKA_REQUEST_TIME_MAX {
@@ -225,11 +227,11 @@ fn until_current(log: &KafkaLog, stop: &CancellationToken) -> Result<(), Error> 
 impl Replica {
     /// Sends heartbeats and announcements until the log is closed.
     fn pulse(&self) {
-        let ReplicaOptions { share, max_staleness, ref address, .. } = self.options;
+        let ReplicaOptions { partition: own, max_staleness, ref address, .. } = self.options;
         let interval = (max_staleness / 10).min(Duration::from_millis(250));
         let announcement = address
             .as_deref()
-            .map(|it| Message::Announce { partition: share.index, address: it.into() });
+            .map(|it| Message::Announce { partition: own.index, address: it.into() });
         let mut announced = None::<Instant>;
         while self.log.check_open().is_ok() {
             self.log.sweep();
@@ -240,7 +242,7 @@ impl Replica {
                 && self.log.check_current().is_ok()
                 && announced.is_none_or(|time| time.elapsed() >= ANNOUNCE_INTERVAL)
             {
-                (0..share.count).for_each(|partition| self.log.post(partition, announcement));
+                (0..own.count).for_each(|partition| self.log.post(partition, announcement));
                 announced = Some(Instant::now());
             }
             thread::sleep(interval);

@@ -23,7 +23,7 @@ use crate::Clock;
 use crate::filter::{random_u64, show_duration};
 use crate::io::kafka::Logged;
 use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
-use crate::model::partition::Share;
+use crate::model::partition::Partition;
 use crate::store::Error;
 use crate::store::log::{Commit, Log, Position};
 use crate::store::record::Record;
@@ -94,7 +94,7 @@ impl ProducerContext for Reports {
 
 pub(super) struct KafkaLog {
     broker: Broker,
-    share: Share,
+    partition: Partition,
     cluster: u64,
     pub(super) sender: u64,
     next_sequence: AtomicU64,
@@ -127,7 +127,7 @@ pub(super) struct KafkaLog {
 impl KafkaLog {
     pub(super) fn new(
         broker: &Broker,
-        share: Share,
+        own: Partition,
         cluster: u64,
         max_staleness: Duration,
         clock: Arc<Clock>,
@@ -135,13 +135,11 @@ impl KafkaLog {
         let outstanding = Arc::default();
         let write_time = max_staleness.clamp(KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX);
         Ok(Self {
-            producer: ArcSwap::from_pointee(producer(broker, share, write_time, &outstanding)?),
-            announcer: (share.count > 1)
-                .then(|| announcer(broker, share, &outstanding))
-                .transpose()?,
+            producer: ArcSwap::from_pointee(producer(broker, own, write_time, &outstanding)?),
+            announcer: (own.count > 1).then(|| announcer(broker, own, &outstanding)).transpose()?,
             write_time,
             broker: broker.clone(),
-            share,
+            partition: own,
             cluster,
             sender: random_u64(),
             next_sequence: 0.into(),
@@ -172,7 +170,7 @@ impl KafkaLog {
             }
             waiters.insert(sequence, Waiter { sent: Instant::now(), result, permit });
         }
-        self.produce(&self.producer.load(), self.share.index, sequence, message);
+        self.produce(&self.producer.load(), self.partition.index, sequence, message);
         Commit::Pending(commit)
     }
 
@@ -193,8 +191,13 @@ impl KafkaLog {
         let Self { cluster, sender, .. } = *self;
         // Rebuilds search the log by these times, which a wall clock that goes back would upset.
         let time = self.clock.now().latest();
-        let bytes =
-            message.seal(Stamp { cluster, partitions: self.share.count, sender, sequence, time });
+        let bytes = message.seal(Stamp {
+            cluster,
+            partitions: self.partition.count,
+            sender,
+            sequence,
+            time,
+        });
         let record = BaseRecord::<(), _, _>::with_opaque_to(&self.broker.topic, sequence as usize);
         let record = record.partition(partition as i32).payload(&bytes);
         if let Err((cause, _)) = producer.send(record) {
@@ -315,7 +318,8 @@ impl KafkaLog {
 
         let fatal = self.producer.load().client().fatal_error();
         if let Some((_, cause)) = fatal
-            && let Ok(new) = producer(&self.broker, self.share, self.write_time, &self.outstanding)
+            && let Ok(new) =
+                producer(&self.broker, self.partition, self.write_time, &self.outstanding)
         {
             warn!(cause, "the Kafka producer has failed, and is replaced");
             self.producer.store(Arc::new(new));
@@ -373,7 +377,7 @@ impl Log for KafkaLog {
 
 fn producer(
     broker: &Broker,
-    share: Share,
+    own: Partition,
     write_time: Duration,
     outstanding: &Arc<Outstanding>,
 ) -> Result<ThreadedProducer<Reports>, Failure> {
@@ -391,20 +395,20 @@ fn producer(
         // The store's own queue is what bounds this one.
         ("queue.buffering.max.messages", "0"),
     ]);
-    let reports = Reports { outstanding: Arc::clone(outstanding), partition: share.index as i32 };
+    let reports = Reports { outstanding: Arc::clone(outstanding), partition: own.index as i32 };
     config.create_with_context(reports).map_err(unusable)
 }
 
 /// It waits for no copies, so a slow partition does not hold up the announcements to others either.
 fn announcer(
     broker: &Broker,
-    share: Share,
+    own: Partition,
     outstanding: &Arc<Outstanding>,
 ) -> Result<ThreadedProducer<Reports>, Failure> {
     let config = broker.kafka.config(&[
         ("acks", "1"),
         ("message.timeout.ms", &KAFKA_REQUEST_TIME_MAX.as_millis().to_string()),
     ]);
-    let reports = Reports { outstanding: Arc::clone(outstanding), partition: share.index as i32 };
+    let reports = Reports { outstanding: Arc::clone(outstanding), partition: own.index as i32 };
     config.create_with_context(reports).map_err(unusable)
 }

@@ -12,8 +12,8 @@ use super::message::get_version;
 use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
 use crate::filter::{Millis, Origin, ReadError, Spec};
 use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
-use crate::model::partition::Share;
-use crate::store::Shelf;
+use crate::model::partition::Partition;
+use crate::store::SnapshotStore;
 use crate::store::record::{Version, get_name, get_position, put_name};
 
 const FORMAT: Format = Format {
@@ -30,7 +30,7 @@ pub(super) struct Manifest {
     /// Its objects' names, less their endings. They sort by position.
     pub(super) stem: String,
     pub(super) cluster: u64,
-    pub(super) share: Share,
+    pub(super) partition: Partition,
     pub(super) cursor: Cursor,
     pub(super) taken: Millis,
     /// In the order of their files.
@@ -49,8 +49,8 @@ impl Manifest {
     pub(super) fn encode(&self) -> Vec<u8> {
         let mut body = Vec::new();
         body.put_u64_le(self.cluster);
-        body.put_u32_le(self.share.index);
-        body.put_u32_le(self.share.count);
+        body.put_u32_le(self.partition.index);
+        body.put_u32_le(self.partition.count);
         body.put_u64_le(self.cursor.position);
         body.put_u64_le(self.cursor.checksum);
         body.put_i64_le(self.taken);
@@ -64,8 +64,11 @@ impl Manifest {
         FORMAT.seal(&body)
     }
 
-    pub(super) fn read(shelf: &dyn Shelf, stem: &str) -> Result<Self, ReadError> {
-        Self::read_from(stem, shelf.get(&format!("{stem}{MANIFEST}")).map_err(ReadError::Io)?)
+    pub(super) fn read(snapshot_store: &dyn SnapshotStore, stem: &str) -> Result<Self, ReadError> {
+        Self::read_from(
+            stem,
+            snapshot_store.get(&format!("{stem}{MANIFEST}")).map_err(ReadError::Io)?,
+        )
     }
 
     fn read_from(stem: &str, mut file: impl Read) -> Result<Self, ReadError> {
@@ -74,14 +77,14 @@ impl Manifest {
 
     fn decode(stem: &str, body: &mut &[u8]) -> Result<Self, Malformed> {
         let cluster = body.try_get_u64_le()?;
-        let share = Share { index: body.try_get_u32_le()?, count: body.try_get_u32_le()? };
+        let partition = Partition { index: body.try_get_u32_le()?, count: body.try_get_u32_le()? };
         let cursor = Cursor { position: get_position(body)?, checksum: body.try_get_u64_le()? };
         let (taken, mut filters) = (body.try_get_i64_le()?, Vec::new());
         while !body.is_empty() {
             let (name, version, spec) = (get_name(body)?, get_version(body)?, get_spec(body)?);
             filters.push(Listed { name, version, spec, file_bytes: body.try_get_u64_le()? });
         }
-        Ok(Self { stem: stem.into(), cluster, share, cursor, taken, filters })
+        Ok(Self { stem: stem.into(), cluster, partition, cursor, taken, filters })
     }
 
     /// Ties each file to its place, so that one from elsewhere cannot pass for it.
@@ -90,8 +93,8 @@ impl Manifest {
     }
 }
 
-pub(super) fn prefix(share: Share) -> String {
-    format!("partition-{}-", share.index)
+pub(super) fn prefix(partition: Partition) -> String {
+    format!("partition-{}-", partition.index)
 }
 
 /// Refuses a snapshot that a partitioned cluster has written, by its name and the manifest beside
@@ -104,8 +107,8 @@ pub(crate) fn check_not_one_partition(path: &Path) -> Result<(), String> {
     };
     let file = File::open(path.with_file_name(format!("{stem}{MANIFEST}")));
     match file.map_err(ReadError::from).and_then(|file| Manifest::read_from(stem, file)) {
-        Ok(manifest) if manifest.share == Share::WHOLE => Ok(()),
-        Err(_) if stem.starts_with(&prefix(Share::WHOLE)) => Err(format!(
+        Ok(manifest) if manifest.partition == Partition::WHOLE => Ok(()),
+        Err(_) if stem.starts_with(&prefix(Partition::WHOLE)) => Err(format!(
             "it is a cluster's snapshot, which has the whole filter only if the cluster has one \
              partition: put {stem}{MANIFEST} beside it, which tells"
         )),
@@ -122,10 +125,12 @@ mod tests {
     #[test]
     fn a_manifest_of_format_1_is_read_as_it_was_written() {
         let golden = include_bytes!("../../../tests/golden/v1/cluster.manifest");
-        let (share, cursor) = (Share { index: 2, count: 3 }, Cursor { position: 4, checksum: 5 });
+        let (partition, cursor) =
+            (Partition { index: 2, count: 3 }, Cursor { position: 4, checksum: 5 });
         let (version, spec) = (Version { id: FilterId(7), epoch: 8 }, Spec::new(9).with_seed(10));
         let filters = vec![Listed { name: "f".into(), version, spec, file_bytes: 11 }];
-        let manifest = Manifest { stem: "s".into(), cluster: 1, share, cursor, taken: 6, filters };
+        let manifest =
+            Manifest { stem: "s".into(), cluster: 1, partition, cursor, taken: 6, filters };
         assert_eq!(manifest.encode(), golden);
         let body = FORMAT.open(&mut &golden[..]).unwrap();
         assert_eq!(Manifest::decode("s", &mut &body[..]).ok(), Some(manifest));

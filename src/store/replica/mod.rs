@@ -35,9 +35,9 @@ pub(crate) use manifest::check_not_one_partition;
 
 use super::checkpoint::CheckpointCounts;
 use super::log::{Log, Position};
-use super::{Error, Shelf, Store};
+use super::{Error, SnapshotStore, Store};
 use crate::io::kafka::Kafka;
-use crate::model::partition::Share;
+use crate::model::partition::Partition;
 use broker::Broker;
 use log::KafkaLog;
 use message::Message;
@@ -48,11 +48,11 @@ use upload::Own;
 pub(crate) struct ReplicaOptions {
     pub(crate) kafka: Kafka,
     pub(crate) topic: String,
-    pub(crate) share: Share,
+    pub(crate) partition: Partition,
     pub(crate) max_staleness: Duration,
     /// Where other servers and clients reach this one.
     pub(crate) address: Option<String>,
-    pub(crate) shelf: Option<Arc<dyn Shelf>>,
+    pub(crate) snapshot_store: Option<Arc<dyn SnapshotStore>>,
     pub(crate) snapshot_every: Option<Duration>,
     pub(crate) snapshot_log_bytes: Option<u64>,
 }
@@ -120,7 +120,7 @@ impl Replica {
 
     /// Bytes of records that it has applied, if it takes snapshots.
     pub(super) fn applied_bytes(&self) -> Option<u64> {
-        self.options.shelf.as_ref().map(|_| self.log.applied_bytes.load(Relaxed))
+        self.options.snapshot_store.as_ref().map(|_| self.log.applied_bytes.load(Relaxed))
     }
 
     pub(crate) fn standing(&self) -> Standing {

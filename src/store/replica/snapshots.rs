@@ -12,19 +12,21 @@ use super::manifest::{FILTERS, Listed, MANIFEST, Manifest, prefix};
 use super::pinned::Yielding;
 use super::{Replica, ReplicaOptions};
 use crate::filter::{Filter, Image, Now, ReadError, millis, random_u64, show_duration};
-use crate::model::partition::Share;
+use crate::model::partition::Partition;
 use crate::store::checkpoint::{LOG_BYTES_MIN, RETRY_SECONDS};
-use crate::store::courtesy::Courteous;
 use crate::store::log::Log;
-use crate::store::{Checkpoint, Entry, Error, Shelf, Store};
+use crate::store::yield_to_lookups::Courteous;
+use crate::store::{Checkpoint, Entry, Error, SnapshotStore, Store};
 
 /// Older ones stand in for one that is damaged, and outlast a replica that is loading them.
 const SNAPSHOTS_KEPT: usize = 3;
 
 /// A partition's objects, the newest first.
-fn names(shelf: &dyn Shelf, share: Share) -> Result<Vec<String>, Error> {
-    let (mut names, prefix) =
-        (shelf.list().map_err(|error| failed(shelf, "list", &error))?, prefix(share));
+fn names(snapshot_store: &dyn SnapshotStore, partition: Partition) -> Result<Vec<String>, Error> {
+    let (mut names, prefix) = (
+        snapshot_store.list().map_err(|error| failed(snapshot_store, "list", &error))?,
+        prefix(partition),
+    );
     names.retain(|name| {
         name.starts_with(&prefix) && (name.ends_with(MANIFEST) || name.ends_with(FILTERS))
     });
@@ -32,23 +34,27 @@ fn names(shelf: &dyn Shelf, share: Share) -> Result<Vec<String>, Error> {
     Ok(names)
 }
 
-fn failed(shelf: &dyn Shelf, action: &str, cause: &dyn std::fmt::Display) -> Error {
-    Error::Kafka(format!("cannot {action} the snapshots in {}: {cause}", shelf.location()))
+fn failed(
+    snapshot_store: &dyn SnapshotStore,
+    action: &str,
+    cause: &dyn std::fmt::Display,
+) -> Error {
+    Error::Kafka(format!("cannot {action} the snapshots in {}: {cause}", snapshot_store.location()))
 }
 
 /// Passes over what is damaged or has just been removed. A store that is away is an error.
 fn unless_damaged<T>(
-    shelf: &dyn Shelf,
+    snapshot_store: &dyn SnapshotStore,
     stem: &str,
     result: Result<T, ReadError>,
 ) -> Result<Option<T>, Error> {
     match result {
         Ok(value) => Ok(Some(value)),
         Err(ReadError::Io(error)) if error.kind() != io::ErrorKind::NotFound => {
-            Err(failed(shelf, "read", &error))
+            Err(failed(snapshot_store, "read", &error))
         }
         Err(error @ ReadError::NewerVersion { .. }) => {
-            Err(failed(shelf, "read", &format_args!("{stem} {error}")))
+            Err(failed(snapshot_store, "read", &format_args!("{stem} {error}")))
         }
         Err(error) => {
             warn!(snapshot = stem, %error, "a snapshot is passed over");
@@ -59,12 +65,14 @@ fn unless_damaged<T>(
 
 /// The manifests that can be read, the newest first.
 pub(super) fn manifests(options: &ReplicaOptions) -> Result<Vec<Manifest>, Error> {
-    let Some(shelf) = options.shelf.as_deref() else { return Ok(Vec::new()) };
-    let names = names(shelf, options.share)?;
+    let Some(snapshot_store) = options.snapshot_store.as_deref() else { return Ok(Vec::new()) };
+    let names = names(snapshot_store, options.partition)?;
     let stems =
         names.iter().filter_map(|name| name.strip_suffix(MANIFEST)).take(2 * SNAPSHOTS_KEPT);
     stems
-        .filter_map(|stem| unless_damaged(shelf, stem, Manifest::read(shelf, stem)).transpose())
+        .filter_map(|stem| {
+            unless_damaged(snapshot_store, stem, Manifest::read(snapshot_store, stem)).transpose()
+        })
         .collect()
 }
 
@@ -93,8 +101,14 @@ impl Store {
         options: &ReplicaOptions,
         manifests: &'a [Manifest],
     ) -> Result<Option<&'a Manifest>, Error> {
-        for (shelf, manifest) in options.shelf.as_deref().into_iter().cycle().zip(manifests) {
-            let Some(filters) = unless_damaged(shelf, &manifest.stem, self.load(shelf, manifest))?
+        for (snapshot_store, manifest) in
+            options.snapshot_store.as_deref().into_iter().cycle().zip(manifests)
+        {
+            let Some(filters) = unless_damaged(
+                snapshot_store,
+                &manifest.stem,
+                self.load(snapshot_store, manifest),
+            )?
             else {
                 continue;
             };
@@ -118,10 +132,11 @@ impl Store {
     /// An inner error is of a filter that does not fit in memory.
     fn load(
         &self,
-        shelf: &dyn Shelf,
+        snapshot_store: &dyn SnapshotStore,
         manifest: &Manifest,
     ) -> Result<Vec<Result<Filter, crate::filter::Error>>, ReadError> {
-        let object = shelf.get(&format!("{}{FILTERS}", manifest.stem)).map_err(ReadError::Io)?;
+        let object =
+            snapshot_store.get(&format!("{}{FILTERS}", manifest.stem)).map_err(ReadError::Io)?;
         let mut object = BufReader::new(object);
         let load = |listed: &Listed| {
             let mut file = (&mut object).take(listed.file_bytes);
@@ -156,16 +171,18 @@ impl Last {
 
 impl Replica {
     pub(in crate::store) fn snapshot(&self, store: &Store) -> Result<Checkpoint, Error> {
-        let shelf = self.options.shelf.as_deref().ok_or(Error::NoSnapshotStore)?;
+        let snapshot_store =
+            self.options.snapshot_store.as_deref().ok_or(Error::NoSnapshotStore)?;
         self.catch_up()?;
-        self.counted(store, &mut self.last_snapshot.lock(), || self.write(store, shelf))
+        self.counted(store, &mut self.last_snapshot.lock(), || self.write(store, snapshot_store))
     }
 
     /// Snapshots are due by the clock even when nothing changes, since retention moves on.
     pub(in crate::store) fn snapshot_if_due(&self, store: &Store) {
-        let ReplicaOptions { ref shelf, snapshot_every, snapshot_log_bytes, .. } = self.options;
+        let ReplicaOptions { ref snapshot_store, snapshot_every, snapshot_log_bytes, .. } =
+            self.options;
         self.review_doubt(store);
-        let Some(shelf) = shelf.as_deref() else { return };
+        let Some(snapshot_store) = snapshot_store.as_deref() else { return };
         let mut last = self.last_snapshot.lock();
         let (waited, applied_bytes) = (last.time.elapsed(), self.log.applied_bytes.load(Relaxed));
         let most = snapshot_log_bytes.unwrap_or(LOG_BYTES_MIN.max(store.budget.used_bytes()));
@@ -197,7 +214,7 @@ impl Replica {
                 counts.position.store(applied_bytes, Relaxed);
                 *counts.problem.lock() = None;
             }
-            None => drop(self.counted(store, &mut last, || self.write(store, shelf))),
+            None => drop(self.counted(store, &mut last, || self.write(store, snapshot_store))),
         }
     }
 
@@ -216,21 +233,27 @@ impl Replica {
         result
     }
 
-    fn write(&self, store: &Store, shelf: &dyn Shelf) -> Result<Checkpoint, Error> {
+    fn write(
+        &self,
+        store: &Store,
+        snapshot_store: &dyn SnapshotStore,
+    ) -> Result<Checkpoint, Error> {
         let (manifest, images, held) = self.picture(store)?;
         let put = |ending: &str, write: &mut dyn FnMut(&mut dyn io::Write) -> io::Result<()>| {
             let name = format!("{}{ending}", manifest.stem);
-            shelf.put(&name, write).map_err(|error| failed(shelf, "write", &error))
+            snapshot_store
+                .put(&name, write)
+                .map_err(|error| failed(snapshot_store, "write", &error))
         };
         // Each image is let go as soon as it is written, with any segment that has expired since.
         let mut pinned = Some((images, held));
         put(FILTERS, &mut |object| {
             let (images, _held) = pinned.take().ok_or(io::ErrorKind::InvalidInput)?;
-            let mut object = Yielding(Courteous(object, &store.courtesy), &self.pinned);
+            let mut object = Yielding(Courteous(object, &store.yield_to_lookups), &self.pinned);
             images.into_iter().try_for_each(|image| image.write_to(&mut object))
         })?;
         put(MANIFEST, &mut |object| object.write_all(&manifest.encode()))?;
-        if let Err(error) = remove_old(shelf, manifest.share, self.held_snapshot()) {
+        if let Err(error) = remove_old(snapshot_store, manifest.partition, self.held_snapshot()) {
             warn!(%error, "old snapshots stay for now");
         }
         let bytes_written = manifest.filters.iter().map(|listed| listed.file_bytes).sum();
@@ -245,11 +268,11 @@ impl Replica {
     /// position has set its bits, and later ones do no harm.
     fn picture(&self, store: &Store) -> Result<(Manifest, Vec<Image>, MutexGuard<'_, ()>), Error> {
         let (_control, held) = (store.control.lock(), self.pinned.hold());
-        let (cursor, share, now) = (*self.log.cursor.lock(), store.share, store.now());
-        let stem = format!("{}{:020}-{:016x}", prefix(share), cursor.position, random_u64());
+        let (cursor, partition, now) = (*self.log.cursor.lock(), store.partition, store.now());
+        let stem = format!("{}{:020}-{:016x}", prefix(partition), cursor.position, random_u64());
         let (cluster, filters) = (self.log.id(), Vec::new());
         let (mut manifest, mut images) =
-            (Manifest { stem, cluster, share, cursor, taken: now.wall, filters }, Vec::new());
+            (Manifest { stem, cluster, partition, cursor, taken: now.wall, filters }, Vec::new());
         for (name, entry) in store.catalog.entries() {
             // Whoever joined from it would lack the filter too.
             let Entry::Ready(named) = entry else {
@@ -258,7 +281,7 @@ impl Replica {
             };
             let (version, spec) = (named.version(), named.filter.spec());
             let mut image = named.filter.image(manifest.origin(version), now);
-            if share.count > 1 {
+            if partition.count > 1 {
                 image.mark_as_one_partition();
             }
             manifest.filters.push(Listed { name, version, spec, file_bytes: image.file_bytes() });
@@ -269,11 +292,16 @@ impl Replica {
 }
 
 /// A manifest goes before its filters, and what was left unfinished goes with its neighbours.
-fn remove_old(shelf: &dyn Shelf, share: Share, held: Option<&str>) -> Result<(), Error> {
-    let names = names(shelf, share)?;
+fn remove_old(
+    snapshot_store: &dyn SnapshotStore,
+    partition: Partition,
+    held: Option<&str>,
+) -> Result<(), Error> {
+    let names = names(snapshot_store, partition)?;
     let mut stems = names.iter().filter_map(|name| name.strip_suffix(MANIFEST));
     let Some(oldest_kept) = stems.nth(SNAPSHOTS_KEPT - 1) else { return Ok(()) };
     let is_held = |name: &str| held.is_some_and(|stem| name.starts_with(stem));
     let mut old = names.iter().filter(|name| name.as_str() < oldest_kept && !is_held(name));
-    old.try_for_each(|name| shelf.delete(name)).map_err(|error| failed(shelf, "remove", &error))
+    old.try_for_each(|name| snapshot_store.delete(name))
+        .map_err(|error| failed(snapshot_store, "remove", &error))
 }

@@ -36,16 +36,16 @@ fn mock() -> Mock {
     mock
 }
 
-fn options(mock: &Mock, shelf: Option<Arc<dyn Shelf>>) -> ReplicaOptions {
+fn options(mock: &Mock, snapshot_store: Option<Arc<dyn SnapshotStore>>) -> ReplicaOptions {
     let mut kafka = Kafka::default();
     kafka.brokers = mock.bootstrap_servers();
     ReplicaOptions {
         kafka,
         topic: "log".into(),
-        share: Share::WHOLE,
+        partition: Partition::WHOLE,
         max_staleness: Duration::from_secs(60),
         address: None,
-        shelf,
+        snapshot_store,
         snapshot_every: None,
         snapshot_log_bytes: None,
     }
@@ -59,13 +59,13 @@ struct Pair {
 }
 
 impl Pair {
-    fn new(shelf: Option<Arc<dyn Shelf>>) -> Self {
+    fn new(snapshot_store: Option<Arc<dyn SnapshotStore>>) -> Self {
         let mock = mock();
-        let join = |budget, shelf| {
-            Store::join(options(&mock, shelf), budget, &CancellationToken::new()).unwrap()
+        let join = |budget, snapshot_store| {
+            Store::join(options(&mock, snapshot_store), budget, &CancellationToken::new()).unwrap()
         };
         let roomy = join(MemoryBudget::unlimited(), None);
-        Self { roomy, tight: join(MemoryBudget::new(TIGHT_BYTES), shelf), _mock: mock }
+        Self { roomy, tight: join(MemoryBudget::new(TIGHT_BYTES), snapshot_store), _mock: mock }
     }
 
     #[track_caller]
@@ -134,12 +134,12 @@ fn a_filter_with_no_room_for_its_second_copy_is_replaced_all_the_same() {
 
 /// Takes nothing until the replica that writes to it wants its memory back.
 #[derive(Default)]
-struct SlowShelf {
+struct SlowSnapshots {
     writer: OnceLock<Arc<Store>>,
     is_writing: AtomicBool,
 }
 
-impl Write for &SlowShelf {
+impl Write for &SlowSnapshots {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.is_writing.store(true, Relaxed);
         let replica = self.writer.get().unwrap().replica().unwrap();
@@ -152,9 +152,9 @@ impl Write for &SlowShelf {
     }
 }
 
-impl Shelf for SlowShelf {
+impl SnapshotStore for SlowSnapshots {
     fn location(&self) -> &str {
-        "the shelf"
+        "the snapshot store"
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -192,12 +192,12 @@ fn a_snapshot_gives_way_to_what_needs_the_memory_of_its_old_bits() {
         runtime.block_on(inserting).unwrap();
     };
     for (change, is_own) in [(replace, false), (replace, true), (clear_and_insert, false)] {
-        let shelf = Arc::new(SlowShelf::default());
-        let pair = Pair::new(Some(Arc::clone(&shelf) as _));
+        let snapshot_store = Arc::new(SlowSnapshots::default());
+        let pair = Pair::new(Some(Arc::clone(&snapshot_store) as _));
         pair.roomy.create("f", &large()).unwrap();
-        let tight = Arc::clone(shelf.writer.get_or_init(|| Arc::clone(&pair.tight)));
+        let tight = Arc::clone(snapshot_store.writer.get_or_init(|| Arc::clone(&pair.tight)));
         let snapshot = std::thread::spawn(move || tight.replica().unwrap().snapshot(&tight));
-        wait_until(|| shelf.is_writing.load(Relaxed));
+        wait_until(|| snapshot_store.is_writing.load(Relaxed));
 
         assert!(pair.tight.create("more", &large()).is_err());
         assert!(!snapshot.is_finished());

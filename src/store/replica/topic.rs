@@ -75,7 +75,7 @@ impl Replica {
             warn!(topic, cause, "the topic's settings cannot be read, so they are not checked");
             HashMap::new()
         });
-        let snapshot_every = self.options.shelf.as_ref().and(self.options.snapshot_every);
+        let snapshot_every = self.options.snapshot_store.as_ref().and(self.options.snapshot_every);
         for problem in dangers(&settings, copies, snapshot_every) {
             warn!(topic, problem, "the topic's settings are unsafe");
         }

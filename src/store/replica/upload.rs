@@ -89,7 +89,7 @@ impl Replica {
         });
         if result.is_err() {
             self.own_uploads.lock().remove(&upload);
-            self.log.post(self.options.share.index, &Message::Abandon { upload });
+            self.log.post(self.options.partition.index, &Message::Abandon { upload });
         }
         result
     }
@@ -291,7 +291,7 @@ fn read_again(
     store: &Store,
     replica: &Replica,
 ) -> Result<Result<Filter, Error>, Failure> {
-    let mut reader = replica.broker.reader(store.share.index)?;
+    let mut reader = replica.broker.reader(store.partition.index)?;
     let mut stage = Stage::new(id, store).map_err(|error| Failure::Refused(error.to_string()))?;
     reader.scan(records.clone(), |Sealed { stamp, message, .. }| {
         match message {

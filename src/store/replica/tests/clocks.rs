@@ -12,9 +12,9 @@ use crate::store::tests::{jump_to, strict};
 const DAY: Millis = 86_400_000;
 
 #[derive(Default)]
-struct MemoryShelf(Mutex<BTreeMap<String, Vec<u8>>>);
+struct MemorySnapshots(Mutex<BTreeMap<String, Vec<u8>>>);
 
-impl Shelf for MemoryShelf {
+impl SnapshotStore for MemorySnapshots {
     fn location(&self) -> &str {
         "memory"
     }
@@ -61,15 +61,15 @@ impl Drop for Running {
     }
 }
 
-struct Partition {
+struct TestLog {
     mock: Mock,
-    shelf: Arc<MemoryShelf>,
+    snapshot_store: Arc<MemorySnapshots>,
 }
 
-impl Partition {
+impl TestLog {
     /// Its first replica has put the keys 0..10 in a snapshot, and 10..20 in the log.
     fn new() -> (Self, Running) {
-        let partition = Self { mock: mock(), shelf: Arc::default() };
+        let partition = Self { mock: mock(), snapshot_store: Arc::default() };
         let first = partition.join(0).unwrap();
         first.create("f", &strict(1_000).with_retention(Duration::from_secs(3_600))).unwrap();
         insert(&first, "f", 0..10).unwrap();
@@ -79,7 +79,7 @@ impl Partition {
     }
 
     fn join(&self, ahead: Millis) -> Result<Running, String> {
-        let options = options(&self.mock, Some(Arc::clone(&self.shelf) as _));
+        let options = options(&self.mock, Some(Arc::clone(&self.snapshot_store) as _));
         let (budget, clock) = (MemoryBudget::unlimited(), Clock::later_by(ahead).into());
         let store = Store::join_with_clock(options, budget, clock, &CancellationToken::new());
         let store = store.map_err(|error| error.to_string())?;
@@ -95,7 +95,7 @@ fn refusal(store: &Store) -> String {
 
 #[test]
 fn a_replica_that_starts_with_a_wrong_clock_is_refused_and_the_others_go_on() {
-    let (partition, first) = Partition::new();
+    let (partition, first) = TestLog::new();
     for (ahead, side) in [(2 * DAY, "ahead of"), (-2 * DAY, "behind")] {
         let refusal = partition.join(ahead).err().unwrap();
         assert!(refusal.contains(&format!("{side} that of the other servers")), "{refusal}");
@@ -106,7 +106,7 @@ fn a_replica_that_starts_with_a_wrong_clock_is_refused_and_the_others_go_on() {
 
 #[test]
 fn one_whose_clock_jumps_neither_answers_nor_takes_snapshots_until_it_is_corrected() {
-    let (partition, _first) = Partition::new();
+    let (partition, _first) = TestLog::new();
     let second = partition.join(0).unwrap();
     jump_to(&second, 2 * DAY);
     assert!(refusal(&second).contains("ahead of that of the other servers"));
@@ -118,7 +118,7 @@ fn one_whose_clock_jumps_neither_answers_nor_takes_snapshots_until_it_is_correct
 
 #[test]
 fn one_that_starts_alone_warns_and_neither_it_nor_its_snapshots_outlast_a_right_clock() {
-    let (partition, first) = Partition::new();
+    let (partition, first) = TestLog::new();
     drop(first);
     let wrong = partition.join(2 * DAY).unwrap();
     assert_eq!(wrong.problems()[0].0, ProblemKind::WindowExpiredAtStart);
@@ -126,7 +126,7 @@ fn one_that_starts_alone_warns_and_neither_it_nor_its_snapshots_outlast_a_right_
     for _ in 0..4 {
         wrong.checkpoint().unwrap();
     }
-    assert_eq!(partition.shelf.list().unwrap().len(), 2 * 4, "the last good one is kept");
+    assert_eq!(partition.snapshot_store.list().unwrap().len(), 2 * 4, "the last good one is kept");
 
     let right = partition.join(0).unwrap();
     assert_eq!(found(&right, "f", 0..40), 30);

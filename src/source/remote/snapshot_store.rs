@@ -1,4 +1,4 @@
-//! A [`Shelf`] under a prefix of a bucket.
+//! A [`SnapshotStore`] under a prefix of a bucket.
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
@@ -18,17 +18,17 @@ use super::upload::Upload;
 use crate::limits::{SOURCE_FILES_MAX, STORE_PAGES_MAX};
 use crate::source::error::Error;
 use crate::source::pattern::WILDCARDS;
-use crate::source::shelf::{checked, is_name, too_many_names};
-use crate::store::Shelf;
+use crate::source::snapshot_store::{checked, is_name, too_many_names};
+use crate::store::SnapshotStore;
 
-pub(in crate::source) struct BucketShelf {
+pub(in crate::source) struct BucketSnapshots {
     location: String,
     bucket: Arc<Bucket>,
     /// Empty, or ending in a slash.
     prefix: String,
 }
 
-impl BucketShelf {
+impl BucketSnapshots {
     pub(in crate::source) fn open(
         url: &Location<'_>,
         options: &StoreOptions,
@@ -47,7 +47,7 @@ impl BucketShelf {
     }
 }
 
-impl Shelf for BucketShelf {
+impl SnapshotStore for BucketSnapshots {
     fn location(&self) -> &str {
         &self.location
     }

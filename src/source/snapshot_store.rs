@@ -1,4 +1,4 @@
-//! Opening a [`Shelf`], and the form of it that is a folder on a shared volume.
+//! Opening a [`SnapshotStore`], and the form of it that is a folder on a shared volume.
 
 use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::remote::{BucketShelf, Location, StoreOptions};
+use super::remote::{BucketSnapshots, Location, StoreOptions};
 use crate::limits::SOURCE_FILES_MAX;
-use crate::store::Shelf;
+use crate::store::SnapshotStore;
 
 const BUFFER_BYTES: usize = 256 << 10;
 const TEMPORARY: &str = ".unfinished-";
@@ -18,10 +18,10 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(86_400);
 
 /// Opens a prefix of a bucket, or a folder, which is created if need be. It sends no request, and
 /// an error holds no secret.
-pub(crate) fn open_shelf(
+pub(crate) fn open_snapshot_store(
     location: &str,
     options: &[(String, String)],
-) -> Result<Arc<dyn Shelf>, String> {
+) -> Result<Arc<dyn SnapshotStore>, String> {
     let mut store = StoreOptions::default();
     for (key, value) in options {
         store.set(key, value).map_err(|problem| format!("the store option {key}: {problem}"))?;
@@ -29,7 +29,7 @@ pub(crate) fn open_shelf(
     match Location::parse(location)? {
         Some(url) => {
             store.check(&[url.provider])?;
-            Ok(Arc::new(BucketShelf::open(&url, &store)?))
+            Ok(Arc::new(BucketSnapshots::open(&url, &store)?))
         }
         None if location.is_empty() => Err("give a folder, or an s3://, gs:// or az:// URL".into()),
         None if !options.is_empty() => Err("store options are for URLs, not for a folder".into()),
@@ -81,7 +81,7 @@ impl Folder {
     }
 }
 
-impl Shelf for Folder {
+impl SnapshotStore for Folder {
     fn location(&self) -> &str {
         &self.location
     }

@@ -11,12 +11,12 @@ pub(crate) const ROWS_PER_TURN: usize = 1_024;
 
 /// Only hints: `Relaxed`.
 #[derive(Default)]
-pub(crate) struct Courtesy {
+pub(crate) struct YieldToLookups {
     keys_checked: AtomicU64,
     is_serving: AtomicBool,
 }
 
-impl Courtesy {
+impl YieldToLookups {
     /// Takes the count of keys looked up so far, a few times a second.
     pub(super) fn observe(&self, keys_checked: u64) {
         self.is_serving
@@ -32,7 +32,7 @@ impl Courtesy {
 }
 
 /// Gives way after each write.
-pub(super) struct Courteous<'a, W>(pub(super) W, pub(super) &'a Courtesy);
+pub(super) struct Courteous<'a, W>(pub(super) W, pub(super) &'a YieldToLookups);
 
 impl<W: Write> Write for Courteous<'_, W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {

@@ -6,8 +6,8 @@ use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Stdio};
 use std::time::{Duration, Instant, SystemTime};
 
-use crate::source::open_shelf;
-use crate::store::Shelf;
+use crate::source::open_snapshot_store;
+use crate::store::SnapshotStore;
 
 #[path = "../../../tests/e2e/weed.rs"]
 mod weed;
@@ -32,16 +32,16 @@ fn noise(length: usize) -> Vec<u8> {
     bytes
 }
 
-fn put(shelf: &dyn Shelf, name: &str, bytes: &[u8]) -> io::Result<()> {
+fn put(shelf: &dyn SnapshotStore, name: &str, bytes: &[u8]) -> io::Result<()> {
     shelf.put(name, &mut |out| bytes.chunks(700_001).try_for_each(|piece| out.write_all(piece)))
 }
 
-fn get(shelf: &dyn Shelf, name: &str) -> io::Result<Vec<u8>> {
+fn get(shelf: &dyn SnapshotStore, name: &str) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     shelf.get(name)?.read_to_end(&mut bytes).map(|_| bytes)
 }
 
-fn keeps_the_contract(shelf: &dyn Shelf, sizes: &[usize]) {
+fn keeps_the_contract(shelf: &dyn SnapshotStore, sizes: &[usize]) {
     for &size in sizes {
         let (name, bytes) = (format!("a+b=%41.{size}"), noise(size));
         let failure = shelf.put(&name, &mut |out| {
@@ -68,7 +68,7 @@ fn keeps_the_contract(shelf: &dyn Shelf, sizes: &[usize]) {
 fn a_folder_is_made_and_holds_only_whole_objects() {
     let root = tempfile::tempdir().unwrap();
     let folder = root.path().join("new/shelf");
-    let shelf = open_shelf(folder.to_str().unwrap(), &[]).unwrap();
+    let shelf = open_snapshot_store(folder.to_str().unwrap(), &[]).unwrap();
     fs::create_dir(folder.join("lost+found")).unwrap();
     keeps_the_contract(&*shelf, &[0, 1, MIB + 1]);
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 1);
@@ -77,7 +77,7 @@ fn a_folder_is_made_and_holds_only_whole_objects() {
 #[test]
 fn a_folder_loses_only_the_temporary_files_that_crashes_left() {
     let folder = tempfile::tempdir().unwrap();
-    let shelf = open_shelf(folder.path().to_str().unwrap(), &[]).unwrap();
+    let shelf = open_snapshot_store(folder.path().to_str().unwrap(), &[]).unwrap();
     let files = [(".unfinished-0", 48), (".unfinished-1", 1), ("old", 48)].map(|(name, hours)| {
         let (path, age) = (folder.path().join(name), Duration::from_secs(hours * 3_600));
         File::create(&path).unwrap().set_modified(SystemTime::now() - age).unwrap();
@@ -91,11 +91,12 @@ fn a_folder_loses_only_the_temporary_files_that_crashes_left() {
 fn a_writer_can_give_up_while_the_store_does_not_answer() {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let options = s3_options(silent.local_addr().unwrap().port(), "secret");
-    let result = open_shelf("s3://bucket/prefix", &options).unwrap().put("large", &mut |object| {
-        loop {
-            assert_ne!(object.write(&[0; 1 << 16])?, 0);
-        }
-    });
+    let result =
+        open_snapshot_store("s3://bucket/prefix", &options).unwrap().put("large", &mut |object| {
+            loop {
+                assert_ne!(object.write(&[0; 1 << 16])?, 0);
+            }
+        });
     assert_eq!(result.unwrap_err().kind(), io::ErrorKind::Interrupted);
 }
 
@@ -104,7 +105,10 @@ fn opening_sends_no_request_and_refuses_mistakes() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     listener.set_nonblocking(true).unwrap();
     let good = s3_options(listener.local_addr().unwrap().port(), "hunter2");
-    assert_eq!(open_shelf("s3://bucket/a/b", &good).unwrap().location(), "s3://bucket/a/b/");
+    assert_eq!(
+        open_snapshot_store("s3://bucket/a/b", &good).unwrap().location(),
+        "s3://bucket/a/b/"
+    );
     assert_eq!(listener.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
 
     let folder = tempfile::tempdir().unwrap();
@@ -119,7 +123,7 @@ fn opening_sends_no_request_and_refuses_mistakes() {
         ("s3://bucket/a", options("retry_timeout=3m"), "from 0s to 120s"),
         (folder.path().to_str().unwrap(), good, "not for a folder"),
     ] {
-        let refusal = open_shelf(location, &options).err().unwrap();
+        let refusal = open_snapshot_store(location, &options).err().unwrap();
         assert!(refusal.contains(expected) && !refusal.contains("hunter2"), "{refusal}");
     }
 }
@@ -157,7 +161,7 @@ fn a_bucket_holds_only_whole_objects_and_keeps_no_parts() {
         }
     }
 
-    let shelf = open_shelf("s3://logs/shelf", &s3_options(s3, "test-secret")).unwrap();
+    let shelf = open_snapshot_store("s3://logs/shelf", &s3_options(s3, "test-secret")).unwrap();
     keeps_the_contract(&*shelf, &[0, 1, 16 * MIB, 16 * MIB + 1, 64 * MIB]);
 
     let has_parts =
@@ -178,7 +182,7 @@ fn a_bucket_holds_only_whole_objects_and_keeps_no_parts() {
     (0..1_001).for_each(|name| put(&*shelf, &name.to_string(), b"x").unwrap());
     assert_eq!(shelf.list().unwrap().len(), 1_001);
 
-    let refused = open_shelf("s3://logs/shelf", &s3_options(s3, "hunter2")).unwrap();
+    let refused = open_snapshot_store("s3://logs/shelf", &s3_options(s3, "hunter2")).unwrap();
     let refusal = put(&*refused, "a", b"x").unwrap_err().to_string();
     assert!(refusal.contains("refused access") && !refusal.contains("hunter2"), "{refusal}");
 }

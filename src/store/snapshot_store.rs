@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 
 /// Named objects under one prefix of a store. Names have no `/`. Every method blocks, for a
 /// bounded time, and no error holds a secret.
-pub(crate) trait Shelf: Send + Sync {
+pub(crate) trait SnapshotStore: Send + Sync {
     /// Where it is, for messages.
     fn location(&self) -> &str;
 
