@@ -18,7 +18,7 @@ pub mod filter;
 #[cfg(feature = "client")]
 mod model;
 
-#[cfg(feature = "server")]
+#[cfg(feature = "client")]
 mod io;
 
 #[cfg(feature = "server")]

@@ -14,12 +14,12 @@ use tonic::{Request, Response, Status};
 use super::failover::{Unanswered, first_success};
 use super::routes::Route;
 use super::{Client, Error, ErrorKind, Transport};
-use crate::filter::random_u64;
+use crate::io::backoff::Backoff;
 use crate::proto::admin_service_client::AdminServiceClient;
 use crate::proto::{Decoder, GetTopologyResponse, Received};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const BACKOFF: Backoff =
+    Backoff { first: Duration::from_millis(10), longest: Duration::from_secs(1) };
 
 impl Client {
     /// A unary call that does no harm if it arrives twice.
@@ -116,9 +116,7 @@ impl Client {
 /// The first retry goes to another server at once, or a caller with a budget of a few milliseconds
 /// would never reach it.
 fn pause_before(retry: u32, has_other: bool) -> Option<Duration> {
-    let pause = LONGEST_PAUSE.min(FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(retry)));
-    // From half to all of it, so that clients do not return together.
-    (retry > 0 || !has_other).then(|| pause * (50 + random_u64() % 51) as u32 / 100)
+    (retry > 0 || !has_other).then(|| BACKOFF.jittered_pause(retry))
 }
 
 impl Route {

@@ -1,5 +1,9 @@
 //! Helpers for the outside world that several layers share. None of them knows what a filter is.
 
+pub(crate) mod backoff;
+#[cfg(feature = "server")]
 pub(crate) mod kafka;
+#[cfg(feature = "server")]
 pub(crate) mod show;
+#[cfg(feature = "server")]
 pub(crate) mod text_file;

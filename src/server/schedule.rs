@@ -6,8 +6,10 @@ use croner::Cron;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-const RETRY_FIRST: Duration = Duration::from_secs(1);
-const RETRY_LONGEST: Duration = Duration::from_secs(600);
+use crate::io::backoff::Backoff;
+
+const BACKOFF: Backoff =
+    Backoff { first: Duration::from_secs(1), longest: Duration::from_secs(600) };
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) enum Schedule {
@@ -41,7 +43,7 @@ impl Schedule {
 
 /// The wait after so many failures in a row.
 pub(super) fn backoff(failures: u32) -> Duration {
-    RETRY_FIRST.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1))).min(RETRY_LONGEST)
+    BACKOFF.pause(failures.saturating_sub(1))
 }
 
 #[cfg(test)]

@@ -6,10 +6,12 @@ use jiff::Timestamp;
 use tracing::{info, warn};
 
 use super::Failure;
+use crate::io::backoff::Backoff;
 use crate::model::rows::Rows;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// Between tries of an insert, and between tries to join the consumer group.
+pub(super) const BACKOFF: Backoff =
+    Backoff { first: Duration::from_millis(100), longest: Duration::from_secs(5) };
 /// How far behind ours the server's clock is taken to be, in milliseconds, at each refusal.
 const CLOCK_LAGS: [i64; 3] = [0, 3_600_000, i64::MAX];
 
@@ -23,39 +25,25 @@ pub(crate) enum Refusal {
     ForGood(String),
 }
 
-/// Pauses that double.
-pub(super) struct Backoff(Duration);
-
-impl Backoff {
-    pub(super) fn new() -> Self {
-        Self(FIRST_PAUSE)
-    }
-
-    pub(super) async fn pause(&mut self) {
-        tokio::time::sleep(self.0).await;
-        self.0 = LONGEST_PAUSE.min(2 * self.0);
-    }
-}
-
 /// Returns how many of the rows had expired.
 pub(super) async fn deliver(
     filter: &str,
     mut rows: Rows,
     insert: &impl AsyncFn(Rows) -> Result<u64, Refusal>,
 ) -> Result<u64, Failure> {
-    let (mut backoff, mut lags, mut has_waited) = (Backoff::new(), CLOCK_LAGS.into_iter(), false);
+    let (mut retries, mut lags) = (0, CLOCK_LAGS.into_iter());
     loop {
         match insert(rows.clone()).await {
             Ok(expired) => {
-                if has_waited {
+                if retries > 0 {
                     info!(filter, "the ingest's inserts succeed again");
                 }
                 return Ok(expired);
             }
             Err(Refusal::ForNow(problem)) => {
                 warn!(filter, problem, "the ingest cannot insert, and will try again");
-                has_waited = true;
-                backoff.pause().await;
+                tokio::time::sleep(BACKOFF.pause(retries)).await;
+                retries = retries.saturating_add(1);
             }
             Err(Refusal::Invalid(problem)) => {
                 let Some(lag) = lags.next() else { return Err(Failure::Refused(problem)) };

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::delivery::{Backoff, Refusal, deliver};
+use super::delivery::{BACKOFF, Refusal, deliver};
 use super::group::{Member, Trouble, is_denial};
 use super::offsets::{Fingerprint, UnreadableRun};
 use super::review::warn_of_compaction;
@@ -104,7 +104,7 @@ struct Run<Insert> {
 impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
     fn until_ended(&mut self) -> Result<(), Failure> {
         let Ingest { filter, topic, progress, stop, .. } = self.ingest.clone();
-        let mut backoff = Backoff::new();
+        let mut retries = 0;
         while !stop.is_cancelled() {
             let events_before = progress.events.load(Relaxed);
             let member = Member::join(&filter, &topic, &progress)?;
@@ -126,9 +126,11 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
                 }
             }
             if progress.events.load(Relaxed) != events_before {
-                backoff = Backoff::new();
+                retries = 0;
             }
-            self.unless_stopped(backoff.pause());
+            // A timer can only be made inside the runtime, hence the `async` block.
+            self.unless_stopped(async { tokio::time::sleep(BACKOFF.pause(retries)).await });
+            retries = retries.saturating_add(1);
         }
         Ok(())
     }
