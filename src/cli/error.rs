@@ -9,7 +9,7 @@ use super::output;
 const USAGE: u8 = 2;
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Error {
+pub(crate) enum Error {
     /// The command line is wrong in itself.
     #[error("{0}")]
     Usage(String),
@@ -24,7 +24,7 @@ pub(super) enum Error {
 }
 
 impl Error {
-    pub(super) fn report(self) -> ExitCode {
+    pub(crate) fn report(self) -> ExitCode {
         let code = match self {
             Self::OutputClosed => return ExitCode::SUCCESS,
             Self::OutputCut => return ExitCode::FAILURE,
@@ -58,7 +58,7 @@ impl From<filter::Error> for Error {
 }
 
 /// Prints help as it is, and any other message of clap's as one line.
-pub(super) fn report_arguments(error: &clap::Error) -> ExitCode {
+pub(crate) fn report_arguments(error: &clap::Error) -> ExitCode {
     use clap::error::ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand as NoCommand;
     if !error.use_stderr() || error.kind() == NoCommand {
         let _ = error.print();

@@ -4,43 +4,12 @@
 // These macros panic on a closed pipe; `output` has what to use.
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
-mod add;
-mod bench;
-mod check;
-mod clear;
-mod completions;
-mod create;
-mod drop;
-mod export;
-mod health;
-mod import;
-mod info;
-mod ingest;
-mod list;
-mod merge;
-mod plan;
-mod rebuild;
-mod restore;
-mod serve;
-mod snapshot;
-mod update;
-mod verify;
-
-mod confirm;
-mod connection;
-mod describe;
-mod dry_run;
+mod args;
+mod commands;
 mod error;
-mod items;
-mod lines;
-mod load;
 mod output;
-mod parse;
-mod progress;
+mod serve;
 mod signals;
-mod source_flags;
-mod spec_flags;
-mod staged;
 
 use std::process::ExitCode;
 
@@ -49,7 +18,11 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::client::Client;
 use crate::io::show;
-use connection::Connection;
+use args::connection::Connection;
+use commands::{
+    add, bench, check, clear, completions, create, drop, export, health, import, info, ingest,
+    list, merge, plan, rebuild, restore, snapshot, update, verify,
+};
 use error::Error;
 
 /// A server of named Bloom filters, and its client.
@@ -64,7 +37,7 @@ struct Cli {
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Global options")]
-struct Global {
+pub(crate) struct Global {
     /// Print JSON, for scripts
     #[arg(long, global = true)]
     json: bool,

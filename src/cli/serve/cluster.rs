@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::table::Table;
-use crate::cli::{parse, show};
+use crate::cli::args::parse;
+use crate::cli::show;
 use crate::io::kafka::Kafka;
 use crate::io::text_file;
 use crate::limits::{ADDRESS_BYTES_MAX, STALENESS_MAX, STALENESS_MIN};

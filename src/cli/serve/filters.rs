@@ -8,7 +8,8 @@ use jiff::tz::TimeZone;
 
 use super::ingest;
 use super::table::Table;
-use crate::cli::{parse, show};
+use crate::cli::args::parse;
+use crate::cli::show;
 use crate::filter::{self, Plan, Spec};
 use crate::model::rebuild::RebuildOptions;
 use crate::server::{Build, Config, Declared, Schedule, check_name};

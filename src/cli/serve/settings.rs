@@ -11,7 +11,8 @@ use tracing_subscriber::filter::LevelFilter;
 use super::cluster::ClusterSettings;
 use super::table::Table;
 use crate::bloom::Kernel;
-use crate::cli::{Error, parse, show};
+use crate::cli::args::parse;
+use crate::cli::{Error, show};
 use crate::limits::{IN_FLIGHT_BYTES_MIN, SOURCE_LAG_MAX};
 use crate::server::Config;
 

@@ -1,0 +1,63 @@
+//! The arguments that `add` and `check` share, and the items that they stand for.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal};
+
+use super::lines::Lines;
+use crate::cli::{Error, output};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Items {
+    /// The filter
+    pub(crate) name: String,
+    /// The items. Without any, one per line is read from standard input
+    #[arg(value_name = "ITEM", allow_negative_numbers = true)]
+    items: Vec<OsString>,
+    /// The scope of all the items, such as a user
+    #[arg(long, default_value = "", hide_default_value = true, allow_negative_numbers = true)]
+    pub(crate) scope: String,
+    /// Take items as bytes: nothing is decoded, and only LF ends a line
+    #[arg(long)]
+    raw: bool,
+}
+
+/// Text is the same key as its bytes, so all items travel as bytes.
+type Batches = Box<dyn Iterator<Item = Result<Vec<Vec<u8>>, Error>>>;
+
+impl Items {
+    pub(crate) fn batches(&self) -> Result<Batches, Error> {
+        if self.items.is_empty() {
+            return Ok(standard_input(self.raw));
+        }
+        // Taken as an item, it would succeed and leave the piped items unread.
+        if self.items == ["-"] {
+            let problem = "to read standard input, give no ITEM; the item \"-\" can be piped in";
+            return Err(Error::Usage(problem.into()));
+        }
+        if let Some(index) = self.items.iter().position(|item| !self.raw && item.to_str().is_none())
+        {
+            let problem = format!("item {} is not UTF-8; --raw takes it as bytes", index + 1);
+            return Err(Error::Usage(problem));
+        }
+        let items = self.items.iter().map(|item| item.as_encoded_bytes().to_vec()).collect();
+        Ok(Box::new(std::iter::once(Ok(items))))
+    }
+}
+
+fn standard_input(raw: bool) -> Batches {
+    let mut lines = Lines::new(io::stdin(), raw);
+    let (mut at_terminal, mut warned) = (io::stdin().is_terminal(), false);
+    let read = std::iter::from_fn(move || {
+        if std::mem::take(&mut at_terminal) {
+            output::note("note", "type one item per line, and Ctrl-D to end");
+        }
+        let batch = lines.next()?;
+        if let Some((line, oddity)) = lines.first_oddity().filter(|_| !warned) {
+            warned = true;
+            output::warn(&format!("line {line} {oddity}; every line is taken whole, as one item"));
+        }
+        Some(batch.map_err(|bad| Error::Failed(bad.to_string())))
+    });
+    // An empty batch first finds a wrong name or time at once, even if no input ever comes.
+    Box::new(std::iter::once(Ok(Vec::new())).chain(read))
+}

@@ -1,0 +1,9 @@
+//! What commands take in: the flags that several share, typed values, and standard input.
+
+pub(super) mod confirm;
+pub(super) mod connection;
+pub(super) mod items;
+mod lines;
+pub(super) mod parse;
+pub(super) mod source_flags;
+pub(super) mod spec_flags;

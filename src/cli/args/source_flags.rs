@@ -1,0 +1,141 @@
+//! The flags that say what to read and how, which `import`, `rebuild` and in part `ingest` share.
+
+use crate::source::{self, Source};
+
+use crate::cli::Error;
+
+const COLUMN_FLAGS: usize = 9;
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Source options")]
+pub(crate) struct SourceFlags {
+    /// Files, folders, globs, s3://, gs:// or az:// URLs, or - for standard input
+    #[arg(required = true, value_name = "FILE", help_heading = None)]
+    inputs: Vec<String>,
+    #[command(flatten)]
+    columns: ColumnFlags,
+    /// lines, csv, tsv, jsonl or parquet [default: detected]
+    #[arg(long)]
+    format: Option<String>,
+    /// What separates fields, such as ";", "::" or tab [default: detected]
+    #[arg(long, value_name = "TEXT")]
+    delimiter: Option<String>,
+    /// How a quoted field escapes a quote: double, backslash, or none for no quoting [default:
+    /// double]
+    #[arg(long, value_name = "STYLE")]
+    quotes: Option<String>,
+    /// Whether the first row is a header, when columns are given as numbers
+    #[arg(long, value_name = "yes|no")]
+    header: Option<String>,
+    /// Lines to pass over at the top of each text file
+    #[arg(long, value_name = "N")]
+    skip_lines: Option<String>,
+    /// Accept rows with more or fewer fields than the others
+    #[arg(long)]
+    ragged_rows: bool,
+    /// Bad rows to skip before failing; their keys will be absent [default: 0]
+    #[arg(long, value_name = "N")]
+    max_bad_rows: Option<String>,
+    /// A setting of the object store, such as endpoint=http://localhost:8333; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    store_option: Vec<String>,
+    /// Show the detected format and the first keys, without a server
+    #[arg(long)]
+    pub(crate) dry_run: bool,
+}
+
+// Those that apply to JSON events too.
+#[derive(Debug, clap::Args)]
+pub(crate) struct ColumnFlags {
+    /// The items' column: a name, a dotted path or a number from 1 [default for files: each whole line]
+    #[arg(long, value_name = "COLUMN")]
+    item_column: Option<String>,
+    /// The scopes' column, such as the user
+    #[arg(long, value_name = "COLUMN")]
+    scope_column: Option<String>,
+    /// One scope for all rows
+    #[arg(long)]
+    scope: Option<String>,
+    /// The column that says when each item was seen [default: now]
+    #[arg(long, value_name = "COLUMN")]
+    time_column: Option<String>,
+    /// How times are written, such as "%d/%m/%Y %H:%M" [default: Unix time, RFC 3339 or SQL]
+    #[arg(long, value_name = "FORMAT")]
+    time_format: Option<String>,
+    /// The zone of times that name none, such as Europe/Paris or +05:30 [default: UTC]
+    #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
+    time_zone: Option<String>,
+    /// The text's encoding, such as windows-1252 [default: UTF-8 or UTF-16]
+    #[arg(long)]
+    encoding: Option<String>,
+    /// Remove white space around items and scopes
+    #[arg(long)]
+    trim_ids: bool,
+    /// Take ids that look damaged, such as 1.2E+17 or NULL, as they are
+    #[arg(long)]
+    keep_odd_ids: bool,
+}
+
+impl ColumnFlags {
+    pub(crate) fn options(&self) -> [(&str, Option<&str>); COLUMN_FLAGS] {
+        [
+            ("item_column", self.item_column.as_deref()),
+            ("scope_column", self.scope_column.as_deref()),
+            ("scope", self.scope.as_deref()),
+            ("time_column", self.time_column.as_deref()),
+            ("time_format", self.time_format.as_deref()),
+            ("time_zone", self.time_zone.as_deref()),
+            ("encoding", self.encoding.as_deref()),
+            ("trim_ids", self.trim_ids.then_some("yes")),
+            ("keep_odd_ids", self.keep_odd_ids.then_some("yes")),
+        ]
+    }
+}
+
+pub(crate) fn invalid(key: &str, value: &str, reason: &str) -> Error {
+    let (flag, value) = (key.replace('_', "-"), source::excerpt(value.as_bytes()));
+    Error::Usage(format!("invalid value '{value}' for --{flag}: {reason}"))
+}
+
+impl SourceFlags {
+    pub(crate) fn source(&self) -> Result<Source, Error> {
+        let mut source = Source::default();
+        source.inputs.clone_from(&self.inputs);
+        for (key, value) in self.columns.options().into_iter().chain(self.options()) {
+            let Some(value) = value else { continue };
+            source.set(key, value).map_err(|reason| invalid(key, value, &reason))?;
+        }
+        // The values may be secrets, so no message repeats them.
+        for option in &self.store_option {
+            let Some((key, value)) = option.split_once('=') else {
+                return Err(Error::Usage("--store-option takes KEY=VALUE".into()));
+            };
+            source.set_store_option(key, value).map_err(|reason| {
+                Error::Usage(format!(
+                    "--store-option {}: {reason}",
+                    source::excerpt(key.as_bytes())
+                ))
+            })?;
+        }
+        source.check().map_err(Error::Usage)?;
+        Ok(source)
+    }
+
+    fn options(&self) -> [(&str, Option<&str>); Source::KEYS.len() - COLUMN_FLAGS] {
+        [
+            ("format", self.format.as_deref()),
+            ("delimiter", self.delimiter.as_deref()),
+            ("quotes", self.quotes.as_deref()),
+            ("header", self.header.as_deref()),
+            ("skip_lines", self.skip_lines.as_deref()),
+            ("ragged_rows", self.ragged_rows.then_some("yes")),
+            ("max_bad_rows", self.max_bad_rows.as_deref()),
+        ]
+    }
+}
+
+impl From<source::Error> for Error {
+    fn from(error: source::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}

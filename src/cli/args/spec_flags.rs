@@ -1,0 +1,72 @@
+//! The flags that describe a filter. Their limits are the library's to check.
+
+use std::time::Duration;
+
+use crate::filter::Spec;
+
+use super::parse;
+use crate::cli::Error;
+
+// Hyphens are let through so that a negative value gets the parser's message, with its examples.
+#[derive(Debug, clap::Args)]
+pub(crate) struct SpecFlags {
+    /// Distinct keys, in all or per retention: 100M, 1e8, 100_000_000
+    #[arg(long, value_name = "N", value_parser = parse::count, allow_hyphen_values = true)]
+    capacity: Option<u64>,
+    /// The false-positive rate of the whole filter: 1%, 0.001, 1e-4 [default: 1%]
+    #[arg(long, value_name = "RATE", value_parser = parse::rate, allow_hyphen_values = true)]
+    #[arg(alias = "false-positive-rate")]
+    fpr: Option<f64>,
+    /// How long a key is kept: 24h, 1h30m, 7d [default: for ever]
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    #[arg(allow_hyphen_values = true)]
+    retention: Option<Duration>,
+    /// How long a key may linger past the retention [default: a quarter of it]
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    #[arg(allow_hyphen_values = true)]
+    rotate_every: Option<Duration>,
+    #[command(flatten)]
+    growth: GrowthFlags,
+    /// Shards per segment [default: by size and core count]
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    shards: Option<u32>,
+    /// The seed of the hashes [default: random]
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    seed: Option<u64>,
+}
+
+impl SpecFlags {
+    /// The spec of the flags alone.
+    pub(crate) fn spec(&self) -> Result<Spec, Error> {
+        let missing = || Error::Usage("--capacity is required, such as --capacity 100M".into());
+        Ok(self.over(Spec::new(self.capacity.ok_or_else(missing)?)))
+    }
+
+    /// `spec`, with the flags that were given in place of its own values.
+    pub(crate) fn over(&self, mut spec: Spec) -> Spec {
+        spec.capacity = self.capacity.unwrap_or(spec.capacity);
+        spec.false_positive_rate = self.fpr.unwrap_or(spec.false_positive_rate);
+        spec.retention = self.retention.or(spec.retention);
+        spec.rotate_every = self.rotate_every.or(spec.rotate_every);
+        spec.no_grow = self.growth.no_grow().unwrap_or(spec.no_grow);
+        spec.shards = self.shards.or(spec.shards);
+        spec.seed = self.seed.or(spec.seed);
+        spec
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct GrowthFlags {
+    /// Past capacity, let the false-positive rate rise in place of the memory
+    #[arg(long, conflicts_with = "grow")]
+    no_grow: bool,
+    /// Past capacity, take more memory and keep the rate, as new filters do
+    #[arg(long)]
+    grow: bool,
+}
+
+impl GrowthFlags {
+    pub(crate) fn no_grow(&self) -> Option<bool> {
+        (self.no_grow || self.grow).then_some(self.no_grow)
+    }
+}

@@ -1,0 +1,125 @@
+//! The benchmark's filter and its keys: users who have each seen some items, and fresh candidates.
+
+use std::ops::Range;
+use std::time::{Duration, SystemTime};
+
+use tokio::task::JoinSet;
+
+use super::Args;
+use crate::cli::Error;
+use crate::cli::output::progress;
+use crate::client::{Client, Rows};
+use crate::filter::{Millis, Spec, millis, unix_millis};
+use crate::proto::Keys;
+
+const ITEMS_PER_USER: u64 = 200;
+/// One candidate in so many has been seen.
+pub(super) const SEEN_ONE_IN: usize = 40;
+/// Longer than any run, so only the oldest generation can expire during one.
+const PERIOD: Duration = Duration::from_secs(7 * 86_400);
+const FILLS_IN_FLIGHT: usize = 8;
+
+pub(super) struct Workload {
+    pub(super) filter: String,
+    capacity: u64,
+    generations: u64,
+    batch: u64,
+    ids: bool,
+}
+
+impl Workload {
+    pub(super) fn new(filter: String, args: &Args) -> Self {
+        let Args { capacity, generations, batch, ids, .. } = *args;
+        Self { filter, capacity, generations, batch, ids }
+    }
+
+    pub(super) fn spec(&self) -> Spec {
+        match self.generations as u32 {
+            1 => Spec::new(self.capacity),
+            count => Spec::new(self.capacity)
+                .with_retention((count - 1) * PERIOD)
+                .with_rotate_every(PERIOD),
+        }
+    }
+
+    /// The keys, by number, of the generation that is `age` rotations old.
+    fn generation(&self, age: u64) -> Range<u64> {
+        self.capacity * age / self.generations..self.capacity * (age + 1) / self.generations
+    }
+
+    pub(super) async fn fill(&self, client: &Client) -> Result<(), Error> {
+        let (now, period) = (unix_millis(SystemTime::now()), millis(PERIOD));
+        let (bar, mut calls) = (progress::keys(self.capacity), JoinSet::new());
+        for age in 0..self.generations {
+            // An earlier generation's last moment is the last to leave the window.
+            let time = (age > 0).then(|| now - now % period - (age as Millis - 1) * period - 1);
+            let mut numbers = self.generation(age).peekable();
+            while numbers.peek().is_some() {
+                let mut rows = Rows::default();
+                while !rows.is_full()
+                    && let Some(number) = numbers.next()
+                {
+                    let mut digits = itoa::Buffer::new();
+                    let (id, text) = (item(number), text(item(number)));
+                    let key = if self.ids { digits.format(id).as_bytes() } else { &text };
+                    rows.push_millis(
+                        itoa::Buffer::new().format(number / ITEMS_PER_USER).as_bytes(),
+                        key,
+                        time,
+                    );
+                }
+                bar.inc(rows.len() as u64);
+                let (client, filter) = (client.clone(), self.filter.clone());
+                calls.spawn(async move { client.insert_rows(&filter, rows).await });
+                finish_all_but(&mut calls, FILLS_IN_FLIGHT).await?;
+            }
+        }
+        finish_all_but(&mut calls, 0).await
+    }
+
+    /// The batch of the `nth` request. With `with_seen`, every [`SEEN_ONE_IN`]th key is one that
+    /// the filter was filled with. All others are in no other request.
+    pub(super) fn batch(&self, nth: u64, with_seen: bool) -> Keys {
+        // Those of the oldest generation may have expired.
+        let lasting = if self.generations == 1 {
+            self.capacity
+        } else {
+            self.generation(self.generations - 1).start
+        };
+        let seen = item(nth) % lasting;
+        let first_of_user = seen - seen % ITEMS_PER_USER;
+        let items = (0..self.batch).map(|place| match place as usize % SEEN_ONE_IN {
+            0 if with_seen => item(first_of_user + (seen + place) % (seen + 1 - first_of_user)),
+            _ => item(self.capacity + nth * self.batch + place),
+        });
+        let mut digits = itoa::Buffer::new();
+        let scope = digits.format(seen / ITEMS_PER_USER);
+        if self.ids {
+            Keys::ids(&self.filter, scope, items)
+        } else {
+            Keys::texts(&self.filter, scope, items.map(text))
+        }
+    }
+}
+
+async fn finish_all_but<T: 'static>(
+    calls: &mut JoinSet<Result<T, crate::client::Error>>,
+    most: usize,
+) -> Result<(), Error> {
+    while calls.len() > most
+        && let Some(joined) = calls.join_next().await
+    {
+        joined.map_err(|cause| Error::Failed(cause.to_string()))??;
+    }
+    Ok(())
+}
+
+/// Scatters numbers over 53 bits, one to one: ids as large as a JSON reader keeps whole.
+fn item(number: u64) -> u64 {
+    let scattered = number.wrapping_mul(0x9e37_79b9_7f4a_7c15) & ((1 << 53) - 1);
+    scattered ^ (scattered >> 27)
+}
+
+fn text(item: u64) -> [u8; 16] {
+    std::array::from_fn(|place| b"0123456789abcdef"[(item >> (4 * place)) as usize & 15])
+}

@@ -1,0 +1,137 @@
+//! `bloomgate info`.
+
+use std::time::Duration;
+
+use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
+use crate::filter::{MeasuredRate, SegmentStats};
+use serde_json::{Value, json};
+
+use crate::cli::output::describe;
+use crate::cli::{Error, Global, output, show};
+
+const COLUMNS: [&str; 8] =
+    ["SEGMENT", "CAPACITY", "KEYS", "FILL", "RATE", "MEMORY", "SHARDS", "EXPIRES"];
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// The filter
+    name: String,
+}
+
+pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
+    let info = global.connect().await?.info(&args.name).await?;
+    let segments = info.stats.as_ref().map(|stats| &stats.segments);
+    if global.json {
+        let mut value = describe::json(&info);
+        value["segments"] =
+            segments.map_or(Value::Null, |segments| segments.iter().map(segment_json).collect());
+        return output::json(&value);
+    }
+    let mut text = output::fields(fields(&info));
+    if let Some(segments) = segments.filter(|segments| !segments.is_empty()) {
+        let mut rows = vec![output::header(&COLUMNS)];
+        rows.extend(segments.iter().map(segment_row));
+        text = format!("{text}\n\n{}", output::table(&rows));
+    }
+    output::line(&text)
+}
+
+fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
+    let mut fields = vec![("name", info.name.clone()), ("state", describe::state(info).into())];
+    fields.extend(info.unavailable.clone().map(|reason| ("reason", reason)));
+    if let Some(spec) = &info.spec {
+        fields.extend(describe::spec_fields(spec));
+        fields.extend(spec.shards.map(|shards| ("shards", shards.to_string())));
+        fields.extend(spec.seed.map(|seed| ("seed", seed.to_string())));
+    }
+    if let Some(stats) = &info.stats {
+        fields.extend([
+            ("estimated keys", show::count(stats.estimated_keys)),
+            ("sized for", show::count(stats.provisioned_keys)),
+        ]);
+        fields.extend(info.fullest_share_load.map(|load| {
+            ("fullest share", format!("{} of the keys that it is sized for", percent(load)))
+        }));
+        fields.extend([
+            ("estimated rate", show::rate(stats.estimated_false_positive_rate)),
+            ("sampled rate", sampled(info.sampled)),
+            ("reported rate", measured(info.reported).unwrap_or("no recent reports".into())),
+            ("false absents", show::count(info.false_absents)),
+            ("fill", percent(stats.fill)),
+            ("memory", show::bytes(stats.memory_bytes)),
+            ("reserved", show::bytes(stats.reserved_bytes)),
+            ("growths", show::count(stats.growths)),
+        ]);
+        if let Some(next) = stats.next_rotation {
+            fields.push(("rotations", show::count(stats.rotations)));
+            fields.push(("next rotation", show::time(next)));
+        }
+    }
+    fields.extend(rebuild_fields(&info.rebuild));
+    fields
+}
+
+/// A rate with its evidence.
+fn measured(measured: MeasuredRate) -> Option<String> {
+    let (found, keys) = (show::count(measured.false_positives), show::count(measured.keys));
+    Some(format!("{} ({found} of {keys})", show::rate(measured.rate()?)))
+}
+
+/// A few false positives bound a rate, but do not give it.
+fn sampled(sampled: MeasuredRate) -> String {
+    if sampled.keys == 0 || sampled.false_positives >= 10 {
+        return measured(sampled).unwrap_or("not yet".into());
+    }
+    let (found, keys) = (sampled.false_positives, show::count(sampled.keys));
+    format!("under {} ({found} of {keys})", show::rate(*sampled.bounds().end()))
+}
+
+fn rebuild_fields(status: &RebuildStatus) -> impl Iterator<Item = (&'static str, String)> {
+    let run = |RebuildRun { began, duration, rows }| {
+        let duration = show::duration(Duration::from_millis(duration.as_millis() as u64));
+        format!("{} in {duration}, from {}", show::counted(rows, "row"), show::time(began))
+    };
+    let failure = |RebuildFailure { time, reason }: &RebuildFailure| {
+        format!("{}: {}", show::time(*time), reason.replace(char::is_control, " "))
+    };
+    let fields = [
+        ("rebuilding", status.running.map(run)),
+        ("last rebuild", status.last_success.map(run)),
+        ("rebuild failed", status.last_failure.as_ref().map(failure)),
+        ("rebuild failures", (status.failures > 0).then(|| show::count(status.failures))),
+        ("next rebuild", status.next_run.map(show::time)),
+    ];
+    fields.into_iter().filter_map(|(label, value)| Some((label, value?)))
+}
+
+fn percent(fill: f64) -> String {
+    format!("{:.1}%", fill * 100.0)
+}
+
+fn segment_row(segment: &SegmentStats) -> Vec<String> {
+    vec![
+        if segment.growth { "growth" } else { "base" }.into(),
+        show::count(segment.capacity),
+        show::count(segment.estimated_keys),
+        percent(segment.fill),
+        show::rate(segment.estimated_false_positive_rate),
+        show::bytes(segment.memory_bytes),
+        segment.shards.to_string(),
+        segment.expires_at.map_or("never".into(), show::time),
+    ]
+}
+
+fn segment_json(segment: &SegmentStats) -> Value {
+    json!({
+        "generation_end": segment.generation_end.map(show::time),
+        "expires_at": segment.expires_at.map(show::time),
+        "growth": segment.growth,
+        "capacity": segment.capacity,
+        "shards": segment.shards,
+        "blocks_per_key": segment.blocks_per_key,
+        "memory_bytes": segment.memory_bytes,
+        "fill": segment.fill,
+        "estimated_keys": segment.estimated_keys,
+        "estimated_false_positive_rate": segment.estimated_false_positive_rate,
+    })
+}

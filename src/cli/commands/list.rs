@@ -1,0 +1,35 @@
+//! `bloomgate list`.
+
+use crate::client::FilterInfo;
+
+use crate::cli::output::describe;
+use crate::cli::{Error, Global, output, show};
+
+const COLUMNS: [&str; 8] =
+    ["NAME", "STATE", "CAPACITY", "KEYS", "TARGET", "RATE", "RETENTION", "MEMORY"];
+
+pub(crate) async fn run(global: &Global) -> Result<(), Error> {
+    let filters = global.connect().await?.list().await?;
+    if global.json {
+        return output::json(&filters.iter().map(describe::json).collect());
+    }
+    let mut rows = vec![output::header(&COLUMNS)];
+    rows.extend(filters.iter().map(row));
+    output::line(&output::table(&rows))
+}
+
+fn row(info: &FilterInfo) -> Vec<String> {
+    let mut row = vec![info.name.clone(), describe::state(info).into()];
+    match (&info.spec, &info.stats) {
+        (Some(spec), Some(stats)) if info.unavailable.is_none() => row.extend([
+            show::count(spec.capacity),
+            show::count(stats.estimated_keys),
+            show::rate(spec.false_positive_rate),
+            show::rate(stats.estimated_false_positive_rate),
+            describe::retention(spec),
+            show::bytes(stats.memory_bytes),
+        ]),
+        _ => row.extend(info.unavailable.clone()),
+    }
+    row
+}

@@ -1,0 +1,83 @@
+//! `bloomgate plan`.
+
+use crate::filter::Plan;
+use serde_json::{Value, json};
+
+use crate::cli::args::spec_flags::SpecFlags;
+use crate::cli::output::describe;
+use crate::cli::{Error, Global, output, show};
+
+/// The multiples of the capacity that are projected.
+const LOADS: [u32; 3] = [1, 2, 10];
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    spec: SpecFlags,
+}
+
+pub(crate) fn run(args: &Args, global: &Global) -> Result<(), Error> {
+    let plan = Plan::new(&args.spec.spec()?)?;
+    if global.json { output::json(&to_json(&plan)) } else { output::line(&to_text(&plan)) }
+}
+
+fn keys(plan: &Plan, multiple: u32) -> u64 {
+    plan.spec().capacity.saturating_mul(multiple.into())
+}
+
+fn to_json(plan: &Plan) -> Value {
+    let projections = LOADS.map(|multiple| {
+        let projection = plan.project(multiple);
+        json!({
+            "multiple": multiple,
+            "keys": keys(plan, multiple),
+            "false_positive_rate": projection.false_positive_rate,
+            "memory_bytes": projection.memory_bytes,
+            "segments": projection.segments,
+        })
+    });
+    json!({
+        "spec": describe::spec_json(plan.spec()),
+        "generations": plan.generations(),
+        "shards": plan.shards(),
+        "blocks_per_key": plan.blocks_per_key(),
+        "bits_per_key": plan.bits_per_key(),
+        "initial_bytes": plan.initial_bytes(),
+        "steady_bytes": plan.steady_bytes(),
+        "reserved_bytes": plan.reserved_bytes(),
+        "rebuild_peak_bytes": plan.rebuild_peak_bytes(),
+        "projections": projections,
+    })
+}
+
+fn to_text(plan: &Plan) -> String {
+    let mut fields = describe::spec_fields(plan.spec());
+    fields.extend([
+        ("generations", plan.generations().to_string()),
+        ("bits per key", format!("{:.1}", plan.bits_per_key())),
+    ]);
+    let peak = match plan.spec().retention {
+        Some(_) => "peak during rotation under bursts; set aside in the budget",
+        None => "set aside in the budget",
+    };
+    let memory = [
+        ("memory now", plan.initial_bytes(), "allocated at creation"),
+        ("steady", plan.steady_bytes(), "at capacity, under even traffic"),
+        ("reserved", plan.reserved_bytes(), peak),
+        ("rebuild peak", plan.rebuild_peak_bytes(), "old and new bits side by side"),
+    ];
+    let memory = memory.map(|(label, bytes, note)| [label.into(), show::bytes(bytes), note.into()]);
+
+    let mut loads = vec![output::header(&["LOAD", "KEYS", "RATE", "MEMORY", "SEGMENTS"])];
+    loads.extend(LOADS.map(|multiple| {
+        let projection = plan.project(multiple);
+        vec![
+            format!("{multiple}x"),
+            show::count(keys(plan, multiple)),
+            show::rate(projection.false_positive_rate),
+            show::bytes(projection.memory_bytes),
+            projection.segments.to_string(),
+        ]
+    }));
+    [output::fields(fields), output::table(&memory), output::table(&loads)].join("\n\n")
+}

@@ -1,0 +1,136 @@
+//! `bloomgate rebuild`.
+
+use std::time::{Duration, SystemTime};
+
+use serde_json::json;
+
+use crate::cli::args::parse;
+use crate::cli::args::source_flags::SourceFlags;
+use crate::cli::output::load::{Load, warn_if_undated};
+use crate::cli::output::{describe, dry_run};
+use crate::cli::{Error, Global, output, show};
+use crate::client::{self, ErrorKind, Rebuild, RebuildOptions, Rebuilt};
+
+/// An archive seldom has the inserts of the last hour.
+const RECENT: Duration = Duration::from_secs(3_600);
+
+#[derive(Debug, clap::Args)]
+#[command(mut_arg("inputs", |files| files.required(false).required_unless_present("cancel")))]
+pub(crate) struct Args {
+    /// The filter
+    name: String,
+    /// How far the source trails live traffic. Inserts of that last stretch are kept, from the
+    /// server's log [default: 0s]
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    #[arg(allow_hyphen_values = true)]
+    source_lag: Option<Duration>,
+    /// Accept a source that is empty, much smaller than the filter, or lacks most of its keys
+    #[arg(long)]
+    force: bool,
+    /// A new capacity: 100M, 1e8 [default: as it is, with room for the filter's present keys]
+    #[arg(long, value_name = "N", value_parser = parse::count, allow_hyphen_values = true)]
+    capacity: Option<u64>,
+    /// Room for this much more than the filter's present keys [default: 20%]
+    #[arg(long, value_name = "SHARE", value_parser = parse::rate, allow_hyphen_values = true)]
+    headroom: Option<f64>,
+    /// A new false-positive rate: 1%, 0.001
+    #[arg(long, value_name = "RATE", value_parser = parse::rate, allow_hyphen_values = true)]
+    #[arg(alias = "false-positive-rate")]
+    fpr: Option<f64>,
+    /// A new retention, which may be longer
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    #[arg(allow_hyphen_values = true)]
+    retention: Option<Duration>,
+    /// A new rotation period
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    #[arg(allow_hyphen_values = true)]
+    rotate_every: Option<Duration>,
+    /// End the filter's running rebuild, whoever began it
+    #[arg(long, conflicts_with_all = ["inputs", "dry_run"])]
+    cancel: bool,
+    #[command(flatten)]
+    source: SourceFlags,
+}
+
+impl Args {
+    fn options(&self) -> RebuildOptions {
+        let Self { force, headroom, capacity, retention, rotate_every, .. } = *self;
+        RebuildOptions {
+            source_lag: self.source_lag.unwrap_or_default(),
+            false_positive_rate: self.fpr,
+            force,
+            headroom,
+            capacity,
+            retention,
+            rotate_every,
+        }
+    }
+}
+
+pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
+    let name = &args.name;
+    if args.cancel {
+        return cancel(name, global).await;
+    }
+    let source = args.source.source()?;
+    if args.source.dry_run {
+        return dry_run::run(&source, global);
+    }
+    let client = global.connect().await?;
+    let retention = client.info(name).await?.spec.and_then(|spec| spec.retention);
+    warn_if_undated(name, args.retention.or(retention), &source);
+
+    // Not even a listing may come first: a file that appeared after it would be in neither.
+    let mut rebuild = client.begin_rebuild(name, &args.options()).await?;
+    if args.source_lag.is_none() {
+        warn_of_recent_inserts(name, &rebuild);
+    }
+    let unchanged = |error: Error| Error::Failed(format!("{error} ({name} is unchanged)"));
+    let mut load = Load::open(&source).map_err(unchanged)?;
+    while let Some(rows) = load.next_rows().map_err(unchanged)? {
+        rebuild.send(rows).await.map_err(|error| unchanged(error.into()))?;
+    }
+    let Rebuilt { info, inserted, skipped_expired, replayed } =
+        rebuild.commit().await.map_err(explain_commit)?;
+
+    let mut report = load.report(name, inserted, skipped_expired);
+    if global.json {
+        report.json.insert("replayed".into(), replayed.into());
+        report.json.insert("filter".into(), describe::json(&info));
+        return output::json(&report.json.into());
+    }
+    if args.source_lag.is_some_and(|lag| !lag.is_zero()) {
+        report.text += &format!("; {} replayed from the log", show::counted(replayed, "key"));
+    }
+    output::line(&format!("{}\nrebuilt {}", report.text, describe::summary(&info)))
+}
+
+fn warn_of_recent_inserts(name: &str, rebuild: &Rebuild) {
+    let age = |time| SystemTime::now().duration_since(time).unwrap_or_default();
+    if let Some(age) = rebuild.last_insert().map(age).filter(|&age| age < RECENT) {
+        output::warn(&format!(
+            "{name} took an insert {} ago, and keys that the source does not have yet will be \
+             lost; --source-lag says how far it trails (0s if it does not)",
+            show::duration(Duration::from_secs(age.as_secs().max(1))),
+        ));
+    }
+}
+
+fn explain_commit(error: client::Error) -> Error {
+    Error::Failed(match error.kind() {
+        ErrorKind::FailedPrecondition => format!("{error} with --force"),
+        ErrorKind::Unreachable => {
+            format!("{error} (`bloomgate info` will tell whether the rebuild was committed)")
+        }
+        _ => error.to_string(),
+    })
+}
+
+async fn cancel(name: &str, global: &Global) -> Result<(), Error> {
+    let cancelled = global.connect().await?.cancel_rebuild(name).await?;
+    match cancelled {
+        _ if global.json => output::json(&json!({ "name": name, "cancelled": cancelled })),
+        true => output::line(&format!("cancelled the rebuild of {name}")),
+        false => output::line(&format!("{name} is not being rebuilt")),
+    }
+}

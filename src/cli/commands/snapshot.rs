@@ -1,0 +1,24 @@
+//! `bloomgate snapshot`.
+
+use crate::client::SnapshotReport;
+use serde_json::json;
+
+use crate::cli::{Error, Global, output, show};
+
+pub(crate) async fn run(global: &Global) -> Result<(), Error> {
+    let SnapshotReport { filters_written, filters_unchanged, bytes_written, .. } =
+        global.connect().await?.snapshot().await?;
+    if global.json {
+        return output::json(&json!({
+            "filters_written": filters_written,
+            "filters_unchanged": filters_unchanged,
+            "bytes_written": bytes_written,
+        }));
+    }
+    output::line(&format!(
+        "snapshot taken: {} written ({}), {} unchanged",
+        show::counted(filters_written.into(), "filter"),
+        show::bytes(bytes_written),
+        show::count(filters_unchanged.into()),
+    ))
+}

@@ -1,0 +1,71 @@
+//! `bloomgate verify`.
+
+use std::path::PathBuf;
+
+use crate::server::{self, FilterCheck, Verification};
+use serde_json::{Value, json};
+
+use crate::cli::{Error, Global, output, show};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// The data folder of a server that is not running
+    dir: PathBuf,
+}
+
+pub(crate) fn run(Args { dir }: &Args, global: &Global) -> Result<(), Error> {
+    let found = server::verify(dir).map_err(|error| match error {
+        server::Error::FolderInUse(_) => Error::Failed(format!("{error}; stop that one first")),
+        _ => Error::Failed(error.to_string()),
+    })?;
+    let printed = if global.json {
+        output::json(&json(&found))
+    } else {
+        let verdict = found.is_sound().then(|| format!("{} is sound", dir.display()));
+        output::line(&lines(&found).chain(verdict).collect::<Vec<_>>().join("\n"))
+    };
+    if found.is_sound() {
+        return printed;
+    }
+    // Whatever became of the output: a closed pipe must not turn this into a success.
+    let unavailable = found.filters.iter().filter(|filter| filter.unavailable.is_some()).count();
+    Err(Error::Failed(format!(
+        "{} is not sound: {unavailable} of {} would be unavailable",
+        dir.display(),
+        show::counted(found.filters.len() as u64, "filter"),
+    )))
+}
+
+fn state(filter: &FilterCheck) -> &'static str {
+    if filter.unavailable.is_some() { "unavailable" } else { "ready" }
+}
+
+fn lines(found: &Verification) -> impl Iterator<Item = String> {
+    let mut rows = vec![output::header(&["NAME", "STATE"])];
+    rows.extend(found.filters.iter().map(|filter| {
+        let reason = filter.unavailable.as_ref().map(|reason| format!(": {reason}"));
+        vec![filter.name.clone(), format!("{}{}", state(filter), reason.unwrap_or_default())]
+    }));
+    let damage = found.damage.iter().map(|problem| format!("damage: {problem}"));
+    let torn = (found.torn_bytes > 0).then(|| {
+        format!(
+            "note: the log ends in a torn write of {}, as is normal after a crash; the next start \
+             leaves it out",
+            show::bytes(found.torn_bytes),
+        )
+    });
+    [output::table(&rows)].into_iter().chain(damage).chain(torn)
+}
+
+fn json(found: &Verification) -> Value {
+    let filter = |filter: &FilterCheck| {
+        let FilterCheck { name, unavailable, .. } = filter;
+        json!({ "name": name, "state": state(filter), "unavailable_reason": unavailable })
+    };
+    json!({
+        "sound": found.is_sound(),
+        "filters": found.filters.iter().map(filter).collect::<Value>(),
+        "damage": found.damage,
+        "torn_bytes": found.torn_bytes,
+    })
+}

@@ -1,0 +1,87 @@
+//! Reading a source for `import` or `rebuild`: its progress, its warnings and its summary.
+
+use std::time::Duration;
+
+use indicatif::ProgressBar;
+use serde_json::{Map, Value};
+use tokio_util::sync::CancellationToken;
+
+use crate::model::rows::Rows;
+use crate::source::{Reader, Source, Summary};
+
+use super::progress;
+use crate::cli::{Error, output, show};
+
+pub(crate) struct Load {
+    reader: Reader,
+    bar: ProgressBar,
+}
+
+/// What became of a source's rows.
+pub(crate) struct Report {
+    /// Such as `read 5 rows from 1 file: 3 inserted, 1 expired, 1 rejected`.
+    pub(crate) text: String,
+    pub(crate) json: Map<String, Value>,
+}
+
+impl Load {
+    pub(crate) fn open(source: &Source) -> Result<Self, Error> {
+        // A command is cancelled by ending its process.
+        let reader = source.open(CancellationToken::new())?;
+        Ok(Self { bar: progress::bytes(reader.total_bytes()), reader })
+    }
+
+    /// Blocks until there are rows, or the source has ended.
+    pub(crate) fn next_rows(&mut self) -> Result<Option<Rows>, Error> {
+        let rows = self.reader.next_rows();
+        self.bar.set_position(self.reader.bytes_read());
+        for warning in self.reader.take_warnings() {
+            self.bar.suspend(|| output::warn(&warning));
+        }
+        Ok(rows?)
+    }
+
+    /// Wipes the bar, and warns if the filter `name` gained nothing or rows were left out.
+    pub(crate) fn report(self, name: &str, inserted: u64, expired: u64) -> Report {
+        self.bar.finish_and_clear();
+        let Summary { files, read, rejected } = self.reader.summary();
+        if read == 0 {
+            output::warn("the source has no rows");
+        } else if inserted == 0 && expired > 0 {
+            output::warn(&format!(
+                "NOTHING WAS INSERTED: every row is older than the retention of {name}; check \
+                 --time-column and --time-format with --dry-run"
+            ));
+        }
+        if rejected > 0 {
+            let rows = show::counted(rejected, "bad row");
+            output::warn(&format!("skipped {rows}, whose keys may be reported absent"));
+        }
+        let text = format!(
+            "read {} from {}: {} inserted, {} expired, {} rejected",
+            show::counted(read, "row"),
+            show::counted(files, "file"),
+            show::count(inserted),
+            show::count(expired),
+            show::count(rejected),
+        );
+        let counts = [
+            ("files", files),
+            ("read", read),
+            ("inserted", inserted),
+            ("expired", expired),
+            ("rejected", rejected),
+        ];
+        let mut json = Map::from_iter([("name".into(), name.into())]);
+        json.extend(counts.map(|(key, count)| (key.into(), count.into())));
+        Report { text, json }
+    }
+}
+
+pub(crate) fn warn_if_undated(name: &str, retention: Option<Duration>, source: &Source) {
+    if retention.is_some() && !source.has_times() {
+        output::warn(&format!(
+            "{name} has a retention but there is no --time-column, so old rows count as seen now"
+        ));
+    }
+}
