@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use tracing::error;
 
 use super::Store;
-use super::checkpoint::{CheckpointCounts, Storage};
+use super::local::checkpoint::{CheckpointCounts, Storage};
 use super::log::Log;
 use crate::filter::system_time;
 

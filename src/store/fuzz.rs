@@ -9,7 +9,7 @@ use std::sync::{Arc, LazyLock};
 
 use tokio::runtime::{Builder, Runtime};
 
-use super::folder::Folder;
+use super::local::folder::Folder;
 use super::{DiskOptions, Entry, Error, Store};
 use crate::Clock;
 use crate::filter::{MemoryBudget, Spec};

@@ -8,37 +8,20 @@
 #![forbid(unsafe_code)]
 
 mod catalog;
-mod checkpoint;
-mod control;
 mod counts;
-mod declare;
-mod disk;
 mod error;
-mod folder;
 #[cfg(fuzzing)]
 pub mod fuzz;
-mod insert;
-mod jumps;
-mod kept_log;
-mod lock;
+mod local;
 mod log;
-mod manifest;
 mod memory_limit;
-mod options;
+mod operations;
 mod rebuild;
 mod record;
-mod recovery;
 mod replica;
-mod room_makers;
-mod shares;
-mod snapshot;
 mod snapshot_store;
-mod space;
 #[cfg(test)]
 mod tests;
-mod transfer;
-mod wal;
-mod watch;
 mod yield_to_lookups;
 
 use std::collections::HashSet;
@@ -48,24 +31,24 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub use recovery::{FilterCheck, Verification};
+pub use local::recovery::{FilterCheck, Verification};
 
+pub(crate) use catalog::watch::FalseAbsentReports;
 pub(crate) use catalog::{Entry, NamedFilter, check_name};
-pub(crate) use checkpoint::Checkpoint;
-pub(crate) use control::Changes;
 pub(crate) use counts::{DiskCounts, Problem, ProblemKind};
 pub(crate) use error::Error;
-pub(crate) use insert::{Acknowledged, Batch, Pending};
-pub(crate) use lock::FolderLock;
+pub(crate) use local::checkpoint::Checkpoint;
+pub(crate) use local::lock::FolderLock;
+pub(crate) use local::options::DiskOptions;
+pub(crate) use local::recovery::verify;
 pub(crate) use log::Token;
 pub(crate) use memory_limit::{MemoryPlan, system_memory_limit};
-pub(crate) use options::DiskOptions;
+pub(crate) use operations::control::Changes;
+pub(crate) use operations::insert::{Acknowledged, Batch, Pending};
+pub(crate) use operations::shares::shares_header;
 pub(crate) use rebuild::{Declaration, Loader, Rebuilt, Stop};
-pub(crate) use recovery::verify;
 pub(crate) use replica::{ReplicaOptions, check_not_one_partition};
-pub(crate) use shares::shares_header;
 pub(crate) use snapshot_store::SnapshotStore;
-pub(crate) use watch::FalseAbsentReports;
 pub(crate) use yield_to_lookups::{ROWS_PER_TURN, YieldToLookups};
 
 use crate::Clock;
@@ -73,7 +56,7 @@ use crate::filter::{MemoryBudget, Millis, Now};
 use crate::limits::LOG_QUEUE_BYTES_MAX;
 use crate::model::partition::Partition;
 use catalog::Catalog;
-use checkpoint::Storage;
+use local::checkpoint::Storage;
 use log::{Log, MemoryLog, Position};
 use rebuild::Runs;
 use record::Record;

@@ -10,8 +10,8 @@ use super::runs::Run;
 use crate::bloom::Key;
 use crate::filter::{Filter, Group, Grouped, Millis, SourceCheck, show_duration, system_time};
 use crate::model::rows::Rows;
-use crate::store::checkpoint::Storage;
-use crate::store::kept_log::{Shortfall, Span};
+use crate::store::local::checkpoint::Storage;
+use crate::store::local::kept_log::{Shortfall, Span};
 use crate::store::record::{FilterId, Insert};
 use crate::store::{Error, ROWS_PER_TURN, Store};
 

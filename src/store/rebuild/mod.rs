@@ -16,8 +16,8 @@ pub(crate) use loader::Loader;
 pub(super) use runs::Runs;
 pub(crate) use runs::Stop;
 
-use super::declare::filled_in;
-use super::kept_log::Span;
+use super::local::kept_log::Span;
+use super::operations::declare::filled_in;
 use super::{Entry, Error, NamedFilter, Replica, Store};
 use crate::filter::{
     self, Filter, HEADROOM_DEFAULT, LastRebuild, Replacement, SourceCheck, Spec, millis,

@@ -16,9 +16,9 @@ use super::room::bytes_needed;
 use super::upload::{Own, Stages};
 use crate::filter::{self, Filter, Millis, Now, Spec};
 use crate::store::catalog::Unavailable;
-use crate::store::folder::SnapshotName;
+use crate::store::local::folder::SnapshotName;
+use crate::store::local::manifest::{Recipe, Saved};
 use crate::store::log::{Log, Position};
-use crate::store::manifest::{Recipe, Saved};
 use crate::store::record::{FilterId, Insert, Record, Version};
 use crate::store::{Entry, Error, NamedFilter, Stop, Store};
 

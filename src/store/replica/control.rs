@@ -9,7 +9,7 @@ use super::Replica;
 use super::message::{Message, Sealed};
 use crate::filter::{self, Filter, Millis, Spec, millis, wait_for_readers};
 use crate::limits::{CLOCK_SKEW_MAX, KAFKA_WRITE_TIME_MAX, REPLICAS_MAX};
-use crate::store::kept_log::{Shortfall, Span};
+use crate::store::local::kept_log::{Shortfall, Span};
 use crate::store::log::Position;
 use crate::store::record::{FilterId, Insert, Record, Version};
 use crate::store::{Changes, Entry, Error, Store};

@@ -33,7 +33,7 @@ use parking_lot::Mutex;
 
 pub(crate) use manifest::check_not_one_partition;
 
-use super::checkpoint::CheckpointCounts;
+use super::local::checkpoint::CheckpointCounts;
 use super::log::{Log, Position};
 use super::{Error, SnapshotStore, Store};
 use crate::io::kafka::Kafka;

@@ -13,7 +13,7 @@ use super::pinned::Yielding;
 use super::{Replica, ReplicaOptions};
 use crate::filter::{Filter, Image, Now, ReadError, millis, random_u64, show_duration};
 use crate::model::partition::Partition;
-use crate::store::checkpoint::{LOG_BYTES_MIN, RETRY_SECONDS};
+use crate::store::local::checkpoint::{LOG_BYTES_MIN, RETRY_SECONDS};
 use crate::store::log::Log;
 use crate::store::yield_to_lookups::Courteous;
 use crate::store::{Checkpoint, Entry, Error, SnapshotStore, Store};

@@ -97,7 +97,7 @@ fn files_that_a_crash_left_after_a_checkpoint_do_not_keep_the_disk_full() {
     store.checkpoint_if_due();
     drop(store);
     files.extend(disk.files());
-    files.remove(crate::store::folder::RESERVE);
+    files.remove(crate::store::local::folder::RESERVE);
 
     let store = open_small(&SimulatedDisk::holding(&files), DiskOptions::default());
     fill_disk(&store, "f");
@@ -115,7 +115,7 @@ fn a_drop_frees_its_snapshot_at_once_where_only_the_reserve_has_no_room() {
     store.create("busy", &strict(200)).unwrap();
     drop(store);
     let mut files = disk.files();
-    files.remove(crate::store::folder::RESERVE);
+    files.remove(crate::store::local::folder::RESERVE);
 
     let disk = SimulatedDisk::holding(&files);
     let store = open_small(&disk, DiskOptions::default());

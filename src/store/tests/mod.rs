@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 
 use tokio::runtime::Runtime;
 
-use super::folder::Folder;
+use super::local::folder::Folder;
 use super::*;
 use crate::filter::Spec;
 use simulated_disk::SimulatedDisk;

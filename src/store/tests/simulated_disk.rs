@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::store::disk::{Disk, File};
+use crate::store::local::disk::{Disk, File};
 
 pub(super) const ROOT: &str = "/data";
 /// Small, so that small records tear.

@@ -192,7 +192,7 @@ fn after_the_end_of_the_log_is_lost_a_rebuild_waits_only_for_the_lag_to_pass() {
     insert(&store, "f", 0..10).unwrap();
     drop(store);
     let newest = *folder(&disk).log_files().unwrap().last().unwrap();
-    folder(&disk).remove(&folder::log_path(newest)).unwrap();
+    folder(&disk).remove(&local::folder::log_path(newest)).unwrap();
 
     let store = open_at(&disk, 0);
     assert!(refusal(rebuild(&store, &lagging(MINUTE), 0..10)).contains("cannot be read"));

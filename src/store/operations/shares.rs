@@ -4,9 +4,9 @@ use std::io::{self, Read};
 
 use bytes::Buf;
 
-use super::{Error, Store};
 use crate::filter::format::{Format, Malformed};
 use crate::filter::{Filter, Header, ReadError};
+use crate::store::{Error, Store};
 
 const FORMAT: Format =
     Format { name: "export", magic: *b"BGSHARES", version: 1, body_bytes_max: 4 };

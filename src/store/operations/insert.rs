@@ -6,29 +6,34 @@ use std::time::SystemTime;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::log::{Commit, Token};
-use super::record::{Insert, Record};
-use super::{Error, NamedFilter, Store, room_makers};
+use super::room_makers;
 use crate::bloom::Key;
 use crate::filter::{
     self, Filter, Group, Grouped, Inserted, Now, Progress, check_times, resolve_event_time,
 };
 use crate::model::rows::Rows;
+use crate::store::log::{Commit, Token};
+use crate::store::record::{Insert, Record};
+use crate::store::{Error, NamedFilter, Store};
 
 impl Insert {
     /// The memory that it takes in the log's queue, roughly; more than it takes in the log.
-    pub(super) fn queued_bytes(&self) -> usize {
+    pub(in crate::store) fn queued_bytes(&self) -> usize {
         size_of_val(&self.hashes[..]) + 256
     }
 
     /// Puts it in the filter's history, which later rebuilds go by.
-    pub(super) fn note_in(&self, filter: &Filter) {
+    pub(in crate::store) fn note_in(&self, filter: &Filter) {
         filter.history.note_arrival(self.arrival);
         filter.sample(&self.hashes, self.event_time, self.arrival);
     }
 
     /// Applies it as it is read from a log.
-    pub(super) fn apply_to(&self, filter: &Filter, now: Now) -> Result<(), filter::Error> {
+    pub(in crate::store) fn apply_to(
+        &self,
+        filter: &Filter,
+        now: Now,
+    ) -> Result<(), filter::Error> {
         self.note_in(filter);
         filter.insert_hashes(&self.hashes, self.event_time, now)
     }
@@ -153,7 +158,7 @@ impl Store {
                 (record, permit) = room_makers::run(finish).await??;
             }
             #[cfg(test)]
-            super::tests::before_logging();
+            crate::store::tests::before_logging();
             // A rebuild that began meanwhile has neither these bits nor this record to replay.
             let gate = named.rebuilds_begun.read();
             if *gate == rebuilds_begun {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use tracing::info;
 
-use super::{Entry, Error, Replica, Store, check_name};
 use crate::filter::{self, Image, MergeOp, Origin};
 use crate::limits::MERGE_SOURCES_MAX;
+use crate::store::{Entry, Error, Replica, Store, check_name};
 
 impl Store {
     /// A filter as it is now, to be written out while inserts go on.

@@ -13,9 +13,11 @@ use tracing::{info, warn};
 use super::survey::Survey;
 use super::{Outcome, load, recipes, replay};
 use crate::filter::{self, MILLIS_MAX, MemoryBudget, MergeOp, Millis, Now, show_duration};
-use crate::store::checkpoint::Storage;
-use crate::store::folder::{Folder, LOG, MANIFEST, RESERVE, SNAPSHOTS, SnapshotName, log_path};
-use crate::store::manifest::Recipe;
+use crate::store::local::checkpoint::Storage;
+use crate::store::local::folder::{
+    Folder, LOG, MANIFEST, RESERVE, SNAPSHOTS, SnapshotName, log_path,
+};
+use crate::store::local::manifest::Recipe;
 use crate::store::record::FilterId;
 use crate::store::{Error, JUMP_MIN, Stop, Store};
 

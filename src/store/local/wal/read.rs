@@ -6,7 +6,7 @@ use super::format::{FileHeader, HEADER_BYTES};
 use crate::filter::ReadError;
 use crate::limits::LOG_FILE_BYTES_MAX;
 use crate::store::Error;
-use crate::store::folder::Folder;
+use crate::store::local::folder::Folder;
 use crate::store::log::Position;
 
 /// The bytes of a log file's records up to position `until`, and whether the disk failed before

@@ -1,5 +1,7 @@
 //! Filters by name. Finding one takes no lock.
 
+pub(super) mod watch;
+
 use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -9,11 +11,11 @@ use parking_lot::{Mutex, RwLock};
 use rpds::RedBlackTreeMapSync;
 
 use super::Error;
-use super::manifest::{Recipe, Saved};
+use super::local::manifest::{Recipe, Saved};
 use super::record::{FilterId, Version};
-use super::watch::Watch;
 use crate::filter::{self, Filter, Spec};
 use crate::limits::NAME_BYTES_MAX;
+use watch::Watch;
 
 /// A filter in the catalog.
 pub(crate) struct NamedFilter {

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Changes, Entry, Error, Replica, Store, check_name};
 use crate::filter::{Filter, Plan, Spec};
+use crate::store::{Changes, Entry, Error, Replica, Store, check_name};
 
 /// How a filter differs from its declaration, in a way that takes a rebuild or more.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -17,7 +17,7 @@ pub(crate) struct Difference {
 }
 
 /// What the file leaves out stays, or every new retention would call for a rebuild.
-pub(super) fn filled_in(declared: &Spec, existing: &Spec) -> Spec {
+pub(in crate::store) fn filled_in(declared: &Spec, existing: &Spec) -> Spec {
     let rotate_every = declared
         .rotate_every
         .or(existing.rotate_every)

@@ -9,26 +9,26 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::warn;
 
-use super::Error;
 use super::checkpoint::Storage;
 use super::folder::{Folder, log_path};
-use super::log::{Log, Position};
-use super::record::{FilterId, Insert, Record};
 use super::wal::format::stretches;
 use super::wal::read_records;
 use crate::filter::{Millis, Now};
+use crate::store::Error;
+use crate::store::log::{Log, Position};
+use crate::store::record::{FilterId, Insert, Record};
 
 const KEPT: &str = "kept";
 
 /// Every insert before `position` had arrived by `time`.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Mark {
-    pub(super) position: Position,
-    pub(super) time: Millis,
+pub(in crate::store) struct Mark {
+    pub(in crate::store) position: Position,
+    pub(in crate::store) time: Millis,
 }
 
 impl Mark {
-    pub(super) fn at(position: Position, now: Now) -> Self {
+    pub(in crate::store) fn at(position: Position, now: Now) -> Self {
         Self { position, time: if position == 0 { 0 } else { now.latest() } }
     }
 }
@@ -65,7 +65,7 @@ impl Folder {
 
     /// Repeats a write that fails for want of room, for as long as there is kept log to remove.
     /// That can only make a rebuild refuse, where a full disk stops every change.
-    pub(super) fn with_room<T>(
+    pub(in crate::store) fn with_room<T>(
         &self,
         mut write: impl FnMut() -> Result<T, Error>,
     ) -> Result<T, Error> {
@@ -93,15 +93,15 @@ impl Folder {
 
 /// Which of a filter's inserts a rebuild replays.
 #[derive(Clone, Copy)]
-pub(super) struct Span {
+pub(in crate::store) struct Span {
     /// Those that arrived at this time or later.
-    pub(super) since: Millis,
+    pub(in crate::store) since: Millis,
     /// None of those arrived before this, so the log need not reach back any further.
-    pub(super) first: Millis,
+    pub(in crate::store) first: Millis,
 }
 
 /// Why recent inserts cannot all be replayed.
-pub(super) enum Shortfall {
+pub(in crate::store) enum Shortfall {
     /// The log has only those that arrived after this.
     ReachesBackTo(Millis),
     Damaged(String),
@@ -117,7 +117,7 @@ impl From<Error> for Shortfall {
 impl Storage {
     /// Keeps or removes files that a checkpoint has made useless. `previous` is the mark of the
     /// checkpoint before.
-    pub(super) fn retire_log(
+    pub(in crate::store) fn retire_log(
         &self,
         files: impl Iterator<Item = Range<Position>>,
         previous: Mark,
@@ -141,7 +141,7 @@ impl Storage {
     }
 
     /// Removes the files that have been kept for long enough. `last` is the last checkpoint's mark.
-    pub(super) fn trim_kept_log(&self, last: Mark, now: Now) -> Result<(), Error> {
+    pub(in crate::store) fn trim_kept_log(&self, last: Mark, now: Now) -> Result<(), Error> {
         let cutoff = self.earlier_jumps.ago(self.log_retention.load(Relaxed), now);
         let kept = self.folder.kept()?;
         // A later mark counts too, since a file's own may be from a clock that was ahead.
@@ -155,7 +155,7 @@ impl Storage {
 
     /// Visits every logged insert of a filter in a span. Checkpoints wait meanwhile, so that no
     /// file moves.
-    pub(super) fn replay(
+    pub(in crate::store) fn replay(
         &self,
         id: FilterId,
         Span { since, first }: Span,

@@ -4,15 +4,15 @@ use crate::filter::{MILLIS_MAX, Millis, Now};
 
 /// All of them, in one data folder's life.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Jumps {
-    pub(super) forward: Millis,
+pub(in crate::store) struct Jumps {
+    pub(in crate::store) forward: Millis,
     /// None was later than this.
-    pub(super) until: Millis,
+    pub(in crate::store) until: Millis,
 }
 
 impl Jumps {
     /// These, and one more that has happened by now.
-    pub(super) fn and(self, forward: Millis, now: Now) -> Self {
+    pub(in crate::store) fn and(self, forward: Millis, now: Now) -> Self {
         match forward {
             ..=0 => self,
             _ => Self { forward: MILLIS_MAX.min(self.forward + forward), until: now.latest() },
@@ -20,7 +20,7 @@ impl Jumps {
     }
 
     /// The earliest that a clock can have read `span` ago, given these jumps and this process's own.
-    pub(super) fn ago(self, span: Millis, now: Now) -> Millis {
+    pub(in crate::store) fn ago(self, span: Millis, now: Now) -> Millis {
         let then = now.wall.min(now.steady) - span;
         if then <= self.until { then - self.forward } else { then }
     }

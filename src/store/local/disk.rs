@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 // `track_caller` lets the simulation leave out one sync at a time.
-pub(super) trait Disk: Send + Sync {
+pub(in crate::store) trait Disk: Send + Sync {
     /// Creates one folder, unless it is there.
     fn create_folder(&self, path: &Path) -> io::Result<()>;
     /// Makes the folder's entries durable.
@@ -25,7 +25,7 @@ pub(super) trait Disk: Send + Sync {
     fn remove_folder(&self, path: &Path) -> io::Result<()>;
 }
 
-pub(super) trait File: Send + Sync {
+pub(in crate::store) trait File: Send + Sync {
     fn len(&self) -> io::Result<u64>;
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
     fn write_all_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
@@ -37,9 +37,9 @@ pub(super) trait File: Send + Sync {
 }
 
 /// Reads a file from an offset on.
-pub(super) struct Reader<'a> {
-    pub(super) file: &'a dyn File,
-    pub(super) offset: u64,
+pub(in crate::store) struct Reader<'a> {
+    pub(in crate::store) file: &'a dyn File,
+    pub(in crate::store) offset: u64,
 }
 
 impl Read for Reader<'_> {
@@ -50,7 +50,7 @@ impl Read for Reader<'_> {
     }
 }
 
-pub(super) struct SystemDisk;
+pub(in crate::store) struct SystemDisk;
 
 impl Disk for SystemDisk {
     fn create_folder(&self, path: &Path) -> io::Result<()> {

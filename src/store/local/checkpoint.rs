@@ -11,77 +11,77 @@ use tracing::{info, warn};
 use super::folder::{Folder, MANIFEST, SNAPSHOTS, SnapshotName, log_path};
 use super::jumps::Jumps;
 use super::kept_log::Mark;
-use super::log::{Log, Position};
 use super::manifest::{Manifest, Recipe, Saved, overlap};
 use super::recovery::ExpiredReview;
 use super::space::Reserve;
 use super::wal::Wal;
-use super::{DiskOptions, Entry, Error, FolderLock, JUMP_MIN, NamedFilter, Problem, Store};
 use crate::filter::{Millis, Now};
+use crate::store::log::{Log, Position};
+use crate::store::{DiskOptions, Entry, Error, FolderLock, JUMP_MIN, NamedFilter, Problem, Store};
 
 /// The least log between two checkpoints, where no size is set.
-pub(super) const LOG_BYTES_MIN: u64 = 64 << 20;
+pub(in crate::store) const LOG_BYTES_MIN: u64 = 64 << 20;
 
 /// The part of a store that is on disk.
-pub(super) struct Storage {
-    pub(super) folder: Folder,
-    pub(super) wal: Arc<Wal>,
-    pub(super) reserve: Arc<Reserve>,
-    pub(super) options: DiskOptions,
+pub(in crate::store) struct Storage {
+    pub(in crate::store) folder: Folder,
+    pub(in crate::store) wal: Arc<Wal>,
+    pub(in crate::store) reserve: Arc<Reserve>,
+    pub(in crate::store) options: DiskOptions,
     /// The option of that name, which a reload can change. `Relaxed`.
-    pub(super) log_retention: AtomicI64,
+    pub(in crate::store) log_retention: AtomicI64,
     /// Where this process began to write. What lies before may have gaps, and no checkpoint may
     /// come to say that those are old.
-    pub(super) resumed: Mark,
+    pub(in crate::store) resumed: Mark,
     /// The jumps before this process, whose own clock cannot tell of them.
-    pub(super) earlier_jumps: Jumps,
+    pub(in crate::store) earlier_jumps: Jumps,
     /// Held through a checkpoint, and taken before the control lock.
-    pub(super) last: Mutex<Last>,
+    pub(in crate::store) last: Mutex<Last>,
     /// Bytes of snapshots that may have become useless since the last checkpoint. `Relaxed`.
-    pub(super) stale_bytes: AtomicU64,
+    pub(in crate::store) stale_bytes: AtomicU64,
     /// Some snapshot holds keys that have expired. A hint, which each round of rotations renews: `Relaxed`.
-    pub(super) has_expired_keys: AtomicBool,
+    pub(in crate::store) has_expired_keys: AtomicBool,
     /// Taken after `last`, and before the control lock.
-    pub(super) expired: Mutex<ExpiredReview>,
+    pub(in crate::store) expired: Mutex<ExpiredReview>,
     /// Damaged files that could not be given a second name, and so must keep their first.
-    pub(super) unpreserved: Vec<String>,
-    pub(super) counts: CheckpointCounts,
-    pub(super) lock: Mutex<Option<FolderLock>>,
+    pub(in crate::store) unpreserved: Vec<String>,
+    pub(in crate::store) counts: CheckpointCounts,
+    pub(in crate::store) lock: Mutex<Option<FolderLock>>,
 }
 
 /// The last checkpoint.
-pub(super) struct Last {
-    pub(super) position: Position,
+pub(in crate::store) struct Last {
+    pub(in crate::store) position: Position,
     /// No manifest, even one whose writing failed, names a snapshot beyond this position.
-    pub(super) named_until: Position,
-    pub(super) attempted: Instant,
-    pub(super) failed: bool,
+    pub(in crate::store) named_until: Position,
+    pub(in crate::store) attempted: Instant,
+    pub(in crate::store) failed: bool,
     /// When files that are kept only for a time were last looked over.
-    pub(super) trimmed: Option<Instant>,
+    pub(in crate::store) trimmed: Option<Instant>,
     /// How far the wall clock had jumped by then.
-    pub(super) jump: Millis,
+    pub(in crate::store) jump: Millis,
     /// What its manifest says of them all.
-    pub(super) jumps: Jumps,
+    pub(in crate::store) jumps: Jumps,
     /// No log has been removed from here on.
-    pub(super) mark: Mark,
+    pub(in crate::store) mark: Mark,
 }
 
 /// For metrics only: `Relaxed`.
 #[derive(Default)]
-pub(super) struct CheckpointCounts {
-    pub(super) successes: AtomicU64,
-    pub(super) failures: AtomicU64,
-    pub(super) finished_at: AtomicI64,
-    pub(super) duration_millis: AtomicU64,
+pub(in crate::store) struct CheckpointCounts {
+    pub(in crate::store) successes: AtomicU64,
+    pub(in crate::store) failures: AtomicU64,
+    pub(in crate::store) finished_at: AtomicI64,
+    pub(in crate::store) duration_millis: AtomicU64,
     /// The bytes of log that the last one covered.
-    pub(super) position: AtomicU64,
+    pub(in crate::store) position: AtomicU64,
     /// Why the last one failed, if it did.
-    pub(super) problem: Mutex<Option<Problem>>,
+    pub(in crate::store) problem: Mutex<Option<Problem>>,
 }
 
 impl CheckpointCounts {
     /// Counts and logs an attempt that covered the log up to `position`.
-    pub(super) fn note(
+    pub(in crate::store) fn note(
         &self,
         result: &Result<Checkpoint, Error>,
         position: u64,
@@ -116,7 +116,7 @@ pub(crate) struct Checkpoint {
 }
 
 /// How long to leave a disk alone after a checkpoint has failed on it.
-pub(super) const RETRY_SECONDS: u64 = 5;
+pub(in crate::store) const RETRY_SECONDS: u64 = 5;
 /// How late a file that is kept only for a time may be removed.
 const TRIM_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -171,11 +171,11 @@ impl Store {
     }
 
     /// Snapshots date keys by the wall clock as it was then, so a jump makes them out of date.
-    pub(super) fn has_jumped(&self, last: &Last) -> bool {
+    pub(in crate::store) fn has_jumped(&self, last: &Last) -> bool {
         (self.now().jump() - last.jump).abs() >= JUMP_MIN
     }
 
-    pub(super) fn run_checkpoint(
+    pub(in crate::store) fn run_checkpoint(
         &self,
         storage: &Storage,
         last: &mut Last,
@@ -301,20 +301,20 @@ struct Draft {
 impl NamedFilter {
     /// Called between setting an insert's bits and logging it. Both this and the checkpoint's
     /// reset are read-modify-writes, so the checkpoint that clears the mark sees the bits.
-    pub(super) fn mark_changed(&self) {
+    pub(in crate::store) fn mark_changed(&self) {
         self.changed.swap(true, AcqRel);
     }
 
     /// Called before the log gets a new mark. A replay skips the log up to any mark that is older
     /// than the filter's first insert, so that insert must not be dated after a mark that follows it.
-    pub(super) fn limit_first_arrival(&self, now: Now) {
+    pub(in crate::store) fn limit_first_arrival(&self, now: Now) {
         if self.filter.history.limit_first_arrival(now.steady) {
             self.mark_changed();
         }
     }
 
     /// A merge or a rebuild may have saved a later epoch while a checkpoint was writing an earlier one.
-    pub(super) fn note_saved(&self, snapshot: Saved) {
+    pub(in crate::store) fn note_saved(&self, snapshot: Saved) {
         let mut saved = self.saved.lock();
         *saved = snapshot.max(*saved);
     }
@@ -322,7 +322,7 @@ impl NamedFilter {
 
 impl Storage {
     /// Whether a checkpoint would have anything to write.
-    pub(super) fn has_changed(&self, last: &Last) -> bool {
+    pub(in crate::store) fn has_changed(&self, last: &Last) -> bool {
         self.wal.position() > last.position || self.has_expired_keys.load(Relaxed)
     }
 

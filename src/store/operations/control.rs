@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use tracing::info;
 
-use super::folder::{SNAPSHOTS, SnapshotName};
-use super::manifest::Saved;
-use super::record::{Record, Version};
-use super::{Entry, Error, NamedFilter, Stop, Store, check_name};
 use crate::filter::{Filter, Image, Now, Origin, Plan, Replacement, Spec, wait_for_readers};
 use crate::limits::FILTERS_MAX;
+use crate::store::local::folder::{SNAPSHOTS, SnapshotName};
+use crate::store::local::manifest::Saved;
+use crate::store::record::{Record, Version};
+use crate::store::{Entry, Error, NamedFilter, Stop, Store, check_name};
 
 /// What even the smallest file takes on disk.
 const FILE_BYTES_MIN: u64 = 4096;
@@ -26,7 +26,7 @@ pub(crate) struct Changes {
 }
 
 impl Changes {
-    pub(super) fn applied_to(self, old: &Spec) -> Spec {
+    pub(in crate::store) fn applied_to(self, old: &Spec) -> Spec {
         Spec {
             retention: self.retention.or(old.retention),
             no_grow: self.no_grow.unwrap_or(old.no_grow),
@@ -60,7 +60,7 @@ impl Store {
     }
 
     /// Returns whatever has the name afterwards, and whether this call made it.
-    pub(super) fn create_if_missing(
+    pub(in crate::store) fn create_if_missing(
         &self,
         name: &str,
         spec: &Spec,
@@ -145,12 +145,12 @@ impl Store {
         Ok(())
     }
 
-    pub(super) fn check_filter_count(&self) -> Result<(), Error> {
+    pub(in crate::store) fn check_filter_count(&self) -> Result<(), Error> {
         if self.catalog.len() < FILTERS_MAX { Ok(()) } else { Err(Error::TooManyFilters) }
     }
 
     /// The filter answers lookups only if it `is_built`. The caller holds the control lock.
-    pub(super) fn install_empty(
+    pub(in crate::store) fn install_empty(
         &self,
         name: &str,
         spec: &Spec,
@@ -164,7 +164,7 @@ impl Store {
     }
 
     /// Makes the name stand for a new filter. The caller holds the control lock.
-    pub(super) fn install(&self, name: &str, filter: Filter) -> Result<Entry, Error> {
+    pub(in crate::store) fn install(&self, name: &str, filter: Filter) -> Result<Entry, Error> {
         let version = Version::fresh();
         let saved = self.log_filter(name, version, &filter)?;
         // If this fails, the first insert tries again and reports it.
@@ -176,7 +176,7 @@ impl Store {
 
     /// Makes a replacement durable, and swaps it in. The caller holds the control lock, without
     /// which nothing can end the replacement.
-    pub(super) fn swap_in(
+    pub(in crate::store) fn swap_in(
         &self,
         name: &str,
         named: &NamedFilter,
@@ -190,7 +190,7 @@ impl Store {
         Ok(())
     }
 
-    pub(super) fn log_filter(
+    pub(in crate::store) fn log_filter(
         &self,
         name: &str,
         version: Version,
@@ -232,7 +232,7 @@ impl Store {
     }
 
     /// Changes what a name stands for, and frees the old filter so that the next call has its memory.
-    pub(super) fn publish(&self, name: &str, entry: Option<Entry>) {
+    pub(in crate::store) fn publish(&self, name: &str, entry: Option<Entry>) {
         self.stop_rebuild(name, Stop::Dropped);
         self.rebuilds.forget(name);
         if let Some(Entry::Ready(old)) = self.catalog.replace(&name.into(), entry) {

@@ -6,8 +6,8 @@
 
 use super::format::{self, FileHeader, HEADER_BYTES, Head};
 use crate::store::Error;
-use crate::store::disk::File;
-use crate::store::folder::{Folder, HEAD, LOG, log_path};
+use crate::store::local::disk::File;
+use crate::store::local::folder::{Folder, HEAD, LOG, log_path};
 use crate::store::log::Position;
 use crate::store::record::Record;
 

@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 
 use tokio::runtime::{Builder, Runtime};
 
-use super::Error;
 use crate::limits::ROOM_MAKERS_MAX;
+use crate::store::Error;
 
 /// A runtime that serves only as a pool of blocking threads, which end when they are idle.
 ///

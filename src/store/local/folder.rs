@@ -7,15 +7,15 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::disk::{Disk, File, Reader};
-use super::log::{POSITION_MAX, Position};
-use super::record::{FilterId, Version};
-use super::{Error, check_name};
+use crate::store::log::{POSITION_MAX, Position};
+use crate::store::record::{FilterId, Version};
+use crate::store::{Error, check_name};
 
-pub(super) const MANIFEST: &str = "manifest";
-pub(super) const LOG: &str = "log";
-pub(super) const HEAD: &str = "log/head";
-pub(super) const RESERVE: &str = "log/reserve";
-pub(super) const SNAPSHOTS: &str = "snapshots";
+pub(in crate::store) const MANIFEST: &str = "manifest";
+pub(in crate::store) const LOG: &str = "log";
+pub(in crate::store) const HEAD: &str = "log/head";
+pub(in crate::store) const RESERVE: &str = "log/reserve";
+pub(in crate::store) const SNAPSHOTS: &str = "snapshots";
 const DAMAGED: &str = "damaged";
 const UNFINISHED: &str = ".tmp";
 
@@ -24,26 +24,26 @@ const SYNC_STEP_BYTES: u64 = 32 << 20;
 
 /// All paths given to a `Folder` are relative to its root.
 #[derive(Clone)]
-pub(super) struct Folder {
-    pub(super) disk: Arc<dyn Disk>,
-    pub(super) root: PathBuf,
+pub(in crate::store) struct Folder {
+    pub(in crate::store) disk: Arc<dyn Disk>,
+    pub(in crate::store) root: PathBuf,
 }
 
 /// The log file whose first record is at `start`.
-pub(super) fn log_path(start: Position) -> String {
+pub(in crate::store) fn log_path(start: Position) -> String {
     format!("{LOG}/{start:020}.log")
 }
 
 /// A snapshot's file name. It carries the filter's name, which so outlives the loss of any one file.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct SnapshotName {
-    pub(super) filter: Arc<str>,
-    pub(super) version: Version,
-    pub(super) position: Position,
+pub(in crate::store) struct SnapshotName {
+    pub(in crate::store) filter: Arc<str>,
+    pub(in crate::store) version: Version,
+    pub(in crate::store) position: Position,
 }
 
 impl SnapshotName {
-    pub(super) fn path(&self) -> String {
+    pub(in crate::store) fn path(&self) -> String {
         let Self { filter, version: Version { id: FilterId(id), epoch }, position } = self;
         format!("{SNAPSHOTS}/{filter}@{position}-{epoch}-{id:016x}.snapshot")
     }
@@ -59,12 +59,12 @@ impl SnapshotName {
 }
 
 impl Folder {
-    pub(super) fn path(&self, relative: &str) -> PathBuf {
+    pub(in crate::store) fn path(&self, relative: &str) -> PathBuf {
         self.root.join(relative)
     }
 
     /// Makes the root and its folders durable, and removes what a crash left half written.
-    pub(super) fn prepare(&self) -> Result<(), Error> {
+    pub(in crate::store) fn prepare(&self) -> Result<(), Error> {
         if let Some(parent) = self.root.parent() {
             // A parent that cannot be read is not one that we have just made the root in.
             match self.disk.sync_folder(parent) {
@@ -84,7 +84,7 @@ impl Folder {
     }
 
     /// Runs one operation on a path, and names both if it fails.
-    pub(super) fn attempt<T>(
+    pub(in crate::store) fn attempt<T>(
         &self,
         action: &str,
         relative: &str,
@@ -95,12 +95,12 @@ impl Folder {
     }
 
     /// `None` if there is no such file.
-    pub(super) fn open(&self, relative: &str) -> Result<Option<Box<dyn File>>, Error> {
+    pub(in crate::store) fn open(&self, relative: &str) -> Result<Option<Box<dyn File>>, Error> {
         self.attempt("open", relative, |path| unless_missing(self.disk.open(path)))
     }
 
     /// Up to `most` bytes of a file, and whether the disk failed before its end.
-    pub(super) fn read(
+    pub(in crate::store) fn read(
         &self,
         relative: &str,
         most: usize,
@@ -115,18 +115,18 @@ impl Folder {
         Ok(Some((bytes, failed)))
     }
 
-    pub(super) fn list(&self, folder: &str) -> Result<Vec<String>, Error> {
+    pub(in crate::store) fn list(&self, folder: &str) -> Result<Vec<String>, Error> {
         Ok(self
             .attempt("list", folder, |path| unless_missing(self.disk.list(path)))?
             .unwrap_or_default())
     }
 
-    pub(super) fn is_data_folder(&self) -> Result<bool, Error> {
+    pub(in crate::store) fn is_data_folder(&self) -> Result<bool, Error> {
         Ok(self.list("")?.iter().any(|name| [MANIFEST, LOG, SNAPSHOTS].contains(&&name[..])))
     }
 
     /// Where each log file starts, in order. Files with other names are left alone.
-    pub(super) fn log_files(&self) -> Result<Vec<Position>, Error> {
+    pub(in crate::store) fn log_files(&self) -> Result<Vec<Position>, Error> {
         let start = |name: &String| {
             let start = name.strip_suffix(".log")?.parse().ok()?;
             (start <= POSITION_MAX && log_path(start) == format!("{LOG}/{name}")).then_some(start)
@@ -137,7 +137,7 @@ impl Folder {
     }
 
     /// The snapshot files, oldest first.
-    pub(super) fn snapshots(&self) -> Result<Vec<SnapshotName>, Error> {
+    pub(in crate::store) fn snapshots(&self) -> Result<Vec<SnapshotName>, Error> {
         let mut names: Vec<_> =
             self.list(SNAPSHOTS)?.iter().filter_map(|name| SnapshotName::parse(name)).collect();
         names.sort_by_cached_key(|name| {
@@ -148,7 +148,7 @@ impl Folder {
 
     /// Writes a file under another name, syncs it and renames it, so that it is there whole or not
     /// at all. The new name is durable only once its folder has been synced too.
-    pub(super) fn write(
+    pub(in crate::store) fn write(
         &self,
         relative: &str,
         contents: impl FnOnce(&mut dyn Write) -> io::Result<()>,
@@ -166,18 +166,18 @@ impl Folder {
     }
 
     #[track_caller]
-    pub(super) fn sync(&self, folder: &str) -> Result<(), Error> {
+    pub(in crate::store) fn sync(&self, folder: &str) -> Result<(), Error> {
         let path = self.path(folder);
         self.disk.sync_folder(&path).map_err(|error| Error::disk("sync", &path, &error))
     }
 
-    pub(super) fn remove(&self, relative: &str) -> Result<(), Error> {
+    pub(in crate::store) fn remove(&self, relative: &str) -> Result<(), Error> {
         self.attempt("remove", relative, |path| unless_missing(self.disk.remove(path))).map(drop)
     }
 
     /// Gives a damaged file a second name under `damaged/`, which nothing ever removes. A number
     /// tells apart different files that have had the same name.
-    pub(super) fn preserve(&self, relative: &str) -> Result<(), Error> {
+    pub(in crate::store) fn preserve(&self, relative: &str) -> Result<(), Error> {
         self.attempt("create", DAMAGED, |path| self.disk.create_folder(path))?;
         let name = relative.rsplit('/').next().unwrap_or(relative);
         let names =

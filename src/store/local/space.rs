@@ -13,10 +13,10 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::checkpoint::{Last, Storage};
 use super::folder::{Folder, RESERVE};
 use super::manifest::Saved;
-use super::{Entry, Error, Store};
+use crate::store::{Entry, Error, Store};
 
 /// A file that only holds space, for when the disk has no other.
-pub(super) struct Reserve {
+pub(in crate::store) struct Reserve {
     folder: Folder,
     bytes: u64,
     state: Mutex<State>,
@@ -34,14 +34,14 @@ enum State {
 struct Spent<'a>(&'a Reserve);
 
 impl Reserve {
-    pub(super) fn new(folder: &Folder, bytes: u64) -> Arc<Self> {
+    pub(in crate::store) fn new(folder: &Folder, bytes: u64) -> Arc<Self> {
         let found = folder.open(RESERVE).ok().flatten().and_then(|file| file.len().ok());
         let state = if found.unwrap_or(0) >= bytes { State::Whole } else { State::Missing };
         Arc::new(Self { folder: folder.clone(), bytes, state: state.into() })
     }
 
     /// Writes the file again if it has been used. What takes space calls this first.
-    pub(super) fn refill(&self) -> Result<(), Error> {
+    pub(in crate::store) fn refill(&self) -> Result<(), Error> {
         let mut state = self.state.lock();
         match *state {
             State::Whole => {}
@@ -64,7 +64,7 @@ impl Reserve {
         Ok(())
     }
 
-    pub(super) fn is_spent(&self) -> bool {
+    pub(in crate::store) fn is_spent(&self) -> bool {
         *self.state.lock() == State::Spent
     }
 
@@ -85,7 +85,7 @@ impl Drop for Spent<'_> {
 
 impl Store {
     /// Runs a clear or a drop. On a full disk it gets the reserve, and its filter's files go at once.
-    pub(super) fn freeing_space<T>(
+    pub(in crate::store) fn freeing_space<T>(
         &self,
         change: impl Fn() -> Result<T, Error>,
     ) -> Result<T, Error> {
@@ -107,7 +107,7 @@ impl Store {
     }
 
     /// Tries a checkpoint with the reserve's space, since the log has filled the disk.
-    pub(super) fn checkpoint_on_full_disk(&self, storage: &Storage, last: &mut Last) {
+    pub(in crate::store) fn checkpoint_on_full_disk(&self, storage: &Storage, last: &mut Last) {
         let _spent = storage.reserve.spend();
         self.reclaim(storage, last);
     }

@@ -1,14 +1,14 @@
 //! One filter's snapshot file, in the data folder.
 
-use super::Error;
 use super::disk::{File, Reader};
 use super::folder::{Folder, SnapshotName};
-use super::yield_to_lookups::{Courteous, YieldToLookups};
 use crate::filter::format::Malformed;
 use crate::filter::{Filter, Header, Image, MemoryBudget, Now, Origin, ReadError, Spec};
+use crate::store::Error;
+use crate::store::yield_to_lookups::{Courteous, YieldToLookups};
 
 impl SnapshotName {
-    pub(super) fn origin(&self, log: u64) -> Origin {
+    pub(in crate::store) fn origin(&self, log: u64) -> Origin {
         Origin {
             log,
             position: self.position,
@@ -20,7 +20,7 @@ impl SnapshotName {
 
 impl Folder {
     /// The file is durable once the folder of snapshots has been synced too.
-    pub(super) fn write_snapshot(
+    pub(in crate::store) fn write_snapshot(
         &self,
         name: &SnapshotName,
         image: &Image,
@@ -33,7 +33,7 @@ impl Folder {
 
     /// Opens a snapshot whose header is sound and whose length is what the header implies.
     /// With a `log`, it must also be the very snapshot that its name says.
-    pub(super) fn open_snapshot(
+    pub(in crate::store) fn open_snapshot(
         &self,
         name: &SnapshotName,
         log: Option<u64>,
@@ -50,15 +50,15 @@ impl Folder {
     }
 }
 
-pub(super) struct Snapshot {
+pub(in crate::store) struct Snapshot {
     file: Box<dyn File>,
-    pub(super) header: Header,
+    pub(in crate::store) header: Header,
     chunks_start: u64,
 }
 
 impl Snapshot {
     /// Loads the filter, under a spec that may have been updated since.
-    pub(super) fn load(
+    pub(in crate::store) fn load(
         &self,
         spec: &Spec,
         budget: &MemoryBudget,
@@ -70,7 +70,7 @@ impl Snapshot {
         Filter::read_in_parallel(&self.header, |offset| self.reader(offset), spec, budget, now)
     }
 
-    pub(super) fn verify(&self) -> Result<(), ReadError> {
+    pub(in crate::store) fn verify(&self) -> Result<(), ReadError> {
         self.header.verify_rest(&mut self.reader(self.chunks_start))
     }
 

@@ -2,7 +2,7 @@
 //! then answers everyone.
 
 mod appender;
-pub(super) mod format;
+pub(in crate::store) mod format;
 mod read;
 
 use std::sync::atomic::{
@@ -16,18 +16,18 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tracing::{error, info};
 
-pub(super) use appender::Tail;
+pub(in crate::store) use appender::Tail;
 
 use super::folder::Folder;
-use super::log::{Commit, Log, Position};
-use super::record::Record;
 use super::space::Reserve;
-use super::{DiskOptions, Error, Problem};
 use crate::limits::LOG_GROUP_BYTES_MAX;
+use crate::store::log::{Commit, Log, Position};
+use crate::store::record::Record;
+use crate::store::{DiskOptions, Error, Problem};
 use appender::Appender;
-pub(super) use read::read_records;
+pub(in crate::store) use read::read_records;
 
-pub(super) struct Wal {
+pub(in crate::store) struct Wal {
     id: u64,
     queue: mpsc::Sender<Request>,
     state: Arc<State>,
@@ -64,7 +64,7 @@ enum Action {
 
 impl Wal {
     /// Touches no file before the first request, so a store opens for reading on a full disk.
-    pub(super) fn start(
+    pub(in crate::store) fn start(
         folder: Folder,
         id: u64,
         tail: Tail,
@@ -91,17 +91,17 @@ impl Wal {
         Ok(Self { id, queue, state, thread: Mutex::new(Some(thread)) })
     }
 
-    pub(super) fn state(&self) -> &State {
+    pub(in crate::store) fn state(&self) -> &State {
         &self.state
     }
 
     /// Makes every committed record durable, and returns the position after them. Blocks.
-    pub(super) fn sync(&self) -> Result<Position, Error> {
+    pub(in crate::store) fn sync(&self) -> Result<Position, Error> {
         self.send(Action::Sync, None).block()
     }
 
     /// As [`Wal::sync`], and starts a file there, so that all earlier ones can go.
-    pub(super) fn roll(&self) -> Result<Position, Error> {
+    pub(in crate::store) fn roll(&self) -> Result<Position, Error> {
         self.send(Action::Roll, None).block()
     }
 

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::recipes;
 use super::survey::Survey;
-use crate::store::disk::SystemDisk;
-use crate::store::folder::Folder;
-use crate::store::manifest::Base;
+use crate::store::local::disk::SystemDisk;
+use crate::store::local::folder::Folder;
+use crate::store::local::manifest::Base;
 use crate::store::{Error, FolderLock};
 
 /// What a check of a data folder found.

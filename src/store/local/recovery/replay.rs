@@ -6,10 +6,10 @@ use super::survey::Survey;
 use super::{Outcome, out_of_memory};
 use crate::filter::{Filter, Now};
 use crate::store::Error;
-use crate::store::folder::{Folder, log_path};
+use crate::store::local::folder::{Folder, log_path};
+use crate::store::local::wal::format::{Stretch, stretches};
+use crate::store::local::wal::read_records;
 use crate::store::record::{FilterId, Record};
-use crate::store::wal::format::{Stretch, stretches};
-use crate::store::wal::read_records;
 
 /// Replays at one fixed `now`, so that inserts which have expired since are passed over.
 pub(super) fn inserts(

@@ -20,7 +20,6 @@ use tracing::{error, info, warn};
 pub(crate) use verify::verify;
 pub use verify::{FilterCheck, Verification};
 
-use super::catalog::Unavailable;
 use super::checkpoint::{CheckpointCounts, Last, Storage};
 use super::disk::SystemDisk;
 use super::folder::{Folder, HEAD, SnapshotName};
@@ -28,11 +27,12 @@ use super::kept_log::Mark;
 use super::manifest::{Base, Recipe, Saved};
 use super::space::Reserve;
 use super::wal::Wal;
-use super::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
 use crate::Clock;
 use crate::filter::{self, Filter, MemoryBudget, Now, ReadError, millis};
 use crate::limits::{DISK_RESERVE_BYTES, LOG_GROUP_BYTES_MAX};
-pub(super) use expired::Review as ExpiredReview;
+use crate::store::catalog::Unavailable;
+use crate::store::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
+pub(in crate::store) use expired::Review as ExpiredReview;
 use survey::{Damage, Survey};
 
 impl Store {
@@ -50,7 +50,7 @@ impl Store {
         Self::recover(folder, Some(lock), options, budget, Clock::new())
     }
 
-    pub(super) fn recover(
+    pub(in crate::store) fn recover(
         folder: Folder,
         lock: Option<FolderLock>,
         options: DiskOptions,

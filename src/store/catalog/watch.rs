@@ -9,9 +9,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
-use super::NamedFilter;
 use crate::bloom::KeyHasher;
 use crate::filter::{MeasuredRate, Millis, Now, Stats, random_u64};
+use crate::store::NamedFilter;
 
 /// A measured rate covers this many spans, each of at most `SPAN_LONGEST`.
 const SPANS: u32 = 5;
@@ -25,7 +25,7 @@ const SAMPLE_KEYS_MIN: u64 = 64;
 
 /// Separate locks, so that a caller's report never waits for bits to be read.
 #[derive(Default)]
-pub(super) struct Watch {
+pub(in crate::store) struct Watch {
     sampled: Mutex<Samples>,
     reported: Mutex<Recent>,
     stats: Mutex<Option<(Instant, Arc<Stats>)>>,
@@ -46,7 +46,7 @@ pub(crate) struct FalseAbsentReports {
 impl Watch {
     /// Forgets figures that are about other bits. Readers of bits hold the lock meanwhile, so
     /// none of them can add an old figure afterwards.
-    pub(super) fn reset(&self) {
+    pub(in crate::store) fn reset(&self) {
         *self.sampled.lock() = Samples::default();
         *self.reported.lock() = Recent::default();
         *self.stats.lock() = None;
@@ -94,7 +94,7 @@ impl NamedFilter {
     }
 
     /// Only a rebuild brings missing keys back, so the reports outlast an update or a merge.
-    pub(super) fn forget_false_absents_if_rebuilt(&self) {
+    pub(in crate::store) fn forget_false_absents_if_rebuilt(&self) {
         if let began @ Some(_) = self.rebuild_began() {
             self.watch.false_absents.lock().take_if(|reports| reports.rebuild_began != began);
         }

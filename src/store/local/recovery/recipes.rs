@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::survey::Survey;
-use crate::store::folder::{Folder, SnapshotName};
+use crate::store::local::folder::{Folder, SnapshotName};
+use crate::store::local::manifest::{Base, OPEN_END, Recipe};
 use crate::store::log::Position;
-use crate::store::manifest::{Base, OPEN_END, Recipe};
 use crate::store::record::{FilterId, Record, Version};
 
 /// A recipe for every name that stands for a filter, or may do so. They are in the order of their names.

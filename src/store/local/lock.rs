@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use super::Error;
+use crate::store::Error;
 
 const LOCK: &str = "lock";
 

@@ -7,12 +7,14 @@ use std::ops::Range;
 use super::with_advice;
 use crate::filter::{MILLIS_MAX, Millis, ReadError, random_u64};
 use crate::store::Error;
-use crate::store::folder::{Folder, HEAD, LOG, MANIFEST, SnapshotName, log_path};
+use crate::store::local::folder::{Folder, HEAD, LOG, MANIFEST, SnapshotName, log_path};
+use crate::store::local::manifest::{
+    Base, MANIFEST_BYTES_MAX, Manifest, OPEN_END, Recipe, overlap,
+};
+use crate::store::local::wal::format::{FileHeader, HEADER_BYTES, Head, Stretch, stretches};
+use crate::store::local::wal::{Tail, read_records};
 use crate::store::log::Position;
-use crate::store::manifest::{Base, MANIFEST_BYTES_MAX, Manifest, OPEN_END, Recipe, overlap};
 use crate::store::record::{FilterId, Record};
-use crate::store::wal::format::{FileHeader, HEADER_BYTES, Head, Stretch, stretches};
-use crate::store::wal::{Tail, read_records};
 
 /// When the log has lost an unknown length at its end, it goes on this much further along. That is
 /// more than any file holds, so the gap stays in sight.
