@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use tracing::error;
 
 use super::Store;
-use super::local::checkpoint::{CheckpointCounts, Storage};
+use super::local::checkpoint::{CheckpointCounts, LocalBackend};
 use super::log::Log;
 use crate::filter::system_time;
 
@@ -51,11 +51,11 @@ pub(crate) enum ProblemKind {
 impl Store {
     /// It does not wait for a checkpoint under way.
     pub(crate) fn problems(&self) -> Vec<(ProblemKind, Problem)> {
-        let storage = self.storage.as_ref();
-        let snapshots = storage.map(|storage| &storage.counts);
+        let local = self.local.as_ref();
+        let snapshots = local.map(|local| &local.counts);
         let snapshots = snapshots.or(self.replica.as_ref().map(|it| &it.snapshot_counts));
         [
-            (ProblemKind::LogFailing, storage.and_then(|it| it.wal.state().problem.lock().clone())),
+            (ProblemKind::LogFailing, local.and_then(|it| it.wal.state().problem.lock().clone())),
             (ProblemKind::SnapshotFailing, snapshots.and_then(|it| it.problem.lock().clone())),
             (ProblemKind::WindowExpiredAtStart, self.clock_doubt.lock().clone()),
         ]
@@ -78,7 +78,7 @@ impl Store {
         if let Some(replica) = &self.replica {
             return Some(snapshot_counts(&replica.snapshot_counts, replica.applied_bytes()?));
         }
-        let Storage { wal, counts, .. } = self.storage.as_ref()?;
+        let LocalBackend { wal, counts, .. } = self.local.as_ref()?;
         let log = wal.state();
         Some(DiskCounts {
             log_written_bytes: log.written_bytes.load(Relaxed),

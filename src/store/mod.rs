@@ -33,7 +33,7 @@ use tokio::sync::Semaphore;
 
 pub use local::recovery::{FilterCheck, Verification};
 
-pub(crate) use catalog::watch::FalseAbsentReports;
+pub(crate) use catalog::health::FalseAbsentReports;
 pub(crate) use catalog::{Entry, NamedFilter, check_name};
 pub(crate) use counts::{DiskCounts, Problem, ProblemKind};
 pub(crate) use error::Error;
@@ -45,7 +45,7 @@ pub(crate) use log::Token;
 pub(crate) use memory_limit::{MemoryPlan, system_memory_limit};
 pub(crate) use operations::control::Changes;
 pub(crate) use operations::insert::{Acknowledged, Batch, Pending};
-pub(crate) use operations::shares::shares_header;
+pub(crate) use operations::partitioned_export::shares_header;
 pub(crate) use rebuild::{Declaration, Loader, Rebuilt, Stop};
 pub(crate) use replica::{ReplicaOptions, check_not_one_partition};
 pub(crate) use snapshot_store::SnapshotStore;
@@ -56,7 +56,7 @@ use crate::filter::{MemoryBudget, Millis, Now};
 use crate::limits::LOG_QUEUE_BYTES_MAX;
 use crate::model::partition::Partition;
 use catalog::Catalog;
-use local::checkpoint::Storage;
+use local::checkpoint::LocalBackend;
 use log::{Log, MemoryLog, Position};
 use rebuild::Runs;
 use record::Record;
@@ -69,7 +69,7 @@ pub(crate) struct Store {
     catalog: Catalog,
     log: Arc<dyn Log>,
     /// A store has at most one of these two, and with neither it keeps nothing.
-    storage: Option<Storage>,
+    local: Option<LocalBackend>,
     replica: Option<Replica>,
     /// One permit per byte of inserts that wait for the log.
     queue: Arc<Semaphore>,
@@ -100,7 +100,7 @@ impl Store {
         Self {
             catalog: Catalog::default(),
             log,
-            storage: None,
+            local: None,
             replica: None,
             queue: Arc::new(Semaphore::new(LOG_QUEUE_BYTES_MAX)),
             control: Mutex::default(),
@@ -181,10 +181,10 @@ impl Store {
             // One at a time, so that a drop does not wait for the whole round.
             if let Ok(named) = self.catalog.writable(&name) {
                 named.filter.maintain(self.now());
-                if let Some(storage) = &self.storage
+                if let Some(local) = &self.local
                     && named.filter.has_expired_keys()
                 {
-                    storage.has_expired_keys.store(true, Relaxed);
+                    local.has_expired_keys.store(true, Relaxed);
                 }
                 keys_checked = keys_checked.wrapping_add(named.traffic.checked.load(Relaxed));
             }
@@ -216,22 +216,22 @@ impl Store {
     pub(crate) fn close(&self) -> Result<(), Error> {
         self.queue.close();
         self.rebuilds.close();
-        let Some(storage) = &self.storage else {
+        let Some(local) = &self.local else {
             self.log.close();
             return Ok(());
         };
-        let mut last = storage.last.lock();
+        let mut last = local.last.lock();
         let mut synced = Ok(());
-        if storage.has_changed(&last) || self.has_jumped(&last) {
+        if local.has_changed(&last) || self.has_jumped(&last) {
             let failed =
-                storage.holds_expired_keys() || self.run_checkpoint(storage, &mut last).is_err();
-            if failed && storage.options.sync_interval.is_some() {
-                synced = storage.wal.sync().map(drop);
+                local.holds_expired_keys() || self.run_checkpoint(local, &mut last).is_err();
+            if failed && local.options.sync_interval.is_some() {
+                synced = local.wal.sync().map(drop);
             }
         }
         let _control = self.control.lock();
         self.log.close();
-        storage.lock.lock().take();
+        local.lock.lock().take();
         synced
     }
 }

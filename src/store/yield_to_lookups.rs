@@ -32,9 +32,9 @@ impl YieldToLookups {
 }
 
 /// Gives way after each write.
-pub(super) struct Courteous<'a, W>(pub(super) W, pub(super) &'a YieldToLookups);
+pub(super) struct YieldingWriter<'a, W>(pub(super) W, pub(super) &'a YieldToLookups);
 
-impl<W: Write> Write for Courteous<'_, W> {
+impl<W: Write> Write for YieldingWriter<'_, W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.write(bytes).inspect(|_| self.1.give_way())
     }

@@ -1,6 +1,6 @@
 //! Filters by name. Finding one takes no lock.
 
-pub(super) mod watch;
+pub(super) mod health;
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -11,11 +11,11 @@ use parking_lot::{Mutex, RwLock};
 use rpds::RedBlackTreeMapSync;
 
 use super::Error;
-use super::local::manifest::{Recipe, Saved};
+use super::local::manifest::{RecoveryPlan, Saved};
 use super::record::{FilterId, Version};
 use crate::filter::{self, Filter, Spec};
 use crate::limits::NAME_BYTES_MAX;
-use watch::Watch;
+use health::Health;
 
 /// A filter in the catalog.
 pub(crate) struct NamedFilter {
@@ -24,7 +24,7 @@ pub(crate) struct NamedFilter {
     pub(super) epoch: AtomicU64,
     pub(crate) filter: Filter,
     pub(crate) traffic: Traffic,
-    pub(super) watch: Watch,
+    pub(super) health: Health,
     /// Its latest snapshot, and whether it has had inserts since.
     pub(super) saved: Mutex<Saved>,
     pub(super) changed: AtomicBool,
@@ -32,7 +32,7 @@ pub(crate) struct NamedFilter {
     /// while it adds one. So no insert that missed the new bits is logged after the beginning.
     pub(super) rebuilds_begun: RwLock<u64>,
     /// Held by the one insert that makes room in this filter.
-    pub(super) making_room: Arc<tokio::sync::Mutex<()>>,
+    pub(super) allocating: Arc<tokio::sync::Mutex<()>>,
 }
 
 /// Counts of keys, for metrics only: `Relaxed`, and added to once per batch.
@@ -55,18 +55,18 @@ impl NamedFilter {
             epoch: epoch.into(),
             filter,
             traffic: Traffic::default(),
-            watch: Watch::default(),
+            health: Health::default(),
             saved,
             changed,
             rebuilds_begun: RwLock::new(0),
-            making_room: Arc::default(),
+            allocating: Arc::default(),
         })
     }
 
     /// Moves on to the next epoch, once a control record has been applied.
     pub(super) fn advance(&self) {
         self.epoch.store(self.version().next().epoch, Relaxed);
-        self.watch.reset();
+        self.health.reset();
         self.forget_false_absents_if_rebuilt();
     }
 
@@ -119,21 +119,21 @@ impl Entry {
     pub(super) fn version(&self) -> Version {
         match self {
             Self::Ready(named) => named.version(),
-            Self::Unavailable(unavailable) => unavailable.recipe.version,
+            Self::Unavailable(unavailable) => unavailable.plan.version,
         }
     }
 }
 
 /// A filter whose keys could not be recovered.
 pub(crate) struct Unavailable {
-    pub(super) recipe: Recipe,
+    pub(super) plan: RecoveryPlan,
     /// What is wrong, and the ways out.
     pub(crate) reason: String,
 }
 
 impl Unavailable {
     pub(crate) fn spec(&self) -> Option<&Spec> {
-        self.recipe.spec.as_ref()
+        self.plan.spec.as_ref()
     }
 }
 

@@ -11,7 +11,7 @@ use tracing::{info, warn};
 use super::folder::{Folder, MANIFEST, SNAPSHOTS, SnapshotName, log_path};
 use super::jumps::Jumps;
 use super::kept_log::Mark;
-use super::manifest::{Manifest, Recipe, Saved, overlap};
+use super::manifest::{Manifest, RecoveryPlan, Saved, overlap};
 use super::recovery::ExpiredReview;
 use super::space::Reserve;
 use super::wal::Wal;
@@ -23,7 +23,7 @@ use crate::store::{DiskOptions, Entry, Error, FolderLock, JUMP_MIN, NamedFilter,
 pub(in crate::store) const LOG_BYTES_MIN: u64 = 64 << 20;
 
 /// The part of a store that is on disk.
-pub(in crate::store) struct Storage {
+pub(in crate::store) struct LocalBackend {
     pub(in crate::store) folder: Folder,
     pub(in crate::store) wal: Arc<Wal>,
     pub(in crate::store) reserve: Arc<Reserve>,
@@ -36,7 +36,7 @@ pub(in crate::store) struct Storage {
     /// The jumps before this process, whose own clock cannot tell of them.
     pub(in crate::store) earlier_jumps: Jumps,
     /// Held through a checkpoint, and taken before the control lock.
-    pub(in crate::store) last: Mutex<Last>,
+    pub(in crate::store) last: Mutex<LastCheckpoint>,
     /// Bytes of snapshots that may have become useless since the last checkpoint. `Relaxed`.
     pub(in crate::store) stale_bytes: AtomicU64,
     /// Some snapshot holds keys that have expired. A hint, which each round of rotations renews: `Relaxed`.
@@ -50,7 +50,7 @@ pub(in crate::store) struct Storage {
 }
 
 /// The last checkpoint.
-pub(in crate::store) struct Last {
+pub(in crate::store) struct LastCheckpoint {
     pub(in crate::store) position: Position,
     /// No manifest, even one whose writing failed, names a snapshot beyond this position.
     pub(in crate::store) named_until: Position,
@@ -126,8 +126,8 @@ impl Store {
         if let Some(replica) = &self.replica {
             return replica.snapshot(self);
         }
-        let storage = self.storage.as_ref().ok_or(Error::InMemory)?;
-        self.run_checkpoint(storage, &mut storage.last.lock())
+        let local = self.local.as_ref().ok_or(Error::InMemory)?;
+        self.run_checkpoint(local, &mut local.last.lock())
     }
 
     /// Takes a checkpoint if time, the size of the log, a full disk or a jump of the clock calls
@@ -136,62 +136,66 @@ impl Store {
         if let Some(replica) = &self.replica {
             return replica.snapshot_if_due(self);
         }
-        let Some(storage) = &self.storage else {
+        let Some(local) = &self.local else {
             return;
         };
-        let mut last = storage.last.lock();
+        let mut last = local.last.lock();
         if last.trimmed.is_none_or(|time| time.elapsed() >= TRIM_INTERVAL) {
             // The next checkpoint tries again, and reports a failure.
-            let _ = storage.trim_kept_log(last.mark, self.now());
+            let _ = local.trim_kept_log(last.mark, self.now());
             // A failure that matters is among the store's problems.
-            let _ = self.review_expired(storage);
+            let _ = self.review_expired(local);
             last.trimmed = Some(Instant::now());
         }
-        let (waited, logged) = (last.attempted.elapsed(), storage.wal.position() - last.position);
+        let (waited, logged) = (last.attempted.elapsed(), local.wal.position() - last.position);
         // Tying the size to the filters' keeps both the writing and the replay in proportion.
-        let most = storage
+        let most = local
             .options
             .snapshot_log_bytes
             .unwrap_or(LOG_BYTES_MIN.max(self.budget.used_bytes() / 4));
-        let is_large = logged + storage.stale_bytes.load(Relaxed) >= most;
-        let due = is_large || storage.options.snapshot_every.is_some_and(|every| waited >= every);
+        let is_large = logged + local.stale_bytes.load(Relaxed) >= most;
+        let due = is_large || local.options.snapshot_every.is_some_and(|every| waited >= every);
         if last.failed && waited.as_secs() < RETRY_SECONDS {
             return;
         }
         // A crash may have left files that the checkpoint before this start had made useless.
-        let may_free_space = logged > 0 || storage.counts.successes.load(Relaxed) == 0;
-        if may_free_space && storage.wal.state().is_full.load(Relaxed) {
-            self.checkpoint_on_full_disk(storage, &mut last);
-        } else if storage.holds_expired_keys() && !is_large {
+        let may_free_space = logged > 0 || local.counts.successes.load(Relaxed) == 0;
+        if may_free_space && local.wal.state().is_full.load(Relaxed) {
+            self.checkpoint_on_full_disk(local, &mut last);
+        } else if local.holds_expired_keys() && !is_large {
             // The operator may yet find that the clock is wrong.
-        } else if due && storage.has_changed(&last) || self.has_jumped(&last) {
+        } else if due && local.has_changed(&last) || self.has_jumped(&last) {
             // A failure is logged and counted, and the log still has everything.
-            let _ = self.run_checkpoint(storage, &mut last);
+            let _ = self.run_checkpoint(local, &mut last);
         }
     }
 
     /// Snapshots date keys by the wall clock as it was then, so a jump makes them out of date.
-    pub(in crate::store) fn has_jumped(&self, last: &Last) -> bool {
+    pub(in crate::store) fn has_jumped(&self, last: &LastCheckpoint) -> bool {
         (self.now().jump() - last.jump).abs() >= JUMP_MIN
     }
 
     pub(in crate::store) fn run_checkpoint(
         &self,
-        storage: &Storage,
-        last: &mut Last,
+        local: &LocalBackend,
+        last: &mut LastCheckpoint,
     ) -> Result<Checkpoint, Error> {
-        let (started, counts) = (Instant::now(), &storage.counts);
-        let result = self.write_checkpoint(storage, last);
+        let (started, counts) = (Instant::now(), &local.counts);
+        let result = self.write_checkpoint(local, last);
         (last.attempted, last.failed) = (Instant::now(), result.is_err());
         counts.note(&result, last.position, started, self.now());
         result
     }
 
-    fn write_checkpoint(&self, storage: &Storage, last: &mut Last) -> Result<Checkpoint, Error> {
-        let (stale_bytes, mut draft) = (storage.stale_bytes.load(Relaxed), Draft::default());
-        let had_expired_keys = storage.has_expired_keys.swap(false, Relaxed);
-        let result = self.write_files(storage, last, &mut draft);
-        storage.has_expired_keys.fetch_or(had_expired_keys && result.is_err(), Relaxed);
+    fn write_checkpoint(
+        &self,
+        local: &LocalBackend,
+        last: &mut LastCheckpoint,
+    ) -> Result<Checkpoint, Error> {
+        let (stale_bytes, mut draft) = (local.stale_bytes.load(Relaxed), Draft::default());
+        let had_expired_keys = local.has_expired_keys.swap(false, Relaxed);
+        let result = self.write_files(local, last, &mut draft);
+        local.has_expired_keys.fetch_or(had_expired_keys && result.is_err(), Relaxed);
         for (named, snapshot) in &draft.written {
             match (&result, named.upgrade()) {
                 (Ok(()), Some(named)) => named.note_saved(Saved::from(snapshot)),
@@ -200,7 +204,7 @@ impl Store {
             }
             // Or each new attempt would leave less room for the next.
             if result.is_err() && snapshot.position > last.named_until {
-                let _ = storage.folder.remove(&snapshot.path());
+                let _ = local.folder.remove(&snapshot.path());
             }
         }
         result?;
@@ -208,59 +212,59 @@ impl Store {
         (last.position, last.jump) =
             (draft.manifest.checkpoint, draft.new_jump.unwrap_or(last.jump));
         last.jumps = draft.manifest.jumps;
-        storage.stale_bytes.fetch_sub(stale_bytes, Relaxed);
+        local.stale_bytes.fetch_sub(stale_bytes, Relaxed);
         let now = self.now();
         let previous = std::mem::replace(&mut last.mark, Mark::at(last.position, now));
-        storage.remove_unneeded(&draft.manifest, previous, now)?;
+        local.remove_unneeded(&draft.manifest, previous, now)?;
         Ok(draft.report)
     }
 
     fn write_files(
         &self,
-        storage: &Storage,
-        last: &mut Last,
+        local: &LocalBackend,
+        last: &mut LastCheckpoint,
         draft: &mut Draft,
     ) -> Result<(), Error> {
         let (checkpoint, names) = {
             let _control = self.control.lock();
-            (storage.wal.roll()?, self.catalog.names())
+            (local.wal.roll()?, self.catalog.names())
         };
         // After the roll, so that it covers every jump whose record this checkpoint lets go.
         draft.new_jump = self.has_jumped(last).then(|| self.now().jump());
         let forward = draft.new_jump.map_or(0, |jump| jump.max(0) - last.jump.max(0));
         let jumps = last.jumps.and(forward, self.now());
-        draft.manifest = Manifest { log: storage.wal.id(), checkpoint, recipes: Vec::new(), jumps };
+        draft.manifest = Manifest { log: local.wal.id(), checkpoint, plans: Vec::new(), jumps };
         for name in names {
-            let recipe = self.save(storage, name, draft)?;
-            draft.manifest.recipes.extend(recipe);
+            let plan = self.save(local, name, draft)?;
+            draft.manifest.plans.extend(plan);
         }
-        storage.folder.sync(SNAPSHOTS)?;
-        let (folder, manifest) = (&storage.folder, draft.manifest.encode());
+        local.folder.sync(SNAPSHOTS)?;
+        let (folder, manifest) = (&local.folder, draft.manifest.encode());
         let written = folder.with_room(|| folder.write(MANIFEST, |file| file.write_all(&manifest)));
         // A rename that fails for want of room has not happened. Of any other, there is no knowing.
         if !matches!(written, Err(Error::Disk { full: true, .. })) {
-            last.named_until = storage.wal.position();
+            last.named_until = local.wal.position();
         }
         written?;
-        storage.folder.sync("")
+        local.folder.sync("")
     }
 
-    /// Snapshots one filter if it needs it. Returns its recipe, unless it has been dropped.
+    /// Snapshots one filter if it needs it. Returns its plan, unless it has been dropped.
     fn save(
         &self,
-        storage: &Storage,
+        local: &LocalBackend,
         name: Arc<str>,
         draft: &mut Draft,
-    ) -> Result<Option<Recipe>, Error> {
+    ) -> Result<Option<RecoveryPlan>, Error> {
         // With the lock, the position, the version and the list belong together. Every insert
         // logged before the position has set its bits in this list, and has marked the filter.
         let control = self.control.lock();
         let named = match self.catalog.entry(&name) {
             Ok(Entry::Ready(named)) => named,
-            Ok(Entry::Unavailable(unavailable)) => return Ok(Some(unavailable.recipe.clone())),
+            Ok(Entry::Unavailable(unavailable)) => return Ok(Some(unavailable.plan.clone())),
             Err(_) => return Ok(None),
         };
-        let position = storage.wal.sync()?;
+        let position = local.wal.sync()?;
         let (version, spec, saved) = (named.version(), named.filter.spec(), *named.saved.lock());
         let snapshot = SnapshotName { filter: name, version, position };
         named.limit_first_arrival(self.now());
@@ -269,21 +273,21 @@ impl Store {
             || has_expired_keys
             || saved.epoch != version.epoch
             || (draft.new_jump.is_some() && spec.retention.is_some());
-        let recipe = Recipe::from_snapshot(snapshot.clone(), Some(spec));
+        let plan = RecoveryPlan::from_snapshot(snapshot.clone(), Some(spec));
         if !changed {
             draft.report.filters_unchanged += 1;
-            return Ok(Some(Recipe { saved, ..recipe }));
+            return Ok(Some(RecoveryPlan { saved, ..plan }));
         }
-        let image = named.filter.image(snapshot.origin(storage.wal.id()), self.now());
+        let image = named.filter.image(snapshot.origin(local.wal.id()), self.now());
         draft.written.push((Arc::downgrade(&named), snapshot.clone()));
         drop((named, control));
 
         // So that a cleared filter needs next to no room.
         let image = image.without_empty_segments();
-        storage.folder.write_snapshot(&snapshot, &image, &self.yield_to_lookups)?;
+        local.folder.write_snapshot(&snapshot, &image, &self.yield_to_lookups)?;
         draft.report.filters_written += 1;
         draft.report.bytes_written += image.file_bytes();
-        Ok(Some(recipe))
+        Ok(Some(plan))
     }
 }
 
@@ -320,18 +324,18 @@ impl NamedFilter {
     }
 }
 
-impl Storage {
+impl LocalBackend {
     /// Whether a checkpoint would have anything to write.
-    pub(in crate::store) fn has_changed(&self, last: &Last) -> bool {
+    pub(in crate::store) fn has_changed(&self, last: &LastCheckpoint) -> bool {
         self.wal.position() > last.position || self.has_expired_keys.load(Relaxed)
     }
 
     /// Removes what a durable manifest has made useless. Later files may belong to changes that
     /// it does not know of.
     fn remove_unneeded(&self, manifest: &Manifest, previous: Mark, now: Now) -> Result<(), Error> {
-        let held: Vec<_> = manifest.recipes.iter().filter(|recipe| recipe.is_held()).collect();
-        let is_held = |range| held.iter().any(|recipe| overlap(&range, &recipe.records));
-        let current: HashSet<_> = manifest.recipes.iter().map(Recipe::snapshot).collect();
+        let held: Vec<_> = manifest.plans.iter().filter(|plan| plan.is_held()).collect();
+        let is_held = |range| held.iter().any(|plan| overlap(&range, &plan.records));
+        let current: HashSet<_> = manifest.plans.iter().map(RecoveryPlan::snapshot).collect();
 
         let snapshots = self.folder.snapshots()?.into_iter().filter(|name| {
             name.position < manifest.checkpoint

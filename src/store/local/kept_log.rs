@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::warn;
 
-use super::checkpoint::Storage;
+use super::checkpoint::LocalBackend;
 use super::folder::{Folder, log_path};
 use super::wal::format::stretches;
 use super::wal::read_records;
@@ -34,12 +34,12 @@ impl Mark {
 }
 
 /// A kept file, known by the marks at its two ends.
-struct Kept {
+struct KeptFile {
     start: Mark,
     end: Mark,
 }
 
-impl Kept {
+impl KeptFile {
     fn path(&self) -> String {
         let Self { start, end } = self;
         format!("{KEPT}/{:020}-{}-{}-{}.log", start.position, start.time, end.position, end.time)
@@ -59,8 +59,8 @@ impl Kept {
 }
 
 impl Folder {
-    fn kept(&self) -> Result<Vec<Kept>, Error> {
-        Ok(self.list(KEPT)?.iter().filter_map(|name| Kept::parse(name)).collect())
+    fn kept(&self) -> Result<Vec<KeptFile>, Error> {
+        Ok(self.list(KEPT)?.iter().filter_map(|name| KeptFile::parse(name)).collect())
     }
 
     /// Repeats a write that fails for want of room, for as long as there is kept log to remove.
@@ -101,20 +101,20 @@ pub(in crate::store) struct Span {
 }
 
 /// Why recent inserts cannot all be replayed.
-pub(in crate::store) enum Shortfall {
+pub(in crate::store) enum ReplayError {
     /// The log has only those that arrived after this.
     ReachesBackTo(Millis),
     Damaged(String),
     Other(Error),
 }
 
-impl From<Error> for Shortfall {
+impl From<Error> for ReplayError {
     fn from(error: Error) -> Self {
         Self::Other(error)
     }
 }
 
-impl Storage {
+impl LocalBackend {
     /// Keeps or removes files that a checkpoint has made useless. `previous` is the mark of the
     /// checkpoint before.
     pub(in crate::store) fn retire_log(
@@ -132,7 +132,7 @@ impl Storage {
             let marks = kept.iter().map(|kept| kept.end).chain([previous, Mark::at(file.end, now)]);
             let times = marks.filter(|mark| mark.position >= file.start).map(|mark| mark.time);
             let start = Mark { position: file.start, time: times.min().unwrap_or(now.wall) };
-            let path = folder.path(&Kept { start, end: Mark::at(file.end, now) }.path());
+            let path = folder.path(&KeptFile { start, end: Mark::at(file.end, now) }.path());
             folder.attempt("create", KEPT, |path| folder.disk.create_folder(path))?;
             folder.attempt("move", &log_path(file.start), |from| folder.disk.rename(from, &path))
         };
@@ -159,9 +159,9 @@ impl Storage {
         &self,
         id: FilterId,
         Span { since, first }: Span,
-        mut go_on: impl FnMut() -> Result<(), Error>,
+        mut check_live: impl FnMut() -> Result<(), Error>,
         mut visit: impl FnMut(Insert) -> Result<(), Error>,
-    ) -> Result<(), Shortfall> {
+    ) -> Result<(), ReplayError> {
         let last = self.last.lock();
         let (end, kept, log) = (self.wal.sync()?, self.folder.kept()?, self.wal.id());
         let marks =
@@ -175,7 +175,7 @@ impl Storage {
         let early = marks.clone().filter(|mark| mark.time < first).map(|mark| mark.position);
         let Some(mut reached) = early.max() else {
             let earliest = marks.map(|mark| mark.time).min();
-            return Err(Shortfall::ReachesBackTo(earliest.unwrap_or(last.mark.time)));
+            return Err(ReplayError::ReachesBackTo(earliest.unwrap_or(last.mark.time)));
         };
 
         let ends = files.range(..end).skip(1).map(|(&start, _)| start).chain([end]);
@@ -183,10 +183,10 @@ impl Storage {
             if !(start..until).contains(&reached) {
                 continue;
             }
-            go_on()?;
+            check_live()?;
             let damaged = || {
                 let file = self.folder.path(path);
-                Shortfall::Damaged(format!("it is damaged in or after {}", file.display()))
+                ReplayError::Damaged(format!("it is damaged in or after {}", file.display()))
             };
             let bytes = match read_records(&self.folder, path, log, start, Some(until))? {
                 Ok((bytes, _)) if bytes.len() as u64 == until - start => bytes,
@@ -203,6 +203,6 @@ impl Storage {
             }
             reached = until;
         }
-        if reached == end { Ok(()) } else { Err(Shortfall::Damaged("a file is missing".into())) }
+        if reached == end { Ok(()) } else { Err(ReplayError::Damaged("a file is missing".into())) }
     }
 }

@@ -25,15 +25,15 @@ pub(in crate::store) const OPEN_END: Position = POSITION_MAX;
 #[derive(Debug, Default, PartialEq)]
 pub(in crate::store) struct Manifest {
     pub(in crate::store) log: u64,
-    /// Every name that was in the catalog here and has not been dropped since has a recipe.
+    /// Every name that was in the catalog here and has not been dropped since has a plan.
     pub(in crate::store) checkpoint: Position,
-    pub(in crate::store) recipes: Vec<Recipe>,
+    pub(in crate::store) plans: Vec<RecoveryPlan>,
     pub(in crate::store) jumps: Jumps,
 }
 
 /// How to make one filter again: start from a base, and replay its records.
 #[derive(Clone, Debug, PartialEq)]
-pub(in crate::store) struct Recipe {
+pub(in crate::store) struct RecoveryPlan {
     pub(in crate::store) name: Arc<str>,
     pub(in crate::store) version: Version,
     /// Unknown only with `Base::Lost`.
@@ -76,8 +76,8 @@ impl From<&SnapshotName> for Saved {
     }
 }
 
-impl Recipe {
-    /// The recipe of a filter that is the named snapshot and the records after it.
+impl RecoveryPlan {
+    /// The plan of a filter that is the named snapshot and the records after it.
     pub(in crate::store) fn from_snapshot(name: SnapshotName, spec: Option<Spec>) -> Self {
         let (saved, SnapshotName { filter, version, position }) = (Saved::from(&name), name);
         Self {
@@ -100,7 +100,7 @@ impl Recipe {
         self.records.end != OPEN_END
     }
 
-    /// Whether a stretch of the log could hold a record that this recipe needs. An unavailable
+    /// Whether a stretch of the log could hold a record that this plan needs. An unavailable
     /// filter gets records again once it is mended, which can only be after the checkpoint.
     pub(in crate::store) fn needs(&self, stretch: &Range<Position>, checkpoint: Position) -> bool {
         overlap(stretch, &self.records) || stretch.end > checkpoint.max(self.records.start)
@@ -117,8 +117,8 @@ impl Manifest {
         let mut body = Vec::new();
         body.put_u64_le(self.log);
         body.put_u64_le(self.checkpoint);
-        body.put_u32_le(self.recipes.len() as u32);
-        for Recipe { name, version, spec, base, saved, records } in &self.recipes {
+        body.put_u32_le(self.plans.len() as u32);
+        for RecoveryPlan { name, version, spec, base, saved, records } in &self.plans {
             put_name(&mut body, name);
             for field in [
                 version.id.0,
@@ -154,19 +154,19 @@ impl Manifest {
     fn decode_body(mut body: &[u8]) -> Result<Self, Malformed> {
         let body = &mut body;
         let (log, checkpoint) = (body.try_get_u64_le()?, get_position(body)?);
-        let recipes =
-            (0..body.try_get_u32_le()?).map(|_| decode_recipe(body)).collect::<Result<_, _>>()?;
+        let plans =
+            (0..body.try_get_u32_le()?).map(|_| decode_plan(body)).collect::<Result<_, _>>()?;
         let jumps = match body {
             [] => Jumps::default(),
             _ => Jumps { forward: body.try_get_i64_le()?, until: body.try_get_i64_le()? },
         };
         Malformed::unless((0..=MILLIS_MAX).contains(&jumps.forward), "a jump is out of range")?;
         Malformed::unless(body.is_empty(), "it has bytes to spare")?;
-        Ok(Self { log, checkpoint, recipes, jumps })
+        Ok(Self { log, checkpoint, plans, jumps })
     }
 }
 
-fn decode_recipe(body: &mut &[u8]) -> Result<Recipe, Malformed> {
+fn decode_plan(body: &mut &[u8]) -> Result<RecoveryPlan, Malformed> {
     let name = get_name(body)?;
     let version = Version { id: FilterId(body.try_get_u64_le()?), epoch: body.try_get_u64_le()? };
     let saved = Saved { epoch: body.try_get_u64_le()?, position: get_position(body)? };
@@ -174,5 +174,5 @@ fn decode_recipe(body: &mut &[u8]) -> Result<Recipe, Malformed> {
     let base = [Base::Snapshot, Base::Empty, Base::Lost].get(usize::from(body.try_get_u8()?));
     let base = *base.ok_or(Malformed("a filter's base is of an unknown kind"))?;
     let spec = (body.try_get_u8()? != 0).then(|| get_spec(body)).transpose()?;
-    Ok(Recipe { name, version, spec, base, saved, records })
+    Ok(RecoveryPlan { name, version, spec, base, saved, records })
 }

@@ -5,7 +5,7 @@ use super::folder::{Folder, SnapshotName};
 use crate::filter::format::Malformed;
 use crate::filter::{Filter, Header, Image, MemoryBudget, Now, Origin, ReadError, Spec};
 use crate::store::Error;
-use crate::store::yield_to_lookups::{Courteous, YieldToLookups};
+use crate::store::yield_to_lookups::{YieldToLookups, YieldingWriter};
 
 impl SnapshotName {
     pub(in crate::store) fn origin(&self, log: u64) -> Origin {
@@ -26,8 +26,9 @@ impl Folder {
         image: &Image,
         yield_to_lookups: &YieldToLookups,
     ) -> Result<(), Error> {
-        let write =
-            || self.write(&name.path(), |file| image.write_to(Courteous(file, yield_to_lookups)));
+        let write = || {
+            self.write(&name.path(), |file| image.write_to(YieldingWriter(file, yield_to_lookups)))
+        };
         self.with_room(write).map(drop)
     }
 

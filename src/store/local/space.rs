@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tracing::{info, warn};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::checkpoint::{Last, Storage};
+use super::checkpoint::{LastCheckpoint, LocalBackend};
 use super::folder::{Folder, RESERVE};
 use super::manifest::Saved;
 use crate::store::{Entry, Error, Store};
@@ -89,44 +89,48 @@ impl Store {
         &self,
         change: impl Fn() -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let Some(storage) = self.storage.as_ref().filter(|it| it.reserve.bytes > 0) else {
+        let Some(local) = self.local.as_ref().filter(|it| it.reserve.bytes > 0) else {
             return change();
         };
         // Once the reserve has been spent, the record fits although the disk is still full.
-        if !storage.wal.state().is_full.load(Relaxed) {
+        if !local.wal.state().is_full.load(Relaxed) {
             match change() {
                 Err(Error::Disk { full: true, .. }) => {}
                 result => return result,
             }
         }
-        let mut last = storage.last.lock();
-        let _spent = storage.reserve.spend();
+        let mut last = local.last.lock();
+        let _spent = local.reserve.spend();
         let changed = change()?;
-        self.reclaim(storage, &mut last);
+        self.reclaim(local, &mut last);
         Ok(changed)
     }
 
     /// Tries a checkpoint with the reserve's space, since the log has filled the disk.
-    pub(in crate::store) fn checkpoint_on_full_disk(&self, storage: &Storage, last: &mut Last) {
-        let _spent = storage.reserve.spend();
-        self.reclaim(storage, last);
+    pub(in crate::store) fn checkpoint_on_full_disk(
+        &self,
+        local: &LocalBackend,
+        last: &mut LastCheckpoint,
+    ) {
+        let _spent = local.reserve.spend();
+        self.reclaim(local, last);
     }
 
-    fn reclaim(&self, storage: &Storage, last: &mut Last) {
-        if let Err(error) = self.remove_obsolete_snapshots(storage) {
+    fn reclaim(&self, local: &LocalBackend, last: &mut LastCheckpoint) {
+        if let Err(error) = self.remove_obsolete_snapshots(local) {
             warn!(%error, "obsolete snapshots stay for now");
         }
         // A failure is logged and counted. Another clear or drop may make room for the next.
-        let _ = self.run_checkpoint(storage, last);
+        let _ = self.run_checkpoint(local, last);
     }
 
     /// Removes the snapshots of filters that the log shows to have been dropped, cleared or
     /// replaced. They would otherwise wait for a checkpoint, which may need their space.
-    fn remove_obsolete_snapshots(&self, storage: &Storage) -> Result<(), Error> {
+    fn remove_obsolete_snapshots(&self, local: &LocalBackend) -> Result<(), Error> {
         let _control = self.control.lock();
         // After this, no record of a change that failed can turn up and name one of them.
-        storage.wal.sync()?;
-        for name in storage.folder.snapshots()? {
+        local.wal.sync()?;
+        for name in local.folder.snapshots()? {
             let is_obsolete = match self.catalog.entry(&name.filter) {
                 Ok(Entry::Unavailable(_)) => false,
                 Ok(Entry::Ready(named)) if named.id == name.version.id => {
@@ -134,8 +138,8 @@ impl Store {
                 }
                 Ok(Entry::Ready(_)) | Err(_) => true,
             };
-            if is_obsolete && !storage.unpreserved.contains(&name.path()) {
-                storage.folder.remove(&name.path())?;
+            if is_obsolete && !local.unpreserved.contains(&name.path()) {
+                local.folder.remove(&name.path())?;
                 info!(snapshot = name.path(), "removed an obsolete snapshot to make room");
             }
         }

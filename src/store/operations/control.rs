@@ -111,7 +111,7 @@ impl Store {
         let entry = match self.catalog.entry(name)? {
             Entry::Ready(named) => {
                 self.commit(Record::Clear { replaces: named.version() })?;
-                self.storage.iter().for_each(|storage| storage.forget_expired(named.id));
+                self.local.iter().for_each(|local| local.forget_expired(named.id));
                 self.stop_rebuild(name, Stop::Cleared);
                 named.filter.clear(self.now());
                 named.note_saved(Saved::cleared(named.version().epoch));
@@ -209,17 +209,17 @@ impl Store {
     ) -> Result<Saved, Error> {
         let mut snapshot =
             SnapshotName { filter: name.into(), version, position: self.log.position() };
-        if let Some(storage) = &self.storage {
+        if let Some(local) = &self.local {
             // Clearing a damaged filter installs an empty one, and may use the reserve for that.
-            if !storage.reserve.is_spent() {
-                storage.reserve.refill()?;
+            if !local.reserve.is_spent() {
+                local.reserve.refill()?;
             }
-            snapshot.position = storage.wal.sync()?;
+            snapshot.position = local.wal.sync()?;
             let image = image(snapshot.origin(self.log.id()), self.now());
             // The file stays if the rest fails: the record may have reached the disk all the same.
-            storage.folder.write_snapshot(&snapshot, &image, &self.yield_to_lookups)?;
-            storage.stale_bytes.fetch_add(image.file_bytes().max(FILE_BYTES_MIN), Relaxed);
-            storage.folder.sync(SNAPSHOTS)?;
+            local.folder.write_snapshot(&snapshot, &image, &self.yield_to_lookups)?;
+            local.stale_bytes.fetch_add(image.file_bytes().max(FILE_BYTES_MIN), Relaxed);
+            local.folder.sync(SNAPSHOTS)?;
         }
         let saved = Saved::from(&snapshot);
         let SnapshotName { filter: name, position, .. } = snapshot;
@@ -236,9 +236,9 @@ impl Store {
         self.stop_rebuild(name, Stop::Dropped);
         self.rebuilds.forget(name);
         if let Some(Entry::Ready(old)) = self.catalog.replace(&name.into(), entry) {
-            if let Some(storage) = &self.storage {
-                storage.stale_bytes.fetch_add(old.filter.memory_bytes(), Relaxed);
-                storage.forget_expired(old.id);
+            if let Some(local) = &self.local {
+                local.stale_bytes.fetch_add(old.filter.memory_bytes(), Relaxed);
+                local.forget_expired(old.id);
             }
             self.dropped.lock().push(old);
             // On a replica, a holder may itself be waiting for the thread that applies records.

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::room_makers;
+use super::allocation_pool;
 use crate::bloom::Key;
 use crate::filter::{
     self, Filter, Group, Grouped, Inserted, Now, Progress, check_times, resolve_event_time,
@@ -147,7 +147,7 @@ impl Store {
                 named.filter.try_insert_hashes(&record.hashes, record.event_time, now)
             {
                 // Waiting here keeps one filter's slow allocation from filling all the threads.
-                let turn = Arc::clone(&named.making_room).lock_owned().await;
+                let turn = Arc::clone(&named.allocating).lock_owned().await;
                 let named = Arc::clone(&named);
                 // The permit goes along, so that a cancelled insert counts until it is freed.
                 let finish = move || {
@@ -155,7 +155,7 @@ impl Store {
                     let inserted = named.filter.insert_hashes(rest, record.event_time, now);
                     inserted.map(|()| (record, permit))
                 };
-                (record, permit) = room_makers::run(finish).await??;
+                (record, permit) = allocation_pool::run(finish).await??;
             }
             #[cfg(test)]
             crate::store::tests::before_logging();

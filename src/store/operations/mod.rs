@@ -1,8 +1,8 @@
 //! The calls that change a store, as far as they are the same for every backend.
 
+mod allocation_pool;
 pub(super) mod control;
 pub(super) mod declare;
 pub(super) mod insert;
-mod room_makers;
-pub(super) mod shares;
+pub(super) mod partitioned_export;
 mod transfer;

@@ -10,8 +10,8 @@ use super::runs::Run;
 use crate::bloom::Key;
 use crate::filter::{Filter, Group, Grouped, Millis, SourceCheck, show_duration, system_time};
 use crate::model::rows::Rows;
-use crate::store::local::checkpoint::Storage;
-use crate::store::local::kept_log::{Shortfall, Span};
+use crate::store::local::checkpoint::LocalBackend;
+use crate::store::local::kept_log::{ReplayError, Span};
 use crate::store::record::{FilterId, Insert};
 use crate::store::{Error, ROWS_PER_TURN, Store};
 
@@ -30,9 +30,9 @@ pub(crate) struct Loader<'a> {
 
 impl Loader<'_> {
     pub(crate) fn load(&mut self, rows: &Rows) -> Result<(), Error> {
-        self.run.go_on(self.name)?;
-        let (share, now) = (self.store.partition, self.store.now());
-        let own = (share.count > 1).then(|| share.own_rows(rows));
+        self.run.check_live(self.name)?;
+        let (partition, now) = (self.store.partition, self.store.now());
+        let own = (partition.count > 1).then(|| partition.own_rows(rows));
         let (given, rows) = (rows.len(), own.as_ref().unwrap_or(rows));
         self.check.elsewhere = self.check.elsewhere.saturating_add((given - rows.len()) as u64);
         let Grouped { groups, skipped_expired } = self.new.group_rows(rows.iter(), now)?;
@@ -112,25 +112,25 @@ impl Loader<'_> {
             Ok(new.insert_hashes(&hashes, time, now)?)
         };
         let lag = show_duration(lag);
-        let go_on = || run.go_on(name);
+        let check_live = || run.check_live(name);
         let (replayed, setting) = match &store.replica {
             Some(replica) => {
-                (Some(replica.replay(id, span, go_on, insert)), "the topic's retention.ms")
+                (Some(replica.replay(id, span, check_live, insert)), "the topic's retention.ms")
             }
             None => {
-                let replay = |storage: &Storage| storage.replay(id, span, go_on, insert);
-                (store.storage.as_ref().map(replay), "the server's --log-retention")
+                let replay = |local: &LocalBackend| local.replay(id, span, check_live, insert);
+                (store.local.as_ref().map(replay), "the server's --log-retention")
             }
         };
         let problem = match replayed {
             Some(Ok(())) => return Ok(()),
-            Some(Err(Shortfall::Other(error))) => return Err(error),
+            Some(Err(ReplayError::Other(error))) => return Err(error),
             None => "a server that is in memory only has no log to take recent inserts from".into(),
-            Some(Err(Shortfall::Damaged(problem))) => format!(
+            Some(Err(ReplayError::Damaged(problem))) => format!(
                 "the log of that time cannot be read: {problem}. A rebuild will not need that part \
                  once it is {lag} old"
             ),
-            Some(Err(Shortfall::ReachesBackTo(time))) => {
+            Some(Err(ReplayError::ReachesBackTo(time))) => {
                 let seconds = (store.now().wall - time).max(0).unsigned_abs() / 1000;
                 format!(
                     "the log reaches back only {}: use a shorter lag, or wait with {setting} at {lag} or more",

@@ -110,7 +110,7 @@ impl Store {
         let entry = self.catalog.entry(name)?;
         let version = entry.version();
         let run = self.rebuilds.start(name, self.now().wall)?;
-        let _unwinding = Unwinding { runs: &self.rebuilds, name, run: &run };
+        let _on_panic = FailOnPanic { runs: &self.rebuilds, name, run: &run };
         let begun = self.begin_rebuild(name, &entry, options, declared.as_ref());
         drop(control);
 
@@ -119,7 +119,7 @@ impl Store {
             // A stop that broke the source's reading says more than what it did to that.
             let check = self
                 .fill(name, &entry, &run, target.filter(), options, feed)
-                .map_err(|error| run.go_on(name).err().unwrap_or(error))?;
+                .map_err(|error| run.check_live(name).err().unwrap_or(error))?;
             let (rows, duration) = (check.rows, millis(run.started.elapsed()));
             // A rebuild by hand must not call for the schedule to undo it.
             let source = source.unwrap_or_else(|| entry.source_fingerprint());
@@ -131,7 +131,7 @@ impl Store {
             let entry = match (self.replica.as_ref().filter(|_| !is_local), target) {
                 (Some(replica), Target::Beside(_, new)) => {
                     let sent = replica.replace(self, name, version, &new);
-                    sent.map_err(|error| run.go_on(name).err().unwrap_or(error))?;
+                    sent.map_err(|error| run.check_live(name).err().unwrap_or(error))?;
                     entry.clone()
                 }
                 (_, target) => self.commit_rebuild(name, &entry, &run, target)?,
@@ -170,8 +170,8 @@ impl Store {
         let wanted = declared.map_or_else(|| own.clone(), |declared| filled_in(declared, own));
         let spec = Spec { seed: own.seed, ..options.applied_to(&wanted) };
         let headroom = options.headroom.or(options.capacity.is_none().then_some(HEADROOM_DEFAULT));
-        let sized = |share: f64| {
-            Filter::for_rebuild(&spec, (keys as f64 * share).ceil() as u64, &self.budget, now)
+        let sized = |factor: f64| {
+            Filter::for_rebuild(&spec, (keys as f64 * factor).ceil() as u64, &self.budget, now)
         };
         let new = match headroom.map(|headroom| sized(1.0 + headroom)) {
             // A tight fit is better than bits that grow stale.
@@ -202,7 +202,7 @@ impl Store {
         feed: impl FnOnce(&mut Loader<'_>) -> Result<(), Error>,
     ) -> Result<SourceCheck, Error> {
         let (live, now) = (entry.filter(), self.now());
-        let jumps = self.storage.as_ref().map(|storage| storage.earlier_jumps).unwrap_or_default();
+        let jumps = self.local.as_ref().map(|local| local.earlier_jumps).unwrap_or_default();
         let span = millis(options.source_lag + run.started.elapsed());
         let since = jumps.ago(span, now);
         let arrivals = live.unwrap_or(new).history.arrivals();
@@ -241,14 +241,14 @@ impl Store {
     ) -> Result<Entry, Error> {
         let _control = self.control.lock();
         // Whatever else changes the filter stops the run first, under this lock.
-        run.go_on(name)?;
+        run.check_live(name)?;
         // The id stays, since a later rebuild may replay inserts from before this one.
         let version = entry.version().next();
         let entry = match target {
             // Only a record changes the epoch, and the other replicas know nothing of this.
             Target::Beside(named, replacement) if self.replica.is_some() => {
                 replacement.commit(self.now())?;
-                named.watch.reset();
+                named.health.reset();
                 self.replica.iter().for_each(|replica| replica.has_rebuilt.store(true, Relaxed));
                 entry.clone()
             }
@@ -269,20 +269,20 @@ impl Store {
 
     /// Sets how long the log is kept for rebuilds to replay, from the next checkpoint on.
     pub(crate) fn set_log_retention(&self, retention: Duration) {
-        if let Some(storage) = &self.storage {
-            storage.log_retention.store(millis(retention), Relaxed);
+        if let Some(local) = &self.local {
+            local.log_retention.store(millis(retention), Relaxed);
         }
     }
 }
 
 /// Keeps a panic in a source's reader from leaving the filter "being rebuilt" for ever.
-struct Unwinding<'a> {
+struct FailOnPanic<'a> {
     runs: &'a Runs,
     name: &'a str,
     run: &'a Arc<Run>,
 }
 
-impl Drop for Unwinding<'_> {
+impl Drop for FailOnPanic<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
             self.runs.finish(self.name, self.run, Some("an internal error".into()));

@@ -43,7 +43,7 @@ pub(super) struct Run {
 
 impl Run {
     /// Fails once the rebuild has been ended from outside.
-    pub(super) fn go_on(&self, name: &str) -> Result<(), Error> {
+    pub(super) fn check_live(&self, name: &str) -> Result<(), Error> {
         if !self.stopped.is_cancelled() {
             return Ok(());
         }

@@ -12,12 +12,12 @@ use super::broker::{Failure, Reader};
 use super::clock_check::ClockCheck;
 use super::log::Cursor;
 use super::message::{Install, Message, Sealed, Stamp};
-use super::room::bytes_needed;
-use super::upload::{Own, Stages};
+use super::reclaim::bytes_needed;
+use super::upload::{SentBits, StagedUploads};
 use crate::filter::{self, Filter, Millis, Now, Spec};
 use crate::store::catalog::Unavailable;
 use crate::store::local::folder::SnapshotName;
-use crate::store::local::manifest::{Recipe, Saved};
+use crate::store::local::manifest::{RecoveryPlan, Saved};
 use crate::store::log::{Log, Position};
 use crate::store::record::{FilterId, Insert, Record, Version};
 use crate::store::{Entry, Error, NamedFilter, Stop, Store};
@@ -28,7 +28,7 @@ pub(super) struct Applier<'a> {
     store: &'a Store,
     replica: &'a Replica,
     names: HashMap<FilterId, Arc<str>>,
-    stages: Stages,
+    stages: StagedUploads,
     clock_check: ClockCheck,
 }
 
@@ -41,7 +41,7 @@ impl<'a> Applier<'a> {
             store,
             replica,
             names,
-            stages: Stages::default(),
+            stages: StagedUploads::default(),
             clock_check: ClockCheck::new(log_time),
         }
     }
@@ -174,7 +174,7 @@ impl<'a> Applier<'a> {
         self.with_room(|| insert.apply_to(&named.filter, now)).map_err(|error| {
             let (version, spec) = (named.version(), named.filter.spec());
             drop(named);
-            self.store.lose(&name, version, spec, &error)
+            self.store.mark_lost(&name, version, spec, &error)
         })
     }
 
@@ -196,7 +196,7 @@ impl<'a> Applier<'a> {
             },
             Entry::Unavailable(_) => "it was unavailable before it was updated".into(),
         };
-        Err(store.lose(&name, replaces.next(), changed.clone(), &problem))
+        Err(store.mark_lost(&name, replaces.next(), changed.clone(), &problem))
     }
 
     fn clear(&mut self, replaces: Version) -> Result<(), Error> {
@@ -219,8 +219,8 @@ impl<'a> Applier<'a> {
     fn install(&mut self, install: Install, position: Position) -> Result<(), Error> {
         let Self { store, replica, .. } = *self;
         let Install { upload, ref name, replaces, version, ref spec } = install;
-        let (own, entry) =
-            (replica.own_uploads.lock().remove(&upload), store.catalog.entry(name).ok());
+        let (sent, entry) =
+            (replica.sent_bits.lock().remove(&upload), store.catalog.entry(name).ok());
         if entry.as_ref().map(Entry::version) != replaces {
             self.stages.abandon(upload);
             return Err(Error::Overtaken);
@@ -233,7 +233,7 @@ impl<'a> Applier<'a> {
             Entry::Ready(named) => Some(named).filter(|named| named.id == version.id),
             Entry::Unavailable(_) => None,
         });
-        if let (Some(Own::Successor(new)), Some(named)) = (&own, &same)
+        if let (Some(SentBits::Successor(new)), Some(named)) = (&sent, &same)
             && named.filter.commit_replacement(new, store.now()).is_ok()
         {
             named.advance();
@@ -244,8 +244,8 @@ impl<'a> Applier<'a> {
         same.iter().for_each(|named| named.filter.end_replacement());
         replaces.and_then(|old| self.names.remove(&old.id));
         self.names.insert(version.id, Arc::clone(name));
-        let filter = match own {
-            Some(Own::Whole(filter)) => Ok(*filter),
+        let filter = match sent {
+            Some(SentBits::Whole(filter)) => Ok(*filter),
             _ => self.load_upload(&install, position, &mut same),
         };
         let installed = filter.and_then(|filter| match &same {
@@ -261,7 +261,7 @@ impl<'a> Applier<'a> {
             }
         });
         drop(same);
-        installed.map_err(|error| store.lose(name, version, spec.clone(), &error))?;
+        installed.map_err(|error| store.mark_lost(name, version, spec.clone(), &error))?;
         info!(filter = &**name, "replaced from the log");
         Ok(())
     }
@@ -278,7 +278,7 @@ impl<'a> Applier<'a> {
         store.free_dropped();
         let filter = self
             .with_room(|| Filter::without_segments(spec, &store.budget, store.now()))
-            .map_err(|error| store.lose(name, version, spec.clone(), &error))?;
+            .map_err(|error| store.mark_lost(name, version, spec.clone(), &error))?;
         filter.history.set_built(is_built);
         store.put(name, version, filter);
         Ok(())
@@ -296,8 +296,9 @@ impl<'a> Applier<'a> {
         same: &mut Option<Arc<NamedFilter>>,
     ) -> Result<Filter, Error> {
         let Self { store, replica, .. } = *self;
-        let load =
-            |stages: &mut Stages| stages.finish(*upload..position, version.id, store, replica);
+        let load = |stages: &mut StagedUploads| {
+            stages.finish(*upload..position, version.id, store, replica)
+        };
         let loaded = self.stages.with_room(store, replica, load);
         if bytes_needed(&loaded).is_none() || replaces.is_none() {
             return loaded;
@@ -331,7 +332,7 @@ impl Store {
     }
 
     /// Makes a filter unavailable here, as one that the other replicas have and this one lacks.
-    pub(super) fn lose(
+    pub(super) fn mark_lost(
         &self,
         name: &str,
         version: Version,
@@ -349,8 +350,8 @@ impl Store {
 
     fn put_unavailable(&self, name: &str, version: Version, spec: Spec, reason: String) {
         let snapshot = SnapshotName { filter: name.into(), version, position: 0 };
-        let recipe = Recipe::from_snapshot(snapshot, Some(spec));
-        self.publish(name, Some(Entry::Unavailable(Arc::new(Unavailable { recipe, reason }))));
+        let plan = RecoveryPlan::from_snapshot(snapshot, Some(spec));
+        self.publish(name, Some(Entry::Unavailable(Arc::new(Unavailable { plan, reason }))));
     }
 }
 

@@ -81,13 +81,13 @@ pub(super) struct Reader {
     partition: i32,
     /// The offset of the next record.
     pub(super) position: Position,
-    last: Option<Last>,
+    last: Option<LastRecord>,
     state: State,
 }
 
 /// The record that was read last.
 #[derive(Clone, Copy)]
-struct Last {
+struct LastRecord {
     offset: Position,
     /// Zero for another program's record.
     checksum: u64,
@@ -197,7 +197,7 @@ impl Reader {
             Err(unreadable) => return Err(self.refuse(unreadable)),
         };
         self.position += 1;
-        self.last = Some(Last { offset, checksum, read_at: Instant::now() });
+        self.last = Some(LastRecord { offset, checksum, read_at: Instant::now() });
         Ok(Some((sealed, bytes)))
     }
 

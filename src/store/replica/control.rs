@@ -9,7 +9,7 @@ use super::Replica;
 use super::message::{Message, Sealed};
 use crate::filter::{self, Filter, Millis, Spec, millis, wait_for_readers};
 use crate::limits::{CLOCK_SKEW_MAX, KAFKA_WRITE_TIME_MAX, REPLICAS_MAX};
-use crate::store::local::kept_log::{Shortfall, Span};
+use crate::store::local::kept_log::{ReplayError, Span};
 use crate::store::log::Position;
 use crate::store::record::{FilterId, Insert, Record, Version};
 use crate::store::{Changes, Entry, Error, Store};
@@ -52,7 +52,7 @@ impl Replica {
                 Err(filter::Error::OverBudget { needed, .. })
                     if needed <= store.unreserved_bytes(|_| true) =>
                 {
-                    self.pinned.release();
+                    self.snapshot_memory.release();
                     wait_for_readers(|| store.free_dropped());
                     reserve()
                 }
@@ -125,9 +125,9 @@ impl Replica {
         &self,
         id: FilterId,
         Span { since, first }: Span,
-        mut go_on: impl FnMut() -> Result<(), Error>,
+        mut check_live: impl FnMut() -> Result<(), Error>,
         mut visit: impl FnMut(Insert) -> Result<(), Error>,
-    ) -> Result<(), Shortfall> {
+    ) -> Result<(), ReplayError> {
         let end = self.catch_up()?;
         let mut reader = self.broker.reader(self.options.partition.index).map_err(Error::from)?;
         let (mut early, mut late) = (reader.extent().map_err(Error::from)?.start, end);
@@ -141,11 +141,11 @@ impl Replica {
             Ok::<_, Error>(time.unwrap_or(Millis::MAX).saturating_add(millis(DISORDER)))
         };
         if early > 0 && time_at(early)? >= first {
-            return Err(Shortfall::ReachesBackTo(time_at(early)?));
+            return Err(ReplayError::ReachesBackTo(time_at(early)?));
         }
         // Not by the broker's index of times, which is the broker's to stamp and not all keep.
         while late.saturating_sub(early) > RECORDS_PER_SEEK {
-            go_on()?;
+            check_live()?;
             let middle = early.midpoint(late);
             *if time_at(middle)? < since { &mut early } else { &mut late } = middle;
         }
@@ -153,9 +153,9 @@ impl Replica {
             Message::Change(Record::Insert(insert))
                 if insert.id == id && insert.arrival >= since =>
             {
-                go_on().and_then(|()| visit(insert)).err()
+                check_live().and_then(|()| visit(insert)).err()
             }
-            _ => go_on().err(),
+            _ => check_live().err(),
         });
         failure.map_err(Error::from)?.map_or(Ok(()), |error| Err(error.into()))
     }

@@ -46,9 +46,10 @@ impl Store {
         let broker = Broker { kafka: options.kafka.clone(), topic: options.topic.clone() };
         let (partition, mut reader) = (options.partition, broker.reader(options.partition.index)?);
         let copies =
-            patiently(stop, || topic::check_shape(&reader, &broker.topic, partition.count))?;
+            until_reachable(stop, || topic::check_shape(&reader, &broker.topic, partition.count))?;
         let mut manifests = snapshots::manifests(&options)?;
-        let cluster = patiently(stop, || find_cluster(&broker, partition, &manifests, &clock))?;
+        let cluster =
+            until_reachable(stop, || find_cluster(&broker, partition, &manifests, &clock))?;
 
         let log = Arc::new(KafkaLog::new(
             &broker,
@@ -64,7 +65,7 @@ impl Store {
         let loaded = store.load_newest(&options, &manifests)?;
         let (cursor, log_time) =
             (loaded.map_or_else(Cursor::default, |it| it.cursor), loaded.map(|it| it.taken));
-        patiently(stop, || resume(&mut reader, cursor, has_snapshots)).map_err(|error| {
+        until_reachable(stop, || resume(&mut reader, cursor, has_snapshots)).map_err(|error| {
             distrust
                 .map_or(error.clone(), |distrust| Error::Kafka(format!("{distrust}; and {error}")))
         })?;
@@ -76,9 +77,9 @@ impl Store {
             peers: Default::default(),
             joined: Default::default(),
             has_rebuilt: false.into(),
-            own_uploads: Mutex::default(),
-            pinned: Default::default(),
-            last_snapshot: Mutex::new(snapshots::Last::now(0)),
+            sent_bits: Mutex::default(),
+            snapshot_memory: Default::default(),
+            last_snapshot: Mutex::new(snapshots::LastSnapshot::now(0)),
             loaded_stem: loaded.map(|it| it.stem.clone()),
             keeps_loaded_until: Mutex::default(),
             snapshot_counts: Default::default(),
@@ -88,7 +89,7 @@ impl Store {
         let started = spawn("bloomgate-apply", &store, move |store, replica| {
             Applier::new(store, replica, log_time).run(reader)
         })
-        .and_then(|()| spawn("bloomgate-pulse", &store, |_, replica| replica.pulse()))
+        .and_then(|()| spawn("bloomgate-pulse", &store, |_, replica| replica.send_heartbeats()))
         .and_then(|()| {
             spawn("bloomgate-topic", &store, move |_, replica| replica.review_topic(copies))
         })
@@ -115,7 +116,7 @@ fn spawn(
     spawned.map(drop).map_err(|error| Error::Kafka(format!("cannot start a thread: {error}")))
 }
 
-fn patiently<T>(
+fn until_reachable<T>(
     stop: &CancellationToken,
     mut attempt: impl FnMut() -> Result<T, Failure>,
 ) -> Result<T, Error> {
@@ -226,7 +227,7 @@ fn until_current(log: &KafkaLog, stop: &CancellationToken) -> Result<(), Error> 
 
 impl Replica {
     /// Sends heartbeats and announcements until the log is closed.
-    fn pulse(&self) {
+    fn send_heartbeats(&self) {
         let ReplicaOptions { partition: own, max_staleness, ref address, .. } = self.options;
         let interval = (max_staleness / 10).min(Duration::from_millis(250));
         let announcement = address

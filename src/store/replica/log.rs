@@ -61,12 +61,12 @@ impl Outstanding {
     }
 }
 
-struct Reports {
+struct DeliveryReports {
     outstanding: Arc<Outstanding>,
     partition: i32,
 }
 
-impl ClientContext for Reports {
+impl ClientContext for DeliveryReports {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, detail: &str) {
         Logged.log(level, facility, detail);
     }
@@ -76,7 +76,7 @@ impl ClientContext for Reports {
     }
 }
 
-impl ProducerContext for Reports {
+impl ProducerContext for DeliveryReports {
     type DeliveryOpaque = usize;
 
     fn delivery(&self, result: &DeliveryResult<'_>, sequence: usize) {
@@ -98,10 +98,10 @@ pub(super) struct KafkaLog {
     cluster: u64,
     pub(super) sender: u64,
     next_sequence: AtomicU64,
-    producer: ArcSwap<ThreadedProducer<Reports>>,
+    producer: ArcSwap<ThreadedProducer<DeliveryReports>>,
     /// For announcements, if there are other partitions. A broker answers a connection's requests
     /// in order, so on the first producer a slow partition would hold up the changes to ours.
-    announcer: Option<ThreadedProducer<Reports>>,
+    announcer: Option<ThreadedProducer<DeliveryReports>>,
     /// How long Kafka has to take a record. Changes outlast an outage as long as lookups do.
     write_time: Duration,
     outstanding: Arc<Outstanding>,
@@ -183,7 +183,7 @@ impl KafkaLog {
 
     fn produce(
         &self,
-        producer: &ThreadedProducer<Reports>,
+        producer: &ThreadedProducer<DeliveryReports>,
         partition: u32,
         sequence: u64,
         message: &Message,
@@ -380,7 +380,7 @@ fn producer(
     own: Partition,
     write_time: Duration,
     outstanding: &Arc<Outstanding>,
-) -> Result<ThreadedProducer<Reports>, Failure> {
+) -> Result<ThreadedProducer<DeliveryReports>, Failure> {
     let request_time = KAFKA_REQUEST_TIME_MAX.as_millis().to_string();
     let config = broker.kafka.config(&[
         ("acks", "all"),
@@ -395,7 +395,8 @@ fn producer(
         // The store's own queue is what bounds this one.
         ("queue.buffering.max.messages", "0"),
     ]);
-    let reports = Reports { outstanding: Arc::clone(outstanding), partition: own.index as i32 };
+    let reports =
+        DeliveryReports { outstanding: Arc::clone(outstanding), partition: own.index as i32 };
     config.create_with_context(reports).map_err(unusable)
 }
 
@@ -404,11 +405,12 @@ fn announcer(
     broker: &Broker,
     own: Partition,
     outstanding: &Arc<Outstanding>,
-) -> Result<ThreadedProducer<Reports>, Failure> {
+) -> Result<ThreadedProducer<DeliveryReports>, Failure> {
     let config = broker.kafka.config(&[
         ("acks", "1"),
         ("message.timeout.ms", &KAFKA_REQUEST_TIME_MAX.as_millis().to_string()),
     ]);
-    let reports = Reports { outstanding: Arc::clone(outstanding), partition: own.index as i32 };
+    let reports =
+        DeliveryReports { outstanding: Arc::clone(outstanding), partition: own.index as i32 };
     config.create_with_context(reports).map_err(unusable)
 }

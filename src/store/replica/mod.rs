@@ -15,8 +15,8 @@ mod log_clock;
 mod manifest;
 mod message;
 mod peers;
-mod pinned;
-mod room;
+mod reclaim;
+mod snapshot_memory;
 mod snapshots;
 #[cfg(test)]
 mod tests;
@@ -42,8 +42,8 @@ use broker::Broker;
 use log::KafkaLog;
 use message::Message;
 use peers::Peers;
-use pinned::Pinned;
-use upload::Own;
+use snapshot_memory::SnapshotMemory;
+use upload::SentBits;
 
 pub(crate) struct ReplicaOptions {
     pub(crate) kafka: Kafka,
@@ -64,11 +64,11 @@ pub(crate) struct Replica {
     peers: Peers,
     joined: OnceLock<Instant>,
     /// The filters that this replica is sending to the others, by where each upload began.
-    own_uploads: Mutex<HashMap<Position, Own>>,
+    sent_bits: Mutex<HashMap<Position, SentBits>>,
     /// It has bits from a scheduled rebuild that no snapshot has. `Relaxed`: the control lock orders it.
     pub(super) has_rebuilt: AtomicBool,
-    pinned: Pinned,
-    last_snapshot: Mutex<snapshots::Last>,
+    snapshot_memory: SnapshotMemory,
+    last_snapshot: Mutex<snapshots::LastSnapshot>,
     /// The snapshot that it started from.
     loaded_stem: Option<String>,
     /// Until then that one is not removed, since the start expired keys by a clock that may be wrong.

@@ -9,13 +9,13 @@ use tracing::{info, warn};
 
 use super::log_clock::AHEAD_MAX;
 use super::manifest::{FILTERS, Listed, MANIFEST, Manifest, prefix};
-use super::pinned::Yielding;
+use super::snapshot_memory::Yielding;
 use super::{Replica, ReplicaOptions};
 use crate::filter::{Filter, Image, Now, ReadError, millis, random_u64, show_duration};
 use crate::model::partition::Partition;
 use crate::store::local::checkpoint::{LOG_BYTES_MIN, RETRY_SECONDS};
 use crate::store::log::Log;
-use crate::store::yield_to_lookups::Courteous;
+use crate::store::yield_to_lookups::YieldingWriter;
 use crate::store::{Checkpoint, Entry, Error, SnapshotStore, Store};
 
 /// Older ones stand in for one that is damaged, and outlast a replica that is loading them.
@@ -116,7 +116,7 @@ impl Store {
             {
                 match filter {
                     Ok(filter) => self.put(name, *version, filter),
-                    Err(error) => drop(self.lose(name, *version, spec.clone(), &error)),
+                    Err(error) => drop(self.mark_lost(name, *version, spec.clone(), &error)),
                 }
             }
             info!(
@@ -157,13 +157,13 @@ impl Store {
 }
 
 /// The last time that a snapshot was taken, tried or found.
-pub(super) struct Last {
+pub(super) struct LastSnapshot {
     time: Instant,
     applied_bytes: u64,
     has_failed: bool,
 }
 
-impl Last {
+impl LastSnapshot {
     pub(super) fn now(applied_bytes: u64) -> Self {
         Self { time: Instant::now(), applied_bytes, has_failed: false }
     }
@@ -208,7 +208,7 @@ impl Replica {
             // Another replica has seen to it.
             Some(Manifest { taken, .. }) => {
                 let age = Duration::from_millis((now - taken) as u64);
-                *last = Last::now(applied_bytes);
+                *last = LastSnapshot::now(applied_bytes);
                 last.time = last.time.checked_sub(age).unwrap_or(last.time);
                 counts.finished_at.store(taken, Relaxed);
                 counts.position.store(applied_bytes, Relaxed);
@@ -221,14 +221,14 @@ impl Replica {
     fn counted(
         &self,
         store: &Store,
-        last: &mut Last,
+        last: &mut LastSnapshot,
         write: impl FnOnce() -> Result<Checkpoint, Error>,
     ) -> Result<Checkpoint, Error> {
         let (started, applied_bytes) = (Instant::now(), self.log.applied_bytes.load(Relaxed));
         let had_rebuilt = self.has_rebuilt.swap(false, Relaxed);
         let result = write();
         self.has_rebuilt.fetch_or(had_rebuilt && result.is_err(), Relaxed);
-        *last = Last { has_failed: result.is_err(), ..Last::now(applied_bytes) };
+        *last = LastSnapshot { has_failed: result.is_err(), ..LastSnapshot::now(applied_bytes) };
         self.snapshot_counts.note(&result, applied_bytes, started, store.now());
         result
     }
@@ -238,7 +238,7 @@ impl Replica {
         store: &Store,
         snapshot_store: &dyn SnapshotStore,
     ) -> Result<Checkpoint, Error> {
-        let (manifest, images, held) = self.picture(store)?;
+        let (manifest, images, held) = self.capture(store)?;
         let put = |ending: &str, write: &mut dyn FnMut(&mut dyn io::Write) -> io::Result<()>| {
             let name = format!("{}{ending}", manifest.stem);
             snapshot_store
@@ -246,10 +246,11 @@ impl Replica {
                 .map_err(|error| failed(snapshot_store, "write", &error))
         };
         // Each image is let go as soon as it is written, with any segment that has expired since.
-        let mut pinned = Some((images, held));
+        let mut captured = Some((images, held));
         put(FILTERS, &mut |object| {
-            let (images, _held) = pinned.take().ok_or(io::ErrorKind::InvalidInput)?;
-            let mut object = Yielding(Courteous(object, &store.yield_to_lookups), &self.pinned);
+            let (images, _held) = captured.take().ok_or(io::ErrorKind::InvalidInput)?;
+            let mut object =
+                Yielding(YieldingWriter(object, &store.yield_to_lookups), &self.snapshot_memory);
             images.into_iter().try_for_each(|image| image.write_to(&mut object))
         })?;
         put(MANIFEST, &mut |object| object.write_all(&manifest.encode()))?;
@@ -266,8 +267,8 @@ impl Replica {
 
     /// With the lock, the position and the catalog belong together. Every insert before the
     /// position has set its bits, and later ones do no harm.
-    fn picture(&self, store: &Store) -> Result<(Manifest, Vec<Image>, MutexGuard<'_, ()>), Error> {
-        let (_control, held) = (store.control.lock(), self.pinned.hold());
+    fn capture(&self, store: &Store) -> Result<(Manifest, Vec<Image>, MutexGuard<'_, ()>), Error> {
+        let (_control, held) = (store.control.lock(), self.snapshot_memory.hold());
         let (cursor, partition, now) = (*self.log.cursor.lock(), store.partition, store.now());
         let stem = format!("{}{:020}-{:016x}", prefix(partition), cursor.position, random_u64());
         let (cluster, filters) = (self.log.id(), Vec::new());

@@ -143,7 +143,7 @@ impl Write for &SlowSnapshots {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.is_writing.store(true, Relaxed);
         let replica = self.writer.get().unwrap().replica().unwrap();
-        wait_until(|| replica.pinned.is_wanted() || replica.log.check_open().is_err());
+        wait_until(|| replica.snapshot_memory.is_wanted() || replica.log.check_open().is_err());
         Ok(bytes.len())
     }
 

@@ -29,7 +29,7 @@ const CHUNK_BYTES: usize = 512 << 10;
 const CHUNKS_IN_FLIGHT: usize = 4;
 
 /// What the sender has, and so need not read back.
-pub(super) enum Own {
+pub(super) enum SentBits {
     /// It takes every insert until it is swapped in.
     Successor(Arc<Filter>),
     /// It has a new id, so no insert is for it yet.
@@ -49,13 +49,13 @@ impl Replica {
         self.upload(version.id, |upload| {
             let image = replacement.image(Origin::default(), store.now());
             // One that has been ended is empty, and so would be its image.
-            let go_on = || replacement.is_live().then_some(()).ok_or(Error::Overtaken);
-            self.send_file(upload, &image, &go_on)?;
-            go_on()?;
+            let check_live = || replacement.is_live().then_some(()).ok_or(Error::Overtaken);
+            self.send_file(upload, &image, &check_live)?;
+            check_live()?;
             let (replaces, spec) = (Some(version), replacement.filter().spec());
             let install =
                 Install { upload, name: name.into(), replaces, version: version.next(), spec };
-            Ok((install, Own::Successor(replacement.successor())))
+            Ok((install, SentBits::Successor(replacement.successor())))
         })
     }
 
@@ -73,22 +73,22 @@ impl Replica {
             self.send_file(upload, &filter.image(Origin::default(), store.now()), &|| Ok(()))?;
             let (replaces, spec) = (replaces()?, filter.spec());
             let install = Install { upload, name: name.into(), replaces, version, spec };
-            Ok((install, Own::Whole(Box::new(filter))))
+            Ok((install, SentBits::Whole(Box::new(filter))))
         })
     }
 
     fn upload(
         &self,
         id: FilterId,
-        send: impl FnOnce(Position) -> Result<(Install, Own), Error>,
+        send: impl FnOnce(Position) -> Result<(Install, SentBits), Error>,
     ) -> Result<(), Error> {
         let upload = self.commit(&Message::Begin { id })?;
-        let result = send(upload).and_then(|(install, own)| {
-            self.own_uploads.lock().insert(upload, own);
+        let result = send(upload).and_then(|(install, sent)| {
+            self.sent_bits.lock().insert(upload, sent);
             self.commit(&Message::Install(install)).map(drop)
         });
         if result.is_err() {
-            self.own_uploads.lock().remove(&upload);
+            self.sent_bits.lock().remove(&upload);
             self.log.post(self.options.partition.index, &Message::Abandon { upload });
         }
         result
@@ -98,9 +98,9 @@ impl Replica {
         &self,
         upload: Position,
         image: &Image,
-        go_on: &dyn Fn() -> Result<(), Error>,
+        check_live: &dyn Fn() -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let chunks = Chunks { replica: self, upload, in_flight: VecDeque::new(), go_on };
+        let chunks = Chunks { replica: self, upload, in_flight: VecDeque::new(), check_live };
         let mut writer = BufWriter::with_capacity(CHUNK_BYTES, chunks);
         let written = image.write_to(&mut writer).and_then(|()| writer.flush());
         // Dropping it whole would write again.
@@ -115,7 +115,7 @@ struct Chunks<'a> {
     replica: &'a Replica,
     upload: Position,
     in_flight: VecDeque<Commit>,
-    go_on: &'a dyn Fn() -> Result<(), Error>,
+    check_live: &'a dyn Fn() -> Result<(), Error>,
 }
 
 impl Chunks<'_> {
@@ -130,7 +130,7 @@ impl Chunks<'_> {
 
 impl Write for Chunks<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        (self.go_on)().map_err(io::Error::other)?;
+        (self.check_live)().map_err(io::Error::other)?;
         self.wait_until(CHUNKS_IN_FLIGHT - 1)?;
         let length = bytes.len().min(CHUNK_BYTES);
         let chunk = Message::Chunk { upload: self.upload, bytes: bytes[..length].into() };
@@ -145,9 +145,9 @@ impl Write for Chunks<'_> {
 
 /// Other replicas' uploads that are under way. One that is let go can still be read from the log.
 #[derive(Default)]
-pub(super) struct Stages(HashMap<Position, Stage>);
+pub(super) struct StagedUploads(HashMap<Position, StagedUpload>);
 
-struct Stage {
+struct StagedUpload {
     id: FilterId,
     chunks: SyncSender<Vec<u8>>,
     loader: JoinHandle<Result<Filter, ReadError>>,
@@ -158,7 +158,7 @@ struct Stage {
     last_heard: Instant,
 }
 
-impl Stage {
+impl StagedUpload {
     fn new(id: FilterId, store: &Store) -> io::Result<Self> {
         store.free_dropped();
         let ((chunks, received), budget, now) =
@@ -212,10 +212,10 @@ impl Stage {
     }
 }
 
-impl Stages {
+impl StagedUploads {
     pub(super) fn begin(&mut self, upload: Position, id: FilterId, store: &Store) {
         if self.0.len() < UPLOADS_MAX {
-            self.0.extend(Stage::new(id, store).map(|stage| (upload, stage)));
+            self.0.extend(StagedUpload::new(id, store).map(|stage| (upload, stage)));
         }
     }
 
@@ -237,7 +237,7 @@ impl Stages {
 
     /// Returns once its memory is free, which the next upload may need.
     pub(super) fn abandon(&mut self, upload: Position) {
-        self.0.remove(&upload).map(Stage::finish);
+        self.0.remove(&upload).map(StagedUpload::finish);
     }
 
     /// Lets go of those whose sender has died.
@@ -249,7 +249,7 @@ impl Stages {
     /// again if they do; by a snapshot; and by readers of dropped filters.
     pub(super) fn make_room(&mut self, store: &Store, replica: &Replica) {
         self.0.drain().for_each(|(_, stage)| drop(stage.finish()));
-        replica.pinned.release();
+        replica.snapshot_memory.release();
         wait_for_readers(|| store.free_dropped());
     }
 
@@ -261,7 +261,7 @@ impl Stages {
         store: &Store,
         replica: &Replica,
     ) -> Result<Filter, Error> {
-        let staged = self.0.remove(&records.start).map(Stage::finish);
+        let staged = self.0.remove(&records.start).map(StagedUpload::finish);
         if !matches!(staged, Some(Ok(_))) {
             self.make_room(store, replica);
         }
@@ -292,7 +292,8 @@ fn read_again(
     replica: &Replica,
 ) -> Result<Result<Filter, Error>, Failure> {
     let mut reader = replica.broker.reader(store.partition.index)?;
-    let mut stage = Stage::new(id, store).map_err(|error| Failure::Refused(error.to_string()))?;
+    let mut stage =
+        StagedUpload::new(id, store).map_err(|error| Failure::Refused(error.to_string()))?;
     reader.scan(records.clone(), |Sealed { stamp, message, .. }| {
         match message {
             Message::Chunk { upload, bytes } if upload == records.start => {
@@ -344,7 +345,7 @@ mod tests {
         let mut file = Vec::new();
         filter.write_to(&mut file, store.now()).unwrap();
 
-        let mut stage = Stage::new(FilterId(1), &store).unwrap();
+        let mut stage = StagedUpload::new(FilterId(1), &store).unwrap();
         let chunks: Vec<_> = file.chunks(file.len().div_ceil(3)).collect();
         for sequence in [0, 0, 1, 0, 1, 2] {
             stage.feed(sequence, chunks[sequence as usize].into());

@@ -10,14 +10,14 @@ use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
-use super::survey::Survey;
-use super::{Outcome, load, recipes, replay};
+use super::log_scan::LogScan;
+use super::{Recovered, load, plans, replay};
 use crate::filter::{self, MILLIS_MAX, MemoryBudget, MergeOp, Millis, Now, show_duration};
-use crate::store::local::checkpoint::Storage;
+use crate::store::local::checkpoint::LocalBackend;
 use crate::store::local::folder::{
     Folder, LOG, MANIFEST, RESERVE, SNAPSHOTS, SnapshotName, log_path,
 };
-use crate::store::local::manifest::Recipe;
+use crate::store::local::manifest::RecoveryPlan;
 use crate::store::record::FilterId;
 use crate::store::{Error, JUMP_MIN, Stop, Store};
 
@@ -40,7 +40,7 @@ pub(in crate::store) struct Review {
 
 /// What a folder still holds after its keys were brought back, least first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Rest {
+enum Remainder {
     Nothing,
     PartOfWindow,
     WholeWindow,
@@ -135,10 +135,10 @@ fn all(data: &Folder) -> Result<Vec<SetAside>, Error> {
 }
 
 /// Keeps the files of filters that have lost keys in what seems a long stop since `stopped`.
-pub(super) fn set_aside(data: &Folder, outcomes: &[Outcome], stopped: Millis, now: Now) -> Review {
+pub(super) fn set_aside(data: &Folder, filters: &[Recovered], stopped: Millis, now: Now) -> Review {
     let mut review = Review { clock_reached: stopped, ..Review::default() };
-    let losses = outcomes.iter().filter_map(|Outcome { recipe, filter, .. }| {
-        Some((recipe.snapshot(), filter.as_ref().ok()?.loss_since(stopped, now)?))
+    let losses = filters.iter().filter_map(|Recovered { plan, filter, .. }| {
+        Some((plan.snapshot(), filter.as_ref().ok()?.loss_since(stopped, now)?))
     });
     let (snapshots, losses): (Vec<_>, Vec<_>) = losses.unzip();
     let Some(kept_for) = losses.iter().map(|loss| loss.kept_for).max() else { return review };
@@ -170,8 +170,8 @@ fn whole_seconds(span: Millis) -> String {
 impl Store {
     /// Brings back what was set aside if the clock has gone back since, and removes what has been
     /// kept for long enough. Blocks.
-    pub(in crate::store) fn review_expired(&self, storage: &Storage) -> Result<(), Error> {
-        let (data, now, mut review) = (&storage.folder, self.now(), storage.expired.lock());
+    pub(in crate::store) fn review_expired(&self, local: &LocalBackend) -> Result<(), Error> {
+        let (data, now, mut review) = (&local.folder, self.now(), local.expired.lock());
         if review.retry_at.is_some_and(|time| Instant::now() < time) {
             return Ok(());
         }
@@ -187,15 +187,15 @@ impl Store {
                     Error::Disk { full: false, message }
                 })?;
                 match rest {
-                    Rest::Nothing => aside.remove(data)?,
-                    Rest::OfUnavailableFilter => is_done = false,
+                    Remainder::Nothing => aside.remove(data)?,
+                    Remainder::OfUnavailableFilter => is_done = false,
                     // The clock may still be wrong. Each folder needs a name of its own.
-                    Rest::PartOfWindow | Rest::WholeWindow => {
+                    Remainder::PartOfWindow | Remainder::WholeWindow => {
                         let made = aside.made.min(now.wall - nth);
-                        aside = aside.renamed(data, made, rest == Rest::WholeWindow)?;
+                        aside = aside.renamed(data, made, rest == Remainder::WholeWindow)?;
                     }
                 }
-                if matches!(rest, Rest::Nothing | Rest::OfUnavailableFilter) {
+                if matches!(rest, Remainder::Nothing | Remainder::OfUnavailableFilter) {
                     continue;
                 }
             }
@@ -219,84 +219,82 @@ impl Store {
     }
 
     /// Each filter that is set aside is loaded, and merged into the live one.
-    fn bring_back(&self, folder: &Folder) -> Result<Rest, Error> {
-        let mut survey = Survey::of(folder)?;
-        let (mut rest, mut batch, mut batch_bytes) = (Rest::Nothing, Vec::new(), 0);
-        for mut recipe in recipes::resolve(folder, &survey) {
-            let Ok(entry) = self.catalog.entry(&recipe.name) else { continue };
-            if entry.version().id != recipe.version.id
-                || !survey.snapshots.contains(&recipe.snapshot())
-            {
+    fn bring_back(&self, folder: &Folder) -> Result<Remainder, Error> {
+        let mut scan = LogScan::of(folder)?;
+        let (mut rest, mut batch, mut batch_bytes) = (Remainder::Nothing, Vec::new(), 0);
+        for mut plan in plans::resolve(folder, &scan) {
+            let Ok(entry) = self.catalog.entry(&plan.name) else { continue };
+            if entry.version().id != plan.version.id || !scan.snapshots.contains(&plan.snapshot()) {
                 continue;
             }
             let Some(live) = entry.filter() else {
-                rest = Rest::OfUnavailableFilter;
+                rest = Remainder::OfUnavailableFilter;
                 continue;
             };
             // A rebuild that changed the period has replaced these keys.
-            if recipe.spec.as_ref().and_then(|spec| spec.rotate_every) != live.spec().rotate_every {
+            if plan.spec.as_ref().and_then(|spec| spec.rotate_every) != live.spec().rotate_every {
                 continue;
             }
             // A window reserves twice the memory that its keys take.
             let (needed, limit) = (live.reserved_bytes() / 2, self.budget.limit_bytes());
             let free = || limit.saturating_sub(self.budget.used_bytes());
             if batch_bytes + needed > free() {
-                rest = rest.max(self.merge_back(folder, &mut survey, take(&mut batch))?);
+                rest = rest.max(self.merge_back(folder, &mut scan, take(&mut batch))?);
                 batch_bytes = 0;
             }
             if needed > free() {
                 return Err(filter::Error::OverBudget { needed, free: free(), limit }.into());
             }
-            recipe.spec = entry.spec();
-            batch.push(recipe);
+            plan.spec = entry.spec();
+            batch.push(plan);
             batch_bytes += needed;
         }
-        Ok(rest.max(self.merge_back(folder, &mut survey, batch)?))
+        Ok(rest.max(self.merge_back(folder, &mut scan, batch)?))
     }
 
     /// The caller has seen that these filters fit in the budget together.
     fn merge_back(
         &self,
         folder: &Folder,
-        survey: &mut Survey,
-        recipes: Vec<Recipe>,
-    ) -> Result<Rest, Error> {
-        let then = self.now().before_jump(survey.jumped_forward());
-        let mut outcomes = Vec::new();
-        for recipe in recipes {
+        scan: &mut LogScan,
+        plans: Vec<RecoveryPlan>,
+    ) -> Result<Remainder, Error> {
+        let then = self.now().before_jump(scan.jumped_forward());
+        let mut filters = Vec::new();
+        for plan in plans {
             // The real budget would reserve memory for rotations, which these never have.
-            let filter = load(folder, survey, &recipe, &MemoryBudget::unlimited(), then)?;
-            outcomes.push(Outcome { recipe, filter, changed: false });
+            let filter = load(folder, scan, &plan, &MemoryBudget::unlimited(), then)?;
+            filters.push(Recovered { plan, filter, changed: false });
         }
-        replay::inserts(folder, survey, &mut outcomes, then)?;
+        replay::inserts(folder, scan, &mut filters, then)?;
 
-        let mut rest = Rest::Nothing;
-        for Outcome { recipe, filter, .. } in outcomes {
-            let name = &*recipe.name;
+        let mut rest = Remainder::Nothing;
+        for Recovered { plan, filter, .. } in filters {
+            let name = &*plan.name;
             let old = filter.map_err(|reason| Error::Unavailable { name: name.into(), reason })?;
             let _control = self.control.lock();
             // A clear, a restore or a drop since it was loaded has taken its snapshot's name away.
-            if folder.open(&recipe.snapshot().path())?.is_none() {
+            if folder.open(&plan.snapshot().path())?.is_none() {
                 continue;
             }
             let named = self.catalog.writable(name)?;
-            if named.id == recipe.version.id {
+            if named.id == plan.version.id {
                 self.stop_rebuild(name, Stop::Updated);
                 let union = named.filter.prepare_merge(MergeOp::Union, &[&old], self.now())?;
                 self.swap_in(name, &named, union)?;
                 info!(filter = name, "the clock has been set back, so expired keys have come back");
             }
-            match survey.last_written.and_then(|(_, stopped)| old.loss_since(stopped, self.now())) {
-                Some(loss) if loss.is_total => rest = Rest::WholeWindow,
-                Some(_) => rest = rest.max(Rest::PartOfWindow),
-                None => folder.remove(&recipe.snapshot().path())?,
+            match scan.last_written.and_then(|(_, stopped)| old.loss_since(stopped, self.now())) {
+                Some(loss) if loss.is_total => rest = Remainder::WholeWindow,
+                Some(_) => rest = rest.max(Remainder::PartOfWindow),
+                None => folder.remove(&plan.snapshot().path())?,
             }
         }
         Ok(rest)
     }
 }
 
-impl Storage {
+impl LocalBackend {
     /// Whether a checkpoint would remove the only copy of keys that the start has expired.
     pub(in crate::store) fn holds_expired_keys(&self) -> bool {
         self.expired.lock().unkept.is_some()

@@ -5,9 +5,9 @@
 //! nothing is loaded that was later dropped or replaced.
 
 mod expired;
-mod recipes;
+mod log_scan;
+mod plans;
 mod replay;
-mod survey;
 mod verify;
 
 use std::collections::HashMap;
@@ -20,11 +20,11 @@ use tracing::{error, info, warn};
 pub(crate) use verify::verify;
 pub use verify::{FilterCheck, Verification};
 
-use super::checkpoint::{CheckpointCounts, Last, Storage};
+use super::checkpoint::{CheckpointCounts, LastCheckpoint, LocalBackend};
 use super::disk::SystemDisk;
 use super::folder::{Folder, HEAD, SnapshotName};
 use super::kept_log::Mark;
-use super::manifest::{Base, Recipe, Saved};
+use super::manifest::{Base, RecoveryPlan, Saved};
 use super::space::Reserve;
 use super::wal::Wal;
 use crate::Clock;
@@ -33,7 +33,7 @@ use crate::limits::{DISK_RESERVE_BYTES, LOG_GROUP_BYTES_MAX};
 use crate::store::catalog::Unavailable;
 use crate::store::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
 pub(in crate::store) use expired::Review as ExpiredReview;
-use survey::{Damage, Survey};
+use log_scan::{Damage, LogScan};
 
 impl Store {
     /// Opens a data folder, which may be empty. Blocks.
@@ -59,36 +59,36 @@ impl Store {
     ) -> Result<Self, Error> {
         let (started, now) = (Instant::now(), clock.now());
         folder.prepare()?;
-        let mut survey = Survey::of(&folder)?;
-        let then = now.before_jump(survey.jumped_forward());
-        let mut outcomes = Vec::new();
-        for recipe in recipes::resolve(&folder, &survey) {
-            let filter = load(&folder, &mut survey, &recipe, &budget, then)?;
+        let mut scan = LogScan::of(&folder)?;
+        let then = now.before_jump(scan.jumped_forward());
+        let mut filters = Vec::new();
+        for plan in plans::resolve(&folder, &scan) {
+            let filter = load(&folder, &mut scan, &plan, &budget, then)?;
             let changed =
-                then != now && recipe.spec.as_ref().is_some_and(|spec| spec.retention.is_some());
-            outcomes.push(Outcome { recipe, filter, changed });
+                then != now && plan.spec.as_ref().is_some_and(|spec| spec.retention.is_some());
+            filters.push(Recovered { plan, filter, changed });
         }
-        replay::inserts(&folder, &survey, &mut outcomes, then)?;
-        let stopped = survey.last_written.map_or(now.wall, |(_, time)| time);
-        let review = expired::set_aside(&folder, &outcomes, stopped, now);
+        replay::inserts(&folder, &scan, &mut filters, then)?;
+        let stopped = scan.last_written.map_or(now.wall, |(_, time)| time);
+        let review = expired::set_aside(&folder, &filters, stopped, now);
         let has_set_aside = review.has_set_aside;
-        remove_leftovers(&folder, &survey, &outcomes);
+        remove_leftovers(&folder, &scan, &filters);
         let mended =
-            outcomes.iter().any(|outcome| outcome.filter.is_ok() && outcome.recipe.is_held());
+            filters.iter().any(|recovered| recovered.filter.is_ok() && recovered.plan.is_held());
 
-        let unpreserved = preserve(&folder, &survey.damage);
+        let unpreserved = preserve(&folder, &scan.damage);
         let entries: Vec<_> =
-            outcomes.into_iter().map(|outcome| outcome.into_entry(&survey, now)).collect();
-        if survey.torn_bytes > 0 {
-            warn!(bytes = survey.torn_bytes, "cut a torn, unsynced tail off the log");
+            filters.into_iter().map(|recovered| recovered.into_entry(&scan, now)).collect();
+        if scan.torn_bytes > 0 {
+            warn!(bytes = scan.torn_bytes, "cut a torn, unsynced tail off the log");
         }
         // After the loss of the log's end nothing is written until something changes, so that
         // putting the file back still mends it.
-        let position = if survey.end_lost { survey.tail.end() } else { survey.manifest.checkpoint };
-        let jumps = survey.manifest.jumps.and(survey.jumped_forward(), now);
-        let (named_until, unsynced) = (survey.tail.end(), !survey.tail.unsynced.is_empty());
+        let position = if scan.end_lost { scan.tail.end() } else { scan.manifest.checkpoint };
+        let jumps = scan.manifest.jumps.and(scan.jumped_forward(), now);
+        let (named_until, unsynced) = (scan.tail.end(), !scan.tail.unsynced.is_empty());
         let reserve = Reserve::new(&folder, options.reserve_bytes);
-        let wal = Wal::start(folder.clone(), survey.log, survey.tail, &options, &reserve)?;
+        let wal = Wal::start(folder.clone(), scan.log, scan.tail, &options, &reserve)?;
         let wal = Arc::new(wal);
         if unsynced {
             // On a full disk lookups must still start. The next change tries again.
@@ -100,7 +100,7 @@ impl Store {
         }
         let filters = store.catalog.len();
         info!(data_dir = ?folder.root, filters, millis = millis(started.elapsed()), "recovered");
-        store.storage = Some(Storage {
+        store.local = Some(LocalBackend {
             folder,
             wal,
             reserve,
@@ -108,7 +108,7 @@ impl Store {
             options,
             resumed: Mark::at(named_until, now),
             earlier_jumps: jumps,
-            last: Mutex::new(Last {
+            last: Mutex::new(LastCheckpoint {
                 position,
                 named_until,
                 attempted: started,
@@ -116,7 +116,7 @@ impl Store {
                 trimmed: None,
                 jump: now.jump(),
                 jumps,
-                mark: Mark::at(survey.manifest.checkpoint, now),
+                mark: Mark::at(scan.manifest.checkpoint, now),
             }),
             stale_bytes: 0.into(),
             has_expired_keys: false.into(),
@@ -125,38 +125,38 @@ impl Store {
             counts: CheckpointCounts { position: position.into(), ..Default::default() },
             lock: Mutex::new(lock),
         });
-        // A mended filter's records lie on both sides of a hole, which a recipe cannot say if it has
+        // A mended filter's records lie on both sides of a hole, which a plan cannot say if it has
         // to be held again. And keys that are set aside need not be by the next start too.
         if mended || has_set_aside {
             // A failure is logged, and the next checkpoint will do as well.
             let _ = store.checkpoint();
         }
-        store.storage.iter().try_for_each(|storage| store.review_expired(storage))?;
+        store.local.iter().try_for_each(|local| store.review_expired(local))?;
         Ok(store)
     }
 }
 
 /// A filter on its way back, or why it cannot come.
-struct Outcome {
-    recipe: Recipe,
+struct Recovered {
+    plan: RecoveryPlan,
     filter: Result<Filter, String>,
     /// Whether it differs from its snapshot.
     changed: bool,
 }
 
-impl Outcome {
-    fn into_entry(self, survey: &Survey, now: Now) -> (Arc<str>, Entry) {
-        let Self { mut recipe, filter, changed } = self;
-        let name = Arc::clone(&recipe.name);
+impl Recovered {
+    fn into_entry(self, scan: &LogScan, now: Now) -> (Arc<str>, Entry) {
+        let Self { mut plan, filter, changed } = self;
+        let name = Arc::clone(&plan.name);
         match filter {
             Ok(filter) => {
                 // If this fails, the first insert tries again and reports it.
                 let _ = filter.warm_up(now);
-                let named = NamedFilter::new(recipe.version, filter, recipe.saved);
-                if recipe.base == Base::Empty {
-                    named.note_saved(Saved::cleared(recipe.saved.epoch));
+                let named = NamedFilter::new(plan.version, filter, plan.saved);
+                if plan.base == Base::Empty {
+                    named.note_saved(Saved::cleared(plan.saved.epoch));
                 }
-                if changed || recipe.base == Base::Empty {
+                if changed || plan.base == Base::Empty {
                     named.mark_changed();
                 }
                 named.limit_first_arrival(now);
@@ -164,8 +164,8 @@ impl Outcome {
             }
             Err(reason) => {
                 error!(filter = &*name, reason, "a filter is unavailable");
-                survey.hold_records(&mut recipe);
-                (name, Entry::Unavailable(Arc::new(Unavailable { recipe, reason })))
+                scan.hold_records(&mut plan);
+                (name, Entry::Unavailable(Arc::new(Unavailable { plan, reason })))
             }
         }
     }
@@ -174,21 +174,21 @@ impl Outcome {
 /// The outer error stops the whole recovery, and the inner one this filter.
 fn load(
     folder: &Folder,
-    survey: &mut Survey,
-    recipe: &Recipe,
+    scan: &mut LogScan,
+    plan: &RecoveryPlan,
     budget: &MemoryBudget,
     now: Now,
 ) -> Result<Result<Filter, String>, Error> {
-    if let Some(obstacle) = survey.obstacle(recipe) {
-        return Ok(Err(obstacle));
+    if let Some(why_lost) = scan.why_lost(plan) {
+        return Ok(Err(why_lost));
     }
-    let name = recipe.snapshot();
-    let loaded = match (&recipe.spec, recipe.base) {
+    let name = plan.snapshot();
+    let loaded = match (&plan.spec, plan.base) {
         (Some(spec), Base::Empty) => {
             Filter::without_segments(spec, budget, now).map_err(ReadError::from)
         }
-        (Some(spec), _) => folder.open_snapshot(&name, Some(survey.log)).and_then(|file| {
-            survey.note_written(name.position, file.header.written_at);
+        (Some(spec), _) => folder.open_snapshot(&name, Some(scan.log)).and_then(|file| {
+            scan.note_written(name.position, file.header.written_at);
             file.load(spec, budget, now)
         }),
         (None, _) => Err(ReadError::damaged("the filter's spec is not known")),
@@ -196,7 +196,7 @@ fn load(
     match loaded {
         Ok(filter) => Ok(Ok(filter)),
         Err(ReadError::Filter(error)) => Ok(Err(out_of_memory(&error))),
-        Err(error) => survey.blame_snapshot(folder, &name, &error).map(Err),
+        Err(error) => scan.note_bad_snapshot(folder, &name, &error).map(Err),
     }
 }
 
@@ -216,9 +216,9 @@ fn with_advice(problem: &str, name: &str) -> String {
     )
 }
 
-impl Survey {
+impl LogScan {
     /// Notes that a snapshot is unreadable, and returns the reason for its filter.
-    fn blame_snapshot(
+    fn note_bad_snapshot(
         &mut self,
         folder: &Folder,
         name: &SnapshotName,
@@ -232,17 +232,17 @@ impl Survey {
 }
 
 /// Removes the snapshots of checkpoints that a crash cut short, which could leave no room for the next.
-fn remove_leftovers(folder: &Folder, survey: &Survey, outcomes: &[Outcome]) {
-    if !survey.damage.is_empty() || outcomes.iter().any(|outcome| outcome.filter.is_err()) {
+fn remove_leftovers(folder: &Folder, scan: &LogScan, filters: &[Recovered]) {
+    if !scan.damage.is_empty() || filters.iter().any(|recovered| recovered.filter.is_err()) {
         return;
     }
-    let recipes: HashMap<_, _> =
-        outcomes.iter().map(|Outcome { recipe, .. }| (recipe.version.id, recipe)).collect();
-    for name in &survey.snapshots {
+    let plans: HashMap<_, _> =
+        filters.iter().map(|Recovered { plan, .. }| (plan.version.id, plan)).collect();
+    for name in &scan.snapshots {
         // A record names only snapshots of a new filter or of a later epoch.
-        let recipe = recipes.get(&name.version.id);
-        if recipe.is_some_and(|recipe| {
-            name.version.epoch <= recipe.version.epoch && name.position > recipe.saved.position
+        let plan = plans.get(&name.version.id);
+        if plan.is_some_and(|plan| {
+            name.version.epoch <= plan.version.epoch && name.position > plan.saved.position
         }) {
             // The next checkpoint tries again.
             let _ = folder.remove(&name.path());

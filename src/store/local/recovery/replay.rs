@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::survey::Survey;
-use super::{Outcome, out_of_memory};
+use super::log_scan::LogScan;
+use super::{Recovered, out_of_memory};
 use crate::filter::{Filter, Now};
 use crate::store::Error;
 use crate::store::local::folder::{Folder, log_path};
@@ -14,18 +14,18 @@ use crate::store::record::{FilterId, Record};
 /// Replays at one fixed `now`, so that inserts which have expired since are passed over.
 pub(super) fn inserts(
     folder: &Folder,
-    survey: &Survey,
-    outcomes: &mut [Outcome],
+    scan: &LogScan,
+    filters: &mut [Recovered],
     now: Now,
 ) -> Result<(), Error> {
     let mut by_id: HashMap<FilterId, _> =
-        outcomes.iter_mut().map(|outcome| (outcome.recipe.version.id, outcome)).collect();
-    let checkpoint = survey.manifest.checkpoint;
-    let known_gaps: HashSet<_> = survey.gaps.iter().map(|gap| gap.range.start).collect();
-    for file in &survey.files {
+        filters.iter_mut().map(|recovered| (recovered.plan.version.id, recovered)).collect();
+    let checkpoint = scan.manifest.checkpoint;
+    let known_gaps: HashSet<_> = scan.gaps.iter().map(|gap| gap.range.start).collect();
+    for file in &scan.files {
         if !by_id
             .values()
-            .any(|outcome| outcome.filter.is_ok() && outcome.recipe.needs(file, checkpoint))
+            .any(|recovered| recovered.filter.is_ok() && recovered.plan.needs(file, checkpoint))
         {
             continue;
         }
@@ -40,14 +40,14 @@ pub(super) fn inserts(
         let bytes = match read_records(
             folder,
             &log_path(file.start),
-            survey.log,
+            scan.log,
             file.start,
             Some(file.end),
         )? {
             Ok((bytes, _)) if bytes.len() as u64 == file.end - file.start => bytes,
             _ => return Err(changed()),
         };
-        for Stretch { range, record, .. } in stretches(&bytes, survey.log, file.start) {
+        for Stretch { range, record, .. } in stretches(&bytes, scan.log, file.start) {
             let insert = match record {
                 Ok(Record::Insert(insert)) => insert,
                 Err(_) if !known_gaps.contains(&range.start) => {
@@ -55,19 +55,19 @@ pub(super) fn inserts(
                 }
                 _ => continue,
             };
-            let Some(outcome) = by_id
+            let Some(recovered) = by_id
                 .get_mut(&insert.id)
-                .filter(|outcome| outcome.recipe.needs(&range, checkpoint))
+                .filter(|recovered| recovered.plan.needs(&range, checkpoint))
             else {
                 continue;
             };
-            outcome.changed = true;
+            recovered.changed = true;
             let apply = |filter: &Filter| {
                 filter.note_replayed(insert.event_time, now);
                 insert.apply_to(filter, now)
             };
-            if let Ok(Err(error)) = outcome.filter.as_ref().map(apply) {
-                outcome.filter = Err(out_of_memory(&error));
+            if let Ok(Err(error)) = recovered.filter.as_ref().map(apply) {
+                recovered.filter = Err(out_of_memory(&error));
             }
         }
     }

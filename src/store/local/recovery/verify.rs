@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::recipes;
-use super::survey::Survey;
+use super::log_scan::LogScan;
+use super::plans;
 use crate::store::local::disk::SystemDisk;
 use crate::store::local::folder::Folder;
 use crate::store::local::manifest::Base;
@@ -50,21 +50,21 @@ pub(crate) fn verify(root: &Path) -> Result<Verification, Error> {
 
 impl Folder {
     pub(in crate::store) fn verify(&self) -> Result<Verification, Error> {
-        let mut survey = Survey::of(self)?;
+        let mut scan = LogScan::of(self)?;
         let mut filters = Vec::new();
-        for recipe in recipes::resolve(self, &survey) {
-            let mut unavailable = survey.obstacle(&recipe);
-            if recipe.base == Base::Snapshot {
-                let name = recipe.snapshot();
+        for plan in plans::resolve(self, &scan) {
+            let mut unavailable = scan.why_lost(&plan);
+            if plan.base == Base::Snapshot {
+                let name = plan.snapshot();
                 if let Err(error) =
-                    self.open_snapshot(&name, Some(survey.log)).and_then(|file| file.verify())
+                    self.open_snapshot(&name, Some(scan.log)).and_then(|file| file.verify())
                 {
-                    unavailable.get_or_insert(survey.blame_snapshot(self, &name, &error)?);
+                    unavailable.get_or_insert(scan.note_bad_snapshot(self, &name, &error)?);
                 }
             }
-            filters.push(FilterCheck { name: recipe.name.to_string(), unavailable });
+            filters.push(FilterCheck { name: plan.name.to_string(), unavailable });
         }
-        let damage = survey.damage.into_iter().map(|damage| damage.problem).collect();
-        Ok(Verification { filters, damage, torn_bytes: survey.torn_bytes })
+        let damage = scan.damage.into_iter().map(|damage| damage.problem).collect();
+        Ok(Verification { filters, damage, torn_bytes: scan.torn_bytes })
     }
 }

@@ -33,22 +33,22 @@ impl Store {
                 "is from a cluster of {partitions} partitions, and can be restored only to one of as many"
             )));
         }
-        Ok(self.read_own_share(&mut file)?)
+        Ok(self.read_own_partition(&mut file)?)
     }
 
     /// It reads to the end, so that a file that is cut short changes no partition.
-    fn read_own_share(&self, file: &mut impl Read) -> Result<Filter, ReadError> {
+    fn read_own_partition(&self, file: &mut impl Read) -> Result<Filter, ReadError> {
         let mut own = None;
         for index in 0..self.partition.count {
             let mut length = [0; 8];
             file.read_exact(&mut length)?;
-            let mut share = file.take(u64::from_le_bytes(length));
+            let mut part = file.take(u64::from_le_bytes(length));
             if index == self.partition.index {
-                own = Some(Filter::read_from(&mut share, &self.budget, self.now())?);
+                own = Some(Filter::read_from(&mut part, &self.budget, self.now())?);
             } else {
-                Header::read(&mut share)?.verify_rest(&mut share)?;
+                Header::read(&mut part)?.verify_rest(&mut part)?;
             }
-            Malformed::unless(share.limit() == 0, "a share's length is wrong")?;
+            Malformed::unless(part.limit() == 0, "a share's length is wrong")?;
         }
         Malformed::unless(
             io::copy(&mut file.take(1), &mut io::sink())? == 0,

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::Replica;
-use super::upload::Stages;
+use super::upload::StagedUploads;
 use crate::filter::{self, Filter};
 use crate::limits::ROOM_WAIT_MAX;
 use crate::store::{Error, Stop, Store};
@@ -22,7 +22,7 @@ pub(super) fn bytes_needed<T>(result: &Result<T, Error>) -> Option<u64> {
     }
 }
 
-impl Stages {
+impl StagedUploads {
     /// Repeats an attempt for as long as more memory can be had. The caller holds the control lock.
     pub(super) fn with_room<T>(
         &mut self,

@@ -9,14 +9,14 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
 
 #[derive(Default)]
-pub(super) struct Pinned {
+pub(super) struct SnapshotMemory {
     /// Held for as long as a snapshot has bits. It comes after the control lock.
     held: Mutex<()>,
     /// The threads that wait for that. A hint: `Relaxed`.
     waiting: AtomicUsize,
 }
 
-impl Pinned {
+impl SnapshotMemory {
     pub(super) fn hold(&self) -> MutexGuard<'_, ()> {
         self.held.lock()
     }
@@ -34,7 +34,7 @@ impl Pinned {
 }
 
 /// Fails once the memory is wanted.
-pub(super) struct Yielding<'a, W>(pub(super) W, pub(super) &'a Pinned);
+pub(super) struct Yielding<'a, W>(pub(super) W, pub(super) &'a SnapshotMemory);
 
 impl<W: Write> Write for Yielding<'_, W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {

@@ -9,7 +9,7 @@ use crate::filter::{MILLIS_MAX, Millis, ReadError, random_u64};
 use crate::store::Error;
 use crate::store::local::folder::{Folder, HEAD, LOG, MANIFEST, SnapshotName, log_path};
 use crate::store::local::manifest::{
-    Base, MANIFEST_BYTES_MAX, Manifest, OPEN_END, Recipe, overlap,
+    Base, MANIFEST_BYTES_MAX, Manifest, OPEN_END, RecoveryPlan, overlap,
 };
 use crate::store::local::wal::format::{FileHeader, HEADER_BYTES, Head, Stretch, stretches};
 use crate::store::local::wal::{Tail, read_records};
@@ -21,7 +21,7 @@ use crate::store::record::{FilterId, Record};
 const LOST_END_SKIP: u64 = 1 << 40;
 
 #[derive(Default)]
-pub(super) struct Survey {
+pub(super) struct LogScan {
     pub(super) log: u64,
     pub(super) manifest: Manifest,
     pub(super) snapshots: Vec<SnapshotName>,
@@ -43,7 +43,7 @@ pub(super) struct Survey {
     manifest_problem: Option<String>,
 }
 
-/// A part of the log that cannot be read. It does harm only if a recipe needs it.
+/// A part of the log that cannot be read. It does harm only if a plan needs it.
 pub(super) struct Gap {
     pub(super) range: Range<Position>,
     /// The one filter that it can touch, where that is known.
@@ -72,11 +72,11 @@ impl Damage {
     }
 }
 
-impl Survey {
+impl LogScan {
     pub(super) fn of(folder: &Folder) -> Result<Self, Error> {
-        let mut survey = Self { snapshots: folder.snapshots()?, ..Self::default() };
-        let manifest = survey.read_manifest(folder)?;
-        let head = survey.read_head(folder)?;
+        let mut scan = Self { snapshots: folder.snapshots()?, ..Self::default() };
+        let manifest = scan.read_manifest(folder)?;
+        let head = scan.read_head(folder)?;
         let starts = folder.log_files()?;
         let mut headers = Vec::new();
         for &start in &starts {
@@ -85,44 +85,44 @@ impl Survey {
         }
 
         let known = manifest.as_ref().map(|manifest| manifest.log).or(head.map(|head| head.log));
-        survey.log = known
+        scan.log = known
             .or_else(|| headers.iter().flatten().map(|header| header.log).next())
             .unwrap_or_else(random_u64);
         let fresh = known.is_none()
             && starts.is_empty()
-            && survey.snapshots.is_empty()
-            && survey.manifest_problem.is_none();
+            && scan.snapshots.is_empty()
+            && scan.manifest_problem.is_none();
         if fresh {
-            return Ok(survey);
+            return Ok(scan);
         }
         // Without a manifest, the log's lost start is that one's loss, and not another file's.
         let earliest = starts.first().copied().filter(|_| manifest.is_none()).unwrap_or(0);
-        survey.manifest = manifest.unwrap_or_default();
-        let head = head.filter(|head| head.log == survey.log);
+        scan.manifest = manifest.unwrap_or_default();
+        let head = head.filter(|head| head.log == scan.log);
         // A snapshot's position was synced before the snapshot was written.
-        let saved = survey.snapshots.iter().map(|name| name.position);
-        let needed = survey.manifest.recipes.iter().map(|recipe| recipe.records.start);
-        survey.synced = saved
+        let saved = scan.snapshots.iter().map(|name| name.position);
+        let needed = scan.manifest.plans.iter().map(|plan| plan.records.start);
+        scan.synced = saved
             .chain(needed)
             .chain(head.map(|head| head.synced))
-            .fold(survey.manifest.checkpoint, u64::max);
+            .fold(scan.manifest.checkpoint, u64::max);
 
         // A file that a header or the head names, but that is not there, still ends the one before.
         let named = headers
             .iter()
             .flatten()
-            .filter(|header| header.log == survey.log)
+            .filter(|header| header.log == scan.log)
             .map(|header| header.follows);
         let mut boundaries: Vec<_> =
             named.chain(head.map(|head| head.newest)).chain(starts.iter().copied()).collect();
         boundaries.retain(|&start| start >= earliest);
         boundaries.sort_unstable();
         boundaries.dedup();
-        survey.note_missing_start(folder, boundaries.first().copied());
+        scan.note_missing_start(folder, boundaries.first().copied());
         for (index, &start) in boundaries.iter().enumerate() {
-            survey.read_file(folder, start, boundaries.get(index + 1).copied())?;
+            scan.read_file(folder, start, boundaries.get(index + 1).copied())?;
         }
-        Ok(survey)
+        Ok(scan)
     }
 
     fn read_manifest(&mut self, folder: &Folder) -> Result<Option<Manifest>, Error> {
@@ -279,7 +279,7 @@ impl Survey {
     /// and a hole can lay bare the abandoned tail of the file before it.
     fn matters(&self, range: &Range<Position>) -> bool {
         range.end > self.manifest.checkpoint
-            || self.manifest.recipes.iter().any(|recipe| overlap(range, &recipe.records))
+            || self.manifest.plans.iter().any(|plan| overlap(range, &plan.records))
     }
 
     fn lose(&mut self, from: Position, until: Option<Position>, problem: String) {
@@ -311,30 +311,29 @@ impl Survey {
         jumps.fold(0, |sum, forward| MILLIS_MAX.min(sum + forward))
     }
 
-    fn gaps_touching(&self, recipe: &Recipe) -> impl Iterator<Item = &Gap> {
+    fn gaps_touching(&self, plan: &RecoveryPlan) -> impl Iterator<Item = &Gap> {
         self.gaps.iter().filter(move |gap| {
-            gap.only.is_none_or(|id| id == recipe.version.id)
-                && recipe.needs(&gap.range, self.manifest.checkpoint)
+            gap.only.is_none_or(|id| id == plan.version.id)
+                && plan.needs(&gap.range, self.manifest.checkpoint)
         })
     }
 
-    /// Why a recipe cannot give its filter's keys, whatever state its snapshot is in.
-    pub(super) fn obstacle(&self, recipe: &Recipe) -> Option<String> {
-        let gap = self.gaps_touching(recipe).next().map(|gap| &gap.problem[..]);
-        let lost = (recipe.base == Base::Lost)
+    /// Why a plan cannot give its filter's keys, whatever state its snapshot is in.
+    pub(super) fn why_lost(&self, plan: &RecoveryPlan) -> Option<String> {
+        let gap = self.gaps_touching(plan).next().map(|gap| &gap.problem[..]);
+        let lost = (plan.base == Base::Lost)
             .then_some("the manifest or the log file that told of this filter was lost");
-        gap.or(lost).map(|problem| with_advice(problem, &recipe.name))
+        gap.or(lost).map(|problem| with_advice(problem, &plan.name))
     }
 
     /// Ends the records of a filter that is now unavailable, so that the log is kept that far and
     /// no further.
-    pub(super) fn hold_records(&self, recipe: &mut Recipe) {
-        let since = recipe.records.end.max(self.manifest.checkpoint);
-        let served_since =
-            self.last_inserts.get(&recipe.version.id).is_some_and(|&end| end > since)
-                || self.gaps_touching(recipe).any(|gap| gap.range.end > since);
-        if !recipe.is_held() || served_since {
-            recipe.records.end = self.tail.end();
+    pub(super) fn hold_records(&self, plan: &mut RecoveryPlan) {
+        let since = plan.records.end.max(self.manifest.checkpoint);
+        let served_since = self.last_inserts.get(&plan.version.id).is_some_and(|&end| end > since)
+            || self.gaps_touching(plan).any(|gap| gap.range.end > since);
+        if !plan.is_held() || served_since {
+            plan.records.end = self.tail.end();
         }
     }
 }

@@ -25,7 +25,7 @@ const SAMPLE_KEYS_MIN: u64 = 64;
 
 /// Separate locks, so that a caller's report never waits for bits to be read.
 #[derive(Default)]
-pub(in crate::store) struct Watch {
+pub(in crate::store) struct Health {
     sampled: Mutex<Samples>,
     reported: Mutex<Recent>,
     stats: Mutex<Option<(Instant, Arc<Stats>)>>,
@@ -43,7 +43,7 @@ pub(crate) struct FalseAbsentReports {
     rebuild_began: Option<Millis>,
 }
 
-impl Watch {
+impl Health {
     /// Forgets figures that are about other bits. Readers of bits hold the lock meanwhile, so
     /// none of them can add an old figure afterwards.
     pub(in crate::store) fn reset(&self) {
@@ -62,7 +62,7 @@ impl NamedFilter {
             ((lines / segments).max(SAMPLE_KEYS_MIN), KeyHasher::new(random_u64()));
         let hashes: Vec<_> = (0..keys).map(|key| hasher.hash_bytes(&key.to_le_bytes())).collect();
         let estimate = self.last_stats().map(|(_, stats)| stats.estimated_false_positive_rate);
-        let (mut sampled, mut present) = (self.watch.sampled.lock(), Vec::new());
+        let (mut sampled, mut present) = (self.health.sampled.lock(), Vec::new());
         self.filter.contains_batch("", &hashes, &mut present);
         let false_positives = present.iter().map(|&maybe| u64::from(maybe)).sum();
         sampled.add(MeasuredRate { keys, false_positives }, estimate, now);
@@ -75,12 +75,12 @@ impl NamedFilter {
         self.traffic.false_maybes.fetch_add(false_maybes, Relaxed);
         let counts =
             MeasuredRate { keys: true_absents + false_maybes, false_positives: false_maybes };
-        self.watch.reported.lock().add(counts, u64::MAX, now);
+        self.health.reported.lock().add(counts, u64::MAX, now);
     }
 
     /// Takes a caller's report, and returns how many the filter has had since it was loaded.
     pub(crate) fn report_false_absents(&self, count: u64, now: SystemTime) -> u64 {
-        let mut reports = self.watch.false_absents.lock();
+        let mut reports = self.health.false_absents.lock();
         let reports = reports.get_or_insert_with(|| {
             let rebuild_began = self.rebuild_began();
             Box::new(FalseAbsentReports { count: 0, first: now, last: now, rebuild_began })
@@ -90,13 +90,13 @@ impl NamedFilter {
     }
 
     pub(crate) fn false_absents_since_rebuild(&self) -> Option<FalseAbsentReports> {
-        self.watch.false_absents.lock().as_deref().copied()
+        self.health.false_absents.lock().as_deref().copied()
     }
 
     /// Only a rebuild brings missing keys back, so the reports outlast an update or a merge.
     pub(in crate::store) fn forget_false_absents_if_rebuilt(&self) {
         if let began @ Some(_) = self.rebuild_began() {
-            self.watch.false_absents.lock().take_if(|reports| reports.rebuild_began != began);
+            self.health.false_absents.lock().take_if(|reports| reports.rebuild_began != began);
         }
     }
 
@@ -105,23 +105,23 @@ impl NamedFilter {
     }
 
     pub(crate) fn sampled(&self, now: Instant) -> MeasuredRate {
-        self.watch.sampled.lock().recent.total(now)
+        self.health.sampled.lock().recent.total(now)
     }
 
     pub(crate) fn reported(&self, now: Instant) -> MeasuredRate {
-        self.watch.reported.lock().total(now)
+        self.health.reported.lock().total(now)
     }
 
     /// Reads the statistics for `last_stats`, and returns the lines that it took.
     pub(crate) fn read_stats(&self, now: Now) -> u64 {
-        let mut last = self.watch.stats.lock();
+        let mut last = self.health.stats.lock();
         let (_, stats) = last.insert((Instant::now(), Arc::new(self.filter.stats(now))));
         stats.lines_read()
     }
 
     /// The statistics as last read, and when that was.
     pub(crate) fn last_stats(&self) -> Option<(Instant, Arc<Stats>)> {
-        self.watch.stats.lock().clone()
+        self.health.stats.lock().clone()
     }
 }
 

@@ -1,0 +1,112 @@
+//! The catalog at the end of the log: the manifest's plans, with the control records applied.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::log_scan::LogScan;
+use crate::store::local::folder::{Folder, SnapshotName};
+use crate::store::local::manifest::{Base, OPEN_END, RecoveryPlan};
+use crate::store::log::Position;
+use crate::store::record::{FilterId, Record, Version};
+
+/// A plan for every name that stands for a filter, or may do so. They are in the order of their names.
+pub(super) fn resolve(folder: &Folder, scan: &LogScan) -> Vec<RecoveryPlan> {
+    let mut catalog = Catalog { checkpoint: scan.manifest.checkpoint, ..Catalog::default() };
+    scan.manifest.plans.iter().for_each(|plan| catalog.set(plan.clone()));
+    scan.controls.iter().for_each(|(range, record)| catalog.apply(range, record));
+
+    // A filter's first snapshot is written before its first record. One that no record tells of is
+    // left from a call that failed, unless the record may have been in a gap.
+    let checkpoint = catalog.checkpoint;
+    let has_gap = scan.gaps.iter().any(|gap| gap.only.is_none() && gap.range.end > checkpoint);
+    for name in scan.snapshots.iter().rev().filter(|name| has_gap && name.position >= checkpoint) {
+        if !catalog.plans.contains_key(&name.filter) && !catalog.ended.contains(&name.version.id) {
+            let spec = folder.open_snapshot(name, None).ok().map(|snapshot| snapshot.header.spec);
+            catalog.set(RecoveryPlan {
+                base: Base::Lost,
+                ..RecoveryPlan::from_snapshot(name.clone(), spec)
+            });
+        }
+    }
+    catalog.plans.into_values().collect()
+}
+
+#[derive(Default)]
+struct Catalog {
+    checkpoint: Position,
+    plans: BTreeMap<Arc<str>, RecoveryPlan>,
+    names: HashMap<FilterId, Arc<str>>,
+    /// Filters that the log shows to have been dropped or replaced.
+    ended: HashSet<FilterId>,
+}
+
+impl Catalog {
+    fn set(&mut self, plan: RecoveryPlan) {
+        let id = plan.version.id;
+        self.names.insert(id, Arc::clone(&plan.name));
+        if let Some(old) =
+            self.plans.insert(Arc::clone(&plan.name), plan).filter(|old| old.version.id != id)
+        {
+            self.names.remove(&old.version.id);
+            self.ended.insert(old.version.id);
+        }
+    }
+
+    /// The plan that a record applies to: the same filter, and not yet past that record. Its
+    /// epoch is behind the record's only where a gap has swallowed another.
+    fn target(&mut self, replaces: Version, range: &Range<Position>) -> Option<&mut RecoveryPlan> {
+        let plan = self.plans.get_mut(self.names.get(&replaces.id)?)?;
+        (plan.needs(range, self.checkpoint) && plan.version.epoch <= replaces.epoch).then_some(plan)
+    }
+
+    fn apply(&mut self, range: &Range<Position>, record: &Record) {
+        // A record past the end of a plan's records shows that the filter was serving again.
+        let end = |plan: &RecoveryPlan| {
+            if range.start < plan.records.end { plan.records.end } else { OPEN_END }
+        };
+        match record {
+            Record::Insert(_) | Record::Jump { .. } => {}
+            Record::Install { name, version, spec, snapshot } => {
+                let old = self.plans.get(name);
+                if old
+                    .map_or(range.start >= self.checkpoint, |old| old.needs(range, self.checkpoint))
+                {
+                    let records = *snapshot..old.map_or(OPEN_END, end);
+                    let snapshot = SnapshotName {
+                        filter: Arc::clone(name),
+                        version: *version,
+                        position: *snapshot,
+                    };
+                    self.set(RecoveryPlan {
+                        records,
+                        ..RecoveryPlan::from_snapshot(snapshot, Some(spec.clone()))
+                    });
+                }
+            }
+            Record::Update { replaces, spec } => {
+                if let Some(plan) =
+                    self.target(*replaces, range).filter(|plan| plan.version == *replaces)
+                {
+                    (plan.version, plan.spec) = (replaces.next(), Some(spec.clone()));
+                }
+            }
+            Record::Clear { replaces } => {
+                if let Some(plan) =
+                    self.target(*replaces, range).filter(|plan| plan.base != Base::Lost)
+                {
+                    (plan.version, plan.base, plan.records) =
+                        (replaces.next(), Base::Empty, range.end..end(plan));
+                }
+            }
+            Record::Drop { replaces } => {
+                self.ended.insert(replaces.id);
+                if let Some(name) = self.target(*replaces, range).map(|plan| Arc::clone(&plan.name))
+                {
+                    self.plans.remove(&name);
+                    self.names.remove(&replaces.id);
+                }
+            }
+        }
+    }
+}
