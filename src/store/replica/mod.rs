@@ -8,6 +8,7 @@
 mod apply;
 mod broker;
 mod clock_check;
+mod cluster;
 mod control;
 mod join;
 mod log;
