@@ -34,6 +34,9 @@ mod proto;
 pub mod client;
 
 #[cfg(feature = "server")]
+mod service;
+
+#[cfg(feature = "server")]
 pub mod server;
 
 #[cfg(feature = "server")]

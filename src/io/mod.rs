@@ -7,3 +7,5 @@ pub(crate) mod kafka;
 pub(crate) mod show;
 #[cfg(feature = "server")]
 pub(crate) mod text_file;
+#[cfg(feature = "server")]
+pub(crate) mod watched;

@@ -10,58 +10,58 @@ use tonic::Status;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use super::cluster::Peers;
-use super::ingest::IngestProgress;
-use super::monitoring::{Metrics, Monitor};
-use super::security::Security;
-use super::transport::Port;
+use super::http::{Metrics, Monitor};
+use super::jobs::ingest::IngestProgress;
+use super::net::Port;
 use super::{Config, Error};
 use crate::limits::{ADMIN_CALLS_MAX, TRANSFERS_MAX};
 use crate::proto::{admin_service_server, filter_service_server};
+use crate::service::access::Security;
+use crate::service::forward::Peers;
 use crate::store::Store;
 
 /// The empty name stands for the server as a whole.
 const SERVICES: [&str; 3] =
     ["", filter_service_server::SERVICE_NAME, admin_service_server::SERVICE_NAME];
 
-pub(super) struct App {
+pub(crate) struct App {
     /// `None` while starting and once stopped.
     store: ArcSwapOption<Store>,
-    pub(super) stopping: CancellationToken,
-    pub(super) port: Port,
+    pub(crate) stopping: CancellationToken,
+    pub(crate) port: Port,
     /// Where clients reach the gRPC port, once it is bound: the advertised address, or its own.
-    pub(super) address: OnceLock<String>,
-    pub(super) security: Security,
+    pub(crate) address: OnceLock<String>,
+    pub(crate) security: Security,
     /// One permit per running administrative call.
-    pub(super) admin_calls: Arc<Semaphore>,
+    pub(crate) admin_calls: Arc<Semaphore>,
     /// One permit per export, restore or streamed rebuild.
-    pub(super) transfers: Arc<Semaphore>,
+    pub(crate) transfers: Arc<Semaphore>,
     /// One permit per transfer that is passed on to all partitions.
-    pub(super) relays: Arc<Semaphore>,
-    pub(super) peers: Peers,
-    pub(super) config: ConfigState,
-    pub(super) ingests: IngestProgress,
-    pub(super) metrics: Metrics,
-    pub(super) monitor: Monitor,
-    pub(super) health: HealthReporter,
+    pub(crate) relays: Arc<Semaphore>,
+    pub(crate) peers: Peers,
+    pub(crate) config: ConfigState,
+    pub(crate) ingests: IngestProgress,
+    pub(crate) metrics: Metrics,
+    pub(crate) monitor: Monitor,
+    pub(crate) health: HealthReporter,
 }
 
 /// How far the server is from its config file.
 #[derive(Default)]
-pub(super) struct ConfigState {
+pub(crate) struct ConfigState {
     /// Why the last reload was refused, if it was.
-    pub(super) reload_failure: Mutex<Option<String>>,
+    pub(crate) reload_failure: Mutex<Option<String>>,
     /// The names of the filters that could not be made as declared, each with the reason.
-    pub(super) unapplied_filters: Mutex<Vec<(String, String)>>,
+    pub(crate) unapplied_filters: Mutex<Vec<(String, String)>>,
 }
 
 impl App {
     #[cfg(test)]
-    pub(super) async fn new() -> Result<Self, Error> {
+    pub(crate) async fn new() -> Result<Self, Error> {
         Self::with(&Config::ephemeral()).await
     }
 
-    pub(super) async fn with(config: &Config) -> Result<Self, Error> {
+    pub(crate) async fn with(config: &Config) -> Result<Self, Error> {
         let app = Self {
             store: ArcSwapOption::empty(),
             stopping: CancellationToken::new(),
@@ -84,7 +84,7 @@ impl App {
 
     /// Runs `read` on the store, without touching a shared reference count.
     #[inline]
-    pub(super) fn with_store<R>(
+    pub(crate) fn with_store<R>(
         &self,
         read: impl FnOnce(&Arc<Store>) -> Result<R, Status>,
     ) -> Result<R, Status> {
@@ -96,11 +96,11 @@ impl App {
         }
     }
 
-    pub(super) fn store(&self) -> Result<Arc<Store>, Status> {
+    pub(crate) fn store(&self) -> Result<Arc<Store>, Status> {
         self.with_store(|store| Ok(Arc::clone(store)))
     }
 
-    pub(super) fn why_not_ready(&self) -> Option<&'static str> {
+    pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
         if self.stopping.is_cancelled() {
             Some("the server is stopping")
         } else {
@@ -113,26 +113,26 @@ impl App {
         }
     }
 
-    pub(super) async fn open(&self, store: Arc<Store>) {
+    pub(crate) async fn open(&self, store: Arc<Store>) {
         self.store.store(Some(Arc::clone(&store)));
         store.replica().inspect(|replica| replica.set_announced(true));
         self.report(ServingStatus::Serving).await;
     }
 
-    pub(super) async fn report_serving(&self, is_serving: bool) {
+    pub(crate) async fn report_serving(&self, is_serving: bool) {
         self.report(if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing })
             .await;
     }
 
     /// Tells watchers that the server is going, and ends their streams, which would hold up the drain.
-    pub(super) async fn end_health_checks(&self) {
+    pub(crate) async fn end_health_checks(&self) {
         self.report(ServingStatus::NotServing).await;
         for service in SERVICES {
             self.health.clone().clear_service_status(service).await;
         }
     }
 
-    pub(super) fn close(&self) {
+    pub(crate) fn close(&self) {
         self.store.store(None);
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tracing::warn;
 
 use super::ClusterConfig;
-use super::declared::{Declared, log_retention};
+use super::jobs::reconciler::{Declared, log_retention};
 use crate::store::{DiskOptions, MemoryPlan};
 
 /// A server's settings. Start from [`Config::default`] or [`Config::ephemeral`].
@@ -82,7 +82,7 @@ impl Config {
     /// memory cannot hold. Returns the budget for the start, or `None` if that memory is unknown.
     ///
     /// Stored and declared filters may take 75% at the start, as they could in release 0.1.
-    pub(super) fn settle_memory(&mut self, system_bytes: Option<u64>) -> Option<u64> {
+    pub(crate) fn settle_memory(&mut self, system_bytes: Option<u64>) -> Option<u64> {
         if self.max_memory.is_some() {
             return self.max_memory;
         }
@@ -105,7 +105,7 @@ impl Config {
         Some(limit_bytes / 4 * 3)
     }
 
-    pub(super) fn disk_options(&self) -> DiskOptions {
+    pub(crate) fn disk_options(&self) -> DiskOptions {
         let Self { sync_interval, snapshot_every, snapshot_log_size, .. } = *self;
         let [sync_interval, snapshot_every] =
             [sync_interval, snapshot_every].map(|time| time.filter(|time| !time.is_zero()));

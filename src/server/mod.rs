@@ -19,27 +19,12 @@
 
 #![forbid(unsafe_code)]
 
-mod admin_service;
-mod app;
-mod batch;
-mod cluster;
-mod config;
-mod declared;
-mod filter_service;
-mod front;
-mod generated;
-mod ingest;
-mod job;
-mod monitoring;
-mod rebuild;
-mod schedule;
-mod scheduler;
-mod security;
-mod status;
-mod streams;
-mod transfer;
-mod transport;
-mod waiter;
+pub(crate) mod app;
+pub(crate) mod config;
+pub(crate) mod grpc;
+pub(crate) mod http;
+pub(crate) mod jobs;
+pub(crate) mod net;
 
 use std::io;
 use std::net::SocketAddr;
@@ -55,18 +40,18 @@ use tracing::{info, warn};
 pub use crate::store::{FilterCheck, Verification};
 pub use config::Config;
 
+pub(crate) use crate::service::forward::ClusterConfig;
 pub(crate) use crate::store::check_name;
-pub(crate) use cluster::ClusterConfig;
-pub(crate) use declared::{Build, Declared};
-pub(crate) use ingest::open_ingest_port;
-pub(crate) use schedule::Schedule;
+pub(crate) use jobs::ingest::open_ingest_port;
+pub(crate) use jobs::reconciler::{Build, Declared};
+pub(crate) use jobs::schedule::Schedule;
 
 use crate::bloom::Kernel;
 use crate::filter::MemoryBudget;
 use crate::store::{self, FolderLock, ReplicaOptions, Store, system_memory_limit};
-use app::App;
-use declared::Keeper;
-use front::Front;
+pub(crate) use app::App;
+use grpc::router::Front;
+use jobs::reconciler::Keeper;
 
 /// Why a server could not start, or did not stop cleanly.
 #[derive(Debug, thiserror::Error)]
@@ -112,7 +97,7 @@ impl Error {
         }
     }
 
-    fn failed(cause: impl ToString) -> Self {
+    pub(crate) fn failed(cause: impl ToString) -> Self {
         Self::Failed(cause.to_string())
     }
 }
@@ -159,18 +144,17 @@ impl Server {
 
         let kernel = Kernel::active().name();
         info!(%address, %admin_address, kernel, max_memory_bytes = config.max_memory, "listening");
-        if let Some(warning) = security::exposure(&config) {
+        if let Some(warning) = crate::service::access::exposure(&config) {
             warn!("{warning}");
         }
-        let grpc = transport::serve_grpc(listener, Front::new(&app, &config)?);
-        let http =
-            transport::serve_admin_port(admin_listener, monitoring::router(Arc::clone(&app)));
+        let grpc = net::serve_grpc(listener, Front::new(&app, &config)?);
+        let http = net::serve_admin_port(admin_listener, http::router(Arc::clone(&app)));
         let (ready, is_ready) = oneshot::channel();
         let (reloads, reloaded) = mpsc::unbounded_channel();
         let task = tokio::spawn(async move {
             let mut background = JoinSet::new();
             background.spawn(http);
-            background.spawn(security::watch(Arc::clone(&app)));
+            background.spawn(crate::service::access::watch(Arc::clone(&app)));
             let (budget, grpc) = (MemoryBudget::new(limit), tokio::spawn(grpc));
             let result = run(&app, &config, keeping, budget, grpc, ready, reloaded).await;
             background.shutdown().await;
@@ -210,7 +194,7 @@ impl Server {
     }
 }
 
-fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
+pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
     /// After a restart all clients connect at once, and one that finds no room waits a second.
     const BACKLOG: u32 = 4_096;
     let listen = || {
@@ -272,8 +256,9 @@ async fn run(
                 }
             }
         });
-        let health = app.stopping.run_until_cancelled(cluster::report_health(app, store));
-        tokio::join!(scheduler::run(app, store), reloading, health);
+        let health =
+            app.stopping.run_until_cancelled(crate::service::forward::report_health(app, store));
+        tokio::join!(jobs::scheduler::run(app, store), reloading, health);
         store.replica().inspect(|replica| replica.set_announced(false));
         info!("draining");
         keeper.end_ingests().await;

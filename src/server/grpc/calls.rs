@@ -1,0 +1,128 @@
+//! The counts that requests update. They are plain atomics, and get their names in `scrape`.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use prost::Message;
+use prost_types::FileDescriptorSet;
+use tonic::Code;
+
+use super::histogram::Histogram;
+use crate::proto::DESCRIPTORS;
+use crate::server::Error;
+use crate::service::outcomes::FalseAbsents;
+
+/// gRPC's names for its codes, in the order of their numbers.
+const CODES: [&str; 17] = [
+    "OK",
+    "CANCELLED",
+    "UNKNOWN",
+    "INVALID_ARGUMENT",
+    "DEADLINE_EXCEEDED",
+    "NOT_FOUND",
+    "ALREADY_EXISTS",
+    "PERMISSION_DENIED",
+    "RESOURCE_EXHAUSTED",
+    "FAILED_PRECONDITION",
+    "ABORTED",
+    "OUT_OF_RANGE",
+    "UNIMPLEMENTED",
+    "INTERNAL",
+    "UNAVAILABLE",
+    "DATA_LOSS",
+    "UNAUTHENTICATED",
+];
+
+/// One server's counts. Nothing is global, so several servers can share a process.
+pub(crate) struct Metrics {
+    /// By request path. Other paths are not recorded, so callers cannot invent labels.
+    calls: HashMap<String, Arc<Outcomes>>,
+    pub(crate) contains_batches: Outcomes,
+    pub(crate) insert_batches: Outcomes,
+    pub(crate) keys_checked: Counter,
+    pub(crate) maybes: Counter,
+    pub(crate) keys_inserted: Counter,
+    pub(crate) false_absents: FalseAbsents,
+    pub(crate) started: Instant,
+}
+
+impl Metrics {
+    pub(crate) fn new() -> Result<Self, Error> {
+        let mut calls = HashMap::new();
+        for file in FileDescriptorSet::decode(DESCRIPTORS).map_err(Error::failed)?.file {
+            for service in &file.service {
+                for method in service.method.iter().map(|method| method.name()) {
+                    let path = format!("/{}.{}/{method}", file.package(), service.name());
+                    calls.insert(path, Arc::new(Outcomes::new(method)));
+                }
+            }
+        }
+        Ok(Self {
+            calls,
+            contains_batches: Outcomes::new("ContainsStream"),
+            insert_batches: Outcomes::new("InsertStream"),
+            keys_checked: Counter::default(),
+            maybes: Counter::default(),
+            keys_inserted: Counter::default(),
+            false_absents: FalseAbsents::default(),
+            started: Instant::now(),
+        })
+    }
+
+    pub(crate) fn calls(&self, path: &str) -> Option<Arc<Outcomes>> {
+        self.calls.get(path).cloned()
+    }
+
+    pub(crate) fn all_calls(&self) -> impl Iterator<Item = &Outcomes> {
+        self.calls.values().map(Arc::as_ref)
+    }
+
+    pub(crate) fn all_batches(&self) -> impl Iterator<Item = &Outcomes> {
+        [&self.contains_batches, &self.insert_batches].into_iter()
+    }
+
+    /// Lookups, as calls and as batches on streams.
+    pub(crate) fn lookups(&self) -> impl Iterator<Item = &Outcomes> {
+        self.all_calls().filter(|calls| calls.method == "Contains").chain([&self.contains_batches])
+    }
+}
+
+/// `Relaxed`: it guards nothing.
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    pub(crate) fn increment(&self, count: u64) {
+        self.0.fetch_add(count, Relaxed);
+    }
+
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// How one method's calls have ended, and how long they took.
+pub(crate) struct Outcomes {
+    pub(crate) method: String,
+    by_code: [Counter; CODES.len()],
+    pub(crate) duration: Histogram,
+}
+
+impl Outcomes {
+    fn new(method: &str) -> Self {
+        Self { method: method.into(), by_code: Default::default(), duration: Histogram::default() }
+    }
+
+    pub(crate) fn record(&self, code: Code, started: Instant) {
+        self.by_code[code as usize].increment(1);
+        self.duration.record(started.elapsed());
+    }
+
+    /// The count for "OK", and then those of the other codes that have occurred.
+    pub(crate) fn by_code(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let counts = CODES.into_iter().zip(self.by_code.iter().map(Counter::get));
+        counts.filter(|&(code, count)| code == "OK" || count > 0)
+    }
+}

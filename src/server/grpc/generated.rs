@@ -1,0 +1,140 @@
+//! The services that run on tonic's generated code: administration, health and reflection.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::Request;
+use http::request::Parts;
+use http_body::{Body as _, Frame};
+use tonic::service::Routes;
+use tonic::{Code, Status};
+use tonic_health::pb::health_server::HealthServer;
+use tonic_health::server::HealthService;
+use tower::ServiceExt;
+
+use super::admin_service::Admin;
+use crate::limits::MESSAGE_BYTES_MAX;
+use crate::proto::DESCRIPTORS;
+use crate::proto::admin_service_server::AdminServiceServer;
+use crate::server::net::{ENCODING, Replies, Requests};
+use crate::server::{App, Config, Error};
+use crate::service::access::Caller;
+use crate::service::forward::Coordinator;
+
+pub(crate) struct Generated {
+    own: Routes,
+    /// For a partitioned cluster: the same, with administration for all partitions.
+    whole: Option<Routes>,
+}
+
+impl Generated {
+    pub(crate) fn new(app: &Arc<App>, config: &Config) -> Result<Self, Error> {
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(DESCRIPTORS)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let admin = AdminServiceServer::new(Admin(Arc::clone(app)))
+            .max_decoding_message_size(MESSAGE_BYTES_MAX);
+        let standard =
+            Routes::new(HealthServer::new(HealthService::from_health_reporter(app.health.clone())))
+                .add_service(reflection().build_v1().map_err(Error::failed)?)
+                .add_service(reflection().build_v1alpha().map_err(Error::failed)?);
+        let whole =
+            config.cluster.as_ref().filter(|cluster| cluster.partition.count > 1).map(|_| {
+                let coordinator = AdminServiceServer::new(Coordinator(Arc::clone(app)));
+                standard
+                    .clone()
+                    .add_service(coordinator.max_decoding_message_size(MESSAGE_BYTES_MAX))
+                    .prepare()
+            });
+        Ok(Self { own: standard.add_service(admin).prepare(), whole })
+    }
+
+    /// Handlers find the caller in the request's extensions.
+    pub(crate) async fn answer(
+        &self,
+        caller: Caller,
+        mut head: Parts,
+        requests: Requests,
+        replies: &mut Replies,
+    ) -> Result<(), Status> {
+        head.extensions.insert(caller.clone());
+        // tonic gets the messages inflated, and would refuse a call that names a compression.
+        head.headers.remove(&ENCODING);
+        let request = Request::from_parts(head, Upload { requests, caller: caller.clone() });
+        let routes = self.whole.as_ref().filter(|_| !caller.is_forwarded).unwrap_or(&self.own);
+        let Ok(response) = unless_cancelled(routes.clone().oneshot(request), replies).await?;
+        // A call that fails before its first reply has its status in the headers.
+        if let Some(status) = Status::from_header_map(response.headers()) {
+            return as_result(status);
+        }
+        replies.open()?;
+        let mut body = pin!(response.into_body());
+        loop {
+            let next = poll_fn(|context| body.as_mut().poll_frame(context));
+            let frame = unless_cancelled(next, replies).await?.ok_or_else(unfinished)??;
+            match frame.into_data().map_err(Frame::into_trailers) {
+                Ok(messages) => {
+                    replies.flush().await?;
+                    caller.check_unrevoked()?;
+                    replies.send(messages)?;
+                }
+                Err(trailers) => {
+                    let status = trailers.ok().as_ref().and_then(Status::from_header_map);
+                    return as_result(status.ok_or_else(unfinished)?);
+                }
+            }
+        }
+    }
+}
+
+fn as_result(status: Status) -> Result<(), Status> {
+    match status.code() {
+        Code::Ok => Ok(()),
+        code => Err(Status::new(code, status.message())),
+    }
+}
+
+fn unfinished() -> Status {
+    Status::internal("the call ended without a status")
+}
+
+async fn unless_cancelled<T>(
+    work: impl Future<Output = T>,
+    replies: &mut Replies,
+) -> Result<T, Status> {
+    tokio::select! {
+        biased;
+        status = poll_fn(|context| replies.poll_cancelled(context)) => Err(status),
+        output = work => Ok(output),
+    }
+}
+
+/// Whole messages, each within the limits, as a request's body.
+struct Upload {
+    requests: Requests,
+    caller: Caller,
+}
+
+impl http_body::Body for Upload {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let Some(message) = ready!(self.requests.poll_next(context))? else {
+            return Poll::Ready(None);
+        };
+        self.caller.check_unrevoked()?;
+        // tonic copies it into a buffer that never shrinks.
+        self.requests.keep(&message);
+        self.requests.count()?;
+        Poll::Ready(Some(Ok(Frame::data(message))))
+    }
+}

@@ -1,0 +1,202 @@
+//! The messages that a client sends on one call.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use h2::RecvStream;
+use tokio::time::{Sleep, sleep};
+use tonic::Status;
+
+use super::framing::Framing;
+use super::inflate::Inflater;
+use crate::limits::MESSAGE_BYTES_MAX;
+use crate::proto::PREFIX_BYTES;
+use crate::server::net::{Charge, Ledger, Port};
+
+/// What it holds is counted whenever it has to wait, so a call that never waits counts nothing.
+pub(crate) struct Requests {
+    body: RecvStream,
+    framing: Framing,
+    /// There if the call names a compression. Each message says whether it uses it.
+    inflater: Option<Box<Inflater>>,
+    /// What arrived while the call waited for something else. Flow control still counts it.
+    backlog: Vec<u8>,
+    /// Bytes of messages that the reader is known to keep.
+    kept_bytes: usize,
+    charge: Charge,
+    idle_timeout: Duration,
+    stall_timeout: Duration,
+    /// Runs from the last byte that arrived.
+    silence: Option<Pin<Box<Sleep>>>,
+}
+
+impl Requests {
+    pub(crate) fn new(
+        body: RecvStream,
+        inflater: Option<Box<Inflater>>,
+        ledger: &Arc<Ledger>,
+        port: &Port,
+    ) -> Self {
+        Self {
+            body,
+            framing: Framing::new(MESSAGE_BYTES_MAX),
+            inflater,
+            backlog: Vec::new(),
+            kept_bytes: 0,
+            charge: ledger.charge(0),
+            idle_timeout: port.idle_timeout,
+            stall_timeout: port.stall_timeout,
+            silence: None,
+        }
+    }
+
+    pub(crate) fn ledger(&self) -> &Arc<Ledger> {
+        &self.charge.ledger
+    }
+
+    pub(crate) fn limit_messages(&mut self, bytes: usize) {
+        self.framing.message_bytes_max = bytes;
+    }
+
+    /// The one message of a unary call.
+    pub(crate) async fn only(&mut self) -> Result<Bytes, Status> {
+        let message = self.next().await?.ok_or_else(cut_short)?;
+        self.keep(&message);
+        match self.next().await? {
+            None => Ok(message),
+            Some(_) => Err(Status::invalid_argument("the call has more than one message")),
+        }
+    }
+
+    /// `None` once the client has ended its side.
+    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Status> {
+        poll_fn(|context| self.poll_next(context)).await.map(|it| it.map(without_prefix))
+    }
+
+    /// The next message, if it has arrived.
+    pub(crate) fn next_at_hand(&mut self) -> Result<Option<Bytes>, Status> {
+        match self.poll_framed(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(message) => Ok(message?.map(without_prefix)),
+            Poll::Pending => Ok(None),
+        }
+    }
+
+    /// The next message with its prefix.
+    pub(crate) fn poll_next(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<Option<Bytes>, Status>> {
+        if let Poll::Ready(message) = self.poll_framed(context) {
+            return Poll::Ready(message);
+        }
+        self.count()?;
+        let is_stalled = self.framing.is_inside_message();
+        let limit = if is_stalled { self.stall_timeout } else { self.idle_timeout };
+        ready!(self.silence.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(context));
+        Poll::Ready(Err(Status::deadline_exceeded(format!(
+            "the client sent nothing on this call for {limit:?}, which is the limit"
+        ))))
+    }
+
+    /// Counts a message as held until the call ends, unless a larger one is.
+    pub(crate) fn keep(&mut self, message: &Bytes) {
+        self.kept_bytes = self.kept_bytes.max(message.len());
+    }
+
+    /// Fails if what is held now is more than the connection may hold.
+    pub(crate) fn count(&mut self) -> Result<(), Status> {
+        let inflating = self.inflater.as_ref().map_or(0, |inflater| inflater.held_bytes());
+        let unread = self.framing.held_bytes() + self.backlog.capacity();
+        self.charge.resize(unread + inflating + self.kept_bytes);
+        self.ledger().check()
+    }
+
+    /// As [`Self::meanwhile`], for something that holds `bytes`.
+    pub(crate) async fn holding<T>(
+        &mut self,
+        bytes: usize,
+        other: impl Future<Output = T>,
+    ) -> Result<T, Status> {
+        let kept_bytes = std::mem::replace(&mut self.kept_bytes, bytes);
+        let result = self.meanwhile(other).await;
+        self.kept_bytes = kept_bytes;
+        result
+    }
+
+    /// Waits for something else. What arrives meanwhile is taken from `h2`, where it would go
+    /// uncounted, and where many small frames would make it close the connection.
+    pub(crate) async fn meanwhile<T>(
+        &mut self,
+        other: impl Future<Output = T>,
+    ) -> Result<T, Status> {
+        let mut other = pin!(other);
+        poll_fn(|context| {
+            if let Poll::Ready(output) = other.as_mut().poll(context) {
+                return Poll::Ready(Ok(output));
+            }
+            while let Poll::Ready(Some(chunk)) = self.body.poll_data(context) {
+                self.backlog.extend_from_slice(&chunk.map_err(broken)?);
+            }
+            self.count()?;
+            Poll::Pending
+        })
+        .await
+    }
+
+    fn poll_framed(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Status>> {
+        loop {
+            if let Some(inflater) = &mut self.inflater
+                && let Some(message) =
+                    ready!(inflater.poll_message(context, self.framing.message_bytes_max))?
+            {
+                // The time spent on inflating was not the client's silence.
+                self.silence = None;
+                return Poll::Ready(Ok(Some(message)));
+            }
+            if let Some(message) = self.framing.next()? {
+                match (message.first(), &mut self.inflater) {
+                    (Some(0), _) => return Poll::Ready(Ok(Some(message))),
+                    (Some(1), Some(inflater)) => inflater.feed(message),
+                    _ => return Poll::Ready(Err(unknown_compression())),
+                }
+                continue;
+            }
+            let chunk = if self.backlog.is_empty() {
+                match ready!(self.body.poll_data(context)) {
+                    Some(chunk) => chunk.map_err(broken)?,
+                    None if self.framing.is_inside_message() => {
+                        return Poll::Ready(Err(cut_short()));
+                    }
+                    None => return Poll::Ready(Ok(None)),
+                }
+            } else {
+                std::mem::take(&mut self.backlog).into()
+            };
+            self.body.flow_control().release_capacity(chunk.len()).map_err(broken)?;
+            self.framing.feed(chunk);
+            self.silence = None;
+        }
+    }
+}
+
+fn without_prefix(mut message: Bytes) -> Bytes {
+    message.advance(PREFIX_BYTES);
+    message
+}
+
+fn unknown_compression() -> Status {
+    Status::unimplemented("the message is compressed, but grpc-encoding does not say how")
+}
+
+fn cut_short() -> Status {
+    Status::invalid_argument("the call ended before its message did")
+}
+
+/// Not `CANCELLED`, which tonic would hand on as the clean end of a stream.
+pub(crate) fn broken(cause: h2::Error) -> Status {
+    Status::aborted(format!("the call was cut off: {cause}"))
+}

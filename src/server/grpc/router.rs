@@ -1,0 +1,76 @@
+//! The first code that sees a call: it checks the caller's role, and routes.
+
+use std::sync::Arc;
+
+use http::HeaderName;
+use http::request::Parts;
+use tonic::Status;
+
+use super::filter_service;
+use super::generated::Generated;
+use crate::model::partition::ADDRESSEE_HEADER;
+use crate::server::net::{Replies, Requests, deadline};
+use crate::server::{App, Config, Error};
+use crate::service::access::{Method, Route};
+use crate::service::forward;
+
+static ADDRESSEE: HeaderName = HeaderName::from_static(ADDRESSEE_HEADER);
+
+/// Bytes in a message for health or reflection, which holds one name.
+const STANDARD_MESSAGE_BYTES_MAX: usize = 16 << 10;
+
+pub(crate) struct Front {
+    pub(crate) app: Arc<App>,
+    generated: Generated,
+    /// Only forwarded calls use a deadline, so a server that forwards none does not read it.
+    forwards: bool,
+}
+
+impl Front {
+    pub(crate) fn new(app: &Arc<App>, config: &Config) -> Result<Arc<Self>, Error> {
+        let forwards = config.cluster.as_ref().is_some_and(|cluster| cluster.partition.count > 1);
+        Ok(Arc::new(Self {
+            app: Arc::clone(app),
+            generated: Generated::new(app, config)?,
+            forwards,
+        }))
+    }
+
+    pub(crate) async fn answer(
+        self: Arc<Self>,
+        head: Parts,
+        requests: Requests,
+        mut replies: Replies,
+    ) {
+        let result = self.route(head, requests, &mut replies).await;
+        replies.finish(result);
+    }
+
+    async fn route(
+        &self,
+        head: Parts,
+        mut requests: Requests,
+        replies: &mut Replies,
+    ) -> Result<(), Status> {
+        let method = Method::at(head.uri.path())
+            .ok_or_else(|| Status::unimplemented("the server has no such method"))?;
+        let mut caller = self.app.security.admit(&method, &head.headers)?;
+        caller.is_forwarded = forward::check_addressee(&self.app, head.headers.get(&ADDRESSEE))?;
+        if self.forwards {
+            caller.deadline = deadline(&head.headers);
+        }
+        let _place = match method.route {
+            Route::Filters => {
+                let (app, name) = (&self.app, method.name);
+                return filter_service::answer(app, &caller, name, &mut requests, replies).await;
+            }
+            Route::Standard => {
+                requests.limit_messages(STANDARD_MESSAGE_BYTES_MAX);
+                Some(requests.ledger().admit_standard_call()?)
+            }
+            Route::Admin => None,
+        };
+        // Boxed, so that a lookup does not pay for moving the state that these need.
+        Box::pin(self.generated.answer(caller, head, requests, replies)).await
+    }
+}

@@ -1,0 +1,185 @@
+//! The two streaming calls: replies in order, an error per bad batch, and an end at shutdown.
+
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::task::yield_now;
+use tokio_util::sync::WaitForCancellationFuture;
+use tonic::{Code, Status};
+
+use crate::limits::STREAM_BATCHES_IN_FLIGHT_MAX;
+use crate::proto::{
+    BatchError, BatchRequest, Call, ContainsStreamResponse, InsertResponse, InsertStreamResponse,
+};
+use crate::server::App;
+use crate::server::http::Outcomes;
+use crate::server::net::{Charge, Replies, Requests};
+use crate::service::access::Caller;
+use crate::service::lookup;
+use crate::service::lookup::Started;
+use crate::store;
+
+/// Replies are sent together up to this size, if their requests are there already.
+const RUN_BYTES: usize = 16 << 10;
+
+pub(crate) async fn contains(
+    app: &App,
+    caller: &Caller,
+    requests: &mut Requests,
+    replies: &mut Replies,
+) -> Result<(), Status> {
+    let (_place, mut stopping) = (admit(app, replies)?, pin!(app.stopping.cancelled()));
+    while let Some(first) = next(requests, caller, stopping.as_mut()).await? {
+        let mut at_hand = Some(first);
+        while let Some(message) = at_hand.take() {
+            let (started, request) =
+                (Instant::now(), BatchRequest::decode(Call::Contains, &message)?);
+            let mut lookup = pin!(lookup::contains(app, caller, &request));
+            let (result, has_waited) = match lookup.as_mut().now_or_never() {
+                Some(result) => (result, false),
+                None => {
+                    let later = async { Ok::<_, Status>((replies.flush().await?, lookup.await).1) };
+                    (
+                        requests
+                            .holding(lookup::waiting_bytes(&message, &request), later)
+                            .await??,
+                        true,
+                    )
+                }
+            };
+            match split(result, &app.metrics.contains_batches, started) {
+                (maybe_present, None) => replies.queue_answers(&maybe_present),
+                (maybe_present, error) => {
+                    replies.queue(&ContainsStreamResponse { maybe_present, error })
+                }
+            }
+            if !has_waited && replies.queued_bytes() < RUN_BYTES {
+                at_hand = requests.next_at_hand()?;
+            }
+        }
+        let is_busy = replies.queued_bytes() >= RUN_BYTES;
+        requests.meanwhile(replies.flush()).await??;
+        // A client that never lets up must not keep the thread.
+        if is_busy {
+            yield_now().await;
+        }
+    }
+    Ok(())
+}
+
+/// When a batch was read, and its place in the log.
+type Applied = (Instant, Result<(Started, Charge), Status>);
+
+/// Batches are applied ahead of their replies, so that many share one commit of the log. Both
+/// halves are polled throughout: a batch left in the log's queue would hold up everyone behind it.
+pub(crate) async fn insert(
+    app: &Arc<App>,
+    caller: &Caller,
+    requests: &mut Requests,
+    replies: &mut Replies,
+) -> Result<(), Status> {
+    let _place = admit(app, replies)?;
+    let (sender, applied) = mpsc::channel(STREAM_BATCHES_IN_FLIGHT_MAX);
+    // Whatever ends the requests, those before it get their replies first.
+    let applying = apply(app, caller, requests, sender).map(Ok);
+    tokio::try_join!(applying, acknowledge(app, applied, replies))?.0
+}
+
+async fn apply(
+    app: &Arc<App>,
+    caller: &Caller,
+    requests: &mut Requests,
+    applied: mpsc::Sender<Applied>,
+) -> Result<(), Status> {
+    let mut stopping = pin!(app.stopping.cancelled());
+    while let Ok(slot) = requests.meanwhile(applied.reserve()).await?
+        && let Some(message) = next(requests, caller, stopping.as_mut()).await?
+    {
+        let started = Instant::now();
+        let result = match requests.ledger().try_charge(message.len()) {
+            Ok(charge) => {
+                let pending = requests.meanwhile(lookup::start_insert(app, caller, message));
+                pending.await??.map(|pending| (pending, charge))
+            }
+            Err(status) => Err(status),
+        };
+        slot.send((started, result));
+    }
+    Ok(())
+}
+
+async fn acknowledge(
+    app: &App,
+    mut applied: mpsc::Receiver<Applied>,
+    replies: &mut Replies,
+) -> Result<(), Status> {
+    while let Some((started, pending)) = flushing_first(applied.recv(), replies).await? {
+        let finished = async {
+            let (pending, _charge) = pending?;
+            pending.finish(app).await
+        };
+        let result = flushing_first(finished, replies).await?;
+        let (reply, error) = split(result, &app.metrics.insert_batches, started);
+        let InsertResponse { maybe_present_before, skipped_expired, token } = reply;
+        replies.queue(&InsertStreamResponse {
+            maybe_present_before,
+            skipped_expired,
+            token,
+            error,
+        });
+    }
+    Ok(())
+}
+
+/// Sends the queued replies if they are many, or if `work` would keep them waiting.
+async fn flushing_first<T>(
+    work: impl Future<Output = T>,
+    replies: &mut Replies,
+) -> Result<T, Status> {
+    let mut work = pin!(work);
+    if replies.queued_bytes() < RUN_BYTES
+        && let Some(output) = work.as_mut().now_or_never()
+    {
+        return Ok(output);
+    }
+    replies.flush().await?;
+    Ok(work.await)
+}
+
+fn admit(app: &App, replies: &mut Replies) -> Result<OwnedSemaphorePermit, Status> {
+    app.store()?;
+    let place = app.port.admit_stream()?;
+    replies.open().map(|()| place)
+}
+
+/// At shutdown it fails: a clean end would tell the client that all it sent was answered.
+async fn next(
+    requests: &mut Requests,
+    caller: &Caller,
+    stopping: Pin<&mut WaitForCancellationFuture<'_>>,
+) -> Result<Option<Bytes>, Status> {
+    tokio::select! {
+        biased;
+        () = stopping => Err(store::Error::Closed.into()),
+        message = requests.next() => caller.check_unrevoked().and(message),
+    }
+}
+
+fn split<T: Default>(
+    result: Result<T, Status>,
+    outcomes: &Outcomes,
+    started: Instant,
+) -> (T, Option<BatchError>) {
+    outcomes.record(result.as_ref().map_or_else(Status::code, |_| Code::Ok), started);
+    match result {
+        Ok(reply) => (reply, None),
+        Err(status) => (
+            T::default(),
+            Some(BatchError { code: status.code().into(), message: status.message().into() }),
+        ),
+    }
+}

@@ -1,0 +1,79 @@
+//! Keeps those who watch the server from loading it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{Mutex, Semaphore};
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep_until};
+
+use crate::limits::WATCHERS_WAITING_MAX;
+
+/// On a starved machine work only seems long, and a scrape must still come within its time-out.
+const REST_LONGEST: Duration = Duration::from_secs(2);
+
+/// Runs blocking jobs on a state `S` one at a time, with a rest after each.
+pub(crate) struct Pace<S> {
+    places: Semaphore,
+    /// When the next job may start. A job holds this to its end, even if its caller has gone.
+    turn: Arc<Mutex<(Instant, S)>>,
+    /// The rest, as a multiple of the job before it.
+    rest: u32,
+}
+
+impl<S: Default + Send + 'static> Pace<S> {
+    pub(crate) fn new(rest: u32) -> Self {
+        let turn = Arc::new(Mutex::new((Instant::now(), S::default())));
+        Self { places: Semaphore::new(WATCHERS_WAITING_MAX), turn, rest }
+    }
+
+    /// `None` if too many are waiting, or the job panicked.
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut S) -> T + Send + 'static,
+    ) -> Option<T> {
+        let _place = self.places.try_acquire().ok()?;
+        let (mut turn, rest) = (Arc::clone(&self.turn).lock_owned().await, self.rest);
+        sleep_until(turn.0).await;
+        let timed = move || {
+            let (started, output) = (Instant::now(), job(&mut turn.1));
+            turn.0 = Instant::now() + (started.elapsed() * rest).min(REST_LONGEST);
+            output
+        };
+        spawn_blocking(timed).await.ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn callers_past_the_limit_are_refused_and_the_rest_are_served() {
+        let pace = Pace::<usize>::new(0);
+        let held = pace.turn.lock().await;
+        let call = || Box::pin(pace.run(|count| *count += 1));
+        let mut waiting: Vec<_> = (0..WATCHERS_WAITING_MAX).map(|_| call()).collect();
+        assert!(waiting.iter_mut().all(|call| call.now_or_never().is_none()));
+        assert_eq!(call().now_or_never(), Some(None));
+        drop(held);
+        for call in waiting {
+            call.await.unwrap();
+        }
+        assert_eq!(pace.run(|count| *count).await, Some(WATCHERS_WAITING_MAX));
+    }
+
+    #[tokio::test]
+    async fn a_job_is_followed_by_a_rest() {
+        let (pace, work) = (Pace::<()>::new(4), Duration::from_millis(10));
+        let job = move |(): &mut ()| {
+            let started = Instant::now();
+            while started.elapsed() < work {}
+            started
+        };
+        let (first, second) = (pace.run(job).await.unwrap(), pace.run(job).await.unwrap());
+        assert!(second - first >= 5 * work);
+    }
+}

@@ -1,0 +1,246 @@
+//! The name and meaning of every series but the transport's.
+//!
+//! The exporter cannot remove a series, so all go through a recorder that lives for one scrape.
+//! A dropped filter's series go with it.
+
+use metrics::{
+    Label, SharedString, counter, describe_counter, describe_gauge, gauge, with_local_recorder,
+};
+use metrics_exporter_prometheus::PrometheusBuilder;
+
+use super::overview::{Row, survey};
+use super::{App, Metrics, Monitor, Outcomes, unix_seconds};
+use crate::bloom::Kernel;
+use crate::filter::Stats;
+use crate::limits::METRICS_FILTERS_MAX;
+use crate::model::rebuild::{RebuildRun, RebuildStatus};
+use crate::server::jobs::ingest;
+use crate::server::net;
+use crate::service::forward;
+use crate::store::{DiskCounts, Store};
+
+/// All series, in Prometheus's text format. Blocks.
+pub(crate) fn render(app: &App) -> String {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    with_local_recorder(&recorder, || {
+        record_state(app);
+        record_requests(&app.metrics);
+        if let Ok(store) = app.store() {
+            record_filters(&store, &app.monitor);
+        }
+    });
+    let mut text = recorder.handle().render();
+    write_durations(&app.metrics, &mut text);
+    #[cfg(target_os = "linux")]
+    write_process(&mut text);
+    text
+}
+
+/// Records the series that take no survey of the filters, but for the counts of requests.
+pub(crate) fn record_state(app: &App) {
+    record_server(app);
+    net::record_series(app);
+    ingest::record_series(app);
+    if let Ok(store) = app.store() {
+        record_store(&store);
+        forward::record_series(app, &store);
+        store.disk_counts().inspect(record_disk);
+    }
+}
+
+/// The labels that a group of series share.
+struct Series(Vec<Label>);
+
+impl Series {
+    const UNLABELLED: Self = Self(Vec::new());
+
+    fn labelled(label: &'static str, value: impl Into<SharedString>) -> Self {
+        Self(vec![Label::new(label, value)])
+    }
+
+    fn gauge(&self, name: &'static str, value: f64, help: &'static str) {
+        describe_gauge!(name, help);
+        gauge!(name, self.0.clone()).set(value);
+    }
+
+    fn counter(&self, name: &'static str, value: u64, help: &'static str) {
+        describe_counter!(name, help);
+        counter!(name, self.0.clone()).absolute(value);
+    }
+}
+
+#[rustfmt::skip]
+fn record_server(app: &App) {
+    let series = Series::UNLABELLED;
+    let (failed, unapplied) = (app.config.reload_failure.lock().is_some(), app.config.unapplied_filters.lock().len());
+    Series::labelled("version", env!("CARGO_PKG_VERSION")).gauge("bloomgate_build_info", 1.0, "The server's version.");
+    Series::labelled("kernel", Kernel::active().name()).gauge("bloomgate_kernel_info", 1.0, "The kernel in use.");
+    series.gauge("bloomgate_ready", app.why_not_ready().is_none().into(), "Whether the server takes calls.");
+    series.gauge("bloomgate_config_reload_failed", failed.into(), "Whether the last reload was refused.");
+    series.gauge("bloomgate_config_unapplied_filters", unapplied as f64, "Filters that are not as declared.");
+}
+
+#[rustfmt::skip]
+fn record_requests(metrics: &Metrics) {
+    let by_code = |name, help, outcomes: &Outcomes| {
+        for (code, count) in outcomes.by_code() {
+            Series(vec![Label::new("method", outcomes.method.clone()), Label::new("code", code)]).counter(name, count, help);
+        }
+    };
+    metrics.all_calls().for_each(|calls| by_code("bloomgate_requests_total", "Calls. A stream counts once, when it opens.", calls));
+    metrics.all_batches().for_each(|batches| by_code("bloomgate_stream_batches_total", "Batches on streams.", batches));
+
+    let (series, (false_absents, last)) = (Series::UNLABELLED, metrics.false_absents.get());
+    series.counter("bloomgate_keys_checked_total", metrics.keys_checked.get(), "Keys looked up, in all filters.");
+    series.counter("bloomgate_maybes_total", metrics.maybes.get(), "Keys that answered maybe, in all filters.");
+    series.counter("bloomgate_keys_inserted_total", metrics.keys_inserted.get(), "Keys acknowledged, in all filters.");
+    series.counter("bloomgate_reported_false_absents_total", false_absents, "False absents that callers reported, in all filters.");
+    series.gauge("bloomgate_last_false_absent_timestamp_seconds", last.map_or(0.0, unix_seconds), "The last such report, or 0.");
+}
+
+#[rustfmt::skip]
+fn write_durations(metrics: &Metrics, text: &mut String) {
+    let mut family = |name, help, methods: &mut dyn Iterator<Item = &Outcomes>| {
+        *text += &format!("# HELP {name} {help}\n# TYPE {name} histogram\n");
+        methods.for_each(|outcomes| outcomes.duration.write(name, &format!("method=\"{}\"", outcomes.method), text));
+    };
+    family("bloomgate_request_duration_seconds", "From a call's headers to its reply, or to the opening of its stream.", &mut metrics.all_calls());
+    family("bloomgate_stream_batch_duration_seconds", "From reading a batch on a stream to its reply.", &mut metrics.all_batches());
+}
+
+/// Not through the recorder, whose counters cannot hold a fraction of a second.
+#[cfg(target_os = "linux")]
+#[rustfmt::skip]
+fn write_process(text: &mut String) {
+    let process = metrics_process::collector::collect();
+    let mut write = |kind, name, value: Option<f64>, help| {
+        text.extend(value.map(|value| format!("# HELP {name} {help}\n# TYPE {name} {kind}\n{name} {value}\n")));
+    };
+    write("counter", "process_cpu_seconds_total", process.cpu_seconds_total, "User and system CPU time.");
+    for (name, value, help) in [
+        ("process_resident_memory_bytes", process.resident_memory_bytes, "Resident memory."),
+        ("process_virtual_memory_bytes", process.virtual_memory_bytes, "Virtual memory."),
+        ("process_open_fds", process.open_fds, "Open file descriptors."),
+        ("process_max_fds", process.max_fds.filter(|&most| most > 0), "The limit on those."),
+        ("process_threads", process.threads, "Threads."),
+        ("process_start_time_seconds", process.start_time_seconds, "When the process started."),
+    ] {
+        write("gauge", name, value.map(|value| value as f64), help);
+    }
+}
+
+#[rustfmt::skip]
+fn record_store(store: &Store) {
+    let (series, budget) = (Series::UNLABELLED, store.budget());
+    series.gauge("bloomgate_memory_reserved_bytes", budget.used_bytes() as f64, "Memory allocated or set aside.");
+    series.gauge("bloomgate_memory_budget_bytes", budget.limit_bytes() as f64, "The memory budget.");
+    series.gauge("bloomgate_clock_jump_seconds", store.now().jump() as f64 / 1e3, "Wall-clock jumps since the start.");
+}
+
+#[rustfmt::skip]
+fn record_filters(store: &Store, monitor: &Monitor) {
+    let (series, rows) = (Series::UNLABELLED, survey(store, monitor));
+    let memory: u64 = rows.iter().map(|row| row.memory_bytes).sum();
+    let unavailable = rows.iter().filter(|row| row.unavailable.is_some()).count();
+    let troubled = rows.iter().filter(|row| !row.problems.is_empty()).count();
+    let omitted = troubled.saturating_sub(METRICS_FILTERS_MAX);
+    series.gauge("bloomgate_filters", rows.len() as f64, "Filters in the catalog.");
+    series.gauge("bloomgate_filters_unavailable", unavailable as f64, "Filters that cannot answer.");
+    series.gauge("bloomgate_troubled_filters", troubled as f64, "Filters that an alert could be about.");
+    series.gauge("bloomgate_troubled_filters_omitted", omitted as f64, "Those of them without series of their own.");
+    series.gauge("bloomgate_memory_bytes", memory as f64, "Memory that all live segments take.");
+
+    for row in rows.iter().take(METRICS_FILTERS_MAX) {
+        let series = Series::labelled("filter", row.name.clone());
+        record_filter(&series, row);
+        record_measured(&series, row);
+        row.stats.as_deref().inspect(|stats| record_stats(&series, stats));
+        record_rebuilds(&series, &row.rebuild);
+    }
+}
+
+#[rustfmt::skip]
+fn record_disk(disk: &DiskCounts) {
+    let series = Series::UNLABELLED;
+    series.counter("bloomgate_log_written_bytes_total", disk.log_written_bytes, "Bytes of records committed.");
+    series.counter("bloomgate_log_syncs_total", disk.log_syncs, "Group commits that reached the disk.");
+    series.counter("bloomgate_log_failures_total", disk.log_failures, "Failed attempts to write the log.");
+    series.gauge("bloomgate_log_failing", disk.log_failing.into(), "Whether the last attempt failed.");
+    series.gauge("bloomgate_log_since_snapshot_bytes", disk.log_since_snapshot_bytes as f64, "Log that no snapshot covers.");
+    series.counter("bloomgate_snapshots_total", disk.snapshots, "Snapshots of the changed filters.");
+    series.counter("bloomgate_snapshot_failures_total", disk.snapshot_failures, "Snapshots that failed.");
+    if let Some((ended, duration)) = disk.last_snapshot {
+        series.gauge("bloomgate_last_snapshot_timestamp_seconds", unix_seconds(ended), "When the last snapshot ended.");
+        series.gauge("bloomgate_last_snapshot_duration_seconds", duration.as_secs_f64(), "How long it took.");
+    }
+}
+
+#[rustfmt::skip]
+fn record_filter(series: &Series, row @ Row { counts, .. }: &Row) {
+    series.gauge("bloomgate_filter_available", row.unavailable.is_none().into(), "Whether the filter answers.");
+    series.gauge("bloomgate_filter_memory_bytes", row.memory_bytes as f64, "Memory that the live segments take.");
+    series.counter("bloomgate_filter_keys_checked_total", counts.checked, "Keys looked up.");
+    series.counter("bloomgate_filter_maybes_total", counts.maybes, "Keys that answered maybe.");
+    series.counter("bloomgate_filter_keys_inserted_total", counts.inserted, "Keys inserted or renewed.");
+    series.counter("bloomgate_filter_keys_skipped_total", counts.skipped, "Keys too old to insert.");
+    if let Some(next) = row.next_rotation {
+        series.gauge("bloomgate_filter_next_rotation_timestamp_seconds", unix_seconds(next), "The next rotation.");
+    }
+    if let Some(spec) = &row.spec {
+        series.gauge("bloomgate_filter_capacity_keys", spec.capacity as f64, "The capacity in the spec.");
+        series.gauge("bloomgate_filter_target_false_positive_ratio", spec.false_positive_rate, "The rate in the spec.");
+    }
+}
+
+/// A rate that has not been measured has no series: a zero would be a claim.
+#[rustfmt::skip]
+fn record_measured(series: &Series, Row { counts, .. }: &Row) {
+    if let Some(rate) = counts.sampled.rate() {
+        let (lower, upper) = counts.sampled.bounds().into_inner();
+        series.gauge("bloomgate_filter_sampled_false_positive_ratio", rate, "The recent rate for keys that were never inserted.");
+        series.gauge("bloomgate_filter_sampled_false_positive_lower_bound_ratio", lower, "The lower end of its 99.7% interval.");
+        series.gauge("bloomgate_filter_sampled_false_positive_upper_bound_ratio", upper, "The upper end of its 99.7% interval.");
+    }
+    if let Some(rate) = counts.reported.rate() {
+        series.gauge("bloomgate_filter_reported_false_positive_ratio", rate, "The recent rate in callers' reports.");
+    }
+    if [counts.true_absents, counts.false_maybes, counts.false_absents] != [0; 3] {
+        series.counter("bloomgate_filter_reported_true_absents_total", counts.true_absents, "Absents that callers report as right.");
+        series.counter("bloomgate_filter_reported_false_maybes_total", counts.false_maybes, "Maybes that callers report as wrong.");
+        series.counter("bloomgate_filter_reported_false_absents_total", counts.false_absents, "Absents that callers report as wrong.");
+    }
+}
+
+#[rustfmt::skip]
+fn record_stats(series: &Series, stats: &Stats) {
+    series.counter("bloomgate_filter_rotations_total", stats.rotations, "Rotations.");
+    series.counter("bloomgate_filter_growths_total", stats.growths, "Segments opened past capacity.");
+    series.gauge("bloomgate_filter_segments", stats.segment_count as f64, "Live segments.");
+    series.gauge("bloomgate_filter_fill_ratio", stats.fill, "The fraction of bits that are set.");
+    series.gauge("bloomgate_filter_estimated_keys", stats.estimated_keys as f64, "Keys held.");
+    series.gauge("bloomgate_filter_provisioned_keys", stats.provisioned_keys as f64, "Keys that it can hold without growing.");
+    series.gauge("bloomgate_filter_estimated_false_positive_ratio", stats.estimated_false_positive_rate, "The rate that follows from the fill.");
+}
+
+#[rustfmt::skip]
+fn record_rebuilds(series: &Series, status: &RebuildStatus) {
+    if *status == RebuildStatus::default() {
+        return;
+    }
+    series.gauge("bloomgate_filter_rebuilding", status.running.is_some().into(), "Whether a rebuild is under way.");
+    series.gauge("bloomgate_filter_rebuild_failing", status.last_failure.is_some().into(), "Whether the last rebuild failed.");
+    series.counter("bloomgate_filter_rebuild_failures_total", status.failures, "Rebuilds that failed or were cancelled.");
+    if let Some(RebuildRun { began, rows, .. }) = status.running {
+        series.gauge("bloomgate_filter_rebuild_start_timestamp_seconds", unix_seconds(began), "When the rebuild under way began.");
+        series.gauge("bloomgate_filter_rebuild_rows", rows as f64, "Its rows so far.");
+    }
+    if let Some(RebuildRun { began, duration, rows }) = status.last_success {
+        let ended = unix_seconds(began) + duration.as_secs_f64();
+        series.gauge("bloomgate_filter_last_rebuild_timestamp_seconds", ended, "When a rebuild last succeeded.");
+        series.gauge("bloomgate_filter_last_rebuild_duration_seconds", duration.as_secs_f64(), "How long it took.");
+        series.gauge("bloomgate_filter_last_rebuild_rows", rows as f64, "The rows that it inserted.");
+    }
+    if let Some(next) = status.next_run {
+        series.gauge("bloomgate_filter_next_rebuild_timestamp_seconds", unix_seconds(next), "The next scheduled rebuild.");
+    }
+}

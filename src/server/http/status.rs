@@ -1,0 +1,213 @@
+//! The data behind the status page. The admin port asks for no token, so this holds no seeds.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant, SystemTime};
+
+use serde_json::{Value, json};
+
+use super::monitor::SERVER;
+use super::overview::{Row, survey};
+use super::problem::Problem;
+use super::{App, Outcomes, unix_seconds};
+use crate::bloom::Kernel;
+use crate::filter::{MeasuredRate, SegmentStats, Stats};
+use crate::limits::{STATUS_FILTERS_MAX, STATUS_PROBLEMS_MAX};
+use crate::model::rebuild::{RebuildRun, RebuildStatus};
+use crate::server::grpc::histogram::BOUNDS_MICROS;
+
+/// Just under the page's interval, so that a lone viewer gets new figures each time.
+const SHARED_FOR: Duration = Duration::from_millis(900);
+
+/// The last survey, which all viewers share.
+#[derive(Default)]
+pub(crate) struct Shared(Option<Survey>);
+
+pub(crate) struct Survey {
+    taken: Instant,
+    server: Value,
+    problems: Value,
+    rows: Vec<Row>,
+}
+
+impl Shared {
+    /// The server, its problems, and one page of the filters whose names contain `search` in any
+    /// case. The page begins at `offset`, or is the last if there are not so many. Blocks.
+    pub(crate) fn render(&mut self, app: &App, search: &str, offset: usize) -> String {
+        self.0.take_if(|survey| survey.taken.elapsed() > SHARED_FOR);
+        let survey = self.0.get_or_insert_with(|| {
+            app.monitor.check(app);
+            Survey::take(app)
+        });
+        survey.page(search, offset).to_string()
+    }
+}
+
+impl Survey {
+    pub(crate) fn take(app: &App) -> Self {
+        // The time comes first, so that every row's next rotation is after it.
+        let time = SystemTime::now();
+        let rows = app.store().map(|store| survey(&store, &app.monitor)).unwrap_or_default();
+        let (server, problems) = (server(app, &rows, time), problems(app, &rows));
+        Self { server, problems, rows, taken: Instant::now() }
+    }
+
+    pub(crate) fn page(&self, search: &str, offset: usize) -> Value {
+        let is_search = |part: &[u8]| part.eq_ignore_ascii_case(search.as_bytes());
+        let matches = |row: &&Row| {
+            search.is_empty() || row.name.as_bytes().windows(search.len()).any(is_search)
+        };
+        let rows: Vec<_> = self.rows.iter().filter(matches).collect();
+        let last_page = rows.len().saturating_sub(1) / STATUS_FILTERS_MAX * STATUS_FILTERS_MAX;
+        let offset = if offset < rows.len() { offset } else { last_page };
+        let filters = rows.iter().copied().skip(offset).take(STATUS_FILTERS_MAX).map(filter);
+        json!({
+            "server": self.server,
+            "problems": self.problems,
+            "matching": rows.len(),
+            "offset": offset,
+            "page_size": STATUS_FILTERS_MAX,
+            "filters": filters.collect::<Value>(),
+        })
+    }
+}
+
+/// All problems by kind, the worst kind first: how many there are, and the worst few.
+fn problems(app: &App, rows: &[Row]) -> Value {
+    // What is left once the rows have theirs is of the server, or of filters that do not exist.
+    let mut others = app.monitor.checked();
+    for row in rows {
+        others.remove(&row.name);
+    }
+    let mut kinds = BTreeMap::<_, (usize, Vec<_>)>::new();
+    for (name, problems) in others.iter().chain(rows.iter().map(|row| (&row.name, &row.problems))) {
+        for found in problems {
+            let (count, worst) = kinds.entry(found.trouble).or_default();
+            *count += 1;
+            worst.extend((*count <= STATUS_PROBLEMS_MAX).then(|| problem(name, found)));
+        }
+    }
+    kinds.into_values().map(|(count, worst)| json!({ "count": count, "worst": worst })).collect()
+}
+
+fn problem(filter: &str, Problem { trouble, title, reason, since, last, .. }: &Problem) -> Value {
+    json!({
+        "kind": format!("{trouble:?}"),
+        "title": title,
+        "severity": trouble.severity(),
+        "alert": trouble.alert(),
+        "filter": (filter != SERVER).then_some(filter),
+        "reason": reason,
+        "since": unix_seconds(*since),
+        "last": last.map(unix_seconds),
+    })
+}
+
+fn server(app: &App, rows: &[Row], time: SystemTime) -> Value {
+    let (metrics, store) = (&app.metrics, app.store().ok());
+    let all = || metrics.all_calls().chain(metrics.all_batches());
+    let errors = all().flat_map(Outcomes::by_code).filter(|&(code, _)| code != "OK");
+    let lookups = metrics.lookups().map(|it| it.duration.cumulative());
+    let lookups = lookups.reduce(|a, b| std::array::from_fn(|index| a[index] + b[index]));
+    let disk = store.as_ref().and_then(|store| store.disk_counts());
+    json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "kernel": Kernel::active().name(),
+        "address": app.address.get(),
+        "tls": app.security.acceptor().is_some(),
+        "time": unix_seconds(time),
+        "uptime": metrics.started.elapsed().as_secs_f64(),
+        "not_ready": app.why_not_ready(),
+        "log_failing": disk.is_some_and(|disk| disk.log_failing),
+        "filters": rows.len(),
+        "troubled": rows.iter().filter(|row| !row.problems.is_empty()).count(),
+        "reserved_bytes": store.as_ref().map(|store| store.budget().used_bytes()),
+        "budget_bytes": store.as_ref().map(|store| store.budget().limit_bytes()),
+        "checked": metrics.keys_checked.get(),
+        "maybes": metrics.maybes.get(),
+        "inserted": metrics.keys_inserted.get(),
+        "errors": errors.map(|(_, count)| count).sum::<u64>(),
+        "false_absents": metrics.false_absents.get().0,
+        "lookup_bounds_micros": BOUNDS_MICROS,
+        "lookups_within": lookups,
+    })
+}
+
+fn filter(row: &Row) -> Value {
+    let Row { spec, counts, .. } = row;
+    let seconds = |span: Option<Duration>| span.map(|span| span.as_secs_f64());
+    json!({
+        "name": *row.name,
+        "unavailable": row.unavailable,
+        "troubles": row.problems.iter().map(|it| format!("{:?}", it.trouble)).collect::<Value>(),
+        "problems": row.problems.iter().map(|it| problem(&row.name, it)).collect::<Value>(),
+        "spec": spec.as_ref().map(|spec| json!({
+            "capacity": spec.capacity,
+            "target": spec.false_positive_rate,
+            "retention": seconds(spec.retention),
+            "rotate_every": seconds(spec.rotate_every),
+            "no_grow": spec.no_grow,
+        })),
+        "memory_bytes": row.memory_bytes,
+        "stats": row.stats.as_deref().map(|it| stats(it, row.next_rotation)),
+        "sampled": measured(counts.sampled),
+        "reported": measured(counts.reported),
+        "false_absents": counts.false_absents,
+        "checked": counts.checked,
+        "maybes": counts.maybes,
+        "inserted": counts.inserted,
+        "rebuild": rebuild(&row.rebuild),
+    })
+}
+
+fn stats(stats: &Stats, next_rotation: Option<SystemTime>) -> Value {
+    // Capacity is the whole filter's, so one generation may hold far more than its even share.
+    // Only what the filter holds beyond its size is past capacity, and that is the newest keys.
+    let mut excess = stats.estimated_keys.saturating_sub(stats.provisioned_keys);
+    let newest_first = stats.segments.chunk_by(|a, b| a.generation_end == b.generation_end).rev();
+    let mut generations: Vec<_> = newest_first.map(|it| generation(it, &mut excess)).collect();
+    generations.reverse();
+    json!({
+        "keys": stats.estimated_keys,
+        "provisioned_keys": stats.provisioned_keys,
+        "estimated": stats.estimated_false_positive_rate,
+        "next_rotation": next_rotation.map(unix_seconds),
+        "generations": generations,
+    })
+}
+
+/// Takes as many of the filter's `excess` keys as the generation has.
+fn generation(segments: &[SegmentStats], excess: &mut u64) -> Value {
+    let sum = |field: fn(&SegmentStats) -> u64| segments.iter().map(field).sum::<u64>();
+    let keys = sum(|segment| segment.estimated_keys);
+    let past_capacity = keys.min(*excess);
+    *excess -= past_capacity;
+    json!({
+        "end": segments[0].generation_end.map(unix_seconds),
+        "expires": segments[0].expires_at.map(unix_seconds),
+        "segments": segments.len(),
+        "capacity": sum(|segment| segment.capacity),
+        "keys": keys,
+        "keys_past_capacity": past_capacity,
+    })
+}
+
+fn measured(measured: MeasuredRate) -> Value {
+    let (lower, upper) = measured.bounds().into_inner();
+    let MeasuredRate { keys, false_positives } = measured;
+    json!({ "keys": keys, "false_positives": false_positives, "lower": lower, "upper": upper })
+}
+
+fn rebuild(status: &RebuildStatus) -> Value {
+    let run = |RebuildRun { began, duration, rows }| {
+        let (began, seconds) = (unix_seconds(began), duration.as_secs_f64());
+        json!({ "began": began, "seconds": seconds, "rows": rows })
+    };
+    json!({
+        "running": status.running.map(run),
+        "last_success": status.last_success.map(run),
+        "failure": status.last_failure.as_ref().map(|failure| &failure.reason),
+        "failed_at": status.last_failure.as_ref().map(|failure| unix_seconds(failure.time)),
+        "failures": status.failures,
+        "next": status.next_run.map(unix_seconds),
+    })
+}

@@ -1,0 +1,332 @@
+//! Calls to the servers of a partition, with the caller's own token.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::time::{timeout, timeout_at};
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::Channel;
+use tonic::{Code, Response, Status};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus::Serving;
+use tonic_health::pb::health_client::HealthClient;
+
+use crate::client::failover::{Liveness, first_success, is_of_transport};
+use crate::client::{Client, Headers, Transport};
+use crate::io::text_file;
+use crate::model::partition::{addressee, preference};
+use crate::proto::GetTopologyRequest;
+use crate::proto::admin_service_client::AdminServiceClient;
+use crate::server::{App, Config};
+use crate::service::access::Caller;
+
+/// A server that has just started has not heard from the others yet.
+const DISCOVERY_WAIT: Duration = Duration::from_millis(1500);
+const DISCOVERY_POLL: Duration = Duration::from_millis(20);
+/// How long a server that has failed a call comes after the others.
+const SHUNNED_FOR: Duration = Duration::from_secs(2);
+/// A channel keeps the certificates that it was made with.
+const RENEWED_AFTER: Duration = Duration::from_secs(60);
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
+/// How long a server has to show that it is current, before it is given a call that is sent once.
+const CHOICE_PATIENCE: Duration = Duration::from_secs(5);
+
+pub(crate) struct Peers {
+    tls: Option<PeerTls>,
+    links: Mutex<HashMap<Arc<str>, Link>>,
+    /// For metrics only: `Relaxed`.
+    pub(crate) forwarded: AtomicU64,
+}
+
+struct PeerTls {
+    authority: Option<PathBuf>,
+    identity: Option<(PathBuf, PathBuf)>,
+    server_name: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+struct Link {
+    address: Arc<str>,
+    channel: Channel,
+    liveness: Liveness,
+    made: Instant,
+    used: Instant,
+    failed: Option<Instant>,
+    /// The failure was of the connection, not a status that the server sent.
+    is_broken: bool,
+}
+
+impl Link {
+    fn is_shunned(&self) -> bool {
+        self.failed.is_some_and(|time| time.elapsed() < SHUNNED_FOR)
+    }
+}
+
+impl Peers {
+    /// The others are taken to be set up like this server, whose certificate is its identity.
+    pub(crate) fn new(config: &Config) -> Self {
+        let tls =
+            config.cluster.as_ref().filter(|_| config.tls_cert.is_some()).map(|cluster| PeerTls {
+                authority: cluster.peer_ca_cert.clone().or(config.tls_client_ca.clone()),
+                identity: config
+                    .tls_client_ca
+                    .as_ref()
+                    .and(config.tls_cert.clone().zip(config.tls_key.clone())),
+                server_name: cluster.peer_server_name.clone(),
+            });
+        Self { tls, links: Mutex::default(), forwarded: 0.into() }
+    }
+
+    /// One that has failed is made anew after a while, and so is any that has certificates.
+    fn link(&self, address: &Arc<str>) -> Result<Link, String> {
+        let is_due = |link: &Link| {
+            link.is_broken || (self.tls.is_some() && link.made.elapsed() > RENEWED_AFTER)
+        };
+        if let Some(link) =
+            self.links.lock().get_mut(address).filter(|it| !is_due(it) || it.is_shunned())
+        {
+            link.used = Instant::now();
+            return Ok(link.clone());
+        }
+        let made = self.connect(address);
+        let mut links = self.links.lock();
+        // Files that cannot be used leave the old certificates in place, as on the server's port.
+        let channel = made
+            .or_else(|problem| links.get(address).map(|old| old.channel.clone()).ok_or(problem))?;
+        links.retain(|_, link| link.used.elapsed() < FORGOTTEN_AFTER);
+        let link = Link {
+            address: Arc::clone(address),
+            liveness: Liveness::new(channel.clone()),
+            channel,
+            made: Instant::now(),
+            used: Instant::now(),
+            failed: None,
+            is_broken: false,
+        };
+        links.insert(Arc::clone(address), link.clone());
+        Ok(link)
+    }
+
+    fn connect(&self, address: &str) -> Result<Channel, String> {
+        let read = |path: &PathBuf| {
+            text_file::read(path).map_err(|cause| format!("a TLS file cannot be read: {cause}"))
+        };
+        let mut builder = Client::builder(address);
+        if let Some(PeerTls { authority, identity, server_name }) = &self.tls {
+            builder = builder.tls();
+            if let Some(authority) = authority {
+                builder = builder.ca_cert(read(authority)?);
+            }
+            if let Some((chain, key)) = identity {
+                builder = builder.client_cert(read(chain)?, read(key)?);
+            }
+            if let Some(name) = server_name {
+                builder = builder.server_name(name);
+            }
+        }
+        Ok(builder.endpoint(address).map_err(|error| error.to_string())?.connect_lazy())
+    }
+
+    /// One server's reply or refusal. The outer error says why another server should be asked.
+    async fn attempt<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
+        &self,
+        Link { address, channel, liveness, .. }: Link,
+        caller: &Caller,
+        headers: &Headers,
+        patience: Duration,
+        send: &impl Fn(Transport) -> Sent,
+    ) -> Result<Result<Reply, Status>, String> {
+        self.forwarded.fetch_add(1, Relaxed);
+        let transport = InterceptedService::new(channel, headers.clone());
+        let sent = async {
+            let result = match send(transport.clone()).await {
+                // A connection that the peer has retired for its age fails one call, and is remade.
+                Err(status)
+                    if is_of_transport(&status) && !liveness.is_silent() && !caller.is_late() =>
+                {
+                    send(transport).await
+                }
+                result => result,
+            };
+            // A short deadline is no fault of the server. `before_deadline` is about to drop this.
+            if result.is_err() && caller.is_late() {
+                std::future::pending::<()>().await;
+            }
+            result
+        };
+        let (problem, is_broken) = match timeout(patience, liveness.watch(sent)).await {
+            Ok(Ok(reply)) => return Ok(Ok(reply.into_inner())),
+            Ok(Err(status)) if is_of_transport(&status) => {
+                (crate::client::Error::from_status(&address, &status).to_string(), true)
+            }
+            Ok(Err(status)) if status.code() == Code::Unavailable => {
+                (status.message().into(), false)
+            }
+            Ok(Err(status)) => return Ok(Err(status)),
+            Err(_) => (format!("no answer came from {address} within {patience:?}"), true),
+        };
+        self.note_failure(&address, is_broken);
+        Err(problem)
+    }
+
+    fn note_failure(&self, address: &str, is_broken: bool) {
+        if let Some(link) = self.links.lock().get_mut(address).filter(|link| !link.is_shunned()) {
+            (link.failed, link.is_broken) = (Some(Instant::now()), is_broken);
+        }
+    }
+}
+
+/// Makes a call that is safe to repeat, of each server of a partition in turn until one can answer.
+/// They are tried in one order, so that a caller reads its own inserts. Each has `patience` to
+/// answer, but the next one is asked as soon as it falls silent.
+pub(crate) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
+    app: &App,
+    caller: &Caller,
+    partition: u32,
+    patience: Duration,
+    send: impl Fn(Transport) -> Sent,
+) -> Result<Reply, Status> {
+    let attempts = async {
+        let (addresses, addressee) = servers_of(app, partition).await?;
+        let headers = Headers::new(caller.authorization.as_ref(), Some(&addressee))
+            .with_deadline(caller.deadline);
+        let (mut links, mut problem) = (Vec::new(), None);
+        for address in &addresses {
+            match app.peers.link(address) {
+                Ok(link) => links.push(link),
+                Err(unusable) => problem = Some(unusable),
+            }
+        }
+        links.sort_by_cached_key(|link| (link.liveness.is_silent(), link.is_shunned()));
+
+        let (mut links, headers, send) = (links.into_iter(), &headers, &send);
+        let next = || {
+            let link = links.next()?;
+            let silent = link.liveness.clone().until_silent();
+            Some((app.peers.attempt(link, caller, headers, patience, send), silent))
+        };
+        first_success(next, &mut problem).await.unwrap_or_else(|| {
+            let problem = problem.as_deref();
+            Err(Status::unavailable(
+                problem.unwrap_or("none of its servers has announced itself lately"),
+            ))
+        })
+    };
+    before_deadline(caller, attempts).await.map_err(|status| blame(partition, &status))
+}
+
+/// Makes a call that must not arrive twice, or late: a clear that a frozen server took up after
+/// another had made it would lose keys. It goes to one server, which has just answered.
+pub(crate) async fn call_once<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
+    app: &App,
+    caller: &Caller,
+    partition: u32,
+    send: impl FnOnce(Transport) -> Sent,
+) -> Result<Reply, Status> {
+    let transport = choose_server(app, caller, partition).await?;
+    let sent = async {
+        send(transport).await.map(Response::into_inner).map_err(|status| {
+            if !is_of_transport(&status) {
+                return status;
+            }
+            let cause = status.message();
+            Status::unavailable(format!("the call was cut off, and may have taken effect: {cause}"))
+        })
+    };
+    before_deadline(caller, sent).await.map_err(|status| blame(partition, &status))
+}
+
+/// The way to a server of a partition that is current and answers now. One that has lost a filter
+/// is not ready, and is chosen only if no other answers.
+pub(crate) async fn choose_server(
+    app: &App,
+    caller: &Caller,
+    partition: u32,
+) -> Result<Transport, Status> {
+    let unready = Mutex::new(None);
+    let probe = |transport: Transport| async {
+        AdminServiceClient::new(transport.clone()).get_topology(GetTopologyRequest {}).await?;
+        let mut health = HealthClient::new(transport.clone());
+        if health.check(HealthCheckRequest::default()).await?.get_ref().status() == Serving {
+            return Ok(Response::new(transport));
+        }
+        unready.lock().get_or_insert(transport);
+        Err(Status::unavailable("it is not ready"))
+    };
+    let chosen = call(app, caller, partition, CHOICE_PATIENCE, probe).await;
+    chosen.or_else(|status| unready.into_inner().ok_or(status))
+}
+
+/// A partition's addresses in this server's order, and the header that calls to them carry.
+async fn servers_of(app: &App, partition: u32) -> Result<(Vec<Arc<str>>, String), Status> {
+    let (store, started) = (app.store()?, Instant::now());
+    let replica = store.replica().ok_or_else(|| Status::internal("the server is in no cluster"))?;
+    let mut addresses = replica.peers(partition);
+    while addresses.is_empty()
+        && replica.age() < DISCOVERY_WAIT
+        && started.elapsed() < DISCOVERY_WAIT
+    {
+        tokio::time::sleep(DISCOVERY_POLL).await;
+        addresses = replica.peers(partition);
+    }
+    addresses.sort_by_cached_key(|it| preference(replica.address().unwrap_or_default(), it));
+    Ok((addresses, addressee(replica.cluster(), Some(partition))))
+}
+
+async fn before_deadline<T>(
+    caller: &Caller,
+    work: impl Future<Output = Result<T, Status>>,
+) -> Result<T, Status> {
+    let Some(deadline) = caller.deadline else { return work.await };
+    match timeout_at(deadline.into(), work).await {
+        // tonic keeps the deadline too, and reports it as a failed connection.
+        Ok(result) if result.is_ok() || !caller.is_late() => result,
+        _ => Err(Status::deadline_exceeded("no answer came before the caller's deadline")),
+    }
+}
+
+/// Names the partition, unless the fault is in the request.
+pub(crate) fn blame(partition: u32, status: &Status) -> Status {
+    use Code::{InvalidArgument, NotFound, PermissionDenied, Unauthenticated};
+    let code = if is_of_transport(status) { Code::Unavailable } else { status.code() };
+    match code {
+        InvalidArgument | NotFound | PermissionDenied | Unauthenticated => {
+            Status::new(code, status.message())
+        }
+        _ => Status::new(code, format!("partition {partition}: {}", status.message())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_link_reads_its_certificates_again_after_a_minute_and_outlives_their_files() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let authority = rcgen::generate_simple_self_signed(["a".into()]).unwrap();
+        std::fs::write(&file, authority.cert.pem()).unwrap();
+        let tls =
+            PeerTls { authority: Some(file.path().into()), identity: None, server_name: None };
+        let peers = Peers { tls: Some(tls), links: Mutex::default(), forwarded: 0.into() };
+        let address = "127.0.0.1:1".into();
+        let is_renewed_at = |age| {
+            let made = Instant::now() - age;
+            peers.links.lock().get_mut(&address).unwrap().made = made;
+            peers.link(&address).unwrap();
+            peers.links.lock()[&address].made > made
+        };
+        peers.link(&address).unwrap();
+        assert!(!is_renewed_at(Duration::ZERO));
+        assert!(is_renewed_at(RENEWED_AFTER + SHUNNED_FOR));
+        drop(file);
+        assert!(is_renewed_at(RENEWED_AFTER + SHUNNED_FOR));
+        let refusal = peers.link(&"127.0.0.1:2".into()).unwrap_err();
+        assert!(refusal.contains("cannot be read"));
+    }
+}
