@@ -12,7 +12,7 @@ use tonic_health::server::HealthReporter;
 
 use super::http::{Metrics, Monitor};
 use super::jobs::ingest::IngestProgress;
-use super::net::Port;
+use super::net::Network;
 use super::{Config, Error};
 use crate::limits::{ADMIN_CALLS_MAX, TRANSFERS_MAX};
 use crate::proto::{admin_service_server, filter_service_server};
@@ -28,7 +28,7 @@ pub(crate) struct App {
     /// `None` while starting and once stopped.
     store: ArcSwapOption<Store>,
     pub(crate) stopping: CancellationToken,
-    pub(crate) port: Port,
+    pub(crate) network: Network,
     /// Where clients reach the gRPC port, once it is bound: the advertised address, or its own.
     pub(crate) address: OnceLock<String>,
     pub(crate) security: Security,
@@ -65,7 +65,7 @@ impl App {
         let app = Self {
             store: ArcSwapOption::empty(),
             stopping: CancellationToken::new(),
-            port: Port::new(config)?,
+            network: Network::new(config)?,
             address: OnceLock::new(),
             security: Security::load(config)?,
             admin_calls: Arc::new(Semaphore::new(ADMIN_CALLS_MAX)),

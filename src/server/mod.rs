@@ -50,8 +50,8 @@ use crate::bloom::Kernel;
 use crate::filter::MemoryBudget;
 use crate::store::{self, FolderLock, ReplicaOptions, Store, system_memory_limit};
 pub(crate) use app::App;
-use grpc::router::Front;
-use jobs::reconciler::Keeper;
+use grpc::router::Router;
+use jobs::reconciler::Reconciler;
 
 /// Why a server could not start, or did not stop cleanly.
 #[derive(Debug, thiserror::Error)]
@@ -135,10 +135,10 @@ impl Server {
         let (admin_listener, admin_address) = bind(config.admin_listen)?;
         let advertised = config.cluster.as_ref().and_then(|cluster| cluster.advertise.clone());
         app.address.get_or_init(|| advertised.unwrap_or_else(|| address.to_string()));
-        let keeping = match (&config.cluster, lock) {
-            (Some(cluster), _) => Keeping::Kafka(cluster.options(&config, address)?),
-            (None, Some(lock)) => Keeping::Folder(lock),
-            (None, None) => Keeping::Nothing,
+        let durability = match (&config.cluster, lock) {
+            (Some(cluster), _) => Durability::Kafka(cluster.options(&config, address)?),
+            (None, Some(lock)) => Durability::Folder(lock),
+            (None, None) => Durability::Nothing,
         };
         let stop = app.stopping.clone().drop_guard();
 
@@ -147,7 +147,7 @@ impl Server {
         if let Some(warning) = crate::service::access::exposure(&config) {
             warn!("{warning}");
         }
-        let grpc = net::serve_grpc(listener, Front::new(&app, &config)?);
+        let grpc = net::serve_grpc(listener, Router::new(&app, &config)?);
         let http = net::serve_admin_port(admin_listener, http::router(Arc::clone(&app)));
         let (ready, is_ready) = oneshot::channel();
         let (reloads, reloaded) = mpsc::unbounded_channel();
@@ -156,7 +156,7 @@ impl Server {
             background.spawn(http);
             background.spawn(crate::service::access::watch(Arc::clone(&app)));
             let (budget, grpc) = (MemoryBudget::new(limit), tokio::spawn(grpc));
-            let result = run(&app, &config, keeping, budget, grpc, ready, reloaded).await;
+            let result = run(&app, &config, durability, budget, grpc, ready, reloaded).await;
             background.shutdown().await;
             result
         });
@@ -208,7 +208,7 @@ pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Err
 }
 
 /// Where a server keeps its changes.
-enum Keeping {
+enum Durability {
     Nothing,
     Folder(FolderLock),
     Kafka(ReplicaOptions),
@@ -218,26 +218,26 @@ enum Keeping {
 async fn run(
     app: &Arc<App>,
     config: &Config,
-    keeping: Keeping,
+    durability: Durability,
     budget: MemoryBudget,
     mut grpc: JoinHandle<()>,
     ready: oneshot::Sender<()>,
     mut reloads: mpsc::UnboundedReceiver<Result<Config, String>>,
 ) -> Result<(), Error> {
     let (options, stopping) = (config.disk_options(), app.stopping.clone());
-    let opened = spawn_blocking(move || match keeping {
-        Keeping::Nothing => Ok(Arc::new(Store::in_memory(budget))),
-        Keeping::Folder(lock) => {
+    let opened = spawn_blocking(move || match durability {
+        Durability::Nothing => Ok(Arc::new(Store::in_memory(budget))),
+        Durability::Folder(lock) => {
             Store::open(lock, options, budget).map(Arc::new).map_err(Error::data_folder)
         }
-        Keeping::Kafka(options) => Store::join(options, budget, &stopping)
+        Durability::Kafka(options) => Store::join(options, budget, &stopping)
             .map_err(|cause| Error::Cluster(cause.to_string())),
     });
     let store = opened.await.map_err(Error::failed).flatten();
     if let Ok(store) = &store {
         // Before any call: a client that created a declared filter would make it empty and ready.
-        let mut keeper = Keeper::new(app, store);
-        keeper.apply(config.filters.clone(), config.log_retention).await;
+        let mut reconciler = Reconciler::new(app, store);
+        reconciler.apply(config.filters.clone(), config.log_retention).await;
         if let Some(max_memory_bytes) = config.max_memory {
             store.budget().lower_to(max_memory_bytes);
             if store.budget().limit_bytes() > max_memory_bytes {
@@ -251,7 +251,7 @@ async fn run(
             while let Some(reloaded) = reloads.recv().await {
                 *app.config.reload_failure.lock() = reloaded.as_ref().err().cloned();
                 if let Ok(Config { filters, log_retention, .. }) = reloaded {
-                    keeper.apply(filters, log_retention).await;
+                    reconciler.apply(filters, log_retention).await;
                     info!("the config file was reloaded");
                 }
             }
@@ -261,7 +261,7 @@ async fn run(
         tokio::join!(jobs::scheduler::run(app, store), reloading, health);
         store.replica().inspect(|replica| replica.set_announced(false));
         info!("draining");
-        keeper.end_ingests().await;
+        reconciler.end_ingests().await;
     }
 
     app.stopping.cancel();

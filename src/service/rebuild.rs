@@ -8,8 +8,8 @@ use tonic::codegen::BoxStream;
 use tonic::{Code, Status, Streaming};
 
 use super::access::Caller;
+use super::admission::TransferSlot;
 use super::describe::describe;
-use super::waiter::Waiter;
 use crate::proto::rebuild_filter_request::Step;
 use crate::proto::rebuild_filter_response::Event;
 use crate::proto::{
@@ -25,24 +25,24 @@ pub(crate) fn rebuild(
     caller: Caller,
     requests: Streaming<RebuildFilterRequest>,
 ) -> Result<BoxStream<RebuildFilterResponse>, Status> {
-    let (mut upload, store) =
-        (Upload { waiter: Waiter::new(app)?, caller, requests }, app.store()?);
+    let (mut rebuild, store) =
+        (StreamedRebuild { slot: TransferSlot::new(app)?, caller, requests }, app.store()?);
     let (announce, announced) = mpsc::channel(1);
-    let task = spawn_blocking(move || upload.run(&store, &announce));
+    let task = spawn_blocking(move || rebuild.run(&store, &announce));
     let end = async { task.await.map_err(|error| Status::internal(error.to_string()))? };
     let events = ReceiverStream::new(announced).map(Ok).chain(stream::once(end));
     Ok(Box::pin(events.map(|event| Ok(RebuildFilterResponse { event: Some(event?) }))))
 }
 
-struct Upload {
-    waiter: Waiter,
+struct StreamedRebuild {
+    slot: TransferSlot,
     caller: Caller,
     requests: Streaming<RebuildFilterRequest>,
 }
 
-impl Upload {
+impl StreamedRebuild {
     fn run(&mut self, store: &Store, announce: &mpsc::Sender<Event>) -> Result<Event, Status> {
-        let first = self.waiter.wait(self.requests.message())??;
+        let first = self.slot.wait(self.requests.message())??;
         let Some(Step::Begin(begin)) = first.and_then(|request| request.step) else {
             return Err(Status::invalid_argument("the first message must be `begin`"));
         };
@@ -74,7 +74,7 @@ impl Upload {
     ) -> Result<(), Status> {
         let stopped = loader.stopped();
         loop {
-            let next = self.waiter.wait(stopped.run_until_cancelled(self.requests.message()))?;
+            let next = self.slot.wait(stopped.run_until_cancelled(self.requests.message()))?;
             let request = match next.ok_or(store::Error::Closed)? {
                 Ok(Some(request)) => request,
                 Err(status) if status.code() != Code::Aborted => return Err(status),
@@ -87,7 +87,7 @@ impl Upload {
                 Some(Step::Check(end)) if end.rows == loader.rows() => {
                     loader.set_rows_elsewhere(self.rows_elsewhere(end));
                     loader.check_source()?;
-                    let _ = self.waiter.wait(announce.send(Event::Checked(RebuildChecked {})))?;
+                    let _ = self.slot.wait(announce.send(Event::Checked(RebuildChecked {})))?;
                 }
                 Some(Step::Commit(end)) if end.rows == loader.rows() => {
                     loader.set_rows_elsewhere(self.rows_elsewhere(end));

@@ -11,8 +11,8 @@ use tonic::codegen::BoxStream;
 use tonic::{Status, Streaming};
 
 use super::access::Caller;
+use super::admission::TransferSlot;
 use super::describe::describe;
-use super::waiter::Waiter;
 use crate::proto::{ExportFilterResponse, FilterInfo, RestoreFilterRequest};
 use crate::server::App;
 
@@ -22,11 +22,11 @@ const MESSAGE_BYTES: usize = 64 << 10;
 const MESSAGES_AHEAD: usize = 4;
 
 pub(crate) fn export(app: &App, name: &str) -> Result<BoxStream<ExportFilterResponse>, Status> {
-    let (waiter, image) = (Waiter::new(app)?, app.store()?.export(name)?);
+    let (slot, image) = (TransferSlot::new(app)?, app.store()?.export(name)?);
     let ((messages, receiver), (end, ended)) = (mpsc::channel(MESSAGES_AHEAD), oneshot::channel());
     spawn_blocking(move || {
-        let download = Download { waiter, messages, total_bytes: image.file_bytes() };
-        let mut writer = BufWriter::with_capacity(MESSAGE_BYTES, download);
+        let sink = ExportWriter { slot, messages, total_bytes: image.file_bytes() };
+        let mut writer = BufWriter::with_capacity(MESSAGE_BYTES, sink);
         let result = image.write_to(&mut writer).and_then(|()| writer.flush());
         // Dropping it whole would flush again, and wait again.
         drop(writer.into_parts());
@@ -48,35 +48,35 @@ pub(crate) async fn restore(
     caller: Caller,
     requests: Streaming<RestoreFilterRequest>,
 ) -> Result<FilterInfo, Status> {
-    let (waiter, store) = (Waiter::new(app)?, app.store()?);
+    let (slot, store) = (TransferSlot::new(app)?, app.store()?);
     let restored = spawn_blocking(move || {
-        let mut upload = Upload { waiter, requests, chunk: Bytes::new(), failure: None };
-        let first = upload.next()?.ok_or_else(|| {
+        let mut reader = RestoreReader { slot, requests, chunk: Bytes::new(), failure: None };
+        let first = reader.next()?.ok_or_else(|| {
             Status::invalid_argument("the stream is empty; it must carry a name and a file")
         })?;
         caller.may_use(&first.name)?;
-        upload.chunk = first.chunk;
-        match store.restore(&first.name, first.replace, &mut upload) {
+        reader.chunk = first.chunk;
+        match store.restore(&first.name, first.replace, &mut reader) {
             Ok(entry) => Ok(describe(&store, &first.name, &entry)),
-            Err(error) => Err(upload.failure.unwrap_or_else(|| error.into())),
+            Err(error) => Err(reader.failure.unwrap_or_else(|| error.into())),
         }
     });
     restored.await.map_err(|error| Status::internal(error.to_string()))?
 }
 
-struct Download {
-    waiter: Waiter,
+struct ExportWriter {
+    slot: TransferSlot,
     messages: mpsc::Sender<ExportFilterResponse>,
     total_bytes: u64,
 }
 
-impl Write for Download {
+impl Write for ExportWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let message = ExportFilterResponse {
             chunk: Bytes::copy_from_slice(bytes),
             total_bytes: self.total_bytes,
         };
-        let sent = self.waiter.wait(self.messages.send(message)).map_err(io::Error::other)?;
+        let sent = self.slot.wait(self.messages.send(message)).map_err(io::Error::other)?;
         sent.map(|()| bytes.len()).map_err(|_| io::ErrorKind::BrokenPipe.into())
     }
 
@@ -85,8 +85,8 @@ impl Write for Download {
     }
 }
 
-struct Upload {
-    waiter: Waiter,
+struct RestoreReader {
+    slot: TransferSlot,
     requests: Streaming<RestoreFilterRequest>,
     /// What is left of the last message.
     chunk: Bytes,
@@ -94,13 +94,13 @@ struct Upload {
     failure: Option<Status>,
 }
 
-impl Upload {
+impl RestoreReader {
     fn next(&mut self) -> Result<Option<RestoreFilterRequest>, Status> {
-        self.waiter.wait(self.requests.message())?
+        self.slot.wait(self.requests.message())?
     }
 }
 
-impl Read for Upload {
+impl Read for RestoreReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.chunk.is_empty() {
             match self.next() {

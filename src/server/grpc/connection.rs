@@ -16,12 +16,12 @@ use tonic::Status;
 use super::headers::is_grpc;
 use super::inflate::Inflater;
 use super::replies::Unsent;
-use super::router::Front;
+use super::router::Router;
 use crate::filter::random_u64;
 use crate::limits::{
     CANCELLED_UNREAD_MAX, CONNECTION_CALLS_MAX, HANDSHAKE_TIME_MAX, HEADER_BYTES_MAX,
 };
-use crate::server::net::{Ledger, Replies, Requests};
+use crate::server::net::{InFlightBytes, Replies, Requests};
 
 /// What a client may send on a call ahead of its being read.
 const STREAM_WINDOW_BYTES: u32 = 512 << 10;
@@ -39,16 +39,16 @@ type Accepted = (Request<RecvStream>, SendResponse<Unsent>);
 
 pub(crate) async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
     io: Io,
-    front: &Arc<Front>,
+    router: &Arc<Router>,
     refusal: Option<Status>,
 ) {
-    let (port, stopping) = (&front.app.port, &front.app.stopping);
+    let (network, stopping) = (&router.app.network, &router.app.stopping);
     let handshake = h2::server::Builder::new()
         .max_concurrent_streams(CONNECTION_CALLS_MAX)
         .max_header_list_size(HEADER_BYTES_MAX)
         .max_send_buffer_size(SEND_BUFFER_BYTES)
         .initial_window_size(STREAM_WINDOW_BYTES)
-        // So that no stalled stream holds up another. The ledger is what bounds their memory.
+        // So that no stalled stream holds up another. `InFlightBytes` is what bounds their memory.
         .initial_connection_window_size(STREAM_WINDOW_BYTES * CONNECTION_CALLS_MAX)
         .max_pending_accept_reset_streams(CANCELLED_UNREAD_MAX)
         .handshake(io);
@@ -57,12 +57,12 @@ pub(crate) async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
 
     let opened = Instant::now();
     // Up to a tenth less, so that connections made together are not remade together.
-    let max_age = port.max_age - port.max_age / 10_000 * (random_u64() % 1000) as u32;
+    let max_age = network.max_age - network.max_age / 10_000 * (random_u64() % 1000) as u32;
     let mut connection = Box::new(Connection {
         h2,
-        front,
+        router,
         refusal,
-        ledger: Ledger::new(&port.pool),
+        in_flight: InFlightBytes::new(&network.pool),
         waiting_calls: Arc::new(()),
         accepted: Vec::new(),
         last_busy: opened,
@@ -80,11 +80,12 @@ pub(crate) async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
         };
         let quiet = connection.quiet_time();
         if let Some(told) = told_to_go {
-            let patience = if connection.ledger.is_empty() { LINGER } else { port.stall_timeout };
+            let patience =
+                if connection.in_flight.is_empty() { LINGER } else { network.stall_timeout };
             if quiet.min(Instant::elapsed(&told)) >= patience {
                 return;
             }
-        } else if is_stopping || quiet >= port.idle_timeout || opened.elapsed() >= max_age {
+        } else if is_stopping || quiet >= network.idle_timeout || opened.elapsed() >= max_age {
             connection.h2.graceful_shutdown();
             told_to_go = Some(Instant::now());
         }
@@ -93,9 +94,9 @@ pub(crate) async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
 
 struct Connection<'a, Io> {
     h2: h2::server::Connection<Io, Unsent>,
-    front: &'a Arc<Front>,
+    router: &'a Arc<Router>,
     refusal: Option<Status>,
-    ledger: Arc<Ledger>,
+    in_flight: Arc<InFlightBytes>,
     /// Each call that has a task of its own holds a clone.
     waiting_calls: Arc<()>,
     accepted: Vec<Accepted>,
@@ -127,16 +128,16 @@ impl<Io: AsyncRead + AsyncWrite + Unpin> Connection<'_, Io> {
 
     /// Runs a call until it has to wait, which most lookups never do, and only then spawns it.
     fn start(&self, (request, respond): Accepted, unwoken: &mut Context<'_>) {
-        let (app, (head, body)) = (&self.front.app, request.into_parts());
+        let (app, (head, body)) = (&self.router.app, request.into_parts());
         let outcomes = app.metrics.calls(head.uri.path()).map(|it| (it, self.last_busy));
-        let mut replies = Replies::new(respond, &self.ledger, &app.port, outcomes);
+        let mut replies = Replies::new(respond, &self.in_flight, &app.network, outcomes);
         if !is_grpc(&head.headers) {
             // Other errors have HTTP status 200, which a plain HTTP client would take for success.
             let problem = "this port speaks only gRPC: the content-type must be application/grpc";
             return replies
                 .refuse(StatusCode::UNSUPPORTED_MEDIA_TYPE, Status::invalid_argument(problem));
         }
-        if let Err(status) = self.refusal.clone().map_or_else(|| self.ledger.check(), Err) {
+        if let Err(status) = self.refusal.clone().map_or_else(|| self.in_flight.check(), Err) {
             return replies.finish(Err(status));
         }
         let inflater = match Inflater::for_call(&head.headers) {
@@ -148,11 +149,11 @@ impl<Io: AsyncRead + AsyncWrite + Unpin> Connection<'_, Io> {
             head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 128);
         let target = [head.uri.authority().map(|it| it.as_str()), head.uri.query()];
         let head_bytes: usize = fields.chain(target.into_iter().flatten().map(str::len)).sum();
-        let requests = Requests::new(body, inflater, &self.ledger, &app.port);
-        let mut call = Box::pin(Arc::clone(self.front).answer(head, requests, replies));
+        let requests = Requests::new(body, inflater, &self.in_flight, &app.network);
+        let mut call = Box::pin(Arc::clone(self.router).answer(head, requests, replies));
         if call.as_mut().poll(unwoken).is_pending() {
             let held =
-                (self.ledger.charge(CALL_BYTES + head_bytes), Arc::clone(&self.waiting_calls));
+                (self.in_flight.charge(CALL_BYTES + head_bytes), Arc::clone(&self.waiting_calls));
             tokio::spawn(async move {
                 call.await;
                 drop(held);

@@ -65,7 +65,7 @@ impl Generated {
         head.extensions.insert(caller.clone());
         // tonic gets the messages inflated, and would refuse a call that names a compression.
         head.headers.remove(&ENCODING);
-        let request = Request::from_parts(head, Upload { requests, caller: caller.clone() });
+        let request = Request::from_parts(head, RequestBody { requests, caller: caller.clone() });
         let routes = self.whole.as_ref().filter(|_| !caller.is_forwarded).unwrap_or(&self.own);
         let Ok(response) = unless_cancelled(routes.clone().oneshot(request), replies).await?;
         // A call that fails before its first reply has its status in the headers.
@@ -115,12 +115,12 @@ async fn unless_cancelled<T>(
 }
 
 /// Whole messages, each within the limits, as a request's body.
-struct Upload {
+struct RequestBody {
     requests: Requests,
     caller: Caller,
 }
 
-impl http_body::Body for Upload {
+impl http_body::Body for RequestBody {
     type Data = Bytes;
     type Error = Status;
 

@@ -19,7 +19,7 @@ use super::inflate::{ACCEPT_ENCODING, ACCEPTED};
 use super::requests::broken;
 use crate::proto::{frame, put_answers, put_framed};
 use crate::server::http::Outcomes;
-use crate::server::net::{Charge, Ledger, Port};
+use crate::server::net::{Charge, InFlightBytes, Network};
 
 /// About what `h2` takes to queue a frame, however small.
 const FRAME_BYTES: usize = 384;
@@ -50,7 +50,7 @@ pub(crate) struct Replies {
     stream: Option<SendStream<Unsent>>,
     /// Encoded messages that will go out together.
     queued: Vec<u8>,
-    ledger: Arc<Ledger>,
+    in_flight: Arc<InFlightBytes>,
     stall_timeout: Duration,
     /// Whether the headers list the compressions that the server reads. Only a client that
     /// compresses needs that, so other calls are spared the header.
@@ -62,16 +62,16 @@ pub(crate) struct Replies {
 impl Replies {
     pub(crate) fn new(
         respond: SendResponse<Unsent>,
-        ledger: &Arc<Ledger>,
-        port: &Port,
+        in_flight: &Arc<InFlightBytes>,
+        network: &Network,
         outcomes: Option<(Arc<Outcomes>, Instant)>,
     ) -> Self {
-        let (ledger, stall_timeout) = (Arc::clone(ledger), port.stall_timeout);
+        let (in_flight, stall_timeout) = (Arc::clone(in_flight), network.stall_timeout);
         Self {
             respond,
             stream: None,
             queued: Vec::new(),
-            ledger,
+            in_flight,
             stall_timeout,
             lists_encodings: false,
             outcomes,
@@ -120,7 +120,7 @@ impl Replies {
 
     /// Sends messages that are encoded already.
     pub(crate) fn send(&mut self, bytes: Bytes) -> Result<(), Status> {
-        let unsent = Unsent { _charge: self.ledger.charge(bytes.len() + FRAME_BYTES), bytes };
+        let unsent = Unsent { _charge: self.in_flight.charge(bytes.len() + FRAME_BYTES), bytes };
         self.stream()?.send_data(unsent, false).map_err(broken)
     }
 

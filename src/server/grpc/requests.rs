@@ -15,7 +15,7 @@ use super::framing::Framing;
 use super::inflate::Inflater;
 use crate::limits::MESSAGE_BYTES_MAX;
 use crate::proto::PREFIX_BYTES;
-use crate::server::net::{Charge, Ledger, Port};
+use crate::server::net::{Charge, InFlightBytes, Network};
 
 /// What it holds is counted whenever it has to wait, so a call that never waits counts nothing.
 pub(crate) struct Requests {
@@ -38,8 +38,8 @@ impl Requests {
     pub(crate) fn new(
         body: RecvStream,
         inflater: Option<Box<Inflater>>,
-        ledger: &Arc<Ledger>,
-        port: &Port,
+        in_flight: &Arc<InFlightBytes>,
+        network: &Network,
     ) -> Self {
         Self {
             body,
@@ -47,15 +47,15 @@ impl Requests {
             inflater,
             backlog: Vec::new(),
             kept_bytes: 0,
-            charge: ledger.charge(0),
-            idle_timeout: port.idle_timeout,
-            stall_timeout: port.stall_timeout,
+            charge: in_flight.charge(0),
+            idle_timeout: network.idle_timeout,
+            stall_timeout: network.stall_timeout,
             silence: None,
         }
     }
 
-    pub(crate) fn ledger(&self) -> &Arc<Ledger> {
-        &self.charge.ledger
+    pub(crate) fn in_flight(&self) -> &Arc<InFlightBytes> {
+        &self.charge.in_flight
     }
 
     pub(crate) fn limit_messages(&mut self, bytes: usize) {
@@ -112,7 +112,7 @@ impl Requests {
         let inflating = self.inflater.as_ref().map_or(0, |inflater| inflater.held_bytes());
         let unread = self.framing.held_bytes() + self.backlog.capacity();
         self.charge.resize(unread + inflating + self.kept_bytes);
-        self.ledger().check()
+        self.in_flight().check()
     }
 
     /// As [`Self::meanwhile`], for something that holds `bytes`.

@@ -19,14 +19,14 @@ static ADDRESSEE: HeaderName = HeaderName::from_static(ADDRESSEE_HEADER);
 /// Bytes in a message for health or reflection, which holds one name.
 const STANDARD_MESSAGE_BYTES_MAX: usize = 16 << 10;
 
-pub(crate) struct Front {
+pub(crate) struct Router {
     pub(crate) app: Arc<App>,
     generated: Generated,
     /// Only forwarded calls use a deadline, so a server that forwards none does not read it.
     forwards: bool,
 }
 
-impl Front {
+impl Router {
     pub(crate) fn new(app: &Arc<App>, config: &Config) -> Result<Arc<Self>, Error> {
         let forwards = config.cluster.as_ref().is_some_and(|cluster| cluster.partition.count > 1);
         Ok(Arc::new(Self {
@@ -66,7 +66,7 @@ impl Front {
             }
             Route::Standard => {
                 requests.limit_messages(STANDARD_MESSAGE_BYTES_MAX);
-                Some(requests.ledger().admit_standard_call()?)
+                Some(requests.in_flight().admit_standard_call()?)
             }
             Route::Admin => None,
         };

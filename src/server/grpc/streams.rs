@@ -100,7 +100,7 @@ async fn apply(
         && let Some(message) = next(requests, caller, stopping.as_mut()).await?
     {
         let started = Instant::now();
-        let result = match requests.ledger().try_charge(message.len()) {
+        let result = match requests.in_flight().try_charge(message.len()) {
             Ok(charge) => {
                 let pending = requests.meanwhile(lookup::start_insert(app, caller, message));
                 pending.await??.map(|pending| (pending, charge))
@@ -152,7 +152,7 @@ async fn flushing_first<T>(
 
 fn admit(app: &App, replies: &mut Replies) -> Result<OwnedSemaphorePermit, Status> {
     app.store()?;
-    let place = app.port.admit_stream()?;
+    let place = app.network.admit_stream()?;
     replies.open().map(|()| place)
 }
 

@@ -1,7 +1,7 @@
 //! The conditions of the alerts on the server, its cluster and its ingests.
 //!
 //! The thresholds and windows are those of rules.yml. The conditions on one filter's figures are
-//! in `survey`.
+//! in `overview`.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};

@@ -5,7 +5,6 @@ pub(crate) mod listener;
 pub(crate) mod monitor;
 pub(crate) mod network_series;
 pub(crate) mod overview;
-pub(crate) mod pace;
 pub(crate) mod problem;
 pub(crate) mod readings;
 pub(crate) mod replica_series;
@@ -15,6 +14,7 @@ pub(crate) mod scrape;
 pub(crate) mod status;
 #[cfg(test)]
 mod tests;
+pub(crate) mod throttle;
 
 pub(crate) use super::grpc::calls::{Metrics, Outcomes};
 pub(crate) use crate::service::outcomes::report_outcomes;

@@ -50,7 +50,7 @@ pub(crate) struct Counts {
 }
 
 /// A row for each filter: the most harmful first, and then the largest. Blocks.
-pub(crate) fn survey(store: &Store, monitor: &Monitor) -> Vec<Row> {
+pub(crate) fn list_rows(store: &Store, monitor: &Monitor) -> Vec<Row> {
     let entries = store.catalog().entries();
     read_oldest_stats(store, &entries);
     let mut rows: Vec<_> =
@@ -59,7 +59,7 @@ pub(crate) fn survey(store: &Store, monitor: &Monitor) -> Vec<Row> {
     rows
 }
 
-/// Statistics read bits. Where there are too many for one survey, the rest keep their last.
+/// Statistics read bits. Where there are too many for one overview, the rest keep their last.
 fn read_oldest_stats(store: &Store, entries: &[(Arc<str>, Entry)]) {
     let answering = entries.iter().filter(|(_, entry)| entry.why_unavailable().is_none());
     let mut filters: Vec<_> = answering.filter_map(|(_, entry)| entry.named()).collect();

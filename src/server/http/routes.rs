@@ -9,7 +9,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use percent_encoding::percent_decode_str;
 
-use super::pace::Pace;
+use super::throttle::Throttle;
 use super::{App, scrape, status};
 
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -32,13 +32,13 @@ const PAGE: [(&str, &str, &str); 7] = [
 /// Scrapes and pages queue apart, so that no number of open pages delays Prometheus.
 struct Port {
     app: Arc<App>,
-    scrapes: Pace<()>,
-    pages: Pace<status::Shared>,
+    scrapes: Throttle<()>,
+    pages: Throttle<status::Shared>,
 }
 
 pub(crate) fn router(app: Arc<App>) -> Router {
     // At most a fifth of one core, and a twentieth.
-    let port = Port { app, scrapes: Pace::new(4), pages: Pace::new(19) };
+    let port = Port { app, scrapes: Throttle::new(4), pages: Throttle::new(19) };
     let mut router = Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))

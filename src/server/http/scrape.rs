@@ -8,7 +8,7 @@ use metrics::{
 };
 use metrics_exporter_prometheus::PrometheusBuilder;
 
-use super::overview::{Row, survey};
+use super::overview::{Row, list_rows};
 use super::{App, Metrics, Monitor, Outcomes, unix_seconds};
 use crate::bloom::Kernel;
 use crate::filter::Stats;
@@ -36,7 +36,7 @@ pub(crate) fn render(app: &App) -> String {
     text
 }
 
-/// Records the series that take no survey of the filters, but for the counts of requests.
+/// Records the series that take no overview of the filters, but for the counts of requests.
 pub(crate) fn record_state(app: &App) {
     record_server(app);
     net::record_series(app);
@@ -139,7 +139,7 @@ fn record_store(store: &Store) {
 
 #[rustfmt::skip]
 fn record_filters(store: &Store, monitor: &Monitor) {
-    let (series, rows) = (Series::UNLABELLED, survey(store, monitor));
+    let (series, rows) = (Series::UNLABELLED, list_rows(store, monitor));
     let memory: u64 = rows.iter().map(|row| row.memory_bytes).sum();
     let unavailable = rows.iter().filter(|row| row.unavailable.is_some()).count();
     let troubled = rows.iter().filter(|row| !row.problems.is_empty()).count();

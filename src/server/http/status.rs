@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use serde_json::{Value, json};
 
 use super::monitor::SERVER;
-use super::overview::{Row, survey};
+use super::overview::{Row, list_rows};
 use super::problem::Problem;
 use super::{App, Outcomes, unix_seconds};
 use crate::bloom::Kernel;
@@ -18,11 +18,11 @@ use crate::server::grpc::histogram::BOUNDS_MICROS;
 /// Just under the page's interval, so that a lone viewer gets new figures each time.
 const SHARED_FOR: Duration = Duration::from_millis(900);
 
-/// The last survey, which all viewers share.
+/// The last overview, which all viewers share.
 #[derive(Default)]
-pub(crate) struct Shared(Option<Survey>);
+pub(crate) struct Shared(Option<FilterOverview>);
 
-pub(crate) struct Survey {
+pub(crate) struct FilterOverview {
     taken: Instant,
     server: Value,
     problems: Value,
@@ -33,20 +33,20 @@ impl Shared {
     /// The server, its problems, and one page of the filters whose names contain `search` in any
     /// case. The page begins at `offset`, or is the last if there are not so many. Blocks.
     pub(crate) fn render(&mut self, app: &App, search: &str, offset: usize) -> String {
-        self.0.take_if(|survey| survey.taken.elapsed() > SHARED_FOR);
-        let survey = self.0.get_or_insert_with(|| {
+        self.0.take_if(|overview| overview.taken.elapsed() > SHARED_FOR);
+        let overview = self.0.get_or_insert_with(|| {
             app.monitor.check(app);
-            Survey::take(app)
+            FilterOverview::take(app)
         });
-        survey.page(search, offset).to_string()
+        overview.page(search, offset).to_string()
     }
 }
 
-impl Survey {
+impl FilterOverview {
     pub(crate) fn take(app: &App) -> Self {
         // The time comes first, so that every row's next rotation is after it.
         let time = SystemTime::now();
-        let rows = app.store().map(|store| survey(&store, &app.monitor)).unwrap_or_default();
+        let rows = app.store().map(|store| list_rows(&store, &app.monitor)).unwrap_or_default();
         let (server, problems) = (server(app, &rows, time), problems(app, &rows));
         Self { server, problems, rows, taken: Instant::now() }
     }

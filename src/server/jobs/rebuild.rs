@@ -24,7 +24,7 @@ const STOP_POLL: Duration = Duration::from_millis(100);
 /// Batches that the reader may be ahead of the inserts.
 const BATCHES_AHEAD: usize = 16;
 
-pub(crate) struct Job {
+pub(crate) struct RebuildJob {
     pub(crate) store: Arc<Store>,
     pub(crate) name: String,
     pub(crate) spec: Spec,
@@ -33,7 +33,7 @@ pub(crate) struct Job {
     pub(crate) retired: CancellationToken,
 }
 
-impl Job {
+impl RebuildJob {
     pub(crate) async fn run(self: Arc<Self>, turns: Arc<Semaphore>) {
         let mut due = self.blocking(Self::first_due).await.flatten();
         let mut failures = 0;

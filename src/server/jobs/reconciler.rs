@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{error, warn};
 
 use super::ingest::Ingests;
-use super::rebuild::{Job, awaits_build};
+use super::rebuild::{RebuildJob, awaits_build};
 use super::schedule::Schedule;
 use crate::filter::Spec;
 use crate::limits::SCHEDULED_REBUILDS_MAX;
@@ -62,7 +62,7 @@ struct Running {
     task: JoinHandle<()>,
 }
 
-pub(crate) struct Keeper {
+pub(crate) struct Reconciler {
     app: Arc<App>,
     store: Arc<Store>,
     jobs: HashMap<String, Running>,
@@ -70,7 +70,7 @@ pub(crate) struct Keeper {
     ingests: Ingests,
 }
 
-impl Keeper {
+impl Reconciler {
     pub(crate) fn new(app: &Arc<App>, store: &Arc<Store>) -> Self {
         let turns = Arc::new(Semaphore::new(SCHEDULED_REBUILDS_MAX));
         Self {
@@ -122,7 +122,7 @@ impl Keeper {
             self.jobs.entry(declared.name.clone()).or_insert_with(|| {
                 declared.warning().inspect(|warning| warn!("{warning}"));
                 let retire = self.app.stopping.child_token();
-                let job = Job {
+                let job = RebuildJob {
                     store: Arc::clone(&self.store),
                     name: declared.name.clone(),
                     spec: declared.spec.clone(),

@@ -57,13 +57,13 @@ impl Pool {
 }
 
 /// What one connection holds.
-pub(crate) struct Ledger {
+pub(crate) struct InFlightBytes {
     pool: Arc<Pool>,
     held: AtomicIsize,
     standard_calls: Arc<Semaphore>,
 }
 
-impl Ledger {
+impl InFlightBytes {
     pub(crate) fn new(pool: &Arc<Pool>) -> Arc<Self> {
         Arc::new(Self {
             pool: Arc::clone(pool),
@@ -112,7 +112,7 @@ impl Ledger {
 
     /// Counts bytes that are held already, whatever the limit.
     pub(crate) fn charge(self: &Arc<Self>, bytes: usize) -> Charge {
-        let mut charge = Charge { ledger: Arc::clone(self), bytes: 0 };
+        let mut charge = Charge { in_flight: Arc::clone(self), bytes: 0 };
         charge.resize(bytes);
         charge
     }
@@ -137,13 +137,13 @@ impl Ledger {
 
 /// Bytes that count until this is dropped.
 pub(crate) struct Charge {
-    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) in_flight: Arc<InFlightBytes>,
     bytes: usize,
 }
 
 impl Charge {
     pub(crate) fn resize(&mut self, bytes: usize) {
-        self.ledger.add(bytes as isize - self.bytes as isize);
+        self.in_flight.add(bytes as isize - self.bytes as isize);
         self.bytes = bytes;
     }
 }
@@ -163,11 +163,12 @@ mod tests {
     #[test]
     fn a_connection_keeps_its_allowance_when_others_have_taken_the_pool() {
         let pool = Arc::new(Pool::new(128 * MIB, 32));
-        let [greedy, modest] = [(); 2].map(|()| Ledger::new(&pool));
+        let [greedy, modest] = [(); 2].map(|()| InFlightBytes::new(&pool));
         let first = greedy.try_charge(32 * MIB).unwrap();
         assert!(greedy.try_charge(1).is_err_and(|it| it.message().contains("this connection")));
 
-        let others = [32, 32, 4].map(|size| Ledger::new(&pool).try_charge(size * MIB).unwrap());
+        let others =
+            [32, 32, 4].map(|size| InFlightBytes::new(&pool).try_charge(size * MIB).unwrap());
         assert_eq!(pool.lent(), pool.lendable());
         let allowed = modest.try_charge(MIB).unwrap();
         assert!(modest.try_charge(1).is_err_and(|it| it.message().contains("the server")));

@@ -15,10 +15,10 @@ use tokio_rustls::server::TlsStream;
 use tonic::Status;
 use tracing::warn;
 
-use super::{Port, accept};
+use super::{Network, accept};
 use crate::limits::{HANDSHAKE_TIME_MAX, TURNED_AWAY_MAX};
 use crate::server::grpc::connection;
-use crate::server::grpc::router::Front;
+use crate::server::grpc::router::Router;
 
 /// Probes find clients that vanished with a health watch open, which no time-out would end.
 const KEEPALIVE: Duration = Duration::from_secs(60);
@@ -28,21 +28,21 @@ const FAREWELL: Duration = Duration::from_secs(2);
 const TLS_HANDSHAKE_RECORD: u8 = 0x16;
 
 /// Serves until the server is stopping and every connection has closed. Dropping it closes them.
-pub(crate) async fn serve(listener: TcpListener, front: Arc<Front>) {
-    let (app, mut connections) = (&front.app, JoinSet::new());
+pub(crate) async fn serve(listener: TcpListener, router: Arc<Router>) {
+    let (app, mut connections) = (&router.app, JoinSet::new());
     let farewells = Arc::new(Semaphore::new(TURNED_AWAY_MAX));
     while let Some(stream) = app.stopping.run_until_cancelled(accept(&listener)).await {
         while connections.try_join_next().is_some() {}
-        let front = Arc::clone(&front);
-        match app.port.connections.take() {
+        let router = Arc::clone(&router);
+        match app.network.connections.take() {
             Ok(slot) => connections.spawn(async move {
-                open(stream, front, None).await;
+                open(stream, router, None).await;
                 drop(slot);
             }),
             Err(full) => {
                 let Ok(slot) = Arc::clone(&farewells).try_acquire_owned() else { continue };
                 connections.spawn(async move {
-                    let _ = timeout(FAREWELL, open(stream, front, Some(full))).await;
+                    let _ = timeout(FAREWELL, open(stream, router, Some(full))).await;
                     drop(slot);
                 })
             }
@@ -53,21 +53,21 @@ pub(crate) async fn serve(listener: TcpListener, front: Arc<Front>) {
 }
 
 /// With a `refusal`, that is the answer to every call.
-async fn open(stream: TcpStream, front: Arc<Front>, refusal: Option<Status>) {
+async fn open(stream: TcpStream, router: Arc<Router>, refusal: Option<Status>) {
     // These fail only on a connection that is closed already.
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE));
-    let app = &front.app;
+    let app = &router.app;
     let Some(acceptor) = app.security.acceptor() else {
-        return connection::serve(stream, &front, refusal).await;
+        return connection::serve(stream, &router, refusal).await;
     };
-    let greeting = timeout(HANDSHAKE_TIME_MAX, greet(stream, acceptor, &app.port));
+    let greeting = timeout(HANDSHAKE_TIME_MAX, greet(stream, acceptor, &app.network));
     match Box::pin(app.stopping.run_until_cancelled(greeting)).await {
-        Some(Ok(Some(Greeted::Tls(stream)))) => connection::serve(stream, &front, refusal).await,
+        Some(Ok(Some(Greeted::Tls(stream)))) => connection::serve(stream, &router, refusal).await,
         Some(Ok(Some(Greeted::Plain(stream)))) => {
             let refusal =
                 Status::unauthenticated("this port requires TLS; the call was plain text");
-            let _ = timeout(FAREWELL, connection::serve(stream, &front, Some(refusal))).await;
+            let _ = timeout(FAREWELL, connection::serve(stream, &router, Some(refusal))).await;
         }
         _ => {}
     }
@@ -78,10 +78,10 @@ enum Greeted {
     Plain(TcpStream),
 }
 
-async fn greet(stream: TcpStream, acceptor: TlsAcceptor, port: &Port) -> Option<Greeted> {
+async fn greet(stream: TcpStream, acceptor: TlsAcceptor, network: &Network) -> Option<Greeted> {
     let peer = stream.peer_addr().ok()?;
     let failed = |cause: &str| {
-        let failures = port.handshake_failures.fetch_add(1, Relaxed) + 1;
+        let failures = network.handshake_failures.fetch_add(1, Relaxed) + 1;
         // A client that reconnects in a loop must not fill the log.
         if failures <= 16 || failures.is_power_of_two() || failures.is_multiple_of(1024) {
             warn!(%peer, cause, failures, "a TLS handshake failed");

@@ -25,7 +25,7 @@ pub(crate) use super::grpc::replies::Replies;
 pub(crate) use super::grpc::requests::Requests;
 pub(crate) use super::http::listener::serve as serve_admin_port;
 pub(crate) use super::http::network_series::record_series;
-pub(crate) use in_flight::{Charge, Ledger};
+pub(crate) use in_flight::{Charge, InFlightBytes};
 pub(crate) use listener::serve as serve_grpc;
 
 use super::{Config, Error};
@@ -33,7 +33,7 @@ use crate::limits::{FILES_RESERVED, IN_FLIGHT_BYTES_MIN, TRANSFER_STALL_MAX};
 use in_flight::Pool;
 
 /// The gRPC port's limits, and how much of each is taken.
-pub(crate) struct Port {
+pub(crate) struct Network {
     pub(crate) connections: Slots,
     pub(crate) streams: Slots,
     pub(crate) pool: Arc<Pool>,
@@ -46,7 +46,7 @@ pub(crate) struct Port {
     pub(crate) handshake_failures: AtomicU64,
 }
 
-impl Port {
+impl Network {
     pub(crate) fn new(config: &Config) -> Result<Self, Error> {
         if config.max_connections == 0 || config.max_streams == 0 {
             return Err(Error::Setting("max_connections and max_streams must be above 0".into()));

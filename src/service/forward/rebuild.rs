@@ -23,8 +23,8 @@ use crate::proto::{
 use crate::server::App;
 use crate::server::grpc::status::refusal;
 use crate::service::access::Caller;
+use crate::service::admission::place_among;
 use crate::service::rebuild::out_of_turn;
-use crate::service::waiter::place_among;
 
 pub(crate) fn rebuild(
     app: &Arc<App>,
@@ -35,11 +35,11 @@ pub(crate) fn rebuild(
     Ok(replies_of(|replies| async move {
         let (begin, _place) = (requests.message().await?.unwrap_or_default(), place);
         let send = |event| replies.send(Ok(RebuildFilterResponse { event: Some(event) }));
-        let (mut dealer, mut opening) = (Dealer::default(), Vec::new());
+        let (mut outboxes, mut opening) = (Outboxes::default(), Vec::new());
         for (mut server, partition) in servers(&app, &caller).await?.into_iter().zip(0..) {
             let (sender, queued) = channel(MESSAGES_AHEAD);
             let _ = sender.try_send(begin.clone());
-            dealer.partitions.push((sender, 0));
+            outboxes.partitions.push((sender, 0));
             opening.push(async move {
                 let opened = server.rebuild_filter(ReceiverStream::new(queued)).await;
                 let stream = opened.map_err(|status| blame(partition, &status))?.into_inner();
@@ -47,13 +47,16 @@ pub(crate) fn rebuild(
                 events.next().await.map(|first| (first, events))
             });
         }
-        let (firsts, mut events): (Vec<_>, Vec<_>) =
-            dealer.idle_until(try_join_all(opening), TRANSFER_HEARTBEAT).await?.into_iter().unzip();
+        let (firsts, mut events): (Vec<_>, Vec<_>) = outboxes
+            .idle_until(try_join_all(opening), TRANSFER_HEARTBEAT)
+            .await?
+            .into_iter()
+            .unzip();
         let _ = send(Event::Begun(all_begun(firsts)?)).await;
 
         loop {
             let checks = try_join_all(events.iter_mut().map(Events::next));
-            let (is_commit, checks) = tokio::try_join!(dealer.deal(&mut requests), checks)?;
+            let (is_commit, checks) = tokio::try_join!(outboxes.distribute(&mut requests), checks)?;
             if !checks.iter().all(|event| matches!(event, Event::Checked(_))) {
                 return Err(unexpected());
             }
@@ -62,7 +65,7 @@ pub(crate) fn rebuild(
             }
             let _ = send(Event::Checked(RebuildChecked {})).await;
         }
-        dealer.end_with(Step::Commit).await;
+        outboxes.end_with(Step::Commit).await;
         let endings = join_all(events.iter_mut().map(Events::next)).await;
         let _ = send(Event::Done(all_done(endings)?)).await;
         Ok(())
@@ -115,12 +118,12 @@ impl Events {
 
 /// What the partitions are told. One that has stopped reading says why on its own stream.
 #[derive(Default)]
-struct Dealer {
+struct Outboxes {
     /// Each with the rows that it has been sent.
     partitions: Vec<(Sender<RebuildFilterRequest>, u64)>,
 }
 
-impl Dealer {
+impl Outboxes {
     /// Keeps those that have replayed their logs from taking the wait for the others for a stall.
     async fn idle_until<T>(&self, other: impl Future<Output = T>, interval: Duration) -> T {
         let mut other = std::pin::pin!(other);
@@ -136,7 +139,7 @@ impl Dealer {
 
     /// Sends each partition its rows, and a check for the client's check or commit. Returns
     /// whether it was a commit.
-    async fn deal(
+    async fn distribute(
         &mut self,
         requests: &mut Streaming<RebuildFilterRequest>,
     ) -> Result<bool, Status> {
@@ -182,8 +185,8 @@ mod tests {
     #[tokio::test]
     async fn a_partition_that_waits_for_the_others_is_sent_empty_rows() {
         let (sender, mut queued) = channel(1);
-        let dealer = Dealer { partitions: vec![(sender, 0)] };
-        let heard = dealer.idle_until(queued.recv(), Duration::from_millis(1));
+        let outboxes = Outboxes { partitions: vec![(sender, 0)] };
+        let heard = outboxes.idle_until(queued.recv(), Duration::from_millis(1));
         let heard = tokio::time::timeout(Duration::from_secs(60), heard).await;
         assert_eq!(heard, Ok(Some(request(Step::Rows(Default::default())))));
     }

@@ -16,7 +16,7 @@ use crate::proto::{
 };
 use crate::server::App;
 use crate::service::access::Caller;
-use crate::service::waiter::place_among;
+use crate::service::admission::place_among;
 use crate::store::shares_header;
 
 pub(crate) const MESSAGES_AHEAD: usize = 2;

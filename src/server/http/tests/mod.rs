@@ -1,4 +1,4 @@
-//! The sampler, the survey and the scrape on a store of their own, with no clock to wait for.
+//! The sampler, the overview and the scrape on a store of their own, with no clock to wait for.
 
 mod problems;
 
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::overview::{Row, survey};
+use super::overview::{Row, list_rows};
 use super::problem::Trouble;
 use super::{App, Monitor, Sampler, scrape, status};
 use crate::filter::{MemoryBudget, Spec};
@@ -74,13 +74,13 @@ fn a_round_of_sampling_is_bounded_and_every_filter_gets_its_turn() {
 }
 
 #[test]
-fn a_survey_reads_a_bounded_number_of_bits_and_the_oldest_figures_first() {
+fn an_overview_reads_a_bounded_number_of_bits_and_the_oldest_figures_first() {
     let store = store();
     // Each takes 4,096 lines to read.
     let within_limit = (SURVEY_LINES_MAX / 4_096) as usize;
     create_many(&store, within_limit + 10, 250_000, 0);
     let known =
-        || survey(&store, &Monitor::default()).iter().filter(|row| row.stats.is_some()).count();
+        || list_rows(&store, &Monitor::default()).iter().filter(|row| row.stats.is_some()).count();
     assert!(known() <= within_limit);
     assert_eq!(known(), within_limit + 10);
 }
@@ -102,7 +102,7 @@ fn each_trouble_is_found_and_the_worst_comes_first() {
     store.plan_rebuild("calm", Some(SystemTime::now() - Duration::from_secs(60)));
     store.declare("unbuilt", &Spec::new(1_000), true).unwrap();
 
-    let rows = survey(&store, &Monitor::default());
+    let rows = list_rows(&store, &Monitor::default());
     let troubles = |row: &Row| Vec::from_iter(row.problems.iter().map(|it| it.trouble));
     let found: Vec<_> = rows.iter().map(|row| (&*row.name, troubles(row))).collect();
     let expected: [(_, &[_]); _] = [
@@ -126,7 +126,7 @@ async fn of_10_000_filters_a_scrape_and_the_page_show_a_few_and_the_one_in_troub
     create(&store, "small", fixed(1_000), 2_000);
     // It is the last to have its bits read.
     while store.catalog().get("small").unwrap().last_stats().is_none() {
-        survey(&store, &Monitor::default());
+        list_rows(&store, &Monitor::default());
     }
     let app = serve(store).await;
 

@@ -7,7 +7,7 @@ use metrics::{counter, gauge};
 use serde_json::Value;
 use tonic::Code;
 
-use super::super::status::Survey;
+use super::super::status::FilterOverview;
 use super::super::{App, Sampler, scrape, unix_seconds};
 use super::{create, create_many, fixed, serve, store};
 use crate::filter::{Now, Spec};
@@ -19,7 +19,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 const HOUR: Duration = Duration::from_secs(3_600);
 
 fn page(app: &App) -> Value {
-    Survey::take(app).page("", 0)
+    FilterOverview::take(app).page("", 0)
 }
 
 /// The worst problem of each kind, from the top of the page.
@@ -53,7 +53,7 @@ fn record_a_failing_replica() {
     counter!("bloomgate_ingest_unreadable_events_total", "filter" => "dropped").absolute(1);
 }
 
-/// If this fails for a new alert, add a `Trouble` for it, a condition in `checks` or `survey`,
+/// If this fails for a new alert, add a `Trouble` for it, a condition in `checks` or `overview`,
 /// and its cause here.
 #[tokio::test]
 async fn every_alert_shows_on_the_page_with_its_severity_a_reason_and_a_time() {
@@ -158,10 +158,10 @@ async fn the_highest_error_rates_come_first_and_pages_reach_every_filter() {
     }
     create(&store, "small", fixed(500), 2_000);
     create(&store, "reported", Spec::new(100), 0).report(70, 30, Instant::now());
-    let survey = Survey::take(&serve(store).await);
-    let names = |offset| texts(survey.page("", offset)["filters"].as_array().unwrap(), "name");
+    let overview = FilterOverview::take(&serve(store).await);
+    let names = |offset| texts(overview.page("", offset)["filters"].as_array().unwrap(), "name");
     assert_eq!(names(0)[..2], ["small", "reported"]);
-    assert_eq!(survey.page("", 0)["problems"][0]["count"], 56);
+    assert_eq!(overview.page("", 0)["problems"][0]["count"], 56);
     let all: BTreeSet<_> = names(0).into_iter().chain(names(STATUS_FILTERS_MAX)).collect();
     assert_eq!((all.len(), names(usize::MAX)), (57, names(STATUS_FILTERS_MAX)));
 }
@@ -196,9 +196,9 @@ async fn only_keys_beyond_the_whole_filter_s_size_are_past_capacity() {
     let eased = fill("eased", &[(23, 0..25_000), (0, 25_000..30_000)]);
     eased.filter.maintain(Now::at(SystemTime::now() + 3 * HOUR));
 
-    let survey = Survey::take(&serve(store).await);
+    let overview = FilterOverview::take(&serve(store).await);
     let past_capacity = |name| {
-        let page = survey.page(name, 0);
+        let page = overview.page(name, 0);
         let generations = page["filters"][0]["stats"]["generations"].as_array().unwrap().iter();
         generations.map(|it| it["keys_past_capacity"].as_u64().unwrap()).sum::<u64>()
     };

@@ -13,7 +13,7 @@ use crate::limits::WATCHERS_WAITING_MAX;
 const REST_LONGEST: Duration = Duration::from_secs(2);
 
 /// Runs blocking jobs on a state `S` one at a time, with a rest after each.
-pub(crate) struct Pace<S> {
+pub(crate) struct Throttle<S> {
     places: Semaphore,
     /// When the next job may start. A job holds this to its end, even if its caller has gone.
     turn: Arc<Mutex<(Instant, S)>>,
@@ -21,7 +21,7 @@ pub(crate) struct Pace<S> {
     rest: u32,
 }
 
-impl<S: Default + Send + 'static> Pace<S> {
+impl<S: Default + Send + 'static> Throttle<S> {
     pub(crate) fn new(rest: u32) -> Self {
         let turn = Arc::new(Mutex::new((Instant::now(), S::default())));
         Self { places: Semaphore::new(WATCHERS_WAITING_MAX), turn, rest }
@@ -52,9 +52,9 @@ mod tests {
 
     #[tokio::test]
     async fn callers_past_the_limit_are_refused_and_the_rest_are_served() {
-        let pace = Pace::<usize>::new(0);
-        let held = pace.turn.lock().await;
-        let call = || Box::pin(pace.run(|count| *count += 1));
+        let throttle = Throttle::<usize>::new(0);
+        let held = throttle.turn.lock().await;
+        let call = || Box::pin(throttle.run(|count| *count += 1));
         let mut waiting: Vec<_> = (0..WATCHERS_WAITING_MAX).map(|_| call()).collect();
         assert!(waiting.iter_mut().all(|call| call.now_or_never().is_none()));
         assert_eq!(call().now_or_never(), Some(None));
@@ -62,18 +62,18 @@ mod tests {
         for call in waiting {
             call.await.unwrap();
         }
-        assert_eq!(pace.run(|count| *count).await, Some(WATCHERS_WAITING_MAX));
+        assert_eq!(throttle.run(|count| *count).await, Some(WATCHERS_WAITING_MAX));
     }
 
     #[tokio::test]
     async fn a_job_is_followed_by_a_rest() {
-        let (pace, work) = (Pace::<()>::new(4), Duration::from_millis(10));
+        let (throttle, work) = (Throttle::<()>::new(4), Duration::from_millis(10));
         let job = move |(): &mut ()| {
             let started = Instant::now();
             while started.elapsed() < work {}
             started
         };
-        let (first, second) = (pace.run(job).await.unwrap(), pace.run(job).await.unwrap());
+        let (first, second) = (throttle.run(job).await.unwrap(), throttle.run(job).await.unwrap());
         assert!(second - first >= 5 * work);
     }
 }

@@ -12,13 +12,13 @@ use crate::server::App;
 use crate::store;
 
 /// A transfer's place among the few allowed, and its way of waiting for its client.
-pub(crate) struct Waiter {
+pub(crate) struct TransferSlot {
     runtime: Handle,
     stopping: CancellationToken,
     _permit: OwnedSemaphorePermit,
 }
 
-impl Waiter {
+impl TransferSlot {
     pub(crate) fn new(app: &App) -> Result<Self, Status> {
         let _permit = place_among(&app.transfers)?;
         Ok(Self { runtime: Handle::current(), stopping: app.stopping.clone(), _permit })
