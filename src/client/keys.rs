@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use super::item::{Lists, Part, REQUEST_BYTES, REQUEST_KEYS, check_lengths, split};
-use super::{Client, Error, Item};
+use super::{Client, Error, InsertReply, Item};
 use crate::limits::BATCHES_MAX;
 use crate::model::partition::merge_tokens;
 use crate::proto::{
@@ -48,19 +48,6 @@ impl<'a, I: Item> Batch<'a, I> {
             event_time,
         }
     }
-}
-
-/// The acknowledgement of an insert.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct InsertReply {
-    /// What a lookup said of each item just before. Two racing inserts of one key may both be
-    /// told `false`, and one that was sent again may be told `true` by its own first try.
-    pub maybe_present_before: Vec<bool>,
-    /// Items left out because their time was already outside the window.
-    pub skipped_expired: u64,
-    /// For [`Client::contains_after`].
-    pub token: String,
 }
 
 impl InsertReply {

@@ -38,16 +38,16 @@ use std::time::Duration;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
+pub use crate::model::admin::{Created, FilterInfo, Rebuilt, SnapshotReport, Update};
 pub use crate::model::partition::merge_tokens;
 pub use crate::model::rebuild::{RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus};
+pub use crate::model::replies::{InsertReply, RowsInserted};
 pub use crate::model::rows::Rows;
-pub use admin::{Created, FilterInfo, SnapshotReport, Update};
 pub use builder::Builder;
 pub use error::{Error, ErrorKind};
 pub use item::Item;
-pub use keys::{Batch, InsertReply};
-pub use rebuild::{Rebuild, Rebuilt};
-pub use rows::RowsInserted;
+pub use keys::Batch;
+pub use rebuild::Rebuild;
 pub use screen::{Outcomes, Screened};
 
 #[cfg(feature = "server")]

@@ -6,8 +6,9 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
+use super::admin::described;
 use super::rows::checked;
-use super::{Client, Error, FilterInfo, RebuildOptions, Rows};
+use super::{Client, Error, RebuildOptions, Rebuilt, Rows};
 use crate::limits::TRANSFER_HEARTBEAT;
 use crate::proto::rebuild_filter_request::Step;
 use crate::proto::rebuild_filter_response::Event;
@@ -28,20 +29,6 @@ pub struct Rebuild {
     /// Counted before they are sent, so that after a failed or cancelled send no commit matches.
     rows: u64,
     last_insert: Option<SystemTime>,
-}
-
-/// The outcome of [`Rebuild::commit`].
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Rebuilt {
-    /// The filter, with its new bits.
-    pub info: FilterInfo,
-    /// Rows that were inserted.
-    pub inserted: u64,
-    /// Rows left out because their time was already outside the window.
-    pub skipped_expired: u64,
-    /// Keys taken from the server's log, for the source lag.
-    pub replayed: u64,
 }
 
 impl Client {
@@ -98,7 +85,7 @@ impl Rebuild {
             return Err(Error::bad_reply("the rebuild has begun twice"));
         };
         Ok(Rebuilt {
-            info: FilterInfo::from_wire(done.filter)?,
+            info: described(done.filter)?,
             inserted: done.inserted,
             skipped_expired: done.skipped_expired,
             replayed: done.replayed,

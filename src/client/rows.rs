@@ -1,23 +1,11 @@
 //! Inserting rows in bulk.
 
-use super::{Client, Error, Rows};
+use super::{Client, Error, Rows, RowsInserted};
 use crate::limits::KEY_BYTES_MAX;
 use crate::model::partition::merge_tokens;
 use crate::proto::spread;
 
 const INSERT_ROWS: &str = "/bloomgate.v1.FilterService/InsertRows";
-
-/// The acknowledgement of [`Client::insert_rows`].
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct RowsInserted {
-    /// Rows that were inserted.
-    pub inserted: u64,
-    /// Rows left out because their time was already outside the window.
-    pub skipped_expired: u64,
-    /// For [`Client::contains_after`].
-    pub token: String,
-}
 
 impl Client {
     /// Adds rows that each have a scope and a time of their own. After an error some may have

@@ -4,6 +4,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
+use super::admin::described;
 use super::{Client, Error, FilterInfo};
 use crate::proto::{ExportFilterRequest, RestoreFilterRequest};
 
@@ -71,7 +72,7 @@ impl Client {
             // A file that cannot be read is the cause of whatever the server then says.
             biased;
             Err(error) = upload => Err(error),
-            response = admin.restore_filter(ReceiverStream::new(chunks)) => FilterInfo::from_wire(self.reply(response)?.filter),
+            response = admin.restore_filter(ReceiverStream::new(chunks)) => described(self.reply(response)?.filter),
         }
     }
 }

@@ -8,6 +8,7 @@ mod codec;
 mod convert;
 #[cfg(feature = "server")]
 mod frame;
+mod info;
 mod rebuild;
 mod rows;
 pub(crate) mod spread;

@@ -1,0 +1,23 @@
+//! A filter's description, to and from the wire.
+
+use super::generated as wire;
+use crate::filter::Error;
+use crate::model::admin::FilterInfo;
+
+impl wire::FilterInfo {
+    pub(crate) fn into_info(self) -> Result<FilterInfo, Error> {
+        let is_ready = self.state() == wire::FilterState::Ready;
+        Ok(FilterInfo {
+            unavailable: (!is_ready).then_some(self.unavailable_reason),
+            spec: self.spec.map(wire::FilterSpec::into_spec).transpose()?,
+            fullest_share_load: self.stats.as_ref().and_then(|stats| stats.fullest_share_load),
+            stats: self.stats.map(wire::FilterStats::into_stats).transpose()?,
+            rebuild: self.rebuild.unwrap_or_default().into_status()?,
+            sampled: self.sampled.unwrap_or_default().into_rate(),
+            reported: self.reported.unwrap_or_default().into_rate(),
+            false_absents: self.false_absents,
+            deployment: self.deployment,
+            name: self.name,
+        })
+    }
+}
