@@ -2,18 +2,15 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tonic::codegen::http::HeaderValue;
-use tonic::metadata::AsciiMetadataValue;
-use tonic::service::Interceptor;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
-use tonic::{Request, Status};
 
 use super::failover::{SILENCE_MAX, first_success};
 use super::routes::{Route, Routes};
-use super::{Client, Error};
-use crate::model::partition::{ADDRESSEE_HEADER, ANY_CLUSTER, addressee};
+use super::{Client, Error, Headers};
+use crate::model::partition::{ANY_CLUSTER, addressee};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// While a call is open, pings tell a peer that is gone or silent from one that is busy.
@@ -123,7 +120,7 @@ impl Builder {
             let channel = if place == reached { channel.clone() } else { endpoint.connect_lazy() };
             let route = Route::new(address, channel, headers.clone());
             if place < reached {
-                route.note_failure();
+                route.link.note_failure();
             }
             routes.push(route);
         }
@@ -138,7 +135,7 @@ impl Builder {
     }
 
     /// A server that a cluster has told of. It must show the certificate of the first address.
-    pub(super) fn member(&self, address: &str, cluster: u64) -> Option<Route> {
+    fn member(&self, address: &str, cluster: u64) -> Option<Route> {
         let first = self.endpoint(self.addresses().next()?).ok()?;
         let server_name = self.server_name.clone().or(Some(host_of(&first).into()));
         Self { server_name, ..self.clone() }.lazy_route(address, Some(cluster)).ok()
@@ -214,7 +211,9 @@ impl Builder {
         let first = named.next().ok_or_else(no_address)?;
         let (routes, Self { timeout, retries, .. }) = (Routes::new(first, named.collect()), self);
         if self.route_directly {
-            tokio::spawn(Routes::follow(Arc::downgrade(&routes), self.clone()));
+            let builder = self.clone();
+            let connect = move |address: &str, cluster| builder.member(address, cluster);
+            tokio::spawn(Routes::follow(Arc::downgrade(&routes), connect));
         }
         let address = self.addresses().collect::<Vec<_>>().join(",").into();
         Ok(Client { routes, address, timeout: *timeout, retries: *retries })
@@ -233,44 +232,5 @@ fn host_of(endpoint: &Endpoint) -> &str {
 impl fmt::Debug for Builder {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("Builder").field("address", &self.address).finish_non_exhaustive()
-    }
-}
-
-/// What every call on a connection carries.
-#[derive(Clone)]
-pub(crate) struct Headers {
-    fixed: [(&'static str, Option<AsciiMetadataValue>); 2],
-    deadline: Option<Instant>,
-}
-
-impl Headers {
-    pub(crate) fn new(authorization: Option<&HeaderValue>, addressee: Option<&str>) -> Self {
-        let mut authorization =
-            authorization.and_then(|it| AsciiMetadataValue::try_from(it.as_bytes()).ok());
-        // That keeps it out of `Debug` and out of HTTP/2's compression tables.
-        authorization.iter_mut().for_each(|header| header.set_sensitive(true));
-        let fixed = [
-            ("authorization", authorization),
-            (ADDRESSEE_HEADER, addressee.and_then(|it| it.parse().ok())),
-        ];
-        Self { fixed, deadline: None }
-    }
-
-    /// Each call then says in `grpc-timeout` how much time is left.
-    #[cfg(feature = "server")]
-    pub(crate) fn with_deadline(self, deadline: Option<Instant>) -> Self {
-        Self { deadline, ..self }
-    }
-}
-
-impl Interceptor for Headers {
-    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        for (name, value) in &self.fixed {
-            value.as_ref().and_then(|value| request.metadata_mut().insert(*name, value.clone()));
-        }
-        if let Some(deadline) = self.deadline {
-            request.set_timeout(deadline.saturating_duration_since(Instant::now()));
-        }
-        Ok(request)
     }
 }

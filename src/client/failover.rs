@@ -4,9 +4,9 @@
 //! tells the two apart: a server that is only working on a long call answers it at once.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -14,15 +14,59 @@ use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 use tonic::{Request, Status};
 use tonic_prost::ProstCodec;
+
+use super::{Headers, Transport};
 
 /// How long a call waits before its server is checked, and the least time between two checks.
 const CHECK_INTERVAL: Duration = Duration::from_millis(150);
 /// A server that leaves a health check unanswered for this long is silent. With three intervals
 /// added it is under a second, which is the longest that a call waits before it moves on.
 pub(super) const SILENCE_MAX: Duration = Duration::from_millis(500);
+/// How long a server that has failed a call is tried after the others.
+pub(crate) const FAILURE_REMEMBERED_FOR: Duration = Duration::from_secs(2);
+
+/// The connection to one server, and what is known of that server's health.
+#[derive(Debug)]
+pub(crate) struct Link {
+    pub(crate) address: Arc<str>,
+    pub(crate) channel: Channel,
+    pub(crate) liveness: Liveness,
+    pub(crate) made: Instant,
+    /// The last failure, in microseconds after `made`, or zero. It is only a hint: `Relaxed`.
+    failed_at: AtomicU64,
+}
+
+impl Link {
+    pub(crate) fn new(address: &str, channel: Channel) -> Self {
+        let liveness = Liveness::new(channel.clone());
+        Self {
+            address: address.into(),
+            channel,
+            liveness,
+            made: Instant::now(),
+            failed_at: 0.into(),
+        }
+    }
+
+    pub(crate) fn transport(&self, headers: Headers) -> Transport {
+        InterceptedService::new(self.channel.clone(), headers)
+    }
+
+    pub(crate) fn note_failure(&self) {
+        self.failed_at.store((self.made.elapsed().as_micros() as u64).max(1), Relaxed);
+    }
+
+    /// When the server last failed a call, if that was within [`FAILURE_REMEMBERED_FOR`].
+    pub(crate) fn recent_failure(&self) -> Option<Instant> {
+        let micros = Some(self.failed_at.load(Relaxed)).filter(|&micros| micros > 0)?;
+        let time = self.made + Duration::from_micros(micros);
+        (time.elapsed() < FAILURE_REMEMBERED_FOR).then_some(time)
+    }
+}
 
 /// Runs attempts until one succeeds. Returns `None` when all have failed.
 ///
@@ -82,7 +126,7 @@ struct State {
 }
 
 impl Liveness {
-    pub(crate) fn new(channel: Channel) -> Self {
+    fn new(channel: Channel) -> Self {
         Self(Arc::new(State { channel, is_checking: false.into(), is_silent: false.into() }))
     }
 

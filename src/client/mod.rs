@@ -23,6 +23,7 @@ mod builder;
 mod encoded;
 mod error;
 pub(crate) mod failover;
+mod headers;
 mod item;
 mod keys;
 mod rebuild;
@@ -52,7 +53,7 @@ pub use screen::{Outcomes, Screened};
 
 #[cfg(feature = "server")]
 pub(crate) use bare::Bare;
-pub(crate) use builder::Headers;
+pub(crate) use headers::Headers;
 use routes::Routes;
 
 pub(crate) type Transport = InterceptedService<Channel, Headers>;

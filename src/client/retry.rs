@@ -68,7 +68,7 @@ impl Client {
             });
             tried.push(Arc::clone(&route));
             let has_other = self.routes.pick_besides(partition, &tried).is_some();
-            let liveness = has_other.then(|| route.liveness.clone());
+            let liveness = has_other.then(|| route.link.liveness.clone());
             let silent = async move {
                 match liveness {
                     Some(liveness) => liveness.until_silent().await,
@@ -81,7 +81,7 @@ impl Client {
             Ok(Some((result, route))) => {
                 // Only a success blames the others. If all fail, the filter may be unavailable.
                 let others = tried.iter().filter(|it| result.is_ok() && !Arc::ptr_eq(it, &route));
-                others.for_each(|other| other.note_failure());
+                others.for_each(|other| other.link.note_failure());
                 result
             }
             Ok(None) => Err(last_failure.unwrap_or_else(|| Error::bad_reply("there is none"))),
@@ -104,7 +104,7 @@ impl Client {
             Err(error)
                 if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Unreachable) =>
             {
-                route.note_failure();
+                route.link.note_failure();
                 Err(error)
             }
             // Shed load is not sent again: that would add to it.
@@ -128,16 +128,19 @@ impl Route {
     ) -> Result<Reply, Error> {
         let (request, path) = (Request::new(request), PathAndQuery::from_static(path));
         // A caller who gives up has found the server too slow, as a silent one always is.
-        let mut unanswered = Unanswered(Some(|| self.note_failure()));
+        let mut unanswered = Unanswered(Some(|| self.link.note_failure()));
         let mut grpc = self.ready().await?;
-        let reply = self.liveness.watch(grpc.unary(request, path, Preencoded(PhantomData))).await;
+        let reply =
+            self.link.liveness.watch(grpc.unary(request, path, Preencoded(PhantomData))).await;
         unanswered.0 = None;
-        reply.map(Response::into_inner).map_err(|status| Error::from_status(&self.address, &status))
+        reply
+            .map(Response::into_inner)
+            .map_err(|status| Error::from_status(&self.link.address, &status))
     }
 
     pub(super) async fn ready(&self) -> Result<Grpc<Transport>, Error> {
         let mut grpc = Grpc::new(self.transport.clone());
-        grpc.ready().await.map_err(|cause| Error::unreachable(&self.address, &cause))?;
+        grpc.ready().await.map_err(|cause| Error::unreachable(&self.link.address, &cause))?;
         Ok(grpc)
     }
 }

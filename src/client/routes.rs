@@ -1,19 +1,16 @@
 //! Which server gets a request: one that the caller named, or in a cluster one that holds the keys.
 
 use std::collections::HashMap;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use futures_util::future::join_all;
-use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use super::failover::Liveness;
-use super::{Builder, Headers, Transport};
+use super::failover::Link;
+use super::{Headers, Transport};
 use crate::limits::PARTITIONS_MAX;
 use crate::model::partition::preference;
 use crate::proto::admin_service_client::AdminServiceClient;
@@ -21,40 +18,20 @@ use crate::proto::{GetTopologyRequest, GetTopologyResponse};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
-/// How long a server that has failed a request comes after the others.
-const SHUNNED_FOR: Duration = Duration::from_secs(2);
 /// Connections to each partition: one to use, and one to fall back on.
 const REPLICAS_USED: usize = 2;
 
+/// A server, and the way to call it with the client's headers.
 #[derive(Debug)]
 pub(super) struct Route {
-    pub(super) address: Arc<str>,
+    pub(super) link: Link,
     pub(super) transport: Transport,
-    pub(super) liveness: Liveness,
-    made: Instant,
-    /// Microseconds after `made`, or zero. A hint: `Relaxed`.
-    failed_at: AtomicU64,
 }
 
 impl Route {
     pub(super) fn new(address: &str, channel: Channel, headers: Headers) -> Self {
-        Self {
-            address: address.into(),
-            liveness: Liveness::new(channel.clone()),
-            transport: InterceptedService::new(channel, headers),
-            made: Instant::now(),
-            failed_at: 0.into(),
-        }
-    }
-
-    pub(super) fn note_failure(&self) {
-        self.failed_at.store((self.made.elapsed().as_micros() as u64).max(1), Relaxed);
-    }
-
-    /// When it last failed, if that was just now.
-    fn recent_failure(&self) -> Option<Instant> {
-        let micros = Some(self.failed_at.load(Relaxed)).filter(|&micros| micros > 0)?;
-        Some(self.made + Duration::from_micros(micros)).filter(|time| time.elapsed() < SHUNNED_FOR)
+        let link = Link::new(address, channel);
+        Self { transport: link.transport(headers), link }
     }
 
     async fn topology(&self) -> Result<GetTopologyResponse, Status> {
@@ -100,18 +77,15 @@ impl Routes {
         let holders =
             partition.and_then(|partition| direct.get(partition as usize)).into_iter().flatten();
         let all = holders.chain(self.named()).chain(direct.iter().flatten());
-        let mut shunned = None::<(Instant, &Arc<Route>)>;
-        for route in all.filter(|route| !tried.iter().any(|it| Arc::ptr_eq(it, route))) {
-            match route.recent_failure() {
-                _ if route.liveness.is_silent() => {}
+        let untried = all.filter(|route| !tried.iter().any(|it| Arc::ptr_eq(it, route)));
+        let mut failed = Vec::new();
+        for route in untried.filter(|route| !route.link.liveness.is_silent()) {
+            match route.link.recent_failure() {
                 None => return Some(Arc::clone(route)),
-                Some(time) if shunned.is_none_or(|(oldest, _)| time < oldest) => {
-                    shunned = Some((time, route))
-                }
-                Some(_) => {}
+                Some(time) => failed.push((time, route)),
             }
         }
-        shunned.map(|(_, route)| Arc::clone(route))
+        failed.into_iter().min_by_key(|&(time, _)| time).map(|(_, route)| Arc::clone(route))
     }
 
     fn named(&self) -> impl Iterator<Item = &Arc<Route>> {
@@ -119,7 +93,8 @@ impl Routes {
     }
 
     /// Keeps up with a cluster's servers, until the client is dropped or finds that there is none.
-    pub(super) async fn follow(routes: Weak<Self>, builder: Builder) {
+    /// `connect` makes the route to an address that the cluster with that id has announced.
+    pub(super) async fn follow(routes: Weak<Self>, connect: impl Fn(&str, u64) -> Option<Route>) {
         let mut known = HashMap::new();
         while let Some(routes) = routes.upgrade() {
             let route = routes.pick(None);
@@ -127,14 +102,14 @@ impl Routes {
                 Ok(topology)
                     if (1..=PARTITIONS_MAX as usize).contains(&topology.partitions.len()) =>
                 {
-                    let verified = verify(&topology, &routes, &builder, &mut known).await;
+                    let verified = verify(&topology, &routes, &connect, &mut known).await;
                     routes.direct.store(Arc::new(verified));
                 }
                 // The server may not have read this token yet.
                 Err(status) if status.code() == Code::Unauthenticated => {
                     routes.direct.store(Arc::default())
                 }
-                Err(status) if status.code() != Code::Unimplemented => route.note_failure(),
+                Err(status) if status.code() != Code::Unimplemented => route.link.note_failure(),
                 // The address may once have been a cluster's, which must get no more requests.
                 _ => return routes.direct.store(Arc::default()),
             }
@@ -149,7 +124,7 @@ impl Routes {
 async fn verify(
     topology: &GetTopologyResponse,
     routes: &Routes,
-    builder: &Builder,
+    connect: &impl Fn(&str, u64) -> Option<Route>,
     known: &mut HashMap<(u64, String), Arc<Route>>,
 ) -> Vec<Vec<Arc<Route>>> {
     let (before, mut partitions) = (std::mem::take(known), Vec::new());
@@ -159,15 +134,17 @@ async fn verify(
         let mut probes = Vec::new();
         for address in addresses.into_iter().take(REPLICAS_USED) {
             let key = (topology.cluster, address.clone());
-            let connect = || {
-                let mut route = builder.member(address, topology.cluster)?;
+            let new_route = || {
+                let mut route = connect(address, topology.cluster)?;
                 // A call that has found a server silent must not wait for it again as a member.
-                if let Some(named) = routes.named().find(|named| named.address == route.address) {
-                    route.liveness = named.liveness.clone();
+                if let Some(named) =
+                    routes.named().find(|named| named.link.address == route.link.address)
+                {
+                    route.link.liveness = named.link.liveness.clone();
                 }
                 Some(Arc::new(route))
             };
-            let Some(route) = before.get(&key).cloned().or_else(connect) else { continue };
+            let Some(route) = before.get(&key).cloned().or_else(new_route) else { continue };
             known.insert(key, Arc::clone(&route));
             probes.push(async move {
                 route.topology().await.is_ok_and(|it| it.partition == index).then_some(route)

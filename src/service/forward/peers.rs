@@ -9,14 +9,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::time::{timeout, timeout_at};
-use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus::Serving;
 use tonic_health::pb::health_client::HealthClient;
 
-use crate::client::failover::{Liveness, first_success, is_of_transport};
+use crate::client::failover::{Link, first_success, is_of_transport};
 use crate::client::{Client, Headers, Transport};
 use crate::io::text_file;
 use crate::model::partition::{addressee, preference};
@@ -28,8 +27,6 @@ use crate::service::access::Caller;
 /// A server that has just started has not heard from the others yet.
 const DISCOVERY_WAIT: Duration = Duration::from_millis(1500);
 const DISCOVERY_POLL: Duration = Duration::from_millis(20);
-/// How long a server that has failed a call comes after the others.
-const SHUNNED_FOR: Duration = Duration::from_secs(2);
 /// A channel keeps the certificates that it was made with.
 const RENEWED_AFTER: Duration = Duration::from_secs(60);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
@@ -38,7 +35,7 @@ const CHOICE_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Peers {
     tls: Option<PeerTls>,
-    links: Mutex<HashMap<Arc<str>, Link>>,
+    known: Mutex<HashMap<Arc<str>, Peer>>,
     /// For metrics only: `Relaxed`.
     pub(crate) forwarded: AtomicU64,
 }
@@ -49,22 +46,11 @@ struct PeerTls {
     server_name: Option<String>,
 }
 
-#[derive(Clone, Debug)]
-struct Link {
-    address: Arc<str>,
-    channel: Channel,
-    liveness: Liveness,
-    made: Instant,
+struct Peer {
+    link: Arc<Link>,
     used: Instant,
-    failed: Option<Instant>,
-    /// The failure was of the connection, not a status that the server sent.
+    /// Its last failure was of the connection, and not a status that the server sent.
     is_broken: bool,
-}
-
-impl Link {
-    fn is_shunned(&self) -> bool {
-        self.failed.is_some_and(|time| time.elapsed() < SHUNNED_FOR)
-    }
 }
 
 impl Peers {
@@ -79,36 +65,29 @@ impl Peers {
                     .and(config.tls_cert.clone().zip(config.tls_key.clone())),
                 server_name: cluster.peer_server_name.clone(),
             });
-        Self { tls, links: Mutex::default(), forwarded: 0.into() }
+        Self { tls, known: Mutex::default(), forwarded: 0.into() }
     }
 
-    /// One that has failed is made anew after a while, and so is any that has certificates.
-    fn link(&self, address: &Arc<str>) -> Result<Link, String> {
-        let is_due = |link: &Link| {
-            link.is_broken || (self.tls.is_some() && link.made.elapsed() > RENEWED_AFTER)
+    /// A link whose connection has failed is made anew after a while. So is one that uses TLS, to
+    /// pick up new certificates.
+    fn link(&self, address: &Arc<str>) -> Result<Arc<Link>, String> {
+        let is_due = |Peer { link, is_broken, .. }: &Peer| {
+            (*is_broken || (self.tls.is_some() && link.made.elapsed() > RENEWED_AFTER))
+                && link.recent_failure().is_none()
         };
-        if let Some(link) =
-            self.links.lock().get_mut(address).filter(|it| !is_due(it) || it.is_shunned())
-        {
-            link.used = Instant::now();
-            return Ok(link.clone());
+        if let Some(peer) = self.known.lock().get_mut(address).filter(|peer| !is_due(peer)) {
+            peer.used = Instant::now();
+            return Ok(Arc::clone(&peer.link));
         }
         let made = self.connect(address);
-        let mut links = self.links.lock();
+        let mut known = self.known.lock();
         // Files that cannot be used leave the old certificates in place, as on the server's port.
-        let channel = made
-            .or_else(|problem| links.get(address).map(|old| old.channel.clone()).ok_or(problem))?;
-        links.retain(|_, link| link.used.elapsed() < FORGOTTEN_AFTER);
-        let link = Link {
-            address: Arc::clone(address),
-            liveness: Liveness::new(channel.clone()),
-            channel,
-            made: Instant::now(),
-            used: Instant::now(),
-            failed: None,
-            is_broken: false,
-        };
-        links.insert(Arc::clone(address), link.clone());
+        let old_channel = || Some(known.get(address)?.link.channel.clone());
+        let channel = made.or_else(|problem| old_channel().ok_or(problem))?;
+        known.retain(|_, peer| peer.used.elapsed() < FORGOTTEN_AFTER);
+        let link = Arc::new(Link::new(address, channel));
+        let peer = Peer { link: Arc::clone(&link), used: Instant::now(), is_broken: false };
+        known.insert(Arc::clone(address), peer);
         Ok(link)
     }
 
@@ -135,14 +114,14 @@ impl Peers {
     /// One server's reply or refusal. The outer error says why another server should be asked.
     async fn attempt<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
         &self,
-        Link { address, channel, liveness, .. }: Link,
+        link: Arc<Link>,
         caller: &Caller,
         headers: &Headers,
         patience: Duration,
         send: &impl Fn(Transport) -> Sent,
     ) -> Result<Result<Reply, Status>, String> {
         self.forwarded.fetch_add(1, Relaxed);
-        let transport = InterceptedService::new(channel, headers.clone());
+        let (Link { address, liveness, .. }, transport) = (&*link, link.transport(headers.clone()));
         let sent = async {
             let result = match send(transport.clone()).await {
                 // A connection that the peer has retired for its age fails one call, and is remade.
@@ -162,7 +141,7 @@ impl Peers {
         let (problem, is_broken) = match timeout(patience, liveness.watch(sent)).await {
             Ok(Ok(reply)) => return Ok(Ok(reply.into_inner())),
             Ok(Err(status)) if is_of_transport(&status) => {
-                (crate::client::Error::from_status(&address, &status).to_string(), true)
+                (crate::client::Error::from_status(address, &status).to_string(), true)
             }
             Ok(Err(status)) if status.code() == Code::Unavailable => {
                 (status.message().into(), false)
@@ -170,13 +149,16 @@ impl Peers {
             Ok(Err(status)) => return Ok(Err(status)),
             Err(_) => (format!("no answer came from {address} within {patience:?}"), true),
         };
-        self.note_failure(&address, is_broken);
+        self.note_failure(address, is_broken);
         Err(problem)
     }
 
     fn note_failure(&self, address: &str, is_broken: bool) {
-        if let Some(link) = self.links.lock().get_mut(address).filter(|link| !link.is_shunned()) {
-            (link.failed, link.is_broken) = (Some(Instant::now()), is_broken);
+        if let Some(peer) = self.known.lock().get_mut(address)
+            && peer.link.recent_failure().is_none()
+        {
+            peer.link.note_failure();
+            peer.is_broken = is_broken;
         }
     }
 }
@@ -202,7 +184,9 @@ pub(crate) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, St
                 Err(unusable) => problem = Some(unusable),
             }
         }
-        links.sort_by_cached_key(|link| (link.liveness.is_silent(), link.is_shunned()));
+        links.sort_by_cached_key(|link| {
+            (link.liveness.is_silent(), link.recent_failure().is_some())
+        });
 
         let (mut links, headers, send) = (links.into_iter(), &headers, &send);
         let next = || {
@@ -305,6 +289,7 @@ pub(crate) fn blame(partition: u32, status: &Status) -> Status {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::client::failover::FAILURE_REMEMBERED_FOR;
 
     #[tokio::test]
     async fn a_link_reads_its_certificates_again_after_a_minute_and_outlives_their_files() {
@@ -313,19 +298,19 @@ mod tests {
         std::fs::write(&file, authority.cert.pem()).unwrap();
         let tls =
             PeerTls { authority: Some(file.path().into()), identity: None, server_name: None };
-        let peers = Peers { tls: Some(tls), links: Mutex::default(), forwarded: 0.into() };
+        let peers = Peers { tls: Some(tls), known: Mutex::default(), forwarded: 0.into() };
         let address = "127.0.0.1:1".into();
         let is_renewed_at = |age| {
             let made = Instant::now() - age;
-            peers.links.lock().get_mut(&address).unwrap().made = made;
-            peers.link(&address).unwrap();
-            peers.links.lock()[&address].made > made
+            Arc::get_mut(&mut peers.known.lock().get_mut(&address).unwrap().link).unwrap().made =
+                made;
+            peers.link(&address).unwrap().made > made
         };
         peers.link(&address).unwrap();
         assert!(!is_renewed_at(Duration::ZERO));
-        assert!(is_renewed_at(RENEWED_AFTER + SHUNNED_FOR));
+        assert!(is_renewed_at(RENEWED_AFTER + FAILURE_REMEMBERED_FOR));
         drop(file);
-        assert!(is_renewed_at(RENEWED_AFTER + SHUNNED_FOR));
+        assert!(is_renewed_at(RENEWED_AFTER + FAILURE_REMEMBERED_FOR));
         let refusal = peers.link(&"127.0.0.1:2".into()).unwrap_err();
         assert!(refusal.contains("cannot be read"));
     }

@@ -1,0 +1,51 @@
+//! The headers that the client, or a server that forwards, puts on each call.
+
+use std::time::Instant;
+
+use tonic::codegen::http::HeaderValue;
+use tonic::metadata::AsciiMetadataValue;
+use tonic::service::Interceptor;
+use tonic::{Request, Status};
+
+use crate::model::partition::ADDRESSEE_HEADER;
+
+/// What every call on a connection carries.
+#[derive(Clone)]
+pub(crate) struct Headers {
+    fixed: [(&'static str, Option<AsciiMetadataValue>); 2],
+    deadline: Option<Instant>,
+}
+
+impl Headers {
+    pub(crate) fn new(authorization: Option<&HeaderValue>, addressee: Option<&str>) -> Self {
+        let mut authorization =
+            authorization.and_then(|it| AsciiMetadataValue::try_from(it.as_bytes()).ok());
+        // That keeps it out of `Debug` and out of HTTP/2's compression tables.
+        authorization.iter_mut().for_each(|header| header.set_sensitive(true));
+        let fixed = [
+            ("authorization", authorization),
+            (ADDRESSEE_HEADER, addressee.and_then(|it| it.parse().ok())),
+        ];
+        Self { fixed, deadline: None }
+    }
+
+    /// Each call then says in `grpc-timeout` how much time is left.
+    #[cfg(feature = "server")]
+    pub(crate) fn with_deadline(self, deadline: Option<Instant>) -> Self {
+        Self { deadline, ..self }
+    }
+}
+
+impl Interceptor for Headers {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        for (name, value) in &self.fixed {
+            if let Some(value) = value {
+                request.metadata_mut().insert(*name, value.clone());
+            }
+        }
+        if let Some(deadline) = self.deadline {
+            request.set_timeout(deadline.saturating_duration_since(Instant::now()));
+        }
+        Ok(request)
+    }
+}
