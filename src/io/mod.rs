@@ -4,6 +4,10 @@ pub(crate) mod backoff;
 #[cfg(feature = "server")]
 pub(crate) mod kafka;
 #[cfg(feature = "server")]
+pub(crate) mod object_store;
+#[cfg(feature = "server")]
+pub(crate) mod pattern;
+#[cfg(feature = "server")]
 pub(crate) mod show;
 #[cfg(feature = "server")]
 pub(crate) mod text_file;

@@ -35,7 +35,7 @@ pub(super) enum Place {
 
 /// None of these may hold any of a file's contents.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub(super) enum Reason {
+pub(crate) enum Reason {
     #[error("{0}")]
     Options(String),
     #[error("the read was cancelled")]
@@ -201,7 +201,7 @@ impl Reason {
 
     /// Adds an explanation that may quote the file, such as another crate's.
     #[cold]
-    pub(super) fn detailed(self, detail: impl fmt::Display) -> Error {
+    pub(crate) fn detailed(self, detail: impl fmt::Display) -> Error {
         let mut error = Error::from(self);
         error.0.detail = Some(printable(detail.to_string().as_bytes(), DETAIL_CHARS));
         error
@@ -214,7 +214,7 @@ impl Error {
         Self(Box::new(Parts { detail: None, ..(*self.0).clone() })).to_string()
     }
 
-    pub(super) fn is_change(&self) -> bool {
+    pub(crate) fn is_change(&self) -> bool {
         self.0.reason == Reason::Changed
     }
 

@@ -12,7 +12,8 @@ use super::bytes::Stream;
 use super::error::{Error, Reason};
 use super::local::{self, LocalFile};
 use super::options::Source;
-use super::remote::{Location, Object, ObjectStream, Pending, Stores};
+use super::remote::Stores;
+use crate::io::object_store::{Location, Object, ObjectStream, Pending};
 use crate::limits::SOURCE_FILES_MAX;
 
 pub(super) const STDIN: &str = "-";

@@ -8,7 +8,7 @@ use walkdir::{DirEntry, WalkDir};
 
 use super::error::{Error, Reason};
 use super::inputs::{Input, Listing, Origin, check_cancelled};
-use super::pattern::Pattern;
+use crate::io::pattern::Pattern;
 use crate::limits::NESTING_MAX;
 
 /// A file as it was when it was listed.

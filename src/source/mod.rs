@@ -13,18 +13,16 @@
 mod bytes;
 mod collector;
 mod columns;
-mod error;
+pub(crate) mod error;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod ids;
 mod inputs;
 mod local;
-mod options;
+pub(crate) mod options;
 mod parquet;
-mod pattern;
 mod reader;
-mod remote;
-mod snapshot_store;
+pub(crate) mod remote;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -35,5 +33,4 @@ pub(crate) use collector::Summary;
 pub(crate) use error::{Error, excerpt};
 pub(crate) use options::Source;
 pub(crate) use reader::Reader;
-pub(crate) use snapshot_store::open_snapshot_store;
 pub(crate) use topic::{Ingest, Progress, Refusal, Topic};

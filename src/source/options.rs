@@ -13,8 +13,8 @@ use super::error::{Error, Reason};
 use super::ids::IdRules;
 use super::inputs::{self, STDIN};
 use super::reader::Reader;
-use super::remote::{StoreOptions, without_secrets};
 use super::time;
+use crate::io::object_store::{StoreOptions, without_secrets};
 use crate::limits::{DELIMITER_BYTES_MAX, KEY_BYTES_MAX};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -250,7 +250,7 @@ fn quotes(value: &str) -> Result<Quotes, String> {
     }
 }
 
-pub(super) fn yes_or_no(value: &str) -> Result<bool, String> {
+pub(crate) fn yes_or_no(value: &str) -> Result<bool, String> {
     match &*value.to_ascii_lowercase() {
         "yes" | "true" => Ok(true),
         "no" | "false" => Ok(false),

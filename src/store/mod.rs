@@ -19,7 +19,6 @@ mod operations;
 mod rebuild;
 mod record;
 mod replica;
-mod snapshot_store;
 #[cfg(test)]
 mod tests;
 mod yield_to_lookups;
@@ -47,8 +46,8 @@ pub(crate) use operations::control::Changes;
 pub(crate) use operations::insert::{Acknowledged, Batch, Pending};
 pub(crate) use operations::partitioned_export::shares_header;
 pub(crate) use rebuild::{Declaration, Loader, Rebuilt, Stop};
+pub(crate) use replica::snapshot_store::{SnapshotStore, open_snapshot_store};
 pub(crate) use replica::{ReplicaOptions, check_not_one_partition};
-pub(crate) use snapshot_store::SnapshotStore;
 pub(crate) use yield_to_lookups::{ROWS_PER_TURN, YieldToLookups};
 
 use crate::Clock;

@@ -24,8 +24,7 @@ use crate::io::kafka::Kafka;
 use crate::model::partition::{ANY_CLUSTER, Partition, addressee};
 use crate::proto::{self, GetTopologyResponse};
 use crate::server::{App, Config, Error};
-use crate::source::open_snapshot_store;
-use crate::store::{ReplicaOptions, Store};
+use crate::store::{ReplicaOptions, Store, open_snapshot_store};
 
 /// How soon a replica that has fallen behind, or caught up, says so to health watchers.
 const HEALTH_INTERVAL: Duration = Duration::from_millis(100);

@@ -5,7 +5,6 @@ mod ids;
 mod json;
 mod options;
 mod parquet;
-mod snapshot_stores;
 mod tables;
 mod text;
 mod times;

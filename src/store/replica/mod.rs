@@ -18,6 +18,7 @@ mod message;
 mod peers;
 mod reclaim;
 mod snapshot_memory;
+pub(super) mod snapshot_store;
 mod snapshots;
 #[cfg(test)]
 mod tests;

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::remote::{BucketSnapshots, Location, StoreOptions};
+use super::bucket::BucketSnapshots;
+use crate::io::object_store::{Location, StoreOptions};
 use crate::limits::SOURCE_FILES_MAX;
 use crate::store::SnapshotStore;
 

@@ -9,29 +9,25 @@ use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 use tokio_util::sync::CancellationToken;
 
-use super::bucket::Bucket;
-use super::connect::connect;
-use super::location::Location;
-use super::object::Object;
-use super::settings::StoreOptions;
+use crate::io::object_store::{Bucket, Location, Object, StoreOptions, connect, environment};
+use crate::io::pattern::{Pattern, WILDCARDS};
 use crate::limits::{SOURCE_FILES_MAX, STORE_PAGES_MAX};
 use crate::source::error::{Error, Reason};
 use crate::source::inputs::{Input, Listing, Origin};
-use crate::source::pattern::{Pattern, WILDCARDS};
 
 /// The buckets of one reading, each connected once.
-pub(in crate::source) struct Stores<'a> {
+pub(crate) struct Stores<'a> {
     options: &'a StoreOptions,
     cancel: &'a CancellationToken,
     buckets: BTreeMap<String, Arc<Bucket>>,
 }
 
 impl<'a> Stores<'a> {
-    pub(in crate::source) fn new(options: &'a StoreOptions, cancel: &'a CancellationToken) -> Self {
+    pub(crate) fn new(options: &'a StoreOptions, cancel: &'a CancellationToken) -> Self {
         Self { options, cancel, buckets: BTreeMap::new() }
     }
 
-    pub(in crate::source) fn list(
+    pub(super) fn list(
         &mut self,
         location: &Location<'_>,
         listing: &mut Listing<'_>,
@@ -61,16 +57,13 @@ impl<'a> Stores<'a> {
         }
     }
 
-    pub(super) fn bucket(&mut self, location: &Location<'_>) -> Result<Arc<Bucket>, Error> {
+    pub(crate) fn bucket(&mut self, location: &Location<'_>) -> Result<Arc<Bucket>, Error> {
         let Location { provider, bucket: name, .. } = *location;
         let url = format!("{}://{name}", provider.scheme());
         if let Some(bucket) = self.buckets.get(&url) {
             return Ok(Arc::clone(bucket));
         }
-        let settings = self
-            .options
-            .settings(provider, super::settings::environment())
-            .map_err(Reason::Options)?;
+        let settings = self.options.settings(provider, environment()).map_err(Reason::Options)?;
         let store = connect(provider, name, &settings, env::home_dir().as_deref())?;
         let bucket = Arc::new(Bucket::new(url.clone(), store, settings, self.cancel.clone())?);
         self.buckets.insert(url, Arc::clone(&bucket));

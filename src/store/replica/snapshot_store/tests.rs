@@ -6,10 +6,9 @@ use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Stdio};
 use std::time::{Duration, Instant, SystemTime};
 
-use crate::source::open_snapshot_store;
-use crate::store::SnapshotStore;
+use super::{SnapshotStore, open_snapshot_store};
 
-#[path = "../../../tests/e2e/weed.rs"]
+#[path = "../../../../tests/e2e/weed.rs"]
 mod weed;
 
 const MIB: usize = 1 << 20;

@@ -22,14 +22,14 @@ const RETRY_TIME_DEFAULT: Duration = Duration::from_secs(60);
 
 /// It has no `Debug`, since the values may be secrets.
 #[derive(Clone, Default, PartialEq)]
-pub(in crate::source) struct StoreOptions {
+pub(crate) struct StoreOptions {
     values: BTreeMap<String, String>,
     instance_credentials: bool,
     retry_timeout: Option<Duration>,
 }
 
 impl StoreOptions {
-    pub(in crate::source) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+    pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
         let key = key.to_ascii_lowercase().replace('-', "_");
         if key == INSTANCE_CREDENTIALS {
             self.instance_credentials = yes_or_no(value)?;
@@ -50,7 +50,7 @@ impl StoreOptions {
     }
 
     /// Every option must mean something to one of the stores that are read.
-    pub(in crate::source) fn check(&self, providers: &[Provider]) -> Result<(), String> {
+    pub(crate) fn check(&self, providers: &[Provider]) -> Result<(), String> {
         let is_used = |key: &&String| providers.iter().any(|&used| name(used, key).is_some());
         match self.values.keys().find(|key| !is_used(key)) {
             Some(key) => Err(format!("the store option {key} applies to none of the inputs")),
@@ -65,7 +65,7 @@ impl StoreOptions {
         settings.check_transport().map_err(|reason| reason.to_string())
     }
 
-    pub(in crate::source) fn endpoints(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn endpoints(&self) -> impl Iterator<Item = &str> {
         let names = |key| Provider::ALL.into_iter().filter_map(move |provider| name(provider, key));
         let endpoints =
             self.values.iter().filter(move |(key, _)| names(key).any(|name| is_endpoint(&name)));
@@ -73,7 +73,7 @@ impl StoreOptions {
     }
 
     /// The options laid over the provider's variables in `environment`.
-    pub(super) fn settings(
+    pub(crate) fn settings(
         &self,
         provider: Provider,
         environment: impl Iterator<Item = (String, String)>,
@@ -111,7 +111,7 @@ fn parse_retry_timeout(text: &str) -> Result<Duration, String> {
 }
 
 /// The variables that are text.
-pub(super) fn environment() -> impl Iterator<Item = (String, String)> {
+pub(crate) fn environment() -> impl Iterator<Item = (String, String)> {
     std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
 }
@@ -150,35 +150,35 @@ fn is_endpoint(name: &str) -> bool {
 
 /// The settings for one provider, by object_store's names.
 #[derive(Clone)]
-pub(super) struct Settings {
-    pub(super) values: BTreeMap<String, String>,
-    pub(super) instance_credentials: bool,
-    pub(super) retry_timeout: Duration,
+pub(crate) struct Settings {
+    pub(crate) values: BTreeMap<String, String>,
+    pub(crate) instance_credentials: bool,
+    pub(crate) retry_timeout: Duration,
 }
 
 impl Settings {
-    pub(super) fn get(&self, name: &str) -> Option<&str> {
+    pub(crate) fn get(&self, name: &str) -> Option<&str> {
         self.values.get(name).map(String::as_str)
     }
 
-    pub(super) fn has(&self, name: &str) -> bool {
+    pub(crate) fn has(&self, name: &str) -> bool {
         self.values.contains_key(name)
     }
 
     /// By object_store's spellings of true.
-    pub(super) fn is_on(&self, name: &str) -> bool {
+    pub(crate) fn is_on(&self, name: &str) -> bool {
         let value = self.get(name).unwrap_or_default().to_ascii_lowercase();
         ["1", "true", "on", "yes", "y"].contains(&&*value)
     }
 
-    pub(super) fn check_transport(&self) -> Result<(), Reason> {
+    pub(crate) fn check_transport(&self) -> Result<(), Reason> {
         let is_plain =
             self.values.iter().any(|(name, value)| is_endpoint(name) && value.starts_with("http:"));
         if is_plain && !self.is_on("allow_http") { Err(Reason::PlainHttp) } else { Ok(()) }
     }
 
     /// A store's message without credentials: it may echo a key, or a URL with a signed query.
-    pub(super) fn redact(&self, message: &str) -> String {
+    pub(crate) fn redact(&self, message: &str) -> String {
         let is_secret =
             |name: &str| ["key", "secret", "token", "proxy"].iter().any(|word| name.contains(word));
         let secrets = self.values.iter().filter(|(name, _)| is_secret(name));

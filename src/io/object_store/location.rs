@@ -1,32 +1,32 @@
 //! The URL of an object, a folder or a glob.
 
-use crate::source::pattern::Pattern;
+use crate::io::pattern::Pattern;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::source) enum Provider {
+pub(crate) enum Provider {
     S3,
     Google,
     Azure,
 }
 
 impl Provider {
-    pub(super) const ALL: [Self; 3] = [Self::S3, Self::Google, Self::Azure];
+    pub(crate) const ALL: [Self; 3] = [Self::S3, Self::Google, Self::Azure];
 
-    pub(super) fn scheme(self) -> &'static str {
+    pub(crate) fn scheme(self) -> &'static str {
         ["s3", "gs", "az"][self as usize]
     }
 }
 
-pub(in crate::source) struct Location<'a> {
-    pub(in crate::source) provider: Provider,
-    pub(super) bucket: &'a str,
+pub(crate) struct Location<'a> {
+    pub(crate) provider: Provider,
+    pub(crate) bucket: &'a str,
     /// As the store has it, without percent-decoding, which is how the stores' own tools take it.
-    pub(super) key: &'a str,
+    pub(crate) key: &'a str,
 }
 
 impl<'a> Location<'a> {
     /// It is `None` for a local path. A refusal does not repeat the URL, which may hold a secret.
-    pub(in crate::source) fn parse(input: &'a str) -> Result<Option<Self>, String> {
+    pub(crate) fn parse(input: &'a str) -> Result<Option<Self>, String> {
         let Some((scheme, rest)) = split_scheme(input) else { return Ok(None) };
         let provider = match &*scheme.to_ascii_lowercase() {
             "s3" | "s3a" => Provider::S3,
@@ -67,7 +67,7 @@ fn may_hold_secret(after_scheme: &str) -> bool {
 }
 
 /// An input as it may be logged, even if it is one that will be refused.
-pub(in crate::source) fn without_secrets(input: &str) -> String {
+pub(crate) fn without_secrets(input: &str) -> String {
     match (split_scheme(input), Location::parse(input)) {
         (Some((scheme, _)), Err(_)) => format!("{scheme}://..."),
         _ => input.into(),

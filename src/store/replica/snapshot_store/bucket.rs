@@ -9,19 +9,15 @@ use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 use tokio_util::sync::CancellationToken;
 
-use super::bucket::Bucket;
-use super::list::Stores;
-use super::location::Location;
-use super::object::{Object, ObjectStream};
-use super::settings::StoreOptions;
-use super::upload::Upload;
+use super::folder::{checked, is_name, too_many_names};
+use crate::io::object_store::{Bucket, Location, Object, ObjectStream, StoreOptions, Upload};
+use crate::io::pattern::WILDCARDS;
 use crate::limits::{SOURCE_FILES_MAX, STORE_PAGES_MAX};
 use crate::source::error::Error;
-use crate::source::pattern::WILDCARDS;
-use crate::source::snapshot_store::{checked, is_name, too_many_names};
+use crate::source::remote::Stores;
 use crate::store::SnapshotStore;
 
-pub(in crate::source) struct BucketSnapshots {
+pub(super) struct BucketSnapshots {
     location: String,
     bucket: Arc<Bucket>,
     /// Empty, or ending in a slash.
@@ -29,10 +25,7 @@ pub(in crate::source) struct BucketSnapshots {
 }
 
 impl BucketSnapshots {
-    pub(in crate::source) fn open(
-        url: &Location<'_>,
-        options: &StoreOptions,
-    ) -> Result<Self, String> {
+    pub(super) fn open(url: &Location<'_>, options: &StoreOptions) -> Result<Self, String> {
         if url.key.contains(WILDCARDS) {
             return Err("the URL must name one prefix, without wildcards".into());
         }

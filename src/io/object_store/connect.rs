@@ -22,11 +22,11 @@ use crate::source::error::{Error, Reason};
 /// Where `gcloud auth application-default login` leaves its file, under the home folder.
 const GCLOUD_CREDENTIALS: &str = ".config/gcloud/application_default_credentials.json";
 
-pub(super) trait Store: ObjectStore + PaginatedListStore {}
+pub(crate) trait Store: ObjectStore + PaginatedListStore {}
 
 impl<T: ObjectStore + PaginatedListStore> Store for T {}
 
-pub(super) fn connect(
+pub(crate) fn connect(
     provider: Provider,
     bucket: &str,
     settings: &Settings,

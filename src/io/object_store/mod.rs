@@ -5,18 +5,16 @@
 
 mod bucket;
 mod connect;
-mod list;
 mod location;
 mod object;
 mod settings;
-mod snapshot_store;
 #[cfg(test)]
 mod tests;
-mod upload;
+mod writer;
 
-pub(super) use bucket::Pending;
-pub(super) use list::Stores;
-pub(super) use location::{Location, without_secrets};
-pub(super) use object::{Object, ObjectStream};
-pub(super) use settings::StoreOptions;
-pub(super) use snapshot_store::BucketSnapshots;
+pub(crate) use bucket::{Bucket, Pending};
+pub(crate) use connect::connect;
+pub(crate) use location::{Location, without_secrets};
+pub(crate) use object::{Object, ObjectStream};
+pub(crate) use settings::{StoreOptions, environment};
+pub(crate) use writer::Upload;

@@ -24,7 +24,7 @@ const WAIT_STEP: Duration = Duration::from_millis(100);
 type Multipart = Arc<Mutex<Box<dyn MultipartUpload>>>;
 
 /// Dropping it unfinished aborts the upload, whose parts a store would keep and charge for.
-pub(super) struct Upload<'a> {
+pub(crate) struct Upload<'a> {
     bucket: &'a Bucket,
     path: Path,
     part: Vec<u8>,
@@ -38,12 +38,12 @@ pub(super) struct Upload<'a> {
 }
 
 impl<'a> Upload<'a> {
-    pub(super) fn new(bucket: &'a Bucket, path: Path) -> Self {
+    pub(crate) fn new(bucket: &'a Bucket, path: Path) -> Self {
         let (part, in_flight, beginning, multipart) = Default::default();
         Self { bucket, path, part, parts_sent: 0, in_flight, beginning, multipart, failure: None }
     }
 
-    pub(super) fn finish(mut self) -> Result<(), Error> {
+    pub(crate) fn finish(mut self) -> Result<(), Error> {
         self.failure.take().map_or(Ok(()), Err)?;
         let Some(multipart) = self.multipart.clone() else {
             let (path, bytes) = (self.path.clone(), std::mem::take(&mut self.part).into());

@@ -19,7 +19,7 @@ const START_BYTES: u64 = 4 << 10;
 
 /// An object as it was listed.
 #[derive(Clone)]
-pub(in crate::source) struct Object {
+pub(crate) struct Object {
     bucket: Arc<Bucket>,
     path: Path,
     e_tag: Option<String>,
@@ -27,22 +27,22 @@ pub(in crate::source) struct Object {
 }
 
 impl Object {
-    pub(super) fn new(bucket: &Arc<Bucket>, listed: ObjectMeta) -> Self {
+    pub(crate) fn new(bucket: &Arc<Bucket>, listed: ObjectMeta) -> Self {
         let ObjectMeta { location: path, e_tag, size, .. } = listed;
         Self { bucket: Arc::clone(bucket), path, e_tag, size }
     }
 
-    pub(in crate::source) fn url(&self) -> String {
+    pub(crate) fn url(&self) -> String {
         format!("{}/{}", self.bucket.url, self.path)
     }
 
     /// Fetches the first bytes, which for a small object are all.
-    pub(in crate::source) fn fetch_start(&self) -> Pending<Bytes> {
+    pub(crate) fn fetch_start(&self) -> Pending<Bytes> {
         self.fetch(0..if self.size <= RANGE_BYTES { self.size } else { START_BYTES })
     }
 
     /// Fetches a range of any size, in requests small enough to finish in time.
-    pub(in crate::source) fn read(&self, range: Range<u64>) -> io::Result<Bytes> {
+    pub(crate) fn read(&self, range: Range<u64>) -> io::Result<Bytes> {
         let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
         ObjectStream::new(self.clone(), Bytes::new(), range).read_to_end(&mut bytes)?;
         Ok(bytes.into())
@@ -81,7 +81,7 @@ impl Object {
 }
 
 /// An object's bytes in order, fetched a few ranges ahead.
-pub(in crate::source) struct ObjectStream {
+pub(crate) struct ObjectStream {
     object: Object,
     ready: Bytes,
     in_flight: VecDeque<Pending<Bytes>>,
@@ -94,7 +94,7 @@ impl ObjectStream {
         Self { object, ready, in_flight: VecDeque::new(), unrequested }
     }
 
-    pub(in crate::source) fn from_start(object: Object, start: Bytes) -> Self {
+    pub(crate) fn from_start(object: Object, start: Bytes) -> Self {
         let rest = start.len() as u64..object.size;
         Self::new(object, start, rest)
     }

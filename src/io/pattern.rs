@@ -4,11 +4,11 @@ use globset::{GlobBuilder, GlobMatcher};
 
 use crate::limits::PATTERN_BYTES_MAX;
 
-pub(super) const WILDCARDS: [char; 4] = ['*', '?', '[', '{'];
+pub(crate) const WILDCARDS: [char; 4] = ['*', '?', '[', '{'];
 
 /// A test of paths relative to where the listing starts. The default takes all that is not hidden.
 #[derive(Default)]
-pub(super) struct Pattern {
+pub(crate) struct Pattern {
     whole: Option<GlobMatcher>,
     /// What the first levels must match, so that other folders need not be entered.
     levels: Vec<GlobMatcher>,
@@ -18,7 +18,7 @@ pub(super) struct Pattern {
 
 impl Pattern {
     /// Splits a glob into the folder where its listing starts and the pattern below it.
-    pub(super) fn split(path: &str) -> Result<Option<(&str, Self)>, String> {
+    pub(crate) fn split(path: &str) -> Result<Option<(&str, Self)>, String> {
         let Some(wildcard) = path.find(WILDCARDS) else { return Ok(None) };
         let (folder, glob) = path.split_at(path[..wildcard].rfind('/').map_or(0, |at| at + 1));
         if glob.len() > PATTERN_BYTES_MAX {
@@ -44,14 +44,14 @@ impl Pattern {
     }
 
     /// Whether this path, or anything below it, can match.
-    pub(super) fn may_lead_to_match(&self, path: &str) -> bool {
+    pub(crate) fn may_lead_to_match(&self, path: &str) -> bool {
         let asked_for = |name| self.hidden.iter().any(|level| level.is_match(name));
         path.split('/').all(|name| !is_hidden(name) || asked_for(name))
             && path.split('/').zip(&self.levels).all(|(name, level)| level.is_match(name))
     }
 
     /// Whether the file matches, or a folder above it does.
-    pub(super) fn matches(&self, path: &str) -> bool {
+    pub(crate) fn matches(&self, path: &str) -> bool {
         let mut paths = path.match_indices('/').map(|(at, _)| &path[..at]).chain([path]);
         self.may_lead_to_match(path)
             && self.whole.as_ref().is_none_or(|whole| paths.any(|path| whole.is_match(path)))

@@ -1,6 +1,13 @@
 //! Where replicas keep the snapshots that they share.
 
+mod bucket;
+mod folder;
+#[cfg(test)]
+mod tests;
+
 use std::io::{self, Read, Write};
+
+pub(crate) use folder::open_snapshot_store;
 
 /// Named objects under one prefix of a store. Names have no `/`. Every method blocks, for a
 /// bounded time, and no error holds a secret.

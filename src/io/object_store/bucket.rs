@@ -13,9 +13,9 @@ use super::settings::Settings;
 use crate::limits::STORE_REQUEST_TIME_MAX;
 use crate::source::error::{Error, Reason};
 
-pub(super) struct Bucket {
+pub(crate) struct Bucket {
     /// Such as `s3://logs`.
-    pub(super) url: String,
+    pub(crate) url: String,
     store: Arc<dyn Store>,
     settings: Arc<Settings>,
     cancel: CancellationToken,
@@ -24,7 +24,7 @@ pub(super) struct Bucket {
 }
 
 impl Bucket {
-    pub(super) fn new(
+    pub(crate) fn new(
         url: String,
         store: Arc<dyn Store>,
         settings: Settings,
@@ -36,7 +36,7 @@ impl Bucket {
     }
 
     /// Sends a request, which goes on in the background until it is answered or dropped.
-    pub(super) fn start<T, F>(&self, request: impl FnOnce(Arc<dyn Store>) -> F) -> Pending<T>
+    pub(crate) fn start<T, F>(&self, request: impl FnOnce(Arc<dyn Store>) -> F) -> Pending<T>
     where
         T: Send + 'static,
         F: Future<Output = object_store::Result<T>> + Send + 'static,
@@ -65,18 +65,18 @@ impl Drop for Bucket {
     }
 }
 
-pub(in crate::source) struct Pending<T> {
+pub(crate) struct Pending<T> {
     answer: mpsc::Receiver<Result<T, Error>>,
     task: Option<AbortHandle>,
 }
 
 impl<T> Pending<T> {
-    pub(in crate::source) fn wait(self) -> Result<T, Error> {
+    pub(crate) fn wait(self) -> Result<T, Error> {
         self.answer.recv().unwrap_or_else(|_| Err(Reason::StoreFailed.into()))
     }
 
     /// `None` if no answer has come within `time`.
-    pub(super) fn wait_at_most(&self, time: Duration) -> Option<Result<T, Error>> {
+    pub(crate) fn wait_at_most(&self, time: Duration) -> Option<Result<T, Error>> {
         match self.answer.recv_timeout(time) {
             Err(mpsc::RecvTimeoutError::Timeout) => None,
             answer => Some(answer.unwrap_or_else(|_| Err(Reason::StoreFailed.into()))),
