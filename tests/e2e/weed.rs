@@ -1,4 +1,4 @@
-//! SeaweedFS on loopback. The unit tests of `open_shelf` include this file too.
+//! SeaweedFS on loopback. The unit tests of `open_snapshot_store` include this file too.
 
 use std::net::TcpListener;
 use std::path::Path;

@@ -17,4 +17,4 @@ pub(crate) use connect::connect;
 pub(crate) use location::{Location, without_secrets};
 pub(crate) use object::{Object, ObjectStream};
 pub(crate) use settings::{StoreOptions, environment};
-pub(crate) use writer::Upload;
+pub(crate) use writer::ObjectWriter;

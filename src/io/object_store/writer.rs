@@ -24,7 +24,7 @@ const WAIT_STEP: Duration = Duration::from_millis(100);
 type Multipart = Arc<Mutex<Box<dyn MultipartUpload>>>;
 
 /// Dropping it unfinished aborts the upload, whose parts a store would keep and charge for.
-pub(crate) struct Upload<'a> {
+pub(crate) struct ObjectWriter<'a> {
     bucket: &'a Bucket,
     path: Path,
     part: Vec<u8>,
@@ -37,7 +37,7 @@ pub(crate) struct Upload<'a> {
     failure: Option<Error>,
 }
 
-impl<'a> Upload<'a> {
+impl<'a> ObjectWriter<'a> {
     pub(crate) fn new(bucket: &'a Bucket, path: Path) -> Self {
         let (part, in_flight, beginning, multipart) = Default::default();
         Self { bucket, path, part, parts_sent: 0, in_flight, beginning, multipart, failure: None }
@@ -93,7 +93,7 @@ impl<'a> Upload<'a> {
     }
 }
 
-impl Write for Upload<'_> {
+impl Write for ObjectWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.failure.is_none() && self.room() == 0 && !bytes.is_empty() {
             match self.try_send_part() {
@@ -113,7 +113,7 @@ impl Write for Upload<'_> {
     }
 }
 
-impl Drop for Upload<'_> {
+impl Drop for ObjectWriter<'_> {
     fn drop(&mut self) {
         // A part that arrived after the abort would be kept.
         self.in_flight.drain(..).for_each(|part| drop(part.wait()));

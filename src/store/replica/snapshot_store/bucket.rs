@@ -10,7 +10,7 @@ use object_store::{ObjectMeta, ObjectStoreExt};
 use tokio_util::sync::CancellationToken;
 
 use super::folder::{checked, is_name, too_many_names};
-use crate::io::object_store::{Bucket, Location, Object, ObjectStream, StoreOptions, Upload};
+use crate::io::object_store::{Bucket, Location, Object, ObjectStream, ObjectWriter, StoreOptions};
 use crate::io::pattern::WILDCARDS;
 use crate::limits::{SOURCE_FILES_MAX, STORE_PAGES_MAX};
 use crate::source::error::Error;
@@ -73,9 +73,9 @@ impl SnapshotStore for BucketSnapshots {
         name: &str,
         write: &mut dyn FnMut(&mut dyn Write) -> io::Result<()>,
     ) -> io::Result<()> {
-        let mut upload = Upload::new(&self.bucket, self.path(name)?);
-        write(&mut upload)?;
-        Ok(upload.finish()?)
+        let mut writer = ObjectWriter::new(&self.bucket, self.path(name)?);
+        write(&mut writer)?;
+        Ok(writer.finish()?)
     }
 
     fn get(&self, name: &str) -> io::Result<Box<dyn Read + '_>> {

@@ -34,7 +34,7 @@ pub(crate) fn open_snapshot_store(
         }
         None if location.is_empty() => Err("give a folder, or an s3://, gs:// or az:// URL".into()),
         None if !options.is_empty() => Err("store options are for URLs, not for a folder".into()),
-        None => match Folder::open(location) {
+        None => match FolderSnapshots::open(location) {
             Ok(folder) => Ok(Arc::new(folder)),
             Err(error) => Err(format!("cannot use the folder {location}: {error}")),
         },
@@ -56,12 +56,12 @@ pub(super) fn too_many_names() -> io::Error {
     io::Error::other(format!("it holds more than {SOURCE_FILES_MAX} objects"))
 }
 
-struct Folder {
+struct FolderSnapshots {
     location: String,
     path: PathBuf,
 }
 
-impl Folder {
+impl FolderSnapshots {
     fn open(location: &str) -> io::Result<Self> {
         let path = std::path::absolute(location)?;
         let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
@@ -82,7 +82,7 @@ impl Folder {
     }
 }
 
-impl SnapshotStore for Folder {
+impl SnapshotStore for FolderSnapshots {
     fn location(&self) -> &str {
         &self.location
     }

@@ -1,4 +1,4 @@
-//! Both forms of a shelf keep one contract.
+//! Both kinds of snapshot store keep one contract.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Write};
@@ -31,58 +31,58 @@ fn noise(length: usize) -> Vec<u8> {
     bytes
 }
 
-fn put(shelf: &dyn SnapshotStore, name: &str, bytes: &[u8]) -> io::Result<()> {
-    shelf.put(name, &mut |out| bytes.chunks(700_001).try_for_each(|piece| out.write_all(piece)))
+fn put(store: &dyn SnapshotStore, name: &str, bytes: &[u8]) -> io::Result<()> {
+    store.put(name, &mut |out| bytes.chunks(700_001).try_for_each(|piece| out.write_all(piece)))
 }
 
-fn get(shelf: &dyn SnapshotStore, name: &str) -> io::Result<Vec<u8>> {
+fn get(store: &dyn SnapshotStore, name: &str) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    shelf.get(name)?.read_to_end(&mut bytes).map(|_| bytes)
+    store.get(name)?.read_to_end(&mut bytes).map(|_| bytes)
 }
 
-fn keeps_the_contract(shelf: &dyn SnapshotStore, sizes: &[usize]) {
+fn keeps_the_contract(store: &dyn SnapshotStore, sizes: &[usize]) {
     for &size in sizes {
         let (name, bytes) = (format!("a+b=%41.{size}"), noise(size));
-        let failure = shelf.put(&name, &mut |out| {
+        let failure = store.put(&name, &mut |out| {
             out.write_all(&bytes)?;
-            assert!(shelf.list()?.is_empty());
+            assert!(store.list()?.is_empty());
             Err(io::Error::other("the writer gave up"))
         });
         assert_eq!(failure.unwrap_err().to_string(), "the writer gave up");
-        assert_eq!(get(shelf, &name).unwrap_err().kind(), ErrorKind::NotFound);
+        assert_eq!(get(store, &name).unwrap_err().kind(), ErrorKind::NotFound);
 
-        put(shelf, &name, &bytes).unwrap();
-        assert_eq!(shelf.list().unwrap(), [&*name]);
-        assert!(get(shelf, &name).unwrap() == bytes, "{size} bytes");
-        shelf.delete(&name).unwrap();
-        shelf.delete(&name).unwrap();
+        put(store, &name, &bytes).unwrap();
+        assert_eq!(store.list().unwrap(), [&*name]);
+        assert!(get(store, &name).unwrap() == bytes, "{size} bytes");
+        store.delete(&name).unwrap();
+        store.delete(&name).unwrap();
     }
     for name in ["", "..", "../outside", "a/b", ".hidden"] {
-        assert_eq!(put(shelf, name, b"x").unwrap_err().kind(), ErrorKind::InvalidInput);
+        assert_eq!(put(store, name, b"x").unwrap_err().kind(), ErrorKind::InvalidInput);
     }
-    assert!(shelf.list().unwrap().is_empty());
+    assert!(store.list().unwrap().is_empty());
 }
 
 #[test]
 fn a_folder_is_made_and_holds_only_whole_objects() {
     let root = tempfile::tempdir().unwrap();
-    let folder = root.path().join("new/shelf");
-    let shelf = open_snapshot_store(folder.to_str().unwrap(), &[]).unwrap();
+    let folder = root.path().join("new/snapshots");
+    let store = open_snapshot_store(folder.to_str().unwrap(), &[]).unwrap();
     fs::create_dir(folder.join("lost+found")).unwrap();
-    keeps_the_contract(&*shelf, &[0, 1, MIB + 1]);
+    keeps_the_contract(&*store, &[0, 1, MIB + 1]);
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 1);
 }
 
 #[test]
 fn a_folder_loses_only_the_temporary_files_that_crashes_left() {
     let folder = tempfile::tempdir().unwrap();
-    let shelf = open_snapshot_store(folder.path().to_str().unwrap(), &[]).unwrap();
+    let store = open_snapshot_store(folder.path().to_str().unwrap(), &[]).unwrap();
     let files = [(".unfinished-0", 48), (".unfinished-1", 1), ("old", 48)].map(|(name, hours)| {
         let (path, age) = (folder.path().join(name), Duration::from_secs(hours * 3_600));
         File::create(&path).unwrap().set_modified(SystemTime::now() - age).unwrap();
         path
     });
-    put(&*shelf, "new", b"x").unwrap();
+    put(&*store, "new", b"x").unwrap();
     assert_eq!(files.map(|path| path.exists()), [false, true, true]);
 }
 
@@ -150,7 +150,7 @@ fn a_bucket_holds_only_whole_objects_and_keeps_no_parts() {
     let mut command = weed::command(folder.path(), ports, &["Read", "List", "Write"]);
     let _weed = Weed(command.stderr(Stdio::null()).spawn().unwrap());
     let deadline = Instant::now() + Duration::from_secs(120);
-    for neighbour in ["shelf-other/a", "shelf/deeper/a"] {
+    for neighbour in ["snapshots-other/a", "snapshots/deeper/a"] {
         let answer = || ask_filer(filer, &format!("PUT /buckets/logs/{neighbour}"));
         while !answer().is_ok_and(|answer| answer.starts_with("HTTP/1.0 201"))
             || TcpStream::connect(("127.0.0.1", s3)).is_err()
@@ -160,28 +160,28 @@ fn a_bucket_holds_only_whole_objects_and_keeps_no_parts() {
         }
     }
 
-    let shelf = open_snapshot_store("s3://logs/shelf", &s3_options(s3, "test-secret")).unwrap();
-    keeps_the_contract(&*shelf, &[0, 1, 16 * MIB, 16 * MIB + 1, 64 * MIB]);
+    let store = open_snapshot_store("s3://logs/snapshots", &s3_options(s3, "test-secret")).unwrap();
+    keeps_the_contract(&*store, &[0, 1, 16 * MIB, 16 * MIB + 1, 64 * MIB]);
 
     let has_parts =
         || ask_filer(filer, "GET /buckets/logs/.uploads/").unwrap().contains("FullPath");
-    let aborted = shelf.put("aborted", &mut |out| {
+    let aborted = store.put("aborted", &mut |out| {
         out.write_all(&noise(49 * MIB))?;
         assert!(has_parts());
         Err(ErrorKind::Other.into())
     });
     assert!(aborted.is_err() && !has_parts());
 
-    put(&*shelf, "deleted", &noise(20 * MIB)).unwrap();
-    let mut download = shelf.get("deleted").unwrap();
+    put(&*store, "deleted", &noise(20 * MIB)).unwrap();
+    let mut download = store.get("deleted").unwrap();
     download.read_exact(&mut [0]).unwrap();
-    shelf.delete("deleted").unwrap();
+    store.delete("deleted").unwrap();
     assert_eq!(download.read_to_end(&mut Vec::new()).unwrap_err().kind(), ErrorKind::NotFound);
 
-    (0..1_001).for_each(|name| put(&*shelf, &name.to_string(), b"x").unwrap());
-    assert_eq!(shelf.list().unwrap().len(), 1_001);
+    (0..1_001).for_each(|name| put(&*store, &name.to_string(), b"x").unwrap());
+    assert_eq!(store.list().unwrap().len(), 1_001);
 
-    let refused = open_snapshot_store("s3://logs/shelf", &s3_options(s3, "hunter2")).unwrap();
+    let refused = open_snapshot_store("s3://logs/snapshots", &s3_options(s3, "hunter2")).unwrap();
     let refusal = put(&*refused, "a", b"x").unwrap_err().to_string();
     assert!(refusal.contains("refused access") && !refusal.contains("hunter2"), "{refusal}");
 }
