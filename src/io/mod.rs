@@ -2,9 +2,13 @@
 
 pub(crate) mod backoff;
 #[cfg(feature = "server")]
+pub(crate) mod excerpt;
+#[cfg(feature = "server")]
 pub(crate) mod kafka;
 #[cfg(feature = "server")]
 pub(crate) mod object_store;
+#[cfg(feature = "server")]
+pub(crate) mod option_value;
 #[cfg(feature = "server")]
 pub(crate) mod pattern;
 #[cfg(feature = "server")]

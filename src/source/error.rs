@@ -3,13 +3,11 @@
 use std::{fmt, io};
 
 use super::columns::Role;
+use crate::io::excerpt::{excerpt, long_excerpt};
+use crate::io::object_store;
 use crate::limits::{
     CLOCK_SKEW_MAX, COLUMNS_MAX, KEY_BYTES_MAX, NESTING_MAX, RECORD_BYTES_MAX, SOURCE_FILES_MAX,
 };
-
-/// Characters of a value, and of a longer explanation, that a message shows.
-const VALUE_CHARS: usize = 80;
-const DETAIL_CHARS: usize = 400;
 
 /// A failure to read, or a bad row.
 #[derive(Clone, Debug, PartialEq)]
@@ -35,7 +33,7 @@ pub(super) enum Place {
 
 /// None of these may hold any of a file's contents.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub(crate) enum Reason {
+pub(super) enum Reason {
     #[error("{0}")]
     Options(String),
     #[error("the read was cancelled")]
@@ -54,23 +52,8 @@ pub(crate) enum Reason {
     SpecialFile,
     #[error("was replaced or cut short after it was listed: run again")]
     Changed,
-
-    // Object stores
-    #[error(
-        "no credentials: set {0}, or the store option skip_signature=true for a public bucket, or \
-         instance_credentials=true to let this machine's cloud metadata service supply them"
-    )]
-    NoCredentials(&'static str),
-    #[error("the endpoint is plain HTTP: use HTTPS, or set the store option allow_http=true")]
-    PlainHttp,
-    #[error("the store's settings are not valid")]
-    StoreSettings,
-    #[error("the store refused access: check the credentials and the region")]
-    StoreRefused,
-    #[error("the store does not have it, or no longer")]
-    StoreLacks,
-    #[error("a request to the store failed")]
-    StoreFailed,
+    #[error(transparent)]
+    Store(object_store::Reason),
 
     // Whole files
     #[error("the {0} data is damaged or cut short")]
@@ -201,9 +184,9 @@ impl Reason {
 
     /// Adds an explanation that may quote the file, such as another crate's.
     #[cold]
-    pub(crate) fn detailed(self, detail: impl fmt::Display) -> Error {
+    pub(super) fn detailed(self, detail: impl fmt::Display) -> Error {
         let mut error = Error::from(self);
-        error.0.detail = Some(printable(detail.to_string().as_bytes(), DETAIL_CHARS));
+        error.0.detail = Some(long_excerpt(&detail.to_string()));
         error
     }
 }
@@ -212,10 +195,6 @@ impl Error {
     /// The message without any of the file's contents, for those who may not read the file.
     pub(crate) fn without_values(&self) -> String {
         Self(Box::new(Parts { detail: None, ..(*self.0).clone() })).to_string()
-    }
-
-    pub(crate) fn is_change(&self) -> bool {
-        self.0.reason == Reason::Changed
     }
 
     pub(super) fn at(mut self, place: Place) -> Self {
@@ -229,7 +208,7 @@ impl Error {
     }
 
     pub(super) fn in_file(mut self, name: &str) -> Self {
-        self.0.file.get_or_insert_with(|| printable(name.as_bytes(), DETAIL_CHARS));
+        self.0.file.get_or_insert_with(|| long_excerpt(name));
         self
     }
 }
@@ -267,35 +246,25 @@ impl From<Reason> for Error {
     }
 }
 
+impl From<object_store::Error> for Error {
+    fn from(cause: object_store::Error) -> Self {
+        let mut error = Self::from(Reason::Store(cause.reason));
+        error.0.detail = cause.detail;
+        error
+    }
+}
+
 /// An error passes through `Read` adapters inside an `io::Error`, and comes out as it was.
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
-        error.downcast().unwrap_or_else(|error| Reason::Io(error.to_string()).into())
+        let ours =
+            error.downcast().or_else(|it| it.downcast::<object_store::Error>().map(Self::from));
+        ours.unwrap_or_else(|error| Reason::Io(error.to_string()).into())
     }
 }
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
-        match error.0.reason {
-            Reason::StoreLacks => Self::new(io::ErrorKind::NotFound, error),
-            _ => Self::other(error),
-        }
+        Self::other(error)
     }
-}
-
-/// The start of a value, safe to print.
-pub(crate) fn excerpt(value: &[u8]) -> String {
-    printable(value, VALUE_CHARS)
-}
-
-fn printable(bytes: &[u8], chars_max: usize) -> String {
-    let mut pieces = bytes.utf8_chunks().flat_map(|chunk| {
-        let valid = chunk.valid().chars().map(|character| match character {
-            '"' | '\'' | '\\' => character.to_string(),
-            _ => character.escape_debug().to_string(),
-        });
-        valid.chain(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")))
-    });
-    let text: String = pieces.by_ref().take(chars_max).collect();
-    if pieces.next().is_some() { text + "..." } else { text }
 }

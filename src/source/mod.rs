@@ -13,16 +13,16 @@
 mod bytes;
 mod collector;
 mod columns;
-pub(crate) mod error;
+mod error;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod ids;
 mod inputs;
 mod local;
-pub(crate) mod options;
+mod options;
 mod parquet;
 mod reader;
-pub(crate) mod remote;
+mod remote;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -30,7 +30,7 @@ mod time;
 mod topic;
 
 pub(crate) use collector::Summary;
-pub(crate) use error::{Error, excerpt};
+pub(crate) use error::Error;
 pub(crate) use options::Source;
 pub(crate) use reader::Reader;
 pub(crate) use topic::{Ingest, Progress, Refusal, Topic};

@@ -15,6 +15,7 @@ use super::inputs::{self, STDIN};
 use super::reader::Reader;
 use super::time;
 use crate::io::object_store::{StoreOptions, without_secrets};
+use crate::io::option_value::{count, yes_or_no};
 use crate::limits::{DELIMITER_BYTES_MAX, KEY_BYTES_MAX};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -248,16 +249,4 @@ fn quotes(value: &str) -> Result<Quotes, String> {
         "none" => Ok(Quotes::None),
         _ => Err("expected double, backslash or none".into()),
     }
-}
-
-pub(crate) fn yes_or_no(value: &str) -> Result<bool, String> {
-    match &*value.to_ascii_lowercase() {
-        "yes" | "true" => Ok(true),
-        "no" | "false" => Ok(false),
-        _ => Err("expected yes or no".into()),
-    }
-}
-
-pub(super) fn count(value: &str) -> Result<u64, String> {
-    value.parse().map_err(|_| "expected a whole number, 0 or more".into())
 }

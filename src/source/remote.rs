@@ -1,29 +1,28 @@
 //! Listing the objects that a URL names.
 
 use std::collections::BTreeMap;
-use std::env;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
-use object_store::list::PaginatedListOptions;
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 use tokio_util::sync::CancellationToken;
 
-use crate::io::object_store::{Bucket, Location, Object, StoreOptions, connect, environment};
+use crate::io::object_store::{Bucket, Location, Object, StoreOptions};
 use crate::io::pattern::{Pattern, WILDCARDS};
-use crate::limits::{SOURCE_FILES_MAX, STORE_PAGES_MAX};
+use crate::limits::SOURCE_FILES_MAX;
 use crate::source::error::{Error, Reason};
 use crate::source::inputs::{Input, Listing, Origin};
 
 /// The buckets of one reading, each connected once.
-pub(crate) struct Stores<'a> {
+pub(super) struct Stores<'a> {
     options: &'a StoreOptions,
     cancel: &'a CancellationToken,
     buckets: BTreeMap<String, Arc<Bucket>>,
 }
 
 impl<'a> Stores<'a> {
-    pub(crate) fn new(options: &'a StoreOptions, cancel: &'a CancellationToken) -> Self {
+    pub(super) fn new(options: &'a StoreOptions, cancel: &'a CancellationToken) -> Self {
         Self { options, cancel, buckets: BTreeMap::new() }
     }
 
@@ -57,17 +56,13 @@ impl<'a> Stores<'a> {
         }
     }
 
-    pub(crate) fn bucket(&mut self, location: &Location<'_>) -> Result<Arc<Bucket>, Error> {
-        let Location { provider, bucket: name, .. } = *location;
-        let url = format!("{}://{name}", provider.scheme());
-        if let Some(bucket) = self.buckets.get(&url) {
-            return Ok(Arc::clone(bucket));
-        }
-        let settings = self.options.settings(provider, environment()).map_err(Reason::Options)?;
-        let store = connect(provider, name, &settings, env::home_dir().as_deref())?;
-        let bucket = Arc::new(Bucket::new(url.clone(), store, settings, self.cancel.clone())?);
-        self.buckets.insert(url, Arc::clone(&bucket));
-        Ok(bucket)
+    fn bucket(&mut self, location: &Location<'_>) -> Result<Arc<Bucket>, Error> {
+        Ok(Arc::clone(match self.buckets.entry(location.bucket_url()) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => {
+                new.insert(Bucket::connect(location, self.options, self.cancel.clone())?)
+            }
+        }))
     }
 }
 
@@ -81,7 +76,7 @@ fn head(bucket: &Bucket, key: &str) -> Result<Option<ObjectMeta>, Error> {
             answer => answer.map(Some),
         }
     });
-    request.wait()
+    Ok(request.wait()?)
 }
 
 fn list_prefix(
@@ -92,28 +87,22 @@ fn list_prefix(
 ) -> Result<(), Error> {
     // A folder's marker is listed as an empty object, and is known only by what lies under it.
     let mut empty: BTreeMap<String, ObjectMeta> = BTreeMap::new();
-    let mut page_token = None;
-    for _ in 0..STORE_PAGES_MAX {
-        let prefix = (!prefix.is_empty()).then(|| prefix.to_owned());
-        let options = PaginatedListOptions { page_token, ..PaginatedListOptions::default() };
-        let request = bucket
-            .start(|store| async move { store.list_paginated(prefix.as_deref(), options).await });
-        let page = request.wait()?;
-        for object in page.result.objects {
-            let path = object.location.as_ref();
-            path.match_indices('/').for_each(|(at, _)| drop(empty.remove(&path[..at])));
-            match object.size {
-                _ if !matches(path) => {}
-                0 if empty.len() < SOURCE_FILES_MAX => drop(empty.insert(path.into(), object)),
-                _ => listing.push(input(bucket, object))?,
-            }
+    let is_complete = bucket.list(prefix, true, |object| {
+        let path = object.location.as_ref();
+        for (slash, _) in path.match_indices('/') {
+            empty.remove(&path[..slash]);
         }
-        page_token = page.page_token.filter(|token| !token.is_empty());
-        if page_token.is_none() {
-            return empty.into_values().try_for_each(|object| listing.push(input(bucket, object)));
+        match object.size {
+            _ if !matches(path) => {}
+            0 if empty.len() < SOURCE_FILES_MAX => drop(empty.insert(path.into(), object)),
+            _ => listing.push(input(bucket, object))?,
         }
+        Ok::<_, Error>(())
+    })?;
+    if !is_complete {
+        return Err(Reason::TooManyFiles.into());
     }
-    Err(Reason::TooManyFiles.into())
+    empty.into_values().try_for_each(|object| listing.push(input(bucket, object)))
 }
 
 fn input(bucket: &Arc<Bucket>, listed: ObjectMeta) -> Input {

@@ -1,5 +1,6 @@
 //! The flags that say what to read and how, which `import`, `rebuild` and in part `ingest` share.
 
+use crate::io::excerpt::excerpt;
 use crate::source::{self, Source};
 
 use crate::cli::Error;
@@ -93,7 +94,7 @@ impl ColumnFlags {
 }
 
 pub(crate) fn invalid(key: &str, value: &str, reason: &str) -> Error {
-    let (flag, value) = (key.replace('_', "-"), source::excerpt(value.as_bytes()));
+    let (flag, value) = (key.replace('_', "-"), excerpt(value.as_bytes()));
     Error::Usage(format!("invalid value '{value}' for --{flag}: {reason}"))
 }
 
@@ -111,10 +112,7 @@ impl SourceFlags {
                 return Err(Error::Usage("--store-option takes KEY=VALUE".into()));
             };
             source.set_store_option(key, value).map_err(|reason| {
-                Error::Usage(format!(
-                    "--store-option {}: {reason}",
-                    source::excerpt(key.as_bytes())
-                ))
+                Error::Usage(format!("--store-option {}: {reason}", excerpt(key.as_bytes())))
             })?;
         }
         source.check().map_err(Error::Usage)?;

@@ -7,7 +7,7 @@ use std::fmt::Display;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::source::excerpt;
+use crate::io::excerpt::excerpt;
 
 /// Something wrong in a config file.
 #[derive(Debug)]

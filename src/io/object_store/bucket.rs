@@ -1,17 +1,21 @@
-//! Requests to a bucket. They run on a thread of their own, so that the reader can wait for them
+//! Requests to a bucket. They run on a thread of their own, so that a caller can wait for them
 //! from any thread, in a runtime or not.
 
+use std::env;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use object_store::ObjectMeta;
+use object_store::list::PaginatedListOptions;
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 
-use super::connect::Store;
-use super::settings::Settings;
-use crate::limits::STORE_REQUEST_TIME_MAX;
-use crate::source::error::{Error, Reason};
+use super::connect::{Store, connect};
+use super::error::{Error, Reason};
+use super::location::Location;
+use super::settings::{Settings, StoreOptions, environment};
+use crate::limits::{STORE_PAGES_MAX, STORE_REQUEST_TIME_MAX};
 
 pub(crate) struct Bucket {
     /// Such as `s3://logs`.
@@ -24,15 +28,45 @@ pub(crate) struct Bucket {
 }
 
 impl Bucket {
-    pub(crate) fn new(
-        url: String,
-        store: Arc<dyn Store>,
-        settings: Settings,
+    /// Makes a client for the location's bucket. It sends no request yet.
+    pub(crate) fn connect(
+        location: &Location<'_>,
+        options: &StoreOptions,
         cancel: CancellationToken,
-    ) -> Result<Self, Error> {
+    ) -> Result<Arc<Self>, Error> {
+        let (provider, url) = (location.provider, location.bucket_url());
+        let settings = options.settings(provider, environment()).map_err(Reason::Options)?;
+        let store = connect(provider, location.bucket, &settings, env::home_dir().as_deref())?;
         let mut builder = Builder::new_multi_thread();
-        let runtime = builder.worker_threads(1).thread_name("object-store").enable_all().build()?;
-        Ok(Self { url, store, settings: Arc::new(settings), cancel, runtime: Some(runtime) })
+        let runtime = builder.worker_threads(1).thread_name("object-store").enable_all().build();
+        let runtime = Some(runtime.map_err(|error| Reason::Io(error.to_string()))?);
+        Ok(Arc::new(Self { url, store, settings: Arc::new(settings), cancel, runtime }))
+    }
+
+    /// Visits the objects whose keys start with `prefix`: all of them if `is_recursive`, or else
+    /// those with no further slash. Returns `false` if it gave up after [`STORE_PAGES_MAX`] pages.
+    pub(crate) fn list<E: From<Error>>(
+        &self,
+        prefix: &str,
+        is_recursive: bool,
+        mut visit: impl FnMut(ObjectMeta) -> Result<(), E>,
+    ) -> Result<bool, E> {
+        let mut page_token = None;
+        for _ in 0..STORE_PAGES_MAX {
+            let prefix = (!prefix.is_empty()).then(|| prefix.to_owned());
+            let delimiter = (!is_recursive).then(|| "/".into());
+            let options = PaginatedListOptions { page_token, delimiter, ..Default::default() };
+            let request = self.start(|store| async move {
+                store.list_paginated(prefix.as_deref(), options).await
+            });
+            let page = request.wait()?;
+            page.result.objects.into_iter().try_for_each(&mut visit)?;
+            page_token = page.page_token.filter(|token| !token.is_empty());
+            if page_token.is_none() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Sends a request, which goes on in the background until it is answered or dropped.
@@ -48,7 +82,7 @@ impl Bucket {
             let request = tokio::time::timeout(STORE_REQUEST_TIME_MAX, request);
             let _ = sender.send(match cancel.run_until_cancelled(request).await {
                 Some(Ok(answer)) => answer.map_err(|error| explain(&error, &settings)),
-                Some(Err(_)) => Err(Reason::StoreFailed
+                Some(Err(_)) => Err(Reason::Failed
                     .detailed(format!("it had not finished after {STORE_REQUEST_TIME_MAX:?}"))),
                 None => Err(Reason::Cancelled.into()),
             });
@@ -65,6 +99,7 @@ impl Drop for Bucket {
     }
 }
 
+/// A request that has been sent. Dropping it abandons the request.
 pub(crate) struct Pending<T> {
     answer: mpsc::Receiver<Result<T, Error>>,
     task: Option<AbortHandle>,
@@ -72,14 +107,14 @@ pub(crate) struct Pending<T> {
 
 impl<T> Pending<T> {
     pub(crate) fn wait(self) -> Result<T, Error> {
-        self.answer.recv().unwrap_or_else(|_| Err(Reason::StoreFailed.into()))
+        self.answer.recv().unwrap_or_else(|_| Err(Reason::Failed.into()))
     }
 
     /// `None` if no answer has come within `time`.
-    pub(crate) fn wait_at_most(&self, time: Duration) -> Option<Result<T, Error>> {
+    pub(super) fn wait_at_most(&self, time: Duration) -> Option<Result<T, Error>> {
         match self.answer.recv_timeout(time) {
             Err(mpsc::RecvTimeoutError::Timeout) => None,
-            answer => Some(answer.unwrap_or_else(|_| Err(Reason::StoreFailed.into()))),
+            answer => Some(answer.unwrap_or_else(|_| Err(Reason::Failed.into()))),
         }
     }
 }
@@ -90,6 +125,7 @@ impl<T> Drop for Pending<T> {
     }
 }
 
+/// Turns object_store's error into ours, with its root cause and without secrets.
 fn explain(error: &object_store::Error, settings: &Settings) -> Error {
     use object_store::Error::{NotFound, PermissionDenied, Precondition, Unauthenticated};
     let mut message = error.to_string();
@@ -100,9 +136,9 @@ fn explain(error: &object_store::Error, settings: &Settings) -> Error {
     }
     let reason = match error {
         Precondition { .. } => Reason::Changed,
-        NotFound { .. } => Reason::StoreLacks,
-        PermissionDenied { .. } | Unauthenticated { .. } => Reason::StoreRefused,
-        _ => Reason::StoreFailed,
+        NotFound { .. } => Reason::NotFound,
+        PermissionDenied { .. } | Unauthenticated { .. } => Reason::Refused,
+        _ => Reason::Failed,
     };
     reason.detailed(settings.redact(&message))
 }

@@ -15,9 +15,9 @@ use object_store::gcp::{GcpCredential, GoogleCloudStorageBuilder};
 use object_store::list::PaginatedListStore;
 use object_store::{BackoffConfig, ObjectStore, RetryConfig, StaticCredentialProvider};
 
+use super::error::{Error, Reason};
 use super::location::Provider;
 use super::settings::Settings;
-use crate::source::error::{Error, Reason};
 
 /// Where `gcloud auth application-default login` leaves its file, under the home folder.
 const GCLOUD_CREDENTIALS: &str = ".config/gcloud/application_default_credentials.json";
@@ -26,7 +26,7 @@ pub(crate) trait Store: ObjectStore + PaginatedListStore {}
 
 impl<T: ObjectStore + PaginatedListStore> Store for T {}
 
-pub(crate) fn connect(
+pub(super) fn connect(
     provider: Provider,
     bucket: &str,
     settings: &Settings,
@@ -41,7 +41,7 @@ pub(crate) fn connect(
         Provider::Google => google(bucket, settings, home)?.build().map(shared),
         Provider::Azure => azure(bucket, settings)?.build().map(shared),
     };
-    store.map_err(|error| Reason::StoreSettings.detailed(settings.redact(&error.to_string())))
+    store.map_err(|error| Reason::Settings.detailed(settings.redact(&error.to_string())))
 }
 
 fn s3(bucket: &str, settings: &Settings) -> Result<AmazonS3Builder, Error> {

@@ -10,16 +10,12 @@ pub(crate) enum Provider {
 }
 
 impl Provider {
-    pub(crate) const ALL: [Self; 3] = [Self::S3, Self::Google, Self::Azure];
-
-    pub(crate) fn scheme(self) -> &'static str {
-        ["s3", "gs", "az"][self as usize]
-    }
+    pub(super) const ALL: [Self; 3] = [Self::S3, Self::Google, Self::Azure];
 }
 
 pub(crate) struct Location<'a> {
     pub(crate) provider: Provider,
-    pub(crate) bucket: &'a str,
+    pub(super) bucket: &'a str,
     /// As the store has it, without percent-decoding, which is how the stores' own tools take it.
     pub(crate) key: &'a str,
 }
@@ -51,6 +47,11 @@ impl<'a> Location<'a> {
         }
         Pattern::split(key)?;
         Ok(Some(Self { provider, bucket, key }))
+    }
+
+    /// Such as `s3://logs`.
+    pub(crate) fn bucket_url(&self) -> String {
+        format!("{}://{}", ["s3", "gs", "az"][self.provider as usize], self.bucket)
     }
 }
 

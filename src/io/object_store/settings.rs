@@ -8,10 +8,10 @@ use object_store::aws::AmazonS3ConfigKey;
 use object_store::azure::AzureConfigKey;
 use object_store::gcp::GoogleConfigKey;
 
+use super::error::Reason;
 use super::location::Provider;
+use crate::io::option_value::yes_or_no;
 use crate::limits::STORE_RETRY_TIME_MAX;
-use crate::source::error::Reason;
-use crate::source::options::yes_or_no;
 
 const INSTANCE_CREDENTIALS: &str = "instance_credentials";
 const RETRY_TIMEOUT: &str = "retry_timeout";
@@ -73,7 +73,7 @@ impl StoreOptions {
     }
 
     /// The options laid over the provider's variables in `environment`.
-    pub(crate) fn settings(
+    pub(super) fn settings(
         &self,
         provider: Provider,
         environment: impl Iterator<Item = (String, String)>,
@@ -111,7 +111,7 @@ fn parse_retry_timeout(text: &str) -> Result<Duration, String> {
 }
 
 /// The variables that are text.
-pub(crate) fn environment() -> impl Iterator<Item = (String, String)> {
+pub(super) fn environment() -> impl Iterator<Item = (String, String)> {
     std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
 }
@@ -150,35 +150,35 @@ fn is_endpoint(name: &str) -> bool {
 
 /// The settings for one provider, by object_store's names.
 #[derive(Clone)]
-pub(crate) struct Settings {
-    pub(crate) values: BTreeMap<String, String>,
-    pub(crate) instance_credentials: bool,
-    pub(crate) retry_timeout: Duration,
+pub(super) struct Settings {
+    pub(super) values: BTreeMap<String, String>,
+    pub(super) instance_credentials: bool,
+    pub(super) retry_timeout: Duration,
 }
 
 impl Settings {
-    pub(crate) fn get(&self, name: &str) -> Option<&str> {
+    pub(super) fn get(&self, name: &str) -> Option<&str> {
         self.values.get(name).map(String::as_str)
     }
 
-    pub(crate) fn has(&self, name: &str) -> bool {
+    pub(super) fn has(&self, name: &str) -> bool {
         self.values.contains_key(name)
     }
 
     /// By object_store's spellings of true.
-    pub(crate) fn is_on(&self, name: &str) -> bool {
+    pub(super) fn is_on(&self, name: &str) -> bool {
         let value = self.get(name).unwrap_or_default().to_ascii_lowercase();
         ["1", "true", "on", "yes", "y"].contains(&&*value)
     }
 
-    pub(crate) fn check_transport(&self) -> Result<(), Reason> {
+    pub(super) fn check_transport(&self) -> Result<(), Reason> {
         let is_plain =
             self.values.iter().any(|(name, value)| is_endpoint(name) && value.starts_with("http:"));
         if is_plain && !self.is_on("allow_http") { Err(Reason::PlainHttp) } else { Ok(()) }
     }
 
     /// A store's message without credentials: it may echo a key, or a URL with a signed query.
-    pub(crate) fn redact(&self, message: &str) -> String {
+    pub(super) fn redact(&self, message: &str) -> String {
         let is_secret =
             |name: &str| ["key", "secret", "token", "proxy"].iter().any(|word| name.contains(word));
         let secrets = self.values.iter().filter(|(name, _)| is_secret(name));

@@ -10,7 +10,7 @@ use object_store::{MultipartUpload, ObjectStoreExt};
 use tokio::sync::Mutex;
 
 use super::bucket::{Bucket, Pending};
-use crate::source::error::{Error, Reason};
+use super::error::{Error, Reason};
 
 /// S3 takes no more.
 const PARTS_MAX: usize = 10_000;
@@ -66,7 +66,7 @@ impl<'a> ObjectWriter<'a> {
     /// Returns `false` if the store is not ready for the part yet, after a short wait.
     fn try_send_part(&mut self) -> Result<bool, Error> {
         if self.parts_sent == PARTS_MAX {
-            return Err(Reason::StoreFailed.detailed("an object may have at most 960 GiB"));
+            return Err(Reason::Failed.detailed("an object may have at most 960 GiB"));
         }
         let multipart = match self.multipart.clone() {
             Some(multipart) => multipart,
@@ -85,7 +85,7 @@ impl<'a> ObjectWriter<'a> {
             sent?;
         }
         // Parts are numbered here, in order. Only completing and aborting hold the lock longer.
-        let mut multipart = multipart.try_lock().map_err(|_| Reason::StoreFailed)?;
+        let mut multipart = multipart.try_lock().map_err(|_| Reason::Failed)?;
         let request = multipart.put_part(std::mem::take(&mut self.part).into());
         self.in_flight.push_back(self.bucket.start(|_| request));
         self.parts_sent += 1;

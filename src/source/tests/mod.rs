@@ -60,7 +60,7 @@ fn try_read(contents: impl AsRef<[u8]>, options: &str) -> Result<Vec<String>, Er
 }
 
 fn shown(contents: &[u8]) -> String {
-    super::excerpt(contents)
+    crate::io::excerpt::excerpt(contents)
 }
 
 #[track_caller]

@@ -5,8 +5,9 @@ use memchr::memmem;
 use super::layout::DELIMITERS;
 use super::lines::{Head, Lines};
 
+use crate::io::excerpt::excerpt;
 use crate::source::collector::{Collector, Value};
-use crate::source::error::{Error, Place, Reason, excerpt};
+use crate::source::error::{Error, Place, Reason};
 use crate::source::options::Source;
 use crate::source::reader::FileRows;
 

@@ -21,8 +21,9 @@ mod tests;
 use std::path::Path;
 
 use super::columns::Role;
-use super::options::{Source, yes_or_no};
+use super::options::Source;
 use crate::io::kafka::Kafka;
+use crate::io::option_value::{count, yes_or_no};
 use crate::io::text_file;
 use crate::limits::{GROUP_BYTES_MAX, TOPIC_BYTES_MAX};
 use crate::model::partition::Partition;
@@ -128,7 +129,7 @@ impl Topic {
             }
             "group" if is_line && value.len() <= GROUP_BYTES_MAX => self.group = value.into(),
             "group" => return Err(format!("expected a name of 1 to {GROUP_BYTES_MAX} bytes")),
-            "max_unreadable" => self.max_unreadable = super::options::count(value)?,
+            "max_unreadable" => self.max_unreadable = count(value)?,
             "accept_gaps" => self.accept_gaps = yes_or_no(value)?,
             _ => self.columns.set(key, value)?,
         }

@@ -4,18 +4,16 @@ use std::io::{self, Read, Write};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use object_store::list::PaginatedListOptions;
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 use tokio_util::sync::CancellationToken;
 
-use super::folder::{checked, is_name, too_many_names};
-use crate::io::object_store::{Bucket, Location, Object, ObjectStream, ObjectWriter, StoreOptions};
+use super::{SnapshotStore, checked_name, is_name, too_many_names};
+use crate::io::object_store::{
+    Bucket, Error, Location, Object, ObjectStream, ObjectWriter, Reason, StoreOptions,
+};
 use crate::io::pattern::WILDCARDS;
-use crate::limits::{SOURCE_FILES_MAX, STORE_PAGES_MAX};
-use crate::source::error::Error;
-use crate::source::remote::Stores;
-use crate::store::SnapshotStore;
+use crate::limits::SOURCE_FILES_MAX;
 
 pub(super) struct BucketSnapshots {
     location: String,
@@ -29,14 +27,14 @@ impl BucketSnapshots {
         if url.key.contains(WILDCARDS) {
             return Err("the URL must name one prefix, without wildcards".into());
         }
-        let bucket = Stores::new(options, &CancellationToken::new()).bucket(url);
+        let bucket = Bucket::connect(url, options, CancellationToken::new());
         let bucket = bucket.map_err(|error| error.to_string())?;
         let prefix = url.key.split_terminator('/').map(|level| format!("{level}/")).collect();
         Ok(Self { location: format!("{}/{prefix}", bucket.url), bucket, prefix })
     }
 
     fn path(&self, name: &str) -> io::Result<Path> {
-        Path::parse(format!("{}{}", self.prefix, checked(name)?)).map_err(io::Error::other)
+        Path::parse(format!("{}{}", self.prefix, checked_name(name)?)).map_err(io::Error::other)
     }
 }
 
@@ -46,26 +44,13 @@ impl SnapshotStore for BucketSnapshots {
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        let (mut names, mut page_token) = (Vec::new(), None);
-        for _ in 0..STORE_PAGES_MAX {
-            let prefix = Some(self.prefix.clone()).filter(|prefix| !prefix.is_empty());
-            let delimiter = Some("/".into());
-            let options = PaginatedListOptions { page_token, delimiter, ..Default::default() };
-            let request = self.bucket.start(|store| async move {
-                store.list_paginated(prefix.as_deref(), options).await
-            });
-            let page = request.wait()?;
-            let paths = page.result.objects.iter().map(|object| object.location.as_ref());
-            let listed = paths.filter_map(|path: &str| path.strip_prefix(&self.prefix));
-            names.extend(listed.filter(|name| is_name(name)).map(String::from));
-            page_token = page.page_token.filter(|token| !token.is_empty());
-            if names.len() > SOURCE_FILES_MAX {
-                break;
-            } else if page_token.is_none() {
-                return Ok(names);
-            }
-        }
-        Err(too_many_names())
+        let mut names = Vec::new();
+        let is_complete = self.bucket.list(&self.prefix, false, |object| {
+            let name = object.location.as_ref().strip_prefix(&self.prefix);
+            names.extend(name.filter(|name| is_name(name)).map(String::from));
+            if names.len() > SOURCE_FILES_MAX { Err(too_many_names()) } else { Ok(()) }
+        })?;
+        if is_complete { Ok(names) } else { Err(too_many_names()) }
     }
 
     fn put(
@@ -114,13 +99,15 @@ impl Read for Download<'_> {
         if let Some(failure) = &self.failure {
             return Err(failure.clone().into());
         }
-        self.stream.read(buffer).map_err(|error| {
-            let mut error = Error::from(error);
-            // Some stores say of a deleted object only that its tag no longer matches.
-            if error.is_change() {
-                error = head(self.bucket, self.path.clone()).err().unwrap_or(error);
-            }
-            self.failure.insert(error).clone().into()
-        })
+        let mut error = match self.stream.read(buffer) {
+            Ok(count) => return Ok(count),
+            Err(error) => error.downcast::<Error>()?,
+        };
+        // Some stores say of a deleted object only that its tag no longer matches.
+        if error.reason == Reason::Changed {
+            error = head(self.bucket, self.path.clone()).err().unwrap_or(error);
+        }
+        self.failure = Some(error.clone());
+        Err(error.into())
     }
 }

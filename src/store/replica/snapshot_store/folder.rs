@@ -1,68 +1,26 @@
-//! Opening a [`SnapshotStore`], and the form of it that is a folder on a shared volume.
+//! A [`SnapshotStore`] in a folder on a shared volume.
 
 use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::bucket::BucketSnapshots;
-use crate::io::object_store::{Location, StoreOptions};
+use super::{SnapshotStore, checked_name, is_name, too_many_names};
 use crate::limits::SOURCE_FILES_MAX;
-use crate::store::SnapshotStore;
 
 const BUFFER_BYTES: usize = 256 << 10;
-const TEMPORARY: &str = ".unfinished-";
+const TEMPORARY_PREFIX: &str = ".unfinished-";
 /// A temporary file that nobody has written to for so long was left by a crash.
 const ABANDONED_AFTER: Duration = Duration::from_secs(86_400);
 
-/// Opens a prefix of a bucket, or a folder, which is created if need be. It sends no request, and
-/// an error holds no secret.
-pub(crate) fn open_snapshot_store(
-    location: &str,
-    options: &[(String, String)],
-) -> Result<Arc<dyn SnapshotStore>, String> {
-    let mut store = StoreOptions::default();
-    for (key, value) in options {
-        store.set(key, value).map_err(|problem| format!("the store option {key}: {problem}"))?;
-    }
-    match Location::parse(location)? {
-        Some(url) => {
-            store.check(&[url.provider])?;
-            Ok(Arc::new(BucketSnapshots::open(&url, &store)?))
-        }
-        None if location.is_empty() => Err("give a folder, or an s3://, gs:// or az:// URL".into()),
-        None if !options.is_empty() => Err("store options are for URLs, not for a folder".into()),
-        None => match FolderSnapshots::open(location) {
-            Ok(folder) => Ok(Arc::new(folder)),
-            Err(error) => Err(format!("cannot use the folder {location}: {error}")),
-        },
-    }
-}
-
-/// Names that mean the same in a folder and in every store.
-pub(super) fn is_name(name: &str) -> bool {
-    let is_allowed = |byte: u8| byte.is_ascii_graphic() && !b"/\\".contains(&byte);
-    !name.is_empty() && !name.starts_with('.') && name.bytes().all(is_allowed)
-}
-
-pub(super) fn checked(name: &str) -> io::Result<&str> {
-    let refusal = || io::Error::new(io::ErrorKind::InvalidInput, format!("{name:?} is no name"));
-    is_name(name).then_some(name).ok_or_else(refusal)
-}
-
-pub(super) fn too_many_names() -> io::Error {
-    io::Error::other(format!("it holds more than {SOURCE_FILES_MAX} objects"))
-}
-
-struct FolderSnapshots {
+pub(super) struct FolderSnapshots {
     location: String,
     path: PathBuf,
 }
 
 impl FolderSnapshots {
-    fn open(location: &str) -> io::Result<Self> {
+    pub(super) fn open(location: &str) -> io::Result<Self> {
         let path = std::path::absolute(location)?;
         let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
         fs::create_dir_all(&path)?;
@@ -73,7 +31,7 @@ impl FolderSnapshots {
     fn remove_abandoned(&self) {
         for entry in fs::read_dir(&self.path).into_iter().flatten().flatten() {
             let idle = || entry.metadata().ok()?.modified().ok()?.elapsed().ok();
-            if entry.file_name().to_string_lossy().starts_with(TEMPORARY)
+            if entry.file_name().to_string_lossy().starts_with(TEMPORARY_PREFIX)
                 && idle().is_some_and(|idle| idle > ABANDONED_AFTER)
             {
                 let _ = fs::remove_file(entry.path());
@@ -106,26 +64,29 @@ impl SnapshotStore for FolderSnapshots {
         name: &str,
         write: &mut dyn FnMut(&mut dyn Write) -> io::Result<()>,
     ) -> io::Result<()> {
-        let path = self.path.join(checked(name)?);
+        let path = self.path.join(checked_name(name)?);
         self.remove_abandoned();
-        // Not the process id, which containers have in common.
+        // Random, because replicas in different containers can have the same process id.
         let unique = RandomState::new().hash_one(name);
-        let temporary = self.path.join(format!("{TEMPORARY}{unique:016x}"));
+        let temporary = self.path.join(format!("{TEMPORARY_PREFIX}{unique:016x}"));
         let mut file = BufWriter::with_capacity(BUFFER_BYTES, File::create_new(&temporary)?);
-        write(&mut file)
+        let written = write(&mut file)
             .and_then(|()| file.into_inner()?.sync_all())
-            .and_then(|()| fs::rename(&temporary, path))
-            .inspect_err(|_| drop(fs::remove_file(&temporary)))?;
+            .and_then(|()| fs::rename(&temporary, path));
+        if written.is_err() {
+            let _ = fs::remove_file(&temporary);
+        }
+        written?;
         sync_folder(&self.path)
     }
 
     fn get(&self, name: &str) -> io::Result<Box<dyn Read + '_>> {
-        let file = File::open(self.path.join(checked(name)?))?;
+        let file = File::open(self.path.join(checked_name(name)?))?;
         Ok(Box::new(BufReader::with_capacity(BUFFER_BYTES, file)))
     }
 
     fn delete(&self, name: &str) -> io::Result<()> {
-        match fs::remove_file(self.path.join(checked(name)?)) {
+        match fs::remove_file(self.path.join(checked_name(name)?)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             result => result,
         }

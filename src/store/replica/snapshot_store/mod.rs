@@ -1,4 +1,4 @@
-//! Where replicas keep the snapshots that they share.
+//! Where replicas keep the snapshots that they share: a bucket, or a folder on a shared volume.
 
 mod bucket;
 mod folder;
@@ -6,8 +6,12 @@ mod folder;
 mod tests;
 
 use std::io::{self, Read, Write};
+use std::sync::Arc;
 
-pub(crate) use folder::open_snapshot_store;
+use crate::io::object_store::{Location, StoreOptions};
+use crate::limits::SOURCE_FILES_MAX;
+use bucket::BucketSnapshots;
+use folder::FolderSnapshots;
 
 /// Named objects under one prefix of a store. Names have no `/`. Every method blocks, for a
 /// bounded time, and no error holds a secret.
@@ -29,6 +33,45 @@ pub(crate) trait SnapshotStore: Send + Sync {
     /// Streams an object. One that is not there is `NotFound`, here or at a read.
     fn get(&self, name: &str) -> io::Result<Box<dyn Read + '_>>;
 
-    /// It succeeds too if there is no such object.
+    /// Deletes an object. It also succeeds if there is none.
     fn delete(&self, name: &str) -> io::Result<()>;
+}
+
+/// Opens a prefix of a bucket, or a folder, which is created if need be. It sends no request, and
+/// an error holds no secret.
+pub(crate) fn open_snapshot_store(
+    location: &str,
+    options: &[(String, String)],
+) -> Result<Arc<dyn SnapshotStore>, String> {
+    let mut store = StoreOptions::default();
+    for (key, value) in options {
+        store.set(key, value).map_err(|problem| format!("the store option {key}: {problem}"))?;
+    }
+    match Location::parse(location)? {
+        Some(url) => {
+            store.check(&[url.provider])?;
+            Ok(Arc::new(BucketSnapshots::open(&url, &store)?))
+        }
+        None if location.is_empty() => Err("give a folder, or an s3://, gs:// or az:// URL".into()),
+        None if !options.is_empty() => Err("store options are for URLs, not for a folder".into()),
+        None => match FolderSnapshots::open(location) {
+            Ok(folder) => Ok(Arc::new(folder)),
+            Err(error) => Err(format!("cannot use the folder {location}: {error}")),
+        },
+    }
+}
+
+/// Only names that mean the same in a folder and in every object store are allowed.
+fn is_name(name: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_graphic() && !b"/\\".contains(&byte);
+    !name.is_empty() && !name.starts_with('.') && name.bytes().all(is_allowed)
+}
+
+fn checked_name(name: &str) -> io::Result<&str> {
+    let refusal = || io::Error::new(io::ErrorKind::InvalidInput, format!("{name:?} is no name"));
+    is_name(name).then_some(name).ok_or_else(refusal)
+}
+
+fn too_many_names() -> io::Error {
+    io::Error::other(format!("it holds more than {SOURCE_FILES_MAX} objects"))
 }
