@@ -4,7 +4,6 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tonic::codegen::http::HeaderValue;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
 use super::failover::{SILENCE_MAX, first_success};
@@ -185,25 +184,24 @@ impl Builder {
         // Moving between servers that share no log would make inserted keys absent.
         let any = || self.addresses().nth(1).map(|_| ANY_CLUSTER.into());
         let addressee = cluster.map(|id| addressee(id, None)).or_else(any);
-        Ok(Headers::new(self.bearer()?.as_ref(), addressee.as_deref()))
+        Ok(Headers::new(self.checked_token()?.map(str::as_bytes), addressee.as_deref()))
     }
 
-    fn bearer(&self) -> Result<Option<HeaderValue>, Error> {
-        let bearer = self.token.as_ref().map(|token| {
-            let is_word = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
-            let header = HeaderValue::try_from(format!("Bearer {token}")).ok().filter(|_| is_word);
-            header.ok_or_else(|| {
-                Error::invalid("the token must be one word of ASCII, and nothing else".into())
-            })
-        });
-        bearer.transpose()
+    fn checked_token(&self) -> Result<Option<&str>, Error> {
+        match self.token.as_deref() {
+            Some(token) if token.is_empty() || !token.bytes().all(|it| it.is_ascii_graphic()) => {
+                Err(Error::invalid("the token must be one word of ASCII, and nothing else".into()))
+            }
+            token => Ok(token),
+        }
     }
 
     /// A cheaper way to the first address, unless that takes TLS.
     #[cfg(feature = "server")]
     pub(crate) fn bare(&self) -> Option<super::Bare> {
         let address = self.addresses().next().filter(|_| self.tls.is_none())?.parse().ok()?;
-        Some(super::Bare::new(address, self.bearer().ok()?))
+        let bearer = self.checked_token().ok()?.map(|token| format!("Bearer {token}").parse());
+        Some(super::Bare::new(address, bearer.transpose().ok()?))
     }
 
     fn client(&self, named: Vec<Route>) -> Result<Client, Error> {

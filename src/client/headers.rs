@@ -2,7 +2,6 @@
 
 use std::time::Instant;
 
-use tonic::codegen::http::HeaderValue;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::{Request, Status};
@@ -17,9 +16,9 @@ pub(crate) struct Headers {
 }
 
 impl Headers {
-    pub(crate) fn new(authorization: Option<&HeaderValue>, addressee: Option<&str>) -> Self {
+    pub(crate) fn new(token: Option<&[u8]>, addressee: Option<&str>) -> Self {
         let mut authorization =
-            authorization.and_then(|it| AsciiMetadataValue::try_from(it.as_bytes()).ok());
+            token.and_then(|it| AsciiMetadataValue::try_from([b"Bearer ", it].concat()).ok());
         // That keeps it out of `Debug` and out of HTTP/2's compression tables.
         authorization.iter_mut().for_each(|header| header.set_sensitive(true));
         let fixed = [

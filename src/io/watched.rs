@@ -8,7 +8,6 @@ use parking_lot::Mutex;
 use tracing::{error, info};
 
 use crate::io::text_file;
-use crate::server::Error;
 
 /// It has no `Debug`, since its text is secret.
 #[derive(Clone, PartialEq)]
@@ -38,12 +37,12 @@ impl<T> Watched<T> {
         what: &'static str,
         mut paths: Vec<PathBuf>,
         parse: Parse<T>,
-    ) -> Result<Option<Self>, Error> {
+    ) -> Result<Option<Self>, String> {
         if paths.is_empty() {
             return Ok(None);
         }
-        let files = read(&paths).map_err(Error::Credentials)?;
-        let current = ArcSwap::from_pointee(parse(&files, None).map_err(Error::Credentials)?);
+        let files = read(&paths)?;
+        let current = ArcSwap::from_pointee(parse(&files, None)?);
         // A pipe can be read only once.
         if !paths.iter().map(PathBuf::as_path).all(Path::is_file) {
             paths.clear();

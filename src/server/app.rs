@@ -16,7 +16,7 @@ use super::net::Network;
 use super::{Config, Error};
 use crate::limits::{ADMIN_CALLS_MAX, TRANSFERS_MAX};
 use crate::proto::{admin_service_server, filter_service_server};
-use crate::service::access::Security;
+use crate::service::access::Access;
 use crate::service::forward::Peers;
 use crate::store::Store;
 
@@ -28,10 +28,10 @@ pub(crate) struct App {
     /// `None` while starting and once stopped.
     store: ArcSwapOption<Store>,
     pub(crate) stopping: CancellationToken,
-    pub(crate) network: Network,
+    pub(super) network: Arc<Network>,
     /// Where clients reach the gRPC port, once it is bound: the advertised address, or its own.
     pub(crate) address: OnceLock<String>,
-    pub(crate) security: Security,
+    pub(crate) access: Access,
     /// One permit per running administrative call.
     pub(crate) admin_calls: Arc<Semaphore>,
     /// One permit per export, restore or streamed rebuild.
@@ -65,9 +65,10 @@ impl App {
         let app = Self {
             store: ArcSwapOption::empty(),
             stopping: CancellationToken::new(),
-            network: Network::new(config)?,
+            network: Arc::new(Network::new(config)?),
             address: OnceLock::new(),
-            security: Security::load(config)?,
+            access: Access::load(config.auth_file.as_deref(), config.is_partitioned())
+                .map_err(Error::Credentials)?,
             admin_calls: Arc::new(Semaphore::new(ADMIN_CALLS_MAX)),
             transfers: Arc::new(Semaphore::new(TRANSFERS_MAX)),
             relays: Arc::new(Semaphore::new(TRANSFERS_MAX)),
@@ -130,6 +131,13 @@ impl App {
         for service in SERVICES {
             self.health.clone().clear_service_status(service).await;
         }
+    }
+
+    /// Why changed certificates or tokens were refused. It quotes no secret.
+    pub(crate) fn credentials_failure(&self) -> Option<String> {
+        let tls = self.network.tls.as_ref().and_then(|tls| tls.failure());
+        let failures = tls.into_iter().chain(self.access.reload_failure());
+        failures.reduce(|tls, tokens| format!("{tls}; {tokens}"))
     }
 
     pub(crate) fn close(&self) {

@@ -78,6 +78,28 @@ impl Config {
         }
     }
 
+    /// A warning for the operator, if the port is reachable from outside and is not secured.
+    pub(super) fn exposure(&self) -> Option<&'static str> {
+        if self.listen.ip().to_canonical().is_loopback() {
+            None
+        } else if self.auth_file.is_none() && self.tls_client_ca.is_none() {
+            Some(
+                "listening beyond loopback without authentication: anyone who reaches the port can \
+             read, clear and drop filters; set auth_file or tls_client_ca",
+            )
+        } else {
+            self.tls_cert.is_none().then_some(
+                "listening beyond loopback without TLS: tokens and keys cross the network in plain \
+             text; set tls_cert and tls_key",
+            )
+        }
+    }
+
+    /// Whether some keys are held by other servers, to which this one forwards calls.
+    pub(super) fn is_partitioned(&self) -> bool {
+        self.cluster.as_ref().is_some_and(|cluster| cluster.partition.count > 1)
+    }
+
     /// Sets `max_memory` if it is not set, and then lowers the limits on load that the system's
     /// memory cannot hold. Returns the budget for the start, or `None` if that memory is unknown.
     ///
@@ -170,5 +192,32 @@ mod tests {
         budget.lower_to(32 * MIB);
         assert_eq!(budget.limit_bytes(), stored.reserved_bytes());
         assert!(create(1_000).is_err());
+    }
+
+    #[test]
+    fn a_port_beyond_loopback_is_warned_of_until_it_has_authentication_and_tls() {
+        let file = |is_set: bool| is_set.then(|| "file".into());
+        let warning = |address: &str, [tokens, tls, mutual]: [bool; 3]| {
+            let config = Config {
+                listen: address.parse().unwrap(),
+                auth_file: file(tokens),
+                tls_cert: file(tls),
+                tls_client_ca: file(mutual),
+                ..Config::default()
+            };
+            config
+                .exposure()
+                .map(|text| text.split(':').next().unwrap().rsplit(' ').next().unwrap())
+        };
+        for address in ["127.0.0.1:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
+            assert_eq!(warning(address, [false; 3]), None);
+        }
+        for address in ["0.0.0.0:1", "[::]:1", "192.0.2.1:1"] {
+            assert_eq!(warning(address, [false; 3]), Some("authentication"));
+            assert_eq!(warning(address, [false, true, false]), Some("authentication"));
+            assert_eq!(warning(address, [true, false, false]), Some("TLS"));
+            assert_eq!(warning(address, [true, true, false]), None);
+            assert_eq!(warning(address, [false, true, true]), None);
+        }
     }
 }

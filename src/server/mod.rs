@@ -31,7 +31,6 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
 use tokio_util::sync::DropGuard;
@@ -52,6 +51,9 @@ use crate::store::{self, FolderLock, ReplicaOptions, Store, system_memory_limit}
 pub(crate) use app::App;
 use grpc::router::Router;
 use jobs::reconciler::Reconciler;
+
+/// How often the certificates and the auth file are read for changes.
+const CREDENTIALS_INTERVAL: std::time::Duration = std::time::Duration::from_millis(500);
 
 /// Why a server could not start, or did not stop cleanly.
 #[derive(Debug, thiserror::Error)]
@@ -131,8 +133,8 @@ impl Server {
             .map(FolderLock::for_serving)
             .transpose()
             .map_err(Error::data_folder)?;
-        let (listener, address) = bind(config.listen)?;
-        let (admin_listener, admin_address) = bind(config.admin_listen)?;
+        let (listener, address) = net::bind(config.listen)?;
+        let (admin_listener, admin_address) = net::bind(config.admin_listen)?;
         let advertised = config.cluster.as_ref().and_then(|cluster| cluster.advertise.clone());
         app.address.get_or_init(|| advertised.unwrap_or_else(|| address.to_string()));
         let durability = match (&config.cluster, lock) {
@@ -144,17 +146,28 @@ impl Server {
 
         let kernel = Kernel::active().name();
         info!(%address, %admin_address, kernel, max_memory_bytes = config.max_memory, "listening");
-        if let Some(warning) = crate::service::access::exposure(&config) {
+        if let Some(warning) = config.exposure() {
             warn!("{warning}");
         }
-        let grpc = net::serve_grpc(listener, Router::new(&app, &config)?);
-        let http = net::serve_admin_port(admin_listener, http::router(Arc::clone(&app)));
+        let grpc = net::serve(
+            listener,
+            Arc::clone(&app.network),
+            Router::new(&app, &config)?,
+            app.stopping.clone(),
+        );
+        let http = http::listener::serve(admin_listener, http::router(Arc::clone(&app)));
         let (ready, is_ready) = oneshot::channel();
         let (reloads, reloaded) = mpsc::unbounded_channel();
         let task = tokio::spawn(async move {
             let mut background = JoinSet::new();
             background.spawn(http);
-            background.spawn(crate::service::access::watch(Arc::clone(&app)));
+            if config.tls_cert.is_some() || config.auth_file.is_some() {
+                let app = Arc::clone(&app);
+                background.spawn(jobs::scheduler::repeat(CREDENTIALS_INTERVAL, move || {
+                    app.network.tls.iter().for_each(crate::io::watched::Watched::refresh);
+                    app.access.refresh();
+                }));
+            }
             let (budget, grpc) = (MemoryBudget::new(limit), tokio::spawn(grpc));
             let result = run(&app, &config, durability, budget, grpc, ready, reloaded).await;
             background.shutdown().await;
@@ -192,19 +205,6 @@ impl Server {
         drop(self.stop);
         self.task.await.map_err(Error::failed)?
     }
-}
-
-pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
-    /// After a restart all clients connect at once, and one that finds no room waits a second.
-    const BACKLOG: u32 = 4_096;
-    let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        let bound = socket.local_addr()?;
-        Ok((socket.listen(BACKLOG)?, bound))
-    };
-    listen().map_err(|cause| Error::Listen { address, cause })
 }
 
 /// Where a server keeps its changes.

@@ -15,13 +15,16 @@ use tonic::Status;
 
 use super::headers::is_grpc;
 use super::inflate::Inflater;
+use super::replies::Replies;
 use super::replies::Unsent;
+use super::requests::Requests;
 use super::router::Router;
 use crate::filter::random_u64;
 use crate::limits::{
     CANCELLED_UNREAD_MAX, CONNECTION_CALLS_MAX, HANDSHAKE_TIME_MAX, HEADER_BYTES_MAX,
 };
-use crate::server::net::{InFlightBytes, Replies, Requests};
+use crate::server::net::{InFlightBytes, Protocol};
+use crate::service::Error;
 
 /// What a client may send on a call ahead of its being read.
 const STREAM_WINDOW_BYTES: u32 = 512 << 10;
@@ -37,7 +40,17 @@ const LINGER: Duration = Duration::from_secs(2);
 
 type Accepted = (Request<RecvStream>, SendResponse<Unsent>);
 
-pub(crate) async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
+impl Protocol for Router {
+    async fn serve(
+        self: Arc<Self>,
+        io: impl AsyncRead + AsyncWrite + Send + Unpin,
+        refusal: Option<Error>,
+    ) {
+        serve(io, &self, refusal.map(Into::into)).await;
+    }
+}
+
+async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
     io: Io,
     router: &Arc<Router>,
     refusal: Option<Status>,
@@ -137,7 +150,7 @@ impl<Io: AsyncRead + AsyncWrite + Unpin> Connection<'_, Io> {
             return replies
                 .refuse(StatusCode::UNSUPPORTED_MEDIA_TYPE, Status::invalid_argument(problem));
         }
-        if let Err(status) = self.refusal.clone().map_or_else(|| self.in_flight.check(), Err) {
+        if let Err(status) = self.refusal.clone().map_or_else(|| Ok(self.in_flight.check()?), Err) {
             return replies.finish(Err(status));
         }
         let inflater = match Inflater::for_call(&head.headers) {

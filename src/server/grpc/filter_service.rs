@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use tonic::Status;
 
+use super::replies::Replies;
+use super::requests::Requests;
 use super::status::refusal;
 use super::streams;
 use crate::limits::{BATCH_KEYS_MAX, BATCHES_MAX};
@@ -14,7 +16,6 @@ use crate::proto::{
 };
 use crate::server::App;
 use crate::server::http::report_outcomes;
-use crate::server::net::{Replies, Requests};
 use crate::service::access::Caller;
 use crate::service::{forward, lookup};
 use crate::store::{Batch, Store};

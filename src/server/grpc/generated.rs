@@ -16,10 +16,12 @@ use tonic_health::server::HealthService;
 use tower::ServiceExt;
 
 use super::admin_service::Admin;
+use super::inflate::ENCODING;
+use super::replies::Replies;
+use super::requests::Requests;
 use crate::limits::MESSAGE_BYTES_MAX;
 use crate::proto::DESCRIPTORS;
 use crate::proto::admin_service_server::AdminServiceServer;
-use crate::server::net::{ENCODING, Replies, Requests};
 use crate::server::{App, Config, Error};
 use crate::service::access::Caller;
 use crate::service::forward::Coordinator;

@@ -2,8 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use http::header::CONTENT_TYPE;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName};
+
+use crate::service::{Error, ErrorKind};
 
 static TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 
@@ -14,6 +16,16 @@ pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
     parts.is_some_and(|(start, rest)| {
         start.eq_ignore_ascii_case(GRPC) && matches!(rest.first(), None | Some(b'+' | b';' | b' '))
     })
+}
+
+/// The token in `authorization: Bearer TOKEN`.
+pub(super) fn bearer_token(headers: &HeaderMap) -> Result<&[u8], Error> {
+    const BEARER: &[u8] = b"Bearer ";
+    match headers.get(AUTHORIZATION).and_then(|it| it.as_bytes().split_at_checked(BEARER.len())) {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case(BEARER) => Ok(token.trim_ascii()),
+        _ => Err(ErrorKind::Unauthenticated
+            .with("the call needs a token, as `authorization: Bearer TOKEN`")),
+    }
 }
 
 /// When the caller stops waiting. A `grpc-timeout` that cannot be read counts as none.
@@ -39,6 +51,17 @@ fn parse_timeout(text: &str) -> Option<Duration> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_token_is_taken_only_from_a_bearer_header() {
+        let token = |header: &str| {
+            let headers = HeaderMap::from_iter([(AUTHORIZATION, header.parse().unwrap())]);
+            bearer_token(&headers).ok().map(<[u8]>::to_vec)
+        };
+        assert_eq!(token("bearer  abc").unwrap(), b"abc");
+        assert_eq!(token("Bearer ").unwrap(), b"");
+        assert_eq!(["", "abcdefgh", "Digest abc"].map(token), [None, None, None]);
+    }
 
     #[test]
     fn a_timeout_is_read_in_each_unit_and_nonsense_is_none() {

@@ -9,6 +9,7 @@ pub(crate) mod generated;
 pub(crate) mod headers;
 pub(crate) mod histogram;
 pub(crate) mod inflate;
+mod methods;
 pub(crate) mod replies;
 pub(crate) mod requests;
 pub(crate) mod router;

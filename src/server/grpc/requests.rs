@@ -112,7 +112,7 @@ impl Requests {
         let inflating = self.inflater.as_ref().map_or(0, |inflater| inflater.held_bytes());
         let unread = self.framing.held_bytes() + self.backlog.capacity();
         self.charge.resize(unread + inflating + self.kept_bytes);
-        self.in_flight().check()
+        Ok(self.in_flight().check()?)
     }
 
     /// As [`Self::meanwhile`], for something that holds `bytes`.

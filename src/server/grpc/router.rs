@@ -8,10 +8,14 @@ use tonic::Status;
 
 use super::filter_service;
 use super::generated::Generated;
+use super::headers::bearer_token;
+use super::headers::deadline;
+use super::methods::{Method, Route};
+use super::replies::Replies;
+use super::requests::Requests;
 use crate::model::partition::ADDRESSEE_HEADER;
-use crate::server::net::{Replies, Requests, deadline};
 use crate::server::{App, Config, Error};
-use crate::service::access::{Method, Route};
+use crate::service::access::Caller;
 use crate::service::forward;
 
 static ADDRESSEE: HeaderName = HeaderName::from_static(ADDRESSEE_HEADER);
@@ -28,7 +32,7 @@ pub(crate) struct Router {
 
 impl Router {
     pub(crate) fn new(app: &Arc<App>, config: &Config) -> Result<Arc<Self>, Error> {
-        let forwards = config.cluster.as_ref().is_some_and(|cluster| cluster.partition.count > 1);
+        let forwards = config.is_partitioned();
         Ok(Arc::new(Self {
             app: Arc::clone(app),
             generated: Generated::new(app, config)?,
@@ -54,7 +58,11 @@ impl Router {
     ) -> Result<(), Status> {
         let method = Method::at(head.uri.path())
             .ok_or_else(|| Status::unimplemented("the server has no such method"))?;
-        let mut caller = self.app.security.admit(&method, &head.headers)?;
+        let mut caller = Caller::UNRESTRICTED;
+        if let Some(role) = method.role {
+            caller = self.app.access.authenticate(|| bearer_token(&head.headers))?;
+            caller.require(role)?;
+        }
         caller.is_forwarded = forward::check_addressee(&self.app, head.headers.get(&ADDRESSEE))?;
         if self.forwards {
             caller.deadline = deadline(&head.headers);

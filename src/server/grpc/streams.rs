@@ -11,13 +11,15 @@ use tokio::task::yield_now;
 use tokio_util::sync::WaitForCancellationFuture;
 use tonic::{Code, Status};
 
+use super::replies::Replies;
+use super::requests::Requests;
 use crate::limits::STREAM_BATCHES_IN_FLIGHT_MAX;
 use crate::proto::{
     BatchError, BatchRequest, Call, ContainsStreamResponse, InsertResponse, InsertStreamResponse,
 };
 use crate::server::App;
 use crate::server::http::Outcomes;
-use crate::server::net::{Charge, Replies, Requests};
+use crate::server::net::Charge;
 use crate::service::access::Caller;
 use crate::service::lookup;
 use crate::service::lookup::Started;
@@ -105,7 +107,7 @@ async fn apply(
                 let pending = requests.meanwhile(lookup::start_insert(app, caller, message));
                 pending.await??.map(|pending| (pending, charge))
             }
-            Err(status) => Err(status),
+            Err(error) => Err(error.into()),
         };
         slot.send((started, result));
     }
@@ -152,7 +154,7 @@ async fn flushing_first<T>(
 
 fn admit(app: &App, replies: &mut Replies) -> Result<OwnedSemaphorePermit, Status> {
     app.store()?;
-    let place = app.network.admit_stream()?;
+    let place = app.network.streams.take()?;
     replies.open().map(|()| place)
 }
 
@@ -165,7 +167,7 @@ async fn next(
     tokio::select! {
         biased;
         () = stopping => Err(store::Error::Closed.into()),
-        message = requests.next() => caller.check_unrevoked().and(message),
+        message = requests.next() => { caller.check_unrevoked()?; message },
     }
 }
 

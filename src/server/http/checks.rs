@@ -233,7 +233,7 @@ impl<'a> Checks<'a> {
         if let Some(reason) = app.config.reload_failure.lock().clone() {
             self.add(SERVER, Trouble::ConfigRejected, reason);
         }
-        if let Some(reason) = app.security.reload_failure() {
+        if let Some(reason) = app.credentials_failure() {
             self.add(SERVER, Trouble::CredentialsRejected, reason);
         }
         for (filter, reason) in app.config.unapplied_filters.lock().iter() {

@@ -17,7 +17,7 @@ pub(crate) fn record_series(app: &App) {
         ("bloomgate_open_streams_limit", network.streams.limit, "The limit on them."),
         ("bloomgate_in_flight_bytes", network.pool.lent(), "Bytes of calls held beyond their connections' allowances."),
         ("bloomgate_in_flight_limit_bytes", network.pool.lendable(), "The limit on them."),
-        ("bloomgate_credentials_reload_failed", app.security.reload_failed().into(), "Whether a changed certificate or auth file was refused."),
+        ("bloomgate_credentials_reload_failed", app.credentials_failure().is_some().into(), "Whether a changed certificate or auth file was refused."),
     ];
     for (name, value, help) in gauges {
         describe_gauge!(name, help);

@@ -15,7 +15,6 @@ use crate::filter::Stats;
 use crate::limits::METRICS_FILTERS_MAX;
 use crate::model::rebuild::{RebuildRun, RebuildStatus};
 use crate::server::jobs::ingest;
-use crate::server::net;
 use crate::service::forward;
 use crate::store::{DiskCounts, Store};
 
@@ -39,7 +38,7 @@ pub(crate) fn render(app: &App) -> String {
 /// Records the series that take no overview of the filters, but for the counts of requests.
 pub(crate) fn record_state(app: &App) {
     record_server(app);
-    net::record_series(app);
+    super::network_series::record_series(app);
     ingest::record_series(app);
     if let Ok(store) = app.store() {
         record_store(&store);

@@ -113,7 +113,7 @@ fn server(app: &App, rows: &[Row], time: SystemTime) -> Value {
         "version": env!("CARGO_PKG_VERSION"),
         "kernel": Kernel::active().name(),
         "address": app.address.get(),
-        "tls": app.security.acceptor().is_some(),
+        "tls": app.network.tls.is_some(),
         "time": unix_seconds(time),
         "uptime": metrics.started.elapsed().as_secs_f64(),
         "not_ready": app.why_not_ready(),

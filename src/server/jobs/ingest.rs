@@ -17,7 +17,7 @@ use tonic::{Code, Status};
 use tracing::{error, info};
 
 use crate::model::rows::Rows;
-use crate::server::{App, Declared, Error, bind, net};
+use crate::server::{App, Declared, Error, net};
 use crate::source::{Ingest, Progress, Refusal, Topic};
 use crate::store::Store;
 
@@ -128,7 +128,7 @@ pub(crate) fn open_ingest_port(
     address: SocketAddr,
     ingest: &Ingest,
 ) -> Result<(SocketAddr, impl Future<Output = ()> + use<>), Error> {
-    let (listener, address) = bind(address)?;
+    let (listener, address) = net::bind(address)?;
     let (filter, progress) = (ingest.filter.clone(), Arc::clone(&ingest.progress));
     let metrics = move || {
         let recorder = PrometheusBuilder::new().build_recorder();
@@ -146,5 +146,5 @@ pub(crate) fn open_ingest_port(
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics));
-    Ok((address, net::serve_admin_port(listener, router)))
+    Ok((address, crate::server::http::listener::serve(listener, router)))
 }

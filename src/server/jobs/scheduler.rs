@@ -19,13 +19,15 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Runs until the server is stopping. A long snapshot does not hold up rotations.
 pub(crate) async fn run(app: &Arc<App>, store: &Arc<Store>) {
-    let snapshots = repeat(store, ROUND_INTERVAL, Store::checkpoint_if_due);
-    let rotations = repeat(store, ROUND_INTERVAL, Store::maintain);
-    let sampler = Arc::new(Mutex::new(Sampler::default()));
-    let (sampled, checked) = (Arc::clone(app), Arc::clone(app));
-    let samples =
-        repeat(store, ROUND_INTERVAL, move |store| sampler.lock().round(store, &sampled.monitor));
-    let checks = repeat(store, CHECK_INTERVAL, move |_| checked.monitor.check(&checked));
+    let on_store = |round: fn(&Store)| {
+        let store = Arc::clone(store);
+        repeat(ROUND_INTERVAL, move || round(&store))
+    };
+    let (snapshots, rotations) = (on_store(Store::checkpoint_if_due), on_store(Store::maintain));
+    let sampler = Mutex::new(Sampler::default());
+    let (sampled, checked, held) = (Arc::clone(app), Arc::clone(app), Arc::clone(store));
+    let samples = repeat(ROUND_INTERVAL, move || sampler.lock().round(&held, &sampled.monitor));
+    let checks = repeat(CHECK_INTERVAL, move || checked.monitor.check(&checked));
     // A round under way finishes on its own thread, and closing the store waits for it.
     app.stopping
         .run_until_cancelled(async {
@@ -34,15 +36,13 @@ pub(crate) async fn run(app: &Arc<App>, store: &Arc<Store>) {
         .await;
 }
 
-async fn repeat(
-    store: &Arc<Store>,
-    interval: Duration,
-    round: impl Fn(&Store) + Clone + Send + 'static,
-) {
+/// Runs `round` on a blocking thread again and again, with a pause before each, until dropped.
+pub(crate) async fn repeat(pause: Duration, round: impl Fn() + Send + Sync + 'static) {
+    let round = Arc::new(round);
     loop {
-        sleep(interval).await;
-        let (round, store) = (round.clone(), Arc::clone(store));
-        if let Err(error) = spawn_blocking(move || round(&store)).await {
+        sleep(pause).await;
+        let round = Arc::clone(&round);
+        if let Err(error) = spawn_blocking(move || round()).await {
             error!(%error, "a round of scheduled work failed");
         }
     }

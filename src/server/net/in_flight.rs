@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicU64};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tonic::Status;
 
 use crate::limits::{MESSAGE_BYTES_MAX, STANDARD_CALLS_MAX};
+use crate::service::{Error, ErrorKind};
 
 /// The server shares one place for a health or reflection call per this many bytes of its limit.
 /// These calls need no token, so together they must hold only a small part of the pool.
@@ -80,13 +80,13 @@ impl InFlightBytes {
     /// own. A proxy carries the watches of many clients, and takes shared places for the rest.
     pub(crate) fn admit_standard_call(
         self: &Arc<Self>,
-    ) -> Result<(OwnedSemaphorePermit, Charge), Status> {
+    ) -> Result<(OwnedSemaphorePermit, Charge), Error> {
         if let Ok(own) = Arc::clone(&self.standard_calls).try_acquire_owned() {
             return Ok((own, self.charge(0)));
         }
         let shared = Arc::clone(&self.pool.standard_calls).try_acquire_owned().map_err(|_| {
             let places = self.pool.limit / BYTES_PER_STANDARD_CALL;
-            Status::resource_exhausted(format!(
+            ErrorKind::Exhausted.with(format!(
                 "this connection has {STANDARD_CALLS_MAX} health and reflection calls and the \
                  server {places} more, which is the limit"
             ))
@@ -95,7 +95,7 @@ impl InFlightBytes {
     }
 
     /// Fails while the connection holds more than it may.
-    pub(crate) fn check(&self) -> Result<(), Status> {
+    pub(crate) fn check(&self) -> Result<(), Error> {
         let (held, pool) = (self.held.load(Relaxed), &self.pool);
         let problem = if held > pool.connection_max {
             format!("this connection has over {} bytes in flight", pool.connection_max)
@@ -105,9 +105,8 @@ impl InFlightBytes {
             return Ok(());
         };
         pool.refused.fetch_add(1, Relaxed);
-        Err(Status::resource_exhausted(format!(
-            "{problem}, which is the limit: read the replies, or send less at once"
-        )))
+        Err(ErrorKind::Exhausted
+            .with(format!("{problem}, which is the limit: read the replies, or send less at once")))
     }
 
     /// Counts bytes that are held already, whatever the limit.
@@ -117,7 +116,7 @@ impl InFlightBytes {
         charge
     }
 
-    pub(crate) fn try_charge(self: &Arc<Self>, bytes: usize) -> Result<Charge, Status> {
+    pub(crate) fn try_charge(self: &Arc<Self>, bytes: usize) -> Result<Charge, Error> {
         let charge = self.charge(bytes);
         self.check().map(|()| charge)
     }
@@ -165,13 +164,13 @@ mod tests {
         let pool = Arc::new(Pool::new(128 * MIB, 32));
         let [greedy, modest] = [(); 2].map(|()| InFlightBytes::new(&pool));
         let first = greedy.try_charge(32 * MIB).unwrap();
-        assert!(greedy.try_charge(1).is_err_and(|it| it.message().contains("this connection")));
+        assert!(greedy.try_charge(1).is_err_and(|it| it.message.contains("this connection")));
 
         let others =
             [32, 32, 4].map(|size| InFlightBytes::new(&pool).try_charge(size * MIB).unwrap());
         assert_eq!(pool.lent(), pool.lendable());
         let allowed = modest.try_charge(MIB).unwrap();
-        assert!(modest.try_charge(1).is_err_and(|it| it.message().contains("the server")));
+        assert!(modest.try_charge(1).is_err_and(|it| it.message.contains("the server")));
 
         drop(first);
         assert!(modest.try_charge(MIB).is_ok());

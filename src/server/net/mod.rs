@@ -1,53 +1,49 @@
-//! The two ports, from accepting a connection to a call's messages, and the limits on them.
-//!
-//! gRPC is spoken on `h2` directly. That lets a lookup be answered by its connection's own task,
-//! and lets every byte that waits for a client or for the log be counted.
+//! What every protocol's port shares: accepting connections, TLS, and the limits on connections,
+//! streams and bytes in flight. Nothing here knows what is said on a connection.
 
-pub(crate) mod in_flight;
-pub(crate) mod listener;
-pub(crate) mod tls;
+mod in_flight;
+mod listener;
+mod tls;
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use rustix::process::{Resource, getrlimit};
-use tokio::net::{TcpListener, TcpStream};
+use rustls::ServerConfig;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tonic::Status;
 use tracing::warn;
 
-pub(crate) use super::grpc::headers::deadline;
-pub(crate) use super::grpc::inflate::ENCODING;
-pub(crate) use super::grpc::replies::Replies;
-pub(crate) use super::grpc::requests::Requests;
-pub(crate) use super::http::listener::serve as serve_admin_port;
-pub(crate) use super::http::network_series::record_series;
-pub(crate) use in_flight::{Charge, InFlightBytes};
-pub(crate) use listener::serve as serve_grpc;
+pub(super) use in_flight::{Charge, InFlightBytes};
+pub(super) use listener::{Protocol, serve};
 
 use super::{Config, Error};
+use crate::io::watched::Watched;
 use crate::limits::{FILES_RESERVED, IN_FLIGHT_BYTES_MIN, TRANSFER_STALL_MAX};
+use crate::service::{self, ErrorKind};
 use in_flight::Pool;
 
-/// The gRPC port's limits, and how much of each is taken.
+/// The limits on clients' connections, and how much of each is taken.
 pub(crate) struct Network {
-    pub(crate) connections: Slots,
-    pub(crate) streams: Slots,
-    pub(crate) pool: Arc<Pool>,
+    pub(super) connections: Slots,
+    pub(super) streams: Slots,
+    pub(super) pool: Arc<Pool>,
     /// `Duration::MAX` for none, like the next two.
-    pub(crate) idle_timeout: Duration,
+    pub(super) idle_timeout: Duration,
     /// How long a client may leave a message half sent, or replies unread.
-    pub(crate) stall_timeout: Duration,
-    pub(crate) max_age: Duration,
+    pub(super) stall_timeout: Duration,
+    pub(super) max_age: Duration,
+    pub(super) tls: Option<Watched<ServerConfig>>,
     /// For metrics only: `Relaxed`.
-    pub(crate) handshake_failures: AtomicU64,
+    pub(super) handshake_failures: AtomicU64,
 }
 
 impl Network {
-    pub(crate) fn new(config: &Config) -> Result<Self, Error> {
+    pub(super) fn new(config: &Config) -> Result<Self, Error> {
         if config.max_connections == 0 || config.max_streams == 0 {
             return Err(Error::Setting("max_connections and max_streams must be above 0".into()));
         }
@@ -55,6 +51,11 @@ impl Network {
             let problem = format!("max_in_flight must be at least {IN_FLIGHT_BYTES_MIN}");
             return Err(Error::Setting(problem));
         }
+        if let Some(problem) = config.tls_mistake() {
+            return Err(Error::Setting(problem.into()));
+        }
+        let tls_files = [&config.tls_cert, &config.tls_key, &config.tls_client_ca];
+        let tls_files = tls_files.into_iter().flatten().cloned().collect();
         let or_never = |time: Duration| if time.is_zero() { Duration::MAX } else { time };
         let connections = affordable(config.max_connections);
         let bytes = usize::try_from(config.max_in_flight).unwrap_or(usize::MAX);
@@ -65,12 +66,10 @@ impl Network {
             idle_timeout: or_never(config.idle_timeout),
             stall_timeout: or_never(config.idle_timeout).min(TRANSFER_STALL_MAX),
             max_age: or_never(config.max_connection_age),
+            tls: Watched::load("the certificates", tls_files, tls::parse)
+                .map_err(Error::Credentials)?,
             handshake_failures: 0.into(),
         })
-    }
-
-    pub(crate) fn admit_stream(&self) -> Result<OwnedSemaphorePermit, Status> {
-        self.streams.take()
     }
 }
 
@@ -85,12 +84,12 @@ fn affordable(connections: usize) -> usize {
 }
 
 /// Places for connections or for streams.
-pub(crate) struct Slots {
-    pub(crate) free: Arc<Semaphore>,
-    pub(crate) limit: usize,
+pub(super) struct Slots {
+    free: Arc<Semaphore>,
+    pub(super) limit: usize,
     noun: &'static str,
     /// For metrics only: `Relaxed`.
-    pub(crate) refused: AtomicU64,
+    pub(super) refused: AtomicU64,
 }
 
 impl Slots {
@@ -99,21 +98,35 @@ impl Slots {
         Self { free: Arc::new(Semaphore::new(limit)), limit, noun, refused: 0.into() }
     }
 
-    fn take(&self) -> Result<OwnedSemaphorePermit, Status> {
+    pub(super) fn take(&self) -> Result<OwnedSemaphorePermit, service::Error> {
         Arc::clone(&self.free).try_acquire_owned().map_err(|_| {
             let Self { limit, noun, refused, .. } = self;
             refused.fetch_add(1, Relaxed);
-            Status::resource_exhausted(format!("the server has {limit} {noun}, which is the limit"))
+            ErrorKind::Exhausted.with(format!("the server has {limit} {noun}, which is the limit"))
         })
     }
 
-    pub(crate) fn taken(&self) -> usize {
+    pub(super) fn taken(&self) -> usize {
         self.limit - self.free.available_permits()
     }
 }
 
-/// The next connection. Failures pass: they are of one client, or of a shortage.
-pub(crate) async fn accept(listener: &TcpListener) -> TcpStream {
+/// Returns the address too, since port 0 stands for any free port.
+pub(super) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
+    /// After a restart all clients connect at once, and one that finds no room waits a second.
+    const BACKLOG: u32 = 4_096;
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let bound = socket.local_addr()?;
+        Ok((socket.listen(BACKLOG)?, bound))
+    };
+    listen().map_err(|cause| Error::Listen { address, cause })
+}
+
+/// The next connection. A failure concerns one client or a passing shortage, so it tries again.
+pub(super) async fn accept(listener: &TcpListener) -> TcpStream {
     loop {
         match listener.accept().await {
             Ok((stream, _)) => return stream,

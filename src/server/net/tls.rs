@@ -11,7 +11,7 @@ use rustls::{InconsistentKeys, RootCertStore, ServerConfig};
 use crate::io::watched::File;
 
 /// The files are the certificate chain, its key, and for mutual TLS the clients' authorities.
-pub(crate) fn parse(files: &[File], _: Option<&ServerConfig>) -> Result<ServerConfig, String> {
+pub(super) fn parse(files: &[File], _: Option<&ServerConfig>) -> Result<ServerConfig, String> {
     let [chain, key, authorities @ ..] = files else {
         return Err("TLS needs a certificate and a key".into());
     };

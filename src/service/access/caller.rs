@@ -1,15 +1,13 @@
-//! The role that each call needs, and the filters that a caller may use.
+//! A caller: its role, and the filters that it may use.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderValue};
-use tonic::Status;
-
 use crate::limits::NAME_BYTES_MAX;
+use crate::service::Error;
+use crate::service::ErrorKind::{Denied, Unauthenticated};
 
 /// Each role includes those before it.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -20,9 +18,9 @@ pub(crate) enum Role {
 }
 
 impl Role {
-    pub(crate) const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Admin];
+    pub(super) const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Admin];
 
-    pub(crate) fn name(self) -> &'static str {
+    pub(super) fn name(self) -> &'static str {
         match self {
             Self::Read => "read",
             Self::Write => "write",
@@ -31,77 +29,28 @@ impl Role {
     }
 }
 
-/// The code that answers a call.
-#[derive(Clone, Copy)]
-pub(crate) enum Route {
-    Filters,
-    Admin,
-    /// Health and reflection.
-    Standard,
-}
-
-pub(crate) struct Method<'a> {
-    pub(crate) route: Route,
-    pub(crate) name: &'a str,
-    /// `None` needs no token.
-    pub(crate) role: Option<Role>,
-}
-
-impl<'a> Method<'a> {
-    /// A call that is not listed here is not served, to anyone.
-    pub(crate) fn at(path: &'a str) -> Option<Self> {
-        const FILTERS: &str = "/bloomgate.v1.FilterService";
-        const ADMIN: &str = "/bloomgate.v1.AdminService";
-        let (service, name) = path.rsplit_once('/')?;
-        let (route, role) = match (service, name) {
-            (FILTERS, "Contains" | "ContainsStream" | "ReportOutcomes") => {
-                (Route::Filters, Some(Role::Read))
-            }
-            (FILTERS, "Insert" | "InsertMany" | "InsertRows" | "InsertStream") => {
-                (Route::Filters, Some(Role::Write))
-            }
-            (ADMIN, "GetFilter" | "ListFilters" | "GetTopology") => {
-                (Route::Admin, Some(Role::Read))
-            }
-            (
-                ADMIN,
-                "CreateFilter" | "UpdateFilter" | "ClearFilter" | "DropFilter" | "RebuildFilter"
-                | "CancelRebuild" | "ExportFilter" | "RestoreFilter" | "MergeFilters"
-                | "TakeSnapshot",
-            ) => (Route::Admin, Some(Role::Admin)),
-            (
-                "/grpc.reflection.v1.ServerReflection"
-                | "/grpc.reflection.v1alpha.ServerReflection",
-                "ServerReflectionInfo",
-            ) => (Route::Standard, Some(Role::Read)),
-            ("/grpc.health.v1.Health", "Check" | "Watch") => (Route::Standard, None),
-            _ => return None,
-        };
-        Some(Self { route, name, role })
-    }
-}
-
 /// What one token allows.
-pub(crate) struct Grant {
-    pub(crate) role: Role,
+pub(super) struct Grant {
+    pub(super) role: Role,
     /// With none, it is for all filters.
-    pub(crate) prefixes: Vec<String>,
+    pub(super) prefixes: Vec<String>,
     /// It guards no other memory: `Relaxed`.
-    pub(crate) revoked: AtomicBool,
+    pub(super) revoked: AtomicBool,
 }
 
 impl Grant {
-    pub(crate) fn is_like(&self, other: &Self) -> bool {
+    pub(super) fn is_like(&self, other: &Self) -> bool {
         self.role == other.role && self.prefixes == other.prefixes
     }
 }
 
-/// Someone whose role allows the call. Its handler must still ask about each filter.
+/// Who makes a call. The service asks it about every filter that the call names.
 #[derive(Clone)]
 pub(crate) struct Caller {
-    grant: Option<Arc<Grant>>,
-    /// The header with its token, for other servers to check again.
-    pub(crate) authorization: Option<HeaderValue>,
+    /// `None` if the server asks for no tokens.
+    pub(super) grant: Option<Arc<Grant>>,
+    /// Its token, for other partitions to check again. Kept only by a server that may forward.
+    pub(crate) token: Option<Arc<[u8]>>,
     /// Another server has passed the call on, so it goes no further.
     pub(crate) is_forwarded: bool,
     /// When it stops waiting, for the calls that are forwarded for it.
@@ -110,24 +59,18 @@ pub(crate) struct Caller {
 
 impl Caller {
     pub(crate) const UNRESTRICTED: Self =
-        Self { grant: None, authorization: None, is_forwarded: false, deadline: None };
+        Self { grant: None, token: None, is_forwarded: false, deadline: None };
 
-    pub(crate) fn with(
-        grant: Arc<Grant>,
-        needed: Role,
-        headers: &HeaderMap,
-    ) -> Result<Self, Status> {
-        if grant.role < needed {
-            let (has, needs) = (grant.role.name(), needed.name());
-            let problem = format!("the call needs the {needs} role, and the token has only {has}");
-            return Err(Status::permission_denied(problem));
+    #[inline]
+    pub(crate) fn require(&self, needed: Role) -> Result<(), Error> {
+        match &self.grant {
+            Some(grant) if grant.role < needed => {
+                let (has, needs) = (grant.role.name(), needed.name());
+                Err(Denied
+                    .with(format!("the call needs the {needs} role, and the token has only {has}")))
+            }
+            _ => Ok(()),
         }
-        Ok(Self {
-            grant: Some(grant),
-            authorization: headers.get(AUTHORIZATION).cloned(),
-            is_forwarded: false,
-            deadline: None,
-        })
     }
 
     pub(crate) fn sees(&self, filter: &str) -> bool {
@@ -136,24 +79,24 @@ impl Caller {
     }
 
     /// The answer is the same whether or not the filter exists.
-    pub(crate) fn may_use(&self, filter: &str) -> Result<(), Status> {
+    pub(crate) fn may_use(&self, filter: &str) -> Result<(), Error> {
         if self.sees(filter) {
             return Ok(());
         }
         let shown: String = filter.chars().take(NAME_BYTES_MAX).collect();
-        Err(Status::permission_denied(format!("the token is not for the filter {shown:?}")))
+        Err(Denied.with(format!("the token is not for the filter {shown:?}")))
     }
 
-    pub(crate) fn may_use_all(&self) -> Result<(), Status> {
+    pub(crate) fn may_use_all(&self) -> Result<(), Error> {
         let problem = "the call is about all filters, and the token is only for some";
-        self.prefixes().is_empty().then_some(()).ok_or_else(|| Status::permission_denied(problem))
+        self.prefixes().is_empty().then_some(()).ok_or_else(|| Denied.with(problem))
     }
 
     /// For calls that go on: fails once the token has been removed from the file, or changed there.
-    pub(crate) fn check_unrevoked(&self) -> Result<(), Status> {
+    pub(crate) fn check_unrevoked(&self) -> Result<(), Error> {
         match &self.grant {
             Some(grant) if grant.revoked.load(Relaxed) => {
-                Err(Status::unauthenticated("the token was removed or changed during the call"))
+                Err(Unauthenticated.with("the token was removed or changed during the call"))
             }
             _ => Ok(()),
         }

@@ -6,25 +6,23 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use http::HeaderMap;
-use http::header::AUTHORIZATION;
 use ring::digest::{SHA256, digest};
 use subtle::{ConditionallySelectable, ConstantTimeEq};
-use tonic::Status;
 
 use super::caller::{Grant, Role};
 use crate::io::watched::File;
 use crate::limits::{TOKEN_BYTES_MAX, TOKEN_BYTES_MIN, TOKEN_PREFIXES_MAX, TOKENS_MAX};
+use crate::service::{Error, ErrorKind};
 use crate::store::check_name;
 
 /// A token's SHA-256, which has one length whatever the token's.
 type Digest = [u64; 4];
 
-pub(crate) struct Tokens(Vec<(Digest, Arc<Grant>)>);
+pub(super) struct Tokens(Vec<(Digest, Arc<Grant>)>);
 
 impl Tokens {
     /// Revokes what `old` granted and the file no longer does, which stops open streams too.
-    pub(crate) fn parse(files: &[File], old: Option<&Self>) -> Result<Self, String> {
+    pub(super) fn parse(files: &[File], old: Option<&Self>) -> Result<Self, String> {
         let mut tokens: Vec<(Digest, Arc<Grant>)> = Vec::new();
         for File { path, text } in files {
             for (line, number) in text.lines().zip(1..) {
@@ -55,24 +53,18 @@ impl Tokens {
     }
 
     /// The time taken depends neither on which token matches nor on how nearly another does.
-    pub(crate) fn find(&self, headers: &HeaderMap) -> Result<Arc<Grant>, Status> {
-        let header = headers.get(AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
-        let token = header
-            .split_at_checked(BEARER.len())
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(BEARER))
-            .ok_or_else(|| {
-                Status::unauthenticated("the call needs a token, as `authorization: Bearer TOKEN`")
-            })?;
-        let (presented, mut found) = (hash(token.1.trim_ascii()), u32::MAX);
+    pub(super) fn find(&self, token: &[u8]) -> Result<Arc<Grant>, Error> {
+        let (presented, mut found) = (hash(token), u32::MAX);
         for ((known, _), index) in self.0.iter().zip(0..) {
             found.conditional_assign(&index, known.ct_eq(&presented));
         }
         let grant = self.0.get(found as usize).map(|(_, grant)| Arc::clone(grant));
-        grant.ok_or_else(|| Status::unauthenticated("the token is not one that the server knows"))
+        grant.ok_or_else(|| {
+            ErrorKind::Unauthenticated.with("the token is not one that the server knows")
+        })
     }
 }
 
-const BEARER: &[u8] = b"Bearer ";
 const FORM: &str = "a line is ROLE TOKEN [PREFIX...], and a role is read, write or admin";
 
 fn parse_line(line: &str) -> Result<Option<(Digest, Grant)>, String> {
@@ -136,14 +128,11 @@ mod tests {
     #[test]
     fn only_the_whole_token_finds_its_grant() {
         let tokens = parse(" Admin\tSECRET0 # ops\n\nread SECRET a b # c\nwrite SECRET1").unwrap();
-        let find = |header: &str| {
-            let header = header.replace("SECRET", SECRET).parse().unwrap();
-            tokens.find(&HeaderMap::from_iter([(AUTHORIZATION, header)])).ok()
-        };
-        let grant = find("bearer  SECRET").unwrap();
+        let find = |token: &str| tokens.find(token.replace("SECRET", SECRET).as_bytes()).ok();
+        let grant = find("SECRET").unwrap();
         assert!(grant.role == Role::Read && grant.prefixes == ["a", "b"]);
-        assert!(find("Bearer SECRET0").is_some_and(|grant| grant.role == Role::Admin));
-        for wrong in ["", "SECRET", "Bearer ", "Bearer SECRET2", "Bearer 0123", "Digest SECRET"] {
+        assert!(find("SECRET0").is_some_and(|grant| grant.role == Role::Admin));
+        for wrong in ["", "SECRET2", "0123"] {
             assert!(find(wrong).is_none(), "{wrong}");
         }
     }

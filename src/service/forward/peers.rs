@@ -175,8 +175,8 @@ pub(crate) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, St
 ) -> Result<Reply, Status> {
     let attempts = async {
         let (addresses, addressee) = servers_of(app, partition).await?;
-        let headers = Headers::new(caller.authorization.as_ref(), Some(&addressee))
-            .with_deadline(caller.deadline);
+        let headers =
+            Headers::new(caller.token.as_deref(), Some(&addressee)).with_deadline(caller.deadline);
         let (mut links, mut problem) = (Vec::new(), None);
         for address in &addresses {
             match app.peers.link(address) {
