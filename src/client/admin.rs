@@ -76,10 +76,7 @@ impl Client {
         op: MergeOp,
         sources: &[impl AsRef<str>],
     ) -> Result<FilterInfo, Error> {
-        let op = match op {
-            MergeOp::Union => proto::MergeOp::Union,
-            MergeOp::Intersection => proto::MergeOp::Intersection,
-        };
+        let op = proto::MergeOp::from(op);
         let sources = sources.iter().map(|source| source.as_ref().into()).collect();
         let request =
             MergeFiltersRequest { destination: destination.into(), sources, op: op.into() };

@@ -6,9 +6,7 @@ use super::item::{Lists, Part, REQUEST_BYTES, REQUEST_KEYS, check_lengths, split
 use super::{Client, Error, InsertReply, Item};
 use crate::limits::BATCHES_MAX;
 use crate::model::partition::merge_tokens;
-use crate::proto::{
-    ContainsRequest, InsertManyRequest, InsertManyResponse, InsertRequest, InsertResponse, spread,
-};
+use crate::proto::{ContainsRequest, InsertManyRequest, InsertManyResponse, InsertRequest, spread};
 
 pub(super) const CONTAINS: &str = "/bloomgate.v1.FilterService/Contains";
 pub(super) const INSERT: &str = "/bloomgate.v1.FilterService/Insert";
@@ -51,9 +49,9 @@ impl<'a, I: Item> Batch<'a, I> {
 }
 
 impl InsertReply {
-    fn absorb(&mut self, response: InsertResponse) {
+    fn absorb(&mut self, response: Self) {
         self.maybe_present_before.extend(response.maybe_present_before);
-        self.skipped_expired += u64::from(response.skipped_expired);
+        self.skipped_expired += response.skipped_expired;
         merge_tokens(&mut self.token, &response.token);
     }
 }

@@ -16,8 +16,8 @@ impl Client {
             let send = |partition, part| self.call_repeatable(INSERT_ROWS, Some(partition), part);
             let response =
                 spread::insert_rows(filter, part, self.routes.partitions(), send).await?;
-            total.inserted += u64::from(response.inserted);
-            total.skipped_expired += u64::from(response.skipped_expired);
+            total.inserted += response.inserted;
+            total.skipped_expired += response.skipped_expired;
             merge_tokens(&mut total.token, &response.token);
         }
         Ok(total)

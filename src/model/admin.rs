@@ -80,3 +80,10 @@ pub struct Rebuilt {
     /// Keys taken from the server's log, for the source lag.
     pub replayed: u64,
 }
+
+/// Part of the list of filters, without their segments.
+pub(crate) struct Page {
+    pub(crate) filters: Vec<FilterInfo>,
+    /// The last name on this page if there are more, and otherwise empty.
+    pub(crate) next_token: String,
+}

@@ -1,9 +1,10 @@
-//! Specs, statistics and times, to and from the wire.
+//! Specs, statistics, times and acknowledgements, to and from the wire.
 
 use std::time::{Duration, SystemTime};
 
 use super::generated as wire;
-use crate::filter::{Error, MeasuredRate, SegmentStats, Spec, Stats};
+use crate::filter::{Error, MeasuredRate, MergeOp, SegmentStats, Spec, Stats};
+use crate::model::replies::{InsertReply, RowsInserted};
 
 const NANOS: std::ops::Range<i32> = 0..1_000_000_000;
 
@@ -155,5 +156,27 @@ impl wire::SegmentStats {
             estimated_keys: self.estimated_keys,
             estimated_false_positive_rate: self.estimated_false_positive_rate,
         })
+    }
+}
+
+impl From<MergeOp> for wire::MergeOp {
+    fn from(op: MergeOp) -> Self {
+        match op {
+            MergeOp::Union => Self::Union,
+            MergeOp::Intersection => Self::Intersection,
+        }
+    }
+}
+
+/// A message has too few keys for its counts to pass 32 bits.
+impl From<InsertReply> for wire::InsertResponse {
+    fn from(InsertReply { maybe_present_before, skipped_expired, token }: InsertReply) -> Self {
+        Self { maybe_present_before, skipped_expired: skipped_expired as u32, token }
+    }
+}
+
+impl From<RowsInserted> for wire::InsertRowsResponse {
+    fn from(RowsInserted { inserted, skipped_expired, token }: RowsInserted) -> Self {
+        Self { inserted: inserted as u32, skipped_expired: skipped_expired as u32, token }
     }
 }

@@ -4,6 +4,26 @@ use super::generated as wire;
 use crate::filter::Error;
 use crate::model::admin::FilterInfo;
 
+impl From<FilterInfo> for wire::FilterInfo {
+    fn from(info: FilterInfo) -> Self {
+        let (is_ready, fullest_share_load) = (info.unavailable.is_none(), info.fullest_share_load);
+        let state =
+            if is_ready { wire::FilterState::Ready } else { wire::FilterState::Unavailable };
+        Self {
+            name: info.name,
+            spec: info.spec.as_ref().map(Into::into),
+            state: state.into(),
+            unavailable_reason: info.unavailable.unwrap_or_default(),
+            stats: info.stats.map(|stats| wire::FilterStats { fullest_share_load, ..stats.into() }),
+            rebuild: Some(info.rebuild.into()),
+            sampled: is_ready.then(|| info.sampled.into()),
+            reported: is_ready.then(|| info.reported.into()),
+            false_absents: info.false_absents,
+            deployment: info.deployment,
+        }
+    }
+}
+
 impl wire::FilterInfo {
     pub(crate) fn into_info(self) -> Result<FilterInfo, Error> {
         let is_ready = self.state() == wire::FilterState::Ready;

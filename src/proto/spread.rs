@@ -5,13 +5,13 @@
 use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
-use tonic::Status;
 
 use super::{
     ContainsRequest, ContainsResponse, InsertManyRequest, InsertManyResponse, InsertRequest,
-    InsertResponse, InsertRowsRequest, InsertRowsResponse,
+    InsertRowsRequest, InsertRowsResponse,
 };
 use crate::model::partition::{merge_tokens, partition_of, split_rows};
+use crate::model::replies::{InsertReply, RowsInserted};
 use crate::model::rows::Rows;
 
 /// A request's three lists, of which one is used.
@@ -56,12 +56,6 @@ fn split(
 /// The error of a `send`.
 pub(crate) trait Failure {
     fn of_reply(problem: String) -> Self;
-}
-
-impl Failure for Status {
-    fn of_reply(problem: String) -> Self {
-        Self::internal(format!("a partition gave {problem}"))
-    }
 }
 
 /// A short reply must not leave a key answered by default, or by another's answer.
@@ -111,21 +105,20 @@ pub(crate) async fn insert_many<
     batches: Vec<InsertRequest>,
     partitions: u32,
     send: impl Fn(u32, InsertManyRequest) -> Sent,
-) -> Result<Vec<InsertResponse>, E> {
-    let (mut replies, mut shares) = (Vec::new(), BTreeMap::<u32, (Vec<_>, Vec<_>)>::new());
+) -> Result<Vec<InsertReply>, E> {
+    let (mut replies, mut by_partition) = (Vec::new(), BTreeMap::<u32, (Vec<_>, Vec<_>)>::new());
     for InsertRequest { filter, scope, items, raw_items, ids, event_time } in batches {
         let (count, parts) = split(&scope, (items, raw_items, ids), partitions);
         for (partition, Part { lists: (items, raw_items, ids), places }) in parts {
             let (filter, scope) = (filter.clone(), scope.clone());
-            let (batches, origins) = shares.entry(partition).or_default();
+            let (batches, origins) = by_partition.entry(partition).or_default();
             batches.push(InsertRequest { filter, scope, items, raw_items, ids, event_time });
             origins.push((replies.len(), places));
         }
-        replies
-            .push(InsertResponse { maybe_present_before: vec![true; count], ..Default::default() });
+        replies.push(InsertReply { maybe_present_before: vec![true; count], ..Default::default() });
     }
     let mut calls = Vec::new();
-    for (partition, (batches, origins)) in shares {
+    for (partition, (batches, origins)) in by_partition {
         let sent = send(partition, InsertManyRequest { batches });
         calls.push(async move { Ok::<_, E>((sent.await?.replies, origins)) });
     }
@@ -135,7 +128,7 @@ pub(crate) async fn insert_many<
         {
             let reply = &mut replies[index];
             scatter::<E>(part.maybe_present_before, &places, &mut reply.maybe_present_before)?;
-            reply.skipped_expired = reply.skipped_expired.saturating_add(part.skipped_expired);
+            reply.skipped_expired += u64::from(part.skipped_expired);
             merge_tokens(&mut reply.token, &part.token);
         }
     }
@@ -147,7 +140,7 @@ pub(crate) async fn insert_rows<E, Sent: Future<Output = Result<InsertRowsRespon
     rows: Rows,
     partitions: u32,
     send: impl Fn(u32, InsertRowsRequest) -> Sent,
-) -> Result<InsertRowsResponse, E> {
+) -> Result<RowsInserted, E> {
     let is_empty = rows.is_empty();
     let parts =
         if partitions == 1 || is_empty { vec![rows] } else { split_rows(&rows, partitions) };
@@ -160,10 +153,10 @@ pub(crate) async fn insert_rows<E, Sent: Future<Output = Result<InsertRowsRespon
             InsertRowsRequest { filter: filter.into(), rows: Some(rows.into()) },
         ));
     }
-    let mut total = InsertRowsResponse::default();
+    let mut total = RowsInserted::default();
     for InsertRowsResponse { inserted, skipped_expired, token } in all_of(calls).await? {
-        total.inserted = total.inserted.saturating_add(inserted);
-        total.skipped_expired = total.skipped_expired.saturating_add(skipped_expired);
+        total.inserted += u64::from(inserted);
+        total.skipped_expired += u64::from(skipped_expired);
         merge_tokens(&mut total.token, &token);
     }
     Ok(total)

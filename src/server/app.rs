@@ -2,11 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
-use tokio_util::sync::CancellationToken;
-use tonic::Status;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
@@ -14,10 +10,8 @@ use super::http::{Metrics, Monitor};
 use super::jobs::ingest::IngestProgress;
 use super::net::Network;
 use super::{Config, Error};
-use crate::limits::{ADMIN_CALLS_MAX, TRANSFERS_MAX};
 use crate::proto::{admin_service_server, filter_service_server};
-use crate::service::access::Access;
-use crate::service::forward::Peers;
+use crate::service::Service;
 use crate::store::Store;
 
 /// The empty name stands for the server as a whole.
@@ -25,20 +19,10 @@ const SERVICES: [&str; 3] =
     ["", filter_service_server::SERVICE_NAME, admin_service_server::SERVICE_NAME];
 
 pub(crate) struct App {
-    /// `None` while starting and once stopped.
-    store: ArcSwapOption<Store>,
-    pub(crate) stopping: CancellationToken,
+    pub(crate) service: Arc<Service>,
     pub(super) network: Arc<Network>,
     /// Where clients reach the gRPC port, once it is bound: the advertised address, or its own.
     pub(crate) address: OnceLock<String>,
-    pub(crate) access: Access,
-    /// One permit per running administrative call.
-    pub(crate) admin_calls: Arc<Semaphore>,
-    /// One permit per export, restore or streamed rebuild.
-    pub(crate) transfers: Arc<Semaphore>,
-    /// One permit per transfer that is passed on to all partitions.
-    pub(crate) relays: Arc<Semaphore>,
-    pub(crate) peers: Peers,
     pub(crate) config: ConfigState,
     pub(crate) ingests: IngestProgress,
     pub(crate) metrics: Metrics,
@@ -63,16 +47,9 @@ impl App {
 
     pub(crate) async fn with(config: &Config) -> Result<Self, Error> {
         let app = Self {
-            store: ArcSwapOption::empty(),
-            stopping: CancellationToken::new(),
             network: Arc::new(Network::new(config)?),
+            service: Arc::new(Service::new(config.service_options()).map_err(Error::Credentials)?),
             address: OnceLock::new(),
-            access: Access::load(config.auth_file.as_deref(), config.is_partitioned())
-                .map_err(Error::Credentials)?,
-            admin_calls: Arc::new(Semaphore::new(ADMIN_CALLS_MAX)),
-            transfers: Arc::new(Semaphore::new(TRANSFERS_MAX)),
-            relays: Arc::new(Semaphore::new(TRANSFERS_MAX)),
-            peers: Peers::new(config),
             config: ConfigState::default(),
             ingests: IngestProgress::default(),
             metrics: Metrics::new()?,
@@ -83,40 +60,8 @@ impl App {
         Ok(app)
     }
 
-    /// Runs `read` on the store, without touching a shared reference count.
-    #[inline]
-    pub(crate) fn with_store<R>(
-        &self,
-        read: impl FnOnce(&Arc<Store>) -> Result<R, Status>,
-    ) -> Result<R, Status> {
-        match &*self.store.load() {
-            Some(store) => read(store),
-            None => {
-                Err(Status::unavailable(self.why_not_ready().unwrap_or("the server is starting")))
-            }
-        }
-    }
-
-    pub(crate) fn store(&self) -> Result<Arc<Store>, Status> {
-        self.with_store(|store| Ok(Arc::clone(store)))
-    }
-
-    pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
-        if self.stopping.is_cancelled() {
-            Some("the server is stopping")
-        } else {
-            match &*self.store.load() {
-                None => Some("the server is starting"),
-                Some(store) if store.check_current().is_err() => Some("the replica is not current"),
-                // Calls that reach it are still answered, so that the filter can be dropped.
-                Some(store) => store.has_lost_filter().then_some("the replica has lost a filter"),
-            }
-        }
-    }
-
     pub(crate) async fn open(&self, store: Arc<Store>) {
-        self.store.store(Some(Arc::clone(&store)));
-        store.replica().inspect(|replica| replica.set_announced(true));
+        self.service.open(&store);
         self.report(ServingStatus::Serving).await;
     }
 
@@ -136,17 +81,35 @@ impl App {
     /// Why changed certificates or tokens were refused. It quotes no secret.
     pub(crate) fn credentials_failure(&self) -> Option<String> {
         let tls = self.network.tls.as_ref().and_then(|tls| tls.failure());
-        let failures = tls.into_iter().chain(self.access.reload_failure());
+        let failures = tls.into_iter().chain(self.service.access.reload_failure());
         failures.reduce(|tls, tokens| format!("{tls}; {tokens}"))
-    }
-
-    pub(crate) fn close(&self) {
-        self.store.store(None);
     }
 
     async fn report(&self, status: ServingStatus) {
         for service in SERVICES {
             self.health.set_service_status(service, status).await;
+        }
+    }
+}
+
+/// How soon a replica that has fallen behind, or caught up, says so to health watchers.
+const HEALTH_INTERVAL: std::time::Duration = std::time::Duration::from_millis(100);
+
+/// Tells health watchers whether the replica is ready, until it is dropped.
+pub(crate) async fn report_health(app: &App, store: &Arc<Store>) {
+    let (mut was_current, mut was_ready) = (true, true);
+    while store.may_lag() {
+        tokio::time::sleep(HEALTH_INTERVAL).await;
+        let checked = store.check_current();
+        if std::mem::replace(&mut was_current, checked.is_ok()) != checked.is_ok() {
+            match &checked {
+                Ok(()) => tracing::info!("the replica is current again"),
+                Err(problem) => tracing::warn!(%problem, "the replica has stopped answering"),
+            }
+        }
+        let is_ready = app.service.why_not_ready().is_none();
+        if std::mem::replace(&mut was_ready, is_ready) != is_ready {
+            app.report_serving(is_ready).await;
         }
     }
 }

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use tracing::warn;
 
-use super::ClusterConfig;
 use super::jobs::reconciler::{Declared, log_retention};
-use crate::store::{DiskOptions, MemoryPlan};
+use super::{ClusterConfig, Error};
+use crate::service::{self, PeerTls};
+use crate::store::{DiskOptions, MemoryPlan, ReplicaOptions, open_snapshot_store};
 
 /// A server's settings. Start from [`Config::default`] or [`Config::ephemeral`].
 #[derive(Clone, Debug)]
@@ -95,11 +96,6 @@ impl Config {
         }
     }
 
-    /// Whether some keys are held by other servers, to which this one forwards calls.
-    pub(super) fn is_partitioned(&self) -> bool {
-        self.cluster.as_ref().is_some_and(|cluster| cluster.partition.count > 1)
-    }
-
     /// Sets `max_memory` if it is not set, and then lowers the limits on load that the system's
     /// memory cannot hold. Returns the budget for the start, or `None` if that memory is unknown.
     ///
@@ -127,7 +123,52 @@ impl Config {
         Some(limit_bytes / 4 * 3)
     }
 
-    pub(crate) fn disk_options(&self) -> DiskOptions {
+    /// The other partitions' servers are taken to be set up like this one, whose certificate is
+    /// also its identity as their client.
+    pub(super) fn service_options(&self) -> service::Options {
+        let cluster = self.cluster.as_ref();
+        let peer_tls = cluster.filter(|_| self.tls_cert.is_some()).map(|cluster| PeerTls {
+            authority: cluster.peer_ca_cert.clone().or(self.tls_client_ca.clone()),
+            identity: self
+                .tls_client_ca
+                .as_ref()
+                .and(self.tls_cert.clone().zip(self.tls_key.clone())),
+            server_name: cluster.peer_server_name.clone(),
+        });
+        let is_partitioned = cluster.is_some_and(|cluster| cluster.partition.count > 1);
+        service::Options { auth_file: self.auth_file.clone(), is_partitioned, peer_tls }
+    }
+
+    pub(super) fn replica_options(
+        &self,
+        cluster: &ClusterConfig,
+        bound: SocketAddr,
+    ) -> Result<ReplicaOptions, Error> {
+        let address =
+            cluster.advertise.clone().or((!bound.ip().is_unspecified()).then(|| bound.to_string()));
+        if address.is_none() && cluster.partition.count > 1 {
+            let problem = format!(
+                "other partitions cannot call {bound}: set advertise to this server's HOST:PORT"
+            );
+            return Err(Error::Setting(problem));
+        }
+        let snapshot_store = cluster
+            .snapshot_store
+            .as_ref()
+            .map(|store| open_snapshot_store(store, &cluster.snapshot_store_options));
+        Ok(ReplicaOptions {
+            kafka: cluster.kafka.clone(),
+            topic: cluster.topic.clone(),
+            partition: cluster.partition,
+            max_staleness: cluster.max_staleness,
+            address,
+            snapshot_store: snapshot_store.transpose().map_err(Error::Cluster)?,
+            snapshot_every: self.snapshot_every.filter(|every| !every.is_zero()),
+            snapshot_log_bytes: self.snapshot_log_size,
+        })
+    }
+
+    pub(super) fn disk_options(&self) -> DiskOptions {
         let Self { sync_interval, snapshot_every, snapshot_log_size, .. } = *self;
         let [sync_interval, snapshot_every] =
             [sync_interval, snapshot_every].map(|time| time.filter(|time| !time.is_zero()));

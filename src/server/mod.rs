@@ -20,7 +20,8 @@
 #![forbid(unsafe_code)]
 
 pub(crate) mod app;
-pub(crate) mod config;
+mod cluster;
+mod config;
 pub(crate) mod grpc;
 pub(crate) mod http;
 pub(crate) mod jobs;
@@ -39,8 +40,8 @@ use tracing::{info, warn};
 pub use crate::store::{FilterCheck, Verification};
 pub use config::Config;
 
-pub(crate) use crate::service::forward::ClusterConfig;
 pub(crate) use crate::store::check_name;
+pub(crate) use cluster::ClusterConfig;
 pub(crate) use jobs::ingest::open_ingest_port;
 pub(crate) use jobs::reconciler::{Build, Declared};
 pub(crate) use jobs::schedule::Schedule;
@@ -138,11 +139,11 @@ impl Server {
         let advertised = config.cluster.as_ref().and_then(|cluster| cluster.advertise.clone());
         app.address.get_or_init(|| advertised.unwrap_or_else(|| address.to_string()));
         let durability = match (&config.cluster, lock) {
-            (Some(cluster), _) => Durability::Kafka(cluster.options(&config, address)?),
+            (Some(cluster), _) => Durability::Kafka(config.replica_options(cluster, address)?),
             (None, Some(lock)) => Durability::Folder(lock),
             (None, None) => Durability::Nothing,
         };
-        let stop = app.stopping.clone().drop_guard();
+        let stop = app.service.stopping.clone().drop_guard();
 
         let kernel = Kernel::active().name();
         info!(%address, %admin_address, kernel, max_memory_bytes = config.max_memory, "listening");
@@ -152,8 +153,8 @@ impl Server {
         let grpc = net::serve(
             listener,
             Arc::clone(&app.network),
-            Router::new(&app, &config)?,
-            app.stopping.clone(),
+            Router::new(&app)?,
+            app.service.stopping.clone(),
         );
         let http = http::listener::serve(admin_listener, http::router(Arc::clone(&app)));
         let (ready, is_ready) = oneshot::channel();
@@ -165,7 +166,7 @@ impl Server {
                 let app = Arc::clone(&app);
                 background.spawn(jobs::scheduler::repeat(CREDENTIALS_INTERVAL, move || {
                     app.network.tls.iter().for_each(crate::io::watched::Watched::refresh);
-                    app.access.refresh();
+                    app.service.access.refresh();
                 }));
             }
             let (budget, grpc) = (MemoryBudget::new(limit), tokio::spawn(grpc));
@@ -224,7 +225,7 @@ async fn run(
     ready: oneshot::Sender<()>,
     mut reloads: mpsc::UnboundedReceiver<Result<Config, String>>,
 ) -> Result<(), Error> {
-    let (options, stopping) = (config.disk_options(), app.stopping.clone());
+    let (options, stopping) = (config.disk_options(), app.service.stopping.clone());
     let opened = spawn_blocking(move || match durability {
         Durability::Nothing => Ok(Arc::new(Store::in_memory(budget))),
         Durability::Folder(lock) => {
@@ -247,7 +248,7 @@ async fn run(
         app.open(Arc::clone(store)).await;
         info!("ready");
         let _ = ready.send(());
-        let reloading = app.stopping.run_until_cancelled(async {
+        let reloading = app.service.stopping.run_until_cancelled(async {
             while let Some(reloaded) = reloads.recv().await {
                 *app.config.reload_failure.lock() = reloaded.as_ref().err().cloned();
                 if let Ok(Config { filters, log_retention, .. }) = reloaded {
@@ -256,15 +257,14 @@ async fn run(
                 }
             }
         });
-        let health =
-            app.stopping.run_until_cancelled(crate::service::forward::report_health(app, store));
+        let health = app.service.stopping.run_until_cancelled(app::report_health(app, store));
         tokio::join!(jobs::scheduler::run(app, store), reloading, health);
-        store.replica().inspect(|replica| replica.set_announced(false));
+        store.set_announced(false);
         info!("draining");
         reconciler.end_ingests().await;
     }
 
-    app.stopping.cancel();
+    app.service.stopping.cancel();
     app.end_health_checks().await;
     let drained = tokio::time::timeout(config.drain_timeout, &mut grpc).await;
     if drained.is_err() {
@@ -272,7 +272,7 @@ async fn run(
         grpc.abort();
     }
     // Calls may outlive their connections; from here on they get only errors.
-    app.close();
+    app.service.close();
     let store = store?;
     spawn_blocking(move || store.close())
         .await

@@ -41,6 +41,13 @@ impl ErrorKind {
     }
 }
 
+impl Error {
+    /// Says which batch of several is at fault.
+    pub(crate) fn in_batch(self, index: usize) -> Self {
+        self.kind.with(format!("batches[{index}]: {self}"))
+    }
+}
+
 impl From<store::Error> for Error {
     fn from(error: store::Error) -> Self {
         use store::Error::*;

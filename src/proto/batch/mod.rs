@@ -14,8 +14,10 @@ use prost_types::Timestamp;
 pub(crate) use encode::{Keys, put_answers};
 
 use super::codec::{Undecodable, too_many_fields};
-use super::{ContainsRequest, InsertRequest};
+use super::{ContainsRequest, InsertRequest, time_from_wire};
+use crate::filter::Error;
 use crate::limits::{BATCH_KEYS_MAX, MESSAGE_FIELDS_MAX};
+use crate::model::keys::{self, Insert, Items, Lookup};
 
 const FILTER: u32 = 1;
 const SCOPE: u32 = 2;
@@ -61,6 +63,33 @@ impl<'a> BatchRequest<'a> {
             };
         }
         Ok(request)
+    }
+
+    pub(crate) fn lookup(&self) -> Result<Lookup<'_>, Error> {
+        let after_token = self.after_token.filter(|token| !token.is_empty());
+        Ok(Lookup { filter: self.filter, keys: self.keys()?, after_token })
+    }
+
+    pub(crate) fn insert(&self) -> Result<Insert<'_>, Error> {
+        let event_time = time_from_wire("event_time", self.event_time)?;
+        Ok(Insert { filter: self.filter, keys: self.keys()?, event_time })
+    }
+
+    /// The one list that the request uses.
+    #[inline]
+    fn keys(&self) -> Result<keys::Keys<'_>, Error> {
+        let lists = [
+            ("items", self.items.len(), Items::Bytes(&self.items)),
+            ("raw_items", self.raw_items.len(), Items::Bytes(&self.raw_items)),
+            ("ids", self.id_count, Items::Ids(&self.ids)),
+        ];
+        let mut used = lists.into_iter().filter(|&(_, count, _)| count > 0);
+        let (list, count, items) = used.next().unwrap_or(lists[0]);
+        if let Some((other, ..)) = used.next() {
+            let problem = format!("and {other} are both non-empty; a batch may use only one list");
+            return Err(Error::invalid(list, problem));
+        }
+        Ok(keys::Keys::new(self.scope, list, count, items))
     }
 
     fn take_field(&mut self, call: Call, rest: &mut &'a [u8]) -> Result<(), Undecodable> {

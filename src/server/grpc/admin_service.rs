@@ -1,51 +1,23 @@
-//! `bloomgate.v1.AdminService`.
+//! `bloomgate.v1.AdminService`: its messages to the service's types, and back.
 
-use std::iter::successors;
 use std::sync::Arc;
 
+use futures_util::{StreamExt, TryStreamExt};
 use tonic::codegen::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::filter::{self, MergeOp};
-use crate::limits::PAGE_SIZE_MAX;
+use crate::model::admin::{Created, Page, Rebuilt, SnapshotReport, Update};
+use crate::model::transfer::{ExportPart, RebuildEvent, RebuildStep, RestorePart, RowCounts};
 use crate::proto::admin_service_server::AdminService;
-use crate::proto::{
-    self, CancelRebuildRequest, CancelRebuildResponse, ClearFilterRequest, ClearFilterResponse,
-    CreateFilterRequest, CreateFilterResponse, DropFilterRequest, DropFilterResponse,
-    ExportFilterRequest, ExportFilterResponse, GetFilterRequest, GetFilterResponse,
-    GetTopologyRequest, GetTopologyResponse, ListFiltersRequest, ListFiltersResponse,
-    MergeFiltersRequest, MergeFiltersResponse, RebuildFilterRequest, RebuildFilterResponse,
-    RestoreFilterRequest, RestoreFilterResponse, TakeSnapshotRequest, TakeSnapshotResponse,
-    UpdateFilterRequest, UpdateFilterResponse, duration_from_wire,
-};
-use crate::server::App;
-use crate::service::access::Caller;
-use crate::service::describe::describe;
-use crate::service::{forward, rebuild, transfer};
-use crate::store::{Changes, Checkpoint, Entry, Error, Store, check_name};
+use crate::proto::rebuild_filter_request::Step;
+use crate::proto::rebuild_filter_response::Event;
+use crate::proto::{self, *};
+use crate::service::{Caller, Error, Service};
 
-const PAGE_SIZE_DEFAULT: usize = 100;
-
-pub(crate) struct Admin(pub(crate) Arc<App>);
+pub(super) struct Admin(pub(super) Arc<Service>);
 
 type Reply<T> = Result<Response<T>, Status>;
-
-impl Admin {
-    /// Runs a call off the request threads, where it may block and cannot be cancelled halfway.
-    async fn run<In: Send + 'static, Out: Send + 'static>(
-        &self,
-        request: Request<In>,
-        call: impl FnOnce(&Store, In) -> Result<Out, Error> + Send + 'static,
-    ) -> Reply<Out> {
-        let permit = Arc::clone(&self.0.admin_calls).acquire_owned().await;
-        let store = self.0.store()?;
-        let task = tokio::task::spawn_blocking(move || {
-            let _permit = permit;
-            call(&store, request.into_inner())
-        });
-        Ok(Response::new(task.await.map_err(|error| Status::internal(error.to_string()))??))
-    }
-}
 
 #[tonic::async_trait]
 impl AdminService for Admin {
@@ -53,68 +25,54 @@ impl AdminService for Admin {
         &self,
         request: Request<CreateFilterRequest>,
     ) -> Reply<CreateFilterResponse> {
-        caller(&request)?.may_use(&request.get_ref().name)?;
-        self.run(request, |store, CreateFilterRequest { name, spec }| {
-            let missing =
-                || filter::Error::invalid("spec", "is missing; it must give at least a capacity");
-            let (entry, created) = store.create(&name, &spec.ok_or_else(missing)?.into_spec()?)?;
-            Ok(CreateFilterResponse { filter: Some(describe(store, &name, &entry)), created })
-        })
-        .await
+        let (caller, CreateFilterRequest { name, spec }) = open(request)?;
+        let missing =
+            || filter::Error::invalid("spec", "is missing; it must give at least a capacity");
+        let spec = spec.ok_or_else(missing).and_then(FilterSpec::into_spec);
+        let spec = spec.map_err(|problem| caller.malformed(&name, problem))?;
+        let Created { info, is_new } = self.0.create(&caller, name, spec).await?;
+        Ok(CreateFilterResponse { filter: Some(info.into()), created: is_new }.into())
     }
 
     async fn get_filter(&self, request: Request<GetFilterRequest>) -> Reply<GetFilterResponse> {
-        caller(&request)?.may_use(&request.get_ref().name)?;
-        self.0.store()?.catch_up().await?;
-        self.run(request, |store, GetFilterRequest { name }| {
-            Ok(GetFilterResponse {
-                filter: Some(describe(store, &name, &store.catalog().entry(&name)?)),
-            })
-        })
-        .await
+        let (caller, GetFilterRequest { name }) = open(request)?;
+        Ok(GetFilterResponse { filter: Some(self.0.info(&caller, name).await?.into()) }.into())
     }
 
     async fn list_filters(
         &self,
         request: Request<ListFiltersRequest>,
     ) -> Reply<ListFiltersResponse> {
-        let caller = caller(&request)?;
-        self.0.store()?.catch_up().await?;
-        self.run(request, move |store, request| list(store, &caller, request)).await
+        let (caller, ListFiltersRequest { page_token, page_size }) = open(request)?;
+        let Page { filters, next_token } =
+            self.0.list(&caller, page_token, page_size as usize).await?;
+        let filters = filters.into_iter().map(Into::into).collect();
+        Ok(ListFiltersResponse { filters, next_page_token: next_token }.into())
     }
 
     async fn update_filter(
         &self,
         request: Request<UpdateFilterRequest>,
     ) -> Reply<UpdateFilterResponse> {
-        caller(&request)?.may_use(&request.get_ref().name)?;
-        self.run(request, |store, UpdateFilterRequest { name, retention, no_grow, shards }| {
-            let changes =
-                Changes { retention: duration_from_wire("retention", retention)?, no_grow, shards };
-            Ok(UpdateFilterResponse {
-                filter: Some(describe(store, &name, &store.update(&name, changes)?)),
-            })
-        })
-        .await
+        let (caller, UpdateFilterRequest { name, retention, no_grow, shards }) = open(request)?;
+        let retention =
+            duration_from_wire("retention", retention).map_err(|it| caller.malformed(&name, it))?;
+        let info = self.0.update(&caller, name, Update { retention, no_grow, shards }).await?;
+        Ok(UpdateFilterResponse { filter: Some(info.into()) }.into())
     }
 
     async fn clear_filter(
         &self,
         request: Request<ClearFilterRequest>,
     ) -> Reply<ClearFilterResponse> {
-        caller(&request)?.may_use(&request.get_ref().name)?;
-        self.run(request, |store, ClearFilterRequest { name }| {
-            Ok(ClearFilterResponse { filter: Some(describe(store, &name, &store.clear(&name)?)) })
-        })
-        .await
+        let (caller, ClearFilterRequest { name }) = open(request)?;
+        Ok(ClearFilterResponse { filter: Some(self.0.clear(&caller, name).await?.into()) }.into())
     }
 
     async fn drop_filter(&self, request: Request<DropFilterRequest>) -> Reply<DropFilterResponse> {
-        caller(&request)?.may_use(&request.get_ref().name)?;
-        self.run(request, |store, DropFilterRequest { name }| {
-            store.drop_filter(&name).map(|()| DropFilterResponse {})
-        })
-        .await
+        let (caller, DropFilterRequest { name }) = open(request)?;
+        self.0.drop_filter(&caller, name).await?;
+        Ok(DropFilterResponse {}.into())
     }
 
     type RebuildFilterStream = BoxStream<RebuildFilterResponse>;
@@ -123,18 +81,19 @@ impl AdminService for Admin {
         &self,
         request: Request<Streaming<RebuildFilterRequest>>,
     ) -> Reply<Self::RebuildFilterStream> {
-        rebuild::rebuild(&self.0, caller(&request)?, request.into_inner()).map(Response::new)
+        let (caller, requests) = open(request)?;
+        let sender = caller.clone();
+        let steps = requests.map(move |request| decode_step(&sender, request?)).boxed();
+        let events = self.0.rebuild(caller, steps)?;
+        Ok(events.map_ok(encode_event).err_into().boxed().into())
     }
 
     async fn cancel_rebuild(
         &self,
         request: Request<CancelRebuildRequest>,
     ) -> Reply<CancelRebuildResponse> {
-        caller(&request)?.may_use(&request.get_ref().name)?;
-        self.run(request, |store, CancelRebuildRequest { name }| {
-            Ok(CancelRebuildResponse { cancelled: store.cancel_rebuild(&name)? })
-        })
-        .await
+        let (caller, CancelRebuildRequest { name }) = open(request)?;
+        Ok(CancelRebuildResponse { cancelled: self.0.cancel_rebuild(&caller, name).await? }.into())
     }
 
     type ExportFilterStream = BoxStream<ExportFilterResponse>;
@@ -143,127 +102,104 @@ impl AdminService for Admin {
         &self,
         request: Request<ExportFilterRequest>,
     ) -> Reply<Self::ExportFilterStream> {
-        caller(&request)?.may_use(&request.get_ref().name)?;
-        self.0.store()?.catch_up().await?;
-        transfer::export(&self.0, &request.get_ref().name).map(Response::new)
+        let (caller, ExportFilterRequest { name }) = open(request)?;
+        let encode =
+            |ExportPart { chunk, total_bytes }| ExportFilterResponse { chunk, total_bytes };
+        Ok(self.0.export(caller, name).await?.map_ok(encode).err_into().boxed().into())
     }
 
     async fn restore_filter(
         &self,
         request: Request<Streaming<RestoreFilterRequest>>,
     ) -> Reply<RestoreFilterResponse> {
-        let filter = transfer::restore(&self.0, caller(&request)?, request.into_inner()).await?;
-        Ok(Response::new(RestoreFilterResponse { filter: Some(filter) }))
+        let (caller, requests) = open(request)?;
+        let decode =
+            |RestoreFilterRequest { name, replace, chunk }| RestorePart { name, replace, chunk };
+        let info = self.0.restore(caller, requests.map_ok(decode).err_into().boxed()).await?;
+        Ok(RestoreFilterResponse { filter: Some(info.into()) }.into())
     }
 
     async fn merge_filters(
         &self,
         request: Request<MergeFiltersRequest>,
     ) -> Reply<MergeFiltersResponse> {
-        let (caller, merge) = (caller(&request)?, request.get_ref());
-        merge
-            .sources
-            .iter()
-            .chain([&merge.destination])
-            .try_for_each(|name| caller.may_use(name))?;
-        self.run(request, |store, MergeFiltersRequest { destination, sources, op }| {
-            let op = match proto::MergeOp::try_from(op) {
-                Ok(proto::MergeOp::Union) => MergeOp::Union,
-                Ok(proto::MergeOp::Intersection) => MergeOp::Intersection,
-                _ => {
-                    let problem =
-                        format!("is {op}; it must be MERGE_OP_UNION or MERGE_OP_INTERSECTION");
-                    return Err(filter::Error::invalid("op", problem).into());
-                }
-            };
-            let entry = store.merge(&destination, op, &sources)?;
-            Ok(MergeFiltersResponse { filter: Some(describe(store, &destination, &entry)) })
-        })
-        .await
+        let (caller, MergeFiltersRequest { destination, sources, op }) = open(request)?;
+        let op = match proto::MergeOp::try_from(op) {
+            Ok(proto::MergeOp::Union) => MergeOp::Union,
+            Ok(proto::MergeOp::Intersection) => MergeOp::Intersection,
+            _ => {
+                let problem =
+                    format!("is {op}; it must be MERGE_OP_UNION or MERGE_OP_INTERSECTION");
+                return Err(caller
+                    .malformed(&destination, filter::Error::invalid("op", problem))
+                    .into());
+            }
+        };
+        let info = self.0.merge(&caller, destination, op, sources).await?;
+        Ok(MergeFiltersResponse { filter: Some(info.into()) }.into())
     }
 
     async fn take_snapshot(
         &self,
         request: Request<TakeSnapshotRequest>,
     ) -> Reply<TakeSnapshotResponse> {
-        caller(&request)?.may_use_all()?;
-        self.run(request, |store, _| {
-            let Checkpoint { filters_written, filters_unchanged, bytes_written } =
-                store.checkpoint()?;
-            Ok(TakeSnapshotResponse { filters_written, filters_unchanged, bytes_written })
-        })
-        .await
+        let SnapshotReport { filters_written, filters_unchanged, bytes_written } =
+            self.0.snapshot(&open(request)?.0).await?;
+        Ok(TakeSnapshotResponse { filters_written, filters_unchanged, bytes_written }.into())
     }
 
-    async fn get_topology(&self, _: Request<GetTopologyRequest>) -> Reply<GetTopologyResponse> {
-        forward::topology(&*self.0.store()?).map(Response::new)
-    }
-}
-
-pub(crate) fn caller<T>(request: &Request<T>) -> Result<Caller, Status> {
-    request.extensions().get().cloned().ok_or_else(|| Status::internal("the call has no caller"))
-}
-
-pub(crate) fn page_size(request: &ListFiltersRequest) -> usize {
-    match request.page_size {
-        0 => PAGE_SIZE_DEFAULT,
-        size => PAGE_SIZE_MAX.min(size as usize),
+    async fn get_topology(
+        &self,
+        request: Request<GetTopologyRequest>,
+    ) -> Reply<GetTopologyResponse> {
+        let topology = self.0.topology(&open(request)?.0)?;
+        let partitions = topology.partitions.iter().map(|addresses| Partition {
+            addresses: addresses.iter().map(ToString::to_string).collect(),
+        });
+        Ok(Response::new(GetTopologyResponse {
+            cluster: topology.cluster,
+            partitions: partitions.collect(),
+            partition: topology.partition,
+            address: topology.address,
+        }))
     }
 }
 
-/// A page's token is the last name on it.
-fn list(
-    store: &Store,
-    caller: &Caller,
-    request: ListFiltersRequest,
-) -> Result<ListFiltersResponse, Error> {
-    if !request.page_token.is_empty() && check_name(&request.page_token).is_err() {
-        return Err(
-            filter::Error::invalid("page_token", "is not a token that a listing returned").into()
-        );
-    }
-    let size = page_size(&request);
-    let pages = successors(Some(store.catalog().page(&request.page_token, size + 1)), |page| {
-        page.last().map(|(last, _)| store.catalog().page(last, size + 1))
-    });
-    let page: Vec<_> =
-        pages.flatten().filter(|(name, _)| caller.sees(name)).take(size + 1).collect();
-    let next_page_token =
-        if page.len() > size { page[size - 1].0.to_string() } else { String::new() };
-    let summary = |(name, entry): &(Arc<str>, Entry)| {
-        let mut info = describe(store, name, entry);
-        info.stats.iter_mut().for_each(|stats| stats.segments = Vec::new());
-        info
-    };
-    Ok(ListFiltersResponse {
-        filters: page.iter().take(size).map(summary).collect(),
-        next_page_token,
+/// The caller that the router has attached to a request, and the request's message.
+fn open<T>(mut request: Request<T>) -> Result<(Caller, T), Status> {
+    let caller = request.extensions_mut().remove();
+    Ok((caller.ok_or_else(|| Status::internal("the call has no caller"))?, request.into_inner()))
+}
+
+fn decode_step(caller: &Caller, request: RebuildFilterRequest) -> Result<RebuildStep, Error> {
+    let counts = |RebuildCommit { rows, rows_elsewhere }| RowCounts { rows, rows_elsewhere };
+    Ok(match request.step {
+        Some(Step::Begin(begin)) => {
+            let options = begin.options().map_err(|it| caller.malformed(&begin.name, it))?;
+            RebuildStep::Begin { name: begin.name, options }
+        }
+        Some(Step::Rows(rows)) => RebuildStep::Rows(rows.into_rows()?),
+        Some(Step::Check(end)) => RebuildStep::Check(counts(end)),
+        Some(Step::Commit(end)) => RebuildStep::Commit(counts(end)),
+        None => RebuildStep::Unknown,
     })
 }
 
-#[cfg(test)]
-mod tests {
-    use futures_util::FutureExt;
-    use parking_lot::RwLock;
-
-    use super::*;
-    use crate::filter::MemoryBudget;
-    use crate::limits::ADMIN_CALLS_MAX;
-
-    #[test]
-    fn calls_past_the_limit_wait_without_a_thread_even_if_those_before_are_cancelled() {
-        let runtime = tokio::runtime::Runtime::new().unwrap();
-        let admin = Admin(Arc::new(runtime.block_on(App::new()).unwrap()));
-        runtime.block_on(admin.0.open(Arc::new(Store::in_memory(MemoryBudget::unlimited()))));
-
-        let (gate, _context) = (Arc::new(RwLock::new(0)), runtime.enter());
-        let closed = gate.write();
-        for _ in 0..2 * ADMIN_CALLS_MAX {
-            let call = admin.run(Request::new(Arc::clone(&gate)), |_, gate| Ok(*gate.read()));
-            assert!(call.now_or_never().is_none());
+fn encode_event(event: RebuildEvent) -> RebuildFilterResponse {
+    let event = match event {
+        RebuildEvent::Begun { last_insert } => {
+            Event::Begun(RebuildBegun { last_insert: last_insert.map(Into::into) })
         }
-        // Only the calls that were given a thread still hold the gate.
-        assert_eq!(Arc::strong_count(&gate) - 1, ADMIN_CALLS_MAX);
-        drop(closed);
-    }
+        RebuildEvent::Checked => Event::Checked(RebuildChecked {}),
+        RebuildEvent::Done(rebuilt) => {
+            let Rebuilt { info, inserted, skipped_expired, replayed } = *rebuilt;
+            Event::Done(RebuildDone {
+                filter: Some(info.into()),
+                inserted,
+                skipped_expired,
+                replayed,
+            })
+        }
+    };
+    RebuildFilterResponse { event: Some(event) }
 }

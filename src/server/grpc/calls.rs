@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use prost::Message;
@@ -12,7 +11,7 @@ use tonic::Code;
 use super::histogram::Histogram;
 use crate::proto::DESCRIPTORS;
 use crate::server::Error;
-use crate::service::outcomes::FalseAbsents;
+use crate::service::Counter;
 
 /// gRPC's names for its codes, in the order of their numbers.
 const CODES: [&str; 17] = [
@@ -41,10 +40,6 @@ pub(crate) struct Metrics {
     calls: HashMap<String, Arc<Outcomes>>,
     pub(crate) contains_batches: Outcomes,
     pub(crate) insert_batches: Outcomes,
-    pub(crate) keys_checked: Counter,
-    pub(crate) maybes: Counter,
-    pub(crate) keys_inserted: Counter,
-    pub(crate) false_absents: FalseAbsents,
     pub(crate) started: Instant,
 }
 
@@ -63,10 +58,6 @@ impl Metrics {
             calls,
             contains_batches: Outcomes::new("ContainsStream"),
             insert_batches: Outcomes::new("InsertStream"),
-            keys_checked: Counter::default(),
-            maybes: Counter::default(),
-            keys_inserted: Counter::default(),
-            false_absents: FalseAbsents::default(),
             started: Instant::now(),
         })
     }
@@ -86,20 +77,6 @@ impl Metrics {
     /// Lookups, as calls and as batches on streams.
     pub(crate) fn lookups(&self) -> impl Iterator<Item = &Outcomes> {
         self.all_calls().filter(|calls| calls.method == "Contains").chain([&self.contains_batches])
-    }
-}
-
-/// `Relaxed`: it guards nothing.
-#[derive(Default)]
-pub(crate) struct Counter(AtomicU64);
-
-impl Counter {
-    pub(crate) fn increment(&self, count: u64) {
-        self.0.fetch_add(count, Relaxed);
-    }
-
-    pub(crate) fn get(&self) -> u64 {
-        self.0.load(Relaxed)
     }
 }
 

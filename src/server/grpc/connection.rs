@@ -55,7 +55,7 @@ async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
     router: &Arc<Router>,
     refusal: Option<Status>,
 ) {
-    let (network, stopping) = (&router.app.network, &router.app.stopping);
+    let (network, stopping) = (&router.app.network, &router.app.service.stopping);
     let handshake = h2::server::Builder::new()
         .max_concurrent_streams(CONNECTION_CALLS_MAX)
         .max_header_list_size(HEADER_BYTES_MAX)

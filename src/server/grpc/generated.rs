@@ -22,38 +22,25 @@ use super::requests::Requests;
 use crate::limits::MESSAGE_BYTES_MAX;
 use crate::proto::DESCRIPTORS;
 use crate::proto::admin_service_server::AdminServiceServer;
-use crate::server::{App, Config, Error};
-use crate::service::access::Caller;
-use crate::service::forward::Coordinator;
+use crate::server::{App, Error};
+use crate::service::Caller;
 
-pub(crate) struct Generated {
-    own: Routes,
-    /// For a partitioned cluster: the same, with administration for all partitions.
-    whole: Option<Routes>,
-}
+pub(crate) struct Generated(Routes);
 
 impl Generated {
-    pub(crate) fn new(app: &Arc<App>, config: &Config) -> Result<Self, Error> {
+    pub(crate) fn new(app: &Arc<App>) -> Result<Self, Error> {
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(DESCRIPTORS)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
-        let admin = AdminServiceServer::new(Admin(Arc::clone(app)))
+        let admin = AdminServiceServer::new(Admin(Arc::clone(&app.service)))
             .max_decoding_message_size(MESSAGE_BYTES_MAX);
         let standard =
             Routes::new(HealthServer::new(HealthService::from_health_reporter(app.health.clone())))
                 .add_service(reflection().build_v1().map_err(Error::failed)?)
                 .add_service(reflection().build_v1alpha().map_err(Error::failed)?);
-        let whole =
-            config.cluster.as_ref().filter(|cluster| cluster.partition.count > 1).map(|_| {
-                let coordinator = AdminServiceServer::new(Coordinator(Arc::clone(app)));
-                standard
-                    .clone()
-                    .add_service(coordinator.max_decoding_message_size(MESSAGE_BYTES_MAX))
-                    .prepare()
-            });
-        Ok(Self { own: standard.add_service(admin).prepare(), whole })
+        Ok(Self(standard.add_service(admin).prepare()))
     }
 
     /// Handlers find the caller in the request's extensions.
@@ -68,8 +55,7 @@ impl Generated {
         // tonic gets the messages inflated, and would refuse a call that names a compression.
         head.headers.remove(&ENCODING);
         let request = Request::from_parts(head, RequestBody { requests, caller: caller.clone() });
-        let routes = self.whole.as_ref().filter(|_| !caller.is_forwarded).unwrap_or(&self.own);
-        let Ok(response) = unless_cancelled(routes.clone().oneshot(request), replies).await?;
+        let Ok(response) = unless_cancelled(self.0.clone().oneshot(request), replies).await?;
         // A call that fails before its first reply has its status in the headers.
         if let Some(status) = Status::from_header_map(response.headers()) {
             return as_result(status);

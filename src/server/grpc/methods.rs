@@ -2,7 +2,7 @@
 //!
 //! The service checks roles too. Checking here as well refuses a call before its messages are read.
 
-use crate::service::access::Role;
+use crate::service::Role;
 
 /// The code that answers a call.
 #[derive(Clone, Copy)]

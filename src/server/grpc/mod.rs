@@ -1,6 +1,7 @@
 //! The gRPC protocol.
 
 pub(crate) mod admin_service;
+mod batch;
 pub(crate) mod calls;
 pub(crate) mod connection;
 pub(crate) mod filter_service;

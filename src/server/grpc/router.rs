@@ -14,9 +14,8 @@ use super::methods::{Method, Route};
 use super::replies::Replies;
 use super::requests::Requests;
 use crate::model::partition::ADDRESSEE_HEADER;
-use crate::server::{App, Config, Error};
-use crate::service::access::Caller;
-use crate::service::forward;
+use crate::server::{App, Error};
+use crate::service::Caller;
 
 static ADDRESSEE: HeaderName = HeaderName::from_static(ADDRESSEE_HEADER);
 
@@ -26,18 +25,11 @@ const STANDARD_MESSAGE_BYTES_MAX: usize = 16 << 10;
 pub(crate) struct Router {
     pub(crate) app: Arc<App>,
     generated: Generated,
-    /// Only forwarded calls use a deadline, so a server that forwards none does not read it.
-    forwards: bool,
 }
 
 impl Router {
-    pub(crate) fn new(app: &Arc<App>, config: &Config) -> Result<Arc<Self>, Error> {
-        let forwards = config.is_partitioned();
-        Ok(Arc::new(Self {
-            app: Arc::clone(app),
-            generated: Generated::new(app, config)?,
-            forwards,
-        }))
+    pub(crate) fn new(app: &Arc<App>) -> Result<Arc<Self>, Error> {
+        Ok(Arc::new(Self { app: Arc::clone(app), generated: Generated::new(app)? }))
     }
 
     pub(crate) async fn answer(
@@ -60,11 +52,14 @@ impl Router {
             .ok_or_else(|| Status::unimplemented("the server has no such method"))?;
         let mut caller = Caller::UNRESTRICTED;
         if let Some(role) = method.role {
-            caller = self.app.access.authenticate(|| bearer_token(&head.headers))?;
+            caller = self.app.service.access.authenticate(|| bearer_token(&head.headers))?;
             caller.require(role)?;
         }
-        caller.is_forwarded = forward::check_addressee(&self.app, head.headers.get(&ADDRESSEE))?;
-        if self.forwards {
+        if let Some(named) = head.headers.get(&ADDRESSEE) {
+            caller.is_forwarded = self.app.service.check_addressee(named.as_bytes())?;
+        }
+        // Only forwarded calls use a deadline, so a server that forwards none does not read it.
+        if self.app.service.is_partitioned {
             caller.deadline = deadline(&head.headers);
         }
         let _place = match method.route {

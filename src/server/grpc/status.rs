@@ -3,7 +3,6 @@
 use tonic::{Code, Status};
 
 use crate::service::{Error, ErrorKind};
-use crate::{filter, store};
 
 impl From<Error> for Status {
     fn from(Error { kind, message }: Error) -> Self {
@@ -23,14 +22,4 @@ impl From<Error> for Status {
         };
         Self::new(code, message)
     }
-}
-
-impl From<store::Error> for Status {
-    fn from(error: store::Error) -> Self {
-        Error::from(error).into()
-    }
-}
-
-pub(crate) fn refusal(error: filter::Error) -> Status {
-    Error::from(error).into()
 }

@@ -11,6 +11,7 @@ use tokio::task::yield_now;
 use tokio_util::sync::WaitForCancellationFuture;
 use tonic::{Code, Status};
 
+use super::batch;
 use super::replies::Replies;
 use super::requests::Requests;
 use crate::limits::STREAM_BATCHES_IN_FLIGHT_MAX;
@@ -20,9 +21,7 @@ use crate::proto::{
 use crate::server::App;
 use crate::server::http::Outcomes;
 use crate::server::net::Charge;
-use crate::service::access::Caller;
-use crate::service::lookup;
-use crate::service::lookup::Started;
+use crate::service::{self, Caller, Started};
 use crate::store;
 
 /// Replies are sent together up to this size, if their requests are there already.
@@ -34,21 +33,19 @@ pub(crate) async fn contains(
     requests: &mut Requests,
     replies: &mut Replies,
 ) -> Result<(), Status> {
-    let (_place, mut stopping) = (admit(app, replies)?, pin!(app.stopping.cancelled()));
+    let (_place, mut stopping) = (admit(app, replies)?, pin!(app.service.stopping.cancelled()));
     while let Some(first) = next(requests, caller, stopping.as_mut()).await? {
         let mut at_hand = Some(first);
         while let Some(message) = at_hand.take() {
             let (started, request) =
                 (Instant::now(), BatchRequest::decode(Call::Contains, &message)?);
-            let mut lookup = pin!(lookup::contains(app, caller, &request));
+            let mut lookup = pin!(batch::contains(&app.service, caller, &request));
             let (result, has_waited) = match lookup.as_mut().now_or_never() {
                 Some(result) => (result, false),
                 None => {
                     let later = async { Ok::<_, Status>((replies.flush().await?, lookup.await).1) };
                     (
-                        requests
-                            .holding(lookup::waiting_bytes(&message, &request), later)
-                            .await??,
+                        requests.holding(batch::waiting_bytes(&message, &request), later).await??,
                         true,
                     )
                 }
@@ -74,7 +71,7 @@ pub(crate) async fn contains(
 }
 
 /// When a batch was read, and its place in the log.
-type Applied = (Instant, Result<(Started, Charge), Status>);
+type Applied = (Instant, Result<(Started, Charge), service::Error>);
 
 /// Batches are applied ahead of their replies, so that many share one commit of the log. Both
 /// halves are polled throughout: a batch left in the log's queue would hold up everyone behind it.
@@ -97,17 +94,18 @@ async fn apply(
     requests: &mut Requests,
     applied: mpsc::Sender<Applied>,
 ) -> Result<(), Status> {
-    let mut stopping = pin!(app.stopping.cancelled());
+    let mut stopping = pin!(app.service.stopping.cancelled());
     while let Ok(slot) = requests.meanwhile(applied.reserve()).await?
         && let Some(message) = next(requests, caller, stopping.as_mut()).await?
     {
         let started = Instant::now();
         let result = match requests.in_flight().try_charge(message.len()) {
             Ok(charge) => {
-                let pending = requests.meanwhile(lookup::start_insert(app, caller, message));
+                let pending =
+                    requests.meanwhile(batch::start_insert(&app.service, caller, message));
                 pending.await??.map(|pending| (pending, charge))
             }
-            Err(error) => Err(error.into()),
+            Err(error) => Err(error),
         };
         slot.send((started, result));
     }
@@ -122,7 +120,7 @@ async fn acknowledge(
     while let Some((started, pending)) = flushing_first(applied.recv(), replies).await? {
         let finished = async {
             let (pending, _charge) = pending?;
-            pending.finish(app).await
+            pending.finish_one(&app.service).await.map(InsertResponse::from)
         };
         let result = flushing_first(finished, replies).await?;
         let (reply, error) = split(result, &app.metrics.insert_batches, started);
@@ -153,7 +151,7 @@ async fn flushing_first<T>(
 }
 
 fn admit(app: &App, replies: &mut Replies) -> Result<OwnedSemaphorePermit, Status> {
-    app.store()?;
+    app.service.store()?;
     let place = app.network.streams.take()?;
     replies.open().map(|()| place)
 }
@@ -166,16 +164,17 @@ async fn next(
 ) -> Result<Option<Bytes>, Status> {
     tokio::select! {
         biased;
-        () = stopping => Err(store::Error::Closed.into()),
+        () = stopping => Err(service::Error::from(store::Error::Closed).into()),
         message = requests.next() => { caller.check_unrevoked()?; message },
     }
 }
 
 fn split<T: Default>(
-    result: Result<T, Status>,
+    result: Result<T, service::Error>,
     outcomes: &Outcomes,
     started: Instant,
 ) -> (T, Option<BatchError>) {
+    let result = result.map_err(Status::from);
     outcomes.record(result.as_ref().map_or_else(Status::code, |_| Code::Ok), started);
     match result {
         Ok(reply) => (reply, None),

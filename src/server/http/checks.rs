@@ -95,7 +95,7 @@ impl<'a> Checks<'a> {
 
     fn readiness(&mut self) {
         let (app, readings) = (self.app, self.readings);
-        let not_current = app.store().ok().and_then(|store| store.check_current().err());
+        let not_current = app.service.store().ok().and_then(|store| store.check_current().err());
         let not_current = not_current.map(|error| error.to_string());
         let is_stale = readings.gauge("bloomgate_replica_staleness_seconds")
             > readings.gauge("bloomgate_replica_max_staleness_seconds");
@@ -103,7 +103,7 @@ impl<'a> Checks<'a> {
             (Trouble::LogLost, SEE_THE_LOG)
         } else if is_stale {
             (Trouble::ReplicaStale, "the replica cannot prove that it is current")
-        } else if let Some(summary) = app.why_not_ready() {
+        } else if let Some(summary) = app.service.why_not_ready() {
             (Trouble::NotReady, summary)
         } else {
             return;
@@ -127,7 +127,9 @@ impl<'a> Checks<'a> {
 
     fn disk(&mut self) {
         let mut is_log_failing = false;
-        for (kind, problem) in self.app.store().map(|store| store.problems()).unwrap_or_default() {
+        for (kind, problem) in
+            self.app.service.store().map(|store| store.problems()).unwrap_or_default()
+        {
             let trouble = match kind {
                 ProblemKind::LogFailing => Trouble::LogFailing,
                 ProblemKind::SnapshotFailing => Trouble::SnapshotFailing,

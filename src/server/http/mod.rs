@@ -17,7 +17,6 @@ mod tests;
 pub(crate) mod throttle;
 
 pub(crate) use super::grpc::calls::{Metrics, Outcomes};
-pub(crate) use crate::service::outcomes::report_outcomes;
 pub(crate) use monitor::Monitor;
 pub(crate) use routes::router;
 pub(crate) use sampler::Sampler;

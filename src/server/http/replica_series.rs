@@ -1,7 +1,5 @@
 //! A replica's series, read at each scrape.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 
 use crate::server::App;
@@ -10,9 +8,9 @@ use crate::store::Store;
 /// Records with the thread's recorder. A single server has none of these.
 #[rustfmt::skip]
 pub(crate) fn record_series(app: &App, store: &Store) {
-    let Some(replica) = store.replica() else { return };
-    let (standing, share) = (replica.standing(), store.partition());
-    let unreachable = (0..share.count).filter(|&index| index != share.index && replica.peers(index).is_empty());
+    let Some(standing) = store.replica_status() else { return };
+    let own = store.partition();
+    let unreachable = (0..own.count).filter(|&index| index != own.index && store.peers(index).is_empty());
     let gauges = [
         ("bloomgate_replica_staleness_seconds", standing.staleness.as_secs_f64(), "Time since the replica last proved that it had every record."),
         ("bloomgate_replica_max_staleness_seconds", standing.max_staleness.as_secs_f64(), "The bound past which it stops answering."),
@@ -26,10 +24,10 @@ pub(crate) fn record_series(app: &App, store: &Store) {
         gauge!(name).set(value);
     }
     describe_gauge!("bloomgate_partition_info", "The server's partition, and their number.");
-    gauge!("bloomgate_partition_info", "partition" => share.index.to_string(), "partitions" => share.count.to_string()).set(1.0);
+    gauge!("bloomgate_partition_info", "partition" => own.index.to_string(), "partitions" => own.count.to_string()).set(1.0);
     let counters = [
         ("bloomgate_replica_write_failures_total", standing.write_failures, "Records that Kafka did not confirm, heartbeats among them."),
-        ("bloomgate_forwarded_total", app.peers.forwarded.load(Relaxed), "Calls made to other servers."),
+        ("bloomgate_forwarded_total", app.service.counters.forwarded.get(), "Calls made to other servers."),
     ];
     for (name, value, help) in counters {
         describe_counter!(name, help);

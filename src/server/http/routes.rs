@@ -51,7 +51,7 @@ pub(crate) fn router(app: Arc<App>) -> Router {
 }
 
 async fn ready(State(port): State<Arc<Port>>) -> (StatusCode, String) {
-    match port.app.why_not_ready() {
+    match port.app.service.why_not_ready() {
         None => (StatusCode::OK, "ready\n".into()),
         Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {reason}\n")),
     }

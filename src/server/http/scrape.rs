@@ -15,7 +15,7 @@ use crate::filter::Stats;
 use crate::limits::METRICS_FILTERS_MAX;
 use crate::model::rebuild::{RebuildRun, RebuildStatus};
 use crate::server::jobs::ingest;
-use crate::service::forward;
+use crate::service::Service;
 use crate::store::{DiskCounts, Store};
 
 /// All series, in Prometheus's text format. Blocks.
@@ -23,8 +23,8 @@ pub(crate) fn render(app: &App) -> String {
     let recorder = PrometheusBuilder::new().build_recorder();
     with_local_recorder(&recorder, || {
         record_state(app);
-        record_requests(&app.metrics);
-        if let Ok(store) = app.store() {
+        record_requests(&app.metrics, &app.service);
+        if let Ok(store) = app.service.store() {
             record_filters(&store, &app.monitor);
         }
     });
@@ -40,9 +40,9 @@ pub(crate) fn record_state(app: &App) {
     record_server(app);
     super::network_series::record_series(app);
     ingest::record_series(app);
-    if let Ok(store) = app.store() {
+    if let Ok(store) = app.service.store() {
         record_store(&store);
-        forward::record_series(app, &store);
+        super::replica_series::record_series(app, &store);
         store.disk_counts().inspect(record_disk);
     }
 }
@@ -74,13 +74,13 @@ fn record_server(app: &App) {
     let (failed, unapplied) = (app.config.reload_failure.lock().is_some(), app.config.unapplied_filters.lock().len());
     Series::labelled("version", env!("CARGO_PKG_VERSION")).gauge("bloomgate_build_info", 1.0, "The server's version.");
     Series::labelled("kernel", Kernel::active().name()).gauge("bloomgate_kernel_info", 1.0, "The kernel in use.");
-    series.gauge("bloomgate_ready", app.why_not_ready().is_none().into(), "Whether the server takes calls.");
+    series.gauge("bloomgate_ready", app.service.why_not_ready().is_none().into(), "Whether the server takes calls.");
     series.gauge("bloomgate_config_reload_failed", failed.into(), "Whether the last reload was refused.");
     series.gauge("bloomgate_config_unapplied_filters", unapplied as f64, "Filters that are not as declared.");
 }
 
 #[rustfmt::skip]
-fn record_requests(metrics: &Metrics) {
+fn record_requests(metrics: &Metrics, Service { counters, .. }: &Service) {
     let by_code = |name, help, outcomes: &Outcomes| {
         for (code, count) in outcomes.by_code() {
             Series(vec![Label::new("method", outcomes.method.clone()), Label::new("code", code)]).counter(name, count, help);
@@ -89,10 +89,10 @@ fn record_requests(metrics: &Metrics) {
     metrics.all_calls().for_each(|calls| by_code("bloomgate_requests_total", "Calls. A stream counts once, when it opens.", calls));
     metrics.all_batches().for_each(|batches| by_code("bloomgate_stream_batches_total", "Batches on streams.", batches));
 
-    let (series, (false_absents, last)) = (Series::UNLABELLED, metrics.false_absents.get());
-    series.counter("bloomgate_keys_checked_total", metrics.keys_checked.get(), "Keys looked up, in all filters.");
-    series.counter("bloomgate_maybes_total", metrics.maybes.get(), "Keys that answered maybe, in all filters.");
-    series.counter("bloomgate_keys_inserted_total", metrics.keys_inserted.get(), "Keys acknowledged, in all filters.");
+    let (series, (false_absents, last)) = (Series::UNLABELLED, counters.false_absents.get());
+    series.counter("bloomgate_keys_checked_total", counters.keys_checked.get(), "Keys looked up, in all filters.");
+    series.counter("bloomgate_maybes_total", counters.maybes.get(), "Keys that answered maybe, in all filters.");
+    series.counter("bloomgate_keys_inserted_total", counters.keys_inserted.get(), "Keys acknowledged, in all filters.");
     series.counter("bloomgate_reported_false_absents_total", false_absents, "False absents that callers reported, in all filters.");
     series.gauge("bloomgate_last_false_absent_timestamp_seconds", last.map_or(0.0, unix_seconds), "The last such report, or 0.");
 }

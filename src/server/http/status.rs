@@ -46,7 +46,8 @@ impl FilterOverview {
     pub(crate) fn take(app: &App) -> Self {
         // The time comes first, so that every row's next rotation is after it.
         let time = SystemTime::now();
-        let rows = app.store().map(|store| list_rows(&store, &app.monitor)).unwrap_or_default();
+        let rows =
+            app.service.store().map(|store| list_rows(&store, &app.monitor)).unwrap_or_default();
         let (server, problems) = (server(app, &rows, time), problems(app, &rows));
         Self { server, problems, rows, taken: Instant::now() }
     }
@@ -103,7 +104,8 @@ fn problem(filter: &str, Problem { trouble, title, reason, since, last, .. }: &P
 }
 
 fn server(app: &App, rows: &[Row], time: SystemTime) -> Value {
-    let (metrics, store) = (&app.metrics, app.store().ok());
+    let (metrics, counters, store) =
+        (&app.metrics, &app.service.counters, app.service.store().ok());
     let all = || metrics.all_calls().chain(metrics.all_batches());
     let errors = all().flat_map(Outcomes::by_code).filter(|&(code, _)| code != "OK");
     let lookups = metrics.lookups().map(|it| it.duration.cumulative());
@@ -116,17 +118,17 @@ fn server(app: &App, rows: &[Row], time: SystemTime) -> Value {
         "tls": app.network.tls.is_some(),
         "time": unix_seconds(time),
         "uptime": metrics.started.elapsed().as_secs_f64(),
-        "not_ready": app.why_not_ready(),
+        "not_ready": app.service.why_not_ready(),
         "log_failing": disk.is_some_and(|disk| disk.log_failing),
         "filters": rows.len(),
         "troubled": rows.iter().filter(|row| !row.problems.is_empty()).count(),
         "reserved_bytes": store.as_ref().map(|store| store.budget().used_bytes()),
         "budget_bytes": store.as_ref().map(|store| store.budget().limit_bytes()),
-        "checked": metrics.keys_checked.get(),
-        "maybes": metrics.maybes.get(),
-        "inserted": metrics.keys_inserted.get(),
+        "checked": counters.keys_checked.get(),
+        "maybes": counters.maybes.get(),
+        "inserted": counters.keys_inserted.get(),
         "errors": errors.map(|(_, count)| count).sum::<u64>(),
-        "false_absents": metrics.false_absents.get().0,
+        "false_absents": counters.false_absents.get().0,
         "lookup_bounds_micros": BOUNDS_MICROS,
         "lookups_within": lookups,
     })

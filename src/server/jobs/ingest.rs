@@ -13,11 +13,11 @@ use metrics_exporter_prometheus::PrometheusBuilder;
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
-use tonic::{Code, Status};
 use tracing::{error, info};
 
 use crate::model::rows::Rows;
 use crate::server::{App, Declared, Error, net};
+use crate::service::{self, ErrorKind};
 use crate::source::{Ingest, Progress, Refusal, Topic};
 use crate::store::Store;
 
@@ -74,7 +74,7 @@ impl Ingests {
             shown.insert(name.clone(), Arc::clone(&progress));
             self.0.entry(name.clone()).or_insert_with(|| {
                 progress.stopped.store(false, Relaxed);
-                let stop = app.stopping.child_token();
+                let stop = app.service.stopping.child_token();
                 let ingest = Ingest {
                     filter: name.clone(),
                     topic: topic.clone().feeding(name, store.deployment(), store.partition()),
@@ -113,14 +113,14 @@ async fn keep_running(ingest: Ingest, store: Arc<Store>) {
 async fn insert(store: &Store, filter: &str, rows: Rows) -> Result<u64, Refusal> {
     let error = match store.insert_rows(filter, store.partition().own_rows(&rows)).await {
         Ok(done) => return Ok(done.skipped_expired),
-        Err(error) => Status::from(error),
+        Err(error) => service::Error::from(error),
     };
-    let refusal = match error.code() {
-        Code::NotFound | Code::FailedPrecondition => Refusal::ForGood,
-        Code::InvalidArgument => Refusal::Invalid,
+    let refusal = match error.kind {
+        ErrorKind::NotFound | ErrorKind::FailedPrecondition => Refusal::ForGood,
+        ErrorKind::Invalid => Refusal::Invalid,
         _ => Refusal::ForNow,
     };
-    Err(refusal(error.message().into()))
+    Err(refusal(error.message))
 }
 
 /// Opens the admin port of an ingest that is a process of its own. It serves until it is dropped.

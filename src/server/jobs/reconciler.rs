@@ -103,7 +103,7 @@ impl Reconciler {
         self.ingests.retire(&filters).await;
 
         let (store, declared) = (Arc::clone(&self.store), filters.clone());
-        let stopping = self.app.stopping.clone();
+        let stopping = self.app.service.stopping.clone();
         let unapplied = spawn_blocking(move || {
             let reached = declared.iter().take_while(|_| !stopping.is_cancelled());
             let failure = |filter: &Declared| {
@@ -121,7 +121,7 @@ impl Reconciler {
             let Some(build) = declared.build.clone() else { continue };
             self.jobs.entry(declared.name.clone()).or_insert_with(|| {
                 declared.warning().inspect(|warning| warn!("{warning}"));
-                let retire = self.app.stopping.child_token();
+                let retire = self.app.service.stopping.child_token();
                 let job = RebuildJob {
                     store: Arc::clone(&self.store),
                     name: declared.name.clone(),
@@ -156,7 +156,7 @@ fn declare(
     let mut outcome = store.declare(name, spec, build.is_some());
     // Nothing else would try again for a filter that has no source.
     while matches!(outcome, Err(Error::Kafka(_)))
-        && store.replica().is_some_and(|replica| !replica.standing().is_broken)
+        && store.replica_status().is_some_and(|status| !status.is_broken)
         && !stopping.is_cancelled()
     {
         std::thread::sleep(Duration::from_millis(250));

@@ -29,7 +29,8 @@ pub(crate) async fn run(app: &Arc<App>, store: &Arc<Store>) {
     let samples = repeat(ROUND_INTERVAL, move || sampler.lock().round(&held, &sampled.monitor));
     let checks = repeat(CHECK_INTERVAL, move || checked.monitor.check(&checked));
     // A round under way finishes on its own thread, and closing the store waits for it.
-    app.stopping
+    app.service
+        .stopping
         .run_until_cancelled(async {
             tokio::join!(snapshots, rotations, samples, checks, watch_clock(store))
         })

@@ -78,18 +78,23 @@ impl Caller {
         prefixes.is_empty() || prefixes.iter().any(|prefix| filter.starts_with(prefix))
     }
 
-    /// The answer is the same whether or not the filter exists.
-    pub(crate) fn may_use(&self, filter: &str) -> Result<(), Error> {
-        if self.sees(filter) {
-            return Ok(());
-        }
-        let shown: String = filter.chars().take(NAME_BYTES_MAX).collect();
-        Err(Denied.with(format!("the token is not for the filter {shown:?}")))
+    /// Checks the role, and then the filter. The answer is the same whether or not that exists.
+    #[inline]
+    pub(crate) fn may(&self, role: Role, filter: &str) -> Result<(), Error> {
+        self.require(role)?;
+        if self.sees(filter) { Ok(()) } else { Err(not_for(filter)) }
     }
 
-    pub(crate) fn may_use_all(&self) -> Result<(), Error> {
+    pub(crate) fn may_for_all(&self, role: Role) -> Result<(), Error> {
+        self.require(role)?;
         let problem = "the call is about all filters, and the token is only for some";
-        self.prefixes().is_empty().then_some(()).ok_or_else(|| Denied.with(problem))
+        if self.prefixes().is_empty() { Ok(()) } else { Err(Denied.with(problem)) }
+    }
+
+    /// The error for a request about `filter` that a protocol cannot make sense of. A caller who
+    /// may not use that filter is told so instead.
+    pub(crate) fn malformed(&self, filter: &str, problem: impl Into<Error>) -> Error {
+        if self.sees(filter) { problem.into() } else { not_for(filter) }
     }
 
     /// For calls that go on: fails once the token has been removed from the file, or changed there.
@@ -109,4 +114,9 @@ impl Caller {
     fn prefixes(&self) -> &[String] {
         self.grant.as_ref().map_or(&[], |grant| &grant.prefixes)
     }
+}
+
+fn not_for(filter: &str) -> Error {
+    let shown: String = filter.chars().take(NAME_BYTES_MAX).collect();
+    Denied.with(format!("the token is not for the filter {shown:?}"))
 }

@@ -3,7 +3,7 @@
 mod caller;
 mod tokens;
 
-use std::path::Path;
+use std::path::PathBuf;
 
 pub(crate) use caller::{Caller, Role};
 
@@ -19,8 +19,8 @@ pub(crate) struct Access {
 }
 
 impl Access {
-    pub(crate) fn load(auth_file: Option<&Path>, keeps_tokens: bool) -> Result<Self, String> {
-        let files = auth_file.into_iter().map(Into::into).collect();
+    pub(super) fn load(auth_file: Option<PathBuf>, keeps_tokens: bool) -> Result<Self, String> {
+        let files = auth_file.into_iter().collect();
         Ok(Self { tokens: Watched::load("the tokens", files, Tokens::parse)?, keeps_tokens })
     }
 

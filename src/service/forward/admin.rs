@@ -1,36 +1,31 @@
-//! `AdminService` for a cluster with several partitions: each call goes to a server of each.
+//! Administrative calls in a cluster with several partitions: each goes to a server of each.
 //!
-//! Those check the caller's token themselves. A call that fails may have reached some partitions,
-//! and the caller may repeat it. This server repeats only those that change nothing.
+//! Those servers check the caller's token themselves. A call that fails may have reached some
+//! partitions, and the caller may repeat it. This server repeats only calls that change nothing.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::ops::Range;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use prost::Message;
-use tonic::codegen::BoxStream;
-use tonic::{Code, Request, Response, Status, Streaming};
+use tonic::{Response, Status};
 
+use super::peers::{self, Admin};
 use super::sum::add_up;
-use super::{peers, transfers};
-use crate::client::Transport;
+use crate::filter::{MergeOp, Spec};
 use crate::limits::{MERGE_SOURCES_MAX, NAME_BYTES_MAX};
-use crate::proto::admin_service_client::AdminServiceClient;
-use crate::proto::admin_service_server::AdminService;
-use crate::proto::*;
-use crate::server::App;
-use crate::server::grpc::admin_service::{caller, page_size};
-use crate::service::access::Caller;
+use crate::model::admin::{Created, FilterInfo, Page, SnapshotReport, Update};
+use crate::proto::{
+    self, CancelRebuildRequest, ClearFilterRequest, CreateFilterRequest, DropFilterRequest,
+    GetFilterRequest, ListFiltersRequest, MergeFiltersRequest, TakeSnapshotRequest,
+    UpdateFilterRequest, duration_to_wire,
+};
+use crate::service::{Caller, Error, ErrorKind, Service};
 
 /// Each partition gets a copy. A merge with all its sources is the largest.
 const REQUEST_BYTES_MAX: usize = 2 * MERGE_SOURCES_MAX * NAME_BYTES_MAX;
-
-pub(crate) struct Coordinator(pub(crate) Arc<App>);
-
-type Reply<T> = Result<Response<T>, Status>;
-pub(crate) type Admin = AdminServiceClient<Transport>;
 
 /// Whether a call may go to a second server when the first does not answer.
 #[derive(Clone, Copy)]
@@ -39,208 +34,182 @@ enum Delivery {
     Once,
 }
 
-/// Sends a copy of a request to each of some partitions, and gives all their results. The call is
-/// sent once, unless it is marked `repeatable`.
+/// [`ask`] for a method of the generated client, of all partitions or of a range of them.
 macro_rules! ask {
-    (@$delivery:ident, $self:ident, $caller:expr, $partitions:expr, $method:ident, $request:expr) => {
-        $self.ask($caller, $partitions, Delivery::$delivery, $request, |mut admin, request| async move {
-            admin.$method(request).await
-        })
+    ($service:ident, $caller:ident, $delivery:ident, $method:ident($request:expr)) => {
+        ask!($service, $caller, $delivery, $method($request), 0..count($service)?)
     };
-    ($self:ident, repeatable $method:ident, $request:ident) => {
-        ask!(@Repeatable, $self, &caller(&$request)?, 0..$self.partitions()?, $method, $request.get_ref())
-    };
-    ($self:ident, $method:ident, $request:ident) => {
-        ask!($self, &caller(&$request)?, 0..$self.partitions()?, $method, $request.get_ref())
-    };
-    ($self:ident, $caller:expr, $partitions:expr, $method:ident, $request:expr) => {
-        ask!(@Once, $self, $caller, $partitions, $method, $request)
+    ($service:ident, $caller:ident, $delivery:ident, $method:ident($request:expr), $partitions:expr) => {
+        ask(
+            $service,
+            $caller,
+            $partitions,
+            Delivery::$delivery,
+            &$request,
+            |mut admin, request| async move { admin.$method(request).await },
+        )
+        .await
     };
 }
 
-impl Coordinator {
-    fn partitions(&self) -> Result<u32, Status> {
-        self.0.with_store(|store| Ok(store.partition().count))
+/// Sends a copy of a request to each of some partitions, and gives all their results. A failure
+/// does not cut the other calls short, so as many partitions as can take the change.
+async fn ask<In: Clone + Message, Out, Sent: Future<Output = Result<Response<Out>, Status>>>(
+    service: &Service,
+    caller: &Caller,
+    partitions: Range<u32>,
+    delivery: Delivery,
+    request: &In,
+    send: fn(Admin, In) -> Sent,
+) -> Vec<Result<Out, Error>> {
+    if request.encoded_len() > REQUEST_BYTES_MAX {
+        let problem =
+            format!("the request is over {REQUEST_BYTES_MAX} bytes, which no valid one is");
+        return vec![Err(ErrorKind::Invalid.with(problem))];
     }
-
-    /// A failure does not cut the other calls short, so as many partitions as can take the change.
-    async fn ask<In: Clone + Message, Out, Sent: Future<Output = Reply<Out>>>(
-        &self,
-        caller: &Caller,
-        partitions: std::ops::Range<u32>,
-        delivery: Delivery,
-        request: &In,
-        send: fn(Admin, In) -> Sent,
-    ) -> Vec<Result<Out, Status>> {
-        if request.encoded_len() > REQUEST_BYTES_MAX {
-            let problem =
-                format!("the request is over {REQUEST_BYTES_MAX} bytes, which no valid one is");
-            return vec![Err(Status::invalid_argument(problem))];
-        }
-        let mut calls = Vec::new();
-        for partition in partitions {
-            let send = move |transport| send(Admin::new(transport), request.clone());
-            calls.push(match delivery {
-                Delivery::Repeatable => {
-                    peers::call(&self.0, caller, partition, Duration::MAX, send).left_future()
-                }
-                Delivery::Once => peers::call_once(&self.0, caller, partition, send).right_future(),
-            });
-        }
-        join_all(calls).await
+    let mut calls = Vec::new();
+    for partition in partitions {
+        let send = move |transport| send(Admin::new(transport), request.clone());
+        calls.push(match delivery {
+            Delivery::Repeatable => {
+                peers::call(service, caller, partition, Duration::MAX, send).left_future()
+            }
+            Delivery::Once => peers::call_once(service, caller, partition, send).right_future(),
+        });
     }
+    join_all(calls).await
 }
 
-fn all<T>(results: Vec<Result<T, Status>>) -> Result<Vec<T>, Status> {
+fn count(service: &Service) -> Result<u32, Error> {
+    service.with_store(|store| Ok(store.partition().count))
+}
+
+fn all<T>(results: Vec<Result<T, Error>>) -> Result<Vec<T>, Error> {
     results.into_iter().collect()
 }
 
-/// After a create or a drop that failed, only some partitions have the filter.
-fn those_found<T>(results: Vec<Result<T, Status>>) -> Result<Vec<Option<T>>, Status> {
-    let is_missing =
-        |result: &Result<T, Status>| result.as_ref().is_err_and(|it| it.code() == Code::NotFound);
+fn is_missing<T>(result: &Result<T, Error>) -> bool {
+    result.as_ref().is_err_and(|error| error.kind == ErrorKind::NotFound)
+}
+
+/// After a create or a drop that failed, only some partitions have the filter. The others give
+/// `None`. It is not found only if none has it.
+fn those_found<T>(results: Vec<Result<T, Error>>) -> Result<Vec<Option<T>>, Error> {
     let has_any = !results.iter().all(is_missing);
-    results
-        .into_iter()
-        .map(|it| if has_any && is_missing(&it) { Ok(None) } else { it.map(Some) })
-        .collect()
+    let found = |result| if has_any && is_missing(&result) { Ok(None) } else { result.map(Some) };
+    results.into_iter().map(found).collect()
 }
 
-fn whole<T>(replies: Vec<T>, filter: fn(T) -> Option<FilterInfo>) -> Option<FilterInfo> {
-    add_up(replies.into_iter().map(filter).collect())
+/// Partition 0 goes first: it settles which of two creates wins, and the seed.
+pub(crate) async fn create(
+    service: &Service,
+    caller: &Caller,
+    name: String,
+    spec: &Spec,
+) -> Result<Created, Error> {
+    let mut request = CreateFilterRequest { name, spec: Some(spec.into()) };
+    let mut replies = all(ask!(service, caller, Once, create_filter(request), 0..1))?;
+    let seed = replies.first().and_then(|reply| reply.filter.as_ref()?.spec.as_ref()?.seed);
+    request.spec.iter_mut().for_each(|spec| spec.seed = seed);
+    replies.extend(all(ask!(service, caller, Once, create_filter(request), 1..count(service)?))?);
+    let is_new = replies.first().is_some_and(|reply| reply.created);
+    Ok(Created { info: add_up(replies.into_iter().map(|reply| reply.filter))?, is_new })
 }
 
-#[tonic::async_trait]
-impl AdminService for Coordinator {
-    /// Partition 0 goes first: it settles which of two creates wins, and the seed.
-    async fn create_filter(
-        &self,
-        request: Request<CreateFilterRequest>,
-    ) -> Reply<CreateFilterResponse> {
-        let (caller, mut request) = (caller(&request)?, request.into_inner());
-        let mut replies = all(ask!(self, &caller, 0..1, create_filter, &request).await)?;
-        let seed = replies.first().and_then(|reply| reply.filter.as_ref()?.spec.as_ref()?.seed);
-        request.spec.iter_mut().for_each(|spec| spec.seed = seed);
-        replies.extend(all(
-            ask!(self, &caller, 1..self.partitions()?, create_filter, &request).await
-        )?);
-        let created = replies.first().is_some_and(|reply| reply.created);
-        Ok(Response::new(CreateFilterResponse { filter: whole(replies, |it| it.filter), created }))
-    }
+pub(crate) async fn info(
+    service: &Service,
+    caller: &Caller,
+    name: String,
+) -> Result<FilterInfo, Error> {
+    let request = GetFilterRequest { name };
+    let replies = those_found(ask!(service, caller, Repeatable, get_filter(request)))?;
+    add_up(replies.into_iter().map(|reply| reply?.filter))
+}
 
-    async fn get_filter(&self, request: Request<GetFilterRequest>) -> Reply<GetFilterResponse> {
-        let replies = those_found(ask!(self, repeatable get_filter, request).await)?;
-        Ok(Response::new(GetFilterResponse { filter: whole(replies, |it| it?.filter) }))
-    }
-
-    async fn list_filters(
-        &self,
-        request: Request<ListFiltersRequest>,
-    ) -> Reply<ListFiltersResponse> {
-        let (pages, size) = (
-            all(ask!(self, repeatable list_filters, request).await)?,
-            page_size(request.get_ref()),
-        );
-        let (count, mut by_name) = (pages.len(), BTreeMap::new());
-        let has_more = pages.iter().any(|page| !page.next_page_token.is_empty());
-        for (partition, page) in pages.into_iter().enumerate() {
-            for info in page.filters {
-                let shares = by_name.entry(info.name.clone()).or_insert_with(|| vec![None; count]);
-                shares[partition] = Some(info);
-            }
+pub(crate) async fn list(
+    service: &Service,
+    caller: &Caller,
+    page_token: String,
+    size: usize,
+) -> Result<Page, Error> {
+    let request = ListFiltersRequest { page_token, page_size: size as u32 };
+    let pages = all(ask!(service, caller, Repeatable, list_filters(request)))?;
+    let (count, mut by_name) = (pages.len(), BTreeMap::new());
+    let has_more = pages.iter().any(|page| !page.next_page_token.is_empty());
+    for (partition, page) in pages.into_iter().enumerate() {
+        for info in page.filters {
+            let parts = by_name.entry(info.name.clone()).or_insert_with(|| vec![None; count]);
+            parts[partition] = Some(info);
         }
-        let has_more = has_more || by_name.len() > size;
-        let filters: Vec<_> = by_name.into_values().take(size).filter_map(add_up).collect();
-        let last = filters.last().filter(|_| has_more).map(|info| info.name.clone());
-        Ok(Response::new(ListFiltersResponse {
-            filters,
-            next_page_token: last.unwrap_or_default(),
-        }))
     }
+    let has_more = has_more || by_name.len() > size;
+    let filters = all(by_name.into_values().take(size).map(add_up).collect())?;
+    let last = filters.last().filter(|_| has_more).map(|info| info.name.clone());
+    Ok(Page { filters, next_token: last.unwrap_or_default() })
+}
 
-    async fn update_filter(
-        &self,
-        request: Request<UpdateFilterRequest>,
-    ) -> Reply<UpdateFilterResponse> {
-        let replies = all(ask!(self, update_filter, request).await)?;
-        Ok(Response::new(UpdateFilterResponse { filter: whole(replies, |it| it.filter) }))
+pub(crate) async fn update(
+    service: &Service,
+    caller: &Caller,
+    name: String,
+    Update { retention, no_grow, shards }: Update,
+) -> Result<FilterInfo, Error> {
+    let retention = retention.map(duration_to_wire);
+    let request = UpdateFilterRequest { name, retention, no_grow, shards };
+    let replies = all(ask!(service, caller, Once, update_filter(request)))?;
+    add_up(replies.into_iter().map(|reply| reply.filter))
+}
+
+pub(crate) async fn clear(
+    service: &Service,
+    caller: &Caller,
+    name: String,
+) -> Result<FilterInfo, Error> {
+    let replies = all(ask!(service, caller, Once, clear_filter(ClearFilterRequest { name })))?;
+    add_up(replies.into_iter().map(|reply| reply.filter))
+}
+
+/// Partition 0 goes first here too. Otherwise a create after a drop that failed could find the
+/// filter there, and pass off the other partitions' new, empty parts as the old ones.
+pub(crate) async fn drop_filter(
+    service: &Service,
+    caller: &Caller,
+    name: String,
+) -> Result<(), Error> {
+    let request = DropFilterRequest { name };
+    let mut results = ask!(service, caller, Once, drop_filter(request), 0..1);
+    if results.iter().all(|result| result.is_ok() || is_missing(result)) {
+        results.extend(ask!(service, caller, Once, drop_filter(request), 1..count(service)?));
     }
+    those_found(results).map(drop)
+}
 
-    async fn clear_filter(
-        &self,
-        request: Request<ClearFilterRequest>,
-    ) -> Reply<ClearFilterResponse> {
-        let replies = all(ask!(self, clear_filter, request).await)?;
-        Ok(Response::new(ClearFilterResponse { filter: whole(replies, |it| it.filter) }))
+pub(crate) async fn merge(
+    service: &Service,
+    caller: &Caller,
+    destination: String,
+    op: MergeOp,
+    sources: Vec<String>,
+) -> Result<FilterInfo, Error> {
+    let request = MergeFiltersRequest { destination, sources, op: proto::MergeOp::from(op).into() };
+    let replies = all(ask!(service, caller, Once, merge_filters(request)))?;
+    add_up(replies.into_iter().map(|reply| reply.filter))
+}
+
+pub(crate) async fn cancel_rebuild(
+    service: &Service,
+    caller: &Caller,
+    name: String,
+) -> Result<bool, Error> {
+    let replies = all(ask!(service, caller, Once, cancel_rebuild(CancelRebuildRequest { name })))?;
+    Ok(replies.iter().any(|reply| reply.cancelled))
+}
+
+pub(crate) async fn snapshot(service: &Service, caller: &Caller) -> Result<SnapshotReport, Error> {
+    let mut sum = SnapshotReport { filters_written: 0, filters_unchanged: 0, bytes_written: 0 };
+    for reply in all(ask!(service, caller, Once, take_snapshot(TakeSnapshotRequest {})))? {
+        sum.filters_written = sum.filters_written.max(reply.filters_written);
+        sum.bytes_written = sum.bytes_written.saturating_add(reply.bytes_written);
     }
-
-    /// Partition 0 goes first here too. Otherwise a create after a drop that failed could find the
-    /// filter there, and pass off empty shares as the old ones.
-    async fn drop_filter(&self, request: Request<DropFilterRequest>) -> Reply<DropFilterResponse> {
-        let (caller, request) = (caller(&request)?, request.into_inner());
-        let mut results = ask!(self, &caller, 0..1, drop_filter, &request).await;
-        if results.iter().flat_map(|it| it.as_ref().err()).all(|it| it.code() == Code::NotFound) {
-            results.extend(ask!(self, &caller, 1..self.partitions()?, drop_filter, &request).await);
-        }
-        those_found(results).map(|_| Response::new(DropFilterResponse {}))
-    }
-
-    type RebuildFilterStream = BoxStream<RebuildFilterResponse>;
-
-    async fn rebuild_filter(
-        &self,
-        request: Request<Streaming<RebuildFilterRequest>>,
-    ) -> Reply<Self::RebuildFilterStream> {
-        super::rebuild::rebuild(&self.0, caller(&request)?, request.into_inner()).map(Response::new)
-    }
-
-    async fn cancel_rebuild(
-        &self,
-        request: Request<CancelRebuildRequest>,
-    ) -> Reply<CancelRebuildResponse> {
-        let cancelled =
-            all(ask!(self, cancel_rebuild, request).await)?.iter().any(|it| it.cancelled);
-        Ok(Response::new(CancelRebuildResponse { cancelled }))
-    }
-
-    type ExportFilterStream = BoxStream<ExportFilterResponse>;
-
-    async fn export_filter(
-        &self,
-        request: Request<ExportFilterRequest>,
-    ) -> Reply<Self::ExportFilterStream> {
-        transfers::export(&self.0, caller(&request)?, request.into_inner()).map(Response::new)
-    }
-
-    async fn restore_filter(
-        &self,
-        request: Request<Streaming<RestoreFilterRequest>>,
-    ) -> Reply<RestoreFilterResponse> {
-        let replies = transfers::restore(&self.0, &caller(&request)?, request.into_inner()).await?;
-        Ok(Response::new(RestoreFilterResponse { filter: whole(replies, |it| it.filter) }))
-    }
-
-    async fn merge_filters(
-        &self,
-        request: Request<MergeFiltersRequest>,
-    ) -> Reply<MergeFiltersResponse> {
-        let replies = all(ask!(self, merge_filters, request).await)?;
-        Ok(Response::new(MergeFiltersResponse { filter: whole(replies, |it| it.filter) }))
-    }
-
-    async fn take_snapshot(
-        &self,
-        request: Request<TakeSnapshotRequest>,
-    ) -> Reply<TakeSnapshotResponse> {
-        let mut sum = TakeSnapshotResponse::default();
-        for share in all(ask!(self, take_snapshot, request).await)? {
-            sum.filters_written = sum.filters_written.max(share.filters_written);
-            sum.bytes_written = sum.bytes_written.saturating_add(share.bytes_written);
-        }
-        Ok(Response::new(sum))
-    }
-
-    async fn get_topology(&self, _: Request<GetTopologyRequest>) -> Reply<GetTopologyResponse> {
-        super::topology(&*self.0.store()?).map(Response::new)
-    }
+    Ok(sum)
 }

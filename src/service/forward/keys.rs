@@ -1,117 +1,137 @@
 //! Lookups and inserts with keys of other partitions. Each goes one hop, and no further.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use tonic::Status;
+use futures_util::future::BoxFuture;
 
 use super::peers::call;
 use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
+use crate::model::keys::{Insert, Items, Keys, Lookup};
 use crate::model::partition::Partition;
+use crate::model::replies::{InsertReply, RowsInserted};
 use crate::model::rows::Rows;
 use crate::proto::filter_service_client::FilterServiceClient;
 use crate::proto::{
     BatchRequest, ContainsRequest, ContainsResponse, InsertManyRequest, InsertManyResponse,
-    InsertRequest, InsertResponse, InsertRowsRequest, InsertRowsResponse, spread,
+    InsertRequest, InsertRowsRequest, spread,
 };
-use crate::server::App;
-use crate::server::grpc::filter_service;
-use crate::service::access::Caller;
-use crate::service::lookup;
+use crate::service::{Caller, Error, ErrorKind, Service, own_keys};
 
 /// Longer than a peer that is alive can take.
 const LOOKUP_PATIENCE: Duration = TOKEN_WAIT_MAX.saturating_mul(2);
 const INSERT_PATIENCE: Duration =
     KAFKA_WRITE_TIME_MAX.saturating_add(KAFKA_REQUEST_TIME_MAX).saturating_add(LOOKUP_PATIENCE);
 
-#[inline]
-pub(crate) fn owns_all(share: Partition, request: &BatchRequest<'_>) -> bool {
-    if share.count == 1 {
-        return true;
-    }
-    if !request.scope.is_empty() {
-        return share.owns(request.scope.as_bytes(), b"");
-    }
-    request.items.iter().chain(&request.raw_items).all(|item| share.owns(b"", item))
-        && request.ids.iter().all(|&id| share.owns(b"", itoa::Buffer::new().format(id).as_bytes()))
-}
-
-/// The server's share, if it may pass the call on.
-fn share_for_forwarding(app: &App, caller: &Caller) -> Result<Partition, Status> {
+/// This server's partition, if it may pass the call on.
+fn own_partition(service: &Service, caller: &Caller) -> Result<Partition, Error> {
     if caller.is_forwarded {
-        return Err(Status::unavailable(
-            "a forwarded call has keys that this partition does not hold",
-        ));
+        return Err(ErrorKind::Unavailable
+            .with("a forwarded call has keys that this partition does not hold"));
     }
-    app.with_store(|store| Ok(store.partition()))
+    service.with_store(|store| Ok(store.partition()))
 }
 
-/// The request has been checked.
+/// A copy of the items, as a request's `raw_items` and `ids`.
+fn lists(keys: &Keys<'_>) -> Result<(Vec<Vec<u8>>, Vec<u64>), Error> {
+    Ok(match own_keys::checked(keys)? {
+        Items::Bytes(items) => (items.iter().map(|item| item.to_vec()).collect(), Vec::new()),
+        Items::Ids(ids) => (Vec::new(), ids.to_vec()),
+    })
+}
+
 pub(crate) async fn contains(
-    app: &App,
+    service: &Service,
     caller: &Caller,
-    request: ContainsRequest,
-) -> Result<Vec<bool>, Status> {
-    let share = share_for_forwarding(app, caller)?;
+    lookup: &Lookup<'_>,
+) -> Result<Vec<bool>, Error> {
+    let (own, (raw_items, ids)) = (own_partition(service, caller)?, lists(&lookup.keys)?);
+    let (filter, scope) = (lookup.filter.into(), lookup.keys.scope.into());
+    let after_token = lookup.after_token.map(Into::into);
+    let request = ContainsRequest { filter, scope, items: Vec::new(), raw_items, ids, after_token };
     let send = |partition, part: ContainsRequest| async move {
-        if partition == share.index {
-            let maybe_present = lookup::contains_own(app, &(&part).into()).await?;
+        if partition == own.index {
+            let part = BatchRequest::from(&part);
+            let maybe_present = own_keys::contains(service, &part.lookup()?).await?;
             return Ok(ContainsResponse { maybe_present });
         }
         let send = |transport| {
             let part = part.clone();
             async move { FilterServiceClient::new(transport).contains(part).await }
         };
-        call(app, caller, partition, LOOKUP_PATIENCE, send).await
+        call(service, caller, partition, LOOKUP_PATIENCE, send).await
     };
-    spread::contains(request, share.count, send).await
+    spread::contains(request, own.count, send).await
 }
 
-/// The batches have been checked.
-pub(crate) async fn insert_many(
-    app: &App,
-    caller: &Caller,
-    batches: Vec<InsertRequest>,
-) -> Result<Vec<InsertResponse>, Status> {
-    let share = share_for_forwarding(app, caller)?;
-    let send = |partition, part: InsertManyRequest| async move {
-        if partition == share.index {
-            let batches = filter_service::prepare_all(&*app.store()?, caller, &part.batches)?;
-            return Ok(InsertManyResponse {
-                replies: filter_service::insert_own(app, batches).await?,
-            });
-        }
-        let send = |transport| {
-            let part = part.clone();
-            async move { FilterServiceClient::new(transport).insert_many(part).await }
+/// Copies the inserts, which have been checked. Nothing is sent until the result is polled.
+pub(crate) fn insert(
+    service: Arc<Service>,
+    caller: Caller,
+    inserts: &[Insert<'_>],
+) -> Result<BoxFuture<'static, Result<Vec<InsertReply>, Error>>, Error> {
+    let (own, mut batches) = (own_partition(&service, &caller)?, Vec::new());
+    for &Insert { filter, ref keys, event_time } in inserts {
+        let (filter, scope, (raw_items, ids)) = (filter.into(), keys.scope.into(), lists(keys)?);
+        let event_time = event_time.map(Into::into);
+        batches.push(InsertRequest {
+            filter,
+            scope,
+            items: Vec::new(),
+            raw_items,
+            ids,
+            event_time,
+        });
+    }
+    Ok(Box::pin(async move {
+        let (service, caller) = (&service, &caller);
+        let send = |partition, part: InsertManyRequest| async move {
+            if partition == own.index {
+                return insert_own(service, caller, part).await;
+            }
+            let send = |transport| {
+                let part = part.clone();
+                async move { FilterServiceClient::new(transport).insert_many(part).await }
+            };
+            call(service, caller, partition, INSERT_PATIENCE, send).await
         };
-        call(app, caller, partition, INSERT_PATIENCE, send).await
-    };
-    spread::insert_many(batches, share.count, send).await
+        spread::insert_many(batches, own.count, send).await
+    }))
+}
+
+async fn insert_own(
+    service: &Service,
+    caller: &Caller,
+    part: InsertManyRequest,
+) -> Result<InsertManyResponse, Error> {
+    let (store, requests) =
+        (service.store()?, Vec::from_iter(part.batches.iter().map(BatchRequest::from)));
+    let inserts = requests.iter().map(BatchRequest::insert).collect::<Result<Vec<_>, _>>()?;
+    let batches = own_keys::prepare_all(&store, caller, &inserts)?;
+    drop(requests);
+    let replies = own_keys::finish(service, own_keys::start(&store, batches).await?).await?;
+    Ok(InsertManyResponse { replies: replies.into_iter().map(Into::into).collect() })
 }
 
 pub(crate) async fn insert_rows(
-    app: &App,
+    service: &Service,
     caller: &Caller,
     filter: &str,
     rows: Rows,
-) -> Result<InsertRowsResponse, Status> {
-    let share = share_for_forwarding(app, caller)?;
+) -> Result<RowsInserted, Error> {
+    let own = own_partition(service, caller)?;
     // One bad time must not leave the other partitions' rows inserted.
-    app.store()?.check_times(&rows)?;
+    service.store()?.check_times(&rows)?;
     let send = |partition, part: InsertRowsRequest| async move {
-        if partition == share.index {
-            let rows = part
-                .rows
-                .unwrap_or_default()
-                .into_rows()
-                .map_err(crate::server::grpc::status::refusal)?;
-            return filter_service::insert_own_rows(app, filter, rows).await;
+        if partition == own.index {
+            let rows = part.rows.unwrap_or_default().into_rows()?;
+            return own_keys::insert_rows(service, filter, rows).await.map(Into::into);
         }
         let send = |transport| {
             let part = part.clone();
             async move { FilterServiceClient::new(transport).insert_rows(part).await }
         };
-        call(app, caller, partition, INSERT_PATIENCE, send).await
+        call(service, caller, partition, INSERT_PATIENCE, send).await
     };
-    spread::insert_rows(filter, rows, share.count, send).await
+    spread::insert_rows(filter, rows, own.count, send).await
 }

@@ -1,10 +1,8 @@
-//! Calls to the servers of a partition, with the caller's own token.
+//! Finding a server of a partition that answers, and calling it.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -15,14 +13,14 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus::Serving;
 use tonic_health::pb::health_client::HealthClient;
 
+use super::status::blame;
 use crate::client::failover::{Link, first_success, is_of_transport};
 use crate::client::{Client, Headers, Transport};
 use crate::io::text_file;
 use crate::model::partition::{addressee, preference};
 use crate::proto::GetTopologyRequest;
 use crate::proto::admin_service_client::AdminServiceClient;
-use crate::server::{App, Config};
-use crate::service::access::Caller;
+use crate::service::{Caller, Error, ErrorKind, Service};
 
 /// A server that has just started has not heard from the others yet.
 const DISCOVERY_WAIT: Duration = Duration::from_millis(1500);
@@ -33,17 +31,19 @@ const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
 /// How long a server has to show that it is current, before it is given a call that is sent once.
 const CHOICE_PATIENCE: Duration = Duration::from_secs(5);
 
+pub(super) type Admin = AdminServiceClient<Transport>;
+
 pub(crate) struct Peers {
     tls: Option<PeerTls>,
     known: Mutex<HashMap<Arc<str>, Peer>>,
-    /// For metrics only: `Relaxed`.
-    pub(crate) forwarded: AtomicU64,
 }
 
-struct PeerTls {
-    authority: Option<PathBuf>,
-    identity: Option<(PathBuf, PathBuf)>,
-    server_name: Option<String>,
+/// How to connect to other servers with TLS.
+pub(crate) struct PeerTls {
+    pub(crate) authority: Option<PathBuf>,
+    /// The certificate chain and its key.
+    pub(crate) identity: Option<(PathBuf, PathBuf)>,
+    pub(crate) server_name: Option<String>,
 }
 
 struct Peer {
@@ -54,18 +54,8 @@ struct Peer {
 }
 
 impl Peers {
-    /// The others are taken to be set up like this server, whose certificate is its identity.
-    pub(crate) fn new(config: &Config) -> Self {
-        let tls =
-            config.cluster.as_ref().filter(|_| config.tls_cert.is_some()).map(|cluster| PeerTls {
-                authority: cluster.peer_ca_cert.clone().or(config.tls_client_ca.clone()),
-                identity: config
-                    .tls_client_ca
-                    .as_ref()
-                    .and(config.tls_cert.clone().zip(config.tls_key.clone())),
-                server_name: cluster.peer_server_name.clone(),
-            });
-        Self { tls, known: Mutex::default(), forwarded: 0.into() }
+    pub(crate) fn new(tls: Option<PeerTls>) -> Self {
+        Self { tls, known: Mutex::default() }
     }
 
     /// A link whose connection has failed is made anew after a while. So is one that uses TLS, to
@@ -119,8 +109,7 @@ impl Peers {
         headers: &Headers,
         patience: Duration,
         send: &impl Fn(Transport) -> Sent,
-    ) -> Result<Result<Reply, Status>, String> {
-        self.forwarded.fetch_add(1, Relaxed);
+    ) -> Result<Result<Reply, Error>, String> {
         let (Link { address, liveness, .. }, transport) = (&*link, link.transport(headers.clone()));
         let sent = async {
             let result = match send(transport.clone()).await {
@@ -146,7 +135,7 @@ impl Peers {
             Ok(Err(status)) if status.code() == Code::Unavailable => {
                 (status.message().into(), false)
             }
-            Ok(Err(status)) => return Ok(Err(status)),
+            Ok(Err(status)) => return Ok(Err(status.into())),
             Err(_) => (format!("no answer came from {address} within {patience:?}"), true),
         };
         self.note_failure(address, is_broken);
@@ -166,20 +155,20 @@ impl Peers {
 /// Makes a call that is safe to repeat, of each server of a partition in turn until one can answer.
 /// They are tried in one order, so that a caller reads its own inserts. Each has `patience` to
 /// answer, but the next one is asked as soon as it falls silent.
-pub(crate) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
-    app: &App,
+pub(super) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
+    service: &Service,
     caller: &Caller,
     partition: u32,
     patience: Duration,
     send: impl Fn(Transport) -> Sent,
-) -> Result<Reply, Status> {
+) -> Result<Reply, Error> {
     let attempts = async {
-        let (addresses, addressee) = servers_of(app, partition).await?;
+        let (addresses, addressee) = servers_of(service, partition).await?;
         let headers =
             Headers::new(caller.token.as_deref(), Some(&addressee)).with_deadline(caller.deadline);
         let (mut links, mut problem) = (Vec::new(), None);
         for address in &addresses {
-            match app.peers.link(address) {
+            match service.peers.link(address) {
                 Ok(link) => links.push(link),
                 Err(unusable) => problem = Some(unusable),
             }
@@ -192,49 +181,50 @@ pub(crate) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, St
         let next = || {
             let link = links.next()?;
             let silent = link.liveness.clone().until_silent();
-            Some((app.peers.attempt(link, caller, headers, patience, send), silent))
+            service.counters.forwarded.increment(1);
+            Some((service.peers.attempt(link, caller, headers, patience, send), silent))
         };
         first_success(next, &mut problem).await.unwrap_or_else(|| {
             let problem = problem.as_deref();
-            Err(Status::unavailable(
-                problem.unwrap_or("none of its servers has announced itself lately"),
-            ))
+            Err(ErrorKind::Unavailable
+                .with(problem.unwrap_or("none of its servers has announced itself lately")))
         })
     };
-    before_deadline(caller, attempts).await.map_err(|status| blame(partition, &status))
+    before_deadline(caller, attempts).await.map_err(|error| blame(partition, error))
 }
 
 /// Makes a call that must not arrive twice, or late: a clear that a frozen server took up after
 /// another had made it would lose keys. It goes to one server, which has just answered.
-pub(crate) async fn call_once<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
-    app: &App,
+pub(super) async fn call_once<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
+    service: &Service,
     caller: &Caller,
     partition: u32,
     send: impl FnOnce(Transport) -> Sent,
-) -> Result<Reply, Status> {
-    let transport = choose_server(app, caller, partition).await?;
+) -> Result<Reply, Error> {
+    let transport = choose_server(service, caller, partition).await?;
     let sent = async {
         send(transport).await.map(Response::into_inner).map_err(|status| {
             if !is_of_transport(&status) {
-                return status;
+                return status.into();
             }
             let cause = status.message();
-            Status::unavailable(format!("the call was cut off, and may have taken effect: {cause}"))
+            ErrorKind::Unavailable
+                .with(format!("the call was cut off, and may have taken effect: {cause}"))
         })
     };
-    before_deadline(caller, sent).await.map_err(|status| blame(partition, &status))
+    before_deadline(caller, sent).await.map_err(|error| blame(partition, error))
 }
 
 /// The way to a server of a partition that is current and answers now. One that has lost a filter
 /// is not ready, and is chosen only if no other answers.
-pub(crate) async fn choose_server(
-    app: &App,
+pub(super) async fn choose_server(
+    service: &Service,
     caller: &Caller,
     partition: u32,
-) -> Result<Transport, Status> {
+) -> Result<Transport, Error> {
     let unready = Mutex::new(None);
     let probe = |transport: Transport| async {
-        AdminServiceClient::new(transport.clone()).get_topology(GetTopologyRequest {}).await?;
+        Admin::new(transport.clone()).get_topology(GetTopologyRequest {}).await?;
         let mut health = HealthClient::new(transport.clone());
         if health.check(HealthCheckRequest::default()).await?.get_ref().status() == Serving {
             return Ok(Response::new(transport));
@@ -242,47 +232,35 @@ pub(crate) async fn choose_server(
         unready.lock().get_or_insert(transport);
         Err(Status::unavailable("it is not ready"))
     };
-    let chosen = call(app, caller, partition, CHOICE_PATIENCE, probe).await;
-    chosen.or_else(|status| unready.into_inner().ok_or(status))
+    let chosen = call(service, caller, partition, CHOICE_PATIENCE, probe).await;
+    chosen.or_else(|error| unready.into_inner().ok_or(error))
 }
 
 /// A partition's addresses in this server's order, and the header that calls to them carry.
-async fn servers_of(app: &App, partition: u32) -> Result<(Vec<Arc<str>>, String), Status> {
-    let (store, started) = (app.store()?, Instant::now());
-    let replica = store.replica().ok_or_else(|| Status::internal("the server is in no cluster"))?;
-    let mut addresses = replica.peers(partition);
-    while addresses.is_empty()
-        && replica.age() < DISCOVERY_WAIT
-        && started.elapsed() < DISCOVERY_WAIT
+async fn servers_of(service: &Service, partition: u32) -> Result<(Vec<Arc<str>>, String), Error> {
+    let (store, started) = (service.store()?, Instant::now());
+    let cluster = store
+        .cluster_id()
+        .ok_or_else(|| ErrorKind::Internal.with("the server is in no cluster"))?;
+    let mut addresses = store.peers(partition);
+    while addresses.is_empty() && store.age() < DISCOVERY_WAIT && started.elapsed() < DISCOVERY_WAIT
     {
         tokio::time::sleep(DISCOVERY_POLL).await;
-        addresses = replica.peers(partition);
+        addresses = store.peers(partition);
     }
-    addresses.sort_by_cached_key(|it| preference(replica.address().unwrap_or_default(), it));
-    Ok((addresses, addressee(replica.cluster(), Some(partition))))
+    addresses.sort_by_cached_key(|it| preference(store.address().unwrap_or_default(), it));
+    Ok((addresses, addressee(cluster, Some(partition))))
 }
 
 async fn before_deadline<T>(
     caller: &Caller,
-    work: impl Future<Output = Result<T, Status>>,
-) -> Result<T, Status> {
+    work: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
     let Some(deadline) = caller.deadline else { return work.await };
     match timeout_at(deadline.into(), work).await {
         // tonic keeps the deadline too, and reports it as a failed connection.
         Ok(result) if result.is_ok() || !caller.is_late() => result,
-        _ => Err(Status::deadline_exceeded("no answer came before the caller's deadline")),
-    }
-}
-
-/// Names the partition, unless the fault is in the request.
-pub(crate) fn blame(partition: u32, status: &Status) -> Status {
-    use Code::{InvalidArgument, NotFound, PermissionDenied, Unauthenticated};
-    let code = if is_of_transport(status) { Code::Unavailable } else { status.code() };
-    match code {
-        InvalidArgument | NotFound | PermissionDenied | Unauthenticated => {
-            Status::new(code, status.message())
-        }
-        _ => Status::new(code, format!("partition {partition}: {}", status.message())),
+        _ => Err(ErrorKind::TimedOut.with("no answer came before the caller's deadline")),
     }
 }
 
@@ -298,7 +276,7 @@ mod tests {
         std::fs::write(&file, authority.cert.pem()).unwrap();
         let tls =
             PeerTls { authority: Some(file.path().into()), identity: None, server_name: None };
-        let peers = Peers { tls: Some(tls), known: Mutex::default(), forwarded: 0.into() };
+        let peers = Peers::new(Some(tls));
         let address = "127.0.0.1:1".into();
         let is_renewed_at = |age| {
             let made = Instant::now() - age;

@@ -3,46 +3,47 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::TryStreamExt;
 use futures_util::future::{join_all, try_join_all};
 use tokio::sync::mpsc::{Sender, channel};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::codegen::BoxStream;
 use tonic::{Status, Streaming};
 
-use super::peers::blame;
-use super::sum::{add_up, order};
+use super::status::blame;
+use super::sum::add_up;
 use super::transfers::{MESSAGES_AHEAD, replies_of, servers};
 use crate::limits::TRANSFER_HEARTBEAT;
+use crate::model::admin::Rebuilt;
 use crate::model::partition::split_rows;
+use crate::model::transfer::{RebuildEvent, RebuildStep};
 use crate::proto::rebuild_filter_request::Step;
 use crate::proto::rebuild_filter_response::Event;
 use crate::proto::{
-    RebuildBegun, RebuildChecked, RebuildCommit, RebuildDone, RebuildFilterRequest,
-    RebuildFilterResponse,
+    RebuildBegin, RebuildCommit, RebuildFilterRequest, RebuildFilterResponse, time_from_wire,
 };
-use crate::server::App;
-use crate::server::grpc::status::refusal;
-use crate::service::access::Caller;
-use crate::service::admission::place_among;
-use crate::service::rebuild::out_of_turn;
+use crate::service::{Caller, Error, ErrorKind, Messages, Service};
 
 pub(crate) fn rebuild(
-    app: &Arc<App>,
+    service: &Arc<Service>,
     caller: Caller,
-    mut requests: Streaming<RebuildFilterRequest>,
-) -> Result<BoxStream<RebuildFilterResponse>, Status> {
-    let (app, place) = (Arc::clone(app), place_among(&app.relays)?);
+    mut steps: Messages<RebuildStep>,
+) -> Result<Messages<RebuildEvent>, Error> {
+    let (service, place) = (Arc::clone(service), service.admit_relay()?);
     Ok(replies_of(|replies| async move {
-        let (begin, _place) = (requests.message().await?.unwrap_or_default(), place);
-        let send = |event| replies.send(Ok(RebuildFilterResponse { event: Some(event) }));
+        let _place = place;
+        let Some(RebuildStep::Begin { name, options }) = steps.try_next().await? else {
+            return Err(ErrorKind::Invalid.with(RebuildStep::NO_BEGIN));
+        };
+        let begin = request(Step::Begin(RebuildBegin::new(&name, &options)));
+        let send = |event| replies.send(Ok(event));
         let (mut outboxes, mut opening) = (Outboxes::default(), Vec::new());
-        for (mut server, partition) in servers(&app, &caller).await?.into_iter().zip(0..) {
+        for (mut server, partition) in servers(&service, &caller).await?.into_iter().zip(0..) {
             let (sender, queued) = channel(MESSAGES_AHEAD);
             let _ = sender.try_send(begin.clone());
             outboxes.partitions.push((sender, 0));
             opening.push(async move {
                 let opened = server.rebuild_filter(ReceiverStream::new(queued)).await;
-                let stream = opened.map_err(|status| blame(partition, &status))?.into_inner();
+                let stream = opened.map_err(|status| blame(partition, status))?.into_inner();
                 let mut events = Events { stream, partition };
                 events.next().await.map(|first| (first, events))
             });
@@ -52,53 +53,52 @@ pub(crate) fn rebuild(
             .await?
             .into_iter()
             .unzip();
-        let _ = send(Event::Begun(all_begun(firsts)?)).await;
+        let _ = send(all_begun(firsts)?).await;
 
         loop {
             let checks = try_join_all(events.iter_mut().map(Events::next));
-            let (is_commit, checks) = tokio::try_join!(outboxes.distribute(&mut requests), checks)?;
+            let (is_commit, checks) = tokio::try_join!(outboxes.distribute(&mut steps), checks)?;
             if !checks.iter().all(|event| matches!(event, Event::Checked(_))) {
                 return Err(unexpected());
             }
             if is_commit {
                 break;
             }
-            let _ = send(Event::Checked(RebuildChecked {})).await;
+            let _ = send(RebuildEvent::Checked).await;
         }
         outboxes.end_with(Step::Commit).await;
         let endings = join_all(events.iter_mut().map(Events::next)).await;
-        let _ = send(Event::Done(all_done(endings)?)).await;
+        let _ = send(all_done(endings)?).await;
         Ok(())
     }))
 }
 
-fn all_begun(firsts: Vec<Event>) -> Result<RebuildBegun, Status> {
-    let mut last_inserts = Vec::new();
+fn all_begun(firsts: Vec<Event>) -> Result<RebuildEvent, Error> {
+    let mut last_insert = None;
     for first in firsts {
         let Event::Begun(begun) = first else { return Err(unexpected()) };
-        last_inserts.extend(begun.last_insert);
+        last_insert = last_insert.max(time_from_wire("last_insert", begun.last_insert)?);
     }
-    Ok(RebuildBegun { last_insert: last_inserts.into_iter().max_by_key(order) })
+    Ok(RebuildEvent::Begun { last_insert })
 }
 
-fn all_done(endings: Vec<Result<Event, Status>>) -> Result<RebuildDone, Status> {
-    let (mut sum, mut shares) = (RebuildDone::default(), Vec::new());
+fn all_done(endings: Vec<Result<Event, Error>>) -> Result<RebuildEvent, Error> {
+    let (mut inserted, mut skipped_expired, mut replayed, mut parts) = (0, 0, 0, Vec::new());
     for ending in endings {
-        let ending = ending.map_err(|status| {
-            let advice = "other partitions may have been rebuilt, so repeat the rebuild";
-            Status::new(status.code(), format!("{}; {advice}", status.message()))
-        })?;
-        let Event::Done(share) = ending else { return Err(unexpected()) };
-        sum.inserted += share.inserted;
-        sum.skipped_expired += share.skipped_expired;
-        sum.replayed += share.replayed;
-        shares.push(share.filter);
+        let advice = "other partitions may have been rebuilt, so repeat the rebuild";
+        let ending = ending.map_err(|error| error.kind.with(format!("{error}; {advice}")))?;
+        let Event::Done(done) = ending else { return Err(unexpected()) };
+        inserted += done.inserted;
+        skipped_expired += done.skipped_expired;
+        replayed += done.replayed;
+        parts.push(done.filter);
     }
-    Ok(RebuildDone { filter: add_up(shares), ..sum })
+    let info = add_up(parts)?;
+    Ok(RebuildEvent::Done(Rebuilt { info, inserted, skipped_expired, replayed }.into()))
 }
 
-fn unexpected() -> Status {
-    Status::internal("a partition's rebuild has answered out of turn")
+fn unexpected() -> Error {
+    ErrorKind::Internal.with("a partition's rebuild has answered out of turn")
 }
 
 /// What one partition says.
@@ -108,11 +108,11 @@ struct Events {
 }
 
 impl Events {
-    async fn next(&mut self) -> Result<Event, Status> {
+    async fn next(&mut self) -> Result<Event, Error> {
         let ended = || Status::aborted("its rebuild has ended");
         let event =
             self.stream.message().await.and_then(|it| it.and_then(|it| it.event).ok_or_else(ended));
-        event.map_err(|status| blame(self.partition, &status))
+        event.map_err(|status| blame(self.partition, status))
     }
 }
 
@@ -124,7 +124,8 @@ struct Outboxes {
 }
 
 impl Outboxes {
-    /// Keeps those that have replayed their logs from taking the wait for the others for a stall.
+    /// Waits for `other`, and meanwhile sends each partition empty rows. Otherwise one that has
+    /// replayed its log would take the wait for slower partitions for a stalled client.
     async fn idle_until<T>(&self, other: impl Future<Output = T>, interval: Duration) -> T {
         let mut other = std::pin::pin!(other);
         loop {
@@ -139,17 +140,14 @@ impl Outboxes {
 
     /// Sends each partition its rows, and a check for the client's check or commit. Returns
     /// whether it was a commit.
-    async fn distribute(
-        &mut self,
-        requests: &mut Streaming<RebuildFilterRequest>,
-    ) -> Result<bool, Status> {
+    async fn distribute(&mut self, steps: &mut Messages<RebuildStep>) -> Result<bool, Error> {
         let is_commit = loop {
-            let ended = || Status::aborted("the client's stream ended without a commit");
-            let rows = match requests.message().await?.ok_or_else(ended)?.step {
-                Some(Step::Rows(rows)) => rows.into_rows().map_err(refusal)?,
-                Some(Step::Check(end)) if end.rows == self.rows() => break false,
-                Some(Step::Commit(end)) if end.rows == self.rows() => break true,
-                other => return Err(out_of_turn(other, self.rows())),
+            let ended = || ErrorKind::Aborted.with(RebuildStep::NO_COMMIT);
+            let rows = match steps.try_next().await?.ok_or_else(ended)? {
+                RebuildStep::Rows(rows) => rows,
+                RebuildStep::Check(counts) if counts.rows == self.rows() => break false,
+                RebuildStep::Commit(counts) if counts.rows == self.rows() => break true,
+                other => return Err(ErrorKind::Invalid.with(other.out_of_turn(self.rows()))),
             };
             // Empty parts go too: they tell a partition that the client is still there.
             let parts = split_rows(&rows, self.partitions.len() as u32);

@@ -1,117 +1,104 @@
-//! One description of a filter from those of its shares.
+//! One description of a filter, from those of its parts in each partition.
 //!
-//! Counts are added up. Rates and fills are the worst share's: all the keys of a scope are in one
-//! share, so its callers see that share's rate, and a mean would hide it.
+//! Counts are added up. Rates and fills are the worst part's: all the keys of a scope are in one
+//! partition, so its callers see that partition's rate, and a mean would hide it.
 
-use prost_types::{Duration, Timestamp};
+use std::time::Duration;
 
-use crate::proto::{
-    FilterInfo, FilterSpec, FilterState, FilterStats, MeasuredRate, RebuildRun, RebuildStatus,
-};
+use crate::filter::{MeasuredRate, Spec, Stats};
+use crate::model::admin::FilterInfo;
+use crate::model::rebuild::{RebuildRun, RebuildStatus};
+use crate::proto;
+use crate::proto::spread::Failure;
+use crate::service::Error;
 
 /// More would not fit in the 4 MiB that clients take.
 const SEGMENTS_SHOWN: usize = 16_384;
 
-/// The shares are in the order of their partitions, with `None` where one lacks the filter.
-pub(crate) fn add_up(shares: Vec<Option<FilterInfo>>) -> Option<FilterInfo> {
-    let problem = shares.iter().enumerate().find_map(|(partition, share)| match share {
+/// The parts are in the order of their partitions, with `None` where one lacks the filter.
+pub(super) fn add_up(
+    parts: impl IntoIterator<Item = Option<proto::FilterInfo>>,
+) -> Result<FilterInfo, Error> {
+    let parts = parts.into_iter().map(|part| part.map(proto::FilterInfo::into_info).transpose());
+    let parts = parts.collect::<Result<Vec<_>, _>>();
+    let parts = parts.map_err(|cause| Error::of_reply(format!("a description whose {cause}")))?;
+    let unavailable = parts.iter().enumerate().find_map(|(partition, part)| match part {
         None => Some(format!(
             "partition {partition} lacks it: repeat the create, restore or drop that failed"
         )),
-        Some(info) if info.state() == FilterState::Ready => None,
-        Some(info) => Some(format!("in partition {partition}, {}", info.unavailable_reason)),
+        Some(info) => Some(format!("in partition {partition}, {}", info.unavailable.as_ref()?)),
     });
-    let loads = shares.iter().flatten().filter_map(|share| share.stats.as_ref().map(load));
+    let loads = parts.iter().flatten().filter_map(|part| part.stats.as_ref().map(load));
     let fullest_share_load = loads.reduce(f64::max);
-    let mut present = shares.into_iter().flatten();
-    let mut sum = present.next()?;
-    for share in present {
-        if let Some((sum, share)) = sum.spec.as_mut().zip(share.spec) {
-            sum.capacity = sum.capacity.saturating_add(share.capacity);
+    let mut present = parts.into_iter().flatten();
+    let mut sum = present.next().ok_or_else(|| Error::of_reply("no description".into()))?;
+    for part in present {
+        if let Some((sum, part)) = sum.spec.as_mut().zip(part.spec) {
+            sum.capacity = sum.capacity.saturating_add(part.capacity);
             // After a change that reached only some, the shortest is all that holds for every key.
-            let lasts = |spec: &FilterSpec| {
-                spec.retention.map_or((i64::MAX, 0), |it| (it.seconds, it.nanos))
-            };
-            if lasts(&share) < lasts(sum) {
-                (sum.retention, sum.rotate_every) = (share.retention, share.rotate_every);
+            let lasts = |spec: &Spec| spec.retention.unwrap_or(Duration::MAX);
+            if lasts(&part) < lasts(sum) {
+                (sum.retention, sum.rotate_every) = (part.retention, part.rotate_every);
             }
         }
-        sum.stats = sum.stats.zip(share.stats).map(|(sum, share)| add_stats(sum, share));
-        sum.rebuild = sum.rebuild.zip(share.rebuild).map(|(sum, share)| add_rebuilds(sum, share));
-        sum.sampled = sum.sampled.zip(share.sampled).map(worse_rate);
-        sum.reported = sum.reported.zip(share.reported).map(worse_rate);
-        sum.false_absents = sum.false_absents.saturating_add(share.false_absents);
+        sum.stats = sum.stats.zip(part.stats).map(|(sum, part)| add_stats(sum, part));
+        sum.rebuild = add_rebuilds(sum.rebuild, part.rebuild);
+        sum.sampled = worse_rate(sum.sampled, part.sampled);
+        sum.reported = worse_rate(sum.reported, part.reported);
+        sum.false_absents = sum.false_absents.saturating_add(part.false_absents);
     }
-    if let Some(stats) = &mut sum.stats {
-        stats.fullest_share_load = fullest_share_load;
-        stats.segments.truncate(SEGMENTS_SHOWN);
+    if unavailable.is_some() {
+        let (stats, sampled, reported) = Default::default();
+        return Ok(FilterInfo { unavailable, stats, sampled, reported, ..sum });
     }
-    let Some(unavailable_reason) = problem else { return Some(sum) };
-    let state = FilterState::Unavailable.into();
-    Some(FilterInfo {
-        state,
-        unavailable_reason,
-        stats: None,
-        sampled: None,
-        reported: None,
-        ..sum
-    })
+    sum.stats.iter_mut().for_each(|stats| stats.segments.truncate(SEGMENTS_SHOWN));
+    Ok(FilterInfo { fullest_share_load, ..sum })
 }
 
-fn load(stats: &FilterStats) -> f64 {
+fn load(stats: &Stats) -> f64 {
     stats.estimated_keys as f64 / stats.provisioned_keys.max(1) as f64
 }
 
-fn add_stats(mut sum: FilterStats, share: FilterStats) -> FilterStats {
-    sum.fill = sum.fill.max(share.fill);
+fn add_stats(mut sum: Stats, part: Stats) -> Stats {
+    sum.fill = sum.fill.max(part.fill);
     sum.estimated_false_positive_rate =
-        sum.estimated_false_positive_rate.max(share.estimated_false_positive_rate);
-    sum.rotations = sum.rotations.max(share.rotations);
-    sum.segment_count = sum.segment_count.saturating_add(share.segment_count);
-    for (sum, share) in [
-        (&mut sum.memory_bytes, share.memory_bytes),
-        (&mut sum.reserved_bytes, share.reserved_bytes),
-        (&mut sum.estimated_keys, share.estimated_keys),
-        (&mut sum.provisioned_keys, share.provisioned_keys),
-        (&mut sum.growths, share.growths),
+        sum.estimated_false_positive_rate.max(part.estimated_false_positive_rate);
+    sum.rotations = sum.rotations.max(part.rotations);
+    sum.segment_count = sum.segment_count.saturating_add(part.segment_count);
+    for (sum, part) in [
+        (&mut sum.memory_bytes, part.memory_bytes),
+        (&mut sum.reserved_bytes, part.reserved_bytes),
+        (&mut sum.estimated_keys, part.estimated_keys),
+        (&mut sum.provisioned_keys, part.provisioned_keys),
+        (&mut sum.growths, part.growths),
     ] {
-        *sum = sum.saturating_add(share);
+        *sum = sum.saturating_add(part);
     }
-    sum.segments.extend(share.segments);
+    sum.segments.extend(part.segments);
     sum
 }
 
 /// The one that is surely higher, so that one false positive in three keys does not hide a
 /// thousand in ten thousand. Where the counts are too small to tell, the one that seems higher.
-fn worse_rate((one, other): (MeasuredRate, MeasuredRate)) -> MeasuredRate {
-    let rank = |rate: MeasuredRate| {
-        let measured = rate.into_rate();
-        (*measured.bounds().start(), measured.rate(), measured.keys)
-    };
+fn worse_rate(one: MeasuredRate, other: MeasuredRate) -> MeasuredRate {
+    let rank = |rate: MeasuredRate| (*rate.bounds().start(), rate.rate(), rate.keys);
     if rank(other) > rank(one) { other } else { one }
 }
 
-/// It runs while any share's does, and has succeeded only if all have.
-fn add_rebuilds(sum: RebuildStatus, share: RebuildStatus) -> RebuildStatus {
-    let add_runs = |(sum, share): (RebuildRun, RebuildRun)| RebuildRun {
-        began: [sum.began, share.began].into_iter().flatten().min_by_key(order),
-        duration: [sum.duration, share.duration]
-            .into_iter()
-            .flatten()
-            .max_by_key(|it: &Duration| (it.seconds, it.nanos)),
-        rows: sum.rows.saturating_add(share.rows),
+/// A rebuild runs while any partition's does, and has succeeded only if all have.
+fn add_rebuilds(sum: RebuildStatus, part: RebuildStatus) -> RebuildStatus {
+    let add_runs = |(sum, part): (RebuildRun, RebuildRun)| RebuildRun {
+        began: sum.began.min(part.began),
+        duration: sum.duration.max(part.duration),
+        rows: sum.rows.saturating_add(part.rows),
     };
     RebuildStatus {
-        running: sum.running.zip(share.running).map(add_runs).or(sum.running).or(share.running),
-        last_success: sum.last_success.zip(share.last_success).map(add_runs),
-        failures: sum.failures.max(share.failures),
-        next_run: [sum.next_run, share.next_run].into_iter().flatten().min_by_key(order),
-        ..if sum.last_failure_time.is_some() { sum } else { share }
+        running: sum.running.zip(part.running).map(add_runs).or(sum.running).or(part.running),
+        last_success: sum.last_success.zip(part.last_success).map(add_runs),
+        last_failure: sum.last_failure.or(part.last_failure),
+        failures: sum.failures.max(part.failures),
+        next_run: sum.next_run.into_iter().chain(part.next_run).min(),
     }
-}
-
-pub(crate) fn order(time: &Timestamp) -> (i64, i32) {
-    (time.seconds, time.nanos)
 }
 
 #[cfg(test)]
@@ -119,31 +106,31 @@ mod tests {
     use super::*;
 
     #[test]
-    fn shares_with_different_retentions_show_the_shortest() {
-        let share = |seconds: Option<i64>| {
-            let retention = seconds.map(|seconds| Duration { seconds, nanos: 0 });
-            let spec = Some(FilterSpec { retention, ..Default::default() });
-            Some(FilterInfo { spec, ..Default::default() })
+    fn parts_with_different_retentions_show_the_shortest() {
+        let part = |seconds: Option<i64>| {
+            let retention = seconds.map(|seconds| prost_types::Duration { seconds, nanos: 0 });
+            let spec = Some(proto::FilterSpec { retention, ..Default::default() });
+            Some(proto::FilterInfo { spec, ..Default::default() })
         };
-        let sum = add_up([None, Some(20), Some(10), None].map(share).into()).unwrap();
-        assert_eq!(sum.spec.unwrap().retention.unwrap().seconds, 10);
+        let sum = add_up([None, Some(20), Some(10), None].map(part)).unwrap();
+        assert_eq!(sum.spec.unwrap().retention, Some(Duration::from_secs(10)));
     }
 
     #[test]
-    fn a_measured_rate_is_that_of_the_share_that_is_surely_worst() {
+    fn a_measured_rate_is_that_of_the_part_that_is_surely_worst() {
         let worst = |counts: &[(u64, u64)]| {
-            let share = |&(false_positives, keys): &(u64, u64)| {
-                let rate = Some(MeasuredRate { keys, false_positives });
-                Some(FilterInfo {
-                    state: FilterState::Ready.into(),
+            let part = |&(false_positives, keys): &(u64, u64)| {
+                let rate = Some(proto::MeasuredRate { keys, false_positives });
+                Some(proto::FilterInfo {
+                    state: proto::FilterState::Ready.into(),
                     sampled: rate,
                     reported: rate,
                     ..Default::default()
                 })
             };
-            let sum = add_up(counts.iter().map(share).collect()).unwrap();
+            let sum = add_up(counts.iter().map(part)).unwrap();
             assert_eq!(sum.sampled, sum.reported);
-            sum.sampled.map(|it| (it.false_positives, it.keys)).unwrap()
+            (sum.sampled.false_positives, sum.sampled.keys)
         };
         assert_eq!(worst(&[(0, 10_000), (220, 10_000), (3, 10_000)]), (220, 10_000));
         assert_eq!(worst(&[(1, 3), (1_000, 10_000)]), (1_000, 10_000));

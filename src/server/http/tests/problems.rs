@@ -82,7 +82,7 @@ async fn every_alert_shows_on_the_page_with_its_severity_a_reason_and_a_time() {
     look(record_a_failing_replica, start);
     look(record_a_failing_replica, start + 2 * HOUR);
     look(|| gauge!("bloomgate_replica_log_lost").set(1.0), start + 3 * HOUR);
-    app.stopping.cancel();
+    app.service.stopping.cancel();
     look(|| {}, start + 3 * HOUR);
 
     let word = |text: &str| text.split_whitespace().next().unwrap().to_owned();
@@ -138,7 +138,7 @@ async fn a_filter_s_problem_is_dated_from_when_the_sampler_saw_it() {
     let store = store();
     create(&store, "f", fixed(1_000), 2_000);
     let app = serve(store).await;
-    let store = app.store().unwrap();
+    let store = app.service.store().unwrap();
     let since = || problems(&app)[0]["since"].as_f64().unwrap();
     Sampler::default().round(&store, &app.monitor);
     let sampled = unix_seconds(SystemTime::now());
@@ -172,7 +172,7 @@ async fn the_next_rotation_is_ahead_even_if_the_statistics_are_old() {
     let named = create(&store, "f", Spec::new(1_000).with_retention(HOUR), 0);
     named.read_stats(Now::at(SystemTime::now() - HOUR));
     let (app, before) = (serve(store).await, SystemTime::now() - MINUTE);
-    let store = app.store().unwrap();
+    let store = app.service.store().unwrap();
     let entry = store.catalog().entry("f").unwrap();
     let row = super::Row::new(&store, &app.monitor, "f".into(), &entry);
     assert!(row.stats.unwrap().next_rotation < Some(before) && row.next_rotation > Some(before));

@@ -1,31 +1,66 @@
-//! What callers' exact checks made of the answers.
+//! The server's counts of keys, and of what callers' exact checks made of the answers.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
-use tonic::Status;
 use tracing::error;
 
+use super::{Caller, Error, Role, Service};
 use crate::limits::FALSE_ABSENT_LINES_MAX;
-use crate::proto::{ReportOutcomesRequest, ReportOutcomesResponse};
-use crate::server::App;
 
 const LOG_PERIOD: Duration = Duration::from_secs(60);
 
-pub(crate) fn report_outcomes(
-    app: &App,
-    report: &ReportOutcomesRequest,
-) -> Result<ReportOutcomesResponse, Status> {
-    let (named, now) = (app.store()?.catalog().writable(&report.filter)?, Instant::now());
-    named.report(report.true_absents.into(), report.false_maybes.into(), now);
-    if report.false_absents > 0 {
-        let (filter, count) = (report.filter.as_str(), u64::from(report.false_absents));
-        let total = named.report_false_absents(count, SystemTime::now());
-        if app.metrics.false_absents.note(filter, count, now) {
-            error!(filter, count, total, "a caller reports a false \"absent\"");
-        }
+/// Totals over all filters, dropped ones included.
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub(crate) keys_checked: Counter,
+    pub(crate) maybes: Counter,
+    pub(crate) keys_inserted: Counter,
+    pub(crate) false_absents: FalseAbsents,
+    /// Calls made to other servers.
+    pub(crate) forwarded: Counter,
+}
+
+/// `Relaxed`: it guards nothing.
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    pub(crate) fn increment(&self, count: u64) {
+        self.0.fetch_add(count, Relaxed);
     }
-    Ok(ReportOutcomesResponse {})
+
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// How some answers compared with a caller's exact store.
+pub(crate) struct Report {
+    pub(crate) true_absents: u64,
+    pub(crate) false_maybes: u64,
+    pub(crate) false_absents: u64,
+}
+
+impl Service {
+    pub(crate) fn report(
+        &self,
+        caller: &Caller,
+        filter: &str,
+        report: Report,
+    ) -> Result<(), Error> {
+        caller.may(Role::Read, filter)?;
+        let (named, now) = (self.store()?.catalog().writable(filter)?, Instant::now());
+        named.report(report.true_absents, report.false_maybes, now);
+        if let count @ 1.. = report.false_absents {
+            let total = named.report_false_absents(count, SystemTime::now());
+            if self.counters.false_absents.note(filter, count, now) {
+                error!(filter, count, total, "a caller reports a false \"absent\"");
+            }
+        }
+        Ok(())
+    }
 }
 
 /// The whole server's false "absent"s, which neither a drop nor the cap on series can hide.

@@ -1,0 +1,88 @@
+//! One batch of keys, from its message to the service. Unary calls and streams share these.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::proto::{BatchRequest, Call, Undecodable};
+use crate::service::{Caller, Error, Service, Started};
+
+pub(super) async fn contains(
+    service: &Service,
+    caller: &Caller,
+    request: &BatchRequest<'_>,
+) -> Result<Vec<bool>, Error> {
+    let lookup = request.lookup().map_err(|problem| caller.malformed(request.filter, problem))?;
+    service.contains(caller, &lookup).await
+}
+
+/// About what a lookup holds while it waits: its message, a copy, and lists of its keys.
+pub(super) fn waiting_bytes(message: &[u8], request: &BatchRequest<'_>) -> usize {
+    2 * message.len() + 64 * (request.items.len() + request.raw_items.len() + request.ids.len())
+}
+
+/// The outer error ends a stream, and the inner one only this batch.
+pub(super) async fn start_insert(
+    service: &Arc<Service>,
+    caller: &Caller,
+    message: Bytes,
+) -> Result<Result<Started, Error>, Undecodable> {
+    let request = BatchRequest::decode(Call::Insert, &message)?;
+    let prepared = match request.insert() {
+        Ok(insert) => service.prepare_insert(caller, insert).await,
+        Err(problem) => Err(caller.malformed(request.filter, problem)),
+    };
+    // The keys are far larger than their hashes, and the wait for the log may be long.
+    drop(request);
+    drop(message);
+    Ok(async { prepared?.start().await }.await)
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use prost::Message;
+
+    use super::*;
+    use crate::filter::{MemoryBudget, Spec};
+    use crate::proto::{ContainsRequest, ContainsResponse, InsertResponse, put_framed};
+    use crate::store::Store;
+
+    #[test]
+    fn no_key_costs_an_allocation_between_a_request_and_its_reply() {
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let store = Store::in_memory(MemoryBudget::unlimited());
+        store.create("f", &Spec::new(1_000_000)).unwrap();
+        let service = Service::over(store);
+
+        let allocations = |keys: u64, list: usize| {
+            let mut request =
+                ContainsRequest { filter: "f".into(), scope: "u".into(), ..Default::default() };
+            match list {
+                0 => request.items = (0..keys).map(|key| format!("item-{key}")).collect(),
+                1 => request.raw_items = (0..keys).map(|key| key.to_le_bytes().into()).collect(),
+                _ => request.ids = (0..keys).collect(),
+            }
+            let (message, caller) = (Bytes::from(request.encode_to_vec()), Caller::UNRESTRICTED);
+            let work = || {
+                runtime.block_on(async {
+                    let pending = start_insert(&service, &caller, message.clone()).await.unwrap();
+                    let reply = pending.unwrap().finish_one(&service).await.unwrap();
+                    put_framed(&InsertResponse::from(reply), &mut Vec::new());
+                });
+                let request = BatchRequest::decode(Call::Contains, &message).unwrap();
+                let maybe_present =
+                    contains(&service, &caller, &request).now_or_never().unwrap().unwrap();
+                assert_eq!(maybe_present.iter().filter(|&&maybe| maybe).count() as u64, keys);
+                put_framed(&ContainsResponse { maybe_present }, &mut Vec::new());
+            };
+            work();
+            allocation_counter::measure(work).count_total
+        };
+        for list in 0..3 {
+            let [one, usual, large] = [1, 120, 8_000].map(|keys| allocations(keys, list));
+            // Past 128 keys, the list of each of the two requests doubles six times.
+            assert!(usual == one && large <= one + 12 && one < 20, "{one}, {usual}, {large}");
+        }
+    }
+}

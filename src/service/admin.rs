@@ -1,0 +1,158 @@
+//! Creating, describing, changing and dropping filters.
+
+use std::iter::successors;
+use std::sync::Arc;
+
+use super::describe::describe;
+use super::forward::admin as all_partitions;
+use super::{Caller, Error, ErrorKind, Role, Service};
+use crate::filter::{MergeOp, Spec};
+use crate::limits::PAGE_SIZE_MAX;
+use crate::model::admin::{Created, FilterInfo, Page, SnapshotReport, Update};
+use crate::store::{self, Changes, Checkpoint, Entry, Store, check_name};
+
+const PAGE_SIZE_DEFAULT: usize = 100;
+
+impl Service {
+    /// Creates a filter, unless one with this name and spec is there.
+    pub(crate) async fn create(
+        &self,
+        caller: &Caller,
+        name: String,
+        spec: Spec,
+    ) -> Result<Created, Error> {
+        caller.may(Role::Admin, &name)?;
+        if self.forwards(caller) {
+            return all_partitions::create(self, caller, name, &spec).await;
+        }
+        let create = move |store: &Store| {
+            let (entry, is_new) = store.create(&name, &spec)?;
+            Ok(Created { info: describe(store, &name, &entry), is_new })
+        };
+        self.blocking(create).await
+    }
+
+    pub(crate) async fn info(&self, caller: &Caller, name: String) -> Result<FilterInfo, Error> {
+        caller.may(Role::Read, &name)?;
+        if self.forwards(caller) {
+            return all_partitions::info(self, caller, name).await;
+        }
+        self.store()?.catch_up().await?;
+        self.describing(name, |store, name| store.catalog().entry(name)).await
+    }
+
+    /// The filters that the caller may use, from after the page that gave `token`. A `size` of zero
+    /// is the default.
+    pub(crate) async fn list(
+        &self,
+        caller: &Caller,
+        token: String,
+        size: usize,
+    ) -> Result<Page, Error> {
+        caller.require(Role::Read)?;
+        if !token.is_empty() && check_name(&token).is_err() {
+            return Err(
+                ErrorKind::Invalid.with("page_token is not a token that a listing returned")
+            );
+        }
+        let size = if size == 0 { PAGE_SIZE_DEFAULT } else { size.min(PAGE_SIZE_MAX) };
+        if self.forwards(caller) {
+            return all_partitions::list(self, caller, token, size).await;
+        }
+        self.store()?.catch_up().await?;
+        let caller = caller.clone();
+        self.blocking(move |store| Ok(page(store, &caller, &token, size))).await
+    }
+
+    pub(crate) async fn update(
+        &self,
+        caller: &Caller,
+        name: String,
+        update: Update,
+    ) -> Result<FilterInfo, Error> {
+        caller.may(Role::Admin, &name)?;
+        if self.forwards(caller) {
+            return all_partitions::update(self, caller, name, update).await;
+        }
+        let Update { retention, no_grow, shards } = update;
+        let changes = Changes { retention, no_grow, shards };
+        self.describing(name, move |store, name| store.update(name, changes)).await
+    }
+
+    pub(crate) async fn clear(&self, caller: &Caller, name: String) -> Result<FilterInfo, Error> {
+        caller.may(Role::Admin, &name)?;
+        if self.forwards(caller) {
+            return all_partitions::clear(self, caller, name).await;
+        }
+        self.describing(name, Store::clear).await
+    }
+
+    pub(crate) async fn drop_filter(&self, caller: &Caller, name: String) -> Result<(), Error> {
+        caller.may(Role::Admin, &name)?;
+        if self.forwards(caller) {
+            return all_partitions::drop_filter(self, caller, name).await;
+        }
+        self.blocking(move |store| store.drop_filter(&name)).await
+    }
+
+    pub(crate) async fn merge(
+        &self,
+        caller: &Caller,
+        destination: String,
+        op: MergeOp,
+        sources: Vec<String>,
+    ) -> Result<FilterInfo, Error> {
+        sources.iter().chain([&destination]).try_for_each(|name| caller.may(Role::Admin, name))?;
+        if self.forwards(caller) {
+            return all_partitions::merge(self, caller, destination, op, sources).await;
+        }
+        self.describing(destination, move |store, name| store.merge(name, op, &sources)).await
+    }
+
+    /// Returns whether there was a rebuild to cancel.
+    pub(crate) async fn cancel_rebuild(
+        &self,
+        caller: &Caller,
+        name: String,
+    ) -> Result<bool, Error> {
+        caller.may(Role::Admin, &name)?;
+        if self.forwards(caller) {
+            return all_partitions::cancel_rebuild(self, caller, name).await;
+        }
+        self.blocking(move |store| store.cancel_rebuild(&name)).await
+    }
+
+    pub(crate) async fn snapshot(&self, caller: &Caller) -> Result<SnapshotReport, Error> {
+        caller.may_for_all(Role::Admin)?;
+        if self.forwards(caller) {
+            return all_partitions::snapshot(self, caller).await;
+        }
+        let Checkpoint { filters_written, filters_unchanged, bytes_written } =
+            self.blocking(Store::checkpoint).await?;
+        Ok(SnapshotReport { filters_written, filters_unchanged, bytes_written })
+    }
+
+    /// Runs a blocking call on one filter, and describes the filter afterwards.
+    async fn describing(
+        &self,
+        name: String,
+        call: impl FnOnce(&Store, &str) -> Result<Entry, store::Error> + Send + 'static,
+    ) -> Result<FilterInfo, Error> {
+        self.blocking(move |store| Ok(describe(store, &name, &call(store, &name)?))).await
+    }
+}
+
+fn page(store: &Store, caller: &Caller, after: &str, size: usize) -> Page {
+    let pages = successors(Some(store.catalog().page(after, size + 1)), |page| {
+        page.last().map(|(last, _)| store.catalog().page(last, size + 1))
+    });
+    let seen: Vec<_> =
+        pages.flatten().filter(|(name, _)| caller.sees(name)).take(size + 1).collect();
+    let next_token = if seen.len() > size { seen[size - 1].0.to_string() } else { String::new() };
+    let summary = |(name, entry): &(Arc<str>, Entry)| {
+        let mut info = describe(store, name, entry);
+        info.stats.iter_mut().for_each(|stats| stats.segments = Vec::new());
+        info
+    };
+    Page { filters: seen.iter().take(size).map(summary).collect(), next_token }
+}

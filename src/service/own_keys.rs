@@ -1,0 +1,110 @@
+//! Lookups and inserts of keys that this server's partition holds.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Caller, Error, ErrorKind, Role, Service};
+use crate::model::keys::{Insert, Items, Keys, Lookup};
+use crate::model::replies::{InsertReply, RowsInserted};
+use crate::model::rows::Rows;
+use crate::store::{Acknowledged, Batch, Pending, Store};
+
+#[inline]
+pub(super) fn checked<'a>(keys: &Keys<'a>) -> Result<Items<'a>, Error> {
+    keys.checked().map_err(|problem| ErrorKind::Invalid.with(problem))
+}
+
+/// Waits briefly for the lookup's tokens, and then answers it.
+pub(super) async fn contains(service: &Service, lookup: &Lookup<'_>) -> Result<Vec<bool>, Error> {
+    let store = service.store()?;
+    if let Some(tokens) = lookup.after_token {
+        store.wait_for_tokens(tokens).await?;
+    }
+    look_up(service, &store, lookup)
+}
+
+/// Answers a lookup whose tokens the store is known to have reached.
+#[inline]
+pub(super) fn look_up(
+    service: &Service,
+    store: &Store,
+    Lookup { filter, keys, .. }: &Lookup<'_>,
+) -> Result<Vec<bool>, Error> {
+    store.check_current()?;
+    store.catalog().with(filter, |named| {
+        let mut present = Vec::new();
+        match checked(keys)? {
+            Items::Bytes(items) => named.filter.contains_batch(keys.scope, items, &mut present),
+            Items::Ids(ids) => named.filter.contains_batch(keys.scope, ids, &mut present),
+        }
+        debug_assert_eq!(present.len(), keys.count, "each key has an answer");
+        let (checked, maybes) =
+            (present.len() as u64, present.iter().map(|&maybe| u64::from(maybe)).sum());
+        named.traffic.checked.fetch_add(checked, Relaxed);
+        named.traffic.maybes.fetch_add(maybes, Relaxed);
+        service.counters.keys_checked.increment(checked);
+        service.counters.maybes.increment(maybes);
+        Ok(present)
+    })?
+}
+
+/// Checks and hashes an insert. Whatever its arguments can get wrong fails here.
+pub(super) fn prepare(
+    store: &Store,
+    caller: &Caller,
+    &Insert { filter, ref keys, event_time }: &Insert<'_>,
+) -> Result<Batch, Error> {
+    caller.may(Role::Write, filter)?;
+    Ok(match checked(keys)? {
+        Items::Bytes(items) => store.prepare_insert(filter, keys.scope, items, event_time)?,
+        Items::Ids(ids) => store.prepare_insert(filter, keys.scope, ids, event_time)?,
+    })
+}
+
+/// The same for several. The error says which of them is wrong.
+pub(super) fn prepare_all(
+    store: &Store,
+    caller: &Caller,
+    inserts: &[Insert<'_>],
+) -> Result<Vec<Batch>, Error> {
+    let prepare = |(index, insert)| prepare(store, caller, insert).map_err(|it| it.in_batch(index));
+    inserts.iter().enumerate().map(prepare).collect()
+}
+
+/// Queues all the batches in the log without waiting for any, so that they commit together.
+pub(super) async fn start(store: &Store, batches: Vec<Batch>) -> Result<Vec<Pending>, Error> {
+    let mut queued = Vec::with_capacity(batches.len());
+    for batch in batches {
+        queued.push(store.insert(batch).await?);
+    }
+    Ok(queued)
+}
+
+/// Waits until they are acknowledged.
+pub(super) async fn finish(
+    service: &Service,
+    queued: Vec<Pending>,
+) -> Result<Vec<InsertReply>, Error> {
+    let mut replies = Vec::with_capacity(queued.len());
+    for pending in queued {
+        let Acknowledged { outcome, token } = pending.acknowledged().await?;
+        let inserted = outcome.maybe_present_before.len() - outcome.skipped_expired;
+        service.counters.keys_inserted.increment(inserted as u64);
+        replies.push(InsertReply {
+            maybe_present_before: outcome.maybe_present_before,
+            skipped_expired: outcome.skipped_expired as u64,
+            token: token.to_string(),
+        });
+    }
+    Ok(replies)
+}
+
+pub(super) async fn insert_rows(
+    service: &Service,
+    filter: &str,
+    rows: Rows,
+) -> Result<RowsInserted, Error> {
+    let done = service.store()?.insert_rows(filter, rows).await?;
+    service.counters.keys_inserted.increment(done.inserted);
+    let token = done.token.to_string();
+    Ok(RowsInserted { inserted: done.inserted, skipped_expired: done.skipped_expired, token })
+}
