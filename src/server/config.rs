@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tracing::warn;
 
-use super::jobs::reconciler::{Declared, log_retention};
+use super::jobs::{Declared, log_retention};
 use super::{ClusterConfig, Error};
 use crate::service::{self, PeerTls};
 use crate::store::{DiskOptions, MemoryPlan, ReplicaOptions, open_snapshot_store};
@@ -100,7 +100,7 @@ impl Config {
     /// memory cannot hold. Returns the budget for the start, or `None` if that memory is unknown.
     ///
     /// Stored and declared filters may take 75% at the start, as they could in release 0.1.
-    pub(crate) fn settle_memory(&mut self, system_bytes: Option<u64>) -> Option<u64> {
+    pub(super) fn settle_memory(&mut self, system_bytes: Option<u64>) -> Option<u64> {
         if self.max_memory.is_some() {
             return self.max_memory;
         }

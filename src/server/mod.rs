@@ -19,18 +19,18 @@
 
 #![forbid(unsafe_code)]
 
-pub(crate) mod app;
 mod cluster;
 mod config;
-pub(crate) mod grpc;
-pub(crate) mod http;
-pub(crate) mod jobs;
-pub(crate) mod net;
+mod grpc;
+mod http;
+mod jobs;
+mod net;
 
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
@@ -42,19 +42,21 @@ pub use config::Config;
 
 pub(crate) use crate::store::check_name;
 pub(crate) use cluster::ClusterConfig;
-pub(crate) use jobs::ingest::open_ingest_port;
-pub(crate) use jobs::reconciler::{Build, Declared};
-pub(crate) use jobs::schedule::Schedule;
+pub(crate) use http::open_ingest_port;
+pub(crate) use jobs::{Build, Declared, Schedule};
 
 use crate::bloom::Kernel;
 use crate::filter::MemoryBudget;
+use crate::io::watched::Watched;
+use crate::service::Service;
 use crate::store::{self, FolderLock, ReplicaOptions, Store, system_memory_limit};
-pub(crate) use app::App;
-use grpc::router::Router;
-use jobs::reconciler::Reconciler;
+use grpc::{Calls, Health, Port, Router};
+use http::Observed;
+use jobs::{Reconciler, scheduler};
+use net::Network;
 
 /// How often the certificates and the auth file are read for changes.
-const CREDENTIALS_INTERVAL: std::time::Duration = std::time::Duration::from_millis(500);
+const CREDENTIALS_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Why a server could not start, or did not stop cleanly.
 #[derive(Debug, thiserror::Error)]
@@ -100,7 +102,7 @@ impl Error {
         }
     }
 
-    pub(crate) fn failed(cause: impl ToString) -> Self {
+    fn failed(cause: impl ToString) -> Self {
         Self::Failed(cause.to_string())
     }
 }
@@ -126,7 +128,8 @@ impl Server {
     /// While it recovers its data folder, its ports are open and say that it is not ready.
     pub async fn start(mut config: Config) -> Result<Self, Error> {
         let limit = config.settle_memory(system_memory_limit()).ok_or(Error::UnknownMemory)?;
-        let app = Arc::new(App::with(&config).await?);
+        let network = Arc::new(Network::new(&config)?);
+        let service = Arc::new(Service::new(config.service_options()).map_err(Error::Credentials)?);
         let lock = config
             .data_dir
             .as_deref()
@@ -137,40 +140,38 @@ impl Server {
         let (listener, address) = net::bind(config.listen)?;
         let (admin_listener, admin_address) = net::bind(config.admin_listen)?;
         let advertised = config.cluster.as_ref().and_then(|cluster| cluster.advertise.clone());
-        app.address.get_or_init(|| advertised.unwrap_or_else(|| address.to_string()));
         let durability = match (&config.cluster, lock) {
             (Some(cluster), _) => Durability::Kafka(config.replica_options(cluster, address)?),
             (None, Some(lock)) => Durability::Folder(lock),
             (None, None) => Durability::Nothing,
         };
-        let stop = app.service.stopping.clone().drop_guard();
+        let stop = service.stopping.clone().drop_guard();
 
         let kernel = Kernel::active().name();
         info!(%address, %admin_address, kernel, max_memory_bytes = config.max_memory, "listening");
         if let Some(warning) = config.exposure() {
             warn!("{warning}");
         }
-        let grpc = net::serve(
-            listener,
-            Arc::clone(&app.network),
-            Router::new(&app)?,
-            app.service.stopping.clone(),
-        );
-        let http = http::listener::serve(admin_listener, http::router(Arc::clone(&app)));
-        let (ready, is_ready) = oneshot::channel();
-        let (reloads, reloaded) = mpsc::unbounded_channel();
+        let (port, health) =
+            (Port { service, network, calls: Calls::new()?.into() }, Health::not_serving().await);
+        let observed =
+            Observed::new(port.clone(), advertised.unwrap_or_else(|| address.to_string()));
+        let (router, Port { service, network, .. }) = (Router::new(port.clone(), &health)?, port);
+        let mut background = JoinSet::new();
+        background.spawn(http::serve(admin_listener, Arc::clone(&observed)));
+        if config.tls_cert.is_some() || config.auth_file.is_some() {
+            let (network, service) = (Arc::clone(&network), Arc::clone(&service));
+            background.spawn(scheduler::repeat(CREDENTIALS_INTERVAL, move || {
+                network.tls.iter().for_each(Watched::refresh);
+                service.access.refresh();
+            }));
+        }
+        let grpc = tokio::spawn(net::serve(listener, network, router, service.stopping.clone()));
+        let ((ready, is_ready), (reloads, reloaded)) =
+            (oneshot::channel(), mpsc::unbounded_channel());
+        let running = Running { config, service, observed, health, grpc, reloads: reloaded };
         let task = tokio::spawn(async move {
-            let mut background = JoinSet::new();
-            background.spawn(http);
-            if config.tls_cert.is_some() || config.auth_file.is_some() {
-                let app = Arc::clone(&app);
-                background.spawn(jobs::scheduler::repeat(CREDENTIALS_INTERVAL, move || {
-                    app.network.tls.iter().for_each(crate::io::watched::Watched::refresh);
-                    app.service.access.refresh();
-                }));
-            }
-            let (budget, grpc) = (MemoryBudget::new(limit), tokio::spawn(grpc));
-            let result = run(&app, &config, durability, budget, grpc, ready, reloaded).await;
+            let result = running.run(durability, MemoryBudget::new(limit), ready).await;
             background.shutdown().await;
             result
         });
@@ -215,29 +216,62 @@ enum Durability {
     Kafka(ReplicaOptions),
 }
 
-/// A server's life, from recovery to its last snapshot.
-async fn run(
-    app: &Arc<App>,
-    config: &Config,
-    durability: Durability,
-    budget: MemoryBudget,
-    mut grpc: JoinHandle<()>,
-    ready: oneshot::Sender<()>,
-    mut reloads: mpsc::UnboundedReceiver<Result<Config, String>>,
-) -> Result<(), Error> {
-    let (options, stopping) = (config.disk_options(), app.service.stopping.clone());
-    let opened = spawn_blocking(move || match durability {
-        Durability::Nothing => Ok(Arc::new(Store::in_memory(budget))),
-        Durability::Folder(lock) => {
-            Store::open(lock, options, budget).map(Arc::new).map_err(Error::data_folder)
+/// A server whose ports are open.
+struct Running {
+    config: Config,
+    service: Arc<Service>,
+    observed: Arc<Observed>,
+    health: Health,
+    grpc: JoinHandle<()>,
+    reloads: mpsc::UnboundedReceiver<Result<Config, String>>,
+}
+
+impl Running {
+    /// A server's life, from recovery to its last snapshot.
+    async fn run(
+        mut self,
+        durability: Durability,
+        budget: MemoryBudget,
+        ready: oneshot::Sender<()>,
+    ) -> Result<(), Error> {
+        let (options, stopping) = (self.config.disk_options(), self.service.stopping.clone());
+        let opened = spawn_blocking(move || match durability {
+            Durability::Nothing => Ok(Arc::new(Store::in_memory(budget))),
+            Durability::Folder(lock) => {
+                Store::open(lock, options, budget).map(Arc::new).map_err(Error::data_folder)
+            }
+            Durability::Kafka(options) => Store::join(options, budget, &stopping)
+                .map_err(|cause| Error::Cluster(cause.to_string())),
+        });
+        let store = opened.await.map_err(Error::failed).flatten();
+        if let Ok(store) = &store {
+            self.serve(store, ready).await;
         }
-        Durability::Kafka(options) => Store::join(options, budget, &stopping)
-            .map_err(|cause| Error::Cluster(cause.to_string())),
-    });
-    let store = opened.await.map_err(Error::failed).flatten();
-    if let Ok(store) = &store {
+
+        self.service.stopping.cancel();
+        self.health.end().await;
+        let drain_timeout = self.config.drain_timeout;
+        let drained = tokio::time::timeout(drain_timeout, &mut self.grpc).await;
+        if drained.is_err() {
+            warn!(?drain_timeout, "calls were still open at the deadline");
+            self.grpc.abort();
+        }
+        // Calls may outlive their connections.
+        self.service.close();
+        let store = store?;
+        spawn_blocking(move || store.close())
+            .await
+            .map_err(Error::failed)?
+            .map_err(Error::data_folder)?;
+        info!("stopped");
+        drained.map_or(Ok(()), |joined| joined.map_err(Error::failed))
+    }
+
+    /// Answers calls from `store` until the server is stopping.
+    async fn serve(&mut self, store: &Arc<Store>, ready: oneshot::Sender<()>) {
+        let Self { config, service, observed, health, reloads, .. } = self;
         // Before any call: a client that created a declared filter would make it empty and ready.
-        let mut reconciler = Reconciler::new(app, store);
+        let mut reconciler = Reconciler::new(store, &observed.jobs, &service.stopping);
         reconciler.apply(config.filters.clone(), config.log_retention).await;
         if let Some(max_memory_bytes) = config.max_memory {
             store.budget().lower_to(max_memory_bytes);
@@ -245,39 +279,30 @@ async fn run(
                 warn!(max_memory_bytes, "the filters leave too little memory for a full load");
             }
         }
-        app.open(Arc::clone(store)).await;
+        service.open(store);
+        health.report(true).await;
         info!("ready");
         let _ = ready.send(());
-        let reloading = app.service.stopping.run_until_cancelled(async {
+        let reloading = async {
             while let Some(reloaded) = reloads.recv().await {
-                *app.config.reload_failure.lock() = reloaded.as_ref().err().cloned();
+                *observed.jobs.reload_failure.lock() = reloaded.as_ref().err().cloned();
                 if let Ok(Config { filters, log_retention, .. }) = reloaded {
                     reconciler.apply(filters, log_retention).await;
                     info!("the config file was reloaded");
                 }
             }
-        });
-        let health = app.service.stopping.run_until_cancelled(app::report_health(app, store));
-        tokio::join!(jobs::scheduler::run(app, store), reloading, health);
+        };
+        let work = async {
+            tokio::join!(
+                scheduler::run(store),
+                observed.watch(store),
+                health.follow(service, store),
+                reloading
+            )
+        };
+        service.stopping.run_until_cancelled(work).await;
         store.set_announced(false);
         info!("draining");
         reconciler.end_ingests().await;
     }
-
-    app.service.stopping.cancel();
-    app.end_health_checks().await;
-    let drained = tokio::time::timeout(config.drain_timeout, &mut grpc).await;
-    if drained.is_err() {
-        warn!(drain_timeout = ?config.drain_timeout, "calls were still open at the deadline");
-        grpc.abort();
-    }
-    // Calls may outlive their connections; from here on they get only errors.
-    app.service.close();
-    let store = store?;
-    spawn_blocking(move || store.close())
-        .await
-        .map_err(Error::failed)?
-        .map_err(Error::data_folder)?;
-    info!("stopped");
-    drained.map_or(Ok(()), |joined| joined.map_err(Error::failed))
 }

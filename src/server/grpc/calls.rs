@@ -1,4 +1,4 @@
-//! The counts that requests update. They are plain atomics, and get their names in `scrape`.
+//! How calls have ended and how long they took. These are plain atomics, named only in a scrape.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -35,39 +35,37 @@ const CODES: [&str; 17] = [
 ];
 
 /// One server's counts. Nothing is global, so several servers can share a process.
-pub(crate) struct Metrics {
-    /// By request path. Other paths are not recorded, so callers cannot invent labels.
-    calls: HashMap<String, Arc<Outcomes>>,
+pub(crate) struct Calls {
+    /// Only known paths: others are not recorded, so callers cannot invent labels.
+    by_path: HashMap<String, Arc<Outcomes>>,
     pub(crate) contains_batches: Outcomes,
     pub(crate) insert_batches: Outcomes,
-    pub(crate) started: Instant,
 }
 
-impl Metrics {
+impl Calls {
     pub(crate) fn new() -> Result<Self, Error> {
-        let mut calls = HashMap::new();
+        let mut by_path = HashMap::new();
         for file in FileDescriptorSet::decode(DESCRIPTORS).map_err(Error::failed)?.file {
             for service in &file.service {
                 for method in service.method.iter().map(|method| method.name()) {
                     let path = format!("/{}.{}/{method}", file.package(), service.name());
-                    calls.insert(path, Arc::new(Outcomes::new(method)));
+                    by_path.insert(path, Arc::new(Outcomes::new(method)));
                 }
             }
         }
         Ok(Self {
-            calls,
+            by_path,
             contains_batches: Outcomes::new("ContainsStream"),
             insert_batches: Outcomes::new("InsertStream"),
-            started: Instant::now(),
         })
     }
 
-    pub(crate) fn calls(&self, path: &str) -> Option<Arc<Outcomes>> {
-        self.calls.get(path).cloned()
+    pub(super) fn at(&self, path: &str) -> Option<Arc<Outcomes>> {
+        self.by_path.get(path).cloned()
     }
 
     pub(crate) fn all_calls(&self) -> impl Iterator<Item = &Outcomes> {
-        self.calls.values().map(Arc::as_ref)
+        self.by_path.values().map(Arc::as_ref)
     }
 
     pub(crate) fn all_batches(&self) -> impl Iterator<Item = &Outcomes> {

@@ -55,7 +55,7 @@ async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
     router: &Arc<Router>,
     refusal: Option<Status>,
 ) {
-    let (network, stopping) = (&router.app.network, &router.app.service.stopping);
+    let (network, stopping) = (&router.port.network, &router.port.service.stopping);
     let handshake = h2::server::Builder::new()
         .max_concurrent_streams(CONNECTION_CALLS_MAX)
         .max_header_list_size(HEADER_BYTES_MAX)
@@ -141,9 +141,9 @@ impl<Io: AsyncRead + AsyncWrite + Unpin> Connection<'_, Io> {
 
     /// Runs a call until it has to wait, which most lookups never do, and only then spawns it.
     fn start(&self, (request, respond): Accepted, unwoken: &mut Context<'_>) {
-        let (app, (head, body)) = (&self.router.app, request.into_parts());
-        let outcomes = app.metrics.calls(head.uri.path()).map(|it| (it, self.last_busy));
-        let mut replies = Replies::new(respond, &self.in_flight, &app.network, outcomes);
+        let (port, (head, body)) = (&self.router.port, request.into_parts());
+        let outcomes = port.calls.at(head.uri.path()).map(|it| (it, self.last_busy));
+        let mut replies = Replies::new(respond, &self.in_flight, &port.network, outcomes);
         if !is_grpc(&head.headers) {
             // Other errors have HTTP status 200, which a plain HTTP client would take for success.
             let problem = "this port speaks only gRPC: the content-type must be application/grpc";
@@ -162,7 +162,7 @@ impl<Io: AsyncRead + AsyncWrite + Unpin> Connection<'_, Io> {
             head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 128);
         let target = [head.uri.authority().map(|it| it.as_str()), head.uri.query()];
         let head_bytes: usize = fields.chain(target.into_iter().flatten().map(str::len)).sum();
-        let requests = Requests::new(body, inflater, &self.in_flight, &app.network);
+        let requests = Requests::new(body, inflater, &self.in_flight, &port.network);
         let mut call = Box::pin(Arc::clone(self.router).answer(head, requests, replies));
         if call.as_mut().poll(unwoken).is_pending() {
             let held =

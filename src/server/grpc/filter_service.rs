@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tonic::Status;
 
+use super::Port;
 use super::replies::Replies;
 use super::requests::Requests;
 use super::{batch, streams};
@@ -11,11 +12,10 @@ use crate::proto::{
     BatchRequest, Call, InsertManyRequest, InsertManyResponse, InsertResponse, InsertRowsRequest,
     InsertRowsResponse, Received, ReportOutcomesRequest, ReportOutcomesResponse,
 };
-use crate::server::App;
 use crate::service::{Caller, Error, Report, Service, check_batch_count};
 
-pub(crate) async fn answer(
-    app: &Arc<App>,
+pub(super) async fn answer(
+    port: &Port,
     caller: &Caller,
     method: &str,
     requests: &mut Requests,
@@ -29,15 +29,15 @@ pub(crate) async fn answer(
             let maybe_present = requests
                 .holding(
                     batch::waiting_bytes(&message, &request),
-                    batch::contains(&app.service, caller, &request),
+                    batch::contains(&port.service, caller, &request),
                 )
                 .await??;
             replies.queue_answers(&maybe_present);
             Ok(())
         }
-        "ContainsStream" => Box::pin(streams::contains(app, caller, requests, replies)).await,
-        "InsertStream" => Box::pin(streams::insert(app, caller, requests, replies)).await,
-        _ => Box::pin(answer_other(&app.service, caller, method, requests, replies)).await,
+        "ContainsStream" => Box::pin(streams::contains(port, caller, requests, replies)).await,
+        "InsertStream" => Box::pin(streams::insert(port, caller, requests, replies)).await,
+        _ => Box::pin(answer_other(&port.service, caller, method, requests, replies)).await,
     }
 }
 

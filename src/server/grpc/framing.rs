@@ -5,8 +5,8 @@ use tonic::Status;
 
 use crate::proto::PREFIX_BYTES;
 
-pub(crate) struct Framing {
-    pub(crate) message_bytes_max: usize,
+pub(super) struct Framing {
+    pub(super) message_bytes_max: usize,
     /// What is left of the last chunk, and the memory that it keeps.
     chunk: Bytes,
     chunk_bytes: usize,
@@ -15,17 +15,17 @@ pub(crate) struct Framing {
 }
 
 impl Framing {
-    pub(crate) fn new(message_bytes_max: usize) -> Self {
+    pub(super) fn new(message_bytes_max: usize) -> Self {
         Self { message_bytes_max, chunk: Bytes::new(), chunk_bytes: 0, partial: Vec::new() }
     }
 
     /// Only after [`Self::next`] has run out.
-    pub(crate) fn feed(&mut self, chunk: Bytes) {
+    pub(super) fn feed(&mut self, chunk: Bytes) {
         (self.chunk_bytes, self.chunk) = (chunk.len(), chunk);
     }
 
     /// The next message with its prefix. One that lies within a chunk, as most do, is not copied.
-    pub(crate) fn next(&mut self) -> Result<Option<Bytes>, Status> {
+    pub(super) fn next(&mut self) -> Result<Option<Bytes>, Status> {
         if self.partial.is_empty()
             && let Some(length) = self.announced(&self.chunk)?
             && length <= self.chunk.len()
@@ -52,11 +52,11 @@ impl Framing {
         }
     }
 
-    pub(crate) fn is_inside_message(&self) -> bool {
+    pub(super) fn is_inside_message(&self) -> bool {
         !self.partial.is_empty()
     }
 
-    pub(crate) fn held_bytes(&self) -> usize {
+    pub(super) fn held_bytes(&self) -> usize {
         self.chunk_bytes + self.partial.capacity()
     }
 

@@ -15,6 +15,7 @@ use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::HealthService;
 use tower::ServiceExt;
 
+use super::Health;
 use super::admin_service::Admin;
 use super::inflate::ENCODING;
 use super::replies::Replies;
@@ -22,29 +23,29 @@ use super::requests::Requests;
 use crate::limits::MESSAGE_BYTES_MAX;
 use crate::proto::DESCRIPTORS;
 use crate::proto::admin_service_server::AdminServiceServer;
-use crate::server::{App, Error};
-use crate::service::Caller;
+use crate::server::Error;
+use crate::service::{Caller, Service};
 
-pub(crate) struct Generated(Routes);
+pub(super) struct Generated(Routes);
 
 impl Generated {
-    pub(crate) fn new(app: &Arc<App>) -> Result<Self, Error> {
+    pub(super) fn new(service: &Arc<Service>, health: &Health) -> Result<Self, Error> {
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(DESCRIPTORS)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
-        let admin = AdminServiceServer::new(Admin(Arc::clone(&app.service)))
+        let admin = AdminServiceServer::new(Admin(Arc::clone(service)))
             .max_decoding_message_size(MESSAGE_BYTES_MAX);
         let standard =
-            Routes::new(HealthServer::new(HealthService::from_health_reporter(app.health.clone())))
+            Routes::new(HealthServer::new(HealthService::from_health_reporter(health.0.clone())))
                 .add_service(reflection().build_v1().map_err(Error::failed)?)
                 .add_service(reflection().build_v1alpha().map_err(Error::failed)?);
         Ok(Self(standard.add_service(admin).prepare()))
     }
 
     /// Handlers find the caller in the request's extensions.
-    pub(crate) async fn answer(
+    pub(super) async fn answer(
         &self,
         caller: Caller,
         mut head: Parts,

@@ -10,7 +10,7 @@ use crate::service::{Error, ErrorKind};
 static TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 
 /// Whether the content type is `application/grpc`, with or without a subtype or parameters.
-pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
+pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
     const GRPC: &[u8] = b"application/grpc";
     let parts = headers.get(CONTENT_TYPE).and_then(|it| it.as_bytes().split_at_checked(GRPC.len()));
     parts.is_some_and(|(start, rest)| {
@@ -29,7 +29,7 @@ pub(super) fn bearer_token(headers: &HeaderMap) -> Result<&[u8], Error> {
 }
 
 /// When the caller stops waiting. A `grpc-timeout` that cannot be read counts as none.
-pub(crate) fn deadline(headers: &HeaderMap) -> Option<Instant> {
+pub(super) fn deadline(headers: &HeaderMap) -> Option<Instant> {
     Instant::now().checked_add(parse_timeout(headers.get(&TIMEOUT)?.to_str().ok()?)?)
 }
 

@@ -13,9 +13,9 @@ use tonic::Status;
 
 use crate::proto::PREFIX_BYTES;
 
-pub(crate) static ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
-pub(crate) static ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
-pub(crate) static ACCEPTED: HeaderValue = HeaderValue::from_static("identity,deflate,gzip");
+pub(super) static ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
+pub(super) static ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
+pub(super) static ACCEPTED: HeaderValue = HeaderValue::from_static("identity,deflate,gzip");
 
 /// Bytes that one call inflates before it yields its thread: some tenths of a millisecond.
 const STEP_BYTES: usize = 64 << 10;
@@ -83,7 +83,7 @@ impl Read for Decoder {
 }
 
 /// Inflates the compressed messages of one call, one at a time.
-pub(crate) struct Inflater {
+pub(super) struct Inflater {
     encoding: Encoding,
     /// There while a message is being inflated.
     decoder: Option<Decoder>,
@@ -96,7 +96,7 @@ pub(crate) struct Inflater {
 
 impl Inflater {
     /// `None` for a call that names no compression.
-    pub(crate) fn for_call(headers: &HeaderMap) -> Result<Option<Box<Self>>, Status> {
+    pub(super) fn for_call(headers: &HeaderMap) -> Result<Option<Box<Self>>, Status> {
         let encoding = match headers.get(&ENCODING).map(HeaderValue::as_bytes) {
             None | Some(b"identity") => return Ok(None),
             Some(b"gzip") => Encoding::Gzip,
@@ -119,7 +119,7 @@ impl Inflater {
     }
 
     /// Takes a message with its prefix. Only after [`Self::poll_message`] has run out.
-    pub(crate) fn feed(&mut self, message: Bytes) {
+    pub(super) fn feed(&mut self, message: Bytes) {
         let input = Input { bytes: message.slice(PREFIX_BYTES..), step_bytes: STEP_BYTES };
         self.decoder = Some(match self.encoding {
             Encoding::Gzip => Decoder::Gzip(GzDecoder::new(input)),
@@ -129,7 +129,7 @@ impl Inflater {
     }
 
     /// The message that was fed, as if it had been sent uncompressed. `None` if there is none.
-    pub(crate) fn poll_message(
+    pub(super) fn poll_message(
         &mut self,
         context: &mut Context<'_>,
         limit: usize,
@@ -168,7 +168,7 @@ impl Inflater {
         Poll::Ready(Ok(Some(message.into())))
     }
 
-    pub(crate) fn held_bytes(&self) -> usize {
+    pub(super) fn held_bytes(&self) -> usize {
         match self.decoder {
             Some(_) => DECODER_BYTES + self.compressed_bytes + self.output.capacity(),
             None => 0,

@@ -1,18 +1,40 @@
-//! The gRPC protocol.
+//! gRPC: it decodes a request, calls the service, and encodes the reply or the error.
+//!
+//! It is spoken on `h2` directly. That lets a lookup be answered by its connection's own task, and
+//! lets every byte that waits for a client or for the log be counted.
 
-pub(crate) mod admin_service;
+mod admin_service;
 mod batch;
-pub(crate) mod calls;
-pub(crate) mod connection;
-pub(crate) mod filter_service;
-pub(crate) mod framing;
-pub(crate) mod generated;
-pub(crate) mod headers;
-pub(crate) mod histogram;
-pub(crate) mod inflate;
+mod calls;
+mod connection;
+mod filter_service;
+mod framing;
+mod generated;
+mod headers;
+mod health;
+mod histogram;
+mod inflate;
 mod methods;
-pub(crate) mod replies;
-pub(crate) mod requests;
-pub(crate) mod router;
-pub(crate) mod status;
-pub(crate) mod streams;
+mod replies;
+mod requests;
+mod router;
+mod status;
+mod streams;
+
+use std::sync::Arc;
+
+pub(super) use calls::{Calls, Outcomes};
+pub(super) use health::Health;
+pub(super) use histogram::BOUNDS_MICROS;
+pub(super) use router::Router;
+
+use super::net::Network;
+use crate::service::Service;
+
+/// What all calls on the gRPC port share.
+#[derive(Clone)]
+pub(crate) struct Port {
+    pub(super) service: Arc<Service>,
+    pub(super) network: Arc<Network>,
+    pub(super) calls: Arc<Calls>,
+}

@@ -15,17 +15,17 @@ use tokio::time::timeout;
 use tonic::metadata::GRPC_CONTENT_TYPE;
 use tonic::{Code, Status};
 
+use super::Outcomes;
 use super::inflate::{ACCEPT_ENCODING, ACCEPTED};
 use super::requests::broken;
 use crate::proto::{frame, put_answers, put_framed};
-use crate::server::http::Outcomes;
 use crate::server::net::{Charge, InFlightBytes, Network};
 
 /// About what `h2` takes to queue a frame, however small.
 const FRAME_BYTES: usize = 384;
 
 /// Bytes that count against their connection until `h2` has written and dropped them.
-pub(crate) struct Unsent {
+pub(super) struct Unsent {
     bytes: Bytes,
     _charge: Charge,
 }
@@ -44,7 +44,7 @@ impl Buf for Unsent {
     }
 }
 
-pub(crate) struct Replies {
+pub(super) struct Replies {
     respond: SendResponse<Unsent>,
     /// There once the headers are sent.
     stream: Option<SendStream<Unsent>>,
@@ -54,13 +54,13 @@ pub(crate) struct Replies {
     stall_timeout: Duration,
     /// Whether the headers list the compressions that the server reads. Only a client that
     /// compresses needs that, so other calls are spared the header.
-    pub(crate) lists_encodings: bool,
+    pub(super) lists_encodings: bool,
     /// A call is recorded when its headers are sent: a stream's, as it opens.
     outcomes: Option<(Arc<Outcomes>, Instant)>,
 }
 
 impl Replies {
-    pub(crate) fn new(
+    pub(super) fn new(
         respond: SendResponse<Unsent>,
         in_flight: &Arc<InFlightBytes>,
         network: &Network,
@@ -79,26 +79,26 @@ impl Replies {
     }
 
     /// Sends the headers, if they have not gone yet.
-    pub(crate) fn open(&mut self) -> Result<(), Status> {
+    pub(super) fn open(&mut self) -> Result<(), Status> {
         self.stream().map(drop)
     }
 
     /// Keeps a message for the next [`Self::flush`] or [`Self::finish`].
-    pub(crate) fn queue(&mut self, message: &impl Message) {
+    pub(super) fn queue(&mut self, message: &impl Message) {
         put_framed(message, &mut self.queued);
     }
 
     /// The same for a lookup's reply.
-    pub(crate) fn queue_answers(&mut self, answers: &[bool]) {
+    pub(super) fn queue_answers(&mut self, answers: &[bool]) {
         frame(&mut self.queued, 4 + answers.len(), |buffer| put_answers(answers, buffer));
     }
 
-    pub(crate) fn queued_bytes(&self) -> usize {
+    pub(super) fn queued_bytes(&self) -> usize {
         self.queued.len()
     }
 
     /// Sends what is queued, and waits until the client has room for more.
-    pub(crate) async fn flush(&mut self) -> Result<(), Status> {
+    pub(super) async fn flush(&mut self) -> Result<(), Status> {
         self.send_queued()?;
         let (limit, stream) = (self.stall_timeout, self.stream()?);
         stream.reserve_capacity(1);
@@ -119,13 +119,13 @@ impl Replies {
     }
 
     /// Sends messages that are encoded already.
-    pub(crate) fn send(&mut self, bytes: Bytes) -> Result<(), Status> {
+    pub(super) fn send(&mut self, bytes: Bytes) -> Result<(), Status> {
         let unsent = Unsent { _charge: self.in_flight.charge(bytes.len() + FRAME_BYTES), bytes };
         self.stream()?.send_data(unsent, false).map_err(broken)
     }
 
     /// Ready once the client has cancelled the call, or has gone.
-    pub(crate) fn poll_cancelled(&mut self, context: &mut Context<'_>) -> Poll<Status> {
+    pub(super) fn poll_cancelled(&mut self, context: &mut Context<'_>) -> Poll<Status> {
         let reset = match &mut self.stream {
             Some(stream) => stream.poll_reset(context),
             None => self.respond.poll_reset(context),
@@ -134,7 +134,7 @@ impl Replies {
     }
 
     /// Ends the call. Sending fails only if the client has gone, and then there is no one to tell.
-    pub(crate) fn finish(mut self, result: Result<(), Status>) {
+    pub(super) fn finish(mut self, result: Result<(), Status>) {
         let _ = self.send_queued();
         let mut trailers = HeaderMap::new();
         match result {
@@ -146,7 +146,7 @@ impl Replies {
     }
 
     /// Ends a call that has sent nothing yet, with its status in the headers.
-    pub(crate) fn refuse(mut self, http_status: StatusCode, status: Status) {
+    pub(super) fn refuse(mut self, http_status: StatusCode, status: Status) {
         self.record(status.code());
         let lists_encodings = self.lists_encodings || status.code() == Code::Unimplemented;
         let mut head = status.into_http::<()>();

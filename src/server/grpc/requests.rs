@@ -18,7 +18,7 @@ use crate::proto::PREFIX_BYTES;
 use crate::server::net::{Charge, InFlightBytes, Network};
 
 /// What it holds is counted whenever it has to wait, so a call that never waits counts nothing.
-pub(crate) struct Requests {
+pub(super) struct Requests {
     body: RecvStream,
     framing: Framing,
     /// There if the call names a compression. Each message says whether it uses it.
@@ -35,7 +35,7 @@ pub(crate) struct Requests {
 }
 
 impl Requests {
-    pub(crate) fn new(
+    pub(super) fn new(
         body: RecvStream,
         inflater: Option<Box<Inflater>>,
         in_flight: &Arc<InFlightBytes>,
@@ -54,16 +54,16 @@ impl Requests {
         }
     }
 
-    pub(crate) fn in_flight(&self) -> &Arc<InFlightBytes> {
+    pub(super) fn in_flight(&self) -> &Arc<InFlightBytes> {
         &self.charge.in_flight
     }
 
-    pub(crate) fn limit_messages(&mut self, bytes: usize) {
+    pub(super) fn limit_messages(&mut self, bytes: usize) {
         self.framing.message_bytes_max = bytes;
     }
 
     /// The one message of a unary call.
-    pub(crate) async fn only(&mut self) -> Result<Bytes, Status> {
+    pub(super) async fn only(&mut self) -> Result<Bytes, Status> {
         let message = self.next().await?.ok_or_else(cut_short)?;
         self.keep(&message);
         match self.next().await? {
@@ -73,12 +73,12 @@ impl Requests {
     }
 
     /// `None` once the client has ended its side.
-    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Status> {
+    pub(super) async fn next(&mut self) -> Result<Option<Bytes>, Status> {
         poll_fn(|context| self.poll_next(context)).await.map(|it| it.map(without_prefix))
     }
 
     /// The next message, if it has arrived.
-    pub(crate) fn next_at_hand(&mut self) -> Result<Option<Bytes>, Status> {
+    pub(super) fn next_at_hand(&mut self) -> Result<Option<Bytes>, Status> {
         match self.poll_framed(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(message) => Ok(message?.map(without_prefix)),
             Poll::Pending => Ok(None),
@@ -86,7 +86,7 @@ impl Requests {
     }
 
     /// The next message with its prefix.
-    pub(crate) fn poll_next(
+    pub(super) fn poll_next(
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Result<Option<Bytes>, Status>> {
@@ -103,12 +103,12 @@ impl Requests {
     }
 
     /// Counts a message as held until the call ends, unless a larger one is.
-    pub(crate) fn keep(&mut self, message: &Bytes) {
+    pub(super) fn keep(&mut self, message: &Bytes) {
         self.kept_bytes = self.kept_bytes.max(message.len());
     }
 
     /// Fails if what is held now is more than the connection may hold.
-    pub(crate) fn count(&mut self) -> Result<(), Status> {
+    pub(super) fn count(&mut self) -> Result<(), Status> {
         let inflating = self.inflater.as_ref().map_or(0, |inflater| inflater.held_bytes());
         let unread = self.framing.held_bytes() + self.backlog.capacity();
         self.charge.resize(unread + inflating + self.kept_bytes);
@@ -116,7 +116,7 @@ impl Requests {
     }
 
     /// As [`Self::meanwhile`], for something that holds `bytes`.
-    pub(crate) async fn holding<T>(
+    pub(super) async fn holding<T>(
         &mut self,
         bytes: usize,
         other: impl Future<Output = T>,
@@ -129,7 +129,7 @@ impl Requests {
 
     /// Waits for something else. What arrives meanwhile is taken from `h2`, where it would go
     /// uncounted, and where many small frames would make it close the connection.
-    pub(crate) async fn meanwhile<T>(
+    pub(super) async fn meanwhile<T>(
         &mut self,
         other: impl Future<Output = T>,
     ) -> Result<T, Status> {
@@ -197,6 +197,6 @@ fn cut_short() -> Status {
 }
 
 /// Not `CANCELLED`, which tonic would hand on as the clean end of a stream.
-pub(crate) fn broken(cause: h2::Error) -> Status {
+pub(super) fn broken(cause: h2::Error) -> Status {
     Status::aborted(format!("the call was cut off: {cause}"))
 }

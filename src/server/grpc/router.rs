@@ -13,8 +13,9 @@ use super::headers::deadline;
 use super::methods::{Method, Route};
 use super::replies::Replies;
 use super::requests::Requests;
+use super::{Health, Port};
 use crate::model::partition::ADDRESSEE_HEADER;
-use crate::server::{App, Error};
+use crate::server::Error;
 use crate::service::Caller;
 
 static ADDRESSEE: HeaderName = HeaderName::from_static(ADDRESSEE_HEADER);
@@ -23,16 +24,16 @@ static ADDRESSEE: HeaderName = HeaderName::from_static(ADDRESSEE_HEADER);
 const STANDARD_MESSAGE_BYTES_MAX: usize = 16 << 10;
 
 pub(crate) struct Router {
-    pub(crate) app: Arc<App>,
+    pub(super) port: Port,
     generated: Generated,
 }
 
 impl Router {
-    pub(crate) fn new(app: &Arc<App>) -> Result<Arc<Self>, Error> {
-        Ok(Arc::new(Self { app: Arc::clone(app), generated: Generated::new(app)? }))
+    pub(crate) fn new(port: Port, health: &Health) -> Result<Arc<Self>, Error> {
+        Ok(Arc::new(Self { generated: Generated::new(&port.service, health)?, port }))
     }
 
-    pub(crate) async fn answer(
+    pub(super) async fn answer(
         self: Arc<Self>,
         head: Parts,
         requests: Requests,
@@ -52,20 +53,20 @@ impl Router {
             .ok_or_else(|| Status::unimplemented("the server has no such method"))?;
         let mut caller = Caller::UNRESTRICTED;
         if let Some(role) = method.role {
-            caller = self.app.service.access.authenticate(|| bearer_token(&head.headers))?;
+            caller = self.port.service.access.authenticate(|| bearer_token(&head.headers))?;
             caller.require(role)?;
         }
         if let Some(named) = head.headers.get(&ADDRESSEE) {
-            caller.is_forwarded = self.app.service.check_addressee(named.as_bytes())?;
+            caller.is_forwarded = self.port.service.check_addressee(named.as_bytes())?;
         }
         // Only forwarded calls use a deadline, so a server that forwards none does not read it.
-        if self.app.service.is_partitioned {
+        if self.port.service.is_partitioned {
             caller.deadline = deadline(&head.headers);
         }
         let _place = match method.route {
             Route::Filters => {
-                let (app, name) = (&self.app, method.name);
-                return filter_service::answer(app, &caller, name, &mut requests, replies).await;
+                let (port, name) = (&self.port, method.name);
+                return filter_service::answer(port, &caller, name, &mut requests, replies).await;
             }
             Route::Standard => {
                 requests.limit_messages(STANDARD_MESSAGE_BYTES_MAX);

@@ -1,7 +1,6 @@
 //! The two streaming calls: replies in order, an error per bad batch, and an end at shutdown.
 
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -11,6 +10,8 @@ use tokio::task::yield_now;
 use tokio_util::sync::WaitForCancellationFuture;
 use tonic::{Code, Status};
 
+use super::Outcomes;
+use super::Port;
 use super::batch;
 use super::replies::Replies;
 use super::requests::Requests;
@@ -18,8 +19,6 @@ use crate::limits::STREAM_BATCHES_IN_FLIGHT_MAX;
 use crate::proto::{
     BatchError, BatchRequest, Call, ContainsStreamResponse, InsertResponse, InsertStreamResponse,
 };
-use crate::server::App;
-use crate::server::http::Outcomes;
 use crate::server::net::Charge;
 use crate::service::{self, Caller, Started};
 use crate::store;
@@ -27,19 +26,19 @@ use crate::store;
 /// Replies are sent together up to this size, if their requests are there already.
 const RUN_BYTES: usize = 16 << 10;
 
-pub(crate) async fn contains(
-    app: &App,
+pub(super) async fn contains(
+    port: &Port,
     caller: &Caller,
     requests: &mut Requests,
     replies: &mut Replies,
 ) -> Result<(), Status> {
-    let (_place, mut stopping) = (admit(app, replies)?, pin!(app.service.stopping.cancelled()));
+    let (_place, mut stopping) = (admit(port, replies)?, pin!(port.service.stopping.cancelled()));
     while let Some(first) = next(requests, caller, stopping.as_mut()).await? {
         let mut at_hand = Some(first);
         while let Some(message) = at_hand.take() {
             let (started, request) =
                 (Instant::now(), BatchRequest::decode(Call::Contains, &message)?);
-            let mut lookup = pin!(batch::contains(&app.service, caller, &request));
+            let mut lookup = pin!(batch::contains(&port.service, caller, &request));
             let (result, has_waited) = match lookup.as_mut().now_or_never() {
                 Some(result) => (result, false),
                 None => {
@@ -50,7 +49,7 @@ pub(crate) async fn contains(
                     )
                 }
             };
-            match split(result, &app.metrics.contains_batches, started) {
+            match split(result, &port.calls.contains_batches, started) {
                 (maybe_present, None) => replies.queue_answers(&maybe_present),
                 (maybe_present, error) => {
                     replies.queue(&ContainsStreamResponse { maybe_present, error })
@@ -75,26 +74,26 @@ type Applied = (Instant, Result<(Started, Charge), service::Error>);
 
 /// Batches are applied ahead of their replies, so that many share one commit of the log. Both
 /// halves are polled throughout: a batch left in the log's queue would hold up everyone behind it.
-pub(crate) async fn insert(
-    app: &Arc<App>,
+pub(super) async fn insert(
+    port: &Port,
     caller: &Caller,
     requests: &mut Requests,
     replies: &mut Replies,
 ) -> Result<(), Status> {
-    let _place = admit(app, replies)?;
+    let _place = admit(port, replies)?;
     let (sender, applied) = mpsc::channel(STREAM_BATCHES_IN_FLIGHT_MAX);
     // Whatever ends the requests, those before it get their replies first.
-    let applying = apply(app, caller, requests, sender).map(Ok);
-    tokio::try_join!(applying, acknowledge(app, applied, replies))?.0
+    let applying = apply(port, caller, requests, sender).map(Ok);
+    tokio::try_join!(applying, acknowledge(port, applied, replies))?.0
 }
 
 async fn apply(
-    app: &Arc<App>,
+    port: &Port,
     caller: &Caller,
     requests: &mut Requests,
     applied: mpsc::Sender<Applied>,
 ) -> Result<(), Status> {
-    let mut stopping = pin!(app.service.stopping.cancelled());
+    let mut stopping = pin!(port.service.stopping.cancelled());
     while let Ok(slot) = requests.meanwhile(applied.reserve()).await?
         && let Some(message) = next(requests, caller, stopping.as_mut()).await?
     {
@@ -102,7 +101,7 @@ async fn apply(
         let result = match requests.in_flight().try_charge(message.len()) {
             Ok(charge) => {
                 let pending =
-                    requests.meanwhile(batch::start_insert(&app.service, caller, message));
+                    requests.meanwhile(batch::start_insert(&port.service, caller, message));
                 pending.await??.map(|pending| (pending, charge))
             }
             Err(error) => Err(error),
@@ -113,17 +112,17 @@ async fn apply(
 }
 
 async fn acknowledge(
-    app: &App,
+    port: &Port,
     mut applied: mpsc::Receiver<Applied>,
     replies: &mut Replies,
 ) -> Result<(), Status> {
     while let Some((started, pending)) = flushing_first(applied.recv(), replies).await? {
         let finished = async {
             let (pending, _charge) = pending?;
-            pending.finish_one(&app.service).await.map(InsertResponse::from)
+            pending.finish_one(&port.service).await.map(InsertResponse::from)
         };
         let result = flushing_first(finished, replies).await?;
-        let (reply, error) = split(result, &app.metrics.insert_batches, started);
+        let (reply, error) = split(result, &port.calls.insert_batches, started);
         let InsertResponse { maybe_present_before, skipped_expired, token } = reply;
         replies.queue(&InsertStreamResponse {
             maybe_present_before,
@@ -150,9 +149,9 @@ async fn flushing_first<T>(
     Ok(work.await)
 }
 
-fn admit(app: &App, replies: &mut Replies) -> Result<OwnedSemaphorePermit, Status> {
-    app.service.store()?;
-    let place = app.network.streams.take()?;
+fn admit(port: &Port, replies: &mut Replies) -> Result<OwnedSemaphorePermit, Status> {
+    port.service.store()?;
+    let place = port.network.streams.take()?;
     replies.open().map(|()| place)
 }
 

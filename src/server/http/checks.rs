@@ -6,9 +6,8 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
-use super::App;
-use super::monitor::{Problems, SERVER};
-use super::problem::{Problem, Trouble};
+use super::Observed;
+use super::problem::{Problem, Problems, SERVER, Trouble};
 use super::readings::{Readings, Rise, Rises};
 use crate::filter::show_duration;
 use crate::io::show::{counted, percent};
@@ -35,8 +34,8 @@ const FEW_EVENTS_DELAY: Duration = Duration::from_secs(6 * 60);
 const SEE_THE_LOG: &str = "the server's log has the cause";
 
 /// One pass over all the conditions.
-pub(crate) struct Checks<'a> {
-    app: &'a App,
+pub(super) struct Checks<'a> {
+    server: &'a Observed,
     readings: &'a Readings,
     rises: &'a mut Rises,
     now: SystemTime,
@@ -44,16 +43,16 @@ pub(crate) struct Checks<'a> {
 }
 
 impl<'a> Checks<'a> {
-    pub(crate) fn new(
-        app: &'a App,
+    pub(super) fn new(
+        server: &'a Observed,
         readings: &'a Readings,
         rises: &'a mut Rises,
         now: SystemTime,
     ) -> Self {
-        Self { app, readings, rises, now, found: Problems::new() }
+        Self { server, readings, rises, now, found: Problems::new() }
     }
 
-    pub(crate) fn run(mut self, troubled_filters: usize) -> Problems {
+    pub(super) fn run(mut self, troubled_filters: usize) -> Problems {
         self.readiness();
         self.cluster();
         self.disk();
@@ -94,8 +93,8 @@ impl<'a> Checks<'a> {
     }
 
     fn readiness(&mut self) {
-        let (app, readings) = (self.app, self.readings);
-        let not_current = app.service.store().ok().and_then(|store| store.check_current().err());
+        let (server, readings) = (self.server, self.readings);
+        let not_current = server.service.store().ok().and_then(|store| store.check_current().err());
         let not_current = not_current.map(|error| error.to_string());
         let is_stale = readings.gauge("bloomgate_replica_staleness_seconds")
             > readings.gauge("bloomgate_replica_max_staleness_seconds");
@@ -103,7 +102,7 @@ impl<'a> Checks<'a> {
             (Trouble::LogLost, SEE_THE_LOG)
         } else if is_stale {
             (Trouble::ReplicaStale, "the replica cannot prove that it is current")
-        } else if let Some(summary) = app.service.why_not_ready() {
+        } else if let Some(summary) = server.service.why_not_ready() {
             (Trouble::NotReady, summary)
         } else {
             return;
@@ -128,7 +127,7 @@ impl<'a> Checks<'a> {
     fn disk(&mut self) {
         let mut is_log_failing = false;
         for (kind, problem) in
-            self.app.service.store().map(|store| store.problems()).unwrap_or_default()
+            self.server.service.store().map(|store| store.problems()).unwrap_or_default()
         {
             let trouble = match kind {
                 ProblemKind::LogFailing => Trouble::LogFailing,
@@ -159,18 +158,18 @@ impl<'a> Checks<'a> {
     }
 
     fn failed_calls(&mut self) {
-        let (metrics, mut totals) = (&self.app.metrics, BTreeMap::<_, u64>::new());
-        for outcomes in metrics.all_calls().chain(metrics.all_batches()) {
+        let (calls, mut totals) = (&self.server.calls, BTreeMap::<_, u64>::new());
+        for outcomes in calls.all_calls().chain(calls.all_batches()) {
             outcomes.by_code().for_each(|(code, count)| *totals.entry(code).or_default() += count);
         }
         let risen = totals.into_iter().filter_map(|(code, total)| {
             Some((code, self.rises.observe(("calls", code), total, WINDOW, self.now)?))
         });
         let mut risen: Vec<_> = risen.collect();
-        let calls: u64 = risen.iter().map(|(_, rise)| rise.count).sum();
+        let total: u64 = risen.iter().map(|(_, rise)| rise.count).sum();
         risen.retain(|&(code, _)| code != "OK");
         let Some(failed) = sum(&risen) else { return };
-        let share = failed.count as f64 / calls as f64;
+        let share = failed.count as f64 / total as f64;
         if share > SHARE_TOLERATED {
             let (share, codes) = (percent(share), list(&risen));
             let reason = format!("{share} of calls failed {} ({codes})", within(WINDOW));
@@ -181,7 +180,7 @@ impl<'a> Checks<'a> {
     /// The p99 is over a bound just when more than 1% of the lookups are.
     fn slow_lookups(&mut self) {
         let (mut slow_methods, mut shares) = (Vec::new(), Vec::new());
-        for outcomes in self.app.metrics.lookups() {
+        for outcomes in self.server.calls.lookups() {
             let method = outcomes.method.as_str();
             let mut observe =
                 |name, total| self.rises.observe((name, method), total, WINDOW, self.now);
@@ -231,14 +230,14 @@ impl<'a> Checks<'a> {
     }
 
     fn config(&mut self) {
-        let app = self.app;
-        if let Some(reason) = app.config.reload_failure.lock().clone() {
+        let server = self.server;
+        if let Some(reason) = server.jobs.reload_failure.lock().clone() {
             self.add(SERVER, Trouble::ConfigRejected, reason);
         }
-        if let Some(reason) = app.credentials_failure() {
+        if let Some(reason) = server.credentials_failure() {
             self.add(SERVER, Trouble::CredentialsRejected, reason);
         }
-        for (filter, reason) in app.config.unapplied_filters.lock().iter() {
+        for (filter, reason) in server.jobs.unapplied_filters.lock().iter() {
             self.add(filter, Trouble::Unapplied, reason);
         }
     }
@@ -246,7 +245,8 @@ impl<'a> Checks<'a> {
     fn ingests(&mut self) {
         for (filter, stopped) in self.readings.gauges("bloomgate_ingest_stopped") {
             if stopped > 0.0 {
-                let reason = self.app.ingests.last_failure(&filter);
+                let progress = self.server.jobs.ingests.lock().get(&filter).cloned();
+                let reason = progress.and_then(|progress| progress.last_failure.lock().clone());
                 self.add(&filter, Trouble::IngestStopped, reason.as_deref().unwrap_or(SEE_THE_LOG));
             }
         }

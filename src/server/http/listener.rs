@@ -16,7 +16,7 @@ use crate::server::net::accept;
 const REQUEST_BYTES_MAX: usize = 64 << 10;
 
 /// Serves until it is dropped.
-pub(crate) async fn serve(listener: TcpListener, router: Router) {
+pub(super) async fn serve(listener: TcpListener, router: Router) {
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HANDSHAKE_TIME_MAX);
     http.keep_alive(false).max_buf_size(REQUEST_BYTES_MAX);

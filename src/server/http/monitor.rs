@@ -3,27 +3,19 @@
 //! The scheduler and the sampler keep this up to date, so the times are right even if no one was
 //! looking at the page when a problem began.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
 use super::checks::Checks;
-use super::problem::{Onsets, Problem};
+use super::problem::{Onsets, Problem, Problems};
 use super::readings::{Readings, Rises};
-use super::{App, scrape};
+use super::{Observed, series};
 use crate::store::Store;
 
-/// Problems by the name of their filter, which need not exist. The server's own are under
-/// [`SERVER`].
-pub(crate) type Problems = BTreeMap<Arc<str>, Vec<Problem>>;
-
-/// No filter has this name.
-pub(crate) const SERVER: &str = "";
-
 #[derive(Default)]
-pub(crate) struct Monitor {
+pub(super) struct Monitor {
     /// What [`Checks`] finds: the problems of the server, its config file and its ingests.
     checked: Mutex<Checked>,
     /// For all problems of the filters in the catalog. It is locked after `checked`, or alone.
@@ -39,17 +31,17 @@ struct Checked {
 
 impl Monitor {
     /// Checks the server as it is now. It reads no filter's bits.
-    pub(crate) fn check(&self, app: &App) {
-        self.check_with(app, || scrape::record_state(app), SystemTime::now());
+    pub(super) fn check(&self, server: &Observed) {
+        self.check_with(server, || series::record_state(server), SystemTime::now());
     }
 
     /// The same, for the series that `record` records.
-    pub(crate) fn check_with(&self, app: &App, record: impl FnOnce(), now: SystemTime) {
+    pub(super) fn check_with(&self, server: &Observed, record: impl FnOnce(), now: SystemTime) {
         // Counters are read under the lock, or an older total could follow a newer one.
         let mut checked = self.checked.lock();
         let Checked { problems, onsets, rises } = &mut *checked;
         let (readings, troubled_filters) = (Readings::of(record), self.filter_onsets.lock().len());
-        *problems = Checks::new(app, &readings, rises, now).run(troubled_filters);
+        *problems = Checks::new(server, &readings, rises, now).run(troubled_filters);
         rises.forget_unobserved();
         onsets.retain(|name| problems.contains_key(name));
         for (name, problems) in problems {
@@ -59,19 +51,19 @@ impl Monitor {
     }
 
     /// What the last check found.
-    pub(crate) fn checked(&self) -> Problems {
+    pub(super) fn checked(&self) -> Problems {
         self.checked.lock().problems.clone()
     }
 
     /// Takes the problems that a filter's own figures show. Adds those that the last check found
     /// for it, gives each its beginning, and puts the worst first.
-    pub(crate) fn complete(&self, name: &Arc<str>, problems: &mut Vec<Problem>) {
+    pub(super) fn complete(&self, name: &Arc<str>, problems: &mut Vec<Problem>) {
         problems.extend(self.checked.lock().problems.get(name).into_iter().flatten().cloned());
         problems.sort_by_key(|problem| problem.trouble);
         self.filter_onsets.lock().update(name, problems);
     }
 
-    pub(crate) fn forget_dropped(&self, store: &Store) {
+    pub(super) fn forget_dropped(&self, store: &Store) {
         self.filter_onsets.lock().retain(|name| store.catalog().entry(name).is_ok());
     }
 }

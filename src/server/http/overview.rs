@@ -20,37 +20,37 @@ const REPORTED_OVER_TARGET: f64 = 2.0;
 const REPORTED_FALSE_POSITIVES_MIN: u64 = 20;
 
 /// One filter's figures. It does not hold the filter, whose memory a drop must free.
-pub(crate) struct Row {
-    pub(crate) name: Arc<str>,
-    pub(crate) spec: Option<Spec>,
-    pub(crate) unavailable: Option<String>,
-    pub(crate) memory_bytes: u64,
+pub(super) struct Row {
+    pub(super) name: Arc<str>,
+    pub(super) spec: Option<Spec>,
+    pub(super) unavailable: Option<String>,
+    pub(super) memory_bytes: u64,
     /// `None` if the filter is unavailable, or its turn to be read has not come.
-    pub(crate) stats: Option<Arc<Stats>>,
+    pub(super) stats: Option<Arc<Stats>>,
     /// Worked out afresh, since `stats` may be from before the last rotation.
-    pub(crate) next_rotation: Option<SystemTime>,
-    pub(crate) counts: Counts,
-    pub(crate) rebuild: RebuildStatus,
+    pub(super) next_rotation: Option<SystemTime>,
+    pub(super) counts: Counts,
+    pub(super) rebuild: RebuildStatus,
     /// The worst first.
-    pub(crate) problems: Vec<Problem>,
+    pub(super) problems: Vec<Problem>,
 }
 
 #[derive(Default)]
-pub(crate) struct Counts {
-    pub(crate) checked: u64,
-    pub(crate) maybes: u64,
-    pub(crate) inserted: u64,
-    pub(crate) skipped: u64,
-    pub(crate) true_absents: u64,
-    pub(crate) false_maybes: u64,
-    pub(crate) false_absents: u64,
-    pub(crate) false_absents_since_rebuild: Option<FalseAbsentReports>,
-    pub(crate) sampled: MeasuredRate,
-    pub(crate) reported: MeasuredRate,
+pub(super) struct Counts {
+    pub(super) checked: u64,
+    pub(super) maybes: u64,
+    pub(super) inserted: u64,
+    pub(super) skipped: u64,
+    pub(super) true_absents: u64,
+    pub(super) false_maybes: u64,
+    pub(super) false_absents: u64,
+    pub(super) false_absents_since_rebuild: Option<FalseAbsentReports>,
+    pub(super) sampled: MeasuredRate,
+    pub(super) reported: MeasuredRate,
 }
 
 /// A row for each filter: the most harmful first, and then the largest. Blocks.
-pub(crate) fn list_rows(store: &Store, monitor: &Monitor) -> Vec<Row> {
+pub(super) fn list_rows(store: &Store, monitor: &Monitor) -> Vec<Row> {
     let entries = store.catalog().entries();
     read_oldest_stats(store, &entries);
     let mut rows: Vec<_> =
@@ -75,7 +75,7 @@ fn read_oldest_stats(store: &Store, entries: &[(Arc<str>, Entry)]) {
 
 impl Row {
     /// Also tells `monitor` of the filter's problems, so that it knows when they began.
-    pub(crate) fn new(store: &Store, monitor: &Monitor, name: Arc<str>, entry: &Entry) -> Self {
+    pub(super) fn new(store: &Store, monitor: &Monitor, name: Arc<str>, entry: &Entry) -> Self {
         let (unavailable, named) = (entry.why_unavailable().map(String::from), entry.named());
         let answering = named.filter(|_| unavailable.is_none());
         let mut row = Self {

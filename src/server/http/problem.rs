@@ -1,27 +1,34 @@
 //! What can be wrong with a server or a filter, and which alert each such thing belongs to.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
+
+/// Problems by the name of their filter, which need not exist. The server's own are under
+/// [`SERVER`].
+pub(super) type Problems = BTreeMap<Arc<str>, Vec<Problem>>;
+
+/// No filter has this name.
+pub(super) const SERVER: &str = "";
 
 /// Declares [`Trouble`] from one table, of each kind's severity, alert and title.
 macro_rules! troubles {
     ($($kind:ident: $severity:ident, $alert:expr, $title:literal;)*) => {
         /// A kind of problem. The most harmful come first. The names are those in `status.json`.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-        pub(crate) enum Trouble {
+        pub(super) enum Trouble {
             $($kind,)*
         }
 
         impl Trouble {
-            pub(crate) fn severity(self) -> &'static str {
+            pub(super) fn severity(self) -> &'static str {
                 match self {
                     $(Self::$kind => stringify!($severity),)*
                 }
             }
 
             /// The alert in rules.yml that fires if this lasts.
-            pub(crate) fn alert(self) -> Option<&'static str> {
+            pub(super) fn alert(self) -> Option<&'static str> {
                 match self {
                     $(Self::$kind => $alert,)*
                 }
@@ -65,43 +72,43 @@ troubles! {
     RebuildFailed: warning, Some("BloomgateRebuildFailed"), "Rebuild failed";
     RebuildOverdue: warning, Some("BloomgateRebuildOverdue"), "Rebuild overdue";
     NearCapacity: warning, Some("BloomgateFilterNearCapacity"), "Near capacity";
-    FiltersOmitted: warning, Some("BloomgateTroubledFiltersOmitted"), "Metrics incomplete";
+    FiltersOmitted: warning, Some("BloomgateTroubledFiltersOmitted"), "Calls incomplete";
 }
 
 /// Something that is wrong now.
 #[derive(Clone, Debug)]
-pub(crate) struct Problem {
-    pub(crate) trouble: Trouble,
-    pub(crate) title: &'static str,
+pub(super) struct Problem {
+    pub(super) trouble: Trouble,
+    pub(super) title: &'static str,
     /// The admin port asks for no token, so this must hold no key, seed or secret.
-    pub(crate) reason: String,
+    pub(super) reason: String,
     /// When it began, or else when the server first noticed it.
-    pub(crate) since: SystemTime,
+    pub(super) since: SystemTime,
     /// For a problem that is a series of events, the latest of them.
-    pub(crate) last: Option<SystemTime>,
+    pub(super) last: Option<SystemTime>,
     /// How long it must last before it is shown.
-    pub(crate) delay: Duration,
+    pub(super) delay: Duration,
 }
 
 impl Problem {
-    pub(crate) fn new(trouble: Trouble, reason: impl Into<String>, since: SystemTime) -> Self {
+    pub(super) fn new(trouble: Trouble, reason: impl Into<String>, since: SystemTime) -> Self {
         let (title, reason) = (trouble.title(), reason.into());
         Self { trouble, title, reason, since, last: None, delay: Duration::ZERO }
     }
 
-    pub(crate) fn is_due(&self, now: SystemTime) -> bool {
+    pub(super) fn is_due(&self, now: SystemTime) -> bool {
         now.duration_since(self.since).unwrap_or_default() >= self.delay
     }
 }
 
 /// When each present problem began, by the name of what has it.
 #[derive(Default)]
-pub(crate) struct Onsets(HashMap<Arc<str>, Vec<(Trouble, SystemTime)>>);
+pub(super) struct Onsets(HashMap<Arc<str>, Vec<(Trouble, SystemTime)>>);
 
 impl Onsets {
     /// Takes all the problems that `name` has now. Those that it had last time keep their
     /// beginnings, and those that have ended are forgotten.
-    pub(crate) fn update(&mut self, name: &Arc<str>, problems: &mut [Problem]) {
+    pub(super) fn update(&mut self, name: &Arc<str>, problems: &mut [Problem]) {
         let before = self.0.remove(name).unwrap_or_default();
         for problem in &mut *problems {
             if let Some(&(_, since)) = before.iter().find(|(kind, _)| *kind == problem.trouble) {
@@ -114,12 +121,12 @@ impl Onsets {
         }
     }
 
-    pub(crate) fn retain(&mut self, exists: impl Fn(&str) -> bool) {
+    pub(super) fn retain(&mut self, exists: impl Fn(&str) -> bool) {
         self.0.retain(|name, _| exists(name));
     }
 
     /// How many names have a problem.
-    pub(crate) fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.0.len()
     }
 }

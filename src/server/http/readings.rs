@@ -18,7 +18,7 @@ type Values = Mutex<BTreeMap<String, BTreeMap<String, Arc<AtomicU64>>>>;
 
 /// A recorder that keeps the values for the server itself. One thread uses it: `Relaxed`.
 #[derive(Default)]
-pub(crate) struct Readings {
+pub(super) struct Readings {
     counters: Values,
     /// Each holds the bits of an `f64`.
     gauges: Values,
@@ -26,25 +26,25 @@ pub(crate) struct Readings {
 
 impl Readings {
     /// The series that `record` records.
-    pub(crate) fn of(record: impl FnOnce()) -> Self {
+    pub(super) fn of(record: impl FnOnce()) -> Self {
         let readings = Self::default();
         metrics::with_local_recorder(&readings, record);
         readings
     }
 
     /// The labels and values of the counters with this name.
-    pub(crate) fn counters(&self, name: &str) -> Vec<(String, u64)> {
+    pub(super) fn counters(&self, name: &str) -> Vec<(String, u64)> {
         read(&self.counters, name)
     }
 
     /// The same for gauges.
-    pub(crate) fn gauges(&self, name: &str) -> Vec<(String, f64)> {
+    pub(super) fn gauges(&self, name: &str) -> Vec<(String, f64)> {
         let gauges = read(&self.gauges, name).into_iter();
         gauges.map(|(label, bits)| (label, f64::from_bits(bits))).collect()
     }
 
     /// The value of a gauge without labels, or 0 if the server has no such series.
-    pub(crate) fn gauge(&self, name: &str) -> f64 {
+    pub(super) fn gauge(&self, name: &str) -> f64 {
         self.gauges(name).first().map_or(0.0, |&(_, value)| value)
     }
 }
@@ -82,14 +82,14 @@ impl Recorder for Readings {
 
 /// How much a counter has risen within a window, and when it last did.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Rise {
-    pub(crate) count: u64,
-    pub(crate) last: SystemTime,
+pub(super) struct Rise {
+    pub(super) count: u64,
+    pub(super) last: SystemTime,
 }
 
 /// The recent past of counters, by name and label: what Prometheus's `increase` needs.
 #[derive(Default)]
-pub(crate) struct Rises(HashMap<(&'static str, String), Past>);
+pub(super) struct Rises(HashMap<(&'static str, String), Past>);
 
 #[derive(Default)]
 struct Past {
@@ -101,7 +101,7 @@ struct Past {
 
 impl Rises {
     /// Takes a counter's present total, and returns its rise within `window` if it has had one.
-    pub(crate) fn observe(
+    pub(super) fn observe(
         &mut self,
         (name, label): (&'static str, &str),
         total: u64,
@@ -127,7 +127,7 @@ impl Rises {
     }
 
     /// Forgets the counters that have not been observed since the last call.
-    pub(crate) fn forget_unobserved(&mut self) {
+    pub(super) fn forget_unobserved(&mut self) {
         self.0.retain(|_, past| std::mem::take(&mut past.is_observed));
     }
 }

@@ -1,4 +1,4 @@
-//! The admin port: probes, metrics and the status page over HTTP.
+//! The admin port's routes.
 
 use std::sync::Arc;
 
@@ -8,11 +8,10 @@ use axum::http::{StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use percent_encoding::percent_decode_str;
+use tokio::net::TcpListener;
 
 use super::throttle::Throttle;
-use super::{App, scrape, status};
-
-const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+use super::{Observed, PROMETHEUS_TEXT, listener, scrape, status};
 
 /// The page's own files and nothing else. Trusted types make any write of markup an error.
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
@@ -31,14 +30,15 @@ const PAGE: [(&str, &str, &str); 7] = [
 
 /// Scrapes and pages queue apart, so that no number of open pages delays Prometheus.
 struct Port {
-    app: Arc<App>,
+    server: Arc<Observed>,
     scrapes: Throttle<()>,
     pages: Throttle<status::Shared>,
 }
 
-pub(crate) fn router(app: Arc<App>) -> Router {
-    // At most a fifth of one core, and a twentieth.
-    let port = Port { app, scrapes: Throttle::new(4), pages: Throttle::new(19) };
+/// Serves until it is dropped.
+pub(crate) async fn serve(socket: TcpListener, server: Arc<Observed>) {
+    // Scrapes may take a fifth of one core, and pages a twentieth.
+    let port = Port { server, scrapes: Throttle::new(4), pages: Throttle::new(19) };
     let mut router = Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
@@ -47,31 +47,31 @@ pub(crate) fn router(app: Arc<App>) -> Router {
     for (path, content_type, body) in PAGE {
         router = router.route(path, get(async move || reply(content_type, body)));
     }
-    router.with_state(Arc::new(port))
+    listener::serve(socket, router.with_state(Arc::new(port))).await;
 }
 
 async fn ready(State(port): State<Arc<Port>>) -> (StatusCode, String) {
-    match port.app.service.why_not_ready() {
+    match port.server.service.why_not_ready() {
         None => (StatusCode::OK, "ready\n".into()),
         Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {reason}\n")),
     }
 }
 
 async fn metrics(State(port): State<Arc<Port>>) -> Response {
-    let app = Arc::clone(&port.app);
-    let text = port.scrapes.run(move |()| scrape::render(&app)).await;
+    let server = Arc::clone(&port.server);
+    let text = port.scrapes.run(move |()| scrape::render(&server)).await;
     text.map_or_else(busy, |text| reply(PROMETHEUS_TEXT, text))
 }
 
 async fn status(State(port): State<Arc<Port>>, uri: Uri) -> Response {
-    let app = Arc::clone(&port.app);
+    let server = Arc::clone(&port.server);
     let parameter = |prefix| {
         let mut pairs = uri.query().unwrap_or_default().split('&');
         pairs.find_map(|pair| pair.strip_prefix(prefix)).unwrap_or_default()
     };
     let search = percent_decode_str(parameter("search=")).decode_utf8_lossy().into_owned();
     let offset = parameter("offset=").parse().unwrap_or(0);
-    let json = port.pages.run(move |shared| shared.render(&app, &search, offset)).await;
+    let json = port.pages.run(move |shared| shared.render(&server, &search, offset)).await;
     json.map_or_else(busy, |json| reply("application/json", json))
 }
 

@@ -16,7 +16,7 @@ const SAMPLE_LINES_MAX: u64 = 16_384;
 const STATS_AGE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub(crate) struct Sampler {
+pub(super) struct Sampler {
     /// The last filter visited; empty before the first.
     after: Arc<str>,
 }
@@ -24,7 +24,7 @@ pub(crate) struct Sampler {
 impl Sampler {
     /// Goes on from where the last round stopped, until its share of work is done or the catalog
     /// ends. So more filters make a visit rarer, and not the server busier. Blocks.
-    pub(crate) fn round(&mut self, store: &Store, monitor: &Monitor) {
+    pub(super) fn round(&mut self, store: &Store, monitor: &Monitor) {
         let share = SAMPLER_ROUND_LINES_MAX / store.catalog().len().max(1) as u64;
         let (lines, mut spent) = (share.clamp(SAMPLE_LINES_MIN, SAMPLE_LINES_MAX), 0);
         while spent < SAMPLER_ROUND_LINES_MAX {

@@ -1,93 +1,47 @@
-//! The name and meaning of every series but the transport's.
+//! A scrape: the server's series, and those of its calls and its filters.
 //!
 //! The exporter cannot remove a series, so all go through a recorder that lives for one scrape.
 //! A dropped filter's series go with it.
 
-use metrics::{
-    Label, SharedString, counter, describe_counter, describe_gauge, gauge, with_local_recorder,
-};
+use metrics::{Label, with_local_recorder};
 use metrics_exporter_prometheus::PrometheusBuilder;
 
 use super::overview::{Row, list_rows};
-use super::{App, Metrics, Monitor, Outcomes, unix_seconds};
-use crate::bloom::Kernel;
+use super::series::{Series, record_state};
+use super::{Monitor, Observed, unix_seconds};
 use crate::filter::Stats;
 use crate::limits::METRICS_FILTERS_MAX;
 use crate::model::rebuild::{RebuildRun, RebuildStatus};
-use crate::server::jobs::ingest;
+use crate::server::grpc::{Calls, Outcomes};
 use crate::service::Service;
-use crate::store::{DiskCounts, Store};
+use crate::store::Store;
 
 /// All series, in Prometheus's text format. Blocks.
-pub(crate) fn render(app: &App) -> String {
+pub(super) fn render(server: &Observed) -> String {
     let recorder = PrometheusBuilder::new().build_recorder();
     with_local_recorder(&recorder, || {
-        record_state(app);
-        record_requests(&app.metrics, &app.service);
-        if let Ok(store) = app.service.store() {
-            record_filters(&store, &app.monitor);
+        record_state(server);
+        record_requests(&server.calls, &server.service);
+        if let Ok(store) = server.service.store() {
+            record_filters(&store, &server.monitor);
         }
     });
     let mut text = recorder.handle().render();
-    write_durations(&app.metrics, &mut text);
+    write_durations(&server.calls, &mut text);
     #[cfg(target_os = "linux")]
     write_process(&mut text);
     text
 }
 
-/// Records the series that take no overview of the filters, but for the counts of requests.
-pub(crate) fn record_state(app: &App) {
-    record_server(app);
-    super::network_series::record_series(app);
-    ingest::record_series(app);
-    if let Ok(store) = app.service.store() {
-        record_store(&store);
-        super::replica_series::record_series(app, &store);
-        store.disk_counts().inspect(record_disk);
-    }
-}
-
-/// The labels that a group of series share.
-struct Series(Vec<Label>);
-
-impl Series {
-    const UNLABELLED: Self = Self(Vec::new());
-
-    fn labelled(label: &'static str, value: impl Into<SharedString>) -> Self {
-        Self(vec![Label::new(label, value)])
-    }
-
-    fn gauge(&self, name: &'static str, value: f64, help: &'static str) {
-        describe_gauge!(name, help);
-        gauge!(name, self.0.clone()).set(value);
-    }
-
-    fn counter(&self, name: &'static str, value: u64, help: &'static str) {
-        describe_counter!(name, help);
-        counter!(name, self.0.clone()).absolute(value);
-    }
-}
-
 #[rustfmt::skip]
-fn record_server(app: &App) {
-    let series = Series::UNLABELLED;
-    let (failed, unapplied) = (app.config.reload_failure.lock().is_some(), app.config.unapplied_filters.lock().len());
-    Series::labelled("version", env!("CARGO_PKG_VERSION")).gauge("bloomgate_build_info", 1.0, "The server's version.");
-    Series::labelled("kernel", Kernel::active().name()).gauge("bloomgate_kernel_info", 1.0, "The kernel in use.");
-    series.gauge("bloomgate_ready", app.service.why_not_ready().is_none().into(), "Whether the server takes calls.");
-    series.gauge("bloomgate_config_reload_failed", failed.into(), "Whether the last reload was refused.");
-    series.gauge("bloomgate_config_unapplied_filters", unapplied as f64, "Filters that are not as declared.");
-}
-
-#[rustfmt::skip]
-fn record_requests(metrics: &Metrics, Service { counters, .. }: &Service) {
+fn record_requests(calls: &Calls, Service { counters, .. }: &Service) {
     let by_code = |name, help, outcomes: &Outcomes| {
         for (code, count) in outcomes.by_code() {
             Series(vec![Label::new("method", outcomes.method.clone()), Label::new("code", code)]).counter(name, count, help);
         }
     };
-    metrics.all_calls().for_each(|calls| by_code("bloomgate_requests_total", "Calls. A stream counts once, when it opens.", calls));
-    metrics.all_batches().for_each(|batches| by_code("bloomgate_stream_batches_total", "Batches on streams.", batches));
+    calls.all_calls().for_each(|method| by_code("bloomgate_requests_total", "Calls. A stream counts once, when it opens.", method));
+    calls.all_batches().for_each(|batches| by_code("bloomgate_stream_batches_total", "Batches on streams.", batches));
 
     let (series, (false_absents, last)) = (Series::UNLABELLED, counters.false_absents.get());
     series.counter("bloomgate_keys_checked_total", counters.keys_checked.get(), "Keys looked up, in all filters.");
@@ -98,13 +52,13 @@ fn record_requests(metrics: &Metrics, Service { counters, .. }: &Service) {
 }
 
 #[rustfmt::skip]
-fn write_durations(metrics: &Metrics, text: &mut String) {
+fn write_durations(calls: &Calls, text: &mut String) {
     let mut family = |name, help, methods: &mut dyn Iterator<Item = &Outcomes>| {
         *text += &format!("# HELP {name} {help}\n# TYPE {name} histogram\n");
         methods.for_each(|outcomes| outcomes.duration.write(name, &format!("method=\"{}\"", outcomes.method), text));
     };
-    family("bloomgate_request_duration_seconds", "From a call's headers to its reply, or to the opening of its stream.", &mut metrics.all_calls());
-    family("bloomgate_stream_batch_duration_seconds", "From reading a batch on a stream to its reply.", &mut metrics.all_batches());
+    family("bloomgate_request_duration_seconds", "From a call's headers to its reply, or to the opening of its stream.", &mut calls.all_calls());
+    family("bloomgate_stream_batch_duration_seconds", "From reading a batch on a stream to its reply.", &mut calls.all_batches());
 }
 
 /// Not through the recorder, whose counters cannot hold a fraction of a second.
@@ -129,14 +83,6 @@ fn write_process(text: &mut String) {
 }
 
 #[rustfmt::skip]
-fn record_store(store: &Store) {
-    let (series, budget) = (Series::UNLABELLED, store.budget());
-    series.gauge("bloomgate_memory_reserved_bytes", budget.used_bytes() as f64, "Memory allocated or set aside.");
-    series.gauge("bloomgate_memory_budget_bytes", budget.limit_bytes() as f64, "The memory budget.");
-    series.gauge("bloomgate_clock_jump_seconds", store.now().jump() as f64 / 1e3, "Wall-clock jumps since the start.");
-}
-
-#[rustfmt::skip]
 fn record_filters(store: &Store, monitor: &Monitor) {
     let (series, rows) = (Series::UNLABELLED, list_rows(store, monitor));
     let memory: u64 = rows.iter().map(|row| row.memory_bytes).sum();
@@ -153,24 +99,10 @@ fn record_filters(store: &Store, monitor: &Monitor) {
         let series = Series::labelled("filter", row.name.clone());
         record_filter(&series, row);
         record_measured(&series, row);
-        row.stats.as_deref().inspect(|stats| record_stats(&series, stats));
+        if let Some(stats) = &row.stats {
+            record_stats(&series, stats);
+        }
         record_rebuilds(&series, &row.rebuild);
-    }
-}
-
-#[rustfmt::skip]
-fn record_disk(disk: &DiskCounts) {
-    let series = Series::UNLABELLED;
-    series.counter("bloomgate_log_written_bytes_total", disk.log_written_bytes, "Bytes of records committed.");
-    series.counter("bloomgate_log_syncs_total", disk.log_syncs, "Group commits that reached the disk.");
-    series.counter("bloomgate_log_failures_total", disk.log_failures, "Failed attempts to write the log.");
-    series.gauge("bloomgate_log_failing", disk.log_failing.into(), "Whether the last attempt failed.");
-    series.gauge("bloomgate_log_since_snapshot_bytes", disk.log_since_snapshot_bytes as f64, "Log that no snapshot covers.");
-    series.counter("bloomgate_snapshots_total", disk.snapshots, "Snapshots of the changed filters.");
-    series.counter("bloomgate_snapshot_failures_total", disk.snapshot_failures, "Snapshots that failed.");
-    if let Some((ended, duration)) = disk.last_snapshot {
-        series.gauge("bloomgate_last_snapshot_timestamp_seconds", unix_seconds(ended), "When the last snapshot ended.");
-        series.gauge("bloomgate_last_snapshot_duration_seconds", duration.as_secs_f64(), "How long it took.");
     }
 }
 

@@ -5,26 +5,25 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::{Value, json};
 
-use super::monitor::SERVER;
 use super::overview::{Row, list_rows};
-use super::problem::Problem;
-use super::{App, Outcomes, unix_seconds};
+use super::problem::{Problem, SERVER};
+use super::{Observed, unix_seconds};
 use crate::bloom::Kernel;
 use crate::filter::{MeasuredRate, SegmentStats, Stats};
 use crate::limits::{STATUS_FILTERS_MAX, STATUS_PROBLEMS_MAX};
 use crate::model::rebuild::{RebuildRun, RebuildStatus};
-use crate::server::grpc::histogram::BOUNDS_MICROS;
+use crate::server::grpc::{BOUNDS_MICROS, Outcomes};
 
 /// Just under the page's interval, so that a lone viewer gets new figures each time.
 const SHARED_FOR: Duration = Duration::from_millis(900);
 
 /// The last overview, which all viewers share.
 #[derive(Default)]
-pub(crate) struct Shared(Option<FilterOverview>);
+pub(super) struct Shared(Option<FilterOverview>);
 
-pub(crate) struct FilterOverview {
+pub(super) struct FilterOverview {
     taken: Instant,
-    server: Value,
+    summary: Value,
     problems: Value,
     rows: Vec<Row>,
 }
@@ -32,27 +31,30 @@ pub(crate) struct FilterOverview {
 impl Shared {
     /// The server, its problems, and one page of the filters whose names contain `search` in any
     /// case. The page begins at `offset`, or is the last if there are not so many. Blocks.
-    pub(crate) fn render(&mut self, app: &App, search: &str, offset: usize) -> String {
+    pub(super) fn render(&mut self, server: &Observed, search: &str, offset: usize) -> String {
         self.0.take_if(|overview| overview.taken.elapsed() > SHARED_FOR);
         let overview = self.0.get_or_insert_with(|| {
-            app.monitor.check(app);
-            FilterOverview::take(app)
+            server.monitor.check(server);
+            FilterOverview::take(server)
         });
         overview.page(search, offset).to_string()
     }
 }
 
 impl FilterOverview {
-    pub(crate) fn take(app: &App) -> Self {
+    pub(super) fn take(server: &Observed) -> Self {
         // The time comes first, so that every row's next rotation is after it.
         let time = SystemTime::now();
-        let rows =
-            app.service.store().map(|store| list_rows(&store, &app.monitor)).unwrap_or_default();
-        let (server, problems) = (server(app, &rows, time), problems(app, &rows));
-        Self { server, problems, rows, taken: Instant::now() }
+        let rows = server
+            .service
+            .store()
+            .map(|store| list_rows(&store, &server.monitor))
+            .unwrap_or_default();
+        let (summary, problems) = (summary(server, &rows, time), problems(server, &rows));
+        Self { summary, problems, rows, taken: Instant::now() }
     }
 
-    pub(crate) fn page(&self, search: &str, offset: usize) -> Value {
+    pub(super) fn page(&self, search: &str, offset: usize) -> Value {
         let is_search = |part: &[u8]| part.eq_ignore_ascii_case(search.as_bytes());
         let matches = |row: &&Row| {
             search.is_empty() || row.name.as_bytes().windows(search.len()).any(is_search)
@@ -62,7 +64,7 @@ impl FilterOverview {
         let offset = if offset < rows.len() { offset } else { last_page };
         let filters = rows.iter().copied().skip(offset).take(STATUS_FILTERS_MAX).map(filter);
         json!({
-            "server": self.server,
+            "server": self.summary,
             "problems": self.problems,
             "matching": rows.len(),
             "offset": offset,
@@ -73,9 +75,9 @@ impl FilterOverview {
 }
 
 /// All problems by kind, the worst kind first: how many there are, and the worst few.
-fn problems(app: &App, rows: &[Row]) -> Value {
+fn problems(server: &Observed, rows: &[Row]) -> Value {
     // What is left once the rows have theirs is of the server, or of filters that do not exist.
-    let mut others = app.monitor.checked();
+    let mut others = server.monitor.checked();
     for row in rows {
         others.remove(&row.name);
     }
@@ -103,22 +105,22 @@ fn problem(filter: &str, Problem { trouble, title, reason, since, last, .. }: &P
     })
 }
 
-fn server(app: &App, rows: &[Row], time: SystemTime) -> Value {
-    let (metrics, counters, store) =
-        (&app.metrics, &app.service.counters, app.service.store().ok());
-    let all = || metrics.all_calls().chain(metrics.all_batches());
+fn summary(server: &Observed, rows: &[Row], time: SystemTime) -> Value {
+    let (calls, counters, store) =
+        (&server.calls, &server.service.counters, server.service.store().ok());
+    let all = || calls.all_calls().chain(calls.all_batches());
     let errors = all().flat_map(Outcomes::by_code).filter(|&(code, _)| code != "OK");
-    let lookups = metrics.lookups().map(|it| it.duration.cumulative());
+    let lookups = calls.lookups().map(|it| it.duration.cumulative());
     let lookups = lookups.reduce(|a, b| std::array::from_fn(|index| a[index] + b[index]));
     let disk = store.as_ref().and_then(|store| store.disk_counts());
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "kernel": Kernel::active().name(),
-        "address": app.address.get(),
-        "tls": app.network.tls.is_some(),
+        "address": server.address,
+        "tls": server.network.tls.is_some(),
         "time": unix_seconds(time),
-        "uptime": metrics.started.elapsed().as_secs_f64(),
-        "not_ready": app.service.why_not_ready(),
+        "uptime": server.started.elapsed().as_secs_f64(),
+        "not_ready": server.service.why_not_ready(),
         "log_failing": disk.is_some_and(|disk| disk.log_failing),
         "filters": rows.len(),
         "troubled": rows.iter().filter(|row| !row.problems.is_empty()).count(),

@@ -13,7 +13,7 @@ use crate::limits::WATCHERS_WAITING_MAX;
 const REST_LONGEST: Duration = Duration::from_secs(2);
 
 /// Runs blocking jobs on a state `S` one at a time, with a rest after each.
-pub(crate) struct Throttle<S> {
+pub(super) struct Throttle<S> {
     places: Semaphore,
     /// When the next job may start. A job holds this to its end, even if its caller has gone.
     turn: Arc<Mutex<(Instant, S)>>,
@@ -22,13 +22,13 @@ pub(crate) struct Throttle<S> {
 }
 
 impl<S: Default + Send + 'static> Throttle<S> {
-    pub(crate) fn new(rest: u32) -> Self {
+    pub(super) fn new(rest: u32) -> Self {
         let turn = Arc::new(Mutex::new((Instant::now(), S::default())));
         Self { places: Semaphore::new(WATCHERS_WAITING_MAX), turn, rest }
     }
 
     /// `None` if too many are waiting, or the job panicked.
-    pub(crate) async fn run<T: Send + 'static>(
+    pub(super) async fn run<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut S) -> T + Send + 'static,
     ) -> Option<T> {

@@ -10,7 +10,7 @@ use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::reconciler::Build;
+use super::declared::Build;
 use super::schedule::backoff;
 use crate::filter::{Spec, show_duration, system_time};
 use crate::model::rows::Rows;

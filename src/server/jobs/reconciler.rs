@@ -9,51 +9,12 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 use tracing::{error, warn};
 
+use super::Status;
+use super::declared::{Declared, log_retention};
 use super::ingest::Ingests;
 use super::rebuild::{RebuildJob, awaits_build};
-use super::schedule::Schedule;
-use crate::filter::Spec;
 use crate::limits::SCHEDULED_REBUILDS_MAX;
-use crate::model::rebuild::RebuildOptions;
-use crate::server::App;
-use crate::source::{Source, Topic};
 use crate::store::{Error, Store};
-
-/// A filter in the config file.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Declared {
-    pub(crate) name: String,
-    pub(crate) spec: Spec,
-    pub(crate) build: Option<Build>,
-    pub(crate) ingest: Option<Topic>,
-}
-
-/// Where its keys come from. Nothing else makes the server read a path or a URL.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Build {
-    pub(crate) source: Source,
-    pub(crate) schedule: Schedule,
-    pub(crate) options: RebuildOptions,
-    /// How old the source's newest row may be.
-    pub(crate) max_source_age: Option<Duration>,
-}
-
-impl Declared {
-    /// What is allowed, but seldom meant.
-    pub(crate) fn warning(&self) -> Option<String> {
-        let is_undated = self.build.as_ref().is_some_and(|build| !build.source.has_times());
-        (is_undated && self.spec.retention.is_some()).then(|| {
-            let name = &self.name;
-            format!("{name} has a retention but its source has no time_column, so each rebuild renews every row")
-        })
-    }
-}
-
-/// How long the log must be kept: as set, or for the source that trails furthest.
-pub(crate) fn log_retention(set: Duration, filters: &[Declared]) -> Duration {
-    let builds = filters.iter().filter_map(|filter| filter.build.as_ref());
-    builds.map(|build| build.options.source_lag).fold(set, Duration::max)
-}
 
 /// The task of one filter that has a source.
 struct Running {
@@ -63,7 +24,8 @@ struct Running {
 }
 
 pub(crate) struct Reconciler {
-    app: Arc<App>,
+    status: Arc<Status>,
+    stopping: CancellationToken,
     store: Arc<Store>,
     jobs: HashMap<String, Running>,
     turns: Arc<Semaphore>,
@@ -71,10 +33,15 @@ pub(crate) struct Reconciler {
 }
 
 impl Reconciler {
-    pub(crate) fn new(app: &Arc<App>, store: &Arc<Store>) -> Self {
+    pub(crate) fn new(
+        store: &Arc<Store>,
+        status: &Arc<Status>,
+        stopping: &CancellationToken,
+    ) -> Self {
         let turns = Arc::new(Semaphore::new(SCHEDULED_REBUILDS_MAX));
         Self {
-            app: Arc::clone(app),
+            status: Arc::clone(status),
+            stopping: stopping.clone(),
             store: Arc::clone(store),
             jobs: HashMap::new(),
             turns,
@@ -92,7 +59,7 @@ impl Reconciler {
         let outdated = |name: &String, job: &mut Running| {
             let Declared { spec, build, .. } = &job.declared;
             wanted.get(name).is_none_or(|it| it.spec != *spec || it.build != *build)
-                || is_neglected(&self.store, name)
+                || lacks_build(&self.store, name)
         };
         let retired: Vec<_> = self.jobs.extract_if(outdated).collect();
         retired.iter().for_each(|(_, job)| job.retire.cancel());
@@ -103,25 +70,29 @@ impl Reconciler {
         self.ingests.retire(&filters).await;
 
         let (store, declared) = (Arc::clone(&self.store), filters.clone());
-        let stopping = self.app.service.stopping.clone();
+        let stopping = self.stopping.clone();
         let unapplied = spawn_blocking(move || {
-            let reached = declared.iter().take_while(|_| !stopping.is_cancelled());
-            let failure = |filter: &Declared| {
-                Some((filter.name.clone(), declare(&store, &stopping, filter).err()?))
-            };
-            reached.filter_map(failure).collect()
+            let mut unapplied = Vec::new();
+            for filter in declared.iter().take_while(|_| !stopping.is_cancelled()) {
+                if let Err(problem) = declare(&store, &stopping, filter) {
+                    unapplied.push((filter.name.clone(), problem));
+                }
+            }
+            unapplied
         });
         let unapplied = unapplied.await.unwrap_or_else(|panic| {
             filters.iter().map(|filter| (filter.name.clone(), panic.to_string())).collect()
         });
-        *self.app.config.unapplied_filters.lock() = unapplied;
+        *self.status.unapplied_filters.lock() = unapplied;
 
-        self.ingests.start(&self.app, &self.store, &filters);
+        self.ingests.start(&self.store, &filters, &self.status, &self.stopping);
         for declared in filters {
             let Some(build) = declared.build.clone() else { continue };
             self.jobs.entry(declared.name.clone()).or_insert_with(|| {
-                declared.warning().inspect(|warning| warn!("{warning}"));
-                let retire = self.app.service.stopping.child_token();
+                if let Some(warning) = declared.warning() {
+                    warn!("{warning}");
+                }
+                let retire = self.stopping.child_token();
                 let job = RebuildJob {
                     store: Arc::clone(&self.store),
                     name: declared.name.clone(),
@@ -142,7 +113,7 @@ impl Reconciler {
 }
 
 /// Whether a filter has lost its build, to a drop or a clear, or is still to get its first.
-fn is_neglected(store: &Store, name: &str) -> bool {
+fn lacks_build(store: &Store, name: &str) -> bool {
     let status = store.catalog().entry(name).map(|entry| store.rebuild_status(name, &entry));
     status.ok().is_none_or(|status| status.last_success.or(status.running).is_none())
 }
@@ -154,7 +125,7 @@ fn declare(
     Declared { name, spec, build, .. }: &Declared,
 ) -> Result<(), String> {
     let mut outcome = store.declare(name, spec, build.is_some());
-    // Nothing else would try again for a filter that has no source.
+    // Kafka may be away for a while. A filter without a source has no job that would try again.
     while matches!(outcome, Err(Error::Kafka(_)))
         && store.replica_status().is_some_and(|status| !status.is_broken)
         && !stopping.is_cancelled()

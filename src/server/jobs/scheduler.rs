@@ -3,38 +3,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 use tracing::{error, warn};
 
-use crate::server::App;
-use crate::server::http::Sampler;
 use crate::store::Store;
 
-/// A quarter of the shortest rotation period, and so the most that a key lingers for want of a round.
-const ROUND_INTERVAL: Duration = Duration::from_millis(250);
-/// The most by which the time that a problem began can be late.
-const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// A quarter of the shortest rotation period. An expired key stays for at most this long.
+pub(crate) const ROUND_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Runs until the server is stopping. A long snapshot does not hold up rotations.
-pub(crate) async fn run(app: &Arc<App>, store: &Arc<Store>) {
-    let on_store = |round: fn(&Store)| {
+/// Runs until it is dropped. A long snapshot does not hold up rotations. A round under way
+/// finishes on its own thread, and closing the store waits for it.
+pub(crate) async fn run(store: &Arc<Store>) {
+    let rounds = |round: fn(&Store)| {
         let store = Arc::clone(store);
         repeat(ROUND_INTERVAL, move || round(&store))
     };
-    let (snapshots, rotations) = (on_store(Store::checkpoint_if_due), on_store(Store::maintain));
-    let sampler = Mutex::new(Sampler::default());
-    let (sampled, checked, held) = (Arc::clone(app), Arc::clone(app), Arc::clone(store));
-    let samples = repeat(ROUND_INTERVAL, move || sampler.lock().round(&held, &sampled.monitor));
-    let checks = repeat(CHECK_INTERVAL, move || checked.monitor.check(&checked));
-    // A round under way finishes on its own thread, and closing the store waits for it.
-    app.service
-        .stopping
-        .run_until_cancelled(async {
-            tokio::join!(snapshots, rotations, samples, checks, watch_clock(store))
-        })
-        .await;
+    tokio::join!(rounds(Store::checkpoint_if_due), rounds(Store::maintain), watch_clock(store));
 }
 
 /// Runs `round` on a blocking thread again and again, with a pause before each, until dropped.

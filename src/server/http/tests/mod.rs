@@ -8,11 +8,15 @@ use std::time::{Duration, Instant, SystemTime};
 
 use super::overview::{Row, list_rows};
 use super::problem::Trouble;
-use super::{App, Monitor, Sampler, scrape, status};
+use super::{Monitor, Observed, Sampler, scrape, status};
 use crate::filter::{MemoryBudget, Spec};
 use crate::limits::{
     METRICS_FILTERS_MAX, SAMPLER_ROUND_LINES_MAX, STATUS_FILTERS_MAX, SURVEY_LINES_MAX,
 };
+use crate::server::Config;
+use crate::server::grpc::{Calls, Port};
+use crate::server::net::Network;
+use crate::service::Service;
 use crate::store::{NamedFilter, Store};
 
 fn store() -> Store {
@@ -36,10 +40,10 @@ fn fixed(capacity: u64) -> Spec {
     Spec { no_grow: true, ..Spec::new(capacity) }
 }
 
-async fn serve(store: Store) -> App {
-    let app = App::new().await.unwrap();
-    app.open(Arc::new(store)).await;
-    app
+fn serve(store: Store) -> Arc<Observed> {
+    let (network, calls) = (Network::new(&Config::ephemeral()).unwrap(), Calls::new().unwrap());
+    let port = Port { service: Service::over(store), network: network.into(), calls: calls.into() };
+    Observed::new(port, String::new())
 }
 
 #[test]
@@ -119,8 +123,8 @@ fn each_trouble_is_found_and_the_worst_comes_first() {
     assert_eq!(found, expected.map(|(name, troubles)| (name, troubles.to_vec())));
 }
 
-#[tokio::test]
-async fn of_10_000_filters_a_scrape_and_the_page_show_a_few_and_the_one_in_trouble() {
+#[test]
+fn of_10_000_filters_a_scrape_and_the_page_show_a_few_and_the_one_in_trouble() {
     let store = store();
     create_many(&store, 9_999, 2_000, 0);
     create(&store, "small", fixed(1_000), 2_000);
@@ -128,9 +132,9 @@ async fn of_10_000_filters_a_scrape_and_the_page_show_a_few_and_the_one_in_troub
     while store.catalog().get("small").unwrap().last_stats().is_none() {
         list_rows(&store, &Monitor::default());
     }
-    let app = serve(store).await;
+    let server = serve(store);
 
-    let text = scrape::render(&app);
+    let text = scrape::render(&server);
     let series = |name| text.lines().filter(|line| line.starts_with(name)).count();
     assert_eq!(series("bloomgate_filter_available{"), METRICS_FILTERS_MAX);
     assert_eq!(series("bloomgate_filter_estimated_false_positive_ratio{filter=\"small\"}"), 1);
@@ -138,19 +142,19 @@ async fn of_10_000_filters_a_scrape_and_the_page_show_a_few_and_the_one_in_troub
     assert!(text.contains("\nbloomgate_troubled_filters_omitted 0\n"));
 
     let mut shared = status::Shared::default();
-    let mut page = |search| shared.render(&app, search, 0).parse::<serde_json::Value>().unwrap();
+    let mut page = |search| shared.render(&server, search, 0).parse::<serde_json::Value>().unwrap();
     let (all, found) = (page(""), page("F0999"));
     assert_eq!(all["filters"].as_array().unwrap().len(), STATUS_FILTERS_MAX);
     assert_eq!((&all["filters"][0]["name"], &all["matching"]), (&"small".into(), &10_000.into()));
     assert_eq!((&found["filters"][0]["name"], &found["matching"]), (&"f09990".into(), &9.into()));
 }
 
-#[tokio::test]
-async fn troubled_filters_that_do_not_fit_in_a_scrape_are_counted() {
+#[test]
+fn troubled_filters_that_do_not_fit_in_a_scrape_are_counted() {
     let store = store();
     for named in create_many(&store, METRICS_FILTERS_MAX + 3, 100, 0) {
         named.report(0, 100, Instant::now());
     }
-    let text = scrape::render(&serve(store).await);
+    let text = scrape::render(&serve(store));
     assert!(text.contains("\nbloomgate_troubled_filters_omitted 3\n"));
 }

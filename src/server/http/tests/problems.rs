@@ -8,7 +8,7 @@ use serde_json::Value;
 use tonic::Code;
 
 use super::super::status::FilterOverview;
-use super::super::{App, Sampler, scrape, unix_seconds};
+use super::super::{Observed, Sampler, series, unix_seconds};
 use super::{create, create_many, fixed, serve, store};
 use crate::filter::{Now, Spec};
 use crate::limits::{METRICS_FILTERS_MAX, STATUS_FILTERS_MAX};
@@ -18,21 +18,21 @@ const RULES: &str = include_str!("../../../../deploy/helm/bloomgate/files/rules.
 const MINUTE: Duration = Duration::from_secs(60);
 const HOUR: Duration = Duration::from_secs(3_600);
 
-fn page(app: &App) -> Value {
-    FilterOverview::take(app).page("", 0)
+fn page(server: &Observed) -> Value {
+    FilterOverview::take(server).page("", 0)
 }
 
 /// The worst problem of each kind, from the top of the page.
-fn problems(app: &App) -> Vec<Value> {
-    page(app)["problems"].as_array().unwrap().iter().map(|it| it["worst"][0].clone()).collect()
+fn problems(server: &Observed) -> Vec<Value> {
+    page(server)["problems"].as_array().unwrap().iter().map(|it| it["worst"][0].clone()).collect()
 }
 
 fn texts(values: &[Value], field: &str) -> Vec<String> {
     values.iter().map(|value| value[field].as_str().unwrap().to_owned()).collect()
 }
 
-fn record_lookups(app: &App, count: u64, code: Code, duration: Duration) {
-    (0..count).for_each(|_| app.metrics.contains_batches.record(code, Instant::now() - duration));
+fn record_lookups(server: &Observed, count: u64, code: Code, duration: Duration) {
+    (0..count).for_each(|_| server.calls.contains_batches.record(code, Instant::now() - duration));
 }
 
 /// Records the series of a replica on which all is wrong that its series can show.
@@ -55,8 +55,8 @@ fn record_a_failing_replica() {
 
 /// If this fails for a new alert, add a `Trouble` for it, a condition in `checks` or `overview`,
 /// and its cause here.
-#[tokio::test]
-async fn every_alert_shows_on_the_page_with_its_severity_a_reason_and_a_time() {
+#[test]
+fn every_alert_shows_on_the_page_with_its_severity_a_reason_and_a_time() {
     let (store, start) = (store(), SystemTime::now());
     for named in create_many(&store, METRICS_FILTERS_MAX, 100, 0) {
         named.report(0, 100, Instant::now());
@@ -65,14 +65,14 @@ async fn every_alert_shows_on_the_page_with_its_severity_a_reason_and_a_time() {
     store.declare("unbuilt", &Spec::new(1_000), true).unwrap();
     store.rebuild("unbuilt", &Default::default(), None, |_| Err(Error::Closed)).ok();
     store.plan_rebuild("unbuilt", Some(start - 2 * HOUR));
-    let app = serve(store).await;
-    record_lookups(&app, 100, Code::Unavailable, Duration::from_millis(6));
-    *app.config.reload_failure.lock() = Some("a mistake".into());
+    let server = serve(store);
+    record_lookups(&server, 100, Code::Unavailable, Duration::from_millis(6));
+    *server.jobs.reload_failure.lock() = Some("a mistake".into());
 
     let mut shown = BTreeMap::new();
     let mut look = |record: fn(), now| {
-        app.monitor.check_with(&app, record, now);
-        for problem in problems(&app) {
+        server.monitor.check_with(&server, record, now);
+        for problem in problems(&server) {
             assert!(problem["reason"].as_str().is_some_and(|it| !it.is_empty()), "{problem}");
             assert!(problem["since"].as_f64() >= Some(unix_seconds(start - 2 * HOUR)), "{problem}");
             let [alert, severity] = ["alert", "severity"].map(|it| problem[it].as_str().unwrap());
@@ -82,7 +82,7 @@ async fn every_alert_shows_on_the_page_with_its_severity_a_reason_and_a_time() {
     look(record_a_failing_replica, start);
     look(record_a_failing_replica, start + 2 * HOUR);
     look(|| gauge!("bloomgate_replica_log_lost").set(1.0), start + 3 * HOUR);
-    app.service.stopping.cancel();
+    server.service.stopping.cancel();
     look(|| {}, start + 3 * HOUR);
 
     let word = |text: &str| text.split_whitespace().next().unwrap().to_owned();
@@ -91,74 +91,78 @@ async fn every_alert_shows_on_the_page_with_its_severity_a_reason_and_a_time() {
     assert_eq!(shown, rules.collect());
 }
 
-#[tokio::test]
-async fn a_healthy_server_has_no_problems() {
+#[test]
+fn a_healthy_server_has_no_problems() {
     let store = store();
     create(&store, "calm", Spec::new(1_000), 800);
-    let app = serve(store).await;
-    record_lookups(&app, 10_000, Code::Ok, Duration::ZERO);
-    record_lookups(&app, 20, Code::NotFound, Duration::from_millis(6));
+    let server = serve(store);
+    record_lookups(&server, 10_000, Code::Ok, Duration::ZERO);
+    record_lookups(&server, 20, Code::NotFound, Duration::from_millis(6));
     for time in [Duration::ZERO, 2 * HOUR] {
-        app.monitor.check_with(&app, || scrape::record_state(&app), SystemTime::now() + time);
-        assert_eq!(problems(&app), [] as [Value; 0]);
+        server.monitor.check_with(
+            &server,
+            || series::record_state(&server),
+            SystemTime::now() + time,
+        );
+        assert_eq!(problems(&server), [] as [Value; 0]);
     }
 }
 
-#[tokio::test]
-async fn a_few_failed_calls_show_only_if_they_go_on_and_many_at_once() {
-    let (app, start) = (serve(store()).await, SystemTime::now());
+#[test]
+fn a_few_failed_calls_show_only_if_they_go_on_and_many_at_once() {
+    let (server, start) = (serve(store()), SystemTime::now());
     let is_shown = |minute: u32, failures| {
-        record_lookups(&app, failures, Code::NotFound, Duration::ZERO);
-        app.monitor.check_with(&app, || {}, start + minute * MINUTE);
-        texts(&problems(&app), "kind").contains(&"CallsFailing".into())
+        record_lookups(&server, failures, Code::NotFound, Duration::ZERO);
+        server.monitor.check_with(&server, || {}, start + minute * MINUTE);
+        texts(&problems(&server), "kind").contains(&"CallsFailing".into())
     };
     assert!((0..10).all(|minute| !is_shown(minute, u64::from(minute == 0))));
     assert_eq!([10, 14, 18].map(|minute| is_shown(minute, 1)), [false, false, true]);
-    assert_eq!(problems(&app)[0]["since"], unix_seconds(start + 10 * MINUTE));
+    assert_eq!(problems(&server)[0]["since"], unix_seconds(start + 10 * MINUTE));
     assert_eq!([is_shown(30, 0), is_shown(31, 10), is_shown(37, 0)], [false, true, false]);
 }
 
-#[tokio::test]
-async fn changes_are_overdue_after_an_hour_without_a_snapshot() {
-    let (app, start) = (serve(store()).await, SystemTime::now());
+#[test]
+fn changes_are_overdue_after_an_hour_without_a_snapshot() {
+    let (server, start) = (serve(store()), SystemTime::now());
     let is_shown = |(minute, last_snapshot): (u32, f64)| {
         let record = || {
             gauge!("bloomgate_log_since_snapshot_bytes").set(1.0);
             gauge!("bloomgate_last_snapshot_timestamp_seconds").set(last_snapshot);
         };
-        app.monitor.check_with(&app, record, start + minute * MINUTE);
-        !problems(&app).is_empty()
+        server.monitor.check_with(&server, record, start + minute * MINUTE);
+        !problems(&server).is_empty()
     };
     let steps = [(0, 0.0), (50, 1.0), (51, 1.0), (110, 1.0), (112, 1.0), (113, 2.0)];
     assert_eq!(steps.map(is_shown), [false, false, false, false, true, false]);
 }
 
-#[tokio::test]
-async fn a_filter_s_problem_is_dated_from_when_the_sampler_saw_it() {
+#[test]
+fn a_filter_s_problem_is_dated_from_when_the_sampler_saw_it() {
     let store = store();
     create(&store, "f", fixed(1_000), 2_000);
-    let app = serve(store).await;
-    let store = app.service.store().unwrap();
-    let since = || problems(&app)[0]["since"].as_f64().unwrap();
-    Sampler::default().round(&store, &app.monitor);
+    let server = serve(store);
+    let store = server.service.store().unwrap();
+    let since = || problems(&server)[0]["since"].as_f64().unwrap();
+    Sampler::default().round(&store, &server.monitor);
     let sampled = unix_seconds(SystemTime::now());
     assert!(since() <= sampled);
 
     store.drop_filter("f").unwrap();
-    Sampler::default().round(&store, &app.monitor);
+    Sampler::default().round(&store, &server.monitor);
     create(&store, "f", fixed(1_000), 2_000);
     assert!(since() > sampled);
 }
 
-#[tokio::test]
-async fn the_highest_error_rates_come_first_and_pages_reach_every_filter() {
+#[test]
+fn the_highest_error_rates_come_first_and_pages_reach_every_filter() {
     let store = store();
     for index in 0..55 {
         create(&store, &format!("mild-{index}"), fixed(4_000), 4_600);
     }
     create(&store, "small", fixed(500), 2_000);
     create(&store, "reported", Spec::new(100), 0).report(70, 30, Instant::now());
-    let overview = FilterOverview::take(&serve(store).await);
+    let overview = FilterOverview::take(&serve(store));
     let names = |offset| texts(overview.page("", offset)["filters"].as_array().unwrap(), "name");
     assert_eq!(names(0)[..2], ["small", "reported"]);
     assert_eq!(overview.page("", 0)["problems"][0]["count"], 56);
@@ -166,20 +170,20 @@ async fn the_highest_error_rates_come_first_and_pages_reach_every_filter() {
     assert_eq!((all.len(), names(usize::MAX)), (57, names(STATUS_FILTERS_MAX)));
 }
 
-#[tokio::test]
-async fn the_next_rotation_is_ahead_even_if_the_statistics_are_old() {
+#[test]
+fn the_next_rotation_is_ahead_even_if_the_statistics_are_old() {
     let store = store();
     let named = create(&store, "f", Spec::new(1_000).with_retention(HOUR), 0);
     named.read_stats(Now::at(SystemTime::now() - HOUR));
-    let (app, before) = (serve(store).await, SystemTime::now() - MINUTE);
-    let store = app.service.store().unwrap();
+    let (server, before) = (serve(store), SystemTime::now() - MINUTE);
+    let store = server.service.store().unwrap();
     let entry = store.catalog().entry("f").unwrap();
-    let row = super::Row::new(&store, &app.monitor, "f".into(), &entry);
+    let row = super::Row::new(&store, &server.monitor, "f".into(), &entry);
     assert!(row.stats.unwrap().next_rotation < Some(before) && row.next_rotation > Some(before));
 }
 
-#[tokio::test]
-async fn only_keys_beyond_the_whole_filter_s_size_are_past_capacity() {
+#[test]
+fn only_keys_beyond_the_whole_filter_s_size_are_past_capacity() {
     let store = store();
     let spec = Spec::new(24_000).with_retention(24 * HOUR).with_rotate_every(HOUR);
     let fill = |name, bursts: &[(u32, std::ops::Range<u64>)]| {
@@ -196,7 +200,7 @@ async fn only_keys_beyond_the_whole_filter_s_size_are_past_capacity() {
     let eased = fill("eased", &[(23, 0..25_000), (0, 25_000..30_000)]);
     eased.filter.maintain(Now::at(SystemTime::now() + 3 * HOUR));
 
-    let overview = FilterOverview::take(&serve(store).await);
+    let overview = FilterOverview::take(&serve(store));
     let past_capacity = |name| {
         let page = overview.page(name, 0);
         let generations = page["filters"][0]["stats"]["generations"].as_array().unwrap().iter();
