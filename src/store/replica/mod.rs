@@ -90,6 +90,7 @@ pub(crate) struct Standing {
     pub(crate) is_broken: bool,
 }
 
+#[allow(dead_code)]
 impl Replica {
     /// Tells this cluster from every other.
     pub(crate) fn cluster(&self) -> u64 {
