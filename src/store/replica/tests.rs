@@ -215,7 +215,10 @@ fn rows_that_wait_for_the_log_do_not_keep_their_filter_from_being_freed() {
     rows.push("", "a", None);
     let named = pair.roomy.catalog.writable("f").unwrap();
     let mut inserting = pin!(pair.roomy.insert_rows("f", rows));
-    let _ = inserting.as_mut().now_or_never();
+    // The applier needs this lock before it answers, so the insert is sure to be left waiting.
+    let cursor = pair.roomy.replica().unwrap().log.cursor.lock();
+    assert!(inserting.as_mut().now_or_never().is_none());
+    drop(cursor);
     pair.roomy.drop_filter("f").unwrap();
     pair.roomy.dropped.lock().clear();
     wait_until(|| Arc::strong_count(&named) == 1);
