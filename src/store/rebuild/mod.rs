@@ -249,6 +249,7 @@ impl Store {
             Target::Beside(named, replacement) if self.replica.is_some() => {
                 replacement.commit(self.now())?;
                 named.health.reset();
+                named.forget_false_absents_if_rebuilt();
                 self.replica.iter().for_each(|replica| replica.has_rebuilt.store(true, Relaxed));
                 entry.clone()
             }

@@ -223,3 +223,14 @@ fn rows_that_wait_for_the_log_do_not_keep_their_filter_from_being_freed() {
     pair.roomy.dropped.lock().clear();
     wait_until(|| Arc::strong_count(&named) == 1);
 }
+
+#[test]
+fn a_scheduled_rebuild_clears_the_reports_of_false_absents() {
+    let (pair, spec) = (Pair::new(None), medium());
+    pair.roomy.create("f", &spec).unwrap();
+    let named = pair.roomy.catalog.get("f").unwrap();
+    named.report_false_absents(1, std::time::SystemTime::now());
+    let declared = Some(Declaration { spec: &spec, source: 1 });
+    pair.roomy.rebuild("f", &forced(), declared, |_| Ok(())).unwrap();
+    assert!(named.false_absents_since_rebuild().is_none());
+}
