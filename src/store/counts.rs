@@ -1,14 +1,13 @@
 //! The figures of the log and of checkpoints, and what is wrong with them, for monitoring.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
 
-use tracing::error;
+use parking_lot::Mutex;
+use tracing::{error, info, warn};
 
-use super::Store;
-use super::local::checkpoint::{CheckpointCounts, LocalBackend};
-use super::log::Log;
-use crate::filter::system_time;
+use super::{Error, Store};
+use crate::filter::{Now, system_time};
 
 /// Counts are since the store was opened.
 #[derive(Default)]
@@ -51,12 +50,10 @@ pub(crate) enum ProblemKind {
 impl Store {
     /// It does not wait for a checkpoint under way.
     pub(crate) fn problems(&self) -> Vec<(ProblemKind, Problem)> {
-        let local = self.local.as_ref();
-        let snapshots = local.map(|local| &local.counts);
-        let snapshots = snapshots.or(self.replica.as_ref().map(|it| &it.snapshot_counts));
+        let [log, snapshots] = self.backend_problems();
         [
-            (ProblemKind::LogFailing, local.and_then(|it| it.wal.state().problem.lock().clone())),
-            (ProblemKind::SnapshotFailing, snapshots.and_then(|it| it.problem.lock().clone())),
+            (ProblemKind::LogFailing, log),
+            (ProblemKind::SnapshotFailing, snapshots),
             (ProblemKind::WindowExpiredAtStart, self.clock_doubt.lock().clone()),
         ]
         .into_iter()
@@ -72,32 +69,66 @@ impl Store {
             Problem::note(&mut doubt, reason);
         }
     }
+}
 
-    /// `None` in a store that takes no snapshots. It does not wait for a checkpoint under way.
-    pub(crate) fn disk_counts(&self) -> Option<DiskCounts> {
-        if let Some(replica) = &self.replica {
-            return Some(snapshot_counts(&replica.snapshot_counts, replica.applied_bytes()?));
+/// For metrics only: `Relaxed`.
+#[derive(Default)]
+pub(super) struct CheckpointCounts {
+    pub(super) successes: AtomicU64,
+    pub(super) failures: AtomicU64,
+    pub(super) finished_at: AtomicI64,
+    pub(super) duration_millis: AtomicU64,
+    /// The bytes of log that the last one covered.
+    pub(super) position: AtomicU64,
+    /// Why the last one failed, if it did.
+    pub(super) problem: Mutex<Option<Problem>>,
+}
+
+impl CheckpointCounts {
+    /// The figures of checkpoints, for a log that has reached `log_bytes`.
+    pub(super) fn read(&self, log_bytes: u64) -> DiskCounts {
+        let finished_at = self.finished_at.load(Relaxed);
+        let duration = Duration::from_millis(self.duration_millis.load(Relaxed));
+        DiskCounts {
+            log_since_snapshot_bytes: log_bytes.saturating_sub(self.position.load(Relaxed)),
+            snapshots: self.successes.load(Relaxed),
+            snapshot_failures: self.failures.load(Relaxed),
+            last_snapshot: system_time(finished_at).filter(|_| finished_at > 0).zip(Some(duration)),
+            ..DiskCounts::default()
         }
-        let LocalBackend { wal, counts, .. } = self.local.as_ref()?;
-        let log = wal.state();
-        Some(DiskCounts {
-            log_written_bytes: log.written_bytes.load(Relaxed),
-            log_syncs: log.syncs.load(Relaxed),
-            log_failures: log.failures.load(Relaxed),
-            log_failing: log.problem.lock().is_some(),
-            ..snapshot_counts(counts, wal.position())
-        })
+    }
+
+    /// Counts and logs an attempt that covered the log up to `position`.
+    pub(super) fn note(
+        &self,
+        result: &Result<Checkpoint, Error>,
+        position: u64,
+        started: Instant,
+        now: Now,
+    ) {
+        match result {
+            Ok(Checkpoint { filters_written, filters_unchanged, bytes_written }) => {
+                let millis = started.elapsed().as_millis() as u64;
+                self.successes.fetch_add(1, Relaxed);
+                *self.problem.lock() = None;
+                self.position.store(position, Relaxed);
+                self.finished_at.store(now.wall, Relaxed);
+                self.duration_millis.store(millis, Relaxed);
+                info!(filters_written, filters_unchanged, bytes_written, millis, "snapshot taken");
+            }
+            Err(error) => {
+                self.failures.fetch_add(1, Relaxed);
+                Problem::note(&mut self.problem.lock(), error);
+                warn!(%error, "a snapshot failed; the log keeps every change until one succeeds");
+            }
+        }
     }
 }
 
-fn snapshot_counts(counts: &CheckpointCounts, log_bytes: u64) -> DiskCounts {
-    let finished_at = counts.finished_at.load(Relaxed);
-    let duration = Duration::from_millis(counts.duration_millis.load(Relaxed));
-    DiskCounts {
-        log_since_snapshot_bytes: log_bytes.saturating_sub(counts.position.load(Relaxed)),
-        snapshots: counts.successes.load(Relaxed),
-        snapshot_failures: counts.failures.load(Relaxed),
-        last_snapshot: system_time(finished_at).filter(|_| finished_at > 0).zip(Some(duration)),
-        ..DiskCounts::default()
-    }
+/// What a checkpoint did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Checkpoint {
+    pub(crate) filters_written: u32,
+    pub(crate) filters_unchanged: u32,
+    pub(crate) bytes_written: u64,
 }

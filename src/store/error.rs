@@ -68,6 +68,14 @@ impl Error {
         }
     }
 
+    /// For an unavailable filter that cannot be `action`, such as "cleared", without its spec.
+    pub(super) fn spec_lost(name: &str, action: &str) -> Self {
+        let reason = format!(
+            "its settings were lost too, so it cannot be {action}: restore it, or drop and create it"
+        );
+        Self::Unavailable { name: name.into(), reason }
+    }
+
     pub(super) fn disk(action: &str, path: &Path, error: &io::Error) -> Self {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         let full = matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge);

@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::Error;
-use super::record::Record;
-use crate::filter::random_u64;
+use super::record::{FilterId, Record};
+use crate::filter::{Millis, random_u64};
 
 /// A place between two records of one log.
 pub(super) type Position = u64;
@@ -56,6 +56,31 @@ impl Commit {
             Self::Done(result) => result,
             Self::Pending(receiver) => receiver.blocking_recv().unwrap_or(Err(Error::Closed)),
         }
+    }
+}
+
+/// The logged inserts that a rebuild replays.
+#[derive(Clone, Copy)]
+pub(super) struct Span {
+    pub(super) id: FilterId,
+    /// Inserts that arrived at this time or later are replayed.
+    pub(super) since: Millis,
+    /// None of those arrived before this, so the log need not reach back any further.
+    pub(super) first: Millis,
+}
+
+/// Why recent inserts cannot all be replayed.
+pub(super) enum ReplayError {
+    NoLog,
+    /// The log has only the inserts that arrived after this time. The named setting keeps more.
+    ReachesBackTo(Millis, &'static str),
+    Damaged(String),
+    Other(Error),
+}
+
+impl<E: Into<Error>> From<E> for ReplayError {
+    fn from(error: E) -> Self {
+        Self::Other(error.into())
     }
 }
 

@@ -1,12 +1,13 @@
 //! The catalog of named filters, and the one ordered log of all changes to them.
 //!
-//! An insert sets its bits first and is logged second, so a logged insert is always applied, even
-//! if its call is cancelled. Every other change is checked, logged and then applied, under one
-//! lock, by a function that blocks and so cannot be cancelled. Lookups touch neither lock nor log.
-//! With its log in Kafka, a store works otherwise: see [`replica`].
+//! A store has one [`Backend`]: memory, a data folder ([`local`]) or Kafka ([`replica`]). Calls
+//! come in through [`operations`] and [`rebuild`], `backend.rs` puts logging and applying in the
+//! backend's order, and [`apply`] makes the change. Lookups touch neither a lock nor the log.
 
 #![forbid(unsafe_code)]
 
+mod apply;
+mod backend;
 mod catalog;
 mod counts;
 mod error;
@@ -32,17 +33,18 @@ use tokio::sync::Semaphore;
 
 pub use local::recovery::{FilterCheck, Verification};
 
+pub(crate) use apply::Changes;
 pub(crate) use catalog::health::FalseAbsentReports;
 pub(crate) use catalog::{Entry, NamedFilter, check_name};
-pub(crate) use counts::{DiskCounts, Problem, ProblemKind};
+pub(crate) use counts::{Checkpoint, DiskCounts, Problem, ProblemKind};
 pub(crate) use error::Error;
-pub(crate) use local::checkpoint::Checkpoint;
+
 pub(crate) use local::lock::FolderLock;
 pub(crate) use local::options::DiskOptions;
 pub(crate) use local::recovery::verify;
 pub(crate) use log::Token;
 pub(crate) use memory_limit::{MemoryPlan, system_memory_limit};
-pub(crate) use operations::control::Changes;
+
 pub(crate) use operations::insert::{Acknowledged, Batch, Pending};
 pub(crate) use operations::partitioned_export::shares_header;
 pub(crate) use rebuild::{Declaration, Loader, Rebuilt, Stop};
@@ -54,22 +56,21 @@ use crate::Clock;
 use crate::filter::{MemoryBudget, Millis, Now};
 use crate::limits::LOG_QUEUE_BYTES_MAX;
 use crate::model::partition::Partition;
+use backend::Backend;
 use catalog::Catalog;
-use local::checkpoint::LocalBackend;
-use log::{Log, MemoryLog, Position};
+use log::{MemoryLog, Position};
 use rebuild::Runs;
-use record::Record;
-use replica::Replica;
 
 /// Smaller steps of the wall clock are not worth a record or a checkpoint.
 const JUMP_MIN: Millis = 1000;
+/// The least log between two checkpoints, where no size is set.
+const LOG_BYTES_MIN: u64 = 64 << 20;
+/// How long after a failed checkpoint the next one is tried.
+const RETRY_SECONDS: u64 = 5;
 
 pub(crate) struct Store {
     catalog: Catalog,
-    log: Arc<dyn Log>,
-    /// A store has at most one of these two, and with neither it keeps nothing.
-    local: Option<LocalBackend>,
-    replica: Option<Replica>,
+    backend: Backend,
     /// One permit per byte of inserts that wait for the log.
     queue: Arc<Semaphore>,
     /// Held from the check of a control change until it is applied.
@@ -83,8 +84,6 @@ pub(crate) struct Store {
     partition: Partition,
     budget: MemoryBudget,
     clock: Arc<Clock>,
-    /// How far the wall clock had jumped when the log was last told.
-    logged_jump: Mutex<Millis>,
     /// Why keys may have been expired by a clock that is wrong.
     clock_doubt: Mutex<Option<Problem>>,
 }
@@ -92,15 +91,13 @@ pub(crate) struct Store {
 impl Store {
     /// A store that keeps nothing when it is dropped.
     pub(crate) fn in_memory(budget: MemoryBudget) -> Self {
-        Self::new(Arc::new(MemoryLog::new()), budget, Arc::default())
+        Self::new(Backend::Memory(Arc::new(MemoryLog::new())), budget, Arc::default())
     }
 
-    fn new(log: Arc<dyn Log>, budget: MemoryBudget, clock: Arc<Clock>) -> Self {
+    fn new(backend: Backend, budget: MemoryBudget, clock: Arc<Clock>) -> Self {
         Self {
             catalog: Catalog::default(),
-            log,
-            local: None,
-            replica: None,
+            backend,
             queue: Arc::new(Semaphore::new(LOG_QUEUE_BYTES_MAX)),
             control: Mutex::default(),
             dropped: Mutex::default(),
@@ -109,7 +106,7 @@ impl Store {
             yield_to_lookups: Arc::default(),
             partition: Partition::WHOLE,
             budget,
-            logged_jump: Mutex::new(0),
+
             clock_doubt: Mutex::default(),
             clock,
         }
@@ -135,7 +132,7 @@ impl Store {
     /// Succeeds if this store has applied the insert that was acknowledged with `token`, or if that
     /// was in another partition.
     pub(crate) fn check_token(&self, token: Token) -> Result<(), Error> {
-        let reached = self.position_of(token)? <= self.log.position();
+        let reached = self.position_of(token)? <= self.log().position();
         if reached { Ok(()) } else { Err(Error::TokenNotReached) }
     }
 
@@ -161,46 +158,28 @@ impl Store {
 
     /// Tells this data folder, or this cluster, from every other.
     pub(crate) fn deployment(&self) -> u64 {
-        self.log.id()
+        self.log().id()
     }
 
     fn token_at(&self, position: Position) -> Token {
         let partition = (self.partition.count > 1).then_some(self.partition.index);
-        Token { partition, log: self.log.id(), position }
+        Token { partition, log: self.log().id(), position }
     }
 
     /// Rotates every filter and frees what has been let go. Blocks.
     pub(crate) fn maintain(&self) {
-        if self.replica.is_none() {
-            self.log_jump();
-        }
+        self.log_clock_jump();
         self.free_dropped();
         let mut keys_checked = 0_u64;
         for name in self.catalog.names() {
             // One at a time, so that a drop does not wait for the whole round.
             if let Ok(named) = self.catalog.writable(&name) {
                 named.filter.maintain(self.now());
-                if let Some(local) = &self.local
-                    && named.filter.has_expired_keys()
-                {
-                    local.has_expired_keys.store(true, Relaxed);
-                }
+                self.note_expired_keys(&named.filter);
                 keys_checked = keys_checked.wrapping_add(named.traffic.checked.load(Relaxed));
             }
         }
         self.yield_to_lookups.observe(keys_checked);
-    }
-
-    /// Keeps a crash from expiring keys early, until a checkpoint has put the jump in the snapshots.
-    fn log_jump(&self) {
-        let (mut logged, jump) = (self.logged_jump.lock(), self.now().jump());
-        let forward = jump - *logged;
-        if forward <= -JUMP_MIN
-            || (forward >= JUMP_MIN
-                && self.log.append(Record::Jump { forward }, None).block().is_ok())
-        {
-            *logged = jump;
-        }
     }
 
     /// Returns whether all dropped filters are freed.
@@ -208,29 +187,5 @@ impl Store {
         let mut dropped = self.dropped.lock();
         dropped.retain(|named| Arc::strong_count(named) > 1);
         dropped.is_empty()
-    }
-
-    /// Refuses further changes, syncs the log, takes a last checkpoint so that the next start is
-    /// quick, and lets go of the folder. It fails only if acknowledged changes are not durable. Blocks.
-    pub(crate) fn close(&self) -> Result<(), Error> {
-        self.queue.close();
-        self.rebuilds.close();
-        let Some(local) = &self.local else {
-            self.log.close();
-            return Ok(());
-        };
-        let mut last = local.last.lock();
-        let mut synced = Ok(());
-        if local.has_changed(&last) || self.has_jumped(&last) {
-            let failed =
-                local.holds_expired_keys() || self.run_checkpoint(local, &mut last).is_err();
-            if failed && local.options.sync_interval.is_some() {
-                synced = local.wal.sync().map(drop);
-            }
-        }
-        let _control = self.control.lock();
-        self.log.close();
-        local.lock.lock().take();
-        synced
     }
 }

@@ -79,6 +79,16 @@ const DROP: u32 = 5;
 const JUMP: u32 = 6;
 
 impl Record {
+    /// The version that an update, a clear or a drop applies to.
+    pub(super) fn replaces(&self) -> Option<Version> {
+        match self {
+            Self::Update { replaces, .. } | Self::Clear { replaces } | Self::Drop { replaces } => {
+                Some(*replaces)
+            }
+            Self::Insert(_) | Self::Install { .. } | Self::Jump { .. } => None,
+        }
+    }
+
     /// Appends the payload, and returns the kind and the filter, which the log keeps beside it.
     pub(super) fn encode(&self, payload: &mut Vec<u8>) -> (u32, FilterId) {
         let (kind, version, spec) = match self {

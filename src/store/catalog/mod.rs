@@ -4,17 +4,17 @@ pub(super) mod health;
 
 use std::ops::Bound;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use rpds::RedBlackTreeMapSync;
 
 use super::Error;
-use super::local::manifest::{RecoveryPlan, Saved};
+use super::local::{Saved, SnapshotState};
 use super::record::{FilterId, Version};
 use crate::filter::{self, Filter, Spec};
-use crate::limits::NAME_BYTES_MAX;
+use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
 use health::Health;
 
 /// A filter in the catalog.
@@ -25,9 +25,7 @@ pub(crate) struct NamedFilter {
     pub(crate) filter: Filter,
     pub(crate) traffic: Traffic,
     pub(super) health: Health,
-    /// Its latest snapshot, and whether it has had inserts since.
-    pub(super) saved: Mutex<Saved>,
-    pub(super) changed: AtomicBool,
+    pub(super) snapshot: SnapshotState,
     /// An insert holds this for reading while it queues its record, and a rebuild for writing
     /// while it adds one. So no insert that missed the new bits is logged after the beginning.
     pub(super) rebuilds_begun: RwLock<u64>,
@@ -49,23 +47,23 @@ pub(crate) struct Traffic {
 
 impl NamedFilter {
     pub(super) fn new(Version { id, epoch }: Version, filter: Filter, saved: Saved) -> Arc<Self> {
-        let (saved, changed) = (Mutex::new(saved), false.into());
         Arc::new(Self {
             id,
             epoch: epoch.into(),
             filter,
             traffic: Traffic::default(),
             health: Health::default(),
-            saved,
-            changed,
+            snapshot: SnapshotState::new(saved),
             rebuilds_begun: RwLock::new(0),
             allocating: Arc::default(),
         })
     }
 
-    /// Moves on to the next epoch, once a control record has been applied.
-    pub(super) fn advance(&self) {
-        self.epoch.store(self.version().next().epoch, Relaxed);
+    /// Called under the control lock once the filter's bits or spec have changed.
+    pub(super) fn advance_to(&self, version: Version) {
+        let old = self.version();
+        assert!(version == old || version == old.next(), "a filter has skipped a version");
+        self.epoch.store(version.epoch, Relaxed);
         self.health.reset();
         self.forget_false_absents_if_rebuilt();
     }
@@ -87,6 +85,10 @@ const AWAITS_BUILD: &str = "it waits for its first build from the source in the 
     file; `bloomgate info` shows how that is going. Inserts are taken meanwhile";
 
 impl Entry {
+    pub(super) fn unavailable(version: Version, spec: Option<Spec>, reason: String) -> Self {
+        Self::Unavailable(Arc::new(Unavailable { version, spec, reason }))
+    }
+
     /// Why it cannot answer lookups, if it cannot.
     pub(crate) fn why_unavailable(&self) -> Option<&str> {
         match self {
@@ -112,29 +114,25 @@ impl Entry {
     pub(crate) fn spec(&self) -> Option<Spec> {
         match self {
             Self::Ready(named) => Some(named.filter.spec()),
-            Self::Unavailable(unavailable) => unavailable.spec().cloned(),
+            Self::Unavailable(unavailable) => unavailable.spec.clone(),
         }
     }
 
     pub(super) fn version(&self) -> Version {
         match self {
             Self::Ready(named) => named.version(),
-            Self::Unavailable(unavailable) => unavailable.plan.version,
+            Self::Unavailable(unavailable) => unavailable.version,
         }
     }
 }
 
 /// A filter whose keys could not be recovered.
 pub(crate) struct Unavailable {
-    pub(super) plan: RecoveryPlan,
+    pub(super) version: Version,
+    /// `None` if damage has taken that too.
+    pub(super) spec: Option<Spec>,
     /// What is wrong, and the ways out.
     pub(crate) reason: String,
-}
-
-impl Unavailable {
-    pub(crate) fn spec(&self) -> Option<&Spec> {
-        self.plan.spec.as_ref()
-    }
 }
 
 #[derive(Default)]
@@ -194,6 +192,10 @@ impl Catalog {
 
     pub(crate) fn len(&self) -> usize {
         self.entries.load().size()
+    }
+
+    pub(super) fn check_not_full(&self) -> Result<(), Error> {
+        if self.len() < FILTERS_MAX { Ok(()) } else { Err(Error::TooManyFilters) }
     }
 
     pub(super) fn has_unavailable(&self) -> bool {

@@ -11,11 +11,11 @@ use crate::store::log::{POSITION_MAX, Position};
 use crate::store::record::{FilterId, Version};
 use crate::store::{Error, check_name};
 
-pub(in crate::store) const MANIFEST: &str = "manifest";
-pub(in crate::store) const LOG: &str = "log";
-pub(in crate::store) const HEAD: &str = "log/head";
+pub(super) const MANIFEST: &str = "manifest";
+pub(super) const LOG: &str = "log";
+pub(super) const HEAD: &str = "log/head";
 pub(in crate::store) const RESERVE: &str = "log/reserve";
-pub(in crate::store) const SNAPSHOTS: &str = "snapshots";
+pub(super) const SNAPSHOTS: &str = "snapshots";
 const DAMAGED: &str = "damaged";
 const UNFINISHED: &str = ".tmp";
 
@@ -38,8 +38,8 @@ pub(in crate::store) fn log_path(start: Position) -> String {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(in crate::store) struct SnapshotName {
     pub(in crate::store) filter: Arc<str>,
-    pub(in crate::store) version: Version,
-    pub(in crate::store) position: Position,
+    pub(super) version: Version,
+    pub(super) position: Position,
 }
 
 impl SnapshotName {
@@ -64,7 +64,7 @@ impl Folder {
     }
 
     /// Makes the root and its folders durable, and removes what a crash left half written.
-    pub(in crate::store) fn prepare(&self) -> Result<(), Error> {
+    pub(super) fn prepare(&self) -> Result<(), Error> {
         if let Some(parent) = self.root.parent() {
             // A parent that cannot be read is not one that we have just made the root in.
             match self.disk.sync_folder(parent) {
@@ -84,7 +84,7 @@ impl Folder {
     }
 
     /// Runs one operation on a path, and names both if it fails.
-    pub(in crate::store) fn attempt<T>(
+    pub(super) fn attempt<T>(
         &self,
         action: &str,
         relative: &str,
@@ -95,7 +95,7 @@ impl Folder {
     }
 
     /// `None` if there is no such file.
-    pub(in crate::store) fn open(&self, relative: &str) -> Result<Option<Box<dyn File>>, Error> {
+    pub(super) fn open(&self, relative: &str) -> Result<Option<Box<dyn File>>, Error> {
         self.attempt("open", relative, |path| unless_missing(self.disk.open(path)))
     }
 
@@ -121,7 +121,7 @@ impl Folder {
             .unwrap_or_default())
     }
 
-    pub(in crate::store) fn is_data_folder(&self) -> Result<bool, Error> {
+    pub(super) fn is_data_folder(&self) -> Result<bool, Error> {
         Ok(self.list("")?.iter().any(|name| [MANIFEST, LOG, SNAPSHOTS].contains(&&name[..])))
     }
 
@@ -148,7 +148,7 @@ impl Folder {
 
     /// Writes a file under another name, syncs it and renames it, so that it is there whole or not
     /// at all. The new name is durable only once its folder has been synced too.
-    pub(in crate::store) fn write(
+    pub(super) fn write(
         &self,
         relative: &str,
         contents: impl FnOnce(&mut dyn Write) -> io::Result<()>,
@@ -166,7 +166,7 @@ impl Folder {
     }
 
     #[track_caller]
-    pub(in crate::store) fn sync(&self, folder: &str) -> Result<(), Error> {
+    pub(super) fn sync(&self, folder: &str) -> Result<(), Error> {
         let path = self.path(folder);
         self.disk.sync_folder(&path).map_err(|error| Error::disk("sync", &path, &error))
     }
@@ -177,7 +177,7 @@ impl Folder {
 
     /// Gives a damaged file a second name under `damaged/`, which nothing ever removes. A number
     /// tells apart different files that have had the same name.
-    pub(in crate::store) fn preserve(&self, relative: &str) -> Result<(), Error> {
+    pub(super) fn preserve(&self, relative: &str) -> Result<(), Error> {
         self.attempt("create", DAMAGED, |path| self.disk.create_folder(path))?;
         let name = relative.rsplit('/').next().unwrap_or(relative);
         let names =

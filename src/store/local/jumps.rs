@@ -5,14 +5,14 @@ use crate::filter::{MILLIS_MAX, Millis, Now};
 /// All of them, in one data folder's life.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::store) struct Jumps {
-    pub(in crate::store) forward: Millis,
+    pub(super) forward: Millis,
     /// None was later than this.
-    pub(in crate::store) until: Millis,
+    pub(super) until: Millis,
 }
 
 impl Jumps {
     /// These, and one more that has happened by now.
-    pub(in crate::store) fn and(self, forward: Millis, now: Now) -> Self {
+    pub(super) fn and(self, forward: Millis, now: Now) -> Self {
         match forward {
             ..=0 => self,
             _ => Self { forward: MILLIS_MAX.min(self.forward + forward), until: now.latest() },

@@ -9,26 +9,26 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::warn;
 
-use super::checkpoint::LocalBackend;
+use super::LocalBackend;
 use super::folder::{Folder, log_path};
 use super::wal::format::stretches;
 use super::wal::read_records;
 use crate::filter::{Millis, Now};
 use crate::store::Error;
-use crate::store::log::{Log, Position};
-use crate::store::record::{FilterId, Insert, Record};
+use crate::store::log::{Log, Position, ReplayError, Span};
+use crate::store::record::{Insert, Record};
 
 const KEPT: &str = "kept";
 
 /// Every insert before `position` had arrived by `time`.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::store) struct Mark {
-    pub(in crate::store) position: Position,
-    pub(in crate::store) time: Millis,
+pub(super) struct Mark {
+    pub(super) position: Position,
+    pub(super) time: Millis,
 }
 
 impl Mark {
-    pub(in crate::store) fn at(position: Position, now: Now) -> Self {
+    pub(super) fn at(position: Position, now: Now) -> Self {
         Self { position, time: if position == 0 { 0 } else { now.latest() } }
     }
 }
@@ -65,7 +65,7 @@ impl Folder {
 
     /// Repeats a write that fails for want of room, for as long as there is kept log to remove.
     /// That can only make a rebuild refuse, where a full disk stops every change.
-    pub(in crate::store) fn with_room<T>(
+    pub(super) fn with_room<T>(
         &self,
         mut write: impl FnMut() -> Result<T, Error>,
     ) -> Result<T, Error> {
@@ -91,33 +91,10 @@ impl Folder {
     }
 }
 
-/// Which of a filter's inserts a rebuild replays.
-#[derive(Clone, Copy)]
-pub(in crate::store) struct Span {
-    /// Those that arrived at this time or later.
-    pub(in crate::store) since: Millis,
-    /// None of those arrived before this, so the log need not reach back any further.
-    pub(in crate::store) first: Millis,
-}
-
-/// Why recent inserts cannot all be replayed.
-pub(in crate::store) enum ReplayError {
-    /// The log has only those that arrived after this.
-    ReachesBackTo(Millis),
-    Damaged(String),
-    Other(Error),
-}
-
-impl From<Error> for ReplayError {
-    fn from(error: Error) -> Self {
-        Self::Other(error)
-    }
-}
-
 impl LocalBackend {
     /// Keeps or removes files that a checkpoint has made useless. `previous` is the mark of the
     /// checkpoint before.
-    pub(in crate::store) fn retire_log(
+    pub(super) fn retire_log(
         &self,
         files: impl Iterator<Item = Range<Position>>,
         previous: Mark,
@@ -141,7 +118,7 @@ impl LocalBackend {
     }
 
     /// Removes the files that have been kept for long enough. `last` is the last checkpoint's mark.
-    pub(in crate::store) fn trim_kept_log(&self, last: Mark, now: Now) -> Result<(), Error> {
+    pub(super) fn trim_kept_log(&self, last: Mark, now: Now) -> Result<(), Error> {
         let cutoff = self.earlier_jumps.ago(self.log_retention.load(Relaxed), now);
         let kept = self.folder.kept()?;
         // A later mark counts too, since a file's own may be from a clock that was ahead.
@@ -157,8 +134,7 @@ impl LocalBackend {
     /// file moves.
     pub(in crate::store) fn replay(
         &self,
-        id: FilterId,
-        Span { since, first }: Span,
+        Span { id, since, first }: Span,
         mut check_live: impl FnMut() -> Result<(), Error>,
         mut visit: impl FnMut(Insert) -> Result<(), Error>,
     ) -> Result<(), ReplayError> {
@@ -174,8 +150,8 @@ impl LocalBackend {
         let marks = marks.filter(|mark| (oldest..=end).contains(&mark.position));
         let early = marks.clone().filter(|mark| mark.time < first).map(|mark| mark.position);
         let Some(mut reached) = early.max() else {
-            let earliest = marks.map(|mark| mark.time).min();
-            return Err(ReplayError::ReachesBackTo(earliest.unwrap_or(last.mark.time)));
+            let earliest = marks.map(|mark| mark.time).min().unwrap_or(last.mark.time);
+            return Err(ReplayError::ReachesBackTo(earliest, "the server's --log-retention"));
         };
 
         let ends = files.range(..end).skip(1).map(|(&start, _)| start).chain([end]);

@@ -17,37 +17,37 @@ use crate::store::record::{FilterId, Version, get_name, get_position, put_name};
 const BODY_BYTES_MAX: usize = 2 * FILTERS_MAX * (64 + SPEC_BYTES + NAME_BYTES_MAX);
 const FORMAT: Format =
     Format { name: "manifest", magic: *b"BGMANIFS", version: 1, body_bytes_max: BODY_BYTES_MAX };
-pub(in crate::store) const MANIFEST_BYTES_MAX: usize = 2 * Format::header_bytes(BODY_BYTES_MAX);
+pub(super) const MANIFEST_BYTES_MAX: usize = 2 * Format::header_bytes(BODY_BYTES_MAX);
 
 /// The end of a range of the log that is still being added to.
-pub(in crate::store) const OPEN_END: Position = POSITION_MAX;
+pub(super) const OPEN_END: Position = POSITION_MAX;
 
 #[derive(Debug, Default, PartialEq)]
-pub(in crate::store) struct Manifest {
-    pub(in crate::store) log: u64,
+pub(super) struct Manifest {
+    pub(super) log: u64,
     /// Every name that was in the catalog here and has not been dropped since has a plan.
-    pub(in crate::store) checkpoint: Position,
-    pub(in crate::store) plans: Vec<RecoveryPlan>,
-    pub(in crate::store) jumps: Jumps,
+    pub(super) checkpoint: Position,
+    pub(super) plans: Vec<RecoveryPlan>,
+    pub(super) jumps: Jumps,
 }
 
 /// How to make one filter again: start from a base, and replay its records.
 #[derive(Clone, Debug, PartialEq)]
-pub(in crate::store) struct RecoveryPlan {
-    pub(in crate::store) name: Arc<str>,
-    pub(in crate::store) version: Version,
+pub(super) struct RecoveryPlan {
+    pub(super) name: Arc<str>,
+    pub(super) version: Version,
     /// Unknown only with `Base::Lost`.
-    pub(in crate::store) spec: Option<Spec>,
-    pub(in crate::store) base: Base,
+    pub(super) spec: Option<Spec>,
+    pub(super) base: Base,
     /// The filter's latest snapshot, whether or not that is the base.
-    pub(in crate::store) saved: Saved,
+    pub(super) saved: Saved,
     /// Where its records are. For an unavailable filter this ends where it became so, and that
     /// part of the log is kept in case the cause is mended.
-    pub(in crate::store) records: Range<Position>,
+    pub(super) records: Range<Position>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::store) enum Base {
+pub(super) enum Base {
     Snapshot = 0,
     /// Nothing: the filter was cleared where its records start.
     Empty = 1,
@@ -78,7 +78,7 @@ impl From<&SnapshotName> for Saved {
 
 impl RecoveryPlan {
     /// The plan of a filter that is the named snapshot and the records after it.
-    pub(in crate::store) fn from_snapshot(name: SnapshotName, spec: Option<Spec>) -> Self {
+    pub(super) fn from_snapshot(name: SnapshotName, spec: Option<Spec>) -> Self {
         let (saved, SnapshotName { filter, version, position }) = (Saved::from(&name), name);
         Self {
             name: filter,
@@ -90,30 +90,30 @@ impl RecoveryPlan {
         }
     }
 
-    pub(in crate::store) fn snapshot(&self) -> SnapshotName {
+    pub(super) fn snapshot(&self) -> SnapshotName {
         let version = Version { id: self.version.id, epoch: self.saved.epoch };
         SnapshotName { filter: Arc::clone(&self.name), version, position: self.saved.position }
     }
 
     /// Whether its records have an end, because the filter was unavailable when they were last noted.
-    pub(in crate::store) fn is_held(&self) -> bool {
+    pub(super) fn is_held(&self) -> bool {
         self.records.end != OPEN_END
     }
 
     /// Whether a stretch of the log could hold a record that this plan needs. An unavailable
     /// filter gets records again once it is mended, which can only be after the checkpoint.
-    pub(in crate::store) fn needs(&self, stretch: &Range<Position>, checkpoint: Position) -> bool {
+    pub(super) fn needs(&self, stretch: &Range<Position>, checkpoint: Position) -> bool {
         overlap(stretch, &self.records) || stretch.end > checkpoint.max(self.records.start)
     }
 }
 
-pub(in crate::store) fn overlap(first: &Range<Position>, second: &Range<Position>) -> bool {
+pub(super) fn overlap(first: &Range<Position>, second: &Range<Position>) -> bool {
     first.start.max(second.start) < first.end.min(second.end)
 }
 
 impl Manifest {
     /// Two copies, one after the other: a flipped bit here would otherwise touch every filter.
-    pub(in crate::store) fn encode(&self) -> Vec<u8> {
+    pub(super) fn encode(&self) -> Vec<u8> {
         let mut body = Vec::new();
         body.put_u64_le(self.log);
         body.put_u64_le(self.checkpoint);
@@ -142,7 +142,7 @@ impl Manifest {
     }
 
     /// Reads whichever copy is sound. The second result is what is wrong with the other, if anything.
-    pub(in crate::store) fn decode(bytes: &[u8]) -> Result<(Self, Option<ReadError>), ReadError> {
+    pub(super) fn decode(bytes: &[u8]) -> Result<(Self, Option<ReadError>), ReadError> {
         let copy = |mut bytes: &[u8]| Ok(Self::decode_body(&FORMAT.open(&mut bytes)?)?);
         match (copy(bytes), copy(&bytes[bytes.len() / 2..])) {
             (Ok(manifest), second) => Ok((manifest, second.err())),

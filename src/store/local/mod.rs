@@ -1,14 +1,144 @@
 //! The backend that keeps a store in a data folder: a write-ahead log, checkpoints and recovery.
+//!
+//! Its locks are taken in this order: `last`, `expired`, and the store's control lock.
 
-pub(super) mod checkpoint;
+mod checkpoint;
 pub(super) mod disk;
 pub(super) mod folder;
 mod jumps;
-pub(super) mod kept_log;
+mod kept_log;
 pub(super) mod lock;
-pub(super) mod manifest;
+mod manifest;
 pub(super) mod options;
 pub(super) mod recovery;
 mod snapshot;
 mod space;
 mod wal;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+pub(super) use manifest::Saved;
+pub(super) use snapshot::SnapshotState;
+
+use super::apply::NewBits;
+use super::counts::CheckpointCounts;
+use super::log::{Log, Position};
+use super::record::{Record, Version};
+use super::{DiskCounts, DiskOptions, Error, FolderLock, JUMP_MIN, Store};
+use crate::Clock;
+use crate::filter::Millis;
+use checkpoint::LastCheckpoint;
+use folder::{Folder, SNAPSHOTS, SnapshotName};
+use jumps::Jumps;
+use kept_log::Mark;
+use manifest::RecoveryPlan;
+use recovery::ExpiredReview;
+use space::Reserve;
+use wal::Wal;
+
+/// What even the smallest file takes on disk.
+const FILE_BYTES_MIN: u64 = 4096;
+
+pub(super) struct LocalBackend {
+    folder: Folder,
+    pub(super) wal: Wal,
+    reserve: Arc<Reserve>,
+    options: DiskOptions,
+    /// The option of that name, which a reload can change. `Relaxed`.
+    pub(super) log_retention: AtomicI64,
+    /// Where this process began to write. The log before it may have gaps. Later checkpoints must
+    /// not make such a gap look older than this mark.
+    resumed: Mark,
+    /// The wall clock's jumps before this process started, which its own clock cannot show.
+    pub(super) earlier_jumps: Jumps,
+    /// How far the wall clock had jumped when the log was last told.
+    logged_jump: Mutex<Millis>,
+    /// Held through a checkpoint.
+    last: Mutex<LastCheckpoint>,
+    /// Bytes of snapshots that may have become useless since the last checkpoint. `Relaxed`.
+    pub(super) stale_bytes: AtomicU64,
+    /// Some snapshot holds keys that have expired. A hint, which each round of rotations renews: `Relaxed`.
+    pub(super) has_expired_keys: AtomicBool,
+    expired: Mutex<ExpiredReview>,
+    /// The plan of every unavailable filter. In a data folder, only recovery makes one unavailable.
+    held_plans: HashMap<Arc<str>, RecoveryPlan>,
+    /// Damaged files that could not be linked under `damaged/`, and so must not be removed.
+    unpreserved: Vec<String>,
+    pub(super) counts: CheckpointCounts,
+    lock: Mutex<Option<FolderLock>>,
+}
+
+impl LocalBackend {
+    /// Makes a snapshot of new bits durable, and returns its position for the record that names it.
+    pub(super) fn write_bits(
+        &self,
+        store: &Store,
+        name: &str,
+        version: Version,
+        bits: &NewBits<'_>,
+    ) -> Result<Position, Error> {
+        // Clearing a damaged filter installs an empty one, and may use the reserve for that.
+        if !self.reserve.is_spent() {
+            self.reserve.refill()?;
+        }
+        let snapshot = SnapshotName { filter: name.into(), version, position: self.wal.sync()? };
+        let origin = snapshot.origin(self.wal.id());
+        let image = if let NewBits::Beside(_, replacement) = bits {
+            // Ending one empties it, but that takes the control lock, which the caller holds.
+            assert!(replacement.is_live(), "an ended replacement is being installed");
+            replacement.image(origin, store.now())
+        } else {
+            bits.filter().image(origin, store.now())
+        };
+        // The file stays if the rest fails: the record may have reached the disk all the same.
+        self.folder.write_snapshot(&snapshot, &image, &store.yield_to_lookups)?;
+        self.stale_bytes.fetch_add(image.file_bytes().max(FILE_BYTES_MIN), Relaxed);
+        self.folder.sync(SNAPSHOTS)?;
+        Ok(snapshot.position)
+    }
+
+    /// Logs a forward jump of the wall clock. That keeps a crash from expiring keys early, until
+    /// a checkpoint has put the jump in the snapshots.
+    pub(super) fn log_jump(&self, clock: &Clock) {
+        let (mut logged, jump) = (self.logged_jump.lock(), clock.now().jump());
+        let forward = jump - *logged;
+        if forward >= JUMP_MIN && self.wal.append(Record::Jump { forward }, None).block().is_err() {
+            return;
+        }
+        if forward.abs() >= JUMP_MIN {
+            *logged = jump;
+        }
+    }
+
+    pub(super) fn disk_counts(&self) -> DiskCounts {
+        let log = self.wal.state();
+        DiskCounts {
+            log_written_bytes: log.written_bytes.load(Relaxed),
+            log_syncs: log.syncs.load(Relaxed),
+            log_failures: log.failures.load(Relaxed),
+            log_failing: self.wal.problem().is_some(),
+            ..self.counts.read(self.wal.position())
+        }
+    }
+
+    /// Takes a last checkpoint so that the next start is quick, syncs the log, and unlocks the folder.
+    pub(super) fn close(&self, store: &Store) -> Result<(), Error> {
+        let mut last = self.last.lock();
+        let mut synced = Ok(());
+        if self.has_changed(&last) || last.has_jumped(store.now()) {
+            let failed =
+                self.holds_expired_keys() || self.run_checkpoint(store, &mut last).is_err();
+            if failed && self.options.sync_interval.is_some() {
+                synced = self.wal.sync().map(drop);
+            }
+        }
+        let _control = store.control.lock();
+        self.wal.close();
+        self.lock.lock().take();
+        synced
+    }
+}

@@ -1,14 +1,52 @@
 //! One filter's snapshot file, in the data folder.
 
+use std::sync::atomic::{AtomicBool, Ordering::AcqRel};
+
+use parking_lot::Mutex;
+
 use super::disk::{File, Reader};
 use super::folder::{Folder, SnapshotName};
+use super::manifest::Saved;
 use crate::filter::format::Malformed;
 use crate::filter::{Filter, Header, Image, MemoryBudget, Now, Origin, ReadError, Spec};
 use crate::store::Error;
 use crate::store::yield_to_lookups::{YieldToLookups, YieldingWriter};
 
+/// How one filter stands to its snapshot. Every filter has this, and only a data folder reads it.
+pub(in crate::store) struct SnapshotState {
+    pub(super) saved: Mutex<Saved>,
+    /// Whether the filter has had inserts since that snapshot.
+    pub(in crate::store) changed: AtomicBool,
+}
+
+impl SnapshotState {
+    pub(in crate::store) fn new(saved: Saved) -> Self {
+        Self { saved: saved.into(), changed: false.into() }
+    }
+
+    /// Called between setting an insert's bits and logging it. Both this and the checkpoint's
+    /// reset are read-modify-writes, so the checkpoint that clears the mark sees the bits.
+    pub(in crate::store) fn mark_changed(&self) {
+        self.changed.swap(true, AcqRel);
+    }
+
+    /// Called before the log gets a new mark. A replay skips the log up to any mark that is older
+    /// than the filter's first insert, so that insert must not be dated after a mark that follows it.
+    pub(super) fn limit_first_arrival(&self, filter: &Filter, now: Now) {
+        if filter.history.limit_first_arrival(now.steady) {
+            self.mark_changed();
+        }
+    }
+
+    /// A merge or a rebuild may have saved a later epoch while a checkpoint was writing an earlier one.
+    pub(in crate::store) fn note_saved(&self, snapshot: Saved) {
+        let mut saved = self.saved.lock();
+        *saved = snapshot.max(*saved);
+    }
+}
+
 impl SnapshotName {
-    pub(in crate::store) fn origin(&self, log: u64) -> Origin {
+    pub(super) fn origin(&self, log: u64) -> Origin {
         Origin {
             log,
             position: self.position,
@@ -20,7 +58,7 @@ impl SnapshotName {
 
 impl Folder {
     /// The file is durable once the folder of snapshots has been synced too.
-    pub(in crate::store) fn write_snapshot(
+    pub(super) fn write_snapshot(
         &self,
         name: &SnapshotName,
         image: &Image,
@@ -34,7 +72,7 @@ impl Folder {
 
     /// Opens a snapshot whose header is sound and whose length is what the header implies.
     /// With a `log`, it must also be the very snapshot that its name says.
-    pub(in crate::store) fn open_snapshot(
+    pub(super) fn open_snapshot(
         &self,
         name: &SnapshotName,
         log: Option<u64>,
@@ -51,15 +89,15 @@ impl Folder {
     }
 }
 
-pub(in crate::store) struct Snapshot {
+pub(super) struct Snapshot {
     file: Box<dyn File>,
-    pub(in crate::store) header: Header,
+    pub(super) header: Header,
     chunks_start: u64,
 }
 
 impl Snapshot {
     /// Loads the filter, under a spec that may have been updated since.
-    pub(in crate::store) fn load(
+    pub(super) fn load(
         &self,
         spec: &Spec,
         budget: &MemoryBudget,
@@ -71,7 +109,7 @@ impl Snapshot {
         Filter::read_in_parallel(&self.header, |offset| self.reader(offset), spec, budget, now)
     }
 
-    pub(in crate::store) fn verify(&self) -> Result<(), ReadError> {
+    pub(super) fn verify(&self) -> Result<(), ReadError> {
         self.header.verify_rest(&mut self.reader(self.chunks_start))
     }
 

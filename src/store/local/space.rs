@@ -10,13 +10,14 @@ use parking_lot::Mutex;
 use tracing::{info, warn};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::checkpoint::{LastCheckpoint, LocalBackend};
+use super::LocalBackend;
+use super::checkpoint::LastCheckpoint;
 use super::folder::{Folder, RESERVE};
 use super::manifest::Saved;
 use crate::store::{Entry, Error, Store};
 
 /// A file that only holds space, for when the disk has no other.
-pub(in crate::store) struct Reserve {
+pub(super) struct Reserve {
     folder: Folder,
     bytes: u64,
     state: Mutex<State>,
@@ -34,14 +35,14 @@ enum State {
 struct Spent<'a>(&'a Reserve);
 
 impl Reserve {
-    pub(in crate::store) fn new(folder: &Folder, bytes: u64) -> Arc<Self> {
+    pub(super) fn new(folder: &Folder, bytes: u64) -> Arc<Self> {
         let found = folder.open(RESERVE).ok().flatten().and_then(|file| file.len().ok());
         let state = if found.unwrap_or(0) >= bytes { State::Whole } else { State::Missing };
         Arc::new(Self { folder: folder.clone(), bytes, state: state.into() })
     }
 
     /// Writes the file again if it has been used. What takes space calls this first.
-    pub(in crate::store) fn refill(&self) -> Result<(), Error> {
+    pub(super) fn refill(&self) -> Result<(), Error> {
         let mut state = self.state.lock();
         match *state {
             State::Whole => {}
@@ -64,7 +65,7 @@ impl Reserve {
         Ok(())
     }
 
-    pub(in crate::store) fn is_spent(&self) -> bool {
+    pub(super) fn is_spent(&self) -> bool {
         *self.state.lock() == State::Spent
     }
 
@@ -83,63 +84,60 @@ impl Drop for Spent<'_> {
     }
 }
 
-impl Store {
+impl LocalBackend {
     /// Runs a clear or a drop. On a full disk it gets the reserve, and its filter's files go at once.
     pub(in crate::store) fn freeing_space<T>(
         &self,
+        store: &Store,
         change: impl Fn() -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let Some(local) = self.local.as_ref().filter(|it| it.reserve.bytes > 0) else {
+        if self.reserve.bytes == 0 {
             return change();
-        };
+        }
         // Once the reserve has been spent, the record fits although the disk is still full.
-        if !local.wal.state().is_full.load(Relaxed) {
+        if !self.wal.state().is_full.load(Relaxed) {
             match change() {
                 Err(Error::Disk { full: true, .. }) => {}
                 result => return result,
             }
         }
-        let mut last = local.last.lock();
-        let _spent = local.reserve.spend();
+        let mut last = self.last.lock();
+        let _spent = self.reserve.spend();
         let changed = change()?;
-        self.reclaim(local, &mut last);
+        self.reclaim(store, &mut last);
         Ok(changed)
     }
 
     /// Tries a checkpoint with the reserve's space, since the log has filled the disk.
-    pub(in crate::store) fn checkpoint_on_full_disk(
-        &self,
-        local: &LocalBackend,
-        last: &mut LastCheckpoint,
-    ) {
-        let _spent = local.reserve.spend();
-        self.reclaim(local, last);
+    pub(super) fn checkpoint_on_full_disk(&self, store: &Store, last: &mut LastCheckpoint) {
+        let _spent = self.reserve.spend();
+        self.reclaim(store, last);
     }
 
-    fn reclaim(&self, local: &LocalBackend, last: &mut LastCheckpoint) {
-        if let Err(error) = self.remove_obsolete_snapshots(local) {
+    fn reclaim(&self, store: &Store, last: &mut LastCheckpoint) {
+        if let Err(error) = self.remove_obsolete_snapshots(store) {
             warn!(%error, "obsolete snapshots stay for now");
         }
         // A failure is logged and counted. Another clear or drop may make room for the next.
-        let _ = self.run_checkpoint(local, last);
+        let _ = self.run_checkpoint(store, last);
     }
 
     /// Removes the snapshots of filters that the log shows to have been dropped, cleared or
     /// replaced. They would otherwise wait for a checkpoint, which may need their space.
-    fn remove_obsolete_snapshots(&self, local: &LocalBackend) -> Result<(), Error> {
-        let _control = self.control.lock();
+    fn remove_obsolete_snapshots(&self, store: &Store) -> Result<(), Error> {
+        let _control = store.control.lock();
         // After this, no record of a change that failed can turn up and name one of them.
-        local.wal.sync()?;
-        for name in local.folder.snapshots()? {
-            let is_obsolete = match self.catalog.entry(&name.filter) {
+        self.wal.sync()?;
+        for name in self.folder.snapshots()? {
+            let is_obsolete = match store.catalog.entry(&name.filter) {
                 Ok(Entry::Unavailable(_)) => false,
                 Ok(Entry::Ready(named)) if named.id == name.version.id => {
-                    Saved::from(&name) < *named.saved.lock()
+                    Saved::from(&name) < *named.snapshot.saved.lock()
                 }
                 Ok(Entry::Ready(_)) | Err(_) => true,
             };
-            if is_obsolete && !local.unpreserved.contains(&name.path()) {
-                local.folder.remove(&name.path())?;
+            if is_obsolete && !self.unpreserved.contains(&name.path()) {
+                self.folder.remove(&name.path())?;
                 info!(snapshot = name.path(), "removed an obsolete snapshot to make room");
             }
         }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::filter::{Filter, Plan, Spec};
-use crate::store::{Changes, Entry, Error, Replica, Store, check_name};
+use crate::store::{Changes, Entry, Error, Store, check_name};
 
 /// How a filter differs from its declaration, in a way that takes a rebuild or more.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -54,7 +54,7 @@ impl Store {
             Err(_) => {
                 // Each partition creates its share by itself, and merges need them to agree.
                 let common = (self.partition.count > 1)
-                    .then(|| xxh3_64_with_seed(name.as_bytes(), self.log.id()));
+                    .then(|| xxh3_64_with_seed(name.as_bytes(), self.log().id()));
                 match self.create_if_missing(
                     name,
                     &Spec { seed: spec.seed.or(common), ..spec.clone() },
@@ -67,7 +67,7 @@ impl Store {
         };
         // The log has no scheduled rebuild. Replaying a create or a clear must not pass for one.
         if for_source
-            && self.replica.as_ref().is_some_and(Replica::is_joining)
+            && self.is_joining()
             && let Some(Filter { history, .. }) = entry.filter()
             && history.last_rebuild().is_none()
         {

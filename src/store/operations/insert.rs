@@ -110,7 +110,7 @@ impl Store {
             queued.push(self.insert(Batch { named: Arc::clone(&named), record, now }).await?);
         }
         drop(named);
-        let mut token = self.token_at(self.log.position());
+        let mut token = self.token_at(self.log().position());
         for pending in queued {
             let acknowledged = pending.acknowledged().await?;
             skipped_expired += acknowledged.outcome.skipped_expired as u64;
@@ -122,7 +122,7 @@ impl Store {
     /// Sets a batch's bits and queues its record. It waits only for room in the log's queue or
     /// for an allocation. Cancelling it leaves the batch unlogged, and so unacknowledged.
     pub(crate) async fn insert(&self, batch: Batch) -> Result<Pending, Error> {
-        self.log.probe().wait().await?;
+        self.log().probe().wait().await?;
         let bytes = batch.record.queued_bytes();
         let mut permit = Arc::clone(&self.queue)
             .acquire_many_owned(bytes as u32)
@@ -137,7 +137,7 @@ impl Store {
             outcome.maybe_present_before.fill(true);
         }
         // A replica sets the bits when the record comes back, in its turn.
-        if self.replica.is_some() {
+        if self.shares_log() {
             let commit = self.log_insert(&named, record, outcome.skipped_expired, permit, now);
             return Ok(Pending { outcome, token: self.token_at(0), commit });
         }
@@ -180,17 +180,17 @@ impl Store {
         named.traffic.inserted.fetch_add(accepted as u64, Relaxed);
         named.traffic.skipped_expired.fetch_add(skipped_expired as u64, Relaxed);
         if accepted == 0 {
-            return Commit::Done(Ok(self.log.position()));
+            return Commit::Done(Ok(self.log().position()));
         }
-        if self.replica.is_none() {
+        if !self.shares_log() {
             record.note_in(&named.filter);
-            named.mark_changed();
+            named.snapshot.mark_changed();
         }
         // A wall clock that has gone back may be right again by the time of a replay.
         record.event_time += (-now.jump()).max(0);
         // Keys that matched are logged too: the match may be a false positive, or rest on bits
         // whose own record never commits.
-        self.log.append(Record::Insert(record), Some(permit))
+        self.log().append(Record::Insert(record), Some(permit))
     }
 }
 

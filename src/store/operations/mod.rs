@@ -1,7 +1,7 @@
 //! The calls that change a store, as far as they are the same for every backend.
 
 mod allocation_pool;
-pub(super) mod control;
+mod control;
 pub(super) mod declare;
 pub(super) mod insert;
 pub(super) mod partitioned_export;

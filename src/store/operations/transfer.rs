@@ -1,13 +1,13 @@
 //! Whole filters on the move: export, restore and merge. All of these block.
 
 use std::io::Read;
-use std::sync::Arc;
 
 use tracing::info;
 
 use crate::filter::{self, Image, MergeOp, Origin};
 use crate::limits::MERGE_SOURCES_MAX;
-use crate::store::{Entry, Error, Replica, Store, check_name};
+use crate::store::apply::NewBits;
+use crate::store::{Entry, Error, Store, check_name};
 
 impl Store {
     /// A filter as it is now, to be written out while inserts go on.
@@ -27,22 +27,12 @@ impl Store {
         let check_vacancy = || match self.catalog.entry(name) {
             Ok(_) if !replace => Err(Error::Exists(name.into())),
             Ok(entry) => Ok(Some(entry.version())),
-            Err(_) => self.check_filter_count().map(|()| None),
+            Err(_) => self.catalog.check_not_full().map(|()| None),
         };
-        self.replica.as_ref().map(Replica::catch_up).transpose()?;
+        self.catch_up_blocking()?;
         check_vacancy()?;
         self.free_dropped();
-        let filter = self.read_export(file)?;
-        if let Some(replica) = &self.replica {
-            replica.restore(self, name, filter, check_vacancy)?;
-            return self.catalog.entry(name);
-        }
-
-        let _control = self.control.lock();
-        check_vacancy()?;
-        let entry = self.install(name, filter)?;
-        info!(filter = name, "restored");
-        Ok(entry)
+        self.submit_restore(name, self.read_export(file)?, check_vacancy)
     }
 
     pub(crate) fn merge(
@@ -56,11 +46,9 @@ impl Store {
                 format!("has {} names; the limit is {MERGE_SOURCES_MAX}", source_names.len());
             return Err(filter::Error::invalid("sources", problem).into());
         }
-        // A replica's records must go on being applied. They end the replacement if they have to.
-        let _control = match &self.replica {
-            Some(replica) => replica.catch_up().map(|_| None)?,
-            None => Some(self.control.lock()),
-        };
+        self.catch_up_blocking()?;
+        // A shared log's records must go on being applied. They end the replacement if they have to.
+        let _control = if self.shares_log() { None } else { Some(self.control.lock()) };
         let named = self.catalog.get(name)?;
         let version = named.version();
         if self.rebuilds.is_running(name) {
@@ -80,11 +68,8 @@ impl Store {
                 },
                 other => other.into(),
             })?;
-        match &self.replica {
-            Some(replica) => replica.replace(self, name, version, &replacement)?,
-            None => self.swap_in(name, &named, replacement)?,
-        }
+        let entry = self.submit_bits(name, version, NewBits::Beside(&named, replacement))?;
         info!(filter = name, ?op, sources = ?source_names, "merged");
-        Ok(Entry::Ready(Arc::clone(&named)))
+        Ok(entry)
     }
 }

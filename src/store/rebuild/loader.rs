@@ -10,9 +10,8 @@ use super::runs::Run;
 use crate::bloom::Key;
 use crate::filter::{Filter, Group, Grouped, Millis, SourceCheck, show_duration, system_time};
 use crate::model::rows::Rows;
-use crate::store::local::checkpoint::LocalBackend;
-use crate::store::local::kept_log::{ReplayError, Span};
-use crate::store::record::{FilterId, Insert};
+use crate::store::log::{ReplayError, Span};
+use crate::store::record::Insert;
 use crate::store::{Error, ROWS_PER_TURN, Store};
 
 /// Takes a source's rows.
@@ -95,7 +94,7 @@ impl Loader<'_> {
     /// Their events may be younger than they look by as much as the wall clock has `jumped`.
     pub(super) fn replay(
         &mut self,
-        id: FilterId,
+
         span: Span,
         jumped: Millis,
         lag: Duration,
@@ -112,25 +111,17 @@ impl Loader<'_> {
             Ok(new.insert_hashes(&hashes, time, now)?)
         };
         let lag = show_duration(lag);
-        let check_live = || run.check_live(name);
-        let (replayed, setting) = match &store.replica {
-            Some(replica) => {
-                (Some(replica.replay(id, span, check_live, insert)), "the topic's retention.ms")
+        let problem = match store.replay(span, || run.check_live(name), insert) {
+            Ok(()) => return Ok(()),
+            Err(ReplayError::Other(error)) => return Err(error),
+            Err(ReplayError::NoLog) => {
+                "a server that is in memory only has no log to take recent inserts from".into()
             }
-            None => {
-                let replay = |local: &LocalBackend| local.replay(id, span, check_live, insert);
-                (store.local.as_ref().map(replay), "the server's --log-retention")
-            }
-        };
-        let problem = match replayed {
-            Some(Ok(())) => return Ok(()),
-            Some(Err(ReplayError::Other(error))) => return Err(error),
-            None => "a server that is in memory only has no log to take recent inserts from".into(),
-            Some(Err(ReplayError::Damaged(problem))) => format!(
+            Err(ReplayError::Damaged(problem)) => format!(
                 "the log of that time cannot be read: {problem}. A rebuild will not need that part \
                  once it is {lag} old"
             ),
-            Some(Err(ReplayError::ReachesBackTo(time))) => {
+            Err(ReplayError::ReachesBackTo(time, setting)) => {
                 let seconds = (store.now().wall - time).max(0).unsigned_abs() / 1000;
                 format!(
                     "the log reaches back only {}: use a shorter lag, or wait with {setting} at {lag} or more",

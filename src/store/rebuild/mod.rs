@@ -7,8 +7,6 @@ mod loader;
 mod runs;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use tracing::{info, warn};
 
@@ -16,12 +14,12 @@ pub(crate) use loader::Loader;
 pub(super) use runs::Runs;
 pub(crate) use runs::Stop;
 
-use super::local::kept_log::Span;
+use super::apply::NewBits;
+use super::log::Span;
 use super::operations::declare::filled_in;
-use super::{Entry, Error, NamedFilter, Replica, Store};
+use super::{Entry, Error, Store};
 use crate::filter::{
-    self, Filter, HEADROOM_DEFAULT, LastRebuild, Replacement, SourceCheck, Spec, millis,
-    show_duration,
+    self, Filter, HEADROOM_DEFAULT, LastRebuild, SourceCheck, Spec, millis, show_duration,
 };
 use crate::limits::{CLOCK_SKEW_MAX, HEADROOM_MAX, SOURCE_LAG_MAX};
 use crate::model::rebuild::RebuildOptions;
@@ -41,22 +39,6 @@ pub(crate) struct Rebuilt {
     pub(crate) inserted: u64,
     pub(crate) skipped_expired: u64,
     pub(crate) replayed: u64,
-}
-
-/// Where the new bits are while they are filled.
-enum Target<'a> {
-    Beside(&'a Arc<NamedFilter>, Replacement<'a>),
-    /// A damaged filter takes no inserts, so there are none to share.
-    Alone(Box<Filter>),
-}
-
-impl Target<'_> {
-    fn filter(&self) -> &Filter {
-        match self {
-            Self::Beside(_, replacement) => replacement.filter(),
-            Self::Alone(filter) => filter,
-        }
-    }
 }
 
 impl RebuildOptions {
@@ -105,7 +87,7 @@ impl Store {
         let options = &RebuildOptions { capacity, ..options.clone() };
         let source = declared.map(|declared| declared.source);
         let declared = declared.map(|declared| self.partition.of_spec(declared.spec));
-        self.replica.as_ref().map(Replica::catch_up).transpose()?;
+        self.catch_up_blocking()?;
         let control = self.control.lock();
         let entry = self.catalog.entry(name)?;
         let version = entry.version();
@@ -114,27 +96,24 @@ impl Store {
         let begun = self.begin_rebuild(name, &entry, options, declared.as_ref());
         drop(control);
 
-        let result = begun.and_then(|target| {
+        let result = begun.and_then(|bits| {
             info!(filter = name, scheduled = declared.is_some(), "a rebuild has begun");
-            // A stop that broke the source's reading says more than what it did to that.
-            let check = self
-                .fill(name, &entry, &run, target.filter(), options, feed)
-                .map_err(|error| run.check_live(name).err().unwrap_or(error))?;
+            // A stop also breaks the work under way, and is then the better reason to give.
+            let blame_stop = |error| run.check_live(name).err().unwrap_or(error);
+            let check =
+                self.fill(name, &entry, &run, bits.filter(), options, feed).map_err(blame_stop)?;
             let (rows, duration) = (check.rows, millis(run.started.elapsed()));
             // A rebuild by hand must not call for the schedule to undo it.
             let source = source.unwrap_or_else(|| entry.source_fingerprint());
-            target.filter().note_rebuilt(LastRebuild { began: run.began, duration, rows, source });
+            bits.filter().note_rebuilt(LastRebuild { began: run.began, duration, rows, source });
             // Each replica runs a scheduled rebuild by itself, but all must keep keys equally long.
             let window = |spec: Spec| (spec.retention, spec.rotate_every);
-            let is_local = declared.is_some()
-                && entry.spec().map(window) == Some(window(target.filter().spec()));
-            let entry = match (self.replica.as_ref().filter(|_| !is_local), target) {
-                (Some(replica), Target::Beside(_, new)) => {
-                    let sent = replica.replace(self, name, version, &new);
-                    sent.map_err(|error| run.check_live(name).err().unwrap_or(error))?;
-                    entry.clone()
-                }
-                (_, target) => self.commit_rebuild(name, &entry, &run, target)?,
+            let is_private = declared.is_some()
+                && entry.spec().map(window) == Some(window(bits.filter().spec()));
+            let entry = if self.shares_log() && !is_private {
+                self.submit_bits(name, version, bits).map_err(blame_stop)?
+            } else {
+                self.commit_rebuild(name, &entry, &run, bits)?
             };
             let (skipped_expired, replayed) = (check.expired, check.replayed);
             info!(filter = name, rows, skipped_expired, replayed, millis = duration, "rebuilt");
@@ -151,9 +130,9 @@ impl Store {
         entry: &'a Entry,
         options: &RebuildOptions,
         declared: Option<&Spec>,
-    ) -> Result<Target<'a>, Error> {
+    ) -> Result<NewBits<'a>, Error> {
         // Other replicas go on taking inserts, which bits that stand alone would miss.
-        if self.replica.is_some() {
+        if self.shares_log() {
             self.catalog.writable(name)?;
         }
         let now = self.now();
@@ -161,10 +140,7 @@ impl Store {
         let live = entry.filter().inspect(|live| live.maintain(now));
         let keys = live.map_or(0, |live| live.keys_in_window(now));
         self.free_dropped();
-        let Some(own) = &entry.spec() else {
-            let reason = "its settings were lost too, so it cannot be rebuilt: restore it, or drop and create it";
-            return Err(Error::Unavailable { name: name.into(), reason: reason.into() });
-        };
+        let own = &entry.spec().ok_or_else(|| Error::spec_lost(name, "rebuilt"))?;
         // The log holds hashes, and inserts under way are hashed already.
         let declared = declared.filter(|it| it.seed.is_none() || it.seed == own.seed);
         let wanted = declared.map_or_else(|| own.clone(), |declared| filled_in(declared, own));
@@ -184,12 +160,12 @@ impl Store {
         let Entry::Ready(named) = entry else {
             // When it took inserts is lost with the rest, so it may have at any time.
             [0, now.latest()].into_iter().for_each(|time| new.history.note_arrival(time));
-            return Ok(Target::Alone(Box::new(new)));
+            return Ok(NewBits::Repair(Box::new(new)));
         };
         let replacement = named.filter.begin_rebuild(new, now)?;
         // From here on, an insert is either in the log already or sets its bits in both.
         *named.rebuilds_begun.write() += 1;
-        Ok(Target::Beside(named, replacement))
+        Ok(NewBits::Beside(named, replacement))
     }
 
     fn fill(
@@ -202,9 +178,8 @@ impl Store {
         feed: impl FnOnce(&mut Loader<'_>) -> Result<(), Error>,
     ) -> Result<SourceCheck, Error> {
         let (live, now) = (entry.filter(), self.now());
-        let jumps = self.local.as_ref().map(|local| local.earlier_jumps).unwrap_or_default();
         let span = millis(options.source_lag + run.started.elapsed());
-        let since = jumps.ago(span, now);
+        let since = self.log_time_ago(span, now);
         let arrivals = live.unwrap_or(new).history.arrivals();
         let check = SourceCheck::new(live, new, run.began - millis(options.source_lag), now);
         let last_insert = live.and(arrivals.as_ref()).map(|arrivals| *arrivals.end());
@@ -225,7 +200,7 @@ impl Store {
             // An insert from the future shows that the times do not follow the order of the log.
             let is_in_order = *arrivals.end() <= self.now().latest() + millis(CLOCK_SKEW_MAX);
             let first = if is_in_order { since.max(*arrivals.start()) } else { since };
-            loader.replay(id, Span { since, first }, jumped, options.source_lag)?;
+            loader.replay(Span { id, since, first }, jumped, options.source_lag)?;
         }
         feed(&mut loader)?;
         loader.check_source()?;
@@ -237,42 +212,17 @@ impl Store {
         name: &str,
         entry: &Entry,
         run: &Arc<Run>,
-        target: Target<'_>,
+        bits: NewBits<'_>,
     ) -> Result<Entry, Error> {
         let _control = self.control.lock();
         // Whatever else changes the filter stops the run first, under this lock.
         run.check_live(name)?;
         // The id stays, since a later rebuild may replay inserts from before this one.
-        let version = entry.version().next();
-        let entry = match target {
-            // Only a record changes the epoch, and the other replicas know nothing of this.
-            Target::Beside(named, replacement) if self.replica.is_some() => {
-                replacement.commit(self.now())?;
-                named.health.reset();
-                named.forget_false_absents_if_rebuilt();
-                self.replica.iter().for_each(|replica| replica.has_rebuilt.store(true, Relaxed));
-                entry.clone()
-            }
-            Target::Beside(named, replacement) => {
-                self.swap_in(name, named, replacement)?;
-                entry.clone()
-            }
-            Target::Alone(filter) => {
-                let saved = self.log_filter(name, version, &filter)?;
-                let entry = Entry::Ready(NamedFilter::new(version, *filter, saved));
-                self.catalog.replace(&name.into(), Some(entry.clone()));
-                entry
-            }
-        };
+        // In a shared log only a record may change the epoch, and this rebuild has none.
+        let version = if self.shares_log() { entry.version() } else { entry.version().next() };
+        let entry = self.install(name, version, bits)?;
         self.rebuilds.finish(name, run, None);
         Ok(entry)
-    }
-
-    /// Sets how long the log is kept for rebuilds to replay, from the next checkpoint on.
-    pub(crate) fn set_log_retention(&self, retention: Duration) {
-        if let Some(local) = &self.local {
-            local.log_retention.store(millis(retention), Relaxed);
-        }
     }
 }
 

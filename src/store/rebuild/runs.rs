@@ -125,18 +125,9 @@ impl Runs {
 }
 
 impl Store {
-    /// Ends a filter's rebuild and frees its memory. Returns whether there was one. Blocks.
-    pub(crate) fn cancel_rebuild(&self, name: &str) -> Result<bool, Error> {
-        if let Some(replica) = &self.replica {
-            return replica.cancel_rebuild(self, name);
-        }
-        let _control = self.control.lock();
-        self.catalog.entry(name)?;
-        Ok(self.stop_rebuild(name, Stop::Cancelled))
-    }
-
     /// The caller holds the control lock, so the rebuild is not in the middle of its commit.
     pub(in crate::store) fn stop_rebuild(&self, name: &str, stop: Stop) -> bool {
+        debug_assert!(self.control.is_locked());
         let run = self.rebuilds.states.lock().get_mut(name).and_then(|state| {
             let run = state.running.take()?;
             state.fail(name, stop.to_string());

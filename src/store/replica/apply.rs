@@ -1,6 +1,7 @@
 //! The one thread that applies a partition's records, in order.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -14,10 +15,8 @@ use super::log::Cursor;
 use super::message::{Install, Message, Sealed, Stamp};
 use super::reclaim::bytes_needed;
 use super::upload::{SentBits, StagedUploads};
-use crate::filter::{self, Filter, Millis, Now, Spec};
-use crate::store::catalog::Unavailable;
-use crate::store::local::folder::SnapshotName;
-use crate::store::local::manifest::{RecoveryPlan, Saved};
+use crate::filter::{Filter, Millis, Now, Spec};
+use crate::store::apply::NewBits;
 use crate::store::log::{Log, Position};
 use crate::store::record::{FilterId, Insert, Record, Version};
 use crate::store::{Entry, Error, NamedFilter, Stop, Store};
@@ -48,7 +47,7 @@ impl<'a> Applier<'a> {
 
     pub(super) fn run(mut self, mut reader: Reader) {
         let (log, mut warned) = (&self.replica.log, None::<Instant>);
-        let mut warn_seldom = |problem: &dyn std::fmt::Display| {
+        let mut warn_seldom = |problem: &dyn Display| {
             if warned.is_none_or(|time| time.elapsed() > WARNING_INTERVAL) {
                 warn!(%problem, "reading the log");
                 warned = Some(Instant::now());
@@ -103,23 +102,17 @@ impl<'a> Applier<'a> {
         let Self { store, replica, .. } = *self;
         match message {
             Message::Change(Record::Insert(insert)) => return self.insert(stamp, insert),
-            Message::Change(Record::Update { replaces, spec }) => {
-                return self.update(replaces, &spec);
-            }
-            Message::Change(Record::Clear { replaces }) => return self.clear(replaces),
-            Message::Change(Record::Drop { replaces }) => {
-                let (name, _) = self.exactly(replaces)?;
-                self.names.remove(&replaces.id);
-                store.publish(&name, None);
-                info!(filter = &*name, "dropped");
-            }
+            Message::Change(record) => return self.change(record),
             Message::Create { name, id, spec, is_built } => {
                 if store.catalog.entry(&name).is_ok() {
                     return Err(Error::Overtaken);
                 }
-                store.check_filter_count()?;
+                store.catalog.check_not_full()?;
                 info!(filter = &*name, capacity = spec.capacity, "created");
-                return self.put_empty(&name, Version { id, epoch: 0 }, &spec, is_built);
+                let version = Version { id, epoch: 0 };
+                self.names.insert(id, Arc::clone(&name));
+                self.with_room(|| store.install_empty(&name, version, &spec, is_built))
+                    .map_err(|error| store.mark_lost(&name, version, Some(spec), &error))?;
             }
             Message::Install(install) => return self.install(install, position),
             Message::Begin { id } if stamp.sender != replica.log.sender => {
@@ -144,10 +137,7 @@ impl<'a> Applier<'a> {
                 let age = if is_backlog { (store.now().wall - stamp.time).max(0) } else { 0 };
                 replica.peers.note(partition, address, Duration::from_millis(age as u64));
             }
-            Message::Genesis
-            | Message::Begin { .. }
-            | Message::Announce { .. }
-            | Message::Change(_) => {}
+            Message::Genesis | Message::Begin { .. } | Message::Announce { .. } => {}
         }
         Ok(())
     }
@@ -171,49 +161,39 @@ impl<'a> Applier<'a> {
             return Ok(());
         }
         let _control = self.store.control.lock();
-        self.with_room(|| insert.apply_to(&named.filter, now)).map_err(|error| {
+        self.with_room(|| Ok(insert.apply_to(&named.filter, now)?)).map_err(|error| {
             let (version, spec) = (named.version(), named.filter.spec());
             drop(named);
-            self.store.mark_lost(&name, version, spec, &error)
+            self.store.mark_lost(&name, version, Some(spec), &error)
         })
     }
 
-    fn update(&mut self, replaces: Version, changed: &Spec) -> Result<(), Error> {
-        let ((name, entry), store) = (self.exactly(replaces)?, self.store);
-        // A scheduled rebuild may have changed the rest of the spec, on this replica alone.
-        let Spec { retention, no_grow, shards, .. } = *changed;
-        let spec = Spec { retention, no_grow, shards, ..entry.spec().unwrap_or(changed.clone()) };
-        store.stop_rebuild(&name, Stop::Updated);
-        let problem = match entry {
-            Entry::Ready(named) => match self.with_room(|| named.filter.update(&spec, store.now()))
-            {
-                Ok(()) => {
-                    named.advance();
-                    info!(filter = &*name, "updated");
-                    return Ok(());
-                }
-                Err(error) => error.to_string(),
-            },
-            Entry::Unavailable(_) => "it was unavailable before it was updated".into(),
-        };
-        Err(store.mark_lost(&name, replaces.next(), changed.clone(), &problem))
-    }
-
-    fn clear(&mut self, replaces: Version) -> Result<(), Error> {
-        let (name, entry) = self.exactly(replaces)?;
-        info!(filter = &*name, "cleared");
-        let Entry::Ready(named) = entry else {
-            return self.put_empty(
-                &name,
-                replaces.next(),
-                &entry.spec().ok_or(Error::Overtaken)?,
-                true,
-            );
-        };
-        self.store.stop_rebuild(&name, Stop::Cleared);
-        named.filter.clear(self.store.now());
-        named.advance();
-        Ok(())
+    /// Applies an update, a clear or a drop, unless another record for its filter came first.
+    fn change(&mut self, mut record: Record) -> Result<(), Error> {
+        let (store, Some(replaces)) = (self.store, record.replaces()) else { return Ok(()) };
+        let name = Arc::clone(self.names.get(&replaces.id).ok_or(Error::Overtaken)?);
+        let entry = store.catalog.entry(&name).ok().filter(|entry| entry.version() == replaces);
+        // The entry itself is not kept, or a drop could not free the filter.
+        let (is_available, mut spec) =
+            entry.map(|entry| (entry.named().is_some(), entry.spec())).ok_or(Error::Overtaken)?;
+        let mark_lost =
+            |spec, cause: &dyn Display| store.mark_lost(&name, replaces.next(), spec, cause);
+        match &mut record {
+            Record::Update { spec: logged, .. } => {
+                // Before the update is tried, which may need the rebuild's memory.
+                store.stop_rebuild(&name, Stop::Updated);
+                let Some(own) = spec.replace(logged.clone()).filter(|_| is_available) else {
+                    return Err(mark_lost(spec, &"it was unavailable before it was updated"));
+                };
+                // A scheduled rebuild may have changed the rest of the spec, on this replica alone.
+                let Spec { retention, no_grow, shards, .. } = *logged;
+                *logged = Spec { retention, no_grow, shards, ..own };
+            }
+            Record::Drop { .. } => drop(self.names.remove(&replaces.id)),
+            _ => {}
+        }
+        self.with_room(|| store.apply(&name, &record, None))
+            .map_err(|error| mark_lost(spec, &error))
     }
 
     fn install(&mut self, install: Install, position: Position) -> Result<(), Error> {
@@ -225,8 +205,11 @@ impl<'a> Applier<'a> {
             self.stages.abandon(upload);
             return Err(Error::Overtaken);
         }
-        if replaces.is_none() {
-            store.check_filter_count().inspect_err(|_| self.stages.abandon(upload))?;
+        if replaces.is_none()
+            && let Err(error) = store.catalog.check_not_full()
+        {
+            self.stages.abandon(upload);
+            return Err(error);
         }
         // Nothing else here may hold the old filter, or replacing it could not free it.
         let mut same = entry.and_then(|entry| match entry {
@@ -234,58 +217,37 @@ impl<'a> Applier<'a> {
             Entry::Unavailable(_) => None,
         });
         if let (Some(SentBits::Successor(new)), Some(named)) = (&sent, &same)
-            && named.filter.commit_replacement(new, store.now()).is_ok()
+            && store.install(name, named.version().next(), NewBits::Sent(named, new)).is_ok()
         {
-            named.advance();
             return Ok(());
         }
 
         store.stop_rebuild(name, Stop::Superseded);
-        same.iter().for_each(|named| named.filter.end_replacement());
-        replaces.and_then(|old| self.names.remove(&old.id));
+        if let Some(named) = &same {
+            named.filter.end_replacement();
+        }
+        if let Some(old) = replaces {
+            self.names.remove(&old.id);
+        }
         self.names.insert(version.id, Arc::clone(name));
         let filter = match sent {
-            Some(SentBits::Whole(filter)) => Ok(*filter),
-            _ => self.load_upload(&install, position, &mut same),
+            Some(SentBits::Whole(filter)) => Ok(filter),
+            _ => self.load_upload(&install, position, &mut same).map(Box::new),
         };
         let installed = filter.and_then(|filter| match &same {
-            // In place, so that its counts go on.
             Some(named) => {
-                named.filter.supersede(filter, store.now())?;
-                named.advance();
-                Ok(())
+                store.install(name, named.version().next(), NewBits::Received(named, filter))
             }
-            None => {
-                store.put(name, version, filter);
-                Ok(())
-            }
+            None => store.install(name, version, NewBits::Whole(filter)),
         });
         drop(same);
-        installed.map_err(|error| store.mark_lost(name, version, spec.clone(), &error))?;
+        installed.map_err(|error| store.mark_lost(name, version, Some(spec.clone()), &error))?;
         info!(filter = &**name, "replaced from the log");
         Ok(())
     }
 
-    fn put_empty(
-        &mut self,
-        name: &Arc<str>,
-        version: Version,
-        spec: &Spec,
-        is_built: bool,
-    ) -> Result<(), Error> {
-        let store = self.store;
-        self.names.insert(version.id, Arc::clone(name));
-        store.free_dropped();
-        let filter = self
-            .with_room(|| Filter::without_segments(spec, &store.budget, store.now()))
-            .map_err(|error| store.mark_lost(name, version, spec.clone(), &error))?;
-        filter.history.set_built(is_built);
-        store.put(name, version, filter);
-        Ok(())
-    }
-
-    fn with_room<T>(&mut self, attempt: impl Fn() -> Result<T, filter::Error>) -> Result<T, Error> {
-        self.stages.with_room(self.store, self.replica, |_| Ok(attempt()?))
+    fn with_room<T>(&mut self, attempt: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
+        self.stages.with_room(self.store, self.replica, |_| attempt())
     }
 
     /// Loads an upload. With no room beside the filter that it replaces, that one goes first.
@@ -305,15 +267,8 @@ impl<'a> Applier<'a> {
         }
         *same = None;
         let reason = "it is being replaced, and this replica has no room for both copies";
-        store.put_unavailable(name, *version, spec.clone(), reason.into());
+        store.publish(name, Some(Entry::unavailable(*version, Some(spec.clone()), reason.into())));
         self.stages.with_room(store, replica, load)
-    }
-
-    /// The filter that a control record is for, unless another record came first.
-    fn exactly(&self, version: Version) -> Result<(Arc<str>, Entry), Error> {
-        let name = self.names.get(&version.id).ok_or(Error::Overtaken)?;
-        let entry = self.store.catalog.entry(name).ok().filter(|entry| entry.version() == version);
-        Ok((Arc::clone(name), entry.ok_or(Error::Overtaken)?))
     }
 }
 
@@ -325,33 +280,21 @@ fn by_own_clock(time: Millis, just_sent: Option<Millis>, now: Now) -> Millis {
 }
 
 impl Store {
-    pub(super) fn put(&self, name: &str, version: Version, filter: Filter) {
-        // If this fails, the first insert tries again.
-        let _ = filter.warm_up(self.now());
-        self.publish(name, Some(Entry::Ready(NamedFilter::new(version, filter, Saved::default()))));
-    }
-
     /// Makes a filter unavailable here, as one that the other replicas have and this one lacks.
     pub(super) fn mark_lost(
         &self,
         name: &str,
         version: Version,
-        spec: Spec,
-        cause: &dyn std::fmt::Display,
+        spec: Option<Spec>,
+        cause: &dyn Display,
     ) -> Error {
         let reason = format!(
             "this replica could not follow a change to it: {cause}. Restart the replica once that is \
              mended, or clear, restore or drop the filter"
         );
         error!(filter = name, reason, "a filter is unavailable");
-        self.put_unavailable(name, version, spec, reason.clone());
+        self.publish(name, Some(Entry::unavailable(version, spec, reason.clone())));
         Error::Unavailable { name: name.into(), reason }
-    }
-
-    fn put_unavailable(&self, name: &str, version: Version, spec: Spec, reason: String) {
-        let snapshot = SnapshotName { filter: name.into(), version, position: 0 };
-        let plan = RecoveryPlan::from_snapshot(snapshot, Some(spec));
-        self.publish(name, Some(Entry::Unavailable(Arc::new(Unavailable { plan, reason }))));
     }
 }
 

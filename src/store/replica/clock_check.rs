@@ -87,7 +87,10 @@ impl Replica {
 
     /// The snapshot that a start with a corrected clock would need, for as long as it is kept.
     pub(super) fn held_snapshot(&self) -> Option<&str> {
-        self.loaded_stem.as_deref().filter(|_| self.keeps_loaded_until.lock().is_some())
+        self.loaded_stem
+            .get()
+            .map(String::as_str)
+            .filter(|_| self.keeps_loaded_until.lock().is_some())
     }
 
     /// Ends the doubt about the clock once the stated time is over.

@@ -20,6 +20,7 @@ use crate::Clock;
 use crate::filter::{MemoryBudget, random_u64};
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
 use crate::model::partition::Partition;
+use crate::store::backend::Backend;
 use crate::store::log::Log;
 use crate::store::{Error, Store};
 
@@ -51,18 +52,32 @@ impl Store {
         let cluster =
             until_reachable(stop, || find_cluster(&broker, partition, &manifests, &clock))?;
 
-        let log = Arc::new(KafkaLog::new(
-            &broker,
-            partition,
-            cluster,
-            options.max_staleness,
-            Arc::clone(&clock),
-        )?);
-        let mut store = Self::new(Arc::clone(&log) as Arc<dyn Log>, budget, clock);
-        store.partition = partition;
+        let log =
+            KafkaLog::new(&broker, partition, cluster, options.max_staleness, Arc::clone(&clock))?;
+        let replica = Arc::new(Replica {
+            options,
+            broker,
+            log,
+            peers: Default::default(),
+            joined: Default::default(),
+            has_rebuilt: false.into(),
+            sent_bits: Mutex::default(),
+            snapshot_memory: Default::default(),
+            last_snapshot: Mutex::new(snapshots::LastSnapshot::now(0)),
+            loaded_stem: Default::default(),
+            keeps_loaded_until: Mutex::default(),
+            snapshot_counts: Default::default(),
+        });
+        let backend = Backend::Replica(Arc::clone(&replica));
+        let (store, log) =
+            (Arc::new(Self { partition, ..Self::new(backend, budget, clock) }), &replica.log);
+
         let has_snapshots = !manifests.is_empty();
         let distrust = snapshots::remove_future(&mut manifests, store.now());
-        let loaded = store.load_newest(&options, &manifests)?;
+        let loaded = store.load_newest(&replica.options, &manifests)?;
+        if let Some(manifest) = loaded {
+            replica.loaded_stem.get_or_init(|| manifest.stem.clone());
+        }
         let (cursor, log_time) =
             (loaded.map_or_else(Cursor::default, |it| it.cursor), loaded.map(|it| it.taken));
         until_reachable(stop, || resume(&mut reader, cursor, has_snapshots)).map_err(|error| {
@@ -70,22 +85,9 @@ impl Store {
                 .map_or(error.clone(), |distrust| Error::Kafka(format!("{distrust}; and {error}")))
         })?;
         log.advance(cursor);
-        store.replica = Some(Replica {
-            options,
-            broker,
-            log: Arc::clone(&log),
-            peers: Default::default(),
-            joined: Default::default(),
-            has_rebuilt: false.into(),
-            sent_bits: Mutex::default(),
-            snapshot_memory: Default::default(),
-            last_snapshot: Mutex::new(snapshots::LastSnapshot::now(0)),
-            loaded_stem: loaded.map(|it| it.stem.clone()),
-            keeps_loaded_until: Mutex::default(),
-            snapshot_counts: Default::default(),
-        });
+        // The time to the first snapshot starts now, however long the loading took.
+        *replica.last_snapshot.lock() = snapshots::LastSnapshot::now(0);
 
-        let store = Arc::new(store);
         let started = spawn("bloomgate-apply", &store, move |store, replica| {
             Applier::new(store, replica, log_time).run(reader)
         })
@@ -93,8 +95,11 @@ impl Store {
         .and_then(|()| {
             spawn("bloomgate-topic", &store, move |_, replica| replica.review_topic(copies))
         })
-        .and_then(|()| until_current(&log, stop));
-        started.inspect_err(|_| log.close()).map(|()| store)
+        .and_then(|()| until_current(log, stop));
+        if started.is_err() {
+            log.close();
+        }
+        started.map(|()| store)
     }
 }
 
@@ -106,11 +111,11 @@ fn spawn(
 ) -> Result<(), Error> {
     let store = Arc::clone(store);
     let run = move || {
-        let replica = store.replica()?;
-        let outcome = catch_unwind(AssertUnwindSafe(|| work(&store, replica)));
-        outcome
-            .map_err(|_| replica.log.give_up("an internal error has stopped one of its threads"))
-            .ok()
+        if let Some(replica) = store.replica()
+            && catch_unwind(AssertUnwindSafe(|| work(&store, replica))).is_err()
+        {
+            replica.log.give_up("an internal error has stopped one of its threads");
+        }
     };
     let spawned = thread::Builder::new().name(name.into()).spawn(run);
     spawned.map(drop).map_err(|error| Error::Kafka(format!("cannot start a thread: {error}")))

@@ -92,7 +92,7 @@ impl ProducerContext for DeliveryReports {
     }
 }
 
-pub(super) struct KafkaLog {
+pub(in crate::store) struct KafkaLog {
     broker: Broker,
     partition: Partition,
     cluster: u64,

@@ -35,9 +35,9 @@ use parking_lot::Mutex;
 
 pub(crate) use manifest::check_not_one_partition;
 
-use super::local::checkpoint::CheckpointCounts;
+use super::counts::CheckpointCounts;
 use super::log::{Log, Position};
-use super::{Error, SnapshotStore, Store};
+use super::{DiskCounts, Error, SnapshotStore, Store};
 use crate::io::kafka::Kafka;
 use crate::model::partition::Partition;
 use broker::Broker;
@@ -62,7 +62,7 @@ pub(crate) struct ReplicaOptions {
 pub(crate) struct Replica {
     options: ReplicaOptions,
     broker: Broker,
-    log: Arc<KafkaLog>,
+    pub(super) log: KafkaLog,
     peers: Peers,
     joined: OnceLock<Instant>,
     /// The filters that this replica is sending to the others, by where each upload began.
@@ -72,7 +72,7 @@ pub(crate) struct Replica {
     snapshot_memory: SnapshotMemory,
     last_snapshot: Mutex<snapshots::LastSnapshot>,
     /// The snapshot that it started from.
-    loaded_stem: Option<String>,
+    loaded_stem: OnceLock<String>,
     /// Until then that one is not removed, since the start expired keys by a clock that may be wrong.
     keeps_loaded_until: Mutex<Option<Instant>>,
     pub(super) snapshot_counts: CheckpointCounts,
@@ -121,9 +121,10 @@ impl Replica {
         self.joined.get().map_or(Duration::ZERO, Instant::elapsed)
     }
 
-    /// Bytes of records that it has applied, if it takes snapshots.
-    pub(super) fn applied_bytes(&self) -> Option<u64> {
-        self.options.snapshot_store.as_ref().map(|_| self.log.applied_bytes.load(Relaxed))
+    /// `None` if it takes no snapshots.
+    pub(super) fn disk_counts(&self) -> Option<DiskCounts> {
+        self.options.snapshot_store.as_ref()?;
+        Some(self.snapshot_counts.read(self.log.applied_bytes.load(Relaxed)))
     }
 
     pub(crate) fn standing(&self) -> Standing {
@@ -143,30 +144,26 @@ impl Replica {
 }
 
 impl Store {
-    pub(crate) fn replica(&self) -> Option<&Replica> {
-        self.replica.as_ref()
-    }
-
     /// Fails if this is a replica that may lack changes older than its bound on staleness.
     #[inline]
     pub(crate) fn check_current(&self) -> Result<(), Error> {
-        self.replica.as_ref().map_or(Ok(()), |replica| replica.log.check_current())
+        self.replica().map_or(Ok(()), |replica| replica.log.check_current())
     }
 
     /// Whether this is a replica that lacks a filter which is in its log.
     pub(crate) fn has_lost_filter(&self) -> bool {
-        self.replica.is_some() && self.catalog.has_unavailable()
+        self.replica().is_some() && self.catalog.has_unavailable()
     }
 
     /// Waits until this store has everything that any replica has acknowledged.
     pub(crate) async fn catch_up(&self) -> Result<(), Error> {
-        let Some(Replica { log, .. }) = &self.replica else { return Ok(()) };
+        let Some(Replica { log, .. }) = self.replica() else { return Ok(()) };
         log.check_current()?;
         log.send(&Message::Heartbeat, None).wait().await.map(drop)
     }
 
     pub(super) async fn wait_for_position(&self, position: Position) {
-        if let Some(replica) = &self.replica {
+        if let Some(replica) = self.replica() {
             replica.log.wait_for(position).await;
         }
     }

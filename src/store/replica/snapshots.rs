@@ -13,10 +13,10 @@ use super::snapshot_memory::Yielding;
 use super::{Replica, ReplicaOptions};
 use crate::filter::{Filter, Image, Now, ReadError, millis, random_u64, show_duration};
 use crate::model::partition::Partition;
-use crate::store::local::checkpoint::{LOG_BYTES_MIN, RETRY_SECONDS};
+use crate::store::apply::NewBits;
 use crate::store::log::Log;
 use crate::store::yield_to_lookups::YieldingWriter;
-use crate::store::{Checkpoint, Entry, Error, SnapshotStore, Store};
+use crate::store::{Checkpoint, Entry, Error, LOG_BYTES_MIN, RETRY_SECONDS, SnapshotStore, Store};
 
 /// Older ones stand in for one that is damaged, and outlast a replica that is loading them.
 const SNAPSHOTS_KEPT: usize = 3;
@@ -112,11 +112,14 @@ impl Store {
             else {
                 continue;
             };
+            let _control = self.control.lock();
             for (Listed { name, version, spec, .. }, filter) in manifest.filters.iter().zip(filters)
             {
                 match filter {
-                    Ok(filter) => self.put(name, *version, filter),
-                    Err(error) => drop(self.mark_lost(name, *version, spec.clone(), &error)),
+                    Ok(filter) => {
+                        drop(self.install(name, *version, NewBits::Whole(Box::new(filter)))?)
+                    }
+                    Err(error) => drop(self.mark_lost(name, *version, Some(spec.clone()), &error)),
                 }
             }
             info!(

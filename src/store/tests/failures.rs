@@ -58,7 +58,7 @@ fn inserts_acknowledged_before_a_failed_sync_are_written_again() {
         DiskOptions { sync_interval: Some(Duration::from_secs(3600)), ..DiskOptions::default() };
     let (store, disk) = store_with_keys(options);
     disk.set_fault(fault(1, 1, ErrorKind::Other));
-    let wal = &store.local.as_ref().unwrap().wal;
+    let wal = &store.local().unwrap().wal;
     assert!(wal.sync().is_err() && wal.sync().is_ok());
     assert_eq!(found(&after_power_cut(store, &disk), "seen", 0..10), 10);
 }
@@ -68,7 +68,7 @@ fn the_interval_mode_syncs_by_itself() {
     let options =
         DiskOptions { sync_interval: Some(Duration::from_millis(1)), ..DiskOptions::default() };
     let (store, disk) = store_with_keys(options);
-    store.local.as_ref().unwrap().wal.sync().unwrap();
+    store.local().unwrap().wal.sync().unwrap();
     let (synced, is_synced) = std::sync::mpsc::channel();
     disk.before_next_sync("log", move || synced.send(()).unwrap());
     insert(&store, "seen", 10..20).unwrap();

@@ -6,7 +6,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use crate::filter::Spec;
 use crate::limits::FILTERS_MAX;
-use crate::store::log::{Commit, Position};
+use crate::store::log::{Commit, Log, Position};
 use crate::store::record::{Record, Version};
 use crate::store::*;
 
@@ -34,7 +34,7 @@ impl Log for Recorder {
         }
         if let (Record::Insert(insert), Some(named)) = (&record, &*self.watched.lock()) {
             assert!(insert.hashes.iter().all(|hash| named.filter.contains(hash)));
-            assert!(named.changed.swap(false, std::sync::atomic::Ordering::Relaxed));
+            assert!(named.snapshot.changed.swap(false, std::sync::atomic::Ordering::Relaxed));
         }
         self.records.lock().push(record);
         Commit::Done(Ok(self.position()))
@@ -45,7 +45,7 @@ impl Log for Recorder {
 
 fn recorded_store() -> (Store, Arc<Recorder>) {
     let log = Arc::new(Recorder::default());
-    (Store::new(log.clone(), MemoryBudget::unlimited(), Arc::default()), log)
+    (Store::new(Backend::Memory(log.clone()), MemoryBudget::unlimited(), Arc::default()), log)
 }
 
 fn day_long(capacity: u64) -> Spec {

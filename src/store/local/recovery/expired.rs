@@ -13,7 +13,8 @@ use tracing::{info, warn};
 use super::log_scan::LogScan;
 use super::{Recovered, load, plans, replay};
 use crate::filter::{self, MILLIS_MAX, MemoryBudget, MergeOp, Millis, Now, show_duration};
-use crate::store::local::checkpoint::LocalBackend;
+use crate::store::apply::NewBits;
+use crate::store::local::LocalBackend;
 use crate::store::local::folder::{
     Folder, LOG, MANIFEST, RESERVE, SNAPSHOTS, SnapshotName, log_path,
 };
@@ -170,7 +171,10 @@ fn whole_seconds(span: Millis) -> String {
 impl Store {
     /// Brings back what was set aside if the clock has gone back since, and removes what has been
     /// kept for long enough. Blocks.
-    pub(in crate::store) fn review_expired(&self, local: &LocalBackend) -> Result<(), Error> {
+    pub(in crate::store::local) fn review_expired(
+        &self,
+        local: &LocalBackend,
+    ) -> Result<(), Error> {
         let (data, now, mut review) = (&local.folder, self.now(), local.expired.lock());
         if review.retry_at.is_some_and(|time| Instant::now() < time) {
             return Ok(());
@@ -281,7 +285,7 @@ impl Store {
             if named.id == plan.version.id {
                 self.stop_rebuild(name, Stop::Updated);
                 let union = named.filter.prepare_merge(MergeOp::Union, &[&old], self.now())?;
-                self.swap_in(name, &named, union)?;
+                self.install(name, named.version().next(), NewBits::Beside(&named, union))?;
                 info!(filter = name, "the clock has been set back, so expired keys have come back");
             }
             match scan.last_written.and_then(|(_, stopped)| old.loss_since(stopped, self.now())) {

@@ -20,7 +20,8 @@ use tracing::{error, info, warn};
 pub(crate) use verify::verify;
 pub use verify::{FilterCheck, Verification};
 
-use super::checkpoint::{CheckpointCounts, LastCheckpoint, LocalBackend};
+use super::LocalBackend;
+use super::checkpoint::LastCheckpoint;
 use super::disk::SystemDisk;
 use super::folder::{Folder, HEAD, SnapshotName};
 use super::kept_log::Mark;
@@ -30,9 +31,11 @@ use super::wal::Wal;
 use crate::Clock;
 use crate::filter::{self, Filter, MemoryBudget, Now, ReadError, millis};
 use crate::limits::{DISK_RESERVE_BYTES, LOG_GROUP_BYTES_MAX};
-use crate::store::catalog::Unavailable;
+use crate::store::backend::Backend;
+use crate::store::catalog::Catalog;
+use crate::store::counts::CheckpointCounts;
 use crate::store::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
-pub(in crate::store) use expired::Review as ExpiredReview;
+pub(super) use expired::Review as ExpiredReview;
 use log_scan::{Damage, LogScan};
 
 impl Store {
@@ -77,8 +80,11 @@ impl Store {
             filters.iter().any(|recovered| recovered.filter.is_ok() && recovered.plan.is_held());
 
         let unpreserved = preserve(&folder, &scan.damage);
-        let entries: Vec<_> =
-            filters.into_iter().map(|recovered| recovered.into_entry(&scan, now)).collect();
+        let (catalog, mut held_plans) = (Catalog::default(), HashMap::new());
+        for recovered in filters {
+            let name = Arc::clone(&recovered.plan.name);
+            catalog.replace(&name, Some(recovered.into_entry(&scan, &mut held_plans, now)));
+        }
         if scan.torn_bytes > 0 {
             warn!(bytes = scan.torn_bytes, "cut a torn, unsynced tail off the log");
         }
@@ -89,18 +95,14 @@ impl Store {
         let (named_until, unsynced) = (scan.tail.end(), !scan.tail.unsynced.is_empty());
         let reserve = Reserve::new(&folder, options.reserve_bytes);
         let wal = Wal::start(folder.clone(), scan.log, scan.tail, &options, &reserve)?;
-        let wal = Arc::new(wal);
+
         if unsynced {
             // On a full disk lookups must still start. The next change tries again.
             let _ = wal.sync();
         }
-        let mut store = Self::new(wal.clone(), budget, clock.into());
-        for (name, entry) in entries {
-            store.catalog.replace(&name, Some(entry));
-        }
-        let filters = store.catalog.len();
+        let filters = catalog.len();
         info!(data_dir = ?folder.root, filters, millis = millis(started.elapsed()), "recovered");
-        store.local = Some(LocalBackend {
+        let local = LocalBackend {
             folder,
             wal,
             reserve,
@@ -108,6 +110,7 @@ impl Store {
             options,
             resumed: Mark::at(named_until, now),
             earlier_jumps: jumps,
+            logged_jump: Mutex::new(0),
             last: Mutex::new(LastCheckpoint {
                 position,
                 named_until,
@@ -121,17 +124,22 @@ impl Store {
             stale_bytes: 0.into(),
             has_expired_keys: false.into(),
             expired: Mutex::new(review),
+            held_plans,
             unpreserved,
             counts: CheckpointCounts { position: position.into(), ..Default::default() },
             lock: Mutex::new(lock),
-        });
+        };
+        let store =
+            Self { catalog, ..Self::new(Backend::Local(Box::new(local)), budget, clock.into()) };
         // A mended filter's records lie on both sides of a hole, which a plan cannot say if it has
         // to be held again. And keys that are set aside need not be by the next start too.
         if mended || has_set_aside {
             // A failure is logged, and the next checkpoint will do as well.
             let _ = store.checkpoint();
         }
-        store.local.iter().try_for_each(|local| store.review_expired(local))?;
+        if let Some(local) = store.local() {
+            store.review_expired(local)?;
+        }
         Ok(store)
     }
 }
@@ -145,27 +153,33 @@ struct Recovered {
 }
 
 impl Recovered {
-    fn into_entry(self, scan: &LogScan, now: Now) -> (Arc<str>, Entry) {
+    /// The plan of a filter that is unavailable is added to `held_plans`.
+    fn into_entry(
+        self,
+        scan: &LogScan,
+        held_plans: &mut HashMap<Arc<str>, RecoveryPlan>,
+        now: Now,
+    ) -> Entry {
         let Self { mut plan, filter, changed } = self;
-        let name = Arc::clone(&plan.name);
         match filter {
             Ok(filter) => {
                 // If this fails, the first insert tries again and reports it.
                 let _ = filter.warm_up(now);
-                let named = NamedFilter::new(plan.version, filter, plan.saved);
-                if plan.base == Base::Empty {
-                    named.note_saved(Saved::cleared(plan.saved.epoch));
+                let is_cleared = plan.base == Base::Empty;
+                let saved = if is_cleared { Saved::cleared(plan.saved.epoch) } else { plan.saved };
+                let named = NamedFilter::new(plan.version, filter, saved);
+                if changed || is_cleared {
+                    named.snapshot.mark_changed();
                 }
-                if changed || plan.base == Base::Empty {
-                    named.mark_changed();
-                }
-                named.limit_first_arrival(now);
-                (name, Entry::Ready(named))
+                named.snapshot.limit_first_arrival(&named.filter, now);
+                Entry::Ready(named)
             }
             Err(reason) => {
-                error!(filter = &*name, reason, "a filter is unavailable");
+                error!(filter = &*plan.name, reason, "a filter is unavailable");
                 scan.hold_records(&mut plan);
-                (name, Entry::Unavailable(Arc::new(Unavailable { plan, reason })))
+                let entry = Entry::unavailable(plan.version, plan.spec.clone(), reason);
+                held_plans.insert(Arc::clone(&plan.name), plan);
+                entry
             }
         }
     }

@@ -2,7 +2,7 @@
 //! then answers everyone.
 
 mod appender;
-pub(in crate::store) mod format;
+pub(super) mod format;
 mod read;
 
 use std::sync::atomic::{
@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tracing::{error, info};
 
-pub(in crate::store) use appender::Tail;
+pub(super) use appender::Tail;
 
 use super::folder::Folder;
 use super::space::Reserve;
@@ -25,7 +25,7 @@ use crate::store::log::{Commit, Log, Position};
 use crate::store::record::Record;
 use crate::store::{DiskOptions, Error, Problem};
 use appender::Appender;
-pub(in crate::store) use read::read_records;
+pub(super) use read::read_records;
 
 pub(in crate::store) struct Wal {
     id: u64,
@@ -35,18 +35,18 @@ pub(in crate::store) struct Wal {
 }
 
 #[derive(Default)]
-pub(crate) struct State {
+pub(super) struct State {
     /// `Release` before a record's reply, so that its token is never ahead of this.
     position: AtomicU64,
     /// The last attempt to write failed. This and the counters are `Relaxed`: they guard nothing.
     failing: AtomicBool,
     /// The present run of failures is for want of room.
-    pub(crate) is_full: AtomicBool,
-    pub(crate) written_bytes: AtomicU64,
-    pub(crate) syncs: AtomicU64,
-    pub(crate) failures: AtomicU64,
+    pub(super) is_full: AtomicBool,
+    pub(super) written_bytes: AtomicU64,
+    pub(super) syncs: AtomicU64,
+    pub(super) failures: AtomicU64,
     /// The present run of failures.
-    pub(crate) problem: Mutex<Option<Problem>>,
+    problem: Mutex<Option<Problem>>,
 }
 
 struct Request {
@@ -64,7 +64,7 @@ enum Action {
 
 impl Wal {
     /// Touches no file before the first request, so a store opens for reading on a full disk.
-    pub(in crate::store) fn start(
+    pub(super) fn start(
         folder: Folder,
         id: u64,
         tail: Tail,
@@ -91,8 +91,13 @@ impl Wal {
         Ok(Self { id, queue, state, thread: Mutex::new(Some(thread)) })
     }
 
-    pub(in crate::store) fn state(&self) -> &State {
+    pub(super) fn state(&self) -> &State {
         &self.state
+    }
+
+    /// The present run of failures, if there is one.
+    pub(in crate::store) fn problem(&self) -> Option<Problem> {
+        self.state.problem.lock().clone()
     }
 
     /// Makes every committed record durable, and returns the position after them. Blocks.
@@ -101,7 +106,7 @@ impl Wal {
     }
 
     /// As [`Wal::sync`], and starts a file there, so that all earlier ones can go.
-    pub(in crate::store) fn roll(&self) -> Result<Position, Error> {
+    pub(super) fn roll(&self) -> Result<Position, Error> {
         self.send(Action::Roll, None).block()
     }
 

@@ -1,0 +1,168 @@
+//! The two ways in which a filter changes, other than by an insert: [`Store::apply`] for an update,
+//! a clear or a drop, and [`Store::install`] for new bits. Every backend goes through both.
+//!
+//! Each runs under the control lock, in three steps: all that can fail; the backend's write to its
+//! log; and the change itself. A replica has nothing to write, since it has read the change from
+//! its log. So an error leaves the filter as it was, and the call can be repeated.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tracing::{field, info};
+
+use super::record::{Record, Version};
+use super::{Entry, Error, NamedFilter, Stop, Store};
+use crate::filter::{Filter, Replacement, Spec, wait_for_readers};
+
+/// The settings that can change in place. `None` leaves one as it is.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Changes {
+    pub(crate) retention: Option<Duration>,
+    pub(crate) no_grow: Option<bool>,
+    pub(crate) shards: Option<u32>,
+}
+
+/// New bits for a name. The first two make a new entry in the catalog. The others are swapped into
+/// the entry that is there, so that its counts go on.
+pub(super) enum NewBits<'a> {
+    /// A filter that takes the name from whatever has it.
+    Whole(Box<Filter>),
+    /// The rebuild of an unavailable filter, whose record of rebuilds stays.
+    Repair(Box<Filter>),
+    /// A merge or a rebuild that has been taking inserts beside the old bits.
+    Beside(&'a Arc<NamedFilter>, Replacement<'a>),
+    /// The same, where another thread of this replica owns the replacement and has uploaded it.
+    Sent(&'a Arc<NamedFilter>, &'a Arc<Filter>),
+    /// An upload that was read from the log, with the inserts since it began.
+    Received(&'a Arc<NamedFilter>, Box<Filter>),
+}
+
+impl NewBits<'_> {
+    pub(super) fn filter(&self) -> &Filter {
+        match self {
+            Self::Whole(filter) | Self::Repair(filter) | Self::Received(_, filter) => filter,
+            Self::Beside(_, replacement) => replacement.filter(),
+            Self::Sent(_, filter) => filter,
+        }
+    }
+}
+
+impl Store {
+    /// Applies an update, a clear or a drop to the filter with this name, which must be at the
+    /// version that the record replaces. An update's log line shows what was `asked`, if known.
+    pub(super) fn apply(
+        &self,
+        name: &str,
+        record: &Record,
+        asked: Option<Changes>,
+    ) -> Result<(), Error> {
+        debug_assert!(self.control.is_locked());
+        let entry = self.catalog.entry(name)?;
+        // Recovery and the other replicas go by the record's version, and would apply it otherwise.
+        assert_eq!(record.replaces(), Some(entry.version()), "a record is for another version");
+        let next = entry.version().next();
+        match (record, entry) {
+            (Record::Update { spec, .. }, _) => {
+                let named = self.catalog.writable(name)?;
+                let update = named.filter.prepare_update(spec)?;
+                self.log_ahead(record)?;
+                self.stop_rebuild(name, Stop::Updated);
+                update.commit(self.now());
+                named.advance_to(next);
+                info!(filter = name, changes = asked.map(field::debug), "updated");
+            }
+            (Record::Clear { .. }, Entry::Ready(named)) => {
+                self.log_ahead(record)?;
+                self.note_cleared(&named);
+                self.stop_rebuild(name, Stop::Cleared);
+                named.filter.clear(self.now());
+                named.advance_to(next);
+                info!(filter = name, "cleared");
+            }
+            (Record::Clear { .. }, Entry::Unavailable(lost)) => {
+                let spec = lost.spec.as_ref().ok_or_else(|| Error::spec_lost(name, "cleared"))?;
+                self.install_empty(name, self.version_of_emptied(lost.version), spec, true)?;
+                info!(filter = name, "cleared");
+            }
+            (Record::Drop { .. }, entry) => {
+                // This reference would keep the filter from being freed.
+                drop(entry);
+                self.log_ahead(record)?;
+                self.publish(name, None);
+                info!(filter = name, "dropped");
+            }
+            (Record::Insert(_) | Record::Install { .. } | Record::Jump { .. }, _) => {
+                unreachable!("these records replace no version")
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the name stand for new bits at `version`, and returns its entry.
+    pub(super) fn install(
+        &self,
+        name: &str,
+        version: Version,
+        bits: NewBits<'_>,
+    ) -> Result<Entry, Error> {
+        debug_assert!(self.control.is_locked());
+        let snapshot = self.log_bits_ahead(name, version, &bits)?;
+        let named = match bits {
+            NewBits::Whole(filter) => {
+                // If this fails, the first insert tries again and reports it.
+                let _ = filter.warm_up(self.now());
+                let entry = Entry::Ready(NamedFilter::new(version, *filter, snapshot));
+                self.publish(name, Some(entry.clone()));
+                return Ok(entry);
+            }
+            NewBits::Repair(filter) => {
+                let entry = Entry::Ready(NamedFilter::new(version, *filter, snapshot));
+                self.catalog.replace(&name.into(), Some(entry.clone()));
+                return Ok(entry);
+            }
+            NewBits::Beside(named, replacement) => {
+                replacement.commit(self.now())?;
+                named
+            }
+            // This fails if an earlier record has ended the replacement.
+            NewBits::Sent(named, filter) => {
+                named.filter.commit_replacement(filter, self.now())?;
+                named
+            }
+            NewBits::Received(named, filter) => {
+                named.filter.supersede(*filter, self.now())?;
+                named
+            }
+        };
+        named.advance_to(version);
+        named.snapshot.note_saved(snapshot);
+        Ok(Entry::Ready(Arc::clone(named)))
+    }
+
+    /// Installs a filter with no keys, which answers lookups only if it `is_built`.
+    pub(super) fn install_empty(
+        &self,
+        name: &str,
+        version: Version,
+        spec: &Spec,
+        is_built: bool,
+    ) -> Result<Entry, Error> {
+        self.free_dropped();
+        // Its first segment comes afterwards, so that its first snapshot is not all zeros.
+        let filter = Filter::without_segments(spec, &self.budget, self.now())?;
+        filter.history.set_built(is_built);
+        self.install(name, version, NewBits::Whole(Box::new(filter)))
+    }
+
+    /// Changes what a name stands for, and frees the old filter so that the next call has its memory.
+    pub(super) fn publish(&self, name: &str, entry: Option<Entry>) {
+        self.stop_rebuild(name, Stop::Dropped);
+        self.rebuilds.forget(name);
+        if let Some(Entry::Ready(old)) = self.catalog.replace(&name.into(), entry) {
+            self.note_removed(&old);
+            self.dropped.lock().push(old);
+            // With a shared log, a holder of the old filter may be waiting for this very thread.
+            wait_for_readers(|| self.free_dropped() || self.shares_log());
+        }
+    }
+}

@@ -1,0 +1,302 @@
+//! The three backends, and the points at which they differ. No other shared file names one.
+//!
+//! They write in two orders. A store with a log of its own checks a change, logs it and applies it,
+//! all under the control lock. A replica sends the change to Kafka, and one thread applies every
+//! record as it comes back, so that all replicas apply the same records in the same order.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+use tracing::info;
+
+use super::apply::NewBits;
+use super::local::{LocalBackend, Saved};
+use super::log::{Log, ReplayError, Span};
+use super::record::{Insert, Record, Version};
+use super::replica::Replica;
+use super::{Changes, Checkpoint, DiskCounts, Entry, Error, NamedFilter, Problem, Stop, Store};
+use crate::filter::{Filter, Millis, Now, Plan, Spec, millis};
+
+pub(super) enum Backend {
+    /// Keeps nothing. Its log only gives out positions.
+    Memory(Arc<dyn Log>),
+    Local(Box<LocalBackend>),
+    Replica(Arc<Replica>),
+}
+
+impl Store {
+    pub(super) fn local(&self) -> Option<&LocalBackend> {
+        if let Backend::Local(local) = &self.backend { Some(local) } else { None }
+    }
+
+    #[inline]
+    pub(crate) fn replica(&self) -> Option<&Replica> {
+        if let Backend::Replica(replica) = &self.backend { Some(replica) } else { None }
+    }
+
+    pub(super) fn log(&self) -> &dyn Log {
+        match &self.backend {
+            Backend::Memory(log) => &**log,
+            Backend::Local(local) => &local.wal,
+            Backend::Replica(replica) => &replica.log,
+        }
+    }
+
+    /// Whether other servers write to the log too, so that a change takes effect only when its
+    /// record is read back.
+    pub(super) fn shares_log(&self) -> bool {
+        self.replica().is_some()
+    }
+
+    /// Whether the catalog has come from a shared log, and this server has yet to take calls.
+    pub(super) fn is_joining(&self) -> bool {
+        self.replica().is_some_and(Replica::is_joining)
+    }
+
+    /// As [`Store::catch_up`], but it blocks.
+    pub(super) fn catch_up_blocking(&self) -> Result<(), Error> {
+        self.replica().map_or(Ok(()), |replica| replica.catch_up().map(drop))
+    }
+}
+
+/// From a call to [`Store::apply`] or [`Store::install`]. These block until the change is applied.
+impl Store {
+    /// Has a record applied that was checked under `control`. Returns what has the name afterwards.
+    pub(super) fn submit(
+        &self,
+        control: MutexGuard<'_, ()>,
+        name: &str,
+        record: Record,
+        asked: Option<Changes>,
+    ) -> Result<Option<Entry>, Error> {
+        if let Some(replica) = self.replica() {
+            drop(control);
+            replica.log.append(record, None).block()?;
+        } else {
+            self.apply(name, &record, asked)?;
+        }
+        Ok(self.catalog.entry(name).ok())
+    }
+
+    /// Has a filter created under a name that was found free under `control`.
+    pub(super) fn submit_create(
+        &self,
+        control: MutexGuard<'_, ()>,
+        name: &str,
+        spec: &Spec,
+        is_built: bool,
+    ) -> Result<Entry, Error> {
+        if let Some(replica) = self.replica() {
+            drop(control);
+            return replica.create(self, name, spec, is_built);
+        }
+        let entry = self.install_empty(name, Version::fresh(), spec, is_built)?;
+        let reserved_bytes = Plan::new(spec)?.reserved_bytes();
+        info!(filter = name, capacity = spec.capacity, reserved_bytes, "created");
+        Ok(entry)
+    }
+
+    /// Has a restored filter installed in the place of whatever `replaces` finds at the last moment.
+    pub(super) fn submit_restore(
+        &self,
+        name: &str,
+        filter: Filter,
+        replaces: impl FnOnce() -> Result<Option<Version>, Error>,
+    ) -> Result<Entry, Error> {
+        if let Some(replica) = self.replica() {
+            replica.restore(self, name, filter, replaces)?;
+            return self.catalog.entry(name);
+        }
+        let _control = self.control.lock();
+        replaces()?;
+        let entry = self.install(name, Version::fresh(), NewBits::Whole(Box::new(filter)))?;
+        info!(filter = name, "restored");
+        Ok(entry)
+    }
+
+    /// Has new bits installed after `replaces`. The caller holds the control lock, unless the log
+    /// is shared.
+    pub(super) fn submit_bits(
+        &self,
+        name: &str,
+        replaces: Version,
+        bits: NewBits<'_>,
+    ) -> Result<Entry, Error> {
+        match (self.replica(), bits) {
+            (Some(replica), NewBits::Beside(named, replacement)) => {
+                replica.replace(self, name, replaces, &replacement)?;
+                Ok(Entry::Ready(Arc::clone(named)))
+            }
+            (Some(_), _) => unreachable!("a replica replaces only a filter that takes inserts"),
+            (None, bits) => self.install(name, replaces.next(), bits),
+        }
+    }
+
+    /// Ends a filter's rebuild and frees its memory. Returns whether this server had one.
+    pub(crate) fn cancel_rebuild(&self, name: &str) -> Result<bool, Error> {
+        if let Some(replica) = self.replica() {
+            return replica.cancel_rebuild(self, name);
+        }
+        let _control = self.control.lock();
+        self.catalog.entry(name)?;
+        Ok(self.stop_rebuild(name, Stop::Cancelled))
+    }
+
+    /// Runs a clear or a drop, which must work on a full disk too.
+    pub(super) fn freeing_space<T>(
+        &self,
+        change: impl Fn() -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        match self.local() {
+            Some(local) => local.freeing_space(self, change),
+            None => change(),
+        }
+    }
+}
+
+/// The backend's part in [`Store::apply`] and [`Store::install`], under the control lock.
+impl Store {
+    /// Makes a record durable before it is applied, unless it has come from the log.
+    pub(super) fn log_ahead(&self, record: &Record) -> Result<(), Error> {
+        if !self.shares_log() {
+            self.log().append(record.clone(), None).block()?;
+        }
+        Ok(())
+    }
+
+    /// The same for new bits. Returns the snapshot that holds them, in a data folder.
+    pub(super) fn log_bits_ahead(
+        &self,
+        name: &str,
+        version: Version,
+        bits: &NewBits<'_>,
+    ) -> Result<Saved, Error> {
+        let snapshot = match &self.backend {
+            Backend::Memory(log) => log.position(),
+            Backend::Local(local) => local.write_bits(self, name, version, bits)?,
+            Backend::Replica(replica) => {
+                // Only a scheduled rebuild comes this way. No record has it, so a snapshot must.
+                replica.has_rebuilt.fetch_or(matches!(bits, NewBits::Beside(..)), Relaxed);
+                return Ok(Saved::default());
+            }
+        };
+        let spec = bits.filter().spec();
+        self.log_ahead(&Record::Install { name: name.into(), version, spec, snapshot })?;
+        Ok(Saved { epoch: version.epoch, position: snapshot })
+    }
+
+    /// The version of the empty filter that a clear puts in the place of an unavailable one.
+    /// Replicas must agree on it. In a data folder, a new id needs none of the damaged files.
+    pub(super) fn version_of_emptied(&self, lost: Version) -> Version {
+        if self.shares_log() { lost.next() } else { Version::fresh() }
+    }
+
+    pub(super) fn note_cleared(&self, named: &NamedFilter) {
+        if let Some(local) = self.local() {
+            local.forget_expired(named.id);
+            named.snapshot.note_saved(Saved::cleared(named.version().epoch));
+        }
+    }
+
+    pub(super) fn note_removed(&self, named: &NamedFilter) {
+        if let Some(local) = self.local() {
+            local.stale_bytes.fetch_add(named.filter.memory_bytes(), Relaxed);
+            local.forget_expired(named.id);
+        }
+    }
+}
+
+/// The log that rebuilds replay.
+impl Store {
+    /// Sets how long the log is kept for rebuilds to replay, from the next checkpoint on.
+    pub(crate) fn set_log_retention(&self, retention: Duration) {
+        if let Some(local) = self.local() {
+            local.log_retention.store(millis(retention), Relaxed);
+        }
+    }
+
+    /// The earliest time that an insert of `span` ago can have in the log, given the clock's jumps.
+    pub(super) fn log_time_ago(&self, span: Millis, now: Now) -> Millis {
+        self.local().map(|local| local.earlier_jumps).unwrap_or_default().ago(span, now)
+    }
+
+    /// Visits every logged insert in a span, for as long as `check_live` succeeds. Blocks.
+    pub(super) fn replay(
+        &self,
+        span: Span,
+        check_live: impl FnMut() -> Result<(), Error>,
+        visit: impl FnMut(Insert) -> Result<(), Error>,
+    ) -> Result<(), ReplayError> {
+        match &self.backend {
+            Backend::Memory(_) => Err(ReplayError::NoLog),
+            Backend::Local(local) => local.replay(span, check_live, visit),
+            Backend::Replica(replica) => replica.replay(span, check_live, visit),
+        }
+    }
+}
+
+/// Checkpoints, upkeep and stopping.
+impl Store {
+    /// Takes a checkpoint now. Lookups and inserts go on. Blocks.
+    pub(crate) fn checkpoint(&self) -> Result<Checkpoint, Error> {
+        match &self.backend {
+            Backend::Memory(_) => Err(Error::InMemory),
+            Backend::Local(local) => local.checkpoint(self),
+            Backend::Replica(replica) => replica.snapshot(self),
+        }
+    }
+
+    /// Takes a checkpoint if time, the size of the log, a full disk or a jump of the clock calls
+    /// for one. Blocks.
+    pub(crate) fn checkpoint_if_due(&self) {
+        match &self.backend {
+            Backend::Memory(_) => {}
+            Backend::Local(local) => local.checkpoint_if_due(self),
+            Backend::Replica(replica) => replica.snapshot_if_due(self),
+        }
+    }
+
+    pub(super) fn log_clock_jump(&self) {
+        if let Some(local) = self.local() {
+            local.log_jump(&self.clock);
+        }
+    }
+
+    pub(super) fn note_expired_keys(&self, filter: &Filter) {
+        if let Some(local) = self.local().filter(|_| filter.has_expired_keys()) {
+            local.has_expired_keys.store(true, Relaxed);
+        }
+    }
+
+    /// `None` in a store that takes no snapshots. It does not wait for a checkpoint under way.
+    pub(crate) fn disk_counts(&self) -> Option<DiskCounts> {
+        match &self.backend {
+            Backend::Memory(_) => None,
+            Backend::Local(local) => Some(local.disk_counts()),
+            Backend::Replica(replica) => replica.disk_counts(),
+        }
+    }
+
+    /// What is wrong with the log, and what with snapshots.
+    pub(super) fn backend_problems(&self) -> [Option<Problem>; 2] {
+        match &self.backend {
+            Backend::Memory(_) => [None, None],
+            Backend::Local(local) => [local.wal.problem(), local.counts.problem.lock().clone()],
+            Backend::Replica(replica) => [None, replica.snapshot_counts.problem.lock().clone()],
+        }
+    }
+
+    /// Refuses further changes, and closes the log. It fails only if acknowledged changes are not
+    /// durable. Blocks.
+    pub(crate) fn close(&self) -> Result<(), Error> {
+        self.queue.close();
+        self.rebuilds.close();
+        if let Some(local) = self.local() {
+            return local.close(self);
+        }
+        self.log().close();
+        Ok(())
+    }
+}
