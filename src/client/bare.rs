@@ -16,7 +16,7 @@ use tonic::{Code, Status};
 
 use super::Error;
 use super::keys::{CONTAINS, INSERT};
-use crate::proto::{Call, ContainsResponse, Keys, PREFIX_BYTES, put_framed};
+use crate::proto::{Call, ContainsResponse, EncodedBatch, PREFIX_BYTES, put_framed};
 
 type Broken = Box<dyn StdError + Send + Sync>;
 
@@ -36,7 +36,7 @@ impl Bare {
     }
 
     /// Both replies have their answers as field 1.
-    pub(crate) async fn send(&self, call: Call, keys: &Keys) -> Result<Vec<bool>, Error> {
+    pub(crate) async fn send(&self, call: Call, keys: &EncodedBatch) -> Result<Vec<bool>, Error> {
         let address = self.address.as_str();
         let (reply, status) = self
             .exchange(call, keys)
@@ -49,7 +49,11 @@ impl Bare {
         Ok(ContainsResponse::decode(message).map_err(Error::bad_reply)?.maybe_present)
     }
 
-    async fn exchange(&self, call: Call, keys: &Keys) -> Result<(Vec<u8>, Option<Status>), Broken> {
+    async fn exchange(
+        &self,
+        call: Call,
+        keys: &EncodedBatch,
+    ) -> Result<(Vec<u8>, Option<Status>), Broken> {
         let path =
             PathAndQuery::from_static(if call == Call::Contains { CONTAINS } else { INSERT });
         let uri = Uri::builder()

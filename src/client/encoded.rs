@@ -6,7 +6,7 @@ use tonic::{Request, Status, Streaming};
 
 use super::keys::{CONTAINS, INSERT};
 use super::{Client, Error};
-use crate::proto::{Call, Codec, ContainsStreamResponse, Keys};
+use crate::proto::{Call, Codec, ContainsStreamResponse, EncodedBatch};
 
 /// All four replies have their answers as field 1, and those of the streams an error as field 15.
 type Reply = ContainsStreamResponse;
@@ -17,7 +17,11 @@ pub(crate) struct Replies {
 }
 
 impl Client {
-    pub(crate) async fn send_encoded(&self, call: Call, keys: Keys) -> Result<Vec<bool>, Error> {
+    pub(crate) async fn send_encoded(
+        &self,
+        call: Call,
+        keys: EncodedBatch,
+    ) -> Result<Vec<bool>, Error> {
         let path = PathAndQuery::from_static(match call {
             Call::Contains => CONTAINS,
             Call::Insert => INSERT,
@@ -35,7 +39,7 @@ impl Client {
     pub(crate) async fn stream_encoded(
         &self,
         call: Call,
-        batches: impl Stream<Item = Keys> + Send + 'static,
+        batches: impl Stream<Item = EncodedBatch> + Send + 'static,
     ) -> Result<Replies, Error> {
         let path = PathAndQuery::from_static(match call {
             Call::Contains => "/bloomgate.v1.FilterService/ContainsStream",

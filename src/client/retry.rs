@@ -79,7 +79,8 @@ impl Client {
         };
         match tokio::time::timeout(self.timeout, first_success(next, &mut last_failure)).await {
             Ok(Some((result, route))) => {
-                // Only a success blames the others. If all fail, the filter may be unavailable.
+                // The servers that failed are marked only if another has succeeded. If all fail,
+                // the fault may be the filter's.
                 let others = tried.iter().filter(|it| result.is_ok() && !Arc::ptr_eq(it, &route));
                 others.for_each(|other| other.link.note_failure());
                 result
@@ -127,7 +128,8 @@ impl Route {
         request: Bytes,
     ) -> Result<Reply, Error> {
         let (request, path) = (Request::new(request), PathAndQuery::from_static(path));
-        // A caller who gives up has found the server too slow, as a silent one always is.
+        // If the caller drops the call unanswered, the server was too slow, which counts as a
+        // failure.
         let mut unanswered = Unanswered(Some(|| self.link.note_failure()));
         let mut grpc = self.ready().await?;
         let reply =

@@ -57,7 +57,7 @@ impl Routes {
         Arc::new(Self { first, others, direct: ArcSwap::default() })
     }
 
-    /// One until a cluster is known, and then requests go whole.
+    /// The number of partitions. Until a cluster is known it is one, so requests are not split.
     pub(super) fn partitions(&self) -> u32 {
         self.direct.load().len().max(1) as u32
     }
@@ -67,7 +67,8 @@ impl Routes {
         self.pick_besides(partition, &[]).unwrap_or_else(|| Arc::clone(&self.first))
     }
 
-    /// It passes over silent servers, and takes one that has just failed only for want of another.
+    /// The best server that is not in `tried`. Those that answer no health checks are left out, and
+    /// one that has just failed is picked only if there is no other.
     pub(super) fn pick_besides(
         &self,
         partition: Option<u32>,
@@ -119,8 +120,8 @@ impl Routes {
     }
 }
 
-/// The servers that answer from here. An announced address may be out of a client's reach, and
-/// then requests go by way of the named ones.
+/// For each partition, the servers that this client can reach. An announced address may be out of
+/// its reach, and then requests go by way of the named servers.
 async fn verify(
     topology: &GetTopologyResponse,
     routes: &Routes,
@@ -136,7 +137,8 @@ async fn verify(
             let key = (topology.cluster, address.clone());
             let new_route = || {
                 let mut route = connect(address, topology.cluster)?;
-                // A call that has found a server silent must not wait for it again as a member.
+                // The same server may also be one of the named ones. Sharing what is known of it
+                // keeps a call from waiting for it twice.
                 if let Some(named) =
                     routes.named().find(|named| named.link.address == route.link.address)
                 {

@@ -12,7 +12,8 @@ use super::rows::Rows;
 use crate::filter::Spec;
 use crate::limits::PARTITIONS_MAX;
 
-/// "bloomgat". Filters hash with seeds of their own, so a share's keys still fill all its blocks.
+/// "bloomgat" in ASCII. Filters hash with seeds of their own, so the keys of one partition still
+/// spread over all of a filter's blocks.
 const SEED: u64 = 0x626c_6f6f_6d67_6174;
 
 /// By the scope, so that a user's keys are together, or by the item where there is none.
@@ -22,7 +23,7 @@ pub(crate) fn partition_of(scope: &[u8], item: &[u8], partitions: u32) -> u32 {
     (xxh3_64_with_seed(chosen, SEED) % u64::from(partitions.max(1))) as u32
 }
 
-/// One partition of so many.
+/// One of a cluster's partitions. A single server is partition 0 of 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Partition {
     pub(crate) index: u32,
@@ -75,8 +76,9 @@ pub(crate) fn addressee(cluster: u64, partition: Option<u32>) -> String {
     partition.map_or(format!("{cluster:x}"), |partition| format!("{cluster:x}/{partition}"))
 }
 
-/// Orders a partition's servers for the server at `anchor`, and for its clients: itself first, and
-/// the others in an order of its own that their coming and going does not disturb.
+/// A sort key for a partition's servers, as the server at `anchor` and its clients prefer them.
+/// That server comes first. The others follow in an order that is fixed for that anchor, whichever
+/// of them come and go.
 pub(crate) fn preference(anchor: &str, address: &str) -> (bool, u64) {
     (
         anchor != address,

@@ -11,8 +11,8 @@ pub struct RebuildOptions {
     pub source_lag: Duration,
     /// Accept a source that is empty, or very unlike the live filter.
     pub force: bool,
-    /// Room for this share more keys than the filter holds now. `None` is 0.2, unless `capacity`
-    /// is given: that then decides the size alone.
+    /// Room for more keys than the filter holds now, as a fraction of those. `None` is 0.2, unless
+    /// `capacity` is given: that then decides the size alone.
     pub headroom: Option<f64>,
     /// A new capacity.
     pub capacity: Option<u64>,

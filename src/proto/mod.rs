@@ -22,7 +22,7 @@ mod generated {
 #[cfg(all(fuzzing, feature = "server"))]
 pub use batch::assert_decodes_as_prost;
 #[cfg(feature = "server")]
-pub(crate) use batch::{BatchRequest, Call, Keys, put_answers};
+pub(crate) use batch::{BatchRequest, Call, EncodedBatch, put_answers};
 pub(crate) use codec::{Codec, Decoder, Received, Undecodable};
 pub(crate) use convert::{duration_from_wire, duration_to_wire, time_from_wire};
 #[cfg(feature = "server")]

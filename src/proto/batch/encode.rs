@@ -10,9 +10,9 @@ const MAYBE_PRESENT: u32 = 1;
 
 /// The encoding of a request of any of the four calls that take one batch.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Keys(Vec<u8>);
+pub(crate) struct EncodedBatch(Vec<u8>);
 
-impl Keys {
+impl EncodedBatch {
     /// Each item must be UTF-8.
     pub(crate) fn texts(
         filter: &str,
@@ -55,7 +55,7 @@ pub(crate) fn put_answers(answers: &[bool], buffer: &mut Vec<u8>) {
 }
 
 /// It is only ever sent.
-impl Message for Keys {
+impl Message for EncodedBatch {
     fn encode_raw(&self, buffer: &mut impl BufMut) {
         buffer.put_slice(&self.0);
     }

@@ -11,13 +11,13 @@ use prost::encoding::{
 };
 use prost_types::Timestamp;
 
-pub(crate) use encode::{Keys, put_answers};
+pub(crate) use encode::{EncodedBatch, put_answers};
 
 use super::codec::{Undecodable, too_many_fields};
 use super::{ContainsRequest, InsertRequest, time_from_wire};
 use crate::filter::Error;
 use crate::limits::{BATCH_KEYS_MAX, MESSAGE_FIELDS_MAX};
-use crate::model::keys::{self, Insert, Items, Lookup};
+use crate::model::keys::{Insert, Items, Keys, Lookup};
 
 const FILTER: u32 = 1;
 const SCOPE: u32 = 2;
@@ -77,7 +77,7 @@ impl<'a> BatchRequest<'a> {
 
     /// The one list that the request uses.
     #[inline]
-    fn keys(&self) -> Result<keys::Keys<'_>, Error> {
+    fn keys(&self) -> Result<Keys<'_>, Error> {
         let lists = [
             ("items", self.items.len(), Items::Bytes(&self.items)),
             ("raw_items", self.raw_items.len(), Items::Bytes(&self.raw_items)),
@@ -89,7 +89,7 @@ impl<'a> BatchRequest<'a> {
             let problem = format!("and {other} are both non-empty; a batch may use only one list");
             return Err(Error::invalid(list, problem));
         }
-        Ok(keys::Keys::new(self.scope, list, count, items))
+        Ok(Keys::new(self.scope, list, count, items))
     }
 
     fn take_field(&mut self, call: Call, rest: &mut &'a [u8]) -> Result<(), Undecodable> {

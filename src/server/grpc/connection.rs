@@ -32,10 +32,11 @@ const STREAM_WINDOW_BYTES: u32 = 512 << 10;
 const SEND_BUFFER_BYTES: usize = 64 << 10;
 /// About what a call that has to wait takes beside its headers and messages: its task and stream.
 const CALL_BYTES: usize = 3 << 10;
-/// Calls answered between two writes. More would save no system calls worth their wait.
+/// The most calls that are answered between two writes. More would save few system calls, and keep
+/// the first replies waiting.
 const CALLS_PER_WRITE: usize = 64;
 const TICK: Duration = Duration::from_millis(500);
-/// How long a quiet client that was told to go has to do so.
+/// How long a quiet client has to close its connection once it has been sent GOAWAY.
 const LINGER: Duration = Duration::from_secs(2);
 
 type Accepted = (Request<RecvStream>, SendResponse<Unsent>);
@@ -61,7 +62,8 @@ async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
         .max_header_list_size(HEADER_BYTES_MAX)
         .max_send_buffer_size(SEND_BUFFER_BYTES)
         .initial_window_size(STREAM_WINDOW_BYTES)
-        // So that no stalled stream holds up another. `InFlightBytes` is what bounds their memory.
+        // Large enough that one stalled stream cannot hold up another. `InFlightBytes` bounds the
+        // memory that they take.
         .initial_connection_window_size(STREAM_WINDOW_BYTES * CONNECTION_CALLS_MAX)
         .max_pending_accept_reset_streams(CANCELLED_UNREAD_MAX)
         .handshake(io);
@@ -82,17 +84,18 @@ async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
     });
     let (mut stopped, mut ticks) = (pin!(stopping.cancelled()), interval(TICK));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut told_to_go = None;
+    let mut goaway_sent = None;
     loop {
         let is_stopping = tokio::select! {
-            // Calls come first, so that a server that was held up does not take them for idleness.
+            // Calls are polled before the timer. Otherwise, after the server was held up, a
+            // connection with unread calls could be closed as idle.
             biased;
             () = poll_fn(|context| connection.poll_calls(context)) => return,
-            () = &mut stopped, if told_to_go.is_none() => true,
+            () = &mut stopped, if goaway_sent.is_none() => true,
             _ = ticks.tick() => false,
         };
         let quiet = connection.quiet_time();
-        if let Some(told) = told_to_go {
+        if let Some(told) = goaway_sent {
             let patience =
                 if connection.in_flight.is_empty() { LINGER } else { network.stall_timeout };
             if quiet.min(Instant::elapsed(&told)) >= patience {
@@ -100,7 +103,7 @@ async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
             }
         } else if is_stopping || quiet >= network.idle_timeout || opened.elapsed() >= max_age {
             connection.h2.graceful_shutdown();
-            told_to_go = Some(Instant::now());
+            goaway_sent = Some(Instant::now());
         }
     }
 }
@@ -119,8 +122,9 @@ struct Connection<'a, Io> {
 impl<Io: AsyncRead + AsyncWrite + Unpin> Connection<'_, Io> {
     /// Ready once the connection has closed.
     fn poll_calls(&mut self, context: &mut Context<'_>) -> Poll<()> {
-        // `poll_accept` writes whatever is queued, so all calls that have arrived are taken before
-        // any is answered. It is last given the real waker, so that answering wakes no one.
+        // `poll_accept` also writes whatever is queued. Taking all calls that have arrived before
+        // answering any therefore puts their replies in one write. Its latest waker is the no-op
+        // one while they are answered, so queueing a reply does not wake this task again.
         let mut unwoken = Context::from_waker(Waker::noop());
         while let Some(Ok(first)) = ready!(self.h2.poll_accept(context)) {
             let mut accepted = std::mem::take(&mut self.accepted);

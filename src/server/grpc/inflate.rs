@@ -85,7 +85,7 @@ impl Read for Decoder {
 /// Inflates the compressed messages of one call, one at a time.
 pub(super) struct Inflater {
     encoding: Encoding,
-    /// There while a message is being inflated.
+    /// Set while a message is being inflated.
     decoder: Option<Decoder>,
     compressed_bytes: usize,
     /// The message so far, behind room for its prefix.

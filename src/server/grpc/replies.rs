@@ -46,7 +46,7 @@ impl Buf for Unsent {
 
 pub(super) struct Replies {
     respond: SendResponse<Unsent>,
-    /// There once the headers are sent.
+    /// Set once the headers are sent.
     stream: Option<SendStream<Unsent>>,
     /// Encoded messages that will go out together.
     queued: Vec<u8>,
@@ -55,7 +55,8 @@ pub(super) struct Replies {
     /// Whether the headers list the compressions that the server reads. Only a client that
     /// compresses needs that, so other calls are spared the header.
     pub(super) lists_encodings: bool,
-    /// A call is recorded when its headers are sent: a stream's, as it opens.
+    /// Where to count the call, and when it began. It is counted when its headers are sent, which
+    /// for a stream is when it opens.
     outcomes: Option<(Arc<Outcomes>, Instant)>,
 }
 
@@ -142,7 +143,9 @@ impl Replies {
             Err(status) if self.stream.is_some() => drop(status.add_header(&mut trailers)),
             Err(status) => return self.refuse(StatusCode::OK, status),
         }
-        let _ = self.stream().map(|stream| stream.send_trailers(trailers));
+        if let Ok(stream) = self.stream() {
+            let _ = stream.send_trailers(trailers);
+        }
     }
 
     /// Ends a call that has sent nothing yet, with its status in the headers.

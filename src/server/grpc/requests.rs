@@ -17,11 +17,12 @@ use crate::limits::MESSAGE_BYTES_MAX;
 use crate::proto::PREFIX_BYTES;
 use crate::server::net::{Charge, InFlightBytes, Network};
 
-/// What it holds is counted whenever it has to wait, so a call that never waits counts nothing.
+/// The reading half of a call. Its buffers are charged to the connection only when it has to wait,
+/// so a call that never waits touches no shared counter.
 pub(super) struct Requests {
     body: RecvStream,
     framing: Framing,
-    /// There if the call names a compression. Each message says whether it uses it.
+    /// Set if the call names a compression. Each message then says whether it is compressed.
     inflater: Option<Box<Inflater>>,
     /// What arrived while the call waited for something else. Flow control still counts it.
     backlog: Vec<u8>,
@@ -107,7 +108,7 @@ impl Requests {
         self.kept_bytes = self.kept_bytes.max(message.len());
     }
 
-    /// Fails if what is held now is more than the connection may hold.
+    /// Charges the connection for what this call holds now, and fails if that is over the limit.
     pub(super) fn count(&mut self) -> Result<(), Status> {
         let inflating = self.inflater.as_ref().map_or(0, |inflater| inflater.held_bytes());
         let unread = self.framing.held_bytes() + self.backlog.capacity();
@@ -115,7 +116,7 @@ impl Requests {
         Ok(self.in_flight().check()?)
     }
 
-    /// As [`Self::meanwhile`], for something that holds `bytes`.
+    /// As [`Self::meanwhile`], and charges the connection for the `bytes` that `other` holds.
     pub(super) async fn holding<T>(
         &mut self,
         bytes: usize,
@@ -127,8 +128,9 @@ impl Requests {
         result
     }
 
-    /// Waits for something else. What arrives meanwhile is taken from `h2`, where it would go
-    /// uncounted, and where many small frames would make it close the connection.
+    /// Waits for `other`. Meanwhile it moves what the client sends from `h2` into the backlog. Left
+    /// in `h2`, those bytes would go uncounted, and many small frames would make it close the
+    /// connection.
     pub(super) async fn meanwhile<T>(
         &mut self,
         other: impl Future<Output = T>,

@@ -61,7 +61,7 @@ pub(super) async fn contains(
         }
         let is_busy = replies.queued_bytes() >= RUN_BYTES;
         requests.meanwhile(replies.flush()).await??;
-        // A client that never lets up must not keep the thread.
+        // A client that sends without a pause must not keep this thread from other calls.
         if is_busy {
             yield_now().await;
         }
@@ -69,11 +69,12 @@ pub(super) async fn contains(
     Ok(())
 }
 
-/// When a batch was read, and its place in the log.
+/// When a batch was read, and the insert that it has started with its charge for memory.
 type Applied = (Instant, Result<(Started, Charge), service::Error>);
 
-/// Batches are applied ahead of their replies, so that many share one commit of the log. Both
-/// halves are polled throughout: a batch left in the log's queue would hold up everyone behind it.
+/// Batches are applied ahead of their replies, so that many share one commit of the log. Applying
+/// and acknowledging are polled together: a batch that waited unpolled for room in the log would
+/// hold up all other inserts.
 pub(super) async fn insert(
     port: &Port,
     caller: &Caller,
@@ -155,7 +156,8 @@ fn admit(port: &Port, replies: &mut Replies) -> Result<OwnedSemaphorePermit, Sta
     replies.open().map(|()| place)
 }
 
-/// At shutdown it fails: a clean end would tell the client that all it sent was answered.
+/// The next message. At shutdown it fails, since a clean end would tell the client that all it sent
+/// was answered.
 async fn next(
     requests: &mut Requests,
     caller: &Caller,

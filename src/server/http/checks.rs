@@ -73,7 +73,8 @@ impl<'a> Checks<'a> {
         &mut problems[index]
     }
 
-    /// Notes a problem of the server that a few events alone do not make.
+    /// Notes a problem of the server. If `rise` is only a few events, it is shown only once it has
+    /// lasted.
     fn add_unless_few(&mut self, trouble: Trouble, reason: String, rise: Rise) {
         let problem = self.add(SERVER, trouble, reason);
         problem.last = Some(rise.last);
@@ -137,7 +138,8 @@ impl<'a> Checks<'a> {
             is_log_failing |= trouble == Trouble::LogFailing;
             self.add(SERVER, trouble, problem.reason).since = problem.since;
         }
-        // A disk that fails now and then has usually succeeded since.
+        // A disk that fails only now and then is seldom failing at this moment, so look at the
+        // count too.
         let failures = self.risen("bloomgate_log_failures_total", WINDOW).pop();
         if let Some((_, rise)) = failures.filter(|_| !is_log_failing) {
             let writes = counted(rise.count, "write");
@@ -145,7 +147,8 @@ impl<'a> Checks<'a> {
             self.add(SERVER, Trouble::LogFailing, reason).last = Some(rise.last);
         }
 
-        // A replica that leaves its turns to another counts no snapshots, but takes their times.
+        // This goes by the time of the last snapshot and not by the count. A replica that leaves
+        // the snapshots to another counts none, but does report their times.
         const LAST_SNAPSHOT: &str = "bloomgate_last_snapshot_timestamp_seconds";
         let millis = (1e3 * self.readings.gauge(LAST_SNAPSHOT)) as u64;
         let snapshot = self.rises.observe((LAST_SNAPSHOT, ""), millis, Duration::ZERO, self.now);

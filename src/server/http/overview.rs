@@ -59,7 +59,8 @@ pub(super) fn list_rows(store: &Store, monitor: &Monitor) -> Vec<Row> {
     rows
 }
 
-/// Statistics read bits. Where there are too many for one overview, the rest keep their last.
+/// Reading statistics scans bits, so one overview reads a bounded amount, the oldest figures first.
+/// The other filters show their last figures.
 fn read_oldest_stats(store: &Store, entries: &[(Arc<str>, Entry)]) {
     let answering = entries.iter().filter(|(_, entry)| entry.why_unavailable().is_none());
     let mut filters: Vec<_> = answering.filter_map(|(_, entry)| entry.named()).collect();

@@ -9,7 +9,8 @@ use super::overview::Row;
 use crate::limits::SAMPLER_ROUND_LINES_MAX;
 use crate::store::{NamedFilter, Store};
 
-/// The cache lines for one filter's sample. Less would go mostly on finding the filter.
+/// The cache lines that one filter's sample reads. With fewer, most of the work would be finding
+/// the filter.
 const SAMPLE_LINES_MIN: u64 = 1_024;
 const SAMPLE_LINES_MAX: u64 = 16_384;
 /// Statistics younger than this are left as they are.

@@ -1,4 +1,4 @@
-//! Keeps those who watch the server from loading it.
+//! Limits the share of a core that scrapes and status pages can take.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +9,8 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::limits::WATCHERS_WAITING_MAX;
 
-/// On a starved machine work only seems long, and a scrape must still come within its time-out.
+/// On an overloaded machine a job takes long by the clock. The rest after it is capped, so that the
+/// next scrape still comes within its time-out.
 const REST_LONGEST: Duration = Duration::from_secs(2);
 
 /// Runs blocking jobs on a state `S` one at a time, with a rest after each.

@@ -17,7 +17,8 @@ use crate::model::rows::Rows;
 use crate::source::{self, Source, Summary};
 use crate::store::{Declaration, Error, Loader, ROWS_PER_TURN, Stop, Store, YieldToLookups};
 
-/// The wall clock may move, a sleeping machine's timers do not, and the filter may be created anew.
+/// A job looks at the time at least this often. A long timer would miss a jump of the wall clock, a
+/// suspended machine, or a filter that was created anew and needs its first build.
 const SLEEP_LONGEST: Duration = Duration::from_secs(1);
 /// How soon a rebuild whose source is silent notices that it is to stop.
 const STOP_POLL: Duration = Duration::from_millis(100);
@@ -50,7 +51,8 @@ impl RebuildJob {
             let result = self.blocking(Self::rebuild).await;
             let ended = SystemTime::now();
             due = self.build.schedule.next(began, ended);
-            // Whoever cancels a run does not want it back at once, unless the filter has no other.
+            // A cancelled run is not tried again, unless the filter has never been built and so
+            // cannot answer.
             let is_cancelled =
                 matches!(result, Some(Err(Error::RebuildStopped { stop: Stop::Cancelled, .. })));
             if matches!(result, Some(Ok(()))) || (is_cancelled && self.answers()) {
@@ -76,7 +78,8 @@ impl RebuildJob {
         self.store.catalog().get(&self.name).is_ok()
     }
 
-    /// The turn after the last success. If that is past, all missed turns make one run.
+    /// When the first rebuild is due: at the next scheduled time after the last success. If several
+    /// such times have passed, one rebuild makes up for them all.
     fn first_due(&self) -> Option<SystemTime> {
         let now = SystemTime::now();
         let is_as_declared = match self.store.declare(&self.name, &self.spec, true) {
@@ -96,10 +99,12 @@ impl RebuildJob {
     }
 
     fn rebuild(&self) -> Result<(), Error> {
-        // It may have been dropped since, or not have fitted in memory before.
-        self.store.declare(&self.name, &self.spec, true).inspect_err(|error| {
+        // The filter may have been dropped since it was declared, or may not have fitted in memory
+        // then.
+        if let Err(error) = self.store.declare(&self.name, &self.spec, true) {
             warn!(filter = self.name, %error, "a declared filter cannot be created");
-        })?;
+            return Err(error);
+        }
         let feed = |loader: &mut Loader<'_>| self.feed(loader);
         let declared = Declaration { spec: &self.spec, source: self.build.source.fingerprint() };
         self.store.rebuild(&self.name, &self.build.options, Some(declared), feed).map(drop)
@@ -115,7 +120,8 @@ impl RebuildJob {
         let yield_to_lookups = Arc::clone(&self.store.yield_to_lookups);
         let reader = move || {
             if let Err(error) = read(&name, &source, cancel, &yield_to_lookups, &sender) {
-                // Callers may see what `info` says, but only the operator what the files hold.
+                // The log gets the whole error. Any caller can see a failure in `info`, so that one
+                // leaves out the values from the file.
                 warn!(filter = name, error = error.to_string(), "a source could not be read");
                 let _ = sender.send(Err(Error::Source(error.without_values())));
             }
@@ -144,7 +150,8 @@ impl RebuildJob {
         Err(Error::Source("the config file has changed, or the server is stopping".into()))
     }
 
-    /// An archive that has stalled passes the usual check: each run drops only a few more keys.
+    /// Refuses a source whose newest row is too old. An archive that no one writes any more passes
+    /// the check on size, since each rebuild from it drops only a few more keys.
     fn check_age(
         &self,
         newest: Option<SystemTime>,
@@ -208,7 +215,7 @@ pub(crate) fn awaits_build(store: &Store, name: &str) -> bool {
     store.catalog().writable(name).is_ok_and(|named| !named.filter.history.is_built())
 }
 
-/// With no time, only `is_needed` ends it.
+/// Sleeps until `time`, or until `is_needed` says so. With no `time`, only the latter ends it.
 async fn sleep_until(time: Option<SystemTime>, is_needed: impl Fn() -> bool) {
     while let Ok(left) =
         time.map_or(Ok(Duration::MAX), |time| time.duration_since(SystemTime::now()))

@@ -22,7 +22,8 @@ pub(crate) enum Schedule {
 }
 
 impl Schedule {
-    /// The run after one that `began` and `ended` then. Turns that fell within it are left out.
+    /// When the next run is due, after one that `began` and `ended` at these times. Scheduled times
+    /// that fell within that run are skipped.
     pub(crate) fn next(&self, began: SystemTime, ended: SystemTime) -> Option<SystemTime> {
         match self {
             Self::Once => None,

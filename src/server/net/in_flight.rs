@@ -24,7 +24,7 @@ pub(crate) struct Pool {
     allowance: isize,
     connection_max: isize,
     lendable: isize,
-    /// Signed, since a repayment may be counted before its loan.
+    /// Signed, since one thread may count a release before another has counted the matching charge.
     lent: AtomicIsize,
     pub(crate) refused: AtomicU64,
     /// Places for the health and reflection calls of connections that have used up their own.

@@ -99,11 +99,12 @@ impl Slots {
     }
 
     pub(super) fn take(&self) -> Result<OwnedSemaphorePermit, service::Error> {
-        Arc::clone(&self.free).try_acquire_owned().map_err(|_| {
-            let Self { limit, noun, refused, .. } = self;
-            refused.fetch_add(1, Relaxed);
-            ErrorKind::Exhausted.with(format!("the server has {limit} {noun}, which is the limit"))
-        })
+        let Self { free, limit, noun, refused } = self;
+        if let Ok(slot) = Arc::clone(free).try_acquire_owned() {
+            return Ok(slot);
+        }
+        refused.fetch_add(1, Relaxed);
+        Err(ErrorKind::Exhausted.with(format!("the server has {limit} {noun}, which is the limit")))
     }
 
     pub(super) fn taken(&self) -> usize {

@@ -121,7 +121,8 @@ impl Peers {
                 }
                 result => result,
             };
-            // A short deadline is no fault of the server. `before_deadline` is about to drop this.
+            // A call that failed for the caller's short deadline is not the server's fault, so note
+            // no failure. `before_deadline` is about to drop this future.
             if result.is_err() && caller.is_late() {
                 std::future::pending::<()>().await;
             }
@@ -152,9 +153,9 @@ impl Peers {
     }
 }
 
-/// Makes a call that is safe to repeat, of each server of a partition in turn until one can answer.
-/// They are tried in one order, so that a caller reads its own inserts. Each has `patience` to
-/// answer, but the next one is asked as soon as it falls silent.
+/// Makes a call that is safe to repeat, trying the servers of a partition until one answers. They
+/// are always tried in the same order, so that a caller reads its own inserts. Each has `patience`
+/// to answer, but the next is asked as soon as one stops answering health checks.
 pub(super) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
     service: &Service,
     caller: &Caller,
@@ -193,8 +194,9 @@ pub(super) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, St
     before_deadline(caller, attempts).await.map_err(|error| blame(partition, error))
 }
 
-/// Makes a call that must not arrive twice, or late: a clear that a frozen server took up after
-/// another had made it would lose keys. It goes to one server, which has just answered.
+/// Makes a call that must not arrive twice, or late. If a frozen server took up a clear after
+/// another had made it, the keys inserted in between would be lost. So the call goes to one server,
+/// which has just answered.
 pub(super) async fn call_once<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
     service: &Service,
     caller: &Caller,

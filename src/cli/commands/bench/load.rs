@@ -13,7 +13,7 @@ use super::workload::Workload;
 use super::{Args, Mode};
 use crate::cli::Error;
 use crate::client::{Bare, Client};
-use crate::proto::{Call, Keys};
+use crate::proto::{Call, EncodedBatch};
 
 /// Keys that may await their answers. Past that, requests go out late, and count as so much slower.
 const KEYS_IN_FLIGHT_MAX: u64 = 2_000_000;
@@ -23,7 +23,7 @@ const GRACE: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(1);
 
 /// Sends one kind of request, each with the time that it was due.
-type Sender = Box<dyn Fn(Keys, Instant)>;
+type Sender = Box<dyn Fn(EncodedBatch, Instant)>;
 
 /// This thread keeps the time, since Tokio's timers round to a millisecond.
 pub(super) async fn offer(

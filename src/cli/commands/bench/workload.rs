@@ -10,7 +10,7 @@ use crate::cli::Error;
 use crate::cli::output::progress;
 use crate::client::{Client, Rows};
 use crate::filter::{Millis, Spec, millis, unix_millis};
-use crate::proto::Keys;
+use crate::proto::EncodedBatch;
 
 const ITEMS_PER_USER: u64 = 200;
 /// One candidate in so many has been seen.
@@ -79,7 +79,7 @@ impl Workload {
 
     /// The batch of the `nth` request. With `with_seen`, every [`SEEN_ONE_IN`]th key is one that
     /// the filter was filled with. All others are in no other request.
-    pub(super) fn batch(&self, nth: u64, with_seen: bool) -> Keys {
+    pub(super) fn batch(&self, nth: u64, with_seen: bool) -> EncodedBatch {
         // Those of the oldest generation may have expired.
         let lasting = if self.generations == 1 {
             self.capacity
@@ -95,9 +95,9 @@ impl Workload {
         let mut digits = itoa::Buffer::new();
         let scope = digits.format(seen / ITEMS_PER_USER);
         if self.ids {
-            Keys::ids(&self.filter, scope, items)
+            EncodedBatch::ids(&self.filter, scope, items)
         } else {
-            Keys::texts(&self.filter, scope, items.map(text))
+            EncodedBatch::texts(&self.filter, scope, items.map(text))
         }
     }
 }
