@@ -38,6 +38,7 @@ RUN cargo build --locked --profile "$PROFILE" --features kafka-tls \
 
 FROM ${RUNTIME_IMAGE}
 LABEL org.opencontainers.image.title="bloomgate" \
+      org.opencontainers.image.licenses="MIT OR Apache-2.0" \
       org.opencontainers.image.description="A server of named Bloom filters, over gRPC"
 
 COPY --from=build /out/openssl/usr/ /usr/
