@@ -2,9 +2,13 @@
 
 pub(crate) mod backoff;
 #[cfg(feature = "server")]
+pub(crate) mod decode;
+#[cfg(feature = "server")]
 pub(crate) mod excerpt;
 #[cfg(feature = "server")]
 pub(crate) mod kafka;
+#[cfg(feature = "server")]
+pub(crate) mod lines;
 #[cfg(feature = "server")]
 pub(crate) mod object_store;
 #[cfg(feature = "server")]

@@ -11,7 +11,7 @@ use super::error::{Error, Reason};
 use super::inputs::check_cancelled;
 use crate::limits::ZSTD_WINDOW_BYTES_MAX;
 
-pub(super) type Stream = Box<dyn Read + Send>;
+pub(crate) type Stream = Box<dyn Read + Send>;
 
 /// Enough for every signature, and to recognise UTF-16.
 const START_BYTES: u64 = 512;

@@ -26,14 +26,14 @@ struct Parts {
 
 /// A position in a file, counted from 1.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Place {
+pub(crate) enum Place {
     Line(u64),
     Row(u64),
 }
 
 /// None of these may hold any of a file's contents.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub(super) enum Reason {
+pub(crate) enum Reason {
     #[error("{0}")]
     Options(String),
     #[error("the read was cancelled")]
@@ -197,7 +197,7 @@ impl Error {
         Self(Box::new(Parts { detail: None, ..(*self.0).clone() })).to_string()
     }
 
-    pub(super) fn at(mut self, place: Place) -> Self {
+    pub(crate) fn at(mut self, place: Place) -> Self {
         self.0.place.get_or_insert(place);
         self
     }

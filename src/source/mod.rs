@@ -10,19 +10,17 @@
 
 #![forbid(unsafe_code)]
 
-mod bytes;
+pub(crate) mod bytes;
 mod collector;
 mod columns;
-mod error;
+pub(crate) mod error;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod ids;
-mod inputs;
-mod local;
+pub(crate) mod inputs;
 mod options;
 mod parquet;
 mod reader;
-mod remote;
 #[cfg(test)]
 mod tests;
 mod text;

@@ -5,9 +5,10 @@ use std::io::{Cursor, Read};
 
 use encoding_rs::{Encoding, UTF_8};
 
+use super::SNIFF_BYTES;
 use super::json::Fields;
-use super::lines::BOM;
-use super::{SNIFF_BYTES, decode};
+use crate::io::decode;
+use crate::io::lines::BOM;
 use crate::limits::RECORD_BYTES_MAX;
 use crate::model::rows::Rows;
 use crate::source::collector::Collector;

@@ -6,7 +6,7 @@ use std::fmt;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::lines::{Head, Lines};
+use crate::io::lines::{Head, Lines};
 use crate::limits::NESTING_MAX;
 use crate::source::collector::{Collector, Value};
 use crate::source::columns::{PerRole, ROLES, Role, Wanted};

@@ -3,7 +3,7 @@
 use memchr::memmem;
 
 use super::layout::DELIMITERS;
-use super::lines::{Head, Lines};
+use crate::io::lines::{Head, Lines};
 
 use crate::io::excerpt::excerpt;
 use crate::source::collector::{Collector, Value};

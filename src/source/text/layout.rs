@@ -5,8 +5,8 @@ use std::cmp::Reverse;
 use encoding_rs::WINDOWS_1252;
 use memchr::memmem;
 
-use super::lines::Head;
 use super::records::{Next, Records};
+use crate::io::lines::Head;
 use crate::limits::SAMPLE_ROWS_MAX;
 use crate::source::columns::{Column, Wanted};
 use crate::source::error::{Error, Place, Reason};

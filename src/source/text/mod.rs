@@ -1,11 +1,9 @@
 //! The text formats, and telling them apart.
 
-mod decode;
 mod event;
 mod json;
 mod keys;
 mod layout;
-mod lines;
 mod plain;
 mod positions;
 mod records;
@@ -20,8 +18,8 @@ use super::columns::Role;
 use super::error::{Error, Reason};
 use super::options::{Format, Source};
 use super::reader::FileRows;
+use crate::io::{decode, lines::Lines};
 pub(super) use event::Events;
-use lines::Lines;
 
 /// How much of a file's start must look like text.
 const SNIFF_BYTES: usize = 512;

@@ -8,8 +8,8 @@ use std::ops::{Range, RangeInclusive};
 
 use memchr::{memchr, memchr2, memmem};
 
-use super::lines::Lines;
 use super::positions::Positions;
+use crate::io::lines::Lines;
 use crate::limits::{COLUMNS_MAX, RECORD_BYTES_MAX};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::options::Quotes;

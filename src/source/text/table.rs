@@ -1,9 +1,9 @@
 //! CSV, TSV and other delimited text.
 
 use super::layout::{self, Layout};
-use super::lines::{Head, Lines};
 use super::plain::{self, FIELDS_MAX};
 use super::records::{Next, Records};
+use crate::io::lines::{Head, Lines};
 use crate::source::collector::{Collector, Value};
 use crate::source::columns::{Role, Wanted, loosely};
 use crate::source::error::{Error, Place, Reason};

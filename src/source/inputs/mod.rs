@@ -1,5 +1,8 @@
 //! From the names that the user gave to the list of files to read.
 
+mod local;
+mod remote;
+
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -10,11 +13,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::bytes::Stream;
 use super::error::{Error, Reason};
-use super::local::{self, LocalFile};
 use super::options::Source;
-use super::remote::Stores;
 use crate::io::object_store::{Location, Object, ObjectStream, Pending};
 use crate::limits::SOURCE_FILES_MAX;
+use local::LocalFile;
+use remote::Stores;
 
 pub(super) const STDIN: &str = "-";
 
@@ -122,7 +125,7 @@ impl Listing<'_> {
     }
 }
 
-pub(super) fn check_cancelled(cancel: &CancellationToken) -> Result<(), Error> {
+pub(crate) fn check_cancelled(cancel: &CancellationToken) -> Result<(), Error> {
     if cancel.is_cancelled() { Err(Reason::Cancelled.into()) } else { Ok(()) }
 }
 

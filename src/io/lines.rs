@@ -13,11 +13,11 @@ use crate::source::inputs::check_cancelled;
 
 /// The buffer's size until a line needs more, and so how much of a file its format is told from.
 const BUFFER_BYTES: usize = 128 << 10;
-pub(super) const BOM: &[u8] = "\u{feff}".as_bytes();
+pub(crate) const BOM: &[u8] = "\u{feff}".as_bytes();
 /// DOS ends a file with it.
 const CTRL_Z: u8 = 0x1a;
 
-pub(super) struct Lines {
+pub(crate) struct Lines {
     /// `None` once it has ended.
     input: Option<Stream>,
     buffer: Vec<u8>,
@@ -30,13 +30,13 @@ pub(super) struct Lines {
 }
 
 /// A copy of a file's first whole lines, from the first that is not blank.
-pub(super) struct Head {
-    pub(super) text: Vec<u8>,
+pub(crate) struct Head {
+    pub(crate) text: Vec<u8>,
     lines_before: u64,
 }
 
 impl Head {
-    pub(super) fn lines(&self) -> Lines {
+    pub(crate) fn lines(&self) -> Lines {
         Lines {
             input: None,
             buffer: self.text.clone(),
@@ -49,7 +49,7 @@ impl Head {
     }
 
     /// Whether at least half of the first lines that are not blank pass the test.
-    pub(super) fn most_lines(&self, test: impl Fn(&[u8]) -> bool) -> bool {
+    pub(crate) fn most_lines(&self, test: impl Fn(&[u8]) -> bool) -> bool {
         let (mut lines, mut seen, mut passed) = (self.lines(), 0, 0);
         while seen < SAMPLE_ROWS_MAX && lines.advance_to_text() == Ok(true) {
             seen += 1;
@@ -58,17 +58,17 @@ impl Head {
         2 * passed >= seen.max(1)
     }
 
-    pub(super) fn first_line(&self) -> &[u8] {
+    pub(crate) fn first_line(&self) -> &[u8] {
         &self.text[..memchr2(b'\n', b'\r', &self.text).unwrap_or(self.text.len())]
     }
 
-    pub(super) fn first_number(&self) -> u64 {
+    pub(crate) fn first_number(&self) -> u64 {
         self.lines_before + 1
     }
 }
 
 impl Lines {
-    pub(super) fn new(input: Stream, cancel: CancellationToken) -> Self {
+    pub(crate) fn new(input: Stream, cancel: CancellationToken) -> Self {
         let buffer = vec![0; BUFFER_BYTES];
         let input = Some(input);
         Self { input, buffer, unread: 0..0, line: 0..0, number: 0, after_cr: false, cancel }
@@ -76,19 +76,19 @@ impl Lines {
 
     /// The current line, without its ending.
     #[inline]
-    pub(super) fn line(&self) -> &[u8] {
+    pub(crate) fn line(&self) -> &[u8] {
         &self.buffer[self.line.clone()]
     }
 
     /// The current line's number, from 1.
     #[inline]
-    pub(super) fn number(&self) -> u64 {
+    pub(crate) fn number(&self) -> u64 {
         self.number
     }
 
     /// Moves to the next line, and returns whether there is one.
     #[inline]
-    pub(super) fn advance(&mut self) -> Result<bool, Error> {
+    pub(crate) fn advance(&mut self) -> Result<bool, Error> {
         let mut searched = 0;
         loop {
             self.finish_crlf();
@@ -126,20 +126,20 @@ impl Lines {
     }
 
     /// What has arrived of the lines after the current one.
-    pub(super) fn ahead(&mut self) -> &[u8] {
+    pub(crate) fn ahead(&mut self) -> &[u8] {
         self.finish_crlf();
         &self.buffer[self.unread.clone()]
     }
 
     /// Passes over whole lines of what is [ahead](Self::ahead).
-    pub(super) fn pass(&mut self, bytes: usize, lines: u64) {
+    pub(crate) fn pass(&mut self, bytes: usize, lines: u64) {
         self.unread.start += bytes;
         self.number += lines;
     }
 
     /// Moves to the next line that is not blank.
     #[inline]
-    pub(super) fn advance_to_text(&mut self) -> Result<bool, Error> {
+    pub(crate) fn advance_to_text(&mut self) -> Result<bool, Error> {
         while self.advance()? {
             if !self.line().iter().all(|&byte| matches!(byte, b' ' | b'\t' | CTRL_Z)) {
                 return Ok(true);
@@ -149,13 +149,13 @@ impl Lines {
     }
 
     /// Passes over the lines up to and including this one.
-    pub(super) fn skip_through(&mut self, number: u64) -> Result<(), Error> {
+    pub(crate) fn skip_through(&mut self, number: u64) -> Result<(), Error> {
         while self.number < number && self.advance()? {}
         Ok(())
     }
 
     /// Looks ahead, passing over blank lines only. It is `None` if there is nothing else.
-    pub(super) fn head(&mut self) -> Result<Option<Head>, Error> {
+    pub(crate) fn head(&mut self) -> Result<Option<Head>, Error> {
         if !self.advance_to_text()? {
             return Ok(None);
         }

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use walkdir::{DirEntry, WalkDir};
 
-use super::error::{Error, Reason};
-use super::inputs::{Input, Listing, Origin, check_cancelled};
+use super::{Input, Listing, Origin, check_cancelled};
 use crate::io::pattern::Pattern;
 use crate::limits::NESTING_MAX;
+use crate::source::error::{Error, Reason};
 
 /// A file as it was when it was listed.
 pub(super) struct LocalFile {

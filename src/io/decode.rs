@@ -16,7 +16,7 @@ const CHUNK_BYTES: usize = 32 << 10;
 const MALFORMED: u8 = 0xff;
 
 /// A byte-order mark overrules the option, so that one folder may hold files of both kinds.
-pub(super) fn detect(start: &[u8], given: Option<&'static Encoding>) -> &'static Encoding {
+pub(crate) fn detect(start: &[u8], given: Option<&'static Encoding>) -> &'static Encoding {
     let marked = Encoding::for_bom(start).map(|(encoding, _)| encoding);
     marked.or(given).or_else(|| unmarked_utf16(start)).unwrap_or(UTF_8)
 }
@@ -31,7 +31,7 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     })
 }
 
-pub(super) fn to_utf8(stream: Stream, encoding: &'static Encoding) -> Stream {
+pub(crate) fn to_utf8(stream: Stream, encoding: &'static Encoding) -> Stream {
     if encoding == UTF_8 {
         return stream;
     }
