@@ -4,8 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use encoding_rs::{UTF_8, WINDOWS_1252};
-
+use super::decode;
 use crate::limits::CONFIG_BYTES_MAX;
 
 /// Reads a file in any of the usual encodings, with `\n` for its line ends.
@@ -17,9 +16,9 @@ pub(crate) fn read(path: &Path) -> io::Result<String> {
         let limit = CONFIG_BYTES_MAX >> 20;
         return Err(io::Error::other(format!("it is longer than {limit} MiB, which is the limit")));
     }
-    // Either of these heeds a byte-order mark first.
-    let encoding = if str::from_utf8(&bytes).is_ok() { UTF_8 } else { WINDOWS_1252 };
-    let text = encoding.decode(&bytes).0;
+    let encoding = decode::marked(&bytes).unwrap_or_else(|| decode::utf8_or_windows_1252(&bytes));
+    let text = decode::to_string_lossy(&bytes, encoding)?;
+    let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
     if text.contains('\0') {
         return Err(io::Error::other("it is not text; save it as UTF-8"));
     }

@@ -9,9 +9,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::error::{Error, Reason};
 use super::inputs::check_cancelled;
+use crate::io::decode::Stream;
 use crate::limits::ZSTD_WINDOW_BYTES_MAX;
-
-pub(crate) type Stream = Box<dyn Read + Send>;
 
 /// Enough for every signature, and to recognise UTF-16.
 const START_BYTES: u64 = 512;
@@ -53,7 +52,10 @@ impl Peeked {
     }
 
     /// The contents, and the name of the compression if there was any.
-    pub(super) fn decompressed(self) -> Result<(Self, Option<&'static str>), Error> {
+    pub(super) fn decompressed(
+        self,
+        cancel: &CancellationToken,
+    ) -> Result<(Self, Option<&'static str>), Error> {
         let (name, decoder): (_, Stream) = match self.start[..] {
             [0x1f, 0x8b, ..] => ("gzip", Box::new(MultiGzDecoder::new(self.stream))),
             // The second is a skippable frame, which pzstd writes first.
@@ -64,7 +66,10 @@ impl Peeked {
             }
             _ => return Ok((self, None)),
         };
-        Ok((Self::new(Box::new(Decompressed { name, decoder }))?, Some(name)))
+        Ok((
+            Self::new(Box::new(Decompressed { name, decoder, cancel: cancel.clone() }))?,
+            Some(name),
+        ))
     }
 
     pub(super) fn is_parquet(&self) -> bool {
@@ -86,11 +91,14 @@ impl Peeked {
 struct Decompressed {
     name: &'static str,
     decoder: Stream,
+    cancel: CancellationToken,
 }
 
 impl Read for Decompressed {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        // `Metered` hands up only this module's own errors, so any other is the decoder's.
+        // `Metered` checks too, but a little compressed input can hold a great many blank lines.
+        check_cancelled(&self.cancel)?;
+        // An error from `Metered` is always an `Error`, so any other kind is the decoder's.
         self.decoder.read(buffer).map_err(|error| {
             let damaged = |error| Reason::Damaged(self.name).detailed(error);
             error.downcast::<Error>().unwrap_or_else(damaged).into()

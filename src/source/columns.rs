@@ -7,7 +7,7 @@ use crate::limits::COLUMNS_MAX;
 
 /// What a column is read for. It indexes [`PerRole`].
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Role {
+pub(super) enum Role {
     Item,
     Scope,
     Time,

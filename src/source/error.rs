@@ -4,6 +4,7 @@ use std::{fmt, io};
 
 use super::columns::Role;
 use crate::io::excerpt::{excerpt, long_excerpt};
+use crate::io::lines::LineError;
 use crate::io::object_store;
 use crate::limits::{
     CLOCK_SKEW_MAX, COLUMNS_MAX, KEY_BYTES_MAX, NESTING_MAX, RECORD_BYTES_MAX, SOURCE_FILES_MAX,
@@ -26,14 +27,14 @@ struct Parts {
 
 /// A position in a file, counted from 1.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Place {
+pub(super) enum Place {
     Line(u64),
     Row(u64),
 }
 
 /// None of these may hold any of a file's contents.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub(crate) enum Reason {
+pub(super) enum Reason {
     #[error("{0}")]
     Options(String),
     #[error("the read was cancelled")]
@@ -197,7 +198,7 @@ impl Error {
         Self(Box::new(Parts { detail: None, ..(*self.0).clone() })).to_string()
     }
 
-    pub(crate) fn at(mut self, place: Place) -> Self {
+    pub(super) fn at(mut self, place: Place) -> Self {
         self.0.place.get_or_insert(place);
         self
     }
@@ -251,6 +252,15 @@ impl From<object_store::Error> for Error {
         let mut error = Self::from(Reason::Store(cause.reason));
         error.0.detail = cause.detail;
         error
+    }
+}
+
+impl From<LineError> for Error {
+    fn from(error: LineError) -> Self {
+        match error {
+            LineError::Read(error) => error.into(),
+            LineError::TooLong { line } => Self::from(Reason::RecordTooLong).at(Place::Line(line)),
+        }
     }
 }
 

@@ -9,6 +9,7 @@ use super::collector::Collector;
 use super::error::Error;
 use super::options::Source;
 use super::text;
+use crate::io::decode::Stream;
 use crate::limits::KEY_BYTES_MAX;
 
 /// Each is chosen by one bit of the input's first two bytes.
@@ -31,7 +32,7 @@ const OPTIONS: [(&str, &str); 16] = [
     ("max_bad_rows", "1000"),
 ];
 
-/// Reads the input as a file, whole and in scraps, and panics unless both give the same keys.
+/// Reads the input as a file, whole and in small reads, and panics unless both give the same keys.
 #[cfg_attr(not(fuzzing), allow(unreachable_pub))]
 pub fn read_text(input: &[u8]) {
     let Some((&choice, file)) = input.split_first_chunk() else { return };
@@ -43,17 +44,16 @@ pub fn read_text(input: &[u8]) {
     }
     if source.check().is_ok() {
         // With two faults in a file, either may be met first.
-        let [whole, scraps] = [usize::MAX, 3].map(|step| keys(&source, file, step).ok());
-        assert_eq!(whole, scraps);
+        let [whole, in_pieces] = [usize::MAX, 3].map(|step| keys(&source, file, step).ok());
+        assert_eq!(whole, in_pieces);
     }
 }
 
 fn keys(source: &Source, file: &[u8], step: usize) -> Result<Vec<[Vec<u8>; 2]>, Error> {
-    let scraps = Scraps { bytes: Cursor::new(file.to_vec()), step };
-    let (contents, _) = Peeked::new(Box::new(scraps))?.decompressed()?;
+    let (contents, _) =
+        Peeked::new(in_small_reads(file, step))?.decompressed(&CancellationToken::new())?;
     let mut collector = Collector::new(source);
-    if let Some(mut file) = text::open(contents, source, &mut collector, &CancellationToken::new())?
-    {
+    if let Some((mut file, _)) = text::open(contents, source, &mut collector)? {
         file.fill(&mut collector)?;
     }
     let keys = collector.rows.iter().map(|(scope, item, _)| {
@@ -63,13 +63,17 @@ fn keys(source: &Source, file: &[u8], step: usize) -> Result<Vec<[Vec<u8>; 2]>, 
     Ok(keys.collect())
 }
 
-/// Gives at most `step` bytes per read.
-struct Scraps {
+/// A stream that gives at most `step` bytes per read.
+pub(crate) fn in_small_reads(bytes: &[u8], step: usize) -> Stream {
+    Box::new(SmallReads { bytes: Cursor::new(bytes.to_vec()), step })
+}
+
+struct SmallReads {
     bytes: Cursor<Vec<u8>>,
     step: usize,
 }
 
-impl Read for Scraps {
+impl Read for SmallReads {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let most = buffer.len().min(self.step);
         self.bytes.read(&mut buffer[..most])

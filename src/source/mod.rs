@@ -10,14 +10,14 @@
 
 #![forbid(unsafe_code)]
 
-pub(crate) mod bytes;
+mod bytes;
 mod collector;
 mod columns;
-pub(crate) mod error;
+mod error;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod ids;
-pub(crate) mod inputs;
+mod inputs;
 mod options;
 mod parquet;
 mod reader;

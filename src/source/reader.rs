@@ -23,10 +23,10 @@ const SIGNATURE_BYTES: usize = 4;
 pub(super) trait FileRows: Send {
     /// Adds rows until the collector is full, and returns whether the file may have more.
     fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error>;
-
-    /// What was detected, for people.
-    fn describe(&self) -> String;
 }
+
+/// A file's rows, and the format that was detected, in words for people.
+pub(super) type OpenFile = (Box<dyn FileRows>, String);
 
 /// A source being read. Its calls block.
 pub(crate) struct Reader {
@@ -131,26 +131,28 @@ impl Reader {
         if stored.start.is_empty() {
             return Ok(());
         }
-        let (contents, compression) = stored.decompressed()?;
+        let (contents, compression) = stored.decompressed(&self.cancel)?;
         // By its name too, so that one whose start is damaged is reported as that.
         let is_parquet = self.source.format.map_or_else(
             || contents.is_parquet() || self.collector.file.ends_with(".parquet"),
             |format| format == Format::Parquet || contents.is_parquet(),
         );
-        self.current = if is_parquet {
+        let opened: Option<OpenFile> = if is_parquet {
             let file = seekable.filter(|_| compression.is_none());
             let file = file.ok_or(Reason::ParquetNotSeekable)?;
             let wanted = self.source.wanted(&self.collector.file);
             self.bytes_read.store(bytes_before, Ordering::Relaxed);
             let (bytes_read, cancel) = (Arc::clone(&self.bytes_read), self.cancel.clone());
-            Some(Box::new(Parquet::open(file, wanted, bytes_read, cancel)?))
+            Some((Box::new(Parquet::open(file, wanted, bytes_read, cancel)?), "Parquet".into()))
         } else {
             contents.refuse_unsupported()?;
-            text::open(contents, &self.source, &mut self.collector, &self.cancel)?
+            text::open(contents, &self.source, &mut self.collector)?
         };
-        if let Some(file) = self.current.as_ref().filter(|_| self.collector.summary.read == 0) {
+        let Some((file, format)) = opened else { return Ok(()) };
+        self.current = Some(file);
+        if self.collector.summary.read == 0 {
             let compression = compression.map(|name| format!(", {name}")).unwrap_or_default();
-            self.first_format = Some(file.describe() + &compression);
+            self.first_format = Some(format + &compression);
         }
         Ok(())
     }

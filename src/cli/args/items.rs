@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 
-use super::lines::Lines;
+use super::lines::ItemLines;
 use crate::cli::{Error, output};
 
 #[derive(Debug, clap::Args)]
@@ -45,7 +45,7 @@ impl Items {
 }
 
 fn standard_input(raw: bool) -> Batches {
-    let mut lines = Lines::new(io::stdin(), raw);
+    let mut lines = ItemLines::new(Box::new(io::stdin()), raw);
     let (mut at_terminal, mut warned) = (io::stdin().is_terminal(), false);
     let read = std::iter::from_fn(move || {
         if std::mem::take(&mut at_terminal) {

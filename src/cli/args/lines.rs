@@ -3,13 +3,14 @@
 //! A misread line is a false "absent" later. So every way of saving the same text gives the same
 //! items, and input that could be read in two ways stops the reader.
 
-use std::io::{self, Read};
+use std::io;
 
+use encoding_rs::UTF_8;
+
+use crate::io::decode::{self, MALFORMED, Stream};
+use crate::io::lines::{LineError, Lines};
 use crate::limits::KEY_BYTES_MAX;
 
-/// The most that is read at once, which with the limit on a line bounds the memory.
-const CHUNK_BYTES: usize = 128 << 10;
-const UTF8_BOM: &[u8] = "\u{feff}".as_bytes();
 const PADDED: &str = "starts or ends with white space";
 
 #[derive(Debug, thiserror::Error)]
@@ -41,170 +42,103 @@ enum Cause {
     Read(io::Error),
 }
 
-#[derive(Clone, Copy)]
-enum Encoding {
-    /// Too little has been read to tell.
-    Unknown,
-    /// UTF-8, or raw bytes.
-    Bytes,
-    Utf16(fn([u8; 2]) -> u16),
-}
-
 /// Yields the items of each read as a batch, so that a slow writer gets prompt answers.
 /// An error comes last, after all the items before it.
-pub(crate) struct Lines<R> {
-    input: R,
-    encoding: Encoding,
-    /// Bytes that are read but not yet a whole character.
-    undecoded: Vec<u8>,
-    splitter: Splitter,
+pub(crate) struct ItemLines {
+    lines: Lines,
+    raw: bool,
+    /// `None` until enough has been read to tell.
+    is_utf16: Option<bool>,
+    /// Lines that have been accepted, blank ones included.
+    accepted: u64,
+    first_oddity: Option<(u64, &'static str)>,
     end: Option<Result<(), BadLine>>,
 }
 
-impl<R: Read> Lines<R> {
+impl ItemLines {
     /// With `raw`, only LF ends a line and every other byte belongs to the item.
-    pub(crate) fn new(input: R, raw: bool) -> Self {
-        let encoding = if raw { Encoding::Bytes } else { Encoding::Unknown };
-        let splitter = Splitter { raw, ..Splitter::default() };
-        Self { input, encoding, undecoded: Vec::new(), splitter, end: None }
+    pub(crate) fn new(input: Stream, raw: bool) -> Self {
+        let lines = if raw { Lines::raw(input) } else { Lines::new(input) };
+        let is_utf16 = raw.then_some(false);
+        Self { lines, raw, is_utf16, accepted: 0, first_oddity: None, end: None }
     }
 
     /// The first line so far whose item may not be what was meant, and why.
     pub(crate) fn first_oddity(&self) -> Option<(u64, &'static str)> {
-        self.splitter.first_oddity
+        self.first_oddity
     }
 
-    /// Reads once, and returns whether there may be more.
-    fn read(&mut self) -> Result<bool, Cause> {
-        let mut bytes = std::mem::take(&mut self.undecoded);
-        let kept = bytes.len();
-        bytes.resize(kept + CHUNK_BYTES, 0);
-        let count = loop {
-            match self.input.read(&mut bytes[kept..]) {
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                result => break result.map_err(Cause::Read)?,
+    /// Reads once, adds the items that have arrived, and returns whether there may be more.
+    fn read(&mut self, items: &mut Vec<Vec<u8>>) -> Result<bool, Cause> {
+        let has_more = self.lines.read_more().map_err(|error| match error {
+            LineError::Read(error) => Cause::Read(error),
+            LineError::TooLong { .. } => Cause::TooLong,
+        })?;
+        if self.is_utf16.is_none() {
+            // This may be the first half of a byte-order mark.
+            if has_more && matches!(self.lines.ahead(), [0xff | 0xfe]) {
+                return Ok(true);
             }
-        };
-        bytes.truncate(kept + count);
-        let more = count > 0;
-
-        let used = self.decode(&bytes, more)?;
-        bytes.drain(..used);
-        self.undecoded = bytes;
-        if !more {
-            if !self.undecoded.is_empty() {
-                return Err(Cause::NotUtf16);
+            let utf16 = decode::marked(self.lines.ahead()).filter(|&encoding| encoding != UTF_8);
+            self.is_utf16 = Some(utf16.is_some());
+            if let Some(encoding) = utf16 {
+                self.lines.decode_as(encoding).map_err(Cause::Read)?;
+                return Ok(true);
             }
-            self.splitter.end_line()?;
         }
-        Ok(more)
+        while self.lines.advance_if_arrived() || (!has_more && self.lines.advance_to_unended()) {
+            self.accept_line(items)?;
+        }
+        self.check_bytes(self.lines.unended())?;
+        Ok(has_more)
     }
 
-    /// Passes whole characters on, and returns how many bytes they took.
-    fn decode(&mut self, bytes: &[u8], more: bool) -> Result<usize, Cause> {
-        if let Encoding::Unknown = self.encoding {
-            self.encoding = match bytes {
-                [0xff | 0xfe] if more => return Ok(0),
-                [0xff, 0xfe, ..] => Encoding::Utf16(u16::from_le_bytes),
-                [0xfe, 0xff, ..] => Encoding::Utf16(u16::from_be_bytes),
-                _ => Encoding::Bytes,
-            };
+    /// Finds the first of the faults that show before a line has ended.
+    fn check_bytes(&self, line: &[u8]) -> Result<(), Cause> {
+        let is_fault =
+            |&&byte: &&u8| byte == 0 || (byte == MALFORMED && self.is_utf16 == Some(true));
+        match line.iter().take(KEY_BYTES_MAX + 1).find(is_fault).filter(|_| !self.raw) {
+            Some(0) => Err(Cause::Nul),
+            Some(_) => Err(Cause::NotUtf16),
+            None if line.len() > KEY_BYTES_MAX => Err(Cause::TooLong),
+            None => Ok(()),
         }
-        let Encoding::Utf16(unit) = self.encoding else {
-            return self.splitter.push(bytes).map(|()| bytes.len());
-        };
-        let (pairs, _) = bytes.as_chunks();
-        let mut used = 0;
-        for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
-            match character {
-                Ok(character) => {
-                    self.splitter.push(character.encode_utf8(&mut [0; 4]).as_bytes())?;
-                    used += 2 * character.len_utf16();
-                }
-                // The other half of the surrogate pair may come with the next read.
-                Err(_) if used + 2 == 2 * pairs.len() => break,
-                Err(_) => return Err(Cause::NotUtf16),
-            }
-        }
-        Ok(used)
     }
-}
 
-impl<R: Read> Iterator for Lines<R> {
-    type Item = Result<Vec<Vec<u8>>, BadLine>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        while self.end.is_none() && self.splitter.items.is_empty() {
-            self.end = match self.read() {
-                Ok(more) => (!more).then_some(Ok(())),
-                Err(cause) => Some(Err(BadLine { line: self.splitter.lines + 1, cause })),
-            };
-        }
-        if self.splitter.items.is_empty() {
-            self.end.replace(Ok(()))?.err().map(Err)
+    fn accept_line(&mut self, items: &mut Vec<Vec<u8>>) -> Result<(), Cause> {
+        let line = self.lines.line();
+        self.check_bytes(line)?;
+        let (is_blank, oddity) = if self.raw {
+            (line.is_empty(), (line.trim_ascii().len() < line.len()).then_some(PADDED))
         } else {
-            Some(Ok(std::mem::take(&mut self.splitter.items)))
-        }
-    }
-}
-
-/// Cuts UTF-8 or raw bytes into items.
-#[derive(Default)]
-struct Splitter {
-    raw: bool,
-    line: Vec<u8>,
-    /// Lines that have ended, blank ones included.
-    lines: u64,
-    /// A CR ends its line at once, so an LF that follows must not end another.
-    after_cr: bool,
-    first_oddity: Option<(u64, &'static str)>,
-    items: Vec<Vec<u8>>,
-}
-
-impl Splitter {
-    fn push(&mut self, bytes: &[u8]) -> Result<(), Cause> {
-        let text = !self.raw;
-        for &byte in bytes {
-            let after_cr = std::mem::replace(&mut self.after_cr, text && byte == b'\r');
-            match byte {
-                b'\n' if after_cr => {}
-                b'\n' => self.end_line()?,
-                b'\r' if text => self.end_line()?,
-                0 if text => return Err(Cause::Nul),
-                _ if self.line.len() == KEY_BYTES_MAX => return Err(Cause::TooLong),
-                _ => self.line.push(byte),
-            }
-            // On any line, since `cat` leaves the marks of the files that it joins.
-            if text && self.line == UTF8_BOM {
-                self.line.clear();
-            }
-        }
-        Ok(())
-    }
-
-    fn end_line(&mut self) -> Result<(), Cause> {
-        let oddity = if self.raw {
-            (self.line.trim_ascii().len() < self.line.len()).then_some(PADDED)
-        } else {
-            let text = str::from_utf8(&self.line).map_err(|_| Cause::NotUtf8)?;
+            let text = str::from_utf8(line).map_err(|_| Cause::NotUtf8)?;
             if text.ends_with('\x1a') {
                 return Err(Cause::CtrlZ);
             }
-            // It looks blank to whoever wrote it.
-            if text.trim_matches([' ', '\t']).is_empty() {
-                self.line.clear();
-                None
-            } else {
-                oddity(text)
-            }
+            // A line of spaces looks blank to whoever wrote it.
+            (text.trim_matches([' ', '\t']).is_empty(), oddity(text))
         };
-        self.lines += 1;
-        self.first_oddity = self.first_oddity.or(oddity.map(|oddity| (self.lines, oddity)));
-        if !self.line.is_empty() {
-            self.items.push(self.line.clone());
-            self.line.clear();
+        self.accepted += 1;
+        if !is_blank {
+            self.first_oddity = self.first_oddity.or(oddity.map(|oddity| (self.accepted, oddity)));
+            items.push(line.to_vec());
         }
         Ok(())
+    }
+}
+
+impl Iterator for ItemLines {
+    type Item = Result<Vec<Vec<u8>>, BadLine>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let mut items = Vec::new();
+        while self.end.is_none() && items.is_empty() {
+            self.end = match self.read(&mut items) {
+                Ok(has_more) => (!has_more).then_some(Ok(())),
+                Err(cause) => Some(Err(BadLine { line: self.accepted + 1, cause })),
+            };
+        }
+        if items.is_empty() { self.end.replace(Ok(()))?.err().map(Err) } else { Some(Ok(items)) }
     }
 }
 
@@ -223,22 +157,14 @@ fn oddity(item: &str) -> Option<&'static str> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    /// Gives at most so many bytes per read.
-    struct Trickle<'a>(&'a [u8], usize);
-
-    impl Read for Trickle<'_> {
-        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-            let most = buffer.len().min(self.1);
-            self.0.read(&mut buffer[..most])
-        }
-    }
+    use crate::io::lines::BOM;
+    use crate::source::fuzz::in_small_reads;
 
     /// The items and the error, which must not depend on where the reads end.
     fn read(input: &[u8], raw: bool) -> (Vec<Vec<u8>>, String) {
         let [whole, cut @ ..] = [usize::MAX, 1, 2, 3, 5].map(|step| {
             let (mut items, mut error) = (Vec::new(), String::new());
-            for batch in Lines::new(Trickle(input, step), raw) {
+            for batch in ItemLines::new(in_small_reads(input, step), raw) {
                 assert_eq!(error, "");
                 match batch {
                     Ok(batch) => items.extend(batch),
@@ -293,16 +219,16 @@ mod tests {
     #[test]
     fn a_mark_does_not_count_towards_the_limit() {
         let longest = vec![b'x'; KEY_BYTES_MAX];
-        assert_eq!(read(&[UTF8_BOM, &longest, b"\r\n"].concat(), false).0, [longest]);
+        assert_eq!(read(&[BOM, &longest, b"\r\n"].concat(), false).0, [longest]);
     }
 
     #[test]
     fn raw_lines_keep_every_byte() {
-        assert_eq!(read(b"\xff\xfe\0\r\n\n\xef\xbb\xbf", true).0, [b"\xff\xfe\0\r", UTF8_BOM]);
+        assert_eq!(read(b"\xff\xfe\0\r\n\n\xef\xbb\xbf", true).0, [b"\xff\xfe\0\r", BOM]);
     }
 
     #[test]
     fn an_endless_line_is_refused_without_reading_it_all() {
-        assert!(Lines::new(io::repeat(b'x'), true).next().unwrap().is_err());
+        assert!(ItemLines::new(Box::new(io::repeat(b'x')), true).next().unwrap().is_err());
     }
 }

@@ -12,7 +12,7 @@ use crate::limits::NESTING_MAX;
 use crate::source::error::{Error, Reason};
 
 /// A file as it was when it was listed.
-pub(super) struct LocalFile {
+pub(in crate::source) struct LocalFile {
     pub(super) path: PathBuf,
     inode: u64,
 }

@@ -11,9 +11,9 @@ use std::os::unix::fs::FileExt;
 use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
 
-use super::bytes::Stream;
 use super::error::{Error, Reason};
 use super::options::Source;
+use crate::io::decode::Stream;
 use crate::io::object_store::{Location, Object, ObjectStream, Pending};
 use crate::limits::SOURCE_FILES_MAX;
 use local::LocalFile;
@@ -125,7 +125,7 @@ impl Listing<'_> {
     }
 }
 
-pub(crate) fn check_cancelled(cancel: &CancellationToken) -> Result<(), Error> {
+pub(super) fn check_cancelled(cancel: &CancellationToken) -> Result<(), Error> {
     if cancel.is_cancelled() { Err(Reason::Cancelled.into()) } else { Ok(()) }
 }
 

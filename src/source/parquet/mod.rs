@@ -160,10 +160,6 @@ impl FileRows for Parquet {
         }
         Ok(true)
     }
-
-    fn describe(&self) -> String {
-        "Parquet".into()
-    }
 }
 
 fn footer(file: &Seekable) -> Result<ParquetMetaData, Error> {

@@ -5,9 +5,8 @@ use std::io::{Cursor, Read};
 
 use encoding_rs::{Encoding, UTF_8};
 
-use super::SNIFF_BYTES;
 use super::json::Fields;
-use crate::io::decode;
+use super::{SNIFF_BYTES, encoding};
 use crate::io::lines::BOM;
 use crate::limits::RECORD_BYTES_MAX;
 use crate::model::rows::Rows;
@@ -44,12 +43,12 @@ impl Events {
         if message.len() > RECORD_BYTES_MAX {
             return Err(Reason::RecordTooLong.into());
         }
-        let encoding = decode::detect(&message[..message.len().min(SNIFF_BYTES)], self.encoding);
+        let encoding = encoding::detect(&message[..message.len().min(SNIFF_BYTES)], self.encoding);
         if encoding == UTF_8 {
             return Ok(message.into());
         }
         let (stream, mut text) = (Box::new(Cursor::new(message.to_vec())), Vec::new());
-        decode::to_utf8(stream, encoding).read_to_end(&mut text)?;
+        encoding::to_utf8(stream, encoding, Some(message.len()))?.read_to_end(&mut text)?;
         Ok(text.into())
     }
 

@@ -6,7 +6,8 @@ use std::fmt;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use crate::io::lines::{Head, Lines};
+use super::head::Head;
+use crate::io::lines::Lines;
 use crate::limits::NESTING_MAX;
 use crate::source::collector::{Collector, Value};
 use crate::source::columns::{PerRole, ROLES, Role, Wanted};
@@ -109,10 +110,6 @@ impl FileRows for JsonLines {
             }
         }
         Ok(true)
-    }
-
-    fn describe(&self) -> String {
-        "JSON Lines".into()
     }
 }
 

@@ -2,10 +2,10 @@
 
 use memchr::memmem;
 
+use super::head::Head;
 use super::layout::DELIMITERS;
-use crate::io::lines::{Head, Lines};
-
 use crate::io::excerpt::excerpt;
+use crate::io::lines::Lines;
 use crate::source::collector::{Collector, Value};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::options::Source;
@@ -53,9 +53,5 @@ impl FileRows for Keys {
             collector.add(Place::Line(self.0.number()), values)?;
         }
         Ok(true)
-    }
-
-    fn describe(&self) -> String {
-        "one item per line".into()
     }
 }

@@ -2,11 +2,11 @@
 
 use std::cmp::Reverse;
 
-use encoding_rs::WINDOWS_1252;
 use memchr::memmem;
 
+use super::head::Head;
 use super::records::{Next, Records};
-use crate::io::lines::Head;
+use crate::io::decode;
 use crate::limits::SAMPLE_ROWS_MAX;
 use crate::source::columns::{Column, Wanted};
 use crate::source::error::{Error, Place, Reason};
@@ -80,8 +80,7 @@ impl<'a> Sample<'a> {
 
 /// A field as a column's name. A wrong guess at the encoding can only fail to find the column.
 pub(super) fn name(field: &[u8]) -> String {
-    let fallback = |_| WINDOWS_1252.decode_without_bom_handling(field).0.into_owned();
-    str::from_utf8(field).map_or_else(fallback, str::to_owned)
+    decode::to_string_lossy(field, decode::utf8_or_windows_1252(field)).unwrap_or_default()
 }
 
 pub(super) fn detect(
@@ -91,7 +90,7 @@ pub(super) fn detect(
     file: &str,
 ) -> Result<Layout, Error> {
     let declared = declared_delimiter(head.first_line());
-    let after_line = if declared.is_some() { head.first_number() } else { 0 };
+    let after_line = if declared.is_some() { head.first_number } else { 0 };
     let tab = (source.format == Some(Format::Tsv)).then_some("\t");
     let given = source.delimiter.as_deref().or(declared).or(tab);
     let occurs = |delimiter: &&str| memmem::find(&head.text, delimiter.as_bytes()).is_some();

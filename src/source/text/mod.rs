@@ -1,6 +1,8 @@
 //! The text formats, and telling them apart.
 
+mod encoding;
 mod event;
+mod head;
 mod json;
 mod keys;
 mod layout;
@@ -9,17 +11,20 @@ mod positions;
 mod records;
 mod table;
 
-use encoding_rs::{Encoding, UTF_8};
-use tokio_util::sync::CancellationToken;
+use encoding_rs::UTF_8;
 
 use super::bytes::Peeked;
 use super::collector::Collector;
 use super::columns::Role;
 use super::error::{Error, Reason};
 use super::options::{Format, Source};
-use super::reader::FileRows;
-use crate::io::{decode, lines::Lines};
+use super::reader::{FileRows, OpenFile};
+use crate::io::lines::Lines;
 pub(super) use event::Events;
+use head::Head;
+use json::JsonLines;
+use keys::Keys;
+use table::Table;
 
 /// How much of a file's start must look like text.
 const SNIFF_BYTES: usize = 512;
@@ -29,12 +34,11 @@ pub(super) fn open(
     contents: Peeked,
     source: &Source,
     collector: &mut Collector,
-    cancel: &CancellationToken,
-) -> Result<Option<Box<dyn FileRows>>, Error> {
-    let encoding = decode::detect(&contents.start, source.encoding);
-    let mut lines = Lines::new(decode::to_utf8(contents.stream, encoding), cancel.clone());
+) -> Result<Option<OpenFile>, Error> {
+    let encoding = encoding::detect(&contents.start, source.encoding);
+    let mut lines = Lines::new(encoding::to_utf8(contents.stream, encoding, None)?);
     lines.skip_through(source.skip_lines)?;
-    let Some(head) = lines.head()? else { return Ok(None) };
+    let Some(head) = Head::peek(&mut lines)? else { return Ok(None) };
     if source.format.is_none() && is_binary(&head.text) {
         return Err(Reason::Binary.into());
     }
@@ -48,12 +52,23 @@ pub(super) fn open(
             Format::Lines
         }
     });
-    let rows: Box<dyn FileRows> = match format {
-        Format::Lines => Box::new(keys::Keys::open(lines, &head, source, collector)?),
-        Format::JsonLines => Box::new(json::JsonLines::open(lines, &head, wanted)?),
-        _ => Box::new(table::Table::open(lines, &head, source, wanted, &collector.file)?),
+    let (rows, mut description): (Box<dyn FileRows>, String) = match format {
+        Format::Lines => {
+            (Box::new(Keys::open(lines, &head, source, collector)?), "one item per line".into())
+        }
+        Format::JsonLines => {
+            (Box::new(JsonLines::open(lines, &head, wanted)?), "JSON Lines".into())
+        }
+        _ => {
+            let table = Table::open(lines, &head, source, wanted, &collector.file)?;
+            let description = table.describe();
+            (Box::new(table), description)
+        }
     };
-    Ok(Some(if encoding == UTF_8 { rows } else { Box::new(Encoded(rows, encoding)) }))
+    if encoding != UTF_8 {
+        description = format!("{description}, {}", encoding.name());
+    }
+    Ok(Some((rows, description)))
 }
 
 /// Text has no NUL, and few control characters other than those that separate fields.
@@ -61,17 +76,4 @@ fn is_binary(text: &[u8]) -> bool {
     let start = &text[..text.len().min(SNIFF_BYTES)];
     let controls = start.iter().filter(|byte| matches!(byte, 4..=8 | 14..=25)).count();
     start.contains(&0) || controls > SNIFF_BYTES / 64
-}
-
-/// Adds the encoding to a description.
-struct Encoded(Box<dyn FileRows>, &'static Encoding);
-
-impl FileRows for Encoded {
-    fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error> {
-        self.0.fill(collector)
-    }
-
-    fn describe(&self) -> String {
-        format!("{}, {}", self.0.describe(), self.1.name())
-    }
 }

@@ -1,9 +1,10 @@
 //! CSV, TSV and other delimited text.
 
+use super::head::Head;
 use super::layout::{self, Layout};
 use super::plain::{self, FIELDS_MAX};
 use super::records::{Next, Records};
-use crate::io::lines::{Head, Lines};
+use crate::io::lines::Lines;
 use crate::source::collector::{Collector, Value};
 use crate::source::columns::{Role, Wanted, loosely};
 use crate::source::error::{Error, Place, Reason};
@@ -53,6 +54,15 @@ impl Table {
         })
     }
 
+    /// What was detected, for people.
+    pub(super) fn describe(&self) -> String {
+        let Layout { delimiter, names, preamble_end, .. } = &self.layout;
+        match names {
+            Some(_) => format!("delimited by {delimiter:?}, header on line {preamble_end}"),
+            None => format!("delimited by {delimiter:?}, no header"),
+        }
+    }
+
     /// Adds the rows ahead for as long as [`Self::add_record`] would find nothing to remark on
     /// in their shape. Returns how many.
     fn add_plain_rows(&mut self, collector: &mut Collector) -> Result<u64, Error> {
@@ -94,7 +104,7 @@ impl Table {
                 .add(Place::Line(before + lines), [value(0), value(1), value(2)])
                 .map(|()| true)
         })?;
-        records.lines.pass(bytes, lines);
+        records.lines.skip_ahead(bytes, lines);
         Ok(lines)
     }
 
@@ -196,13 +206,5 @@ impl FileRows for Table {
             }
         }
         Ok(true)
-    }
-
-    fn describe(&self) -> String {
-        let Layout { delimiter, names, preamble_end, .. } = &self.layout;
-        match names {
-            Some(_) => format!("delimited by {delimiter:?}, header on line {preamble_end}"),
-            None => format!("delimited by {delimiter:?}, no header"),
-        }
     }
 }
