@@ -7,8 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use flate2::read::MultiGzDecoder;
 use tokio_util::sync::CancellationToken;
 
-use super::error::{Error, Reason};
-use super::inputs::check_cancelled;
+use super::error::{Error, Reason, check_cancelled};
 use crate::io::decode::Stream;
 use crate::limits::ZSTD_WINDOW_BYTES_MAX;
 

@@ -1,9 +1,9 @@
 //! Where every format's rows end up: checked, counted and packed.
 
-use super::columns::{PerRole, Role};
 use super::error::{Error, Place, Reason};
 use super::ids::{self, IdRules};
 use super::options::Source;
+use super::role::{PerRole, Role};
 use super::time::{Stamp, Times};
 use crate::limits::SOURCE_WARNINGS_MAX;
 use crate::model::rows::Rows;
@@ -30,6 +30,15 @@ pub(super) enum Value<'a> {
     Binary(&'a [u8]),
     Stamp(Stamp),
 }
+
+/// One open file.
+pub(super) trait FileRows: Send {
+    /// Adds rows until the collector is full, and returns whether the file may have more.
+    fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error>;
+}
+
+/// A file's rows, and the format that was detected, in words for people.
+pub(super) type OpenFile = (Box<dyn FileRows>, String);
 
 pub(super) struct Collector {
     pub(super) rows: Rows,

@@ -3,25 +3,8 @@
 use std::fmt;
 
 use super::error::{Error, Reason};
+use super::role::Role;
 use crate::limits::COLUMNS_MAX;
-
-/// What a column is read for. It indexes [`PerRole`].
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Role {
-    Item,
-    Scope,
-    Time,
-}
-
-pub(super) const ROLES: PerRole<Role> = [Role::Item, Role::Scope, Role::Time];
-
-pub(super) type PerRole<T> = [T; 3];
-
-impl fmt::Display for Role {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(["item", "scope", "time"][*self as usize])
-    }
-}
 
 /// A column as the user gave it.
 #[derive(Clone, Debug, PartialEq)]

@@ -2,7 +2,9 @@
 
 use std::{fmt, io};
 
-use super::columns::Role;
+use tokio_util::sync::CancellationToken;
+
+use super::role::Role;
 use crate::io::excerpt::{excerpt, long_excerpt};
 use crate::io::lines::LineError;
 use crate::io::object_store;
@@ -277,4 +279,8 @@ impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         Self::other(error)
     }
+}
+
+pub(super) fn check_cancelled(cancel: &CancellationToken) -> Result<(), Error> {
+    if cancel.is_cancelled() { Err(Reason::Cancelled.into()) } else { Ok(()) }
 }

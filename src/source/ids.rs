@@ -1,7 +1,7 @@
 //! Telling an id from what a spreadsheet or a careless export has made of one.
 
-use super::columns::Role;
 use super::error::{Error, Reason};
+use super::role::Role;
 use crate::limits::KEY_BYTES_MAX;
 
 /// What databases, data frames and spreadsheets write for a missing value.

@@ -21,6 +21,7 @@ mod inputs;
 mod options;
 mod parquet;
 mod reader;
+mod role;
 #[cfg(test)]
 mod tests;
 mod text;

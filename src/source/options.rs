@@ -5,18 +5,18 @@ use std::path::{Path, PathBuf};
 
 use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
-use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::columns::{Column, PerRole, ROLES, Role, Wanted};
-use super::error::{Error, Reason};
+use super::columns::{Column, Wanted};
 use super::ids::IdRules;
-use super::inputs::{self, STDIN};
-use super::reader::Reader;
+use super::role::{PerRole, ROLES, Role};
 use super::time;
-use crate::io::object_store::{StoreOptions, without_secrets};
+use crate::io::object_store::{Location, StoreOptions, without_secrets};
 use crate::io::option_value::{count, yes_or_no};
 use crate::limits::{DELIMITER_BYTES_MAX, KEY_BYTES_MAX};
+
+/// The input that stands for standard input.
+pub(super) const STDIN: &str = "-";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Format {
@@ -149,7 +149,14 @@ impl Source {
             return Err("name at least one file, folder or URL to read".into());
         }
         self.check_options()?;
-        inputs::check(self)
+        let mut providers = Vec::new();
+        for input in &self.inputs {
+            if input.is_empty() {
+                return Err("an input's name is empty".into());
+            }
+            providers.extend(Location::parse(input)?.map(|location| location.provider));
+        }
+        self.store.check(&providers)
     }
 
     pub(super) fn check_options(&self) -> Result<(), String> {
@@ -181,12 +188,6 @@ impl Source {
             Some((_, mistake)) => Err((*mistake).into()),
             None => Ok(()),
         }
-    }
-
-    /// Lists the inputs. They are opened one by one as the reader reaches them.
-    pub(crate) fn open(&self, cancel: CancellationToken) -> Result<Reader, Error> {
-        self.check().map_err(Reason::Options)?;
-        Ok(Reader::new(self.clone(), inputs::list(self, &cancel)?, cancel))
     }
 
     pub(super) fn has(&self, role: Role) -> bool {

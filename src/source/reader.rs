@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use tokio_util::sync::CancellationToken;
 
 use super::bytes::{Metered, Peeked};
-use super::collector::{Collector, Summary};
-use super::error::{Error, Reason};
-use super::inputs::{Input, check_cancelled};
+use super::collector::{Collector, FileRows, OpenFile, Summary};
+use super::error::{Error, Reason, check_cancelled};
+use super::inputs::{self, Input};
 use super::options::{Format, Source};
 use super::parquet::Parquet;
 use super::text;
@@ -18,15 +18,6 @@ use crate::model::rows::Rows;
 /// Objects whose first bytes are requested ahead, since a small one is mostly waiting.
 const PREFETCH_FILES: usize = 8;
 const SIGNATURE_BYTES: usize = 4;
-
-/// One open file.
-pub(super) trait FileRows: Send {
-    /// Adds rows until the collector is full, and returns whether the file may have more.
-    fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error>;
-}
-
-/// A file's rows, and the format that was detected, in words for people.
-pub(super) type OpenFile = (Box<dyn FileRows>, String);
 
 /// A source being read. Its calls block.
 pub(crate) struct Reader {
@@ -42,11 +33,14 @@ pub(crate) struct Reader {
     cancel: CancellationToken,
 }
 
-impl Reader {
-    pub(super) fn new(source: Source, inputs: Vec<Input>, cancel: CancellationToken) -> Self {
-        Self {
-            collector: Collector::new(&source),
-            source,
+impl Source {
+    /// Lists the inputs. They are opened one by one as the reader reaches them.
+    pub(crate) fn open(&self, cancel: CancellationToken) -> Result<Reader, Error> {
+        self.check().map_err(Reason::Options)?;
+        let inputs = inputs::list(self, &cancel)?;
+        Ok(Reader {
+            source: self.clone(),
+            collector: Collector::new(self),
             total_bytes: inputs.iter().try_fold(0u64, |sum, input| sum.checked_add(input.size?)),
             waiting: inputs.into(),
             current: None,
@@ -54,9 +48,11 @@ impl Reader {
             first_format: None,
             failure: None,
             cancel,
-        }
+        })
     }
+}
 
+impl Reader {
     /// Makes each call of [`next_rows`](Self::next_rows) short.
     pub(crate) fn in_batches_of(mut self, rows: usize) -> Self {
         self.collector.batch_rows = rows;
@@ -105,15 +101,23 @@ impl Reader {
     fn fill(&mut self) -> Result<(), Error> {
         while !self.collector.is_full() {
             check_cancelled(&self.cancel)?;
-            let step = if let Some(file) = &mut self.current {
-                file.fill(&mut self.collector).map(|more| drop(self.current.take_if(|_| !more)))
-            } else if let Some(input) = self.waiting.pop_front() {
-                self.waiting.iter_mut().take(PREFETCH_FILES).for_each(Input::prefetch);
-                self.open(input)
-            } else {
+            if self.current.is_none() && self.waiting.is_empty() {
                 break;
-            };
-            step.map_err(|error| error.in_file(&self.collector.file))?;
+            }
+            self.step().map_err(|error| error.in_file(&self.collector.file))?;
+        }
+        Ok(())
+    }
+
+    /// Reads on in the current file, or else opens the next.
+    fn step(&mut self) -> Result<(), Error> {
+        if let Some(file) = &mut self.current {
+            if !file.fill(&mut self.collector)? {
+                self.current = None;
+            }
+        } else if let Some(input) = self.waiting.pop_front() {
+            self.waiting.iter_mut().take(PREFETCH_FILES).for_each(Input::prefetch);
+            self.open(input)?;
         }
         Ok(())
     }

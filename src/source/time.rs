@@ -8,8 +8,8 @@ use jiff::fmt::temporal::{DateTimeParser, Pieces};
 use jiff::tz::{Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp};
 
-use super::columns::Role;
 use super::error::{Error, Reason};
+use super::role::Role;
 use crate::limits::{CLOCK_SKEW_MAX, EVENT_TIME_MIN, TIME_BYTES_MAX};
 
 const HOUR: SignedDuration = SignedDuration::from_hours(1);

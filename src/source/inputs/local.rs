@@ -1,32 +1,16 @@
-//! Files on this machine.
+//! Listing the local files that a path names.
 
-use std::fs::{self, File, Metadata};
+use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use walkdir::{DirEntry, WalkDir};
 
-use super::{Input, Listing, Origin, check_cancelled};
+use super::Listing;
+use super::file::{Input, Origin};
 use crate::io::pattern::Pattern;
 use crate::limits::NESTING_MAX;
-use crate::source::error::{Error, Reason};
-
-/// A file as it was when it was listed.
-pub(in crate::source) struct LocalFile {
-    pub(super) path: PathBuf,
-    inode: u64,
-}
-
-impl LocalFile {
-    pub(super) fn open(&self) -> Result<File, Error> {
-        let file = File::open(&self.path)?;
-        // After a log is rotated, its rows are under a name that may not have been listed.
-        if file.metadata()?.ino() != self.inode {
-            return Err(Reason::Changed.into());
-        }
-        Ok(file)
-    }
-}
+use crate::source::error::{Error, Reason, check_cancelled};
 
 /// Lists a file, a folder or a glob. A name that exists is never taken for a glob.
 pub(super) fn list(folder: &Path, input: &str, listing: &mut Listing<'_>) -> Result<(), Error> {
@@ -78,7 +62,7 @@ fn regular_file(entry: DirEntry) -> Result<Input, Error> {
 
 fn input_at(path: PathBuf, metadata: &Metadata) -> Input {
     let size = metadata.is_file().then_some(metadata.len());
-    Input { size, origin: Origin::Local(LocalFile { path, inode: metadata.ino() }) }
+    Input { size, origin: Origin::Local(path, metadata.ino()) }
 }
 
 fn walk_error(error: walkdir::Error) -> Error {

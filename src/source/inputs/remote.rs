@@ -1,68 +1,45 @@
 //! Listing the objects that a URL names.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
-use tokio_util::sync::CancellationToken;
 
-use crate::io::object_store::{Bucket, Location, Object, StoreOptions};
+use super::Listing;
+use super::file::{Input, Origin};
+use crate::io::object_store::{Bucket, Object};
 use crate::io::pattern::{Pattern, WILDCARDS};
 use crate::limits::SOURCE_FILES_MAX;
 use crate::source::error::{Error, Reason};
-use crate::source::inputs::{Input, Listing, Origin};
 
-/// The buckets of one reading, each connected once.
-pub(super) struct Stores<'a> {
-    options: &'a StoreOptions,
-    cancel: &'a CancellationToken,
-    buckets: BTreeMap<String, Arc<Bucket>>,
-}
-
-impl<'a> Stores<'a> {
-    pub(super) fn new(options: &'a StoreOptions, cancel: &'a CancellationToken) -> Self {
-        Self { options, cancel, buckets: BTreeMap::new() }
+/// Lists an object, a folder or a glob.
+pub(super) fn list(
+    bucket: &Arc<Bucket>,
+    key: &str,
+    listing: &mut Listing<'_>,
+) -> Result<(), Error> {
+    if let Some((folder, pattern)) = Pattern::split(key).map_err(Reason::Options)? {
+        let prefix = key.split(WILDCARDS).next().unwrap_or_default();
+        let matches = |path: &str| {
+            path == key || path.strip_prefix(folder).is_some_and(|path| pattern.matches(path))
+        };
+        return list_prefix(bucket, prefix, matches, listing);
     }
-
-    pub(super) fn list(
-        &mut self,
-        location: &Location<'_>,
-        listing: &mut Listing<'_>,
-    ) -> Result<(), Error> {
-        let (bucket, key) = (self.bucket(location)?, location.key);
-        if let Some((folder, pattern)) = Pattern::split(key).map_err(Reason::Options)? {
-            let prefix = key.split(WILDCARDS).next().unwrap_or_default();
-            let matches = |path: &str| {
-                path == key || path.strip_prefix(folder).is_some_and(|path| pattern.matches(path))
-            };
-            return list_prefix(&bucket, prefix, matches, listing);
-        }
-        let is_folder = key.is_empty() || key.ends_with('/');
-        let object = if is_folder { None } else { head(&bucket, key)? };
-        // Some stores answer for a folder as for an empty object.
-        if let Some(object) = object.clone().filter(|object| object.size > 0) {
-            return listing.push(input(&bucket, object));
-        }
-        let prefix = if is_folder { key.into() } else { format!("{key}/") };
-        let pattern = Pattern::default();
-        let matches = |path: &str| path.strip_prefix(&prefix).is_some_and(|p| pattern.matches(p));
-        let before = listing.len();
-        list_prefix(&bucket, &prefix, matches, listing)?;
-        match object {
-            Some(empty) if listing.len() == before => listing.push(input(&bucket, empty)),
-            _ => Ok(()),
-        }
+    let is_folder = key.is_empty() || key.ends_with('/');
+    let object = if is_folder { None } else { head(bucket, key)? };
+    // Some stores answer for a folder as for an empty object.
+    if let Some(object) = object.clone().filter(|object| object.size > 0) {
+        return listing.push(input(bucket, object));
     }
-
-    fn bucket(&mut self, location: &Location<'_>) -> Result<Arc<Bucket>, Error> {
-        Ok(Arc::clone(match self.buckets.entry(location.bucket_url()) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => {
-                new.insert(Bucket::connect(location, self.options, self.cancel.clone())?)
-            }
-        }))
+    let prefix = if is_folder { key.into() } else { format!("{key}/") };
+    let pattern = Pattern::default();
+    let matches = |path: &str| path.strip_prefix(&prefix).is_some_and(|p| pattern.matches(p));
+    let before = listing.inputs.len();
+    list_prefix(bucket, &prefix, matches, listing)?;
+    match object {
+        Some(empty) if listing.inputs.len() == before => listing.push(input(bucket, empty)),
+        _ => Ok(()),
     }
 }
 

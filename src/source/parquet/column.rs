@@ -15,9 +15,9 @@ use super::damaged;
 use super::ranges::ColumnBytes;
 use super::schema::{Leaf, Meaning};
 use crate::source::collector::Value;
-use crate::source::columns::Role;
 use crate::source::error::{Error, Reason};
 use crate::source::inputs::Seekable;
+use crate::source::role::Role;
 use crate::source::time::Stamp;
 
 /// A value as it is stored.

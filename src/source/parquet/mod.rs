@@ -15,11 +15,11 @@ use parquet::file::metadata::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::collector::{Collector, Value};
-use super::columns::{Role, Wanted};
-use super::error::{Error, Place, Reason};
-use super::inputs::{Seekable, check_cancelled};
-use super::reader::FileRows;
+use super::collector::{Collector, FileRows, Value};
+use super::columns::Wanted;
+use super::error::{Error, Place, Reason, check_cancelled};
+use super::inputs::Seekable;
+use super::role::Role;
 use crate::limits::PARQUET_FOOTER_BYTES_MAX;
 use column::ColumnCursor;
 use schema::Leaf;

@@ -3,8 +3,9 @@
 use parquet::basic::{ConvertedType, LogicalType, TimeUnit, Type as Physical};
 use parquet::schema::types::{ColumnDescriptor, SchemaDescriptor};
 
-use crate::source::columns::{Column, Role, Wanted};
+use crate::source::columns::{Column, Wanted};
 use crate::source::error::{Error, Reason};
+use crate::source::role::Role;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Meaning {

@@ -9,10 +9,10 @@ use serde_json::value::RawValue;
 use super::head::Head;
 use crate::io::lines::Lines;
 use crate::limits::NESTING_MAX;
-use crate::source::collector::{Collector, Value};
-use crate::source::columns::{PerRole, ROLES, Role, Wanted};
+use crate::source::collector::{Collector, FileRows, Value};
+use crate::source::columns::Wanted;
 use crate::source::error::{Error, Place, Reason};
-use crate::source::reader::FileRows;
+use crate::source::role::{PerRole, ROLES, Role};
 
 /// A log's first line may be the tail of a row, so the others have a say.
 pub(super) fn is_likely(head: &Head) -> bool {

@@ -6,10 +6,9 @@ use super::head::Head;
 use super::layout::DELIMITERS;
 use crate::io::excerpt::excerpt;
 use crate::io::lines::Lines;
-use crate::source::collector::{Collector, Value};
+use crate::source::collector::{Collector, FileRows, Value};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::options::Source;
-use crate::source::reader::FileRows;
 
 pub(super) struct Keys(Lines);
 

@@ -14,11 +14,10 @@ mod table;
 use encoding_rs::UTF_8;
 
 use super::bytes::Peeked;
-use super::collector::Collector;
-use super::columns::Role;
+use super::collector::{Collector, FileRows, OpenFile};
 use super::error::{Error, Reason};
 use super::options::{Format, Source};
-use super::reader::{FileRows, OpenFile};
+use super::role::Role;
 use crate::io::lines::Lines;
 pub(super) use event::Events;
 use head::Head;

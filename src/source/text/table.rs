@@ -5,12 +5,12 @@ use super::layout::{self, Layout};
 use super::plain::{self, FIELDS_MAX};
 use super::records::{Next, Records};
 use crate::io::lines::Lines;
-use crate::source::collector::{Collector, Value};
-use crate::source::columns::{Role, Wanted, loosely};
+use crate::source::collector::{Collector, FileRows, Value};
+use crate::source::columns::{Wanted, loosely};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::ids::{is_plain, may_be_null};
 use crate::source::options::Source;
-use crate::source::reader::FileRows;
+use crate::source::role::Role;
 
 /// Rows that are read the long way before the short cut is tried again, if it took none.
 const ROWS_BETWEEN_TRIES: usize = 16;

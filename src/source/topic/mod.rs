@@ -20,8 +20,8 @@ mod tests;
 
 use std::path::Path;
 
-use super::columns::Role;
 use super::options::Source;
+use super::role::Role;
 use crate::io::kafka::Kafka;
 use crate::io::option_value::{count, yes_or_no};
 use crate::io::text_file;

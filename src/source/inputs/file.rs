@@ -1,0 +1,102 @@
+//! Opening one input: a local file, an object or standard input.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+
+use bytes::Bytes;
+
+use crate::io::decode::Stream;
+use crate::io::object_store::{Object, ObjectStream, Pending};
+use crate::source::error::{Error, Reason};
+
+/// One file or object.
+pub(in crate::source) struct Input {
+    /// As listed. A pipe has none.
+    pub(in crate::source) size: Option<u64>,
+    pub(super) origin: Origin,
+}
+
+pub(super) enum Origin {
+    Stdin,
+    /// With the inode that the file had when it was listed.
+    Local(PathBuf, u64),
+    /// With the request for its first bytes, if that has been sent ahead.
+    Remote(Object, Option<Pending<Bytes>>),
+}
+
+impl Input {
+    pub(in crate::source) fn name(&self) -> String {
+        match &self.origin {
+            Origin::Stdin => "standard input".into(),
+            Origin::Local(path, _) => path.display().to_string(),
+            Origin::Remote(object, _) => object.url(),
+        }
+    }
+
+    pub(in crate::source) fn prefetch(&mut self) {
+        if let Origin::Remote(object, start @ None) = &mut self.origin {
+            *start = Some(object.fetch_start());
+        }
+    }
+
+    /// Its bytes in order and, unless it is a pipe, in any order.
+    pub(in crate::source) fn open(self) -> Result<(Stream, Option<Seekable>), Error> {
+        let (stream, access): (Stream, _) = match self.origin {
+            Origin::Stdin => (Box::new(io::stdin()), None),
+            Origin::Local(path, inode) => {
+                let file = File::open(path)?;
+                // After a log is rotated, its rows are under a name that may not have been listed.
+                if file.metadata()?.ino() != inode {
+                    return Err(Reason::Changed.into());
+                }
+                (Box::new(file.try_clone()?), Some(Access::Local(file)))
+            }
+            Origin::Remote(object, start) => {
+                let start = start.unwrap_or_else(|| object.fetch_start()).wait()?;
+                let stream = ObjectStream::from_start(object.clone(), start.clone());
+                (Box::new(stream), Some(Access::Remote { object, start }))
+            }
+        };
+        Ok((stream, self.size.zip(access).map(|(size, access)| Seekable { size, access })))
+    }
+}
+
+/// An open file that can be read anywhere.
+pub(in crate::source) struct Seekable {
+    size: u64,
+    access: Access,
+}
+
+enum Access {
+    Local(File),
+    Remote { object: Object, start: Bytes },
+}
+
+impl Seekable {
+    pub(in crate::source) fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Gives the whole range, or an error.
+    pub(in crate::source) fn read(&self, range: Range<u64>) -> Result<Bytes, Error> {
+        match &self.access {
+            Access::Local(file) => {
+                let mut bytes = vec![0; (range.end - range.start) as usize];
+                match file.read_exact_at(&mut bytes, range.start) {
+                    Ok(()) => Ok(bytes.into()),
+                    Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                        Err(Reason::Changed.into())
+                    }
+                    Err(error) => Err(error.into()),
+                }
+            }
+            Access::Remote { start, .. } if range.end <= start.len() as u64 => {
+                Ok(start.slice(range.start as usize..range.end as usize))
+            }
+            Access::Remote { object, .. } => Ok(object.read(range)?),
+        }
+    }
+}
