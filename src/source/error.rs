@@ -225,7 +225,9 @@ impl fmt::Display for Error {
             (Some(file), None) => write!(f, "{file}: {reason}")?,
             (None, _) => write!(f, "{reason}")?,
         }
-        detail.iter().try_for_each(|detail| write!(f, " ({detail})"))?;
+        if let Some(detail) = detail {
+            write!(f, " ({detail})")?;
+        }
         match bad_rows_allowed {
             None => Ok(()),
             Some(0) => f.write_str("; --max-bad-rows can skip bad rows"),

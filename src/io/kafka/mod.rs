@@ -62,29 +62,24 @@ impl Kafka {
         if is_for_msk_iam(name, value) {
             return Err(format!("is for {NO_MSK_IAM}"));
         }
-        match ClientConfig::new().set(name, value).create_native_config() {
-            Ok(_) => self.properties.push((name.into(), value.into())),
-            Err(KafkaError::ClientConfig(_, why, ..)) if why.starts_with("Java") => {
-                return Err("is for Java clients; use librdkafka's, such as sasl.username".into());
+        let Err(error) = ClientConfig::new().set(name, value).create_native_config() else {
+            self.properties.push((name.into(), value.into()));
+            return Ok(());
+        };
+        let why = if let KafkaError::ClientConfig(_, why, ..) = &error { why } else { "" };
+        Err(match why {
+            _ if why.starts_with("Java") => {
+                "is for Java clients; use librdkafka's, such as sasl.username".into()
             }
-            Err(KafkaError::ClientConfig(_, why, ..)) if why.contains("libsasl2") => {
-                return Err(format!("is for {NO_KERBEROS}"));
+            _ if why.contains("libsasl2") => format!("is for {NO_KERBEROS}"),
+            _ if why.contains("libcurl") => NEEDS_CURL.into(),
+            _ if why.contains("SSL") => NEEDS_TLS.into(),
+            _ if why.starts_with("No such") => "is not a property of librdkafka".into(),
+            _ if value.starts_with(['"', '\'']) => {
+                "has quotes around its value, which would be part of it".into()
             }
-            Err(KafkaError::ClientConfig(_, why, ..)) if why.contains("libcurl") => {
-                return Err(NEEDS_CURL.into());
-            }
-            Err(KafkaError::ClientConfig(_, why, ..)) if why.contains("SSL") => {
-                return Err(NEEDS_TLS.into());
-            }
-            Err(KafkaError::ClientConfig(_, why, ..)) if why.starts_with("No such") => {
-                return Err("is not a property of librdkafka".into());
-            }
-            Err(_) if value.starts_with(['"', '\'']) => {
-                return Err("has quotes around its value, which would be part of it".into());
-            }
-            Err(_) => return Err("has a value that librdkafka does not take".into()),
-        }
-        Ok(())
+            _ => "has a value that librdkafka does not take".into(),
+        })
     }
 
     /// Takes the lines `NAME=VALUE` of a properties file. An error starts with its line's number.

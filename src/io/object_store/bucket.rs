@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use object_store::ObjectMeta;
 use object_store::list::PaginatedListOptions;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 
@@ -23,6 +23,7 @@ pub(crate) struct Bucket {
     store: Arc<dyn Store>,
     settings: Arc<Settings>,
     cancel: CancellationToken,
+    spawner: Handle,
     /// `None` only while it is dropped.
     runtime: Option<Runtime>,
 }
@@ -39,8 +40,9 @@ impl Bucket {
         let store = connect(provider, location.bucket, &settings, env::home_dir().as_deref())?;
         let mut builder = Builder::new_multi_thread();
         let runtime = builder.worker_threads(1).thread_name("object-store").enable_all().build();
-        let runtime = Some(runtime.map_err(|error| Reason::Io(error.to_string()))?);
-        Ok(Arc::new(Self { url, store, settings: Arc::new(settings), cancel, runtime }))
+        let runtime = runtime.map_err(|error| Reason::Io(error.to_string()))?;
+        let (settings, spawner) = (Arc::new(settings), runtime.handle().clone());
+        Ok(Arc::new(Self { url, store, settings, cancel, spawner, runtime: Some(runtime) }))
     }
 
     /// Visits the objects whose keys start with `prefix`: all of them if `is_recursive`, or else
@@ -87,22 +89,23 @@ impl Bucket {
                 None => Err(Reason::Cancelled.into()),
             });
         };
-        let task = self.runtime.as_ref().map(|runtime| runtime.spawn(task).abort_handle());
-        Pending { answer, task }
+        Pending { answer, task: self.spawner.spawn(task).abort_handle() }
     }
 }
 
 impl Drop for Bucket {
     fn drop(&mut self) {
         // A plain drop would block, which panics inside another runtime.
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 
 /// A request that has been sent. Dropping it abandons the request.
 pub(crate) struct Pending<T> {
     answer: mpsc::Receiver<Result<T, Error>>,
-    task: Option<AbortHandle>,
+    task: AbortHandle,
 }
 
 impl<T> Pending<T> {
@@ -121,7 +124,7 @@ impl<T> Pending<T> {
 
 impl<T> Drop for Pending<T> {
     fn drop(&mut self) {
-        self.task.iter().for_each(AbortHandle::abort);
+        self.task.abort();
     }
 }
 

@@ -5,9 +5,7 @@ use std::sync::Arc;
 
 use parquet::basic::Compression;
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl, get_column_reader};
-use parquet::data_type::{
-    ByteArrayType, DataType, DoubleType, FixedLenByteArrayType, Int32Type, Int64Type, Int96Type,
-};
+use parquet::data_type::DataType;
 use parquet::file::metadata::RowGroupMetaData;
 use parquet::file::serialized_reader::SerializedPageReader;
 
@@ -87,23 +85,17 @@ impl ColumnCursor {
         let bytes = Arc::new(ColumnBytes::new(Arc::clone(file), chunk.byte_range())?);
         let pages = SerializedPageReader::new(bytes, chunk, group.num_rows() as usize, None)?;
         let batch = match get_column_reader(chunk.column_descr_ptr(), Box::new(pages)) {
-            ColumnReader::Int32ColumnReader(reader) => {
-                typed::<Int32Type>(reader, |value| Stored::Int32(*value))
+            ColumnReader::Int32ColumnReader(it) => typed(it, |value| Stored::Int32(*value)),
+            ColumnReader::Int64ColumnReader(it) => typed(it, |value| Stored::Int64(*value)),
+            ColumnReader::Int96ColumnReader(it) => {
+                typed(it, |value| Stored::Int64(value.to_millis()))
             }
-            ColumnReader::Int64ColumnReader(reader) => {
-                typed::<Int64Type>(reader, |value| Stored::Int64(*value))
+            ColumnReader::DoubleColumnReader(it) => typed(it, |value| Stored::Double(*value)),
+            ColumnReader::ByteArrayColumnReader(it) => {
+                typed(it, |value| Stored::Bytes(value.data()))
             }
-            ColumnReader::Int96ColumnReader(reader) => {
-                typed::<Int96Type>(reader, |value| Stored::Int64(value.to_millis()))
-            }
-            ColumnReader::DoubleColumnReader(reader) => {
-                typed::<DoubleType>(reader, |value| Stored::Double(*value))
-            }
-            ColumnReader::ByteArrayColumnReader(reader) => {
-                typed::<ByteArrayType>(reader, |value| Stored::Bytes(value.data()))
-            }
-            ColumnReader::FixedLenByteArrayColumnReader(reader) => {
-                typed::<FixedLenByteArrayType>(reader, |value| Stored::Bytes(value.data()))
+            ColumnReader::FixedLenByteArrayColumnReader(it) => {
+                typed(it, |value| Stored::Bytes(value.data()))
             }
             _ => return Err(damaged("a column's type contradicts its annotation")),
         };

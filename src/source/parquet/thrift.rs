@@ -25,7 +25,9 @@ pub(super) fn check_footer(footer: &[u8]) -> Result<(), Error> {
         match (path, event) {
             (SCHEMA_ELEMENT, Event::Struct) => {
                 while open.pop_if(|left| *left == 0).is_some() {}
-                open.last_mut().into_iter().for_each(|left| *left -= 1);
+                if let Some(left) = open.last_mut() {
+                    *left -= 1;
+                }
             }
             (SCHEMA_CHILDREN, Event::Integer(children @ 1..)) => open.push(children),
             _ => {}

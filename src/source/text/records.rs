@@ -25,14 +25,15 @@ pub(super) struct Records {
     pub(super) lines: Lines,
     delimiter: memmem::Finder<'static>,
     quotes: Quotes,
-    spaced: bool,
+    /// Whether to take one space after a delimiter as part of it.
+    pub(super) spaced: bool,
     /// Ranges of the line, or of `unquoted` if the record had to be copied.
     fields: Vec<Range<usize>>,
     unquoted: Vec<u8>,
     is_copied: bool,
     first_line: u64,
     /// The numbers of fields that make a line look like a row.
-    row_widths: RangeInclusive<usize>,
+    pub(super) row_widths: RangeInclusive<usize>,
     /// For a record of several lines, those that look like rows less those that do not.
     rowlike_lead: isize,
 }
@@ -52,15 +53,6 @@ impl Records {
             row_widths: 0..=0,
             rowlike_lead: 0,
         }
-    }
-
-    /// Whether to take one space after a delimiter as part of it.
-    pub(super) fn spaced(self, spaced: bool) -> Self {
-        Self { spaced, ..self }
-    }
-
-    pub(super) fn with_row_widths(self, row_widths: RangeInclusive<usize>) -> Self {
-        Self { row_widths, ..self }
     }
 
     #[inline]

@@ -39,13 +39,14 @@ impl Table {
         let names = layout.names.as_ref().filter(|names| names.len() > 1);
         let telltale =
             names.and_then(|names| names.get(*layout.positions.iter().flatten().next()?));
-        let row_widths = match layout.positions.iter().flatten().max() {
+        let mut records = Records::new(lines, &layout.delimiter, source.quotes);
+        records.spaced = layout.spaced;
+        records.row_widths = match layout.positions.iter().flatten().max() {
             Some(&last) if source.ragged_rows => layout.width.min(2).max(last + 1)..=usize::MAX,
             _ => layout.width..=layout.width,
         };
-        let records = Records::new(lines, &layout.delimiter, source.quotes);
         Ok(Self {
-            records: records.spaced(layout.spaced).with_row_widths(row_widths),
+            records,
             telltale: telltale.map(|name| letters(name.as_bytes()).collect()),
             layout,
             wanted,

@@ -280,9 +280,11 @@ impl Membership {
         };
         let mut state = self.state.lock();
         match result {
-            Ok(()) => due.into_iter().for_each(|(partition, commit)| {
-                state.held.entry(partition).and_modify(|it| it.committed = commit);
-            }),
+            Ok(()) => {
+                for (partition, commit) in due {
+                    state.held.entry(partition).and_modify(|it| it.committed = commit);
+                }
+            }
             Err(error) if is_denial(&error) => {
                 state.trouble.get_or_insert(error.into());
             }

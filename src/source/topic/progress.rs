@@ -8,6 +8,7 @@ use metrics::{counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 
 /// These guard no other data: `Relaxed`.
+#[derive(Default)]
 pub(crate) struct Progress {
     /// Events that the server has acknowledged, the expired ones included.
     pub(crate) events: AtomicU64,
@@ -27,20 +28,7 @@ pub(crate) struct Progress {
 
 impl Progress {
     pub(crate) fn new() -> Self {
-        let (events, expired, unreadable, has_new_unreadable, stopped, last_failure, lag, newest) =
-            Default::default();
-        let began = Timestamp::now().as_millisecond();
-        Self {
-            events,
-            expired,
-            unreadable,
-            has_new_unreadable,
-            stopped,
-            last_failure,
-            lag,
-            newest,
-            began,
-        }
+        Self { began: Timestamp::now().as_millisecond(), ..Self::default() }
     }
 
     /// Whether there were events and none was readable, which points to wrong options.

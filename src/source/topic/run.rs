@@ -56,17 +56,15 @@ impl Ingest {
         let (sender, ended) = oneshot::channel();
         // librdkafka's calls block, some of them for as long as a broker is away.
         let spawned = thread::Builder::new().name("ingest".into()).spawn(move || {
-            let events = Events::new(&self.topic.columns);
-            let (newest, samples, sampled, is_reviewed) = (0, 0, Instant::now(), false);
             let mut run = Run {
+                events: Events::new(&self.topic.columns),
                 ingest: self,
                 runtime,
                 insert,
-                events,
-                newest,
-                samples,
-                sampled,
-                is_reviewed,
+                newest: 0,
+                samples: 0,
+                sampled: Instant::now(),
+                is_reviewed: false,
             };
             let _ = sender.send(run.until_ended());
         });
@@ -84,7 +82,10 @@ impl Ingest {
                 }
             },
         };
-        result.inspect_err(|_| progress.stopped.store(true, Relaxed))
+        if result.is_err() {
+            progress.stopped.store(true, Relaxed);
+        }
+        result
     }
 }
 
@@ -142,7 +143,7 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
         while !self.ingest.stop.is_cancelled() {
             // What came before any trouble is good.
             let read = self.read_batch(member);
-            if self.insert_batch().map_err(Trouble::Lasting)?.is_none() {
+            if !self.insert_batch().map_err(Trouble::Lasting)? {
                 return read;
             }
             member.note_acknowledged();
@@ -244,20 +245,20 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
         }
     }
 
-    /// It is `None` if the ingest was stopped first.
-    fn insert_batch(&mut self) -> Result<Option<()>, Failure> {
+    /// Returns `false` if the ingest was stopped before the batch was acknowledged.
+    fn insert_batch(&mut self) -> Result<bool, Failure> {
         let (rows, newest) = (self.events.take(), std::mem::take(&mut self.newest));
         let (Ingest { filter, progress, .. }, count) = (&self.ingest, rows.len() as u64);
         if count > 0 {
             let delivered = self.unless_stopped(deliver(filter, rows, &self.insert));
-            let Some(expired) = delivered.transpose()? else { return Ok(None) };
+            let Some(expired) = delivered.transpose()? else { return Ok(false) };
             // A producer's clock that is ahead must not hide a silence that follows.
             progress.newest.fetch_max(newest.min(Timestamp::now().as_millisecond()), Relaxed);
             progress.expired.fetch_add(expired, Relaxed);
             progress.events.fetch_add(count, Relaxed);
             progress.stopped.store(false, Relaxed);
         }
-        Ok(Some(()))
+        Ok(true)
     }
 
     fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
