@@ -4,12 +4,12 @@ mod encoding;
 mod event;
 mod head;
 mod json;
-mod keys;
 mod layout;
 mod plain;
 mod positions;
 mod records;
 mod table;
+mod whole_lines;
 
 use encoding_rs::UTF_8;
 
@@ -22,8 +22,8 @@ use crate::io::lines::Lines;
 pub(super) use event::Events;
 use head::Head;
 use json::JsonLines;
-use keys::Keys;
 use table::Table;
+use whole_lines::Keys;
 
 /// How much of a file's start must look like text.
 const SNIFF_BYTES: usize = 512;

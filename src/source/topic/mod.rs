@@ -8,12 +8,12 @@
 //! Member (group) -> Events (text::event) -> Rows -> deliver -> Offsets -> commit
 //! ```
 
+mod compaction;
 mod delivery;
 mod group;
 mod offsets;
 mod progress;
 mod queries;
-mod review;
 mod run;
 #[cfg(test)]
 mod tests;

@@ -15,10 +15,10 @@ use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::compaction::warn_of_compaction;
 use super::delivery::{BACKOFF, Refusal, deliver};
 use super::group::{Member, Trouble, is_denial};
 use super::offsets::{Fingerprint, UnreadableRun};
-use super::review::warn_of_compaction;
 use super::{Failure, Progress, Topic};
 use crate::limits::{INGEST_BATCH_MESSAGES_MAX, INGEST_STOP_TIME_MAX, SOURCE_WARNINGS_MAX};
 use crate::model::rows::Rows;
