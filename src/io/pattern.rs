@@ -12,7 +12,7 @@ pub(crate) struct Pattern {
     whole: Option<GlobMatcher>,
     /// What the first levels must match, so that other folders need not be entered.
     levels: Vec<GlobMatcher>,
-    /// The levels that ask for hidden names.
+    /// The levels that start with `.` or `_`, and so ask for names that are otherwise hidden.
     hidden: Vec<GlobMatcher>,
 }
 
@@ -62,8 +62,8 @@ fn compile(glob: &str) -> Result<GlobMatcher, globset::Error> {
     Ok(GlobBuilder::new(glob).literal_separator(true).build()?.compile_matcher())
 }
 
-/// Hadoop's rule, which covers `_SUCCESS`, `_temporary` and `.crc` files but not a partition
-/// such as `_day=1`, and its markers for folders in an object store.
+/// Hadoop's rule, which hides `_SUCCESS`, `_temporary` and `.crc` files but not a partition such as
+/// `_day=1`. Hadoop's markers for folders in an object store are hidden too.
 fn is_hidden(name: &str) -> bool {
     name.starts_with('.')
         || (name.starts_with('_') && !name.contains('='))

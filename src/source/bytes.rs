@@ -11,7 +11,7 @@ use super::error::{Error, Reason, check_cancelled};
 use crate::io::decode::Stream;
 use crate::limits::ZSTD_WINDOW_BYTES_MAX;
 
-/// Enough for every signature, and to recognise UTF-16.
+/// How much of a stream is peeked at: enough for every signature, and to recognise UTF-16.
 const START_BYTES: u64 = 512;
 
 /// Formats that would otherwise be read as lines of nonsense: offset, signature and name.
@@ -44,7 +44,7 @@ impl Peeked {
         let mut start = Vec::new();
         let count = stream.by_ref().take(START_BYTES).read_to_end(&mut start)?;
         let again = Cursor::new(start.clone());
-        // A terminal would wait for a second end of input.
+        // A stream that has ended is not read again, since a terminal would wait for a second Ctrl-D.
         let ended = (count as u64) < START_BYTES;
         let stream: Stream = if ended { Box::new(again) } else { Box::new(again.chain(stream)) };
         Ok(Self { start, stream })
@@ -57,7 +57,7 @@ impl Peeked {
     ) -> Result<(Self, Option<&'static str>), Error> {
         let (name, decoder): (_, Stream) = match self.start[..] {
             [0x1f, 0x8b, ..] => ("gzip", Box::new(MultiGzDecoder::new(self.stream))),
-            // The second is a skippable frame, which pzstd writes first.
+            // The second pattern is a skippable frame, which pzstd writes first.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
                 let mut decoder = zstd::Decoder::new(self.stream)?;
                 decoder.window_log_max(ZSTD_WINDOW_BYTES_MAX.ilog2())?;
@@ -87,6 +87,7 @@ impl Peeked {
     }
 }
 
+/// Reports a decompressor's errors as damage to the file.
 struct Decompressed {
     name: &'static str,
     decoder: Stream,
@@ -108,7 +109,7 @@ impl Read for Decompressed {
 /// Counts a file's bytes as they are stored, and makes sure that none are missing.
 pub(super) struct Metered {
     pub(super) stream: Stream,
-    /// Of the listed size. A log may have grown since.
+    /// How much of the listed size is still to come. More may follow, if a log has grown since.
     pub(super) bytes_due: u64,
     pub(super) bytes_read: Arc<AtomicU64>,
     pub(super) cancel: CancellationToken,

@@ -4,11 +4,11 @@ use super::error::{Error, Place, Reason};
 use super::ids::{self, IdRules};
 use super::options::Source;
 use super::role::{PerRole, Role};
-use super::time::{Stamp, Times};
+use super::time::{Stamp, TimeParser};
 use crate::limits::SOURCE_WARNINGS_MAX;
 use crate::model::rows::Rows;
 
-/// What a reader has been through so far.
+/// Counts of what a reader has read so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Summary {
     /// Files opened.
@@ -26,7 +26,7 @@ pub(super) enum Value<'a> {
     Unused,
     /// Empty for a null. A number is its digits.
     Text(&'a [u8]),
-    /// An id that is taken as it is: it is not text, or is known to have no oddity.
+    /// An id that skips the checks of text: it is binary, or is already known to pass them.
     Binary(&'a [u8]),
     Stamp(Stamp),
 }
@@ -42,7 +42,7 @@ pub(super) type OpenFile = (Box<dyn FileRows>, String);
 
 pub(super) struct Collector {
     pub(super) rows: Rows,
-    /// A batch ends at so many rows, if it is not full before.
+    /// The most rows in a batch. [`Rows::is_full`] may end one sooner.
     pub(super) batch_rows: usize,
     pub(super) summary: Summary,
     /// The file being read, for messages.
@@ -51,7 +51,7 @@ pub(super) struct Collector {
     warnings_given: usize,
     fixed_scope: String,
     ids: IdRules,
-    times: Times,
+    times: TimeParser,
     max_bad_rows: u64,
 }
 
@@ -66,7 +66,7 @@ impl Collector {
             warnings_given: 0,
             fixed_scope: source.scope.clone().unwrap_or_default(),
             ids: source.ids,
-            times: Times::new(source.time_format.clone(), source.time_zone.clone()),
+            times: TimeParser::new(source.time_format.clone(), source.time_zone.clone()),
             max_bad_rows: source.max_bad_rows,
         }
     }
@@ -76,13 +76,13 @@ impl Collector {
         self.rows.is_full() || self.rows.len() >= self.batch_rows
     }
 
-    /// Takes a row. It fails only for a bad row beyond those allowed.
+    /// Adds a row, or counts it as bad. It fails only once there are more bad rows than allowed.
     #[inline(always)]
     pub(super) fn add(&mut self, place: Place, values: PerRole<Value<'_>>) -> Result<(), Error> {
         self.push(values).or_else(|error| self.reject(place, error))
     }
 
-    /// Takes a row, and leaves a bad one to the caller.
+    /// Adds a row. A bad one is an error, and is not counted.
     #[inline(always)]
     pub(super) fn push(&mut self, [item, scope, time]: PerRole<Value<'_>>) -> Result<(), Error> {
         let item = self.id(Role::Item, item)?;
@@ -104,7 +104,7 @@ impl Collector {
     fn id<'a>(&self, role: Role, value: Value<'a>) -> Result<&'a [u8], Error> {
         match value {
             Value::Text(text) => self.ids.text(role, text),
-            Value::Binary(bytes) => ids::sized(role, bytes),
+            Value::Binary(bytes) => ids::check_length(role, bytes),
             Value::Unused | Value::Stamp(_) => Err(Reason::Empty(role).into()),
         }
     }
@@ -118,7 +118,7 @@ impl Collector {
             return Err(error.at(place).too_many(self.max_bad_rows));
         }
         if self.warnings_given <= SOURCE_WARNINGS_MAX {
-            // A server logs these, so they quote nothing.
+            // A server logs its warnings, so they must not quote the file.
             self.warn(format!("skipped {}", error.at(place).in_file(&self.file).without_values()));
         }
         Ok(())

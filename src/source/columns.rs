@@ -40,17 +40,18 @@ impl fmt::Display for Column {
 pub(super) struct Wanted {
     pub(super) role: Role,
     pub(super) column: Column,
-    /// Its value by a `name=value` folder above the file, for when the file lacks the column.
-    pub(super) partition: Option<Vec<u8>>,
+    /// The value that a `name=value` folder above the file gives it. That is used only if the file
+    /// itself lacks the column.
+    pub(super) folder_value: Option<Vec<u8>>,
 }
 
 impl Wanted {
     pub(super) fn new(role: Role, column: &Column, path: &str) -> Self {
-        let partition = match column {
-            Column::Name(name) => partition(path, name),
+        let folder_value = match column {
+            Column::Name(name) => folder_value(path, name),
             Column::Index(_) => None,
         };
-        Self { role, column: column.clone(), partition }
+        Self { role, column: column.clone(), folder_value }
     }
 
     /// Its position among `names`. An exact match wins over a loose one.
@@ -80,7 +81,7 @@ pub(super) fn loosely(name: &str) -> String {
 }
 
 /// The value of the innermost folder `name=value` in `path`, as Hive and Spark write it.
-fn partition(path: &str, name: &str) -> Option<Vec<u8>> {
+fn folder_value(path: &str, name: &str) -> Option<Vec<u8>> {
     let mut folders = path.rsplit('/').skip(1).filter_map(|folder| folder.split_once('='));
     let (_, value) = folders.find(|(key, _)| loosely(key) == loosely(name))?;
     let value = if value == "__HIVE_DEFAULT_PARTITION__" { "" } else { value };

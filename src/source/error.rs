@@ -23,7 +23,7 @@ struct Parts {
     reason: Reason,
     /// The only part that may quote the file.
     detail: Option<String>,
-    /// For a bad row, how many were allowed.
+    /// The value of `--max-bad-rows`, if this is the bad row that went past it.
     bad_rows_allowed: Option<u64>,
 }
 
@@ -34,7 +34,7 @@ pub(super) enum Place {
     Row(u64),
 }
 
-/// None of these may hold any of a file's contents.
+/// A reason never holds any of a file's contents, so it is always safe to log.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(super) enum Reason {
     #[error("{0}")]
@@ -268,7 +268,7 @@ impl From<LineError> for Error {
     }
 }
 
-/// An error passes through `Read` adapters inside an `io::Error`, and comes out as it was.
+/// A `Read` adapter must return an `io::Error`, so it wraps our errors in one. This undoes that.
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         let ours =

@@ -1,4 +1,4 @@
-//! Telling an id from what a spreadsheet or a careless export has made of one.
+//! Checking ids, to refuse those that a spreadsheet or a careless export has damaged.
 
 use super::error::{Error, Reason};
 use super::role::Role;
@@ -10,8 +10,8 @@ const NULLS: [&str; 14] = [
     "#NAME?", "#DIV/0!", "#NUM!",
 ];
 
-/// Bytes that no oddity is made of alone, apart from the nulls that start with an N: letters,
-/// digits, `:`, `-` and `_`. It has no branch, so that many can be tested at once.
+/// Letters, digits, `:`, `-` and `_`. An id made only of these has no oddity, unless it is one of
+/// the [`NULLS`]. The test has no branch, so that many bytes can be tested at once.
 #[inline(always)]
 pub(super) const fn is_plain(byte: u8) -> bool {
     ((byte | 0x20).wrapping_sub(b'a') < 26)
@@ -30,6 +30,7 @@ const PLAIN: [bool; 256] = {
     table
 };
 
+/// True for each of the [`NULLS`] that has only plain bytes.
 #[inline(always)]
 pub(super) fn may_be_null(text: &[u8]) -> bool {
     text.len() <= 4 && matches!(text, [b'N' | b'n', ..])
@@ -47,7 +48,7 @@ impl IdRules {
     pub(super) fn text(self, role: Role, text: &[u8]) -> Result<&[u8], Error> {
         if !may_be_null(text) && text.iter().fold(true, |all, &byte| all & PLAIN[usize::from(byte)])
         {
-            return sized(role, text);
+            return check_length(role, text);
         }
         self.examine(role, text)
     }
@@ -65,13 +66,13 @@ impl IdRules {
                 return Err(Reason::OddId(role, oddity).found(bytes));
             }
         }
-        sized(role, if self.keep_odd { id } else { trimmed }.as_bytes())
+        check_length(role, if self.keep_odd { id } else { trimmed }.as_bytes())
     }
 }
 
-/// Checks all that can be checked of an id that is not text.
+/// Refuses an id that is empty or too long. A binary id has no other check.
 #[inline]
-pub(super) fn sized(role: Role, id: &[u8]) -> Result<&[u8], Error> {
+pub(super) fn check_length(role: Role, id: &[u8]) -> Result<&[u8], Error> {
     match id.len() {
         0 => Err(Reason::Empty(role).into()),
         1..=KEY_BYTES_MAX => Ok(id),
@@ -124,6 +125,7 @@ fn is_reformatted(number: &str) -> bool {
     zero_fraction || is_grouped(number)
 }
 
+/// Whether it has separators between its thousands.
 fn is_grouped(number: &str) -> bool {
     let Some(separator) = number.chars().find(|character| !character.is_ascii_digit()) else {
         return false;

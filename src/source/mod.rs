@@ -1,11 +1,11 @@
-//! Rows out of files, folders, standard input, object stores and topics.
+//! Reading rows out of files, folders, standard input, object stores and topics. It writes nothing.
 //!
 //! A misread row is a false "absent" later. So every way of saving the same rows gives the same
 //! keys, and input that could be read in two ways is refused, with the option that settles it.
 //!
 //! ```text
-//! Source -> inputs -> bytes -> text::{keys, table, json} -> Collector -> Rows
-//!                  \---------> parquet -------------------/ (ids, time)
+//! Source -> inputs -> bytes -> text::{whole_lines, table, json} -> Collector -> Rows
+//!                  \---------> parquet --------------------------/ (ids, time)
 //! ```
 
 #![forbid(unsafe_code)]

@@ -56,8 +56,8 @@ pub(crate) struct Source {
     pub(super) ids: IdRules,
     pub(super) max_bad_rows: u64,
     pub(super) store: StoreOptions,
-    /// The sum of the hashes of the options as they were given.
-    pub(super) given: u64,
+    /// For the fingerprint: the sum of the options' hashes, which does not depend on their order.
+    pub(super) options_hash: u64,
 }
 
 /// It leaves out whatever may hold a secret.
@@ -114,9 +114,10 @@ impl Source {
             "max_bad_rows" => self.max_bad_rows = count(value)?,
             _ => return Err(format!("unknown option; expected one of {}", Self::KEYS.join(", "))),
         }
-        // That one is raised to get a run through, and is no reason to repeat one that succeeded.
+        // A new fingerprint causes a rebuild. Raising `max_bad_rows` only gets a failed run through,
+        // so it is no reason to repeat one that succeeded.
         if key != "max_bad_rows" {
-            self.given = self.given.wrapping_add(hash_texts([key, value], 0));
+            self.options_hash = self.options_hash.wrapping_add(hash_texts([key, value], 0));
         }
         Ok(())
     }
@@ -135,7 +136,7 @@ impl Source {
     /// is never 0.
     pub(crate) fn fingerprint(&self) -> u64 {
         let places = self.inputs.iter().map(String::as_str).chain(self.store.endpoints());
-        hash_texts(places, self.given).max(1)
+        hash_texts(places, self.options_hash).max(1)
     }
 
     /// Whether rows carry their own times.

@@ -15,7 +15,8 @@ use super::parquet::Parquet;
 use super::text;
 use crate::model::rows::Rows;
 
-/// Objects whose first bytes are requested ahead, since a small one is mostly waiting.
+/// The first bytes of so many objects are requested ahead. Reading a small object is mostly
+/// waiting for the store.
 const PREFETCH_FILES: usize = 8;
 const SIGNATURE_BYTES: usize = 4;
 
@@ -53,7 +54,7 @@ impl Source {
 }
 
 impl Reader {
-    /// Makes each call of [`next_rows`](Self::next_rows) short.
+    /// Limits the rows that each call of [`next_rows`](Self::next_rows) reads, to keep it short.
     pub(crate) fn in_batches_of(mut self, rows: usize) -> Self {
         self.collector.batch_rows = rows;
         self
@@ -93,7 +94,7 @@ impl Reader {
         std::mem::take(&mut self.collector.warnings)
     }
 
-    /// How the first file with rows is read, once it has been opened.
+    /// The detected format of the first file that has rows, once that file has been opened.
     pub(crate) fn first_format(&self) -> Option<&str> {
         self.first_format.as_deref()
     }
@@ -130,13 +131,13 @@ impl Reader {
         let (stream, seekable) = input.open()?;
         let stored = Peeked::new(Box::new(Metered { stream, bytes_due, bytes_read, cancel }))?;
         if stored.start.len() < SIGNATURE_BYTES {
-            refuse_if_never_so_short(&self.collector.file)?;
+            refuse_missing_signature(&self.collector.file)?;
         }
         if stored.start.is_empty() {
             return Ok(());
         }
         let (contents, compression) = stored.decompressed(&self.cancel)?;
-        // By its name too, so that one whose start is damaged is reported as that.
+        // The name counts too, so that a Parquet file with a damaged start is reported as damaged.
         let is_parquet = self.source.format.map_or_else(
             || contents.is_parquet() || self.collector.file.ends_with(".parquet"),
             |format| format == Format::Parquet || contents.is_parquet(),
@@ -145,6 +146,7 @@ impl Reader {
             let file = seekable.filter(|_| compression.is_none());
             let file = file.ok_or(Reason::ParquetNotSeekable)?;
             let wanted = self.source.wanted(&self.collector.file);
+            // The Parquet reader reports its own progress, so the peeked bytes are taken back.
             self.bytes_read.store(bytes_before, Ordering::Relaxed);
             let (bytes_read, cancel) = (Arc::clone(&self.bytes_read), self.cancel.clone());
             Some((Box::new(Parquet::open(file, wanted, bytes_read, cancel)?), "Parquet".into()))
@@ -163,7 +165,7 @@ impl Reader {
 }
 
 /// Even without rows these formats have a signature, so a shorter file is a failed copy.
-fn refuse_if_never_so_short(name: &str) -> Result<(), Error> {
+fn refuse_missing_signature(name: &str) -> Result<(), Error> {
     let formats = [(".gz", "gzip"), (".zst", "zstd"), (".parquet", "Parquet")];
     match formats.iter().find(|(ending, _)| name.ends_with(ending)) {
         Some((_, format)) => Err(Reason::Damaged(format).into()),

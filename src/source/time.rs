@@ -28,14 +28,14 @@ pub(super) enum Stamp {
     Day(i32),
 }
 
-pub(super) struct Times {
+pub(super) struct TimeParser {
     format: Option<String>,
     zone: TimeZone,
-    /// The clock is read again only for a time that is after this.
+    /// The last reading of the clock. It is read again only when an event's time is later.
     now_millis: i64,
 }
 
-impl Times {
+impl TimeParser {
     pub(super) fn new(format: Option<String>, zone: Option<TimeZone>) -> Self {
         Self { format, zone: zone.unwrap_or(TimeZone::UTC), now_millis: 0 }
     }
@@ -62,24 +62,25 @@ impl Times {
                 None => written(text, &self.zone).ok_or(Reason::UnknownTime),
             },
         };
-        period.and_then(|period| self.settle(period)).map_err(|reason| reason.found(text))
+        period.and_then(|period| self.pick_moment(period)).map_err(|reason| reason.found(text))
     }
 
     pub(super) fn convert(&mut self, stamp: Stamp) -> Result<i64, Reason> {
         let (millis, length) = match stamp {
-            Stamp::Utc(millis) => return self.settle(millis..=millis),
+            Stamp::Utc(millis) => return self.pick_moment(millis..=millis),
             Stamp::Local(millis) => (millis, SignedDuration::ZERO),
             Stamp::Day(days) => (i64::from(days) * DAY.as_millis() as i64, DAY),
         };
         let clock = Timestamp::from_millisecond(millis).map(|time| Offset::UTC.to_datetime(time));
         let period = clock.ok().and_then(|clock| local(clock, length, &self.zone));
-        // Without a period it is thousands of years away, and refused as such.
-        self.settle(period.unwrap_or(millis..=millis))
+        // Only a time thousands of years away has no period. It is refused as too early or too late.
+        self.pick_moment(period.unwrap_or(millis..=millis))
     }
 
-    /// The latest moment of the period that has come, so that no key expires early.
+    /// Picks the period's latest moment that is not in the future, so that no key expires early. It
+    /// refuses a period that is before 2000 or too far ahead.
     #[inline]
-    fn settle(&mut self, period: Period) -> Result<i64, Reason> {
+    fn pick_moment(&mut self, period: Period) -> Result<i64, Reason> {
         let (first, last) = period.into_inner();
         if last > self.now_millis {
             self.now_millis = Timestamp::now().as_millisecond();
@@ -99,7 +100,7 @@ fn unix(text: &[u8]) -> Option<i64> {
         Some(integer) => (integer, 0),
         None => {
             let number: f64 = str::from_utf8(text).ok()?.parse().ok()?;
-            // A spreadsheet's `1.7E+09` has lost months.
+            // A spreadsheet rounds a time to `1.7E+09`, which can be months off.
             let digits = text.iter().take_while(|byte| !b"eE".contains(byte));
             if !number.is_finite() || (digits.count() < 9 && number > 1e8) {
                 return None;
@@ -110,7 +111,8 @@ fn unix(text: &[u8]) -> Option<i64> {
     Some(in_millis(whole, thousandths))
 }
 
-/// Unix time, in whichever unit puts it between the years 1973 and 5138. No two units do.
+/// Converts a Unix time to milliseconds. Its unit is the one that puts it between the years 1973
+/// and 5138, which at most one unit does.
 #[inline(always)]
 fn in_millis(whole: i64, thousandths: i64) -> i64 {
     match whole {
@@ -122,7 +124,8 @@ fn in_millis(whole: i64, thousandths: i64) -> i64 {
     }
 }
 
-/// Takes the first eight digits at once: one by one, each waits for the product before it.
+/// Parses digits, the first eight of them at once. Taken one by one, each digit would wait for
+/// the multiplication before it.
 #[inline(always)]
 fn integer(text: &[u8]) -> Option<i64> {
     let (start, rest) = match text.split_first_chunk::<8>() {
@@ -198,7 +201,7 @@ fn day(date: Date, zone: &TimeZone) -> Option<Period> {
     local(date.to_datetime(Time::midnight()), DAY, zone)
 }
 
-/// The time for which clocks in `zone` show `start`, and `length` from there.
+/// The period that begins when clocks in `zone` show `start`, and lasts `length` by them.
 fn local(start: DateTime, length: SignedDuration, zone: &TimeZone) -> Option<Period> {
     let inside = (length - SignedDuration::from_millis(1)).max(SignedDuration::ZERO);
     let first = zone.to_ambiguous_timestamp(start).earlier().ok()?;

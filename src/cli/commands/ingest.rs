@@ -87,7 +87,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         _ = signals.next() => return report(&args.name, &progress, global),
     };
     let ingest = Ingest {
-        topic: topic.feeding(&args.name, deployment, Partition::WHOLE),
+        topic: topic.with_group_for(&args.name, deployment, Partition::WHOLE),
         filter: args.name,
         progress,
         until_end: args.until_end,
@@ -128,7 +128,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         return Ok(());
     };
     // A process that has gone cannot be scraped, and a restart would only fail again.
-    if failure.is_in_the_events() && admin_address.is_some() && !stop.is_cancelled() {
+    if failure.would_lose_keys() && admin_address.is_some() && !stop.is_cancelled() {
         error!(filter, problem = %failure, "the ingest has stopped");
         signals.next().await;
     }

@@ -14,10 +14,11 @@ use tracing::{debug, warn};
 
 /// librdkafka reports a broker that it has never reached 20 times a second.
 const REPEAT_AFTER: Duration = Duration::from_secs(30);
-/// Different problems in that time. Further ones are not warned of.
+/// The most distinct problems that are warned of within [`REPEAT_AFTER`].
 const PROBLEMS_MAX: usize = 100;
 
-/// The promises rest on these, under all the names that librdkafka knows them by.
+/// Properties that users may not set, because never losing a key depends on them. Each is listed
+/// under all of its names in librdkafka.
 const RESERVED: [&str; 15] = [
     "acks",
     "allow.auto.create.topics",
@@ -54,7 +55,7 @@ pub(crate) struct Kafka {
 }
 
 impl Kafka {
-    /// An error never quotes the value, which may be a secret.
+    /// Sets a property. An error never quotes the value, which may be a secret.
     pub(crate) fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
         if RESERVED.contains(&name.trim_start_matches("topic.")) {
             return Err("is set by bloomgate, and cannot be changed".into());
@@ -149,7 +150,8 @@ impl Kafka {
     }
 }
 
-/// Knows the spellings of Java's client and of librdkafka, which only reserves its own.
+/// Recognises MSK IAM as Java's client and as librdkafka spell it. librdkafka only reserves
+/// its spelling, and does not implement it.
 fn is_for_msk_iam(name: &str, value: &str) -> bool {
     match name {
         "sasl.mechanism" | "sasl.mechanisms" => value == "AWS_MSK_IAM",
@@ -191,7 +193,7 @@ impl ClientContext for Logged {
 
 impl rdkafka::consumer::ConsumerContext for Logged {}
 
-/// Whether no client in this process has reported the same of late.
+/// Records a problem, and returns whether no client in this process has reported it recently.
 fn is_news(detail: &str, now: Instant) -> bool {
     static RECENT: Mutex<BTreeMap<String, Instant>> = Mutex::new(BTreeMap::new());
     let problem = detail.split(" (after ").next().unwrap_or(detail);

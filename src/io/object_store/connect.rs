@@ -33,7 +33,7 @@ pub(super) fn connect(
     home: Option<&Path>,
 ) -> Result<Arc<dyn Store>, Error> {
     settings.check_transport()?;
-    // This fails if the program has already chosen a provider, which is as good.
+    // This fails if the program has already chosen a TLS provider, and that one will do.
     #[allow(deprecated, reason = "the other provider adds a large C library to every build")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let store = match provider {
@@ -52,7 +52,11 @@ fn s3(bucket: &str, settings: &Settings) -> Result<AmazonS3Builder, Error> {
     let has = |name| settings.has(name);
     if settings.is_on("aws_skip_signature") {
         let (key_id, secret_key) = Default::default();
-        Ok(builder.with_credentials(fixed(AwsCredential { key_id, secret_key, token: None })))
+        Ok(builder.with_credentials(fixed_credential(AwsCredential {
+            key_id,
+            secret_key,
+            token: None,
+        })))
     } else if (has("aws_access_key_id") && has("aws_secret_access_key"))
         || (has("aws_web_identity_token_file") && has("aws_role_arn"))
         || settings.instance_credentials
@@ -76,7 +80,7 @@ fn google(
     let gcloud = home.map(|home| home.join(GCLOUD_CREDENTIALS)).filter(|file| file.exists());
     let anonymous = settings.is_on("google_skip_signature").then_some("");
     if let Some(bearer) = anonymous.or(settings.get("google_bearer_token")) {
-        Ok(builder.with_credentials(fixed(GcpCredential { bearer: bearer.into() })))
+        Ok(builder.with_credentials(fixed_credential(GcpCredential { bearer: bearer.into() })))
     } else if files.iter().any(|name| settings.has(name)) || settings.instance_credentials {
         Ok(builder)
     } else if let Some(file) = gcloud {
@@ -105,7 +109,7 @@ fn azure(container: &str, settings: &Settings) -> Result<MicrosoftAzureBuilder, 
         kind => kind != "managed_identity",
     };
     if settings.is_on("azure_skip_signature") {
-        Ok(builder.with_credentials(fixed(AzureCredential::BearerToken(String::new()))))
+        Ok(builder.with_credentials(fixed_credential(AzureCredential::BearerToken(String::new()))))
     } else if has_own
         || settings.is_on("azure_storage_use_emulator")
         || settings.instance_credentials
@@ -122,7 +126,7 @@ fn configured<B, K: FromStr>(builder: B, with: fn(B, K, String) -> B, settings: 
     keys.fold(builder, |builder, (key, value)| with(builder, key, value.clone()))
 }
 
-/// Only time ends the retries: the count is more than the shortest pauses could reach.
+/// Only `retry_timeout` ends the retries. `max_retries` is set too high to be reached in that time.
 fn retry(settings: &Settings) -> RetryConfig {
     let (init_backoff, max_backoff) = (Duration::from_millis(100), Duration::from_secs(2));
     RetryConfig {
@@ -132,7 +136,7 @@ fn retry(settings: &Settings) -> RetryConfig {
     }
 }
 
-fn fixed<T>(credential: T) -> Arc<StaticCredentialProvider<T>> {
+fn fixed_credential<T>(credential: T) -> Arc<StaticCredentialProvider<T>> {
     Arc::new(StaticCredentialProvider::new(credential))
 }
 

@@ -16,7 +16,7 @@ impl Provider {
 pub(crate) struct Location<'a> {
     pub(crate) provider: Provider,
     pub(super) bucket: &'a str,
-    /// As the store has it, without percent-decoding, which is how the stores' own tools take it.
+    /// The path within the bucket. It is not percent-decoded, since the stores' own tools do not.
     pub(crate) key: &'a str,
 }
 
@@ -60,7 +60,8 @@ fn split_scheme(input: &str) -> Option<(&str, &str)> {
     input.split_once("://").filter(|(scheme, _)| is_scheme(scheme))
 }
 
-/// A secret key may itself have a slash, and a `?` alone is a wildcard.
+/// Looks for `key:secret@` and for a signed query. The `:` counts by itself, since a slash in the
+/// secret can hide the `@`. A `?` does not, since it is also a wildcard.
 fn may_hold_secret(after_scheme: &str) -> bool {
     let authority = after_scheme.split('/').next().unwrap_or_default();
     let query = after_scheme.split_once('?').map(|(_, query)| query).unwrap_or_default();

@@ -14,7 +14,8 @@ use super::bucket::{Bucket, Pending};
 
 const RANGE_BYTES: u64 = 2 << 20;
 const RANGES_IN_FLIGHT: usize = 4;
-/// The first range of an object that takes several. If it is Parquet, the rest may not be needed.
+/// The size of the first request for a large object. It is small, because only parts of a Parquet
+/// file are needed.
 const START_BYTES: u64 = 4 << 10;
 
 /// An object as it was listed.
@@ -36,7 +37,7 @@ impl Object {
         format!("{}/{}", self.bucket.url, self.path)
     }
 
-    /// Fetches the first bytes, which for a small object are all.
+    /// Fetches the first bytes, or the whole of a small object.
     pub(crate) fn fetch_start(&self) -> Pending<Bytes> {
         self.fetch(0..if self.size <= RANGE_BYTES { self.size } else { START_BYTES })
     }

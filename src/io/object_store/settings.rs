@@ -58,7 +58,8 @@ impl StoreOptions {
         }
     }
 
-    /// Any other fault of the environment is reported when the store is used.
+    /// Refuses plain HTTP unless an option or a variable allows it. Mistakes in other variables are
+    /// reported when the store is used.
     fn check_transport(&self, provider: Provider) -> Result<(), String> {
         let allowances = environment().filter(|(variable, _)| variable.ends_with("_ALLOW_HTTP"));
         let settings = self.settings(provider, allowances)?;
@@ -80,7 +81,7 @@ impl StoreOptions {
     ) -> Result<Settings, String> {
         let named = |(key, value): (&String, &String)| Some((name(provider, key)?, value.clone()));
         let given: BTreeMap<_, _> = self.values.iter().filter_map(named).collect();
-        // Otherwise these would outrank an option, or be mixed with it.
+        // These variables are ignored, or they would override an option or be combined with it.
         let is_displaced = |name: &str| match name {
             "aws_session_token" => given.contains_key("aws_access_key_id"),
             "aws_endpoint_url_s3" => given.contains_key("aws_endpoint"),
@@ -110,13 +111,13 @@ fn parse_retry_timeout(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| format!("expected a time from 0s to {STORE_RETRY_TIME_MAX:?}, such as 30s"))
 }
 
-/// The variables that are text.
+/// The environment's variables, without those that are not UTF-8.
 pub(super) fn environment() -> impl Iterator<Item = (String, String)> {
     std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
 }
 
-/// The one name that object_store has for each spelling of a key.
+/// object_store's own name for a key, which may have several spellings. `None` if it is unknown.
 fn name(provider: Provider, key: &str) -> Option<String> {
     match provider {
         Provider::S3 => key.parse::<AmazonS3ConfigKey>().ok().map(|key| key.as_ref().into()),
@@ -165,7 +166,7 @@ impl Settings {
         self.values.contains_key(name)
     }
 
-    /// By object_store's spellings of true.
+    /// Whether the setting has one of object_store's spellings of true.
     pub(super) fn is_on(&self, name: &str) -> bool {
         let value = self.get(name).unwrap_or_default().to_ascii_lowercase();
         ["1", "true", "on", "yes", "y"].contains(&&*value)

@@ -12,7 +12,7 @@ use tokio::sync::Mutex;
 use super::bucket::{Bucket, Pending};
 use super::error::{Error, Reason};
 
-/// S3 takes no more.
+/// S3's limit on the parts of one object.
 const PARTS_MAX: usize = 10_000;
 /// Parts double in size after every so many, so that an object may have 960 GiB.
 const PARTS_OF_ONE_SIZE: usize = 2_000;
@@ -30,10 +30,11 @@ pub(crate) struct ObjectWriter<'a> {
     part: Vec<u8>,
     parts_sent: usize,
     in_flight: VecDeque<Pending<()>>,
+    /// The request that begins the multipart upload.
     beginning: Option<Pending<Box<dyn MultipartUpload>>>,
-    /// Begun once there is more than one part.
+    /// The multipart upload. It is begun only once there is more than one part.
     multipart: Option<Multipart>,
-    /// Kept, so that a writer that ignores it cannot finish an object with a hole.
+    /// Kept, so that a caller that ignores an error cannot finish an object with a part missing.
     failure: Option<Error>,
 }
 
@@ -97,7 +98,8 @@ impl Write for ObjectWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.failure.is_none() && self.room() == 0 && !bytes.is_empty() {
             match self.try_send_part() {
-                // `write_all` tries again. A snapshot may instead give up, to free its memory.
+                // `write_all` retries on this error. It gives a snapshot the chance to stop instead,
+                // and so to free its memory.
                 Ok(false) => return Err(io::ErrorKind::Interrupted.into()),
                 sent => self.failure = sent.err(),
             }
@@ -115,7 +117,7 @@ impl Write for ObjectWriter<'_> {
 
 impl Drop for ObjectWriter<'_> {
     fn drop(&mut self) {
-        // A part that arrived after the abort would be kept.
+        // Wait for the parts in flight: the store would keep one that arrived after the abort.
         self.in_flight.drain(..).for_each(|part| drop(part.wait()));
         if let Some(multipart) = self.multipart.take() {
             let abort = self.bucket.start(|_| async move { multipart.lock().await.abort().await });

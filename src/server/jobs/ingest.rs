@@ -61,7 +61,11 @@ impl Ingests {
                 let stop = stopping.child_token();
                 let ingest = Ingest {
                     filter: name.clone(),
-                    topic: topic.clone().feeding(name, store.deployment(), store.partition()),
+                    topic: topic.clone().with_group_for(
+                        name,
+                        store.deployment(),
+                        store.partition(),
+                    ),
                     progress: Arc::clone(&progress),
                     until_end: false,
                     stop: stop.clone(),
@@ -86,7 +90,7 @@ async fn keep_running(ingest: Ingest, store: Arc<Store>) {
         let Err(failure) = result else { return info!(filter, "the ingest has ended") };
         *progress.last_failure.lock() = Some(failure.to_string());
         error!(filter, problem = %failure, "the ingest has stopped");
-        if failure.is_in_the_events()
+        if failure.would_lose_keys()
             || stop.run_until_cancelled(tokio::time::sleep(RETRY_AFTER)).await.is_none()
         {
             return;

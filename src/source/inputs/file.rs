@@ -14,7 +14,7 @@ use crate::source::error::{Error, Reason};
 
 /// One file or object.
 pub(in crate::source) struct Input {
-    /// As listed. A pipe has none.
+    /// Its size when it was listed. A pipe has none.
     pub(in crate::source) size: Option<u64>,
     pub(super) origin: Origin,
 }
@@ -36,13 +36,14 @@ impl Input {
         }
     }
 
+    /// Requests an object's first bytes, so that they are there when it is opened.
     pub(in crate::source) fn prefetch(&mut self) {
         if let Origin::Remote(object, start @ None) = &mut self.origin {
             *start = Some(object.fetch_start());
         }
     }
 
-    /// Its bytes in order and, unless it is a pipe, in any order.
+    /// Returns its bytes as a stream. Unless it is a pipe, they can also be read at any offset.
     pub(in crate::source) fn open(self) -> Result<(Stream, Option<Seekable>), Error> {
         let (stream, access): (Stream, _) = match self.origin {
             Origin::Stdin => (Box::new(io::stdin()), None),

@@ -34,7 +34,8 @@ fn walk(start: &Path, pattern: &Pattern, listing: &mut Listing<'_>) -> Result<()
         check_cancelled(listing.cancel)?;
         let entry = match entry {
             Ok(entry) => entry,
-            // Links are followed before they are filtered, and editors leave broken, hidden ones.
+            // Editors leave hidden links that lead nowhere. walkdir follows a link before it is
+            // filtered out, so its error must be filtered too.
             Err(error) if error.path().is_some_and(|path| !may_match(path)) => continue,
             Err(error) => return Err(walk_error(error)),
         };

@@ -31,7 +31,8 @@ impl Listing<'_> {
     }
 }
 
-/// Every name must lead to a file: one that does not is more likely a typo than an empty log.
+/// Lists the files of every input. An input with no file is an error, since it is more likely a
+/// typo than an empty log.
 pub(super) fn list(source: &Source, cancel: &CancellationToken) -> Result<Vec<Input>, Error> {
     let mut listing = Listing { inputs: Vec::new(), cancel };
     // Each bucket is connected once, however many inputs name it.

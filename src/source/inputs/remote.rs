@@ -43,12 +43,13 @@ pub(super) fn list(
     }
 }
 
+/// The object with exactly this key, if there is one.
 fn head(bucket: &Bucket, key: &str) -> Result<Option<ObjectMeta>, Error> {
     use object_store::Error::{NotFound, PermissionDenied};
     let key = key.to_owned();
     let request = bucket.start(|store| async move {
         match store.head(&Path::parse(key)?).await {
-            // A policy that allows only `logs/*` denies `logs`.
+            // The key may be a folder: a policy that allows only `logs/*` denies `logs` itself.
             Err(NotFound { .. } | PermissionDenied { .. }) => Ok(None),
             answer => answer.map(Some),
         }
@@ -62,7 +63,8 @@ fn list_prefix(
     matches: impl Fn(&str) -> bool,
     listing: &mut Listing<'_>,
 ) -> Result<(), Error> {
-    // A folder's marker is listed as an empty object, and is known only by what lies under it.
+    // Some stores list a folder as an empty object. So empty objects are held back here, and are
+    // dropped if another object turns up under their name.
     let mut empty: BTreeMap<String, ObjectMeta> = BTreeMap::new();
     let is_complete = bucket.list(prefix, true, |object| {
         let path = object.location.as_ref();

@@ -1,4 +1,4 @@
-//! One column's values, as the text or the moments that they stand for.
+//! One column's values, converted to text or to times.
 
 use std::io::Write;
 use std::sync::Arc;
@@ -61,7 +61,8 @@ impl<T: DataType> Batch for Typed<T> {
 pub(super) struct ColumnCursor {
     batch: Box<dyn Batch>,
     meaning: Meaning,
-    /// For each row, how much of its path is not null. It is empty if nothing can be.
+    /// Parquet's definition level for each row. A row is null unless that is `present_level`. A
+    /// column that cannot be null has no levels.
     levels: Vec<i16>,
     present_level: i16,
     next_row: usize,
@@ -110,7 +111,7 @@ impl ColumnCursor {
         })
     }
 
-    /// Decodes exactly `rows` more. If they are the `last` of the group, so must the column end.
+    /// Decodes exactly `rows` more. If they are the `last` of the row group, the column must end too.
     pub(super) fn decode(&mut self, rows: usize, last: bool) -> Result<(), Error> {
         self.levels.clear();
         (self.next_row, self.next_value) = (0, 0);

@@ -29,9 +29,11 @@ const BATCH_ROWS: u64 = 1_024;
 /// The footer's length and the signature.
 const TRAILER_BYTES: u64 = 8;
 
+/// Where the values of a wanted column come from.
 enum Cells {
-    Partition(Vec<u8>),
-    /// The cursor is in the current row group, once there is one.
+    /// A `name=value` folder gives every row this value.
+    Folder(Vec<u8>),
+    /// The cursor reads the current row group. It is `None` before the first.
     Column(Leaf, Option<Box<ColumnCursor>>),
 }
 
@@ -64,9 +66,9 @@ impl Parquet {
         }
         let mut columns = Vec::new();
         for wanted in wanted {
-            let cells = match (schema::find(schema, &wanted)?, wanted.partition) {
+            let cells = match (schema::find(schema, &wanted)?, wanted.folder_value) {
                 (Some(leaf), _) => Cells::Column(leaf, None),
-                (None, Some(value)) => Cells::Partition(value),
+                (None, Some(value)) => Cells::Folder(value),
                 (None, None) => {
                     let reason = Reason::NoSuchColumn(wanted.column.to_string(), wanted.role);
                     return Err(reason.detailed(schema::listing(schema)));
@@ -124,7 +126,7 @@ impl Parquet {
         // Every cursor must move on, whatever is wrong with the row.
         for (role, cells) in &mut self.columns {
             match cells {
-                Cells::Partition(value) => values[*role as usize] = Value::Text(value),
+                Cells::Folder(value) => values[*role as usize] = Value::Text(value),
                 Cells::Column(_, None) => {}
                 Cells::Column(_, Some(cursor)) => match cursor.next(*role) {
                     Ok(value) => values[*role as usize] = value,
@@ -190,7 +192,7 @@ fn damaged(detail: impl std::fmt::Display) -> Error {
 impl From<ParquetError> for Error {
     fn from(error: ParquetError) -> Self {
         match error {
-            // A failure to fetch, on its way back through the crate.
+            // One of our own errors from `ColumnBytes`, which the parquet crate has wrapped.
             ParquetError::External(cause) => cause.downcast().map_or_else(damaged, |ours| *ours),
             other => damaged(other),
         }

@@ -11,9 +11,10 @@ thread_local! {
     static CONTAINED: Cell<bool> = const { Cell::new(false) };
 }
 
-/// After an error, whatever `work` has touched must be dropped, as a failed reader's file is.
+/// Runs `work`, and returns a panic as an error. After one, nothing that `work` has touched may be
+/// used again; a `Reader` that has failed never reads on.
 pub(super) fn contain<T>(work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
-    // Otherwise it would be printed as a crash. Every other panic is reported as before.
+    // The hook keeps these panics from being printed as a crash. It reports all others as usual.
     static SILENCE: Once = Once::new();
     SILENCE.call_once(|| {
         let report = panic::take_hook();

@@ -24,6 +24,7 @@ pub(super) enum Meaning {
     },
 }
 
+/// A column that holds values, rather than a group of other columns.
 pub(super) struct Leaf {
     pub(super) index: usize,
     pub(super) meaning: Meaning,

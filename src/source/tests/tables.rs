@@ -182,7 +182,7 @@ fn rows_cost_no_allocations() {
     }
 }
 
-/// A delimiter of two bytes never takes the short cut.
+/// A delimiter of two bytes never takes the fast path.
 #[test]
 fn the_short_cut_for_plain_rows_reads_what_the_long_way_does() {
     let mut random = fastrand::Rng::with_seed(5);

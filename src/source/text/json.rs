@@ -14,12 +14,13 @@ use crate::source::columns::Wanted;
 use crate::source::error::{Error, Place, Reason};
 use crate::source::role::{PerRole, ROLES, Role};
 
-/// A log's first line may be the tail of a row, so the others have a say.
+/// Whether the file looks like JSON. A rotated log may start in the middle of a row, so the
+/// lines after the first count too.
 pub(super) fn is_likely(head: &Head) -> bool {
     starts_as_json(&head.text) || head.most_lines(|line| line.starts_with(b"{\""))
 }
 
-/// `{6B29FC40-CA47}` and `[2026-01-31] GET /` do not.
+/// A bracket is not enough: `{6B29FC40-CA47}` and `[2026-01-31] GET /` are not JSON.
 fn starts_as_json(text: &[u8]) -> bool {
     match text.trim_ascii_start() {
         [b'{', rest @ ..] => matches!(rest.trim_ascii_start(), [b'"' | b'}', ..]),
@@ -80,14 +81,14 @@ impl Fields {
                 .found(line)
         })?;
         let mut texts = [None, None, None];
-        for Wanted { role, column, partition } in &self.wanted {
+        for Wanted { role, column, folder_value } in &self.wanted {
             let index = *role as usize;
-            texts[index] = Some(match (found.values[index], partition) {
+            texts[index] = Some(match (found.values[index], folder_value) {
                 _ if found.repeated[index] => {
                     return Err(Reason::RepeatedField(column.to_string()).found(line));
                 }
                 (Some(value), _) => text(*role, value.get())?,
-                (None, Some(partition)) => Cow::Borrowed(&partition[..]),
+                (None, Some(folder_value)) => Cow::Borrowed(&folder_value[..]),
                 (None, None) => {
                     return Err(Reason::NoSuchField(column.to_string(), *role).found(line));
                 }
@@ -113,7 +114,7 @@ impl FileRows for JsonLines {
     }
 }
 
-/// What a field's JSON would be in a CSV file.
+/// The text that a CSV file would have for this JSON value.
 fn text(role: Role, json: &str) -> Result<Cow<'_, [u8]>, Error> {
     let wrong = |kind| Err(Reason::WrongType(role, kind).found(json.as_bytes()));
     match json.as_bytes() {
@@ -152,13 +153,14 @@ fn nests_too_deeply(line: &[u8]) -> bool {
     })
 }
 
+/// The value found for each role, and whether the object had its field more than once.
 #[derive(Default)]
 struct Found<'a> {
     values: PerRole<Option<&'a RawValue>>,
     repeated: PerRole<bool>,
 }
 
-/// Looks in one object for what remains of each dotted path.
+/// Finds each dotted path in `object`. In a nested object, `paths` are the parts still to match.
 fn pick<'a>(
     object: &'a [u8],
     paths: PerRole<Option<&str>>,

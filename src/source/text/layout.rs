@@ -25,7 +25,7 @@ pub(super) struct Layout {
     pub(super) preamble_end: u64,
     /// The number of fields in a row.
     pub(super) width: usize,
-    /// Where each wanted column is. `None` takes it from the path.
+    /// Where each wanted column is. `None` means that a `name=value` folder supplies it.
     pub(super) positions: Vec<Option<usize>>,
 }
 
@@ -36,6 +36,7 @@ struct Row {
 }
 
 impl Row {
+    /// How many fields are not blank.
     fn filled(&self) -> usize {
         self.fields.iter().filter(|field| !field.trim().is_empty()).count()
     }
@@ -52,7 +53,7 @@ struct Sample<'a> {
 }
 
 impl<'a> Sample<'a> {
-    /// Bad rows are left out. They are reported when the file is read in earnest.
+    /// Bad rows are left out. They are reported later, when the rows are read.
     fn new(head: &Head, after_line: u64, delimiter: &'a str, source: &Source) -> Self {
         let mut records = Records::new(head.lines(), delimiter, source.quotes);
         let mut rows = Vec::new();
@@ -70,7 +71,7 @@ impl<'a> Sample<'a> {
         Self { delimiter, rows }
     }
 
-    /// The commonest number of fields, or of several the first, and how many rows have it.
+    /// The commonest number of fields, and how many rows have it. In a tie, the first one seen wins.
     fn usual_width(&self) -> (usize, usize) {
         let widths = || self.rows.iter().map(|row| row.fields.len());
         let counted = widths().map(|width| (width, widths().filter(|&w| w == width).count()));
@@ -104,8 +105,9 @@ pub(super) fn detect(
     let sample = |delimiter| Sample::new(head, after_line, delimiter, source);
     let samples: Vec<_> = delimiters.into_iter().map(sample).collect();
 
-    let needs_header =
-        |wanted: &&Wanted| matches!(wanted.column, Column::Name(_)) && wanted.partition.is_none();
+    let needs_header = |wanted: &&Wanted| {
+        matches!(wanted.column, Column::Name(_)) && wanted.folder_value.is_none()
+    };
     let (sample, mut layout) = match wanted.iter().find(needs_header) {
         Some(named) if source.header == Some(false) => {
             return Err(Reason::NoHeader(named.column.to_string(), named.role).into());
@@ -113,7 +115,8 @@ pub(super) fn detect(
         Some(_) => by_names(&samples, wanted, head)?,
         None => {
             let sample = only_plausible(&samples, head, file)?;
-            // Column 1 of `post::7` may be the whole id, and that of `7 ann` only a part.
+            // If only column 1 is wanted, the delimiter must be given for lines such as `post::7`,
+            // which may be one id, and `7 ann`, which may be two columns.
             let is_first = |wanted: &Wanted| !matches!(wanted.column, Column::Index(1..));
             let in_ids = ["::", "|"].into_iter().find(|&mark| mark == sample.delimiter);
             let is_spaced = sample.usual_width().0 == 1
@@ -131,7 +134,7 @@ pub(super) fn detect(
     Ok(layout)
 }
 
-/// Excel's first line `sep=;`.
+/// The delimiter that a first line such as Excel's `sep=;` declares.
 fn declared_delimiter(line: &[u8]) -> Option<&str> {
     let line = str::from_utf8(line).ok()?.trim_matches('"');
     let rest = line.strip_prefix("sep=").or_else(|| line.strip_prefix("SEP="))?;
@@ -139,7 +142,7 @@ fn declared_delimiter(line: &[u8]) -> Option<&str> {
     (delimiter != "\"" && rest.split(delimiter).all(str::is_empty)).then_some(delimiter)
 }
 
-/// The wanted columns' positions if `names` is the header, or the first that it lacks.
+/// The wanted columns' positions among `names`. The inner error is the first column not there.
 pub(super) fn locate<'a>(
     wanted: &'a [Wanted],
     names: &[String],
@@ -147,7 +150,7 @@ pub(super) fn locate<'a>(
     let mut positions = Vec::new();
     for wanted in wanted {
         match wanted.position(names)? {
-            None if wanted.partition.is_none() => return Ok(Err(wanted)),
+            None if wanted.folder_value.is_none() => return Ok(Err(wanted)),
             position => positions.push(position),
         }
     }
@@ -190,7 +193,8 @@ fn by_names<'a>(
     let fits = |row: &&Row| {
         row.fields.len() == header.fields.len() && (row.filled() > 1 || header.filled() == 1)
     };
-    // Titles have spaces after their commas, and lines of two fields may be labels and values.
+    // Two wide rows above the header are taken for data too. That leaves out titles, which have
+    // spaces after their commas, and lines of two fields, which may be a label and its value.
     let is_prose = |row: &Row| row.fields.iter().any(|field| field.starts_with(' '));
     let mut wide = above().filter(|row| row.filled() > 2 && (is_prose(header) || !is_prose(row)));
     if let Some(row) = above().find(fits).or(wide.next().filter(|_| wide.next().is_some())) {
@@ -217,7 +221,7 @@ fn by_names<'a>(
 /// Names a column that the likeliest header lacks.
 fn missing_name(samples: &[Sample<'_>], wanted: &[Wanted], head: &Head) -> Error {
     let has = |row: &Row, wanted: &Wanted| {
-        wanted.partition.is_some() || !matches!(wanted.position(&row.fields), Ok(None))
+        wanted.folder_value.is_some() || !matches!(wanted.position(&row.fields), Ok(None))
     };
     let rows = samples.iter().flat_map(|sample| sample.rows.iter().map(move |row| (sample, row)));
     let likeliest = rows.rev().max_by_key(|(_, row)| {
@@ -244,8 +248,8 @@ fn only_plausible<'a>(
     };
     let mut plausible: Vec<_> = samples.iter().filter(splits).collect();
     let is_even = |sample: &&Sample<'_>| 10 * sample.usual_width().1 >= 9 * sample.rows.len();
-    // Values often have a comma each, so evenness does not beat a mark that is in every row,
-    // outside its quotes.
+    // A delimiter that gives nearly all rows one width usually wins. But values often have one comma
+    // each, so a common mark does not rule out a delimiter that every row has outside its quotes.
     let is_common = |sample: &&Sample<'_>| [",", ";", "|"].contains(&sample.delimiter);
     let is_doubtful = plausible.iter().filter(|it| is_even(it)).all(is_common);
     let is_everywhere = |sample: &&Sample<'_>| {
@@ -313,7 +317,8 @@ fn by_numbers(
     })
 }
 
-/// Whether the table was typed as `a, b, c`, header and all. Quoted fields do not show it.
+/// Whether the table was typed as `a, b, c`, header and all. Only half of the fields need the
+/// space, because a quoted field has already lost it.
 fn is_spaced(sample: &Sample<'_>, layout: &Layout) -> bool {
     let is_padded = |field: &&String| field.starts_with(' ');
     let rows = sample.rows.iter().filter(|row| row.first_line > layout.preamble_end);

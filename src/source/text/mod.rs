@@ -23,7 +23,7 @@ pub(super) use event::Events;
 use head::Head;
 use json::JsonLines;
 use table::Table;
-use whole_lines::Keys;
+use whole_lines::WholeLines;
 
 /// How much of a file's start must look like text.
 const SNIFF_BYTES: usize = 512;
@@ -52,9 +52,10 @@ pub(super) fn open(
         }
     });
     let (rows, mut description): (Box<dyn FileRows>, String) = match format {
-        Format::Lines => {
-            (Box::new(Keys::open(lines, &head, source, collector)?), "one item per line".into())
-        }
+        Format::Lines => (
+            Box::new(WholeLines::open(lines, &head, source, collector)?),
+            "one item per line".into(),
+        ),
         Format::JsonLines => {
             (Box::new(JsonLines::open(lines, &head, wanted)?), "JSON Lines".into())
         }

@@ -1,9 +1,9 @@
-//! A short cut for runs of rows without quotes: one pass finds their ends, their fields, and which
-//! of those can hold no odd id. It stops at any row that it cannot vouch for.
+//! A fast path for runs of rows without quotes. One pass finds where the rows and their fields end,
+//! and which fields have only plain bytes. It stops at any row that needs the general reader.
 
 use crate::source::ids::is_plain;
 
-/// One bit of a mask for each.
+/// Each field has one bit in a `u64`.
 pub(super) const FIELDS_MAX: usize = 64;
 
 /// A line, cut at a delimiter of one byte.
@@ -11,6 +11,7 @@ pub(super) struct Row<'a> {
     text: &'a [u8],
     /// Where each field starts, and one place past the end of the last.
     starts: &'a [usize],
+    /// A bit for each field that has a byte that is not plain.
     mixed: u64,
 }
 

@@ -11,7 +11,7 @@ pub(super) struct Positions<'a> {
     line: &'a [u8],
     /// Each byte, eight times over.
     needles: [u64; 2],
-    /// The end of the word that `found` is of.
+    /// Where in the line the word that was searched last ends.
     word_end: usize,
     /// The top bit of each byte that matched and has not been yielded.
     found: u64,

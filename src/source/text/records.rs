@@ -1,8 +1,8 @@
 //! Cutting lines into fields.
 //!
 //! The csv crate is not used, for two reasons: its delimiter is a single byte, and it accepts any
-//! quoting, so that one stray quote joins rows without a word. A test holds the two to the same
-//! reading of well-formed files.
+//! quoting, so that one stray quote silently joins rows. A test checks that both read well-formed
+//! files alike.
 
 use std::ops::{Range, RangeInclusive};
 
@@ -34,7 +34,7 @@ pub(super) struct Records {
     first_line: u64,
     /// The numbers of fields that make a line look like a row.
     pub(super) row_widths: RangeInclusive<usize>,
-    /// For a record of several lines, those that look like rows less those that do not.
+    /// In a record of several lines, how many more of them look like rows than do not.
     rowlike_lead: isize,
 }
 
@@ -116,7 +116,7 @@ impl Records {
         let is_delimiter = |at: usize| {
             line.get(at..at + delimiter.len()).is_some_and(|bytes| bytes.iter().eq(delimiter))
         };
-        // Then whatever is found and is no quote is the whole delimiter.
+        // If so, any position found that is not a quote is a whole delimiter, with no need to compare.
         let is_single = delimiter.len() == 1 && self.quotes != Quotes::None;
         self.fields.clear();
         let (mut start, mut in_quotes) = (0, false);
@@ -172,7 +172,7 @@ impl Records {
             } else if rest.starts_with(self.delimiter.needle()) {
                 at += self.delimiter.needle().len();
             } else if self.spans_lines() {
-                // There is no telling how many rows that was.
+                // A stray quote may have swallowed any number of rows, so this is not one bad row.
                 return Err(self.fatal(Reason::UnclosedQuote));
             } else {
                 return Ok(Some(Reason::TextAfterQuote.found(self.lines.line())));
@@ -189,7 +189,7 @@ impl Records {
         at
     }
 
-    /// Copies from just inside a quote, and returns the position after its partner.
+    /// Copies from just inside a quote, and returns the position after the closing quote.
     fn copy_quoted(&mut self, mut at: usize) -> Result<usize, Error> {
         loop {
             let rest = &self.lines.line()[at..];
@@ -220,7 +220,8 @@ impl Records {
 
     fn continue_on_next_line(&mut self) -> Result<(), Error> {
         if !self.spans_lines() {
-            // The first line always looks like a row if the quoted field is its last.
+            // The first line can only count against. If the quoted field is its last, it looks
+            // like a row whether or not the quote is a stray one.
             self.rowlike_lead = self.rowlikeness().min(0);
         }
         self.unquoted.push(b'\n');
@@ -231,6 +232,7 @@ impl Records {
         Ok(())
     }
 
+    /// 1 if the current line has as many fields as a row, -1 if not, and 0 if it is empty.
     fn rowlikeness(&self) -> isize {
         match self.lines.line() {
             [] => 0,

@@ -12,15 +12,16 @@ use crate::source::ids::{is_plain, may_be_null};
 use crate::source::options::Source;
 use crate::source::role::Role;
 
-/// Rows that are read the long way before the short cut is tried again, if it took none.
+/// After the fast path has taken no row, so many are read without it before it is tried again.
 const ROWS_BETWEEN_TRIES: usize = 16;
 
 pub(super) struct Table {
     records: Records,
     layout: Layout,
     wanted: Vec<Wanted>,
-    /// The [`letters`] of one of the header's names. Only a row that has it can be another header.
-    telltale: Option<Vec<u8>>,
+    /// The [`letters`] of one of the header's names. Only a row with this name in it can be a repeat
+    /// of the header, so other rows need no closer look.
+    header_name: Option<Vec<u8>>,
     ragged_rows: bool,
     quotes_given: bool,
 }
@@ -37,7 +38,7 @@ impl Table {
         lines.skip_through(layout.preamble_end)?;
         // In a single column, a repeated name may as well be an id.
         let names = layout.names.as_ref().filter(|names| names.len() > 1);
-        let telltale =
+        let header_name =
             names.and_then(|names| names.get(*layout.positions.iter().flatten().next()?));
         let mut records = Records::new(lines, &layout.delimiter, source.quotes);
         records.spaced = layout.spaced;
@@ -47,7 +48,7 @@ impl Table {
         };
         Ok(Self {
             records,
-            telltale: telltale.map(|name| letters(name.as_bytes()).collect()),
+            header_name: header_name.map(|name| letters(name.as_bytes()).collect()),
             layout,
             wanted,
             ragged_rows: source.ragged_rows,
@@ -64,14 +65,14 @@ impl Table {
         }
     }
 
-    /// Adds the rows ahead for as long as [`Self::add_record`] would find nothing to remark on
-    /// in their shape. Returns how many.
+    /// The fast path. It adds the rows ahead until one needs [`Self::add_record`], because it has
+    /// quotes or another width, or may be blank or a header. Returns how many it added.
     fn add_plain_rows(&mut self, collector: &mut Collector) -> Result<u64, Error> {
-        let Self { records, layout, wanted, telltale, .. } = self;
+        let Self { records, layout, wanted, header_name, .. } = self;
         let width = layout.width;
         let mut columns = [None; 3];
         for (wanted, position) in wanted.iter().zip(&layout.positions) {
-            columns[wanted.role as usize] = Some(position.ok_or(wanted.partition.as_deref()));
+            columns[wanted.role as usize] = Some(position.ok_or(wanted.folder_value.as_deref()));
         }
         let (&[delimiter], Some(Ok(item))) =
             (layout.delimiter.as_bytes(), columns[Role::Item as usize])
@@ -86,7 +87,7 @@ impl Table {
         let (before, mut lines) = (records.lines.number(), 0);
         let bytes = plain::take_rows(records.lines.ahead(), delimiter, width, |row| {
             let may_be_blank = row.field(item).first().is_none_or(|&first| first <= b' ');
-            let may_be_header = telltale
+            let may_be_header = header_name
                 .as_ref()
                 .is_some_and(|name| (0..width).any(|index| spells(row.field(index), name)));
             if may_be_blank || may_be_header || collector.is_full() {
@@ -94,7 +95,7 @@ impl Table {
             }
             let value = |role: usize| match columns[role] {
                 None => Value::Unused,
-                Some(Err(partition)) => Value::Text(partition.unwrap_or_default()),
+                Some(Err(folder_value)) => Value::Text(folder_value.unwrap_or_default()),
                 Some(Ok(index)) => match row.field(index) {
                     field if row.is_plain(index) && !may_be_null(field) => Value::Binary(field),
                     field => Value::Text(field),
@@ -111,8 +112,8 @@ impl Table {
 
     #[inline]
     fn add_record(&mut self, collector: &mut Collector) -> Result<(), Error> {
-        if let Some(telltale) = &self.telltale
-            && self.records.fields().any(|field| spells(field, telltale))
+        if let Some(header_name) = &self.header_name
+            && self.records.fields().any(|field| spells(field, header_name))
             && self.follow_header()?
         {
             return Ok(());
@@ -130,7 +131,7 @@ impl Table {
         for (wanted, position) in self.wanted.iter().zip(&layout.positions) {
             let text = match position {
                 Some(position) => records.field(*position),
-                None => wanted.partition.as_deref().unwrap_or_default(),
+                None => wanted.folder_value.as_deref().unwrap_or_default(),
             };
             if records.spans_lines() && wanted.role != Role::Time && text.contains(&b'\n') {
                 return collector.reject(place, Reason::LineBreak(wanted.role).found(text));
@@ -140,7 +141,8 @@ impl Table {
         collector.add(place, values)
     }
 
-    /// Whether the record is a header, as joined files repeat it. Its columns may have moved.
+    /// Returns whether the record repeats the header, as happens in joined files. If so, its order
+    /// of columns applies from here on.
     #[cold]
     fn follow_header(&mut self) -> Result<bool, Error> {
         let sorted = |names: &[String]| {
@@ -166,6 +168,7 @@ impl Table {
     }
 }
 
+/// Whether the [`letters`] of `field` are `name`.
 #[inline(always)]
 fn spells(field: &[u8], name: &[u8]) -> bool {
     // Nearly every field differs in its last byte, which is quicker to see.
@@ -183,7 +186,7 @@ fn has_letters(field: &[u8], name: &[u8]) -> bool {
     letters(field).eq(name.iter().copied())
 }
 
-/// As [`loosely`], for ASCII and with no allocation.
+/// A name without case or punctuation, like [`loosely`] but for ASCII and with no allocation.
 fn letters(name: &[u8]) -> impl Iterator<Item = u8> {
     let is_kept = |byte: &&u8| !byte.is_ascii_whitespace() && !b"_-#".contains(byte);
     name.iter().filter(is_kept).map(u8::to_ascii_lowercase)

@@ -10,9 +10,9 @@ use crate::source::collector::{Collector, FileRows, Value};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::options::Source;
 
-pub(super) struct Keys(Lines);
+pub(super) struct WholeLines(Lines);
 
-impl Keys {
+impl WholeLines {
     pub(super) fn open(
         mut lines: Lines,
         head: &Head,
@@ -42,7 +42,7 @@ fn is_in_most_lines(head: &Head, delimiter: &str) -> bool {
     head.most_lines(|line| memmem::find(line, delimiter.as_bytes()).is_some())
 }
 
-impl FileRows for Keys {
+impl FileRows for WholeLines {
     fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error> {
         while !collector.is_full() {
             if !self.0.advance_to_text()? {

@@ -12,7 +12,8 @@ use crate::model::rows::Rows;
 /// Between tries of an insert, and between tries to join the consumer group.
 pub(super) const BACKOFF: Backoff =
     Backoff { first: Duration::from_millis(100), longest: Duration::from_secs(5) };
-/// How far behind ours the server's clock is taken to be, in milliseconds, at each refusal.
+/// A server refuses event times that are ahead of its clock. After each such refusal, its clock is
+/// assumed to be the next of these behind ours, in milliseconds.
 const CLOCK_LAGS: [i64; 3] = [0, 3_600_000, i64::MAX];
 
 /// Why an insert failed, in the server's words.
@@ -20,12 +21,13 @@ const CLOCK_LAGS: [i64; 3] = [0, 3_600_000, i64::MAX];
 pub(crate) enum Refusal {
     /// The server is away, full or busy.
     ForNow(String),
-    /// Something in the rows. They have been checked, so it can only be a time.
+    /// The rows are not valid. Their ids have been checked, so the cause can only be a time.
     Invalid(String),
+    /// Trying again cannot help.
     ForGood(String),
 }
 
-/// Returns how many of the rows had expired.
+/// Inserts the rows, retrying until they are acknowledged. Returns how many had expired.
 pub(super) async fn deliver(
     filter: &str,
     mut rows: Rows,
@@ -55,7 +57,8 @@ pub(super) async fn deliver(
     }
 }
 
-/// An event that has arrived has happened, so the server's present cannot expire it early.
+/// Removes the times after `latest`, so that the server gives those rows its present time. The
+/// events have already happened, so that cannot make them expire early.
 fn undated_after(rows: &Rows, latest: i64) -> Rows {
     let mut mended = Rows::default();
     for (scope, item, time) in rows.iter() {

@@ -1,4 +1,4 @@
-//! One stay in a consumer group: the partitions that it is given, and their offsets.
+//! One membership of a consumer group, from joining to leaving: its partitions and their offsets.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,17 +22,17 @@ use crate::limits::INGEST_FETCH_BYTES_MAX;
 /// Some producers always have a transaction open, so it is warned of no more often than this.
 const TRANSACTION_WARNING_EVERY: Duration = Duration::from_secs(60);
 
-/// What ends a stay.
+/// Why a member leaves its group.
 #[derive(Debug)]
-pub(super) enum Trouble {
+pub(super) enum Disruption {
     /// Joining again may help.
-    Passing(KafkaError),
-    Lasting(Failure),
+    Transient(KafkaError),
+    Fatal(Failure),
 }
 
-impl From<KafkaError> for Trouble {
+impl From<KafkaError> for Disruption {
     fn from(error: KafkaError) -> Self {
-        Self::Passing(error)
+        Self::Transient(error)
     }
 }
 
@@ -40,20 +40,21 @@ impl From<KafkaError> for Trouble {
 pub(super) struct State {
     pub(super) held: BTreeMap<i32, Offsets>,
     pub(super) was_assigned: bool,
-    /// From a rebalance or a commit, which cannot return it.
-    pub(super) trouble: Option<Trouble>,
+    /// Left here by a rebalance or a commit, which have no way to return an error to the reader.
+    pub(super) disruption: Option<Disruption>,
     is_leaving: bool,
     warned_of_transaction: Option<Instant>,
 }
 
-/// librdkafka calls it from within `poll`, so `state` is never locked over that, nor over a request.
+/// The consumer's context. librdkafka calls it from within `poll`, so `state` must never be locked
+/// during a poll, or during a request to the brokers.
 pub(super) struct Membership {
     filter: String,
     topic: Topic,
     progress: Arc<Progress>,
     high_watermarks: HighWatermarks,
     state: Mutex<State>,
-    /// Held over a commit, so that an older one cannot overtake the last.
+    /// Held during a commit, so that an older commit cannot arrive after a newer one.
     committing: Mutex<()>,
 }
 
@@ -69,7 +70,7 @@ impl Member {
             ("group.id", &topic.group),
             ("enable.auto.commit", "false"),
             ("enable.auto.offset.store", "false"),
-            // Any other setting passes over a gap in silence.
+            // Any other setting would silently skip a gap.
             ("auto.offset.reset", "error"),
             ("enable.partition.eof", "true"),
             ("check.crcs", "true"),
@@ -108,7 +109,7 @@ impl Member {
         self.0.context().state.lock()
     }
 
-    /// The server has every key that has been read.
+    /// Records that the server has acknowledged every key read so far.
     pub(super) fn note_acknowledged(&self) {
         let has_read_any = self.0.context().progress.events.load(Relaxed) > 0;
         for offsets in self.state().held.values_mut() {
@@ -124,13 +125,14 @@ impl Member {
         }
     }
 
-    /// It blocks for as long as the group's coordinator is away. An asynchronous commit would
-    /// not, but its outcome never reaches the context.
+    /// Commits what has been acknowledged, and blocks while the group's coordinator is away. An
+    /// asynchronous commit would not block, but its outcome is never reported.
     pub(super) fn commit(&self) {
         self.0.context().commit(&self.0);
     }
 
-    /// The last commit. A consumer that is closing can no longer ask for the group's offsets.
+    /// The last commit before leaving. It cannot wait until the consumer closes, because by then
+    /// the consumer can no longer ask for the group's offsets.
     pub(super) fn commit_unless_evicted(&self) {
         if !self.0.assignment_lost() {
             self.commit();
@@ -184,7 +186,8 @@ impl Member {
     }
 }
 
-/// Dropping the consumer then revokes its partitions.
+/// The consumer is dropped next, which revokes its partitions. The flag keeps that last rebalance
+/// from sending requests.
 impl Drop for Member {
     fn drop(&mut self) {
         self.state().is_leaving = true;
@@ -197,7 +200,7 @@ impl Membership {
         &self,
         consumer: &BaseConsumer<Self>,
         assigned: &mut TopicPartitionList,
-    ) -> Result<(), Trouble> {
+    ) -> Result<(), Disruption> {
         let Self { filter, topic, .. } = self;
         let partitions: Vec<_> = assigned.elements().iter().map(|it| it.partition()).collect();
         // In this order, so that a commit is never seen to be past the end.
@@ -215,7 +218,8 @@ impl Membership {
             assigned.set_partition_offset(&topic.name, partition, offset)?;
             taken.insert(partition, offsets);
         }
-        // Or a group that has inserted nothing yet would pass for a new one after a gap.
+        // Commit the starting offsets at once. Otherwise a group that has inserted nothing yet would
+        // look new after a gap, and the gap would go unnoticed.
         queries::commit(consumer, &topic.name, &fresh)?;
         let (group, from_earliest) = (&topic.group, fresh.len());
         info!(filter, group, ?partitions, from_earliest, "the ingest has its partitions");
@@ -231,7 +235,7 @@ impl Membership {
         partition: i32,
         commit: Option<Commit>,
         extent: Extent,
-    ) -> Result<Offsets, Trouble> {
+    ) -> Result<Offsets, Disruption> {
         let (filter, start) = (&self.filter, extent.start);
         let committed = commit.map(|commit| commit.offset);
         match Offsets::resume(partition, commit, extent) {
@@ -247,11 +251,11 @@ impl Membership {
                 warn!(filter, partition, committed, start, "the ingest passes over a gap");
                 Ok(Offsets::earliest(extent))
             }
-            Err(gap) => Err(Trouble::Lasting(gap)),
+            Err(gap) => Err(Disruption::Fatal(gap)),
         }
     }
 
-    fn give_up(&self, consumer: &BaseConsumer<Self>, revoked: &TopicPartitionList) {
+    fn release(&self, consumer: &BaseConsumer<Self>, revoked: &TopicPartitionList) {
         if !consumer.assignment_lost() && !self.state.lock().is_leaving {
             self.commit(consumer);
         }
@@ -273,7 +277,7 @@ impl Membership {
         let result = match queries::committed(consumer, topic, &partitions) {
             Ok(stored) if stored.len() < due.len() => {
                 let gone = KafkaError::OffsetFetch(RDKafkaErrorCode::NoOffset);
-                self.state.lock().trouble.get_or_insert(gone.into());
+                self.state.lock().disruption.get_or_insert(gone.into());
                 return;
             }
             stored => stored.and_then(|_| queries::commit(consumer, topic, &due)),
@@ -286,7 +290,7 @@ impl Membership {
                 }
             }
             Err(error) if is_denial(&error) => {
-                state.trouble.get_or_insert(error.into());
+                state.disruption.get_or_insert(error.into());
             }
             Err(error) => warn!(filter = self.filter, %error, "a commit failed"),
         }
@@ -299,7 +303,8 @@ impl Membership {
         of: &[i32],
         time: Duration,
     ) -> KafkaResult<BTreeMap<i32, (i64, i64)>> {
-        // In this order, so that an event that comes between the two is not taken for held back.
+        // In this order, so that an event that arrives between the two requests does not look like
+        // an open transaction.
         let ends = self.high_watermarks.get(&self.topic.name, of, time)?;
         let stable = edges(consumer, &self.topic.name, of, Offset::End, time)?;
         let pairs = stable.into_iter().zip(ends.into_values());
@@ -340,28 +345,32 @@ impl ConsumerContext for Membership {
         change: RDKafkaRespErr,
         partitions: &mut TopicPartitionList,
     ) {
-        let by_steps = matches!(consumer.rebalance_protocol(), RebalanceProtocol::Cooperative);
+        let is_incremental =
+            matches!(consumer.rebalance_protocol(), RebalanceProtocol::Cooperative);
         let result = if change == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS {
             let is_leaving = self.state.lock().is_leaving;
             let taken = if is_leaving { Ok(()) } else { self.take(consumer, partitions) };
             // librdkafka waits for an answer, even if it is that nothing will be read.
             let none = TopicPartitionList::new();
             let list = if taken.is_ok() && !is_leaving { &*partitions } else { &none };
-            let answer =
-                if by_steps { consumer.incremental_assign(list) } else { consumer.assign(list) };
-            taken.and(answer.map_err(Trouble::from))
+            let answer = if is_incremental {
+                consumer.incremental_assign(list)
+            } else {
+                consumer.assign(list)
+            };
+            taken.and(answer.map_err(Disruption::from))
         } else {
-            self.give_up(consumer, partitions);
-            let answer = if by_steps {
+            self.release(consumer, partitions);
+            let answer = if is_incremental {
                 consumer.incremental_unassign(partitions)
             } else {
                 consumer.unassign()
             };
-            answer.map_err(Trouble::from)
+            answer.map_err(Disruption::from)
         };
-        if let Err(trouble) = result {
-            debug!(filter = self.filter, ?trouble, "a rebalance failed");
-            self.state.lock().trouble.get_or_insert(trouble);
+        if let Err(disruption) = result {
+            debug!(filter = self.filter, trouble = ?disruption, "a rebalance failed");
+            self.state.lock().disruption.get_or_insert(disruption);
         }
     }
 }

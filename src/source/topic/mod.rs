@@ -1,8 +1,8 @@
 //! JSON events out of a Kafka topic, read as a member of a consumer group.
 //!
 //! One rule keeps every key: an offset is committed only when each readable event before it has
-//! been acknowledged. That is true of the topic, whoever holds the partition by then. So after any
-//! trouble it is safe to join again and go on from what is committed.
+//! been acknowledged. That stays true if another member has taken over the partition. So after any
+//! error it is safe to join the group again and go on from what is committed.
 //!
 //! ```text
 //! Member (group) -> Events (text::event) -> Rows -> deliver -> Offsets -> commit
@@ -39,11 +39,11 @@ const MAX_UNREADABLE: u64 = 10;
 pub(crate) struct Topic {
     pub(crate) kafka: Kafka,
     pub(crate) name: String,
-    /// Unless the user has named one, it is empty until [`Topic::feeding`].
+    /// Unless the user has named one, it is empty until [`Topic::with_group_for`].
     pub(crate) group: String,
-    /// It has no inputs.
+    /// The options for reading each event. Its list of inputs is empty.
     columns: Source,
-    /// In a row, in one partition.
+    /// How many unreadable events may follow one another in a partition.
     max_unreadable: u64,
     accept_gaps: bool,
 }
@@ -77,8 +77,8 @@ pub(crate) enum Failure {
 }
 
 impl Failure {
-    /// Whether going on means losing keys, which is for a person to decide.
-    pub(crate) fn is_in_the_events(&self) -> bool {
+    /// Whether going on would lose keys. Only a person may decide to do that.
+    pub(crate) fn would_lose_keys(&self) -> bool {
         matches!(self, Self::Unreadable { .. } | Self::Gap { .. } | Self::Truncated)
     }
 }
@@ -152,14 +152,20 @@ impl Topic {
         }
     }
 
-    /// Settles the group. Its members share the events, so the default is one that no other
-    /// deployment has, and each partition of a cluster, which reads them all, has its own.
-    pub(crate) fn feeding(mut self, filter: &str, deployment: u64, share: Partition) -> Self {
+    /// Decides the consumer group's name. A group's members divide the events among them, so the
+    /// default name is unique to the deployment. Each partition of a cluster must see every event,
+    /// so it gets a group of its own.
+    pub(crate) fn with_group_for(
+        mut self,
+        filter: &str,
+        deployment: u64,
+        partition: Partition,
+    ) -> Self {
         if self.group.is_empty() {
             self.group = format!("bloomgate-{filter}-{deployment:016x}");
         }
-        if share.count > 1 {
-            self.group = format!("{}-partition-{}", self.group, share.index);
+        if partition.count > 1 {
+            self.group = format!("{}-partition-{}", self.group, partition.index);
         }
         self
     }

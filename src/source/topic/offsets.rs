@@ -16,7 +16,7 @@ pub(super) struct Extent {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Fingerprint {
     pub(super) offset: i64,
-    /// Of the message's time and value.
+    /// The hash of the message's time and value.
     pub(super) hash: u64,
 }
 
@@ -34,8 +34,8 @@ pub(super) struct Commit {
     pub(super) offset: i64,
     /// The events from `offset` to here were read and gave no key, so their removal is no gap.
     pub(super) skipped_to: i64,
-    /// Those up to here were skipped by an ingest that could read other events. So they are no
-    /// sign of wrong options when they are read again.
+    /// The events up to here were skipped by an ingest that could read other events. So when they
+    /// are read again, they are not a sign of wrong options.
     pub(super) excused_to: i64,
     /// The last readable event before `offset`. The next member reads it again, and compares.
     last_event: Option<Fingerprint>,
@@ -69,7 +69,7 @@ impl Commit {
         }
     }
 
-    /// Keeps what is known of the events from `offset` on.
+    /// The same commit at another offset. It keeps what is known of the events from there on.
     fn moved_to(self, offset: i64) -> Self {
         let (skipped_to, excused_to) = (self.skipped_to.max(offset), self.excused_to.max(offset));
         Self { offset, skipped_to, excused_to, ..self }
@@ -81,17 +81,17 @@ impl Commit {
 pub(super) struct UnreadableRun {
     pub(super) start: i64,
     pub(super) length: u64,
-    /// It stops the ingest, so its events do not count as skipped.
+    /// A run that is too long stops the ingest, so its events do not count as skipped.
     pub(super) is_too_long: bool,
 }
 
-/// Each offset is that of the next event, as Kafka counts.
+/// The progress in one partition. As in Kafka, each offset is that of the next event to come.
 #[derive(Debug, PartialEq)]
 pub(super) struct Offsets {
     read: i64,
     /// The last readable event before `read`.
     pub(super) last_event: Option<Fingerprint>,
-    /// That event is being fetched again, and has not come yet.
+    /// Whether `last_event` is being fetched again for comparison, and has not come yet.
     is_last_event_due: bool,
     /// Where the partition began when it was assigned.
     start: i64,
@@ -107,7 +107,8 @@ pub(super) struct Offsets {
     end: i64,
     /// Where a transaction began that was open at the last measurement.
     open_transaction: Option<i64>,
-    /// The end when the partition was assigned, or 0 once the broker has had no more to give.
+    /// Where the member has caught up: the partition's end when it was assigned. It becomes 0 once
+    /// the broker has no more to give.
     goal: i64,
     /// A transaction was open at the assignment, so the broker may fall silent short of `goal`.
     is_goal_held_back: bool,
@@ -159,8 +160,9 @@ impl Offsets {
         self.last_event.filter(|_| self.is_last_event_due).map_or(self.read, |it| it.offset)
     }
 
-    /// Whether the first message after an assignment is not the last event. Only a message can be
-    /// compared with it: a transaction's marker in its place is never delivered.
+    /// Whether the first message after an assignment lies beyond `last_event`, which is then gone.
+    /// That cannot prove a truncation: compaction also removes events, and a transaction's marker in
+    /// the event's place is never delivered.
     pub(super) fn take_missed_last_event(&mut self, offset: i64) -> bool {
         std::mem::take(&mut self.is_last_event_due)
             && self.last_event.is_some_and(|it| it.offset < offset)
@@ -170,7 +172,7 @@ impl Offsets {
         offset < self.read
     }
 
-    /// Whether this event stands where another was read.
+    /// Whether a different event was read at this offset before.
     pub(super) fn is_replacement(&self, event: Fingerprint) -> bool {
         self.last_event.is_some_and(|last| last.offset == event.offset && last != event)
     }
@@ -186,7 +188,7 @@ impl Offsets {
         self.note_blank(offset);
     }
 
-    /// A tombstone says nothing of whether events can be read.
+    /// A blank message, such as a tombstone, neither ends a run of unreadable events nor adds to it.
     pub(super) fn note_blank(&mut self, offset: i64) {
         self.read = offset.saturating_add(1);
     }
@@ -220,12 +222,13 @@ impl Offsets {
         is_still_open
     }
 
-    /// The server has every key that has been read. `has_read_any` tells whether the ingest has
-    /// found a readable event in any partition.
+    /// Records that the server has acknowledged every key read so far. `has_read_any` tells whether
+    /// the ingest has found a readable event in any partition.
     pub(super) fn note_acknowledged(&mut self, has_read_any: bool) {
         self.delivered = self.read;
         let offset = self.run.map_or(self.read, |run| run.start);
-        // Mended options can make skipped events readable, and their loss is then a gap again.
+        // Corrected options can make skipped events readable, and losing those would be a gap. So a
+        // readable event clears the record of what was skipped.
         self.committable = match std::mem::take(&mut self.has_new_keys) {
             true => Commit { last_event: self.last_event, ..Commit::at(offset) },
             false => self.committable.moved_to(offset),

@@ -7,22 +7,24 @@ use jiff::Timestamp;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 
-/// These guard no other data: `Relaxed`.
+/// The atomics guard no other data, so all access is `Relaxed`.
 #[derive(Default)]
 pub(crate) struct Progress {
     /// Events that the server has acknowledged, the expired ones included.
     pub(crate) events: AtomicU64,
     pub(crate) expired: AtomicU64,
     pub(crate) unreadable: AtomicU64,
-    /// Whether any of those is news: no earlier ingest has skipped it beside readable events.
+    /// Whether any unreadable event is new. One that an earlier ingest skipped while it could read
+    /// other events does not count.
     pub(super) has_new_unreadable: AtomicBool,
     pub(crate) stopped: AtomicBool,
     /// Why a declared ingest last stopped, even if it runs again by now.
     pub(crate) last_failure: Mutex<Option<String>>,
     pub(super) lag: AtomicU64,
-    /// Of the acknowledged events, in Unix milliseconds; 0 before the first.
+    /// The time of the newest acknowledged event, in Unix milliseconds; 0 before the first.
     pub(super) newest: AtomicI64,
-    /// It stands in for the newest event, so that an ingest that never gets one can be noticed.
+    /// When the ingest began. It stands in for `newest`, so that an ingest that never gets an event
+    /// can be noticed.
     began: i64,
 }
 
@@ -36,7 +38,7 @@ impl Progress {
         self.has_new_unreadable.load(Relaxed) && self.events.load(Relaxed) == 0
     }
 
-    /// Records with the thread's recorder.
+    /// Writes the ingest's metrics to the thread's recorder.
     #[rustfmt::skip]
     pub(crate) fn record_series(&self, filter: &str) {
         let labels = [("filter", filter.to_owned())];

@@ -57,7 +57,7 @@ pub(super) fn edges(
         .ok_or(KafkaError::OffsetFetch(RDKafkaErrorCode::OffsetNotAvailable))
 }
 
-/// It leaves out the partitions that the group has never committed.
+/// The group's commits. Partitions that it has never committed are left out.
 pub(super) fn committed(
     consumer: &BaseConsumer<impl ConsumerContext>,
     topic: &str,
@@ -70,7 +70,7 @@ pub(super) fn committed(
     numbered(&found, Commit::parse)
 }
 
-/// It blocks until the group's coordinator answers.
+/// Stores the commits, and blocks until the group's coordinator answers.
 pub(super) fn commit(
     consumer: &BaseConsumer<impl ConsumerContext>,
     topic: &str,
@@ -94,8 +94,8 @@ pub(super) fn positions(list: &TopicPartitionList) -> KafkaResult<Positions> {
     numbered(list, |offset, _| offset)
 }
 
-/// Converts the offsets that are numbers, each with its metadata. A partition's error must not
-/// pass for the lack of an offset.
+/// Converts each numeric offset, with its metadata. An error for one partition fails the whole
+/// call, so that it is not mistaken for a partition with no offset.
 fn numbered<T>(
     list: &TopicPartitionList,
     convert: impl Fn(i64, &str) -> T,

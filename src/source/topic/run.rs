@@ -1,4 +1,4 @@
-//! An ingest's life: read a batch, have it acknowledged, commit, and join again after trouble.
+//! An ingest's loop: read a batch, have it acknowledged, commit, and join again after an error.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::compaction::warn_of_compaction;
 use super::delivery::{BACKOFF, Refusal, deliver};
-use super::group::{Member, Trouble, is_denial};
+use super::group::{Disruption, Member, is_denial};
 use super::offsets::{Fingerprint, UnreadableRun};
 use super::{Failure, Progress, Topic};
 use crate::limits::{INGEST_BATCH_MESSAGES_MAX, INGEST_STOP_TIME_MAX, SOURCE_WARNINGS_MAX};
@@ -28,10 +28,10 @@ use crate::source::text::Events;
 const POLL_TIME: Duration = Duration::from_millis(100);
 const COMMIT_EVERY: Duration = Duration::from_secs(1);
 /// How often it asks whether it has caught up.
-const REVIEW_EVERY: Duration = Duration::from_millis(250);
-const MEASURE_EVERY: Duration = Duration::from_secs(2);
+const CATCH_UP_CHECK_EVERY: Duration = Duration::from_millis(250);
+const MEASURE_LAG_EVERY: Duration = Duration::from_secs(2);
 /// After the first few, unreadable events are logged no more often.
-const SAMPLE_EVERY: Duration = Duration::from_secs(10);
+const UNREADABLE_WARNING_EVERY: Duration = Duration::from_secs(10);
 
 /// The reading of a topic into a filter.
 #[derive(Clone)]
@@ -62,9 +62,9 @@ impl Ingest {
                 runtime,
                 insert,
                 newest: 0,
-                samples: 0,
-                sampled: Instant::now(),
-                is_reviewed: false,
+                warnings: 0,
+                last_warning: Instant::now(),
+                has_checked_compaction: false,
             };
             let _ = sender.send(run.until_ended());
         });
@@ -89,6 +89,7 @@ impl Ingest {
     }
 }
 
+/// The state of an ingest's own thread.
 struct Run<Insert> {
     ingest: Ingest,
     runtime: Handle,
@@ -96,10 +97,11 @@ struct Run<Insert> {
     events: Events,
     /// The time of the newest event in the batch.
     newest: i64,
-    samples: usize,
-    sampled: Instant,
+    /// Warnings of unreadable events so far.
+    warnings: usize,
+    last_warning: Instant,
     /// Whether the brokers have been asked for the topic's settings.
-    is_reviewed: bool,
+    has_checked_compaction: bool,
 }
 
 impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
@@ -110,19 +112,20 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
             let events_before = progress.events.load(Relaxed);
             let member = Member::join(&filter, &topic, &progress)?;
             let ended = thread::scope(|scope| {
-                // On their own threads, since reading, inserting and each of these can be stuck.
+                // Each has its own thread, since any of reading, committing and measuring can block.
                 let _commits = repeat(scope, COMMIT_EVERY, || member.commit())?;
-                let _lags = repeat(scope, MEASURE_EVERY, || member.measure_lag(MEASURE_EVERY))?;
-                self.stay(&member)
+                let _lags =
+                    repeat(scope, MEASURE_LAG_EVERY, || member.measure_lag(MEASURE_LAG_EVERY))?;
+                self.consume(&member)
             });
             member.commit_unless_evicted();
             let was_assigned = member.state().was_assigned;
             drop(member);
             match ended {
                 Ok(()) => break,
-                Err(Trouble::Lasting(failure)) => return Err(failure),
-                Err(Trouble::Passing(error)) => {
-                    lasting(&error, &topic, was_assigned).map_or(Ok(()), Err)?;
+                Err(Disruption::Fatal(failure)) => return Err(failure),
+                Err(Disruption::Transient(error)) => {
+                    fatal_failure(&error, &topic, was_assigned).map_or(Ok(()), Err)?;
                     warn!(filter, %error, "the ingest joins its group again");
                 }
             }
@@ -136,26 +139,27 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
         Ok(())
     }
 
-    /// While inserts are stuck nothing is polled. Past `max.poll.interval.ms` librdkafka leaves
-    /// the group, which frees the partitions for others, and the next poll ends this stay.
-    fn stay(&mut self, member: &Member) -> Result<(), Trouble> {
-        let (mut review_due, mut ends) = (Instant::now(), None);
+    /// Reads and inserts batches as `member`. While inserts are stuck nothing is polled. Past
+    /// `max.poll.interval.ms` librdkafka leaves the group, which frees the partitions for others,
+    /// and the next poll fails.
+    fn consume(&mut self, member: &Member) -> Result<(), Disruption> {
+        let (mut check_due, mut ends) = (Instant::now(), None);
         while !self.ingest.stop.is_cancelled() {
-            // What came before any trouble is good.
+            // The events read before an error are good, so they are inserted before it is returned.
             let read = self.read_batch(member);
-            if !self.insert_batch().map_err(Trouble::Lasting)? {
+            if !self.insert_batch().map_err(Disruption::Fatal)? {
                 return read;
             }
             member.note_acknowledged();
             read?;
-            if Instant::now() < review_due || !member.state().was_assigned {
+            if Instant::now() < check_due || !member.state().was_assigned {
                 continue;
             }
             // Only now is it certain that the brokers answer and the topic exists.
-            if !std::mem::replace(&mut self.is_reviewed, true) {
+            if !std::mem::replace(&mut self.has_checked_compaction, true) {
                 warn_of_compaction(&self.ingest.filter, &self.ingest.topic);
             }
-            review_due = Instant::now() + REVIEW_EVERY;
+            check_due = Instant::now() + CATCH_UP_CHECK_EVERY;
             if member.state().held.values().all(|offsets| offsets.lag() == 0) {
                 self.ingest.progress.stopped.store(false, Relaxed);
             }
@@ -172,16 +176,16 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
         Ok(())
     }
 
-    /// Waits for the first message only, so a batch is what came during the insert before it.
-    fn read_batch(&mut self, member: &Member) -> Result<(), Trouble> {
+    /// Waits for the first message only. So a batch holds what arrived during the previous insert.
+    fn read_batch(&mut self, member: &Member) -> Result<(), Disruption> {
         for count in 0..INGEST_BATCH_MESSAGES_MAX {
             let polled = member.0.poll(if count == 0 { POLL_TIME } else { Duration::ZERO });
-            member.state().trouble.take().map_or(Ok(()), Err)?;
+            member.state().disruption.take().map_or(Ok(()), Err)?;
             match polled {
                 None => break,
                 Some(Ok(message)) => self.read(member, &message)?,
                 Some(Err(KafkaError::PartitionEOF(partition))) => member.note_end(partition),
-                Some(Err(error)) if is_of_a_connection(&error) => debug!(%error, "Kafka"),
+                Some(Err(error)) if is_connection_error(&error) => debug!(%error, "Kafka"),
                 // After some errors librdkafka goes on past the events that it could not give.
                 Some(Err(error)) => return Err(error.into()),
             }
@@ -192,10 +196,10 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
         Ok(())
     }
 
-    fn read(&mut self, member: &Member, message: &BorrowedMessage<'_>) -> Result<(), Trouble> {
+    fn read(&mut self, member: &Member, message: &BorrowedMessage<'_>) -> Result<(), Disruption> {
         let (partition, offset) = (message.partition(), message.offset());
         let mut state = member.state();
-        // Whoever holds it now reads this.
+        // The partition has been revoked, and its new holder will read this message.
         let Some(offsets) = state.held.get_mut(&partition) else { return Ok(()) };
         let (payload, time) = (message.payload().unwrap_or_default(), message.timestamp());
         let hash = xxh3_64_with_seed(payload, time.to_millis().unwrap_or(0) as u64);
@@ -233,13 +237,15 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
         let UnreadableRun { start, is_too_long, .. } = offsets.note_unreadable(offset, allowed);
         progress.has_new_unreadable.fetch_or(!offsets.is_excused(offset), Relaxed);
         let so_far = progress.unreadable.fetch_add(1, Relaxed) + 1;
-        if self.samples < SOURCE_WARNINGS_MAX || self.sampled.elapsed() >= SAMPLE_EVERY {
-            (self.samples, self.sampled) = (self.samples + 1, Instant::now());
+        if self.warnings < SOURCE_WARNINGS_MAX
+            || self.last_warning.elapsed() >= UNREADABLE_WARNING_EVERY
+        {
+            (self.warnings, self.last_warning) = (self.warnings + 1, Instant::now());
             warn!(filter, partition, offset, problem, so_far, "an event is unreadable");
         }
         match is_too_long {
             true => {
-                Err(Trouble::Lasting(Failure::Unreadable { partition, start, allowed, problem }))
+                Err(Disruption::Fatal(Failure::Unreadable { partition, start, allowed, problem }))
             }
             false => Ok(()),
         }
@@ -271,7 +277,7 @@ fn repeat<'scope>(
     scope: &'scope thread::Scope<'scope, '_>,
     pause: Duration,
     work: impl Fn() + Send + 'scope,
-) -> Result<mpsc::Sender<()>, Trouble> {
+) -> Result<mpsc::Sender<()>, Disruption> {
     let (alive, ended) = mpsc::channel();
     let spawned =
         thread::Builder::new().name("ingest-upkeep".into()).spawn_scoped(scope, move || {
@@ -279,11 +285,11 @@ fn repeat<'scope>(
                 work();
             }
         });
-    spawned.map(|_| alive).map_err(|error| Trouble::Lasting(Failure::Thread(error.to_string())))
+    spawned.map(|_| alive).map_err(|error| Disruption::Fatal(Failure::Thread(error.to_string())))
 }
 
-/// librdkafka connects again by itself, and goes on where it was.
-fn is_of_a_connection(error: &KafkaError) -> bool {
+/// After these errors librdkafka connects again by itself, and goes on where it was.
+fn is_connection_error(error: &KafkaError) -> bool {
     use Code::{AllBrokersDown, BrokerTransportFailure, OperationTimedOut, Resolve};
     matches!(
         error,
@@ -293,9 +299,9 @@ fn is_of_a_connection(error: &KafkaError) -> bool {
     )
 }
 
-/// The failure, if joining again cannot help. An offset that is out of range is not one yet: the
-/// next assignment tells where the gap is.
-fn lasting(error: &KafkaError, topic: &Topic, was_assigned: bool) -> Option<Failure> {
+/// The failure, if joining again cannot help. An offset that is out of range is not fatal here: the
+/// next assignment finds the gap, and can say where it is.
+fn fatal_failure(error: &KafkaError, topic: &Topic, was_assigned: bool) -> Option<Failure> {
     match error.rdkafka_error_code()? {
         Code::LogTruncation if !topic.accept_gaps => Some(Failure::Truncated),
         code if is_denial(error) => Some(topic.kafka_failure(code)),

@@ -167,9 +167,15 @@ fn metadata_of_another_offset_or_program_is_ignored() {
 fn each_partition_of_a_cluster_has_its_own_group() {
     let (mut named, half) = (topic(), Partition { index: 0, count: 2 });
     named.set("group", "g").unwrap();
-    assert_eq!(topic().feeding("f", 0xab, Partition::WHOLE).group, "bloomgate-f-00000000000000ab");
-    assert_eq!(topic().feeding("f", 1, half).group, "bloomgate-f-0000000000000001-partition-0");
-    assert_eq!(named.feeding("f", 1, half).group, "g-partition-0");
+    assert_eq!(
+        topic().with_group_for("f", 0xab, Partition::WHOLE).group,
+        "bloomgate-f-00000000000000ab"
+    );
+    assert_eq!(
+        topic().with_group_for("f", 1, half).group,
+        "bloomgate-f-0000000000000001-partition-0"
+    );
+    assert_eq!(named.with_group_for("f", 1, half).group, "g-partition-0");
 }
 
 #[tokio::test]
