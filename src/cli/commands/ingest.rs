@@ -13,7 +13,7 @@ use tracing::{error, info, warn};
 use crate::cli::args::parse;
 use crate::cli::args::source_flags::{ColumnFlags, invalid};
 use crate::cli::signals::Signals;
-use crate::cli::{Error, Global, output, serve, show};
+use crate::cli::{Error, Global, output, show};
 use crate::client::{self, Client, ErrorKind};
 use crate::model::partition::Partition;
 use crate::server::open_ingest_port;
@@ -81,7 +81,7 @@ impl Args {
 pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     let (topic, progress) = (args.topic()?, Arc::new(Progress::new()));
     let mut signals = Signals::install()?;
-    serve::start_plain_logging(global.json)?;
+    output::logging::start(global, None, None)?;
     let (client, deployment) = tokio::select! {
         connected = connect(&args.name, global) => connected?,
         _ = signals.next() => return report(&args.name, &progress, global),

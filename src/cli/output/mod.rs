@@ -3,6 +3,7 @@
 pub(super) mod describe;
 pub(super) mod dry_run;
 pub(super) mod load;
+pub(super) mod logging;
 pub(super) mod progress;
 pub(super) mod staged;
 

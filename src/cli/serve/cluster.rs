@@ -1,8 +1,10 @@
 //! The settings that make a server a replica. Each is a flag, a variable and a key of `[server]`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::str::FromStr;
 use std::time::Duration;
 
+use super::declare::settings;
 use super::table::Table;
 use crate::cli::args::parse;
 use crate::cli::show;
@@ -14,44 +16,34 @@ use crate::server::ClusterConfig;
 
 const STALENESS_DEFAULT: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
-#[command(next_help_heading = "Cluster")]
-pub(super) struct ClusterSettings {
-    /// Be a replica, with the log in Kafka instead of a data folder
-    #[arg(long, env = "BLOOMGATE_KAFKA_BROKERS", value_name = "HOST:PORT,...")]
-    #[arg(value_parser = brokers)]
-    kafka_brokers: Option<String>,
-    /// The topic of the log. It must exist, and be bloomgate's alone
-    #[arg(long, env = "BLOOMGATE_KAFKA_TOPIC", value_name = "NAME", value_parser = topic)]
-    kafka_topic: Option<String>,
-    /// A file of librdkafka's properties, as NAME=VALUE lines, for SASL and TLS
-    #[arg(long, env = "BLOOMGATE_KAFKA_PROPERTIES", value_name = "FILE")]
-    kafka_properties: Option<PathBuf>,
-    /// Hold share I of N of every filter, counting from 0 [default: 0/1]
-    #[arg(long, env = "BLOOMGATE_PARTITION", value_name = "I/N")]
-    partition: Option<Partition>,
-    /// Stop answering when this far behind the log [default: 5s]
-    #[arg(long, env = "BLOOMGATE_MAX_STALENESS", value_name = "DURATION")]
-    #[arg(value_parser = staleness, allow_hyphen_values = true)]
-    max_staleness: Option<Duration>,
-    /// Where other servers and clients reach this one [default: the address of --listen]
-    #[arg(long, env = "BLOOMGATE_ADVERTISE", value_name = "HOST:PORT", value_parser = address)]
-    advertise: Option<String>,
-    /// Where replicas share snapshots: s3://, gs://, az:// or a folder [default: none]
-    #[arg(long, env = "BLOOMGATE_SNAPSHOT_STORE", value_name = "URL", hide_env_values = true)]
-    snapshot_store: Option<String>,
-    /// A setting of that store, as for --store-option of import. May be repeated
-    #[arg(long, value_name = "KEY=VALUE")]
-    snapshot_store_option: Vec<String>,
-    /// The authorities of the other servers' certificates [default: --tls-client-ca, or the system's]
-    #[arg(long, env = "BLOOMGATE_PEER_CA_CERT", value_name = "FILE")]
-    peer_ca_cert: Option<PathBuf>,
-    /// The name in those certificates, if not the host that each advertises
-    #[arg(long, env = "BLOOMGATE_PEER_SERVER_NAME", value_name = "NAME")]
-    peer_server_name: Option<String>,
-    /// The config file's `[kafka]`.
-    #[arg(skip)]
-    pub(super) kafka: Option<Kafka>,
+settings! {
+    #[command(next_help_heading = "Cluster")]
+    struct Cluster for ClusterConfig {
+        /// Be a replica, with the log in Kafka instead of a data folder
+        #[arg(value_parser = brokers)]
+        kafka_brokers: Option<String> as "HOST:PORT,...", read = read_brokers;
+        /// The topic of the log. It must exist, and be bloomgate's alone
+        kafka_topic: Option<String> as "NAME", parse = topic;
+        /// A file of librdkafka's properties, as NAME=VALUE lines, for SASL and TLS
+        kafka_properties: Option<PathBuf> as "FILE", read = Table::path;
+        /// Hold share I of N of every filter, counting from 0 [default: 0/1]
+        partition: Option<Partition> as "I/N", parse = Partition::from_str => ClusterConfig;
+        /// Stop answering when this far behind the log [default: 5s]
+        max_staleness: Option<Duration> as "DURATION", number = staleness => ClusterConfig;
+        /// Where other servers and clients reach this one [default: the address of --listen]
+        advertise: Option<String> as "HOST:PORT", parse = address => ClusterConfig;
+        /// Where replicas share snapshots: s3://, gs://, az:// or a folder [default: none]
+        #[arg(hide_env_values = true)]
+        snapshot_store: Option<String> as "URL", read = read_store => ClusterConfig;
+        /// A setting of that store, as for --store-option of import. May be repeated
+        #[arg(env = None)]
+        snapshot_store_option: Vec<String> as "KEY=VALUE", read = Table::strings;
+        /// The authorities of the other servers' certificates [default: --tls-client-ca, or the
+        /// system's]
+        peer_ca_cert: Option<PathBuf> as "FILE", read = Table::path => ClusterConfig;
+        /// The name in those certificates, if not the host that each advertises
+        peer_server_name: Option<String> as "NAME", read = Table::text => ClusterConfig;
+    }
 }
 
 fn brokers(text: &str) -> Result<String, &'static str> {
@@ -82,91 +74,63 @@ fn address(text: &str) -> Result<String, &'static str> {
         .ok_or("it must be HOST:PORT")
 }
 
-impl ClusterSettings {
-    pub(super) fn read(table: &mut Table<'_>, folder: &Path) -> Self {
-        let text = |text: &str| (!text.is_empty()).then(|| text.to_owned()).ok_or("it is empty");
-        let path = |path: &str| text(path).map(|path| folder.join(path));
-        let store = |store: &str| match store.contains("://") {
-            true => text(store),
-            false => path(store).map(|path| path.to_string_lossy().into()),
-        };
-        Self {
-            kafka_brokers: table.strings("kafka_brokers").map(|list| list.join(",")),
-            kafka_topic: table.value("kafka_topic", topic),
-            kafka_properties: table.value("kafka_properties", path),
-            partition: table.value("partition", str::parse),
-            max_staleness: table.value("max_staleness", staleness),
-            advertise: table.value("advertise", address),
-            snapshot_store: table.value("snapshot_store", store),
-            snapshot_store_option: table.strings("snapshot_store_option").unwrap_or_default(),
-            peer_ca_cert: table.value("peer_ca_cert", path),
-            peer_server_name: table.value("peer_server_name", text),
-            kafka: None,
-        }
-    }
+fn read_brokers(table: &mut Table<'_>, key: &'static str) -> Option<String> {
+    Some(table.strings(key).join(",")).filter(|brokers| !brokers.is_empty())
+}
 
-    /// These settings, and `file`'s where these have none.
-    pub(super) fn or(&self, file: Self) -> Self {
-        let own = self.clone();
-        Self {
-            kafka_brokers: own.kafka_brokers.or(file.kafka_brokers),
-            kafka_topic: own.kafka_topic.or(file.kafka_topic),
-            kafka_properties: own.kafka_properties.or(file.kafka_properties),
-            partition: own.partition.or(file.partition),
-            max_staleness: own.max_staleness.or(file.max_staleness),
-            advertise: own.advertise.or(file.advertise),
-            snapshot_store: own.snapshot_store.or(file.snapshot_store),
-            snapshot_store_option: [file.snapshot_store_option, own.snapshot_store_option].concat(),
-            peer_ca_cert: own.peer_ca_cert.or(file.peer_ca_cert),
-            peer_server_name: own.peer_server_name.or(file.peer_server_name),
-            kafka: file.kafka,
-        }
-    }
+/// A URL, or else a folder.
+fn read_store(table: &mut Table<'_>, key: &'static str) -> Option<String> {
+    let store = table.text(key)?;
+    let is_url = store.contains("://");
+    Some(if is_url { store } else { table.folder.join(store).to_string_lossy().into() })
+}
 
-    /// `None` for a single server. Reads the file of properties.
-    pub(super) fn config(&self) -> Result<Option<ClusterConfig>, String> {
-        let own = self.clone();
-        let (brokers, topic) = match (own.kafka_brokers, own.kafka_topic) {
+impl Cluster {
+    /// `None` for a single server. The file of properties is read on top of those in `kafka`.
+    pub(super) fn config(&self, mut kafka: Kafka) -> Result<Option<ClusterConfig>, String> {
+        let (brokers, topic) = match (&self.kafka_brokers, &self.kafka_topic) {
             (Some(brokers), Some(topic)) => (brokers, topic),
             (Some(_), None) => return Err("kafka_brokers is set without kafka_topic".into()),
-            // A server that took itself for a partition would answer "absent" for the others' keys.
-            (None, topic)
-                if topic.is_some() || own.partition.is_some() || own.snapshot_store.is_some() =>
-            {
+            (None, None) if self.partition.is_none() && self.snapshot_store.is_none() => {
+                return Ok(None);
+            }
+            // Started as a single server, it would answer "absent" for the other partitions' keys.
+            (None, _) => {
                 return Err("kafka_topic, partition and snapshot_store need kafka_brokers".into());
             }
-            (None, _) => return Ok(None),
         };
-        let mut kafka = own.kafka.unwrap_or_default();
-        kafka.brokers = brokers;
-        if let Some(path) = &own.kafka_properties {
+        kafka.brokers.clone_from(brokers);
+        if let Some(path) = &self.kafka_properties {
             let shown = path.display();
             let text = text_file::read(path)
                 .map_err(|cause| format!("{shown} cannot be read: {cause}"))?;
             kafka.set_all(&text).map_err(|problem| format!("{shown}:{problem}"))?;
         }
         kafka.check_login()?;
-        let options = own
+        let options = self
             .snapshot_store_option
             .iter()
             .map(|option| option.split_once('=').map(|(key, value)| (key.into(), value.into())));
-        Ok(Some(ClusterConfig {
+        let mut config = ClusterConfig {
             kafka,
-            topic,
-            partition: own.partition.unwrap_or(Partition::WHOLE),
-            max_staleness: own.max_staleness.unwrap_or(STALENESS_DEFAULT),
-            advertise: own.advertise,
-            snapshot_store: own.snapshot_store,
+            topic: topic.clone(),
+            partition: Partition::WHOLE,
+            max_staleness: STALENESS_DEFAULT,
+            advertise: None,
+            snapshot_store: None,
             snapshot_store_options: options
                 .collect::<Option<_>>()
                 .ok_or("a snapshot_store_option must be KEY=VALUE")?,
-            peer_ca_cert: own.peer_ca_cert,
-            peer_server_name: own.peer_server_name,
-        }))
+            peer_ca_cert: None,
+            peer_server_name: None,
+        };
+        self.clone().apply(&mut config);
+        Ok(Some(config))
     }
 }
 
-/// Without quotes, TOML makes tables of the dots in a property's name.
+/// Adds a table's keys to `kafka` as librdkafka's properties. It recurses because, without quotes,
+/// TOML makes tables of the dots in a property's name.
 pub(super) fn read_properties(mut table: Table<'_>, prefix: &str, kafka: &mut Kafka) {
     for key in table.keys() {
         let name = format!("{prefix}{key}");

@@ -19,7 +19,7 @@ pub(super) struct Loaded {
     pub(super) config: Config,
 }
 
-/// Reads the file and nothing else: no source is opened. A mistake on line 0 is of the whole file.
+/// Reads the file and nothing else: no source is opened. Line 0 stands for the whole file.
 pub(super) fn load(path: &Path, flags: &Settings) -> Result<Loaded, Vec<Mistake>> {
     let whole = |cause| vec![Mistake { line: 0, message: format!("cannot be read: {cause}") }];
     let text = text_file::read(path).map_err(whole)?;
@@ -34,24 +34,20 @@ fn parse(text: &str, folder: &Path, flags: &Settings) -> Result<Loaded, Vec<Mist
         mistakes.note_broken(error.span().map_or(0, |span| span.start), error.message());
     }
 
-    let mut top = Table::top(document.get_ref(), &mistakes);
-    let own = top.table("server").map(|table| Settings::read(table, folder));
-    let mut own = own.unwrap_or_default();
-    own.cluster.kafka = top.table("kafka").map(|table| {
-        let mut kafka = Kafka::default();
-        read_properties(table, "", &mut kafka);
-        kafka
-    });
-    let settings = flags.or(own);
-    let mut config = settings.config();
-    match settings.cluster.config() {
-        Ok(cluster) => config.cluster = cluster,
-        Err(problem) => top.blame("server", format_args!("has a mistake: {problem}")),
+    let mut top = Table::top(document.get_ref(), folder, &mistakes);
+    let mut file = top.table("server").map(Settings::read).unwrap_or_default();
+    if let Some(table) = top.table("kafka") {
+        read_properties(table, "", file.kafka.insert(Kafka::default()));
     }
-    config.filters =
-        top.table("filters").map_or(Vec::new(), |table| filters::read(table, folder, &config));
+    let settings = flags.clone().or(file);
+    let mut config = settings.config();
+    match settings.cluster_config() {
+        Ok(cluster) => config.cluster = cluster,
+        Err(problem) => top.reject("server", format_args!("has a mistake: {problem}")),
+    }
+    config.filters = top.table("filters").map_or(Vec::new(), |table| filters::read(table, &config));
     if let Some(problem) = config.tls_mistake() {
-        top.blame("server", format_args!("has a mistake: {problem}"));
+        top.reject("server", format_args!("has a mistake: {problem}"));
     }
     top.finish();
 

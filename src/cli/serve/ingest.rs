@@ -1,52 +1,45 @@
 //! The `[filters.NAME.ingest]` part of a config file.
 
-use std::path::Path;
-
 use super::cluster::read_properties;
 use super::table::Table;
 use crate::limits::INGESTS_MAX;
 use crate::server::Declared;
 use crate::source::Topic;
 
-/// `earlier` are the filters above this one.
-pub(super) fn read(
-    mut table: Table<'_>,
-    folder: &Path,
-    in_memory: bool,
-    earlier: &[Declared],
-) -> Topic {
+/// `earlier` are the filters that the file declares before this one.
+pub(super) fn read(mut table: Table<'_>, in_memory: bool, earlier: &[Declared]) -> Topic {
     let (mut topic, before) = (Topic::new(), table.mistakes.count());
     for key in Topic::KEYS {
         table.value(key, |value| topic.set(key, value));
     }
     for key in ["brokers", "topic", "item_column"].into_iter().filter(|key| !table.has(key)) {
-        table.blame(key, "is required");
+        table.reject(key, "is required");
     }
+    let folder = table.folder;
     table.value("properties_file", |path| topic.read_properties(&folder.join(path)));
     if let Some(properties) = table.table("kafka") {
         read_properties(properties, "", &mut topic.kafka);
     }
-    // With a key missing for another reason, this could only mislead.
-    if let (true, Err(problem)) = (table.mistakes.count() == before, topic.check()) {
-        table.blame("", format!("is invalid: {problem}"));
-    }
-    if let (true, Err(problem)) = (table.mistakes.count() == before, topic.kafka.check_login()) {
-        table.blame("", format!("is invalid: {problem}"));
+    // After an earlier mistake, these checks would call a key missing that is only wrong.
+    if table.mistakes.count() == before
+        && let Err(problem) = topic.check().and_then(|()| topic.kafka.check_login())
+    {
+        table.reject("", format!("is invalid: {problem}"));
     }
     if in_memory {
         let problem = "cannot be used with in_memory: a restart would forget keys whose events \
             the group has committed";
-        table.blame("", problem);
+        table.reject("", problem);
     }
 
     let others = || earlier.iter().filter_map(|it| Some((&it.name, it.ingest.as_ref()?)));
-    let is_rival = |other: &Topic| {
+    let shares_group = |other: &Topic| {
         !topic.group.is_empty() && (&other.name, &other.group) == (&topic.name, &topic.group)
     };
     if others().count() >= INGESTS_MAX {
-        table.blame("", format!("is one more than the {INGESTS_MAX} that a server may have"));
-    } else if let Some((name, _)) = others().find(|(_, other)| is_rival(other)) {
-        table.blame("group", format!("is also that of {name}, so each would miss some events"));
+        table.reject("", format!("is one more than the {INGESTS_MAX} that a server may have"));
+    } else if let Some((name, _)) = others().find(|(_, other)| shares_group(other)) {
+        table.reject("group", format!("is also that of {name}, so each would miss some events"));
     }
     table.finish();
     topic

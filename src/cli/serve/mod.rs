@@ -2,19 +2,17 @@
 
 mod cluster;
 mod config_file;
+mod declare;
 mod filters;
 mod ingest;
 mod settings;
 mod table;
 
-use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tracing::{error, info, warn};
-use tracing_subscriber::filter::{LevelFilter, Targets};
-use tracing_subscriber::layer::{Layer, SubscriberExt};
 
 use super::signals::{self, Signals};
 use super::{Error, Global, output, show};
@@ -22,7 +20,7 @@ use crate::bloom::Kernel;
 use crate::limits::FILES_RESERVED;
 use crate::server::{self, Config, Server};
 use config_file::Loaded;
-use settings::{LogFormat, Settings};
+use settings::Settings;
 use table::Mistake;
 
 #[derive(Debug, clap::Args)]
@@ -38,32 +36,27 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
-    args.flags.check()?;
+    if args.flags.has_conflicting_storage() {
+        let message =
+            "--in-memory and --data-dir (or their environment variables) cannot both be set";
+        return Err(Error::Usage(message.into()));
+    }
     let Loaded { settings, config } = match &args.config {
         Some(path) if args.check => return check(path, &args.flags, global),
         Some(path) => config_file::load(path, &args.flags).map_err(|all| refuse(path, &all))?,
         None => {
-            let cluster = args.flags.cluster.config().map_err(Error::Usage)?;
-            Loaded {
-                config: Config { cluster, ..args.flags.config() },
-                settings: args.flags.clone(),
-            }
+            let cluster = args.flags.cluster_config().map_err(Error::Usage)?;
+            let config = Config { cluster, ..args.flags.config() };
+            Loaded { settings: args.flags.clone(), config }
         }
     };
-    settings
-        .kernel
-        .map(Kernel::select)
-        .transpose()
-        .map_err(|error| Error::Failed(error.to_string()))?;
+    if let Some(name) = settings.general.kernel {
+        Kernel::select(name).map_err(|error| Error::Failed(error.to_string()))?;
+    }
     // Before anything else starts, so that whoever has seen a port open can rely on a clean stop.
     let (mut signals, mut hangups) = (Signals::install()?, signals::hangups()?);
-    let format = if global.json { Some(LogFormat::Json) } else { settings.log_format };
-    start_logging(
-        format.unwrap_or(LogFormat::Text),
-        settings.log_level.unwrap_or(LevelFilter::INFO),
-    )?;
-
-    allow_files_for(config.max_connections);
+    output::logging::start(global, settings.general.log_format, settings.general.log_level)?;
+    raise_file_limit(config.max_connections);
 
     let server = tokio::select! {
         // A server that has started gets a proper shutdown, even if a signal is waiting too.
@@ -89,8 +82,8 @@ pub(super) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     }
 }
 
-/// The usual soft limit of 1,024 is too low. If it cannot be raised, the server warns.
-fn allow_files_for(connections: usize) {
+/// Raises the soft limit on open files, which is usually 1,024. If that fails, the server warns.
+fn raise_file_limit(connections: usize) {
     let limit = getrlimit(Resource::Nofile);
     let wanted = connections.saturating_add(FILES_RESERVED) as u64;
     if limit.current.is_some_and(|current| current < wanted) {
@@ -118,7 +111,7 @@ fn check(path: &Path, flags: &Settings, global: &Global) -> Result<(), Error> {
     output::line(&format!("{} is valid: {filters}, {sourced} with a source", path.display()))
 }
 
-/// In the form that editors follow.
+/// `FILE:LINE: MESSAGE`, which editors can jump to.
 fn located(path: &Path, Mistake { line, message }: &Mistake) -> String {
     match line {
         0 => format!("{} {message}", path.display()),
@@ -138,14 +131,14 @@ fn refuse(path: &Path, mistakes: &[Mistake]) -> Error {
     ))
 }
 
-/// A file with any mistake changes nothing.
+/// Applies the config file again, unless it has a mistake.
 fn reload(args: &Args, running: &Settings, server: &Server) {
     let Some(path) = &args.config else {
         return warn!("SIGHUP: there is no config file to reload");
     };
     match config_file::load(path, &args.flags) {
         Ok(Loaded { settings, config }) => {
-            if running.needs_restart(&settings) {
+            if running.needs_restart(settings) {
                 warn!("of the changes under [server], all but log_retention wait for a restart");
             }
             server.reload(Ok(config));
@@ -178,29 +171,4 @@ fn explain(error: &server::Error, config: &Config) -> Error {
         _ => "",
     };
     Error::Failed(format!("{error}{advice}"))
-}
-
-/// For another command that runs as a service.
-pub(super) fn start_plain_logging(json: bool) -> Result<(), Error> {
-    start_logging(if json { LogFormat::Json } else { LogFormat::Text }, LevelFilter::INFO)
-}
-
-fn start_logging(format: LogFormat, level: LevelFilter) -> Result<(), Error> {
-    // Below warn, the transport's crates log frames, and frames hold keys.
-    let targets =
-        Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("bloomgate", level);
-    let colour = io::stderr().is_terminal()
-        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    let layer = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        // It would report a failed write with `eprintln!`, which panics if that fails too.
-        .log_internal_errors(false);
-    let layer = match format {
-        LogFormat::Text => layer.with_ansi(colour).with_target(false).boxed(),
-        LogFormat::Json => layer.with_ansi(false).json().flatten_event(true).boxed(),
-    };
-    tracing::subscriber::set_global_default(
-        tracing_subscriber::registry().with(layer).with(targets),
-    )
-    .map_err(|cause| Error::Failed(format!("cannot start the log: {cause}")))
 }

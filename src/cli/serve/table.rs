@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::HashSet;
 use std::fmt::Display;
+use std::path::{Path, PathBuf};
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
@@ -41,7 +42,7 @@ impl Mistakes {
         self.found.borrow().len()
     }
 
-    /// Notes a line that is not TOML. Whatever else is wrong with it follows from that.
+    /// Notes a line that is not TOML. Its other mistakes follow from that, and are not reported.
     pub(super) fn note_broken(&self, offset: usize, problem: &str) {
         if !self.broken_lines.borrow().contains(&self.line(offset)) {
             self.note(offset, format!("this is not valid TOML: {problem}"));
@@ -57,19 +58,21 @@ impl Mistakes {
     }
 }
 
-/// A table whose keys are asked for by name. Those that no one asked for are mistakes too.
+/// A table whose keys are asked for by name. [`Table::finish`] reports the others as unknown.
 pub(super) struct Table<'a> {
     /// Such as `filters.seen`; empty at the top.
-    path: String,
+    name: String,
     offset: usize,
     entries: &'a DeTable<'a>,
     known: Vec<&'a str>,
+    /// The config file's folder, from which relative paths count.
+    pub(super) folder: &'a Path,
     pub(super) mistakes: &'a Mistakes,
 }
 
 impl<'a> Table<'a> {
-    pub(super) fn top(entries: &'a DeTable<'a>, mistakes: &'a Mistakes) -> Self {
-        Self { path: String::new(), offset: 0, entries, known: Vec::new(), mistakes }
+    pub(super) fn top(entries: &'a DeTable<'a>, folder: &'a Path, mistakes: &'a Mistakes) -> Self {
+        Self { name: String::new(), offset: 0, entries, known: Vec::new(), folder, mistakes }
     }
 
     pub(super) fn keys(&self) -> Vec<&'a str> {
@@ -84,17 +87,17 @@ impl<'a> Table<'a> {
         self.entries.get(key).is_some_and(|value| value.get_ref().is_table())
     }
 
-    /// Notes a mistake on the line of `key`, or else on the table's own.
-    pub(super) fn blame(&self, key: &str, problem: impl Display) {
-        self.mistakes.note(self.offset_of(key), format!("{} {problem}", self.path_of(key)));
+    /// Notes a mistake on the line of `key`, or on the table's first line if it lacks the key.
+    pub(super) fn reject(&self, key: &str, problem: impl Display) {
+        self.mistakes.note(self.offset_of(key), format!("{} {problem}", self.name_of(key)));
     }
 
     fn offset_of(&self, key: &str) -> usize {
         self.entries.get_key_value(key).map_or(self.offset, |(key, _)| key.span().start)
     }
 
-    fn path_of(&self, key: &str) -> String {
-        let parts = [self.path.clone(), excerpt(key.as_bytes()).to_string()];
+    fn name_of(&self, key: &str) -> String {
+        let parts = [self.name.clone(), excerpt(key.as_bytes()).to_string()];
         parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(".")
     }
 
@@ -104,7 +107,7 @@ impl<'a> Table<'a> {
     }
 
     /// A value that is written as its flag's would be, with or without quotes around a number.
-    /// The message never repeats it, since it may be a secret.
+    /// The message of a mistake never repeats the value, since it may be a secret.
     pub(super) fn value<T, E: Display>(
         &mut self,
         key: &'a str,
@@ -115,38 +118,50 @@ impl<'a> Table<'a> {
             Some(text) => parse(&text).map_err(|problem| format!("is invalid: {problem}")),
             None => Err(format!("must be a single value, not a TOML {}", value.type_str())),
         };
-        parsed.map_err(|problem| self.blame(key, problem)).ok()
+        if let Err(problem) = &parsed {
+            self.reject(key, problem);
+        }
+        parsed.ok()
     }
 
-    pub(super) fn switch(&mut self, key: &'a str) -> Option<bool> {
-        self.value(key, |text| text.parse().map_err(|_| "it must be true or false"))
+    /// A switch, which is off unless it is given.
+    pub(super) fn is_on(&mut self, key: &'a str) -> bool {
+        self.value(key, |text| text.parse().map_err(|_| "it must be true or false")) == Some(true)
     }
 
-    /// One string, or a list of them.
-    pub(super) fn strings(&mut self, key: &'a str) -> Option<Vec<String>> {
-        let value = self.get(key)?;
+    pub(super) fn text(&mut self, key: &'a str) -> Option<String> {
+        self.value(key, |text| if text.is_empty() { Err("it is empty") } else { Ok(text.into()) })
+    }
+
+    pub(super) fn path(&mut self, key: &'a str) -> Option<PathBuf> {
+        self.text(key).map(|path| self.folder.join(path))
+    }
+
+    /// One string, or a list of them. Empty if the key is missing or wrong.
+    pub(super) fn strings(&mut self, key: &'a str) -> Vec<String> {
+        let Some(value) = self.get(key) else { return Vec::new() };
         let values = value.get_ref().as_array().map_or(std::slice::from_ref(value), |list| list);
         let strings: Option<Vec<_>> =
             values.iter().map(|value| value.get_ref().as_str().map(str::to_owned)).collect();
         let strings = strings.filter(|all| !all.is_empty() && all.iter().all(|it| !it.is_empty()));
         if strings.is_none() {
-            self.blame(key, "must be a string that is not empty, or a list of those");
+            self.reject(key, "must be a string that is not empty, or a list of those");
         }
-        strings
+        strings.unwrap_or_default()
     }
 
     pub(super) fn table(&mut self, key: &'a str) -> Option<Self> {
         let value = self.get(key)?;
-        let path = self.path_of(key);
+        let name = self.name_of(key);
         let Some(entries) = value.get_ref().as_table() else {
-            self.blame(key, format!("must be a table, written [{path}]"));
+            self.reject(key, format!("must be a table, written [{name}]"));
             return None;
         };
         let offset = self.offset_of(key);
-        Some(Self { path, offset, entries, known: Vec::new(), mistakes: self.mistakes })
+        Some(Self { name, offset, entries, known: Vec::new(), ..*self })
     }
 
-    /// Notes the keys that no one has asked for.
+    /// Notes each key that was never asked for as a mistake.
     pub(super) fn finish(&self) {
         for key in self.keys().into_iter().filter(|key| !self.known.contains(key)) {
             let likeness = |known: &&&str| strsim::jaro(&key.to_lowercase(), known);
@@ -155,7 +170,7 @@ impl<'a> Table<'a> {
                 Some(known) => format!("did you mean {known}?"),
                 None => format!("the keys here are {}", self.known.join(", ")),
             };
-            self.blame(key, format!("is an unknown key; {hint}"));
+            self.reject(key, format!("is an unknown key; {hint}"));
         }
     }
 }
