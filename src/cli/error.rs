@@ -1,12 +1,6 @@
-//! How a command fails: one line on standard error, and an exit code.
+//! Why a command failed.
 
-use std::process::ExitCode;
-
-use crate::{client, filter};
-
-use super::output;
-
-const USAGE: u8 = 2;
+use crate::{client, filter, source};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -18,22 +12,9 @@ pub(crate) enum Error {
     /// The reader of standard output has all that it wants, as `head` does.
     #[error("standard output is closed")]
     OutputClosed,
-    /// The reader left in the middle of output that is of use only whole. It has its own message.
+    /// The reader of an export left before its end. That reader reports why, so this is silent.
     #[error("the output was cut short")]
     OutputCut,
-}
-
-impl Error {
-    pub(crate) fn report(self) -> ExitCode {
-        let code = match self {
-            Self::OutputClosed => return ExitCode::SUCCESS,
-            Self::OutputCut => return ExitCode::FAILURE,
-            Self::Usage(_) => ExitCode::from(USAGE),
-            Self::Failed(_) => ExitCode::FAILURE,
-        };
-        output::note("error", &self.to_string());
-        code
-    }
 }
 
 impl From<client::Error> for Error {
@@ -57,18 +38,8 @@ impl From<filter::Error> for Error {
     }
 }
 
-/// Prints help as it is, and any other message of clap's as one line.
-pub(crate) fn report_arguments(error: &clap::Error) -> ExitCode {
-    use clap::error::ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand as NoCommand;
-    if !error.use_stderr() || error.kind() == NoCommand {
-        let _ = error.print();
-        return ExitCode::from(if error.use_stderr() { USAGE } else { 0 });
+impl From<source::Error> for Error {
+    fn from(error: source::Error) -> Self {
+        Self::Failed(error.to_string())
     }
-    let text = error.to_string();
-    let paragraphs = text.trim_start_matches("error: ").split("\n\n");
-    let parts: Vec<_> = paragraphs
-        .take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more"))
-        .map(|part| part.lines().map(str::trim).collect::<Vec<_>>().join(" "))
-        .collect();
-    Error::Usage(format!("{} (see --help)", parts.join("; "))).report()
 }

@@ -1,13 +1,14 @@
-//! The question before keys are destroyed.
+//! The arguments of the commands that destroy keys, and the question that those ask first.
 
 use std::io::{self, IsTerminal, Write};
 
-use crate::client::Client;
-
 use crate::cli::{Error, show};
+use crate::client::Client;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Confirm {
+    /// The filter
+    pub(crate) name: String,
     /// Do not ask first
     #[arg(long, short)]
     yes: bool,
@@ -15,10 +16,11 @@ pub(crate) struct Confirm {
 
 impl Confirm {
     /// Asks only where a person can both see the question and answer it.
-    pub(crate) async fn ask(&self, client: &Client, verb: &str, name: &str) -> Result<(), Error> {
+    pub(crate) async fn ask(&self, client: &Client, verb: &str) -> Result<(), Error> {
         if self.yes || !io::stdin().is_terminal() || !io::stderr().is_terminal() {
             return Ok(());
         }
+        let name = &self.name;
         let keys = client.info(name).await?.stats.map_or(String::new(), |stats| {
             format!(" (estimated keys: {})", show::count(stats.estimated_keys))
         });

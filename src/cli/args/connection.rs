@@ -62,10 +62,6 @@ impl Connection {
         ("timeout", "--idle-timeout"),
     ];
 
-    pub(crate) async fn connect(&self) -> Result<Client, Error> {
-        connect(self.builder()?).await
-    }
-
     pub(crate) fn builder(&self) -> Result<Builder, Error> {
         let mut builder = Client::builder(&self.server).route_directly(!self.no_routing);
         if let Some(token) = self.token()? {

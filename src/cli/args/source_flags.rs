@@ -1,7 +1,7 @@
 //! The flags that say what to read and how, which `import`, `rebuild` and in part `ingest` share.
 
 use crate::io::excerpt::excerpt;
-use crate::source::{self, Source};
+use crate::source::Source;
 
 use crate::cli::Error;
 
@@ -129,11 +129,5 @@ impl SourceFlags {
             ("ragged_rows", self.ragged_rows.then_some("yes")),
             ("max_bad_rows", self.max_bad_rows.as_deref()),
         ]
-    }
-}
-
-impl From<source::Error> for Error {
-    fn from(error: source::Error) -> Self {
-        Self::Failed(error.to_string())
     }
 }

@@ -2,12 +2,11 @@
 
 use std::time::SystemTime;
 
-use crate::client::Client;
 use serde_json::json;
 
+use super::{Error, Global, output, parse, show};
 use crate::cli::args::items::Items;
-use crate::cli::args::parse;
-use crate::cli::{Error, Global, output, show};
+use crate::client::Client;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
+use super::{Error, Global, output};
 use crate::cli::args::items::Items;
-use crate::cli::{Error, Global, output};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {

@@ -1,24 +1,11 @@
 //! `bloomgate clear`.
 
+use super::{Error, Global, describe};
 use crate::cli::args::confirm::Confirm;
-use crate::cli::output::describe;
-use crate::cli::{Error, Global, output};
 
-#[derive(Debug, clap::Args)]
-pub(crate) struct Args {
-    /// The filter
-    name: String,
-    #[command(flatten)]
-    confirm: Confirm,
-}
-
-pub(crate) async fn run(Args { name, confirm }: Args, global: &Global) -> Result<(), Error> {
-    let client = global.connect().await?;
-    confirm.ask(&client, "Clear", &name).await?;
-    let info = client.clear(&name).await?;
-    if global.json {
-        output::json(&describe::json(&info))
-    } else {
-        output::line(&format!("cleared {name}"))
-    }
+pub(crate) async fn run(args: Confirm, global: &Global) -> Result<(), Error> {
+    let (name, client) = (&args.name, global.connect().await?);
+    args.ask(&client, "Clear").await?;
+    let info = client.clear(name).await?;
+    global.print(&describe::json(&info), &format!("cleared {name}"))
 }

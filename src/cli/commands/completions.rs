@@ -3,7 +3,8 @@
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use crate::cli::{Cli, Error, output};
+use super::{Error, output};
+use crate::cli::Cli;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "For bash, add this to ~/.bashrc: source <(bloomgate completions bash)")]

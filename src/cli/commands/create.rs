@@ -1,10 +1,8 @@
 //! `bloomgate create`.
 
-use crate::client::Created;
-
+use super::{Error, Global, describe};
 use crate::cli::args::spec_flags::SpecFlags;
-use crate::cli::output::describe;
-use crate::cli::{Error, Global, output};
+use crate::client::Created;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -27,13 +25,8 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         }
     };
     let Created { info, is_new, .. } = client.create(&args.name, &spec).await?;
-    if global.json {
-        let mut value = describe::json(&info);
-        value["created"] = is_new.into();
-        output::json(&value)
-    } else if is_new {
-        output::line(&format!("created {}", describe::summary(&info)))
-    } else {
-        output::line(&format!("already there: {}", describe::summary(&info)))
-    }
+    let mut json = describe::json(&info);
+    json["created"] = is_new.into();
+    let verb = if is_new { "created" } else { "already there:" };
+    global.print(&json, &format!("{verb} {}", describe::summary(&info)))
 }

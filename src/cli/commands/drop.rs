@@ -2,24 +2,12 @@
 
 use serde_json::json;
 
+use super::{Error, Global};
 use crate::cli::args::confirm::Confirm;
-use crate::cli::{Error, Global, output};
 
-#[derive(Debug, clap::Args)]
-pub(crate) struct Args {
-    /// The filter
-    name: String,
-    #[command(flatten)]
-    confirm: Confirm,
-}
-
-pub(crate) async fn run(Args { name, confirm }: Args, global: &Global) -> Result<(), Error> {
-    let client = global.connect().await?;
-    confirm.ask(&client, "Drop", &name).await?;
-    client.drop_filter(&name).await?;
-    if global.json {
-        output::json(&json!({ "name": name, "dropped": true }))
-    } else {
-        output::line(&format!("dropped {name}"))
-    }
+pub(crate) async fn run(args: Confirm, global: &Global) -> Result<(), Error> {
+    let (name, client) = (&args.name, global.connect().await?);
+    args.ask(&client, "Drop").await?;
+    client.drop_filter(name).await?;
+    global.print(&json!({ "name": name, "dropped": true }), &format!("dropped {name}"))
 }

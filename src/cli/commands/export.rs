@@ -11,10 +11,10 @@ use std::task::{Context, Poll};
 use serde_json::json;
 use tokio::io::AsyncWrite;
 
+use super::{Error, Global, show};
 use crate::cli::output::progress;
 use crate::cli::output::staged::Staged;
 use crate::cli::signals::Signals;
-use crate::cli::{Error, Global, output, show};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -46,11 +46,8 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     };
 
     let Args { name, file } = args;
-    if global.json {
-        output::json(&json!({ "name": name, "file": file.to_string_lossy(), "bytes": bytes }))
-    } else {
-        output::line(&format!("exported {name} to {} ({})", file.display(), show::bytes(bytes)))
-    }
+    let text = format!("exported {name} to {} ({})", file.display(), show::bytes(bytes));
+    global.print(&json!({ "name": name, "file": file.to_string_lossy(), "bytes": bytes }), &text)
 }
 
 impl Args {

@@ -8,8 +8,7 @@ use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::cli::args::parse;
-use crate::cli::{Error, Global, output};
+use super::{Error, Global, output, parse};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const RESPONSE_BYTES_MAX: u64 = 4 << 10;

@@ -2,12 +2,11 @@
 
 use tokio::task::JoinSet;
 
-use crate::client::{self, Client, RowsInserted};
-
+use super::{Error, Global, show};
 use crate::cli::args::source_flags::SourceFlags;
 use crate::cli::output::dry_run;
 use crate::cli::output::load::{Load, warn_if_undated};
-use crate::cli::{Error, Global, output, show};
+use crate::client::{self, Client, Rows, RowsInserted};
 
 /// Each call waits for the server's disk, so reading goes on meanwhile.
 const CALLS_IN_FLIGHT: usize = 8;
@@ -29,51 +28,56 @@ pub(crate) async fn run(Args { name, source: flags }: Args, global: &Global) -> 
     let retention = client.info(&name).await?.spec.and_then(|spec| spec.retention);
     warn_if_undated(&name, retention, &source);
     let mut load = Load::open(&source)?;
-    let mut calls = Calls::default();
-    let sent = calls.send_all(&client, &name, &mut load).await;
-    // Even after a failure, so that the count is of all that went in.
-    let answered = calls.finish().await;
-    let Calls { inserted, expired, .. } = calls;
-    match sent.and(answered) {
-        Err(error) if inserted == 0 => return Err(error),
-        Err(error) => {
-            return Err(Error::Failed(format!(
-                "{error} ({} already inserted; importing again is safe)",
-                show::counted(inserted, "row"),
-            )));
+    let mut calls = InsertCalls::default();
+    let sent: Result<(), Error> = async {
+        while let Some(rows) = load.next_rows()? {
+            calls.send(&client, &name, rows).await?;
         }
-        Ok(()) => {}
+        Ok(())
+    }
+    .await;
+    // Also after a failure, so that the message counts every row that was inserted.
+    let answered = calls.finish().await;
+    let InsertCalls { inserted, expired, .. } = calls;
+    if let Err(error) = sent.and(answered) {
+        let rows = show::counted(inserted, "row");
+        return Err(match inserted {
+            0 => error,
+            _ => {
+                Error::Failed(format!("{error} ({rows} already inserted; importing again is safe)"))
+            }
+        });
     }
     let report = load.report(&name, inserted, expired);
-    if global.json { output::json(&report.json.into()) } else { output::line(&report.text) }
+    global.print(&report.json.into(), &report.text)
 }
 
+/// `InsertRows` calls that run side by side, and the totals of those that have been answered.
 #[derive(Default)]
-struct Calls {
+pub(super) struct InsertCalls {
     in_flight: JoinSet<Result<RowsInserted, client::Error>>,
     inserted: u64,
     expired: u64,
 }
 
-impl Calls {
-    async fn send_all(
+impl InsertCalls {
+    /// Starts a call, after waiting for an earlier one if too many are in flight.
+    pub(super) async fn send(
         &mut self,
         client: &Client,
         name: &str,
-        load: &mut Load,
+        rows: Rows,
     ) -> Result<(), Error> {
-        while let Some(rows) = load.next_rows()? {
-            if self.in_flight.len() == CALLS_IN_FLIGHT {
-                self.count_one().await?;
-            }
-            let (client, name) = (client.clone(), name.to_owned());
-            self.in_flight.spawn(async move { client.insert_rows(&name, rows).await });
+        if self.in_flight.len() == CALLS_IN_FLIGHT {
+            self.count_one().await?;
         }
+        let (client, name) = (client.clone(), name.to_owned());
+        self.in_flight.spawn(async move { client.insert_rows(&name, rows).await });
         Ok(())
     }
 
     /// Waits for every call, and returns the first failure.
-    async fn finish(&mut self) -> Result<(), Error> {
+    pub(super) async fn finish(&mut self) -> Result<(), Error> {
         let mut result = Ok(());
         while !self.in_flight.is_empty() {
             result = result.and(self.count_one().await);

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
-use crate::filter::{MeasuredRate, SegmentStats};
 use serde_json::{Value, json};
 
-use crate::cli::output::describe;
-use crate::cli::{Error, Global, output, show};
+use super::{Error, Global, describe, output, show};
+use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
+use crate::filter::{MeasuredRate, SegmentStats};
 
 const COLUMNS: [&str; 8] =
     ["SEGMENT", "CAPACITY", "KEYS", "FILL", "RATE", "MEMORY", "SHARDS", "EXPIRES"];
@@ -29,9 +28,8 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     }
     let mut text = output::fields(fields(&info));
     if let Some(segments) = segments.filter(|segments| !segments.is_empty()) {
-        let mut rows = vec![output::header(&COLUMNS)];
-        rows.extend(segments.iter().map(segment_row));
-        text = format!("{text}\n\n{}", output::table(&rows));
+        text += "\n\n";
+        text += &output::titled_table(&COLUMNS, segments.iter().map(segment_row));
     }
     output::line(&text)
 }

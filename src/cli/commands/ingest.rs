@@ -10,10 +10,9 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
-use crate::cli::args::parse;
+use super::{Error, Global, output, parse, show};
 use crate::cli::args::source_flags::{ColumnFlags, invalid};
 use crate::cli::signals::Signals;
-use crate::cli::{Error, Global, output, show};
 use crate::client::{self, Client, ErrorKind};
 use crate::model::partition::Partition;
 use crate::server::open_ingest_port;

@@ -1,9 +1,7 @@
 //! `bloomgate list`.
 
+use super::{Error, Global, describe, output, show};
 use crate::client::FilterInfo;
-
-use crate::cli::output::describe;
-use crate::cli::{Error, Global, output, show};
 
 const COLUMNS: [&str; 8] =
     ["NAME", "STATE", "CAPACITY", "KEYS", "TARGET", "RATE", "RETENTION", "MEMORY"];
@@ -13,9 +11,7 @@ pub(crate) async fn run(global: &Global) -> Result<(), Error> {
     if global.json {
         return output::json(&filters.iter().map(describe::json).collect());
     }
-    let mut rows = vec![output::header(&COLUMNS)];
-    rows.extend(filters.iter().map(row));
-    output::line(&output::table(&rows))
+    output::line(&output::titled_table(&COLUMNS, filters.iter().map(row)))
 }
 
 fn row(info: &FilterInfo) -> Vec<String> {

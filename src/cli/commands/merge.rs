@@ -1,11 +1,10 @@
 //! `bloomgate merge`.
 
-use crate::client::FilterInfo;
-use crate::filter::MergeOp;
 use clap::ValueEnum;
 
-use crate::cli::output::describe;
-use crate::cli::{Error, Global, output, show};
+use super::{Error, Global, describe, output, show};
+use crate::client::FilterInfo;
+use crate::filter::MergeOp;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {

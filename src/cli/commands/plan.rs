@@ -1,11 +1,10 @@
 //! `bloomgate plan`.
 
-use crate::filter::Plan;
 use serde_json::{Value, json};
 
+use super::{Error, Global, describe, output, show};
 use crate::cli::args::spec_flags::SpecFlags;
-use crate::cli::output::describe;
-use crate::cli::{Error, Global, output, show};
+use crate::filter::Plan;
 
 /// The multiples of the capacity that are projected.
 const LOADS: [u32; 3] = [1, 2, 10];
@@ -68,8 +67,7 @@ fn to_text(plan: &Plan) -> String {
     ];
     let memory = memory.map(|(label, bytes, note)| [label.into(), show::bytes(bytes), note.into()]);
 
-    let mut loads = vec![output::header(&["LOAD", "KEYS", "RATE", "MEMORY", "SEGMENTS"])];
-    loads.extend(LOADS.map(|multiple| {
+    let loads = LOADS.into_iter().map(|multiple| {
         let projection = plan.project(multiple);
         vec![
             format!("{multiple}x"),
@@ -78,6 +76,7 @@ fn to_text(plan: &Plan) -> String {
             show::bytes(projection.memory_bytes),
             projection.segments.to_string(),
         ]
-    }));
-    [output::fields(fields), output::table(&memory), output::table(&loads)].join("\n\n")
+    });
+    let loads = output::titled_table(&["LOAD", "KEYS", "RATE", "MEMORY", "SEGMENTS"], loads);
+    [output::fields(fields), output::table(&memory), loads].join("\n\n")
 }

@@ -4,11 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::json;
 
-use crate::cli::args::parse;
+use super::{Error, Global, describe, output, parse, show};
 use crate::cli::args::source_flags::SourceFlags;
+use crate::cli::output::dry_run;
 use crate::cli::output::load::{Load, warn_if_undated};
-use crate::cli::output::{describe, dry_run};
-use crate::cli::{Error, Global, output, show};
 use crate::client::{self, ErrorKind, Rebuild, RebuildOptions, Rebuilt};
 
 /// An archive seldom has the inserts of the last hour.

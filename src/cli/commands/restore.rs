@@ -8,8 +8,8 @@ use std::path::PathBuf;
 
 use tokio::io::AsyncReadExt;
 
-use crate::cli::output::{describe, progress};
-use crate::cli::{Error, Global, output};
+use super::{Error, Global, describe};
+use crate::cli::output::progress;
 use crate::client::ErrorKind;
 use crate::store::check_not_one_partition;
 
@@ -64,11 +64,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         )),
         _ => args.failed(Error::from(error)),
     })?;
-    if global.json {
-        output::json(&describe::json(&info))
-    } else {
-        output::line(&format!("restored {}", describe::summary(&info)))
-    }
+    global.print(&describe::json(&info), &format!("restored {}", describe::summary(&info)))
 }
 
 impl Args {

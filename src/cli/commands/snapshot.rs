@@ -1,9 +1,9 @@
 //! `bloomgate snapshot`.
 
-use crate::client::SnapshotReport;
 use serde_json::json;
 
-use crate::cli::{Error, Global, output, show};
+use super::{Error, Global, output, show};
+use crate::client::SnapshotReport;
 
 pub(crate) async fn run(global: &Global) -> Result<(), Error> {
     let SnapshotReport { filters_written, filters_unchanged, bytes_written, .. } =

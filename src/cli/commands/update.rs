@@ -2,12 +2,9 @@
 
 use std::time::Duration;
 
-use crate::client::Update;
-
-use crate::cli::args::parse;
+use super::{Error, Global, describe, parse};
 use crate::cli::args::spec_flags::GrowthFlags;
-use crate::cli::output::describe;
-use crate::cli::{Error, Global, output};
+use crate::client::Update;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -32,9 +29,5 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         return Err(Error::Usage(problem.into()));
     }
     let info = global.connect().await?.update(&args.name, &update).await?;
-    if global.json {
-        output::json(&describe::json(&info))
-    } else {
-        output::line(&format!("updated {}", describe::summary(&info)))
-    }
+    global.print(&describe::json(&info), &format!("updated {}", describe::summary(&info)))
 }

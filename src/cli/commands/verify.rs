@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use crate::server::{self, FilterCheck, Verification};
 use serde_json::{Value, json};
 
-use crate::cli::{Error, Global, output, show};
+use super::{Error, Global, output, show};
+use crate::server::{self, FilterCheck, Verification};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -41,11 +41,10 @@ fn state(filter: &FilterCheck) -> &'static str {
 }
 
 fn lines(found: &Verification) -> impl Iterator<Item = String> {
-    let mut rows = vec![output::header(&["NAME", "STATE"])];
-    rows.extend(found.filters.iter().map(|filter| {
+    let rows = found.filters.iter().map(|filter| {
         let reason = filter.unavailable.as_ref().map(|reason| format!(": {reason}"));
         vec![filter.name.clone(), format!("{}{}", state(filter), reason.unwrap_or_default())]
-    }));
+    });
     let damage = found.damage.iter().map(|problem| format!("damage: {problem}"));
     let torn = (found.torn_bytes > 0).then(|| {
         format!(
@@ -54,7 +53,7 @@ fn lines(found: &Verification) -> impl Iterator<Item = String> {
             show::bytes(found.torn_bytes),
         )
     });
-    [output::table(&rows)].into_iter().chain(damage).chain(torn)
+    [output::titled_table(&["NAME", "STATE"], rows)].into_iter().chain(damage).chain(torn)
 }
 
 fn json(found: &Verification) -> Value {

@@ -45,9 +45,8 @@ pub(crate) fn run(source: &Source, global: &Global) -> Result<(), Error> {
         ("checked", format!("{extent} {}, {rejected} rejected", show::counted(read, "row"))),
     ]);
     let quoted = |id| format!("\"{}\"", excerpt(id));
-    let mut table = vec![output::header(&["SCOPE", "ITEM", "TIME"])];
-    table.extend(keys.map(|(scope, item, time)| {
+    let rows = keys.map(|(scope, item, time)| {
         vec![quoted(scope), quoted(item), time.unwrap_or_else(|| "now".into())]
-    }));
-    output::line(&format!("{facts}\n\n{}", output::table(&table)))
+    });
+    output::line(&format!("{facts}\n\n{}", output::titled_table(&["SCOPE", "ITEM", "TIME"], rows)))
 }

@@ -62,7 +62,8 @@ pub(crate) fn fields(fields: Vec<(&str, String)>) -> String {
     table(&fields.into_iter().map(|(label, value)| [label.into(), value]).collect::<Vec<_>>())
 }
 
-/// A table's first row.
-pub(crate) fn header(titles: &[&str]) -> Vec<String> {
-    titles.iter().map(|&title| title.into()).collect()
+/// A table whose first row is `titles`.
+pub(crate) fn titled_table(titles: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
+    let titles = titles.iter().map(|&title| title.into()).collect();
+    table(&std::iter::once(titles).chain(rows).collect::<Vec<_>>())
 }

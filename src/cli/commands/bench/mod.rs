@@ -11,9 +11,9 @@ use clap::ValueEnum;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::cli::args::{connection, parse};
+use super::{Error, Global, output, parse, show};
+use crate::cli::args::connection;
 use crate::cli::signals::Signals;
-use crate::cli::{Error, Global, output, show};
 use crate::client::{Bare, Client, ErrorKind};
 use crate::filter::random_u64;
 use crate::limits::{

@@ -3,10 +3,9 @@
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
-use tokio::task::JoinSet;
-
 use super::Args;
 use crate::cli::Error;
+use crate::cli::commands::import::InsertCalls;
 use crate::cli::output::progress;
 use crate::client::{Client, Rows};
 use crate::filter::{Millis, Spec, millis, unix_millis};
@@ -17,7 +16,6 @@ const ITEMS_PER_USER: u64 = 200;
 pub(super) const SEEN_ONE_IN: usize = 40;
 /// Longer than any run, so only the oldest generation can expire during one.
 const PERIOD: Duration = Duration::from_secs(7 * 86_400);
-const FILLS_IN_FLIGHT: usize = 8;
 
 pub(super) struct Workload {
     pub(super) filter: String,
@@ -49,7 +47,7 @@ impl Workload {
 
     pub(super) async fn fill(&self, client: &Client) -> Result<(), Error> {
         let (now, period) = (unix_millis(SystemTime::now()), millis(PERIOD));
-        let (bar, mut calls) = (progress::keys(self.capacity), JoinSet::new());
+        let (bar, mut calls) = (progress::keys(self.capacity), InsertCalls::default());
         for age in 0..self.generations {
             // An earlier generation's last moment is the last to leave the window.
             let time = (age > 0).then(|| now - now % period - (age as Millis - 1) * period - 1);
@@ -69,12 +67,10 @@ impl Workload {
                     );
                 }
                 bar.inc(rows.len() as u64);
-                let (client, filter) = (client.clone(), self.filter.clone());
-                calls.spawn(async move { client.insert_rows(&filter, rows).await });
-                finish_all_but(&mut calls, FILLS_IN_FLIGHT).await?;
+                calls.send(client, &self.filter, rows).await?;
             }
         }
-        finish_all_but(&mut calls, 0).await
+        calls.finish().await
     }
 
     /// The batch of the `nth` request. With `with_seen`, every [`SEEN_ONE_IN`]th key is one that
@@ -100,18 +96,6 @@ impl Workload {
             EncodedBatch::texts(&self.filter, scope, items.map(text))
         }
     }
-}
-
-async fn finish_all_but<T: 'static>(
-    calls: &mut JoinSet<Result<T, crate::client::Error>>,
-    most: usize,
-) -> Result<(), Error> {
-    while calls.len() > most
-        && let Some(joined) = calls.join_next().await
-    {
-        joined.map_err(|cause| Error::Failed(cause.to_string()))??;
-    }
-    Ok(())
 }
 
 /// Scatters numbers over 53 bits, one to one: ids as large as a JSON reader keeps whole.
