@@ -13,7 +13,7 @@ use tokio::io::AsyncWrite;
 
 use super::{Error, Global, show};
 use crate::cli::output::progress;
-use crate::cli::output::staged::Staged;
+use crate::cli::output::staged::StagedFile;
 use crate::cli::signals::Signals;
 
 #[derive(Debug, clap::Args)]
@@ -54,14 +54,14 @@ impl Args {
     async fn replace_file(&self, global: &Global) -> Result<u64, Error> {
         // Before the temporary file exists, so that neither signal leaves it behind.
         let mut signals = Signals::install()?;
-        let staged = Staged::create(&self.file).map_err(|cause| self.failed(&cause))?;
+        let staged = StagedFile::create(&self.file).map_err(|cause| self.failed(&cause))?;
         let bytes = tokio::select! {
             biased;
             signal = signals.next() => {
                 let file = self.file.display();
                 return Err(Error::Failed(format!("stopped by {signal}; {file} was not written")));
             }
-            bytes = self.download(&staged.file, global) => bytes?,
+            bytes = self.download(staged.file(), global) => bytes?,
         };
         staged.commit().map_err(|cause| self.failed(&cause))?;
         Ok(bytes)
