@@ -157,23 +157,33 @@ fn checked_rotation(retention: Duration, period: Option<Duration>) -> Result<Dur
 }
 
 fn check_duration(field: &'static str, value: Duration, most: Duration) -> Result<(), Error> {
+    let given = if value < ROTATE_EVERY_MIN { format!("{value:?}") } else { show(value) };
     let problem = if !(ROTATE_EVERY_MIN..=most).contains(&value) {
-        format!("is {}; it must be from {} to {}", show(value), show(ROTATE_EVERY_MIN), show(most))
+        format!("is {given}; it must be from {} to {}", show(ROTATE_EVERY_MIN), show(most))
     } else if !value.subsec_nanos().is_multiple_of(1_000_000) {
-        format!("is {}; it must be a whole number of milliseconds", show(value))
+        format!("is {given}; it must be a whole number of milliseconds")
     } else {
         return Ok(());
     };
     Err(Error::invalid(field, problem))
 }
 
-/// A duration in the largest unit that divides it, as people type it.
+/// A duration as the flags take it: `500ms`, `90s`, `1h30m`, `7d`.
+///
+/// It never rounds, so two durations are equal if their texts are.
 pub(crate) fn show(duration: Duration) -> String {
-    let seconds = duration.as_secs();
-    let units = [(86_400, "d"), (3_600, "h"), (60, "m")];
-    let whole = |&(unit, _): &(u64, _)| seconds >= unit && seconds.is_multiple_of(unit);
-    match units.into_iter().find(whole) {
-        Some((unit, name)) if duration.subsec_nanos() == 0 => format!("{}{name}", seconds / unit),
-        _ => format!("{duration:?}"),
+    if !duration.subsec_nanos().is_multiple_of(1_000_000) {
+        return format!("{duration:?}");
     }
+    let (mut millis, mut text) = (duration.as_millis(), String::new());
+    let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1_000, "s"), (1, "ms")];
+    // Between one minute and two, `61s` is easier to read than `1m1s`.
+    let units = if (61_000..120_000).contains(&millis) { &units[3..] } else { &units };
+    for &(unit, name) in units {
+        if millis >= unit {
+            text += &format!("{}{name}", millis / unit);
+            millis %= unit;
+        }
+    }
+    if text.is_empty() { "0s".into() } else { text }
 }

@@ -1,8 +1,10 @@
 //! Values as people read them.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use jiff::Timestamp;
+
+pub(crate) use crate::filter::show_duration as duration;
 
 /// `1,234,567`.
 pub(crate) fn count(count: u64) -> String {
@@ -17,11 +19,6 @@ pub(crate) fn count(count: u64) -> String {
     text
 }
 
-/// `1 item`, `2 items`.
-pub(crate) fn items(number: u64) -> String {
-    counted(number, "item")
-}
-
 /// `1 filter`, `2 filters`.
 pub(crate) fn counted(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
@@ -32,7 +29,7 @@ pub(crate) fn bytes(bytes: u64) -> String {
     let mut size = bytes as f64;
     let mut text = format!("{bytes} B");
     for unit in ["KiB", "MiB", "GiB", "TiB", "PiB"] {
-        // From here up it would round to 1024.0.
+        // From 1023.95 up, the smaller unit would show as 1024.0.
         if size >= 1023.95 {
             size /= 1024.0;
             text = format!("{size:.1} {unit}");
@@ -55,19 +52,6 @@ fn three_digits(value: f64) -> f64 {
     format!("{value:.2e}").parse().unwrap_or(value)
 }
 
-/// `1h30m`, which the flags take back.
-pub(crate) fn duration(duration: Duration) -> String {
-    let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1_000, "s"), (1, "ms")];
-    let (mut millis, mut text) = (duration.as_millis(), String::new());
-    for (unit, name) in units {
-        if millis >= unit {
-            text += &format!("{}{name}", millis / unit);
-            millis %= unit;
-        }
-    }
-    if text.is_empty() { "0s".into() } else { text }
-}
-
 /// RFC 3339, in UTC.
 pub(crate) fn time(time: SystemTime) -> String {
     Timestamp::try_from(time).map_or_else(|_| "out of range".into(), |time| time.to_string())
@@ -75,6 +59,8 @@ pub(crate) fn time(time: SystemTime) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     #[test]
@@ -82,8 +68,9 @@ mod tests {
         assert_eq!([0, 999, 1000, 12_345_678].map(count), ["0", "999", "1,000", "12,345,678"]);
         assert_eq!([64, 1536, (1 << 20) - 1].map(bytes), ["64 B", "1.5 KiB", "1.0 MiB"]);
         assert_eq!([0.0, 0.07, 0.001_234_5, 1e-9].map(rate), ["0%", "7%", "0.123%", "1e-9"]);
-        let durations = [0, 1_250, 5_400_000, 604_800_000].map(Duration::from_millis);
-        assert_eq!(durations.map(duration), ["0s", "1s250ms", "1h30m", "7d"]);
+        let durations =
+            [0, 1_250, 60_000, 61_000, 5_400_000, 604_800_000].map(Duration::from_millis);
+        assert_eq!(durations.map(duration), ["0s", "1s250ms", "1m", "61s", "1h30m", "7d"]);
     }
 
     #[test]

@@ -36,7 +36,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     if skipped_expired > 0 {
         output::warn(&format!(
             "{} NOT added: the event time is older than the retention of {name}",
-            show::items(skipped_expired),
+            show::counted(skipped_expired, "item"),
         ));
     }
     match result {
@@ -44,7 +44,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         Err(error) if token.is_empty() => Err(error),
         Err(error) => Err(Error::Failed(format!(
             "{error} ({} already added; adding items again is safe)",
-            show::items(added),
+            show::counted(added, "item"),
         ))),
         Ok(()) if global.json => output::json(&json!({
             "name": name,
@@ -52,7 +52,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
             "skipped_expired": skipped_expired,
             "token": token,
         })),
-        Ok(()) => output::line(&format!("added {} to {name}", show::items(added))),
+        Ok(()) => output::line(&format!("added {} to {name}", show::counted(added, "item"))),
     }
 }
 
