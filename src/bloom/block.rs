@@ -1,4 +1,4 @@
-//! Cache-line blocks and the memory that holds them.
+//! Cache-line blocks, the ways to combine two, and the memory that holds them.
 
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
@@ -21,6 +21,16 @@ const PAGE_BYTES: usize = 4096;
 
 /// The memory of all smaller arrays. It is locked only to allocate or free one.
 static POOL: Mutex<Pool> = Mutex::new(Pool::new());
+
+/// How two filters are combined.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MergeOp {
+    /// The keys that either holds.
+    Union,
+    /// The keys that both hold. Each side's other keys mostly go.
+    Intersection,
+}
 
 /// One cache line of bits.
 ///

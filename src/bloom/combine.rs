@@ -1,20 +1,10 @@
 //! Union and intersection of arrays of one shape.
 
 use super::Bits;
-use super::block::Block;
+use super::block::{Block, MergeOp};
 
 /// Blocks combined at a time: 16 KiB, which stays in the L1 cache.
 const SCRATCH_BLOCKS: usize = 256;
-
-/// How two filters are combined.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum MergeOp {
-    /// The keys that either holds.
-    Union,
-    /// The keys that both hold. Each side's other keys mostly go.
-    Intersection,
-}
 
 impl Bits {
     /// Combines another array of this shape into one that no one else can see.

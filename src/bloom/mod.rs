@@ -34,8 +34,8 @@ mod sizing;
 #[cfg(test)]
 mod tests;
 
+pub use block::MergeOp;
 pub use bloom_filter::BloomFilter;
-pub use combine::MergeOp;
 pub use key::{Key, KeyHash, KeyHasher};
 pub use simd::Kernel;
 pub use sizing::Shape;

@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::budget::Tier;
-use super::growth::{self, Claim, Sizing};
+use super::growth::{self, Claim};
+use super::plan::Sizing;
 use super::room::Room;
 use super::segment::Segment;
 use super::upkeep::Writer;

@@ -8,47 +8,12 @@
 //! Growth segments hold the keys past capacity. Each takes a fixed share of the budget that is
 //! left, so their sum never reaches it, and gives the share back when it expires.
 
-use super::Plan;
 use super::budget::Tier;
-use super::window::Millis;
-use crate::bloom::{self, Shape};
-
-/// The base segments' share of the target rate. It costs 0.8 bits per key at 1%.
-pub(super) const BASE_SHARE: f64 = 0.7;
-/// The same without growth. The rest is a margin, so that a full filter measures under its target.
-pub(super) const NO_GROW_BASE_SHARE: f64 = 0.98;
+use super::plan::{BASE_SHARE, Plan, Sizing, either};
+use super::window::{Generation, Millis, Window};
+use crate::limits::SEGMENTS_MAX;
 
 const GROWTH_KEYS_MIN: u64 = 1024;
-
-/// What a segment is built for.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Sizing {
-    pub(super) tier: Tier,
-    /// The keys that it takes before it counts as full.
-    pub(super) capacity: u64,
-    /// Its false-positive rate when full.
-    pub(super) rate: f64,
-    pub(super) shape: Shape,
-}
-
-impl Sizing {
-    pub(super) fn new(tier: Tier, capacity: u64, rate: f64) -> Result<Self, bloom::Error> {
-        let shape = Shape::for_capacity(with_uncounted(capacity, rate), rate)?;
-        Ok(Self { tier, capacity, rate, shape })
-    }
-
-    fn cost_per_key(&self) -> f64 {
-        self.rate / self.capacity as f64
-    }
-}
-
-/// The keys that a segment has been offered by the time it has counted `keys` and reached `rate`.
-///
-/// A key that matches by chance is not counted, though the model assumes that it was. Over the
-/// filling of a segment, under a third of the final rate go that way.
-pub(super) fn with_uncounted(keys: u64, rate: f64) -> u64 {
-    (keys as f64 / (1.0 - rate / 3.0)).round() as u64
-}
 
 /// A live segment, as the budget sees it.
 #[derive(Clone, Copy, Debug)]
@@ -137,4 +102,72 @@ pub(super) fn next_segments(
     };
     std::iter::successors(Some(capacity), halved)
         .filter_map(move |capacity| Sizing::new(Tier::Growth, capacity, left * share).ok())
+}
+
+/// A filter's expected state under a given load.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Projection {
+    /// The false-positive rate of the whole filter.
+    pub false_positive_rate: f64,
+    /// The memory that its bits take.
+    pub memory_bytes: u64,
+    /// Its live segments, each of which costs a lookup one cache miss.
+    pub segments: usize,
+}
+
+impl Plan {
+    /// The filter under even traffic of `multiple` times its capacity, with memory to spare.
+    /// With a window, that is its state just before a rotation, once the load has settled.
+    pub fn project(&self, multiple: u32) -> Projection {
+        let mut claims = Vec::new();
+        match self.window() {
+            None => {
+                let keys = self.spec().capacity.saturating_mul(multiple.into());
+                self.simulate(&mut claims, Generation::ENDLESS.end, keys);
+            }
+            Some(Window { period, .. }) => {
+                let generations = Millis::from(self.generations());
+                let keys = self.base().capacity.saturating_mul(multiple.into());
+                for nth in 1..=4 * generations {
+                    claims.retain(|claim: &Claim| claim.end > (nth - generations) * period);
+                    self.simulate(&mut claims, nth * period, keys);
+                }
+            }
+        }
+        let rates = claims.iter().map(|claim| claim.sizing.shape.false_positive_rate(claim.keys));
+        Projection {
+            false_positive_rate: rates.fold(0.0, either),
+            memory_bytes: claims.iter().map(|claim| claim.sizing.shape.bytes()).sum(),
+            segments: claims.len(),
+        }
+    }
+
+    /// Adds the segments that a new generation would open for `keys` keys.
+    fn simulate(&self, claims: &mut Vec<Claim>, end: Millis, mut keys: u64) {
+        while keys > 0 {
+            let base_room = base_room(self, claims, &self.base()).min(self.base().capacity);
+            let may_grow = !self.spec().no_grow && claims.len() < SEGMENTS_MAX;
+            let growth = next_segments(self, claims, end).next().filter(|_| may_grow);
+            let (sizing, room) = match growth {
+                _ if base_room > 0 => (self.base(), base_room),
+                Some(sizing) => (sizing, sizing.capacity),
+                None if reserve_has_segment(self, claims, end) => {
+                    (self.base(), self.base().capacity)
+                }
+                None => break,
+            };
+            claims.push(Claim { end, sizing, keys: keys.min(room) });
+            keys -= keys.min(room);
+        }
+        if keys > 0 && claims.last().is_none_or(|claim| claim.end != end) {
+            claims.push(Claim { end, sizing: self.base(), keys: 0 });
+        }
+        // What is left overfills the generation's segments evenly.
+        let own = claims.iter().filter(|claim| claim.end == end);
+        let capacity: u64 = own.map(|claim| claim.sizing.capacity).sum();
+        for claim in claims.iter_mut().filter(|claim| claim.end == end) {
+            claim.keys += (keys as f64 * claim.sizing.capacity as f64 / capacity as f64) as u64;
+        }
+    }
 }

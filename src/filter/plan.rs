@@ -1,12 +1,15 @@
 //! What a spec will cost, worked out without allocating anything.
 
 use super::budget::Tier;
-use super::growth::{self, BASE_SHARE, Claim, NO_GROW_BASE_SHARE, Sizing};
-use super::window::{Generation, Millis, Window};
+use super::window::Window;
 use super::{Error, Spec};
-use crate::bloom::default_shards;
-use crate::limits::{BLOCKS_MAX, SEGMENTS_MAX};
+use crate::bloom::{self, Shape, default_shards};
+use crate::limits::BLOCKS_MAX;
 
+/// The base segments' share of the target rate. It costs 0.8 bits per key at 1%.
+pub(super) const BASE_SHARE: f64 = 0.7;
+/// The same without growth. The rest is a margin, so that a full filter measures under its target.
+const NO_GROW_BASE_SHARE: f64 = 0.98;
 /// One block holds this many keys at 1%, so a smaller segment would save nothing.
 const BASE_KEYS_MIN: u64 = 32;
 /// From about 10,000 keys on, luck matters less than the 2% that `no_grow` leaves.
@@ -19,6 +22,36 @@ pub(super) fn collision_rate(keys: u64) -> f64 {
     keys as f64 / 2.0_f64.powi(64)
 }
 
+/// What a segment is built for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Sizing {
+    pub(super) tier: Tier,
+    /// The keys that it takes before it counts as full.
+    pub(super) capacity: u64,
+    /// Its false-positive rate when full.
+    pub(super) rate: f64,
+    pub(super) shape: Shape,
+}
+
+impl Sizing {
+    pub(super) fn new(tier: Tier, capacity: u64, rate: f64) -> Result<Self, bloom::Error> {
+        let shape = Shape::for_capacity(with_uncounted(capacity, rate), rate)?;
+        Ok(Self { tier, capacity, rate, shape })
+    }
+
+    pub(super) fn cost_per_key(&self) -> f64 {
+        self.rate / self.capacity as f64
+    }
+}
+
+/// The keys that a segment has been offered by the time it has counted `keys` and reached `rate`.
+///
+/// A key that matches by chance is not counted, though the model assumes that it was. Over the
+/// filling of a segment, under a third of the final rate go that way.
+pub(super) fn with_uncounted(keys: u64, rate: f64) -> u64 {
+    (keys as f64 / (1.0 - rate / 3.0)).round() as u64
+}
+
 /// A checked [`Spec`], and the sizes that follow from it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
@@ -26,18 +59,6 @@ pub struct Plan {
     /// The keys that it is sized for: the spec's capacity, or more after a rebuild.
     capacity: u64,
     base: Sizing,
-}
-
-/// A filter's expected state under a given load.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Projection {
-    /// The false-positive rate of the whole filter.
-    pub false_positive_rate: f64,
-    /// The memory that its bits take.
-    pub memory_bytes: u64,
-    /// Its live segments, each of which costs a lookup one cache miss.
-    pub segments: usize,
 }
 
 impl Plan {
@@ -144,60 +165,6 @@ impl Plan {
     pub fn rebuild_peak_bytes(&self) -> u64 {
         let second_copy = self.reserved_bytes() as f64 * (1.0 + HEADROOM_DEFAULT);
         self.reserved_bytes() + second_copy.ceil() as u64
-    }
-
-    /// The filter under even traffic of `multiple` times its capacity, with memory to spare.
-    /// With a window, that is its state just before a rotation, once the load has settled.
-    pub fn project(&self, multiple: u32) -> Projection {
-        let mut claims = Vec::new();
-        match self.window() {
-            None => {
-                let keys = self.spec.capacity.saturating_mul(multiple.into());
-                self.simulate(&mut claims, Generation::ENDLESS.end, keys);
-            }
-            Some(Window { period, .. }) => {
-                let generations = Millis::from(self.generations());
-                let keys = self.base.capacity.saturating_mul(multiple.into());
-                for nth in 1..=4 * generations {
-                    claims.retain(|claim: &Claim| claim.end > (nth - generations) * period);
-                    self.simulate(&mut claims, nth * period, keys);
-                }
-            }
-        }
-        let rates = claims.iter().map(|claim| claim.sizing.shape.false_positive_rate(claim.keys));
-        Projection {
-            false_positive_rate: rates.fold(0.0, either),
-            memory_bytes: claims.iter().map(|claim| claim.sizing.shape.bytes()).sum(),
-            segments: claims.len(),
-        }
-    }
-
-    /// Adds the segments that a new generation would open for `keys` keys.
-    fn simulate(&self, claims: &mut Vec<Claim>, end: Millis, mut keys: u64) {
-        while keys > 0 {
-            let base_room = growth::base_room(self, claims, &self.base).min(self.base.capacity);
-            let may_grow = !self.spec.no_grow && claims.len() < SEGMENTS_MAX;
-            let growth = growth::next_segments(self, claims, end).next().filter(|_| may_grow);
-            let (sizing, room) = match growth {
-                _ if base_room > 0 => (self.base, base_room),
-                Some(sizing) => (sizing, sizing.capacity),
-                None if growth::reserve_has_segment(self, claims, end) => {
-                    (self.base, self.base.capacity)
-                }
-                None => break,
-            };
-            claims.push(Claim { end, sizing, keys: keys.min(room) });
-            keys -= keys.min(room);
-        }
-        if keys > 0 && claims.last().is_none_or(|claim| claim.end != end) {
-            claims.push(Claim { end, sizing: self.base, keys: 0 });
-        }
-        // What is left overfills the generation's segments evenly.
-        let own = claims.iter().filter(|claim| claim.end == end);
-        let capacity: u64 = own.map(|claim| claim.sizing.capacity).sum();
-        for claim in claims.iter_mut().filter(|claim| claim.end == end) {
-            claim.keys += (keys as f64 * claim.sizing.capacity as f64 / capacity as f64) as u64;
-        }
     }
 
     pub(super) fn window(&self) -> Option<Window> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::budget::{Charge, Reservation};
-use super::growth::Sizing;
+use super::plan::Sizing;
 use super::room::Room;
 use super::{Error, Plan};
 use crate::bloom::{self, Bits, KeyHash, Shape};

@@ -4,8 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use super::budget::Tier;
-use super::growth::with_uncounted;
-use super::plan::{collision_rate, either};
+use super::plan::{collision_rate, either, with_uncounted};
 use super::window::{Window, system_time};
 use super::{Filter, Now, Slot};
 use crate::bloom::SAMPLE_BLOCKS;

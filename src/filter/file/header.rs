@@ -13,8 +13,8 @@ use crate::filter::format::{
     CHECKSUM_BYTES, Format, Malformed, ReadError, SPEC_BYTES, get_spec_with_flags,
     put_spec_with_flags,
 };
-use crate::filter::growth::Sizing;
 use crate::filter::history::Memo;
+use crate::filter::plan::Sizing;
 use crate::filter::window::{Generation, MILLIS_MAX};
 use crate::filter::{Millis, Plan, Spec};
 use crate::limits::SEGMENTS_MAX;
