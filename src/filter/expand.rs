@@ -9,7 +9,7 @@ use super::room::Room;
 use super::segment::Segment;
 use super::upkeep::Writer;
 use super::window::{Generation, Millis};
-use super::{Error, Filter, Live, Now, Slot};
+use super::{Entry, Error, Filter, Live, Now};
 use crate::limits::SEGMENTS_MAX;
 
 /// The least room worth a trip through the lock, where that much is left.
@@ -24,15 +24,16 @@ impl Filter {
         let Some(generation) = self.live.read(|live| live.generation(time, now)) else {
             return Ok(true);
         };
-        self.follow_clock(generation);
+        self.extend_lagging(generation);
 
         // Racing inserts queue here, and all but the first find the room that it made.
-        let has_room = self.live.read(|live| live.own(generation).any(|own| own.room.unused() > 0))
-            || self.grant_within_capacity(&mut writer, generation)
-            || self.grow(generation)
-            || self.use_reserve(&mut writer, generation);
+        let has_room =
+            self.live.read(|live| live.segments_of(generation).any(|own| own.room.unused() > 0))
+                || self.grant_within_capacity(&mut writer, generation)
+                || self.grow(generation)
+                || self.use_reserve(&mut writer, generation);
         if !has_room {
-            self.provide_last_resort(&mut writer, generation)?;
+            self.ensure_overfill_target(&mut writer, generation)?;
         }
         self.saturated.store(!has_room, Relaxed);
         Ok(has_room)
@@ -41,7 +42,8 @@ impl Filter {
     /// Opens the present generation, unless a racing insert already has.
     pub(super) fn open_first_segment(&self, writer: &mut Writer, now: Now) -> Result<(), Error> {
         let live = self.live.get();
-        if let Some(generation) = live.generation(now.wall, now).filter(|_| live.slots.is_empty()) {
+        if let Some(generation) = live.generation(now.wall, now).filter(|_| live.entries.is_empty())
+        {
             self.open(generation, self.base_segment(writer, &live)?);
             self.grant_within_capacity(writer, generation);
         }
@@ -50,12 +52,12 @@ impl Filter {
 
     /// After the wall clock has gone back, a generation's segments must be kept for longer before
     /// they can take new keys.
-    fn follow_clock(&self, generation: Generation) {
+    fn extend_lagging(&self, generation: Generation) {
         let lags = |other: Generation| other.end == generation.end && !other.outlasts(generation);
-        if self.live.read(|live| live.slots.iter().any(|slot| lags(slot.generation))) {
+        if self.live.read(|live| live.entries.iter().any(|entry| lags(entry.generation))) {
             self.edit(|live| {
-                let lagging = live.slots.iter_mut().filter(|slot| lags(slot.generation));
-                lagging.for_each(|slot| slot.generation.extend_to(generation));
+                let lagging = live.entries.iter_mut().filter(|entry| lags(entry.generation));
+                lagging.for_each(|entry| entry.generation.extend_to(generation));
             });
         }
     }
@@ -63,8 +65,9 @@ impl Filter {
     /// Grants room that the error budget already provides for, in a new base segment if need be.
     fn grant_within_capacity(&self, writer: &mut Writer, generation: Generation) -> bool {
         let live = self.live.get();
-        let part_filled =
-            |tier| live.own(generation).find(|own| own.sizing.tier == tier && own.unclaimed() > 0);
+        let part_filled = |tier| {
+            live.segments_of(generation).find(|own| own.sizing.tier == tier && own.unclaimed() > 0)
+        };
         if let Some(segment) = part_filled(Tier::Growth) {
             segment.room.grant(segment.unclaimed());
             return true;
@@ -86,7 +89,7 @@ impl Filter {
     /// Opens a segment past capacity, if the spec, the limits and the memory budget allow.
     fn grow(&self, generation: Generation) -> bool {
         let live = self.live.get();
-        if live.plan.spec().no_grow || live.slots.len() >= SEGMENTS_MAX {
+        if live.plan.spec().no_grow || live.entries.len() >= SEGMENTS_MAX {
             return false;
         }
         let segment =
@@ -105,7 +108,7 @@ impl Filter {
     fn use_reserve(&self, writer: &mut Writer, generation: Generation) -> bool {
         let live = self.live.get();
         let fill = |segment: &Segment| segment.room.grant(segment.unclaimed());
-        live.own(generation).find(|own| own.unclaimed() > 0).map(fill).is_some()
+        live.segments_of(generation).find(|own| own.unclaimed() > 0).map(fill).is_some()
             || growth::reserve_has_segment(&live.plan, &live.claims(Room::keys), generation.end)
                 && self.open_base(writer, &live, generation, fill)
     }
@@ -118,34 +121,34 @@ impl Filter {
         grant: impl FnOnce(&Segment),
     ) -> bool {
         let segment =
-            (live.slots.len() < SEGMENTS_MAX).then(|| self.base_segment(writer, live).ok());
+            (live.entries.len() < SEGMENTS_MAX).then(|| self.base_segment(writer, live).ok());
         segment.flatten().inspect(grant).map(|segment| self.open(generation, segment)).is_some()
     }
 
     /// Makes sure of a segment that lasts as long as the generation. Failing a new one, an old one
     /// is kept for longer: that costs false positives, where refusing would cost keys.
-    fn provide_last_resort(
+    fn ensure_overfill_target(
         &self,
         writer: &mut Writer,
         generation: Generation,
     ) -> Result<(), Error> {
         let live = self.live.get();
-        if live.own(generation).next().is_some() {
+        if live.segments_of(generation).next().is_some() {
             return Ok(());
         }
-        if live.slots.len() < SEGMENTS_MAX {
+        if live.entries.len() < SEGMENTS_MAX {
             match self.base_segment(writer, &live) {
                 Ok(segment) => {
                     self.open(generation, segment);
                     return Ok(());
                 }
-                Err(error) if live.slots.is_empty() => return Err(error),
+                Err(error) if live.entries.is_empty() => return Err(error),
                 Err(_) => {}
             }
         }
-        if live.last_resort(generation).is_none() {
+        if live.overfill_target(generation).is_none() {
             self.edit(|live| {
-                if let Some(newest) = live.slots.last_mut() {
+                if let Some(newest) = live.entries.last_mut() {
                     newest.generation.extend_to(generation);
                 }
             });
@@ -171,19 +174,19 @@ impl Filter {
 impl Live {
     /// The segments as the error budget sees them, with base ones counted by `base_keys`.
     fn claims(&self, base_keys: fn(&Room) -> u64) -> Vec<Claim> {
-        let claim = |Slot { generation, segment }: &Slot| {
+        let claim = |Entry { generation, segment }: &Entry| {
             let count = if segment.sizing.tier == Tier::Base { base_keys } else { Room::keys };
             Claim { end: generation.end, sizing: segment.sizing, keys: count(&segment.room) }
         };
-        self.slots.iter().map(claim).collect()
+        self.entries.iter().map(claim).collect()
     }
 
     /// The room left within capacity. If all of it has been granted but not all used, it is taken back.
     fn base_room(&self, sizing: &Sizing) -> u64 {
         let room = |base_keys| growth::base_room(&self.plan, &self.claims(base_keys), sizing);
         if room(Room::claimed) == 0 && room(Room::keys) > 0 {
-            let base = self.slots.iter().filter(|slot| slot.segment.sizing.tier == Tier::Base);
-            base.for_each(|slot| slot.segment.room.revoke());
+            let base = self.entries.iter().filter(|entry| entry.segment.sizing.tier == Tier::Base);
+            base.for_each(|entry| entry.segment.room.revoke());
         }
         room(Room::claimed)
     }

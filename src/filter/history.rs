@@ -36,7 +36,7 @@ pub(crate) struct LastRebuild {
 
 /// A [`History`] at one moment, as a file holds it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Memo {
+pub(super) struct SavedHistory {
     pub(super) awaits_build: bool,
     pub(super) arrivals: Option<RangeInclusive<Millis>>,
     pub(super) last_rebuild: Option<LastRebuild>,
@@ -167,11 +167,11 @@ impl History {
 
     /// Forgets everything but whether the filter is built.
     pub(super) fn clear(&self) {
-        self.restore(Memo { awaits_build: !self.is_built(), ..Memo::default() });
+        self.restore(SavedHistory { awaits_build: !self.is_built(), ..SavedHistory::default() });
     }
 
-    pub(super) fn memo(&self) -> Memo {
-        Memo {
+    pub(super) fn save(&self) -> SavedHistory {
+        SavedHistory {
             awaits_build: !self.is_built(),
             arrivals: self.arrivals(),
             last_rebuild: self.last_rebuild(),
@@ -179,7 +179,10 @@ impl History {
         }
     }
 
-    pub(super) fn restore(&self, Memo { awaits_build, arrivals, last_rebuild, sample }: Memo) {
+    pub(super) fn restore(
+        &self,
+        SavedHistory { awaits_build, arrivals, last_rebuild, sample }: SavedHistory,
+    ) {
         let (first, last) = arrivals.map_or((Millis::MAX, Millis::MIN), RangeInclusive::into_inner);
         self.first_arrival.store(first, Relaxed);
         self.last_arrival.store(last, Relaxed);

@@ -118,24 +118,27 @@ impl Live {
     }
 
     /// The segments of exactly this generation.
-    pub(super) fn own(
+    pub(super) fn segments_of(
         &self,
         generation: Generation,
     ) -> impl DoubleEndedIterator<Item = &Segment> + Clone {
         let is_own =
             move |other: Generation| other.end == generation.end && other.outlasts(generation);
-        self.slots.iter().filter(move |slot| is_own(slot.generation)).map(|slot| &*slot.segment)
+        self.entries
+            .iter()
+            .filter(move |entry| is_own(entry.generation))
+            .map(|entry| &*entry.segment)
     }
 
     /// Where keys of this generation go when there is no room: the least loaded segment among
     /// those that leave soonest, but no sooner than the keys may.
-    pub(super) fn last_resort(&self, generation: Generation) -> Option<&Segment> {
-        let lasting = self.slots.iter().filter(|slot| slot.generation.outlasts(generation));
+    pub(super) fn overfill_target(&self, generation: Generation) -> Option<&Segment> {
+        let lasting = self.entries.iter().filter(|entry| entry.generation.outlasts(generation));
         let best = lasting.min_by(|a, b| {
             let by_load = a.segment.load().total_cmp(&b.segment.load());
             a.generation.end.cmp(&b.generation.end).then(by_load)
         });
-        best.map(|slot| &*slot.segment)
+        best.map(|entry| &*entry.segment)
     }
 
     /// Returns whether every key found a place. Repeating a chunk is harmless.
@@ -149,7 +152,7 @@ impl Live {
         // Only a match in the key's own generation lets it be skipped, since those bits stay as
         // long as its own would. After a match in an older one it still has to be renewed.
         let mut present = [false; CHUNK_KEYS];
-        let own_bits = self.own(generation).map(|segment| &segment.bits);
+        let own_bits = self.segments_of(generation).map(|segment| &segment.bits);
         mark_present(own_bits, KeyHasher::new(0), chunk, &mut present);
         let (mut missing, mut count) = ([KeyHash::default(); CHUNK_KEYS], 0);
         for (&hash, present) in chunk.iter().zip(present) {
@@ -157,13 +160,13 @@ impl Live {
             count += usize::from(!present);
         }
 
-        let homeless = self
-            .own(generation)
+        let unplaced = self
+            .segments_of(generation)
             .rfold(&missing[..count], |rest, segment| segment.admit(rest, upcoming));
-        if homeless.is_empty() {
+        if unplaced.is_empty() {
             return true;
         }
-        let last_resort = self.last_resort(generation).filter(|_| overfill);
-        last_resort.inspect(|segment| segment.overfill(homeless)).is_some()
+        let overfill_target = self.overfill_target(generation).filter(|_| overfill);
+        overfill_target.inspect(|segment| segment.overfill(unplaced)).is_some()
     }
 }

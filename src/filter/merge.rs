@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::replacement::Replacement;
 use super::segment::Segment;
-use super::{Error, Filter, Live, Now, Slot, Spec};
+use super::{Entry, Error, Filter, Live, Now, Spec};
 use crate::bloom::{Bits, MergeOp};
 use crate::limits::SEGMENTS_MAX;
 
@@ -50,15 +50,15 @@ impl Filter {
         let mut pairs = Vec::new();
         let replacement = self.begin_replacement(now, |old, new| {
             if op == MergeOp::Intersection {
-                check_single_segments(&old.slots, &lists(sources))?;
+                check_single_segments(&old.entries, &lists(sources))?;
             }
-            for Slot { generation, segment } in &old.slots {
+            for Entry { generation, segment } in &old.entries {
                 let successor = Segment::allocate(segment.sizing, &old.plan, &old.reservation)?;
                 // Or inserts would be granted the room that the old keys are about to take.
                 successor.raise_count(if op == MergeOp::Union { segment.room.keys() } else { 0 });
                 new.add(*generation, successor);
             }
-            pairs.extend(old.slots.iter().cloned().zip(new.slots.iter().cloned()));
+            pairs.extend(old.entries.iter().cloned().zip(new.entries.iter().cloned()));
             Ok(())
         })?;
         #[cfg(test)]
@@ -75,69 +75,76 @@ impl Filter {
     }
 
     /// `pairs` holds each old segment of the destination, and its place in this result.
-    fn unite(&self, pairs: &[(Slot, Slot)], sources: &[Arc<Live>], now: Now) -> Result<(), Error> {
+    fn unite(
+        &self,
+        pairs: &[(Entry, Entry)],
+        sources: &[Arc<Live>],
+        now: Now,
+    ) -> Result<(), Error> {
         for (old, new) in pairs {
             new.segment.bits.absorb(MergeOp::Union, &[&old.segment.bits]);
-            self.settle(&new.segment, old.segment.room.keys(), old);
+            self.record_merged(&new.segment, old.segment.room.keys(), old);
         }
         let window = self.live.read(|live| live.plan.window());
-        let wanted = |slot: &&Slot| {
-            !slot.segment.bits.is_empty()
-                && !window.is_some_and(|window| window.has_expired(slot.generation, now))
+        let wanted = |entry: &&Entry| {
+            !entry.segment.bits.is_empty()
+                && !window.is_some_and(|window| window.has_expired(entry.generation, now))
         };
         sources
             .iter()
-            .flat_map(|source| &source.slots)
+            .flat_map(|source| &source.entries)
             .filter(wanted)
-            .try_for_each(|slot| self.unite_with(slot))
+            .try_for_each(|entry| self.unite_with(entry))
     }
 
-    fn unite_with(&self, incoming: &Slot) -> Result<(), Error> {
+    fn unite_with(&self, incoming: &Entry) -> Result<(), Error> {
         let (live, theirs) = (self.live.get(), &incoming.segment);
-        let alike = |slot: &&Slot| {
-            slot.generation.end == incoming.generation.end
-                && slot.segment.sizing.shape == theirs.sizing.shape
+        let alike = |entry: &&Entry| {
+            entry.generation.end == incoming.generation.end
+                && entry.segment.sizing.shape == theirs.sizing.shape
         };
         let fitting = live
-            .slots
+            .entries
             .iter()
             .filter(alike)
-            .filter_map(|slot| Some((slot, keys_if_united(&slot.segment, theirs)?)));
+            .filter_map(|entry| Some((entry, keys_if_united(&entry.segment, theirs)?)));
         // The fewest new keys, so that a segment which is already here adds nothing.
-        match fitting.min_by_key(|(slot, keys)| keys.saturating_sub(slot.segment.room.keys())) {
-            Some((Slot { segment, .. }, keys)) => {
+        match fitting.min_by_key(|(entry, keys)| keys.saturating_sub(entry.segment.room.keys())) {
+            Some((Entry { segment, .. }, keys)) => {
                 segment.bits.absorb(MergeOp::Union, &[&theirs.bits]);
-                self.settle(segment, keys, incoming);
+                self.record_merged(segment, keys, incoming);
                 Ok(())
             }
             None => self.append(incoming, MergeOp::Union, &[]),
         }
     }
 
-    fn intersect(&self, own: Option<&(Slot, Slot)>, sources: &[Arc<Live>]) -> Result<(), Error> {
+    fn intersect(&self, own: Option<&(Entry, Entry)>, sources: &[Arc<Live>]) -> Result<(), Error> {
         let held = own.filter(|(old, _)| !old.segment.bits.is_empty());
         // A source may have grown since it was first checked.
         check_single_segments(own.map_or(&[], |(old, _)| std::slice::from_ref(old)), sources)?;
-        let Some(slots) =
-            sources.iter().map(|source| source.slots.first()).collect::<Option<Vec<_>>>()
+        let Some(entries) =
+            sources.iter().map(|source| source.entries.first()).collect::<Option<Vec<_>>>()
         else {
             return Ok(());
         };
-        let mut arrays: Vec<&Bits> = slots.iter().map(|slot| &slot.segment.bits).collect();
+        let mut arrays: Vec<&Bits> = entries.iter().map(|entry| &entry.segment.bits).collect();
         let lasting = match held {
             Some((old, _)) => {
                 arrays.push(&old.segment.bits);
                 old
             }
-            None if slots.len() < 2 => return Ok(()),
-            None => {
-                slots.iter().copied().max_by_key(|slot| slot.generation.end).unwrap_or(slots[0])
-            }
+            None if entries.len() < 2 => return Ok(()),
+            None => entries
+                .iter()
+                .copied()
+                .max_by_key(|entry| entry.generation.end)
+                .unwrap_or(entries[0]),
         };
         match own.filter(|(_, new)| new.generation.end == lasting.generation.end) {
-            Some((_, Slot { segment, .. })) => {
+            Some((_, Entry { segment, .. })) => {
                 segment.bits.absorb(MergeOp::Intersection, &arrays);
-                self.settle(segment, segment.keys_at(segment.count_ones()), lasting);
+                self.record_merged(segment, segment.keys_at(segment.count_ones()), lasting);
                 Ok(())
             }
             None => self.append(lasting, MergeOp::Intersection, &arrays),
@@ -145,18 +152,19 @@ impl Filter {
     }
 
     /// Records that `segment` now holds `keys`, some of which came from `origin`.
-    fn settle(&self, segment: &Arc<Segment>, keys: u64, origin: &Slot) {
+    fn record_merged(&self, segment: &Arc<Segment>, keys: u64, origin: &Entry) {
         let _writer = self.writer.lock();
         segment.room.revoke();
         segment.raise_count(keys);
         self.edit(|live| {
-            let slots = live.slots.iter_mut().filter(|slot| Arc::ptr_eq(&slot.segment, segment));
-            slots.for_each(|slot| slot.generation.extend_to(origin.generation));
+            let entries =
+                live.entries.iter_mut().filter(|entry| Arc::ptr_eq(&entry.segment, segment));
+            entries.for_each(|entry| entry.generation.extend_to(origin.generation));
         });
     }
 
     /// Adds a copy of another filter's segment, combined with `others`.
-    fn append(&self, original: &Slot, op: MergeOp, others: &[&Bits]) -> Result<(), Error> {
+    fn append(&self, original: &Entry, op: MergeOp, others: &[&Bits]) -> Result<(), Error> {
         let live = self.live.get();
         let mut segment =
             Segment::allocate(original.segment.sizing, &live.plan, &live.reservation)?;
@@ -169,7 +177,7 @@ impl Filter {
         });
 
         let _writer = self.writer.lock();
-        if self.live.read(|live| live.slots.len()) >= SEGMENTS_MAX {
+        if self.live.read(|live| live.entries.len()) >= SEGMENTS_MAX {
             let problem = format!(
                 "the result would have more than {SEGMENTS_MAX} segments, which is the limit"
             );
@@ -198,14 +206,14 @@ fn keys_if_united(ours: &Segment, theirs: &Segment) -> Option<u64> {
 
 /// A key that both filters hold may be in any segment of each, so ANDing segment by segment would
 /// lose it.
-fn check_single_segments(destination: &[Slot], sources: &[Arc<Live>]) -> Result<(), Error> {
+fn check_single_segments(destination: &[Entry], sources: &[Arc<Live>]) -> Result<(), Error> {
     let sources =
-        sources.iter().enumerate().map(|(index, source)| (Some(index), &source.slots[..]));
+        sources.iter().enumerate().map(|(index, source)| (Some(index), &source.entries[..]));
     let mut first = None;
-    for (source_index, slots) in [(None, destination)].into_iter().chain(sources) {
-        let problem = match slots {
+    for (source_index, entries) in [(None, destination)].into_iter().chain(sources) {
+        let problem = match entries {
             [] => continue,
-            [Slot { segment, .. }] => {
+            [Entry { segment, .. }] => {
                 let (shape, expected) =
                     (segment.sizing.shape, *first.get_or_insert(segment.sizing.shape));
                 if shape == expected {
@@ -220,10 +228,10 @@ fn check_single_segments(destination: &[Slot], sources: &[Arc<Live>]) -> Result<
                     expected.blocks_per_key(),
                 )
             }
-            slots => format!(
+            entries => format!(
                 "it has {} segments, having grown, rotated or been merged; an intersection needs filters \
                  of one segment, or it would lose keys",
-                slots.len(),
+                entries.len(),
             ),
         };
         return Err(Error::Unmergeable { source_index, problem });

@@ -114,7 +114,7 @@ struct Live {
     plan: Arc<Plan>,
     reservation: Arc<Reservation>,
     /// Oldest generation first.
-    slots: Vec<Slot>,
+    entries: Vec<Entry>,
     /// A replacement in the making, which gets every insert too.
     successor: Option<Arc<Filter>>,
     /// This is a replacement that is over. Inserts that still hold it have nothing to do here.
@@ -123,20 +123,20 @@ struct Live {
 
 /// A segment's place in time.
 #[derive(Clone)]
-struct Slot {
+struct Entry {
     generation: Generation,
     segment: Arc<Segment>,
 }
 
 impl Live {
     fn bits(&self) -> impl Iterator<Item = &Bits> + Clone {
-        self.slots.iter().map(|slot| &slot.segment.bits)
+        self.entries.iter().map(|entry| &entry.segment.bits)
     }
 
     fn add(&mut self, generation: Generation, segment: Segment) {
-        let place = self.slots.partition_point(|slot| slot.generation.end <= generation.end);
-        self.slots.reserve_exact(1);
-        self.slots.insert(place, Slot { generation, segment: Arc::new(segment) });
+        let place = self.entries.partition_point(|entry| entry.generation.end <= generation.end);
+        self.entries.reserve_exact(1);
+        self.entries.insert(place, Entry { generation, segment: Arc::new(segment) });
     }
 }
 
@@ -172,7 +172,7 @@ impl Filter {
             live: Published::new(Live {
                 plan,
                 reservation,
-                slots: Vec::new(),
+                entries: Vec::new(),
                 successor: None,
                 ended: false,
             }),

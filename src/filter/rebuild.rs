@@ -12,7 +12,7 @@ const MISSING_ONE_IN: usize = 8;
 
 /// Why a source looks like a mistake.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Doubt {
+pub(crate) enum SuspectSource {
     #[error("the source is empty")]
     Empty,
     #[error("all {0} rows of the source are older than the retention: check the time column")]
@@ -38,7 +38,7 @@ pub(crate) struct SourceCheck {
     /// The live filter's window, shortened to the new one's.
     window: Option<Window>,
     /// Whether the live filter has generations, or is to have none either.
-    is_dated: bool,
+    has_key_times: bool,
     /// Whether any row, even an expired one, was a sampled key.
     has_met_a_key: bool,
     /// Each segment's keys, and when its generation ends.
@@ -80,8 +80,8 @@ impl Filter {
         let live = self.live.get();
         let window = live.plan.window();
         let held =
-            |slot: &super::Slot| (slot.stats(window, now).estimated_keys, slot.generation.end);
-        (window, live.slots.iter().map(held).collect())
+            |entry: &super::Entry| (entry.stats(window, now).estimated_keys, entry.generation.end);
+        (window, live.entries.iter().map(held).collect())
     }
 
     /// Gives inserted keys their chance in the sample.
@@ -102,7 +102,7 @@ impl SourceCheck {
     pub(crate) fn new(live: Option<&Filter>, new: &Filter, settled: Millis, now: Now) -> Self {
         let new_window = new.live.read(|live| live.plan.window());
         let (window, held) = live.map(|live| live.held(now)).unwrap_or_default();
-        let is_dated = window.is_some() || new_window.is_none();
+        let has_key_times = window.is_some() || new_window.is_none();
         let window = window.or(new_window).map(|old| Window {
             retention: new_window.map_or(old.retention, |new| new.retention.min(old.retention)),
             ..old
@@ -116,7 +116,7 @@ impl SourceCheck {
             sample,
             sampled_in_lag,
             window,
-            is_dated,
+            has_key_times,
             has_met_a_key: false,
             held,
             rows: 0,
@@ -149,16 +149,16 @@ impl SourceCheck {
         self.has_met_a_key |= hashes.any(|hash| hash.0 <= highest && is_sampled(hash));
     }
 
-    pub(crate) fn verdict(&self, now: Now) -> Result<(), Doubt> {
+    pub(crate) fn verdict(&self, now: Now) -> Result<(), SuspectSource> {
         // Times are known only to a generation, so one that has partly expired counts for nothing.
-        let is_whole = |time: Millis| {
-            self.is_dated
+        let is_unexpired = |time: Millis| {
+            self.has_key_times
                 && self.window.is_none_or(|window| !window.has_passed(window.span(time).start, now))
         };
-        let whole = self.held.iter().filter(|&&(_, end)| is_whole(end - 1));
+        let whole = self.held.iter().filter(|&&(_, end)| is_unexpired(end - 1));
         let counts = whole.map(|&(keys, _)| keys);
         let (keys, most_in_a_segment) = (counts.clone().sum(), counts.max().unwrap_or(0));
-        let tested = self.sample.iter().filter(|(key, _)| is_whole(key.event_time));
+        let tested = self.sample.iter().filter(|(key, _)| is_unexpired(key.event_time));
         let (missing, tested) =
             (tested.clone().filter(|(_, found)| !found).count(), tested.count());
         // Of those that may have expired, the source must at least have one.
@@ -171,21 +171,21 @@ impl SourceCheck {
         // Keys that arrived within the lag are not always in the log: a restore may have brought them.
         let is_replay_plausible = 2 * (self.rows + self.replayed) >= most_in_a_segment;
         let sampled = tested + if is_replay_plausible { self.sampled_in_lag } else { 0 };
-        let is_telling = sampled as u64 >= most_in_a_segment.min(MISSING_ONE_IN as u64);
-        let is_complete = is_telling && MISSING_ONE_IN * missing <= sampled;
+        let is_sample_enough = sampled as u64 >= most_in_a_segment.min(MISSING_ONE_IN as u64);
+        let is_complete = is_sample_enough && MISSING_ONE_IN * missing <= sampled;
         match (self.rows, self.expired) {
             // With few scopes, a partition may rightly have none of them.
             (0, _) if self.elsewhere > 0 && keys == 0 && recent == 0 => Ok(()),
-            (0, 0) => Err(Doubt::Empty),
-            (0, expired) => Err(Doubt::AllExpired(expired)),
+            (0, 0) => Err(SuspectSource::Empty),
+            (0, expired) => Err(SuspectSource::AllExpired(expired)),
             (rows, _) if 2 * (rows + self.replayed) < keys && !is_complete => {
-                Err(Doubt::Small { rows, keys })
+                Err(SuspectSource::Small { rows, keys })
             }
             _ if tested >= TESTED_KEYS_MIN && 2 * missing > tested => {
-                Err(Doubt::OtherKeys { missing, tested })
+                Err(SuspectSource::OtherKeys { missing, tested })
             }
             _ if recent >= TESTED_KEYS_MIN && !self.has_met_a_key => {
-                Err(Doubt::OtherKeys { missing: recent, tested: recent })
+                Err(SuspectSource::OtherKeys { missing: recent, tested: recent })
             }
             _ => Ok(()),
         }

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::history::Memo;
+use super::history::SavedHistory;
 use super::upkeep::{Counters, Writer};
 use super::window::Now;
 use super::{Error, Filter, Image, Live, Origin};
@@ -26,7 +26,7 @@ impl Filter {
     ) -> Result<Replacement<'_>, Error> {
         self.begin(now, |old| {
             let new = Self::assemble(Arc::clone(&old.plan), Arc::clone(&old.reservation), now);
-            new.history.restore(self.history.memo());
+            new.history.restore(self.history.save());
             new.edit(|live| prepare(old, live))?;
             Ok(new)
         })
@@ -86,7 +86,7 @@ impl Filter {
         }
         // An insert that opened a segment in the new filter between the copy of its list and the
         // swap would see no swap, and be lost.
-        let _frozen = new.writer.lock();
+        let _new_writer = new.writer.lock();
         let next = new.live.get();
         let previous = self.edit(|live| std::mem::replace(live, Live::clone(&next)));
         if !Arc::ptr_eq(&previous.reservation, &next.reservation) {
@@ -94,7 +94,7 @@ impl Filter {
             writer.spare = None;
             self.counters.follow(&Counters::new(&next.plan, now));
         }
-        writer.retire(previous.slots);
+        writer.retire(previous.entries);
         self.history.set_sample(new.history.sample());
         self.history.set_last_rebuild(new.history.last_rebuild());
         self.history.set_built(new.history.is_built());
@@ -111,20 +111,20 @@ impl Filter {
             self.edit(|live| live.successor = None);
         }
         // Inserts may still hold the new filter. Emptying it lets the memory be freed here.
-        let mut frozen = new.writer.lock();
+        let mut new_writer = new.writer.lock();
         let (mut unused, reservation) = new.edit(|live| {
             live.ended = true;
-            (std::mem::take(&mut live.slots), Arc::clone(&live.reservation))
+            (std::mem::take(&mut live.entries), Arc::clone(&live.reservation))
         });
         let live = self.live.get();
-        unused.retain(|slot| {
-            !live.slots.iter().any(|kept| Arc::ptr_eq(&kept.segment, &slot.segment))
+        unused.retain(|entry| {
+            !live.entries.iter().any(|kept| Arc::ptr_eq(&kept.segment, &entry.segment))
         });
         if !Arc::ptr_eq(&reservation, &live.reservation) {
             reservation.release_floor();
         }
         writer.retire(unused);
-        writer.take_retired_from(&mut frozen);
+        writer.take_retired_from(&mut new_writer);
         writer.free_retired();
     }
 }
@@ -137,8 +137,9 @@ impl Replacement<'_> {
 
     /// The filter as it will be after the swap.
     pub(crate) fn image(&self, origin: Origin, now: Now) -> Image {
-        let memo = Memo { arrivals: self.old.history.arrivals(), ..self.new.history.memo() };
-        self.new.image_with(memo, origin, now)
+        let history =
+            SavedHistory { arrivals: self.old.history.arrivals(), ..self.new.history.save() };
+        self.new.image_with(history, origin, now)
     }
 
     /// Swaps the new bits in, unless something has ended the replacement.

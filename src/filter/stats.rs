@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use super::budget::Tier;
 use super::plan::{collision_rate, either, with_uncounted};
 use super::window::{Window, system_time};
-use super::{Filter, Now, Slot};
+use super::{Entry, Filter, Now};
 use crate::bloom::SAMPLE_BLOCKS;
 
 /// The arithmetic for one segment takes about as long as reading this many cache lines.
@@ -78,7 +78,7 @@ impl Filter {
     pub fn stats(&self, now: Now) -> Stats {
         let live = self.live.get();
         let window = live.plan.window();
-        let segments: Vec<_> = live.slots.iter().map(|slot| slot.stats(window, now)).collect();
+        let segments: Vec<_> = live.entries.iter().map(|entry| entry.stats(window, now)).collect();
         let memory_bytes = segments.iter().map(|segment| segment.memory_bytes).sum();
         let estimated_keys = segments.iter().map(|segment| segment.estimated_keys).sum();
         let set_bytes: f64 =
@@ -111,7 +111,7 @@ impl Filter {
 
     /// The same for [`Stats::segment_count`].
     pub(crate) fn segment_count(&self) -> usize {
-        self.live.read(|live| live.slots.len())
+        self.live.read(|live| live.entries.len())
     }
 }
 
@@ -128,7 +128,7 @@ impl Stats {
     }
 }
 
-impl Slot {
+impl Entry {
     pub(super) fn stats(&self, window: Option<Window>, now: Now) -> SegmentStats {
         let (bits, sizing) = (&self.segment.bits, self.segment.sizing);
         let (fill, counted) = (bits.fill(), self.segment.room.keys());

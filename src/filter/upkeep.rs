@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::segment::Segment;
 use super::spec::show;
 use super::window::Millis;
-use super::{Error, Filter, Live, Now, Plan, Slot, Spec, millis};
+use super::{Entry, Error, Filter, Live, Now, Plan, Spec, millis};
 use crate::limits::EXPIRED_KEPT_MAX;
 
 /// Smaller segments are allocated faster than a request is served, so they need no spare.
@@ -30,8 +30,8 @@ impl Writer {
         self.retired.retain(|segment| Arc::strong_count(segment) > 1);
     }
 
-    pub(super) fn retire(&mut self, slots: Vec<Slot>) {
-        self.retired.extend(slots.into_iter().map(|slot| slot.segment));
+    pub(super) fn retire(&mut self, entries: Vec<Entry>) {
+        self.retired.extend(entries.into_iter().map(|entry| entry.segment));
     }
 
     pub(super) fn take_retired_from(&mut self, other: &mut Self) {
@@ -99,7 +99,7 @@ impl Filter {
         self.history.clear();
         writer.retire(self.edit(|live| {
             live.successor = None;
-            std::mem::take(&mut live.slots)
+            std::mem::take(&mut live.entries)
         }));
         self.history.set_built(true);
         // Where the budget has nothing to spare, the old memory must go first. If this fails all
@@ -139,12 +139,12 @@ impl Filter {
         if self.counters.generation_end.fetch_max(end, Relaxed) < end {
             self.counters.rotations.fetch_add(1, Relaxed);
         }
-        let expired = |slot: &Slot| window.has_expired(slot.generation, now);
-        if self.live.read(|live| live.slots.iter().any(expired)) {
+        let expired = |entry: &Entry| window.has_expired(entry.generation, now);
+        if self.live.read(|live| live.entries.iter().any(expired)) {
             self.history.drop_sampled(|key| window.has_passed(key.event_time, now));
             let gone: Vec<_> =
-                self.edit(|live| live.slots.extract_if(.., |slot| expired(slot)).collect());
-            if gone.iter().any(|slot| slot.segment.room.keys() > 0) {
+                self.edit(|live| live.entries.extract_if(.., |entry| expired(entry)).collect());
+            if gone.iter().any(|entry| entry.segment.room.keys() > 0) {
                 self.counters.has_expired_keys.store(true, Relaxed);
             }
             writer.retire(gone);
@@ -171,7 +171,7 @@ impl Filter {
     pub(crate) fn loss_since(&self, stopped: Millis, now: Now) -> Option<Loss> {
         let live = self.live.get();
         let window = live.plan.window().filter(|window| now.wall - stopped > window.period)?;
-        let is_total = live.slots.iter().all(|slot| slot.segment.room.keys() == 0);
+        let is_total = live.entries.iter().all(|entry| entry.segment.room.keys() == 0);
         let kept_for = (window.retention + window.period).min(millis(EXPIRED_KEPT_MAX));
         self.has_expired_keys().then_some(Loss { kept_for, is_total })
     }
@@ -258,8 +258,8 @@ impl Live {
             let present = window.generation(now.wall, now);
             self.plan.initial_bytes() >= SPARE_BYTES_MIN
                 && present.end - now.wall <= SPARE_LEAD
-                && self.own(present).any(|segment| segment.room.keys() > 0)
-                && self.slots.last().is_some_and(|newest| newest.generation.end == present.end)
+                && self.segments_of(present).any(|segment| segment.room.keys() > 0)
+                && self.entries.last().is_some_and(|newest| newest.generation.end == present.end)
         })
     }
 }

@@ -81,12 +81,12 @@ pub(super) fn resolve_millis(event_time: Option<Millis>, now: Now) -> Result<Mil
         Some(time) if (millis(EVENT_TIME_MIN)..=latest).contains(&time) => {
             Ok((time + now.jump().max(0)).min(now.wall + SKEW))
         }
-        Some(time) => Err(untimely(time, latest - SKEW)),
+        Some(time) => Err(event_time_error(time, latest - SKEW)),
     }
 }
 
 #[cold]
-fn untimely(time: Millis, clock: Millis) -> Error {
+fn event_time_error(time: Millis, clock: Millis) -> Error {
     let problem = if time < millis(EVENT_TIME_MIN) {
         "before the year 2000, which is the limit".to_owned()
     } else {

@@ -10,7 +10,7 @@ use tokio::net::TcpStream;
 
 use super::{Error, Global, output, parse};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 const RESPONSE_BYTES_MAX: u64 = 4 << 10;
 
 #[derive(Debug, clap::Args)]
@@ -30,7 +30,7 @@ pub(crate) async fn run(Args { mut admin, live }: Args, global: &Global) -> Resu
         admin.set_ip(if is_v4 { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
     }
     let (path, state) = if live { ("/healthz", "live") } else { ("/readyz", "ready") };
-    let response = tokio::time::timeout(PATIENCE, get(admin, path)).await;
+    let response = tokio::time::timeout(TIMEOUT, get(admin, path)).await;
     let response = response.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|cause| {
         Error::Failed(format!("cannot reach an admin port at {admin}: {cause}"))
     })?;

@@ -5,7 +5,7 @@ use tokio::task::JoinSet;
 use super::{Error, Global, show};
 use crate::cli::args::source_flags::SourceFlags;
 use crate::cli::output::dry_run;
-use crate::cli::output::load::{Load, warn_if_undated};
+use crate::cli::output::reader::{ReportingReader, warn_if_undated};
 use crate::client::{self, Client, Rows, RowsInserted};
 
 /// Each call waits for the server's disk, so reading goes on meanwhile.
@@ -27,10 +27,10 @@ pub(crate) async fn run(Args { name, source: flags }: Args, global: &Global) -> 
     let client = global.connect().await?;
     let retention = client.info(&name).await?.spec.and_then(|spec| spec.retention);
     warn_if_undated(&name, retention, &source);
-    let mut load = Load::open(&source)?;
+    let mut reader = ReportingReader::open(&source)?;
     let mut calls = InsertCalls::default();
     let sent: Result<(), Error> = async {
-        while let Some(rows) = load.next_rows()? {
+        while let Some(rows) = reader.next_rows()? {
             calls.send(&client, &name, rows).await?;
         }
         Ok(())
@@ -48,7 +48,7 @@ pub(crate) async fn run(Args { name, source: flags }: Args, global: &Global) -> 
             }
         });
     }
-    let report = load.report(&name, inserted, expired);
+    let report = reader.report(&name, inserted, expired);
     global.print(&report.json.into(), &report.text)
 }
 

@@ -138,13 +138,16 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
 /// which may be hours away.
 async fn connect(filter: &str, global: &Global) -> Result<(Client, u64), Error> {
     let client = global.connect().await?;
-    let may_pass = |error: &client::Error| matches!(refusal(error.clone()), Refusal::ForNow(_));
+    let is_temporary = |error: &client::Error| matches!(refusal(error.clone()), Refusal::ForNow(_));
     loop {
         let inserted = client.insert_rows(filter, Default::default()).await;
-        match inserted.err().filter(|error| !may_pass(error)).map_or(client.info(filter).await, Err)
+        match inserted
+            .err()
+            .filter(|error| !is_temporary(error))
+            .map_or(client.info(filter).await, Err)
         {
             Ok(info) => return Ok((client, info.deployment)),
-            Err(error) if may_pass(&error) => warn!(%error, "the ingest waits for the server"),
+            Err(error) if is_temporary(&error) => warn!(%error, "the ingest waits for the server"),
             Err(error) => return Err(error.into()),
         }
         tokio::time::sleep(ASK_AGAIN_AFTER).await;

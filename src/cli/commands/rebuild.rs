@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{Error, Global, describe, output, parse, show};
 use crate::cli::args::source_flags::SourceFlags;
 use crate::cli::output::dry_run;
-use crate::cli::output::load::{Load, warn_if_undated};
+use crate::cli::output::reader::{ReportingReader, warn_if_undated};
 use crate::client::{self, ErrorKind, Rebuild, RebuildOptions, Rebuilt};
 
 /// An archive seldom has the inserts of the last hour.
@@ -85,14 +85,14 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         warn_of_recent_inserts(name, &rebuild);
     }
     let unchanged = |error: Error| Error::Failed(format!("{error} ({name} is unchanged)"));
-    let mut load = Load::open(&source).map_err(unchanged)?;
-    while let Some(rows) = load.next_rows().map_err(unchanged)? {
+    let mut reader = ReportingReader::open(&source).map_err(unchanged)?;
+    while let Some(rows) = reader.next_rows().map_err(unchanged)? {
         rebuild.send(rows).await.map_err(|error| unchanged(error.into()))?;
     }
     let Rebuilt { info, inserted, skipped_expired, replayed } =
         rebuild.commit().await.map_err(explain_commit)?;
 
-    let mut report = load.report(name, inserted, skipped_expired);
+    let mut report = reader.report(name, inserted, skipped_expired);
     if global.json {
         report.json.insert("replayed".into(), replayed.into());
         report.json.insert("filter".into(), describe::json(&info));

@@ -2,9 +2,9 @@
 
 pub(super) mod describe;
 pub(super) mod dry_run;
-pub(super) mod load;
 pub(super) mod logging;
 pub(super) mod progress;
+pub(super) mod reader;
 pub(super) mod staged;
 
 use std::io::{self, Write};

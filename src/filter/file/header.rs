@@ -13,7 +13,7 @@ use crate::filter::format::{
     CHECKSUM_BYTES, Format, Malformed, ReadError, SPEC_BYTES, get_spec_with_flags,
     put_spec_with_flags,
 };
-use crate::filter::history::Memo;
+use crate::filter::history::SavedHistory;
 use crate::filter::plan::Sizing;
 use crate::filter::window::{Generation, MILLIS_MAX};
 use crate::filter::{Millis, Plan, Spec};
@@ -57,7 +57,7 @@ pub(crate) struct Header {
     pub(super) segments: Vec<SegmentHeader>,
     /// The keys that a rebuild sized the filter for; zero if that is the spec's capacity.
     pub(super) sized_for: u64,
-    pub(super) memo: Memo,
+    pub(super) history: SavedHistory,
     /// Seeds the checksums that follow, which ties them to this header.
     checksum: u64,
     body_bytes: usize,
@@ -85,7 +85,7 @@ impl Header {
         plan: &Plan,
         written_at: Millis,
         segments: Vec<SegmentHeader>,
-        memo: Memo,
+        history: SavedHistory,
     ) -> Self {
         let spec = plan.spec().clone();
         let sized_for = if plan.capacity() > spec.capacity { plan.capacity() } else { 0 };
@@ -96,7 +96,7 @@ impl Header {
             written_at,
             segments,
             sized_for,
-            memo,
+            history,
             checksum: 0,
             body_bytes: 0,
         };
@@ -136,10 +136,10 @@ impl Header {
         let Origin { log, position, filter, epoch } = self.origin;
         let mut body = Vec::new();
         body.put_u32_le(LAYOUT);
-        let has_history = history::is_needed(self.sized_for, &self.memo);
+        let has_history = history::is_needed(self.sized_for, &self.history);
         let flag = |flag, set| if set { flag } else { 0 };
         body.put_u32_le(
-            flag(FLAG_BUILT, !self.memo.awaits_build) | flag(FLAG_HISTORY, has_history),
+            flag(FLAG_BUILT, !self.history.awaits_build) | flag(FLAG_HISTORY, has_history),
         );
         [log, position, filter, epoch].into_iter().for_each(|field| body.put_u64_le(field));
         body.put_i64_le(self.written_at);
@@ -159,7 +159,7 @@ impl Header {
             body.put_u32_le((sizing.tier == Tier::Growth).into());
         }
         if has_history {
-            history::put(&mut body, self.sized_for, &self.memo);
+            history::put(&mut body, self.sized_for, &self.history);
         }
         body
     }
@@ -182,9 +182,9 @@ impl Header {
         let segments = (0..body.try_get_u32_le()?).map(|_| decode_segment(&mut body, &spec));
         let segments: Vec<_> = segments.collect::<Result<_, _>>()?;
         Malformed::unless(segments.len() <= SEGMENTS_MAX, "it has too many segments")?;
-        let (sized_for, mut memo) =
+        let (sized_for, mut history) =
             if flags & FLAG_HISTORY == 0 { Default::default() } else { history::get(&mut body)? };
-        memo.awaits_build = flags & FLAG_BUILT == 0;
+        history.awaits_build = flags & FLAG_BUILT == 0;
         Malformed::unless(body.is_empty(), "its header has bytes to spare")?;
         Ok(Self {
             origin,
@@ -193,7 +193,7 @@ impl Header {
             written_at,
             segments,
             sized_for,
-            memo,
+            history,
             checksum,
             body_bytes,
         })

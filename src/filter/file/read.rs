@@ -28,7 +28,7 @@ impl Filter {
         now: Now,
     ) -> Result<Self, ReadError> {
         let header = Header::read(&mut reader)?;
-        Malformed::unless(!header.memo.awaits_build, "its filter was never built")?;
+        Malformed::unless(!header.history.awaits_build, "its filter was never built")?;
         if header.is_one_partition {
             return Err(ReadError::OnePartition);
         }
@@ -131,7 +131,7 @@ impl Header {
 
     fn empty_filter(&self, spec: &Spec, budget: &MemoryBudget, now: Now) -> Result<Filter, Error> {
         let filter = Filter::reserve(Plan::sized(spec, self.sized_for)?, budget, now)?;
-        filter.history.restore(self.memo.clone());
+        filter.history.restore(self.history.clone());
         Ok(filter)
     }
 

@@ -7,13 +7,13 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::CHUNK_BYTES;
 use super::header::{Header, Origin, SegmentHeader};
-use crate::filter::history::Memo;
-use crate::filter::{Filter, Now, Slot};
+use crate::filter::history::SavedHistory;
+use crate::filter::{Entry, Filter, Now};
 
 /// A filter's list of segments at one moment. It keeps them in memory until it is dropped.
 pub(crate) struct Image {
     header: Header,
-    slots: Vec<Slot>,
+    entries: Vec<Entry>,
 }
 
 impl Filter {
@@ -26,20 +26,25 @@ impl Filter {
     }
 
     pub(crate) fn image(&self, origin: Origin, now: Now) -> Image {
-        self.image_with(self.history.memo(), origin, now)
+        self.image_with(self.history.save(), origin, now)
     }
 
-    pub(in crate::filter) fn image_with(&self, memo: Memo, origin: Origin, now: Now) -> Image {
+    pub(in crate::filter) fn image_with(
+        &self,
+        history: SavedHistory,
+        origin: Origin,
+        now: Now,
+    ) -> Image {
         let live = self.live.get();
         let windowed = live.plan.window().is_some();
-        let describe = |Slot { generation, segment }: &Slot| SegmentHeader {
+        let describe = |Entry { generation, segment }: &Entry| SegmentHeader {
             end: generation.end,
             delay: if windowed { generation.delay(now) } else { 0 },
             sizing: segment.sizing,
         };
-        let segments = live.slots.iter().map(describe).collect();
-        let header = Header::new(origin, &live.plan, now.wall, segments, memo);
-        Image { header, slots: live.slots.clone() }
+        let segments = live.entries.iter().map(describe).collect();
+        let header = Header::new(origin, &live.plan, now.wall, segments, history);
+        Image { header, entries: live.entries.clone() }
     }
 }
 
@@ -52,9 +57,9 @@ impl Image {
 
     /// It still has every key whose insert returned before it was made.
     pub(crate) fn without_empty_segments(mut self) -> Self {
-        let has_keys = |(Slot { segment, .. }, _): &(Slot, _)| !segment.bits.is_empty();
-        let segments = self.slots.into_iter().zip(self.header.segments);
-        (self.slots, self.header.segments) = segments.filter(has_keys).unzip();
+        let has_keys = |(Entry { segment, .. }, _): &(Entry, _)| !segment.bits.is_empty();
+        let segments = self.entries.into_iter().zip(self.header.segments);
+        (self.entries, self.header.segments) = segments.filter(has_keys).unzip();
         self.header.seal();
         self
     }
@@ -74,7 +79,7 @@ impl Image {
 
         // The checksum is of the copy, which inserts cannot change.
         let (mut chunk, mut counts) = (Vec::new(), Vec::new());
-        for Slot { segment, .. } in &self.slots {
+        for Entry { segment, .. } in &self.entries {
             for start in (0..segment.sizing.shape.bytes() as usize).step_by(CHUNK_BYTES) {
                 segment.bits.copy_bytes(start..start + CHUNK_BYTES, &mut chunk);
                 seal_and_write(&mut chunk)?;

@@ -10,7 +10,7 @@ fn a_large_batch_is_split_across_segments() {
     let filter = create(&Spec::new(100).with_seed(1));
     insert(&filter, 0..1000, at(0));
     let keys: Vec<_> =
-        filter.live.get().slots.iter().map(|slot| slot.segment.room.keys()).collect();
+        filter.live.get().entries.iter().map(|entry| entry.segment.room.keys()).collect();
     assert!(keys[0] == 100 && keys.len() == 2, "{keys:?}");
     assert_eq!(found(&filter, 0..1000), 1000);
     assert!(rate(&filter) < 0.01);
@@ -106,9 +106,9 @@ fn a_filter_that_cannot_grow_uses_all_its_reserved_memory_before_it_overfills() 
         let ends = filter
             .live
             .get()
-            .slots
+            .entries
             .iter()
-            .map(|slot| slot.generation.end)
+            .map(|entry| entry.generation.end)
             .collect::<std::collections::BTreeSet<_>>();
         assert_eq!(ends.len() as u64, (hour - 3).min(5));
     }
@@ -119,7 +119,7 @@ fn expired_growth_gives_its_share_of_the_rate_back() {
     let filter = create(&windowed(4000).with_false_positive_rate(0.01));
     let growth_rate = |hour: u64| {
         insert(&filter, hour << 20..(hour << 20) + 6000, at(hour as Millis * HOUR));
-        filter.live.get().slots.last().unwrap().segment.sizing.rate
+        filter.live.get().entries.last().unwrap().segment.sizing.rate
     };
     assert_eq!(growth_rate(0), growth_rate(10));
     assert_eq!(filter.stats(at(0)).growths, 2);
@@ -157,9 +157,9 @@ fn allowing_growth_later_keeps_the_target() {
     insert(&filter, 0..50_000, at(0));
     filter.update(&filter.spec().with_no_grow(false), at(0)).unwrap();
     insert(&filter, 50_000..1_000_000, at(0));
-    let slots = filter.live.get().slots.clone();
-    assert!(slots.len() > 3);
-    assert!(slots.iter().map(|slot| slot.segment.sizing.rate).sum::<f64>() < 0.01);
+    let entries = filter.live.get().entries.clone();
+    assert!(entries.len() > 3);
+    assert!(entries.iter().map(|entry| entry.segment.sizing.rate).sum::<f64>() < 0.01);
 }
 
 #[test]

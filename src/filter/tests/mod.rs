@@ -21,20 +21,20 @@ const HOUR: Millis = 3600 * SECOND;
 const START: Millis = 1_767_225_600 * SECOND;
 
 thread_local! {
-    static INTERLOPER: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
+    static AT_PAUSE: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
 }
 
 /// Reached by an insert that has loaded the list and not yet set a bit, and by a merge that has
 /// begun and not yet read one.
 pub(super) fn pause_point() {
-    if let Some(interloper) = INTERLOPER.take() {
-        interloper();
+    if let Some(action) = AT_PAUSE.take() {
+        action();
     }
 }
 
-/// Runs `interloper` in the middle of this thread's next insert or merge.
-fn during_next_insert(interloper: impl FnOnce() + 'static) {
-    INTERLOPER.set(Some(Box::new(interloper)));
+/// Runs `action` in the middle of this thread's next insert or merge.
+fn during_next_insert(action: impl FnOnce() + 'static) {
+    AT_PAUSE.set(Some(Box::new(action)));
 }
 
 fn at(elapsed: Millis) -> Now {

@@ -83,7 +83,7 @@ fn race_batches_into_a_small_segment() {
         }
     });
     assert_eq!(found(&filter, 0..40_000), 40_000);
-    for Slot { segment, .. } in &filter.live.get().slots {
+    for Entry { segment, .. } in &filter.live.get().entries {
         assert!(segment.room.keys() <= segment.sizing.capacity);
     }
     assert!(filter.stats(at(0)).estimated_false_positive_rate < 0.012);

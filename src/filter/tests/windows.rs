@@ -90,7 +90,7 @@ fn the_next_generation_is_allocated_ahead_of_its_first_insert() {
 fn a_reader_is_never_the_one_to_free_a_segment() {
     let filter = create(&windowed(1000));
     let reader = filter.live.get();
-    let segment = Arc::downgrade(&reader.slots[0].segment);
+    let segment = Arc::downgrade(&reader.entries[0].segment);
     filter.maintain(at(5 * HOUR));
     drop(reader);
     assert!(segment.upgrade().is_some());

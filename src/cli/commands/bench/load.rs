@@ -26,7 +26,7 @@ const POLL: Duration = Duration::from_millis(1);
 type Sender = Box<dyn Fn(EncodedBatch, Instant)>;
 
 /// This thread keeps the time, since Tokio's timers round to a millisecond.
-pub(super) async fn offer(
+pub(super) async fn send_load(
     client: &Client,
     bare: Option<Arc<Bare>>,
     args: &Args,
@@ -42,12 +42,12 @@ pub(super) async fn offer(
     let (look_up, insert) = (sender(Call::Contains).await?, sender(Call::Insert).await?);
     let in_flight_max = REQUESTS_IN_FLIGHT_MAX.min(KEYS_IN_FLIGHT_MAX / args.batch);
     let (started, mut sent) = (Instant::now(), 0);
-    let goes_on = |until| Instant::now() < until && !interrupted.is_cancelled();
+    let may_continue = |until| Instant::now() < until && !interrupted.is_cancelled();
     let end = started + args.duration;
     loop {
         let due = started + Duration::from_secs_f64(sent as f64 / args.rate as f64);
         // A server that is far behind must not keep the run going; the achieved rate tells of it.
-        if due >= end || !goes_on(end + args.duration.min(GRACE)) {
+        if due >= end || !may_continue(end + args.duration.min(GRACE)) {
             break;
         }
         if sent - tally.finished() >= in_flight_max {
@@ -66,7 +66,7 @@ pub(super) async fn offer(
         sent += 1;
     }
     let deadline = Instant::now() + GRACE;
-    while tally.finished() < sent && goes_on(deadline) {
+    while tally.finished() < sent && may_continue(deadline) {
         thread::sleep(POLL);
     }
     Ok(tally.report(sent, started, args.duration))
@@ -91,8 +91,8 @@ fn unary(client: &Client, call: Call, tally: &Arc<Tally>) -> Sender {
 }
 
 async fn stream(client: &Client, call: Call, tally: &Arc<Tally>) -> Result<Sender, Error> {
-    // `offer` bounds both.
-    let ((requests, queued), (dues, mut awaited)) =
+    // `send_load` bounds both.
+    let ((requests, queued), (due_times, mut awaited)) =
         (mpsc::unbounded_channel(), mpsc::unbounded_channel());
     let mut replies = client.stream_encoded(call, UnboundedReceiverStream::new(queued)).await?;
     let tally = Arc::clone(tally);
@@ -103,7 +103,7 @@ async fn stream(client: &Client, call: Call, tally: &Arc<Tally>) -> Result<Sende
     });
     Ok(Box::new(move |keys, due| {
         // If the stream has ended, each reply that is asked of it is an error.
-        let _ = (dues.send(due), requests.send(keys));
+        let _ = (due_times.send(due), requests.send(keys));
     }))
 }
 

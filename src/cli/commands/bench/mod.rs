@@ -126,7 +126,7 @@ async fn measure(
         _ => {}
     }
     let tally = Arc::new(Tally::new()?);
-    load::offer(client, bare, args, workload, &tally, interrupted).await
+    load::send_load(client, bare, args, workload, &tally, interrupted).await
 }
 
 /// Errors are part of the result, so the exit code is 0 unless a key was lost.

@@ -12,7 +12,7 @@ use crate::source::{Reader, Source, Summary};
 use super::progress;
 use crate::cli::{Error, output, show};
 
-pub(crate) struct Load {
+pub(crate) struct ReportingReader {
     reader: Reader,
     bar: ProgressBar,
 }
@@ -24,7 +24,7 @@ pub(crate) struct Report {
     pub(crate) json: Map<String, Value>,
 }
 
-impl Load {
+impl ReportingReader {
     pub(crate) fn open(source: &Source) -> Result<Self, Error> {
         // A command is cancelled by ending its process.
         let reader = source.open(CancellationToken::new())?;
