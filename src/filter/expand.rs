@@ -83,7 +83,11 @@ impl Filter {
         // room from each other.
         let share = free.div_ceil(live.plan.generations().into()).max(GRANT_KEYS_MIN).min(free);
         let grant = |segment: &Segment| segment.room.grant(share.min(segment.unclaimed()));
-        part_filled.map(grant).is_some() || self.open_base(writer, &live, generation, grant)
+        if let Some(segment) = part_filled {
+            grant(segment);
+            return true;
+        }
+        self.open_base(writer, &live, generation, grant)
     }
 
     /// Opens a segment past capacity, if the spec, the limits and the memory budget allow.
@@ -108,11 +112,15 @@ impl Filter {
     fn use_reserve(&self, writer: &mut Writer, generation: Generation) -> bool {
         let live = self.live.get();
         let fill = |segment: &Segment| segment.room.grant(segment.unclaimed());
-        live.segments_of(generation).find(|own| own.unclaimed() > 0).map(fill).is_some()
-            || growth::reserve_has_segment(&live.plan, &live.claims(Room::keys), generation.end)
-                && self.open_base(writer, &live, generation, fill)
+        if let Some(segment) = live.segments_of(generation).find(|own| own.unclaimed() > 0) {
+            fill(segment);
+            return true;
+        }
+        growth::reserve_has_segment(&live.plan, &live.claims(Room::keys), generation.end)
+            && self.open_base(writer, &live, generation, fill)
     }
 
+    /// Returns whether a base segment could be opened. `grant` gives it room before it is published.
     fn open_base(
         &self,
         writer: &mut Writer,
@@ -120,9 +128,14 @@ impl Filter {
         generation: Generation,
         grant: impl FnOnce(&Segment),
     ) -> bool {
-        let segment =
-            (live.entries.len() < SEGMENTS_MAX).then(|| self.base_segment(writer, live).ok());
-        segment.flatten().inspect(grant).map(|segment| self.open(generation, segment)).is_some()
+        if live.entries.len() < SEGMENTS_MAX
+            && let Ok(segment) = self.base_segment(writer, live)
+        {
+            grant(&segment);
+            self.open(generation, segment);
+            return true;
+        }
+        false
     }
 
     /// Makes sure of a segment that lasts as long as the generation. Failing a new one, an old one

@@ -121,10 +121,10 @@ impl History {
     ) {
         let mut threshold = self.threshold.load(Relaxed);
         let lowest = hashes.iter().fold(u64::MAX, |lowest, hash| lowest.min(hash.0));
-        let Some(mut sample) = (lowest <= threshold).then(|| self.sample.try_lock()).flatten()
-        else {
+        if lowest > threshold {
             return;
-        };
+        }
+        let Some(mut sample) = self.sample.try_lock() else { return };
         let most = (capacity() / KEYS_PER_SAMPLED).clamp(SAMPLE_KEYS_MIN, SAMPLE_KEYS_MAX as u64);
         for &hash in hashes {
             if hash.0 > threshold {

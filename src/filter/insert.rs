@@ -61,9 +61,10 @@ impl Filter {
     pub(crate) fn try_insert_hashes(&self, hashes: &[KeyHash], time: Millis, now: Now) -> Progress {
         self.live.write_through(|live| {
             let own = live.insert(hashes, time, now, self.saturated.load(Relaxed));
-            live.successor
-                .as_ref()
-                .map_or(own, |successor| own.min(successor.try_insert_hashes(hashes, time, now)))
+            match &live.successor {
+                Some(successor) => own.min(successor.try_insert_hashes(hashes, time, now)),
+                None => own,
+            }
         })
     }
 
@@ -166,7 +167,10 @@ impl Live {
         if unplaced.is_empty() {
             return true;
         }
-        let overfill_target = self.overfill_target(generation).filter(|_| overfill);
-        overfill_target.inspect(|segment| segment.overfill(unplaced)).is_some()
+        if overfill && let Some(segment) = self.overfill_target(generation) {
+            segment.overfill(unplaced);
+            return true;
+        }
+        false
     }
 }

@@ -122,8 +122,10 @@ impl AsyncWrite for Sink<'_> {
         _: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let written = self.file.write_all(bytes).map(|()| bytes.len());
-        Poll::Ready(written.map_err(|error| self.failure.insert(error).kind().into()))
+        Poll::Ready(match self.file.write_all(bytes) {
+            Ok(()) => Ok(bytes.len()),
+            Err(error) => Err(self.failure.insert(error).kind().into()),
+        })
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -93,12 +93,13 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         stop: CancellationToken::new(),
     };
     let Ingest { filter, topic, progress, stop, .. } = ingest.clone();
-    let port = args.admin_listen.map(|address| open_ingest_port(address, &ingest)).transpose();
-    let port = port.map_err(|error| Error::Failed(error.to_string()))?;
-    let admin_address = port.map(|(address, serving)| {
+    let mut admin_address = None;
+    if let Some(address) = args.admin_listen {
+        let (address, serving) =
+            open_ingest_port(address, &ingest).map_err(|error| Error::Failed(error.to_string()))?;
         tokio::spawn(serving);
-        address.to_string()
-    });
+        admin_address = Some(address.to_string());
+    }
     info!(filter, topic = topic.name, group = topic.group, admin_address, "the ingest starts");
 
     let name = filter.clone();
@@ -140,12 +141,12 @@ async fn connect(filter: &str, global: &Global) -> Result<(Client, u64), Error> 
     let client = global.connect().await?;
     let is_temporary = |error: &client::Error| matches!(refusal(error.clone()), Refusal::ForNow(_));
     loop {
-        let inserted = client.insert_rows(filter, Default::default()).await;
-        match inserted
-            .err()
-            .filter(|error| !is_temporary(error))
-            .map_or(client.info(filter).await, Err)
+        if let Err(error) = client.insert_rows(filter, Default::default()).await
+            && !is_temporary(&error)
         {
+            return Err(error.into());
+        }
+        match client.info(filter).await {
             Ok(info) => return Ok((client, info.deployment)),
             Err(error) if is_temporary(&error) => warn!(%error, "the ingest waits for the server"),
             Err(error) => return Err(error.into()),
