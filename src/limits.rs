@@ -36,7 +36,7 @@ pub const PAGE_SIZE_MAX: usize = 1_000;
 pub const FILTERS_MAX: usize = 100_000;
 /// Calls in flight on one connection. HTTP/2 makes the client queue the rest.
 pub(crate) const CONNECTION_CALLS_MAX: u32 = 1_024;
-/// Of those, the health and reflection calls, which no other limit counts.
+/// Health and reflection calls in flight on one connection, which no other limit counts.
 pub(crate) const STANDARD_CALLS_MAX: usize = 16;
 /// Bytes in a call's headers.
 pub const HEADER_BYTES_MAX: u32 = 16 << 10;
@@ -44,11 +44,11 @@ pub const HEADER_BYTES_MAX: u32 = 16 << 10;
 pub(crate) const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(10);
 /// The least setting for bytes in flight: room for two messages of the largest size.
 pub const IN_FLIGHT_BYTES_MIN: u64 = 4 * MESSAGE_BYTES_MAX as u64;
-/// Connections past the limit that are being told so. Further ones are closed without a word.
+/// Connections past `max_connections` that are being sent a refusal. Further ones are just closed.
 pub(crate) const TURNED_AWAY_MAX: usize = 64;
 /// Connections to the admin port. Past that, the oldest is closed.
 pub(crate) const ADMIN_CONNECTIONS_MAX: usize = 128;
-/// File descriptors that gRPC connections leave for those two, the data folder and sources.
+/// File descriptors kept for refused and admin connections, the data folder and sources.
 pub(crate) const FILES_RESERVED: usize = 512;
 /// Batches of one `InsertStream` that are applied but not yet answered.
 pub(crate) const STREAM_BATCHES_IN_FLIGHT_MAX: usize = 64;
@@ -63,13 +63,13 @@ pub(crate) const CANCELLED_UNREAD_MAX: usize = 4_096;
 pub(crate) const ROOM_MAKERS_MAX: usize = 8;
 /// Exports, restores and streamed rebuilds under way. Each has a thread.
 pub const TRANSFERS_MAX: usize = 16;
-/// How long one of those waits for its client, since it holds a filter's memory. Any call waits
+/// How long such a transfer waits for its client, since it holds a filter's memory. Any call waits
 /// as long for the rest of a message, or for its replies to be read.
 pub const TRANSFER_STALL_MAX: Duration = Duration::from_secs(60);
 /// How often the sender of a rebuild that has no rows yet says that it is still there.
 pub(crate) const TRANSFER_HEARTBEAT: Duration =
     Duration::from_secs(TRANSFER_STALL_MAX.as_secs() / 4);
-/// Filters with series of their own in one scrape; those in trouble, then the largest.
+/// Filters with series of their own in one scrape. Those with a problem go first, then the largest.
 pub(crate) const METRICS_FILTERS_MAX: usize = 1_000;
 
 // Monitoring
@@ -92,7 +92,7 @@ pub(crate) const FALSE_ABSENT_LINES_MAX: usize = 10;
 
 /// Tokens in the auth file. A call's token is compared with every one.
 pub(crate) const TOKENS_MAX: usize = 1_024;
-/// The shortest token. Nothing slows down guessing, so it must be beyond that.
+/// The shortest token. Guesses are not rate-limited, so a token must be too long to guess.
 pub(crate) const TOKEN_BYTES_MIN: usize = 16;
 /// The longest token, which must fit in the headers.
 pub(crate) const TOKEN_BYTES_MAX: usize = 4 * KIB;
@@ -133,16 +133,17 @@ pub(crate) const KAFKA_WRITE_TIME_MAX: Duration = Duration::from_secs(20);
 /// How long a replica holds up its log for memory that is about to come free, since it would
 /// otherwise lose a filter. A restore that waits for the log gives its memory up within this time.
 pub(crate) const ROOM_WAIT_MAX: Duration = Duration::from_secs(30);
-/// Other replicas' uploads that are loaded as they pass. Any more are read again at their end.
+/// Uploads from other replicas that are loaded while the log is first read. Any more are read from
+/// the log a second time, once they are complete.
 pub(crate) const UPLOADS_MAX: usize = 16;
-/// Bytes of inserts that are kept for one of those. Past that it too is read again.
+/// Bytes of inserts that are kept for one such upload. Past that, it too is read a second time.
 pub(crate) const UPLOAD_INSERT_BYTES_MAX: usize = 256 * MIB;
 
 // `bloomgate bench`
 
 /// Requests a second: far more than one client can send.
 pub(crate) const BENCH_RATE_MAX: u64 = 10_000_000;
-/// The length of a run. Its filter rotates once in a longer time.
+/// The length of a run. It is shorter than the rotation period of the filter that is used.
 pub(crate) const BENCH_DURATION_MAX: Duration = Duration::from_secs(86_400);
 
 // The log
@@ -153,9 +154,9 @@ pub(crate) const LOG_QUEUE_BYTES_MAX: usize = 32 * MIB;
 pub(crate) const LOG_GROUP_BYTES_MAX: usize = 4 * MIB;
 /// Disk space that is held back for the records and the manifest that free a full disk.
 pub(crate) const DISK_RESERVE_BYTES: usize = MIB;
-/// The longest that keys which a start has expired stay on disk, in case its clock is wrong.
+/// How long keys that were found expired at a start stay on disk, in case the clock is wrong.
 pub(crate) const EXPIRED_KEPT_MAX: Duration = Duration::from_secs(86_400);
-/// The length at which a log file is ended.
+/// The length at which the next log file is begun.
 pub(crate) const LOG_FILE_BYTES: usize = 32 * MIB;
 /// The most of a log file that is read. Recovery holds one file in memory at a time.
 pub(crate) const LOG_FILE_BYTES_MAX: usize = 64 * MIB;
@@ -170,7 +171,7 @@ pub(crate) const RECORD_BYTES_MAX: usize = 8 * MIB;
 pub(crate) const COLUMNS_MAX: usize = 16_384;
 /// Levels of JSON in a line, of groups in a Parquet schema, and of folders under an input.
 pub(crate) const NESTING_MAX: usize = 128;
-/// Rows at the start of a table from which its delimiter and its header are told.
+/// Rows at the start of a table from which its delimiter and its header are detected.
 pub(crate) const SAMPLE_ROWS_MAX: usize = 100;
 /// Bytes in a delimiter.
 pub(crate) const DELIMITER_BYTES_MAX: usize = 16;
@@ -202,8 +203,8 @@ pub(crate) const SOURCE_WARNINGS_MAX: usize = 20;
 pub(crate) const INGESTS_MAX: usize = 64;
 /// Messages between two acknowledgements, whether or not they give rows.
 pub(crate) const INGEST_BATCH_MESSAGES_MAX: usize = 8_192;
-/// The packed bytes that one fetch asks a broker for. librdkafka unpacks a whole fetch at once,
-/// whatever its queue holds. A larger batch still comes, as the only one of its fetch.
+/// The compressed bytes that one fetch asks a broker for. librdkafka decompresses a whole fetch at
+/// once, however full its queue is. A larger batch still comes, as the only one of its fetch.
 pub(crate) const INGEST_FETCH_BYTES_MAX: usize = 256 * KIB;
 /// How long a stopping ingest waits for Kafka to take its last commit.
 pub(crate) const INGEST_STOP_TIME_MAX: Duration = Duration::from_secs(5);

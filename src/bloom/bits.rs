@@ -78,7 +78,7 @@ impl Bits {
 
     /// The chance that an absent key matches, given that the array holds about `keys` keys.
     ///
-    /// A small array strays from the model by luck, so its rate is worked out from its bits.
+    /// A small array differs from the model by chance, so its rate is worked out from its bits.
     pub(crate) fn false_positive_rate(&self, keys: u64) -> f64 {
         if self.blocks.len() > SAMPLE_BLOCKS {
             return self.shape.false_positive_rate(keys);

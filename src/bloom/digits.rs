@@ -10,7 +10,8 @@ pub(super) const EIGHT_DIGITS: u64 = 100_000_000;
 /// 2^40 / 10,000, rounded up.
 const TEN_THOUSANDTH: u64 = 109_951_163;
 
-/// The digits of two numbers. Vectors leave the integer multiplier to the hash.
+/// The digits of two numbers. Vector multiplies leave the CPU's integer multiplier free for
+/// hashing.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 pub(super) fn digits(numbers: [u64; 2]) -> [u64; 2] {

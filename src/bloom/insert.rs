@@ -100,7 +100,7 @@ impl Bits {
         items.chunks(CHUNK_KEYS).map(insert_chunk).sum()
     }
 
-    /// The same without atomics.
+    /// [`Self::insert_items`] without atomics, for an array that one thread owns.
     pub(super) fn insert_items_exclusive<K: Key>(
         &mut self,
         hasher: KeyHasher,

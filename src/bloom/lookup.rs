@@ -59,7 +59,8 @@ pub(crate) fn mark_present<'a, K: Key>(
     }
 }
 
-/// The lookup in a lone array with one block per key: one loop hashes a key and probes an earlier.
+/// The lookup in a single array with one block per key. Each turn of the loop probes one key, and
+/// hashes and prefetches the key `LEAD` places later.
 #[inline(always)]
 fn stream<const LEAD: usize, K: Key>(
     set: impl InstructionSet,
@@ -92,8 +93,9 @@ fn stream<const LEAD: usize, K: Key>(
     }
 }
 
-/// Hashing a chunk prefetches its blocks in the first array, and probing each array prefetches
-/// them in a later one: the next, or for a small chunk one far enough ahead to keep the lead.
+/// The lookup in several arrays, or with several blocks per key. Hashing a chunk prefetches its
+/// blocks in the first array. Probing each array prefetches them in the next, or for a small chunk
+/// in one far enough ahead to keep the lead.
 fn mark_in_chunks<'a, K: Key>(
     first: &Bits,
     arrays: impl Iterator<Item = &'a Bits> + Clone,

@@ -4,7 +4,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::Error;
 
-/// Requests to stop. Once this has been installed they no longer end the process.
+/// SIGTERM and SIGINT. Once this has been installed, they no longer end the process.
 pub(super) struct Signals {
     terminate: Signal,
     interrupt: Signal,
@@ -26,14 +26,14 @@ impl Signals {
     }
 }
 
-/// Requests to reload.
+/// SIGHUP, which asks for a reload.
 pub(super) fn hangups() -> Result<Signal, Error> {
     handle(SignalKind::hangup())
 }
 
 /// Makes a write past `ulimit -f` fail as it would on a full disk, and not end the process.
 pub(super) fn survive_file_size_limit() -> Result<(), Error> {
-    // The handler outlives its stream.
+    // The handler stays installed after its stream is dropped.
     handle(SignalKind::from_raw(libc::SIGXFSZ)).map(drop)
 }
 

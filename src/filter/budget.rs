@@ -108,7 +108,7 @@ impl Reservation {
         self.change(|bytes| bytes.floor = floor)
     }
 
-    /// Gives back all but what segments still take.
+    /// Gives back the bytes that were set aside. Segments that still exist stay charged.
     pub(super) fn release_floor(&self) {
         // Lowering a charge cannot fail.
         let _ = self.set_floor(0);

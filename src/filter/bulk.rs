@@ -9,7 +9,8 @@ use crate::bloom::{Key, KeyHash};
 
 /// Keys of one generation.
 pub(crate) struct Group {
-    /// The latest of their resolved times, so that none leaves early under any other window.
+    /// The latest of their resolved times, so that no key leaves early if the group is inserted
+    /// under another window.
     pub(crate) time: Millis,
     pub(crate) hashes: Vec<KeyHash>,
 }
@@ -30,7 +31,8 @@ impl Filter {
         let window = self.live.read(|live| live.plan.window());
         let mut groups = BTreeMap::new();
         let mut skipped_expired = 0;
-        // Logs come in runs of one scope, or of one hour.
+        // Rows often come in runs of one scope or one hour, so the last hasher and group are
+        // reused.
         let (mut last_scope, mut hasher) = (&b""[..], self.hasher);
         let mut open: Option<(Range<Millis>, &mut Group)> = None;
         for (scope, item, event_time) in rows {
@@ -39,7 +41,7 @@ impl Filter {
                 skipped_expired += 1;
                 continue;
             }
-            // The last byte first: most scopes differ in it, and it takes no call to compare.
+            // The last byte is compared first: most scopes differ in it, and it needs no `memcmp`.
             if scope.last() != last_scope.last() || scope != last_scope {
                 (last_scope, hasher) = (scope, self.hasher.scoped(scope));
             }

@@ -55,8 +55,8 @@ impl Clock {
         self.started_at + self.started.elapsed().as_millis() as Millis
     }
 
-    /// Takes a wall-clock reading made between two steady ones. A thread that was put aside
-    /// between them must not mistake its pause for a jump.
+    /// Takes a wall-clock reading made between two steady ones. If the thread was descheduled
+    /// between them, the reading is ignored, since the pause would look like a jump.
     fn reconcile(&self, before: Millis, wall: Millis, after: Millis) -> Now {
         let mut jump = self.jump.load(Relaxed);
         if after - before <= NOISE && (wall - after - jump).abs() > 2 * NOISE {

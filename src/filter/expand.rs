@@ -26,7 +26,7 @@ impl Filter {
         };
         self.extend_lagging(generation);
 
-        // Racing inserts queue here, and all but the first find the room that it made.
+        // Racing inserts queue on the lock, and those after the first find the room that it made.
         let has_room =
             self.live.read(|live| live.segments_of(generation).any(|own| own.room.unused() > 0))
                 || self.grant_within_capacity(&mut writer, generation)
@@ -79,8 +79,8 @@ impl Filter {
         if free == 0 {
             return false;
         }
-        // A share and not all, or generations that fill side by side would keep taking the same
-        // room from each other.
+        // Only a share of the free room is granted. Otherwise generations that fill side by side
+        // would keep revoking the same room from each other.
         let share = free.div_ceil(live.plan.generations().into()).max(GRANT_KEYS_MIN).min(free);
         let grant = |segment: &Segment| segment.room.grant(share.min(segment.unclaimed()));
         if let Some(segment) = part_filled {
@@ -138,8 +138,8 @@ impl Filter {
         false
     }
 
-    /// Makes sure of a segment that lasts as long as the generation. Failing a new one, an old one
-    /// is kept for longer: that costs false positives, where refusing would cost keys.
+    /// Makes sure that some segment lasts as long as the generation. If no new one can be opened,
+    /// the newest is kept for longer: that costs false positives, where refusing would lose keys.
     fn ensure_overfill_target(
         &self,
         writer: &mut Writer,

@@ -61,7 +61,7 @@ impl From<io::Error> for ReadError {
     }
 }
 
-/// A checksummed body that ends before its fields do.
+/// A body whose checksum is right, but whose fields are cut short or out of range.
 pub(crate) struct Malformed(pub(crate) &'static str);
 
 impl From<TryGetError> for Malformed {

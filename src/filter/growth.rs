@@ -1,5 +1,5 @@
-//! How the error budget is shared out among segments. Pure arithmetic: live filters and
-//! [`Plan::project`] both follow it.
+//! How the error budget, the filter's target rate, is shared out among segments. Pure arithmetic:
+//! live filters and [`Plan::project`] both follow it.
 //!
 //! Base segments, all of one size, hold the keys within capacity. A segment's rate is convex in
 //! its keys, so one that is a fraction f full costs at most f of its rate. The base budget can
@@ -15,7 +15,7 @@ use crate::limits::SEGMENTS_MAX;
 
 const GROWTH_KEYS_MIN: u64 = 1024;
 
-/// A live segment, as the budget sees it.
+/// What one live segment takes of the error budget.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Claim {
     pub(super) end: Millis,
@@ -42,15 +42,15 @@ fn claimed(claims: &[Claim]) -> (u64, f64, f64) {
 /// How many more keys base segments like `sizing` may take.
 pub(super) fn base_room(plan: &Plan, claims: &[Claim], sizing: &Sizing) -> u64 {
     let (base_keys, base_rate, growth_rate) = claimed(claims);
-    // The rate binds before the count only where segments of an earlier spec are still live.
+    // The rate gives the lower limit only where segments of an earlier spec are still live.
     let budget = plan.base_budget().min(plan.budget() - growth_rate);
     let by_rate = ((budget - base_rate) / sizing.cost_per_key()).round() as u64;
     by_rate.min(plan.provided_keys().saturating_sub(base_keys))
 }
 
 /// Whether a generation that cannot grow may open one more base segment. The memory is reserved
-/// anyway, and keys spread over more segments spoil the rate far less. But each coming generation
-/// must still find memory for its first.
+/// anyway, and another segment raises the rate far less than overfilling does. But enough must stay
+/// reserved for the first segment of each generation to come.
 pub(super) fn reserve_has_segment(plan: &Plan, claims: &[Claim], end: Millis) -> bool {
     let base = || {
         claims
@@ -87,13 +87,13 @@ pub(super) fn next_segments(
         (grown, _) => least + grown / 2,
     };
 
-    // Without a window each segment is 0.8 times as lax as the one before. With one, the
-    // generations grow side by side and each takes less.
+    // Without a window each segment gets 0.8 times the rate of the one before. With a window, the
+    // generations grow side by side, so each takes a smaller share.
     let share = 1.0 / f64::from(4 + plan.generations());
     let (_, base_rate, growth_rate) = claimed(claims);
     let mut left = plan.budget() - plan.base_budget().max(base_rate) - growth_rate;
     if left <= 0.0 {
-        // A union has already spent more than the target. Add little to that.
+        // A union has already taken the filter past its target, so add only a little to the rate.
         left = plan.budget() * (1.0 - BASE_SHARE) * (1.0 - share).powi(claims.len() as i32);
     }
 

@@ -10,16 +10,17 @@ use super::window::Millis;
 use crate::bloom::KeyHash;
 use crate::limits::SAMPLE_KEYS_MAX;
 
-/// With fewer, a source that lacks a fifth of the keys would too often seem to lack most.
+/// With a smaller sample, a source that lacks a fifth of the keys would too often seem to lack
+/// most.
 const SAMPLE_KEYS_MIN: u64 = 16;
-/// The capacity at which one more sampled key costs about a tenth of the memory of the bits.
+/// One key is sampled per this much capacity, so the sample costs a tenth as much as the bits.
 const KEYS_PER_SAMPLED: u64 = 200;
 
 /// One key of the sample.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Sampled {
     pub(crate) hash: KeyHash,
-    /// Its latest event time and arrival. A key that came from a source arrived at zero.
+    /// Its latest event time and arrival. The arrival is zero for a key from a rebuild's source.
     pub(crate) event_time: Millis,
     pub(crate) arrival: Millis,
 }
@@ -44,13 +45,14 @@ pub(super) struct SavedHistory {
 }
 
 pub(crate) struct History {
-    /// `Release` after the first build's list is published, so whoever sees this set sees that.
+    /// Set with `Release` after the first build's list is published: whoever sees it set sees the
+    /// list.
     built: AtomicBool,
     /// When the first and the last insert arrived. `Relaxed`: they are set before an insert is
-    /// logged, and what must be exact reads them after a sync of the log.
+    /// logged, and code that needs exact values reads them after a sync of the log.
     first_arrival: AtomicI64,
     last_arrival: AtomicI64,
-    /// Higher hashes have no chance in the sample. Only a hint: `Relaxed`.
+    /// Hashes above this cannot enter the sample. Only a hint: `Relaxed`.
     threshold: AtomicU64,
     /// The keys with the lowest hashes, in order: a fair choice, however often each is inserted.
     sample: Mutex<Vec<Sampled>>,
@@ -88,7 +90,7 @@ impl History {
     }
 
     pub(crate) fn note_arrival(&self, arrival: Millis) {
-        // Reading first keeps the line shared between cores for most of each millisecond.
+        // Most calls change nothing, and reading first keeps the cache line shared between cores.
         if arrival < self.first_arrival.load(Relaxed) {
             self.first_arrival.fetch_min(arrival, Relaxed);
         }
@@ -111,7 +113,8 @@ impl History {
         *self.last_rebuild.lock() = last.map(Box::new);
     }
 
-    /// Gives inserted keys their chance in the sample. It never waits: a miss does no harm.
+    /// Adds the keys whose hashes are low enough to the sample. If another thread holds the sample,
+    /// they are skipped: an insert must not wait, and the sample need not be complete.
     pub(super) fn offer(
         &self,
         hashes: &[KeyHash],

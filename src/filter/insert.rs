@@ -19,7 +19,7 @@ pub struct Inserted {
     pub skipped_expired: usize,
 }
 
-/// How far an insert got without waiting. Less is less far.
+/// How far an insert got without waiting. The lesser of two values has more left to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[must_use]
 pub(crate) enum Progress {
@@ -109,7 +109,7 @@ impl Live {
         Progress::Done
     }
 
-    /// The generation of a resolved time, unless there is no need to insert at that time.
+    /// The generation of a resolved time. `None` if that has expired, or if this filter has ended.
     pub(super) fn generation(&self, time: Millis, now: Now) -> Option<Generation> {
         match self.plan.window() {
             _ if self.ended => None,
@@ -118,7 +118,7 @@ impl Live {
         }
     }
 
-    /// The segments of exactly this generation.
+    /// The segments that can take keys of this generation: they end with it, and stay as long.
     pub(super) fn segments_of(
         &self,
         generation: Generation,
@@ -131,8 +131,8 @@ impl Live {
             .map(|entry| &*entry.segment)
     }
 
-    /// Where keys of this generation go when there is no room: the least loaded segment among
-    /// those that leave soonest, but no sooner than the keys may.
+    /// Where keys of this generation go when there is no room. Of the segments that stay as long as
+    /// those keys must, it is the first to expire, and among equals the least loaded.
     pub(super) fn overfill_target(&self, generation: Generation) -> Option<&Segment> {
         let lasting = self.entries.iter().filter(|entry| entry.generation.outlasts(generation));
         let best = lasting.min_by(|a, b| {

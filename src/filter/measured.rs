@@ -1,4 +1,5 @@
-//! False-positive rates that are counted, where [`Stats`](super::Stats) works one out.
+//! False-positive rates that are measured by lookups. [`Stats`](super::Stats) has the estimated
+//! one.
 
 use std::ops::{Add, RangeInclusive};
 

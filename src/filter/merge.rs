@@ -54,7 +54,7 @@ impl Filter {
             }
             for Entry { generation, segment } in &old.entries {
                 let successor = Segment::allocate(segment.sizing, &old.plan, &old.reservation)?;
-                // Or inserts would be granted the room that the old keys are about to take.
+                // Counted now, or inserts would be granted the room that the old keys will need.
                 successor.raise_count(if op == MergeOp::Union { segment.room.keys() } else { 0 });
                 new.add(*generation, successor);
             }
@@ -64,7 +64,8 @@ impl Filter {
         #[cfg(test)]
         super::tests::pause_point();
 
-        // The sources are read only now: a key put in a source and then here must not fall between.
+        // The sources are read only now that inserts go to the result too. A key that was put in a
+        // source and then in this filter is therefore in the source as read, or in the result.
         match op {
             MergeOp::Union => replacement.filter().unite(&pairs, &lists(sources), now)?,
             MergeOp::Intersection => {
@@ -108,7 +109,7 @@ impl Filter {
             .iter()
             .filter(alike)
             .filter_map(|entry| Some((entry, keys_if_united(&entry.segment, theirs)?)));
-        // The fewest new keys, so that a segment which is already here adds nothing.
+        // Choose the one that gains the fewest keys, so that merging a segment twice adds nothing.
         match fitting.min_by_key(|(entry, keys)| keys.saturating_sub(entry.segment.room.keys())) {
             Some((Entry { segment, .. }, keys)) => {
                 segment.bits.absorb(MergeOp::Union, &[&theirs.bits]);
@@ -151,7 +152,8 @@ impl Filter {
         }
     }
 
-    /// Records that `segment` now holds `keys`, some of which came from `origin`.
+    /// Records that `segment` now holds `keys`, and keeps it as long as `origin`, where some came
+    /// from.
     fn record_merged(&self, segment: &Arc<Segment>, keys: u64, origin: &Entry) {
         let _writer = self.writer.lock();
         segment.room.revoke();

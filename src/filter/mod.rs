@@ -101,27 +101,28 @@ pub struct Filter {
     live: Published<Live>,
     /// Held by whoever publishes. Lookups never take it, and inserts only to ask for room.
     writer: Mutex<Writer>,
-    /// The last request for room was refused, so inserts overfill without asking again until
-    /// something changes. Only a hint: `Relaxed`.
+    /// The last request for room was refused, so inserts overfill without asking again until the
+    /// list changes or `maintain` runs. Only a hint: `Relaxed`.
     saturated: AtomicBool,
     counters: Counters,
     pub(crate) history: History,
 }
 
-/// Everything that a lookup or an insert needs, immutable once published.
+/// "The list": the segments, and all else that a lookup or an insert needs. Once published it is
+/// never changed, only replaced.
 #[derive(Clone)]
 struct Live {
     plan: Arc<Plan>,
     reservation: Arc<Reservation>,
     /// Oldest generation first.
     entries: Vec<Entry>,
-    /// A replacement in the making, which gets every insert too.
+    /// The filter that a merge or a rebuild is building to replace this one. Inserts go to both.
     successor: Option<Arc<Filter>>,
-    /// This is a replacement that is over. Inserts that still hold it have nothing to do here.
+    /// This filter was a successor, and has been swapped in or abandoned. It ignores inserts.
     ended: bool,
 }
 
-/// A segment's place in time.
+/// A segment in the list, with the generation that it belongs to.
 #[derive(Clone)]
 struct Entry {
     generation: Generation,

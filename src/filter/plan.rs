@@ -12,7 +12,8 @@ pub(super) const BASE_SHARE: f64 = 0.7;
 const NO_GROW_BASE_SHARE: f64 = 0.98;
 /// One block holds this many keys at 1%, so a smaller segment would save nothing.
 const BASE_KEYS_MIN: u64 = 32;
-/// From about 10,000 keys on, luck matters less than the 2% that `no_grow` leaves.
+/// The most keys that `no_grow` adds to a segment to allow for chance. From about 10,000 keys on,
+/// chance matters less than the 2% of the rate that it leaves unused.
 const NO_GROW_MARGIN_KEYS_MAX: u64 = 128;
 /// A rebuild sizes its result for this share more than the filter holds.
 pub(crate) const HEADROOM_DEFAULT: f64 = 0.2;
@@ -87,7 +88,8 @@ impl Plan {
 
         let share = if spec.no_grow { NO_GROW_BASE_SHARE } else { BASE_SHARE };
         let rate = (spec.false_positive_rate - collisions) * share / f64::from(generations);
-        // A small segment's rate depends on luck. Growth's share absorbs that, where there is one.
+        // A small segment's rate varies by chance. The share of the rate that is kept for growth
+        // covers that, so a filter that cannot grow gets a larger segment instead.
         let margin =
             if spec.no_grow { (2 * capacity.isqrt()).min(NO_GROW_MARGIN_KEYS_MAX) } else { 0 };
         let base = Sizing::new(Tier::Base, capacity + margin, rate).map_err(|_| {

@@ -1,4 +1,4 @@
-//! The size of a rebuilt filter, and whether its source is to be believed.
+//! The size of a rebuilt filter, and the check that a rebuild's source is not a mistake.
 
 use super::history::{LastRebuild, Sampled};
 use super::window::{Millis, Window};
@@ -31,13 +31,14 @@ pub(crate) enum SuspectSource {
 
 /// Compares a source's rows, as they pass, with what the live filter held at the beginning.
 pub(crate) struct SourceCheck {
-    /// In the order of their hashes, each with whether the source has had it.
+    /// The live filter's sample, in the order of its hashes, and whether the source has had each
+    /// key.
     sample: Vec<(Sampled, bool)>,
-    /// Further sampled keys that were inserted within the lag. The replay brings those back.
+    /// Other sampled keys, inserted within the source lag. The replay of the log brings those back.
     sampled_in_lag: usize,
     /// The live filter's window, shortened to the new one's.
     window: Option<Window>,
-    /// Whether the live filter has generations, or is to have none either.
+    /// False if the filter gains a window: its keys have no times then, so any may have expired.
     has_key_times: bool,
     /// Whether any row, even an expired one, was a sampled key.
     has_met_a_key: bool,
@@ -76,6 +77,7 @@ impl Filter {
         held.into_iter().map(|(keys, end)| (keys as f64 * share(end)) as u64).sum()
     }
 
+    /// The window, and for each segment its keys and the end of its generation.
     fn held(&self, now: Now) -> (Option<Window>, Vec<(u64, Millis)>) {
         let live = self.live.get();
         let window = live.plan.window();
@@ -84,7 +86,7 @@ impl Filter {
         (window, live.entries.iter().map(held).collect())
     }
 
-    /// Gives inserted keys their chance in the sample.
+    /// Offers inserted keys to the sample.
     pub(crate) fn sample(&self, hashes: &[KeyHash], event_time: Millis, arrival: Millis) {
         let capacity = || self.live.read(|live| live.plan.capacity());
         self.history.offer(hashes, event_time, arrival, capacity);
@@ -97,8 +99,8 @@ impl Filter {
 }
 
 impl SourceCheck {
-    /// The source of `new` must have what `live` took up to `settled`, less what has expired.
-    /// Without a live filter, only an empty source is doubted.
+    /// The source of `new` is expected to have the keys that arrived in `live` up to `settled`,
+    /// except those that have expired. Without a live filter, only an empty source is suspect.
     pub(crate) fn new(live: Option<&Filter>, new: &Filter, settled: Millis, now: Now) -> Self {
         let new_window = new.live.read(|live| live.plan.window());
         let (window, held) = live.map(|live| live.held(now)).unwrap_or_default();
@@ -108,7 +110,7 @@ impl SourceCheck {
             ..old
         });
         let mut sample = live.map(|live| live.history.sample()).unwrap_or_default();
-        // An intersection takes keys away without a word to the sample.
+        // An intersection removes keys from the filter, but not from its sample.
         sample.retain(|key| live.is_some_and(|it| it.contains(key.hash)));
         let sampled_in_lag = sample.extract_if(.., |key| key.arrival > settled).count();
         let sample = sample.into_iter().map(|key| (key, false)).collect();
@@ -138,11 +140,12 @@ impl SourceCheck {
         }
     }
 
-    /// Until then, [`SourceCheck::see_any`] has a use for expired rows.
+    /// While this is false, expired rows should be passed to [`SourceCheck::see_any`].
     pub(crate) fn has_met_a_key(&self) -> bool {
         self.has_met_a_key || self.sample.is_empty()
     }
 
+    /// Notes whether any of these rows, which may have expired, is a sampled key.
     pub(crate) fn see_any(&mut self, mut hashes: impl Iterator<Item = KeyHash>) {
         let highest = self.sample.last().map_or(0, |(key, _)| key.hash.0);
         let is_sampled = |hash| self.sample.iter().any(|(key, _)| key.hash == hash);
@@ -150,7 +153,8 @@ impl SourceCheck {
     }
 
     pub(crate) fn verdict(&self, now: Now) -> Result<(), SuspectSource> {
-        // Times are known only to a generation, so one that has partly expired counts for nothing.
+        // A generation that has partly expired is left out, since it is unknown which of its keys
+        // have.
         let is_unexpired = |time: Millis| {
             self.has_key_times
                 && self.window.is_none_or(|window| !window.has_passed(window.span(time).start, now))
@@ -161,14 +165,17 @@ impl SourceCheck {
         let tested = self.sample.iter().filter(|(key, _)| is_unexpired(key.event_time));
         let (missing, tested) =
             (tested.clone().filter(|(_, found)| !found).count(), tested.count());
-        // Of those that may have expired, the source must at least have one.
+        // A sampled key may have expired although its time is recent, as when a filter gains a
+        // window. So the source need not have all such keys, but it must have at least one sampled
+        // key.
         let is_recent = |key: &Sampled| {
             self.window.is_none_or(|window| !window.has_passed(key.event_time, now))
         };
         let recent = self.sample.iter().filter(|(key, _)| is_recent(key)).count();
-        // The filter counts a key once for each generation that renewed it, and the source may not.
-        // So a result that will have nearly all of the sample is complete, whatever its size.
-        // Keys that arrived within the lag are not always in the log: a restore may have brought them.
+        // The filter counts a key once for each generation that renewed it, while the source may
+        // list it only once. So a small source still passes if the result will have nearly all of
+        // the sample. Sampled keys from within the lag count towards that only if enough keys came:
+        // a restore may have brought them, and then they are not in the log.
         let is_replay_plausible = 2 * (self.rows + self.replayed) >= most_in_a_segment;
         let sampled = tested + if is_replay_plausible { self.sampled_in_lag } else { 0 };
         let is_sample_enough = sampled as u64 >= most_in_a_segment.min(MISSING_ONE_IN as u64);

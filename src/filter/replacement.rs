@@ -16,9 +16,9 @@ pub(crate) struct Replacement<'a> {
 }
 
 impl Filter {
-    /// Begins a replacement under the same plan, whose first segments `prepare` adds while the old
-    /// list cannot change. Whatever is copied from the old bits afterwards has every insert that
-    /// the new ones missed.
+    /// Begins a replacement under the same plan. `prepare` adds its first segments while the old
+    /// list cannot change. An insert that misses the new bits has finished with the old ones, so a
+    /// copy of those made after this call has its keys.
     pub(super) fn begin_replacement(
         &self,
         now: Now,
@@ -32,7 +32,7 @@ impl Filter {
         })
     }
 
-    /// Begins a replacement by `new`, which has this filter's seed and which no one else has.
+    /// Begins a replacement by `new`, which has this filter's seed and is not shared yet.
     pub(crate) fn begin_rebuild(&self, new: Self, now: Now) -> Result<Replacement<'_>, Error> {
         self.begin(now, |_| Ok(new))
     }
@@ -84,8 +84,8 @@ impl Filter {
         if !self.is_replaced_by(new) {
             return Err(Error::Busy);
         }
-        // An insert that opened a segment in the new filter between the copy of its list and the
-        // swap would see no swap, and be lost.
+        // The new filter's lock keeps its list from changing until the swap. Otherwise an insert
+        // could open a segment there after the list was copied, and its keys would be lost.
         let _new_writer = new.writer.lock();
         let next = new.live.get();
         let previous = self.edit(|live| std::mem::replace(live, Live::clone(&next)));
@@ -105,7 +105,7 @@ impl Filter {
         self.live.read(|live| live.successor.as_ref().is_some_and(|next| Arc::ptr_eq(next, new)))
     }
 
-    /// Lets go of whatever a replacement has that this filter does not.
+    /// Ends the successor `new`, and frees those of its segments that were not swapped in.
     fn discard(&self, writer: &mut Writer, new: &Arc<Self>) {
         if self.is_replaced_by(new) {
             self.edit(|live| live.successor = None);
@@ -147,12 +147,12 @@ impl Replacement<'_> {
         self.old.commit_replacement(&self.new, now)
     }
 
-    /// Whether nothing has ended it.
+    /// Whether the replacement is still under way. A clear or an update, for example, ends it.
     pub(crate) fn is_live(&self) -> bool {
         self.old.is_replaced_by(&self.new)
     }
 
-    /// The new filter, for another thread to swap in while this lives.
+    /// The new filter, so that another thread can swap it in before this value is dropped.
     pub(crate) fn successor(&self) -> Arc<Filter> {
         Arc::clone(&self.new)
     }

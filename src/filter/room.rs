@@ -69,8 +69,9 @@ impl Room {
         self.counters().map(|shard| shard.load(Acquire)).sum()
     }
 
-    /// The keys counted so far, those on their way in included. Racing a grant or a revocation it
-    /// may be too high, but not too low: a snapshot with a low count would be overfilled later.
+    /// The keys counted so far, including those whose bits are still being set. During a grant or a
+    /// revocation it may be too high, but never too low: a segment that was saved with a low count
+    /// would be overfilled after loading.
     pub(super) fn keys(&self) -> u64 {
         let (before, unused) = (self.claimed(), self.unused());
         before.max(self.claimed()).saturating_sub(unused)

@@ -18,7 +18,7 @@ pub(super) struct Segment {
 }
 
 impl Segment {
-    /// An empty segment with no room granted yet. A large one takes a while.
+    /// An empty segment with no room granted yet. Faulting in a large one takes a while.
     pub(super) fn allocate(
         sizing: Sizing,
         plan: &Plan,
@@ -27,7 +27,7 @@ impl Segment {
         Self::new(sizing, plan, reservation, Bits::new)
     }
 
-    /// The same for a segment that is about to be overwritten, which takes memory only then.
+    /// The same for a segment that is about to be loaded. It takes memory only as it is written to.
     pub(super) fn allocate_lazily(
         sizing: Sizing,
         plan: &Plan,
@@ -62,7 +62,7 @@ impl Segment {
     }
 
     /// Inserts as many hashes as there is room for, and returns the rest. Meanwhile it prefetches
-    /// for the `upcoming` ones.
+    /// the blocks of the `upcoming` ones.
     pub(super) fn admit<'a>(
         &self,
         mut hashes: &'a [KeyHash],
@@ -81,12 +81,12 @@ impl Segment {
         hashes
     }
 
-    /// Inserts the hashes without room for them, at the cost of the rate.
+    /// Inserts the hashes without room for them, which raises the false-positive rate.
     pub(super) fn overfill(&self, hashes: &[KeyHash]) {
         self.room.overfill(self.bits.insert_all(hashes, &[]) as u64);
     }
 
-    /// How full the segment is, or may become on the room that it has; 1 is its capacity.
+    /// Its keys and its unused room together, as a share of its capacity.
     pub(super) fn load(&self) -> f64 {
         self.room.claimed() as f64 / self.sizing.capacity as f64
     }

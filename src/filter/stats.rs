@@ -132,8 +132,8 @@ impl Entry {
     pub(super) fn stats(&self, window: Option<Window>, now: Now) -> SegmentStats {
         let (bits, sizing) = (&self.segment.bits, self.segment.sizing);
         let (fill, counted) = (bits.fill(), self.segment.room.keys());
-        // The count misses keys that matched by chance. Past capacity those are too many to
-        // correct for, and the fill says more.
+        // The count misses keys that matched by chance. Past capacity those are too many to correct
+        // for, and the share of set bits gives a better estimate.
         let estimated_keys = if counted <= sizing.capacity {
             with_uncounted(counted, sizing.shape.false_positive_rate(counted) / 2.0)
         } else {

@@ -59,7 +59,7 @@ impl Counters {
         }
     }
 
-    /// Counts rotations from where `other` does, after the period has changed.
+    /// Takes over `other`'s present generation, so that a new period does not count as a rotation.
     pub(super) fn follow(&self, other: &Self) {
         self.generation_end.store(other.generation_end.load(Relaxed), Relaxed);
     }
@@ -95,15 +95,15 @@ impl Filter {
     /// Forgets every key, at one moment. Lookups go on throughout.
     pub fn clear(&self, now: Now) {
         let mut writer = self.writer.lock();
-        // First, so that it tells of every insert that survives the clear.
+        // The history is cleared first, so that it records every insert that survives the clear.
         self.history.clear();
         writer.retire(self.edit(|live| {
             live.successor = None;
             std::mem::take(&mut live.entries)
         }));
         self.history.set_built(true);
-        // Where the budget has nothing to spare, the old memory must go first. If this fails all
-        // the same, the next insert tries again and reports it.
+        // If the budget is tight, the new segment fits only once readers have let go of the old
+        // ones. If it still does not fit, the next insert tries again and reports the error.
         wait_for_readers(|| {
             self.open_first_segment(&mut writer, now).is_ok() || writer.retired.is_empty()
         });
@@ -157,7 +157,8 @@ impl Filter {
         self.counters.has_expired_keys.load(Relaxed)
     }
 
-    /// The same, for a caller who is about to save the filter. The sample forgets them too.
+    /// Returns that flag and resets it, for a caller who is about to save the filter. Expired keys
+    /// also leave the sample, so that the file has no trace of them.
     pub(crate) fn take_expired_keys(&self, now: Now) -> bool {
         let has_expired = self.counters.has_expired_keys.swap(false, Relaxed);
         if has_expired && let Some(window) = self.live.read(|live| live.plan.window()) {
@@ -166,8 +167,8 @@ impl Filter {
         has_expired
     }
 
-    /// What a filter that has just been loaded has lost, if it seems to have been down for longer
-    /// than a rotation period since `stopped`.
+    /// For a filter that has just been loaded: the keys that expired while the server was down.
+    /// `None` if none did, or if no more than a rotation period has passed since `stopped`.
     pub(crate) fn loss_since(&self, stopped: Millis, now: Now) -> Option<Loss> {
         let live = self.live.get();
         let window = live.plan.window().filter(|window| now.wall - stopped > window.period)?;
@@ -176,7 +177,7 @@ impl Filter {
         self.has_expired_keys().then_some(Loss { kept_for, is_total })
     }
 
-    /// Takes note of a logged insert, in case its keys have expired since.
+    /// Sets [`Filter::has_expired_keys`] if an insert that is replayed from the log has expired.
     pub(crate) fn note_replayed(&self, event_time: Millis, now: Now) {
         if self.live.read(|live| live.generation(event_time, now).is_none()) {
             self.counters.has_expired_keys.store(true, Relaxed);
@@ -195,10 +196,10 @@ impl Filter {
 
 /// Keys that expired while a filter was not in memory.
 pub(crate) struct Loss {
-    /// How long their files are worth keeping, in case the clock is wrong. Once a whole window
-    /// has really passed, the keys have expired by any clock.
+    /// How long to keep the files that hold those keys, in case the clock is wrong. Once a whole
+    /// window has really passed, the keys have expired by any clock.
     pub(crate) kept_for: Millis,
-    /// It has no keys left.
+    /// The filter has no keys left.
     pub(crate) is_total: bool,
 }
 
@@ -226,7 +227,7 @@ impl PreparedUpdate<'_> {
 
 impl Drop for PreparedUpdate<'_> {
     fn drop(&mut self) {
-        // Whichever plan is live, its floor is no higher than the present one.
+        // The floor was raised to cover the old plan and the new, so this only lowers it.
         let _ =
             self.filter.live.read(|live| live.reservation.set_floor(live.plan.reserved_bytes()));
     }
@@ -264,8 +265,8 @@ impl Live {
     }
 }
 
-/// Waits until readers have let go of something, which they hold for one batch. Gives up after
-/// about a second, since an export may hold it for much longer.
+/// Polls `released` until readers have let go of old segments, which takes one batch. Gives up
+/// after about a second, since an export may hold them for much longer.
 pub(crate) fn wait_for_readers(mut released: impl FnMut() -> bool) {
     for _ in 0..1000 {
         if released() {

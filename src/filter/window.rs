@@ -41,7 +41,7 @@ pub struct Now {
 }
 
 impl Now {
-    /// A moment taken on trust, as in a simulation or a replay.
+    /// A moment on which both clocks agree, as in a simulation or a replay.
     pub fn at(time: SystemTime) -> Self {
         let wall = unix_millis(time);
         Self { wall, steady: wall }
@@ -52,7 +52,7 @@ impl Now {
         Self { wall: self.wall - forward, ..self }
     }
 
-    /// By the later of the two clocks: a wall clock that has gone back may come forward again.
+    /// The later of the two clocks, since a wall clock that has gone back may come forward again.
     pub(crate) fn latest(self) -> Millis {
         self.wall.max(self.steady)
     }
@@ -63,7 +63,8 @@ impl Now {
     }
 }
 
-/// The wall-clock moment to file an event under: its own time, unless the clock has jumped.
+/// The "resolved time" that decides an event's generation: its own time, moved on by any forward
+/// jump of the wall clock. An event without a time gets the present.
 pub(crate) fn resolve_event_time(
     event_time: Option<SystemTime>,
     now: Now,
@@ -71,7 +72,7 @@ pub(crate) fn resolve_event_time(
     resolve_millis(event_time.map(unix_millis), now)
 }
 
-/// [`resolve_event_time`], for any number at all.
+/// [`resolve_event_time`] for a time in milliseconds, which may be any `i64`.
 #[inline]
 pub(super) fn resolve_millis(event_time: Option<Millis>, now: Now) -> Result<Millis, Error> {
     let latest = now.latest() + SKEW;
@@ -113,8 +114,8 @@ impl Generation {
         self.end >= other.end && self.steady_end >= other.steady_end
     }
 
-    /// How much longer than `end` says this generation of a window must stay, if the next wall
-    /// clock to judge it agrees with either of the present two.
+    /// The time to add to `end` when this generation is saved. With it, the keys stay long enough
+    /// whether the clock at loading agrees with the wall clock or with the steady one.
     pub(super) fn delay(self, now: Now) -> Millis {
         (self.steady_end + now.jump().max(0) - self.end).clamp(0, MILLIS_MAX)
     }
@@ -137,7 +138,7 @@ impl Window {
         Some(Self { retention: millis(spec.retention?), period: millis(spec.rotate_every?) })
     }
 
-    /// The most generations that are live at once on a punctual clock.
+    /// The most generations that are live at once, unless the clock jumps.
     pub(super) fn generations(self) -> u32 {
         ((self.retention + self.period - 1) / self.period + 1) as u32
     }
@@ -147,7 +148,7 @@ impl Window {
         self.generation_ending(self.span(time).end, 0, now)
     }
 
-    /// The times that are of one generation with this one.
+    /// The range of times that are in the same generation as `time`.
     pub(super) fn span(self, time: Millis) -> Range<Millis> {
         let start = time.div_euclid(self.period) * self.period;
         start..start + self.period
@@ -155,8 +156,8 @@ impl Window {
 
     /// The generation that ends at `end`, and `delay` later on the steady clock.
     ///
-    /// Stored data may come from a clock that was far ahead. Its keys have all arrived by now,
-    /// though, so the steady clock need not wait for that.
+    /// A file may come from a clock that was far ahead. Its keys have all arrived by now, so the
+    /// steady end need be no later than that of a generation opened now.
     pub(super) fn generation_ending(self, end: Millis, delay: Millis, now: Now) -> Generation {
         Generation {
             end,

@@ -50,7 +50,7 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
-    /// Those flags that may be mistaken for one of `serve`, and which.
+    /// Each flag that may be given to `serve` by mistake, and what `serve` takes instead.
     pub(crate) const FLAGS: [(&str, &str); 8] = [
         ("server", "--listen"),
         ("token_file", "--auth-file"),
@@ -110,7 +110,7 @@ fn read(path: &Path) -> Result<String, Error> {
         .map_err(|cause| Error::Failed(format!("{} cannot be read: {cause}", path.display())))
 }
 
-/// tonic would take a wrong file for an empty one, and the server would get the blame.
+/// Checked here, since tonic would take a wrong file for an empty one and report a server error.
 fn read_pem<Content: PemObject>(path: &Path, what: &str) -> Result<String, Error> {
     Some(read(path)?)
         .filter(|text| Content::from_pem_slice(text.as_bytes()).is_ok())

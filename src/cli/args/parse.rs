@@ -90,7 +90,7 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
         None if matches!(unit.as_str(), "" | "b") => 1,
         Some((power, "b")) => 1000_u64.pow(power),
         Some((power, "i" | "ib")) => 1024_u64.pow(power),
-        // Docker and Kubernetes disagree.
+        // Docker reads 8G as 8 GiB, and Kubernetes as 8 GB.
         Some((_, "")) => return Err(refuse("that unit may be a power of 1000 or of 1024")),
         _ => return Err(refuse("that is not a unit of memory")),
     };

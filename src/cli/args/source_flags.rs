@@ -45,7 +45,7 @@ pub(crate) struct SourceFlags {
     pub(crate) dry_run: bool,
 }
 
-// Those that apply to JSON events too.
+// The source flags that `ingest` takes too. A doc comment here would replace the commands' help.
 #[derive(Debug, clap::Args)]
 pub(crate) struct ColumnFlags {
     /// The items' column: a name, a dotted path or a number from 1 [default for files: each whole line]

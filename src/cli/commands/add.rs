@@ -24,7 +24,7 @@ struct Totals {
     token: String,
 }
 
-/// Writes to standard output only after the last insert, so that closing it cuts nothing short.
+/// Prints only after the last insert, so that a closed standard output cannot stop the inserts.
 pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     let batches = args.items.batches()?;
     let client = global.connect().await?;
@@ -40,7 +40,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         ));
     }
     match result {
-        // Without a token the server refused the first call, and its message says it all.
+        // No token means that the very first call failed, so nothing was added.
         Err(error) if token.is_empty() => Err(error),
         Err(error) => Err(Error::Failed(format!(
             "{error} ({} already added; adding items again is safe)",

@@ -94,7 +94,7 @@ impl Args {
     }
 }
 
-/// Without the line buffer of `io::stdout`.
+/// Standard output without the line buffer of `io::stdout`.
 fn standard_output() -> io::Result<File> {
     io::stdout().as_fd().try_clone_to_owned().map(File::from)
 }
@@ -109,8 +109,8 @@ fn ends_with_slash(path: &Path) -> bool {
     path.as_os_str().as_encoded_bytes().ends_with(b"/")
 }
 
-/// Writes on the command's own thread, which may block, and keeps the system's error, of which
-/// the client passes on only the text.
+/// Blocking writes, which the command's own thread can afford. It keeps the system's error, since
+/// the client passes on only its text.
 struct Sink<'a> {
     file: &'a File,
     failure: Option<io::Error>,

@@ -8,7 +8,7 @@ use crate::cli::output::dry_run;
 use crate::cli::output::reader::{ReportingReader, warn_if_undated};
 use crate::client::{self, Client, Rows, RowsInserted};
 
-/// Each call waits for the server's disk, so reading goes on meanwhile.
+/// Each call waits for the server's disk, so several run while reading goes on.
 const CALLS_IN_FLIGHT: usize = 8;
 
 #[derive(Debug, clap::Args)]

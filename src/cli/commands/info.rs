@@ -69,13 +69,13 @@ fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
     fields
 }
 
-/// A rate with its evidence.
+/// A rate, with the counts that it comes from.
 fn measured(measured: MeasuredRate) -> Option<String> {
     let (found, keys) = (show::count(measured.false_positives), show::count(measured.keys));
     Some(format!("{} ({found} of {keys})", show::rate(measured.rate()?)))
 }
 
-/// A few false positives bound a rate, but do not give it.
+/// With fewer than ten false positives, only an upper bound on the rate is shown.
 fn sampled(sampled: MeasuredRate) -> String {
     if sampled.keys == 0 || sampled.false_positives >= 10 {
         return measured(sampled).unwrap_or("not yet".into());

@@ -127,7 +127,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         }
         return Ok(());
     };
-    // A process that has gone cannot be scraped, and a restart would only fail again.
+    // Stay up, so that the metrics show the failure. A restart would stop at the same events.
     if failure.would_lose_keys() && admin_address.is_some() && !stop.is_cancelled() {
         error!(filter, problem = %failure, "the ingest has stopped");
         signals.next().await;
@@ -135,8 +135,8 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     Err(Error::Failed(failure.to_string()))
 }
 
-/// Also returns the deployment's id. A wrong name or token fails now, and not at the first event,
-/// which may be hours away.
+/// Also returns the deployment's id. An empty insert makes a wrong name or token fail now, and not
+/// at the first event, which may be hours away.
 async fn connect(filter: &str, global: &Global) -> Result<(Client, u64), Error> {
     let client = global.connect().await?;
     let is_temporary = |error: &client::Error| matches!(refusal(error.clone()), Refusal::ForNow(_));

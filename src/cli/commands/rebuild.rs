@@ -10,7 +10,7 @@ use crate::cli::output::dry_run;
 use crate::cli::output::reader::{ReportingReader, warn_if_undated};
 use crate::client::{self, ErrorKind, Rebuild, RebuildOptions, Rebuilt};
 
-/// An archive seldom has the inserts of the last hour.
+/// An insert within this time earns a warning, since an archive seldom has it yet.
 const RECENT: Duration = Duration::from_secs(3_600);
 
 #[derive(Debug, clap::Args)]
@@ -79,7 +79,8 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     let retention = client.info(name).await?.spec.and_then(|spec| spec.retention);
     warn_if_undated(name, args.retention.or(retention), &source);
 
-    // Not even a listing may come first: a file that appeared after it would be in neither.
+    // The rebuild begins before the source is even listed. Otherwise a key that was inserted in
+    // between could be neither in the listed files nor among the inserts that the rebuild sees.
     let mut rebuild = client.begin_rebuild(name, &args.options()).await?;
     if args.source_lag.is_none() {
         warn_of_recent_inserts(name, &rebuild);

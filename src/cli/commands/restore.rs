@@ -87,7 +87,7 @@ impl Args {
     }
 }
 
-/// Recognises files that the server could only call damaged, though they are not.
+/// Explains a file that is not an export at all, which the server would only call damaged.
 fn mistaken_file(head: &[u8]) -> Option<String> {
     if head.is_empty() {
         return Some("it is empty".into());

@@ -27,7 +27,7 @@ pub(crate) fn run(Args { dir }: &Args, global: &Global) -> Result<(), Error> {
     if found.is_sound() {
         return printed;
     }
-    // Whatever became of the output: a closed pipe must not turn this into a success.
+    // An error in printing is ignored: a closed pipe would otherwise turn this into a success.
     let unavailable = found.filters.iter().filter(|filter| filter.unavailable.is_some()).count();
     Err(Error::Failed(format!(
         "{} is not sound: {unavailable} of {} would be unavailable",

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::cli::show;
 
-/// What an unavailable filter cannot tell is `null`: a zero would read as an empty filter.
+/// The figures of an unavailable filter are `null`: a zero would read as an empty filter.
 pub(crate) fn json(info: &FilterInfo) -> Value {
     let stats = info.stats.as_ref();
     json!({

@@ -10,7 +10,7 @@ use crate::cli::args::parse;
 use crate::cli::show;
 use crate::io::kafka::Kafka;
 use crate::io::text_file;
-use crate::limits::{ADDRESS_BYTES_MAX, STALENESS_MAX, STALENESS_MIN};
+use crate::limits::{ADDRESS_BYTES_MAX, STALENESS_MAX, STALENESS_MIN, TOPIC_BYTES_MAX};
 use crate::model::partition::Partition;
 use crate::server::ClusterConfig;
 
@@ -52,7 +52,7 @@ fn brokers(text: &str) -> Result<String, &'static str> {
 
 fn topic(text: &str) -> Result<String, &'static str> {
     let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-    let is_name = is_plain && (1..=249).contains(&text.len());
+    let is_name = is_plain && (1..=TOPIC_BYTES_MAX).contains(&text.len());
     is_name
         .then(|| text.into())
         .ok_or("it must be 1 to 249 ASCII letters, digits, '.', '_' and '-'")

@@ -40,7 +40,7 @@ const SPEC_FLAG_PARTITION: u32 = 2;
 /// Far above what any segment holds, and low enough that sums of counts cannot overflow.
 pub(super) const KEYS_MAX: u64 = 1 << 50;
 
-/// Where in which log a snapshot was taken, and of what. All zero in an export.
+/// Which log a snapshot belongs to, its position there, and its filter. All zero in an export.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Origin {
     pub(crate) log: u64,
@@ -66,7 +66,7 @@ pub(crate) struct Header {
 #[derive(Clone, Copy)]
 pub(super) struct SegmentHeader {
     pub(super) end: Millis,
-    /// How much longer than `end` says the segment must stay, after a jump of the wall clock.
+    /// The time that the segment must stay beyond `end`, after a jump of the wall clock.
     pub(super) delay: Millis,
     pub(super) sizing: Sizing,
 }
@@ -104,7 +104,7 @@ impl Header {
         header
     }
 
-    /// Works out the checksum and the length, which any change to the fields outdates.
+    /// Works out the checksum and the length. It must be called after any change to the fields.
     pub(super) fn seal(&mut self) {
         let body = self.body();
         (self.checksum, self.body_bytes) = (xxh3_64(&body), body.len());
@@ -123,7 +123,8 @@ impl Header {
             + counts as u64
     }
 
-    /// The seed of the checksum of what starts at `offset`, so that nothing can move unnoticed.
+    /// The seed for the checksum of the part at `offset`. A part that has moved then fails its
+    /// check.
     pub(super) fn seed_at(&self, offset: u64) -> u64 {
         self.checksum ^ offset
     }
@@ -200,7 +201,7 @@ impl Header {
     }
 }
 
-/// A checksum shows that the bytes are as written, not that whoever wrote them meant well.
+/// Every field is checked, since a file that was made by hand can have valid checksums too.
 fn decode_segment(body: &mut &[u8], spec: &Spec) -> Result<SegmentHeader, Malformed> {
     let (end, delay) = (body.try_get_i64_le()?, body.try_get_i64_le()?);
     let timely = match spec.retention {

@@ -1,4 +1,4 @@
-//! The last part of a header, which only a filter that a server has held needs.
+//! The last part of a header: the filter's history. Only a server's filters have one.
 
 use bytes::{Buf, BufMut};
 

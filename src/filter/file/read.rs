@@ -95,7 +95,7 @@ impl Filter {
         Ok(filter)
     }
 
-    /// Gives its segments to a filter that no one else has yet.
+    /// Adds the loaded segments to a filter that is not shared yet. `None` is one that has expired.
     fn adopt(&self, segments: Vec<Option<(Generation, Segment)>>, counts: Vec<u64>) {
         self.edit(|live| {
             for (loaded, keys) in segments.into_iter().zip(counts) {
@@ -112,9 +112,9 @@ impl Filter {
 
 /// What to do with one segment's chunks.
 enum Part<'a> {
-    /// Read them into this memory, which has so many shards.
+    /// Read them into this memory. The number is its count of shards.
     Live(&'a mut [u8], u32),
-    /// Only check these many bytes. The budget may have given their memory to another filter since.
+    /// Check this many bytes without keeping them, since the budget may have no room for them.
     Expired(u64),
 }
 

@@ -55,7 +55,8 @@ impl Image {
         self.header.seal();
     }
 
-    /// It still has every key whose insert returned before it was made.
+    /// Leaves out empty segments. The image still has every key whose insert returned before it was
+    /// made.
     pub(crate) fn without_empty_segments(mut self) -> Self {
         let has_keys = |(Entry { segment, .. }, _): &(Entry, _)| !segment.bits.is_empty();
         let segments = self.entries.into_iter().zip(self.header.segments);

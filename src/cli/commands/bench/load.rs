@@ -15,7 +15,7 @@ use crate::cli::Error;
 use crate::client::{Bare, Client};
 use crate::proto::{Call, EncodedBatch};
 
-/// Keys that may await their answers. Past that, requests go out late, and count as so much slower.
+/// Keys that may await their answers. Past that, requests go out late, which adds to their latency.
 const KEYS_IN_FLIGHT_MAX: u64 = 2_000_000;
 const REQUESTS_IN_FLIGHT_MAX: u64 = 10_000;
 /// How long after the last request its answer is waited for.
@@ -25,7 +25,8 @@ const POLL: Duration = Duration::from_millis(1);
 /// Sends one kind of request, each with the time that it was due.
 type Sender = Box<dyn Fn(EncodedBatch, Instant)>;
 
-/// This thread keeps the time, since Tokio's timers round to a millisecond.
+/// Sends the requests at the target rate. It sleeps on this thread, since Tokio's timers round to a
+/// millisecond.
 pub(super) async fn send_load(
     client: &Client,
     bare: Option<Arc<Bare>>,
@@ -46,7 +47,7 @@ pub(super) async fn send_load(
     let end = started + args.duration;
     loop {
         let due = started + Duration::from_secs_f64(sent as f64 / args.rate as f64);
-        // A server that is far behind must not keep the run going; the achieved rate tells of it.
+        // A server that is far behind must not prolong the run. The achieved rate shows its lag.
         if due >= end || !may_continue(end + args.duration.min(GRACE)) {
             break;
         }
@@ -91,7 +92,7 @@ fn unary(client: &Client, call: Call, tally: &Arc<Tally>) -> Sender {
 }
 
 async fn stream(client: &Client, call: Call, tally: &Arc<Tally>) -> Result<Sender, Error> {
-    // `send_load` bounds both.
+    // `send_load` limits the requests in flight, and with them both queues.
     let ((requests, queued), (due_times, mut awaited)) =
         (mpsc::unbounded_channel(), mpsc::unbounded_channel());
     let mut replies = client.stream_encoded(call, UnboundedReceiverStream::new(queued)).await?;

@@ -114,8 +114,8 @@ async fn measure(
     interrupted: &CancellationToken,
 ) -> Result<Report, Error> {
     workload.fill(client).await?;
-    // The filling makes a snapshot due, which is no part of the load. Without a folder there is none,
-    // and a token for some filters may not ask for one.
+    // Filling the filter makes a snapshot due, so take it now and not during the load. A server
+    // without a data folder refuses, and so does one whose token covers only some filters.
     match client.snapshot().await {
         Err(error)
             if ![ErrorKind::FailedPrecondition, ErrorKind::PermissionDenied]

@@ -65,7 +65,7 @@ impl Tally {
                 return;
             }
         };
-        // It grows to take any value that fits in memory.
+        // Recording cannot fail, since the histograms grow to take any value.
         let micros = (now - due).as_micros() as u64;
         let _ = counts.micros.record(micros);
         let _ = counts.micros_by_kind[usize::from(answers.is_none())].record(micros);

@@ -49,7 +49,7 @@ impl Workload {
         let (now, period) = (unix_millis(SystemTime::now()), millis(PERIOD));
         let (bar, mut calls) = (progress::keys(self.capacity), InsertCalls::default());
         for age in 0..self.generations {
-            // An earlier generation's last moment is the last to leave the window.
+            // An earlier generation gets its own last moment, which stays longest in the window.
             let time = (age > 0).then(|| now - now % period - (age as Millis - 1) * period - 1);
             let mut numbers = self.generation(age).peekable();
             while numbers.peek().is_some() {
@@ -76,7 +76,7 @@ impl Workload {
     /// The batch of the `nth` request. With `with_seen`, every [`SEEN_ONE_IN`]th key is one that
     /// the filter was filled with. All others are in no other request.
     pub(super) fn batch(&self, nth: u64, with_seen: bool) -> EncodedBatch {
-        // Those of the oldest generation may have expired.
+        // Seen keys are not taken from the oldest generation, which may have expired.
         let lasting = if self.generations == 1 {
             self.capacity
         } else {
