@@ -7,7 +7,7 @@ use std::arch::x86_64::{
     _mm512_setr_epi64, _mm512_setzero_si512, _mm512_srli_epi64, _mm512_testn_epi64_mask,
 };
 
-use super::InstructionSet;
+use super::{InstructionSet, vector_kernel};
 use crate::bloom::block::Block;
 use crate::bloom::layout::MULTIPLIERS;
 use crate::bloom::{KeyHash, MergeOp};
@@ -25,45 +25,8 @@ impl Avx512 {
     }
 }
 
-impl InstructionSet for Avx512 {
-    fn name(self) -> &'static str {
-        "avx512"
-    }
-
-    #[inline(always)]
-    fn enter<R>(self, work: impl FnOnce() -> R) -> R {
-        #[target_feature(enable = "avx512f,avx512vpopcntdq,bmi1,bmi2,popcnt")]
-        fn enter<R>(work: impl FnOnce() -> R) -> R {
-            work()
-        }
-        // SAFETY: `self` exists only where these features were detected.
-        unsafe { enter(work) }
-    }
-
-    #[inline(always)]
-    fn missing_words(self, block: &Block, hash: KeyHash) -> u8 {
-        // SAFETY: `self` exists only where AVX-512 was detected.
-        unsafe { missing_words(block, hash) }
-    }
-
-    #[inline(always)]
-    fn set_exclusive(self, block: &mut Block, hash: KeyHash) -> bool {
-        // SAFETY: `self` exists only where AVX-512 was detected.
-        unsafe { set_exclusive(block, hash) }
-    }
-
-    #[inline(always)]
-    fn combine(self, op: MergeOp, block: &mut Block, other: &Block) {
-        // SAFETY: `self` exists only where AVX-512 was detected.
-        unsafe { combine(op, block, other) }
-    }
-
-    #[inline(always)]
-    fn count_ones(self, blocks: &[Block]) -> u64 {
-        // SAFETY: `self` exists only where AVX-512 was detected.
-        unsafe { count_ones(blocks) }
-    }
-}
+// SAFETY: only `detect` makes the type, and this file needs no feature that it does not find.
+vector_kernel!(unsafe impl Avx512, "avx512", features = "avx512f,avx512vpopcntdq,bmi1,bmi2,popcnt");
 
 /// Reads a block that other threads may be writing to. See `avx2::load` for why it is assembly.
 #[inline]

@@ -44,6 +44,48 @@ pub(super) trait InstructionSet: Copy {
     fn count_ones(self, blocks: &[Block]) -> u64;
 }
 
+/// Implements [`InstructionSet`] by calling the functions of the same names in the kernel's file.
+/// Ending with `matches` uses the file's own version of that, in place of the default.
+///
+/// # Safety
+///
+/// A value of the type must exist only on a CPU that has `features` and all that those functions need.
+#[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_endian = "little")))]
+macro_rules! vector_kernel {
+    (unsafe impl $Type:ty, $name:literal, features = $features:literal $(, $matches:ident)?) => {
+        impl InstructionSet for $Type {
+            fn name(self) -> &'static str {
+                $name
+            }
+
+            #[inline(always)]
+            fn enter<R>(self, work: impl FnOnce() -> R) -> R {
+                #[target_feature(enable = $features)]
+                fn enter<R>(work: impl FnOnce() -> R) -> R {
+                    work()
+                }
+                // SAFETY: `self` exists only where these features were detected.
+                unsafe { enter(work) }
+            }
+
+            vector_kernel!(@call missing_words(block: &Block, hash: KeyHash) -> u8);
+            $(vector_kernel!(@call $matches(block: &Block, hash: KeyHash) -> bool);)?
+            vector_kernel!(@call set_exclusive(block: &mut Block, hash: KeyHash) -> bool);
+            vector_kernel!(@call combine(op: MergeOp, block: &mut Block, other: &Block));
+            vector_kernel!(@call count_ones(blocks: &[Block]) -> u64);
+        }
+    };
+    (@call $function:ident($($argument:ident: $type:ty),*) $(-> $output:ty)?) => {
+        #[inline(always)]
+        fn $function(self, $($argument: $type),*) $(-> $output)? {
+            // SAFETY: `self` exists only where the function's features were detected.
+            unsafe { $function($($argument),*) }
+        }
+    };
+}
+#[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_endian = "little")))]
+use vector_kernel;
+
 /// A set of inner loops that this CPU can run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Kernel(pub(super) Backend);

@@ -9,7 +9,7 @@ use std::arch::aarch64::{
 };
 use std::arch::asm;
 
-use super::InstructionSet;
+use super::{InstructionSet, vector_kernel};
 use crate::bloom::block::Block;
 use crate::bloom::layout::MULTIPLIERS;
 use crate::bloom::{KeyHash, MergeOp};
@@ -24,51 +24,8 @@ impl Neon {
     }
 }
 
-impl InstructionSet for Neon {
-    fn name(self) -> &'static str {
-        "neon"
-    }
-
-    #[inline(always)]
-    fn enter<R>(self, work: impl FnOnce() -> R) -> R {
-        #[target_feature(enable = "neon")]
-        fn enter<R>(work: impl FnOnce() -> R) -> R {
-            work()
-        }
-        // SAFETY: `self` exists only where these features were detected.
-        unsafe { enter(work) }
-    }
-
-    #[inline(always)]
-    fn missing_words(self, block: &Block, hash: KeyHash) -> u8 {
-        // SAFETY: `self` exists only where NEON was detected.
-        unsafe { missing_words(block, hash) }
-    }
-
-    #[inline(always)]
-    fn matches(self, block: &Block, hash: KeyHash) -> bool {
-        // SAFETY: `self` exists only where NEON was detected.
-        unsafe { matches(block, hash) }
-    }
-
-    #[inline(always)]
-    fn set_exclusive(self, block: &mut Block, hash: KeyHash) -> bool {
-        // SAFETY: `self` exists only where NEON was detected.
-        unsafe { set_exclusive(block, hash) }
-    }
-
-    #[inline(always)]
-    fn combine(self, op: MergeOp, block: &mut Block, other: &Block) {
-        // SAFETY: `self` exists only where NEON was detected.
-        unsafe { combine(op, block, other) }
-    }
-
-    #[inline(always)]
-    fn count_ones(self, blocks: &[Block]) -> u64 {
-        // SAFETY: `self` exists only where NEON was detected.
-        unsafe { count_ones(blocks) }
-    }
-}
+// SAFETY: only `detect` makes the type, and this file needs no feature that it does not find.
+vector_kernel!(unsafe impl Neon, "neon", features = "neon", matches);
 
 /// Reads a block that other threads may be writing to.
 ///
