@@ -166,10 +166,12 @@ impl Filter {
     }
 
     fn assemble(plan: Arc<Plan>, reservation: Arc<Reservation>, now: Now) -> Self {
+        let counters = Counters::default();
+        counters.start_generation(&plan, now);
         Self {
             hasher: KeyHasher::new(plan.spec().seed.unwrap_or(0)),
             history: History::default(),
-            counters: Counters::new(&plan, now),
+            counters,
             live: Published::new(Live {
                 plan,
                 reservation,

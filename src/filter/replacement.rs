@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::history::SavedHistory;
-use super::upkeep::{Counters, Writer};
+use super::upkeep::Writer;
 use super::window::Now;
 use super::{Error, Filter, Image, Live, Origin};
 
@@ -92,7 +92,7 @@ impl Filter {
         if !Arc::ptr_eq(&previous.reservation, &next.reservation) {
             previous.reservation.release_floor();
             writer.spare = None;
-            self.counters.follow(&Counters::new(&next.plan, now));
+            self.counters.start_generation(&next.plan, now);
         }
         writer.retire(previous.entries);
         self.history.set_sample(new.history.sample());

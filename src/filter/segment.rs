@@ -27,16 +27,8 @@ impl Segment {
         Self::new(sizing, plan, reservation, Bits::new)
     }
 
-    /// The same for a segment that is about to be loaded. It takes memory only as it is written to.
-    pub(super) fn allocate_lazily(
-        sizing: Sizing,
-        plan: &Plan,
-        reservation: &Arc<Reservation>,
-    ) -> Result<Self, Error> {
-        Self::new(sizing, plan, reservation, Bits::lazy)
-    }
-
-    fn new(
+    /// With [`Bits::lazy`], for a segment that is about to be loaded, memory is taken as it fills.
+    pub(super) fn new(
         sizing: Sizing,
         plan: &Plan,
         reservation: &Arc<Reservation>,

@@ -40,6 +40,7 @@ impl Writer {
 }
 
 /// All `Relaxed`: they guard no other data.
+#[derive(Default)]
 pub(super) struct Counters {
     pub(super) rotations: AtomicU64,
     pub(super) growths: AtomicU64,
@@ -49,19 +50,10 @@ pub(super) struct Counters {
 }
 
 impl Counters {
-    pub(super) fn new(plan: &Plan, now: Now) -> Self {
+    /// Counts rotations from the present generation of `plan`, whose period may be a new one.
+    pub(super) fn start_generation(&self, plan: &Plan, now: Now) {
         let end = plan.window().map_or(0, |window| window.generation(now.wall, now).end);
-        Self {
-            rotations: 0.into(),
-            growths: 0.into(),
-            generation_end: end.into(),
-            has_expired_keys: false.into(),
-        }
-    }
-
-    /// Takes over `other`'s present generation, so that a new period does not count as a rotation.
-    pub(super) fn follow(&self, other: &Self) {
-        self.generation_end.store(other.generation_end.load(Relaxed), Relaxed);
+        self.generation_end.store(end, Relaxed);
     }
 }
 

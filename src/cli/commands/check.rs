@@ -5,13 +5,7 @@ use serde_json::{Value, json};
 use super::{Error, Global, output};
 use crate::cli::args::items::Items;
 
-#[derive(Debug, clap::Args)]
-pub(crate) struct Args {
-    #[command(flatten)]
-    items: Items,
-}
-
-pub(crate) async fn run(Args { items }: Args, global: &Global) -> Result<(), Error> {
+pub(crate) async fn run(items: Items, global: &Global) -> Result<(), Error> {
     let batches = items.batches()?;
     let client = global.connect().await?;
     for batch in batches {

@@ -49,7 +49,7 @@ pub(crate) async fn run(Args { name, source: flags }: Args, global: &Global) -> 
         });
     }
     let report = reader.report(&name, inserted, expired);
-    global.print(&report.json.into(), &report.text)
+    global.print(&report.json, &report.text)
 }
 
 /// `InsertRows` calls that run side by side, and the totals of those that have been answered.

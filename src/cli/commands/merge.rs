@@ -34,14 +34,12 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     };
     let info = global.connect().await?.merge(&args.destination, op, &args.sources).await?;
     warn_above_target(&info);
-    if global.json {
-        return output::json(&describe::json(&info));
-    }
-    let figures = info.stats.map(|stats| {
+    let figures = info.stats.as_ref().map(|stats| {
         let rate = show::rate(stats.estimated_false_positive_rate);
         format!(" (estimated keys {}, rate {rate})", show::count(stats.estimated_keys))
     });
-    output::line(&format!("merged into {} by {word}{}", info.name, figures.unwrap_or_default()))
+    let text = format!("merged into {} by {word}{}", info.name, figures.unwrap_or_default());
+    global.print(&describe::json(&info), &text)
 }
 
 fn warn_above_target(info: &FilterInfo) {

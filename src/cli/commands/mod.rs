@@ -22,7 +22,9 @@ mod update;
 mod verify;
 
 use super::args::confirm::Confirm;
+use super::args::items::Items;
 use super::args::parse;
+use super::args::spec_flags::SpecFlags;
 use super::output::{self, describe};
 use super::{Error, Global, serve, show};
 
@@ -35,7 +37,7 @@ pub(super) enum Command {
     /// Add items to a filter
     Add(add::Args),
     /// Print "maybe" or "absent" for each item
-    Check(check::Args),
+    Check(Items),
     /// Add the rows of files, folders or object stores to a filter
     Import(Box<import::Args>),
     /// Add the JSON events of a Kafka topic to a filter, as they come
@@ -63,7 +65,7 @@ pub(super) enum Command {
     /// Check a data folder for damage, without a server
     Verify(verify::Args),
     /// Work out what a filter would cost, without a server
-    Plan(plan::Args),
+    Plan(SpecFlags),
     /// Measure a server's latency under a steady load
     Bench(bench::Args),
     /// Exit with 0 if the server on this machine is ready

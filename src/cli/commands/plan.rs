@@ -9,14 +9,8 @@ use crate::filter::Plan;
 /// The multiples of the capacity that are projected.
 const LOADS: [u32; 3] = [1, 2, 10];
 
-#[derive(Debug, clap::Args)]
-pub(crate) struct Args {
-    #[command(flatten)]
-    spec: SpecFlags,
-}
-
-pub(crate) fn run(args: &Args, global: &Global) -> Result<(), Error> {
-    let plan = Plan::new(&args.spec.spec()?)?;
+pub(crate) fn run(flags: &SpecFlags, global: &Global) -> Result<(), Error> {
+    let plan = Plan::new(&flags.spec()?)?;
     if global.json { output::json(&to_json(&plan)) } else { output::line(&to_text(&plan)) }
 }
 

@@ -94,15 +94,12 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         rebuild.commit().await.map_err(explain_commit)?;
 
     let mut report = reader.report(name, inserted, skipped_expired);
-    if global.json {
-        report.json.insert("replayed".into(), replayed.into());
-        report.json.insert("filter".into(), describe::json(&info));
-        return output::json(&report.json.into());
-    }
+    report.json["replayed"] = replayed.into();
+    report.json["filter"] = describe::json(&info);
     if args.source_lag.is_some_and(|lag| !lag.is_zero()) {
         report.text += &format!("; {} replayed from the log", show::counted(replayed, "key"));
     }
-    output::line(&format!("{}\nrebuilt {}", report.text, describe::summary(&info)))
+    global.print(&report.json, &format!("{}\nrebuilt {}", report.text, describe::summary(&info)))
 }
 
 fn warn_of_recent_inserts(name: &str, rebuild: &Rebuild) {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use indicatif::ProgressBar;
-use serde_json::{Map, Value};
+use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::model::rows::Rows;
@@ -21,7 +21,7 @@ pub(crate) struct ReportingReader {
 pub(crate) struct Report {
     /// Such as `read 5 rows from 1 file: 3 inserted, 1 expired, 1 rejected`.
     pub(crate) text: String,
-    pub(crate) json: Map<String, Value>,
+    pub(crate) json: Value,
 }
 
 impl ReportingReader {
@@ -65,15 +65,14 @@ impl ReportingReader {
             show::count(expired),
             show::count(rejected),
         );
-        let counts = [
-            ("files", files),
-            ("read", read),
-            ("inserted", inserted),
-            ("expired", expired),
-            ("rejected", rejected),
-        ];
-        let mut json = Map::from_iter([("name".into(), name.into())]);
-        json.extend(counts.map(|(key, count)| (key.into(), count.into())));
+        let json = json!({
+            "name": name,
+            "files": files,
+            "read": read,
+            "inserted": inserted,
+            "expired": expired,
+            "rejected": rejected,
+        });
         Report { text, json }
     }
 }

@@ -6,9 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Buf;
 
 use super::CHUNK_BYTES;
-use super::header::Origin;
-use super::header::{Header, KEYS_MAX};
-use crate::bloom::map_shards;
+use super::header::{Header, KEYS_MAX, Origin};
+use crate::bloom::{Bits, map_shards};
 use crate::filter::format::{CHECKSUM_BYTES, Malformed, ReadError, matches, read_checksum};
 use crate::filter::segment::Segment;
 use crate::filter::window::Generation;
@@ -154,7 +153,7 @@ impl Header {
                 None
             } else {
                 let mut segment =
-                    Segment::allocate_lazily(stored.sizing, &live.plan, &live.reservation)?;
+                    Segment::new(stored.sizing, &live.plan, &live.reservation, Bits::lazy)?;
                 let shards = segment.room.shards();
                 segment.bits.fill_bytes(|bytes| read(offset, Part::Live(bytes, shards)))?;
                 Some((generation, segment))

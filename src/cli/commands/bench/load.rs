@@ -8,9 +8,9 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::CancellationToken;
 
+use super::Mode;
 use super::tally::{Outcome, Report, Tally};
 use super::workload::Workload;
-use super::{Args, Mode};
 use crate::cli::Error;
 use crate::client::{Bare, Client};
 use crate::proto::{Call, EncodedBatch};
@@ -30,11 +30,11 @@ type Sender = Box<dyn Fn(EncodedBatch, Instant)>;
 pub(super) async fn send_load(
     client: &Client,
     bare: Option<Arc<Bare>>,
-    args: &Args,
     workload: &Workload,
     tally: &Arc<Tally>,
     interrupted: &CancellationToken,
 ) -> Result<Report, Error> {
+    let args = &workload.args;
     let sender = async |call| match (args.mode, bare.clone()) {
         (Mode::Unary, Some(bare)) => Ok(unary_on(bare, call, tally)),
         (Mode::Unary, None) => Ok(unary(client, call, tally)),
@@ -59,11 +59,8 @@ pub(super) async fn send_load(
         let is_insert = inserts_before(sent + 1) > inserts_before(sent);
         let keys = workload.batch(sent, !is_insert);
         thread::sleep(due.saturating_duration_since(Instant::now()));
-        if is_insert {
-            insert(keys, due)
-        } else {
-            look_up(keys, due)
-        }
+        let send = if is_insert { &insert } else { &look_up };
+        send(keys, due);
         sent += 1;
     }
     let deadline = Instant::now() + GRACE;

@@ -94,46 +94,45 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         interrupt.cancel();
     });
 
-    let workload = Workload::new(format!("bench-{:016x}", random_u64()), &args);
+    let workload = Workload { filter: format!("bench-{:016x}", random_u64()), args };
     client.create(&workload.filter, &workload.spec()).await?;
-    let measured = interrupted
-        .run_until_cancelled(measure(&client, bare, &args, &workload, &interrupted))
-        .await;
+    let measured =
+        interrupted.run_until_cancelled(measure(&client, bare, &workload, &interrupted)).await;
     if let Err(error) = client.drop_filter(&workload.filter).await {
         output::warn(&format!("the filter {} is left on the server: {error}", workload.filter));
     }
     let report = measured.filter(|_| !interrupted.is_cancelled());
-    print(&args, &report.ok_or(Error::Failed("the benchmark was interrupted".into()))??, global)
+    print(
+        &workload.args,
+        &report.ok_or(Error::Failed("the benchmark was interrupted".into()))??,
+        global,
+    )
 }
 
 async fn measure(
     client: &Client,
     bare: Option<Arc<Bare>>,
-    args: &Args,
     workload: &Workload,
     interrupted: &CancellationToken,
 ) -> Result<Report, Error> {
     workload.fill(client).await?;
     // Filling the filter makes a snapshot due, so take it now and not during the load. A server
     // without a data folder refuses, and so does one whose token covers only some filters.
-    match client.snapshot().await {
-        Err(error)
-            if ![ErrorKind::FailedPrecondition, ErrorKind::PermissionDenied]
-                .contains(&error.kind()) =>
-        {
-            return Err(error.into());
-        }
-        _ => {}
+    let refusals = [ErrorKind::FailedPrecondition, ErrorKind::PermissionDenied];
+    if let Err(error) = client.snapshot().await
+        && !refusals.contains(&error.kind())
+    {
+        return Err(error.into());
     }
     let tally = Arc::new(Tally::new()?);
-    load::send_load(client, bare, args, workload, &tally, interrupted).await
+    load::send_load(client, bare, workload, &tally, interrupted).await
 }
 
 /// Errors are part of the result, so the exit code is 0 unless a key was lost.
 fn print(args: &Args, report: &Report, global: &Global) -> Result<(), Error> {
     let Report { requests, errors, false_absents, achieved_rate, false_positive_rate, .. } =
         *report;
-    let [p50, p99, p999, max] = report.latency_ms.map_or([None; 4], |all| all.map(Some));
+    let [p50, p99, p999, max] = report.latency_ms;
     let [lookups, inserts] = report.p99_ms_by_kind;
     if global.json {
         output::json(&json!({

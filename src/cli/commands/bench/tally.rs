@@ -29,7 +29,7 @@ pub(super) struct Report {
     pub(super) first_error: Option<String>,
     pub(super) achieved_rate: f64,
     /// The median, the 99th and 99.9th percentiles and the longest, of those that succeeded.
-    pub(super) latency_ms: Option<[f64; 4]>,
+    pub(super) latency_ms: [Option<f64>; 4],
     /// Of lookups alone, and of inserts alone.
     pub(super) p99_ms_by_kind: [Option<f64>; 2],
     pub(super) false_absents: u64,
@@ -86,16 +86,16 @@ impl Tally {
         let counts = self.0.lock();
         let (answered, errors) = (counts.micros.len(), requests - counts.micros.len());
         let elapsed = counts.last_answer.map_or(duration, |last| duration.max(last - started));
-        let millis = |quantile| counts.micros.value_at_quantile(quantile) as f64 / 1e3;
+        let millis = |micros: &Histogram<u64>, quantile| {
+            (!micros.is_empty()).then(|| micros.value_at_quantile(quantile) as f64 / 1e3)
+        };
         Report {
             requests,
             errors,
             first_error: counts.first_error.clone().or((errors > 0).then(|| "no answer".into())),
             achieved_rate: answered as f64 / elapsed.as_secs_f64(),
-            latency_ms: (answered > 0).then(|| [0.5, 0.99, 0.999, 1.0].map(millis)),
-            p99_ms_by_kind: counts.micros_by_kind.each_ref().map(|micros| {
-                (!micros.is_empty()).then(|| micros.value_at_quantile(0.99) as f64 / 1e3)
-            }),
+            latency_ms: [0.5, 0.99, 0.999, 1.0].map(|quantile| millis(&counts.micros, quantile)),
+            p99_ms_by_kind: counts.micros_by_kind.each_ref().map(|micros| millis(micros, 0.99)),
             false_absents: counts.false_absents,
             false_positive_rate: (counts.unseen > 0)
                 .then(|| counts.false_positives as f64 / counts.unseen as f64),

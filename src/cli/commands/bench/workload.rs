@@ -19,22 +19,14 @@ const PERIOD: Duration = Duration::from_secs(7 * 86_400);
 
 pub(super) struct Workload {
     pub(super) filter: String,
-    capacity: u64,
-    generations: u64,
-    batch: u64,
-    ids: bool,
+    pub(super) args: Args,
 }
 
 impl Workload {
-    pub(super) fn new(filter: String, args: &Args) -> Self {
-        let Args { capacity, generations, batch, ids, .. } = *args;
-        Self { filter, capacity, generations, batch, ids }
-    }
-
     pub(super) fn spec(&self) -> Spec {
-        match self.generations as u32 {
-            1 => Spec::new(self.capacity),
-            count => Spec::new(self.capacity)
+        match self.args.generations as u32 {
+            1 => Spec::new(self.args.capacity),
+            count => Spec::new(self.args.capacity)
                 .with_retention((count - 1) * PERIOD)
                 .with_rotate_every(PERIOD),
         }
@@ -42,13 +34,14 @@ impl Workload {
 
     /// The keys, by number, of the generation that is `age` rotations old.
     fn generation(&self, age: u64) -> Range<u64> {
-        self.capacity * age / self.generations..self.capacity * (age + 1) / self.generations
+        self.args.capacity * age / self.args.generations
+            ..self.args.capacity * (age + 1) / self.args.generations
     }
 
     pub(super) async fn fill(&self, client: &Client) -> Result<(), Error> {
         let (now, period) = (unix_millis(SystemTime::now()), millis(PERIOD));
-        let (bar, mut calls) = (progress::keys(self.capacity), InsertCalls::default());
-        for age in 0..self.generations {
+        let (bar, mut calls) = (progress::keys(self.args.capacity), InsertCalls::default());
+        for age in 0..self.args.generations {
             // An earlier generation gets its own last moment, which stays longest in the window.
             let time = (age > 0).then(|| now - now % period - (age as Millis - 1) * period - 1);
             let mut numbers = self.generation(age).peekable();
@@ -59,7 +52,7 @@ impl Workload {
                 {
                     let mut digits = itoa::Buffer::new();
                     let (id, text) = (item(number), text(item(number)));
-                    let key = if self.ids { digits.format(id).as_bytes() } else { &text };
+                    let key = if self.args.ids { digits.format(id).as_bytes() } else { &text };
                     rows.push_millis(
                         itoa::Buffer::new().format(number / ITEMS_PER_USER).as_bytes(),
                         key,
@@ -77,20 +70,19 @@ impl Workload {
     /// the filter was filled with. All others are in no other request.
     pub(super) fn batch(&self, nth: u64, with_seen: bool) -> EncodedBatch {
         // Seen keys are not taken from the oldest generation, which may have expired.
-        let lasting = if self.generations == 1 {
-            self.capacity
-        } else {
-            self.generation(self.generations - 1).start
+        let lasting = match self.args.generations {
+            1 => self.args.capacity,
+            count => self.generation(count - 1).start,
         };
         let seen = item(nth) % lasting;
         let first_of_user = seen - seen % ITEMS_PER_USER;
-        let items = (0..self.batch).map(|place| match place as usize % SEEN_ONE_IN {
+        let items = (0..self.args.batch).map(|place| match place as usize % SEEN_ONE_IN {
             0 if with_seen => item(first_of_user + (seen + place) % (seen + 1 - first_of_user)),
-            _ => item(self.capacity + nth * self.batch + place),
+            _ => item(self.args.capacity + nth * self.args.batch + place),
         });
         let mut digits = itoa::Buffer::new();
         let scope = digits.format(seen / ITEMS_PER_USER);
-        if self.ids {
+        if self.args.ids {
             EncodedBatch::ids(&self.filter, scope, items)
         } else {
             EncodedBatch::texts(&self.filter, scope, items.map(text))
