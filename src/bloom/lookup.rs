@@ -40,6 +40,7 @@ pub(crate) fn mark_present<'a, K: Key>(
     items: &[K],
     present: &mut [bool],
 ) {
+    debug_assert!(present.len() >= items.len());
     let mut rest = arrays.clone();
     let Some(first) = rest.next() else {
         return;

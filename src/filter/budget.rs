@@ -47,6 +47,7 @@ impl MemoryBudget {
 
     /// Moves a charge from `old` bytes to `new`. Lowering one cannot fail.
     fn recharge(&self, old: u64, new: u64) -> Result<(), Error> {
+        debug_assert!(old <= self.used_bytes(), "more is credited than was charged");
         let limit = self.limit_bytes();
         let moved =
             |used: u64| (used - old).checked_add(new).filter(|&total| total <= limit.max(used));
@@ -110,8 +111,7 @@ impl Reservation {
 
     /// Gives back the bytes that were set aside. Segments that still exist stay charged.
     pub(super) fn release_floor(&self) {
-        // Lowering a charge cannot fail.
-        let _ = self.set_floor(0);
+        self.lower(|bytes| bytes.floor = 0);
     }
 
     /// Charges for one segment, until the result is dropped.
@@ -123,6 +123,11 @@ impl Reservation {
     /// All that this filter counts for in the budget.
     pub(super) fn charged_bytes(&self) -> u64 {
         self.bytes.lock().charged()
+    }
+
+    fn lower(&self, edit: impl FnOnce(&mut Bytes)) {
+        let lowered = self.change(edit);
+        debug_assert!(lowered.is_ok(), "the budget refused to take memory back");
     }
 
     fn change(&self, edit: impl FnOnce(&mut Bytes)) -> Result<(), Error> {
@@ -138,6 +143,7 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         self.release_floor();
+        debug_assert_eq!(self.charged_bytes(), 0, "memory stays charged for ever");
     }
 }
 
@@ -150,6 +156,6 @@ pub(super) struct Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        let _ = self.reservation.change(|totals| *totals.of(self.tier) -= self.bytes);
+        self.reservation.lower(|totals| *totals.of(self.tier) -= self.bytes);
     }
 }

@@ -34,6 +34,7 @@ impl Filter {
                 || self.use_reserve(&mut writer, generation);
         if !has_room {
             self.ensure_overfill_target(&mut writer, generation)?;
+            debug_assert!(self.live.read(|live| live.overfill_target(generation).is_some()));
         }
         self.saturated.store(!has_room, Relaxed);
         Ok(has_room)

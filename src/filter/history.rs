@@ -147,6 +147,9 @@ impl History {
             }
             threshold = sample.get(most as usize - 1).map_or(u64::MAX, |key| key.hash.0);
         }
+        debug_assert!(
+            sample.len() <= SAMPLE_KEYS_MAX && sample.is_sorted_by(|a, b| a.hash.0 < b.hash.0)
+        );
         self.threshold.store(threshold, Relaxed);
     }
 

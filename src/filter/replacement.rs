@@ -34,6 +34,7 @@ impl Filter {
 
     /// Begins a replacement by `new`, which has this filter's seed and is not shared yet.
     pub(crate) fn begin_rebuild(&self, new: Self, now: Now) -> Result<Replacement<'_>, Error> {
+        debug_assert_eq!(new.spec().seed, self.spec().seed);
         self.begin(now, |_| Ok(new))
     }
 
@@ -88,6 +89,7 @@ impl Filter {
         // could open a segment there after the list was copied, and its keys would be lost.
         let _new_writer = new.writer.lock();
         let next = new.live.get();
+        assert!(!next.ended, "a successor that ignores inserts is being swapped in");
         let previous = self.edit(|live| std::mem::replace(live, Live::clone(&next)));
         if !Arc::ptr_eq(&previous.reservation, &next.reservation) {
             previous.reservation.release_floor();

@@ -58,7 +58,8 @@ impl Room {
     /// Takes back all unused room, for another segment to have.
     pub(super) fn revoke(&self) {
         let revoked = self.counters().map(|shard| shard.swap(0, Relaxed)).sum();
-        self.claimed.fetch_sub(revoked, Release);
+        let claimed = self.claimed.fetch_sub(revoked, Release);
+        debug_assert!(revoked <= claimed, "there was more room than was granted");
     }
 
     pub(super) fn claimed(&self) -> u64 {

@@ -8,7 +8,7 @@ use super::segment::Segment;
 use super::spec::show;
 use super::window::Millis;
 use super::{Entry, Error, Filter, Live, Now, Plan, Spec, millis};
-use crate::limits::EXPIRED_KEPT_MAX;
+use crate::limits::{EXPIRED_KEPT_MAX, SEGMENTS_MAX};
 
 /// Smaller segments are allocated faster than a request is served, so they need no spare.
 const SPARE_BYTES_MIN: u64 = 1 << 20;
@@ -180,6 +180,13 @@ impl Filter {
     pub(super) fn edit<R>(&self, edit: impl FnOnce(&mut Live) -> R) -> R {
         let mut live = self.live.read(Live::clone);
         let result = edit(&mut live);
+        // An insert may rely on the last entry being the newest, and a longer list could be saved
+        // but not loaded.
+        assert!(
+            live.entries.is_sorted_by_key(|entry| entry.generation.end),
+            "segments out of order"
+        );
+        assert!(live.entries.len() <= SEGMENTS_MAX, "{} segments", live.entries.len());
         self.live.publish(live);
         self.saturated.store(false, Relaxed);
         result

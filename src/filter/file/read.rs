@@ -96,6 +96,7 @@ impl Filter {
 
     /// Adds the loaded segments to a filter that is not shared yet. `None` is one that has expired.
     fn adopt(&self, segments: Vec<Option<(Generation, Segment)>>, counts: Vec<u64>) {
+        assert_eq!(segments.len(), counts.len(), "a segment would be left out");
         self.edit(|live| {
             for (loaded, keys) in segments.into_iter().zip(counts) {
                 if let Some((generation, segment)) = loaded {

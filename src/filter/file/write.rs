@@ -88,6 +88,8 @@ impl Image {
             // Read after the bits, so that it counts every key among them.
             counts.put_u64_le(segment.room.keys());
         }
-        seal_and_write(&mut counts)
+        seal_and_write(&mut counts)?;
+        debug_assert_eq!(offset, self.file_bytes());
+        Ok(())
     }
 }
