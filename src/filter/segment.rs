@@ -66,6 +66,8 @@ impl Segment {
             if taken == 0 {
                 break;
             }
+            #[cfg(test)]
+            super::tests::pause_point();
             let (admitted, rest) = hashes.split_at(taken);
             self.room.give_back(writer, taken - self.bits.insert_all(admitted, upcoming));
             hashes = rest;

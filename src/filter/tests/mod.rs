@@ -24,8 +24,8 @@ thread_local! {
     static AT_PAUSE: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
 }
 
-/// Reached by an insert that has loaded the list and not yet set a bit, and by a merge that has
-/// begun and not yet read one.
+/// Reached by an insert that has loaded the list and not yet set a bit, again whenever it has taken
+/// room, and by a merge that has begun and not yet read a bit.
 pub(super) fn pause_point() {
     if let Some(action) = AT_PAUSE.take() {
         action();

@@ -65,6 +65,16 @@ fn inserts_that_run_out_of_room_together_open_one_segment() {
 }
 
 #[test]
+fn a_batch_cannot_use_room_that_another_is_about_to_fill() {
+    let filter = Arc::new(create(&Spec::new(100).with_seed(1).with_shards(2)));
+    let other = Arc::clone(&filter);
+    // The second pause comes between taking room and setting bits.
+    during_next_insert(|| during_next_insert(move || drop(insert(&other, 5000..10_000, at(0)))));
+    insert(&filter, 0..5000, at(0));
+    assert_not_flooded(&filter, 10_000);
+}
+
+#[test]
 fn racing_batches_do_not_flood_a_small_segment() {
     // The threads choose this interleaving themselves, and one round often misses the race.
     (0..20).for_each(|_| race_batches_into_a_small_segment());
@@ -82,7 +92,11 @@ fn race_batches_into_a_small_segment() {
             });
         }
     });
-    assert_eq!(found(&filter, 0..40_000), 40_000);
+    assert_not_flooded(&filter, 40_000);
+}
+
+fn assert_not_flooded(filter: &Filter, keys: u64) {
+    assert_eq!(found(filter, 0..keys), keys as usize);
     for Entry { segment, .. } in &filter.live.get().entries {
         assert!(segment.room.keys() <= segment.sizing.capacity);
     }
