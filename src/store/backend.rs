@@ -32,7 +32,7 @@ impl Store {
     }
 
     #[inline]
-    pub(crate) fn replica(&self) -> Option<&Replica> {
+    pub(super) fn replica(&self) -> Option<&Replica> {
         if let Backend::Replica(replica) = &self.backend { Some(replica) } else { None }
     }
 

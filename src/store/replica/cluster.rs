@@ -3,17 +3,17 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Standing;
-use crate::store::Store;
-use crate::store::log::Log;
+use super::message::Message;
+use super::{Replica, Standing};
+use crate::store::log::{Log, Position};
+use crate::store::{Error, Store};
 
-#[allow(dead_code)]
 impl Store {
     /// Whether a filter or a token that is missing here may only be late. If so,
     /// [`Store::catch_up`] and [`Store::wait_for_tokens`] settle it.
     #[inline]
     pub(crate) fn may_lag(&self) -> bool {
-        self.replica().is_some()
+        self.shares_log()
     }
 
     /// Tells this store's cluster from every other. `None` if it is in no cluster.
@@ -48,5 +48,29 @@ impl Store {
     /// How far a replica is behind its log, and whether it has lost it. `None` in no cluster.
     pub(crate) fn replica_status(&self) -> Option<Standing> {
         Some(self.replica()?.log.standing())
+    }
+
+    /// Fails if this is a replica that may lack changes older than its bound on staleness.
+    #[inline]
+    pub(crate) fn check_current(&self) -> Result<(), Error> {
+        self.replica().map_or(Ok(()), |replica| replica.log.check_current())
+    }
+
+    /// Whether this is a replica that lacks a filter which is in its log.
+    pub(crate) fn has_lost_filter(&self) -> bool {
+        self.shares_log() && self.catalog.has_unavailable()
+    }
+
+    /// Waits until this store has everything that any replica has acknowledged.
+    pub(crate) async fn catch_up(&self) -> Result<(), Error> {
+        let Some(Replica { log, .. }) = self.replica() else { return Ok(()) };
+        log.check_current()?;
+        log.send(&Message::Heartbeat, None).wait().await.map(drop)
+    }
+
+    pub(in crate::store) async fn wait_for_position(&self, position: Position) {
+        if let Some(replica) = self.replica() {
+            replica.log.wait_for(position).await;
+        }
     }
 }

@@ -36,8 +36,8 @@ use parking_lot::Mutex;
 pub(crate) use manifest::check_not_one_partition;
 
 use super::counts::CheckpointCounts;
-use super::log::{Log, Position};
-use super::{DiskCounts, Error, SnapshotStore, Store};
+use super::log::Position;
+use super::{DiskCounts, Error, SnapshotStore};
 use crate::io::kafka::Kafka;
 use crate::model::partition::Partition;
 use broker::Broker;
@@ -59,7 +59,7 @@ pub(crate) struct ReplicaOptions {
     pub(crate) snapshot_log_bytes: Option<u64>,
 }
 
-pub(crate) struct Replica {
+pub(super) struct Replica {
     options: ReplicaOptions,
     broker: Broker,
     pub(super) log: KafkaLog,
@@ -90,45 +90,16 @@ pub(crate) struct Standing {
     pub(crate) is_broken: bool,
 }
 
-#[allow(dead_code)]
 impl Replica {
-    /// Tells this cluster from every other.
-    pub(crate) fn cluster(&self) -> u64 {
-        self.log.id()
-    }
-
-    /// The servers of a partition that have lately said that they are ready.
-    pub(crate) fn peers(&self, partition: u32) -> Vec<Arc<str>> {
-        self.peers.of(partition)
-    }
-
-    /// Starts or stops telling the others that this server takes calls.
-    pub(crate) fn set_announced(&self, is_announced: bool) {
-        self.joined.get_or_init(Instant::now);
-        self.peers.set_announced(is_announced);
-    }
-
-    pub(crate) fn address(&self) -> Option<&str> {
-        self.options.address.as_deref()
-    }
-
+    /// Whether it has yet to take calls.
     pub(super) fn is_joining(&self) -> bool {
         self.joined.get().is_none()
-    }
-
-    /// The time since it first took calls.
-    pub(crate) fn age(&self) -> Duration {
-        self.joined.get().map_or(Duration::ZERO, Instant::elapsed)
     }
 
     /// `None` if it takes no snapshots.
     pub(super) fn disk_counts(&self) -> Option<DiskCounts> {
         self.options.snapshot_store.as_ref()?;
         Some(self.snapshot_counts.read(self.log.applied_bytes.load(Relaxed)))
-    }
-
-    pub(crate) fn standing(&self) -> Standing {
-        self.log.standing()
     }
 
     /// Sends a record, and waits until it has been applied here.
@@ -140,31 +111,5 @@ impl Replica {
     pub(super) fn catch_up(&self) -> Result<Position, Error> {
         self.log.check_current()?;
         self.commit(&Message::Heartbeat)
-    }
-}
-
-impl Store {
-    /// Fails if this is a replica that may lack changes older than its bound on staleness.
-    #[inline]
-    pub(crate) fn check_current(&self) -> Result<(), Error> {
-        self.replica().map_or(Ok(()), |replica| replica.log.check_current())
-    }
-
-    /// Whether this is a replica that lacks a filter which is in its log.
-    pub(crate) fn has_lost_filter(&self) -> bool {
-        self.replica().is_some() && self.catalog.has_unavailable()
-    }
-
-    /// Waits until this store has everything that any replica has acknowledged.
-    pub(crate) async fn catch_up(&self) -> Result<(), Error> {
-        let Some(Replica { log, .. }) = self.replica() else { return Ok(()) };
-        log.check_current()?;
-        log.send(&Message::Heartbeat, None).wait().await.map(drop)
-    }
-
-    pub(super) async fn wait_for_position(&self, position: Position) {
-        if let Some(replica) = self.replica() {
-            replica.log.wait_for(position).await;
-        }
     }
 }

@@ -19,7 +19,7 @@ use crate::model::rows::Rows;
 use crate::store::record::FilterId;
 use crate::store::tests::rebuilds::{forced, rows};
 use crate::store::tests::{found, insert, wait_until};
-use crate::store::{Declaration, Stop};
+use crate::store::{Declaration, Stop, Store};
 
 /// Room for one filter of [`large`], and not for two.
 const TIGHT_BYTES: u64 = 2 << 20;

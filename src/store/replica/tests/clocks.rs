@@ -83,7 +83,7 @@ impl TestLog {
         let (budget, clock) = (MemoryBudget::unlimited(), Clock::later_by(ahead).into());
         let store = Store::join_with_clock(options, budget, clock, &CancellationToken::new());
         let store = store.map_err(|error| error.to_string())?;
-        store.replica().unwrap().set_announced(true);
+        store.set_announced(true);
         Ok(Running(store))
     }
 }
