@@ -34,7 +34,7 @@ use tokio::sync::Semaphore;
 pub use local::recovery::{FilterCheck, Verification};
 
 pub(crate) use apply::Changes;
-pub(crate) use catalog::health::FalseAbsentReports;
+pub(crate) use catalog::named_filter::FalseAbsentReports;
 pub(crate) use catalog::{Entry, NamedFilter, check_name};
 pub(crate) use counts::{Checkpoint, DiskCounts, Problem, ProblemKind};
 pub(crate) use error::Error;

@@ -1,6 +1,6 @@
 //! Filters by name. Finding one takes no lock.
 
-pub(super) mod health;
+pub(super) mod named_filter;
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use super::local::{Saved, SnapshotState};
 use super::record::{FilterId, Version};
 use crate::filter::{self, Filter, Spec};
 use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
-use health::Health;
+use named_filter::Health;
 
 /// A filter in the catalog.
 pub(crate) struct NamedFilter {
