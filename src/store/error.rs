@@ -3,7 +3,6 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::Stop;
 use crate::filter::{self, ReadError};
 use crate::limits::FILTERS_MAX;
 
@@ -57,6 +56,23 @@ pub(crate) enum Error {
     NewerFormat(String),
     #[error(transparent)]
     Filter(#[from] filter::Error),
+}
+
+/// What ended a rebuild from outside.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Stop {
+    #[error("it was cancelled")]
+    Cancelled,
+    #[error("the filter was cleared")]
+    Cleared,
+    #[error("the filter was updated")]
+    Updated,
+    #[error("the filter was dropped or replaced")]
+    Dropped,
+    #[error("another replica has sent new bits for the filter")]
+    Superseded,
+    #[error("its memory was needed for a change that another replica has made")]
+    NoRoom,
 }
 
 impl Error {

@@ -7,14 +7,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::Error;
-use super::record::{FilterId, Record};
+use super::record::{FilterId, Position, Record};
 use crate::filter::{Millis, random_u64};
-
-/// A place between two records of one log.
-pub(super) type Position = u64;
-
-/// Higher than any real position, and low enough that sums cannot overflow.
-pub(super) const POSITION_MAX: Position = 1 << 62;
 
 pub(super) trait Log: Send + Sync {
     /// Tells this log from every other.

@@ -34,10 +34,11 @@ use tokio::sync::Semaphore;
 pub use local::recovery::{FilterCheck, Verification};
 
 pub(crate) use apply::Changes;
-pub(crate) use catalog::named_filter::FalseAbsentReports;
-pub(crate) use catalog::{Entry, NamedFilter, check_name};
+pub(crate) use catalog::Entry;
+pub(crate) use catalog::named_filter::{FalseAbsentReports, NamedFilter};
 pub(crate) use counts::{Checkpoint, DiskCounts, Problem, ProblemKind};
-pub(crate) use error::Error;
+pub(crate) use error::{Error, Stop};
+pub(crate) use record::check_name;
 
 pub(crate) use local::lock::FolderLock;
 pub(crate) use local::options::DiskOptions;
@@ -47,7 +48,7 @@ pub(crate) use memory_limit::{MemoryPlan, system_memory_limit};
 
 pub(crate) use operations::insert::{Acknowledged, Batch, Pending};
 pub(crate) use operations::partitioned_export::shares_header;
-pub(crate) use rebuild::{Declaration, Loader, Rebuilt, Stop};
+pub(crate) use rebuild::{Declaration, Loader, Rebuilt};
 pub(crate) use replica::snapshot_store::{SnapshotStore, open_snapshot_store};
 pub(crate) use replica::{ReplicaOptions, check_not_one_partition};
 pub(crate) use yield_to_lookups::{ROWS_PER_TURN, YieldToLookups};
@@ -58,8 +59,9 @@ use crate::limits::LOG_QUEUE_BYTES_MAX;
 use crate::model::partition::Partition;
 use backend::Backend;
 use catalog::Catalog;
-use log::{MemoryLog, Position};
+use log::MemoryLog;
 use rebuild::Runs;
+use record::Position;
 
 /// Smaller steps of the wall clock are not worth a record or a checkpoint.
 const JUMP_MIN: Millis = 1000;

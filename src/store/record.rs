@@ -4,11 +4,16 @@ use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 
-use super::check_name;
-use super::log::{POSITION_MAX, Position};
 use crate::bloom::KeyHash;
 use crate::filter::format::{Malformed, get_spec, put_spec};
-use crate::filter::{MILLIS_MAX, Millis, Spec, random_u64};
+use crate::filter::{self, Filter, MILLIS_MAX, Millis, Now, Spec, random_u64};
+use crate::limits::NAME_BYTES_MAX;
+
+/// A place between two records of one log.
+pub(super) type Position = u64;
+
+/// Higher than any real position, and low enough that sums cannot overflow.
+pub(super) const POSITION_MAX: Position = 1 << 62;
 
 /// Names are reused, so records know a filter by a random id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -69,6 +74,25 @@ pub(super) struct Insert {
     pub(super) arrival: Millis,
     pub(super) event_time: Millis,
     pub(super) hashes: Vec<KeyHash>,
+}
+
+impl Insert {
+    /// The memory that it takes in the log's queue, roughly; more than it takes in the log.
+    pub(super) fn queued_bytes(&self) -> usize {
+        size_of_val(&self.hashes[..]) + 256
+    }
+
+    /// Puts it in the filter's history, which later rebuilds go by.
+    pub(super) fn note_in(&self, filter: &Filter) {
+        filter.history.note_arrival(self.arrival);
+        filter.sample(&self.hashes, self.event_time, self.arrival);
+    }
+
+    /// Applies it as it is read from a log.
+    pub(super) fn apply_to(&self, filter: &Filter, now: Now) -> Result<(), filter::Error> {
+        self.note_in(filter);
+        filter.insert_hashes(&self.hashes, self.event_time, now)
+    }
 }
 
 pub(super) const INSERT: u32 = 1;
@@ -172,4 +196,22 @@ pub(super) fn get_name(bytes: &mut &[u8]) -> Result<Arc<str>, Malformed> {
     name.filter(|name| check_name(name).is_ok())
         .map(Arc::from)
         .ok_or(Malformed("a name is invalid"))
+}
+
+/// Names go into file names, metric labels and logs as they are, so they are kept plain.
+pub(crate) fn check_name(name: &str) -> Result<(), filter::Error> {
+    let plain = |character: char| character.is_ascii_alphanumeric() || "_-.:".contains(character);
+    let problem = if !(1..=NAME_BYTES_MAX).contains(&name.len()) {
+        format!("is {} bytes long; it must be from 1 to {NAME_BYTES_MAX}", name.len())
+    } else if !name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        || !name.chars().all(plain)
+    {
+        format!(
+            "is {name:?}; it must start with an ASCII letter or digit, and may go on with those, \
+             '_', '-', '.' and ':'"
+        )
+    } else {
+        return Ok(());
+    };
+    Err(filter::Error::invalid("filter name", problem))
 }

@@ -7,71 +7,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use parking_lot::RwLock;
 use rpds::RedBlackTreeMapSync;
 
-use super::Error;
-use super::local::{Saved, SnapshotState};
-use super::record::{FilterId, Version};
-use crate::filter::{self, Filter, Spec};
-use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
-use named_filter::Health;
-
-/// A filter in the catalog.
-pub(crate) struct NamedFilter {
-    pub(super) id: FilterId,
-    /// Changes only under the control lock, which orders it.
-    pub(super) epoch: AtomicU64,
-    pub(crate) filter: Filter,
-    pub(crate) traffic: Traffic,
-    pub(super) health: Health,
-    pub(super) snapshot: SnapshotState,
-    /// An insert holds this for reading while it queues its record, and a rebuild for writing
-    /// while it adds one. So no insert that missed the new bits is logged after the beginning.
-    pub(super) rebuilds_begun: RwLock<u64>,
-    /// Held by the one insert that makes room in this filter.
-    pub(super) allocating: Arc<tokio::sync::Mutex<()>>,
-}
-
-/// Counts of keys, for metrics only: `Relaxed`, and added to once per batch.
-#[derive(Default)]
-pub(crate) struct Traffic {
-    pub(crate) checked: AtomicU64,
-    pub(crate) maybes: AtomicU64,
-    pub(crate) inserted: AtomicU64,
-    pub(crate) skipped_expired: AtomicU64,
-    pub(crate) true_absents: AtomicU64,
-    pub(crate) false_maybes: AtomicU64,
-    pub(crate) false_absents: AtomicU64,
-}
-
-impl NamedFilter {
-    pub(super) fn new(Version { id, epoch }: Version, filter: Filter, saved: Saved) -> Arc<Self> {
-        Arc::new(Self {
-            id,
-            epoch: epoch.into(),
-            filter,
-            traffic: Traffic::default(),
-            health: Health::default(),
-            snapshot: SnapshotState::new(saved),
-            rebuilds_begun: RwLock::new(0),
-            allocating: Arc::default(),
-        })
-    }
-
-    /// Called under the control lock once the filter's bits or spec have changed.
-    pub(super) fn advance_to(&self, version: Version) {
-        let old = self.version();
-        assert!(version == old || version == old.next(), "a filter has skipped a version");
-        self.epoch.store(version.epoch, Relaxed);
-        self.health.reset();
-        self.forget_false_absents_if_rebuilt();
-    }
-
-    pub(super) fn version(&self) -> Version {
-        Version { id: self.id, epoch: self.epoch.load(Relaxed) }
-    }
-}
+use super::record::Version;
+use super::{Error, NamedFilter, check_name};
+use crate::filter::{Filter, Spec};
+use crate::limits::FILTERS_MAX;
 
 /// What a name stands for.
 #[derive(Clone)]
@@ -229,22 +170,4 @@ fn refusal(name: &str, entry: Option<&Entry>) -> Error {
 #[cold]
 fn missing(name: &str) -> Error {
     check_name(name).map_or_else(Error::from, |()| Error::NotFound(name.into()))
-}
-
-/// Names go into file names, metric labels and logs as they are, so they are kept plain.
-pub(crate) fn check_name(name: &str) -> Result<(), filter::Error> {
-    let plain = |character: char| character.is_ascii_alphanumeric() || "_-.:".contains(character);
-    let problem = if !(1..=NAME_BYTES_MAX).contains(&name.len()) {
-        format!("is {} bytes long; it must be from 1 to {NAME_BYTES_MAX}", name.len())
-    } else if !name.starts_with(|first: char| first.is_ascii_alphanumeric())
-        || !name.chars().all(plain)
-    {
-        format!(
-            "is {name:?}; it must start with an ASCII letter or digit, and may go on with those, \
-             '_', '-', '.' and ':'"
-        )
-    } else {
-        return Ok(());
-    };
-    Err(filter::Error::invalid("filter name", problem))
 }

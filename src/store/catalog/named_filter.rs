@@ -1,17 +1,19 @@
-//! What is known of a filter's health: its measured rates, its false "absent"s and its last statistics.
+//! A filter in the catalog, and what is known of its health: measured rates, false "absent"s and
+//! its last statistics.
 //!
 //! Work here is counted in the cache lines that it reads, so that callers can bound it.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use crate::bloom::KeyHasher;
-use crate::filter::{MeasuredRate, Millis, Now, Stats, random_u64};
-use crate::store::NamedFilter;
+use crate::filter::{Filter, MeasuredRate, Millis, Now, Stats, random_u64};
+use crate::store::local::{Saved, SnapshotState};
+use crate::store::record::{FilterId, Version};
 
 /// A measured rate covers this many spans, each of at most `SPAN_LONGEST`.
 const SPANS: u32 = 5;
@@ -23,9 +25,37 @@ const SPAN_FALSE_POSITIVES: u64 = 100;
 const ESTIMATE_MOVED: f64 = 1.25;
 const SAMPLE_KEYS_MIN: u64 = 64;
 
+/// A filter in the catalog.
+pub(crate) struct NamedFilter {
+    pub(in crate::store) id: FilterId,
+    /// Changes only under the control lock, which orders it.
+    epoch: AtomicU64,
+    pub(crate) filter: Filter,
+    pub(crate) traffic: Traffic,
+    health: Health,
+    pub(in crate::store) snapshot: SnapshotState,
+    /// An insert holds this for reading while it queues its record, and a rebuild for writing
+    /// while it adds one. So no insert that missed the new bits is logged after the beginning.
+    pub(in crate::store) rebuilds_begun: RwLock<u64>,
+    /// Held by the one insert that makes room in this filter.
+    pub(in crate::store) allocating: Arc<tokio::sync::Mutex<()>>,
+}
+
+/// Counts of keys, for metrics only: `Relaxed`, and added to once per batch.
+#[derive(Default)]
+pub(crate) struct Traffic {
+    pub(crate) checked: AtomicU64,
+    pub(crate) maybes: AtomicU64,
+    pub(crate) inserted: AtomicU64,
+    pub(crate) skipped_expired: AtomicU64,
+    pub(crate) true_absents: AtomicU64,
+    pub(crate) false_maybes: AtomicU64,
+    pub(crate) false_absents: AtomicU64,
+}
+
 /// Separate locks, so that a caller's report never waits for bits to be read.
 #[derive(Default)]
-pub(in crate::store) struct Health {
+struct Health {
     sampled: Mutex<Samples>,
     reported: Mutex<Recent>,
     stats: Mutex<Option<(Instant, Arc<Stats>)>>,
@@ -43,17 +73,44 @@ pub(crate) struct FalseAbsentReports {
     rebuild_began: Option<Millis>,
 }
 
-impl Health {
-    /// Forgets figures that are about other bits. Readers of bits hold the lock meanwhile, so
-    /// none of them can add an old figure afterwards.
-    pub(in crate::store) fn reset(&self) {
-        *self.sampled.lock() = Samples::default();
-        *self.reported.lock() = Recent::default();
-        *self.stats.lock() = None;
-    }
-}
-
 impl NamedFilter {
+    pub(in crate::store) fn new(
+        Version { id, epoch }: Version,
+        filter: Filter,
+        saved: Saved,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            epoch: epoch.into(),
+            filter,
+            traffic: Traffic::default(),
+            health: Health::default(),
+            snapshot: SnapshotState::new(saved),
+            rebuilds_begun: RwLock::new(0),
+            allocating: Arc::default(),
+        })
+    }
+
+    /// Called under the control lock once the filter's bits or spec have changed.
+    pub(in crate::store) fn advance_to(&self, version: Version) {
+        let old = self.version();
+        assert!(version == old || version == old.next(), "a filter has skipped a version");
+        self.epoch.store(version.epoch, Relaxed);
+        // The figures are about other bits. Whoever reads bits for one holds its lock meanwhile, so
+        // no old figure can be added afterwards.
+        *self.health.sampled.lock() = Samples::default();
+        *self.health.reported.lock() = Recent::default();
+        *self.health.stats.lock() = None;
+        // Only a rebuild brings missing keys back, so these reports outlast an update or a merge.
+        if let began @ Some(_) = self.rebuild_began() {
+            self.health.false_absents.lock().take_if(|reports| reports.rebuild_began != began);
+        }
+    }
+
+    pub(in crate::store) fn version(&self) -> Version {
+        Version { id: self.id, epoch: self.epoch.load(Relaxed) }
+    }
+
     /// Looks up random hashes, as many as take about `lines`, and returns the lines that they
     /// took. A key that was never inserted has just such a hash, and no caller can foresee these.
     pub(crate) fn sample(&self, lines: u64, now: Instant) -> u64 {
@@ -91,13 +148,6 @@ impl NamedFilter {
 
     pub(crate) fn false_absents_since_rebuild(&self) -> Option<FalseAbsentReports> {
         self.health.false_absents.lock().as_deref().copied()
-    }
-
-    /// Only a rebuild brings missing keys back, so the reports outlast an update or a merge.
-    pub(in crate::store) fn forget_false_absents_if_rebuilt(&self) {
-        if let began @ Some(_) = self.rebuild_began() {
-            self.health.false_absents.lock().take_if(|reports| reports.rebuild_began != began);
-        }
     }
 
     fn rebuild_began(&self) -> Option<Millis> {

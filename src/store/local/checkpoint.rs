@@ -11,7 +11,8 @@ use super::jumps::Jumps;
 use super::kept_log::Mark;
 use super::manifest::{Manifest, RecoveryPlan, Saved, overlap};
 use crate::filter::{Millis, Now};
-use crate::store::log::{Log, Position};
+use crate::store::log::Log;
+use crate::store::record::Position;
 use crate::store::{
     Checkpoint, Entry, Error, JUMP_MIN, LOG_BYTES_MIN, NamedFilter, RETRY_SECONDS, Store,
 };

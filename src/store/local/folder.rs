@@ -7,8 +7,7 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::disk::{Disk, File, Reader};
-use crate::store::log::{POSITION_MAX, Position};
-use crate::store::record::{FilterId, Version};
+use crate::store::record::{FilterId, POSITION_MAX, Position, Version};
 use crate::store::{Error, check_name};
 
 pub(super) const MANIFEST: &str = "manifest";

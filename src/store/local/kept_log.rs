@@ -15,8 +15,8 @@ use super::wal::format::stretches;
 use super::wal::read_records;
 use crate::filter::{Millis, Now};
 use crate::store::Error;
-use crate::store::log::{Log, Position, ReplayError, Span};
-use crate::store::record::{Insert, Record};
+use crate::store::log::{Log, ReplayError, Span};
+use crate::store::record::{Insert, Position, Record};
 
 const KEPT: &str = "kept";
 

@@ -10,8 +10,9 @@ use super::jumps::Jumps;
 use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
 use crate::filter::{MILLIS_MAX, ReadError, Spec};
 use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
-use crate::store::log::{POSITION_MAX, Position};
-use crate::store::record::{FilterId, Version, get_name, get_position, put_name};
+use crate::store::record::{
+    FilterId, POSITION_MAX, Position, Version, get_name, get_position, put_name,
+};
 
 /// Damage can bring dropped names back as unavailable filters, so there is room for more than the limit.
 const BODY_BYTES_MAX: usize = 2 * FILTERS_MAX * (64 + SPEC_BYTES + NAME_BYTES_MAX);

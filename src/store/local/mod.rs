@@ -26,8 +26,8 @@ pub(super) use snapshot::SnapshotState;
 
 use super::apply::NewBits;
 use super::counts::CheckpointCounts;
-use super::log::{Log, Position};
-use super::record::{Record, Version};
+use super::log::Log;
+use super::record::{Position, Record, Version};
 use super::{DiskCounts, DiskOptions, Error, FolderLock, JUMP_MIN, Store};
 use crate::Clock;
 use crate::filter::Millis;

@@ -8,36 +8,11 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::allocation_pool;
 use crate::bloom::Key;
-use crate::filter::{
-    self, Filter, Group, Grouped, Inserted, Now, Progress, check_times, resolve_event_time,
-};
+use crate::filter::{Group, Grouped, Inserted, Now, Progress, check_times, resolve_event_time};
 use crate::model::rows::Rows;
 use crate::store::log::{Commit, Token};
 use crate::store::record::{Insert, Record};
 use crate::store::{Error, NamedFilter, Store};
-
-impl Insert {
-    /// The memory that it takes in the log's queue, roughly; more than it takes in the log.
-    pub(in crate::store) fn queued_bytes(&self) -> usize {
-        size_of_val(&self.hashes[..]) + 256
-    }
-
-    /// Puts it in the filter's history, which later rebuilds go by.
-    pub(in crate::store) fn note_in(&self, filter: &Filter) {
-        filter.history.note_arrival(self.arrival);
-        filter.sample(&self.hashes, self.event_time, self.arrival);
-    }
-
-    /// Applies it as it is read from a log.
-    pub(in crate::store) fn apply_to(
-        &self,
-        filter: &Filter,
-        now: Now,
-    ) -> Result<(), filter::Error> {
-        self.note_in(filter);
-        filter.insert_hashes(&self.hashes, self.event_time, now)
-    }
-}
 
 /// A checked and hashed insert that has changed nothing yet.
 pub(crate) struct Batch {

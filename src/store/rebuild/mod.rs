@@ -12,7 +12,6 @@ use tracing::{info, warn};
 
 pub(crate) use loader::Loader;
 pub(super) use runs::Runs;
-pub(crate) use runs::Stop;
 
 use super::apply::NewBits;
 use super::log::Span;

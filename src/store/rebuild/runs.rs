@@ -11,24 +11,7 @@ use tracing::warn;
 
 use crate::filter::{LastRebuild, Millis, system_time};
 use crate::model::rebuild::{RebuildFailure, RebuildRun, RebuildStatus};
-use crate::store::{Entry, Error, Store};
-
-/// What ended a rebuild from outside.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Stop {
-    #[error("it was cancelled")]
-    Cancelled,
-    #[error("the filter was cleared")]
-    Cleared,
-    #[error("the filter was updated")]
-    Updated,
-    #[error("the filter was dropped or replaced")]
-    Dropped,
-    #[error("another replica has sent new bits for the filter")]
-    Superseded,
-    #[error("its memory was needed for a change that another replica has made")]
-    NoRoom,
-}
+use crate::store::{Entry, Error, Stop, Store};
 
 /// One rebuild, as others see it.
 pub(super) struct Run {

@@ -17,8 +17,8 @@ use super::reclaim::bytes_needed;
 use super::upload::{SentBits, StagedUploads};
 use crate::filter::{Filter, Millis, Now, Spec};
 use crate::store::apply::NewBits;
-use crate::store::log::{Log, Position};
-use crate::store::record::{FilterId, Insert, Record, Version};
+use crate::store::log::Log;
+use crate::store::record::{FilterId, Insert, Position, Record, Version};
 use crate::store::{Entry, Error, NamedFilter, Stop, Store};
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);

@@ -11,7 +11,7 @@ use super::message::{Sealed, Unreadable};
 use crate::io::kafka::{Kafka, Logged};
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
 use crate::store::Error;
-use crate::store::log::Position;
+use crate::store::record::Position;
 
 const POLL: Duration = Duration::from_millis(100);
 /// Heartbeats come four times a second. After this long without a record, the reader may have been

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::message::Message;
 use super::{Replica, Standing};
-use crate::store::log::{Log, Position};
+use crate::store::log::Log;
+use crate::store::record::Position;
 use crate::store::{Error, Store};
 
 impl Store {

@@ -6,8 +6,8 @@ use super::Replica;
 use super::message::{Message, Sealed};
 use crate::filter::{self, Filter, Millis, Spec, millis, wait_for_readers};
 use crate::limits::{CLOCK_SKEW_MAX, KAFKA_WRITE_TIME_MAX, REPLICAS_MAX};
-use crate::store::log::{Position, ReplayError, Span};
-use crate::store::record::{Insert, Record, Version};
+use crate::store::log::{ReplayError, Span};
+use crate::store::record::{Insert, Position, Record, Version};
 use crate::store::{Entry, Error, Store};
 
 /// How far out of order the records' times can be.

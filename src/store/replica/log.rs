@@ -25,8 +25,8 @@ use crate::io::kafka::Logged;
 use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
 use crate::model::partition::Partition;
 use crate::store::Error;
-use crate::store::log::{Commit, Log, Position};
-use crate::store::record::Record;
+use crate::store::log::{Commit, Log};
+use crate::store::record::{Position, Record};
 
 /// How far a replica has got, and the checksum of its last record, by which a snapshot knows its log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

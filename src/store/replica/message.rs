@@ -8,8 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::filter::format::{Malformed, get_spec, put_spec};
 use crate::filter::{MILLIS_MAX, Millis, Spec};
 use crate::limits::ADDRESS_BYTES_MAX;
-use crate::store::log::Position;
-use crate::store::record::{FilterId, Record, Version, get_name, get_position, put_name};
+use crate::store::record::{FilterId, Position, Record, Version, get_name, get_position, put_name};
 
 const MAGIC: [u8; 6] = *b"BGKAFK";
 const VERSION: u16 = 1;

@@ -36,7 +36,7 @@ use parking_lot::Mutex;
 pub(crate) use manifest::check_not_one_partition;
 
 use super::counts::CheckpointCounts;
-use super::log::Position;
+use super::record::Position;
 use super::{DiskCounts, Error, SnapshotStore};
 use crate::io::kafka::Kafka;
 use crate::model::partition::Partition;

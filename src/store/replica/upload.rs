@@ -19,8 +19,8 @@ use super::broker::Failure;
 use super::message::{Install, Message, Sealed};
 use crate::filter::{Filter, Image, Millis, Origin, ReadError, Replacement, wait_for_readers};
 use crate::limits::{TRANSFER_STALL_MAX, UPLOAD_INSERT_BYTES_MAX, UPLOADS_MAX};
-use crate::store::log::{Commit, Position};
-use crate::store::record::{FilterId, Insert, Record, Version};
+use crate::store::log::Commit;
+use crate::store::record::{FilterId, Insert, Position, Record, Version};
 use crate::store::{Error, Store};
 
 /// Well under the megabyte that brokers take by default.

@@ -6,8 +6,8 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use crate::filter::Spec;
 use crate::limits::FILTERS_MAX;
-use crate::store::log::{Commit, Log, Position};
-use crate::store::record::{Record, Version};
+use crate::store::log::{Commit, Log};
+use crate::store::record::{Position, Record, Version};
 use crate::store::*;
 
 /// Keeps its records, or refuses them.

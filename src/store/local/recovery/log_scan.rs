@@ -13,8 +13,7 @@ use crate::store::local::manifest::{
 };
 use crate::store::local::wal::format::{FileHeader, HEADER_BYTES, Head, Stretch, stretches};
 use crate::store::local::wal::{Tail, read_records};
-use crate::store::log::Position;
-use crate::store::record::{FilterId, Record};
+use crate::store::record::{FilterId, Position, Record};
 
 /// When the log has lost an unknown length at its end, it goes on this much further along. That is
 /// more than any file holds, so the gap stays in sight.

@@ -7,8 +7,7 @@ use std::sync::Arc;
 use super::log_scan::LogScan;
 use crate::store::local::folder::{Folder, SnapshotName};
 use crate::store::local::manifest::{Base, OPEN_END, RecoveryPlan};
-use crate::store::log::Position;
-use crate::store::record::{FilterId, Record, Version};
+use crate::store::record::{FilterId, Position, Record, Version};
 
 /// A plan for every name that stands for a filter, or may do so. They are in the order of their names.
 pub(super) fn resolve(folder: &Folder, scan: &LogScan) -> Vec<RecoveryPlan> {

@@ -8,8 +8,7 @@ use super::format::{self, FileHeader, HEADER_BYTES, Head};
 use crate::store::Error;
 use crate::store::local::disk::File;
 use crate::store::local::folder::{Folder, HEAD, LOG, log_path};
-use crate::store::log::Position;
-use crate::store::record::Record;
+use crate::store::record::{Position, Record};
 
 /// Where a log goes on.
 #[derive(Default)]

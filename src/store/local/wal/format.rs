@@ -7,8 +7,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::filter::ReadError;
 use crate::filter::format::{CHECKSUM_BYTES, Format, Malformed, matches};
-use crate::store::log::Position;
-use crate::store::record::{FilterId, INSERT, Record, get_position};
+use crate::store::record::{FilterId, INSERT, Position, Record, get_position};
 
 const FILE: Format =
     Format { name: "log file", magic: *b"BGWALLOG", version: 1, body_bytes_max: 24 };

@@ -7,7 +7,7 @@ use crate::filter::ReadError;
 use crate::limits::LOG_FILE_BYTES_MAX;
 use crate::store::Error;
 use crate::store::local::folder::Folder;
-use crate::store::log::Position;
+use crate::store::record::Position;
 
 /// The bytes of a log file's records up to position `until`, and whether the disk failed before
 /// their end. The inner error is damage, and the outer one a reason not to go on at all.
