@@ -50,15 +50,11 @@ pub(crate) enum ProblemKind {
 impl Store {
     /// It does not wait for a checkpoint under way.
     pub(crate) fn problems(&self) -> Vec<(ProblemKind, Problem)> {
+        use ProblemKind::{LogFailing, SnapshotFailing, WindowExpiredAtStart};
         let [log, snapshots] = self.backend_problems();
-        [
-            (ProblemKind::LogFailing, log),
-            (ProblemKind::SnapshotFailing, snapshots),
-            (ProblemKind::WindowExpiredAtStart, self.clock_doubt.lock().clone()),
-        ]
-        .into_iter()
-        .filter_map(|(kind, problem)| Some((kind, problem?)))
-        .collect()
+        let problems = [log, snapshots, self.clock_doubt.lock().clone()];
+        let kinds = [LogFailing, SnapshotFailing, WindowExpiredAtStart];
+        kinds.into_iter().zip(problems).filter_map(|(kind, it)| Some((kind, it?))).collect()
     }
 
     /// Says loudly, once for each reason, that the clock may have cost keys.

@@ -6,7 +6,7 @@ use bytes::{Buf, BufMut};
 
 use crate::bloom::KeyHash;
 use crate::filter::format::{Malformed, get_spec, put_spec};
-use crate::filter::{self, Filter, MILLIS_MAX, Millis, Now, Spec, random_u64};
+use crate::filter::{self, Filter, MILLIS_MAX, Millis, Now, Origin, Spec, random_u64};
 use crate::limits::NAME_BYTES_MAX;
 
 /// A place between two records of one log.
@@ -31,6 +31,11 @@ impl Version {
     /// The first version of a new filter.
     pub(super) fn fresh() -> Self {
         Self { id: FilterId(random_u64()), epoch: 0 }
+    }
+
+    /// Ties a snapshot to its place in a log, so that a file from elsewhere cannot pass for it.
+    pub(super) fn origin(self, log: u64, position: Position) -> Origin {
+        Origin { log, position, filter: self.id.0, epoch: self.epoch }
     }
 
     pub(super) fn next(self) -> Self {
@@ -156,10 +161,8 @@ impl Record {
         }
         if kind == JUMP {
             let forward = payload.try_get_i64_le()?;
-            Malformed::unless(
-                (0..=MILLIS_MAX).contains(&forward) && payload.is_empty(),
-                "a jump is malformed",
-            )?;
+            let is_sound = (0..=MILLIS_MAX).contains(&forward) && payload.is_empty();
+            Malformed::unless(is_sound, "a jump is malformed")?;
             return Ok(Self::Jump { forward });
         }
         let version = Version { id, epoch: payload.try_get_u64_le()? };
@@ -179,9 +182,17 @@ impl Record {
 }
 
 pub(super) fn get_position(bytes: &mut &[u8]) -> Result<Position, Malformed> {
-    Some(bytes.try_get_u64_le()?)
-        .filter(|&position| position <= POSITION_MAX)
-        .ok_or(Malformed("a position is out of range"))
+    let position = bytes.try_get_u64_le()?;
+    Malformed::unless(position <= POSITION_MAX, "a position is out of range").map(|()| position)
+}
+
+pub(super) fn put_version(bytes: &mut Vec<u8>, version: Version) {
+    bytes.put_u64_le(version.id.0);
+    bytes.put_u64_le(version.epoch);
+}
+
+pub(super) fn get_version(bytes: &mut &[u8]) -> Result<Version, Malformed> {
+    Ok(Version { id: FilterId(bytes.try_get_u64_le()?), epoch: bytes.try_get_u64_le()? })
 }
 
 pub(super) fn put_name(bytes: &mut Vec<u8>, name: &str) {

@@ -31,12 +31,13 @@ impl YieldToLookups {
     }
 }
 
-/// Gives way after each write.
-pub(super) struct YieldingWriter<'a, W>(pub(super) W, pub(super) &'a YieldToLookups);
+/// Runs a function before each write, which may give way to lookups or end the writing.
+pub(super) struct PacedWriter<W, F>(pub(super) W, pub(super) F);
 
-impl<W: Write> Write for YieldingWriter<'_, W> {
+impl<W: Write, F: FnMut() -> io::Result<()>> Write for PacedWriter<W, F> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(bytes).inspect(|_| self.1.give_way())
+        (self.1)()?;
+        self.0.write(bytes)
     }
 
     fn flush(&mut self) -> io::Result<()> {

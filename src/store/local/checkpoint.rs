@@ -44,6 +44,17 @@ impl LastCheckpoint {
 /// How late a file that is kept only for a time may be removed.
 const TRIM_INTERVAL: Duration = Duration::from_secs(2);
 
+/// A checkpoint in the making.
+#[derive(Default)]
+struct Draft {
+    manifest: Manifest,
+    /// The snapshots that it has begun. They count only once its manifest is durable.
+    written: Vec<(Weak<NamedFilter>, SnapshotName)>,
+    /// How far the wall clock has jumped, if that has changed.
+    new_jump: Option<Millis>,
+    report: Checkpoint,
+}
+
 impl LocalBackend {
     pub(in crate::store) fn checkpoint(&self, store: &Store) -> Result<Checkpoint, Error> {
         self.run_checkpoint(store, &mut self.last.lock())
@@ -60,10 +71,8 @@ impl LocalBackend {
         }
         let (waited, logged) = (last.attempted.elapsed(), self.wal.position() - last.position);
         // Tying the size to the filters' keeps both the writing and the replay in proportion.
-        let most = self
-            .options
-            .snapshot_log_bytes
-            .unwrap_or(LOG_BYTES_MIN.max(store.budget.used_bytes() / 4));
+        let proportional = LOG_BYTES_MIN.max(store.budget.used_bytes() / 4);
+        let most = self.options.snapshot_log_bytes.unwrap_or(proportional);
         let is_large = logged + self.stale_bytes.load(Relaxed) >= most;
         let due = is_large || self.options.snapshot_every.is_some_and(|every| waited >= every);
         if last.failed && waited.as_secs() < RETRY_SECONDS {
@@ -86,10 +95,10 @@ impl LocalBackend {
         store: &Store,
         last: &mut LastCheckpoint,
     ) -> Result<Checkpoint, Error> {
-        let (started, counts) = (Instant::now(), &self.counts);
+        let started = Instant::now();
         let result = self.write_checkpoint(store, last);
         (last.attempted, last.failed) = (Instant::now(), result.is_err());
-        counts.note(&result, last.position, started, store.now());
+        self.counts.note(&result, last.position, started, store.now());
         result
     }
 
@@ -185,7 +194,7 @@ impl LocalBackend {
             draft.report.filters_unchanged += 1;
             return Ok(Some(RecoveryPlan { saved, ..plan }));
         }
-        let image = named.filter.image(snapshot.origin(self.wal.id()), store.now());
+        let image = named.filter.image(version.origin(self.wal.id(), position), store.now());
         draft.written.push((Arc::downgrade(&named), snapshot.clone()));
         drop((named, control));
 
@@ -196,20 +205,6 @@ impl LocalBackend {
         draft.report.bytes_written += image.file_bytes();
         Ok(Some(plan))
     }
-}
-
-/// A checkpoint in the making.
-#[derive(Default)]
-struct Draft {
-    manifest: Manifest,
-    /// The snapshots that it has begun. They count only once its manifest is durable.
-    written: Vec<(Weak<NamedFilter>, SnapshotName)>,
-    /// How far the wall clock has jumped, if that has changed.
-    new_jump: Option<Millis>,
-    report: Checkpoint,
-}
-
-impl LocalBackend {
     /// Whether a checkpoint would have anything to write.
     pub(super) fn has_changed(&self, last: &LastCheckpoint) -> bool {
         self.wal.position() > last.position || self.has_expired_keys.load(Relaxed)

@@ -64,14 +64,12 @@ impl Folder {
 
     /// Makes the root and its folders durable, and removes what a crash left half written.
     pub(super) fn prepare(&self) -> Result<(), Error> {
-        if let Some(parent) = self.root.parent() {
-            // A parent that cannot be read is not one that we have just made the root in.
-            match self.disk.sync_folder(parent) {
-                Err(error) if !is_foreign(&error) => {
-                    return Err(Error::disk("sync", parent, &error));
-                }
-                _ => {}
-            }
+        // A parent that cannot be read is not one that we have just made the root in.
+        if let Some(parent) = self.root.parent()
+            && let Err(error) = self.disk.sync_folder(parent)
+            && !is_foreign(&error)
+        {
+            return Err(Error::disk("sync", parent, &error));
         }
         for folder in [LOG, SNAPSHOTS] {
             self.attempt("create", folder, |path| self.disk.create_folder(path))?;
@@ -104,9 +102,7 @@ impl Folder {
         relative: &str,
         most: usize,
     ) -> Result<Option<(Vec<u8>, bool)>, Error> {
-        let Some(file) = self.open(relative)? else {
-            return Ok(None);
-        };
+        let Some(file) = self.open(relative)? else { return Ok(None) };
         let length = self.attempt("read", relative, |_| file.len())?.min(most as u64);
         let mut bytes = Vec::with_capacity(length as usize);
         let failed =
@@ -115,9 +111,8 @@ impl Folder {
     }
 
     pub(in crate::store) fn list(&self, folder: &str) -> Result<Vec<String>, Error> {
-        Ok(self
-            .attempt("list", folder, |path| unless_missing(self.disk.list(path)))?
-            .unwrap_or_default())
+        let names = self.attempt("list", folder, |path| unless_missing(self.disk.list(path)))?;
+        Ok(names.unwrap_or_default())
     }
 
     pub(super) fn is_data_folder(&self) -> Result<bool, Error> {
@@ -161,7 +156,10 @@ impl Folder {
             self.disk.rename(&unfinished, path)?;
             Ok(file)
         });
-        written.inspect_err(|_| drop(self.disk.remove(&unfinished)))
+        if written.is_err() {
+            let _ = self.disk.remove(&unfinished);
+        }
+        written
     }
 
     #[track_caller]

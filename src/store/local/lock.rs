@@ -20,11 +20,8 @@ impl FolderLock {
     /// Takes a folder for a server, creating it if need be.
     pub(crate) fn for_serving(root: &Path) -> Result<Self, Error> {
         // What users have seen is personal data, so only the owner may read it.
-        let created = DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(root)
-            .and_then(|()| root.canonicalize());
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(root);
+        let created = created.and_then(|()| root.canonicalize());
         let root = created.map_err(|error| Error::disk("create the data folder", root, &error))?;
         let path = root.join(LOCK);
         let file = OpenOptions::new().write(true).create(true).truncate(false).open(&path);

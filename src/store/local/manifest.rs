@@ -11,7 +11,7 @@ use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
 use crate::filter::{MILLIS_MAX, ReadError, Spec};
 use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
 use crate::store::record::{
-    FilterId, POSITION_MAX, Position, Version, get_name, get_position, put_name,
+    POSITION_MAX, Position, Version, get_name, get_position, get_version, put_name, put_version,
 };
 
 /// Damage can bring dropped names back as unavailable filters, so there is room for more than the limit.
@@ -80,15 +80,8 @@ impl From<&SnapshotName> for Saved {
 impl RecoveryPlan {
     /// The plan of a filter that is the named snapshot and the records after it.
     pub(super) fn from_snapshot(name: SnapshotName, spec: Option<Spec>) -> Self {
-        let (saved, SnapshotName { filter, version, position }) = (Saved::from(&name), name);
-        Self {
-            name: filter,
-            version,
-            spec,
-            base: Base::Snapshot,
-            saved,
-            records: position..OPEN_END,
-        }
+        let (saved, SnapshotName { filter: name, version, position }) = (Saved::from(&name), name);
+        Self { name, version, spec, base: Base::Snapshot, saved, records: position..OPEN_END }
     }
 
     pub(super) fn snapshot(&self) -> SnapshotName {
@@ -121,14 +114,8 @@ impl Manifest {
         body.put_u32_le(self.plans.len() as u32);
         for RecoveryPlan { name, version, spec, base, saved, records } in &self.plans {
             put_name(&mut body, name);
-            for field in [
-                version.id.0,
-                version.epoch,
-                saved.epoch,
-                saved.position,
-                records.start,
-                records.end,
-            ] {
+            put_version(&mut body, *version);
+            for field in [saved.epoch, saved.position, records.start, records.end] {
                 body.put_u64_le(field);
             }
             body.put_u8(*base as u8);
@@ -168,8 +155,7 @@ impl Manifest {
 }
 
 fn decode_plan(body: &mut &[u8]) -> Result<RecoveryPlan, Malformed> {
-    let name = get_name(body)?;
-    let version = Version { id: FilterId(body.try_get_u64_le()?), epoch: body.try_get_u64_le()? };
+    let (name, version) = (get_name(body)?, get_version(body)?);
     let saved = Saved { epoch: body.try_get_u64_le()?, position: get_position(body)? };
     let records = get_position(body)?..get_position(body)?;
     let base = [Base::Snapshot, Base::Empty, Base::Lost].get(usize::from(body.try_get_u8()?));

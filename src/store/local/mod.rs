@@ -86,7 +86,7 @@ impl LocalBackend {
             self.reserve.refill()?;
         }
         let snapshot = SnapshotName { filter: name.into(), version, position: self.wal.sync()? };
-        let origin = snapshot.origin(self.wal.id());
+        let origin = version.origin(self.wal.id(), snapshot.position);
         let image = if let NewBits::Beside(_, replacement) = bits {
             // Ending one empties it, but that takes the control lock, which the caller holds.
             assert!(replacement.is_live(), "an ended replacement is being installed");

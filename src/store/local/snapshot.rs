@@ -8,9 +8,9 @@ use super::disk::{File, Reader};
 use super::folder::{Folder, SnapshotName};
 use super::manifest::Saved;
 use crate::filter::format::Malformed;
-use crate::filter::{Filter, Header, Image, MemoryBudget, Now, Origin, ReadError, Spec};
+use crate::filter::{Filter, Header, Image, MemoryBudget, Now, ReadError, Spec};
 use crate::store::Error;
-use crate::store::yield_to_lookups::{YieldToLookups, YieldingWriter};
+use crate::store::yield_to_lookups::{PacedWriter, YieldToLookups};
 
 /// How one filter stands to its snapshot. Every filter has this, and only a data folder reads it.
 pub(in crate::store) struct SnapshotState {
@@ -45,17 +45,6 @@ impl SnapshotState {
     }
 }
 
-impl SnapshotName {
-    pub(super) fn origin(&self, log: u64) -> Origin {
-        Origin {
-            log,
-            position: self.position,
-            filter: self.version.id.0,
-            epoch: self.version.epoch,
-        }
-    }
-}
-
 impl Folder {
     /// The file is durable once the folder of snapshots has been synced too.
     pub(super) fn write_snapshot(
@@ -64,10 +53,13 @@ impl Folder {
         image: &Image,
         yield_to_lookups: &YieldToLookups,
     ) -> Result<(), Error> {
-        let write = || {
-            self.write(&name.path(), |file| image.write_to(YieldingWriter(file, yield_to_lookups)))
+        let pace = || {
+            yield_to_lookups.give_way();
+            Ok(())
         };
-        self.with_room(write).map(drop)
+        let path = name.path();
+        self.with_room(|| self.write(&path, |file| image.write_to(PacedWriter(file, pace))))
+            .map(drop)
     }
 
     /// Opens a snapshot whose header is sound and whose length is what the header implies.
@@ -80,7 +72,8 @@ impl Folder {
         let file = self.disk.open(&self.path(&name.path())).map_err(ReadError::Io)?;
         let mut reader = Reader { file: &*file, offset: 0 };
         let header = Header::read(&mut reader)?;
-        let expected = log.is_none_or(|log| header.origin == name.origin(log));
+        let expected =
+            log.is_none_or(|log| header.origin == name.version.origin(log, name.position));
         Malformed::unless(expected, "it is another snapshot than its name says")?;
         if file.len()? < header.file_bytes() {
             return Err(ReadError::Cut);

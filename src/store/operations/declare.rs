@@ -55,11 +55,8 @@ impl Store {
                 // Each partition creates its share by itself, and merges need them to agree.
                 let common = (self.partition.count > 1)
                     .then(|| xxh3_64_with_seed(name.as_bytes(), self.log().id()));
-                match self.create_if_missing(
-                    name,
-                    &Spec { seed: spec.seed.or(common), ..spec.clone() },
-                    !for_source,
-                )? {
+                let seeded = Spec { seed: spec.seed.or(common), ..spec.clone() };
+                match self.create_if_missing(name, &seeded, !for_source)? {
                     (_, true) => return Ok(None),
                     (entry, false) => entry,
                 }

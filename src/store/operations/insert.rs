@@ -53,13 +53,8 @@ impl Store {
         let named = self.catalog.writable(name)?;
         let hasher = named.filter.hasher().scoped(scope);
         let hashes = items.iter().map(|item| item.hash_with(hasher)).collect();
-        let record = Insert {
-            id: named.id,
-            scope_hash: hasher.seed(),
-            arrival: now.latest(),
-            event_time,
-            hashes,
-        };
+        let (id, scope_hash) = (named.id, hasher.seed());
+        let record = Insert { id, scope_hash, arrival: now.latest(), event_time, hashes };
         Ok(Batch { named, record, now })
     }
 
@@ -98,11 +93,8 @@ impl Store {
     /// for an allocation. Cancelling it leaves the batch unlogged, and so unacknowledged.
     pub(crate) async fn insert(&self, batch: Batch) -> Result<Pending, Error> {
         self.log().probe().wait().await?;
-        let bytes = batch.record.queued_bytes();
-        let mut permit = Arc::clone(&self.queue)
-            .acquire_many_owned(bytes as u32)
-            .await
-            .map_err(|_| Error::Closed)?;
+        let room = Arc::clone(&self.queue).acquire_many_owned(batch.record.queued_bytes() as u32);
+        let mut permit = room.await.map_err(|_| Error::Closed)?;
 
         let Batch { named, mut record, now } = batch;
         // Read before the lookup: the bits of a filter that is not built say nothing.

@@ -50,10 +50,8 @@ impl Store {
             }
             Malformed::unless(part.limit() == 0, "a share's length is wrong")?;
         }
-        Malformed::unless(
-            io::copy(&mut file.take(1), &mut io::sink())? == 0,
-            "it has bytes to spare",
-        )?;
+        let spare = io::copy(&mut file.take(1), &mut io::sink())?;
+        Malformed::unless(spare == 0, "it has bytes to spare")?;
         own.ok_or(ReadError::Cut)
     }
 }

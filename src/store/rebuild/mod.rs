@@ -44,19 +44,15 @@ impl RebuildOptions {
     pub(crate) fn check(&self) -> Result<(), filter::Error> {
         if self.source_lag > SOURCE_LAG_MAX {
             let [lag, most] = [self.source_lag, SOURCE_LAG_MAX].map(show_duration);
-            return Err(filter::Error::invalid(
-                "source_lag",
-                format!("is {lag}; the limit is {most}"),
-            ));
+            let problem = format!("is {lag}; the limit is {most}");
+            return Err(filter::Error::invalid("source_lag", problem));
         }
-        match self.headroom.filter(|headroom| !(0.0..=HEADROOM_MAX).contains(headroom)) {
-            Some(headroom) => {
-                let problem =
-                    format!("is {headroom}; it must be from 0 to {HEADROOM_MAX} (0.2 is 20%)");
-                Err(filter::Error::invalid("headroom", problem))
-            }
-            None => Ok(()),
+        if let Some(headroom) = self.headroom.filter(|it| !(0.0..=HEADROOM_MAX).contains(it)) {
+            let problem =
+                format!("is {headroom}; it must be from 0 to {HEADROOM_MAX} (0.2 is 20%)");
+            return Err(filter::Error::invalid("headroom", problem));
         }
+        Ok(())
     }
 
     fn applied_to(&self, spec: &Spec) -> Spec {
@@ -112,7 +108,16 @@ impl Store {
             let entry = if self.shares_log() && !is_private {
                 self.submit_bits(name, version, bits).map_err(blame_stop)?
             } else {
-                self.commit_rebuild(name, &entry, &run, bits)?
+                let _control = self.control.lock();
+                // Whatever else changes the filter stops the run first, under this lock.
+                run.check_live(name)?;
+                // The id stays, since a later rebuild may replay inserts from before this one. In a
+                // shared log only a record may change the epoch, and this rebuild has none.
+                let version =
+                    if self.shares_log() { entry.version() } else { entry.version().next() };
+                let entry = self.install(name, version, bits)?;
+                self.rebuilds.finish(name, &run, None);
+                entry
             };
             let (skipped_expired, replayed) = (check.expired, check.replayed);
             info!(filter = name, rows, skipped_expired, replayed, millis = duration, "rebuilt");
@@ -136,8 +141,11 @@ impl Store {
         }
         let now = self.now();
         // This frees what the rebuild before has left.
-        let live = entry.filter().inspect(|live| live.maintain(now));
-        let keys = live.map_or(0, |live| live.keys_in_window(now));
+        let mut keys = 0;
+        if let Some(live) = entry.filter() {
+            live.maintain(now);
+            keys = live.keys_in_window(now);
+        }
         self.free_dropped();
         let own = &entry.spec().ok_or_else(|| Error::spec_lost(name, "rebuilt"))?;
         // The log holds hashes, and inserts under way are hashed already.
@@ -148,13 +156,15 @@ impl Store {
         let sized = |factor: f64| {
             Filter::for_rebuild(&spec, (keys as f64 * factor).ceil() as u64, &self.budget, now)
         };
-        let new = match headroom.map(|headroom| sized(1.0 + headroom)) {
+        let new = match sized(headroom.map_or(0.0, |headroom| 1.0 + headroom)) {
             // A tight fit is better than bits that grow stale.
-            Some(Err(filter::Error::OverBudget { .. })) => sized(1.0).inspect(|_| {
+            Err(filter::Error::OverBudget { .. }) if headroom.is_some() => {
+                let new = sized(1.0)?;
                 warn!(filter = name, "the memory budget has no room for a rebuild's headroom");
-            }),
-            result => result.unwrap_or_else(|| sized(0.0)),
-        }?;
+                new
+            }
+            result => result?,
+        };
 
         let Entry::Ready(named) = entry else {
             // When it took inserts is lost with the rest, so it may have at any time.
@@ -182,16 +192,9 @@ impl Store {
         let arrivals = live.unwrap_or(new).history.arrivals();
         let check = SourceCheck::new(live, new, run.began - millis(options.source_lag), now);
         let last_insert = live.and(arrivals.as_ref()).map(|arrivals| *arrivals.end());
-        let mut loader = Loader {
-            store: self,
-            name,
-            run,
-            new,
-            check,
-            force: options.force,
-            rows_checked: None,
-            last_insert,
-        };
+        let (force, rows_checked) = (options.force, None);
+        let mut loader =
+            Loader { store: self, name, run, new, check, force, rows_checked, last_insert };
 
         let recent = arrivals.filter(|it| *it.end() >= since && !options.source_lag.is_zero());
         if let Some(arrivals) = recent {
@@ -204,24 +207,6 @@ impl Store {
         feed(&mut loader)?;
         loader.check_source()?;
         Ok(loader.check)
-    }
-
-    fn commit_rebuild(
-        &self,
-        name: &str,
-        entry: &Entry,
-        run: &Arc<Run>,
-        bits: NewBits<'_>,
-    ) -> Result<Entry, Error> {
-        let _control = self.control.lock();
-        // Whatever else changes the filter stops the run first, under this lock.
-        run.check_live(name)?;
-        // The id stays, since a later rebuild may replay inserts from before this one.
-        // In a shared log only a record may change the epoch, and this rebuild has none.
-        let version = if self.shares_log() { entry.version() } else { entry.version().next() };
-        let entry = self.install(name, version, bits)?;
-        self.rebuilds.finish(name, run, None);
-        Ok(entry)
     }
 }
 

@@ -111,14 +111,11 @@ impl Store {
     /// The caller holds the control lock, so the rebuild is not in the middle of its commit.
     pub(in crate::store) fn stop_rebuild(&self, name: &str, stop: Stop) -> bool {
         debug_assert!(self.control.is_locked());
-        let run = self.rebuilds.states.lock().get_mut(name).and_then(|state| {
-            let run = state.running.take()?;
-            state.fail(name, stop.to_string());
-            Some(run)
-        });
-        let Some(run) = run else {
-            return false;
-        };
+        let mut states = self.rebuilds.states.lock();
+        let Some(state) = states.get_mut(name) else { return false };
+        let Some(run) = state.running.take() else { return false };
+        state.fail(name, stop.to_string());
+        drop(states);
         run.stop.get_or_init(|| stop);
         run.stopped.cancel();
         if let Ok(Entry::Ready(named)) = self.catalog.entry(name) {

@@ -27,7 +27,7 @@ pub(super) struct Applier<'a> {
     store: &'a Store,
     replica: &'a Replica,
     names: HashMap<FilterId, Arc<str>>,
-    stages: StagedUploads,
+    stages: StagedUploads<'a>,
     clock_check: ClockCheck,
 }
 
@@ -36,13 +36,8 @@ impl<'a> Applier<'a> {
     pub(super) fn new(store: &'a Store, replica: &'a Replica, log_time: Option<Millis>) -> Self {
         let entries = store.catalog.entries().into_iter();
         let names = entries.map(|(name, entry)| (entry.version().id, name)).collect();
-        Self {
-            store,
-            replica,
-            names,
-            stages: StagedUploads::default(),
-            clock_check: ClockCheck::new(log_time),
-        }
+        let stages = StagedUploads::new(store, replica);
+        Self { store, replica, names, stages, clock_check: ClockCheck::new(log_time) }
     }
 
     pub(super) fn run(mut self, mut reader: Reader) {
@@ -66,9 +61,9 @@ impl<'a> Applier<'a> {
                     self.take(sealed, reader.position);
                 }
                 Ok(Some((None, _))) => {
-                    warn_seldom(
-                        &"another program writes to the topic; its records are passed over",
-                    );
+                    let problem =
+                        "another program writes to the topic; its records are passed over";
+                    warn_seldom(&problem);
                     log.advance(Cursor { position: reader.position, checksum: 0 });
                 }
                 Err(Failure::Unreachable(problem)) => warn_seldom(&problem),
@@ -88,7 +83,7 @@ impl<'a> Applier<'a> {
                 | Message::Announce { .. }
                 | Message::Chunk { .. }
         );
-        let control = is_control.then(|| store.control.lock());
+        let control = if is_control { Some(store.control.lock()) } else { None };
         let result = self.apply(stamp, message, position);
         log.advance(Cursor { position, checksum });
         drop(control);
@@ -111,20 +106,19 @@ impl<'a> Applier<'a> {
                 info!(filter = &*name, capacity = spec.capacity, "created");
                 let version = Version { id, epoch: 0 };
                 self.names.insert(id, Arc::clone(&name));
-                self.with_room(|| store.install_empty(&name, version, &spec, is_built))
+                self.stages
+                    .with_room(|_| store.install_empty(&name, version, &spec, is_built))
                     .map_err(|error| store.mark_lost(&name, version, Some(spec), &error))?;
             }
             Message::Install(install) => return self.install(install, position),
             Message::Begin { id } if stamp.sender != replica.log.sender => {
                 // Its memory is better spent on the bits that every replica is to have.
-                self.names.get(&id).map(|name| store.stop_rebuild(name, Stop::Superseded));
-                self.stages.begin(position, id, store);
+                self.stop_rebuild(id, Stop::Superseded);
+                self.stages.begin(position, id);
             }
             Message::Chunk { upload, bytes } => self.stages.feed(upload, stamp.sequence, bytes),
             Message::Abandon { upload } => self.stages.abandon(upload),
-            Message::CancelRebuild { id } => {
-                self.names.get(&id).map(|name| store.stop_rebuild(name, Stop::Cancelled));
-            }
+            Message::CancelRebuild { id } => self.stop_rebuild(id, Stop::Cancelled),
             Message::Heartbeat => {
                 self.stages.abandon_silent();
                 if stamp.sender == replica.log.sender {
@@ -140,6 +134,12 @@ impl<'a> Applier<'a> {
             Message::Genesis | Message::Begin { .. } | Message::Announce { .. } => {}
         }
         Ok(())
+    }
+
+    fn stop_rebuild(&self, id: FilterId, stop: Stop) {
+        if let Some(name) = self.names.get(&id) {
+            self.store.stop_rebuild(name, stop);
+        }
     }
 
     fn insert(&mut self, stamp: Stamp, mut insert: Insert) -> Result<(), Error> {
@@ -161,7 +161,7 @@ impl<'a> Applier<'a> {
             return Ok(());
         }
         let _control = self.store.control.lock();
-        self.with_room(|| Ok(insert.apply_to(&named.filter, now)?)).map_err(|error| {
+        self.stages.with_room(|_| Ok(insert.apply_to(&named.filter, now)?)).map_err(|error| {
             let (version, spec) = (named.version(), named.filter.spec());
             drop(named);
             self.store.mark_lost(&name, version, Some(spec), &error)
@@ -192,7 +192,8 @@ impl<'a> Applier<'a> {
             Record::Drop { .. } => drop(self.names.remove(&replaces.id)),
             _ => {}
         }
-        self.with_room(|| store.apply(&name, &record, None))
+        self.stages
+            .with_room(|_| store.apply(&name, &record, None))
             .map_err(|error| mark_lost(spec, &error))
     }
 
@@ -246,10 +247,6 @@ impl<'a> Applier<'a> {
         Ok(())
     }
 
-    fn with_room<T>(&mut self, attempt: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
-        self.stages.with_room(self.store, self.replica, |_| attempt())
-    }
-
     /// Loads an upload. With no room beside the filter that it replaces, that one goes first.
     fn load_upload(
         &mut self,
@@ -257,18 +254,16 @@ impl<'a> Applier<'a> {
         position: Position,
         same: &mut Option<Arc<NamedFilter>>,
     ) -> Result<Filter, Error> {
-        let Self { store, replica, .. } = *self;
-        let load = |stages: &mut StagedUploads| {
-            stages.finish(*upload..position, version.id, store, replica)
-        };
-        let loaded = self.stages.with_room(store, replica, load);
+        let load = |stages: &mut StagedUploads| stages.finish(*upload..position, version.id);
+        let loaded = self.stages.with_room(load);
         if bytes_needed(&loaded).is_none() || replaces.is_none() {
             return loaded;
         }
         *same = None;
         let reason = "it is being replaced, and this replica has no room for both copies";
-        store.publish(name, Some(Entry::unavailable(*version, Some(spec.clone()), reason.into())));
-        self.stages.with_room(store, replica, load)
+        let entry = Entry::unavailable(*version, Some(spec.clone()), reason.into());
+        self.store.publish(name, Some(entry));
+        self.stages.with_room(load)
     }
 }
 
@@ -300,8 +295,6 @@ impl Store {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::Ordering::Relaxed;
-
     use super::*;
     use crate::Clock;
 

@@ -6,7 +6,7 @@ use super::Replica;
 use super::log_clock::{AHEAD_MAX, LogClock, TAKEOVER, Verdict};
 use super::message::Stamp;
 use crate::filter::{Millis, show_duration};
-use crate::store::Store;
+use crate::store::{Entry, Store};
 
 /// Others have contradicted us once they have gone on writing for this long.
 const CONTRADICTED_AFTER: Millis = 1_000;
@@ -66,12 +66,9 @@ impl Replica {
         if !self.is_joining() || (now.wall - resumed).abs() > AHEAD_MAX {
             return;
         }
-        let losses: Vec<_> = store
-            .catalog
-            .entries()
-            .into_iter()
-            .filter_map(|(name, entry)| Some((name, entry.filter()?.loss_since(stopped, now)?)))
-            .collect();
+        let loss =
+            |(name, entry): (_, Entry)| Some((name, entry.filter()?.loss_since(stopped, now)?));
+        let losses: Vec<_> = store.catalog.entries().into_iter().filter_map(loss).collect();
         let Some(kept_for) = losses.iter().map(|(_, loss)| loss.kept_for).max() else { return };
         let kept_for = Duration::from_millis(kept_for as u64);
         *self.keeps_loaded_until.lock() = Some(Instant::now() + kept_for);

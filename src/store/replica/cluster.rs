@@ -1,6 +1,7 @@
 //! What any store can be asked about its cluster. One that is in no cluster has no peers.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::message::Message;
@@ -31,7 +32,7 @@ impl Store {
     pub(crate) fn set_announced(&self, is_announced: bool) {
         if let Some(replica) = self.replica() {
             replica.joined.get_or_init(Instant::now);
-            replica.peers.set_announced(is_announced);
+            replica.peers.is_announced.store(is_announced, Relaxed);
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -153,7 +154,13 @@ fn find_cluster(
     };
     let Stamp { cluster, partitions, .. } = match topic::identify(&mut first)? {
         Some(stamp) => stamp,
-        None if snapshots.is_empty() => found_cluster(broker, partition, &mut first, clock)?,
+        None if snapshots.is_empty() => {
+            // Of the servers that try this at once, the first in the log names the cluster.
+            let founder =
+                KafkaLog::new(broker, partition, random_u64(), Duration::ZERO, Arc::clone(clock))?;
+            founder.post(0, &Message::Genesis);
+            wait_for_genesis(&mut first)?
+        }
         None => return Err(recreated()),
     };
     if partitions != partition.count {
@@ -169,16 +176,7 @@ fn find_cluster(
     }
 }
 
-/// Of those who try at once, the first in the log wins.
-fn found_cluster(
-    broker: &Broker,
-    partition: Partition,
-    first: &mut Reader,
-    clock: &Arc<Clock>,
-) -> Result<Stamp, Failure> {
-    let founder =
-        KafkaLog::new(broker, partition, random_u64(), Duration::ZERO, Arc::clone(clock))?;
-    founder.post(0, &Message::Genesis);
+fn wait_for_genesis(first: &mut Reader) -> Result<Stamp, Failure> {
     let started = Instant::now();
     while started.elapsed() < KAFKA_REQUEST_TIME_MAX {
         if let Some(stamp) = topic::identify(first)? {
@@ -244,7 +242,7 @@ impl Replica {
             // Its coming back is all that matters, and the log sees to that.
             drop(self.log.send(&Message::Heartbeat, None));
             if let Some(announcement) = &announcement
-                && self.peers.is_announced()
+                && self.peers.is_announced.load(Relaxed)
                 && self.log.check_current().is_ok()
                 && announced.is_none_or(|time| time.elapsed() >= ANNOUNCE_INTERVAL)
             {

@@ -41,16 +41,20 @@ struct Waiter {
     permit: Option<OwnedSemaphorePermit>,
 }
 
-/// Records of ours that have not come back, by their sequence numbers.
-#[derive(Default)]
-struct Outstanding {
-    waiters: Mutex<BTreeMap<u64, Waiter>>,
+/// What the producers tell of our records. They share this with the log.
+#[derive(Clone, Default)]
+struct Deliveries {
+    partition: i32,
+    /// Records of ours that have not come back, by their sequence numbers.
+    waiters: Arc<Mutex<BTreeMap<u64, Waiter>>>,
     /// For metrics only, like the next: `Relaxed`.
-    written_until: AtomicU64,
-    failures: AtomicU64,
+    written_until: Arc<AtomicU64>,
+    failures: Arc<AtomicU64>,
 }
 
-impl Outstanding {
+type Client = ThreadedProducer<Deliveries>;
+
+impl Deliveries {
     fn fail(&self, sequence: u64, cause: impl std::fmt::Display) {
         if let Some(waiter) = self.waiters.lock().remove(&sequence) {
             self.failures.fetch_add(1, Relaxed);
@@ -61,12 +65,7 @@ impl Outstanding {
     }
 }
 
-struct DeliveryReports {
-    outstanding: Arc<Outstanding>,
-    partition: i32,
-}
-
-impl ClientContext for DeliveryReports {
+impl ClientContext for Deliveries {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, detail: &str) {
         Logged.log(level, facility, detail);
     }
@@ -76,18 +75,16 @@ impl ClientContext for DeliveryReports {
     }
 }
 
-impl ProducerContext for DeliveryReports {
+impl ProducerContext for Deliveries {
     type DeliveryOpaque = usize;
 
     fn delivery(&self, result: &DeliveryResult<'_>, sequence: usize) {
         match result {
             Ok(record) if record.partition() == self.partition => {
-                self.outstanding
-                    .written_until
-                    .fetch_max((record.offset() + 1).max(0) as u64, Relaxed);
+                self.written_until.fetch_max((record.offset() + 1).max(0) as u64, Relaxed);
             }
             Ok(_) => {}
-            Err((cause, _)) => self.outstanding.fail(sequence as u64, cause),
+            Err((cause, _)) => self.fail(sequence as u64, cause),
         }
     }
 }
@@ -98,13 +95,13 @@ pub(in crate::store) struct KafkaLog {
     cluster: u64,
     pub(super) sender: u64,
     next_sequence: AtomicU64,
-    producer: ArcSwap<ThreadedProducer<DeliveryReports>>,
+    producer: ArcSwap<Client>,
     /// For announcements, if there are other partitions. A broker answers a connection's requests
     /// in order, so on the first producer a slow partition would hold up the changes to ours.
-    announcer: Option<ThreadedProducer<DeliveryReports>>,
+    announcer: Option<Client>,
     /// How long Kafka has to take a record. Changes outlast an outage as long as lookups do.
     write_time: Duration,
-    outstanding: Arc<Outstanding>,
+    deliveries: Deliveries,
     /// `Release` once a record has been applied, and `Acquire` before a lookup relies on it.
     position: AtomicU64,
     pub(super) cursor: Mutex<Cursor>,
@@ -132,18 +129,18 @@ impl KafkaLog {
         max_staleness: Duration,
         clock: Arc<Clock>,
     ) -> Result<Self, Failure> {
-        let outstanding = Arc::default();
+        let deliveries = Deliveries { partition: own.index as i32, ..Deliveries::default() };
         let write_time = max_staleness.clamp(KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX);
         Ok(Self {
-            producer: ArcSwap::from_pointee(producer(broker, own, write_time, &outstanding)?),
-            announcer: (own.count > 1).then(|| announcer(broker, own, &outstanding)).transpose()?,
+            producer: ArcSwap::from_pointee(producer(broker, write_time, &deliveries)?),
+            announcer: (own.count > 1).then(|| announcer(broker, &deliveries)).transpose()?,
             write_time,
             broker: broker.clone(),
             partition: own,
             cluster,
             sender: random_u64(),
             next_sequence: 0.into(),
-            outstanding,
+            deliveries,
             position: 0.into(),
             cursor: Mutex::default(),
             advanced: Notify::new(),
@@ -164,7 +161,7 @@ impl KafkaLog {
             (self.next_sequence.fetch_add(1, Relaxed), oneshot::channel());
         {
             // Checked under the lock, so that no waiter comes after the last sweep.
-            let mut waiters = self.outstanding.waiters.lock();
+            let mut waiters = self.deliveries.waiters.lock();
             if let Err(error) = self.check_open() {
                 return Commit::Done(Err(error));
             }
@@ -181,27 +178,16 @@ impl KafkaLog {
         self.produce(other.unwrap_or(&own), partition, sequence, message);
     }
 
-    fn produce(
-        &self,
-        producer: &ThreadedProducer<DeliveryReports>,
-        partition: u32,
-        sequence: u64,
-        message: &Message,
-    ) {
+    fn produce(&self, producer: &Client, partition: u32, sequence: u64, message: &Message) {
         let Self { cluster, sender, .. } = *self;
         // Rebuilds search the log by these times, which a wall clock that goes back would upset.
         let time = self.clock.now().latest();
-        let bytes = message.seal(Stamp {
-            cluster,
-            partitions: self.partition.count,
-            sender,
-            sequence,
-            time,
-        });
+        let partitions = self.partition.count;
+        let bytes = message.seal(Stamp { cluster, partitions, sender, sequence, time });
         let record = BaseRecord::<(), _, _>::with_opaque_to(&self.broker.topic, sequence as usize);
         let record = record.partition(partition as i32).payload(&bytes);
         if let Err((cause, _)) = producer.send(record) {
-            self.outstanding.fail(sequence, cause);
+            self.deliveries.fail(sequence, cause);
         }
     }
 
@@ -220,7 +206,7 @@ impl KafkaLog {
         result: Result<Position, Error>,
         is_timely: bool,
     ) {
-        if let Some(waiter) = self.outstanding.waiters.lock().remove(&sequence) {
+        if let Some(waiter) = self.deliveries.waiters.lock().remove(&sequence) {
             let sent = waiter.sent.saturating_duration_since(self.opened);
             if is_timely
                 && self.current_at.fetch_max((sent.as_micros() as u64).max(1), Release) == 0
@@ -242,9 +228,7 @@ impl KafkaLog {
     #[inline]
     pub(super) fn check_current(&self) -> Result<(), Error> {
         match self.staleness() {
-            Some(staleness) if staleness <= self.max_staleness && self.broken.get().is_none() => {
-                Ok(())
-            }
+            Some(behind) if behind <= self.max_staleness && self.broken.get().is_none() => Ok(()),
             staleness => Err(self.why_not_current(staleness)),
         }
     }
@@ -257,19 +241,17 @@ impl KafkaLog {
 
     #[cold]
     fn why_not_current(&self, staleness: Option<Duration>) -> Error {
-        let suspension = || self.suspension.lock().clone().map(Error::Kafka);
-        self.check_open().err().or_else(suspension).unwrap_or_else(|| {
-            Error::Kafka(staleness.map_or(
-                "this replica is still catching up".into(),
-                |staleness| {
-                    let (behind, most) =
-                        (staleness.as_secs_f64(), show_duration(self.max_staleness));
-                    format!(
-                        "this replica may be {behind:.1}s behind, and max_staleness is {most}: it \
-                     cannot reach Kafka, or is catching up"
-                    )
-                },
-            ))
+        if let Err(error) = self.check_open() {
+            return error;
+        }
+        let most = show_duration(self.max_staleness);
+        Error::Kafka(match (self.suspension.lock().clone(), staleness.map(|it| it.as_secs_f64())) {
+            (Some(reason), _) => reason,
+            (None, None) => "this replica is still catching up".into(),
+            (None, Some(behind)) => format!(
+                "this replica may be {behind:.1}s behind, and max_staleness is {most}: it cannot \
+                 reach Kafka, or is catching up"
+            ),
         })
     }
 
@@ -305,21 +287,15 @@ impl KafkaLog {
                 && waiter.result.is_closed()
                 && waiter.sent.elapsed() < self.max_staleness
         };
-        let late: Vec<_> = {
-            let waiters = self.outstanding.waiters.lock();
-            waiters
-                .iter()
-                .take_while(|(_, waiter)| is_late(waiter))
-                .filter(|(_, waiter)| !is_of_use(waiter))
-                .map(|(&key, _)| key)
-                .collect()
-        };
-        late.into_iter().for_each(|key| self.outstanding.fail(key, "it was not read back in time"));
+        let waiters = self.deliveries.waiters.lock();
+        let late = waiters.iter().take_while(|(_, waiter)| is_late(waiter));
+        let late: Vec<_> = late.filter(|(_, it)| !is_of_use(it)).map(|(&key, _)| key).collect();
+        drop(waiters);
+        late.into_iter().for_each(|key| self.deliveries.fail(key, "it was not read back in time"));
 
         let fatal = self.producer.load().client().fatal_error();
         if let Some((_, cause)) = fatal
-            && let Ok(new) =
-                producer(&self.broker, self.partition, self.write_time, &self.outstanding)
+            && let Ok(new) = producer(&self.broker, self.write_time, &self.deliveries)
         {
             warn!(cause, "the Kafka producer has failed, and is replaced");
             self.producer.store(Arc::new(new));
@@ -342,8 +318,8 @@ impl KafkaLog {
             staleness: self.staleness().unwrap_or_else(|| self.opened.elapsed()),
             max_staleness: self.max_staleness,
             position,
-            lag_records: self.outstanding.written_until.load(Relaxed).saturating_sub(position),
-            write_failures: self.outstanding.failures.load(Relaxed),
+            lag_records: self.deliveries.written_until.load(Relaxed).saturating_sub(position),
+            write_failures: self.deliveries.failures.load(Relaxed),
             is_broken: self.broken.get().is_some(),
         }
     }
@@ -369,18 +345,18 @@ impl Log for KafkaLog {
     /// Nothing that is outstanding has been acknowledged, so nothing need be waited for.
     fn close(&self) {
         self.closed.store(true, Relaxed);
-        for waiter in std::mem::take(&mut *self.outstanding.waiters.lock()).into_values() {
+        for waiter in std::mem::take(&mut *self.deliveries.waiters.lock()).into_values() {
             let _ = waiter.result.send(self.check_open().map(|()| 0));
         }
     }
 }
 
+/// The producer of this partition's records, which are acknowledged once all copies have them.
 fn producer(
     broker: &Broker,
-    own: Partition,
     write_time: Duration,
-    outstanding: &Arc<Outstanding>,
-) -> Result<ThreadedProducer<DeliveryReports>, Failure> {
+    deliveries: &Deliveries,
+) -> Result<Client, Failure> {
     let request_time = KAFKA_REQUEST_TIME_MAX.as_millis().to_string();
     let config = broker.kafka.config(&[
         ("acks", "all"),
@@ -395,22 +371,12 @@ fn producer(
         // The store's own queue is what bounds this one.
         ("queue.buffering.max.messages", "0"),
     ]);
-    let reports =
-        DeliveryReports { outstanding: Arc::clone(outstanding), partition: own.index as i32 };
-    config.create_with_context(reports).map_err(unusable)
+    config.create_with_context(deliveries.clone()).map_err(unusable)
 }
 
 /// It waits for no copies, so a slow partition does not hold up the announcements to others either.
-fn announcer(
-    broker: &Broker,
-    own: Partition,
-    outstanding: &Arc<Outstanding>,
-) -> Result<ThreadedProducer<DeliveryReports>, Failure> {
-    let config = broker.kafka.config(&[
-        ("acks", "1"),
-        ("message.timeout.ms", &KAFKA_REQUEST_TIME_MAX.as_millis().to_string()),
-    ]);
-    let reports =
-        DeliveryReports { outstanding: Arc::clone(outstanding), partition: own.index as i32 };
-    config.create_with_context(reports).map_err(unusable)
+fn announcer(broker: &Broker, deliveries: &Deliveries) -> Result<Client, Failure> {
+    let request_time = KAFKA_REQUEST_TIME_MAX.as_millis().to_string();
+    let config = broker.kafka.config(&[("acks", "1"), ("message.timeout.ms", &request_time)]);
+    config.create_with_context(deliveries.clone()).map_err(unusable)
 }

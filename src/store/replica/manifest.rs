@@ -8,13 +8,13 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 
 use super::log::Cursor;
-use super::message::get_version;
+
 use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
-use crate::filter::{Millis, Origin, ReadError, Spec};
+use crate::filter::{Millis, ReadError, Spec};
 use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
 use crate::model::partition::Partition;
-use crate::store::SnapshotStore;
-use crate::store::record::{Version, get_name, get_position, put_name};
+
+use crate::store::record::{Version, get_name, get_position, get_version, put_name, put_version};
 
 const FORMAT: Format = Format {
     name: "cluster manifest",
@@ -56,22 +56,14 @@ impl Manifest {
         body.put_i64_le(self.taken);
         for Listed { name, version, spec, file_bytes } in &self.filters {
             put_name(&mut body, name);
-            body.put_u64_le(version.id.0);
-            body.put_u64_le(version.epoch);
+            put_version(&mut body, *version);
             put_spec(&mut body, spec);
             body.put_u64_le(*file_bytes);
         }
         FORMAT.seal(&body)
     }
 
-    pub(super) fn read(snapshot_store: &dyn SnapshotStore, stem: &str) -> Result<Self, ReadError> {
-        Self::read_from(
-            stem,
-            snapshot_store.get(&format!("{stem}{MANIFEST}")).map_err(ReadError::Io)?,
-        )
-    }
-
-    fn read_from(stem: &str, mut file: impl Read) -> Result<Self, ReadError> {
+    pub(super) fn read_from(stem: &str, mut file: impl Read) -> Result<Self, ReadError> {
         Ok(Self::decode(stem, &mut &FORMAT.open(&mut file)?[..])?)
     }
 
@@ -85,11 +77,6 @@ impl Manifest {
             filters.push(Listed { name, version, spec, file_bytes: body.try_get_u64_le()? });
         }
         Ok(Self { stem: stem.into(), cluster, partition, cursor, taken, filters })
-    }
-
-    /// Ties each file to its place, so that one from elsewhere cannot pass for it.
-    pub(super) fn origin(&self, Version { id, epoch }: Version) -> Origin {
-        Origin { log: self.cluster, position: self.cursor.position, filter: id.0, epoch }
     }
 }
 

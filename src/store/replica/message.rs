@@ -8,7 +8,9 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::filter::format::{Malformed, get_spec, put_spec};
 use crate::filter::{MILLIS_MAX, Millis, Spec};
 use crate::limits::ADDRESS_BYTES_MAX;
-use crate::store::record::{FilterId, Position, Record, Version, get_name, get_position, put_name};
+use crate::store::record::{
+    FilterId, Position, Record, Version, get_name, get_position, get_version, put_name, put_version,
+};
 
 const MAGIC: [u8; 6] = *b"BGKAFK";
 const VERSION: u16 = 1;
@@ -153,9 +155,8 @@ impl Message {
                 put_name(payload, name);
                 payload.put_u64_le(version.epoch);
                 put_spec(payload, spec);
-                if let Some(Version { id, epoch }) = replaces {
-                    payload.put_u64_le(id.0);
-                    payload.put_u64_le(*epoch);
+                if let Some(old) = replaces {
+                    put_version(payload, *old);
                 }
                 (INSTALL, version.id)
             }
@@ -172,10 +173,8 @@ impl Message {
                 let partition = payload.try_get_u32_le()?;
                 let address = str::from_utf8(std::mem::take(payload)).ok();
                 let address = address.filter(|address| address.len() <= ADDRESS_BYTES_MAX);
-                Self::Announce {
-                    partition,
-                    address: address.ok_or(Malformed("an address is invalid"))?.into(),
-                }
+                let address = address.ok_or(Malformed("an address is invalid"))?.into();
+                Self::Announce { partition, address }
             }
             CREATE => {
                 let (name, spec) = (get_name(payload)?, get_spec(payload)?);
@@ -206,10 +205,6 @@ impl Message {
         };
         Malformed::unless(payload.is_empty(), "it has bytes to spare").map(|()| message)
     }
-}
-
-pub(super) fn get_version(bytes: &mut &[u8]) -> Result<Version, Malformed> {
-    Ok(Version { id: FilterId(bytes.try_get_u64_le()?), epoch: bytes.try_get_u64_le()? })
 }
 
 impl Sealed {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
@@ -18,8 +18,8 @@ const HEARTBEAT_GAP_MAX: Duration = Duration::from_millis(500);
 #[derive(Default)]
 pub(super) struct Peers {
     known: RwLock<Known>,
-    /// A hint: `Relaxed`.
-    is_announced: AtomicBool,
+    /// Whether this server tells the others that it takes calls. A hint: `Relaxed`.
+    pub(super) is_announced: AtomicBool,
 }
 
 #[derive(Default)]
@@ -58,14 +58,6 @@ impl Peers {
             .filter(|(_, until)| **until > known.listened)
             .map(|(address, _)| Arc::clone(address))
             .collect()
-    }
-
-    pub(super) fn set_announced(&self, is_announced: bool) {
-        self.is_announced.store(is_announced, Relaxed);
-    }
-
-    pub(super) fn is_announced(&self) -> bool {
-        self.is_announced.load(Relaxed)
     }
 }
 

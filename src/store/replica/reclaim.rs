@@ -6,7 +6,6 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::Replica;
 use super::upload::StagedUploads;
 use crate::filter::{self, Filter};
 use crate::limits::ROOM_WAIT_MAX;
@@ -22,19 +21,19 @@ pub(super) fn bytes_needed<T>(result: &Result<T, Error>) -> Option<u64> {
     }
 }
 
-impl StagedUploads {
+impl StagedUploads<'_> {
     /// Repeats an attempt for as long as more memory can be had. The caller holds the control lock.
     pub(super) fn with_room<T>(
         &mut self,
-        store: &Store,
-        replica: &Replica,
+
         mut attempt: impl FnMut(&mut Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let (started, first) = (Instant::now(), attempt(self));
         if bytes_needed(&first).is_none() {
             return first;
         }
-        self.make_room(store, replica);
+        self.make_room();
+        let Self { store, replica, .. } = *self;
         loop {
             // Read before the attempt, or memory that came free just after it would be missed.
             let is_lent = store.budget.used_bytes() > store.reserved_bytes(|_| true);

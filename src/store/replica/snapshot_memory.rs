@@ -1,6 +1,5 @@
 //! A snapshot keeps old bits in memory. It gives them up sooner than cost the replica a filter.
 
-use std::io::{self, Write};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -30,21 +29,5 @@ impl SnapshotMemory {
 
     pub(super) fn is_wanted(&self) -> bool {
         self.waiting.load(Relaxed) > 0
-    }
-}
-
-/// Fails once the memory is wanted.
-pub(super) struct Yielding<'a, W>(pub(super) W, pub(super) &'a SnapshotMemory);
-
-impl<W: Write> Write for Yielding<'_, W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.1.is_wanted() {
-            return Err(io::Error::other("its memory was needed for a change to a filter"));
-        }
-        self.0.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
     }
 }

@@ -1,5 +1,6 @@
 //! The snapshots that replicas share: an object with all filters, and a manifest written last.
 
+use std::fmt::Display;
 use std::io::{self, BufReader, Read};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -9,71 +10,76 @@ use tracing::{info, warn};
 
 use super::log_clock::AHEAD_MAX;
 use super::manifest::{FILTERS, Listed, MANIFEST, Manifest, prefix};
-use super::snapshot_memory::Yielding;
+
 use super::{Replica, ReplicaOptions};
-use crate::filter::{Filter, Image, Now, ReadError, millis, random_u64, show_duration};
+use crate::filter::{self, Filter, Image, Now, ReadError, millis, random_u64, show_duration};
 use crate::model::partition::Partition;
 use crate::store::apply::NewBits;
 use crate::store::log::Log;
-use crate::store::yield_to_lookups::YieldingWriter;
+use crate::store::yield_to_lookups::PacedWriter;
 use crate::store::{Checkpoint, Entry, Error, LOG_BYTES_MIN, RETRY_SECONDS, SnapshotStore, Store};
 
 /// Older ones stand in for one that is damaged, and outlast a replica that is loading them.
 const SNAPSHOTS_KEPT: usize = 3;
 
-/// A partition's objects, the newest first.
-fn names(snapshot_store: &dyn SnapshotStore, partition: Partition) -> Result<Vec<String>, Error> {
-    let (mut names, prefix) = (
-        snapshot_store.list().map_err(|error| failed(snapshot_store, "list", &error))?,
-        prefix(partition),
-    );
-    names.retain(|name| {
-        name.starts_with(&prefix) && (name.ends_with(MANIFEST) || name.ends_with(FILTERS))
-    });
-    names.sort_unstable_by(|one, other| other.cmp(one));
-    Ok(names)
-}
+impl dyn SnapshotStore {
+    fn failed(&self, action: &str, cause: impl Display) -> Error {
+        Error::Kafka(format!("cannot {action} the snapshots in {}: {cause}", self.location()))
+    }
 
-fn failed(
-    snapshot_store: &dyn SnapshotStore,
-    action: &str,
-    cause: &dyn std::fmt::Display,
-) -> Error {
-    Error::Kafka(format!("cannot {action} the snapshots in {}: {cause}", snapshot_store.location()))
-}
+    /// A partition's objects, the newest first.
+    fn names(&self, partition: Partition) -> Result<Vec<String>, Error> {
+        let mut names = self.list().map_err(|error| self.failed("list", error))?;
+        let prefix = prefix(partition);
+        names.retain(|name| {
+            name.starts_with(&prefix) && (name.ends_with(MANIFEST) || name.ends_with(FILTERS))
+        });
+        names.sort_unstable_by(|one, other| other.cmp(one));
+        Ok(names)
+    }
 
-/// Passes over what is damaged or has just been removed. A store that is away is an error.
-fn unless_damaged<T>(
-    snapshot_store: &dyn SnapshotStore,
-    stem: &str,
-    result: Result<T, ReadError>,
-) -> Result<Option<T>, Error> {
-    match result {
-        Ok(value) => Ok(Some(value)),
-        Err(ReadError::Io(error)) if error.kind() != io::ErrorKind::NotFound => {
-            Err(failed(snapshot_store, "read", &error))
+    /// Reads one of a snapshot's objects. `None` if it is damaged or has just been removed; a
+    /// store that cannot be reached is an error.
+    fn read<T>(
+        &self,
+        stem: &str,
+        ending: &str,
+        decode: impl FnOnce(Box<dyn Read + '_>) -> Result<T, ReadError>,
+    ) -> Result<Option<T>, Error> {
+        match self.get(&format!("{stem}{ending}")).map_err(ReadError::Io).and_then(decode) {
+            Ok(value) => Ok(Some(value)),
+            Err(ReadError::Io(error)) if error.kind() != io::ErrorKind::NotFound => {
+                Err(self.failed("read", error))
+            }
+            Err(error @ ReadError::NewerVersion { .. }) => {
+                Err(self.failed("read", format_args!("{stem} {error}")))
+            }
+            Err(error) => {
+                warn!(snapshot = stem, %error, "a snapshot is passed over");
+                Ok(None)
+            }
         }
-        Err(error @ ReadError::NewerVersion { .. }) => {
-            Err(failed(snapshot_store, "read", &format_args!("{stem} {error}")))
-        }
-        Err(error) => {
-            warn!(snapshot = stem, %error, "a snapshot is passed over");
-            Ok(None)
-        }
+    }
+
+    /// Removes all but the newest snapshots and the `held` one, each manifest before its filters.
+    /// The filters of an unfinished snapshot go when the snapshots around it do.
+    fn remove_old(&self, partition: Partition, held: Option<&str>) -> Result<(), Error> {
+        let names = self.names(partition)?;
+        let mut stems = names.iter().filter_map(|name| name.strip_suffix(MANIFEST));
+        let Some(oldest_kept) = stems.nth(SNAPSHOTS_KEPT - 1) else { return Ok(()) };
+        let is_held = |name: &str| held.is_some_and(|stem| name.starts_with(stem));
+        let mut old = names.iter().filter(|name| name.as_str() < oldest_kept && !is_held(name));
+        old.try_for_each(|name| self.delete(name)).map_err(|error| self.failed("remove", error))
     }
 }
 
 /// The manifests that can be read, the newest first.
 pub(super) fn manifests(options: &ReplicaOptions) -> Result<Vec<Manifest>, Error> {
-    let Some(snapshot_store) = options.snapshot_store.as_deref() else { return Ok(Vec::new()) };
-    let names = names(snapshot_store, options.partition)?;
-    let stems =
-        names.iter().filter_map(|name| name.strip_suffix(MANIFEST)).take(2 * SNAPSHOTS_KEPT);
-    stems
-        .filter_map(|stem| {
-            unless_damaged(snapshot_store, stem, Manifest::read(snapshot_store, stem)).transpose()
-        })
-        .collect()
+    let Some(objects) = &options.snapshot_store else { return Ok(Vec::new()) };
+    let names = objects.names(options.partition)?;
+    let stems = names.iter().filter_map(|name| name.strip_suffix(MANIFEST));
+    let read = |stem| objects.read(stem, MANIFEST, |file| Manifest::read_from(stem, file));
+    stems.take(2 * SNAPSHOTS_KEPT).map(read).filter_map(Result::transpose).collect()
 }
 
 /// Leaves out snapshots that a later clock than ours has taken, since it may have expired keys
@@ -101,32 +107,19 @@ impl Store {
         options: &ReplicaOptions,
         manifests: &'a [Manifest],
     ) -> Result<Option<&'a Manifest>, Error> {
-        for (snapshot_store, manifest) in
-            options.snapshot_store.as_deref().into_iter().cycle().zip(manifests)
-        {
-            let Some(filters) = unless_damaged(
-                snapshot_store,
-                &manifest.stem,
-                self.load(snapshot_store, manifest),
-            )?
-            else {
+        let Some(objects) = &options.snapshot_store else { return Ok(None) };
+        for manifest @ Manifest { stem, filters: listed, .. } in manifests {
+            let Some(filters) = objects.read(stem, FILTERS, |it| self.load(it, manifest))? else {
                 continue;
             };
             let _control = self.control.lock();
-            for (Listed { name, version, spec, .. }, filter) in manifest.filters.iter().zip(filters)
-            {
-                match filter {
-                    Ok(filter) => {
-                        drop(self.install(name, *version, NewBits::Whole(Box::new(filter)))?)
-                    }
+            for (Listed { name, version, spec, .. }, filter) in listed.iter().zip(filters) {
+                match filter.map(Box::new) {
+                    Ok(filter) => drop(self.install(name, *version, NewBits::Whole(filter))?),
                     Err(error) => drop(self.mark_lost(name, *version, Some(spec.clone()), &error)),
                 }
             }
-            info!(
-                snapshot = manifest.stem,
-                filters = manifest.filters.len(),
-                "a snapshot was loaded"
-            );
+            info!(snapshot = stem, filters = listed.len(), "a snapshot was loaded");
             return Ok(Some(manifest));
         }
         Ok(None)
@@ -135,22 +128,17 @@ impl Store {
     /// An inner error is of a filter that does not fit in memory.
     fn load(
         &self,
-        snapshot_store: &dyn SnapshotStore,
+        object: impl Read,
         manifest: &Manifest,
-    ) -> Result<Vec<Result<Filter, crate::filter::Error>>, ReadError> {
-        let object =
-            snapshot_store.get(&format!("{}{FILTERS}", manifest.stem)).map_err(ReadError::Io)?;
+    ) -> Result<Vec<Result<Filter, filter::Error>>, ReadError> {
         let mut object = BufReader::new(object);
         let load = |listed: &Listed| {
             let mut file = (&mut object).take(listed.file_bytes);
-            match Filter::read_snapshot(
-                &mut file,
-                manifest.origin(listed.version),
-                &self.budget,
-                self.now(),
-            ) {
+            let origin = listed.version.origin(manifest.cluster, manifest.cursor.position);
+            match Filter::read_snapshot(&mut file, origin, &self.budget, self.now()) {
                 Err(ReadError::Filter(error)) => {
-                    Ok(io::copy(&mut file, &mut io::sink()).map(|_| Err(error))?)
+                    io::copy(&mut file, &mut io::sink())?;
+                    Ok(Err(error))
                 }
                 result => result.map(Ok),
             }
@@ -174,18 +162,18 @@ impl LastSnapshot {
 
 impl Replica {
     pub(in crate::store) fn snapshot(&self, store: &Store) -> Result<Checkpoint, Error> {
-        let snapshot_store =
-            self.options.snapshot_store.as_deref().ok_or(Error::NoSnapshotStore)?;
+        self.options.snapshot_store.as_ref().ok_or(Error::NoSnapshotStore)?;
         self.catch_up()?;
-        self.counted(store, &mut self.last_snapshot.lock(), || self.write(store, snapshot_store))
+        self.attempt(store, &mut self.last_snapshot.lock())
     }
 
     /// Snapshots are due by the clock even when nothing changes, since retention moves on.
     pub(in crate::store) fn snapshot_if_due(&self, store: &Store) {
-        let ReplicaOptions { ref snapshot_store, snapshot_every, snapshot_log_bytes, .. } =
-            self.options;
+        let ReplicaOptions { snapshot_every, snapshot_log_bytes, .. } = self.options;
         self.review_doubt(store);
-        let Some(snapshot_store) = snapshot_store.as_deref() else { return };
+        if self.options.snapshot_store.is_none() {
+            return;
+        }
         let mut last = self.last_snapshot.lock();
         let (waited, applied_bytes) = (last.time.elapsed(), self.log.applied_bytes.load(Relaxed));
         let most = snapshot_log_bytes.unwrap_or(LOG_BYTES_MIN.max(store.budget.used_bytes()));
@@ -193,14 +181,10 @@ impl Replica {
         let every =
             snapshot_every.map(|every| every - every / 1024 * (self.log.sender % 256) as u32);
         let has_rebuilt = self.has_rebuilt.load(Relaxed);
-        let is_due = match last.has_failed {
-            true => waited >= Duration::from_secs(RETRY_SECONDS),
-            false => {
-                has_rebuilt
-                    || every.is_some_and(|every| waited >= every)
-                    || applied_bytes - last.applied_bytes >= most
-            }
-        };
+        let is_wanted = has_rebuilt
+            || every.is_some_and(|every| waited >= every)
+            || applied_bytes - last.applied_bytes >= most;
+        let is_due = if last.has_failed { waited.as_secs() >= RETRY_SECONDS } else { is_wanted };
         if !is_due || self.log.check_current().is_err() {
             return;
         }
@@ -217,55 +201,47 @@ impl Replica {
                 counts.position.store(applied_bytes, Relaxed);
                 *counts.problem.lock() = None;
             }
-            None => drop(self.counted(store, &mut last, || self.write(store, snapshot_store))),
+            None => drop(self.attempt(store, &mut last)),
         }
     }
 
-    fn counted(
-        &self,
-        store: &Store,
-        last: &mut LastSnapshot,
-        write: impl FnOnce() -> Result<Checkpoint, Error>,
-    ) -> Result<Checkpoint, Error> {
+    fn attempt(&self, store: &Store, last: &mut LastSnapshot) -> Result<Checkpoint, Error> {
         let (started, applied_bytes) = (Instant::now(), self.log.applied_bytes.load(Relaxed));
         let had_rebuilt = self.has_rebuilt.swap(false, Relaxed);
-        let result = write();
+        let result = self.write(store);
         self.has_rebuilt.fetch_or(had_rebuilt && result.is_err(), Relaxed);
         *last = LastSnapshot { has_failed: result.is_err(), ..LastSnapshot::now(applied_bytes) };
         self.snapshot_counts.note(&result, applied_bytes, started, store.now());
         result
     }
 
-    fn write(
-        &self,
-        store: &Store,
-        snapshot_store: &dyn SnapshotStore,
-    ) -> Result<Checkpoint, Error> {
+    fn write(&self, store: &Store) -> Result<Checkpoint, Error> {
+        let objects = self.options.snapshot_store.as_ref().ok_or(Error::NoSnapshotStore)?;
         let (manifest, images, held) = self.capture(store)?;
         let put = |ending: &str, write: &mut dyn FnMut(&mut dyn io::Write) -> io::Result<()>| {
             let name = format!("{}{ending}", manifest.stem);
-            snapshot_store
-                .put(&name, write)
-                .map_err(|error| failed(snapshot_store, "write", &error))
+            objects.put(&name, write).map_err(|error| objects.failed("write", error))
+        };
+        let pace = || {
+            store.yield_to_lookups.give_way();
+            if self.snapshot_memory.is_wanted() {
+                return Err(io::Error::other("its memory was needed for a change to a filter"));
+            }
+            Ok(())
         };
         // Each image is let go as soon as it is written, with any segment that has expired since.
         let mut captured = Some((images, held));
         put(FILTERS, &mut |object| {
             let (images, _held) = captured.take().ok_or(io::ErrorKind::InvalidInput)?;
-            let mut object =
-                Yielding(YieldingWriter(object, &store.yield_to_lookups), &self.snapshot_memory);
-            images.into_iter().try_for_each(|image| image.write_to(&mut object))
+            images.into_iter().try_for_each(|image| image.write_to(PacedWriter(&mut *object, pace)))
         })?;
         put(MANIFEST, &mut |object| object.write_all(&manifest.encode()))?;
-        if let Err(error) = remove_old(snapshot_store, manifest.partition, self.held_snapshot()) {
+        if let Err(error) = objects.remove_old(manifest.partition, self.held_snapshot()) {
             warn!(%error, "old snapshots stay for now");
         }
         let bytes_written = manifest.filters.iter().map(|listed| listed.file_bytes).sum();
-        Ok(Checkpoint {
-            filters_written: manifest.filters.len() as u32,
-            filters_unchanged: 0,
-            bytes_written,
-        })
+        let filters_written = manifest.filters.len() as u32;
+        Ok(Checkpoint { filters_written, filters_unchanged: 0, bytes_written })
     }
 
     /// With the lock, the position and the catalog belong together. Every insert before the
@@ -274,9 +250,7 @@ impl Replica {
         let (_control, held) = (store.control.lock(), self.snapshot_memory.hold());
         let (cursor, partition, now) = (*self.log.cursor.lock(), store.partition, store.now());
         let stem = format!("{}{:020}-{:016x}", prefix(partition), cursor.position, random_u64());
-        let (cluster, filters) = (self.log.id(), Vec::new());
-        let (mut manifest, mut images) =
-            (Manifest { stem, cluster, partition, cursor, taken: now.wall, filters }, Vec::new());
+        let (cluster, mut filters, mut images) = (self.log.id(), Vec::new(), Vec::new());
         for (name, entry) in store.catalog.entries() {
             // Whoever joined from it would lack the filter too.
             let Entry::Ready(named) = entry else {
@@ -284,28 +258,13 @@ impl Replica {
                 return Err(Error::Unavailable { name: name.to_string(), reason });
             };
             let (version, spec) = (named.version(), named.filter.spec());
-            let mut image = named.filter.image(manifest.origin(version), now);
+            let mut image = named.filter.image(version.origin(cluster, cursor.position), now);
             if partition.count > 1 {
                 image.mark_as_one_partition();
             }
-            manifest.filters.push(Listed { name, version, spec, file_bytes: image.file_bytes() });
+            filters.push(Listed { name, version, spec, file_bytes: image.file_bytes() });
             images.push(image);
         }
-        Ok((manifest, images, held))
+        Ok((Manifest { stem, cluster, partition, cursor, taken: now.wall, filters }, images, held))
     }
-}
-
-/// A manifest goes before its filters, and what was left unfinished goes with its neighbours.
-fn remove_old(
-    snapshot_store: &dyn SnapshotStore,
-    partition: Partition,
-    held: Option<&str>,
-) -> Result<(), Error> {
-    let names = names(snapshot_store, partition)?;
-    let mut stems = names.iter().filter_map(|name| name.strip_suffix(MANIFEST));
-    let Some(oldest_kept) = stems.nth(SNAPSHOTS_KEPT - 1) else { return Ok(()) };
-    let is_held = |name: &str| held.is_some_and(|stem| name.starts_with(stem));
-    let mut old = names.iter().filter(|name| name.as_str() < oldest_kept && !is_held(name));
-    old.try_for_each(|name| snapshot_store.delete(name))
-        .map_err(|error| failed(snapshot_store, "remove", &error))
 }

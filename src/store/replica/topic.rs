@@ -124,12 +124,8 @@ fn dangers(
             "max.message.bytes is under 1,000,000: large inserts and rebuilds will fail",
         ),
     ];
-    others
-        .into_iter()
-        .filter(|(holds, _)| *holds)
-        .map(|(_, text)| text.into())
-        .chain(expiry)
-        .collect()
+    let others = others.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.into());
+    others.chain(expiry).collect()
 }
 
 #[cfg(test)]

@@ -121,10 +121,8 @@ struct Chunks<'a> {
 impl Chunks<'_> {
     fn wait_until(&mut self, left: usize) -> io::Result<()> {
         let done = self.in_flight.len().saturating_sub(left);
-        self.in_flight
-            .drain(..done)
-            .try_for_each(|commit| commit.block().map(drop))
-            .map_err(io::Error::other)
+        let mut commits = self.in_flight.drain(..done);
+        commits.try_for_each(|commit| commit.block().map(drop)).map_err(io::Error::other)
     }
 }
 
@@ -144,8 +142,11 @@ impl Write for Chunks<'_> {
 }
 
 /// Other replicas' uploads that are under way. One that is let go can still be read from the log.
-#[derive(Default)]
-pub(super) struct StagedUploads(HashMap<Position, StagedUpload>);
+pub(super) struct StagedUploads<'a> {
+    pub(super) store: &'a Store,
+    pub(super) replica: &'a Replica,
+    uploads: HashMap<Position, StagedUpload>,
+}
 
 struct StagedUpload {
     id: FilterId,
@@ -212,22 +213,26 @@ impl StagedUpload {
     }
 }
 
-impl StagedUploads {
-    pub(super) fn begin(&mut self, upload: Position, id: FilterId, store: &Store) {
-        if self.0.len() < UPLOADS_MAX {
-            self.0.extend(StagedUpload::new(id, store).map(|stage| (upload, stage)));
+impl<'a> StagedUploads<'a> {
+    pub(super) fn new(store: &'a Store, replica: &'a Replica) -> Self {
+        Self { store, replica, uploads: HashMap::new() }
+    }
+
+    pub(super) fn begin(&mut self, upload: Position, id: FilterId) {
+        if self.uploads.len() < UPLOADS_MAX {
+            self.uploads.extend(StagedUpload::new(id, self.store).map(|stage| (upload, stage)));
         }
     }
 
     pub(super) fn feed(&mut self, upload: Position, sequence: u64, bytes: Vec<u8>) {
-        if let Some(stage) = self.0.get_mut(&upload) {
+        if let Some(stage) = self.uploads.get_mut(&upload) {
             stage.feed(sequence, bytes);
         }
     }
 
     #[inline]
     pub(super) fn keep(&mut self, insert: &Insert) {
-        self.0.retain(|_, stage| {
+        self.uploads.retain(|_, stage| {
             if stage.id == insert.id {
                 stage.keep(insert);
             }
@@ -237,20 +242,22 @@ impl StagedUploads {
 
     /// Returns once its memory is free, which the next upload may need.
     pub(super) fn abandon(&mut self, upload: Position) {
-        self.0.remove(&upload).map(StagedUpload::finish);
+        if let Some(stage) = self.uploads.remove(&upload) {
+            drop(stage.finish());
+        }
     }
 
     /// Lets go of those whose sender has died.
     pub(super) fn abandon_silent(&mut self) {
-        self.0.retain(|_, stage| stage.last_heard.elapsed() < TRANSFER_STALL_MAX);
+        self.uploads.retain(|_, stage| stage.last_heard.elapsed() < TRANSFER_STALL_MAX);
     }
 
     /// Frees the memory that is only borrowed: by uploads, which may never end and can be read
     /// again if they do; by a snapshot; and by readers of dropped filters.
-    pub(super) fn make_room(&mut self, store: &Store, replica: &Replica) {
-        self.0.drain().for_each(|(_, stage)| drop(stage.finish()));
-        replica.snapshot_memory.release();
-        wait_for_readers(|| store.free_dropped());
+    pub(super) fn make_room(&mut self) {
+        self.uploads.drain().for_each(|(_, stage)| drop(stage.finish()));
+        self.replica.snapshot_memory.release();
+        wait_for_readers(|| self.store.free_dropped());
     }
 
     /// The filter of the upload that spans `records`, with the inserts among them.
@@ -258,62 +265,56 @@ impl StagedUploads {
         &mut self,
         records: Range<Position>,
         id: FilterId,
-        store: &Store,
-        replica: &Replica,
     ) -> Result<Filter, Error> {
-        let staged = self.0.remove(&records.start).map(StagedUpload::finish);
-        if !matches!(staged, Some(Ok(_))) {
-            self.make_room(store, replica);
+        if let Some(stage) = self.uploads.remove(&records.start)
+            && let Ok((filter, inserts)) = stage.finish()
+        {
+            inserts.iter().try_for_each(|insert| insert.apply_to(&filter, self.store.now()))?;
+            return Ok(filter);
         }
-        let Some(Ok((filter, inserts))) = staged else {
-            warn!(
-                upload = records.start,
-                "a filter is read from the log again, which holds up this replica"
-            );
-            loop {
-                match read_again(records.clone(), id, store, replica) {
-                    Err(Failure::Unreachable(problem)) if replica.log.check_open().is_ok() => {
-                        warn!(problem, "waiting for Kafka")
-                    }
-                    result => return result?,
+        self.make_room();
+        let upload = records.start;
+        warn!(upload, "a filter is read from the log again, which holds up this replica");
+        loop {
+            match self.read_again(records.clone(), id) {
+                Err(Failure::Unreachable(problem)) if self.replica.log.check_open().is_ok() => {
+                    warn!(problem, "waiting for Kafka")
                 }
+                result => return result?,
             }
-        };
-        inserts.iter().try_for_each(|insert| insert.apply_to(&filter, store.now()))?;
-        Ok(filter)
+        }
     }
-}
 
-/// The outer error is of the log, and the inner one of the filter.
-fn read_again(
-    records: Range<Position>,
-    id: FilterId,
-    store: &Store,
-    replica: &Replica,
-) -> Result<Result<Filter, Error>, Failure> {
-    let mut reader = replica.broker.reader(store.partition.index)?;
-    let mut stage =
-        StagedUpload::new(id, store).map_err(|error| Failure::Refused(error.to_string()))?;
-    reader.scan(records.clone(), |Sealed { stamp, message, .. }| {
-        match message {
-            Message::Chunk { upload, bytes } if upload == records.start => {
-                stage.feed(stamp.sequence, bytes)
+    /// The outer error is of the log, and the inner one of the filter.
+    fn read_again(
+        &self,
+        records: Range<Position>,
+        id: FilterId,
+    ) -> Result<Result<Filter, Error>, Failure> {
+        let Self { store, replica, .. } = *self;
+        let mut reader = replica.broker.reader(store.partition.index)?;
+        let mut stage =
+            StagedUpload::new(id, store).map_err(|error| Failure::Refused(error.to_string()))?;
+        reader.scan(records.clone(), |Sealed { stamp, message, .. }| {
+            if let Message::Chunk { upload, bytes } = message
+                && upload == records.start
+            {
+                stage.feed(stamp.sequence, bytes);
             }
-            _ => {}
-        }
-        stage.loader.is_finished().then_some(())
-    })?;
-    let filter = match stage.finish() {
-        Ok((filter, _)) => filter,
-        Err(error) => return Ok(Err(error)),
-    };
-    let failure = reader.scan(records, |Sealed { message, .. }| match message {
-        Message::Change(Record::Insert(insert)) if insert.id == id => {
-            insert.apply_to(&filter, store.now()).err()
-        }
-        _ => None,
-    })?;
-    Ok(failure.map_or(Ok(filter), |error| Err(error.into())))
+            stage.loader.is_finished().then_some(())
+        })?;
+        let filter = match stage.finish() {
+            Ok((filter, _)) => filter,
+            Err(error) => return Ok(Err(error)),
+        };
+        let failure = reader.scan(records, |Sealed { message, .. }| match message {
+            Message::Change(Record::Insert(insert)) if insert.id == id => {
+                insert.apply_to(&filter, store.now()).err()
+            }
+            _ => None,
+        })?;
+        Ok(failure.map_or(Ok(filter), |error| Err(error.into())))
+    }
 }
 
 struct Received {

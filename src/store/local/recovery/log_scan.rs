@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
 
-use super::with_advice;
 use crate::filter::{MILLIS_MAX, Millis, ReadError, random_u64};
 use crate::store::Error;
 use crate::store::local::folder::{Folder, HEAD, LOG, MANIFEST, SnapshotName, log_path};
@@ -107,13 +106,9 @@ impl LogScan {
             .fold(scan.manifest.checkpoint, u64::max);
 
         // A file that a header or the head names, but that is not there, still ends the one before.
-        let named = headers
-            .iter()
-            .flatten()
-            .filter(|header| header.log == scan.log)
-            .map(|header| header.follows);
-        let mut boundaries: Vec<_> =
-            named.chain(head.map(|head| head.newest)).chain(starts.iter().copied()).collect();
+        let own = headers.iter().flatten().filter(|header| header.log == scan.log);
+        let named = own.map(|header| header.follows).chain(head.map(|head| head.newest));
+        let mut boundaries: Vec<_> = named.chain(starts.iter().copied()).collect();
         boundaries.retain(|&start| start >= earliest);
         boundaries.sort_unstable();
         boundaries.dedup();
@@ -144,20 +139,16 @@ impl LogScan {
     }
 
     fn read_head(&mut self, folder: &Folder) -> Result<Option<Head>, Error> {
-        let Some((bytes, _)) =
-            folder.read(HEAD, HEADER_BYTES)?.filter(|(bytes, _)| !bytes.is_empty())
-        else {
-            return Ok(None);
-        };
-        match Head::decode(&bytes) {
-            Ok(head) => Ok(Some(head)),
-            Err(error) => {
-                let mut damage = Damage::of(folder, HEAD.into(), &error)?;
-                damage.problem += " (it holds no keys, and is written anew)";
-                self.damage.push(damage);
-                Ok(None)
-            }
+        let (bytes, _) = folder.read(HEAD, HEADER_BYTES)?.unwrap_or_default();
+        let head = Head::decode(&bytes);
+        if let Err(error) = &head
+            && !bytes.is_empty()
+        {
+            let mut damage = Damage::of(folder, HEAD.into(), error)?;
+            damage.problem += " (it holds no keys, and is written anew)";
+            self.damage.push(damage);
         }
+        Ok(head.ok())
     }
 
     /// The log before its first file has normally been let go by a checkpoint.
@@ -165,21 +156,13 @@ impl LogScan {
         let problem = match (&self.manifest_problem, self.manifest.checkpoint) {
             (Some(problem), _) => problem.clone(),
             (None, 0) if first.is_some() => {
-                format!(
-                    "{} is missing, or else {}",
-                    folder.path(MANIFEST).display(),
-                    folder.path(&log_path(0)).display()
-                )
+                let [manifest, log] = [MANIFEST, &log_path(0)].map(|path| folder.path(path));
+                format!("{} is missing, or else {}", manifest.display(), log.display())
             }
             _ => format!("a file in {} is missing", folder.path(LOG).display()),
         };
-        match first {
-            Some(first) => self.gaps.extend((first > 0).then_some(Gap {
-                range: 0..first,
-                only: None,
-                problem,
-            })),
-            None => self.lose_end(0, problem),
+        if first != Some(0) {
+            self.lose(0, first, problem);
         }
     }
 
@@ -207,13 +190,9 @@ impl LogScan {
 
         let mut end = start + bytes.len() as u64;
         let mut found: Vec<_> = stretches(&bytes, self.log, start).map(without_hashes).collect();
-        self.synced = found
-            .iter()
-            .map(|stretch| stretch.synced)
-            .fold(self.synced.max(next.unwrap_or(start)), u64::max);
-        let torn = found
-            .iter()
-            .position(|stretch| stretch.record.is_err() && stretch.range.start >= self.synced);
+        let vouched = found.iter().map(|stretch| stretch.synced);
+        self.synced = vouched.fold(self.synced.max(next.unwrap_or(start)), u64::max);
+        let torn = found.iter().position(|it| it.record.is_err() && it.range.start >= self.synced);
         if let Some(first) = torn.filter(|_| next.is_none() && !unreadable) {
             self.torn_bytes = end - found[first].range.start;
             end -= self.torn_bytes;
@@ -235,11 +214,8 @@ impl LogScan {
                 }
                 Ok(record) => self.controls.push((range, record)),
                 Err(only) => {
-                    let problem = format!(
-                        "{file} is damaged: bytes {} to {} are unreadable",
-                        offset(range.start),
-                        offset(range.end)
-                    );
+                    let (from, to) = (offset(range.start), offset(range.end));
+                    let problem = format!("{file} is damaged: bytes {from} to {to} are unreadable");
                     problems.extend(self.matters(&range).then(|| problem.clone()));
                     self.gaps.push(Gap { range, only, problem });
                 }
@@ -247,28 +223,22 @@ impl LogScan {
         }
 
         if end < next.unwrap_or(self.synced) || (unreadable && next.is_none()) {
+            let at = offset(end);
             let problem = match unreadable {
-                true => format!("{file} cannot be read from byte {} on", offset(end)),
-                false => format!(
-                    "{file} is cut short at byte {}, or the file after it is missing",
-                    offset(end)
-                ),
+                true => format!("{file} cannot be read from byte {at} on"),
+                false => {
+                    format!("{file} is cut short at byte {at}, or the file after it is missing")
+                }
             };
             problems
                 .extend(self.matters(&(end..next.unwrap_or(OPEN_END))).then(|| problem.clone()));
             self.lose(end, next, problem);
         } else if next.is_none() {
             // What is not known to be synced is written again, since the page cache may be all that has it.
-            let follows = if resume > start {
-                Some(start)
-            } else {
-                self.files.iter().rev().nth(1).map(|file| file.start)
-            };
-            self.tail = Tail {
-                synced: resume,
-                unsynced: bytes[(resume - start) as usize..(end - start) as usize].to_vec(),
-                follows,
-            };
+            let before = self.files.iter().rev().nth(1).map(|file| file.start);
+            let follows = if resume > start { Some(start) } else { before };
+            let unsynced = bytes[(resume - start) as usize..(end - start) as usize].to_vec();
+            self.tail = Tail { synced: resume, unsynced, follows };
         }
         self.damage.extend(problems.into_iter().next().map(|problem| Damage { path, problem }));
         Ok(())
@@ -281,20 +251,15 @@ impl LogScan {
             || self.manifest.plans.iter().any(|plan| overlap(range, &plan.records))
     }
 
-    fn lose(&mut self, from: Position, until: Option<Position>, problem: String) {
-        match until {
-            Some(until) => self.gaps.push(Gap { range: from..until, only: None, problem }),
-            None => self.lose_end(from, problem),
+    /// Notes a gap, which takes the rest of the log if there is no `until`.
+    fn lose(&mut self, from: Position, until: Option<Position>, mut problem: String) {
+        let resume = until.unwrap_or(self.synced.max(from) + LOST_END_SKIP);
+        if until.is_none() {
+            problem += " (the end of the log is lost with it, for good once anything is changed or snapshotted)";
+            self.tail = Tail { synced: resume, unsynced: Vec::new(), follows: None };
+            self.end_lost = true;
         }
-    }
-
-    fn lose_end(&mut self, from: Position, problem: String) {
-        let resume = self.synced.max(from) + LOST_END_SKIP;
-        let problem = problem
-            + " (the end of the log is lost with it, for good once anything is changed or snapshotted)";
         self.gaps.push(Gap { range: from..resume, only: None, problem });
-        self.tail = Tail { synced: resume, unsynced: Vec::new(), follows: None };
-        self.end_lost = true;
     }
 
     pub(super) fn note_written(&mut self, position: Position, time: Millis) {
@@ -325,6 +290,19 @@ impl LogScan {
         gap.or(lost).map(|problem| with_advice(problem, &plan.name))
     }
 
+    /// Notes that a snapshot is unreadable, and returns the reason for its filter.
+    pub(super) fn note_bad_snapshot(
+        &mut self,
+        folder: &Folder,
+        name: &SnapshotName,
+        error: &ReadError,
+    ) -> Result<String, Error> {
+        let damage = Damage::of(folder, name.path(), error)?;
+        let reason = with_advice(&damage.problem, &name.filter);
+        self.damage.push(damage);
+        Ok(reason)
+    }
+
     /// Ends the records of a filter that is now unavailable, so that the log is kept that far and
     /// no further.
     pub(super) fn hold_records(&self, plan: &mut RecoveryPlan) {
@@ -335,6 +313,15 @@ impl LogScan {
             plan.records.end = self.tail.end();
         }
     }
+}
+
+/// A reason for a filter to be unavailable, with the ways out.
+fn with_advice(problem: &str, name: &str) -> String {
+    format!(
+        "{problem}. Stop the server and put a good copy of that file back; or replace the filter with \
+         `bloomgate rebuild {name} FILE...` or `bloomgate restore {name} FILE --replace`; or give up \
+         its keys with `bloomgate clear {name}` or `bloomgate drop {name}`"
+    )
 }
 
 fn without_hashes(mut stretch: Stretch) -> Stretch {

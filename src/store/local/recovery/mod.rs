@@ -23,7 +23,7 @@ pub use verify::{FilterCheck, Verification};
 use super::LocalBackend;
 use super::checkpoint::LastCheckpoint;
 use super::disk::SystemDisk;
-use super::folder::{Folder, HEAD, SnapshotName};
+use super::folder::{Folder, HEAD};
 use super::kept_log::Mark;
 use super::manifest::{Base, RecoveryPlan, Saved};
 use super::space::Reserve;
@@ -219,30 +219,6 @@ fn out_of_memory(error: &filter::Error) -> String {
         "it does not fit in memory: {error}. Nothing is lost: restart the server with a larger \
          --max-memory, or after dropping other filters"
     )
-}
-
-/// A reason for a filter to be unavailable, with the ways out.
-fn with_advice(problem: &str, name: &str) -> String {
-    format!(
-        "{problem}. Stop the server and put a good copy of that file back; or replace the filter with \
-         `bloomgate rebuild {name} FILE...` or `bloomgate restore {name} FILE --replace`; or give up \
-         its keys with `bloomgate clear {name}` or `bloomgate drop {name}`"
-    )
-}
-
-impl LogScan {
-    /// Notes that a snapshot is unreadable, and returns the reason for its filter.
-    fn note_bad_snapshot(
-        &mut self,
-        folder: &Folder,
-        name: &SnapshotName,
-        error: &ReadError,
-    ) -> Result<String, Error> {
-        let damage = Damage::of(folder, name.path(), error)?;
-        let reason = with_advice(&damage.problem, &name.filter);
-        self.damage.push(damage);
-        Ok(reason)
-    }
 }
 
 /// Removes the snapshots of checkpoints that a crash cut short, which could leave no room for the next.

@@ -22,10 +22,8 @@ pub(super) fn resolve(folder: &Folder, scan: &LogScan) -> Vec<RecoveryPlan> {
     for name in scan.snapshots.iter().rev().filter(|name| has_gap && name.position >= checkpoint) {
         if !catalog.plans.contains_key(&name.filter) && !catalog.ended.contains(&name.version.id) {
             let spec = folder.open_snapshot(name, None).ok().map(|snapshot| snapshot.header.spec);
-            catalog.set(RecoveryPlan {
-                base: Base::Lost,
-                ..RecoveryPlan::from_snapshot(name.clone(), spec)
-            });
+            let plan = RecoveryPlan::from_snapshot(name.clone(), spec);
+            catalog.set(RecoveryPlan { base: Base::Lost, ..plan });
         }
     }
     catalog.plans.into_values().collect()
@@ -44,9 +42,8 @@ impl Catalog {
     fn set(&mut self, plan: RecoveryPlan) {
         let id = plan.version.id;
         self.names.insert(id, Arc::clone(&plan.name));
-        if let Some(old) =
-            self.plans.insert(Arc::clone(&plan.name), plan).filter(|old| old.version.id != id)
-        {
+        let old = self.plans.insert(Arc::clone(&plan.name), plan);
+        if let Some(old) = old.filter(|old| old.version.id != id) {
             self.names.remove(&old.version.id);
             self.ended.insert(old.version.id);
         }
@@ -64,44 +61,32 @@ impl Catalog {
         let end = |plan: &RecoveryPlan| {
             if range.start < plan.records.end { plan.records.end } else { OPEN_END }
         };
-        match record {
+        match *record {
             Record::Insert(_) | Record::Jump { .. } => {}
-            Record::Install { name, version, spec, snapshot } => {
-                let old = self.plans.get(name);
-                if old
-                    .map_or(range.start >= self.checkpoint, |old| old.needs(range, self.checkpoint))
-                {
-                    let records = *snapshot..old.map_or(OPEN_END, end);
-                    let snapshot = SnapshotName {
-                        filter: Arc::clone(name),
-                        version: *version,
-                        position: *snapshot,
-                    };
-                    self.set(RecoveryPlan {
-                        records,
-                        ..RecoveryPlan::from_snapshot(snapshot, Some(spec.clone()))
-                    });
+            Record::Install { ref name, version, ref spec, snapshot: position } => {
+                let (old, checkpoint) = (self.plans.get(name), self.checkpoint);
+                if old.map_or(range.start >= checkpoint, |old| old.needs(range, checkpoint)) {
+                    let snapshot = SnapshotName { filter: Arc::clone(name), version, position };
+                    let plan = RecoveryPlan::from_snapshot(snapshot, Some(spec.clone()));
+                    self.set(RecoveryPlan { records: position..old.map_or(OPEN_END, end), ..plan });
                 }
             }
-            Record::Update { replaces, spec } => {
-                if let Some(plan) =
-                    self.target(*replaces, range).filter(|plan| plan.version == *replaces)
+            Record::Update { replaces, ref spec } => {
+                if let Some(plan) = self.target(replaces, range).filter(|it| it.version == replaces)
                 {
                     (plan.version, plan.spec) = (replaces.next(), Some(spec.clone()));
                 }
             }
             Record::Clear { replaces } => {
-                if let Some(plan) =
-                    self.target(*replaces, range).filter(|plan| plan.base != Base::Lost)
+                if let Some(plan) = self.target(replaces, range).filter(|it| it.base != Base::Lost)
                 {
-                    (plan.version, plan.base, plan.records) =
-                        (replaces.next(), Base::Empty, range.end..end(plan));
+                    plan.records = range.end..end(plan);
+                    (plan.version, plan.base) = (replaces.next(), Base::Empty);
                 }
             }
             Record::Drop { replaces } => {
                 self.ended.insert(replaces.id);
-                if let Some(name) = self.target(*replaces, range).map(|plan| Arc::clone(&plan.name))
-                {
+                if let Some(name) = self.target(replaces, range).map(|it| Arc::clone(&it.name)) {
                     self.plans.remove(&name);
                     self.names.remove(&replaces.id);
                 }

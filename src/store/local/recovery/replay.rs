@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::log_scan::LogScan;
 use super::{Recovered, out_of_memory};
-use crate::filter::{Filter, Now};
+use crate::filter::Now;
 use crate::store::Error;
 use crate::store::local::folder::{Folder, log_path};
 use crate::store::local::wal::format::{Stretch, stretches};
@@ -23,51 +23,34 @@ pub(super) fn inserts(
     let checkpoint = scan.manifest.checkpoint;
     let known_gaps: HashSet<_> = scan.gaps.iter().map(|gap| gap.range.start).collect();
     for file in &scan.files {
-        if !by_id
-            .values()
-            .any(|recovered| recovered.filter.is_ok() && recovered.plan.needs(file, checkpoint))
-        {
+        if !by_id.values().any(|it| it.filter.is_ok() && it.plan.needs(file, checkpoint)) {
             continue;
         }
+        let path = log_path(file.start);
         // The first pass judged which filters are whole. A disk that now says otherwise cannot be trusted.
         let changed = || Error::Disk {
             full: false,
-            message: format!(
-                "{} changed while it was being read",
-                folder.path(&log_path(file.start)).display()
-            ),
+            message: format!("{} changed while it was being read", folder.path(&path).display()),
         };
-        let bytes = match read_records(
-            folder,
-            &log_path(file.start),
-            scan.log,
-            file.start,
-            Some(file.end),
-        )? {
+        let bytes = match read_records(folder, &path, scan.log, file.start, Some(file.end))? {
             Ok((bytes, _)) if bytes.len() as u64 == file.end - file.start => bytes,
             _ => return Err(changed()),
         };
         for Stretch { range, record, .. } in stretches(&bytes, scan.log, file.start) {
             let insert = match record {
                 Ok(Record::Insert(insert)) => insert,
-                Err(_) if !known_gaps.contains(&range.start) => {
-                    return Err(changed());
-                }
+                Err(_) if !known_gaps.contains(&range.start) => return Err(changed()),
                 _ => continue,
             };
-            let Some(recovered) = by_id
-                .get_mut(&insert.id)
-                .filter(|recovered| recovered.plan.needs(&range, checkpoint))
-            else {
-                continue;
-            };
-            recovered.changed = true;
-            let apply = |filter: &Filter| {
+            let needing = by_id.get_mut(&insert.id).filter(|it| it.plan.needs(&range, checkpoint));
+            if let Some(recovered) = needing
+                && let Ok(filter) = &recovered.filter
+            {
+                recovered.changed = true;
                 filter.note_replayed(insert.event_time, now);
-                insert.apply_to(filter, now)
-            };
-            if let Ok(Err(error)) = recovered.filter.as_ref().map(apply) {
-                recovered.filter = Err(out_of_memory(&error));
+                if let Err(error) = insert.apply_to(filter, now) {
+                    recovered.filter = Err(out_of_memory(&error));
+                }
             }
         }
     }

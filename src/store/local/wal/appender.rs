@@ -130,9 +130,7 @@ impl Appender {
     }
 
     fn write_head(&self, open: &Open) -> std::io::Result<()> {
-        open.head.write_all_at(
-            &Head { log: self.log, newest: open.start, synced: self.tail.synced }.encode(),
-            0,
-        )
+        let head = Head { log: self.log, newest: open.start, synced: self.tail.synced };
+        open.head.write_all_at(&head.encode(), 0)
     }
 }

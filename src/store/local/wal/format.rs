@@ -43,11 +43,8 @@ fn seal(format: &Format, fields: [u64; 3]) -> Vec<u8> {
 fn open(format: &Format, mut bytes: &[u8]) -> Result<[u64; 3], ReadError> {
     let body = format.open(&mut bytes)?;
     let mut body = &body[..];
-    Ok([
-        body.try_get_u64_le().map_err(Malformed::from)?,
-        get_position(&mut body)?,
-        get_position(&mut body)?,
-    ])
+    let log = body.try_get_u64_le().map_err(Malformed::from)?;
+    Ok([log, get_position(&mut body)?, get_position(&mut body)?])
 }
 
 impl FileHeader {
@@ -141,14 +138,8 @@ impl<'a> Frame<'a> {
         matches(fields.get_u64_le(), fields, seed).then_some(())?;
         let payload = rest.get(..fields.get_u32_le() as usize)?;
         let (kind, id) = (fields.get_u32_le(), FilterId(fields.get_u64_le()));
-        Some(Self {
-            kind,
-            id,
-            synced: fields.get_u64_le().min(position),
-            checksum: fields.get_u64_le(),
-            seed,
-            payload,
-        })
+        let (synced, checksum) = (fields.get_u64_le().min(position), fields.get_u64_le());
+        Some(Self { kind, id, synced, checksum, seed, payload })
     }
 
     fn record(&self) -> Result<Record, Option<FilterId>> {

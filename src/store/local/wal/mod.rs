@@ -5,9 +5,8 @@ mod appender;
 pub(super) mod format;
 mod read;
 
-use std::sync::atomic::{
-    AtomicBool, AtomicU64, Ordering::Acquire, Ordering::Relaxed, Ordering::Release,
-};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -132,11 +131,8 @@ impl Log for Wal {
     }
 
     fn probe(&self) -> Commit {
-        if self.state.failing.load(Relaxed) {
-            self.send(Action::Sync, None)
-        } else {
-            Commit::Done(Ok(0))
-        }
+        let is_failing = self.state.failing.load(Relaxed);
+        if is_failing { self.send(Action::Sync, None) } else { Commit::Done(Ok(0)) }
     }
 
     fn close(&self) {
