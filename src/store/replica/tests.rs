@@ -2,23 +2,23 @@
 
 mod clocks;
 
+use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
+use std::ops::Deref;
 use std::pin::pin;
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use futures_util::FutureExt;
 use rdkafka::mocking::MockCluster;
 use rdkafka::producer::DefaultProducerContext;
 use tokio_util::sync::CancellationToken;
 
-use super::message::Message;
 use super::*;
 use crate::filter::{Filter, MemoryBudget, Spec};
 use crate::model::rows::Rows;
 use crate::store::record::FilterId;
 use crate::store::tests::rebuilds::{forced, rows};
 use crate::store::tests::{found, insert, wait_until};
+use crate::store::yield_to_lookups::PacedWriter;
 use crate::store::{Declaration, Stop, Store};
 
 /// Room for one filter of [`large`], and not for two.
@@ -51,10 +51,27 @@ fn options(mock: &Mock, snapshot_store: Option<Arc<dyn SnapshotStore>>) -> Repli
     }
 }
 
+/// A replica that is closed when the test ends.
+struct Running(Arc<Store>);
+
+impl Deref for Running {
+    type Target = Store;
+
+    fn deref(&self) -> &Store {
+        &self.0
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.close();
+    }
+}
+
 /// A roomy replica and a tight one.
 struct Pair {
-    roomy: Arc<Store>,
-    tight: Arc<Store>,
+    roomy: Running,
+    tight: Running,
     _mock: Mock,
 }
 
@@ -62,7 +79,8 @@ impl Pair {
     fn new(snapshot_store: Option<Arc<dyn SnapshotStore>>) -> Self {
         let mock = mock();
         let join = |budget, snapshot_store| {
-            Store::join(options(&mock, snapshot_store), budget, &CancellationToken::new()).unwrap()
+            let options = options(&mock, snapshot_store);
+            Running(Store::join(options, budget, &CancellationToken::new()).unwrap())
         };
         let roomy = join(MemoryBudget::unlimited(), None);
         Self { roomy, tight: join(MemoryBudget::new(TIGHT_BYTES), snapshot_store), _mock: mock }
@@ -72,12 +90,6 @@ impl Pair {
     fn assert_tight_has(&self, name: &str) {
         self.tight.replica().unwrap().catch_up().unwrap();
         assert_eq!(self.tight.catalog.entry(name).unwrap().why_unavailable(), None);
-    }
-}
-
-impl Drop for Pair {
-    fn drop(&mut self) {
-        let _ = (self.roomy.close(), self.tight.close());
     }
 }
 
@@ -132,48 +144,50 @@ fn a_filter_with_no_room_for_its_second_copy_is_replaced_all_the_same() {
     assert_eq!(found(&pair.tight, "f", 0..20), 20);
 }
 
-/// Takes nothing until the replica that writes to it wants its memory back.
 #[derive(Default)]
-struct SlowSnapshots {
-    writer: OnceLock<Arc<Store>>,
+struct MemorySnapshots {
+    objects: Mutex<BTreeMap<String, Vec<u8>>>,
+    /// If this is set, each write waits until that replica wants its memory back.
+    slow_for: OnceLock<Arc<Store>>,
     is_writing: AtomicBool,
 }
 
-impl Write for &SlowSnapshots {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.is_writing.store(true, Relaxed);
-        let replica = self.writer.get().unwrap().replica().unwrap();
-        wait_until(|| replica.snapshot_memory.is_wanted() || replica.log.check_open().is_err());
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-impl SnapshotStore for SlowSnapshots {
+impl SnapshotStore for MemorySnapshots {
     fn location(&self) -> &str {
-        "the snapshot store"
+        "memory"
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        Ok(Vec::new())
+        Ok(self.objects.lock().keys().cloned().collect())
     }
 
     fn put(
         &self,
-        _: &str,
+        name: &str,
         write: &mut dyn FnMut(&mut dyn Write) -> io::Result<()>,
     ) -> io::Result<()> {
-        write(&mut &*self)
+        let wait = || {
+            self.is_writing.store(true, Relaxed);
+            if let Some(replica) = self.slow_for.get().and_then(|store| store.replica()) {
+                wait_until(|| {
+                    replica.snapshot_memory.is_wanted() || replica.log.check_open().is_err()
+                });
+            }
+            Ok(())
+        };
+        let mut bytes = Vec::new();
+        write(&mut PacedWriter(&mut bytes, wait))?;
+        self.objects.lock().insert(name.into(), bytes);
+        Ok(())
     }
 
-    fn get(&self, _: &str) -> io::Result<Box<dyn Read + '_>> {
-        Err(io::ErrorKind::NotFound.into())
+    fn get(&self, name: &str) -> io::Result<Box<dyn Read + '_>> {
+        let bytes = self.objects.lock().get(name).cloned().ok_or(io::ErrorKind::NotFound)?;
+        Ok(Box::new(io::Cursor::new(bytes)))
     }
 
-    fn delete(&self, _: &str) -> io::Result<()> {
+    fn delete(&self, name: &str) -> io::Result<()> {
+        self.objects.lock().remove(name);
         Ok(())
     }
 }
@@ -186,16 +200,13 @@ fn a_snapshot_gives_way_to_what_needs_the_memory_of_its_old_bits() {
     };
     let clear_and_insert: fn(&Store) = |store| {
         store.clear("f").unwrap();
-        let batch = store.prepare_insert("f", "", &[1_u64], None).unwrap();
-        let inserting = async { store.insert(batch).await?.acknowledged().await };
-        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-        runtime.block_on(inserting).unwrap();
+        insert(store, "f", 1..2).unwrap();
     };
     for (change, is_own) in [(replace, false), (replace, true), (clear_and_insert, false)] {
-        let snapshot_store = Arc::new(SlowSnapshots::default());
+        let snapshot_store = Arc::new(MemorySnapshots::default());
         let pair = Pair::new(Some(Arc::clone(&snapshot_store) as _));
         pair.roomy.create("f", &large()).unwrap();
-        let tight = Arc::clone(snapshot_store.writer.get_or_init(|| Arc::clone(&pair.tight)));
+        let tight = Arc::clone(snapshot_store.slow_for.get_or_init(|| Arc::clone(&pair.tight.0)));
         let snapshot = std::thread::spawn(move || tight.replica().unwrap().snapshot(&tight));
         wait_until(|| snapshot_store.is_writing.load(Relaxed));
 

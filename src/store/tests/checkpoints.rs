@@ -1,27 +1,24 @@
 //! What checkpoints write and let go, and what time does across a restart.
 
-use std::io::ErrorKind;
-use std::time::Duration;
-
-use super::simulated_disk::Fault;
 use super::*;
 use crate::bloom::Key;
-use crate::filter::Filter;
-
-const HOUR: i64 = 3_600_000;
 
 fn disk_bytes(disk: &SimulatedDisk) -> usize {
     disk.files().values().map(Vec::len).sum()
 }
 
+fn always_due(disk: &SimulatedDisk) -> Store {
+    let snapshot_every = Some(Duration::from_nanos(1));
+    try_open(disk, DiskOptions { snapshot_every, ..DiskOptions::default() }).unwrap()
+}
+
 fn four_hours() -> Spec {
-    strict(1000).with_retention(Duration::from_secs(4 * 3600))
+    strict(1000).with_retention(4 * HOUR)
 }
 
 #[test]
 fn only_filters_that_have_changed_are_written() {
-    let disk = SimulatedDisk::new();
-    let store = open(&disk);
+    let (disk, store) = new_store();
     let written = |store: &Store| {
         store.checkpoint().map(|report| (report.filters_written, report.filters_unchanged))
     };
@@ -41,9 +38,8 @@ fn only_filters_that_have_changed_are_written() {
 #[test]
 fn disk_use_stays_bounded_under_endless_inserts_restores_and_drops() {
     let disk = SimulatedDisk::new();
-    let store =
-        try_open(&disk, DiskOptions { snapshot_log_bytes: Some(50_000), ..DiskOptions::default() })
-            .unwrap();
+    let options = DiskOptions { snapshot_log_bytes: Some(50_000), ..DiskOptions::default() };
+    let store = try_open(&disk, options).unwrap();
     store.create("seen", &strict(1000)).unwrap();
     let file = exported(&store, "seen").unwrap();
     for round in 0..600 {
@@ -60,12 +56,7 @@ fn disk_use_stays_bounded_under_endless_inserts_restores_and_drops() {
 
 #[test]
 fn the_schedule_takes_a_checkpoint_only_if_something_has_changed() {
-    let disk = SimulatedDisk::new();
-    let store = try_open(
-        &disk,
-        DiskOptions { snapshot_every: Some(Duration::from_nanos(1)), ..DiskOptions::default() },
-    )
-    .unwrap();
+    let store = always_due(&SimulatedDisk::new());
     store.create("seen", &strict(100)).unwrap();
     (0..3).for_each(|_| store.checkpoint_if_due());
     assert_eq!(store.disk_counts().unwrap().snapshots, 1);
@@ -73,8 +64,7 @@ fn the_schedule_takes_a_checkpoint_only_if_something_has_changed() {
 
 #[test]
 fn failed_checkpoints_leave_nothing_behind_and_the_next_one_writes_everything() {
-    let disk = SimulatedDisk::new();
-    let store = open(&disk);
+    let (disk, store) = new_store();
     for name in ["a", "b"] {
         store.create(name, &strict(100)).unwrap();
     }
@@ -111,11 +101,8 @@ fn windows_are_right_after_any_downtime() {
         }
         for (hours, expected) in [(3, 0..20), (5, 10..20), (7, 20..20), (9000, 20..20)] {
             let store = open_later(&SimulatedDisk::holding(&disk.files()), hours);
-            assert_eq!(
-                present(&store, "seen", 0..20),
-                Ok(expected.collect()),
-                "{hours} hours later"
-            );
+            let keys = present(&store, "seen", 0..20);
+            assert_eq!(keys, Ok(expected.collect()), "{hours} hours later");
             insert(&store, "seen", 20..30).unwrap();
             assert_eq!(found(&store, "seen", 20..30), 10);
         }
@@ -127,13 +114,10 @@ fn no_jump_of_the_clock_expires_a_key_early_across_a_restart() {
     // After the restart the clock either has stayed where it jumped to, or has been put back.
     for (jump, restart) in [(100, 100), (100, 0), (-100, -100), (-100, 0)] {
         for checkpoints in 0..3 {
-            let disk = SimulatedDisk::new();
-            let store = open(&disk);
-            store.create("seen", &four_hours()).unwrap();
-            insert(&store, "seen", 0..10).unwrap();
+            let (disk, store) = holding("seen", &four_hours(), 0..10);
             store.checkpoint().unwrap();
             insert(&store, "seen", 10..20).unwrap();
-            jump_to(&store, jump * HOUR);
+            jump_to(&store, jump * millis(HOUR));
             store.maintain();
             for (nth, keys) in [20..30, 30..40].into_iter().enumerate() {
                 insert(&store, "seen", keys).unwrap();
@@ -154,8 +138,7 @@ fn no_jump_of_the_clock_expires_a_key_early_across_a_restart() {
 
 #[test]
 fn checkpoints_cut_short_by_crashes_do_not_pile_up() {
-    let disk = SimulatedDisk::new();
-    let mut store = open(&disk);
+    let (disk, mut store) = new_store();
     store.create("seen", &strict(100)).unwrap();
     for key in 0..5 {
         insert(&store, "seen", key..key + 1).unwrap();
@@ -170,8 +153,7 @@ fn checkpoints_cut_short_by_crashes_do_not_pile_up() {
 
 #[test]
 fn a_token_holds_across_a_restart_but_not_on_another_folder_or_an_older_copy() {
-    let disk = SimulatedDisk::new();
-    let store = open(&disk);
+    let (disk, store) = new_store();
     store.create("seen", &strict(100)).unwrap();
     let older = disk.files();
     let token = insert(&store, "seen", 0..10).unwrap();
@@ -183,8 +165,7 @@ fn a_token_holds_across_a_restart_but_not_on_another_folder_or_an_older_copy() {
 
 #[test]
 fn a_batch_of_120_keys_takes_under_ten_bytes_a_key_in_the_log() {
-    let disk = SimulatedDisk::new();
-    let store = open(&disk);
+    let (disk, store) = new_store();
     store.create("seen", &strict(1000)).unwrap();
     let before = disk_bytes(&disk);
     insert(&store, "seen", 0..120).unwrap();
@@ -193,7 +174,6 @@ fn a_batch_of_120_keys_takes_under_ten_bytes_a_key_in_the_log() {
 
 #[test]
 fn keys_that_expire_on_an_idle_server_leave_the_disk_with_the_next_snapshot() {
-    let every = DiskOptions { snapshot_every: Some(Duration::from_nanos(1)), ..Default::default() };
     let second = Duration::from_secs(1);
     let on_disk = |disk: &SimulatedDisk| {
         let name = folder(disk).snapshots().unwrap().pop().unwrap();
@@ -202,7 +182,7 @@ fn keys_that_expire_on_an_idle_server_leave_the_disk_with_the_next_snapshot() {
         Filter::read_from(&file[..], &MemoryBudget::unlimited(), long_ago).unwrap().contains(1_u64)
     };
     let disk = SimulatedDisk::new();
-    let store = try_open(&disk, every).unwrap();
+    let store = always_due(&disk);
     store
         .create("seen", &strict(100).with_retention(2 * second).with_rotate_every(second))
         .unwrap();
@@ -221,10 +201,7 @@ fn keys_that_expire_on_an_idle_server_leave_the_disk_with_the_next_snapshot() {
 
 #[test]
 fn so_do_keys_that_expired_while_it_was_down() {
-    let disk = SimulatedDisk::new();
-    let store = open(&disk);
-    store.create("seen", &four_hours()).unwrap();
-    insert(&store, "seen", 0..10).unwrap();
+    let (disk, store) = holding("seen", &four_hours(), 0..10);
     store.close().unwrap();
     let hash = 1_u64.hash_with(store.catalog.get("seen").unwrap().filter.hasher()).0.to_le_bytes();
     let is_sampled = || {

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use super::*;
-use crate::filter::MergeOp;
 use crate::filter::format::Format;
 
 type Files = BTreeMap<String, Vec<u8>>;
@@ -61,11 +60,8 @@ fn check(files: &Files, case: &str) -> Vec<&'static str> {
     let store = open(&disk);
     let names = unavailable(&store, case);
     for filter in verification.filters {
-        assert_eq!(
-            filter.unavailable.is_some(),
-            store.catalog.get(&filter.name).is_err(),
-            "{case}"
-        );
+        let is_refused = store.catalog.get(&filter.name).is_err();
+        assert_eq!(filter.unavailable.is_some(), is_refused, "{case}");
     }
     store.checkpoint().unwrap();
     assert_eq!(unavailable(&after_power_cut(store, &disk), case), names, "{case}");
@@ -95,11 +91,8 @@ fn check_every_cut_flip_and_loss(files: &Files) {
     let mut refusals = 0;
     for (path, bytes) in files {
         for place in 0..bytes.len() {
-            refusals += check(
-                &changed(files, path, |bytes| bytes.truncate(place)),
-                &format!("{path} cut at {place}"),
-            )
-            .len();
+            let cut = changed(files, path, |bytes| bytes.truncate(place));
+            refusals += check(&cut, &format!("{path} cut at {place}")).len();
             let flipped = changed(files, path, |bytes| bytes[place] ^= 1 << (place % 8));
             refusals += check(&flipped, &format!("{path} flipped at {place}")).len();
         }
@@ -125,19 +118,12 @@ fn any_cut_flip_or_missing_file_after_a_kill_gives_right_answers_or_none() {
 #[test]
 fn damage_touches_only_the_filters_that_it_can() {
     let files = sample(false);
-    assert_eq!(
-        check(&flip_last_byte(&files, &path_of(&files, "snapshots/idle")), "a snapshot"),
-        ["idle"]
-    );
-    assert_eq!(check(&flip_last_byte(&files, &newest_log(&files)), "an insert's hashes"), ["busy"]);
-    assert_eq!(
-        check(&flip_last_byte(&files, &path_of(&files, "snapshots/cleared")), "a useless file"),
-        [""; 0]
-    );
-    assert_eq!(
-        check(&changed(&files, "manifest", |bytes| bytes[40] ^= 1), "half the manifest"),
-        [""; 0]
-    );
+    let flipped = |prefix: &str| flip_last_byte(&files, &path_of(&files, prefix));
+    assert_eq!(check(&flipped("snapshots/idle"), "a snapshot"), ["idle"]);
+    assert_eq!(check(&flipped(&newest_log(&files)), "an insert's hashes"), ["busy"]);
+    assert_eq!(check(&flipped("snapshots/cleared"), "a useless file"), [""; 0]);
+    let manifest = changed(&files, "manifest", |bytes| bytes[40] ^= 1);
+    assert_eq!(check(&manifest, "half the manifest"), [""; 0]);
     // The first record's frame. What was cleared or created later does not depend on it.
     let frame = changed(&files, &path_of(&files, "log/0"), |bytes| bytes[60] ^= 1);
     assert_eq!(check(&frame, "a frame"), ["idle", "busy"]);
@@ -154,18 +140,13 @@ fn a_torn_tail_is_cut_and_the_log_goes_on() {
     let store = open(&disk);
     insert(&store, "idle", 100..110).unwrap();
     let store = after_power_cut(store, &disk);
-    assert_eq!(
-        (unavailable(&store, "a torn tail").len(), found(&store, "idle", 100..110)),
-        (0, 10)
-    );
+    assert_eq!(unavailable(&store, "a torn tail").len(), 0);
+    assert_eq!(found(&store, "idle", 100..110), 10);
 }
 
 #[test]
 fn later_records_prove_damage_where_the_head_is_lost() {
-    let disk = SimulatedDisk::new();
-    let store = open(&disk);
-    store.create("seen", &strict(20)).unwrap();
-    insert(&store, "seen", 0..5).unwrap();
+    let (disk, store) = holding("seen", &strict(20), 0..5);
     let first_insert_end = disk.files()[&newest_log(&disk.files())].len();
     insert(&store, "seen", 5..10).unwrap();
     let mut files = changed(&disk.files(), &newest_log(&disk.files()), |bytes| {
@@ -189,10 +170,8 @@ fn restore_clear_and_drop_get_an_operator_out_and_the_damaged_file_is_kept() {
                 [store.create("busy", &strict(20)).err(), insert(&store, "busy", 0..1).err()]
             {
                 let message = refusal.unwrap().to_string();
-                assert!(
-                    message.contains(&path) && message.contains("bloomgate restore busy"),
-                    "{message}"
-                );
+                assert!(message.contains(&path), "{message}");
+                assert!(message.contains("bloomgate restore busy"), "{message}");
             }
             match way_out {
                 "restore" => drop(store.restore("busy", true, &backup[..]).unwrap()),
@@ -200,11 +179,8 @@ fn restore_clear_and_drop_get_an_operator_out_and_the_damaged_file_is_kept() {
                 _ => store.drop_filter("busy").unwrap(),
             }
             let store = after_power_cut(store, &disk);
-            assert_eq!(
-                present(&store, "busy", KEYS).ok().map(|keys| keys.len()),
-                keys,
-                "{way_out}"
-            );
+            let count = present(&store, "busy", KEYS).ok().map(|keys| keys.len());
+            assert_eq!(count, keys, "{way_out}");
             store.checkpoint().unwrap();
             drop(after_power_cut(store, &disk));
             assert!(folder(&disk).verify().unwrap().is_sound());
@@ -262,39 +238,23 @@ fn a_lost_newest_log_file_can_be_put_back_if_nothing_has_changed_since() {
 fn a_file_from_another_folder_or_an_earlier_time_is_damage() {
     let (files, foreign) = (sample(false), sample(false));
     let log = path_of(&files, "log/0");
-    assert!(
-        check(&changed(&files, &log, |bytes| *bytes = foreign[&log].clone()), "a foreign log")
-            .contains(&"busy")
-    );
-    let [empty, full] = [
-        path_of(&files, "snapshots/merged"),
-        files.keys().rfind(|path| path.contains("merged")).unwrap().clone(),
-    ];
-    let swapped =
-        changed(&changed(&files, &full, |bytes| *bytes = files[&empty].clone()), &empty, |bytes| {
-            *bytes = files[&full].clone()
-        });
+    let mixed = changed(&files, &log, |bytes| *bytes = foreign[&log].clone());
+    assert!(check(&mixed, "a foreign log").contains(&"busy"));
+    let empty = path_of(&files, "snapshots/merged");
+    let full = files.keys().rfind(|path| path.contains("merged")).unwrap();
+    let swapped = changed(&files, full, |bytes| *bytes = files[&empty].clone());
+    let swapped = changed(&swapped, &empty, |bytes| *bytes = files[full].clone());
     assert_eq!(check(&swapped, "an earlier snapshot"), ["merged"]);
 }
 
 #[test]
 fn a_newer_format_is_refused_by_name_and_nothing_is_touched() {
     let whole = sample(false);
-    for path in [
-        "manifest".into(),
-        "log/head".into(),
-        newest_log(&whole),
-        path_of(&whole, "snapshots/idle"),
-    ] {
-        let files = changed(&whole, &path, |bytes| {
-            *bytes = Format {
-                name: "",
-                magic: bytes[..8].try_into().unwrap(),
-                version: 7,
-                body_bytes_max: 0,
-            }
-            .seal(&[0; 99]);
-        });
+    let snapshot = path_of(&whole, "snapshots/idle");
+    for path in ["manifest".into(), "log/head".into(), newest_log(&whole), snapshot] {
+        let magic = whole[&path][..8].try_into().unwrap();
+        let newer = Format { name: "", magic, version: 7, body_bytes_max: 0 };
+        let files = changed(&whole, &path, |bytes| *bytes = newer.seal(&[0; 99]));
         let disk = SimulatedDisk::holding(&files);
         let message = try_open(&disk, DiskOptions::default()).err().unwrap().to_string();
         assert!(message.contains(&path) && message.contains("format version 7"), "{message}");
@@ -304,18 +264,14 @@ fn a_newer_format_is_refused_by_name_and_nothing_is_touched() {
 
 #[test]
 fn a_filter_that_does_not_fit_the_budget_waits_for_a_larger_one() {
-    let disk = SimulatedDisk::new();
-    let store = open(&disk);
+    let (disk, store) = new_store();
     for (name, capacity) in [("large", 100_000), ("small", 100)] {
         store.create(name, &strict(capacity)).unwrap();
         insert(&store, name, 0..50).unwrap();
     }
     drop(store);
     for round in 0..2 {
-        let budget = MemoryBudget::new(10_000);
-        let store =
-            Store::recover(folder(&disk), None, DiskOptions::default(), budget, Clock::new())
-                .unwrap();
+        let store = open_within(&disk, 10_000).unwrap();
         assert!(present(&store, "large", KEYS).unwrap_err().to_string().contains("--max-memory"));
         for key in 50..60 {
             insert(&store, "small", key..key + 1).unwrap();
@@ -324,10 +280,7 @@ fn a_filter_that_does_not_fit_the_budget_waits_for_a_larger_one() {
         drop(store);
         // With room again it serves, until it is killed.
         let store = open(&disk);
-        assert_eq!(
-            (found(&store, "large", KEYS), found(&store, "small", KEYS)),
-            (50 + 10 * round, 60)
-        );
+        assert_eq!(["large", "small"].map(|name| found(&store, name, KEYS)), [50 + 10 * round, 60]);
         insert(&store, "large", 50..60).unwrap();
     }
 }

@@ -1,18 +1,12 @@
 //! A start whose clock is ahead, and the keys that come back once it is corrected.
 
-use std::io::ErrorKind;
-
-use super::simulated_disk::Fault;
 use super::*;
-
-const HOUR: Millis = 3_600_000;
 
 /// `f` and `g` keep keys for four hours. Each has 0..10 in its snapshot, and 10..20 in the log.
 fn stopped_disk() -> SimulatedDisk {
-    let disk = SimulatedDisk::new();
-    let store = open(&disk);
+    let (disk, store) = new_store();
     for name in ["f", "g"] {
-        store.create(name, &strict(1_000).with_retention(Duration::from_secs(4 * 3_600))).unwrap();
+        store.create(name, &strict(1_000).with_retention(4 * HOUR)).unwrap();
         insert(&store, name, 0..10).unwrap();
     }
     store.checkpoint().unwrap();
@@ -129,15 +123,11 @@ fn a_correction_that_comes_later_than_the_error_is_long_brings_keys_back() {
 fn a_corrected_start_with_too_little_memory_loses_nothing() {
     let disk = stopped_disk();
     let reserved = open_later(&disk, 48).budget.used_bytes();
-    let open_within = |bytes| {
-        let (options, budget) = (DiskOptions::default(), MemoryBudget::new(bytes));
-        Store::recover(folder(&disk), None, options, budget, Clock::new())
-    };
     // Neither filter fits; and then both do, but not the keys that are to come back.
-    assert!(present(&open_within(100).unwrap(), "f", 0..50).is_err());
-    assert!(open_within(reserved).err().unwrap().to_string().contains("budget"));
+    assert!(present(&open_within(&disk, 100).unwrap(), "f", 0..50).is_err());
+    assert!(open_within(&disk, reserved).err().unwrap().to_string().contains("budget"));
     // There is room to bring back one filter at a time.
-    let store = open_within(reserved + reserved / 4).unwrap();
+    let store = open_within(&disk, reserved + reserved / 4).unwrap();
     assert_eq!((found(&store, "f", 0..50), found(&store, "g", 0..50)), (20, 20));
 }
 
@@ -146,8 +136,7 @@ fn files_that_cannot_be_set_aside_outlast_a_stop() {
     let is_tried = (0..20).any(|after| {
         let disk = stopped_disk();
         disk.set_fault(Some(Fault { after, count: 1, error: Some(ErrorKind::PermissionDenied) }));
-        let (options, clock) = (DiskOptions::default(), Clock::later_by(48 * HOUR));
-        let store = Store::recover(folder(&disk), None, options, MemoryBudget::unlimited(), clock);
+        let store = open_after(&disk, DiskOptions::default(), millis(48 * HOUR));
         let is_unkept =
             |store: &Store| doubt(store).is_some_and(|it| it.contains("cannot be kept"));
         let Some(store) = store.ok().filter(is_unkept) else { return false };

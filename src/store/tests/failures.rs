@@ -1,11 +1,7 @@
 //! A disk that is full, failing or slow, and callers that give up.
 
-use std::io::ErrorKind;
-use std::time::Duration;
-
 use futures_util::FutureExt;
 
-use super::simulated_disk::{Fault, interleave};
 use super::*;
 use crate::limits::BATCH_KEYS_MAX;
 
@@ -54,8 +50,7 @@ fn a_failed_sync_fails_its_insert_and_is_not_tried_again() {
 
 #[test]
 fn inserts_acknowledged_before_a_failed_sync_are_written_again() {
-    let options =
-        DiskOptions { sync_interval: Some(Duration::from_secs(3600)), ..DiskOptions::default() };
+    let options = DiskOptions { sync_interval: Some(HOUR), ..DiskOptions::default() };
     let (store, disk) = store_with_keys(options);
     disk.set_fault(fault(1, 1, ErrorKind::Other));
     let wal = &store.local().unwrap().wal;

@@ -4,7 +4,6 @@ use super::rebuilds::{lagging, rebuild, refusal};
 use super::*;
 
 const CAPACITY: usize = 200_000;
-const HOUR: Duration = Duration::from_secs(3_600);
 
 fn open_small(disk: &SimulatedDisk, options: DiskOptions) -> Store {
     disk.set_capacity(CAPACITY);

@@ -12,6 +12,7 @@ mod simulation;
 mod source_lag;
 
 use std::cell::Cell;
+use std::io::ErrorKind;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::LazyLock;
@@ -21,8 +22,11 @@ use tokio::runtime::Runtime;
 
 use super::local::folder::Folder;
 use super::*;
-use crate::filter::Spec;
-use simulated_disk::SimulatedDisk;
+use crate::filter::{Filter, MergeOp, Spec, millis};
+use crate::model::rebuild::RebuildOptions;
+use simulated_disk::{Fault, SimulatedDisk, interleave};
+
+const HOUR: Duration = Duration::from_secs(3_600);
 
 thread_local! {
     static BEFORE_LOGGING: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
@@ -43,7 +47,31 @@ fn folder(disk: &SimulatedDisk) -> Folder {
 }
 
 fn try_open(disk: &SimulatedDisk, options: DiskOptions) -> Result<Store, Error> {
-    Store::recover(folder(disk), None, options, MemoryBudget::unlimited(), Clock::new())
+    open_after(disk, options, 0)
+}
+
+/// Opens a store whose clock is `ahead` of the test's.
+fn open_after(disk: &SimulatedDisk, options: DiskOptions, ahead: Millis) -> Result<Store, Error> {
+    Store::recover(folder(disk), None, options, MemoryBudget::unlimited(), Clock::later_by(ahead))
+}
+
+fn open_within(disk: &SimulatedDisk, bytes: u64) -> Result<Store, Error> {
+    let (options, budget) = (DiskOptions::default(), MemoryBudget::new(bytes));
+    Store::recover(folder(disk), None, options, budget, Clock::new())
+}
+
+/// A store on a new disk.
+fn new_store() -> (SimulatedDisk, Store) {
+    let disk = SimulatedDisk::new();
+    (disk.clone(), open(&disk))
+}
+
+/// A store on a new disk, with these keys in the filter `name`.
+fn holding(name: &str, spec: &Spec, keys: Range<u64>) -> (SimulatedDisk, Store) {
+    let (disk, store) = new_store();
+    store.create(name, spec).unwrap();
+    insert(&store, name, keys).unwrap();
+    (disk, store)
 }
 
 fn open(disk: &SimulatedDisk) -> Store {
@@ -60,8 +88,7 @@ fn after_power_cut(store: Store, disk: &SimulatedDisk) -> Store {
 }
 
 fn open_later(disk: &SimulatedDisk, hours: Millis) -> Store {
-    let (budget, clock) = (MemoryBudget::unlimited(), Clock::later_by(hours * 3_600_000));
-    Store::recover(folder(disk), None, DiskOptions::default(), budget, clock).unwrap()
+    open_after(disk, DiskOptions::default(), hours * 3_600_000).unwrap()
 }
 
 /// Moves the wall clock, and waits until that is seen: a reading that is held up overlooks it.

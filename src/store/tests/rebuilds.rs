@@ -1,14 +1,10 @@
 //! Rebuilds: their races, their checks, and what a crash leaves.
 
 use std::sync::mpsc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use super::simulated_disk::Fault;
 use super::*;
-use crate::model::rebuild::RebuildOptions;
 use crate::model::rows::Rows;
-
-const HOUR: Duration = Duration::from_secs(3_600);
 
 pub(in crate::store) fn rows(keys: Range<u64>, time: Option<SystemTime>) -> Rows {
     let mut rows = Rows::default();
@@ -32,16 +28,12 @@ pub(super) fn lagging(source_lag: Duration) -> RebuildOptions {
     RebuildOptions { source_lag, ..Default::default() }
 }
 
-pub(in crate::store) fn forced() -> RebuildOptions {
-    RebuildOptions { force: true, ..Default::default() }
+fn unforced() -> RebuildOptions {
+    RebuildOptions::default()
 }
 
-fn holding(spec: &Spec, keys: Range<u64>) -> (SimulatedDisk, Store) {
-    let disk = SimulatedDisk::new();
-    let store = open(&disk);
-    store.create("f", spec).unwrap();
-    insert(&store, "f", keys).unwrap();
-    (disk, store)
+pub(in crate::store) fn forced() -> RebuildOptions {
+    RebuildOptions { force: true, ..Default::default() }
 }
 
 fn stats(store: &Store) -> crate::filter::Stats {
@@ -51,7 +43,7 @@ fn stats(store: &Store) -> crate::filter::Stats {
 
 #[test]
 fn the_result_has_the_source_and_the_inserts_made_meanwhile_and_outlasts_a_power_cut() {
-    let (disk, store) = holding(&strict(1_000), 0..100);
+    let (disk, store) = holding("f", &strict(1_000), 0..100);
     let feed = |loader: &mut Loader<'_>| {
         insert(&store, "f", 500..600)?;
         store.checkpoint()?;
@@ -59,7 +51,7 @@ fn the_result_has_the_source_and_the_inserts_made_meanwhile_and_outlasts_a_power
         assert_eq!(found(&store, "f", 0..200), 100, "lookups use the old bits until the swap");
         Ok(())
     };
-    store.rebuild("f", &RebuildOptions::default(), None, feed).unwrap();
+    store.rebuild("f", &unforced(), None, feed).unwrap();
     insert(&store, "f", 600..610).unwrap();
     let expected: Vec<_> = (20..200).chain(500..610).collect();
     assert_eq!(present(&store, "f", 0..1_000).unwrap(), expected);
@@ -68,7 +60,7 @@ fn the_result_has_the_source_and_the_inserts_made_meanwhile_and_outlasts_a_power
 
 #[test]
 fn an_insert_that_is_between_its_bits_and_its_record_when_a_rebuild_begins_is_kept() {
-    let (disk, store) = holding(&strict(1_000), 0..100);
+    let (disk, store) = holding("f", &strict(1_000), 0..100);
     let store = Arc::new(store);
     let shared = Arc::clone(&store);
     BEFORE_LOGGING.set(Some(Box::new(move || {
@@ -86,8 +78,8 @@ fn an_insert_that_is_between_its_bits_and_its_record_when_a_rebuild_begins_is_ke
 fn a_power_cut_at_any_step_of_the_commit_leaves_the_old_keys_or_the_new() {
     let mut outcomes = [0, 0];
     for operations in 0.. {
-        let (disk, store) = holding(&strict(1_000), 0..100);
-        let result = store.rebuild("f", &RebuildOptions::default(), None, |loader| {
+        let (disk, store) = holding("f", &strict(1_000), 0..100);
+        let result = store.rebuild("f", &unforced(), None, |loader| {
             insert(&store, "f", 500..510)?;
             disk.set_fault(Some(Fault { after: operations, count: 1, error: None }));
             loader.load(&rows(10..150, None))
@@ -107,7 +99,7 @@ fn a_power_cut_at_any_step_of_the_commit_leaves_the_old_keys_or_the_new() {
 
 #[test]
 fn a_source_that_is_empty_small_or_of_other_keys_is_refused_even_after_a_restart() {
-    let (disk, store) = holding(&strict(10_000), 0..5_000);
+    let (disk, store) = holding("f", &strict(10_000), 0..5_000);
     let from_the_log = after_power_cut(store, &disk);
     let reserved = from_the_log.budget.used_bytes();
     let refuses = |store: &Store| {
@@ -116,10 +108,8 @@ fn a_source_that_is_empty_small_or_of_other_keys_is_refused_even_after_a_restart
             [(0..0, "is empty"), (0..2_000, "less than half"), (4_500..9_500, "keys sampled from")]
         {
             assert!(refusal(rebuild(store, &options, keys)).contains(reason), "{reason}");
-            assert_eq!(
-                (found(store, "f", 0..10_000), store.budget.used_bytes()),
-                (5_000, reserved)
-            );
+            assert_eq!(found(store, "f", 0..10_000), 5_000);
+            assert_eq!(store.budget.used_bytes(), reserved);
         }
     };
     refuses(&from_the_log);
@@ -129,28 +119,26 @@ fn a_source_that_is_empty_small_or_of_other_keys_is_refused_even_after_a_restart
 
     // The sample follows the filter from one source to the next.
     rebuild(&store, &forced(), 5_000..10_000).unwrap();
-    assert!(refusal(rebuild(&store, &RebuildOptions::default(), 0..5_000)).contains("sampled"));
-    rebuild(&store, &RebuildOptions::default(), 5_500..10_000).unwrap();
+    assert!(refusal(rebuild(&store, &unforced(), 0..5_000)).contains("sampled"));
+    rebuild(&store, &unforced(), 5_500..10_000).unwrap();
     rebuild(&store, &forced(), 0..0).unwrap();
     assert_eq!(found(&store, "f", 0..10_000), 0);
 }
 
 #[test]
 fn only_the_source_itself_can_pass_the_sample() {
-    let (_disk, store) = holding(&strict(1_000), 0..500);
+    let (_disk, store) = holding("f", &strict(1_000), 0..500);
     let feed = |loader: &mut Loader<'_>| {
         insert(&store, "f", 0..500)?;
         loader.load(&rows(500..1_000, None))
     };
-    assert!(
-        refusal(store.rebuild("f", &RebuildOptions::default(), None, feed)).contains("sampled")
-    );
+    assert!(refusal(store.rebuild("f", &unforced(), None, feed)).contains("sampled"));
 }
 
 #[test]
 fn keys_that_have_expired_or_are_within_the_lag_are_not_expected_of_the_source() {
     let spec = strict(10_000).with_retention(4 * HOUR).with_rotate_every(HOUR);
-    let (_disk, store) = holding(&spec, 0..3_000);
+    let (_disk, store) = holding("f", &spec, 0..3_000);
     rebuild(&store, &lagging(HOUR), 5_000..5_001).unwrap();
     assert_eq!(found(&store, "f", 0..6_000), 3_001);
 
@@ -169,9 +157,9 @@ fn keys_that_have_expired_or_are_within_the_lag_are_not_expected_of_the_source()
 
 #[test]
 fn a_grown_filter_is_folded_into_one_segment_with_headroom_and_keeps_its_spec() {
-    let (disk, store) = holding(&strict(1_000), 0..10_000);
+    let (disk, store) = holding("f", &strict(1_000), 0..10_000);
     assert!(stats(&store).segment_count > 1);
-    rebuild(&store, &RebuildOptions::default(), 0..10_000).unwrap();
+    rebuild(&store, &unforced(), 0..10_000).unwrap();
     let folded = stats(&store);
     assert!(folded.segment_count == 1 && (12_000..12_010).contains(&folded.segments[0].capacity));
     assert_eq!(store.budget.used_bytes(), folded.memory_bytes, "the old bits are freed");
@@ -191,7 +179,7 @@ fn a_grown_filter_is_folded_into_one_segment_with_headroom_and_keeps_its_spec() 
 
 #[test]
 fn capacity_rate_and_window_can_change_and_the_seed_stays() {
-    let (disk, store) = holding(&strict(1_000), 0..1_000);
+    let (disk, store) = holding("f", &strict(1_000), 0..1_000);
     let options = RebuildOptions {
         capacity: Some(500),
         false_positive_rate: Some(1e-8),
@@ -231,19 +219,16 @@ fn cancel_clear_update_drop_and_restore_each_end_a_rebuild_and_free_its_memory_a
         store.update("f", Changes { no_grow: Some(true), ..Changes::default() }).map(drop)
     };
     let restore = |store: &Store| store.restore("f", true, &exported(store, "f")?[..]).map(drop);
+    let cancel = |store: &Store| store.cancel_rebuild("f").map(|was_running| assert!(was_running));
     let changes: [(Change, _, _); 5] = [
-        (
-            |store| store.cancel_rebuild("f").map(|was_running| assert!(was_running)),
-            Stop::Cancelled,
-            Some(100),
-        ),
+        (cancel, Stop::Cancelled, Some(100)),
         (|store| store.clear("f").map(drop), Stop::Cleared, Some(0)),
         (no_grow, Stop::Updated, Some(100)),
         (|store| store.drop_filter("f"), Stop::Dropped, None),
         (restore, Stop::Dropped, Some(100)),
     ];
     for (change, stop, left) in changes {
-        let (disk, store) = holding(&strict(100_000), 0..100);
+        let (disk, store) = holding("f", &strict(100_000), 0..100);
         let result = store.rebuild("f", &forced(), None, |loader| {
             loader.load(&rows(100..300, None))?;
             let both = store.budget.used_bytes();
@@ -262,7 +247,7 @@ fn cancel_clear_update_drop_and_restore_each_end_a_rebuild_and_free_its_memory_a
 
 #[test]
 fn a_cancelled_rebuild_that_is_slow_to_notice_does_not_disturb_the_next() {
-    let (_disk, store) = holding(&strict(1_000), 0..100);
+    let (_disk, store) = holding("f", &strict(1_000), 0..100);
     let ((begun, has_begun), (go_on, may_go_on)) = (mpsc::channel(), mpsc::channel());
     std::thread::scope(|scope| {
         let store = &store;
@@ -274,7 +259,7 @@ fn a_cancelled_rebuild_that_is_slow_to_notice_does_not_disturb_the_next() {
         });
         has_begun.recv().unwrap();
         assert_eq!(rebuild(store, &forced(), 0..1).err(), Some(Error::Rebuilding("f".into())));
-        let merged = store.merge("f", crate::filter::MergeOp::Union, &["f".into()]);
+        let merged = store.merge("f", MergeOp::Union, &["f".into()]);
         assert_eq!(merged.err(), Some(Error::Rebuilding("f".into())));
         store.cancel_rebuild("f").unwrap();
         let feed = |loader: &mut Loader<'_>| {
@@ -283,7 +268,7 @@ fn a_cancelled_rebuild_that_is_slow_to_notice_does_not_disturb_the_next() {
             insert(store, "f", 200..210)?;
             loader.load(&rows(0..100, None))
         };
-        store.rebuild("f", &RebuildOptions::default(), None, feed).unwrap();
+        store.rebuild("f", &unforced(), None, feed).unwrap();
     });
     assert_eq!(found(&store, "f", 0..300), 110);
     let status = store.rebuild_status("f", &store.catalog.entry("f").unwrap());
@@ -292,15 +277,14 @@ fn a_cancelled_rebuild_that_is_slow_to_notice_does_not_disturb_the_next() {
 
 #[test]
 fn a_declared_filter_takes_inserts_but_answers_nothing_until_it_is_built() {
-    let disk = SimulatedDisk::new();
-    let store = open(&disk);
+    let (disk, store) = new_store();
     store.declare("f", &strict(1_000), true).unwrap();
     let acknowledged = block_on(start_insert(&store, "f", 0..10).unwrap().acknowledged()).unwrap();
     assert_eq!(acknowledged.outcome.maybe_present_before, [true; 10]);
     let store = after_power_cut(store, &disk);
     store.create("g", &strict(1_000)).unwrap();
     assert!(!store.create("f", &strict(1_000)).unwrap().1);
-    let merged = store.merge("g", crate::filter::MergeOp::Union, &["f".into()]).map(drop);
+    let merged = store.merge("g", MergeOp::Union, &["f".into()]).map(drop);
     for result in [present(&store, "f", 0..10).map(drop), exported(&store, "f").map(drop), merged] {
         assert!(result.unwrap_err().to_string().contains("first build"));
     }
@@ -321,7 +305,7 @@ fn a_declared_filter_takes_inserts_but_answers_nothing_until_it_is_built() {
 #[test]
 fn declaring_again_writes_nothing_and_never_empties_a_filter() {
     let spec = strict(1_000).with_retention(4 * HOUR);
-    let (_disk, store) = holding(&spec, 0..100);
+    let (_disk, store) = holding("f", &spec, 0..100);
     let written = || store.disk_counts().unwrap().log_written_bytes;
     let field = |spec: Spec| store.declare("f", &spec, true).unwrap().map(|it| it.field);
     let before = written();
@@ -349,13 +333,14 @@ fn a_wrong_column_is_refused_even_where_no_generation_is_whole() {
     let (year, now) = (365 * 24 * HOUR, SystemTime::now());
     let into_this = now.duration_since(std::time::UNIX_EPOCH).unwrap().as_secs() % year.as_secs();
     let time = Some(now - Duration::from_secs(into_this + 2));
-    let (_disk, store) = holding(&strict(1_000).with_retention(year).with_rotate_every(year), 0..0);
+    let (_disk, store) =
+        holding("f", &strict(1_000).with_retention(year).with_rotate_every(year), 0..0);
     load(&store, &forced(), [rows(0..500, time), Rows::default()]).unwrap();
     let other_keys = [rows(500..1_000, time), Rows::default()];
-    assert!(refusal(load(&store, &RebuildOptions::default(), other_keys)).contains("sampled"));
+    assert!(refusal(load(&store, &unforced(), other_keys)).contains("sampled"));
 
     // A filter that gains a window may lose all its keys, so long as the source knows of them.
-    let (_disk, store) = holding(&strict(1_000), 0..500);
+    let (_disk, store) = holding("f", &strict(1_000), 0..500);
     let options = RebuildOptions { retention: Some(HOUR), ..Default::default() };
     let source = |old| [rows(old, Some(now - 2 * HOUR)), rows(900..910, None)];
     assert!(refusal(load(&store, &options, source(500..900))).contains("sampled"));
@@ -365,15 +350,13 @@ fn a_wrong_column_is_refused_even_where_no_generation_is_whole() {
 #[test]
 fn a_source_that_has_each_key_once_is_not_small_beside_a_filter_that_renewed_them() {
     let (_disk, store) =
-        holding(&strict(10_000).with_retention(8 * HOUR).with_rotate_every(HOUR), 0..0);
+        holding("f", &strict(10_000).with_retention(8 * HOUR).with_rotate_every(HOUR), 0..0);
     for hours in 0..4 {
         let time = Some(SystemTime::now() - hours * HOUR);
         block_on(store.insert_rows("f", rows(0..1_000, time))).unwrap();
     }
-    assert!(
-        refusal(rebuild(&store, &RebuildOptions::default(), 0..400)).contains("less than half")
-    );
-    rebuild(&store, &RebuildOptions::default(), 0..1_000).unwrap();
+    assert!(refusal(rebuild(&store, &unforced(), 0..400)).contains("less than half"));
+    rebuild(&store, &unforced(), 0..1_000).unwrap();
 }
 
 #[test]
@@ -382,7 +365,7 @@ fn a_full_filter_is_rebuilt_without_headroom_where_memory_is_short() {
     let store = Store::in_memory(MemoryBudget::new(bytes * 21 / 10));
     store.create("f", &strict(10_000)).unwrap();
     for _ in 0..3 {
-        rebuild(&store, &RebuildOptions::default(), 0..10_000).unwrap();
+        rebuild(&store, &unforced(), 0..10_000).unwrap();
     }
     assert_eq!((stats(&store).segment_count, found(&store, "f", 0..11_000)), (1, 10_000));
 }
@@ -392,19 +375,17 @@ fn nor_is_it_small_if_the_last_renewal_was_within_the_lag_or_the_keys_are_few() 
     let spec = strict(100_000).with_retention(12 * HOUR).with_rotate_every(HOUR);
     for (keys, lag) in [(1_000, HOUR / 4), (5, HOUR / 4), (5, Duration::ZERO)] {
         let disk = SimulatedDisk::new();
-        let open_after = |hours: u32| {
-            let options = DiskOptions { log_retention: HOUR, ..DiskOptions::default() };
-            let clock = Clock::later_by(crate::filter::millis(hours * HOUR));
-            Store::recover(folder(&disk), None, options, MemoryBudget::unlimited(), clock).unwrap()
-        };
+        let options = DiskOptions { log_retention: HOUR, ..DiskOptions::default() };
+        let open_at =
+            |hours: u32| open_after(&disk, options.clone(), millis(hours * HOUR)).unwrap();
         for hours in 0..8 {
-            let store = open_after(hours);
+            let store = open_at(hours);
             store.create("f", &spec).unwrap();
             insert(&store, "f", 0..keys).unwrap();
             store.close().unwrap();
         }
         // Half of the keys are renewed once more, and a source that lacks the others is cut.
-        let store = open_after(8);
+        let store = open_at(8);
         insert(&store, "f", 0..keys / 2).unwrap();
         assert!(refusal(rebuild(&store, &lagging(lag), 0..keys / 2)).contains("less than half"));
         insert(&store, "f", 0..keys).unwrap();

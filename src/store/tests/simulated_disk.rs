@@ -124,15 +124,11 @@ impl SimulatedDisk {
         let mut state = State::default();
         for (name, bytes) in files {
             let path = Path::new(ROOT).join(name);
-            state
-                .names
-                .extend(path.ancestors().skip(1).map(|folder| (folder.to_owned(), Node::Folder)));
+            let folders = path.ancestors().skip(1).map(|folder| (folder.to_owned(), Node::Folder));
+            state.names.extend(folders);
             state.names.insert(path, Node::File(state.inodes.len()));
-            state.inodes.push(Inode {
-                cached: bytes.clone(),
-                durable: bytes.clone(),
-                ..Inode::default()
-            });
+            let (cached, durable) = (bytes.clone(), bytes.clone());
+            state.inodes.push(Inode { cached, durable, ..Inode::default() });
         }
         state.names.remove(Path::new("/"));
         state.names.insert(ROOT.into(), Node::Folder);
@@ -183,11 +179,8 @@ impl SimulatedDisk {
             state.names.keys().chain(state.durable_names.keys()).cloned().collect();
         let mut survivors = BTreeMap::new();
         for path in paths {
-            let node = if random.f64() < survival {
-                state.names.get(&path)
-            } else {
-                state.durable_names.get(&path)
-            };
+            let names = if random.f64() < survival { &state.names } else { &state.durable_names };
+            let node = names.get(&path);
             let reachable =
                 path == Path::new(ROOT) || survivors.contains_key(path.parent().unwrap());
             survivors.extend(node.filter(|_| reachable).map(|node| (path, *node)));
@@ -328,10 +321,8 @@ impl File for Handle {
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let state = self.disk.0.lock();
-        io::Read::read(
-            &mut state.inodes[self.inode].cached.get(offset as usize..).unwrap_or_default(),
-            buffer,
-        )
+        let mut rest = state.inodes[self.inode].cached.get(offset as usize..).unwrap_or_default();
+        io::Read::read(&mut rest, buffer)
     }
 
     fn write_all_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
@@ -365,12 +356,8 @@ impl File for Handle {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let hook = self
-            .disk
-            .0
-            .lock()
-            .hook
-            .take_if(|(folder, _)| self.path.starts_with(Path::new(ROOT).join(folder)));
+        let is_under = |folder| self.path.starts_with(Path::new(ROOT).join(folder));
+        let hook = self.disk.0.lock().hook.take_if(|(folder, _)| is_under(*folder));
         if let Some((_, hook)) = hook {
             hook();
         }

@@ -5,15 +5,11 @@
 mod clocks;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::ErrorKind;
-use std::time::Duration;
 
 use fastrand::Rng;
 
 use super::rebuilds::{forced, rows};
-use super::simulated_disk::{Fault, interleave};
 use super::*;
-use crate::filter::MergeOp;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const STEPS: usize = 60;
@@ -98,7 +94,7 @@ impl Simulation {
     fn run(seed: u64, sync_left_out: Option<&str>) -> Result<SimulatedDisk, String> {
         let mut random = Rng::with_seed(seed);
         let options = DiskOptions {
-            sync_interval: seed.is_multiple_of(3).then_some(Duration::from_secs(3600)),
+            sync_interval: seed.is_multiple_of(3).then_some(HOUR),
             log_file_bytes: [200, 1000, 1 << 20][random.usize(0..3)],
             ..DiskOptions::default()
         };
@@ -128,26 +124,19 @@ impl Simulation {
         let error =
             [None, Some(ErrorKind::StorageFull), Some(ErrorKind::Other)][self.random.usize(0..3)];
         let reach = [4, 12, 40][self.random.usize(0..3)];
-        self.disk.set_fault(Some(Fault {
-            after: self.random.u32(..reach),
-            count: self.random.u32(1..4),
-            error,
-        }));
+        let (after, count) = (self.random.u32(..reach), self.random.u32(1..4));
+        self.disk.set_fault(Some(Fault { after, count, error }));
     }
 
     fn step(&mut self, store: &Store) -> Result<(), String> {
         let (name, change) = self.choose();
-        let disk = self.disk.clone();
+        let (disk, run) = (self.disk.clone(), || change.run(store, name));
         match (&change, self.random.u8(..6)) {
             (Change::Merge(..) | Change::Rebuild(_), ..3) => {
                 // The result has been worked out, and is being saved, when the insert comes.
                 let (before, racing) = (self.world.clone(), Change::Insert(self.fresh_keys()));
-                let (merged, inserted) = interleave(
-                    &disk,
-                    "snapshots",
-                    || change.run(store, name),
-                    || racing.run(store, name),
-                );
+                let (merged, inserted) =
+                    interleave(&disk, "snapshots", run, || racing.run(store, name));
                 let acknowledged = inserted.is_ok();
                 self.record(name, &racing, inserted)?;
                 self.settle(merged, |_| {
@@ -156,15 +145,10 @@ impl Simulation {
                 })
             }
             (_, 0) => {
-                let (_, result) = interleave(
-                    &disk,
-                    "snapshots",
-                    || store.checkpoint(),
-                    || change.run(store, name),
-                );
+                let (_, result) = interleave(&disk, "snapshots", || store.checkpoint(), run);
                 self.record(name, &change, result)
             }
-            _ => self.record(name, &change, change.run(store, name)),
+            _ => self.record(name, &change, run()),
         }
     }
 

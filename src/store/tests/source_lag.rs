@@ -1,11 +1,7 @@
 //! Replaying the log for a source that trails: all of the lag, or a refusal.
 
-use std::time::Duration;
-
 use super::rebuilds::{lagging, rebuild, refusal};
 use super::*;
-use crate::filter::millis;
-use crate::model::rebuild::RebuildOptions;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -13,8 +9,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 fn open_at(disk: &SimulatedDisk, minutes: u32) -> Store {
     let options =
         DiskOptions { log_retention: 10 * MINUTE, log_file_bytes: 300, ..DiskOptions::default() };
-    let clock = Clock::later_by(millis(minutes * MINUTE));
-    Store::recover(folder(disk), None, options, MemoryBudget::unlimited(), clock).unwrap()
+    open_after(disk, options, millis(minutes * MINUTE)).unwrap()
 }
 
 /// For each of 30 minutes: a start, a hundred keys from `100 * minute` on, and a clean stop.
@@ -93,8 +88,7 @@ fn a_kept_file_that_is_missing_or_damaged_is_a_refusal_and_not_a_short_replay() 
 
 #[test]
 fn a_new_filter_needs_no_log_from_before_its_first_insert() {
-    let disk = SimulatedDisk::new();
-    let store = open(&disk);
+    let (_disk, store) = new_store();
     store.create("f", &strict(1_000)).unwrap();
     let before = store.checkpoint().map(|_| store.now().wall).unwrap();
     while store.now().wall == before {

@@ -1,8 +1,5 @@
 //! Replicas whose clocks are wrong.
 
-use std::collections::BTreeMap;
-use std::ops::Deref;
-
 use super::*;
 use crate::Clock;
 use crate::filter::Millis;
@@ -10,56 +7,6 @@ use crate::store::ProblemKind;
 use crate::store::tests::{jump_to, strict};
 
 const DAY: Millis = 86_400_000;
-
-#[derive(Default)]
-struct MemorySnapshots(Mutex<BTreeMap<String, Vec<u8>>>);
-
-impl SnapshotStore for MemorySnapshots {
-    fn location(&self) -> &str {
-        "memory"
-    }
-
-    fn list(&self) -> io::Result<Vec<String>> {
-        Ok(self.0.lock().keys().cloned().collect())
-    }
-
-    fn put(
-        &self,
-        name: &str,
-        write: &mut dyn FnMut(&mut dyn Write) -> io::Result<()>,
-    ) -> io::Result<()> {
-        let mut bytes = Vec::new();
-        write(&mut bytes)?;
-        self.0.lock().insert(name.into(), bytes);
-        Ok(())
-    }
-
-    fn get(&self, name: &str) -> io::Result<Box<dyn Read + '_>> {
-        let bytes = self.0.lock().get(name).cloned().ok_or(io::ErrorKind::NotFound)?;
-        Ok(Box::new(io::Cursor::new(bytes)))
-    }
-
-    fn delete(&self, name: &str) -> io::Result<()> {
-        self.0.lock().remove(name);
-        Ok(())
-    }
-}
-
-struct Running(Arc<Store>);
-
-impl Deref for Running {
-    type Target = Store;
-
-    fn deref(&self) -> &Store {
-        &self.0
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = self.0.close();
-    }
-}
 
 struct TestLog {
     mock: Mock,

@@ -3,15 +3,11 @@
 //! The model has the true time, which passes only while the store is down. A clock that is ahead at
 //! a start looks just like a long stop, so the model counts it as one.
 
-use std::time::Duration;
-
 use fastrand::Rng;
 
 use super::super::rebuilds::{lagging, rows};
 use super::super::*;
 use super::seeds;
-use crate::filter::millis;
-use crate::model::rebuild::RebuildOptions;
 
 const MINUTE: Millis = 60_000;
 const STEPS: usize = 30;
@@ -62,8 +58,7 @@ impl History {
     fn open(&mut self) -> Store {
         let log_retention = Duration::from_secs([0, 3_600, 86_400, 86_400][self.random.usize(..4)]);
         let options = DiskOptions { log_retention, log_file_bytes: 300, ..DiskOptions::default() };
-        let (budget, clock) = (MemoryBudget::unlimited(), Clock::later_by(self.wall));
-        Store::recover(folder(&self.disk), None, options, budget, clock).unwrap()
+        open_after(&self.disk, options, self.wall).unwrap()
     }
 
     fn minutes(&mut self, choices: &[Millis]) -> Millis {
