@@ -27,11 +27,11 @@ pub(crate) struct Changes {
 pub(super) enum NewBits<'a> {
     /// A filter that takes the name from whatever has it.
     Whole(Box<Filter>),
-    /// The rebuild of an unavailable filter, whose record of rebuilds stays.
+    /// The rebuild of an unavailable filter. Unlike `Whole`, it keeps the status of rebuilds.
     Repair(Box<Filter>),
     /// A merge or a rebuild that has been taking inserts beside the old bits.
     Beside(&'a Arc<NamedFilter>, Replacement<'a>),
-    /// The same, where another thread of this replica owns the replacement and has uploaded it.
+    /// A `Beside` that another thread of this replica owns, and has uploaded.
     Sent(&'a Arc<NamedFilter>, &'a Arc<Filter>),
     /// An upload that was read from the log, with the inserts since it began.
     Received(&'a Arc<NamedFilter>, Box<Filter>),
@@ -58,7 +58,7 @@ impl Store {
     ) -> Result<(), Error> {
         debug_assert!(self.control.is_locked());
         let entry = self.catalog.entry(name)?;
-        // Recovery and the other replicas go by the record's version, and would apply it otherwise.
+        // Recovery goes by the version in the record, and would end with another result.
         assert_eq!(record.replaces(), Some(entry.version()), "a record is for another version");
         let next = entry.version().next();
         match (record, entry) {

@@ -48,7 +48,7 @@ pub(crate) enum ProblemKind {
 }
 
 impl Store {
-    /// It does not wait for a checkpoint under way.
+    /// What is wrong now. This does not wait for a checkpoint under way.
     pub(crate) fn problems(&self) -> Vec<(ProblemKind, Problem)> {
         use ProblemKind::{LogFailing, SnapshotFailing, WindowExpiredAtStart};
         let [log, snapshots] = self.backend_problems();
@@ -57,7 +57,7 @@ impl Store {
         kinds.into_iter().zip(problems).filter_map(|(kind, it)| Some((kind, it?))).collect()
     }
 
-    /// Says loudly, once for each reason, that the clock may have cost keys.
+    /// Logs an error, once for each reason, that a wrong clock may have expired keys.
     pub(super) fn doubt_clock(&self, reason: String) {
         let mut doubt = self.clock_doubt.lock();
         if doubt.as_ref().is_none_or(|doubt| doubt.reason != reason) {
@@ -74,9 +74,9 @@ pub(super) struct CheckpointCounts {
     pub(super) failures: AtomicU64,
     pub(super) finished_at: AtomicI64,
     pub(super) duration_millis: AtomicU64,
-    /// The bytes of log that the last one covered.
+    /// The bytes of log that the last checkpoint covered.
     pub(super) position: AtomicU64,
-    /// Why the last one failed, if it did.
+    /// Why the last checkpoint failed, if it did.
     pub(super) problem: Mutex<Option<Problem>>,
 }
 

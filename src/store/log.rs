@@ -31,7 +31,7 @@ pub(super) trait Log: Send + Sync {
     fn close(&self);
 }
 
-/// The fate of an appended record: the position after it, or why it did not commit.
+/// The result of an append: the position after the record, or why it did not commit.
 pub(super) enum Commit {
     Done(Result<Position, Error>),
     Pending(oneshot::Receiver<Result<Position, Error>>),
@@ -78,8 +78,7 @@ impl<E: Into<Error>> From<E> for ReplayError {
     }
 }
 
-/// Counts records and keeps none. Its id is new each time, so a token from before a restart is
-/// known for what it is.
+/// Counts records and keeps none. Its id is new at each start, so older tokens are refused.
 pub(super) struct MemoryLog {
     id: u64,
     records: AtomicU64,
@@ -117,7 +116,7 @@ impl Log for MemoryLog {
 /// Proof of an insert: the log that took it, and the position after it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Token {
-    /// `None` unless there are several.
+    /// `None` unless the cluster has several partitions.
     pub(super) partition: Option<u32>,
     pub(super) log: u64,
     pub(super) position: Position,

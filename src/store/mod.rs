@@ -73,11 +73,12 @@ const RETRY_SECONDS: u64 = 5;
 pub(crate) struct Store {
     catalog: Catalog,
     backend: Backend,
-    /// One permit per byte of inserts that wait for the log.
+    /// Bounds the inserts that wait for the log, with one permit for each byte.
     queue: Arc<Semaphore>,
-    /// Held from the check of a control change until it is applied.
+    /// The control lock. Every change but an insert is checked and applied under it.
     control: Mutex<()>,
-    /// Filters that have left the catalog, kept so that no reader is the one to free them.
+    /// Filters that have left the catalog. Keeping them here spares a lookup the work of freeing
+    /// one.
     dropped: Mutex<Vec<Arc<NamedFilter>>>,
     rebuilds: Runs,
     /// The names that the config file gives a source.
@@ -126,7 +127,7 @@ impl Store {
         self.clock.now()
     }
 
-    /// The part of every filter that it holds.
+    /// The part of every filter that this store holds.
     pub(crate) fn partition(&self) -> Partition {
         self.partition
     }
@@ -138,12 +139,12 @@ impl Store {
         if reached { Ok(()) } else { Err(Error::TokenNotReached) }
     }
 
-    /// The same for tokens with commas between them.
+    /// As [`Store::check_token`], for tokens with commas between them.
     pub(crate) fn check_tokens(&self, tokens: &str) -> Result<(), Error> {
         tokens.split(',').try_for_each(|token| self.check_token(token.parse()?))
     }
 
-    /// The same, but a replica waits briefly for what it lacks.
+    /// As [`Store::check_tokens`], but a replica waits briefly for the inserts that it lacks.
     pub(crate) async fn wait_for_tokens(&self, tokens: &str) -> Result<(), Error> {
         let mut positions = tokens.split(',').map(|token| self.position_of(token.parse()?));
         self.wait_for_position(positions.try_fold(0, |most, it| it.map(|it| it.max(most)))?).await;
@@ -168,7 +169,7 @@ impl Store {
         Token { partition, log: self.log().id(), position }
     }
 
-    /// Rotates every filter and frees what has been let go. Blocks.
+    /// Rotates every filter, and frees the memory that readers no longer use. Blocks.
     pub(crate) fn maintain(&self) {
         self.log_clock_jump();
         self.free_dropped();

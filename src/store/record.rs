@@ -19,8 +19,8 @@ pub(super) const POSITION_MAX: Position = 1 << 62;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct FilterId(pub(super) u64);
 
-/// A filter between two control records. Replaying a clear twice would lose keys, so a control
-/// record names the version that it replaces and does nothing to a later one.
+/// A filter's state between two control records (all records but inserts). Replaying a clear twice
+/// would lose keys, so such a record names the version that it replaces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Version {
     pub(super) id: FilterId,
@@ -70,7 +70,7 @@ pub(super) enum Record {
     },
 }
 
-/// Hashes, never keys. Replaying one twice is harmless.
+/// An insert holds hashes, never keys. Replaying one twice is harmless.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Insert {
     pub(super) id: FilterId,
@@ -82,12 +82,12 @@ pub(super) struct Insert {
 }
 
 impl Insert {
-    /// The memory that it takes in the log's queue, roughly; more than it takes in the log.
+    /// Roughly the memory that it takes in the log's queue, which is more than its size in the log.
     pub(super) fn queued_bytes(&self) -> usize {
         size_of_val(&self.hashes[..]) + 256
     }
 
-    /// Puts it in the filter's history, which later rebuilds go by.
+    /// Notes its arrival and a sample of its keys in the filter's history, for rebuilds to check.
     pub(super) fn note_in(&self, filter: &Filter) {
         filter.history.note_arrival(self.arrival);
         filter.sample(&self.hashes, self.event_time, self.arrival);

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 /// Rows that take about a tenth of a millisecond to read, or to insert.
 pub(crate) const ROWS_PER_TURN: usize = 1_024;
 
-/// Only hints: `Relaxed`.
+/// Tells whether lookups are coming in. Its fields are only hints: `Relaxed`.
 #[derive(Default)]
 pub(crate) struct YieldToLookups {
     keys_checked: AtomicU64,
@@ -23,7 +23,7 @@ impl YieldToLookups {
             .store(self.keys_checked.swap(keys_checked, Relaxed) != keys_checked, Relaxed);
     }
 
-    /// Lets waiting threads go first. Without lookups, those could only be other programs'.
+    /// Yields the core if lookups are coming in. Otherwise only other programs would gain.
     pub(crate) fn give_way(&self) {
         if self.is_serving.load(Relaxed) {
             std::thread::yield_now();

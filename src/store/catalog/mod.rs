@@ -17,7 +17,7 @@ use crate::limits::FILTERS_MAX;
 /// What a name stands for.
 #[derive(Clone)]
 pub(crate) enum Entry {
-    /// It takes inserts, and answers once it is built.
+    /// A filter that takes inserts, and answers lookups once it is built.
     Ready(Arc<NamedFilter>),
     Unavailable(Arc<Unavailable>),
 }
@@ -46,7 +46,7 @@ impl Entry {
         }
     }
 
-    /// Its bits, likewise.
+    /// The filter's bits, unless it is damaged.
     pub(crate) fn filter(&self) -> Option<&Filter> {
         self.named().map(|named| &named.filter)
     }

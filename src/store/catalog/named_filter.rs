@@ -34,10 +34,10 @@ pub(crate) struct NamedFilter {
     pub(crate) traffic: Traffic,
     health: Health,
     pub(in crate::store) snapshot: SnapshotState,
-    /// An insert holds this for reading while it queues its record, and a rebuild for writing
-    /// while it adds one. So no insert that missed the new bits is logged after the beginning.
+    /// Counts rebuilds. An insert reads it while queuing its record, and a rebuild takes the write
+    /// lock. So an insert that missed the new bits is logged before the rebuild begins.
     pub(in crate::store) rebuilds_begun: RwLock<u64>,
-    /// Held by the one insert that makes room in this filter.
+    /// Held by the one insert that is allocating a segment for this filter.
     pub(in crate::store) allocating: Arc<tokio::sync::Mutex<()>>,
 }
 
@@ -69,7 +69,7 @@ pub(crate) struct FalseAbsentReports {
     pub(crate) count: u64,
     pub(crate) first: SystemTime,
     pub(crate) last: SystemTime,
-    /// When the rebuild that made those bits began, if one did.
+    /// When the rebuild that made the present bits began, if a rebuild made them.
     rebuild_began: Option<Millis>,
 }
 
@@ -111,8 +111,8 @@ impl NamedFilter {
         Version { id: self.id, epoch: self.epoch.load(Relaxed) }
     }
 
-    /// Looks up random hashes, as many as take about `lines`, and returns the lines that they
-    /// took. A key that was never inserted has just such a hash, and no caller can foresee these.
+    /// Measures the false-positive rate on random hashes, which stand for keys that were never
+    /// inserted. Reads about `lines` cache lines, and returns how many it did.
     pub(crate) fn sample(&self, lines: u64, now: Instant) -> u64 {
         let segments = self.filter.segment_count().max(1) as u64;
         let (keys, hasher) =
@@ -126,7 +126,7 @@ impl NamedFilter {
         keys * segments
     }
 
-    /// Takes a caller's counts. They come in bursts and repeat keys, so no span of them ends early.
+    /// Adds a caller's counts. They come in bursts and repeat keys, so their spans never end early.
     pub(crate) fn report(&self, true_absents: u64, false_maybes: u64, now: Instant) {
         self.traffic.true_absents.fetch_add(true_absents, Relaxed);
         self.traffic.false_maybes.fetch_add(false_maybes, Relaxed);
@@ -183,8 +183,8 @@ struct Samples {
 }
 
 impl Samples {
-    /// Starts afresh if the estimate has moved by enough to show, as after an import: the earlier
-    /// samples are then of another rate. The estimate decides nothing else.
+    /// Discards the earlier samples if the estimated rate has moved measurably, as after an import,
+    /// since they measured another rate. The estimate has no other effect.
     fn add(&mut self, counts: MeasuredRate, estimate: Option<f64>, now: Instant) {
         let (old, new) = (self.estimate, estimate.unwrap_or(self.estimate));
         let false_positives_apart = (new - old).abs() * self.recent.total(now).keys as f64;

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::LocalBackend;
-use super::folder::{MANIFEST, SNAPSHOTS, SnapshotName, log_path};
+use super::folder::{MANIFEST, SNAPSHOTS, SnapshotName, log_path, try_all};
 use super::jumps::Jumps;
 use super::kept_log::Mark;
 use super::manifest::{Manifest, RecoveryPlan, Saved, overlap};
@@ -24,11 +24,11 @@ pub(super) struct LastCheckpoint {
     pub(super) named_until: Position,
     pub(super) attempted: Instant,
     pub(super) failed: bool,
-    /// When files that are kept only for a time were last looked over.
+    /// When `kept/` and `expired/` were last checked for files to remove.
     pub(super) trimmed: Option<Instant>,
-    /// How far the wall clock had jumped by then.
+    /// How far the wall clock had jumped at that checkpoint.
     pub(super) jump: Millis,
-    /// What its manifest says of them all.
+    /// The forward jumps that its manifest records.
     pub(super) jumps: Jumps,
     /// No log has been removed from here on.
     pub(super) mark: Mark,
@@ -48,7 +48,7 @@ const TRIM_INTERVAL: Duration = Duration::from_secs(2);
 #[derive(Default)]
 struct Draft {
     manifest: Manifest,
-    /// The snapshots that it has begun. They count only once its manifest is durable.
+    /// The snapshots begun so far. They count only once the manifest is durable.
     written: Vec<(Weak<NamedFilter>, SnapshotName)>,
     /// How far the wall clock has jumped, if that has changed.
     new_jump: Option<Millis>,
@@ -70,7 +70,7 @@ impl LocalBackend {
             last.trimmed = Some(Instant::now());
         }
         let (waited, logged) = (last.attempted.elapsed(), self.wal.position() - last.position);
-        // Tying the size to the filters' keeps both the writing and the replay in proportion.
+        // A limit in proportion to the filters' size bounds both the writing and the replay.
         let proportional = LOG_BYTES_MIN.max(store.budget.used_bytes() / 4);
         let most = self.options.snapshot_log_bytes.unwrap_or(proportional);
         let is_large = logged + self.stale_bytes.load(Relaxed) >= most;
@@ -83,7 +83,7 @@ impl LocalBackend {
         if may_free_space && self.wal.state().is_full.load(Relaxed) {
             self.checkpoint_on_full_disk(store, &mut last);
         } else if self.holds_expired_keys() && !is_large {
-            // The operator may yet find that the clock is wrong.
+            // A checkpoint would remove keys that a wrong clock may have expired.
         } else if due && self.has_changed(&last) || last.has_jumped(store.now()) {
             // A failure is logged and counted, and the log still has everything.
             let _ = self.run_checkpoint(store, &mut last);
@@ -117,7 +117,7 @@ impl LocalBackend {
                 (Err(_), Some(named)) => named.snapshot.mark_changed(),
                 (_, None) => {}
             }
-            // Or each new attempt would leave less room for the next.
+            // Without this, each failed attempt would leave less room for the next.
             if result.is_err() && snapshot.position > last.named_until {
                 let _ = self.folder.remove(&snapshot.path());
             }
@@ -156,7 +156,7 @@ impl LocalBackend {
         self.folder.sync(SNAPSHOTS)?;
         let (folder, manifest) = (&self.folder, draft.manifest.encode());
         let written = folder.with_room(|| folder.write(MANIFEST, |file| file.write_all(&manifest)));
-        // A rename that fails for want of room has not happened. Of any other, there is no knowing.
+        // After any failure but a full disk, the new manifest may be in place all the same.
         if !matches!(written, Err(Error::Disk { full: true, .. })) {
             last.named_until = self.wal.position();
         }
@@ -171,8 +171,9 @@ impl LocalBackend {
         name: Arc<str>,
         draft: &mut Draft,
     ) -> Result<Option<RecoveryPlan>, Error> {
-        // With the lock, the position, the version and the list belong together. Every insert
-        // logged before the position has set its bits in this list, and has marked the filter.
+        // Under the lock, the position, the version and the segments belong together. Every insert
+        // logged before the position has set its bits in them, and has marked the filter as
+        // changed.
         let control = store.control.lock();
         let named = match store.catalog.entry(&name) {
             Ok(Entry::Ready(named)) => named,
@@ -180,6 +181,7 @@ impl LocalBackend {
             Err(_) => return Ok(None),
         };
         let position = self.wal.sync()?;
+        debug_assert!(position >= draft.manifest.checkpoint, "the log has gone back");
         let (version, spec, saved) =
             (named.version(), named.filter.spec(), *named.snapshot.saved.lock());
         let snapshot = SnapshotName { filter: name, version, position };
@@ -228,14 +230,10 @@ impl LocalBackend {
                 && !is_held(file.clone())
                 && !self.unpreserved.contains(&log_path(file.start))
         });
-        // One file that cannot go must not keep the rest.
-        let removals: Vec<_> = snapshots
-            .map(|name| name.path())
-            .filter(|path| !self.unpreserved.contains(path))
-            .map(|path| self.folder.remove(&path))
-            .collect();
+        let paths = snapshots.map(|name| name.path()).filter(|it| !self.unpreserved.contains(it));
+        let removed = try_all(paths, |path| self.folder.remove(&path));
         let retired = self.retire_log(logs, previous, now);
         let trimmed = self.trim_kept_log(Mark::at(manifest.checkpoint, now), now);
-        retired.and(trimmed).and(removals.into_iter().collect())
+        retired.and(trimmed).and(removed)
     }
 }

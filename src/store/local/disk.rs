@@ -80,10 +80,15 @@ impl Disk for SystemDisk {
     }
 
     fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
-        fs::hard_link(from, to).or_else(|error| match error.kind() {
-            io::ErrorKind::AlreadyExists => Err(error),
-            _ => fs::copy(from, to).map(drop).inspect_err(|_| drop(fs::remove_file(to))),
-        })
+        match fs::hard_link(from, to) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {}
+            linked => return linked,
+        }
+        let copied = fs::copy(from, to);
+        if copied.is_err() {
+            let _ = fs::remove_file(to);
+        }
+        copied.map(drop)
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {

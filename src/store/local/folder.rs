@@ -33,7 +33,7 @@ pub(in crate::store) fn log_path(start: Position) -> String {
     format!("{LOG}/{start:020}.log")
 }
 
-/// A snapshot's file name. It carries the filter's name, which so outlives the loss of any one file.
+/// A snapshot's file name. It includes the filter's name, in case the manifest or the log is lost.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(in crate::store) struct SnapshotName {
     pub(in crate::store) filter: Arc<str>,
@@ -64,7 +64,7 @@ impl Folder {
 
     /// Makes the root and its folders durable, and removes what a crash left half written.
     pub(super) fn prepare(&self) -> Result<(), Error> {
-        // A parent that cannot be read is not one that we have just made the root in.
+        // If we may not sync the parent, we have not just made the root in it either.
         if let Some(parent) = self.root.parent()
             && let Err(error) = self.disk.sync_folder(parent)
             && !is_foreign(&error)
@@ -205,6 +205,18 @@ impl Folder {
             }
         }
     }
+}
+
+/// Returns the first error, but tries every file: one that cannot be removed must not keep the rest.
+pub(super) fn try_all<T>(
+    files: impl Iterator<Item = T>,
+    remove: impl Fn(T) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let mut result = Ok(());
+    for file in files {
+        result = result.and(remove(file));
+    }
+    result
 }
 
 fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {

@@ -2,16 +2,16 @@
 
 use crate::filter::{MILLIS_MAX, Millis, Now};
 
-/// All of them, in one data folder's life.
+/// The sum of the forward jumps in one data folder's life.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::store) struct Jumps {
     pub(super) forward: Millis,
-    /// None was later than this.
+    /// The time of the last jump, or later.
     pub(super) until: Millis,
 }
 
 impl Jumps {
-    /// These, and one more that has happened by now.
+    /// Adds a jump that has happened by now. One that is not forward changes nothing.
     pub(super) fn and(self, forward: Millis, now: Now) -> Self {
         match forward {
             ..=0 => self,

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tracing::warn;
 
 use super::LocalBackend;
-use super::folder::{Folder, log_path};
+use super::folder::{Folder, log_path, try_all};
 use super::wal::format::stretches;
 use super::wal::read_records;
 use crate::filter::{Millis, Now};
@@ -63,8 +63,8 @@ impl Folder {
         Ok(self.list(KEPT)?.iter().filter_map(|name| KeptFile::parse(name)).collect())
     }
 
-    /// Repeats a write that fails for want of room, for as long as there is kept log to remove.
-    /// That can only make a rebuild refuse, where a full disk stops every change.
+    /// Repeats a write that fails on a full disk, for as long as there is kept log to remove.
+    /// Losing that log can only make a rebuild refuse, whereas a full disk stops every change.
     pub(super) fn with_room<T>(
         &self,
         mut write: impl FnMut() -> Result<T, Error>,
@@ -113,21 +113,18 @@ impl LocalBackend {
             folder.attempt("create", KEPT, |path| folder.disk.create_folder(path))?;
             folder.attempt("move", &log_path(file.start), |from| folder.disk.rename(from, &path))
         };
-        // One file that cannot go must not keep the rest.
-        files.map(retire).collect::<Vec<_>>().into_iter().collect()
+        try_all(files, retire)
     }
 
     /// Removes the files that have been kept for long enough. `last` is the last checkpoint's mark.
     pub(super) fn trim_kept_log(&self, last: Mark, now: Now) -> Result<(), Error> {
         let cutoff = self.earlier_jumps.ago(self.log_retention.load(Relaxed), now);
         let kept = self.folder.kept()?;
-        // A later mark counts too, since a file's own may be from a clock that was ahead.
+        // A file is old if any mark after it is: its own may be from a clock that was ahead.
         let marks = kept.iter().map(|kept| kept.end).chain([last, self.resumed]);
         let old = marks.filter(|mark| mark.time < cutoff).map(|mark| mark.position).max();
         let outdated = kept.iter().filter(|kept| Some(kept.end.position) <= old);
-        // One file that cannot go must not keep the rest.
-        let results: Vec<_> = outdated.map(|kept| self.folder.remove(&kept.path())).collect();
-        results.into_iter().collect()
+        try_all(outdated, |kept| self.folder.remove(&kept.path()))
     }
 
     /// Visits every logged insert of a filter in a span. Checkpoints wait meanwhile, so that no
@@ -145,7 +142,7 @@ impl LocalBackend {
         let live = self.folder.log_files()?.into_iter().map(|start| (start, log_path(start)));
         let files: BTreeMap<_, _> =
             kept.iter().map(|kept| (kept.start.position, kept.path())).chain(live).collect();
-        // The log from this process's start may have been removed since, and is not missing.
+        // A mark before the oldest file points at log that was removed, so no replay starts there.
         let oldest = files.keys().next().map_or(0, |&start| start.min(last.mark.position));
         let marks = marks.filter(|mark| (oldest..=end).contains(&mark.position));
         let early = marks.clone().filter(|mark| mark.time < first).map(|mark| mark.position);

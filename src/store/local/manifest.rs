@@ -42,8 +42,8 @@ pub(super) struct RecoveryPlan {
     pub(super) base: Base,
     /// The filter's latest snapshot, whether or not that is the base.
     pub(super) saved: Saved,
-    /// Where its records are. For an unavailable filter this ends where it became so, and that
-    /// part of the log is kept in case the cause is mended.
+    /// The part of the log that has its records. For an unavailable filter this ends where it
+    /// became unavailable, and that part is kept in case the cause is mended.
     pub(super) records: Range<Position>,
 }
 
@@ -56,7 +56,7 @@ pub(super) enum Base {
     Lost = 2,
 }
 
-/// Which snapshot of a filter. Later ones sort higher.
+/// Identifies one of a filter's snapshots. Later ones sort higher.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::store) struct Saved {
     pub(in crate::store) epoch: u64,
@@ -64,8 +64,8 @@ pub(in crate::store) struct Saved {
 }
 
 impl Saved {
-    /// For a filter that has been cleared since this epoch. It sorts above the snapshots that the
-    /// clear has made useless, and below the next.
+    /// Stands for no snapshot, after a clear that replaced this epoch. It sorts above the snapshots
+    /// that the clear has made useless, and below the next.
     pub(in crate::store) fn cleared(epoch: u64) -> Self {
         Self { epoch, position: OPEN_END }
     }
@@ -89,7 +89,7 @@ impl RecoveryPlan {
         SnapshotName { filter: Arc::clone(&self.name), version, position: self.saved.position }
     }
 
-    /// Whether its records have an end, because the filter was unavailable when they were last noted.
+    /// Whether the filter was unavailable when the plan was made, so that its log is being kept.
     pub(super) fn is_held(&self) -> bool {
         self.records.end != OPEN_END
     }

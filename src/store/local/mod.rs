@@ -50,8 +50,7 @@ pub(super) struct LocalBackend {
     options: DiskOptions,
     /// The option of that name, which a reload can change. `Relaxed`.
     pub(super) log_retention: AtomicI64,
-    /// Where this process began to write. The log before it may have gaps. Later checkpoints must
-    /// not make such a gap look older than this mark.
+    /// Where this process began to write. The log before may have gaps, and this mark dates them.
     resumed: Mark,
     /// The wall clock's jumps before this process started, which its own clock cannot show.
     pub(super) earlier_jumps: Jumps,
@@ -88,7 +87,7 @@ impl LocalBackend {
         let snapshot = SnapshotName { filter: name.into(), version, position: self.wal.sync()? };
         let origin = version.origin(self.wal.id(), snapshot.position);
         let image = if let NewBits::Beside(_, replacement) = bits {
-            // Ending one empties it, but that takes the control lock, which the caller holds.
+            // An ended replacement is empty. Ending one takes the control lock, which is held here.
             assert!(replacement.is_live(), "an ended replacement is being installed");
             replacement.image(origin, store.now())
         } else {

@@ -30,8 +30,8 @@ impl SnapshotState {
         self.changed.swap(true, AcqRel);
     }
 
-    /// Called before the log gets a new mark. A replay skips the log up to any mark that is older
-    /// than the filter's first insert, so that insert must not be dated after a mark that follows it.
+    /// Called before the log gets a new `Mark`. A replay skips the log up to any mark that is older
+    /// than the filter's first insert, so an insert dated in the future must be dated back to now.
     pub(super) fn limit_first_arrival(&self, filter: &Filter, now: Now) {
         if filter.history.limit_first_arrival(now.steady) {
             self.mark_changed();

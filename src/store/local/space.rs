@@ -1,7 +1,7 @@
 //! Getting out of a full disk.
 //!
-//! Freeing space takes space: a drop needs a record, and the log goes only once a checkpoint has been
-//! written. So the kept log gives way to any write, and a reserve file gives way to those two.
+//! Freeing space takes space: a drop needs a record, and removing log needs a checkpoint. So any
+//! write may remove the log kept for rebuilds, and those two may also remove a reserve file.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -41,7 +41,7 @@ impl Reserve {
         Arc::new(Self { folder: folder.clone(), bytes, state: state.into() })
     }
 
-    /// Writes the file again if it has been used. What takes space calls this first.
+    /// Writes the file again if it has been used. Inserts and new snapshots call this first.
     pub(super) fn refill(&self) -> Result<(), Error> {
         let mut state = self.state.lock();
         match *state {
@@ -126,7 +126,8 @@ impl LocalBackend {
     /// replaced. They would otherwise wait for a checkpoint, which may need their space.
     fn remove_obsolete_snapshots(&self, store: &Store) -> Result<(), Error> {
         let _control = store.control.lock();
-        // After this, no record of a change that failed can turn up and name one of them.
+        // A failed change may have left a record that names one of these. This sync ends that
+        // doubt.
         self.wal.sync()?;
         for name in self.folder.snapshots()? {
             let is_obsolete = match store.catalog.entry(&name.filter) {

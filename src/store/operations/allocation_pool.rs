@@ -10,7 +10,7 @@ use crate::store::Error;
 
 /// A runtime that serves only as a pool of blocking threads, which end when they are idle.
 ///
-/// A semaphore before the server's own pool would not bound the threads: Tokio starts another
+/// A semaphore in front of the server's own pool would not bound the threads: Tokio starts another
 /// whenever the last one has delivered its result but is not yet idle.
 static POOL: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
     let mut builder = Builder::new_current_thread();

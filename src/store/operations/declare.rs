@@ -16,7 +16,8 @@ pub(crate) struct Difference {
     declared: String,
 }
 
-/// What the file leaves out stays, or every new retention would call for a rebuild.
+/// The declared spec, with the existing rotation period and shards where it names none. Otherwise a
+/// new retention would bring a new default period, and so call for a rebuild.
 pub(in crate::store) fn filled_in(declared: &Spec, existing: &Spec) -> Spec {
     let rotate_every = declared
         .rotate_every
@@ -26,14 +27,14 @@ pub(in crate::store) fn filled_in(declared: &Spec, existing: &Spec) -> Spec {
 }
 
 impl Entry {
-    /// Of the last declared source that the filter was built from; 0 for none.
+    /// The fingerprint of the declared source that last built the filter; 0 for none.
     pub(crate) fn source_fingerprint(&self) -> u64 {
         self.filter().and_then(|it| it.history.last_rebuild()).map_or(0, |last| last.source)
     }
 }
 
 impl Store {
-    /// Names the filters that have a source. Whoever creates one, it waits for its first build.
+    /// Names the filters that have a source. They wait for a first build, whoever creates them.
     pub(crate) fn set_sourced(&self, names: HashSet<String>) {
         *self.sourced.lock() = names;
     }
@@ -52,7 +53,7 @@ impl Store {
         let entry = match self.catalog.entry(name) {
             Ok(entry) => entry,
             Err(_) => {
-                // Each partition creates its share by itself, and merges need them to agree.
+                // Each partition creates its part by itself, and merges need them to have one seed.
                 let common = (self.partition.count > 1)
                     .then(|| xxh3_64_with_seed(name.as_bytes(), self.log().id()));
                 let seeded = Spec { seed: spec.seed.or(common), ..spec.clone() };
@@ -62,7 +63,8 @@ impl Store {
                 }
             }
         };
-        // The log has no scheduled rebuild. Replaying a create or a clear must not pass for one.
+        // A shared log does not record scheduled rebuilds. A filter that came from replaying its
+        // create or clear lacks the source's keys, so it must wait for a build.
         if for_source
             && self.is_joining()
             && let Some(Filter { history, .. }) = entry.filter()
@@ -82,8 +84,8 @@ impl Store {
             shards: spec.shards,
             ..existing.clone()
         };
-        // The seed first: no rebuild changes that. And all or nothing, since a shorter retention
-        // under the old capacity may be a filter that no one asked for.
+        // A different seed is reported first, since no rebuild changes that. Any difference stops
+        // the whole update: the new retention with the old capacity may be what no one asked for.
         let seeded = Spec { seed: spec.seed, ..in_place.clone() };
         if let Some((field, existing, declared)) =
             in_place.difference(&seeded).or_else(|| in_place.difference(&spec))

@@ -1,4 +1,5 @@
-//! An insert's way through the store: hash, set the bits, log, acknowledge.
+//! An insert's way through the store. With a log of its own, a store sets the bits and then logs,
+//! so a logged insert is always applied. With a shared log, the bits are set on reading it back.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,10 +22,10 @@ pub(crate) struct Batch {
     now: Now,
 }
 
-/// An insert that is applied and queued in the log.
+/// An insert whose record is queued in the log.
 pub(crate) struct Pending {
     outcome: Inserted,
-    /// Its position is still to come.
+    /// The token, but for its position, which `commit` gives.
     token: Token,
     commit: Commit,
 }
@@ -116,7 +117,7 @@ impl Store {
                 // Waiting here keeps one filter's slow allocation from filling all the threads.
                 let turn = Arc::clone(&named.allocating).lock_owned().await;
                 let named = Arc::clone(&named);
-                // The permit goes along, so that a cancelled insert counts until it is freed.
+                // The closure owns the permit, so a cancelled insert counts until it is freed.
                 let finish = move || {
                     let (_turn, rest) = (turn, &record.hashes[from..]);
                     let inserted = named.filter.insert_hashes(rest, record.event_time, now);
@@ -143,6 +144,7 @@ impl Store {
         permit: OwnedSemaphorePermit,
         now: Now,
     ) -> Commit {
+        debug_assert_eq!(record.id, named.id);
         let accepted = record.hashes.len() - skipped_expired;
         named.traffic.inserted.fetch_add(accepted as u64, Relaxed);
         named.traffic.skipped_expired.fetch_add(skipped_expired as u64, Relaxed);
@@ -153,7 +155,8 @@ impl Store {
             record.note_in(&named.filter);
             named.snapshot.mark_changed();
         }
-        // A wall clock that has gone back may be right again by the time of a replay.
+        // A wall clock that was set back may be right again at a replay, which would age this
+        // event.
         record.event_time += (-now.jump()).max(0);
         // Keys that matched are logged too: the match may be a false positive, or rest on bits
         // whose own record never commits.

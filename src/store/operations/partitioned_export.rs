@@ -16,7 +16,7 @@ pub(crate) fn shares_header(partitions: u32) -> Vec<u8> {
 }
 
 impl Store {
-    /// Reads this partition's share of a partitioned export, or all of a plain one.
+    /// Reads this partition's part of a partitioned export, or all of a plain one.
     pub(super) fn read_export(&self, mut file: impl Read) -> Result<Filter, Error> {
         let mut magic = Vec::new();
         Read::take(&mut file, FORMAT.magic.len() as u64)
@@ -36,7 +36,7 @@ impl Store {
         Ok(self.read_own_partition(&mut file)?)
     }
 
-    /// It reads to the end, so that a file that is cut short changes no partition.
+    /// Checks the other parts too, so that all partitions refuse a damaged file alike.
     fn read_own_partition(&self, file: &mut impl Read) -> Result<Filter, ReadError> {
         let mut own = None;
         for index in 0..self.partition.count {

@@ -1,4 +1,4 @@
-//! Whole filters on the move: export, restore and merge. All of these block.
+//! Export, restore and merge. All of these block.
 
 use std::io::Read;
 

@@ -14,7 +14,7 @@ use crate::store::log::{ReplayError, Span};
 use crate::store::record::Insert;
 use crate::store::{Error, ROWS_PER_TURN, Store};
 
-/// Takes a source's rows.
+/// Puts a source's rows into a rebuild's new bits.
 pub(crate) struct Loader<'a> {
     pub(super) store: &'a Store,
     pub(super) name: &'a str,
@@ -57,8 +57,8 @@ impl Loader<'_> {
         self.check.elsewhere = self.check.elsewhere.max(rows);
     }
 
-    /// Fails if the rows so far look like a mistake. A pass stands until more rows come, since
-    /// other partitions may swap on the strength of it.
+    /// Fails if the rows so far look like the wrong source. Once the check has passed, it is not
+    /// repeated until more rows come: other partitions may already have swapped because of it.
     pub(crate) fn check_source(&mut self) -> Result<(), Error> {
         if self.rows_checked == Some(self.rows()) {
             return Ok(());

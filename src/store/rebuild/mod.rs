@@ -1,7 +1,7 @@
 //! Rebuilding a filter from a source while it serves.
 //!
-//! The order is what keeps keys: begin, from when inserts go to the old bits and the new; replay
-//! the log for what the source trails by; read the source; check it; make the result durable; swap.
+//! No key is lost because of the order: begin, after which inserts go to the old bits and the new;
+//! replay the log for the time by which the source lags; read the source; check it; install.
 
 mod loader;
 mod runs;
@@ -98,10 +98,11 @@ impl Store {
             let check =
                 self.fill(name, &entry, &run, bits.filter(), options, feed).map_err(blame_stop)?;
             let (rows, duration) = (check.rows, millis(run.started.elapsed()));
-            // A rebuild by hand must not call for the schedule to undo it.
+            // A manual rebuild keeps the fingerprint, or the schedule would see a new source.
             let source = source.unwrap_or_else(|| entry.source_fingerprint());
             bits.filter().note_rebuilt(LastRebuild { began: run.began, duration, rows, source });
-            // Each replica runs a scheduled rebuild by itself, but all must keep keys equally long.
+            // Each replica runs a scheduled rebuild by itself. One that changes the window goes
+            // through the log all the same, since all replicas must keep keys equally long.
             let window = |spec: Spec| (spec.retention, spec.rotate_every);
             let is_private = declared.is_some()
                 && entry.spec().map(window) == Some(window(bits.filter().spec()));
@@ -135,12 +136,12 @@ impl Store {
         options: &RebuildOptions,
         declared: Option<&Spec>,
     ) -> Result<NewBits<'a>, Error> {
-        // Other replicas go on taking inserts, which bits that stand alone would miss.
+        // The other replicas go on taking inserts, which a repair of this one's copy would miss.
         if self.shares_log() {
             self.catalog.writable(name)?;
         }
         let now = self.now();
-        // This frees what the rebuild before has left.
+        // Maintenance frees the old bits that the previous rebuild has left.
         let mut keys = 0;
         if let Some(live) = entry.filter() {
             live.maintain(now);
@@ -148,7 +149,7 @@ impl Store {
         }
         self.free_dropped();
         let own = &entry.spec().ok_or_else(|| Error::spec_lost(name, "rebuilt"))?;
-        // The log holds hashes, and inserts under way are hashed already.
+        // The seed cannot change: the log holds hashes, and inserts under way are hashed already.
         let declared = declared.filter(|it| it.seed.is_none() || it.seed == own.seed);
         let wanted = declared.map_or_else(|| own.clone(), |declared| filled_in(declared, own));
         let spec = Spec { seed: own.seed, ..options.applied_to(&wanted) };
@@ -157,7 +158,7 @@ impl Store {
             Filter::for_rebuild(&spec, (keys as f64 * factor).ceil() as u64, &self.budget, now)
         };
         let new = match sized(headroom.map_or(0.0, |headroom| 1.0 + headroom)) {
-            // A tight fit is better than bits that grow stale.
+            // A rebuild without headroom is better than none.
             Err(filter::Error::OverBudget { .. }) if headroom.is_some() => {
                 let new = sized(1.0)?;
                 warn!(filter = name, "the memory budget has no room for a rebuild's headroom");
@@ -167,7 +168,8 @@ impl Store {
         };
 
         let Entry::Ready(named) = entry else {
-            // When it took inserts is lost with the rest, so it may have at any time.
+            // The times of this filter's inserts were lost with its bits. Assume that they span all
+            // time, so that the log is replayed for the whole of the source's lag.
             [0, now.latest()].into_iter().for_each(|time| new.history.note_arrival(time));
             return Ok(NewBits::Repair(Box::new(new)));
         };
@@ -199,7 +201,8 @@ impl Store {
         let recent = arrivals.filter(|it| *it.end() >= since && !options.source_lag.is_zero());
         if let Some(arrivals) = recent {
             let (id, jumped) = (entry.version().id, now.wall - span - since);
-            // An insert from the future shows that the times do not follow the order of the log.
+            // An insert dated in the future shows that arrival times do not follow the log's order.
+            // The filter's first arrival then cannot shorten the replay.
             let is_in_order = *arrivals.end() <= self.now().latest() + millis(CLOCK_SKEW_MAX);
             let first = if is_in_order { since.max(*arrivals.start()) } else { since };
             loader.replay(Span { id, since, first }, jumped, options.source_lag)?;

@@ -13,11 +13,11 @@ use crate::filter::{LastRebuild, Millis, system_time};
 use crate::model::rebuild::{RebuildFailure, RebuildRun, RebuildStatus};
 use crate::store::{Entry, Error, Stop, Store};
 
-/// One rebuild, as others see it.
+/// The part of a running rebuild that other threads can see and stop.
 pub(super) struct Run {
     pub(super) began: Millis,
     pub(super) started: Instant,
-    /// For those who watch: `Relaxed`.
+    /// The rows loaded so far, for the status: `Relaxed`.
     pub(super) rows: AtomicU64,
     /// Wakes whoever waits for the source. It is cancelled after `stop` is set.
     pub(super) stopped: CancellationToken,
@@ -52,7 +52,7 @@ impl State {
     }
 }
 
-/// By name, and only for filters that have had a rebuild or have a schedule.
+/// The state of rebuilds, by name, for the filters that have had one or have a schedule.
 #[derive(Default)]
 pub(in crate::store) struct Runs {
     states: Mutex<HashMap<String, State>>,
@@ -108,7 +108,8 @@ impl Runs {
 }
 
 impl Store {
-    /// The caller holds the control lock, so the rebuild is not in the middle of its commit.
+    /// Ends a filter's rebuild, and returns whether it had one. The caller holds the control lock,
+    /// so the rebuild is not in the middle of its install.
     pub(in crate::store) fn stop_rebuild(&self, name: &str, stop: Stop) -> bool {
         debug_assert!(self.control.is_locked());
         let mut states = self.rebuilds.states.lock();

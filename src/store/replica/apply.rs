@@ -106,13 +106,15 @@ impl<'a> Applier<'a> {
                 info!(filter = &*name, capacity = spec.capacity, "created");
                 let version = Version { id, epoch: 0 };
                 self.names.insert(id, Arc::clone(&name));
-                self.stages
-                    .with_room(|_| store.install_empty(&name, version, &spec, is_built))
-                    .map_err(|error| store.mark_lost(&name, version, Some(spec), &error))?;
+                let created =
+                    self.stages.with_room(|_| store.install_empty(&name, version, &spec, is_built));
+                if let Err(error) = created {
+                    return Err(store.mark_lost(&name, version, Some(spec), &error));
+                }
             }
             Message::Install(install) => return self.install(install, position),
             Message::Begin { id } if stamp.sender != replica.log.sender => {
-                // Its memory is better spent on the bits that every replica is to have.
+                // A rebuild here would be replaced by the upload, which may need its memory.
                 self.stop_rebuild(id, Stop::Superseded);
                 self.stages.begin(position, id);
             }
@@ -126,7 +128,7 @@ impl<'a> Applier<'a> {
                 }
             }
             Message::Announce { partition, address } if partition < store.partition.count => {
-                // Clocks differ, so they are asked only about a backlog.
+                // Clocks differ, so the record's time is used only while we are catching up.
                 let is_backlog = replica.log.check_current().is_err();
                 let age = if is_backlog { (store.now().wall - stamp.time).max(0) } else { 0 };
                 replica.peers.note(partition, address, Duration::from_millis(age as u64));
@@ -148,8 +150,8 @@ impl<'a> Applier<'a> {
         insert.event_time =
             by_own_clock(insert.event_time, (!is_backlog).then_some(stamp.time), now);
         self.stages.keep(&insert);
-        // Its hashes are for a filter that has gone. Acknowledging it would be a promise about
-        // whatever has the name now.
+        // If the id is unknown, the hashes are for a filter that has gone. An acknowledgement would
+        // wrongly promise these keys of whatever has the name now.
         let replaced =
             || Error::Kafka("the filter was dropped or replaced meanwhile; insert again".into());
         let name = Arc::clone(self.names.get(&insert.id).ok_or_else(replaced)?);
@@ -161,11 +163,11 @@ impl<'a> Applier<'a> {
             return Ok(());
         }
         let _control = self.store.control.lock();
-        self.stages.with_room(|_| Ok(insert.apply_to(&named.filter, now)?)).map_err(|error| {
-            let (version, spec) = (named.version(), named.filter.spec());
-            drop(named);
-            self.store.mark_lost(&name, version, Some(spec), &error)
-        })
+        let retried = self.stages.with_room(|_| Ok(insert.apply_to(&named.filter, now)?));
+        let Err(error) = retried else { return Ok(()) };
+        let (version, spec) = (named.version(), named.filter.spec());
+        drop(named);
+        Err(self.store.mark_lost(&name, version, Some(spec), &error))
     }
 
     /// Applies an update, a clear or a drop, unless another record for its filter came first.
@@ -192,9 +194,10 @@ impl<'a> Applier<'a> {
             Record::Drop { .. } => drop(self.names.remove(&replaces.id)),
             _ => {}
         }
-        self.stages
-            .with_room(|_| store.apply(&name, &record, None))
-            .map_err(|error| mark_lost(spec, &error))
+        match self.stages.with_room(|_| store.apply(&name, &record, None)) {
+            Ok(()) => Ok(()),
+            Err(error) => Err(mark_lost(spec, &error)),
+        }
     }
 
     fn install(&mut self, install: Install, position: Position) -> Result<(), Error> {
@@ -242,12 +245,14 @@ impl<'a> Applier<'a> {
             None => store.install(name, version, NewBits::Whole(filter)),
         });
         drop(same);
-        installed.map_err(|error| store.mark_lost(name, version, Some(spec.clone()), &error))?;
+        if let Err(error) = installed {
+            return Err(store.mark_lost(name, version, Some(spec.clone()), &error));
+        }
         info!(filter = &**name, "replaced from the log");
         Ok(())
     }
 
-    /// Loads an upload. With no room beside the filter that it replaces, that one goes first.
+    /// Loads an upload. If there is no room for both, the filter that it replaces is freed first.
     fn load_upload(
         &mut self,
         Install { upload, name, replaces, version, spec }: &Install,
@@ -267,8 +272,9 @@ impl<'a> Applier<'a> {
     }
 }
 
-/// Another replica's time, moved on by as much as our wall clock is ahead, which would otherwise
-/// expire its keys early. A record that was `just_sent` shows how much; of others only a jump does.
+/// Moves another replica's event time forward by as much as our wall clock is ahead, so that its
+/// keys do not expire early. The time of a record that was `just_sent` shows how much that is. For
+/// older records, only a jump of our own clock does.
 fn by_own_clock(time: Millis, just_sent: Option<Millis>, now: Now) -> Millis {
     let ahead = just_sent.map_or(0, |sent| now.wall - sent).max(now.jump());
     time.max(now.wall.min(time + ahead))

@@ -27,7 +27,7 @@ pub(super) struct Broker {
 /// Why reading stopped.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Failure {
-    /// It may pass.
+    /// Trying again may help.
     #[error("{0}")]
     Unreachable(String),
     /// Records are missing or cannot be understood, so nothing after them can be trusted.
@@ -100,7 +100,8 @@ enum State {
     Reading,
     /// It has gone back one record, which must still have this checksum.
     Rereading(u64),
-    /// It takes the next record however late that comes, so that a slow broker cannot stall it.
+    /// The record before was read again and matched. The next is taken however late it comes, so
+    /// that a slow broker cannot stall the reader.
     Confirmed,
 }
 
@@ -232,7 +233,7 @@ impl Reader {
         Ok(None)
     }
 
-    /// Blames the record at the present position.
+    /// A refusal that names the record at the present position.
     pub(super) fn refuse(&self, problem: impl std::fmt::Display) -> Failure {
         let Self { topic, partition, position, .. } = self;
         Failure::Refused(format!("record {position} of partition {partition} of {topic} {problem}"))

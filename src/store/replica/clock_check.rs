@@ -8,7 +8,7 @@ use super::message::Stamp;
 use crate::filter::{Millis, show_duration};
 use crate::store::{Entry, Store};
 
-/// Others have contradicted us once they have gone on writing for this long.
+/// Other servers contradict our clock once they have written other times for this long.
 const CONTRADICTED_AFTER: Millis = 1_000;
 
 pub(super) struct ClockCheck {
@@ -40,7 +40,8 @@ impl ClockCheck {
             // While no one else writes, the log's clock stands still and is about to follow ours.
             let contradicted_for = (stamp.time - ours).min(log_time - theirs);
             let ahead = stamp.time - log_time;
-            // A jump of the wall clock expires nothing, but a clock that was ahead at the start has.
+            // A jump of the wall clock expires no keys, but a clock that was ahead at the start
+            // did.
             let may_lack_keys = ahead - store.now().jump().max(0) > AHEAD_MAX;
             if contradicted_for >= TAKEOVER && (may_lack_keys || replica.is_joining()) {
                 replica.log.give_up(&disagreement(ahead, "Correct the clock, and restart it"));
@@ -90,7 +91,7 @@ impl Replica {
             .filter(|_| self.keeps_loaded_until.lock().is_some())
     }
 
-    /// Ends the doubt about the clock once the stated time is over.
+    /// Withdraws the warning about the clock once the time to correct it is over.
     pub(super) fn review_doubt(&self, store: &Store) {
         if self.keeps_loaded_until.lock().take_if(|until| *until <= Instant::now()).is_some() {
             *store.clock_doubt.lock() = None;

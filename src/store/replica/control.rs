@@ -86,7 +86,7 @@ impl Replica {
         if early > 0 && time_at(early)? >= first {
             return Err(ReplayError::ReachesBackTo(time_at(early)?, "the topic's retention.ms"));
         }
-        // Not by the broker's index of times, which is the broker's to stamp and not all keep.
+        // A binary search. The broker's own index may hold its times and not ours, or be missing.
         while late.saturating_sub(early) > RECORDS_PER_SEEK {
             check_live()?;
             let middle = early.midpoint(late);

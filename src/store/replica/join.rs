@@ -137,8 +137,9 @@ fn until_reachable<T>(
     Err(Error::Closed)
 }
 
-/// Returns the cluster's id, and founds the cluster if the topic is new. Partition 0 speaks for
-/// all, or a server with a wrong count could take a spare partition for an empty share.
+/// Returns the cluster's id, and founds the cluster if the topic is new. Only partition 0 is asked.
+/// Otherwise a server with a wrong count could take an unused partition for its own, and serve it
+/// empty.
 fn find_cluster(
     broker: &Broker,
     partition: Partition,
@@ -239,7 +240,7 @@ impl Replica {
         let mut announced = None::<Instant>;
         while self.log.check_open().is_ok() {
             self.log.sweep();
-            // Its coming back is all that matters, and the log sees to that.
+            // No one waits for it: the log itself notes when a heartbeat comes back.
             drop(self.log.send(&Message::Heartbeat, None));
             if let Some(announcement) = &announcement
                 && self.peers.is_announced.load(Relaxed)

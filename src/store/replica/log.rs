@@ -114,10 +114,10 @@ pub(in crate::store) struct KafkaLog {
     /// Microseconds from `opened` to the sending of our last record that came back, and zero
     /// before the first. Ordered like `position`.
     current_at: AtomicU64,
-    /// Why that is zero again.
+    /// Why `current_at` was set back to zero.
     suspension: Mutex<Option<String>>,
     broken: OnceLock<String>,
-    /// `Relaxed`: whoever misses it is failed by the next sweep of the waiters.
+    /// `Relaxed`: a sender reads it under the lock of the waiters, which `close` takes afterwards.
     closed: AtomicBool,
 }
 
@@ -155,7 +155,7 @@ impl KafkaLog {
         })
     }
 
-    /// The commit is what applying the record here came to.
+    /// Sends a record. The commit gives the result of applying it on this replica.
     pub(super) fn send(&self, message: &Message, permit: Option<OwnedSemaphorePermit>) -> Commit {
         let (sequence, (result, commit)) =
             (self.next_sequence.fetch_add(1, Relaxed), oneshot::channel());
@@ -193,6 +193,7 @@ impl KafkaLog {
 
     /// Called once a record has been applied. A control record's caller holds the control lock.
     pub(super) fn advance(&self, cursor: Cursor) {
+        debug_assert!(cursor.position >= self.position(), "a replica has gone back in its log");
         *self.cursor.lock() = cursor;
         self.position.store(cursor.position, Release);
         self.advanced.notify_waiters();
@@ -277,11 +278,11 @@ impl KafkaLog {
         let _ = tokio::time::timeout(TOKEN_WAIT_MAX, reached).await;
     }
 
-    /// Fails those who have waited too long, and replaces a producer that has given up.
+    /// Fails the records that have waited too long, and replaces a producer that has given up.
     pub(super) fn sweep(&self) {
         let is_late =
             |waiter: &Waiter| waiter.sent.elapsed() > self.write_time + KAFKA_REQUEST_TIME_MAX;
-        // A heartbeat proves something for as long as the bound on staleness.
+        // A late heartbeat can still make us current, until it is older than `max_staleness`.
         let is_of_use = |waiter: &Waiter| {
             waiter.permit.is_none()
                 && waiter.result.is_closed()
@@ -342,7 +343,7 @@ impl Log for KafkaLog {
         Commit::Done(self.check_current().map(|()| 0))
     }
 
-    /// Nothing that is outstanding has been acknowledged, so nothing need be waited for.
+    /// Fails the records that have not come back. None was acknowledged, so it need not wait.
     fn close(&self) {
         self.closed.store(true, Relaxed);
         for waiter in std::mem::take(&mut *self.deliveries.waiters.lock()).into_values() {
@@ -374,7 +375,7 @@ fn producer(
     config.create_with_context(deliveries.clone()).map_err(unusable)
 }
 
-/// It waits for no copies, so a slow partition does not hold up the announcements to others either.
+/// The producer of announcements. It waits for no copies, so a slow partition delays no other.
 fn announcer(broker: &Broker, deliveries: &Deliveries) -> Result<Client, Failure> {
     let request_time = KAFKA_REQUEST_TIME_MAX.as_millis().to_string();
     let config = broker.kafka.config(&[("acks", "1"), ("message.timeout.ms", &request_time)]);

@@ -16,8 +16,8 @@ const BEHIND_MAX: Millis = AHEAD_MAX + KAFKA_WRITE_TIME_MAX.as_millis() as Milli
 /// How long servers with another time must have the log to themselves. A live replica writes four
 /// times a second, and reconnects within about one.
 pub(super) const TAKEOVER: Millis = 5_000;
-/// For this long after the clock has leapt forward, a server whose time falls within the leap shows
-/// that there was no such stop. It is believed, because an earlier time expires nothing.
+/// For this long after the log's clock has leapt forward, a record dated within the leap shows that
+/// the servers had not stopped after all. It is believed, since an earlier time expires nothing.
 const LEAP_DOUBTED: Millis = 600_000;
 
 #[derive(Default)]
@@ -28,7 +28,7 @@ pub(super) struct LogClock {
     challenge: Option<(Millis, Instant)>,
     /// The reader has been at the log's end, so it reads records as they are written.
     pub(super) is_live: bool,
-    /// From and to when it last leapt forward.
+    /// The times between which the log's clock last leapt forward.
     leap: Option<(Millis, Millis)>,
 }
 

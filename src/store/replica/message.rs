@@ -40,14 +40,14 @@ pub(super) enum Message {
         partition: u32,
         address: Arc<str>,
     },
-    /// It does nothing if the name is taken.
+    /// Creates an empty filter, unless the name is taken.
     Create {
         name: Arc<str>,
         id: FilterId,
         spec: Spec,
         is_built: bool,
     },
-    /// A filter's file follows in chunks. It has the inserts for `id` before this record.
+    /// A filter's file follows in chunks. The file has all inserts for `id` before this record.
     Begin {
         id: FilterId,
     },
@@ -75,7 +75,7 @@ pub(super) struct Install {
     pub(super) spec: Spec,
 }
 
-// Those below 16 are the local log's.
+// Kinds below 16 are those of `Record`.
 const GENESIS: u32 = 16;
 const HEARTBEAT: u32 = 17;
 const ANNOUNCE: u32 = 18;
@@ -85,7 +85,7 @@ const CHUNK: u32 = 21;
 const ABANDON: u32 = 22;
 const INSTALL: u32 = 23;
 const CANCEL_REBUILD: u32 = 24;
-/// From here up, kinds are for later releases to say what this one can do without.
+/// Kinds from here up are for records of later releases that this one may ignore.
 const ADVISORY: u32 = 256;
 
 /// A record as it was read.

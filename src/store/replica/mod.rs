@@ -1,9 +1,9 @@
 //! A store whose log is a Kafka partition, shared with other replicas.
 //!
-//! Every change is sent to the log, and takes effect when it is read back: one thread applies
-//! all records in order, its own like any other's. So a call is acknowledged only once the broker
-//! has the record and this replica has applied it. What a record does depends on the records
-//! before it alone. A replica that cannot do it makes that filter unavailable.
+//! Every change is sent to the log, and takes effect when it is read back: one thread applies all
+//! records in order, whoever sent them. So a call is acknowledged only once the broker has the
+//! record and this replica has applied it. A record's effect depends only on the records before it.
+//! A replica that cannot apply one makes that filter unavailable.
 
 mod apply;
 mod broker;
@@ -73,7 +73,8 @@ pub(super) struct Replica {
     last_snapshot: Mutex<snapshots::LastSnapshot>,
     /// The snapshot that it started from.
     loaded_stem: OnceLock<String>,
-    /// Until then that one is not removed, since the start expired keys by a clock that may be wrong.
+    /// Until then that snapshot is kept, since this start expired keys by a clock that may be
+    /// wrong.
     keeps_loaded_until: Mutex<Option<Instant>>,
     pub(super) snapshot_counts: CheckpointCounts,
 }

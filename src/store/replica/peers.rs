@@ -24,10 +24,10 @@ pub(super) struct Peers {
 
 #[derive(Default)]
 struct Known {
-    /// The time for which the log has worked. While it does not, silence says nothing of a peer.
+    /// The time for which the log has worked. Peers age by this, since an outage silences them all.
     listened: Duration,
     last_heartbeat: Option<Instant>,
-    /// By partition and address, at what `listened` each is forgotten.
+    /// By partition and address, the value of `listened` at which each peer is forgotten.
     until: BTreeMap<u32, BTreeMap<Arc<str>, Duration>>,
 }
 
@@ -44,7 +44,7 @@ impl Peers {
         }
     }
 
-    /// One of this server's own has come back.
+    /// Called when one of this server's own heartbeats has come back.
     pub(super) fn note_heartbeat(&self, now: Instant) {
         let mut known = self.known.write();
         let last = known.last_heartbeat.replace(now).unwrap_or(now);

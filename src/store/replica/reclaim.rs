@@ -28,6 +28,7 @@ impl StagedUploads<'_> {
 
         mut attempt: impl FnMut(&mut Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
+        debug_assert!(self.store.control.is_locked());
         let (started, first) = (Instant::now(), attempt(self));
         if bytes_needed(&first).is_none() {
             return first;

@@ -1,4 +1,4 @@
-//! A snapshot keeps old bits in memory. It gives them up sooner than cost the replica a filter.
+//! A snapshot under way keeps old bits in memory. It is failed if a filter needs that memory.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,7 +9,7 @@ use crate::limits::KAFKA_REQUEST_TIME_MAX;
 
 #[derive(Default)]
 pub(super) struct SnapshotMemory {
-    /// Held for as long as a snapshot has bits. It comes after the control lock.
+    /// Held for as long as a snapshot refers to bits. It is taken after the control lock.
     held: Mutex<()>,
     /// The threads that wait for that. A hint: `Relaxed`.
     waiting: AtomicUsize,

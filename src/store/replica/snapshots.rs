@@ -167,7 +167,7 @@ impl Replica {
         self.attempt(store, &mut self.last_snapshot.lock())
     }
 
-    /// Snapshots are due by the clock even when nothing changes, since retention moves on.
+    /// Snapshots are due by the clock even when nothing changes, since Kafka removes old records.
     pub(in crate::store) fn snapshot_if_due(&self, store: &Store) {
         let ReplicaOptions { snapshot_every, snapshot_log_bytes, .. } = self.options;
         self.review_doubt(store);
@@ -192,7 +192,7 @@ impl Replica {
         let (now, counts) = (store.now().wall, &self.snapshot_counts);
         let known = counts.finished_at.load(Relaxed).max(now - millis(waited));
         match newest.filter(|newest| !has_rebuilt && (known + 1..=now).contains(&newest.taken)) {
-            // Another replica has seen to it.
+            // Another replica has taken one since our last.
             Some(Manifest { taken, .. }) => {
                 let age = Duration::from_millis((now - taken) as u64);
                 *last = LastSnapshot::now(applied_bytes);

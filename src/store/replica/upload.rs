@@ -28,11 +28,11 @@ const CHUNK_BYTES: usize = 512 << 10;
 /// Few enough that heartbeats and inserts do not queue long behind them.
 const CHUNKS_IN_FLIGHT: usize = 4;
 
-/// What the sender has, and so need not read back.
+/// The bits that this replica has uploaded, and so need not read back.
 pub(super) enum SentBits {
-    /// It takes every insert until it is swapped in.
+    /// A merge or a rebuild, which takes every insert until it is swapped in.
     Successor(Arc<Filter>),
-    /// It has a new id, so no insert is for it yet.
+    /// A restore. It has a new id, so no insert is for it yet.
     Whole(Box<Filter>),
 }
 
@@ -48,7 +48,7 @@ impl Replica {
     ) -> Result<(), Error> {
         self.upload(version.id, |upload| {
             let image = replacement.image(Origin::default(), store.now());
-            // One that has been ended is empty, and so would be its image.
+            // A replacement that has been ended is empty, and so would be its image.
             let check_live = || replacement.is_live().then_some(()).ok_or(Error::Overtaken);
             self.send_file(upload, &image, &check_live)?;
             check_live()?;
@@ -103,7 +103,7 @@ impl Replica {
         let chunks = Chunks { replica: self, upload, in_flight: VecDeque::new(), check_live };
         let mut writer = BufWriter::with_capacity(CHUNK_BYTES, chunks);
         let written = image.write_to(&mut writer).and_then(|()| writer.flush());
-        // Dropping it whole would write again.
+        // Dropping the `BufWriter` itself would try a failed write again.
         drop(writer.into_parts());
         written.map_err(|error| {
             error.downcast().unwrap_or_else(|other| Error::Kafka(other.to_string()))
@@ -153,7 +153,7 @@ struct StagedUpload {
     chunks: SyncSender<Vec<u8>>,
     loader: JoinHandle<Result<Filter, ReadError>>,
     last_sequence: Option<u64>,
-    /// Joined by the second of their events, since most have one key.
+    /// The inserts since `Begin`, joined by the second of their events, since most have one key.
     inserts: BTreeMap<Millis, Insert>,
     insert_bytes: usize,
     last_heard: Instant,
@@ -247,13 +247,13 @@ impl<'a> StagedUploads<'a> {
         }
     }
 
-    /// Lets go of those whose sender has died.
+    /// Discards the uploads whose senders have gone silent.
     pub(super) fn abandon_silent(&mut self) {
         self.uploads.retain(|_, stage| stage.last_heard.elapsed() < TRANSFER_STALL_MAX);
     }
 
-    /// Frees the memory that is only borrowed: by uploads, which may never end and can be read
-    /// again if they do; by a snapshot; and by readers of dropped filters.
+    /// Frees the memory that is held only for a while: by uploads, which can be read from the log
+    /// again; by a snapshot under way; and by readers of dropped filters.
     pub(super) fn make_room(&mut self) {
         self.uploads.drain().for_each(|(_, stage)| drop(stage.finish()));
         self.replica.snapshot_memory.release();

@@ -24,7 +24,7 @@ use crate::store::{Error, JUMP_MIN, Stop, Store};
 
 const EXPIRED: &str = "expired";
 const WHOLE: &str = "-whole";
-/// After keys could not come back. Each try reads all of the folder's log.
+/// The wait after a failure to bring keys back. Each try reads all of the folder's log.
 const RETRY_EVERY: Duration = Duration::from_secs(60);
 
 /// What a store remembers between two reviews of `expired/`.
@@ -35,7 +35,7 @@ pub(in crate::store) struct Review {
     /// The wall clock at the last review, or before the first, when the data folder was last written.
     clock_reached: Millis,
     retry_at: Option<Instant>,
-    /// Until when the data folder itself must keep expired keys, and why they were not set aside.
+    /// Set if the files could not be set aside: until when checkpoints must spare them, and why.
     unkept: Option<(Instant, String)>,
 }
 
@@ -48,10 +48,10 @@ enum Remainder {
     OfUnavailableFilter,
 }
 
-/// One start's folder under `expired/`. Its name says all this.
+/// One start's folder under `expired/`. These fields are kept in its name.
 #[derive(Clone, Copy)]
 struct SetAside {
-    /// By the clock in doubt.
+    /// When it was made, by the clock that may be wrong.
     made: Millis,
     kept_for: Millis,
     /// Some filter was left with no keys at all.
@@ -76,7 +76,8 @@ impl SetAside {
         Folder { disk: Arc::clone(&data.disk), root: data.path(&self.path()) }
     }
 
-    /// The snapshots' names come last and go first, since they say which filters it has in full.
+    /// Links the files into this folder. A snapshot here says that all its filter's files are here,
+    /// so snapshots are linked last and removed first.
     fn link(self, data: &Folder, snapshots: &[SnapshotName]) -> Result<(), Error> {
         let folder = self.folder(data);
         for path in [EXPIRED, &self.path()] {
@@ -148,7 +149,13 @@ pub(super) fn set_aside(data: &Folder, filters: &[Recovered], stopped: Millis, n
     warn!(filters = snapshots.len(), "keys have expired during what seems a stop of {stop}");
 
     let aside = SetAside { made: now.wall, kept_for, is_whole_window };
-    let link = || aside.link(data, &snapshots).inspect_err(|_| drop(aside.remove(data)));
+    let link = || {
+        let linked = aside.link(data, &snapshots);
+        if linked.is_err() {
+            let _ = aside.remove(data);
+        }
+        linked
+    };
     let linked = data.with_room(link).or_else(|error| match error {
         Error::Disk { full: true, .. } => data.remove(RESERVE).and_then(|()| link()),
         error => Err(error),
@@ -185,11 +192,14 @@ impl Store {
         let (has_gone_back, mut is_done) = (now.wall + JUMP_MIN < review.clock_reached, true);
         for (nth, mut aside) in (0..).zip(all(data)?) {
             if has_gone_back || now.wall < aside.made {
-                let rest = self.bring_back(&aside.folder(data)).map_err(|cause| {
-                    let message = aside.cannot_come_back(data, &cause);
-                    self.doubt_clock(message.clone());
-                    Error::Disk { full: false, message }
-                })?;
+                let rest = match self.bring_back(&aside.folder(data)) {
+                    Ok(rest) => rest,
+                    Err(cause) => {
+                        let message = aside.cannot_come_back(data, &cause);
+                        self.doubt_clock(message.clone());
+                        return Err(Error::Disk { full: false, message });
+                    }
+                };
                 match rest {
                     Remainder::Nothing => aside.remove(data)?,
                     Remainder::OfUnavailableFilter => is_done = false,
@@ -266,7 +276,7 @@ impl Store {
         let then = self.now().before_jump(scan.jumped_forward());
         let mut filters = Vec::new();
         for plan in plans {
-            // The real budget would reserve memory for rotations, which these never have.
+            // The real budget would also reserve memory for rotations, which these copies never do.
             let filter = load(folder, scan, &plan, &MemoryBudget::unlimited(), then)?;
             filters.push(Recovered { plan, filter, changed: false });
         }
@@ -277,7 +287,7 @@ impl Store {
             let name = &*plan.name;
             let old = filter.map_err(|reason| Error::Unavailable { name: name.into(), reason })?;
             let _control = self.control.lock();
-            // A clear, a restore or a drop since it was loaded has taken its snapshot's name away.
+            // A clear, a restore or a drop since the loading has removed this snapshot.
             if folder.open(&plan.snapshot().path())?.is_none() {
                 continue;
             }

@@ -14,8 +14,8 @@ use crate::store::local::wal::format::{FileHeader, HEADER_BYTES, Head, Stretch, 
 use crate::store::local::wal::{Tail, read_records};
 use crate::store::record::{FilterId, Position, Record};
 
-/// When the log has lost an unknown length at its end, it goes on this much further along. That is
-/// more than any file holds, so the gap stays in sight.
+/// When the log has lost an unknown length at its end, writing goes on this much further along.
+/// That is more than any file holds, so every later start sees the gap too.
 const LOST_END_SKIP: u64 = 1 << 40;
 
 #[derive(Default)]
@@ -56,7 +56,7 @@ pub(super) struct Damage {
 }
 
 impl Damage {
-    /// A file from a later release is not damage, and nothing may be done to its folder.
+    /// A file from a later release is not damage. It is an error, so that the folder is left alone.
     pub(super) fn of(folder: &Folder, path: String, error: &ReadError) -> Result<Self, Error> {
         let file = folder.path(&path);
         let problem = match error {
@@ -93,7 +93,7 @@ impl LogScan {
         if fresh {
             return Ok(scan);
         }
-        // Without a manifest, the log's lost start is that one's loss, and not another file's.
+        // Without a manifest, log files before the first are not missed: the manifest is to blame.
         let earliest = starts.first().copied().filter(|_| manifest.is_none()).unwrap_or(0);
         scan.manifest = manifest.unwrap_or_default();
         let head = head.filter(|head| head.log == scan.log);
@@ -244,8 +244,8 @@ impl LogScan {
         Ok(())
     }
 
-    /// Whether the manifest counts on a part of the log. Before the checkpoint, holes are normal,
-    /// and a hole can lay bare the abandoned tail of the file before it.
+    /// Whether recovery may need a part of the log. Before the checkpoint, files are normally
+    /// missing, and the file before such a hole may end in a write that was abandoned.
     fn matters(&self, range: &Range<Position>) -> bool {
         range.end > self.manifest.checkpoint
             || self.manifest.plans.iter().any(|plan| overlap(range, &plan.records))

@@ -131,8 +131,9 @@ impl Store {
         };
         let store =
             Self { catalog, ..Self::new(Backend::Local(Box::new(local)), budget, clock.into()) };
-        // A mended filter's records lie on both sides of a hole, which a plan cannot say if it has
-        // to be held again. And keys that are set aside need not be by the next start too.
+        // A mended filter's records lie on both sides of a hole in the log, which no plan can
+        // describe if it is damaged again. And without a checkpoint the next start would set the
+        // same keys aside.
         if mended || has_set_aside {
             // A failure is logged, and the next checkpoint will do as well.
             let _ = store.checkpoint();
@@ -144,7 +145,7 @@ impl Store {
     }
 }
 
-/// A filter on its way back, or why it cannot come.
+/// A filter that recovery has loaded, or the reason why it could not.
 struct Recovered {
     plan: RecoveryPlan,
     filter: Result<Filter, String>,
@@ -229,7 +230,7 @@ fn remove_leftovers(folder: &Folder, scan: &LogScan, filters: &[Recovered]) {
     let plans: HashMap<_, _> =
         filters.iter().map(|Recovered { plan, .. }| (plan.version.id, plan)).collect();
     for name in &scan.snapshots {
-        // A record names only snapshots of a new filter or of a later epoch.
+        // Any later snapshot of a known epoch is a checkpoint's: a record would bring a new epoch.
         let plan = plans.get(&name.version.id);
         if plan.is_some_and(|plan| {
             name.version.epoch <= plan.version.epoch && name.position > plan.saved.position
@@ -245,7 +246,7 @@ fn preserve(folder: &Folder, damage: &[Damage]) -> Vec<String> {
     let mut unpreserved = Vec::new();
     for Damage { path, problem } in damage {
         error!(problem, "found damage");
-        // The head is written in place, which would reach its second name too.
+        // The head is rewritten in place, which would change its link under `damaged/` too.
         let kept = folder
             .preserve(path)
             .and_then(|()| if path == HEAD { folder.remove(HEAD) } else { Ok(()) });

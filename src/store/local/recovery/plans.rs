@@ -1,4 +1,5 @@
-//! The catalog at the end of the log: the manifest's plans, with the control records applied.
+//! Which filters there are at the end of the log, and which files each needs. The control records
+//! are applied to the manifest's plans, not to filters, so that no bits are loaded in vain.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Range;
@@ -15,8 +16,8 @@ pub(super) fn resolve(folder: &Folder, scan: &LogScan) -> Vec<RecoveryPlan> {
     scan.manifest.plans.iter().for_each(|plan| catalog.set(plan.clone()));
     scan.controls.iter().for_each(|(range, record)| catalog.apply(range, record));
 
-    // A filter's first snapshot is written before its first record. One that no record tells of is
-    // left from a call that failed, unless the record may have been in a gap.
+    // A filter's first snapshot is written before its first record. A snapshot that no record names
+    // is left from a failed call, unless the log has a gap where that record may have been.
     let checkpoint = catalog.checkpoint;
     let has_gap = scan.gaps.iter().any(|gap| gap.only.is_none() && gap.range.end > checkpoint);
     for name in scan.snapshots.iter().rev().filter(|name| has_gap && name.position >= checkpoint) {

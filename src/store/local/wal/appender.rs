@@ -10,7 +10,7 @@ use crate::store::local::disk::File;
 use crate::store::local::folder::{Folder, HEAD, LOG, log_path};
 use crate::store::record::{Position, Record};
 
-/// Where a log goes on.
+/// The end of the log, where writing goes on.
 #[derive(Default)]
 pub(in crate::store) struct Tail {
     pub(in crate::store) synced: Position,
@@ -113,7 +113,7 @@ impl Appender {
         let head = self.folder.attempt("open", HEAD, |path| self.folder.disk.create(path))?;
         self.folder.sync(LOG)?;
 
-        // No record goes into a file that the head may not know of.
+        // The head names the file before any record goes in, so that the file's loss is noticed.
         let open = Open { start, file, head };
         self.folder
             .attempt("write", HEAD, |_| self.write_head(&open).and_then(|()| open.head.sync()))?;

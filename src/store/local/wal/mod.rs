@@ -216,6 +216,7 @@ impl Writer {
         };
 
         let tail = self.appender.tail();
+        assert!(!sync || committed.is_err() || tail.unsynced.is_empty(), "a sync left records out");
         self.state.position.store(tail.end(), Release);
         self.state.written_bytes.fetch_add(tail.end() - end, Relaxed);
         self.state.syncs.fetch_add(u64::from(tail.synced > synced), Relaxed);
@@ -258,8 +259,9 @@ impl Writer {
         Ok(())
     }
 
-    /// Logs the start and the end of a run of failures, and not each one. A nearly full disk may
-    /// have room for a new file and none for a record, so only a record ends a run that refused one.
+    /// Logs the start and the end of a run of failures, not each failure. A nearly full disk may
+    /// have room for a new file but not for a record, so once a record has failed, one must
+    /// succeed.
     fn report(&mut self, result: &Result<(), Error>, has_records: bool) {
         self.state.failures.fetch_add(u64::from(result.is_err()), Relaxed);
         self.state.failing.store(result.is_err(), Relaxed);
