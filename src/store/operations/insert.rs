@@ -1,15 +1,17 @@
 //! An insert's way through the store. With a log of its own, a store sets the bits and then logs,
 //! so a logged insert is always applied. With a shared log, the bits are set on reading it back.
 
-use std::sync::Arc;
+use std::io;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 use std::time::SystemTime;
 
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::allocation_pool;
 use crate::bloom::Key;
 use crate::filter::{Group, Grouped, Inserted, Now, Progress, check_times, resolve_event_time};
+use crate::limits::ROOM_MAKERS_MAX;
 use crate::model::rows::Rows;
 use crate::store::log::{Commit, Token};
 use crate::store::record::{Insert, Record};
@@ -123,7 +125,7 @@ impl Store {
                     let inserted = named.filter.insert_hashes(rest, record.event_time, now);
                     inserted.map(|()| (record, permit))
                 };
-                (record, permit) = allocation_pool::run(finish).await??;
+                (record, permit) = run_on_pool(finish).await??;
             }
             #[cfg(test)]
             crate::store::tests::before_logging();
@@ -169,4 +171,21 @@ impl Pending {
         let position = self.commit.wait().await?;
         Ok(Acknowledged { outcome: self.outcome, token: Token { position, ..self.token } })
     }
+}
+
+/// The threads on which inserts wait for a filter's lock and for new segments. They end when idle.
+///
+/// A semaphore in front of the server's own pool would not bound the threads: Tokio starts another
+/// whenever the last one has delivered its result but is not yet idle.
+static POOL: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
+    let mut builder = Builder::new_current_thread();
+    builder.max_blocking_threads(ROOM_MAKERS_MAX).thread_name("bloomgate-room").build()
+});
+
+/// Runs `work` on one of the threads. It runs to its end even if the caller is cancelled.
+async fn run_on_pool<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Error> {
+    let pool = POOL.as_ref().map_err(|_| Error::Closed)?;
+    pool.spawn_blocking(work).await.map_err(|_| Error::Closed)
 }

@@ -1,8 +1,6 @@
 //! The calls that change a store, as far as they are the same for every backend.
 
-mod allocation_pool;
 mod control;
 pub(super) mod declare;
 pub(super) mod insert;
-pub(super) mod partitioned_export;
-mod transfer;
+pub(super) mod transfer;

@@ -10,8 +10,8 @@ use tracing::{error, info, warn};
 
 use super::Replica;
 use super::broker::{Failure, Reader};
-use super::clock_check::ClockCheck;
 use super::log::Cursor;
+use super::log_clock::ClockCheck;
 use super::message::{Install, Message, Sealed, Stamp};
 use super::reclaim::bytes_needed;
 use super::upload::{SentBits, StagedUploads};

@@ -4,10 +4,13 @@
 //! when no server that agrees has written for a while, as after a long stop. So the replicas that
 //! are running outrank one that starts with a wrong clock.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use crate::filter::{Millis, millis};
+use super::Replica;
+use super::message::Stamp;
+use crate::filter::{Millis, millis, show_duration};
 use crate::limits::{CLOCK_SKEW_MAX, KAFKA_WRITE_TIME_MAX};
+use crate::store::{Entry, Store};
 
 /// How far ahead of the log's clock a record may be.
 pub(super) const AHEAD_MAX: Millis = CLOCK_SKEW_MAX.as_millis() as Millis;
@@ -15,26 +18,28 @@ pub(super) const AHEAD_MAX: Millis = CLOCK_SKEW_MAX.as_millis() as Millis;
 const BEHIND_MAX: Millis = AHEAD_MAX + KAFKA_WRITE_TIME_MAX.as_millis() as Millis;
 /// How long servers with another time must have the log to themselves. A live replica writes four
 /// times a second, and reconnects within about one.
-pub(super) const TAKEOVER: Millis = 5_000;
+const TAKEOVER: Millis = 5_000;
 /// For this long after the log's clock has leapt forward, a record dated within the leap shows that
 /// the servers had not stopped after all. It is believed, since an earlier time expires nothing.
 const LEAP_DOUBTED: Millis = 600_000;
+/// Other servers contradict our clock once they have written other times for this long.
+const CONTRADICTED_AFTER: Millis = 1_000;
 
 #[derive(Default)]
-pub(super) struct LogClock {
+struct LogClock {
     time: Option<Millis>,
     /// The first of an unbroken run of records that agree with each other, and not with `time`:
     /// its time, and when it was read.
     challenge: Option<(Millis, Instant)>,
     /// The reader has been at the log's end, so it reads records as they are written.
-    pub(super) is_live: bool,
+    is_live: bool,
     /// The times between which the log's clock last leapt forward.
     leap: Option<(Millis, Millis)>,
 }
 
 /// What a record's time is to the log's clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
+enum Verdict {
     Agrees,
     /// The clock has leapt forward to it.
     LeaptFrom(Millis),
@@ -43,11 +48,11 @@ pub(super) enum Verdict {
 
 impl LogClock {
     /// Without a time, the first record sets it.
-    pub(super) fn new(time: Option<Millis>) -> Self {
+    fn new(time: Option<Millis>) -> Self {
         Self { time, ..Self::default() }
     }
 
-    pub(super) fn observe(&mut self, stamp: Millis, read_at: Instant) -> Verdict {
+    fn observe(&mut self, stamp: Millis, read_at: Instant) -> Verdict {
         let agrees = |time: Millis| (time - BEHIND_MAX..=time + AHEAD_MAX).contains(&stamp);
         let time = *self.time.get_or_insert(stamp);
         if agrees(time) {
@@ -68,6 +73,95 @@ impl LogClock {
         (self.time, self.challenge) = (Some(stamp), None);
         self.leap = (stamp > time).then_some((time, stamp));
         if stamp > time { Verdict::LeaptFrom(time) } else { Verdict::Agrees }
+    }
+}
+
+/// Stops a replica from answering while its clock and the log's disagree.
+pub(super) struct ClockCheck {
+    log_clock: LogClock,
+    /// Our time and the log's when our records began to disagree.
+    disagreeing_since: Option<(Millis, Millis)>,
+}
+
+impl ClockCheck {
+    pub(super) fn new(log_time: Option<Millis>) -> Self {
+        Self { log_clock: LogClock::new(log_time), disagreeing_since: None }
+    }
+
+    /// Takes every record before it is applied. Returns whether its time agrees with the log's,
+    /// without which a record of ours does not make this replica current.
+    pub(super) fn observe(&mut self, stamp: Stamp, store: &Store, replica: &Replica) -> bool {
+        let is_own = stamp.sender == replica.log.sender;
+        self.log_clock.is_live |= is_own;
+        let verdict = self.log_clock.observe(stamp.time, Instant::now());
+        if let Verdict::LeaptFrom(stopped) = verdict {
+            replica.review_stop(store, stopped, stamp.time);
+        }
+        let Verdict::DisagreesWith(log_time) = verdict else {
+            self.disagreeing_since.take_if(|_| is_own);
+            return true;
+        };
+        if is_own {
+            let (ours, theirs) = *self.disagreeing_since.get_or_insert((stamp.time, log_time));
+            // While no one else writes, the log's clock stands still and is about to follow ours.
+            let contradicted_for = (stamp.time - ours).min(log_time - theirs);
+            let ahead = stamp.time - log_time;
+            // A jump of the wall clock expires no keys, but a clock that was ahead at the start
+            // did.
+            let may_lack_keys = ahead - store.now().jump().max(0) > AHEAD_MAX;
+            if contradicted_for >= TAKEOVER && (may_lack_keys || replica.is_joining()) {
+                replica.log.give_up(&disagreement(ahead, "Correct the clock, and restart it"));
+            } else if contradicted_for >= CONTRADICTED_AFTER {
+                replica.log.suspend(disagreement(ahead, "Correct the clock"));
+            }
+        }
+        false
+    }
+}
+
+fn disagreement(ahead: Millis, advice: &str) -> String {
+    let span = show_duration(Duration::from_secs((ahead.unsigned_abs() + 500) / 1000));
+    let side = if ahead > 0 { "ahead of" } else { "behind" };
+    format!("this replica's clock is {span} {side} that of the other servers in its log. {advice}")
+}
+
+impl Replica {
+    /// The log has gone on at `resumed` after all its servers had stopped. Like a single server,
+    /// a replica that starts then cannot tell a long stop from a clock that is ahead.
+    fn review_stop(&self, store: &Store, stopped: Millis, resumed: Millis) {
+        let now = store.now();
+        if !self.is_joining() || (now.wall - resumed).abs() > AHEAD_MAX {
+            return;
+        }
+        let loss =
+            |(name, entry): (_, Entry)| Some((name, entry.filter()?.loss_since(stopped, now)?));
+        let losses: Vec<_> = store.catalog.entries().into_iter().filter_map(loss).collect();
+        let Some(kept_for) = losses.iter().map(|(_, loss)| loss.kept_for).max() else { return };
+        let kept_for = Duration::from_millis(kept_for as u64);
+        *self.keeps_loaded_until.lock() = Some(Instant::now() + kept_for);
+        if let Some((name, _)) = losses.iter().find(|(_, loss)| loss.is_total) {
+            store.doubt_clock(format!(
+                "this start has expired the whole window of a filter such as {name}. If the replicas \
+                 were not down for that long, this one's clock is wrong and it answers \"absent\" \
+                 for keys that it should have. Correct the clock and restart it within {}",
+                show_duration(kept_for),
+            ));
+        }
+    }
+
+    /// The snapshot that a start with a corrected clock would need, for as long as it is kept.
+    pub(super) fn held_snapshot(&self) -> Option<&str> {
+        self.loaded_stem
+            .get()
+            .map(String::as_str)
+            .filter(|_| self.keeps_loaded_until.lock().is_some())
+    }
+
+    /// Withdraws the warning about the clock once the time to correct it is over.
+    pub(super) fn review_doubt(&self, store: &Store) {
+        if self.keeps_loaded_until.lock().take_if(|until| *until <= Instant::now()).is_some() {
+            *store.clock_doubt.lock() = None;
+        }
     }
 }
 
@@ -110,7 +204,7 @@ mod tests {
             for second in 0..9 {
                 assert_eq!(log.observe(newcomer + 1_000 * second, now), Verdict::DisagreesWith(0));
             }
-            let later = now + std::time::Duration::from_secs(5);
+            let later = now + Duration::from_secs(5);
             assert_ne!(log.observe(newcomer + 9_000, later), Verdict::DisagreesWith(0));
         }
     }

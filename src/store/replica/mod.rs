@@ -7,7 +7,7 @@
 
 mod apply;
 mod broker;
-mod clock_check;
+
 mod cluster;
 mod control;
 mod join;
@@ -17,7 +17,7 @@ mod manifest;
 mod message;
 mod peers;
 mod reclaim;
-mod snapshot_memory;
+
 pub(super) mod snapshot_store;
 mod snapshots;
 #[cfg(test)]
@@ -44,7 +44,7 @@ use broker::Broker;
 use log::KafkaLog;
 use message::Message;
 use peers::Peers;
-use snapshot_memory::SnapshotMemory;
+use reclaim::SnapshotMemory;
 use upload::SentBits;
 
 pub(crate) struct ReplicaOptions {

@@ -3,15 +3,44 @@
 //! A replica cannot refuse such a change: it would lose the filter. So whatever holds memory only
 //! for a while gives it up first, starting with what costs least.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use parking_lot::{Mutex, MutexGuard};
+
 use super::upload::StagedUploads;
 use crate::filter::{self, Filter};
-use crate::limits::ROOM_WAIT_MAX;
+use crate::limits::{KAFKA_REQUEST_TIME_MAX, ROOM_WAIT_MAX};
 use crate::store::{Error, Stop, Store};
 
 const POLL: Duration = Duration::from_millis(50);
+
+/// A snapshot under way keeps old bits in memory. It is failed if a filter needs that memory.
+#[derive(Default)]
+pub(super) struct SnapshotMemory {
+    /// Held for as long as a snapshot refers to bits. It is taken after the control lock.
+    held: Mutex<()>,
+    /// The threads that wait for that. A hint: `Relaxed`.
+    waiting: AtomicUsize,
+}
+
+impl SnapshotMemory {
+    pub(super) fn hold(&self) -> MutexGuard<'_, ()> {
+        self.held.lock()
+    }
+
+    /// Fails the snapshot under way, and waits a while for it to let go.
+    pub(super) fn release(&self) {
+        self.waiting.fetch_add(1, Relaxed);
+        drop(self.held.try_lock_for(KAFKA_REQUEST_TIME_MAX));
+        self.waiting.fetch_sub(1, Relaxed);
+    }
+
+    pub(super) fn is_wanted(&self) -> bool {
+        self.waiting.load(Relaxed) > 0
+    }
+}
 
 /// The bytes that a failed attempt needed, if memory was all that it lacked.
 pub(super) fn bytes_needed<T>(result: &Result<T, Error>) -> Option<u64> {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
 use super::log_scan::LogScan;
-use super::{Recovered, load, plans, replay};
+use super::{Recovered, load, plans, replay_inserts};
 use crate::filter::{self, MILLIS_MAX, MemoryBudget, MergeOp, Millis, Now, show_duration};
 use crate::store::apply::NewBits;
 use crate::store::local::LocalBackend;
@@ -280,7 +280,7 @@ impl Store {
             let filter = load(folder, scan, &plan, &MemoryBudget::unlimited(), then)?;
             filters.push(Recovered { plan, filter, changed: false });
         }
-        replay::inserts(folder, scan, &mut filters, then)?;
+        replay_inserts(folder, scan, &mut filters, then)?;
 
         let mut rest = Remainder::Nothing;
         for Recovered { plan, filter, .. } in filters {

@@ -7,10 +7,10 @@
 mod expired;
 mod log_scan;
 mod plans;
-mod replay;
+
 mod verify;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -23,17 +23,19 @@ pub use verify::{FilterCheck, Verification};
 use super::LocalBackend;
 use super::checkpoint::LastCheckpoint;
 use super::disk::SystemDisk;
-use super::folder::{Folder, HEAD};
+use super::folder::{Folder, HEAD, log_path};
 use super::kept_log::Mark;
 use super::manifest::{Base, RecoveryPlan, Saved};
 use super::space::Reserve;
-use super::wal::Wal;
+use super::wal::format::{Stretch, stretches};
+use super::wal::{Wal, read_records};
 use crate::Clock;
 use crate::filter::{self, Filter, MemoryBudget, Now, ReadError, millis};
 use crate::limits::{DISK_RESERVE_BYTES, LOG_GROUP_BYTES_MAX};
 use crate::store::backend::Backend;
 use crate::store::catalog::Catalog;
 use crate::store::counts::CheckpointCounts;
+use crate::store::record::{FilterId, Record};
 use crate::store::{DiskOptions, Entry, Error, FolderLock, NamedFilter, Store};
 pub(super) use expired::Review as ExpiredReview;
 use log_scan::{Damage, LogScan};
@@ -71,7 +73,7 @@ impl Store {
                 then != now && plan.spec.as_ref().is_some_and(|spec| spec.retention.is_some());
             filters.push(Recovered { plan, filter, changed });
         }
-        replay::inserts(&folder, &scan, &mut filters, then)?;
+        replay_inserts(&folder, &scan, &mut filters, then)?;
         let stopped = scan.last_written.map_or(now.wall, |(_, time)| time);
         let review = expired::set_aside(&folder, &filters, stopped, now);
         let has_set_aside = review.has_set_aside;
@@ -213,6 +215,52 @@ fn load(
         Err(ReadError::Filter(error)) => Ok(Err(out_of_memory(&error))),
         Err(error) => scan.note_bad_snapshot(folder, &name, &error).map(Err),
     }
+}
+
+/// Applies the logged inserts at one fixed `now`, and passes over those that have expired by then.
+fn replay_inserts(
+    folder: &Folder,
+    scan: &LogScan,
+    filters: &mut [Recovered],
+    now: Now,
+) -> Result<(), Error> {
+    let mut by_id: HashMap<FilterId, _> =
+        filters.iter_mut().map(|recovered| (recovered.plan.version.id, recovered)).collect();
+    let checkpoint = scan.manifest.checkpoint;
+    let known_gaps: HashSet<_> = scan.gaps.iter().map(|gap| gap.range.start).collect();
+    for file in &scan.files {
+        if !by_id.values().any(|it| it.filter.is_ok() && it.plan.needs(file, checkpoint)) {
+            continue;
+        }
+        let path = log_path(file.start);
+        // The first pass judged which filters are whole. A disk that now says otherwise cannot be trusted.
+        let changed = || Error::Disk {
+            full: false,
+            message: format!("{} changed while it was being read", folder.path(&path).display()),
+        };
+        let bytes = match read_records(folder, &path, scan.log, file.start, Some(file.end))? {
+            Ok((bytes, _)) if bytes.len() as u64 == file.end - file.start => bytes,
+            _ => return Err(changed()),
+        };
+        for Stretch { range, record, .. } in stretches(&bytes, scan.log, file.start) {
+            let insert = match record {
+                Ok(Record::Insert(insert)) => insert,
+                Err(_) if !known_gaps.contains(&range.start) => return Err(changed()),
+                _ => continue,
+            };
+            let needing = by_id.get_mut(&insert.id).filter(|it| it.plan.needs(&range, checkpoint));
+            if let Some(recovered) = needing
+                && let Ok(filter) = &recovered.filter
+            {
+                recovered.changed = true;
+                filter.note_replayed(insert.event_time, now);
+                if let Err(error) = insert.apply_to(filter, now) {
+                    recovered.filter = Err(out_of_memory(&error));
+                }
+            }
+        }
+    }
+    Ok(())
 }
 
 fn out_of_memory(error: &filter::Error) -> String {

@@ -3,8 +3,8 @@
 
 mod appender;
 pub(super) mod format;
-mod read;
 
+use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, mpsc};
@@ -19,12 +19,13 @@ pub(super) use appender::Tail;
 
 use super::folder::Folder;
 use super::space::Reserve;
-use crate::limits::LOG_GROUP_BYTES_MAX;
+use crate::filter::ReadError;
+use crate::limits::{LOG_FILE_BYTES_MAX, LOG_GROUP_BYTES_MAX};
 use crate::store::log::{Commit, Log};
 use crate::store::record::{Position, Record};
 use crate::store::{DiskOptions, Error, Problem};
 use appender::Appender;
-pub(super) use read::read_records;
+use format::{FileHeader, HEADER_BYTES};
 
 pub(in crate::store) struct Wal {
     id: u64,
@@ -283,4 +284,30 @@ impl Writer {
             Ok(()) => {}
         }
     }
+}
+
+/// The bytes of a log file's records up to position `until`, and whether the disk failed before
+/// their end. The inner error is damage, and the outer one a reason not to go on at all.
+pub(super) fn read_records(
+    folder: &Folder,
+    path: &str,
+    log: u64,
+    start: Position,
+    until: Option<Position>,
+) -> Result<Result<(Vec<u8>, bool), ReadError>, Error> {
+    let most =
+        until.map_or(u64::MAX, |until| until - start).min(LOG_FILE_BYTES_MAX as u64) as usize;
+    let Some((mut bytes, unreadable)) = folder.read(path, HEADER_BYTES + most)? else {
+        return Ok(Err(ReadError::Io(io::ErrorKind::NotFound.into())));
+    };
+    Ok(match FileHeader::decode(&bytes) {
+        Ok(header) if (header.log, header.start) == (log, start) => {
+            bytes.drain(..HEADER_BYTES);
+            Ok((bytes, unreadable))
+        }
+        Ok(_) => {
+            Err(ReadError::damaged("it belongs to another log, or to another place in this one"))
+        }
+        Err(error) => Err(error),
+    })
 }
