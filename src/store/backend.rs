@@ -50,11 +50,6 @@ impl Store {
         self.replica().is_some()
     }
 
-    /// Whether the catalog has come from a shared log, and this server has yet to take calls.
-    pub(super) fn is_joining(&self) -> bool {
-        self.replica().is_some_and(Replica::is_joining)
-    }
-
     /// As [`Store::catch_up`], but it blocks.
     pub(super) fn catch_up_blocking(&self) -> Result<(), Error> {
         self.replica().map_or(Ok(()), |replica| replica.catch_up().map(drop))

@@ -144,13 +144,6 @@ impl Store {
         tokens.split(',').try_for_each(|token| self.check_token(token.parse()?))
     }
 
-    /// As [`Store::check_tokens`], but a replica waits briefly for the inserts that it lacks.
-    pub(crate) async fn wait_for_tokens(&self, tokens: &str) -> Result<(), Error> {
-        let mut positions = tokens.split(',').map(|token| self.position_of(token.parse()?));
-        self.wait_for_position(positions.try_fold(0, |most, it| it.map(|it| it.max(most)))?).await;
-        self.check_tokens(tokens)
-    }
-
     fn position_of(&self, token: Token) -> Result<Position, Error> {
         let own = self.token_at(0);
         if token.log != own.log || token.partition.is_some() != own.partition.is_some() {

@@ -5,6 +5,8 @@ use std::sync::atomic::{Ordering::AcqRel, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use tracing::{info, warn};
+
 use super::LocalBackend;
 use super::folder::{MANIFEST, SNAPSHOTS, SnapshotName, log_path, try_all};
 use super::jumps::Jumps;
@@ -80,7 +82,7 @@ impl LocalBackend {
         }
         // A crash may have left files that the checkpoint before this start had made useless.
         let may_free_space = logged > 0 || self.counts.successes.load(Relaxed) == 0;
-        if may_free_space && self.wal.state().is_full.load(Relaxed) {
+        if may_free_space && self.wal.state.is_full.load(Relaxed) {
             self.checkpoint_on_full_disk(store, &mut last);
         } else if self.holds_expired_keys() && !is_large {
             // A checkpoint would remove keys that a wrong clock may have expired.
@@ -235,5 +237,65 @@ impl LocalBackend {
         let retired = self.retire_log(logs, previous, now);
         let trimmed = self.trim_kept_log(Mark::at(manifest.checkpoint, now), now);
         retired.and(trimmed).and(removed)
+    }
+
+    /// Runs a clear or a drop. On a full disk it gets the reserve, and its filter's files go at once.
+    pub(in crate::store) fn freeing_space<T>(
+        &self,
+        store: &Store,
+        change: impl Fn() -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        if self.reserve.bytes == 0 {
+            return change();
+        }
+        // Once the reserve has been spent, the record fits although the disk is still full.
+        if !self.wal.state.is_full.load(Relaxed) {
+            match change() {
+                Err(Error::Disk { full: true, .. }) => {}
+                result => return result,
+            }
+        }
+        let mut last = self.last.lock();
+        let _spent = self.reserve.spend();
+        let changed = change()?;
+        self.reclaim(store, &mut last);
+        Ok(changed)
+    }
+
+    /// Tries a checkpoint with the reserve's space, since the log has filled the disk.
+    fn checkpoint_on_full_disk(&self, store: &Store, last: &mut LastCheckpoint) {
+        let _spent = self.reserve.spend();
+        self.reclaim(store, last);
+    }
+
+    fn reclaim(&self, store: &Store, last: &mut LastCheckpoint) {
+        if let Err(error) = self.remove_obsolete_snapshots(store) {
+            warn!(%error, "obsolete snapshots stay for now");
+        }
+        // A failure is logged and counted. Another clear or drop may make room for the next.
+        let _ = self.run_checkpoint(store, last);
+    }
+
+    /// Removes the snapshots of filters that the log shows to have been dropped, cleared or
+    /// replaced. They would otherwise wait for a checkpoint, which may need their space.
+    fn remove_obsolete_snapshots(&self, store: &Store) -> Result<(), Error> {
+        let _control = store.control.lock();
+        // A failed change may have left a record that names one of these. This sync ends that
+        // doubt.
+        self.wal.sync()?;
+        for name in self.folder.snapshots()? {
+            let is_obsolete = match store.catalog.entry(&name.filter) {
+                Ok(Entry::Unavailable(_)) => false,
+                Ok(Entry::Ready(named)) if named.id == name.version.id => {
+                    Saved::from(&name) < *named.snapshot.saved.lock()
+                }
+                Ok(Entry::Ready(_)) | Err(_) => true,
+            };
+            if is_obsolete && !self.unpreserved.contains(&name.path()) {
+                self.folder.remove(&name.path())?;
+                info!(snapshot = name.path(), "removed an obsolete snapshot to make room");
+            }
+        }
+        Ok(())
     }
 }

@@ -160,6 +160,6 @@ fn decode_plan(body: &mut &[u8]) -> Result<RecoveryPlan, Malformed> {
     let records = get_position(body)?..get_position(body)?;
     let base = [Base::Snapshot, Base::Empty, Base::Lost].get(usize::from(body.try_get_u8()?));
     let base = *base.ok_or(Malformed("a filter's base is of an unknown kind"))?;
-    let spec = (body.try_get_u8()? != 0).then(|| get_spec(body)).transpose()?;
+    let spec = if body.try_get_u8()? != 0 { Some(get_spec(body)?) } else { None };
     Ok(RecoveryPlan { name, version, spec, base, saved, records })
 }

@@ -114,7 +114,7 @@ impl LocalBackend {
     }
 
     pub(super) fn disk_counts(&self) -> DiskCounts {
-        let log = self.wal.state();
+        let log = &self.wal.state;
         DiskCounts {
             log_written_bytes: log.written_bytes.load(Relaxed),
             log_syncs: log.syncs.load(Relaxed),

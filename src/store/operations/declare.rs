@@ -1,6 +1,7 @@
 //! Filters that a config file declares. Nothing here drops or empties one.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -19,10 +20,8 @@ pub(crate) struct Difference {
 /// The declared spec, with the existing rotation period and shards where it names none. Otherwise a
 /// new retention would bring a new default period, and so call for a rebuild.
 pub(in crate::store) fn filled_in(declared: &Spec, existing: &Spec) -> Spec {
-    let rotate_every = declared
-        .rotate_every
-        .or(existing.rotate_every)
-        .filter(|&period| declared.retention.is_some_and(|retention| period <= retention));
+    let fits = |period: &Duration| declared.retention.is_some_and(|retention| *period <= retention);
+    let rotate_every = declared.rotate_every.or(existing.rotate_every).filter(fits);
     Spec { rotate_every, shards: declared.shards.or(existing.shards), ..declared.clone() }
 }
 

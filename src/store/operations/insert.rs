@@ -108,8 +108,7 @@ impl Store {
         }
         // A replica sets the bits when the record comes back, in its turn.
         if self.shares_log() {
-            let commit = self.log_insert(&named, record, outcome.skipped_expired, permit, now);
-            return Ok(Pending { outcome, token: self.token_at(0), commit });
+            return Ok(self.log_insert(&named, record, outcome, permit, now));
         }
         loop {
             let rebuilds_begun = *named.rebuilds_begun.read();
@@ -132,8 +131,7 @@ impl Store {
             // A rebuild that began meanwhile has neither these bits nor this record to replay.
             let gate = named.rebuilds_begun.read();
             if *gate == rebuilds_begun {
-                let commit = self.log_insert(&named, record, outcome.skipped_expired, permit, now);
-                return Ok(Pending { outcome, token: self.token_at(0), commit });
+                return Ok(self.log_insert(&named, record, outcome, permit, now));
             }
         }
     }
@@ -142,16 +140,17 @@ impl Store {
         &self,
         named: &NamedFilter,
         mut record: Insert,
-        skipped_expired: usize,
+        outcome: Inserted,
         permit: OwnedSemaphorePermit,
         now: Now,
-    ) -> Commit {
+    ) -> Pending {
+        let (token, skipped_expired) = (self.token_at(0), outcome.skipped_expired);
         debug_assert_eq!(record.id, named.id);
         let accepted = record.hashes.len() - skipped_expired;
         named.traffic.inserted.fetch_add(accepted as u64, Relaxed);
         named.traffic.skipped_expired.fetch_add(skipped_expired as u64, Relaxed);
         if accepted == 0 {
-            return Commit::Done(Ok(self.log().position()));
+            return Pending { outcome, token, commit: Commit::Done(Ok(self.log().position())) };
         }
         if !self.shares_log() {
             record.note_in(&named.filter);
@@ -162,7 +161,7 @@ impl Store {
         record.event_time += (-now.jump()).max(0);
         // Keys that matched are logged too: the match may be a false positive, or rest on bits
         // whose own record never commits.
-        self.log().append(Record::Insert(record), Some(permit))
+        Pending { outcome, token, commit: self.log().append(Record::Insert(record), Some(permit)) }
     }
 }
 

@@ -64,10 +64,8 @@ impl Store {
         if self.rebuilds.is_running(name) {
             return Err(Error::Rebuilding(name.into()));
         }
-        let sources = source_names
-            .iter()
-            .map(|name| self.catalog.get(name))
-            .collect::<Result<Vec<_>, _>>()?;
+        let sources = source_names.iter().map(|name| self.catalog.get(name));
+        let sources = sources.collect::<Result<Vec<_>, _>>()?;
         let sources: Vec<_> = sources.iter().map(|source| &source.filter).collect();
 
         let replacement =

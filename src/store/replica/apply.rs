@@ -313,10 +313,8 @@ mod tests {
             now.wall - by_own_clock(now.wall - age, sent.map(|it| now.wall - it), now)
         };
         assert_eq!([age(HOUR, None, now), age(HOUR, Some(0), now)], [HOUR; 2]);
-        assert_eq!(
-            [age(30_000, Some(30_000), now), age(HOUR + 30_000, Some(30_000), now)],
-            [0, HOUR]
-        );
+        assert_eq!(age(30_000, Some(30_000), now), 0);
+        assert_eq!(age(HOUR + 30_000, Some(30_000), now), HOUR);
         assert_eq!([age(-30_000, Some(-30_000), now), age(10, Some(HOUR), now)], [-30_000, 0]);
         clock.shift.store(2 * HOUR, Relaxed);
         assert!((HOUR - 100..HOUR + 100).contains(&age(3 * HOUR, None, clock.now())));

@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 use super::message::Message;
 use super::{Replica, Standing};
 use crate::store::log::Log;
-use crate::store::record::Position;
 use crate::store::{Error, Store};
 
 impl Store {
@@ -34,6 +33,11 @@ impl Store {
             replica.joined.get_or_init(Instant::now);
             replica.peers.is_announced.store(is_announced, Relaxed);
         }
+    }
+
+    /// Whether this server is in a cluster, and has yet to take calls.
+    pub(in crate::store) fn is_joining(&self) -> bool {
+        self.replica().is_some_and(|replica| replica.joined.get().is_none())
     }
 
     /// The address that this server announces to its cluster.
@@ -70,9 +74,13 @@ impl Store {
         log.send(&Message::Heartbeat, None).wait().await.map(drop)
     }
 
-    pub(in crate::store) async fn wait_for_position(&self, position: Position) {
+    /// As [`Store::check_tokens`], but a replica waits briefly for the inserts that it lacks.
+    pub(crate) async fn wait_for_tokens(&self, tokens: &str) -> Result<(), Error> {
+        let mut positions = tokens.split(',').map(|token| self.position_of(token.parse()?));
+        let furthest = positions.try_fold(0, |most, it| it.map(|it| it.max(most)))?;
         if let Some(replica) = self.replica() {
-            replica.log.wait_for(position).await;
+            replica.log.wait_for(furthest).await;
         }
+        self.check_tokens(tokens)
     }
 }

@@ -133,7 +133,7 @@ impl KafkaLog {
         let write_time = max_staleness.clamp(KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX);
         Ok(Self {
             producer: ArcSwap::from_pointee(producer(broker, write_time, &deliveries)?),
-            announcer: (own.count > 1).then(|| announcer(broker, &deliveries)).transpose()?,
+            announcer: if own.count > 1 { Some(announcer(broker, &deliveries)?) } else { None },
             write_time,
             broker: broker.clone(),
             partition: own,

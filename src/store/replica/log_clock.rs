@@ -109,7 +109,7 @@ impl ClockCheck {
             // A jump of the wall clock expires no keys, but a clock that was ahead at the start
             // did.
             let may_lack_keys = ahead - store.now().jump().max(0) > AHEAD_MAX;
-            if contradicted_for >= TAKEOVER && (may_lack_keys || replica.is_joining()) {
+            if contradicted_for >= TAKEOVER && (may_lack_keys || store.is_joining()) {
                 replica.log.give_up(&disagreement(ahead, "Correct the clock, and restart it"));
             } else if contradicted_for >= CONTRADICTED_AFTER {
                 replica.log.suspend(disagreement(ahead, "Correct the clock"));
@@ -130,7 +130,7 @@ impl Replica {
     /// a replica that starts then cannot tell a long stop from a clock that is ahead.
     fn review_stop(&self, store: &Store, stopped: Millis, resumed: Millis) {
         let now = store.now();
-        if !self.is_joining() || (now.wall - resumed).abs() > AHEAD_MAX {
+        if !store.is_joining() || (now.wall - resumed).abs() > AHEAD_MAX {
             return;
         }
         let loss =
@@ -151,10 +151,8 @@ impl Replica {
 
     /// The snapshot that a start with a corrected clock would need, for as long as it is kept.
     pub(super) fn held_snapshot(&self) -> Option<&str> {
-        self.loaded_stem
-            .get()
-            .map(String::as_str)
-            .filter(|_| self.keeps_loaded_until.lock().is_some())
+        let stem = self.loaded_stem.get()?;
+        self.keeps_loaded_until.lock().is_some().then_some(stem)
     }
 
     /// Withdraws the warning about the clock once the time to correct it is over.

@@ -191,7 +191,7 @@ impl Message {
                 let (upload, name) = (get_position(payload)?, get_name(payload)?);
                 let (version, spec) =
                     (Version { id, epoch: payload.try_get_u64_le()? }, get_spec(payload)?);
-                let replaces = (!payload.is_empty()).then(|| get_version(payload)).transpose()?;
+                let replaces = if payload.is_empty() { None } else { Some(get_version(payload)?) };
                 Self::Install(Install { upload, name, replaces, version, spec })
             }
             CANCEL_REBUILD => Self::CancelRebuild { id },

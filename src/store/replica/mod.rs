@@ -92,11 +92,6 @@ pub(crate) struct Standing {
 }
 
 impl Replica {
-    /// Whether it has yet to take calls.
-    pub(super) fn is_joining(&self) -> bool {
-        self.joined.get().is_none()
-    }
-
     /// `None` if it takes no snapshots.
     pub(super) fn disk_counts(&self) -> Option<DiskCounts> {
         self.options.snapshot_store.as_ref()?;

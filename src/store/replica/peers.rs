@@ -54,10 +54,8 @@ impl Peers {
     pub(super) fn of(&self, partition: u32) -> Vec<Arc<str>> {
         let known = self.known.read();
         let replicas = known.until.get(&partition).into_iter().flatten();
-        replicas
-            .filter(|(_, until)| **until > known.listened)
-            .map(|(address, _)| Arc::clone(address))
-            .collect()
+        let heard = replicas.filter(|(_, until)| **until > known.listened);
+        heard.map(|(address, _)| Arc::clone(address)).collect()
     }
 }
 
@@ -77,9 +75,7 @@ mod tests {
             }
             peers.of(1).len()
         };
-        assert_eq!(
-            [known_after(1, 3_600_000), known_after(17, 250), known_after(1, 250)],
-            [1, 1, 0]
-        );
+        let known = [known_after(1, 3_600_000), known_after(17, 250), known_after(1, 250)];
+        assert_eq!(known, [1, 1, 0]);
     }
 }

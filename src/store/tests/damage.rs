@@ -185,10 +185,8 @@ fn restore_clear_and_drop_get_an_operator_out_and_the_damaged_file_is_kept() {
             drop(after_power_cut(store, &disk));
             assert!(folder(&disk).verify().unwrap().is_sound());
             let kept = disk.files().into_iter().filter(|(_, bytes)| *bytes == files[&path]);
-            assert_eq!(
-                kept.map(|(path, _)| path).collect::<Vec<_>>(),
-                [format!("damaged/{}", path.split_once('/').unwrap().1)]
-            );
+            let kept: Vec<_> = kept.map(|(path, _)| path).collect();
+            assert_eq!(kept, [format!("damaged/{}", path.split_once('/').unwrap().1)]);
         }
     }
 }

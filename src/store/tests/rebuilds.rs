@@ -310,12 +310,10 @@ fn declaring_again_writes_nothing_and_never_empties_a_filter() {
     let field = |spec: Spec| store.declare("f", &spec, true).unwrap().map(|it| it.field);
     let before = written();
     assert_eq!(field(spec.clone()), None);
-    assert_eq!(
-        field(Spec { capacity: 5, ..spec.clone() }.with_retention(2 * HOUR)),
-        Some("capacity")
-    );
+    let small = Spec { capacity: 5, ..spec.clone() };
+    assert_eq!(field(small.clone().with_retention(2 * HOUR)), Some("capacity"));
     assert_eq!(field(spec.clone().with_retention(8 * HOUR)), Some("retention"));
-    assert_eq!(field(Spec { capacity: 5, ..spec.clone() }.with_seed(2)), Some("seed"));
+    assert_eq!(field(small.with_seed(2)), Some("seed"));
     assert_eq!(written(), before);
 
     let shorter = spec.with_retention(2 * HOUR).with_no_grow(true);

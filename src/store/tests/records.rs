@@ -1,14 +1,13 @@
 //! What goes into the log, and what happens when it refuses.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::filter::Spec;
+use super::*;
 use crate::limits::FILTERS_MAX;
 use crate::store::log::{Commit, Log};
-use crate::store::record::{Position, Record, Version};
-use crate::store::*;
+use crate::store::record::{Record, Version};
 
 /// Keeps its records, or refuses them.
 #[derive(Default)]

@@ -113,14 +113,6 @@ impl SetAside {
         )
     }
 
-    fn cannot_come_back(self, data: &Folder, cause: &Error) -> String {
-        format!(
-            "the clock has been set back, and the keys that it expired cannot be loaded again: \
-             {cause}. Mend that, or give them up by removing {}",
-            data.path(&self.path()).display()
-        )
-    }
-
     fn remove(self, data: &Folder) -> Result<(), Error> {
         let folder = self.folder(data);
         let snapshots = folder.snapshots()?;
@@ -195,7 +187,11 @@ impl Store {
                 let rest = match self.bring_back(&aside.folder(data)) {
                     Ok(rest) => rest,
                     Err(cause) => {
-                        let message = aside.cannot_come_back(data, &cause);
+                        let message = format!(
+                            "the clock has been set back, and the keys that it expired cannot be \
+                             loaded again: {cause}. Mend that, or give them up by removing {}",
+                            data.path(&aside.path()).display()
+                        );
                         self.doubt_clock(message.clone());
                         return Err(Error::Disk { full: false, message });
                     }

@@ -201,8 +201,7 @@ impl LogScan {
         self.files.push(start..end);
 
         let offset = |position| position - start + HEADER_BYTES as u64;
-        let mut problems = Vec::new();
-        let mut resume = start;
+        let (mut resume, mut problems) = (start, Vec::new());
         for Stretch { range, record, .. } in found {
             if range.start < self.synced {
                 resume = range.end;

@@ -30,7 +30,7 @@ use format::{FileHeader, HEADER_BYTES};
 pub(in crate::store) struct Wal {
     id: u64,
     queue: mpsc::Sender<Request>,
-    state: Arc<State>,
+    pub(super) state: Arc<State>,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -89,10 +89,6 @@ impl Wal {
         let thread =
             thread.map_err(|error| Error::disk("start the log's thread for", &root, &error))?;
         Ok(Self { id, queue, state, thread: Mutex::new(Some(thread)) })
-    }
-
-    pub(super) fn state(&self) -> &State {
-        &self.state
     }
 
     /// The present run of failures, if there is one.
