@@ -184,7 +184,7 @@ fn rows_cost_no_allocations() {
 
 /// A delimiter of two bytes never takes the fast path.
 #[test]
-fn the_short_cut_for_plain_rows_reads_what_the_long_way_does() {
+fn the_fast_path_for_plain_rows_reads_what_the_general_reader_does() {
     let mut random = fastrand::Rng::with_seed(5);
     let odd =
         ["", " ", "NULL", "1.2E+17", "a b", "é", "\"q\"", "\u{feff}x", "\x1a", "x,y", "\r", "\n"];

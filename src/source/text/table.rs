@@ -19,8 +19,8 @@ pub(super) struct Table {
     records: Records,
     layout: Layout,
     wanted: Vec<Wanted>,
-    /// The [`letters`] of one of the header's names. Only a row with this name in it can be a repeat
-    /// of the header, so other rows need no closer look.
+    /// The [`letters`] of one of the header's names. Only a row with this name in it can repeat
+    /// the header, so other rows need no closer look.
     header_name: Option<Vec<u8>>,
     ragged_rows: bool,
     quotes_given: bool,
