@@ -9,7 +9,7 @@ use tokio::sync::mpsc::{Sender, channel};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
-use super::status::blame;
+use super::status::failure;
 use super::sum::add_up;
 use super::transfers::{MESSAGES_AHEAD, replies_of, servers};
 use crate::limits::TRANSFER_HEARTBEAT;
@@ -43,7 +43,7 @@ pub(crate) fn rebuild(
             outboxes.partitions.push((sender, 0));
             opening.push(async move {
                 let opened = server.rebuild_filter(ReceiverStream::new(queued)).await;
-                let stream = opened.map_err(|status| blame(partition, status))?.into_inner();
+                let stream = opened.map_err(|status| failure(partition, status))?.into_inner();
                 let mut events = Events { stream, partition };
                 events.next().await.map(|first| (first, events))
             });
@@ -112,7 +112,7 @@ impl Events {
         let ended = || Status::aborted("its rebuild has ended");
         let event =
             self.stream.message().await.and_then(|it| it.and_then(|it| it.event).ok_or_else(ended));
-        event.map_err(|status| blame(self.partition, status))
+        event.map_err(|status| failure(self.partition, status))
     }
 }
 

@@ -9,7 +9,6 @@ use crate::service::{Error, ErrorKind};
 impl From<Status> for Error {
     fn from(status: Status) -> Self {
         let kind = match status.code() {
-            _ if is_of_transport(&status) => ErrorKind::Unavailable,
             Code::InvalidArgument => ErrorKind::Invalid,
             Code::NotFound => ErrorKind::NotFound,
             Code::AlreadyExists => ErrorKind::AlreadyExists,
@@ -34,11 +33,18 @@ impl Failure for Error {
     }
 }
 
+/// The error of a call to another partition. A connection that fails makes that one unavailable.
+pub(super) fn failure(partition: u32, status: Status) -> Error {
+    let is_cut_off = is_of_transport(&status);
+    let error = Error::from(status);
+    blame(partition, if is_cut_off { ErrorKind::Unavailable.with(error) } else { error })
+}
+
 /// Names the partition, unless the fault is in the request.
-pub(super) fn blame(partition: u32, error: impl Into<Error>) -> Error {
+pub(super) fn blame(partition: u32, error: Error) -> Error {
     use ErrorKind::{Denied, Invalid, NotFound, Unauthenticated};
-    match error.into() {
-        error @ Error { kind: Invalid | NotFound | Denied | Unauthenticated, .. } => error,
-        Error { kind, message } => kind.with(format!("partition {partition}: {message}")),
+    match error.kind {
+        Invalid | NotFound | Denied | Unauthenticated => error,
+        kind => kind.with(format!("partition {partition}: {error}")),
     }
 }

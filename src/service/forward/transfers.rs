@@ -8,7 +8,7 @@ use tokio::sync::mpsc::{Sender, channel};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::peers::{Admin, choose_server};
-use super::status::blame;
+use super::status::failure;
 use super::sum::add_up;
 use crate::model::admin::FilterInfo;
 use crate::model::transfer::{ExportPart, RestorePart};
@@ -57,20 +57,20 @@ pub(crate) fn export(
         let (count, mut lead) = (servers.len() as u64, shares_header(servers.len() as u32));
         let mut known_bytes = 0;
         for (mut server, partition) in servers.into_iter().zip(0..) {
-            let blame = |status| blame(partition, status);
+            let failure = |status| failure(partition, status);
             let mut chunks = server
                 .export_filter(ExportFilterRequest { name: name.clone() })
                 .await
-                .map_err(blame)?
+                .map_err(failure)?
                 .into_inner();
-            let first = chunks.message().await.map_err(blame)?.unwrap_or_default();
+            let first = chunks.message().await.map_err(failure)?.unwrap_or_default();
             lead.extend(first.total_bytes.to_le_bytes());
             known_bytes += lead.len() as u64 + first.total_bytes;
             // A guess until the last partition's part has begun.
             let total_bytes = known_bytes + (count - 1 - u64::from(partition)) * first.total_bytes;
             let send = |chunk| replies.send(Ok(ExportPart { chunk, total_bytes }));
             let _ = (send(std::mem::take(&mut lead).into()).await, send(first.chunk).await);
-            while let Some(message) = chunks.message().await.map_err(blame)? {
+            while let Some(message) = chunks.message().await.map_err(failure)? {
                 let _ = send(message.chunk).await;
             }
         }
@@ -90,7 +90,7 @@ pub(crate) async fn restore(
         senders.push(sender);
         calls.push(async move {
             let reply = server.restore_filter(ReceiverStream::new(queued)).await;
-            reply.map(|reply| reply.into_inner().filter).map_err(|status| blame(partition, status))
+            reply.map(|reply| reply.into_inner().filter).map_err(|status| failure(partition, status))
         });
     }
     let relay = async move {
