@@ -90,7 +90,9 @@ pub(crate) async fn restore(
         senders.push(sender);
         calls.push(async move {
             let reply = server.restore_filter(ReceiverStream::new(queued)).await;
-            reply.map(|reply| reply.into_inner().filter).map_err(|status| failure(partition, status))
+            reply
+                .map(|reply| reply.into_inner().filter)
+                .map_err(|status| failure(partition, status))
         });
     }
     let relay = async move {

@@ -81,7 +81,7 @@ impl<'a> Sample<'a> {
 
 /// A field as a column's name. A wrong guess at the encoding can only fail to find the column.
 pub(super) fn name(field: &[u8]) -> String {
-    decode::to_string_lossy(field, decode::utf8_or_windows_1252(field)).unwrap_or_default()
+    decode::to_string_lossy(field, decode::utf8_or_windows_1252(field))
 }
 
 pub(super) fn detect(
