@@ -337,7 +337,7 @@ fn a_server_with_another_number_of_partitions_is_refused() {
 #[tokio::test(flavor = "multi_thread")]
 async fn each_partition_builds_its_own_share_of_a_declared_filter() {
     let cluster = Cluster::new(2);
-    let config = "[filters.f]\ncapacity = 1000\nfpr = 1e-9\nsource.path = 'source'\nrebuild.source_lag = '0s'";
+    let config = "[filters.f]\ncapacity = 2000\nfpr = 1e-9\nsource.path = 'source'\nrebuild.source_lag = '0s'";
     std::fs::write(cluster.path("c.toml"), config).unwrap();
     std::fs::write(cluster.path("source"), lines(0..1000)).unwrap();
     let mut servers = cluster.start_all(1, "--config c.toml");
