@@ -8,7 +8,7 @@
 // Some crate-private parts of the library exist only for the server.
 #![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 
-// The layers, from the lowest. Each imports only from those before it.
+// The layers, from the lowest. Each imports only from those before it: see `tests/layers.rs`.
 pub mod limits;
 
 pub mod bloom;
