@@ -5,12 +5,9 @@ use crate::filter::{MergeOp, Spec};
 use crate::limits::PAGE_SIZE_MAX;
 use crate::proto::{
     self, ClearFilterRequest, CreateFilterRequest, DropFilterRequest, GetFilterRequest,
-    GetFilterResponse, ListFiltersRequest, ListFiltersResponse, MergeFiltersRequest,
-    TakeSnapshotRequest, TakeSnapshotResponse, UpdateFilterRequest, duration_to_wire,
+    ListFiltersRequest, MergeFiltersRequest, TakeSnapshotRequest, TakeSnapshotResponse,
+    UpdateFilterRequest, duration_to_wire,
 };
-
-const GET_FILTER: &str = "/bloomgate.v1.AdminService/GetFilter";
-const LIST_FILTERS: &str = "/bloomgate.v1.AdminService/ListFilters";
 
 /// The filter that a reply describes.
 pub(super) fn described(info: Option<proto::FilterInfo>) -> Result<FilterInfo, Error> {
@@ -22,14 +19,14 @@ impl Client {
     /// Creates a filter, unless one with this name and spec is already there.
     pub async fn create(&self, name: &str, spec: &Spec) -> Result<Created, Error> {
         let request = CreateFilterRequest { name: name.into(), spec: Some(spec.into()) };
-        let response = self.reply(self.admin().await?.create_filter(request).await)?;
+        let response = self.call_once(request).await?;
         Ok(Created { info: described(response.filter)?, is_new: response.created })
     }
 
     /// Describes a filter, segment by segment.
     pub async fn info(&self, name: &str) -> Result<FilterInfo, Error> {
         let request = GetFilterRequest { name: name.into() };
-        let reply: GetFilterResponse = self.call_repeatable(GET_FILTER, None, request).await?;
+        let reply = self.call_repeatable(None, request).await?;
         described(reply.filter)
     }
 
@@ -38,8 +35,7 @@ impl Client {
         let (mut filters, mut page_token) = (Vec::new(), String::new());
         loop {
             let request = ListFiltersRequest { page_size: PAGE_SIZE_MAX as u32, page_token };
-            let page: ListFiltersResponse =
-                self.call_repeatable(LIST_FILTERS, None, request).await?;
+            let page = self.call_repeatable(None, request).await?;
             for info in page.filters {
                 filters.push(described(Some(info))?);
             }
@@ -59,13 +55,13 @@ impl Client {
             no_grow: update.no_grow,
             shards: update.shards,
         };
-        described(self.reply(self.admin().await?.update_filter(request).await)?.filter)
+        described(self.call_once(request).await?.filter)
     }
 
     /// Forgets all of a filter's keys.
     pub async fn clear(&self, name: &str) -> Result<FilterInfo, Error> {
         let request = ClearFilterRequest { name: name.into() };
-        described(self.reply(self.admin().await?.clear_filter(request).await)?.filter)
+        described(self.call_once(request).await?.filter)
     }
 
     /// Makes `destination` the union or the intersection of itself and `sources`, under the rules
@@ -80,19 +76,18 @@ impl Client {
         let sources = sources.iter().map(|source| source.as_ref().into()).collect();
         let request =
             MergeFiltersRequest { destination: destination.into(), sources, op: op.into() };
-        described(self.reply(self.admin().await?.merge_filters(request).await)?.filter)
+        described(self.call_once(request).await?.filter)
     }
 
     /// Has the server snapshot every filter that has changed, which shortens its next start.
     pub async fn snapshot(&self) -> Result<SnapshotReport, Error> {
         let TakeSnapshotResponse { filters_written, filters_unchanged, bytes_written } =
-            self.reply(self.admin().await?.take_snapshot(TakeSnapshotRequest {}).await)?;
+            self.call_once(TakeSnapshotRequest {}).await?;
         Ok(SnapshotReport { filters_written, filters_unchanged, bytes_written })
     }
 
     /// Removes a filter.
     pub async fn drop_filter(&self, name: &str) -> Result<(), Error> {
-        self.reply(self.admin().await?.drop_filter(DropFilterRequest { name: name.into() }).await)
-            .map(drop)
+        self.call_once(DropFilterRequest { name: name.into() }).await.map(drop)
     }
 }

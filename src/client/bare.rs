@@ -15,8 +15,8 @@ use tonic::metadata::GRPC_CONTENT_TYPE;
 use tonic::{Code, Status};
 
 use super::Error;
-use super::keys::{CONTAINS, INSERT};
-use crate::proto::{Call, ContainsResponse, EncodedBatch, PREFIX_BYTES, put_framed};
+use super::encoded::unary_path;
+use crate::proto::{Call, ContainsResponse, EncodedBatch, PREFIX_BYTES, frame};
 
 type Broken = Box<dyn StdError + Send + Sync>;
 
@@ -54,8 +54,7 @@ impl Bare {
         call: Call,
         keys: &EncodedBatch,
     ) -> Result<(Vec<u8>, Option<Status>), Broken> {
-        let path =
-            PathAndQuery::from_static(if call == Call::Contains { CONTAINS } else { INSERT });
+        let path = PathAndQuery::from_static(unary_path(call));
         let uri = Uri::builder()
             .scheme(Scheme::HTTP)
             .authority(self.address.clone())
@@ -63,7 +62,7 @@ impl Bare {
         let mut request = Request::builder().method(Method::POST).uri(uri.build()?).body(())?;
         *request.headers_mut() = self.headers.clone();
         let mut message = Vec::new();
-        put_framed(keys, &mut message);
+        frame(&mut message, keys.0.len(), |message| message.extend_from_slice(&keys.0));
 
         let (response, mut body) = self.ready().await?.send_request(request, false)?;
         // If the server has refused the call already, its response says why.

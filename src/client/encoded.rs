@@ -1,19 +1,24 @@
 //! Batches that are encoded already, so that `bloomgate bench` spends its time on the server.
 
+use bytes::Bytes;
 use http::uri::PathAndQuery;
-use tokio_stream::Stream;
+use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Status, Streaming};
 
-use super::keys::{CONTAINS, INSERT};
+use super::unary::{self, BytesCodec, Unary};
 use super::{Client, Error};
-use crate::proto::{Call, Codec, ContainsStreamResponse, EncodedBatch};
-
-/// All four replies have their answers as field 1, and those of the streams an error as field 15.
-type Reply = ContainsStreamResponse;
+use crate::proto::{Call, ContainsRequest, ContainsStreamResponse, EncodedBatch, InsertRequest};
 
 pub(crate) struct Replies {
     client: Client,
-    stream: Streaming<Reply>,
+    stream: Streaming<Bytes>,
+}
+
+pub(super) fn unary_path(call: Call) -> &'static str {
+    match call {
+        Call::Contains => ContainsRequest::PATH,
+        Call::Insert => InsertRequest::PATH,
+    }
 }
 
 impl Client {
@@ -22,18 +27,9 @@ impl Client {
         call: Call,
         keys: EncodedBatch,
     ) -> Result<Vec<bool>, Error> {
-        let path = PathAndQuery::from_static(match call {
-            Call::Contains => CONTAINS,
-            Call::Insert => INSERT,
-        });
-        let reply = self
-            .routes
-            .pick(None)
-            .ready()
-            .await?
-            .unary(Request::new(keys), path, Codec::default())
-            .await;
-        self.answers(self.reply(reply)?)
+        let transport = self.routes.pick(None).transport.clone();
+        let reply = unary::send(transport, unary_path(call), keys.0.into()).await;
+        self.answers(reply.map_err(|status| self.error(status))?)
     }
 
     pub(crate) async fn stream_encoded(
@@ -45,31 +41,25 @@ impl Client {
             Call::Contains => "/bloomgate.v1.FilterService/ContainsStream",
             Call::Insert => "/bloomgate.v1.FilterService/InsertStream",
         });
-        let replies = self
-            .routes
-            .pick(None)
-            .ready()
-            .await?
-            .streaming(Request::new(batches), path, Codec::default())
-            .await;
+        let grpc = unary::ready(self.routes.pick(None).transport.clone()).await;
+        let request = Request::new(batches.map(|batch| batch.0.into()));
+        let replies = grpc.map_err(|it| self.error(it))?.streaming(request, path, BytesCodec).await;
         Ok(Replies { client: self.clone(), stream: self.reply(replies)? })
     }
 
-    fn answers(&self, reply: Reply) -> Result<Vec<bool>, Error> {
-        match reply.error {
-            None => Ok(reply.maybe_present),
-            Some(error) => Err(Error::from_status(
-                &self.address,
-                &Status::new(error.code.into(), error.message),
-            )),
+    /// All four replies have their answers as field 1, and those of the streams an error as field 15.
+    fn answers(&self, reply: Bytes) -> Result<Vec<bool>, Error> {
+        let ContainsStreamResponse { maybe_present, error } = self.decode(reply)?;
+        match error {
+            None => Ok(maybe_present),
+            Some(error) => Err(self.error(Status::new(error.code.into(), error.message))),
         }
     }
 }
 
 impl Replies {
     pub(crate) async fn next(&mut self) -> Result<Vec<bool>, Error> {
-        let reply = self.stream.message().await;
-        let reply = reply.map_err(|status| Error::from_status(&self.client.address, &status))?;
+        let reply = self.stream.message().await.map_err(|status| self.client.error(status))?;
         self.client.answers(reply.ok_or_else(|| Error::bad_reply("the stream has ended"))?)
     }
 }

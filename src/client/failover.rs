@@ -8,19 +8,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
-use tonic::client::Grpc;
-use tonic::codegen::http::uri::PathAndQuery;
+use tonic::Status;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
-use tonic::{Request, Status};
-use tonic_prost::ProstCodec;
 
-use super::{Headers, Transport};
+use super::{Headers, Transport, unary};
 
+/// An empty request to it asks about the server as a whole.
+pub(crate) const HEALTH_CHECK: &str = "/grpc.health.v1.Health/Check";
 /// How long a call waits before its server is checked, and the least time between two checks.
 const CHECK_INTERVAL: Duration = Duration::from_millis(150);
 /// A server that leaves a health check unanswered for this long is silent. With three intervals
@@ -188,12 +188,8 @@ impl State {
 
 /// Any status from the server counts. The call needs no token.
 async fn answers_health_check(channel: Channel) -> bool {
-    let path = PathAndQuery::from_static("/grpc.health.v1.Health/Check");
-    let mut grpc = Grpc::new(channel);
-    if grpc.ready().await.is_err() {
-        return false;
-    }
-    let reply = grpc.unary(Request::new(()), path, ProstCodec::<(), ()>::default()).await;
+    let transport = InterceptedService::new(channel, Headers::new(None, None));
+    let reply = unary::send(transport, HEALTH_CHECK, Bytes::new()).await;
     !reply.is_err_and(|status| is_of_transport(&status))
 }
 

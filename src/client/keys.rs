@@ -8,10 +8,6 @@ use crate::limits::BATCHES_MAX;
 use crate::model::partition::merge_tokens;
 use crate::proto::{ContainsRequest, InsertManyRequest, InsertManyResponse, InsertRequest, spread};
 
-pub(super) const CONTAINS: &str = "/bloomgate.v1.FilterService/Contains";
-pub(super) const INSERT: &str = "/bloomgate.v1.FilterService/Insert";
-const INSERT_MANY: &str = "/bloomgate.v1.FilterService/InsertMany";
-
 /// A batch's tags, lengths and time on the wire, at most.
 const BATCH_OVERHEAD_BYTES: usize = 40;
 
@@ -87,7 +83,7 @@ impl Client {
                 ids,
                 after_token,
             };
-            let send = |partition, part| self.call_repeatable(CONTAINS, Some(partition), part);
+            let send = |partition, part| self.call_repeatable(Some(partition), part);
             maybe_present.extend(spread::contains(request, self.routes.partitions(), send).await?);
         }
         Ok(maybe_present)
@@ -125,7 +121,7 @@ impl Client {
         let send = |partition, InsertManyRequest { batches }| async move {
             let mut replies = Vec::new();
             for batch in batches {
-                replies.push(self.call_repeatable(INSERT, Some(partition), batch).await?);
+                replies.push(self.call_repeatable(Some(partition), batch).await?);
             }
             Ok::<_, Error>(InsertManyResponse { replies })
         };
@@ -171,7 +167,7 @@ impl Client {
     }
 
     async fn send(&self, call: Call, replies: &mut [InsertReply]) -> Result<(), Error> {
-        let send = |partition, part| self.call_repeatable(INSERT_MANY, Some(partition), part);
+        let send = |partition, part| self.call_repeatable(Some(partition), part);
         let responses = spread::insert_many(call.batches, self.routes.partitions(), send).await?;
         responses
             .into_iter()

@@ -32,10 +32,12 @@ mod routes;
 mod rows;
 mod screen;
 mod transfer;
+pub(crate) mod unary;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
@@ -51,6 +53,7 @@ pub use keys::Batch;
 pub use rebuild::Rebuild;
 pub use screen::{Outcomes, Screened};
 
+use crate::proto::Received;
 #[cfg(feature = "server")]
 pub(crate) use bare::Bare;
 pub(crate) use headers::Headers;
@@ -80,8 +83,14 @@ impl Client {
     }
 
     fn reply<T>(&self, result: Result<tonic::Response<T>, tonic::Status>) -> Result<T, Error> {
-        result
-            .map(tonic::Response::into_inner)
-            .map_err(|status| Error::from_status(&self.address, &status))
+        result.map(tonic::Response::into_inner).map_err(|status| self.error(status))
+    }
+
+    fn error(&self, status: impl Into<tonic::Status>) -> Error {
+        Error::from_status(&self.address, &status.into())
+    }
+
+    fn decode<T: Received>(&self, reply: Bytes) -> Result<T, Error> {
+        T::from_bytes(reply).map_err(|cause| self.error(cause))
     }
 }

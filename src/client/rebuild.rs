@@ -10,6 +10,7 @@ use super::admin::described;
 use super::rows::checked;
 use super::{Client, Error, RebuildOptions, Rebuilt, Rows};
 use crate::limits::TRANSFER_HEARTBEAT;
+use crate::proto::admin_service_client::AdminServiceClient;
 use crate::proto::rebuild_filter_request::Step;
 use crate::proto::rebuild_filter_response::Event;
 use crate::proto::{
@@ -41,8 +42,11 @@ impl Client {
     ) -> Result<Rebuild, Error> {
         let (requests, receiver) = mpsc::channel(MESSAGES_AHEAD);
         let _ = requests.send(request(Step::Begin(RebuildBegin::new(name, options)))).await;
-        let responses =
-            self.reply(self.admin().await?.rebuild_filter(ReceiverStream::new(receiver)).await)?;
+        let responses = self.reply(
+            AdminServiceClient::new(self.choose_server().await?)
+                .rebuild_filter(ReceiverStream::new(receiver))
+                .await,
+        )?;
         let mut rebuild =
             Rebuild { client: self.clone(), requests, responses, rows: 0, last_insert: None };
         let Event::Begun(begun) = rebuild.next_event().await? else {
@@ -57,7 +61,7 @@ impl Client {
     /// Ends a filter's rebuild, whoever began it. Returns whether there was one.
     pub async fn cancel_rebuild(&self, name: &str) -> Result<bool, Error> {
         let request = CancelRebuildRequest { name: name.into() };
-        Ok(self.reply(self.admin().await?.cancel_rebuild(request).await)?.cancelled)
+        Ok(self.call_once(request).await?.cancelled)
     }
 }
 
@@ -103,9 +107,8 @@ impl Rebuild {
     }
 
     async fn next_event(&mut self) -> Result<Event, Error> {
-        let response = self.responses.message().await;
         let response =
-            response.map_err(|status| Error::from_status(&self.client.address, &status))?;
+            self.responses.message().await.map_err(|status| self.client.error(status))?;
         response.and_then(|it| it.event).ok_or_else(|| Error::bad_reply("the rebuild is over"))
     }
 }

@@ -5,16 +5,17 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use bytes::Bytes;
 use futures_util::future::join_all;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
 use super::failover::Link;
+use super::unary::{self, Unary};
 use super::{Headers, Transport};
 use crate::limits::PARTITIONS_MAX;
 use crate::model::partition::preference;
-use crate::proto::admin_service_client::AdminServiceClient;
-use crate::proto::{GetTopologyRequest, GetTopologyResponse};
+use crate::proto::{GetTopologyRequest, GetTopologyResponse, Received};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -35,11 +36,9 @@ impl Route {
     }
 
     async fn topology(&self) -> Result<GetTopologyResponse, Status> {
-        let mut admin = AdminServiceClient::new(self.transport.clone());
-        let asked =
-            tokio::time::timeout(PROBE_TIMEOUT, admin.get_topology(GetTopologyRequest {})).await;
-        let answer = asked.unwrap_or_else(|_| Err(Status::unavailable("no answer")));
-        answer.map(tonic::Response::into_inner)
+        let call = unary::send(self.transport.clone(), GetTopologyRequest::PATH, Bytes::new());
+        let answer = tokio::time::timeout(PROBE_TIMEOUT, call).await;
+        Ok(Received::from_bytes(answer.map_err(|_| Status::unavailable("no answer"))??)?)
     }
 }
 

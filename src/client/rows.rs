@@ -5,15 +5,13 @@ use crate::limits::KEY_BYTES_MAX;
 use crate::model::partition::merge_tokens;
 use crate::proto::spread;
 
-const INSERT_ROWS: &str = "/bloomgate.v1.FilterService/InsertRows";
-
 impl Client {
     /// Adds rows that each have a scope and a time of their own. After an error some may have
     /// been added; it is always safe to insert them all again.
     pub async fn insert_rows(&self, filter: &str, rows: Rows) -> Result<RowsInserted, Error> {
         let mut total = RowsInserted::default();
         for part in checked(rows)? {
-            let send = |partition, part| self.call_repeatable(INSERT_ROWS, Some(partition), part);
+            let send = |partition, part| self.call_repeatable(Some(partition), part);
             let response =
                 spread::insert_rows(filter, part, self.routes.partitions(), send).await?;
             total.inserted += response.inserted;

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use prost::Message;
 use tokio::time::timeout;
 
+use super::unary::Unary;
 use super::{Client, Error, Item};
-use crate::proto::{ReportOutcomesRequest, ReportOutcomesResponse};
+use crate::proto::ReportOutcomesRequest;
 
 /// The outcome of [`Client::screen`].
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -62,17 +62,13 @@ impl Client {
     /// Adds to the counts from which the server shows the error rate that callers really see.
     /// Leave out screenings that had an error. It is never sent again, which could count twice.
     pub async fn report_outcomes(&self, filter: &str, outcomes: Outcomes) -> Result<(), Error> {
-        const PATH: &str = "/bloomgate.v1.FilterService/ReportOutcomes";
         let Outcomes { true_absents, false_maybes, false_absents } = outcomes;
         let filter = filter.into();
         let request = ReportOutcomesRequest { filter, true_absents, false_maybes, false_absents };
-        let reply = timeout(
-            self.timeout,
-            self.routes.pick(None).call(PATH, request.encode_to_vec().into()),
-        )
-        .await;
-        let ReportOutcomesResponse {} =
-            reply.map_err(|_| Error::late(&self.address, self.timeout, None))??;
+        let route = self.routes.pick(None);
+        let reply =
+            timeout(self.timeout, route.call(ReportOutcomesRequest::PATH, request.into_bytes()));
+        reply.await.map_err(|_| Error::late(&self.address, self.timeout, None))??;
         Ok(())
     }
 }

@@ -6,6 +6,7 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use super::admin::described;
 use super::{Client, Error, FilterInfo};
+use crate::proto::admin_service_client::AdminServiceClient;
 use crate::proto::{ExportFilterRequest, RestoreFilterRequest};
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -21,13 +22,11 @@ impl Client {
         mut file: impl AsyncWrite + Unpin,
         mut progress: impl FnMut(u64, u64),
     ) -> Result<u64, Error> {
-        let mut chunks = self.reply(
-            self.admin().await?.export_filter(ExportFilterRequest { name: name.into() }).await,
-        )?;
+        let mut admin = AdminServiceClient::new(self.choose_server().await?);
+        let mut chunks =
+            self.reply(admin.export_filter(ExportFilterRequest { name: name.into() }).await)?;
         let (mut written, mut total) = (0, None);
-        while let Some(message) =
-            chunks.message().await.map_err(|status| Error::from_status(&self.address, &status))?
-        {
+        while let Some(message) = chunks.message().await.map_err(|status| self.error(status))? {
             file.write_all(&message.chunk).await.map_err(|error| Error::io("write", &error))?;
             written += message.chunk.len() as u64;
             progress(written, *total.insert(message.total_bytes));
@@ -67,7 +66,7 @@ impl Client {
             }
             Ok::<_, Error>(())
         };
-        let mut admin = self.admin().await?;
+        let mut admin = AdminServiceClient::new(self.choose_server().await?);
         tokio::select! {
             // A file that cannot be read is the cause of whatever the server then says.
             biased;

@@ -69,7 +69,7 @@ impl<Out: Message + 'static, In: Received> tonic::codec::Codec for Codec<Out, In
     }
 }
 
-pub(crate) struct Decoder<In>(pub(crate) PhantomData<In>);
+pub(crate) struct Decoder<In>(PhantomData<In>);
 
 impl<In: Received> tonic::codec::Decoder for Decoder<In> {
     type Item = In;

@@ -23,7 +23,7 @@ mod generated {
 pub use batch::assert_decodes_as_prost;
 #[cfg(feature = "server")]
 pub(crate) use batch::{BatchRequest, Call, EncodedBatch, put_answers};
-pub(crate) use codec::{Codec, Decoder, Received, Undecodable};
+pub(crate) use codec::{Codec, Received, Undecodable};
 pub(crate) use convert::{duration_from_wire, duration_to_wire, time_from_wire};
 #[cfg(feature = "server")]
 pub(crate) use frame::{PREFIX_BYTES, frame, put_framed};

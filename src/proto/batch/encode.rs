@@ -1,8 +1,6 @@
 //! Batches and their answers, encoded without an allocation or a call for each key.
 
-use prost::Message;
-use prost::bytes::{Buf, BufMut};
-use prost::encoding::{DecodeContext, WireType, encode_key, encode_varint, skip_field, uint64};
+use prost::encoding::{WireType, encode_key, encode_varint, uint64};
 
 use super::{FILTER, IDS, ITEMS, SCOPE};
 
@@ -10,7 +8,7 @@ const MAYBE_PRESENT: u32 = 1;
 
 /// The encoding of a request of any of the four calls that take one batch.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct EncodedBatch(Vec<u8>);
+pub(crate) struct EncodedBatch(pub(crate) Vec<u8>);
 
 impl EncodedBatch {
     /// Each item must be UTF-8.
@@ -54,33 +52,10 @@ pub(crate) fn put_answers(answers: &[bool], buffer: &mut Vec<u8>) {
     }
 }
 
-/// It is only ever sent.
-impl Message for EncodedBatch {
-    fn encode_raw(&self, buffer: &mut impl BufMut) {
-        buffer.put_slice(&self.0);
-    }
-
-    fn encoded_len(&self) -> usize {
-        self.0.len()
-    }
-
-    fn merge_field(
-        &mut self,
-        field: u32,
-        wire_type: WireType,
-        buffer: &mut impl Buf,
-        context: DecodeContext,
-    ) -> Result<(), prost::DecodeError> {
-        skip_field(wire_type, field, buffer, context)
-    }
-
-    fn clear(&mut self) {
-        self.0.clear();
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use prost::Message;
+
     use super::*;
     use crate::proto::{ContainsResponse, ContainsStreamResponse};
 

@@ -7,22 +7,23 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-use prost::Message;
-use tonic::{Response, Status};
 
-use super::peers::{self, Admin};
+use super::peers;
 use super::sum::add_up;
+use crate::client::unary::Unary;
 use crate::filter::{MergeOp, Spec};
 use crate::limits::{MERGE_SOURCES_MAX, NAME_BYTES_MAX};
 use crate::model::admin::{Created, FilterInfo, Page, SnapshotReport, Update};
 use crate::proto::{
     self, CancelRebuildRequest, ClearFilterRequest, CreateFilterRequest, DropFilterRequest,
-    GetFilterRequest, ListFiltersRequest, MergeFiltersRequest, TakeSnapshotRequest,
+    GetFilterRequest, ListFiltersRequest, MergeFiltersRequest, Received, TakeSnapshotRequest,
     UpdateFilterRequest, duration_to_wire,
 };
 use crate::service::{Caller, Error, ErrorKind, Service};
+use Delivery::{Once, Repeatable};
 
 /// Each partition gets a copy. A merge with all its sources is the largest.
 const REQUEST_BYTES_MAX: usize = 2 * MERGE_SOURCES_MAX * NAME_BYTES_MAX;
@@ -34,50 +35,38 @@ enum Delivery {
     Once,
 }
 
-/// [`ask`] for a method of the generated client, of all partitions or of a range of them.
-macro_rules! ask {
-    ($service:ident, $caller:ident, $delivery:ident, $method:ident($request:expr)) => {
-        ask!($service, $caller, $delivery, $method($request), 0..count($service)?)
-    };
-    ($service:ident, $caller:ident, $delivery:ident, $method:ident($request:expr), $partitions:expr) => {
-        ask(
-            $service,
-            $caller,
-            $partitions,
-            Delivery::$delivery,
-            &$request,
-            |mut admin, request| async move { admin.$method(request).await },
-        )
-        .await
-    };
-}
-
-/// Sends a copy of a request to each of some partitions, and gives all their results. A failure
-/// does not cut the other calls short, so as many partitions as can take the change.
-async fn ask<In: Clone + Message, Out, Sent: Future<Output = Result<Response<Out>, Status>>>(
+/// Sends a request to each of some partitions, and gives all their results. A failure does not cut
+/// the other calls short, so as many partitions as can take the change.
+async fn ask<R: Unary>(
     service: &Service,
     caller: &Caller,
-    partitions: Range<u32>,
     delivery: Delivery,
-    request: &In,
-    send: fn(Admin, In) -> Sent,
-) -> Vec<Result<Out, Error>> {
-    if request.encoded_len() > REQUEST_BYTES_MAX {
+    request: &R,
+    partitions: Range<u32>,
+) -> Vec<Result<R::Reply, Error>> {
+    let request = Bytes::from(request.encode_to_vec());
+    if request.len() > REQUEST_BYTES_MAX {
         let problem =
             format!("the request is over {REQUEST_BYTES_MAX} bytes, which no valid one is");
         return vec![Err(ErrorKind::Invalid.with(problem))];
     }
-    let mut calls = Vec::new();
-    for partition in partitions {
-        let send = move |transport| send(Admin::new(transport), request.clone());
-        calls.push(match delivery {
-            Delivery::Repeatable => {
-                peers::call(service, caller, partition, Duration::MAX, send).left_future()
-            }
-            Delivery::Once => peers::call_once(service, caller, partition, send).right_future(),
-        });
-    }
-    join_all(calls).await
+    let send = |partition| match delivery {
+        Repeatable => {
+            peers::call(service, caller, partition, Duration::MAX, R::PATH, request.clone()).boxed()
+        }
+        Once => peers::call_once(service, caller, partition, R::PATH, request.clone()).boxed(),
+    };
+    let replies = join_all(partitions.map(send)).await;
+    replies.into_iter().map(|reply| Ok(Received::from_bytes(reply?)?)).collect()
+}
+
+/// Sends a change to all partitions. It fails if any of them does.
+async fn change<R: Unary>(
+    service: &Service,
+    caller: &Caller,
+    request: R,
+) -> Result<Vec<R::Reply>, Error> {
+    all(ask(service, caller, Once, &request, 0..count(service)?).await)
 }
 
 fn count(service: &Service) -> Result<u32, Error> {
@@ -108,10 +97,10 @@ pub(crate) async fn create(
     spec: &Spec,
 ) -> Result<Created, Error> {
     let mut request = CreateFilterRequest { name, spec: Some(spec.into()) };
-    let mut replies = all(ask!(service, caller, Once, create_filter(request), 0..1))?;
+    let mut replies = all(ask(service, caller, Once, &request, 0..1).await)?;
     let seed = replies.first().and_then(|reply| reply.filter.as_ref()?.spec.as_ref()?.seed);
     request.spec.iter_mut().for_each(|spec| spec.seed = seed);
-    replies.extend(all(ask!(service, caller, Once, create_filter(request), 1..count(service)?))?);
+    replies.extend(all(ask(service, caller, Once, &request, 1..count(service)?).await)?);
     let is_new = replies.first().is_some_and(|reply| reply.created);
     Ok(Created { info: add_up(replies.into_iter().map(|reply| reply.filter))?, is_new })
 }
@@ -122,7 +111,8 @@ pub(crate) async fn info(
     name: String,
 ) -> Result<FilterInfo, Error> {
     let request = GetFilterRequest { name };
-    let replies = those_found(ask!(service, caller, Repeatable, get_filter(request)))?;
+    let replies =
+        those_found(ask(service, caller, Repeatable, &request, 0..count(service)?).await)?;
     add_up(replies.into_iter().map(|reply| reply?.filter))
 }
 
@@ -133,7 +123,7 @@ pub(crate) async fn list(
     size: usize,
 ) -> Result<Page, Error> {
     let request = ListFiltersRequest { page_token, page_size: size as u32 };
-    let pages = all(ask!(service, caller, Repeatable, list_filters(request)))?;
+    let pages = all(ask(service, caller, Repeatable, &request, 0..count(service)?).await)?;
     let (count, mut by_name) = (pages.len(), BTreeMap::new());
     let has_more = pages.iter().any(|page| !page.next_page_token.is_empty());
     for (partition, page) in pages.into_iter().enumerate() {
@@ -156,7 +146,7 @@ pub(crate) async fn update(
 ) -> Result<FilterInfo, Error> {
     let retention = retention.map(duration_to_wire);
     let request = UpdateFilterRequest { name, retention, no_grow, shards };
-    let replies = all(ask!(service, caller, Once, update_filter(request)))?;
+    let replies = change(service, caller, request).await?;
     add_up(replies.into_iter().map(|reply| reply.filter))
 }
 
@@ -165,7 +155,7 @@ pub(crate) async fn clear(
     caller: &Caller,
     name: String,
 ) -> Result<FilterInfo, Error> {
-    let replies = all(ask!(service, caller, Once, clear_filter(ClearFilterRequest { name })))?;
+    let replies = change(service, caller, ClearFilterRequest { name }).await?;
     add_up(replies.into_iter().map(|reply| reply.filter))
 }
 
@@ -177,9 +167,9 @@ pub(crate) async fn drop_filter(
     name: String,
 ) -> Result<(), Error> {
     let request = DropFilterRequest { name };
-    let mut results = ask!(service, caller, Once, drop_filter(request), 0..1);
+    let mut results = ask(service, caller, Once, &request, 0..1).await;
     if results.iter().all(|result| result.is_ok() || is_missing(result)) {
-        results.extend(ask!(service, caller, Once, drop_filter(request), 1..count(service)?));
+        results.extend(ask(service, caller, Once, &request, 1..count(service)?).await);
     }
     those_found(results).map(drop)
 }
@@ -192,7 +182,7 @@ pub(crate) async fn merge(
     sources: Vec<String>,
 ) -> Result<FilterInfo, Error> {
     let request = MergeFiltersRequest { destination, sources, op: proto::MergeOp::from(op).into() };
-    let replies = all(ask!(service, caller, Once, merge_filters(request)))?;
+    let replies = change(service, caller, request).await?;
     add_up(replies.into_iter().map(|reply| reply.filter))
 }
 
@@ -201,13 +191,13 @@ pub(crate) async fn cancel_rebuild(
     caller: &Caller,
     name: String,
 ) -> Result<bool, Error> {
-    let replies = all(ask!(service, caller, Once, cancel_rebuild(CancelRebuildRequest { name })))?;
+    let replies = change(service, caller, CancelRebuildRequest { name }).await?;
     Ok(replies.iter().any(|reply| reply.cancelled))
 }
 
 pub(crate) async fn snapshot(service: &Service, caller: &Caller) -> Result<SnapshotReport, Error> {
     let mut sum = SnapshotReport { filters_written: 0, filters_unchanged: 0, bytes_written: 0 };
-    for reply in all(ask!(service, caller, Once, take_snapshot(TakeSnapshotRequest {})))? {
+    for reply in change(service, caller, TakeSnapshotRequest {}).await? {
         sum.filters_written = sum.filters_written.max(reply.filters_written);
         sum.bytes_written = sum.bytes_written.saturating_add(reply.bytes_written);
     }

@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::peers::call;
+use super::peers;
+use crate::client::unary::Unary;
 use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
 use crate::model::keys::{Insert, Items, Keys, Lookup};
 use crate::model::partition::Partition;
 use crate::model::replies::{InsertReply, RowsInserted};
 use crate::model::rows::Rows;
-use crate::proto::filter_service_client::FilterServiceClient;
 use crate::proto::{
     BatchRequest, ContainsRequest, ContainsResponse, InsertManyRequest, InsertManyResponse,
-    InsertRequest, InsertRowsRequest, spread,
+    InsertRequest, InsertRowsRequest, Received, spread,
 };
 use crate::service::{Caller, Error, ErrorKind, Service, own_keys};
 
@@ -30,6 +30,17 @@ fn own_partition(service: &Service, caller: &Caller) -> Result<Partition, Error>
             .with("a forwarded call has keys that this partition does not hold"));
     }
     service.with_store(|store| Ok(store.partition()))
+}
+
+async fn call<R: Unary>(
+    service: &Service,
+    caller: &Caller,
+    partition: u32,
+    patience: Duration,
+    request: R,
+) -> Result<R::Reply, Error> {
+    let reply = peers::call(service, caller, partition, patience, R::PATH, request.into_bytes());
+    Ok(Received::from_bytes(reply.await?)?)
 }
 
 /// A copy of the items, as a request's `raw_items` and `ids`.
@@ -55,11 +66,7 @@ pub(crate) async fn contains(
             let maybe_present = own_keys::contains(service, &part.lookup()?).await?;
             return Ok(ContainsResponse { maybe_present });
         }
-        let send = |transport| {
-            let part = part.clone();
-            async move { FilterServiceClient::new(transport).contains(part).await }
-        };
-        call(service, caller, partition, LOOKUP_PATIENCE, send).await
+        call(service, caller, partition, LOOKUP_PATIENCE, part).await
     };
     spread::contains(request, own.count, send).await
 }
@@ -89,11 +96,7 @@ pub(crate) fn insert(
             if partition == own.index {
                 return insert_own(service, caller, part).await;
             }
-            let send = |transport| {
-                let part = part.clone();
-                async move { FilterServiceClient::new(transport).insert_many(part).await }
-            };
-            call(service, caller, partition, INSERT_PATIENCE, send).await
+            call(service, caller, partition, INSERT_PATIENCE, part).await
         };
         spread::insert_many(batches, own.count, send).await
     }))
@@ -127,11 +130,7 @@ pub(crate) async fn insert_rows(
             let rows = part.rows.unwrap_or_default().into_rows()?;
             return own_keys::insert_rows(service, filter, rows).await.map(Into::into);
         }
-        let send = |transport| {
-            let part = part.clone();
-            async move { FilterServiceClient::new(transport).insert_rows(part).await }
-        };
-        call(service, caller, partition, INSERT_PATIENCE, send).await
+        call(service, caller, partition, INSERT_PATIENCE, part).await
     };
     spread::insert_rows(filter, rows, own.count, send).await
 }

@@ -5,21 +5,21 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::{timeout, timeout_at};
 use tonic::transport::Channel;
-use tonic::{Code, Response, Status};
-use tonic_health::pb::HealthCheckRequest;
+use tonic::{Code, Status};
+use tonic_health::pb::HealthCheckResponse;
 use tonic_health::pb::health_check_response::ServingStatus::Serving;
-use tonic_health::pb::health_client::HealthClient;
 
 use super::status::blame;
-use crate::client::failover::{Link, first_success, is_of_transport};
+use crate::client::failover::{HEALTH_CHECK, Link, first_success, is_of_transport};
+use crate::client::unary::{self, Unary};
 use crate::client::{Client, Headers, Transport};
 use crate::io::text_file;
 use crate::model::partition::{addressee, preference};
-use crate::proto::GetTopologyRequest;
-use crate::proto::admin_service_client::AdminServiceClient;
+use crate::proto::{GetTopologyRequest, Received};
 use crate::service::{Caller, Error, ErrorKind, Service};
 
 /// A server that has just started has not heard from the others yet.
@@ -30,8 +30,6 @@ const RENEWED_AFTER: Duration = Duration::from_secs(60);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
 /// How long a server has to show that it is current, before it is given a call that is sent once.
 const CHOICE_PATIENCE: Duration = Duration::from_secs(5);
-
-pub(super) type Admin = AdminServiceClient<Transport>;
 
 pub(crate) struct Peers {
     tls: Option<PeerTls>,
@@ -102,7 +100,7 @@ impl Peers {
     }
 
     /// One server's reply or refusal. The outer error says why another server should be asked.
-    async fn attempt<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
+    async fn attempt<Reply, Sent: Future<Output = Result<Reply, Status>>>(
         &self,
         link: Arc<Link>,
         caller: &Caller,
@@ -129,7 +127,7 @@ impl Peers {
             result
         };
         let (problem, is_broken) = match timeout(patience, liveness.watch(sent)).await {
-            Ok(Ok(reply)) => return Ok(Ok(reply.into_inner())),
+            Ok(Ok(reply)) => return Ok(Ok(reply)),
             Ok(Err(status)) if is_of_transport(&status) => {
                 (crate::client::Error::from_status(address, &status).to_string(), true)
             }
@@ -156,7 +154,19 @@ impl Peers {
 /// Makes a call that is safe to repeat, trying the servers of a partition until one answers. They
 /// are always tried in the same order, so that a caller reads its own inserts. Each has `patience`
 /// to answer, but the next is asked as soon as one stops answering health checks.
-pub(super) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
+pub(super) async fn call(
+    service: &Service,
+    caller: &Caller,
+    partition: u32,
+    patience: Duration,
+    path: &'static str,
+    request: Bytes,
+) -> Result<Bytes, Error> {
+    let send = |transport| unary::send(transport, path, request.clone());
+    first_answer(service, caller, partition, patience, send).await
+}
+
+async fn first_answer<Reply, Sent: Future<Output = Result<Reply, Status>>>(
     service: &Service,
     caller: &Caller,
     partition: u32,
@@ -197,15 +207,16 @@ pub(super) async fn call<Reply, Sent: Future<Output = Result<Response<Reply>, St
 /// Makes a call that must not arrive twice, or late. If a frozen server took up a clear after
 /// another had made it, the keys inserted in between would be lost. So the call goes to one server,
 /// which has just answered.
-pub(super) async fn call_once<Reply, Sent: Future<Output = Result<Response<Reply>, Status>>>(
+pub(super) async fn call_once(
     service: &Service,
     caller: &Caller,
     partition: u32,
-    send: impl FnOnce(Transport) -> Sent,
-) -> Result<Reply, Error> {
+    path: &'static str,
+    request: Bytes,
+) -> Result<Bytes, Error> {
     let transport = choose_server(service, caller, partition).await?;
     let sent = async {
-        send(transport).await.map(Response::into_inner).map_err(|status| {
+        unary::send(transport, path, request).await.map_err(|status| {
             if !is_of_transport(&status) {
                 return status.into();
             }
@@ -226,15 +237,15 @@ pub(super) async fn choose_server(
 ) -> Result<Transport, Error> {
     let unready = Mutex::new(None);
     let probe = |transport: Transport| async {
-        Admin::new(transport.clone()).get_topology(GetTopologyRequest {}).await?;
-        let mut health = HealthClient::new(transport.clone());
-        if health.check(HealthCheckRequest::default()).await?.get_ref().status() == Serving {
-            return Ok(Response::new(transport));
+        unary::send(transport.clone(), GetTopologyRequest::PATH, Bytes::new()).await?;
+        let health = unary::send(transport.clone(), HEALTH_CHECK, Bytes::new()).await?;
+        if HealthCheckResponse::from_bytes(health)?.status() == Serving {
+            return Ok(transport);
         }
         unready.lock().get_or_insert(transport);
         Err(Status::unavailable("it is not ready"))
     };
-    let chosen = call(service, caller, partition, CHOICE_PATIENCE, probe).await;
+    let chosen = first_answer(service, caller, partition, CHOICE_PATIENCE, probe).await;
     chosen.or_else(|error| unready.into_inner().ok_or(error))
 }
 

@@ -3,6 +3,7 @@
 use tonic::{Code, Status};
 
 use crate::client::failover::is_of_transport;
+use crate::proto::Undecodable;
 use crate::proto::spread::Failure;
 use crate::service::{Error, ErrorKind};
 
@@ -24,6 +25,12 @@ impl From<Status> for Error {
             _ => ErrorKind::Internal,
         };
         kind.with(status.message())
+    }
+}
+
+impl From<Undecodable> for Error {
+    fn from(cause: Undecodable) -> Self {
+        Self::of_reply(format!("a reply that cannot be decoded: {cause}"))
     }
 }
 

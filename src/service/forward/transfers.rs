@@ -7,16 +7,20 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc::{Sender, channel};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::peers::{Admin, choose_server};
+use super::peers::choose_server;
 use super::status::failure;
 use super::sum::add_up;
+use crate::client::Transport;
 use crate::model::admin::FilterInfo;
 use crate::model::transfer::{ExportPart, RestorePart};
+use crate::proto::admin_service_client::AdminServiceClient;
 use crate::proto::{ExportFilterRequest, RestoreFilterRequest};
 use crate::service::{Caller, Error, Messages, Service};
 use crate::store::shares_header;
 
 pub(super) const MESSAGES_AHEAD: usize = 2;
+
+type Admin = AdminServiceClient<Transport>;
 
 /// A server of each partition that answers now. A stream cannot be sent again to another.
 pub(super) async fn servers(service: &Service, caller: &Caller) -> Result<Vec<Admin>, Error> {
