@@ -216,3 +216,17 @@ fn each_kind_of_fault_is_found_however_it_is_written() {
     ];
     assert_eq!(tree.faults(), expected);
 }
+
+#[test]
+fn the_guides_to_the_code_name_only_files_that_exist() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    for guide in ["docs/architecture.md", "CONTRIBUTING.md"] {
+        let text = std::fs::read_to_string(root.join(guide)).unwrap();
+        let is_path = |it: &&str| ["src/", "tests/"].iter().any(|start| it.starts_with(start));
+        let paths: Vec<_> = text.split('`').filter(is_path).collect();
+        assert!(paths.len() > 10, "{guide} names {paths:?}");
+        for path in paths {
+            assert!(root.join(path).exists(), "{guide} names {path}");
+        }
+    }
+}
