@@ -38,8 +38,9 @@ impl Filter {
         self.begin(now, |_| Ok(new))
     }
 
-    /// Swaps `new` in at once, and ends any replacement that is under way.
+    /// Swaps `new`, which has this filter's seed, in at once. Ends any replacement under way.
     pub(crate) fn supersede(&self, new: Self, now: Now) -> Result<(), Error> {
+        debug_assert_eq!(new.spec().seed, self.spec().seed);
         let (new, mut writer) = (Arc::new(new), self.writer.lock());
         if let Some(other) = self.live.read(|live| live.successor.clone()) {
             self.discard(&mut writer, &other);

@@ -215,6 +215,9 @@ impl<'a> Applier<'a> {
             self.stages.abandon(upload);
             return Err(error);
         }
+        // Inserts for one id are hashed with one seed, and new bits under another would lose them.
+        let seed = entry.as_ref().filter(|old| old.version().id == version.id);
+        let seed = seed.and_then(|old| old.spec()?.seed);
         // Nothing else here may hold the old filter, or replacing it could not free it.
         let mut same = entry.and_then(|entry| match entry {
             Entry::Ready(named) => Some(named).filter(|named| named.id == version.id),
@@ -239,6 +242,9 @@ impl<'a> Applier<'a> {
             _ => self.load_upload(&install, position, &mut same).map(Box::new),
         };
         let installed = filter.and_then(|filter| match &same {
+            _ if seed.is_some_and(|seed| filter.spec().seed != Some(seed)) => {
+                Err(Error::BadFile("has another seed than the filter".into()))
+            }
             Some(named) => {
                 store.install(name, named.version().next(), NewBits::Received(named, filter))
             }
@@ -246,7 +252,8 @@ impl<'a> Applier<'a> {
         });
         drop(same);
         if let Err(error) = installed {
-            return Err(store.mark_lost(name, version, Some(spec.clone()), &error));
+            let spec = Spec { seed: seed.or(spec.seed), ..spec.clone() };
+            return Err(store.mark_lost(name, version, Some(spec), &error));
         }
         info!(filter = &**name, "replaced from the log");
         Ok(())

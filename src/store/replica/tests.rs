@@ -12,12 +12,13 @@ use rdkafka::mocking::MockCluster;
 use rdkafka::producer::DefaultProducerContext;
 use tokio_util::sync::CancellationToken;
 
+use super::message::Install;
 use super::*;
 use crate::filter::{Filter, MemoryBudget, Spec};
 use crate::model::rows::Rows;
 use crate::store::record::FilterId;
 use crate::store::tests::rebuilds::{forced, rows};
-use crate::store::tests::{found, insert, wait_until};
+use crate::store::tests::{exported, found, insert, wait_until};
 use crate::store::yield_to_lookups::PacedWriter;
 use crate::store::{Declaration, Stop, Store};
 
@@ -142,6 +143,34 @@ fn a_filter_with_no_room_for_its_second_copy_is_replaced_all_the_same() {
     rebuilt.unwrap();
     ["f", "g"].into_iter().for_each(|name| pair.assert_tight_has(name));
     assert_eq!(found(&pair.tight, "f", 0..20), 20);
+}
+
+#[test]
+fn an_upload_with_another_seed_makes_its_filter_unavailable() {
+    // The tight replica has room for both copies of the first, and frees the second beforehand.
+    for spec in [medium(), large()] {
+        let pair = Pair::new(None);
+        let old = pair.roomy.create("f", &spec.clone().with_seed(1)).unwrap().0.version();
+        pair.roomy.create("other", &spec.clone().with_seed(2)).unwrap();
+        let file = exported(&pair.roomy, "other").unwrap();
+        pair.roomy.drop_filter("other").unwrap();
+        pair.tight.catch_up_blocking().unwrap();
+
+        let sender = pair.roomy.replica().unwrap();
+        let upload = sender.commit(&Message::Begin { id: old.id }).unwrap();
+        for bytes in file.chunks(500_000) {
+            sender.commit(&Message::Chunk { upload, bytes: bytes.into() }).unwrap();
+        }
+        let (name, spec) = ("f".into(), spec.with_seed(2));
+        let install = Install { upload, name, replaces: Some(old), version: old.next(), spec };
+        assert!(sender.commit(&Message::Install(install)).is_err());
+        for store in [&pair.roomy, &pair.tight] {
+            store.catch_up_blocking().unwrap();
+            let entry = store.catalog.entry("f").unwrap();
+            assert!(entry.why_unavailable().unwrap().contains("has another seed"));
+            assert_eq!(entry.spec().unwrap().seed, Some(1));
+        }
+    }
 }
 
 #[derive(Default)]

@@ -129,7 +129,7 @@ pub(super) fn found(store: &Store, name: &str, keys: Range<u64>) -> usize {
     present(store, name, keys).unwrap().len()
 }
 
-fn exported(store: &Store, name: &str) -> Result<Vec<u8>, Error> {
+pub(super) fn exported(store: &Store, name: &str) -> Result<Vec<u8>, Error> {
     let mut file = Vec::new();
     store.export(name)?.write_to(&mut file).unwrap();
     Ok(file)
