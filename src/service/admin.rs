@@ -9,7 +9,7 @@ use super::{Caller, Error, ErrorKind, Role, Service};
 use crate::filter::{MergeOp, Spec};
 use crate::limits::PAGE_SIZE_MAX;
 use crate::model::admin::{Created, FilterInfo, Page, SnapshotReport, Update};
-use crate::store::{self, Changes, Checkpoint, Entry, Store, check_name};
+use crate::store::{self, Entry, Store, check_name};
 
 const PAGE_SIZE_DEFAULT: usize = 100;
 
@@ -74,9 +74,7 @@ impl Service {
         if self.forwards(caller) {
             return all_partitions::update(self, caller, name, update).await;
         }
-        let Update { retention, no_grow, shards } = update;
-        let changes = Changes { retention, no_grow, shards };
-        self.describing(name, move |store, name| store.update(name, changes)).await
+        self.describing(name, move |store, name| store.update(name, update)).await
     }
 
     pub(crate) async fn clear(&self, caller: &Caller, name: String) -> Result<FilterInfo, Error> {
@@ -127,9 +125,7 @@ impl Service {
         if self.forwards(caller) {
             return all_partitions::snapshot(self, caller).await;
         }
-        let Checkpoint { filters_written, filters_unchanged, bytes_written } =
-            self.blocking(Store::checkpoint).await?;
-        Ok(SnapshotReport { filters_written, filters_unchanged, bytes_written })
+        self.blocking(Store::checkpoint).await
     }
 
     /// Runs a blocking call on one filter, and describes the filter afterwards.

@@ -6,7 +6,7 @@ use super::{Caller, Error, ErrorKind, Role, Service};
 use crate::model::keys::{Insert, Items, Keys, Lookup};
 use crate::model::replies::{InsertReply, RowsInserted};
 use crate::model::rows::Rows;
-use crate::store::{Acknowledged, Batch, Pending, Store};
+use crate::store::{Batch, Pending, Store};
 
 #[inline]
 pub(super) fn checked<'a>(keys: &Keys<'a>) -> Result<Items<'a>, Error> {
@@ -86,14 +86,10 @@ pub(super) async fn finish(
 ) -> Result<Vec<InsertReply>, Error> {
     let mut replies = Vec::with_capacity(queued.len());
     for pending in queued {
-        let Acknowledged { outcome, token } = pending.acknowledged().await?;
-        let inserted = outcome.maybe_present_before.len() - outcome.skipped_expired;
-        service.counters.keys_inserted.increment(inserted as u64);
-        replies.push(InsertReply {
-            maybe_present_before: outcome.maybe_present_before,
-            skipped_expired: outcome.skipped_expired as u64,
-            token: token.to_string(),
-        });
+        let reply = pending.acknowledged().await?;
+        let inserted = reply.maybe_present_before.len() as u64 - reply.skipped_expired;
+        service.counters.keys_inserted.increment(inserted);
+        replies.push(reply);
     }
     Ok(replies)
 }
@@ -105,6 +101,5 @@ pub(super) async fn insert_rows(
 ) -> Result<RowsInserted, Error> {
     let done = service.store()?.insert_rows(filter, rows).await?;
     service.counters.keys_inserted.increment(done.inserted);
-    let token = done.token.to_string();
-    Ok(RowsInserted { inserted: done.inserted, skipped_expired: done.skipped_expired, token })
+    Ok(done)
 }

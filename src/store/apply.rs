@@ -6,21 +6,13 @@
 //! its log. So an error leaves the filter as it was, and the call can be repeated.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tracing::{field, info};
 
 use super::record::{Record, Version};
 use super::{Entry, Error, NamedFilter, Stop, Store};
 use crate::filter::{Filter, Replacement, Spec, wait_for_readers};
-
-/// The settings that can change in place. `None` leaves one as it is.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Changes {
-    pub(crate) retention: Option<Duration>,
-    pub(crate) no_grow: Option<bool>,
-    pub(crate) shards: Option<u32>,
-}
+use crate::model::admin::Update;
 
 /// New bits for a name. The first two make a new entry in the catalog. The others are swapped into
 /// the entry that is there, so that its counts go on.
@@ -54,7 +46,7 @@ impl Store {
         &self,
         name: &str,
         record: &Record,
-        asked: Option<Changes>,
+        asked: Option<&Update>,
     ) -> Result<(), Error> {
         debug_assert!(self.control.is_locked());
         let entry = self.catalog.entry(name)?;

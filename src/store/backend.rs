@@ -16,8 +16,9 @@ use super::local::{LocalBackend, Saved};
 use super::log::{Log, ReplayError, Span};
 use super::record::{Insert, Record, Version};
 use super::replica::Replica;
-use super::{Changes, Checkpoint, DiskCounts, Entry, Error, NamedFilter, Problem, Stop, Store};
+use super::{DiskCounts, Entry, Error, NamedFilter, Problem, Stop, Store};
 use crate::filter::{Filter, Millis, Now, Plan, Spec, millis};
+use crate::model::admin::{SnapshotReport, Update};
 
 pub(super) enum Backend {
     /// Keeps nothing. Its log only gives out positions.
@@ -64,7 +65,7 @@ impl Store {
         control: MutexGuard<'_, ()>,
         name: &str,
         record: Record,
-        asked: Option<Changes>,
+        asked: Option<&Update>,
     ) -> Result<Option<Entry>, Error> {
         if let Some(replica) = self.replica() {
             drop(control);
@@ -235,7 +236,7 @@ impl Store {
 /// Checkpoints, upkeep and stopping.
 impl Store {
     /// Takes a checkpoint now. Lookups and inserts go on. Blocks.
-    pub(crate) fn checkpoint(&self) -> Result<Checkpoint, Error> {
+    pub(crate) fn checkpoint(&self) -> Result<SnapshotReport, Error> {
         match &self.backend {
             Backend::Memory(_) => Err(Error::InMemory),
             Backend::Local(local) => local.checkpoint(self),

@@ -8,6 +8,7 @@ use tracing::{error, info, warn};
 
 use super::{Error, Store};
 use crate::filter::{Now, system_time};
+use crate::model::admin::SnapshotReport;
 
 /// Counts are since the store was opened.
 #[derive(Default)]
@@ -97,13 +98,13 @@ impl CheckpointCounts {
     /// Counts and logs an attempt that covered the log up to `position`.
     pub(super) fn note(
         &self,
-        result: &Result<Checkpoint, Error>,
+        result: &Result<SnapshotReport, Error>,
         position: u64,
         started: Instant,
         now: Now,
     ) {
         match result {
-            Ok(Checkpoint { filters_written, filters_unchanged, bytes_written }) => {
+            Ok(SnapshotReport { filters_written, filters_unchanged, bytes_written }) => {
                 let millis = started.elapsed().as_millis() as u64;
                 self.successes.fetch_add(1, Relaxed);
                 *self.problem.lock() = None;
@@ -119,12 +120,4 @@ impl CheckpointCounts {
             }
         }
     }
-}
-
-/// What a checkpoint did.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Checkpoint {
-    pub(crate) filters_written: u32,
-    pub(crate) filters_unchanged: u32,
-    pub(crate) bytes_written: u64,
 }

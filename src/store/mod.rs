@@ -33,10 +33,9 @@ use tokio::sync::Semaphore;
 
 pub use local::recovery::{FilterCheck, Verification};
 
-pub(crate) use apply::Changes;
 pub(crate) use catalog::Entry;
 pub(crate) use catalog::named_filter::{FalseAbsentReports, NamedFilter};
-pub(crate) use counts::{Checkpoint, DiskCounts, Problem, ProblemKind};
+pub(crate) use counts::{DiskCounts, Problem, ProblemKind};
 pub(crate) use error::{Error, Stop};
 pub(crate) use record::check_name;
 
@@ -46,7 +45,7 @@ pub(crate) use local::recovery::verify;
 pub(crate) use log::Token;
 pub(crate) use memory_limit::{MemoryPlan, system_memory_limit};
 
-pub(crate) use operations::insert::{Acknowledged, Batch, Pending};
+pub(crate) use operations::insert::{Batch, Pending};
 pub(crate) use operations::transfer::shares_header;
 pub(crate) use rebuild::{Declaration, Loader, Rebuilt};
 pub(crate) use replica::snapshot_store::{SnapshotStore, open_snapshot_store};
@@ -132,16 +131,13 @@ impl Store {
         self.partition
     }
 
-    /// Succeeds if this store has applied the insert that was acknowledged with `token`, or if that
-    /// was in another partition.
-    pub(crate) fn check_token(&self, token: Token) -> Result<(), Error> {
-        let reached = self.position_of(token)? <= self.log().position();
-        if reached { Ok(()) } else { Err(Error::TokenNotReached) }
-    }
-
-    /// As [`Store::check_token`], for tokens with commas between them.
+    /// Succeeds if this store has applied the inserts that were acknowledged with `tokens`, which
+    /// have commas between them. Inserts in other partitions count as applied.
     pub(crate) fn check_tokens(&self, tokens: &str) -> Result<(), Error> {
-        tokens.split(',').try_for_each(|token| self.check_token(token.parse()?))
+        tokens.split(',').try_for_each(|token| {
+            let reached = self.position_of(token.parse()?)? <= self.log().position();
+            if reached { Ok(()) } else { Err(Error::TokenNotReached) }
+        })
     }
 
     fn position_of(&self, token: Token) -> Result<Position, Error> {

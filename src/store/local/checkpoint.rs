@@ -13,11 +13,10 @@ use super::jumps::Jumps;
 use super::kept_log::Mark;
 use super::manifest::{Manifest, RecoveryPlan, Saved, overlap};
 use crate::filter::{Millis, Now};
+use crate::model::admin::SnapshotReport;
 use crate::store::log::Log;
 use crate::store::record::Position;
-use crate::store::{
-    Checkpoint, Entry, Error, JUMP_MIN, LOG_BYTES_MIN, NamedFilter, RETRY_SECONDS, Store,
-};
+use crate::store::{Entry, Error, JUMP_MIN, LOG_BYTES_MIN, NamedFilter, RETRY_SECONDS, Store};
 
 /// The last checkpoint.
 pub(super) struct LastCheckpoint {
@@ -54,11 +53,12 @@ struct Draft {
     written: Vec<(Weak<NamedFilter>, SnapshotName)>,
     /// How far the wall clock has jumped, if that has changed.
     new_jump: Option<Millis>,
-    report: Checkpoint,
+    filters_unchanged: u32,
+    bytes_written: u64,
 }
 
 impl LocalBackend {
-    pub(in crate::store) fn checkpoint(&self, store: &Store) -> Result<Checkpoint, Error> {
+    pub(in crate::store) fn checkpoint(&self, store: &Store) -> Result<SnapshotReport, Error> {
         self.run_checkpoint(store, &mut self.last.lock())
     }
 
@@ -96,7 +96,7 @@ impl LocalBackend {
         &self,
         store: &Store,
         last: &mut LastCheckpoint,
-    ) -> Result<Checkpoint, Error> {
+    ) -> Result<SnapshotReport, Error> {
         let started = Instant::now();
         let result = self.write_checkpoint(store, last);
         (last.attempted, last.failed) = (Instant::now(), result.is_err());
@@ -108,7 +108,7 @@ impl LocalBackend {
         &self,
         store: &Store,
         last: &mut LastCheckpoint,
-    ) -> Result<Checkpoint, Error> {
+    ) -> Result<SnapshotReport, Error> {
         let (stale_bytes, mut draft) = (self.stale_bytes.load(Relaxed), Draft::default());
         let had_expired_keys = self.has_expired_keys.swap(false, Relaxed);
         let result = self.write_files(store, last, &mut draft);
@@ -133,7 +133,9 @@ impl LocalBackend {
         let now = store.now();
         let previous = std::mem::replace(&mut last.mark, Mark::at(last.position, now));
         self.remove_unneeded(&draft.manifest, previous, now)?;
-        Ok(draft.report)
+        let filters_written = draft.written.len() as u32;
+        let Draft { filters_unchanged, bytes_written, .. } = draft;
+        Ok(SnapshotReport { filters_written, filters_unchanged, bytes_written })
     }
 
     fn write_files(
@@ -195,7 +197,7 @@ impl LocalBackend {
             || (draft.new_jump.is_some() && spec.retention.is_some());
         let plan = RecoveryPlan::from_snapshot(snapshot.clone(), Some(spec));
         if !changed {
-            draft.report.filters_unchanged += 1;
+            draft.filters_unchanged += 1;
             return Ok(Some(RecoveryPlan { saved, ..plan }));
         }
         let image = named.filter.image(version.origin(self.wal.id(), position), store.now());
@@ -205,10 +207,10 @@ impl LocalBackend {
         // So that a cleared filter needs next to no room.
         let image = image.without_empty_segments();
         self.folder.write_snapshot(&snapshot, &image, &store.yield_to_lookups)?;
-        draft.report.filters_written += 1;
-        draft.report.bytes_written += image.file_bytes();
+        draft.bytes_written += image.file_bytes();
         Ok(Some(plan))
     }
+
     /// Whether a checkpoint would have anything to write.
     pub(super) fn has_changed(&self, last: &LastCheckpoint) -> bool {
         self.wal.position() > last.position || self.has_expired_keys.load(Relaxed)

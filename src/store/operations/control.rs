@@ -3,8 +3,9 @@
 use parking_lot::MutexGuard;
 
 use crate::filter::{Plan, Spec};
+use crate::model::admin::Update;
 use crate::store::record::{Record, Version};
-use crate::store::{Changes, Entry, Error, Store, check_name};
+use crate::store::{Entry, Error, Store, check_name};
 
 /// How often a change is tried while other replicas' changes keep getting into the log before it.
 const ATTEMPTS: usize = 8;
@@ -48,7 +49,7 @@ impl Store {
         })
     }
 
-    pub(crate) fn update(&self, name: &str, changes: Changes) -> Result<Entry, Error> {
+    pub(crate) fn update(&self, name: &str, changes: Update) -> Result<Entry, Error> {
         self.change(|control| {
             let named = self.catalog.writable(name)?;
             let (replaces, old) = (named.version(), named.filter.spec());
@@ -61,7 +62,7 @@ impl Store {
             if spec != old {
                 // This refuses what cannot change or does not fit, and completes the spec.
                 let spec = named.filter.prepare_update(&spec)?.spec().clone();
-                self.submit(control, name, Record::Update { replaces, spec }, Some(changes))?;
+                self.submit(control, name, Record::Update { replaces, spec }, Some(&changes))?;
             }
             Ok(Entry::Ready(named))
         })

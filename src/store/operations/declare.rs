@@ -6,7 +6,8 @@ use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::filter::{Filter, Plan, Spec};
-use crate::store::{Changes, Entry, Error, Store, check_name};
+use crate::model::admin::Update;
+use crate::store::{Entry, Error, Store, check_name};
 
 /// How a filter differs from its declaration, in a way that takes a rebuild or more.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -95,6 +96,6 @@ impl Store {
             return Ok(None);
         }
         let Spec { retention, no_grow, shards, .. } = in_place;
-        self.update(name, Changes { retention, no_grow: Some(no_grow), shards }).map(|_| None)
+        self.update(name, Update { retention, no_grow: Some(no_grow), shards }).map(|_| None)
     }
 }

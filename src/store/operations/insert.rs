@@ -12,6 +12,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use crate::bloom::Key;
 use crate::filter::{Group, Grouped, Inserted, Now, Progress, check_times, resolve_event_time};
 use crate::limits::ROOM_MAKERS_MAX;
+use crate::model::replies::{InsertReply, RowsInserted};
 use crate::model::rows::Rows;
 use crate::store::log::{Commit, Token};
 use crate::store::record::{Insert, Record};
@@ -30,17 +31,6 @@ pub(crate) struct Pending {
     /// The token, but for its position, which `commit` gives.
     token: Token,
     commit: Commit,
-}
-
-pub(crate) struct Acknowledged {
-    pub(crate) outcome: Inserted,
-    pub(crate) token: Token,
-}
-
-pub(crate) struct RowsDone {
-    pub(crate) inserted: u64,
-    pub(crate) skipped_expired: u64,
-    pub(crate) token: Token,
 }
 
 impl Store {
@@ -67,7 +57,7 @@ impl Store {
     }
 
     /// Inserts rows as one batch per generation, and waits until all are acknowledged.
-    pub(crate) async fn insert_rows(&self, name: &str, rows: Rows) -> Result<RowsDone, Error> {
+    pub(crate) async fn insert_rows(&self, name: &str, rows: Rows) -> Result<RowsInserted, Error> {
         let now = self.now();
         let named = self.catalog.writable(name)?;
         let Grouped { groups, mut skipped_expired } = named.filter.group_rows(rows.iter(), now)?;
@@ -83,13 +73,13 @@ impl Store {
             queued.push(self.insert(Batch { named: Arc::clone(&named), record, now }).await?);
         }
         drop(named);
-        let mut token = self.token_at(self.log().position());
-        for pending in queued {
-            let acknowledged = pending.acknowledged().await?;
-            skipped_expired += acknowledged.outcome.skipped_expired as u64;
-            token.position = token.position.max(acknowledged.token.position);
+        let mut position = self.log().position();
+        for Pending { outcome, commit, .. } in queued {
+            position = position.max(commit.wait().await?);
+            skipped_expired += outcome.skipped_expired as u64;
         }
-        Ok(RowsDone { inserted: count - skipped_expired, skipped_expired, token })
+        let token = self.token_at(position).to_string();
+        Ok(RowsInserted { inserted: count - skipped_expired, skipped_expired, token })
     }
 
     /// Sets a batch's bits and queues its record. It waits only for room in the log's queue or
@@ -166,9 +156,10 @@ impl Store {
 }
 
 impl Pending {
-    pub(crate) async fn acknowledged(self) -> Result<Acknowledged, Error> {
-        let position = self.commit.wait().await?;
-        Ok(Acknowledged { outcome: self.outcome, token: Token { position, ..self.token } })
+    pub(crate) async fn acknowledged(self) -> Result<InsertReply, Error> {
+        let token = Token { position: self.commit.wait().await?, ..self.token }.to_string();
+        let Inserted { maybe_present_before, skipped_expired } = self.outcome;
+        Ok(InsertReply { maybe_present_before, skipped_expired: skipped_expired as u64, token })
     }
 }
 

@@ -13,11 +13,12 @@ use super::manifest::{FILTERS, Listed, MANIFEST, Manifest, prefix};
 
 use super::{Replica, ReplicaOptions};
 use crate::filter::{self, Filter, Image, Now, ReadError, millis, random_u64, show_duration};
+use crate::model::admin::SnapshotReport;
 use crate::model::partition::Partition;
 use crate::store::apply::NewBits;
 use crate::store::log::Log;
 use crate::store::yield_to_lookups::PacedWriter;
-use crate::store::{Checkpoint, Entry, Error, LOG_BYTES_MIN, RETRY_SECONDS, SnapshotStore, Store};
+use crate::store::{Entry, Error, LOG_BYTES_MIN, RETRY_SECONDS, SnapshotStore, Store};
 
 /// Older ones stand in for one that is damaged, and outlast a replica that is loading them.
 const SNAPSHOTS_KEPT: usize = 3;
@@ -161,7 +162,7 @@ impl LastSnapshot {
 }
 
 impl Replica {
-    pub(in crate::store) fn snapshot(&self, store: &Store) -> Result<Checkpoint, Error> {
+    pub(in crate::store) fn snapshot(&self, store: &Store) -> Result<SnapshotReport, Error> {
         self.options.snapshot_store.as_ref().ok_or(Error::NoSnapshotStore)?;
         self.catch_up()?;
         self.attempt(store, &mut self.last_snapshot.lock())
@@ -205,7 +206,7 @@ impl Replica {
         }
     }
 
-    fn attempt(&self, store: &Store, last: &mut LastSnapshot) -> Result<Checkpoint, Error> {
+    fn attempt(&self, store: &Store, last: &mut LastSnapshot) -> Result<SnapshotReport, Error> {
         let (started, applied_bytes) = (Instant::now(), self.log.applied_bytes.load(Relaxed));
         let had_rebuilt = self.has_rebuilt.swap(false, Relaxed);
         let result = self.write(store);
@@ -215,7 +216,7 @@ impl Replica {
         result
     }
 
-    fn write(&self, store: &Store) -> Result<Checkpoint, Error> {
+    fn write(&self, store: &Store) -> Result<SnapshotReport, Error> {
         let objects = self.options.snapshot_store.as_ref().ok_or(Error::NoSnapshotStore)?;
         let (manifest, images, held) = self.capture(store)?;
         let put = |ending: &str, write: &mut dyn FnMut(&mut dyn io::Write) -> io::Result<()>| {
@@ -241,7 +242,7 @@ impl Replica {
         }
         let bytes_written = manifest.filters.iter().map(|listed| listed.file_bytes).sum();
         let filters_written = manifest.filters.len() as u32;
-        Ok(Checkpoint { filters_written, filters_unchanged: 0, bytes_written })
+        Ok(SnapshotReport { filters_written, filters_unchanged: 0, bytes_written })
     }
 
     /// With the lock, the position and the catalog belong together. Every insert before the

@@ -157,9 +157,9 @@ fn a_token_holds_across_a_restart_but_not_on_another_folder_or_an_older_copy() {
     store.create("seen", &strict(100)).unwrap();
     let older = disk.files();
     let token = insert(&store, "seen", 0..10).unwrap();
-    assert_eq!(after_power_cut(store, &disk).check_token(token), Ok(()));
+    assert_eq!(after_power_cut(store, &disk).check_tokens(&token), Ok(()));
     for other in [SimulatedDisk::new(), SimulatedDisk::holding(&older)] {
-        assert_eq!(open(&other).check_token(token), Err(Error::TokenNotReached));
+        assert_eq!(open(&other).check_tokens(&token), Err(Error::TokenNotReached));
     }
 }
 

@@ -29,7 +29,7 @@ fn sample(shut_down: bool) -> Files {
     store.create("late", &strict(20)).unwrap();
     insert(&store, "cleared", 25..30).unwrap();
     store.drop_filter("dropped").unwrap();
-    store.update("late", Changes { no_grow: Some(true), ..Changes::default() }).unwrap();
+    store.update("late", Update { no_grow: Some(true), ..Update::default() }).unwrap();
     insert(&store, "late", 30..35).unwrap();
     store.create("merged", &strict(20)).unwrap();
     store.merge("merged", MergeOp::Union, &["idle".into()]).unwrap();

@@ -23,6 +23,7 @@ use tokio::runtime::Runtime;
 use super::local::folder::Folder;
 use super::*;
 use crate::filter::{Filter, MergeOp, Spec, millis};
+use crate::model::admin::Update;
 use crate::model::rebuild::RebuildOptions;
 use simulated_disk::{Fault, SimulatedDisk, interleave};
 
@@ -116,7 +117,7 @@ fn start_insert(store: &Store, name: &str, keys: Range<u64>) -> Result<Pending, 
     block_on(store.insert(store.prepare_insert(name, "", &keys.collect::<Vec<_>>(), None)?))
 }
 
-pub(super) fn insert(store: &Store, name: &str, keys: Range<u64>) -> Result<Token, Error> {
+pub(super) fn insert(store: &Store, name: &str, keys: Range<u64>) -> Result<String, Error> {
     block_on(start_insert(store, name, keys)?.acknowledged()).map(|acknowledged| acknowledged.token)
 }
 

@@ -164,7 +164,7 @@ fn a_grown_filter_is_folded_into_one_segment_with_headroom_and_keeps_its_spec() 
     assert!(folded.segment_count == 1 && (12_000..12_010).contains(&folded.segments[0].capacity));
     assert_eq!(store.budget.used_bytes(), folded.memory_bytes, "the old bits are freed");
 
-    store.update("f", Changes { shards: Some(2), ..Changes::default() }).unwrap();
+    store.update("f", Update { shards: Some(2), ..Update::default() }).unwrap();
     let store = after_power_cut(store, &disk);
     insert(&store, "f", 10_000..11_900).unwrap();
     assert_eq!((stats(&store).segment_count, store.budget.used_bytes()), (1, folded.memory_bytes));
@@ -216,7 +216,7 @@ fn the_second_copy_is_reserved_before_the_source_is_read() {
 fn cancel_clear_update_drop_and_restore_each_end_a_rebuild_and_free_its_memory_at_once() {
     type Change = fn(&Store) -> Result<(), Error>;
     let no_grow = |store: &Store| {
-        store.update("f", Changes { no_grow: Some(true), ..Changes::default() }).map(drop)
+        store.update("f", Update { no_grow: Some(true), ..Update::default() }).map(drop)
     };
     let restore = |store: &Store| store.restore("f", true, &exported(store, "f")?[..]).map(drop);
     let cancel = |store: &Store| store.cancel_rebuild("f").map(|was_running| assert!(was_running));
@@ -280,7 +280,7 @@ fn a_declared_filter_takes_inserts_but_answers_nothing_until_it_is_built() {
     let (disk, store) = new_store();
     store.declare("f", &strict(1_000), true).unwrap();
     let acknowledged = block_on(start_insert(&store, "f", 0..10).unwrap().acknowledged()).unwrap();
-    assert_eq!(acknowledged.outcome.maybe_present_before, [true; 10]);
+    assert_eq!(acknowledged.maybe_present_before, [true; 10]);
     let store = after_power_cut(store, &disk);
     store.create("g", &strict(1_000)).unwrap();
     assert!(!store.create("f", &strict(1_000)).unwrap().1);

@@ -6,6 +6,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::*;
 use crate::limits::FILTERS_MAX;
+use crate::model::replies::InsertReply;
 use crate::store::log::{Commit, Log};
 use crate::store::record::{Record, Version};
 
@@ -55,7 +56,7 @@ async fn insert(
     store: &Store,
     keys: &[u64],
     time: Option<SystemTime>,
-) -> Result<Acknowledged, Error> {
+) -> Result<InsertReply, Error> {
     store.insert(store.prepare_insert("seen", "user", keys, time)?).await?.acknowledged().await
 }
 
@@ -69,10 +70,10 @@ async fn every_accepted_key_is_logged_whether_or_not_it_matched() {
     store.create("seen", &day_long(1000)).unwrap();
     insert(&store, &[1, 2], None).await.unwrap();
     let again = insert(&store, &[1, 2], None).await.unwrap();
-    assert_eq!(again.outcome.maybe_present_before, [true, true]);
+    assert_eq!(again.maybe_present_before, [true, true]);
     let expired =
         insert(&store, &[3], Some(SystemTime::now() - Duration::from_secs(200_000))).await.unwrap();
-    assert_eq!(expired.outcome.skipped_expired, 1);
+    assert_eq!(expired.skipped_expired, 1);
 
     let records = log.records.lock();
     let [Record::Install { .. }, Record::Insert(first), Record::Insert(second)] = &records[..]
@@ -101,7 +102,7 @@ fn each_control_record_names_the_version_that_it_replaces() {
     store.create("seen", &day_long(1000)).unwrap();
     let id = store.catalog.get("seen").unwrap().id;
     store.clear("seen").unwrap();
-    store.update("seen", Changes { no_grow: Some(true), ..Changes::default() }).unwrap();
+    store.update("seen", Update { no_grow: Some(true), ..Update::default() }).unwrap();
     store.drop_filter("seen").unwrap();
     store.create("seen", &day_long(1000)).unwrap();
 
@@ -124,7 +125,7 @@ async fn a_change_that_the_log_refuses_changes_nothing() {
         (store.catalog.get("seen").unwrap().filter.spec(), store.budget.used_bytes());
 
     *log.refusing.lock() = true;
-    let shorter = Changes { retention: Some(Duration::from_secs(21_600)), ..Changes::default() };
+    let shorter = Update { retention: Some(Duration::from_secs(21_600)), ..Update::default() };
     assert!(store.update("seen", shorter).is_err());
     assert!(store.clear("seen").is_err());
     assert!(store.drop_filter("seen").is_err());

@@ -42,7 +42,7 @@ impl Change {
             Self::ToggleShards => {
                 let sharded = store.catalog.with(name, |named| is_sharded(named))?;
                 let shards = Some(if sharded { 1 } else { 2 });
-                store.update(name, Changes { shards, ..Changes::default() }).map(drop)
+                store.update(name, Update { shards, ..Update::default() }).map(drop)
             }
             Self::Clear => store.clear(name).map(drop),
             Self::Drop => store.drop_filter(name),
