@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::replacement::Replacement;
 use super::segment::Segment;
-use super::{Entry, Error, Filter, Live, Now, Spec};
+use super::{Difference, Entry, Error, Filter, Live, Now, Spec};
 use crate::bloom::{Bits, MergeOp};
 use crate::limits::SEGMENTS_MAX;
 
@@ -32,15 +32,11 @@ impl Filter {
         }
         let spec = self.spec();
         for (source, other) in sources.iter().map(|source| source.spec()).enumerate() {
-            let relevant = Spec {
-                retention: other.retention,
-                rotate_every: other.rotate_every,
-                seed: other.seed,
-                ..spec.clone()
-            };
-            if let Some((parameter, ours, theirs)) = spec.difference(&relevant) {
+            let Spec { retention, rotate_every, seed, .. } = other;
+            let relevant = Spec { retention, rotate_every, seed, ..spec.clone() };
+            if let Some(Difference { field, existing, requested }) = spec.difference(&relevant) {
                 let problem = format!(
-                    "its {parameter} is {theirs}, but the destination's is {ours}; create one like the other"
+                    "its {field} is {requested}, but the destination's is {existing}; create one like the other"
                 );
                 return Err(Error::Unmergeable { source_index: Some(source), problem });
             }

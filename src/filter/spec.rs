@@ -29,6 +29,15 @@ pub struct Spec {
     pub seed: Option<u64>,
 }
 
+/// The first setting in which a requested spec differs from an existing one.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("its {field} is {existing}, not {requested}")]
+pub(crate) struct Difference {
+    pub(crate) field: &'static str,
+    pub(super) existing: String,
+    pub(super) requested: String,
+}
+
 impl Spec {
     /// The rate of a spec that does not state one.
     pub const DEFAULT_FALSE_POSITIVE_RATE: f64 = 0.01;
@@ -110,9 +119,9 @@ impl Spec {
         Ok(Self { rotate_every, ..self.clone() })
     }
 
-    /// The first field in which `other` differs, with this spec's value and the other's.
+    /// How `other` differs from this existing spec, if it does.
     /// A seed or a shard count that `other` leaves out matches any.
-    pub(crate) fn difference(&self, other: &Self) -> Option<(&'static str, String, String)> {
+    pub(crate) fn difference(&self, other: &Self) -> Option<Difference> {
         let fields = |spec: &Self| {
             let shards = spec.shards.or(self.shards);
             [
@@ -126,9 +135,8 @@ impl Spec {
             ]
         };
         let mut pairs = fields(self).into_iter().zip(fields(other));
-        pairs
-            .find(|(ours, theirs)| ours != theirs)
-            .map(|((field, ours), (_, theirs))| (field, ours, theirs))
+        let ((field, existing), (_, requested)) = pairs.find(|(ours, theirs)| ours != theirs)?;
+        Some(Difference { field, existing, requested })
     }
 }
 

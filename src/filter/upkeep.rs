@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::segment::Segment;
 use super::spec::show;
 use super::window::Millis;
-use super::{Entry, Error, Filter, Live, Now, Plan, Spec, millis};
+use super::{Difference, Entry, Error, Filter, Live, Now, Plan, Spec, millis};
 use crate::limits::{EXPIRED_KEPT_MAX, SEGMENTS_MAX};
 
 /// Smaller segments are allocated faster than a request is served, so they need no spare.
@@ -242,13 +242,12 @@ fn check_changeable(old: &Spec, new: &Spec) -> Result<(), Error> {
     }
     let fixed =
         Spec { retention: old.retention, no_grow: old.no_grow, shards: old.shards, ..new.clone() };
-    match old.difference(&fixed) {
-        Some((field, old, new)) => Err(Error::invalid(
-            field,
-            format!("is {new}, but the filter's is {old}; it cannot change in place"),
-        )),
-        None => Ok(()),
-    }
+    let Some(Difference { field, existing, requested }) = old.difference(&fixed) else {
+        return Ok(());
+    };
+    let problem =
+        format!("is {requested}, but the filter's is {existing}; it cannot change in place");
+    Err(Error::invalid(field, problem))
 }
 
 impl Live {

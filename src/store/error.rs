@@ -3,15 +3,15 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::filter::{self, ReadError};
+use crate::filter::{self, Difference, ReadError};
 use crate::limits::FILTERS_MAX;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Error {
     #[error("there is no filter named {0:?}")]
     NotFound(String),
-    #[error("filter {name:?} already exists, and its {field} is {existing}, not {requested}")]
-    OtherSpec { name: String, field: &'static str, existing: String, requested: String },
+    #[error("filter {name:?} already exists, and {difference}")]
+    OtherSpec { name: String, difference: Difference },
     #[error("filter {0:?} already exists; to put the file in its place, ask to replace it")]
     Exists(String),
     #[error("filter {name:?} is unavailable: {reason}")]

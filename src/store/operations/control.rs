@@ -27,9 +27,7 @@ impl Store {
         };
         match existing.difference(plan.spec()).filter(|_| !is_new) {
             None => Ok((entry, is_new)),
-            Some((field, existing, requested)) => {
-                Err(Error::OtherSpec { name: name.into(), field, existing, requested })
-            }
+            Some(difference) => Err(Error::OtherSpec { name: name.into(), difference }),
         }
     }
 

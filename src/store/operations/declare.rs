@@ -5,18 +5,9 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::filter::{Filter, Plan, Spec};
+use crate::filter::{Difference, Filter, Plan, Spec};
 use crate::model::admin::Update;
 use crate::store::{Entry, Error, Store, check_name};
-
-/// How a filter differs from its declaration, in a way that takes a rebuild or more.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("its {field} is {existing}, not {declared}")]
-pub(crate) struct Difference {
-    pub(crate) field: &'static str,
-    existing: String,
-    declared: String,
-}
 
 /// The declared spec, with the existing rotation period and shards where it names none. Otherwise a
 /// new retention would bring a new default period, and so call for a rebuild.
@@ -40,7 +31,8 @@ impl Store {
     }
 
     /// Creates the filter if there is none, and otherwise changes what can change in place. One
-    /// that is created `for_source` does not answer before its first rebuild. Blocks.
+    /// that is created `for_source` does not answer before its first rebuild. Returns a difference
+    /// that would take a rebuild or more. Blocks.
     pub(crate) fn declare(
         &self,
         name: &str,
@@ -87,13 +79,9 @@ impl Store {
         // A different seed is reported first, since no rebuild changes that. Any difference stops
         // the whole update: the new retention with the old capacity may be what no one asked for.
         let seeded = Spec { seed: spec.seed, ..in_place.clone() };
-        if let Some((field, existing, declared)) =
-            in_place.difference(&seeded).or_else(|| in_place.difference(&spec))
-        {
-            return Ok(Some(Difference { field, existing, declared }));
-        }
-        if in_place == existing {
-            return Ok(None);
+        let difference = in_place.difference(&seeded).or_else(|| in_place.difference(&spec));
+        if difference.is_some() || in_place == existing {
+            return Ok(difference);
         }
         let Spec { retention, no_grow, shards, .. } = in_place;
         self.update(name, Update { retention, no_grow: Some(no_grow), shards }).map(|_| None)
