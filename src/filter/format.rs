@@ -112,10 +112,8 @@ impl Format {
         let mut preamble = Vec::new();
         reader.take(PREAMBLE_BYTES as u64).read_to_end(&mut preamble)?;
         if preamble.iter().zip(self.magic).any(|(&found, expected)| found != expected) {
-            return Err(ReadError::damaged(format_args!(
-                "it does not start like a bloomgate {}",
-                self.name
-            )));
+            let problem = format!("it does not start like a bloomgate {}", self.name);
+            return Err(ReadError::Damaged(problem));
         }
         if preamble.len() < PREAMBLE_BYTES {
             return Err(ReadError::Cut);
@@ -137,10 +135,8 @@ impl Format {
         // The buffer grows with what is really there, not with what the length claims.
         let mut body = Vec::new();
         reader.take(length.into()).read_to_end(&mut body)?;
-        Malformed::unless(
-            matches(read_checksum(reader)?, &body, 0),
-            "its header has a bad checksum",
-        )?;
+        let checksum = read_checksum(reader)?;
+        Malformed::unless(matches(checksum, &body, 0), "its header has a bad checksum")?;
         Ok(body)
     }
 }

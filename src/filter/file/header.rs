@@ -16,7 +16,7 @@ use crate::filter::format::{
 use crate::filter::history::SavedHistory;
 use crate::filter::plan::Sizing;
 use crate::filter::window::{Generation, MILLIS_MAX};
-use crate::filter::{Millis, Plan, Spec};
+use crate::filter::{Millis, Spec};
 use crate::limits::SEGMENTS_MAX;
 
 const FIXED_BYTES: usize = 52 + SPEC_BYTES;
@@ -59,8 +59,8 @@ pub(crate) struct Header {
     pub(super) sized_for: u64,
     pub(super) history: SavedHistory,
     /// Seeds the checksums that follow, which ties them to this header.
-    checksum: u64,
-    body_bytes: usize,
+    pub(super) checksum: u64,
+    pub(super) body_bytes: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -80,30 +80,6 @@ impl SegmentHeader {
 }
 
 impl Header {
-    pub(super) fn new(
-        origin: Origin,
-        plan: &Plan,
-        written_at: Millis,
-        segments: Vec<SegmentHeader>,
-        history: SavedHistory,
-    ) -> Self {
-        let spec = plan.spec().clone();
-        let sized_for = if plan.capacity() > spec.capacity { plan.capacity() } else { 0 };
-        let mut header = Self {
-            origin,
-            spec,
-            is_one_partition: false,
-            written_at,
-            segments,
-            sized_for,
-            history,
-            checksum: 0,
-            body_bytes: 0,
-        };
-        header.seal();
-        header
-    }
-
     /// Works out the checksum and the length. It must be called after any change to the fields.
     pub(super) fn seal(&mut self) {
         let body = self.body();
@@ -144,11 +120,8 @@ impl Header {
         );
         [log, position, filter, epoch].into_iter().for_each(|field| body.put_u64_le(field));
         body.put_i64_le(self.written_at);
-        put_spec_with_flags(
-            &mut body,
-            &self.spec,
-            flag(SPEC_FLAG_PARTITION, self.is_one_partition),
-        );
+        let spec_flags = flag(SPEC_FLAG_PARTITION, self.is_one_partition);
+        put_spec_with_flags(&mut body, &self.spec, spec_flags);
         body.put_u32_le(self.segments.len() as u32);
         for SegmentHeader { end, delay, sizing } in &self.segments {
             body.put_i64_le(*end);
@@ -208,10 +181,8 @@ fn decode_segment(body: &mut &[u8], spec: &Spec) -> Result<SegmentHeader, Malfor
         None => end == Generation::ENDLESS.end,
         Some(_) => (-MILLIS_MAX..=MILLIS_MAX).contains(&end),
     };
-    Malformed::unless(
-        timely && (0..=MILLIS_MAX).contains(&delay),
-        "a segment's time is out of range",
-    )?;
+    let is_sound = timely && (0..=MILLIS_MAX).contains(&delay);
+    Malformed::unless(is_sound, "a segment's time is out of range")?;
 
     let (capacity, rate) = (body.try_get_u64_le()?, body.try_get_f64_le()?);
     let shape = Shape::new(body.try_get_u64_le()?, body.try_get_u32_le()?).ok();

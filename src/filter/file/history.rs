@@ -48,10 +48,8 @@ pub(super) fn get(body: &mut &[u8]) -> Result<(u64, SavedHistory), Malformed> {
         let hash = KeyHash(body.try_get_u64_le()?);
         sample.push(Sampled { hash, event_time: get_time(body)?, arrival: get_time(body)? });
     }
-    Malformed::unless(
-        sample.is_sorted_by(|a, b| a.hash.0 < b.hash.0),
-        "its sample is out of order",
-    )?;
+    let is_sorted = sample.is_sorted_by(|a, b| a.hash.0 < b.hash.0);
+    Malformed::unless(is_sorted, "its sample is out of order")?;
     let source = if body.is_empty() { 0 } else { body.try_get_u64_le()? };
     let last_rebuild = (began != 0).then_some(LastRebuild { began, duration, rows, source });
     Ok((sized_for, SavedHistory { awaits_build: false, arrivals, last_rebuild, sample }))

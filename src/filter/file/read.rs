@@ -3,15 +3,13 @@
 use std::io::Read;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Buf;
-
 use super::CHUNK_BYTES;
 use super::header::{Header, KEYS_MAX, Origin};
 use crate::bloom::{Bits, map_shards};
 use crate::filter::format::{CHECKSUM_BYTES, Malformed, ReadError, matches, read_checksum};
 use crate::filter::segment::Segment;
 use crate::filter::window::Generation;
-use crate::filter::{Error, Filter, MemoryBudget, Now, Plan, Spec};
+use crate::filter::{Filter, MemoryBudget, Now, Plan, Spec};
 
 /// A whole chunk and its checksum.
 const STRIDE: u64 = (CHUNK_BYTES + CHECKSUM_BYTES) as u64;
@@ -31,7 +29,7 @@ impl Filter {
         if header.is_one_partition {
             return Err(ReadError::OnePartition);
         }
-        Self::read_rest(&header, reader, budget, now)
+        header.sections(reader).load(budget, now)
     }
 
     /// Reads a snapshot that must be from `origin`, and whose filter may await its first build.
@@ -42,26 +40,9 @@ impl Filter {
         now: Now,
     ) -> Result<Self, ReadError> {
         let header = Header::read(&mut reader)?;
-        Malformed::unless(
-            header.origin == origin,
-            "it is another snapshot than its manifest says",
-        )?;
-        Self::read_rest(&header, reader, budget, now)
-    }
-
-    fn read_rest(
-        header: &Header,
-        mut reader: impl Read,
-        budget: &MemoryBudget,
-        now: Now,
-    ) -> Result<Self, ReadError> {
-        let filter = header.empty_filter(&header.spec, budget, now)?;
-        let segments = header.load_segments(&filter, now, |offset, part| match part {
-            Part::Live(bytes, _) => header.read_chunks(&mut reader, offset, bytes),
-            Part::Expired(bytes) => header.check_chunks(&mut reader, offset, bytes),
-        })?;
-        filter.adopt(segments, header.read_counts(&mut reader)?);
-        Ok(filter)
+        let is_expected = header.origin == origin;
+        Malformed::unless(is_expected, "it is another snapshot than its manifest says")?;
+        header.sections(reader).load(budget, now)
     }
 
     /// Reads the rest of a file shard by shard, through readers that start at a given offset.
@@ -73,25 +54,20 @@ impl Filter {
         budget: &MemoryBudget,
         now: Now,
     ) -> Result<Self, ReadError> {
-        let filter = header.empty_filter(spec, budget, now)?;
-        let segments = header.load_segments(&filter, now, |start, part| match part {
-            Part::Live(bytes, shards) => {
-                let (total, chunks) = (
-                    bytes.len() as u64,
-                    bytes.len().div_ceil(CHUNK_BYTES).div_ceil(shards as usize),
-                );
-                let read_shard = |(nth, shard): (usize, &mut [u8])| {
-                    let offset = start + (nth * chunks) as u64 * STRIDE;
-                    header.read_chunks(&mut reader_at(offset), offset, shard)
-                };
-                map_shards(bytes.chunks_mut(chunks * CHUNK_BYTES).enumerate(), total, read_shard)
-                    .into_iter()
-                    .collect()
-            }
-            Part::Expired(bytes) => header.check_chunks(&mut reader_at(start), start, bytes),
-        })?;
-        filter.adopt(segments, header.read_counts(&mut reader_at(header.counts_offset()))?);
-        Ok(filter)
+        let sections_at = |offset| Sections { header, reader: reader_at(offset), offset };
+        let sections = sections_at(header.header_bytes());
+        sections.load_with(spec, budget, now, |sections, bytes, shards| {
+            let (start, total) = (sections.offset, bytes.len() as u64);
+            let chunks = bytes.len().div_ceil(CHUNK_BYTES);
+            // Each shard has a reader of its own, so this one skips to the next segment.
+            *sections = sections_at(start + total + (chunks * CHECKSUM_BYTES) as u64);
+            let per_shard = chunks.div_ceil(shards as usize);
+            let read_shard = |(nth, shard): (usize, &mut [u8])| {
+                sections_at(start + (nth * per_shard) as u64 * STRIDE).read_chunks(shard)
+            };
+            let shards = bytes.chunks_mut(per_shard * CHUNK_BYTES).enumerate();
+            map_shards(shards, total, read_shard).into_iter().collect()
+        })
     }
 
     /// Adds the loaded segments to a filter that is not shared yet. `None` is one that has expired.
@@ -110,117 +86,100 @@ impl Filter {
     }
 }
 
-/// What to do with one segment's chunks.
-enum Part<'a> {
-    /// Read them into this memory. The number is its count of shards.
-    Live(&'a mut [u8], u32),
-    /// Check this many bytes without keeping them, since the budget may have no room for them.
-    Expired(u64),
-}
-
 impl Header {
     /// Checks the rest of a file without keeping it.
-    pub(crate) fn verify_rest(&self, reader: &mut impl Read) -> Result<(), ReadError> {
-        let mut offset = self.header_bytes();
+    pub(crate) fn verify_rest(&self, reader: impl Read) -> Result<(), ReadError> {
+        let mut sections = self.sections(reader);
         for stored in &self.segments {
-            self.check_chunks(reader, offset, stored.sizing.shape.bytes())?;
-            offset += stored.file_bytes();
+            sections.check_chunks(stored.sizing.shape.bytes())?;
         }
-        self.read_counts(reader).map(drop)
+        sections.read_counts().map(drop)
     }
 
-    fn empty_filter(&self, spec: &Spec, budget: &MemoryBudget, now: Now) -> Result<Filter, Error> {
-        let filter = Filter::reserve(Plan::sized(spec, self.sized_for)?, budget, now)?;
-        filter.history.restore(self.history.clone());
-        Ok(filter)
+    /// `reader` has just read this header.
+    fn sections<R>(&self, reader: R) -> Sections<'_, R> {
+        Sections { header: self, reader, offset: self.header_bytes() }
+    }
+}
+
+/// Reads the checksummed sections that follow a header: each segment's chunks, and then the counts.
+struct Sections<'a, R> {
+    header: &'a Header,
+    reader: R,
+    /// Where `reader` is in the file.
+    offset: u64,
+}
+
+impl<R: Read> Sections<'_, R> {
+    fn load(self, budget: &MemoryBudget, now: Now) -> Result<Filter, ReadError> {
+        let spec = &self.header.spec;
+        self.load_with(spec, budget, now, |sections, bytes, _| sections.read_chunks(bytes))
     }
 
-    /// Allocates each live segment when its turn comes. `read` is given each segment's offset in the file.
-    fn load_segments(
-        &self,
-        filter: &Filter,
+    /// Allocates each live segment when its turn comes. `read_bits` is given its memory to fill,
+    /// and its number of shards.
+    fn load_with(
+        mut self,
+        spec: &Spec,
+        budget: &MemoryBudget,
         now: Now,
-        mut read: impl FnMut(u64, Part<'_>) -> Result<(), ReadError>,
-    ) -> Result<Vec<Option<(Generation, Segment)>>, ReadError> {
-        let (live, mut offset) = (filter.live.get(), self.header_bytes());
+        read_bits: impl Fn(&mut Self, &mut [u8], u32) -> Result<(), ReadError>,
+    ) -> Result<Filter, ReadError> {
+        let filter = Filter::reserve(Plan::sized(spec, self.header.sized_for)?, budget, now)?;
+        filter.history.restore(self.header.history.clone());
+        let live = filter.live.get();
         let window = live.plan.window();
         let mut segments = Vec::new();
-        for stored in &self.segments {
+        for stored in &self.header.segments {
             let generation = window.map_or(Generation::ENDLESS, |window| {
                 window.generation_ending(stored.end, stored.delay, now)
             });
             segments.push(if window.is_some_and(|window| window.has_expired(generation, now)) {
-                read(offset, Part::Expired(stored.sizing.shape.bytes()))?;
+                // It is checked and not kept, since the budget may have no room for it.
+                self.check_chunks(stored.sizing.shape.bytes())?;
                 None
             } else {
                 let mut segment =
                     Segment::new(stored.sizing, &live.plan, &live.reservation, Bits::lazy)?;
                 let shards = segment.room.shards();
-                segment.bits.fill_bytes(|bytes| read(offset, Part::Live(bytes, shards)))?;
+                segment.bits.fill_bytes(|bytes| read_bits(&mut self, bytes, shards))?;
                 Some((generation, segment))
             });
-            offset += stored.file_bytes();
         }
-        Ok(segments)
+        filter.adopt(segments, self.read_counts()?);
+        Ok(filter)
     }
 
-    fn check_chunks(
-        &self,
-        reader: &mut impl Read,
-        start: u64,
-        bytes: u64,
-    ) -> Result<(), ReadError> {
+    fn check_chunks(&mut self, bytes: u64) -> Result<(), ReadError> {
         let mut chunk = Vec::new();
-        for (done, nth) in (0..bytes).step_by(CHUNK_BYTES).zip(0..) {
+        for done in (0..bytes).step_by(CHUNK_BYTES) {
             chunk.resize((bytes - done).min(CHUNK_BYTES as u64) as usize, 0);
-            self.read_section(reader, start + nth * STRIDE, &mut chunk)?;
+            self.read(&mut chunk)?;
         }
         Ok(())
     }
 
-    fn read_chunks(
-        &self,
-        reader: &mut impl Read,
-        start: u64,
-        bytes: &mut [u8],
-    ) -> Result<(), ReadError> {
-        for (chunk, nth) in bytes.chunks_mut(CHUNK_BYTES).zip(0..) {
-            self.read_section(reader, start + nth * STRIDE, chunk)?;
-        }
-        Ok(())
-    }
-
-    fn read_section(
-        &self,
-        reader: &mut impl Read,
-        offset: u64,
-        section: &mut [u8],
-    ) -> Result<(), ReadError> {
-        reader.read_exact(section)?;
-        if matches(read_checksum(reader)?, section, self.seed_at(offset)) {
-            Ok(())
-        } else {
-            Err(ReadError::damaged(format_args!(
-                "the part that starts at byte {offset} has a bad checksum"
-            )))
-        }
-    }
-
-    fn counts_offset(&self) -> u64 {
-        self.file_bytes() - (self.segments.len() * size_of::<u64>() + CHECKSUM_BYTES) as u64
+    fn read_chunks(&mut self, bytes: &mut [u8]) -> Result<(), ReadError> {
+        bytes.chunks_mut(CHUNK_BYTES).try_for_each(|chunk| self.read(chunk))
     }
 
     /// Reads the segments' key counts, which end the file.
-    fn read_counts(&self, reader: &mut impl Read) -> Result<Vec<u64>, ReadError> {
-        let mut section = vec![0; self.segments.len() * size_of::<u64>()];
-        self.read_section(reader, self.counts_offset(), &mut section)?;
-        Malformed::unless(
-            reader.take(1).read_to_end(&mut Vec::new())? == 0,
-            "there are bytes after its end",
-        )?;
-        Ok(section
-            .chunks(size_of::<u64>())
-            .map(|mut count| count.get_u64_le().min(KEYS_MAX))
-            .collect())
+    fn read_counts(mut self) -> Result<Vec<u64>, ReadError> {
+        let mut counts = vec![[0; size_of::<u64>()]; self.header.segments.len()];
+        self.read(counts.as_flattened_mut())?;
+        let spare = self.reader.take(1).read_to_end(&mut Vec::new())?;
+        Malformed::unless(spare == 0, "there are bytes after its end")?;
+        Ok(counts.into_iter().map(|count| u64::from_le_bytes(count).min(KEYS_MAX)).collect())
+    }
+
+    fn read(&mut self, section: &mut [u8]) -> Result<(), ReadError> {
+        let offset = self.offset;
+        self.reader.read_exact(section)?;
+        if !matches(read_checksum(&mut self.reader)?, section, self.header.seed_at(offset)) {
+            let problem = format!("the part that starts at byte {offset} has a bad checksum");
+            return Err(ReadError::Damaged(problem));
+        }
+        self.offset += (section.len() + CHECKSUM_BYTES) as u64;
+        Ok(())
     }
 }

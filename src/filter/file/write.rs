@@ -42,8 +42,19 @@ impl Filter {
             delay: if windowed { generation.delay(now) } else { 0 },
             sizing: segment.sizing,
         };
-        let segments = live.entries.iter().map(describe).collect();
-        let header = Header::new(origin, &live.plan, now.wall, segments, history);
+        let (spec, capacity) = (live.plan.spec(), live.plan.capacity());
+        let mut header = Header {
+            origin,
+            spec: spec.clone(),
+            is_one_partition: false,
+            written_at: now.wall,
+            segments: live.entries.iter().map(describe).collect(),
+            sized_for: if capacity > spec.capacity { capacity } else { 0 },
+            history,
+            checksum: 0,
+            body_bytes: 0,
+        };
+        header.seal();
         Image { header, entries: live.entries.clone() }
     }
 }

@@ -103,7 +103,7 @@ impl Snapshot {
     }
 
     pub(super) fn verify(&self) -> Result<(), ReadError> {
-        self.header.verify_rest(&mut self.reader(self.chunks_start))
+        self.header.verify_rest(self.reader(self.chunks_start))
     }
 
     fn reader(&self, offset: u64) -> Reader<'_> {
