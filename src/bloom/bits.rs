@@ -14,7 +14,7 @@ pub(crate) const SAMPLE_BLOCKS: usize = 4096;
 pub(crate) struct Bits {
     pub(super) blocks: Blocks,
     pub(super) kernel: Kernel,
-    shape: Shape,
+    pub(crate) shape: Shape,
 }
 
 impl Bits {
@@ -48,10 +48,6 @@ impl Bits {
         for (bytes, block) in bytes.chunks_exact_mut(BLOCK_BYTES).zip(blocks) {
             bytes.copy_from_slice(block.load().map(u64::to_le_bytes).as_flattened());
         }
-    }
-
-    pub(crate) fn shape(&self) -> Shape {
-        self.shape
     }
 
     #[inline(always)]

@@ -87,16 +87,10 @@ impl Block {
 pub(super) struct Blocks {
     start: NonNull<Block>,
     count: usize,
-    memory: Memory,
-}
-
-/// Where an array's memory came from.
-enum Memory {
-    Pooled(Place),
-    /// Dropping the mapping frees it.
-    Mapped {
-        _mapping: MmapRaw,
-    },
+    /// Where a small array lies in the pool.
+    place: Option<Place>,
+    /// A large array's own mapping. Dropping it frees the memory.
+    _mapping: Option<MmapRaw>,
 }
 
 // SAFETY: `Blocks` owns its memory alone, like a `Box<[Block]>`, and `Block` is `Send`.
@@ -115,14 +109,14 @@ impl Blocks {
             // SAFETY: the pool has handed out these bytes, to this call alone.
             unsafe { start.write_bytes(0, bytes) };
             let start = NonNull::new(start.cast()).ok_or_else(refused)?;
-            return Ok(Self { start, count, memory: Memory::Pooled(place) });
+            return Ok(Self { start, count, place: Some(place), _mapping: None });
         }
         let mapping = MmapRaw::from(MmapMut::map_anon(bytes).map_err(|_| refused())?);
         // Only a hint: without huge pages the array is slower but just as right.
         #[cfg(target_os = "linux")]
         let _ = mapping.advise(memmap2::Advice::HugePage);
         let start = NonNull::new(mapping.as_mut_ptr().cast()).ok_or_else(refused)?;
-        Ok(Self { start, count, memory: Memory::Mapped { _mapping: mapping } })
+        Ok(Self { start, count, place: None, _mapping: Some(mapping) })
     }
 
     /// The array's memory, in the machine's byte order.
@@ -171,7 +165,7 @@ impl Deref for Blocks {
 
 impl Drop for Blocks {
     fn drop(&mut self) {
-        if let Memory::Pooled(place) = self.memory {
+        if let Some(place) = self.place {
             // SAFETY: this is the range that `zeroed` took, and nothing borrows it any more.
             unsafe { POOL.lock().give_back(place, self.count * BLOCK_BYTES) };
         }

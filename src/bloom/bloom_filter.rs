@@ -28,12 +28,12 @@ impl BloomFilter {
 
     /// The filter's size.
     pub fn shape(&self) -> Shape {
-        self.bits.shape()
+        self.bits.shape
     }
 
     /// The seed of its hashes.
     pub fn seed(&self) -> u64 {
-        self.hasher.seed()
+        self.hasher.seed
     }
 
     /// Adds a key, and returns `true` if it was certainly absent before.

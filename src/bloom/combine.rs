@@ -9,7 +9,7 @@ const SCRATCH_BLOCKS: usize = 256;
 impl Bits {
     /// Combines another array of this shape into one that no one else can see.
     pub(crate) fn combine(&mut self, op: MergeOp, other: &Self) {
-        assert_eq!(self.shape(), other.shape(), "their keys are in different places");
+        assert_eq!(self.shape, other.shape, "their keys are in different places");
         self.kernel.combine(op, &mut self.blocks, &other.blocks);
     }
 
@@ -39,7 +39,7 @@ impl Bits {
         mut visit: impl FnMut(usize, &[Block]),
     ) {
         for array in arrays {
-            assert_eq!(self.shape(), array.shape(), "their keys are in different places");
+            assert_eq!(self.shape, array.shape, "their keys are in different places");
         }
         let mut scratch = Vec::new();
         for start in (0..self.blocks.len()).step_by(SCRATCH_BLOCKS) {

@@ -28,14 +28,14 @@ impl Bits {
     #[inline]
     pub(super) fn insert(&self, hash: KeyHash) -> bool {
         let set = |new, hash| self.block(hash).set(mask(hash)) | new;
-        block_hashes(hash, self.shape().blocks_per_key()).fold(false, set)
+        block_hashes(hash, self.shape.blocks_per_key()).fold(false, set)
     }
 
     /// Inserts every hash, and returns how many of them changed a bit. Meanwhile it prefetches
     /// the first blocks of the `upcoming` ones.
     pub(crate) fn insert_all(&self, hashes: &[KeyHash], upcoming: &[KeyHash]) -> usize {
         // A constant lets the compiler drop the loops over a key's blocks in the usual case.
-        dispatch!(self.kernel, |set| match self.shape().blocks_per_key() {
+        dispatch!(self.kernel, |set| match self.shape.blocks_per_key() {
             1 => self.insert_all_with(set, 1, hashes, upcoming),
             per_key => self.insert_all_with(set, per_key, hashes, upcoming),
         })
@@ -107,7 +107,7 @@ impl Bits {
         items: &[K],
     ) -> usize {
         let (kernel, per_key, blocks) =
-            (self.kernel, self.shape().blocks_per_key(), &mut *self.blocks);
+            (self.kernel, self.shape.blocks_per_key(), &mut *self.blocks);
         dispatch!(kernel, |set| match per_key {
             1 => insert_exclusive(set, blocks, 1, hasher, items),
             _ => insert_exclusive(set, blocks, per_key, hasher, items),

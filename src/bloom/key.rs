@@ -15,7 +15,7 @@ impl From<KeyHash> for u64 {
 /// Hashes keys with XXH3 under a filter's seed, or under a scope within that filter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KeyHasher {
-    seed: u64,
+    pub(crate) seed: u64,
 }
 
 impl KeyHasher {
@@ -37,10 +37,6 @@ impl KeyHasher {
     #[inline(always)]
     pub fn hash_bytes(self, bytes: &[u8]) -> KeyHash {
         KeyHash(short_hash::of_bytes(bytes, self.seed))
-    }
-
-    pub(crate) fn seed(self) -> u64 {
-        self.seed
     }
 }
 

@@ -18,7 +18,7 @@ pub(crate) const CHUNK_KEYS: usize = 128;
 impl Bits {
     #[inline]
     pub(super) fn contains(&self, hash: KeyHash) -> bool {
-        match self.shape().blocks_per_key() {
+        match self.shape.blocks_per_key() {
             1 => self.matches(hash),
             per_key => block_hashes(hash, per_key).all(|hash| self.matches(hash)),
         }
@@ -49,7 +49,7 @@ pub(crate) fn mark_present<'a, K: Key>(
         let hash = item.hash_with(hasher);
         rest.for_each(|array| array.block(hash).prefetch());
         *present |= arrays.clone().any(|array| array.contains(hash));
-    } else if first.shape().blocks_per_key() == 1 && rest.next().is_none() {
+    } else if first.shape.blocks_per_key() == 1 && rest.next().is_none() {
         dispatch!(first.kernel, |set| match items.len() {
             ..=SMALL_BATCH_KEYS =>
                 stream::<SMALL_BATCH_KEYS, K>(set, first, hasher, items, present),
@@ -117,7 +117,7 @@ fn mark_in_chunks<'a, K: Key>(
         }
         let mut unconfirmed = None;
         for array in arrays.clone() {
-            if array.shape().blocks_per_key() == 1 {
+            if array.shape.blocks_per_key() == 1 {
                 probe(array, ahead.next(), hashes, present);
             } else {
                 let candidates = Candidates::find(array, ahead.next(), hashes);
@@ -163,7 +163,7 @@ impl<'a> Candidates<'a> {
                 flags &= flags - 1;
                 positions[count] = position as u8;
                 count += 1;
-                for hash in block_hashes(hashes[position], array.shape().blocks_per_key()).skip(1) {
+                for hash in block_hashes(hashes[position], array.shape.blocks_per_key()).skip(1) {
                     array.block(hash).prefetch();
                 }
             }

@@ -2,7 +2,7 @@
 //!
 //! A key's block does not depend on them, so their number can change without moving a bit.
 
-use std::sync::OnceLock;
+use std::sync::LazyLock;
 use std::thread;
 
 use parking_lot::Mutex;
@@ -16,14 +16,12 @@ const SHARDS_PER_CORE: usize = 4;
 /// Below this, starting threads takes about as long as the work.
 const PARALLEL_BYTES_MIN: u64 = 16 << 20;
 
-fn cores() -> usize {
-    static CORES: OnceLock<usize> = OnceLock::new();
-    *CORES.get_or_init(|| thread::available_parallelism().map_or(1, usize::from))
-}
+static CORES: LazyLock<usize> =
+    LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
 
 /// The number of shards for an array of this size on this machine.
 pub(crate) fn default_shards(bytes: u64) -> u32 {
-    let most = (cores() * SHARDS_PER_CORE).min(SHARDS_MAX as usize);
+    let most = (*CORES * SHARDS_PER_CORE).min(SHARDS_MAX as usize);
     (bytes / SHARD_BYTES_MIN).clamp(1, most as u64) as u32
 }
 
@@ -34,7 +32,7 @@ pub(crate) fn map_shards<Shard, Output: Send>(
     bytes: u64,
     work: impl Fn(Shard) -> Output + Sync,
 ) -> Vec<Output> {
-    let threads = if bytes < PARALLEL_BYTES_MIN { 1 } else { cores().min(shards.len()) };
+    let threads = if bytes < PARALLEL_BYTES_MIN { 1 } else { shards.len().min(*CORES) };
     let (queue, outputs) = (Mutex::new(shards), Mutex::new(Vec::new()));
     let drain = || {
         for shard in std::iter::from_fn(|| queue.lock().next()) {

@@ -51,14 +51,8 @@ impl MemoryBudget {
         let limit = self.limit_bytes();
         let moved =
             |used: u64| (used - old).checked_add(new).filter(|&total| total <= limit.max(used));
-        match self.0.used.fetch_update(Relaxed, Relaxed, moved) {
-            Ok(_) => Ok(()),
-            Err(used) => Err(Error::OverBudget {
-                needed: new - old,
-                free: limit.saturating_sub(used),
-                limit,
-            }),
-        }
+        let Err(used) = self.0.used.fetch_update(Relaxed, Relaxed, moved) else { return Ok(()) };
+        Err(Error::OverBudget { needed: new - old, free: limit.saturating_sub(used), limit })
     }
 }
 

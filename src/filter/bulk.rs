@@ -61,11 +61,3 @@ impl Filter {
         Ok(Grouped { groups: groups.into_values().collect(), skipped_expired })
     }
 }
-
-/// Refuses the times that [`Filter::group_rows`] would.
-pub(crate) fn check_times(
-    mut times: impl Iterator<Item = Option<Millis>>,
-    now: Now,
-) -> Result<(), Error> {
-    times.try_for_each(|time| resolve_millis(time, now).map(drop))
-}

@@ -75,7 +75,7 @@ impl Filter {
         }
 
         let part_filled = part_filled(Tier::Base);
-        let sizing = part_filled.map_or(live.plan.base(), |segment| segment.sizing);
+        let sizing = part_filled.map_or(live.plan.base, |segment| segment.sizing);
         let free = live.base_room(&sizing);
         if free == 0 {
             return false;
@@ -171,11 +171,11 @@ impl Filter {
     }
 
     fn base_segment(&self, writer: &mut Writer, live: &Live) -> Result<Segment, Error> {
-        match writer.spare.take().filter(|spare| spare.sizing == live.plan.base()) {
+        match writer.spare.take().filter(|spare| spare.sizing == live.plan.base) {
             Some(spare) => Ok(*spare),
             None => {
                 writer.free_retired();
-                Segment::allocate(live.plan.base(), &live.plan, &live.reservation)
+                Segment::allocate(live.plan.base, &live.plan, &live.reservation)
             }
         }
     }

@@ -52,18 +52,13 @@ pub(super) fn base_room(plan: &Plan, claims: &[Claim], sizing: &Sizing) -> u64 {
 /// anyway, and another segment raises the rate far less than overfilling does. But enough must stay
 /// reserved for the first segment of each generation to come.
 pub(super) fn reserve_has_segment(plan: &Plan, claims: &[Claim], end: Millis) -> bool {
-    let base = || {
-        claims
-            .iter()
-            .filter(|claim| claim.sizing.tier == Tier::Base)
-            .map(|claim| claim.end)
-            .chain([end])
-    };
-    let (generations, newest) = (Millis::from(plan.generations()), base().max().unwrap_or(end));
+    let base = claims.iter().filter(|claim| claim.sizing.tier == Tier::Base);
+    let ends = || base.clone().map(|claim| claim.end).chain([end]);
+    let (generations, newest) = (Millis::from(plan.generations()), ends().max().unwrap_or(end));
     plan.window().is_some_and(|window| {
         (0..generations).all(|rotations| {
             let expired = newest - (generations - rotations) * window.period;
-            base().filter(|&end| end > expired).count() as Millis + rotations < 2 * generations
+            ends().filter(|&end| end > expired).count() as Millis + rotations < 2 * generations
         })
     })
 }
@@ -81,7 +76,7 @@ pub(super) fn next_segments(
 
     // Each segment is 1.5 times the one before. A generation's first starts from what the
     // previous generation needed, so that steady overload costs two segments each and not ten.
-    let least = plan.base().capacity.max(GROWTH_KEYS_MIN);
+    let least = plan.base.capacity.max(GROWTH_KEYS_MIN);
     let capacity = match (grown_by(end), plan.window()) {
         (0, Some(window)) => least.max(grown_by(end - window.period) / 10 * 11),
         (grown, _) => least + grown / 2,
@@ -128,7 +123,7 @@ impl Plan {
             }
             Some(Window { period, .. }) => {
                 let generations = Millis::from(self.generations());
-                let keys = self.base().capacity.saturating_mul(multiple.into());
+                let keys = self.base.capacity.saturating_mul(multiple.into());
                 for nth in 1..=4 * generations {
                     claims.retain(|claim: &Claim| claim.end > (nth - generations) * period);
                     self.simulate(&mut claims, nth * period, keys);
@@ -146,22 +141,20 @@ impl Plan {
     /// Adds the segments that a new generation would open for `keys` keys.
     fn simulate(&self, claims: &mut Vec<Claim>, end: Millis, mut keys: u64) {
         while keys > 0 {
-            let base_room = base_room(self, claims, &self.base()).min(self.base().capacity);
+            let base_room = base_room(self, claims, &self.base).min(self.base.capacity);
             let may_grow = !self.spec().no_grow && claims.len() < SEGMENTS_MAX;
             let growth = next_segments(self, claims, end).next().filter(|_| may_grow);
             let (sizing, room) = match growth {
-                _ if base_room > 0 => (self.base(), base_room),
+                _ if base_room > 0 => (self.base, base_room),
                 Some(sizing) => (sizing, sizing.capacity),
-                None if reserve_has_segment(self, claims, end) => {
-                    (self.base(), self.base().capacity)
-                }
+                None if reserve_has_segment(self, claims, end) => (self.base, self.base.capacity),
                 None => break,
             };
             claims.push(Claim { end, sizing, keys: keys.min(room) });
             keys -= keys.min(room);
         }
         if keys > 0 && claims.last().is_none_or(|claim| claim.end != end) {
-            claims.push(Claim { end, sizing: self.base(), keys: 0 });
+            claims.push(Claim { end, sizing: self.base, keys: 0 });
         }
         // What is left overfills the generation's segments evenly.
         let own = claims.iter().filter(|claim| claim.end == end);

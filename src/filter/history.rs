@@ -109,7 +109,7 @@ impl History {
         self.last_rebuild.lock().as_deref().copied()
     }
 
-    pub(super) fn set_last_rebuild(&self, last: Option<LastRebuild>) {
+    pub(crate) fn set_last_rebuild(&self, last: Option<LastRebuild>) {
         *self.last_rebuild.lock() = last.map(Box::new);
     }
 
@@ -185,10 +185,8 @@ impl History {
         }
     }
 
-    pub(super) fn restore(
-        &self,
-        SavedHistory { awaits_build, arrivals, last_rebuild, sample }: SavedHistory,
-    ) {
+    pub(super) fn restore(&self, saved: SavedHistory) {
+        let SavedHistory { awaits_build, arrivals, last_rebuild, sample } = saved;
         let (first, last) = arrivals.map_or((Millis::MAX, Millis::MIN), RangeInclusive::into_inner);
         self.first_arrival.store(first, Relaxed);
         self.last_arrival.store(last, Relaxed);

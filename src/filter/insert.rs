@@ -125,10 +125,8 @@ impl Live {
     ) -> impl DoubleEndedIterator<Item = &Segment> + Clone {
         let is_own =
             move |other: Generation| other.end == generation.end && other.outlasts(generation);
-        self.entries
-            .iter()
-            .filter(move |entry| is_own(entry.generation))
-            .map(|entry| &*entry.segment)
+        let own = self.entries.iter().filter(move |entry| is_own(entry.generation));
+        own.map(|entry| &*entry.segment)
     }
 
     /// Where keys of this generation go when there is no room. Of the segments that stay as long as

@@ -87,24 +87,19 @@ impl Filter {
             !entry.segment.bits.is_empty()
                 && !window.is_some_and(|window| window.has_expired(entry.generation, now))
         };
-        sources
-            .iter()
-            .flat_map(|source| &source.entries)
-            .filter(wanted)
-            .try_for_each(|entry| self.unite_with(entry))
+        let incoming = sources.iter().flat_map(|source| &source.entries);
+        incoming.filter(wanted).try_for_each(|entry| self.unite_with(entry))
     }
 
     fn unite_with(&self, incoming: &Entry) -> Result<(), Error> {
         let (live, theirs) = (self.live.get(), &incoming.segment);
-        let alike = |entry: &&Entry| {
+        let is_alike = |entry: &&Entry| {
             entry.generation.end == incoming.generation.end
                 && entry.segment.sizing.shape == theirs.sizing.shape
         };
-        let fitting = live
-            .entries
-            .iter()
-            .filter(alike)
-            .filter_map(|entry| Some((entry, keys_if_united(&entry.segment, theirs)?)));
+        let alike = live.entries.iter().filter(is_alike);
+        let fitting =
+            alike.filter_map(|entry| Some((entry, keys_if_united(&entry.segment, theirs)?)));
         // Choose the one that gains the fewest keys, so that merging a segment twice adds nothing.
         match fitting.min_by_key(|(entry, keys)| keys.saturating_sub(entry.segment.room.keys())) {
             Some((Entry { segment, .. }, keys)) => {
@@ -126,17 +121,14 @@ impl Filter {
             return Ok(());
         };
         let mut arrays: Vec<&Bits> = entries.iter().map(|entry| &entry.segment.bits).collect();
-        let lasting = match held {
-            Some((old, _)) => {
+        let newest = entries.iter().copied().max_by_key(|entry| entry.generation.end);
+        let lasting = match (held, newest) {
+            (Some((old, _)), _) => {
                 arrays.push(&old.segment.bits);
                 old
             }
-            None if entries.len() < 2 => return Ok(()),
-            None => entries
-                .iter()
-                .copied()
-                .max_by_key(|entry| entry.generation.end)
-                .unwrap_or(entries[0]),
+            (None, Some(newest)) if entries.len() >= 2 => newest,
+            (None, _) => return Ok(()),
         };
         match own.filter(|(_, new)| new.generation.end == lasting.generation.end) {
             Some((_, Entry { segment, .. })) => {

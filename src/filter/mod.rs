@@ -73,7 +73,7 @@ pub use spec::Spec;
 pub use stats::{SegmentStats, Stats};
 pub use window::Now;
 
-pub(crate) use bulk::{Group, Grouped, check_times};
+pub(crate) use bulk::{Group, Grouped};
 pub(crate) use file::{Header, Image, Origin};
 pub(crate) use history::LastRebuild;
 pub(crate) use insert::Progress;
@@ -82,7 +82,9 @@ pub(crate) use rebuild::SourceCheck;
 pub(crate) use replacement::Replacement;
 pub(crate) use spec::{Difference, show as show_duration};
 pub(crate) use upkeep::wait_for_readers;
-pub(crate) use window::{MILLIS_MAX, Millis, millis, resolve_event_time, system_time, unix_millis};
+pub(crate) use window::{
+    MILLIS_MAX, Millis, millis, resolve_event_time, resolve_millis, system_time, unix_millis,
+};
 
 use crate::bloom::{Bits, Key, KeyHasher, mark_present};
 use budget::Reservation;
@@ -97,7 +99,7 @@ use window::Generation;
 /// Share it between threads by reference or in an `Arc`, and call [`Filter::maintain`] about once
 /// a second so that old keys leave on time.
 pub struct Filter {
-    hasher: KeyHasher,
+    pub(crate) hasher: KeyHasher,
     live: Published<Live>,
     /// Held by whoever publishes. Lookups never take it, and inserts only to ask for room.
     writer: Mutex<Writer>,
@@ -168,17 +170,12 @@ impl Filter {
     fn assemble(plan: Arc<Plan>, reservation: Arc<Reservation>, now: Now) -> Self {
         let counters = Counters::default();
         counters.start_generation(&plan, now);
+        let live = Live { plan, reservation, entries: Vec::new(), successor: None, ended: false };
         Self {
-            hasher: KeyHasher::new(plan.spec().seed.unwrap_or(0)),
+            hasher: KeyHasher::new(live.plan.spec().seed.unwrap_or(0)),
             history: History::default(),
             counters,
-            live: Published::new(Live {
-                plan,
-                reservation,
-                entries: Vec::new(),
-                successor: None,
-                ended: false,
-            }),
+            live: Published::new(live),
             writer: Mutex::default(),
             saturated: AtomicBool::new(false),
         }
@@ -213,10 +210,6 @@ impl Filter {
         maybe_present.resize(items.len(), false);
         let hasher = self.hasher.scoped(scope);
         self.live.read(|live| mark_present(live.bits(), hasher, items, maybe_present));
-    }
-
-    pub(crate) fn hasher(&self) -> KeyHasher {
-        self.hasher
     }
 }
 

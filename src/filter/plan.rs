@@ -58,8 +58,8 @@ pub(super) fn with_uncounted(keys: u64, rate: f64) -> u64 {
 pub struct Plan {
     spec: Spec,
     /// The keys that it is sized for: the spec's capacity, or more after a rebuild.
-    capacity: u64,
-    base: Sizing,
+    pub(super) capacity: u64,
+    pub(super) base: Sizing,
 }
 
 impl Plan {
@@ -115,10 +115,6 @@ impl Plan {
         })
     }
 
-    pub(super) fn capacity(&self) -> u64 {
-        self.capacity
-    }
-
     /// The spec, with its rotation period filled in.
     pub fn spec(&self) -> &Spec {
         &self.spec
@@ -171,10 +167,6 @@ impl Plan {
 
     pub(super) fn window(&self) -> Option<Window> {
         Window::of(&self.spec)
-    }
-
-    pub(super) fn base(&self) -> Sizing {
-        self.base
     }
 
     /// The keys that base segments hold in all: the capacity, and one generation more.

@@ -1,6 +1,6 @@
 //! The size of a rebuilt filter, and the check that a rebuild's source is not a mistake.
 
-use super::history::{LastRebuild, Sampled};
+use super::history::Sampled;
 use super::window::{Millis, Window};
 use super::{Error, Filter, MemoryBudget, Now, Plan, Spec};
 use crate::bloom::KeyHash;
@@ -30,6 +30,7 @@ pub(crate) enum SuspectSource {
 }
 
 /// Compares a source's rows, as they pass, with what the live filter held at the beginning.
+#[derive(Default)]
 pub(crate) struct SourceCheck {
     /// The live filter's sample, in the order of its hashes, and whether the source has had each
     /// key.
@@ -88,13 +89,8 @@ impl Filter {
 
     /// Offers inserted keys to the sample.
     pub(crate) fn sample(&self, hashes: &[KeyHash], event_time: Millis, arrival: Millis) {
-        let capacity = || self.live.read(|live| live.plan.capacity());
+        let capacity = || self.live.read(|live| live.plan.capacity);
         self.history.offer(hashes, event_time, arrival, capacity);
-    }
-
-    /// Marks a filter that no one looks up yet as the result of this rebuild.
-    pub(crate) fn note_rebuilt(&self, rebuild: LastRebuild) {
-        self.history.set_last_rebuild(Some(rebuild));
     }
 }
 
@@ -114,18 +110,7 @@ impl SourceCheck {
         sample.retain(|key| live.is_some_and(|it| it.contains(key.hash)));
         let sampled_in_lag = sample.extract_if(.., |key| key.arrival > settled).count();
         let sample = sample.into_iter().map(|key| (key, false)).collect();
-        Self {
-            sample,
-            sampled_in_lag,
-            window,
-            has_key_times,
-            has_met_a_key: false,
-            held,
-            rows: 0,
-            expired: 0,
-            replayed: 0,
-            elsewhere: 0,
-        }
+        Self { sample, sampled_in_lag, window, has_key_times, held, ..Self::default() }
     }
 
     /// Takes note of source rows that are within the window.

@@ -127,14 +127,14 @@ impl Filter {
             reservation.release_floor();
         }
         writer.retire(unused);
-        writer.take_retired_from(&mut new_writer);
+        writer.retired.append(&mut new_writer.retired);
         writer.free_retired();
     }
 }
 
 impl Replacement<'_> {
-    /// The filter that holds the new bits.
-    pub(crate) fn filter(&self) -> &Filter {
+    /// The filter that holds the new bits. Another thread may swap it in before this is dropped.
+    pub(crate) fn filter(&self) -> &Arc<Filter> {
         &self.new
     }
 
@@ -153,11 +153,6 @@ impl Replacement<'_> {
     /// Whether the replacement is still under way. A clear or an update, for example, ends it.
     pub(crate) fn is_live(&self) -> bool {
         self.old.is_replaced_by(&self.new)
-    }
-
-    /// The new filter, so that another thread can swap it in before this value is dropped.
-    pub(crate) fn successor(&self) -> Arc<Filter> {
-        Arc::clone(&self.new)
     }
 }
 

@@ -91,7 +91,7 @@ impl Filter {
             estimated_keys,
             provisioned_keys: live.plan.provided_keys(),
             estimated_false_positive_rate: rates.fold(collision_rate(estimated_keys), either),
-            next_rotation: next_rotation(window, now),
+            next_rotation: self.next_rotation(now),
             rotations: self.counters.rotations.load(Relaxed),
             growths: self.counters.growths.load(Relaxed),
             segment_count: segments.len(),
@@ -101,22 +101,18 @@ impl Filter {
 
     /// [`Stats::memory_bytes`] alone, which reads no bits.
     pub(crate) fn memory_bytes(&self) -> u64 {
-        self.live.read(|live| live.bits().map(|bits| bits.shape().bytes()).sum())
+        self.live.read(|live| live.bits().map(|bits| bits.shape.bytes()).sum())
     }
 
     /// The same for [`Stats::next_rotation`].
     pub(crate) fn next_rotation(&self, now: Now) -> Option<SystemTime> {
-        next_rotation(self.live.read(|live| live.plan.window()), now)
+        system_time(self.live.read(|live| live.plan.window())?.generation(now.wall, now).end)
     }
 
     /// The same for [`Stats::segment_count`].
     pub(crate) fn segment_count(&self) -> usize {
         self.live.read(|live| live.entries.len())
     }
-}
-
-fn next_rotation(window: Option<Window>, now: Now) -> Option<SystemTime> {
-    system_time(window?.generation(now.wall, now).end)
 }
 
 impl Stats {

@@ -20,7 +20,7 @@ const SPARE_LEAD: Millis = 30_000;
 pub(super) struct Writer {
     /// Segments that have left the list. Holding them here until readers have let go keeps a
     /// reader from being the one to free them.
-    retired: Vec<Arc<Segment>>,
+    pub(super) retired: Vec<Arc<Segment>>,
     /// The next generation's first segment, so that its inserts wait for no allocation.
     pub(super) spare: Option<Box<Segment>>,
 }
@@ -32,10 +32,6 @@ impl Writer {
 
     pub(super) fn retire(&mut self, entries: Vec<Entry>) {
         self.retired.extend(entries.into_iter().map(|entry| entry.segment));
-    }
-
-    pub(super) fn take_retired_from(&mut self, other: &mut Self) {
-        self.retired.append(&mut other.retired);
     }
 }
 
@@ -79,7 +75,7 @@ impl Filter {
             let (plan, reservation) = (Arc::clone(&live.plan), Arc::clone(&live.reservation));
             drop((live, writer));
             // If this fails, the insert that needs the segment tries again and deals with it.
-            let spare = Segment::allocate(plan.base(), &plan, &reservation);
+            let spare = Segment::allocate(plan.base, &plan, &reservation);
             self.writer.lock().spare = spare.ok().map(Box::new);
         }
     }
@@ -118,7 +114,7 @@ impl Filter {
         spec.rotate_every =
             spec.rotate_every.or(old.spec().rotate_every.filter(|_| spec.retention.is_some()));
         check_changeable(old.spec(), &spec)?;
-        let plan = Plan::sized(&spec, old.capacity())?;
+        let plan = Plan::sized(&spec, old.capacity)?;
         reservation.set_floor(plan.reserved_bytes().max(old.reserved_bytes()))?;
         Ok(PreparedUpdate { filter: self, plan })
     }

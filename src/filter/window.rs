@@ -74,7 +74,7 @@ pub(crate) fn resolve_event_time(
 
 /// [`resolve_event_time`] for a time in milliseconds, which may be any `i64`.
 #[inline]
-pub(super) fn resolve_millis(event_time: Option<Millis>, now: Now) -> Result<Millis, Error> {
+pub(crate) fn resolve_millis(event_time: Option<Millis>, now: Now) -> Result<Millis, Error> {
     let latest = now.latest() + SKEW;
     match event_time {
         None => Ok(now.wall),

@@ -42,7 +42,7 @@ impl Filter {
             delay: if windowed { generation.delay(now) } else { 0 },
             sizing: segment.sizing,
         };
-        let (spec, capacity) = (live.plan.spec(), live.plan.capacity());
+        let (spec, capacity) = (live.plan.spec(), live.plan.capacity);
         let mut header = Header {
             origin,
             spec: spec.clone(),

@@ -80,7 +80,7 @@ fn the_next_generation_is_allocated_ahead_of_its_first_insert() {
     insert(&filter, 0..10, at(0));
     filter.maintain(at(HOUR - SECOND));
     let spare = filter.writer.lock().spare.as_ref().map(|spare| spare.sizing);
-    assert_eq!(spare, Some(Plan::new(&filter.spec()).unwrap().base()));
+    assert_eq!(spare, Some(Plan::new(&filter.spec()).unwrap().base));
     insert(&filter, 10..20, at(HOUR));
     assert!(filter.writer.lock().spare.is_none());
     assert_eq!(found(&filter, 0..20), 20);

@@ -10,7 +10,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::bloom::Key;
-use crate::filter::{Group, Grouped, Inserted, Now, Progress, check_times, resolve_event_time};
+use crate::filter::{Group, Grouped, Inserted, Now, Progress, resolve_event_time, resolve_millis};
 use crate::limits::ROOM_MAKERS_MAX;
 use crate::model::replies::{InsertReply, RowsInserted};
 use crate::model::rows::Rows;
@@ -44,16 +44,17 @@ impl Store {
         let now = self.now();
         let event_time = resolve_event_time(event_time, now)?;
         let named = self.catalog.writable(name)?;
-        let hasher = named.filter.hasher().scoped(scope);
+        let hasher = named.filter.hasher.scoped(scope);
         let hashes = items.iter().map(|item| item.hash_with(hasher)).collect();
-        let (id, scope_hash) = (named.id, hasher.seed());
+        let (id, scope_hash) = (named.id, hasher.seed);
         let record = Insert { id, scope_hash, arrival: now.latest(), event_time, hashes };
         Ok(Batch { named, record, now })
     }
 
     /// Refuses the times that [`Store::insert_rows`] would.
     pub(crate) fn check_times(&self, rows: &Rows) -> Result<(), Error> {
-        Ok(check_times(rows.iter().map(|(_, _, time)| time), self.now())?)
+        let now = self.now();
+        Ok(rows.iter().try_for_each(|(_, _, time)| resolve_millis(time, now).map(drop))?)
     }
 
     /// Inserts rows as one batch per generation, and waits until all are acknowledged.
@@ -68,7 +69,7 @@ impl Store {
         // All are queued before any is waited for, so that they commit together.
         let mut queued = Vec::with_capacity(groups.len());
         for Group { time: event_time, hashes } in groups {
-            let (id, scope_hash) = (named.id, named.filter.hasher().seed());
+            let (id, scope_hash) = (named.id, named.filter.hasher.seed);
             let record = Insert { id, scope_hash, arrival: now.latest(), event_time, hashes };
             queued.push(self.insert(Batch { named: Arc::clone(&named), record, now }).await?);
         }

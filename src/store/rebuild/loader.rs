@@ -44,7 +44,7 @@ impl Loader<'_> {
             }
         }
         if skipped_expired > 0 && !self.check.has_met_a_key() {
-            let hasher = self.new.hasher();
+            let hasher = self.new.hasher;
             self.check.see_any(rows.iter().map(|(scope, item, _)| (scope, item).hash_with(hasher)));
         }
         self.check.expired += skipped_expired;

@@ -100,7 +100,8 @@ impl Store {
             let (rows, duration) = (check.rows, millis(run.started.elapsed()));
             // A manual rebuild keeps the fingerprint, or the schedule would see a new source.
             let source = source.unwrap_or_else(|| entry.source_fingerprint());
-            bits.filter().note_rebuilt(LastRebuild { began: run.began, duration, rows, source });
+            let last = LastRebuild { began: run.began, duration, rows, source };
+            bits.filter().history.set_last_rebuild(Some(last));
             // Each replica runs a scheduled rebuild by itself. One that changes the window goes
             // through the log all the same, since all replicas must keep keys equally long.
             let window = |spec: Spec| (spec.retention, spec.rotate_every);

@@ -55,7 +55,7 @@ impl Replica {
             let (replaces, spec) = (Some(version), replacement.filter().spec());
             let install =
                 Install { upload, name: name.into(), replaces, version: version.next(), spec };
-            Ok((install, SentBits::Successor(replacement.successor())))
+            Ok((install, SentBits::Successor(Arc::clone(replacement.filter()))))
         })
     }
 

@@ -203,7 +203,7 @@ fn keys_that_expire_on_an_idle_server_leave_the_disk_with_the_next_snapshot() {
 fn so_do_keys_that_expired_while_it_was_down() {
     let (disk, store) = holding("seen", &four_hours(), 0..10);
     store.close().unwrap();
-    let hash = 1_u64.hash_with(store.catalog.get("seen").unwrap().filter.hasher()).0.to_le_bytes();
+    let hash = 1_u64.hash_with(store.catalog.get("seen").unwrap().filter.hasher).0.to_le_bytes();
     let is_sampled = || {
         let files = disk.files().into_iter().filter(|(path, _)| path.starts_with("snapshots"));
         files.flat_map(|(_, bytes)| bytes).collect::<Vec<_>>().windows(8).any(|it| it == hash)
