@@ -9,6 +9,7 @@ use tracing::warn;
 use super::runs::Run;
 use crate::bloom::Key;
 use crate::filter::{Filter, Group, Grouped, Millis, SourceCheck, show_duration, system_time};
+use crate::model::rebuild::RebuildOptions;
 use crate::model::rows::Rows;
 use crate::store::log::{ReplayError, Span};
 use crate::store::record::Insert;
@@ -17,11 +18,10 @@ use crate::store::{Error, ROWS_PER_TURN, Store};
 /// Puts a source's rows into a rebuild's new bits.
 pub(crate) struct Loader<'a> {
     pub(super) store: &'a Store,
-    pub(super) name: &'a str,
     pub(super) run: &'a Run,
+    pub(super) options: &'a RebuildOptions,
     pub(super) new: &'a Filter,
     pub(super) check: SourceCheck,
-    pub(super) force: bool,
     /// How many rows there were when the check last passed.
     pub(super) rows_checked: Option<u64>,
     pub(super) last_insert: Option<Millis>,
@@ -29,7 +29,7 @@ pub(crate) struct Loader<'a> {
 
 impl Loader<'_> {
     pub(crate) fn load(&mut self, rows: &Rows) -> Result<(), Error> {
-        self.run.check_live(self.name)?;
+        self.run.check_live()?;
         let (partition, now) = (self.store.partition, self.store.now());
         let own = (partition.count > 1).then(|| partition.own_rows(rows));
         let (given, rows) = (rows.len(), own.as_ref().unwrap_or(rows));
@@ -64,11 +64,11 @@ impl Loader<'_> {
             return Ok(());
         }
         match self.check.verdict(self.store.now()) {
-            Err(doubt) if !self.force => {
+            Err(doubt) if !self.options.force => {
                 let problem = format!("{doubt}. If that is as it should be, force the rebuild");
-                return Err(Error::RebuildRefused { name: self.name.into(), problem });
+                return Err(Error::RebuildRefused { name: self.run.name.clone(), problem });
             }
-            Err(doubt) => warn!(filter = self.name, %doubt, "a rebuild is forced"),
+            Err(doubt) => warn!(filter = self.run.name, %doubt, "a rebuild is forced"),
             Ok(()) => {}
         }
         self.rows_checked = Some(self.rows());
@@ -92,14 +92,8 @@ impl Loader<'_> {
 
     /// Adds the logged inserts of a span of time, or fails if any may be missing.
     /// Their events may be younger than they look by as much as the wall clock has `jumped`.
-    pub(super) fn replay(
-        &mut self,
-
-        span: Span,
-        jumped: Millis,
-        lag: Duration,
-    ) -> Result<(), Error> {
-        let Self { store, name, run, new, check, .. } = self;
+    pub(super) fn replay(&mut self, span: Span, jumped: Millis) -> Result<(), Error> {
+        let Self { store, run, options, new, check, .. } = self;
         let insert = |Insert { hashes, event_time, arrival, .. }| {
             let now = store.now();
             let time = event_time.max((event_time + jumped).min(now.wall));
@@ -110,8 +104,8 @@ impl Loader<'_> {
             }
             Ok(new.insert_hashes(&hashes, time, now)?)
         };
-        let lag = show_duration(lag);
-        let problem = match store.replay(span, || run.check_live(name), insert) {
+        let lag = show_duration(options.source_lag);
+        let problem = match store.replay(span, || run.check_live(), insert) {
             Ok(()) => return Ok(()),
             Err(ReplayError::Other(error)) => return Err(error),
             Err(ReplayError::NoLog) => {
@@ -130,6 +124,6 @@ impl Loader<'_> {
             }
         };
         let problem = format!("the source lag is {lag}, but {problem}");
-        Err(Error::RebuildRefused { name: (*name).into(), problem })
+        Err(Error::RebuildRefused { name: run.name.clone(), problem })
     }
 }

@@ -87,16 +87,16 @@ impl Store {
         let entry = self.catalog.entry(name)?;
         let version = entry.version();
         let run = self.rebuilds.start(name, self.now().wall)?;
-        let _on_panic = FailOnPanic { runs: &self.rebuilds, name, run: &run };
+        let _on_panic = FailOnPanic { runs: &self.rebuilds, run: &run };
         let begun = self.begin_rebuild(name, &entry, options, declared.as_ref());
         drop(control);
 
         let result = begun.and_then(|bits| {
             info!(filter = name, scheduled = declared.is_some(), "a rebuild has begun");
             // A stop also breaks the work under way, and is then the better reason to give.
-            let blame_stop = |error| run.check_live(name).err().unwrap_or(error);
+            let blame_stop = |error| run.check_live().err().unwrap_or(error);
             let check =
-                self.fill(name, &entry, &run, bits.filter(), options, feed).map_err(blame_stop)?;
+                self.fill(&entry, &run, bits.filter(), options, feed).map_err(blame_stop)?;
             let (rows, duration) = (check.rows, millis(run.started.elapsed()));
             // A manual rebuild keeps the fingerprint, or the schedule would see a new source.
             let source = source.unwrap_or_else(|| entry.source_fingerprint());
@@ -112,20 +112,20 @@ impl Store {
             } else {
                 let _control = self.control.lock();
                 // Whatever else changes the filter stops the run first, under this lock.
-                run.check_live(name)?;
+                run.check_live()?;
                 // The id stays, since a later rebuild may replay inserts from before this one. In a
                 // shared log only a record may change the epoch, and this rebuild has none.
                 let version =
                     if self.shares_log() { entry.version() } else { entry.version().next() };
                 let entry = self.install(name, version, bits)?;
-                self.rebuilds.finish(name, &run, None);
+                self.rebuilds.finish(&run, None);
                 entry
             };
             let (skipped_expired, replayed) = (check.expired, check.replayed);
             info!(filter = name, rows, skipped_expired, replayed, millis = duration, "rebuilt");
             Ok(Rebuilt { entry, inserted: rows, skipped_expired, replayed })
         });
-        self.rebuilds.finish(name, &run, result.as_ref().err().map(Error::as_rebuild_failure));
+        self.rebuilds.finish(&run, result.as_ref().err().map(Error::as_rebuild_failure));
         result
     }
 
@@ -182,7 +182,6 @@ impl Store {
 
     fn fill(
         &self,
-        name: &str,
         entry: &Entry,
         run: &Run,
         new: &Filter,
@@ -195,9 +194,8 @@ impl Store {
         let arrivals = live.unwrap_or(new).history.arrivals();
         let check = SourceCheck::new(live, new, run.began - millis(options.source_lag), now);
         let last_insert = live.and(arrivals.as_ref()).map(|arrivals| *arrivals.end());
-        let (force, rows_checked) = (options.force, None);
         let mut loader =
-            Loader { store: self, name, run, new, check, force, rows_checked, last_insert };
+            Loader { store: self, run, options, new, check, rows_checked: None, last_insert };
 
         let recent = arrivals.filter(|it| *it.end() >= since && !options.source_lag.is_zero());
         if let Some(arrivals) = recent {
@@ -206,7 +204,7 @@ impl Store {
             // The filter's first arrival then cannot shorten the replay.
             let is_in_order = *arrivals.end() <= self.now().latest() + millis(CLOCK_SKEW_MAX);
             let first = if is_in_order { since.max(*arrivals.start()) } else { since };
-            loader.replay(Span { id, since, first }, jumped, options.source_lag)?;
+            loader.replay(Span { id, since, first }, jumped)?;
         }
         feed(&mut loader)?;
         loader.check_source()?;
@@ -217,14 +215,13 @@ impl Store {
 /// Keeps a panic in a source's reader from leaving the filter "being rebuilt" for ever.
 struct FailOnPanic<'a> {
     runs: &'a Runs,
-    name: &'a str,
     run: &'a Arc<Run>,
 }
 
 impl Drop for FailOnPanic<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            self.runs.finish(self.name, self.run, Some("an internal error".into()));
+            self.runs.finish(self.run, Some("an internal error".into()));
         }
     }
 }

@@ -15,6 +15,7 @@ use crate::store::{Entry, Error, Stop, Store};
 
 /// The part of a running rebuild that other threads can see and stop.
 pub(super) struct Run {
+    pub(super) name: String,
     pub(super) began: Millis,
     pub(super) started: Instant,
     /// The rows loaded so far, for the status: `Relaxed`.
@@ -26,11 +27,11 @@ pub(super) struct Run {
 
 impl Run {
     /// Fails once the rebuild has been ended from outside.
-    pub(super) fn check_live(&self, name: &str) -> Result<(), Error> {
+    pub(super) fn check_live(&self) -> Result<(), Error> {
         if !self.stopped.is_cancelled() {
             return Ok(());
         }
-        let stopped = |&stop| Error::RebuildStopped { name: name.into(), stop };
+        let stopped = |&stop| Error::RebuildStopped { name: self.name.clone(), stop };
         Err(self.stop.get().map_or(Error::Closed, stopped))
     }
 }
@@ -38,17 +39,16 @@ impl Run {
 #[derive(Default)]
 struct State {
     running: Option<Arc<Run>>,
-    last_failure: Option<RebuildFailure>,
-    failures: u64,
-    next_run: Option<SystemTime>,
+    /// The failures and the schedule. [`Store::rebuild_status`] fills in the rest.
+    status: RebuildStatus,
 }
 
 impl State {
     fn fail(&mut self, name: &str, reason: String) {
         warn!(filter = name, reason, "a rebuild failed; the filter keeps its old bits");
         self.running = None;
-        self.last_failure = Some(RebuildFailure { time: SystemTime::now(), reason });
-        self.failures += 1;
+        self.status.last_failure = Some(RebuildFailure { time: SystemTime::now(), reason });
+        self.status.failures += 1;
     }
 }
 
@@ -68,6 +68,7 @@ impl Runs {
             return Err(Error::Rebuilding(name.into()));
         }
         let run = Run {
+            name: name.into(),
             began,
             started: Instant::now(),
             rows: 0.into(),
@@ -78,13 +79,13 @@ impl Runs {
     }
 
     /// Records how a run ended, unless a stop has already done so.
-    pub(super) fn finish(&self, name: &str, run: &Arc<Run>, failure: Option<String>) {
+    pub(super) fn finish(&self, run: &Arc<Run>, failure: Option<String>) {
         let mut states = self.states.lock();
         let is_own =
             |state: &&mut State| state.running.as_ref().is_some_and(|it| Arc::ptr_eq(it, run));
-        match (states.get_mut(name).filter(is_own), failure) {
-            (Some(state), Some(reason)) => state.fail(name, reason),
-            (Some(state), None) => (state.running, state.last_failure) = (None, None),
+        match (states.get_mut(&run.name).filter(is_own), failure) {
+            (Some(state), Some(reason)) => state.fail(&run.name, reason),
+            (Some(state), None) => (state.running, state.status.last_failure) = (None, None),
             (None, _) => {}
         }
     }
@@ -96,8 +97,9 @@ impl Runs {
     /// Forgets a dropped filter's past. Its schedule belongs to the config file, and stays.
     pub(in crate::store) fn forget(&self, name: &str) {
         let mut states = self.states.lock();
-        if let Some(next_run @ Some(_)) = states.remove(name).map(|state| state.next_run) {
-            states.insert(name.into(), State { next_run, ..State::default() });
+        if let Some(next_run @ Some(_)) = states.remove(name).map(|state| state.status.next_run) {
+            let status = RebuildStatus { next_run, ..RebuildStatus::default() };
+            states.insert(name.into(), State { running: None, status });
         }
     }
 
@@ -127,7 +129,7 @@ impl Store {
 
     /// Notes when a schedule next calls for a rebuild.
     pub(crate) fn plan_rebuild(&self, name: &str, next_run: Option<SystemTime>) {
-        self.rebuilds.states.lock().entry(name.into()).or_default().next_run = next_run;
+        self.rebuilds.states.lock().entry(name.into()).or_default().status.next_run = next_run;
     }
 
     pub(crate) fn rebuild_status(&self, name: &str, entry: &Entry) -> RebuildStatus {
@@ -139,18 +141,12 @@ impl Store {
             rows,
         });
         let (states, unknown) = (self.rebuilds.states.lock(), State::default());
-        let State { running, last_failure, failures, next_run } =
-            states.get(name).unwrap_or(&unknown);
-        RebuildStatus {
-            running: running.as_ref().map(|run| RebuildRun {
-                began: time(run.began),
-                duration: run.started.elapsed(),
-                rows: run.rows.load(Relaxed),
-            }),
-            last_success,
-            last_failure: last_failure.clone(),
-            failures: *failures,
-            next_run: *next_run,
-        }
+        let State { running, status } = states.get(name).unwrap_or(&unknown);
+        let running = running.as_ref().map(|run| RebuildRun {
+            began: time(run.began),
+            duration: run.started.elapsed(),
+            rows: run.rows.load(Relaxed),
+        });
+        RebuildStatus { running, last_success, ..status.clone() }
     }
 }
