@@ -240,7 +240,7 @@ impl Running {
             Durability::Folder(lock) => {
                 Store::open(lock, options, budget).map(Arc::new).map_err(Error::data_folder)
             }
-            Durability::Kafka(options) => Store::join(options, budget, &stopping)
+            Durability::Kafka(options) => Store::join(options, budget, Arc::default(), &stopping)
                 .map_err(|cause| Error::Cluster(cause.to_string())),
         });
         let store = opened.await.map_err(Error::failed).flatten();

@@ -89,11 +89,8 @@ fn cgroup_limit(membership: &str, mount: &Path) -> Option<u64> {
         _ => return None,
     };
     let groups = Path::new(group.trim_start_matches('/')).ancestors();
-    groups
-        .filter_map(|group| {
-            read_to_string(hierarchy.join(group).join(file)).ok()?.trim().parse().ok()
-        })
-        .min()
+    let limits = groups.filter_map(|group| read_to_string(hierarchy.join(group).join(file)).ok());
+    limits.filter_map(|limit| limit.trim().parse().ok()).min()
 }
 
 #[cfg(test)]

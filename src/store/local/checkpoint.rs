@@ -83,7 +83,9 @@ impl LocalBackend {
         // A crash may have left files that the checkpoint before this start had made useless.
         let may_free_space = logged > 0 || self.counts.successes.load(Relaxed) == 0;
         if may_free_space && self.wal.state.is_full.load(Relaxed) {
-            self.checkpoint_on_full_disk(store, &mut last);
+            // The log has filled the disk, so a checkpoint is tried with the reserve's space.
+            let _spent = self.reserve.spend();
+            self.reclaim(store, &mut last);
         } else if self.holds_expired_keys() && !is_large {
             // A checkpoint would remove keys that a wrong clock may have expired.
         } else if due && self.has_changed(&last) || last.has_jumped(store.now()) {
@@ -262,12 +264,6 @@ impl LocalBackend {
         let changed = change()?;
         self.reclaim(store, &mut last);
         Ok(changed)
-    }
-
-    /// Tries a checkpoint with the reserve's space, since the log has filled the disk.
-    fn checkpoint_on_full_disk(&self, store: &Store, last: &mut LastCheckpoint) {
-        let _spent = self.reserve.spend();
-        self.reclaim(store, last);
     }
 
     fn reclaim(&self, store: &Store, last: &mut LastCheckpoint) {

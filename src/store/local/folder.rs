@@ -115,10 +115,6 @@ impl Folder {
         Ok(names.unwrap_or_default())
     }
 
-    pub(super) fn is_data_folder(&self) -> Result<bool, Error> {
-        Ok(self.list("")?.iter().any(|name| [MANIFEST, LOG, SNAPSHOTS].contains(&&name[..])))
-    }
-
     /// Where each log file starts, in order. Files with other names are left alone.
     pub(in crate::store) fn log_files(&self) -> Result<Vec<Position>, Error> {
         let start = |name: &String| {

@@ -42,12 +42,8 @@ impl FolderLock {
         }
     }
 
-    fn checked(
-        attempt: Result<(), TryLockError>,
-        root: PathBuf,
-        file: File,
-    ) -> Result<Self, Error> {
-        match attempt {
+    fn checked(locked: Result<(), TryLockError>, root: PathBuf, file: File) -> Result<Self, Error> {
+        match locked {
             Ok(()) => Ok(Self { root, _file: Some(file) }),
             Err(TryLockError::WouldBlock) => Err(Error::FolderInUse(root)),
             Err(TryLockError::Error(error)) => Err(Error::disk("lock", &root, &error)),

@@ -80,6 +80,7 @@ impl Store {
         info!(filter = name, ?op, sources = ?source_names, "merged");
         Ok(entry)
     }
+
     /// Reads this partition's part of a partitioned export, or all of a plain one.
     fn read_export(&self, mut file: impl Read) -> Result<Filter, Error> {
         let mut magic = Vec::new();

@@ -42,12 +42,8 @@ impl Replica {
             reserved => reserved,
         }?
         .spec();
-        self.commit(&Message::Create {
-            name: name.into(),
-            id: Version::fresh().id,
-            spec,
-            is_built,
-        })?;
+        let id = Version::fresh().id;
+        self.commit(&Message::Create { name: name.into(), id, spec, is_built })?;
         store.catalog.entry(name)
     }
 

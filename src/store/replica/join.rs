@@ -34,14 +34,6 @@ impl Store {
     pub(crate) fn join(
         options: ReplicaOptions,
         budget: MemoryBudget,
-        stop: &CancellationToken,
-    ) -> Result<Arc<Self>, Error> {
-        Self::join_with_clock(options, budget, Arc::default(), stop)
-    }
-
-    pub(super) fn join_with_clock(
-        options: ReplicaOptions,
-        budget: MemoryBudget,
         clock: Arc<Clock>,
         stop: &CancellationToken,
     ) -> Result<Arc<Self>, Error> {

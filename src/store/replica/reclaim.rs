@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use super::upload::StagedUploads;
 use crate::filter::{self, Filter};
@@ -20,16 +20,12 @@ const POLL: Duration = Duration::from_millis(50);
 #[derive(Default)]
 pub(super) struct SnapshotMemory {
     /// Held for as long as a snapshot refers to bits. It is taken after the control lock.
-    held: Mutex<()>,
+    pub(super) held: Mutex<()>,
     /// The threads that wait for that. A hint: `Relaxed`.
     waiting: AtomicUsize,
 }
 
 impl SnapshotMemory {
-    pub(super) fn hold(&self) -> MutexGuard<'_, ()> {
-        self.held.lock()
-    }
-
     /// Fails the snapshot under way, and waits a while for it to let go.
     pub(super) fn release(&self) {
         self.waiting.fetch_add(1, Relaxed);

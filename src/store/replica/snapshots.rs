@@ -248,7 +248,7 @@ impl Replica {
     /// With the lock, the position and the catalog belong together. Every insert before the
     /// position has set its bits, and later ones do no harm.
     fn capture(&self, store: &Store) -> Result<(Manifest, Vec<Image>, MutexGuard<'_, ()>), Error> {
-        let (_control, held) = (store.control.lock(), self.snapshot_memory.hold());
+        let (_control, held) = (store.control.lock(), self.snapshot_memory.held.lock());
         let (cursor, partition, now) = (*self.log.cursor.lock(), store.partition, store.now());
         let stem = format!("{}{:020}-{:016x}", prefix(partition), cursor.position, random_u64());
         let (cluster, mut filters, mut images) = (self.log.id(), Vec::new(), Vec::new());

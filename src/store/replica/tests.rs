@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::message::Install;
 use super::*;
+use crate::Clock;
 use crate::filter::{Filter, MemoryBudget, Spec};
 use crate::model::rows::Rows;
 use crate::store::record::FilterId;
@@ -37,10 +38,15 @@ fn mock() -> Mock {
     mock
 }
 
-fn options(mock: &Mock, snapshot_store: Option<Arc<dyn SnapshotStore>>) -> ReplicaOptions {
+fn join(
+    mock: &Mock,
+    snapshot_store: Option<Arc<dyn SnapshotStore>>,
+    budget: MemoryBudget,
+    clock: Clock,
+) -> Result<Running, Error> {
     let mut kafka = Kafka::default();
     kafka.brokers = mock.bootstrap_servers();
-    ReplicaOptions {
+    let options = ReplicaOptions {
         kafka,
         topic: "log".into(),
         partition: Partition::WHOLE,
@@ -49,7 +55,8 @@ fn options(mock: &Mock, snapshot_store: Option<Arc<dyn SnapshotStore>>) -> Repli
         snapshot_store,
         snapshot_every: None,
         snapshot_log_bytes: None,
-    }
+    };
+    Store::join(options, budget, clock.into(), &CancellationToken::new()).map(Running)
 }
 
 /// A replica that is closed when the test ends.
@@ -79,12 +86,9 @@ struct Pair {
 impl Pair {
     fn new(snapshot_store: Option<Arc<dyn SnapshotStore>>) -> Self {
         let mock = mock();
-        let join = |budget, snapshot_store| {
-            let options = options(&mock, snapshot_store);
-            Running(Store::join(options, budget, &CancellationToken::new()).unwrap())
-        };
-        let roomy = join(MemoryBudget::unlimited(), None);
-        Self { roomy, tight: join(MemoryBudget::new(TIGHT_BYTES), snapshot_store), _mock: mock }
+        let roomy = join(&mock, None, MemoryBudget::unlimited(), Clock::new()).unwrap();
+        let tight = join(&mock, snapshot_store, MemoryBudget::new(TIGHT_BYTES), Clock::new());
+        Self { roomy, tight: tight.unwrap(), _mock: mock }
     }
 
     #[track_caller]

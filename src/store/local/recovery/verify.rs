@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::log_scan::LogScan;
 use super::plans;
 use crate::store::local::disk::SystemDisk;
-use crate::store::local::folder::Folder;
+use crate::store::local::folder::{Folder, LOG, MANIFEST, SNAPSHOTS};
 use crate::store::local::manifest::Base;
 use crate::store::{Error, FolderLock};
 
@@ -42,7 +42,7 @@ impl Verification {
 pub(crate) fn verify(root: &Path) -> Result<Verification, Error> {
     let lock = FolderLock::for_reading(root)?;
     let folder = Folder { disk: Arc::new(SystemDisk), root: lock.root.clone() };
-    if !folder.is_data_folder()? {
+    if !folder.list("")?.iter().any(|name| [MANIFEST, LOG, SNAPSHOTS].contains(&&name[..])) {
         return Err(Error::NotADataFolder(folder.root));
     }
     folder.verify()

@@ -83,11 +83,9 @@ impl Wal {
             sync_due: None,
             has_refused_record: false,
         };
-        let thread = thread::Builder::new()
-            .name("bloomgate-log".into())
-            .spawn(move || writer.run(&requests));
-        let thread =
-            thread.map_err(|error| Error::disk("start the log's thread for", &root, &error))?;
+        let builder = thread::Builder::new().name("bloomgate-log".into());
+        let failed = |error| Error::disk("start the log's thread for", &root, &error);
+        let thread = builder.spawn(move || writer.run(&requests)).map_err(failed)?;
         Ok(Self { id, queue, state, thread: Mutex::new(Some(thread)) })
     }
 

@@ -1,12 +1,12 @@
 //! A [`SnapshotStore`] in a folder on a shared volume.
 
 use std::fs::{self, File};
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::{SnapshotStore, checked_name, is_name, too_many_names};
+use crate::filter::random_u64;
 use crate::limits::SOURCE_FILES_MAX;
 
 const BUFFER_BYTES: usize = 256 << 10;
@@ -67,8 +67,7 @@ impl SnapshotStore for FolderSnapshots {
         let path = self.path.join(checked_name(name)?);
         self.remove_abandoned();
         // Random, because replicas in different containers can have the same process id.
-        let unique = RandomState::new().hash_one(name);
-        let temporary = self.path.join(format!("{TEMPORARY_PREFIX}{unique:016x}"));
+        let temporary = self.path.join(format!("{TEMPORARY_PREFIX}{:016x}", random_u64()));
         let mut file = BufWriter::with_capacity(BUFFER_BYTES, File::create_new(&temporary)?);
         let written = write(&mut file)
             .and_then(|()| file.into_inner()?.sync_all())

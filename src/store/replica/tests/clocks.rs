@@ -1,7 +1,6 @@
 //! Replicas whose clocks are wrong.
 
 use super::*;
-use crate::Clock;
 use crate::filter::Millis;
 use crate::store::ProblemKind;
 use crate::store::tests::{jump_to, strict};
@@ -25,13 +24,11 @@ impl TestLog {
         (partition, first)
     }
 
-    fn join(&self, ahead: Millis) -> Result<Running, String> {
-        let options = options(&self.mock, Some(Arc::clone(&self.snapshot_store) as _));
-        let (budget, clock) = (MemoryBudget::unlimited(), Clock::later_by(ahead).into());
-        let store = Store::join_with_clock(options, budget, clock, &CancellationToken::new());
-        let store = store.map_err(|error| error.to_string())?;
+    fn join(&self, ahead: Millis) -> Result<Running, Error> {
+        let snapshots = Some(Arc::clone(&self.snapshot_store) as _);
+        let store = join(&self.mock, snapshots, MemoryBudget::unlimited(), Clock::later_by(ahead))?;
         store.set_announced(true);
-        Ok(Running(store))
+        Ok(store)
     }
 }
 
@@ -44,7 +41,7 @@ fn refusal(store: &Store) -> String {
 fn a_replica_that_starts_with_a_wrong_clock_is_refused_and_the_others_go_on() {
     let (partition, first) = TestLog::new();
     for (ahead, side) in [(2 * DAY, "ahead of"), (-2 * DAY, "behind")] {
-        let refusal = partition.join(ahead).err().unwrap();
+        let refusal = partition.join(ahead).err().unwrap().to_string();
         assert!(refusal.contains(&format!("{side} that of the other servers")), "{refusal}");
     }
     first.check_current().unwrap();
