@@ -60,7 +60,7 @@ pub(crate) const ADMIN_CALLS_MAX: usize = 64;
 pub(crate) const CANCELLED_UNREAD_MAX: usize = 4_096;
 /// Threads that make room for inserts, each in another filter. Further filters wait their turn.
 /// Each thread holds about 1 MiB of the allocator's memory.
-pub(crate) const ROOM_MAKERS_MAX: usize = 8;
+pub(crate) const ALLOCATING_THREADS_MAX: usize = 8;
 /// Exports, restores and streamed rebuilds under way. Each has a thread.
 pub const TRANSFERS_MAX: usize = 16;
 /// How long such a transfer waits for its client, since it holds a filter's memory. Any call waits

@@ -46,7 +46,7 @@ pub(crate) use log::Token;
 pub(crate) use memory_limit::{MemoryPlan, system_memory_limit};
 
 pub(crate) use operations::insert::{Batch, Pending};
-pub(crate) use operations::transfer::shares_header;
+pub(crate) use operations::transfer::partitioned_export_header;
 pub(crate) use rebuild::{Declaration, Loader, Rebuilt};
 pub(crate) use replica::snapshot_store::{SnapshotStore, open_snapshot_store};
 pub(crate) use replica::{ReplicaOptions, check_not_one_partition};

@@ -16,7 +16,7 @@ use crate::model::transfer::{ExportPart, RestorePart};
 use crate::proto::admin_service_client::AdminServiceClient;
 use crate::proto::{ExportFilterRequest, RestoreFilterRequest};
 use crate::service::{Caller, Error, Messages, Service};
-use crate::store::shares_header;
+use crate::store::partitioned_export_header;
 
 pub(super) const MESSAGES_AHEAD: usize = 2;
 
@@ -58,7 +58,8 @@ pub(crate) fn export(
     let (service, place) = (Arc::clone(service), service.admit_relay()?);
     Ok(replies_of(|replies| async move {
         let (servers, _place) = (servers(&service, &caller).await?, place);
-        let (count, mut lead) = (servers.len() as u64, shares_header(servers.len() as u32));
+        let (count, mut lead) =
+            (servers.len() as u64, partitioned_export_header(servers.len() as u32));
         let mut known_bytes = 0;
         for (mut server, partition) in servers.into_iter().zip(0..) {
             let failure = |status| failure(partition, status);

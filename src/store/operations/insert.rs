@@ -11,7 +11,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use crate::bloom::Key;
 use crate::filter::{Group, Grouped, Inserted, Now, Progress, resolve_event_time, resolve_millis};
-use crate::limits::ROOM_MAKERS_MAX;
+use crate::limits::ALLOCATING_THREADS_MAX;
 use crate::model::replies::{InsertReply, RowsInserted};
 use crate::model::rows::Rows;
 use crate::store::log::{Commit, Token};
@@ -170,7 +170,7 @@ impl Pending {
 /// whenever the last one has delivered its result but is not yet idle.
 static POOL: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
     let mut builder = Builder::new_current_thread();
-    builder.max_blocking_threads(ROOM_MAKERS_MAX).thread_name("bloomgate-room").build()
+    builder.max_blocking_threads(ALLOCATING_THREADS_MAX).thread_name("bloomgate-room").build()
 });
 
 /// Runs `work` on one of the threads. It runs to its end even if the caller is cancelled.

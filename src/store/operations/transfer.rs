@@ -15,7 +15,7 @@ use crate::store::{Entry, Error, Store, check_name};
 const FORMAT: Format =
     Format { name: "export", magic: *b"BGSHARES", version: 1, body_bytes_max: 4 };
 
-pub(crate) fn shares_header(partitions: u32) -> Vec<u8> {
+pub(crate) fn partitioned_export_header(partitions: u32) -> Vec<u8> {
     FORMAT.seal(&partitions.to_le_bytes())
 }
 
