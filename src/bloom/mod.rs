@@ -20,7 +20,6 @@
 mod bits;
 mod block;
 mod bloom_filter;
-mod combine;
 mod digits;
 mod insert;
 mod key;

@@ -1,10 +1,12 @@
 //! Inserts. They take no lock while their generation has room.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use super::segment::Segment;
-use super::window::{Generation, Millis, resolve_event_time};
+use super::window::{Generation, Millis, resolve_event_time, resolve_millis};
 use super::{Error, Filter, Live, Now};
 use crate::bloom::{CHUNK_KEYS, Key, KeyHash, KeyHasher, mark_present};
 
@@ -28,6 +30,20 @@ pub(crate) enum Progress {
     Done,
 }
 
+/// Keys of one generation.
+pub(crate) struct Group {
+    /// The latest of their resolved times, so that no key leaves early if the group is inserted
+    /// under another window.
+    pub(crate) time: Millis,
+    pub(crate) hashes: Vec<KeyHash>,
+}
+
+pub(crate) struct Grouped {
+    pub(crate) groups: Vec<Group>,
+    /// Rows that are in no group, because their time is already outside the window.
+    pub(crate) skipped_expired: u64,
+}
+
 impl Filter {
     /// Adds each item within `scope` (`""` for none), or renews it. Each then answers "maybe" until
     /// at least the retention after `event_time`, or after `now` if that is `None`.
@@ -47,6 +63,46 @@ impl Filter {
         let outcome = self.preview_insert(&hashes, time, now);
         self.insert_hashes(&hashes, time, now)?;
         Ok(outcome)
+    }
+
+    /// Hashes rows in bulk, and sorts them into one batch per generation. Each has a scope, an item
+    /// and an event time. Nothing is inserted yet.
+    pub(crate) fn group_rows<'a>(
+        &self,
+        rows: impl Iterator<Item = (&'a [u8], &'a [u8], Option<Millis>)>,
+        now: Now,
+    ) -> Result<Grouped, Error> {
+        let window = self.live.read(|live| live.plan.window());
+        let mut groups = BTreeMap::new();
+        let mut skipped_expired = 0;
+        // Rows often come in runs of one scope or one hour, so the last hasher and group are
+        // reused.
+        let (mut last_scope, mut hasher) = (&b""[..], self.hasher);
+        let mut open: Option<(Range<Millis>, &mut Group)> = None;
+        for (scope, item, event_time) in rows {
+            let time = resolve_millis(event_time, now)?;
+            if window.is_some_and(|window| window.has_passed(time, now)) {
+                skipped_expired += 1;
+                continue;
+            }
+            // The last byte is compared first: most scopes differ in it, and it needs no `memcmp`.
+            if scope.last() != last_scope.last() || scope != last_scope {
+                (last_scope, hasher) = (scope, self.hasher.scoped(scope));
+            }
+            let (span, group) = match open.take() {
+                Some((span, group)) if span.contains(&time) => (span, group),
+                _ => {
+                    let span = window.map_or(Millis::MIN..Millis::MAX, |window| window.span(time));
+                    let group =
+                        groups.entry(span.start).or_insert(Group { time, hashes: Vec::new() });
+                    (span, group)
+                }
+            };
+            group.time = group.time.max(time);
+            group.hashes.push(item.hash_with(hasher));
+            open = Some((span, group));
+        }
+        Ok(Grouped { groups: groups.into_values().collect(), skipped_expired })
     }
 
     /// What to report for an insert that is about to be made.

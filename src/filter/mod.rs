@@ -25,7 +25,6 @@
 #![forbid(unsafe_code)]
 
 mod budget;
-mod bulk;
 pub(crate) mod clock;
 mod error;
 mod expand;
@@ -73,10 +72,9 @@ pub use spec::Spec;
 pub use stats::{SegmentStats, Stats};
 pub use window::Now;
 
-pub(crate) use bulk::{Group, Grouped};
 pub(crate) use file::{Header, Image, Origin};
 pub(crate) use history::LastRebuild;
-pub(crate) use insert::Progress;
+pub(crate) use insert::{Group, Grouped, Progress};
 pub(crate) use plan::HEADROOM_DEFAULT;
 pub(crate) use rebuild::SourceCheck;
 pub(crate) use replacement::Replacement;

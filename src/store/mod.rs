@@ -39,8 +39,8 @@ pub(crate) use counts::{DiskCounts, Problem, ProblemKind};
 pub(crate) use error::{Error, Stop};
 pub(crate) use record::check_name;
 
-pub(crate) use local::lock::FolderLock;
-pub(crate) use local::options::DiskOptions;
+pub(crate) use local::DiskOptions;
+pub(crate) use local::folder::FolderLock;
 pub(crate) use local::recovery::verify;
 pub(crate) use log::Token;
 pub(crate) use memory_limit::{MemoryPlan, system_memory_limit};

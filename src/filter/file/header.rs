@@ -6,21 +6,21 @@ use bytes::{Buf, BufMut};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::CHUNK_BYTES;
-use super::history::{self, HISTORY_BYTES_MAX};
-use crate::bloom::Shape;
+use crate::bloom::{KeyHash, Shape};
 use crate::filter::budget::Tier;
 use crate::filter::format::{
     CHECKSUM_BYTES, Format, Malformed, ReadError, SPEC_BYTES, get_spec_with_flags,
     put_spec_with_flags,
 };
-use crate::filter::history::SavedHistory;
+use crate::filter::history::{LastRebuild, Sampled, SavedHistory};
 use crate::filter::plan::Sizing;
 use crate::filter::window::{Generation, MILLIS_MAX};
 use crate::filter::{Millis, Spec};
-use crate::limits::SEGMENTS_MAX;
+use crate::limits::{CAPACITY_MAX, SAMPLE_KEYS_MAX, SEGMENTS_MAX};
 
 const FIXED_BYTES: usize = 52 + SPEC_BYTES;
 const SEGMENT_BYTES: usize = 48;
+const HISTORY_BYTES_MAX: usize = 60 + SAMPLE_KEYS_MAX * 24;
 const FORMAT: Format = Format {
     name: "filter file",
     magic: *b"BGFILTER",
@@ -113,7 +113,7 @@ impl Header {
         let Origin { log, position, filter, epoch } = self.origin;
         let mut body = Vec::new();
         body.put_u32_le(LAYOUT);
-        let has_history = history::is_needed(self.sized_for, &self.history);
+        let has_history = has_history(self.sized_for, &self.history);
         let flag = |flag, set| if set { flag } else { 0 };
         body.put_u32_le(
             flag(FLAG_BUILT, !self.history.awaits_build) | flag(FLAG_HISTORY, has_history),
@@ -133,7 +133,7 @@ impl Header {
             body.put_u32_le((sizing.tier == Tier::Growth).into());
         }
         if has_history {
-            history::put(&mut body, self.sized_for, &self.history);
+            put_history(&mut body, self.sized_for, &self.history);
         }
         body
     }
@@ -157,7 +157,7 @@ impl Header {
         let segments: Vec<_> = segments.collect::<Result<_, _>>()?;
         Malformed::unless(segments.len() <= SEGMENTS_MAX, "it has too many segments")?;
         let (sized_for, mut history) =
-            if flags & FLAG_HISTORY == 0 { Default::default() } else { history::get(&mut body)? };
+            if flags & FLAG_HISTORY == 0 { Default::default() } else { get_history(&mut body)? };
         history.awaits_build = flags & FLAG_BUILT == 0;
         Malformed::unless(body.is_empty(), "its header has bytes to spare")?;
         Ok(Self {
@@ -190,4 +190,73 @@ fn decode_segment(body: &mut &[u8], spec: &Spec) -> Result<SegmentHeader, Malfor
     let shape = shape.ok_or(Malformed("a segment's size is out of range"))?;
     let tier = if body.try_get_u32_le()? & 1 == 1 { Tier::Growth } else { Tier::Base };
     Ok(SegmentHeader { end, delay, sizing: Sizing { tier, capacity, rate, shape } })
+}
+
+/// Whether there is any history to write. The flags say whether the filter is built.
+fn has_history(sized_for: u64, history: &SavedHistory) -> bool {
+    sized_for != 0
+        || *history
+            != SavedHistory { awaits_build: history.awaits_build, ..SavedHistory::default() }
+}
+
+/// The last part of a header: the filter's history. Only a server's filters have one.
+fn put_history(body: &mut Vec<u8>, sized_for: u64, history: &SavedHistory) {
+    body.put_u64_le(sized_for);
+    let arrivals = history.arrivals.clone().map_or([1, 0], |range| [*range.start(), *range.end()]);
+    let LastRebuild { began, duration, rows, source } = history.last_rebuild.unwrap_or_default();
+    arrivals.into_iter().chain([began, duration]).for_each(|time| body.put_i64_le(time));
+    body.put_u64_le(rows);
+    body.put_u32_le(history.sample.len() as u32);
+    for Sampled { hash, event_time, arrival } in &history.sample {
+        body.put_u64_le(hash.0);
+        body.put_i64_le(*event_time);
+        body.put_i64_le(*arrival);
+    }
+    if source != 0 {
+        body.put_u64_le(source);
+    }
+}
+
+/// Returns the keys that the filter is sized for, and the rest.
+fn get_history(body: &mut &[u8]) -> Result<(u64, SavedHistory), Malformed> {
+    let sized_for = body.try_get_u64_le()?;
+    let arrivals = Some(get_time(body)?..=get_time(body)?).filter(|range| !range.is_empty());
+    let (began, duration, rows) = (get_time(body)?, get_time(body)?, body.try_get_u64_le()?);
+    let count = body.try_get_u32_le()? as usize;
+    let sound = sized_for <= CAPACITY_MAX && duration >= 0 && count <= SAMPLE_KEYS_MAX;
+    Malformed::unless(sound, "its history is out of range")?;
+
+    let mut sample = Vec::with_capacity(count);
+    for _ in 0..count {
+        let hash = KeyHash(body.try_get_u64_le()?);
+        sample.push(Sampled { hash, event_time: get_time(body)?, arrival: get_time(body)? });
+    }
+    let is_sorted = sample.is_sorted_by(|a, b| a.hash.0 < b.hash.0);
+    Malformed::unless(is_sorted, "its sample is out of order")?;
+    let source = if body.is_empty() { 0 } else { body.try_get_u64_le()? };
+    let last_rebuild = (began != 0).then_some(LastRebuild { began, duration, rows, source });
+    Ok((sized_for, SavedHistory { awaits_build: false, arrivals, last_rebuild, sample }))
+}
+
+fn get_time(body: &mut &[u8]) -> Result<Millis, Malformed> {
+    Some(body.try_get_i64_le()?)
+        .filter(|time| (-MILLIS_MAX..=MILLIS_MAX).contains(time))
+        .ok_or(Malformed("a time in its history is out of range"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Snapshots hold these bytes, so they must never change.
+    #[test]
+    fn a_source_is_the_last_eight_bytes() {
+        let last_rebuild = Some(LastRebuild { began: 2, duration: 3, rows: 4, source: 5 });
+        let (history, mut body) =
+            (SavedHistory { last_rebuild, ..SavedHistory::default() }, Vec::new());
+        put_history(&mut body, 0, &history);
+        let fields = [0, 1, 0, 2, 3, 4].map(u64::to_le_bytes);
+        assert_eq!(body, [fields.as_flattened(), &[0; 4], &5_u64.to_le_bytes()].concat());
+        assert_eq!(get_history(&mut &body[..]).ok(), Some((0, history)));
+    }
 }

@@ -4,7 +4,6 @@
 //! come last, since inserts go on while the bits are copied.
 
 mod header;
-mod history;
 mod read;
 mod write;
 

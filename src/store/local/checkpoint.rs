@@ -9,9 +9,8 @@ use tracing::{info, warn};
 
 use super::LocalBackend;
 use super::folder::{MANIFEST, SNAPSHOTS, SnapshotName, log_path, try_all};
-use super::jumps::Jumps;
 use super::kept_log::Mark;
-use super::manifest::{Manifest, RecoveryPlan, Saved, overlap};
+use super::manifest::{Jumps, Manifest, RecoveryPlan, Saved, overlap};
 use crate::filter::{Millis, Now};
 use crate::model::admin::SnapshotReport;
 use crate::store::log::Log;

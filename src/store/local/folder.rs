@@ -1,6 +1,8 @@
-//! The data folder: what its files are called, and how they come and go. See `docs/formats.md`.
+//! The data folder: its lock, its files' names, and how they come and go. See `docs/formats.md`.
 
+use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
 use std::io::{self, Read, Write};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -15,6 +17,7 @@ pub(super) const LOG: &str = "log";
 pub(super) const HEAD: &str = "log/head";
 pub(in crate::store) const RESERVE: &str = "log/reserve";
 pub(super) const SNAPSHOTS: &str = "snapshots";
+const LOCK: &str = "lock";
 const DAMAGED: &str = "damaged";
 const UNFINISHED: &str = ".tmp";
 
@@ -250,5 +253,52 @@ impl Write for SteppedWriter<'_> {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+/// The lock that keeps two servers off one data folder. The system lets go of it when the process
+/// ends, however that happens.
+pub(crate) struct FolderLock {
+    /// Absolute, so that messages name the folder beyond doubt.
+    pub(super) root: PathBuf,
+    _file: Option<fs::File>,
+}
+
+impl FolderLock {
+    /// Takes a folder for a server, creating it if need be.
+    pub(crate) fn for_serving(root: &Path) -> Result<Self, Error> {
+        // What users have seen is personal data, so only the owner may read it.
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(root);
+        let created = created.and_then(|()| root.canonicalize());
+        let root = created.map_err(|error| Error::disk("create the data folder", root, &error))?;
+        let path = root.join(LOCK);
+        let file = OpenOptions::new().write(true).create(true).truncate(false).open(&path);
+        let file = file.map_err(|error| Error::disk("open", &path, &error))?;
+        Self::checked(file.try_lock(), root, file)
+    }
+
+    /// Takes a folder for reading, and changes nothing in it.
+    pub(super) fn for_reading(root: &Path) -> Result<Self, Error> {
+        let root = root
+            .canonicalize()
+            .map_err(|error| Error::disk("open the data folder", root, &error))?;
+        let path = root.join(LOCK);
+        match fs::File::open(&path) {
+            Ok(file) => Self::checked(file.try_lock_shared(), root, file),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Self { root, _file: None }),
+            Err(error) => Err(Error::disk("open", &path, &error)),
+        }
+    }
+
+    fn checked(
+        locked: Result<(), TryLockError>,
+        root: PathBuf,
+        file: fs::File,
+    ) -> Result<Self, Error> {
+        match locked {
+            Ok(()) => Ok(Self { root, _file: Some(file) }),
+            Err(TryLockError::WouldBlock) => Err(Error::FolderInUse(root)),
+            Err(TryLockError::Error(error)) => Err(Error::disk("lock", &root, &error)),
+        }
     }
 }

@@ -6,9 +6,8 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 
 use super::folder::SnapshotName;
-use super::jumps::Jumps;
 use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
-use crate::filter::{MILLIS_MAX, ReadError, Spec};
+use crate::filter::{MILLIS_MAX, Millis, Now, ReadError, Spec};
 use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
 use crate::store::record::{
     POSITION_MAX, Position, Version, get_name, get_position, get_version, put_name, put_version,
@@ -30,6 +29,31 @@ pub(super) struct Manifest {
     pub(super) checkpoint: Position,
     pub(super) plans: Vec<RecoveryPlan>,
     pub(super) jumps: Jumps,
+}
+
+/// The sum of the wall clock's forward jumps in one data folder's life. They make earlier inserts
+/// look older than they are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(in crate::store) struct Jumps {
+    pub(super) forward: Millis,
+    /// The time of the last jump, or later.
+    pub(super) until: Millis,
+}
+
+impl Jumps {
+    /// Adds a jump that has happened by now. One that is not forward changes nothing.
+    pub(super) fn and(self, forward: Millis, now: Now) -> Self {
+        match forward {
+            ..=0 => self,
+            _ => Self { forward: MILLIS_MAX.min(self.forward + forward), until: now.latest() },
+        }
+    }
+
+    /// The earliest that a clock can have read `span` ago, given these jumps and this process's own.
+    pub(in crate::store) fn ago(self, span: Millis, now: Now) -> Millis {
+        let then = now.wall.min(now.steady) - span;
+        if then <= self.until { then - self.forward } else { then }
+    }
 }
 
 /// How to make one filter again: start from a base, and replay its records.

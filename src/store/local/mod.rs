@@ -5,11 +5,8 @@
 mod checkpoint;
 pub(super) mod disk;
 pub(super) mod folder;
-mod jumps;
 mod kept_log;
-pub(super) mod lock;
 mod manifest;
-pub(super) mod options;
 pub(super) mod recovery;
 mod snapshot;
 mod space;
@@ -18,6 +15,7 @@ mod wal;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -28,20 +26,50 @@ use super::apply::NewBits;
 use super::counts::CheckpointCounts;
 use super::log::Log;
 use super::record::{Position, Record, Version};
-use super::{DiskCounts, DiskOptions, Error, FolderLock, JUMP_MIN, Store};
+use super::{DiskCounts, Error, FolderLock, JUMP_MIN, Store};
 use crate::Clock;
 use crate::filter::Millis;
+use crate::limits::LOG_FILE_BYTES;
 use checkpoint::LastCheckpoint;
 use folder::{Folder, SNAPSHOTS, SnapshotName};
-use jumps::Jumps;
 use kept_log::Mark;
-use manifest::RecoveryPlan;
+use manifest::{Jumps, RecoveryPlan};
 use recovery::ExpiredReview;
 use space::Reserve;
 use wal::Wal;
 
 /// What even the smallest file takes on disk.
 const FILE_BYTES_MIN: u64 = 4096;
+
+/// How a store uses its data folder.
+#[derive(Clone, Debug)]
+pub(crate) struct DiskOptions {
+    /// `None` syncs the log before every acknowledgement.
+    pub(crate) sync_interval: Option<Duration>,
+    /// `None` takes no snapshots by the clock.
+    pub(crate) snapshot_every: Option<Duration>,
+    /// `None` follows the size of the filters.
+    pub(crate) snapshot_log_bytes: Option<u64>,
+    /// How long the log is kept for rebuilds, after recovery has no more need of it.
+    pub(crate) log_retention: Duration,
+    /// A log file is ended once it is this long.
+    pub(crate) log_file_bytes: u64,
+    /// Disk space that is held back, so that a full disk can be freed.
+    pub(crate) reserve_bytes: u64,
+}
+
+impl Default for DiskOptions {
+    fn default() -> Self {
+        Self {
+            sync_interval: None,
+            snapshot_every: None,
+            snapshot_log_bytes: None,
+            log_retention: Duration::ZERO,
+            log_file_bytes: LOG_FILE_BYTES as u64,
+            reserve_bytes: 0,
+        }
+    }
+}
 
 pub(super) struct LocalBackend {
     folder: Folder,

@@ -1,6 +1,112 @@
 //! The calls that change a store, as far as they are the same for every backend.
+//!
+//! Here are create, update, clear and drop: the checks that come before their records. All block.
 
-mod control;
 pub(super) mod declare;
 pub(super) mod insert;
 pub(super) mod transfer;
+
+use parking_lot::MutexGuard;
+
+use crate::filter::{Plan, Spec};
+use crate::model::admin::Update;
+use crate::store::record::{Record, Version};
+use crate::store::{Entry, Error, Store, check_name};
+
+/// How often a change is tried while other replicas' changes keep getting into the log before it.
+const ATTEMPTS: usize = 8;
+
+impl Store {
+    /// Returns the filter, and whether it is new.
+    pub(crate) fn create(&self, name: &str, spec: &Spec) -> Result<(Entry, bool), Error> {
+        check_name(name)?;
+        let spec = &self.partition.of_spec(spec);
+        let plan = Plan::new(spec)?;
+        let is_built = !self.sourced.lock().contains(name);
+        let (entry, is_new) = self.create_if_missing(name, spec, is_built)?;
+        let existing = match &entry {
+            Entry::Ready(named) => named.filter.spec(),
+            // An application that creates its filter at start-up must not empty a damaged one.
+            Entry::Unavailable(lost) => {
+                return Err(Error::Unavailable { name: name.into(), reason: lost.reason.clone() });
+            }
+        };
+        match existing.difference(plan.spec()).filter(|_| !is_new) {
+            None => Ok((entry, is_new)),
+            Some(difference) => Err(Error::OtherSpec { name: name.into(), difference }),
+        }
+    }
+
+    /// Returns whatever has the name afterwards, and whether this call made it.
+    fn create_if_missing(
+        &self,
+        name: &str,
+        spec: &Spec,
+        is_built: bool,
+    ) -> Result<(Entry, bool), Error> {
+        self.change(|control| {
+            if let Ok(entry) = self.catalog.entry(name) {
+                return Ok((entry, false));
+            }
+            self.catalog.check_not_full()?;
+            Ok((self.submit_create(control, name, spec, is_built)?, true))
+        })
+    }
+
+    pub(crate) fn update(&self, name: &str, changes: Update) -> Result<Entry, Error> {
+        self.change(|control| {
+            let named = self.catalog.writable(name)?;
+            let (replaces, old) = (named.version(), named.filter.spec());
+            let spec = Spec {
+                retention: changes.retention.or(old.retention),
+                no_grow: changes.no_grow.unwrap_or(old.no_grow),
+                shards: changes.shards.or(old.shards),
+                ..old.clone()
+            };
+            if spec != old {
+                // This refuses what cannot change or does not fit, and completes the spec.
+                let spec = named.filter.prepare_update(&spec)?.spec().clone();
+                self.submit(control, name, Record::Update { replaces, spec }, Some(&changes))?;
+            }
+            Ok(Entry::Ready(named))
+        })
+    }
+
+    pub(crate) fn clear(&self, name: &str) -> Result<Entry, Error> {
+        let entry = self.empty_or_drop(name, |replaces| Record::Clear { replaces })?;
+        entry.ok_or_else(|| Error::NotFound(name.into()))
+    }
+
+    pub(crate) fn drop_filter(&self, name: &str) -> Result<(), Error> {
+        self.empty_or_drop(name, |replaces| Record::Drop { replaces }).map(drop)
+    }
+
+    fn empty_or_drop(
+        &self,
+        name: &str,
+        record: fn(Version) -> Record,
+    ) -> Result<Option<Entry>, Error> {
+        self.freeing_space(|| {
+            self.change(|control| {
+                let replaces = self.catalog.entry(name)?.version();
+                self.submit(control, name, record(replaces), None)
+            })
+        })
+    }
+
+    /// Runs `attempt` on the newest catalog, with the control lock. If another replica's record
+    /// gets into the log first, ours does nothing anywhere, and the attempt is repeated.
+    fn change<T>(
+        &self,
+        attempt: impl Fn(MutexGuard<'_, ()>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.catch_up_blocking()?;
+        for _ in 0..ATTEMPTS {
+            match attempt(self.control.lock()) {
+                Err(Error::Overtaken) => {}
+                result => return result,
+            }
+        }
+        Err(Error::Overtaken)
+    }
+}

@@ -15,13 +15,13 @@ use tokio_util::sync::CancellationToken;
 use super::message::Install;
 use super::*;
 use crate::Clock;
-use crate::filter::{Filter, MemoryBudget, Spec};
+use crate::filter::MemoryBudget;
 use crate::model::rows::Rows;
 use crate::store::record::FilterId;
 use crate::store::tests::rebuilds::{forced, rows};
 use crate::store::tests::{exported, found, insert, wait_until};
 use crate::store::yield_to_lookups::PacedWriter;
-use crate::store::{Declaration, Stop, Store};
+use crate::store::{Declaration, Stop};
 
 /// Room for one filter of [`large`], and not for two.
 const TIGHT_BYTES: u64 = 2 << 20;

@@ -1,7 +1,6 @@
 //! Replicas whose clocks are wrong.
 
 use super::*;
-use crate::filter::Millis;
 use crate::store::ProblemKind;
 use crate::store::tests::{jump_to, strict};
 
