@@ -11,8 +11,7 @@ fn jumped(elapsed: Millis, jump: Millis) -> Now {
 #[test]
 fn a_jump_either_way_expires_nothing_early_and_keeps_nothing_for_ever() {
     for jump in [YEAR, 3 * HOUR, -3 * HOUR, -YEAR] {
-        let filter = create(&windowed(1000));
-        insert(&filter, 0..10, at(0));
+        let filter = holding(&windowed(1000), 0..10);
         assert_eq!(found_at(&filter, 0..10, jumped(4 * HOUR, jump)), 10, "{jump}");
         assert_eq!(found_at(&filter, 0..10, jumped(10 * HOUR, jump)), 0, "{jump}");
     }

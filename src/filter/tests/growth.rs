@@ -1,14 +1,11 @@
+use std::collections::BTreeSet;
+
 use super::*;
 use crate::limits::SEGMENTS_MAX;
 
-fn rate(filter: &Filter) -> f64 {
-    found(filter, 1 << 40..(1 << 40) + 200_000) as f64 / 200_000.0
-}
-
 #[test]
 fn a_large_batch_is_split_across_segments() {
-    let filter = create(&Spec::new(100).with_seed(1));
-    insert(&filter, 0..1000, at(0));
+    let filter = holding(&plain(100), 0..1000);
     let keys: Vec<_> =
         filter.live.get().entries.iter().map(|entry| entry.segment.room.keys()).collect();
     assert!(keys[0] == 100 && keys.len() == 2, "{keys:?}");
@@ -18,7 +15,7 @@ fn a_large_batch_is_split_across_segments() {
 
 #[test]
 fn keys_that_are_already_there_take_no_room() {
-    let filter = create(&Spec::new(1000).with_seed(1));
+    let filter = create(&plain(1000));
     filter.insert_batch("", &[7_u64; 5000], None, at(0)).unwrap();
     assert_eq!(filter.stats(at(0)).estimated_keys, 1);
     for _ in 0..10 {
@@ -29,7 +26,7 @@ fn keys_that_are_already_there_take_no_room() {
 
 #[test]
 fn without_growth_keys_are_still_taken_and_the_true_rate_is_reported() {
-    let spec = Spec::new(200_000).with_seed(1);
+    let spec = plain(200_000);
     let tight = MemoryBudget::new(Plan::new(&spec).unwrap().reserved_bytes());
     let no_grow = create(&spec.clone().with_no_grow(true));
     for filter in [no_grow, Filter::new(&spec, &tight, at(0)).unwrap()] {
@@ -46,7 +43,7 @@ fn without_growth_keys_are_still_taken_and_the_true_rate_is_reported() {
 
 #[test]
 fn growth_resumes_when_memory_returns() {
-    let spec = Spec::new(2000).with_seed(1);
+    let spec = plain(2000);
     let hog = Spec::new(1_000_000);
     let bytes = |spec| Plan::new(spec).unwrap().reserved_bytes();
     let budget = MemoryBudget::new(bytes(&spec) + bytes(&hog));
@@ -103,13 +100,8 @@ fn a_filter_that_cannot_grow_uses_all_its_reserved_memory_before_it_overfills() 
     // However it is flooded, each later generation gets a segment of its own and leaves on time.
     for hour in 5..20 {
         insert(&filter, hour << 20..(hour << 20) + 70_000, at(hour as Millis * HOUR));
-        let ends = filter
-            .live
-            .get()
-            .entries
-            .iter()
-            .map(|entry| entry.generation.end)
-            .collect::<std::collections::BTreeSet<_>>();
+        let live = filter.live.get();
+        let ends: BTreeSet<_> = live.entries.iter().map(|entry| entry.generation.end).collect();
         assert_eq!(ends.len() as u64, (hour - 3).min(5));
     }
 }
@@ -139,7 +131,7 @@ fn at_the_segment_limit_keys_are_still_kept() {
 
 #[test]
 fn clearing_needs_no_spare_memory_and_undoes_growth() {
-    let spec = Spec::new(1000).with_seed(1);
+    let spec = plain(1000);
     let bytes = Plan::new(&spec).unwrap().reserved_bytes();
     for limit in [bytes, u64::MAX] {
         let budget = MemoryBudget::new(limit);
@@ -153,8 +145,7 @@ fn clearing_needs_no_spare_memory_and_undoes_growth() {
 
 #[test]
 fn allowing_growth_later_keeps_the_target() {
-    let filter = create(&Spec::new(50_000).with_seed(1).with_no_grow(true));
-    insert(&filter, 0..50_000, at(0));
+    let filter = holding(&plain(50_000).with_no_grow(true), 0..50_000);
     filter.update(&filter.spec().with_no_grow(false), at(0)).unwrap();
     insert(&filter, 50_000..1_000_000, at(0));
     let entries = filter.live.get().entries.clone();
@@ -164,7 +155,7 @@ fn allowing_growth_later_keeps_the_target() {
 
 #[test]
 fn the_plan_predicts_the_filter() {
-    let plain = Spec::new(40_000).with_seed(1);
+    let plain = plain(40_000);
     let window = plain.clone().with_retention(hours(4));
     for spec in [plain.clone(), plain.with_no_grow(true), window.clone(), window.with_no_grow(true)]
     {

@@ -3,27 +3,10 @@ use std::thread;
 
 use super::*;
 
-fn holding(spec: &Spec, keys: Range<u64>) -> Filter {
-    let filter = create(spec);
-    insert(&filter, keys, at(0));
-    filter
-}
-
-fn plain(capacity: u64) -> Spec {
-    Spec::new(capacity).with_seed(1)
-}
-
-fn rate(filter: &Filter) -> f64 {
-    found(filter, 1 << 40..(1 << 40) + 100_000) as f64 / 100_000.0
-}
-
 #[test]
 fn a_union_ors_segments_while_the_rate_holds_and_appends_them_otherwise() {
-    for (theirs, segments, keys, rate_max) in [
-        (6000..10_000, 1, 10_000, 0.01),
-        (1000..9000, 1, 9000, 0.01),
-        (6000..16_000, 2, 16_000, 0.01),
-    ] {
+    let cases = [(6000..10_000, 1, 10_000), (1000..9000, 1, 9000), (6000..16_000, 2, 16_000)];
+    for (theirs, segments, keys) in cases {
         let filter = holding(&plain(10_000), 0..6000);
         let source = holding(&plain(10_000), theirs);
         for _ in 0..2 {
@@ -32,7 +15,7 @@ fn a_union_ors_segments_while_the_rate_holds_and_appends_them_otherwise() {
             assert_eq!(stats.segment_count, segments);
             assert!((stats.estimated_keys as f64 / keys as f64 - 1.0).abs() < 0.02, "{stats:?}");
             assert_eq!(found(&filter, 0..keys) as u64, keys);
-            assert!(rate(&filter) < rate_max);
+            assert!(rate(&filter) < 0.01);
         }
     }
 }
@@ -103,10 +86,8 @@ fn a_refusal_names_what_differs_and_changes_nothing() {
         (Intersection, holding(&spec, 0..300), "it has 2 segments"),
     ] {
         let error = filter.merge(op, &[&source], at(0)).unwrap_err().to_string();
-        assert!(
-            error.starts_with("source 0 cannot be merged") && error.contains(expected),
-            "{error}"
-        );
+        assert!(error.starts_with("source 0 cannot be merged"), "{error}");
+        assert!(error.contains(expected), "{error}");
         assert_eq!((found(&filter, 0..300), budget.used_bytes()), (10, used));
     }
 }
@@ -118,10 +99,8 @@ fn a_merge_needs_memory_for_a_second_copy_and_gives_it_back() {
         let budget = MemoryBudget::new(limit);
         let filter = Filter::new(&plain(1000), &budget, at(0)).unwrap();
         let result = filter.merge(MergeOp::Union, &[&holding(&plain(1000), 0..10)], at(0));
-        assert_eq!(
-            (result.is_ok(), filter.contains(3), budget.used_bytes()),
-            (merged, merged, bytes)
-        );
+        assert_eq!((result.is_ok(), filter.contains(3)), (merged, merged));
+        assert_eq!(budget.used_bytes(), bytes);
     }
 }
 

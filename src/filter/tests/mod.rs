@@ -45,6 +45,10 @@ fn hours(count: u64) -> Duration {
     Duration::from_secs(count * 3600)
 }
 
+fn plain(capacity: u64) -> Spec {
+    Spec::new(capacity).with_seed(1)
+}
+
 /// Four hours of retention in hourly generations, strict enough that no test meets a false positive.
 fn windowed(capacity: u64) -> Spec {
     Spec::new(capacity).with_retention(hours(4)).with_false_positive_rate(1e-9).with_seed(1)
@@ -52,6 +56,12 @@ fn windowed(capacity: u64) -> Spec {
 
 fn create(spec: &Spec) -> Filter {
     Filter::new(spec, &MemoryBudget::unlimited(), at(0)).unwrap()
+}
+
+fn holding(spec: &Spec, keys: Range<u64>) -> Filter {
+    let filter = create(spec);
+    insert(&filter, keys, at(0));
+    filter
 }
 
 fn insert(filter: &Filter, keys: Range<u64>, now: Now) -> Inserted {
@@ -72,4 +82,9 @@ fn found(filter: &Filter, keys: Range<u64>) -> usize {
 fn found_at(filter: &Filter, keys: Range<u64>, now: Now) -> usize {
     filter.maintain(now);
     found(filter, keys)
+}
+
+/// The measured false-positive rate.
+fn rate(filter: &Filter) -> f64 {
+    found(filter, 1 << 40..(1 << 40) + 200_000) as f64 / 200_000.0
 }

@@ -8,8 +8,7 @@ use super::*;
 
 #[test]
 fn a_match_in_an_older_generation_does_not_stop_a_renewal() {
-    let filter = create(&windowed(1000));
-    insert(&filter, 0..10, at(0));
+    let filter = holding(&windowed(1000), 0..10);
     let renewal = insert(&filter, 0..10, at(3 * HOUR));
     assert_eq!(renewal.maybe_present_before, [true; 10]);
     assert_eq!(found_at(&filter, 0..10, at(7 * HOUR)), 10);
@@ -27,8 +26,7 @@ fn an_insert_that_loaded_the_list_before_a_swap_lands_in_the_new_one() {
 #[test]
 fn a_renewal_that_races_the_expiry_of_its_segment_is_kept() {
     // The wall clock has gone back into the old generation, which the steady one is about to end.
-    let filter = Arc::new(create(&windowed(1000)));
-    insert(&filter, 0..10, at(0));
+    let filter = Arc::new(holding(&windowed(1000), 0..10));
     let other = Arc::clone(&filter);
     during_next_insert(move || other.maintain(at(5 * HOUR)));
     insert(&filter, 0..10, Now { wall: START, steady: START + 5 * HOUR });
@@ -37,8 +35,7 @@ fn a_renewal_that_races_the_expiry_of_its_segment_is_kept() {
 
 #[test]
 fn an_insert_does_not_depend_on_a_punctual_rotation() {
-    let filter = create(&windowed(1000));
-    insert(&filter, 0..10, at(0));
+    let filter = holding(&windowed(1000), 0..10);
     insert(&filter, 10..20, at(100 * HOUR));
     assert_eq!(found_at(&filter, 0..10, at(100 * HOUR)), 0);
     assert_eq!(found_at(&filter, 10..20, at(104 * HOUR)), 10);
@@ -46,8 +43,7 @@ fn an_insert_does_not_depend_on_a_punctual_rotation() {
 
 #[test]
 fn a_repeated_or_stale_rotation_changes_nothing() {
-    let filter = create(&windowed(1000));
-    insert(&filter, 0..10, at(0));
+    let filter = holding(&windowed(1000), 0..10);
     for now in [HOUR, HOUR, 0, HOUR, HOUR, HOUR] {
         assert_eq!(found_at(&filter, 0..10, at(now)), 10);
     }
@@ -56,8 +52,7 @@ fn a_repeated_or_stale_rotation_changes_nothing() {
 
 #[test]
 fn inserts_that_run_out_of_room_together_open_one_segment() {
-    let filter = create(&Spec::new(100).with_seed(1));
-    insert(&filter, 0..100, at(0));
+    let filter = holding(&plain(100), 0..100);
     for _ in 0..3 {
         assert_eq!(filter.make_room(START, at(0)), Ok(true));
     }
@@ -66,7 +61,7 @@ fn inserts_that_run_out_of_room_together_open_one_segment() {
 
 #[test]
 fn a_batch_cannot_use_room_that_another_is_about_to_fill() {
-    let filter = Arc::new(create(&Spec::new(100).with_seed(1).with_shards(2)));
+    let filter = Arc::new(create(&plain(100).with_shards(2)));
     let other = Arc::clone(&filter);
     // The second pause comes between taking room and setting bits.
     during_next_insert(|| during_next_insert(move || drop(insert(&other, 5000..10_000, at(0)))));
@@ -81,7 +76,7 @@ fn racing_batches_do_not_flood_a_small_segment() {
 }
 
 fn race_batches_into_a_small_segment() {
-    let filter = create(&Spec::new(100).with_seed(1).with_shards(2));
+    let filter = create(&plain(100).with_shards(2));
     let start = Barrier::new(8);
     thread::scope(|scope| {
         for writer in 0..8 {

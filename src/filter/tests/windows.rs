@@ -54,8 +54,7 @@ fn generations_start_at_multiples_of_the_period() {
 
 #[test]
 fn a_shorter_retention_applies_at_once_and_a_longer_one_is_refused() {
-    let filter = create(&windowed(1000));
-    insert(&filter, 0..10, at(0));
+    let filter = holding(&windowed(1000), 0..10);
     insert(&filter, 10..20, at(2 * HOUR));
     filter.update(&filter.spec().with_retention(hours(2)), at(3 * HOUR)).unwrap();
     assert_eq!((found(&filter, 0..10), found(&filter, 10..20)), (0, 10));
@@ -76,8 +75,7 @@ fn a_shorter_retention_applies_at_once_and_a_longer_one_is_refused() {
 
 #[test]
 fn the_next_generation_is_allocated_ahead_of_its_first_insert() {
-    let filter = create(&windowed(1_000_000));
-    insert(&filter, 0..10, at(0));
+    let filter = holding(&windowed(1_000_000), 0..10);
     filter.maintain(at(HOUR - SECOND));
     let spare = filter.writer.lock().spare.as_ref().map(|spare| spare.sizing);
     assert_eq!(spare, Some(Plan::new(&filter.spec()).unwrap().base));
