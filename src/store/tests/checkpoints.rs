@@ -23,8 +23,7 @@ fn only_filters_that_have_changed_are_written() {
         store.checkpoint().map(|report| (report.filters_written, report.filters_unchanged))
     };
     for name in ["a", "b", "c"] {
-        store.create(name, &strict(100)).unwrap();
-        insert(&store, name, 0..10).unwrap();
+        create_with(&store, name, &strict(100), 0..10);
     }
     assert_eq!((written(&store), written(&store)), (Ok((3, 0)), Ok((0, 3))));
     insert(&store, "a", 10..20).unwrap();
@@ -66,22 +65,16 @@ fn the_schedule_takes_a_checkpoint_only_if_something_has_changed() {
 fn failed_checkpoints_leave_nothing_behind_and_the_next_one_writes_everything() {
     let (disk, store) = new_store();
     for name in ["a", "b"] {
-        store.create(name, &strict(100)).unwrap();
+        create_with(&store, name, &strict(100), 0..10);
     }
-    let snapshots = || {
-        disk.files().into_keys().filter(|path| path.starts_with("snapshots")).collect::<Vec<_>>()
-    };
-    let before = snapshots();
-    for name in ["a", "b"] {
-        insert(&store, name, 0..10).unwrap();
-    }
+    let before = paths(&disk, "snapshots");
     // The disk fills up once the first snapshot has been written.
     let filling = disk.clone();
     disk.before_next_sync("snapshots", move || {
         filling.set_fault(Some(Fault { after: 4, count: 1, error: Some(ErrorKind::StorageFull) }))
     });
     assert!(store.checkpoint().is_err());
-    assert_eq!(snapshots(), before);
+    assert_eq!(paths(&disk, "snapshots"), before);
     assert_eq!(store.problems()[0].0, ProblemKind::SnapshotFailing);
     assert_eq!(store.checkpoint().unwrap().filters_written, 2);
     assert_eq!(store.problems(), []);
@@ -93,8 +86,7 @@ fn windows_are_right_after_any_downtime() {
         let disk = SimulatedDisk::new();
         for (hours, keys) in [(0, 0..10), (2, 10..20)] {
             let store = open_later(&disk, hours);
-            store.create("seen", &four_hours()).unwrap();
-            insert(&store, "seen", keys).unwrap();
+            create_with(&store, "seen", &four_hours(), keys);
             if shut_down {
                 store.close().unwrap();
             }
@@ -146,7 +138,7 @@ fn checkpoints_cut_short_by_crashes_do_not_pile_up() {
         disk.before_next_sync("manifest.tmp", move || dying.halt());
         assert!(store.checkpoint().is_err());
         store = after_power_cut(store, &disk);
-        assert_eq!(disk.files().keys().filter(|path| path.starts_with("snapshots")).count(), 1);
+        assert_eq!(paths(&disk, "snapshots").len(), 1);
     }
     assert_eq!(found(&store, "seen", 0..5), 5);
 }
@@ -183,10 +175,8 @@ fn keys_that_expire_on_an_idle_server_leave_the_disk_with_the_next_snapshot() {
     };
     let disk = SimulatedDisk::new();
     let store = always_due(&disk);
-    store
-        .create("seen", &strict(100).with_retention(2 * second).with_rotate_every(second))
-        .unwrap();
-    insert(&store, "seen", 0..10).unwrap();
+    let spec = strict(100).with_retention(2 * second).with_rotate_every(second);
+    create_with(&store, "seen", &spec, 0..10);
     store.checkpoint_if_due();
     assert!(on_disk(&disk));
 

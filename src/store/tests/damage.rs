@@ -20,8 +20,7 @@ fn sample(shut_down: bool) -> Files {
         try_open(&disk, DiskOptions { log_file_bytes: 400, ..DiskOptions::default() }).unwrap();
     for (name, keys) in [("idle", 0..5), ("busy", 5..10), ("cleared", 20..25), ("dropped", 40..45)]
     {
-        store.create(name, &strict(20)).unwrap();
-        insert(&store, name, keys).unwrap();
+        create_with(&store, name, &strict(20), keys);
     }
     store.checkpoint().unwrap();
     insert(&store, "busy", 10..15).unwrap();
@@ -132,9 +131,8 @@ fn damage_touches_only_the_filters_that_it_can() {
 #[test]
 fn a_torn_tail_is_cut_and_the_log_goes_on() {
     let files = sample(false);
-    let disk = SimulatedDisk::holding(&changed(&files, &newest_log(&files), |bytes| {
-        bytes.extend([7; 100])
-    }));
+    let torn = changed(&files, &newest_log(&files), |bytes| bytes.extend([7; 100]));
+    let disk = SimulatedDisk::holding(&torn);
     let verification = folder(&disk).verify().unwrap();
     assert_eq!((verification.is_sound(), verification.torn_bytes), (true, 100));
     let store = open(&disk);
@@ -147,11 +145,10 @@ fn a_torn_tail_is_cut_and_the_log_goes_on() {
 #[test]
 fn later_records_prove_damage_where_the_head_is_lost() {
     let (disk, store) = holding("seen", &strict(20), 0..5);
-    let first_insert_end = disk.files()[&newest_log(&disk.files())].len();
+    let log = newest_log(&disk.files());
+    let first_insert_end = disk.files()[&log].len();
     insert(&store, "seen", 5..10).unwrap();
-    let mut files = changed(&disk.files(), &newest_log(&disk.files()), |bytes| {
-        bytes[first_insert_end - 1] ^= 1
-    });
+    let mut files = changed(&disk.files(), &log, |bytes| bytes[first_insert_end - 1] ^= 1);
     files.remove("log/head");
     let store = open(&SimulatedDisk::holding(&files));
     assert!(matches!(present(&store, "seen", KEYS), Err(Error::Unavailable { .. })));
@@ -264,8 +261,7 @@ fn a_newer_format_is_refused_by_name_and_nothing_is_touched() {
 fn a_filter_that_does_not_fit_the_budget_waits_for_a_larger_one() {
     let (disk, store) = new_store();
     for (name, capacity) in [("large", 100_000), ("small", 100)] {
-        store.create(name, &strict(capacity)).unwrap();
-        insert(&store, name, 0..50).unwrap();
+        create_with(&store, name, &strict(capacity), 0..50);
     }
     drop(store);
     for round in 0..2 {
@@ -309,6 +305,6 @@ fn a_damaged_file_is_still_kept_after_a_power_cut() {
         store.drop_filter("busy").unwrap();
         store.close().unwrap();
         disk.lose_unsynced(&mut fastrand::Rng::with_seed(seed));
-        assert!(disk.files().keys().any(|path| path.starts_with("damaged/busy")), "seed {seed}");
+        assert!(!paths(&disk, "damaged/busy").is_empty(), "seed {seed}");
     }
 }

@@ -6,8 +6,7 @@ use super::*;
 fn stopped_disk() -> SimulatedDisk {
     let (disk, store) = new_store();
     for name in ["f", "g"] {
-        store.create(name, &strict(1_000).with_retention(4 * HOUR)).unwrap();
-        insert(&store, name, 0..10).unwrap();
+        create_with(&store, name, &strict(1_000).with_retention(4 * HOUR), 0..10);
     }
     store.checkpoint().unwrap();
     for name in ["f", "g"] {
@@ -22,7 +21,7 @@ fn doubt(store: &Store) -> Option<String> {
 }
 
 fn is_set_aside(disk: &SimulatedDisk) -> bool {
-    disk.files().keys().any(|path| path.starts_with("expired"))
+    !paths(disk, "expired").is_empty()
 }
 
 #[test]

@@ -8,8 +8,7 @@ use crate::limits::BATCH_KEYS_MAX;
 fn store_with_keys(options: DiskOptions) -> (Store, SimulatedDisk) {
     let disk = SimulatedDisk::new();
     let store = try_open(&disk, options).unwrap();
-    store.create("seen", &strict(1000)).unwrap();
-    insert(&store, "seen", 0..10).unwrap();
+    create_with(&store, "seen", &strict(1000), 0..10);
     (store, disk)
 }
 

@@ -61,8 +61,7 @@ fn a_clear_or_a_drop_frees_a_disk_that_has_no_room_for_a_snapshot() {
     {
         let disk = SimulatedDisk::new();
         let mut store = open_small(&disk, DiskOptions::default());
-        store.create("idle", &strict(6_000)).unwrap();
-        insert(&store, "idle", 0..100).unwrap();
+        create_with(&store, "idle", &strict(6_000), 0..100);
         store.checkpoint().unwrap();
         store.create("busy", &strict(4_000)).unwrap();
         fill_disk(&store, "busy");
@@ -108,8 +107,7 @@ fn files_that_a_crash_left_after_a_checkpoint_do_not_keep_the_disk_full() {
 fn a_drop_frees_its_snapshot_at_once_where_only_the_reserve_has_no_room() {
     let disk = SimulatedDisk::new();
     let store = open_small(&disk, DiskOptions::default());
-    store.create("idle", &strict(6_000)).unwrap();
-    insert(&store, "idle", 0..100).unwrap();
+    create_with(&store, "idle", &strict(6_000), 0..100);
     store.checkpoint().unwrap();
     store.create("busy", &strict(200)).unwrap();
     drop(store);

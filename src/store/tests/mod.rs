@@ -47,6 +47,11 @@ fn folder(disk: &SimulatedDisk) -> Folder {
     Folder { disk: Arc::new(disk.clone()), root: PathBuf::from(simulated_disk::ROOT) }
 }
 
+/// The paths of the disk's files that start with `prefix`, in order.
+fn paths(disk: &SimulatedDisk, prefix: &str) -> Vec<String> {
+    disk.files().into_keys().filter(|path| path.starts_with(prefix)).collect()
+}
+
 fn try_open(disk: &SimulatedDisk, options: DiskOptions) -> Result<Store, Error> {
     open_after(disk, options, 0)
 }
@@ -67,11 +72,17 @@ fn new_store() -> (SimulatedDisk, Store) {
     (disk.clone(), open(&disk))
 }
 
+/// Creates a filter, unless it is there, and inserts these keys.
+#[track_caller]
+pub(super) fn create_with(store: &Store, name: &str, spec: &Spec, keys: Range<u64>) {
+    store.create(name, spec).unwrap();
+    insert(store, name, keys).unwrap();
+}
+
 /// A store on a new disk, with these keys in the filter `name`.
 fn holding(name: &str, spec: &Spec, keys: Range<u64>) -> (SimulatedDisk, Store) {
     let (disk, store) = new_store();
-    store.create(name, spec).unwrap();
-    insert(&store, name, keys).unwrap();
+    create_with(&store, name, spec, keys);
     (disk, store)
 }
 

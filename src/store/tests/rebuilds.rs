@@ -20,8 +20,8 @@ pub(super) fn rebuild(
     store.rebuild("f", options, None, |loader| loader.load(&rows(keys, None)))
 }
 
-pub(super) fn refusal(result: Result<Rebuilt, Error>) -> String {
-    result.err().expect("the rebuild was accepted").to_string()
+pub(super) fn refusal<T>(result: Result<T, Error>) -> String {
+    result.err().expect("the call was accepted").to_string()
 }
 
 pub(super) fn lagging(source_lag: Duration) -> RebuildOptions {
@@ -146,9 +146,8 @@ fn keys_that_have_expired_or_are_within_the_lag_are_not_expected_of_the_source()
     let load = |options: &RebuildOptions, keys, time| {
         store.rebuild("f", options, None, |loader| loader.load(&rows(keys, time)))
     };
-    assert!(
-        refusal(load(&lagging(HOUR), 0..3_000, hours_ago(5))).contains("older than the retention")
-    );
+    let refused = refusal(load(&lagging(HOUR), 0..3_000, hours_ago(5)));
+    assert!(refused.contains("older than the retention"), "{refused}");
     load(&forced(), 0..3_000, hours_ago(3)).unwrap();
     let shorter = RebuildOptions { retention: Some(2 * HOUR), ..Default::default() };
     load(&shorter, 3_000..3_010, hours_ago(1)).unwrap();
@@ -291,9 +290,7 @@ fn a_declared_filter_takes_inserts_but_answers_nothing_until_it_is_built() {
     // Nor may its snapshot pass for a whole filter.
     let name = folder(&disk).snapshots().unwrap().into_iter().find(|name| &*name.filter == "f");
     let (file, _) = folder(&disk).read(&name.unwrap().path(), 1 << 20).unwrap().unwrap();
-    assert!(
-        store.restore("h", false, &file[..]).err().unwrap().to_string().contains("never built")
-    );
+    assert!(refusal(store.restore("h", false, &file[..])).contains("never built"));
 
     rebuild(&store, &lagging(HOUR), 100..200).unwrap();
     let store = after_power_cut(store, &disk);
@@ -378,8 +375,7 @@ fn nor_is_it_small_if_the_last_renewal_was_within_the_lag_or_the_keys_are_few() 
             |hours: u32| open_after(&disk, options.clone(), millis(hours * HOUR)).unwrap();
         for hours in 0..8 {
             let store = open_at(hours);
-            store.create("f", &spec).unwrap();
-            insert(&store, "f", 0..keys).unwrap();
+            create_with(&store, "f", &spec, 0..keys);
             store.close().unwrap();
         }
         // Half of the keys are renewed once more, and a source that lacks the others is cut.
@@ -396,8 +392,7 @@ fn nor_is_it_small_if_the_last_renewal_was_within_the_lag_or_the_keys_are_few() 
 fn recent_keys_that_no_replay_brings_do_not_excuse_a_small_source() {
     let options = DiskOptions { log_retention: HOUR, ..DiskOptions::default() };
     let store = try_open(&SimulatedDisk::new(), options).unwrap();
-    store.create("g", &strict(10_000)).unwrap();
-    insert(&store, "g", 0..5_000).unwrap();
+    create_with(&store, "g", &strict(10_000), 0..5_000);
     store.restore("f", false, &exported(&store, "g").unwrap()[..]).unwrap();
     assert!(refusal(rebuild(&store, &lagging(HOUR / 4), 0..10)).contains("less than half"));
 }

@@ -29,12 +29,6 @@ fn half_an_hour() -> SimulatedDisk {
     disk
 }
 
-fn kept_files(disk: &SimulatedDisk) -> Vec<String> {
-    let mut names = folder(disk).list("kept").unwrap();
-    names.sort();
-    names
-}
-
 #[test]
 fn exactly_the_inserts_of_the_lag_are_replayed_across_checkpoints_and_restarts() {
     let disk = half_an_hour();
@@ -51,7 +45,7 @@ fn exactly_the_inserts_of_the_lag_are_replayed_across_checkpoints_and_restarts()
 #[test]
 fn the_log_is_kept_for_its_retention_and_a_longer_lag_is_refused() {
     let disk = half_an_hour();
-    let (store, files) = (open_at(&disk, 30), kept_files(&disk).len());
+    let (store, files) = (open_at(&disk, 30), paths(&disk, "kept/").len());
     let refused = refusal(rebuild(&store, &lagging(15 * MINUTE), 0..3_000));
     assert!(refused.contains("the source lag is 15m, but the log reaches back only"), "{refused}");
     assert_eq!(found(&store, "f", 0..10_000), 3_000);
@@ -59,7 +53,7 @@ fn the_log_is_kept_for_its_retention_and_a_longer_lag_is_refused() {
 
     store.set_log_retention(Duration::ZERO);
     store.checkpoint().unwrap();
-    assert_eq!(kept_files(&disk), [""; 0]);
+    assert_eq!(paths(&disk, "kept/"), [""; 0]);
     assert!(refusal(rebuild(&store, &lagging(2 * MINUTE), 0..3_000)).contains("reaches back"));
     // No log is needed for a time without inserts.
     rebuild(&store, &lagging(MINUTE / 2), 0..3_000).unwrap();
@@ -76,12 +70,11 @@ fn a_kept_file_that_is_missing_or_damaged_is_a_refusal_and_not_a_short_replay() 
     ];
     for (harm, from_last) in harms.into_iter().flat_map(|harm| [(harm, 1), (harm, 2), (harm, 4)]) {
         let disk = half_an_hour();
-        let names = kept_files(&disk);
-        harm(&folder(&disk), &format!("kept/{}", names[names.len() - from_last]));
+        let names = paths(&disk, "kept/");
+        harm(&folder(&disk), &names[names.len() - from_last]);
         let store = open_at(&disk, 30);
-        assert!(
-            refusal(rebuild(&store, &lagging(5 * MINUTE), 0..2_600)).contains("cannot be read")
-        );
+        let refused = refusal(rebuild(&store, &lagging(5 * MINUTE), 0..2_600));
+        assert!(refused.contains("cannot be read"), "{refused}");
         assert_eq!(found(&store, "f", 0..10_000), 3_000);
     }
 }
@@ -91,9 +84,7 @@ fn a_new_filter_needs_no_log_from_before_its_first_insert() {
     let (_disk, store) = new_store();
     store.create("f", &strict(1_000)).unwrap();
     let before = store.checkpoint().map(|_| store.now().wall).unwrap();
-    while store.now().wall == before {
-        std::thread::yield_now();
-    }
+    wait_until(|| store.now().wall != before);
     insert(&store, "f", 0..10).unwrap();
     assert_eq!(rebuild(&store, &lagging(60 * MINUTE), 10..20).unwrap().replayed, 10);
 }
@@ -102,8 +93,7 @@ fn a_new_filter_needs_no_log_from_before_its_first_insert() {
 fn a_jump_of_the_clock_does_not_put_recent_inserts_outside_the_lag() {
     let disk = SimulatedDisk::new();
     let store = open_at(&disk, 0);
-    store.create("f", &strict(1_000).with_retention(30 * MINUTE)).unwrap();
-    insert(&store, "f", 0..10).unwrap();
+    create_with(&store, "f", &strict(1_000).with_retention(30 * MINUTE), 0..10);
     store.checkpoint().unwrap();
     jump_to(&store, millis(600 * MINUTE));
     store.maintain();
@@ -158,8 +148,7 @@ fn a_jump_forward_is_remembered_through_restarts_for_as_long_as_the_lag_spans_it
     for is_clean in [true, false] {
         let disk = SimulatedDisk::new();
         let store = open_at(&disk, 0);
-        store.create("f", &strict(1_000).with_retention(30 * MINUTE)).unwrap();
-        insert(&store, "f", 0..10).unwrap();
+        create_with(&store, "f", &strict(1_000).with_retention(30 * MINUTE), 0..10);
         jump_to(&store, millis(60 * MINUTE));
         store.maintain();
         if is_clean {
@@ -191,9 +180,7 @@ fn after_the_end_of_the_log_is_lost_a_rebuild_waits_only_for_the_lag_to_pass() {
     let store = open_at(&disk, 0);
     assert!(refusal(rebuild(&store, &lagging(MINUTE), 0..10)).contains("cannot be read"));
     let (opened, lag) = (store.now().wall, Duration::from_millis(1));
-    while store.now().wall < opened + 10 {
-        std::thread::yield_now();
-    }
+    wait_until(|| store.now().wall >= opened + 10);
     rebuild(&store, &lagging(lag), 0..10).unwrap();
     assert_eq!(found(&store, "f", 0..20), 10);
 }
@@ -209,8 +196,7 @@ fn inserts_that_a_clock_dated_in_the_future_are_replayed_once_it_is_corrected() 
             store
         };
         let store = open(120);
-        store.create("f", &strict(10_000)).unwrap();
-        insert(&store, "f", 0..100).unwrap();
+        create_with(&store, "f", &strict(10_000), 0..100);
         jump_to(&store, 0);
         insert(&store, "f", 100..2_100).unwrap();
         store.close().unwrap();
@@ -229,17 +215,16 @@ fn an_idle_server_trims_its_kept_log_even_if_a_clock_dated_it_in_the_future() {
     for first_start in [0, 10_000] {
         let disk = SimulatedDisk::new();
         let store = open_at(&disk, first_start);
-        store.create("f", &strict(1_000)).unwrap();
-        insert(&store, "f", 0..10).unwrap();
+        create_with(&store, "f", &strict(1_000), 0..10);
         store.close().unwrap();
 
         let store = open_at(&disk, 5);
         store.checkpoint_if_due();
-        assert!(!kept_files(&disk).is_empty());
+        assert!(!paths(&disk, "kept/").is_empty());
         store.set_log_retention(Duration::from_millis(1));
         wait_until(|| {
             store.checkpoint_if_due();
-            kept_files(&disk).is_empty()
+            paths(&disk, "kept/").is_empty()
         });
         assert_eq!(store.disk_counts().unwrap().snapshots, 0);
     }

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::store::ProblemKind;
-use crate::store::tests::{jump_to, strict};
+use crate::store::tests::{create_with, jump_to, strict};
 
 const DAY: Millis = 86_400_000;
 
@@ -16,8 +16,7 @@ impl TestLog {
     fn new() -> (Self, Running) {
         let partition = Self { mock: mock(), snapshot_store: Arc::default() };
         let first = partition.join(0).unwrap();
-        first.create("f", &strict(1_000).with_retention(Duration::from_secs(3_600))).unwrap();
-        insert(&first, "f", 0..10).unwrap();
+        create_with(&first, "f", &strict(1_000).with_retention(Duration::from_secs(3_600)), 0..10);
         first.checkpoint().unwrap();
         insert(&first, "f", 10..20).unwrap();
         (partition, first)
