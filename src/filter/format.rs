@@ -49,12 +49,6 @@ pub enum ReadError {
     Io(io::Error),
 }
 
-impl ReadError {
-    pub(crate) fn damaged(problem: impl ToString) -> Self {
-        Self::Damaged(problem.to_string())
-    }
-}
-
 impl From<io::Error> for ReadError {
     fn from(error: io::Error) -> Self {
         if error.kind() == io::ErrorKind::UnexpectedEof { Self::Cut } else { Self::Io(error) }
@@ -72,7 +66,7 @@ impl From<TryGetError> for Malformed {
 
 impl From<Malformed> for ReadError {
     fn from(Malformed(problem): Malformed) -> Self {
-        Self::damaged(problem)
+        Self::Damaged(problem.into())
     }
 }
 
@@ -122,7 +116,7 @@ impl Format {
         let (found, length, checksum) =
             (fields.get_u32_le(), fields.get_u32_le(), fields.get_u64_le());
         if !matches(checksum, &preamble[..PREAMBLE_BYTES - CHECKSUM_BYTES], 0) || found == 0 {
-            return Err(ReadError::damaged(format_args!(
+            return Err(ReadError::Damaged(format!(
                 "its header has a bad checksum (it claims format version {found}; this release reads up to {})",
                 self.version,
             )));

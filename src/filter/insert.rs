@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use super::segment::Segment;
-use super::window::{Generation, Millis, resolve_event_time, resolve_millis};
+use super::window::{Generation, Millis, resolve_event_time, unix_millis};
 use super::{Error, Filter, Live, Now};
 use crate::bloom::{CHUNK_KEYS, Key, KeyHash, KeyHasher, mark_present};
 
@@ -57,7 +57,7 @@ impl Filter {
         event_time: Option<SystemTime>,
         now: Now,
     ) -> Result<Inserted, Error> {
-        let time = resolve_event_time(event_time, now)?;
+        let time = resolve_event_time(event_time.map(unix_millis), now)?;
         let hasher = self.hasher.scoped(scope);
         let hashes: Vec<_> = items.iter().map(|item| item.hash_with(hasher)).collect();
         let outcome = self.preview_insert(&hashes, time, now);
@@ -80,7 +80,7 @@ impl Filter {
         let (mut last_scope, mut hasher) = (&b""[..], self.hasher);
         let mut open: Option<(Range<Millis>, &mut Group)> = None;
         for (scope, item, event_time) in rows {
-            let time = resolve_millis(event_time, now)?;
+            let time = resolve_event_time(event_time, now)?;
             if window.is_some_and(|window| window.has_passed(time, now)) {
                 skipped_expired += 1;
                 continue;

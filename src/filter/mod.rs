@@ -80,9 +80,7 @@ pub(crate) use rebuild::SourceCheck;
 pub(crate) use replacement::Replacement;
 pub(crate) use spec::{Difference, show as show_duration};
 pub(crate) use upkeep::wait_for_readers;
-pub(crate) use window::{
-    MILLIS_MAX, Millis, millis, resolve_event_time, resolve_millis, system_time, unix_millis,
-};
+pub(crate) use window::{MILLIS_MAX, Millis, millis, resolve_event_time, system_time, unix_millis};
 
 use crate::bloom::{Bits, Key, KeyHasher, mark_present};
 use budget::Reservation;

@@ -201,14 +201,10 @@ pub(crate) struct Loss {
 /// A checked update whose memory is set aside. Dropping it gives the memory back.
 pub(crate) struct PreparedUpdate<'a> {
     filter: &'a Filter,
-    plan: Plan,
+    pub(crate) plan: Plan,
 }
 
 impl PreparedUpdate<'_> {
-    pub(crate) fn spec(&self) -> &Spec {
-        self.plan.spec()
-    }
-
     pub(crate) fn commit(self, now: Now) {
         let mut writer = self.filter.writer.lock();
         self.filter.edit(|live| {

@@ -64,17 +64,9 @@ impl Now {
 }
 
 /// The "resolved time" that decides an event's generation: its own time, moved on by any forward
-/// jump of the wall clock. An event without a time gets the present.
-pub(crate) fn resolve_event_time(
-    event_time: Option<SystemTime>,
-    now: Now,
-) -> Result<Millis, Error> {
-    resolve_millis(event_time.map(unix_millis), now)
-}
-
-/// [`resolve_event_time`] for a time in milliseconds, which may be any `i64`.
+/// jump of the wall clock. An event without a time gets the present. Any `i64` may be given.
 #[inline]
-pub(crate) fn resolve_millis(event_time: Option<Millis>, now: Now) -> Result<Millis, Error> {
+pub(crate) fn resolve_event_time(event_time: Option<Millis>, now: Now) -> Result<Millis, Error> {
     let latest = now.latest() + SKEW;
     match event_time {
         None => Ok(now.wall),

@@ -10,7 +10,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::bloom::Key;
-use crate::filter::{Group, Grouped, Inserted, Now, Progress, resolve_event_time, resolve_millis};
+use crate::filter::{Group, Grouped, Inserted, Now, Progress, resolve_event_time, unix_millis};
 use crate::limits::ALLOCATING_THREADS_MAX;
 use crate::model::replies::{InsertReply, RowsInserted};
 use crate::model::rows::Rows;
@@ -42,7 +42,7 @@ impl Store {
         event_time: Option<SystemTime>,
     ) -> Result<Batch, Error> {
         let now = self.now();
-        let event_time = resolve_event_time(event_time, now)?;
+        let event_time = resolve_event_time(event_time.map(unix_millis), now)?;
         let named = self.catalog.writable(name)?;
         let hasher = named.filter.hasher.scoped(scope);
         let hashes = items.iter().map(|item| item.hash_with(hasher)).collect();
@@ -54,7 +54,7 @@ impl Store {
     /// Refuses the times that [`Store::insert_rows`] would.
     pub(crate) fn check_times(&self, rows: &Rows) -> Result<(), Error> {
         let now = self.now();
-        Ok(rows.iter().try_for_each(|(_, _, time)| resolve_millis(time, now).map(drop))?)
+        Ok(rows.iter().try_for_each(|(_, _, time)| resolve_event_time(time, now).map(drop))?)
     }
 
     /// Inserts rows as one batch per generation, and waits until all are acknowledged.

@@ -65,7 +65,7 @@ impl Store {
             };
             if spec != old {
                 // This refuses what cannot change or does not fit, and completes the spec.
-                let spec = named.filter.prepare_update(&spec)?.spec().clone();
+                let spec = named.filter.prepare_update(&spec)?.plan.spec().clone();
                 self.submit(control, name, Record::Update { replaces, spec }, Some(&changes))?;
             }
             Ok(Entry::Ready(named))

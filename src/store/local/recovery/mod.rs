@@ -30,6 +30,7 @@ use super::space::Reserve;
 use super::wal::format::{Stretch, stretches};
 use super::wal::{Wal, read_records};
 use crate::Clock;
+use crate::filter::format::Malformed;
 use crate::filter::{self, Filter, MemoryBudget, Now, ReadError, millis};
 use crate::limits::{DISK_RESERVE_BYTES, LOG_GROUP_BYTES_MAX};
 use crate::store::backend::Backend;
@@ -208,7 +209,7 @@ fn load(
             scan.note_written(name.position, file.header.written_at);
             file.load(spec, budget, now)
         }),
-        (None, _) => Err(ReadError::damaged("the filter's spec is not known")),
+        (None, _) => Err(Malformed("the filter's spec is not known").into()),
     };
     match loaded {
         Ok(filter) => Ok(Ok(filter)),

@@ -20,6 +20,7 @@ pub(super) use appender::Tail;
 use super::folder::Folder;
 use super::space::Reserve;
 use crate::filter::ReadError;
+use crate::filter::format::Malformed;
 use crate::limits::{LOG_FILE_BYTES_MAX, LOG_GROUP_BYTES_MAX};
 use crate::store::log::{Commit, Log};
 use crate::store::record::{Position, Record};
@@ -300,7 +301,7 @@ pub(super) fn read_records(
             Ok((bytes, unreadable))
         }
         Ok(_) => {
-            Err(ReadError::damaged("it belongs to another log, or to another place in this one"))
+            Err(Malformed("it belongs to another log, or to another place in this one").into())
         }
         Err(error) => Err(error),
     })
