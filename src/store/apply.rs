@@ -73,7 +73,10 @@ impl Store {
             }
             (Record::Clear { .. }, Entry::Unavailable(lost)) => {
                 let spec = lost.spec.as_ref().ok_or_else(|| Error::spec_lost(name, "cleared"))?;
-                self.install_empty(name, self.version_of_emptied(lost.version), spec, true)?;
+                // Replicas must agree on the version. In a data folder, a new id needs none of the
+                // damaged files.
+                let version = if self.shares_log() { next } else { Version::fresh() };
+                self.install_empty(name, version, spec, true)?;
                 info!(filter = name, "cleared");
             }
             (Record::Drop { .. }, entry) => {

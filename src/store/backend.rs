@@ -16,7 +16,7 @@ use super::local::{LocalBackend, Saved};
 use super::log::{Log, ReplayError, Span};
 use super::record::{Insert, Record, Version};
 use super::replica::Replica;
-use super::{DiskCounts, Entry, Error, NamedFilter, Problem, Stop, Store};
+use super::{DiskCounts, Entry, Error, NamedFilter, Problem, ProblemKind, Stop, Store};
 use crate::filter::{Filter, Millis, Now, Plan, Spec, millis};
 use crate::model::admin::{SnapshotReport, Update};
 
@@ -183,12 +183,6 @@ impl Store {
         Ok(Saved { epoch: version.epoch, position: snapshot })
     }
 
-    /// The version of the empty filter that a clear puts in the place of an unavailable one.
-    /// Replicas must agree on it. In a data folder, a new id needs none of the damaged files.
-    pub(super) fn version_of_emptied(&self, lost: Version) -> Version {
-        if self.shares_log() { lost.next() } else { Version::fresh() }
-    }
-
     pub(super) fn note_cleared(&self, named: &NamedFilter) {
         if let Some(local) = self.local() {
             local.forget_expired(named.id);
@@ -275,13 +269,17 @@ impl Store {
         }
     }
 
-    /// What is wrong with the log, and what with snapshots.
-    pub(super) fn backend_problems(&self) -> [Option<Problem>; 2] {
-        match &self.backend {
-            Backend::Memory(_) => [None, None],
-            Backend::Local(local) => [local.wal.problem(), local.counts.problem.lock().clone()],
-            Backend::Replica(replica) => [None, replica.snapshot_counts.problem.lock().clone()],
-        }
+    /// What is wrong now. This does not wait for a checkpoint under way.
+    pub(crate) fn problems(&self) -> Vec<(ProblemKind, Problem)> {
+        use ProblemKind::{LogFailing, SnapshotFailing, WindowExpiredAtStart};
+        let (log, snapshots) = match &self.backend {
+            Backend::Memory(_) => (None, None),
+            Backend::Local(local) => (local.wal.problem(), local.counts.problem.lock().clone()),
+            Backend::Replica(replica) => (None, replica.snapshot_counts.problem.lock().clone()),
+        };
+        let clock = self.clock_doubt.lock().clone();
+        let all = [(LogFailing, log), (SnapshotFailing, snapshots), (WindowExpiredAtStart, clock)];
+        all.into_iter().filter_map(|(kind, problem)| Some((kind, problem?))).collect()
     }
 
     /// Refuses further changes, and closes the log. It fails only if acknowledged changes are not

@@ -49,15 +49,6 @@ pub(crate) enum ProblemKind {
 }
 
 impl Store {
-    /// What is wrong now. This does not wait for a checkpoint under way.
-    pub(crate) fn problems(&self) -> Vec<(ProblemKind, Problem)> {
-        use ProblemKind::{LogFailing, SnapshotFailing, WindowExpiredAtStart};
-        let [log, snapshots] = self.backend_problems();
-        let problems = [log, snapshots, self.clock_doubt.lock().clone()];
-        let kinds = [LogFailing, SnapshotFailing, WindowExpiredAtStart];
-        kinds.into_iter().zip(problems).filter_map(|(kind, it)| Some((kind, it?))).collect()
-    }
-
     /// Logs an error, once for each reason, that a wrong clock may have expired keys.
     pub(super) fn doubt_clock(&self, reason: String) {
         let mut doubt = self.clock_doubt.lock();

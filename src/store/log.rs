@@ -1,7 +1,6 @@
 //! The interface of the ordered log, and its form for a store that keeps nothing.
 
 use std::fmt;
-use std::str::FromStr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
@@ -115,7 +114,7 @@ impl Log for MemoryLog {
 
 /// Proof of an insert: the log that took it, and the position after it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Token {
+pub(super) struct Token {
     /// `None` unless the cluster has several partitions.
     pub(super) partition: Option<u32>,
     pub(super) log: u64,
@@ -129,19 +128,14 @@ impl fmt::Display for Token {
     }
 }
 
-impl FromStr for Token {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        let (partition, rest) =
-            text.split_once(':').map_or((None, text), |(one, rest)| (Some(one), rest));
-        let parsed = || {
-            let ((log, position), hex) =
-                (rest.split_once('-')?, |digits| u64::from_str_radix(digits, 16).ok());
-            let partition = partition.map(str::parse).transpose().ok()?;
-            Some(Self { partition, log: hex(log)?, position: hex(position)? })
+impl Token {
+    pub(super) fn parse(text: &str) -> Option<Self> {
+        let (partition, rest) = match text.split_once(':') {
+            Some((partition, rest)) => (Some(partition.parse().ok()?), rest),
+            None => (None, text),
         };
-        let problem = "is not a token that an insert returned";
-        parsed().ok_or_else(|| crate::filter::Error::invalid("after_token", problem).into())
+        let (log, position) = rest.split_once('-')?;
+        let hex = |digits| u64::from_str_radix(digits, 16).ok();
+        Some(Self { partition, log: hex(log)?, position: hex(position)? })
     }
 }

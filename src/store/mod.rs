@@ -42,7 +42,6 @@ pub(crate) use record::check_name;
 pub(crate) use local::DiskOptions;
 pub(crate) use local::folder::FolderLock;
 pub(crate) use local::recovery::verify;
-pub(crate) use log::Token;
 pub(crate) use memory_limit::{MemoryPlan, system_memory_limit};
 
 pub(crate) use operations::insert::{Batch, Pending};
@@ -53,12 +52,12 @@ pub(crate) use replica::{ReplicaOptions, check_not_one_partition};
 pub(crate) use yield_to_lookups::{ROWS_PER_TURN, YieldToLookups};
 
 use crate::Clock;
-use crate::filter::{MemoryBudget, Millis, Now};
+use crate::filter::{self, MemoryBudget, Millis, Now};
 use crate::limits::LOG_QUEUE_BYTES_MAX;
 use crate::model::partition::Partition;
 use backend::Backend;
 use catalog::Catalog;
-use log::MemoryLog;
+use log::{MemoryLog, Token};
 use rebuild::Runs;
 use record::Position;
 
@@ -135,12 +134,15 @@ impl Store {
     /// have commas between them. Inserts in other partitions count as applied.
     pub(crate) fn check_tokens(&self, tokens: &str) -> Result<(), Error> {
         tokens.split(',').try_for_each(|token| {
-            let reached = self.position_of(token.parse()?)? <= self.log().position();
+            let reached = self.position_of(token)? <= self.log().position();
             if reached { Ok(()) } else { Err(Error::TokenNotReached) }
         })
     }
 
-    fn position_of(&self, token: Token) -> Result<Position, Error> {
+    fn position_of(&self, token: &str) -> Result<Position, Error> {
+        let problem = "is not a token that an insert returned";
+        let token =
+            Token::parse(token).ok_or_else(|| filter::Error::invalid("after_token", problem))?;
         let own = self.token_at(0);
         if token.log != own.log || token.partition.is_some() != own.partition.is_some() {
             return Err(Error::TokenNotReached);

@@ -74,18 +74,14 @@ pub(crate) struct FalseAbsentReports {
 }
 
 impl NamedFilter {
-    pub(in crate::store) fn new(
-        Version { id, epoch }: Version,
-        filter: Filter,
-        saved: Saved,
-    ) -> Arc<Self> {
+    pub(in crate::store) fn new(version: Version, filter: Filter, saved: Saved) -> Arc<Self> {
         Arc::new(Self {
-            id,
-            epoch: epoch.into(),
+            id: version.id,
+            epoch: version.epoch.into(),
             filter,
             traffic: Traffic::default(),
             health: Health::default(),
-            snapshot: SnapshotState::new(saved),
+            snapshot: SnapshotState { saved: saved.into(), changed: false.into() },
             rebuilds_begun: RwLock::new(0),
             allocating: Arc::default(),
         })

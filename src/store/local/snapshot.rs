@@ -14,16 +14,12 @@ use crate::store::yield_to_lookups::{PacedWriter, YieldToLookups};
 
 /// How one filter stands to its snapshot. Every filter has this, and only a data folder reads it.
 pub(in crate::store) struct SnapshotState {
-    pub(super) saved: Mutex<Saved>,
+    pub(in crate::store) saved: Mutex<Saved>,
     /// Whether the filter has had inserts since that snapshot.
     pub(in crate::store) changed: AtomicBool,
 }
 
 impl SnapshotState {
-    pub(in crate::store) fn new(saved: Saved) -> Self {
-        Self { saved: saved.into(), changed: false.into() }
-    }
-
     /// Called between setting an insert's bits and logging it. Both this and the checkpoint's
     /// reset are read-modify-writes, so the checkpoint that clears the mark sees the bits.
     pub(in crate::store) fn mark_changed(&self) {

@@ -76,7 +76,7 @@ impl Store {
 
     /// As [`Store::check_tokens`], but a replica waits briefly for the inserts that it lacks.
     pub(crate) async fn wait_for_tokens(&self, tokens: &str) -> Result<(), Error> {
-        let mut positions = tokens.split(',').map(|token| self.position_of(token.parse()?));
+        let mut positions = tokens.split(',').map(|token| self.position_of(token));
         let furthest = positions.try_fold(0, |most, it| it.map(|it| it.max(most)))?;
         if let Some(replica) = self.replica() {
             replica.log.wait_for(furthest).await;

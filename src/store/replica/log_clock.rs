@@ -27,6 +27,7 @@ const CONTRADICTED_AFTER: Millis = 1_000;
 
 #[derive(Default)]
 struct LogClock {
+    /// Without one, the first record sets it.
     time: Option<Millis>,
     /// The first of an unbroken run of records that agree with each other, and not with `time`:
     /// its time, and when it was read.
@@ -47,11 +48,6 @@ enum Verdict {
 }
 
 impl LogClock {
-    /// Without a time, the first record sets it.
-    fn new(time: Option<Millis>) -> Self {
-        Self { time, ..Self::default() }
-    }
-
     fn observe(&mut self, stamp: Millis, read_at: Instant) -> Verdict {
         let agrees = |time: Millis| (time - BEHIND_MAX..=time + AHEAD_MAX).contains(&stamp);
         let time = *self.time.get_or_insert(stamp);
@@ -85,7 +81,8 @@ pub(super) struct ClockCheck {
 
 impl ClockCheck {
     pub(super) fn new(log_time: Option<Millis>) -> Self {
-        Self { log_clock: LogClock::new(log_time), disagreeing_since: None }
+        let log_clock = LogClock { time: log_time, ..LogClock::default() };
+        Self { log_clock, disagreeing_since: None }
     }
 
     /// Takes every record before it is applied. Returns whether its time agrees with the log's,
@@ -180,7 +177,7 @@ mod tests {
     #[test]
     fn a_newcomer_is_outranked_for_as_long_as_others_write() {
         for (newcomer, agrees) in [(DAY, false), (-DAY, false), (50_000, true), (-50_000, true)] {
-            let mut log = LogClock::new(Some(0));
+            let mut log = LogClock { time: Some(0), ..LogClock::default() };
             assert_eq!(run(&mut log, 0..100, &[newcomer, 0]), [agrees, true]);
         }
     }
@@ -188,7 +185,7 @@ mod tests {
     #[test]
     fn it_follows_those_who_have_the_log_to_themselves() {
         for newcomer in [DAY, -DAY] {
-            let mut log = LogClock::new(Some(0));
+            let mut log = LogClock { time: Some(0), ..LogClock::default() };
             assert_eq!(run(&mut log, 0..5, &[newcomer]), [false]);
             assert_eq!(run(&mut log, 5..6, &[newcomer]), [true]);
         }
@@ -198,7 +195,7 @@ mod tests {
     fn records_that_were_held_up_and_arrive_together_take_over_nothing() {
         for newcomer in [DAY, -DAY] {
             let (mut log, now) =
-                (LogClock { is_live: true, ..LogClock::new(Some(0)) }, Instant::now());
+                (LogClock { time: Some(0), is_live: true, ..LogClock::default() }, Instant::now());
             for second in 0..9 {
                 assert_eq!(log.observe(newcomer + 1_000 * second, now), Verdict::DisagreesWith(0));
             }
@@ -210,7 +207,7 @@ mod tests {
     #[test]
     fn a_leap_is_taken_back_only_soon_and_only_for_a_time_within_it() {
         for (seconds, late, wins) in [(60, 0, true), (60, -DAY, false), (700, 0, false)] {
-            let mut log = LogClock::new(Some(0));
+            let mut log = LogClock { time: Some(0), ..LogClock::default() };
             run(&mut log, 0..seconds, &[2 * DAY]);
             assert_eq!(run(&mut log, seconds..seconds + 20, &[2 * DAY, late]), [!wins, wins]);
         }
