@@ -1,4 +1,5 @@
 //! Rebuilds from plain CSV beside a bare csv-crate loop: `cargo bench --bench rebuild [-- MILLIONS...]`.
+//! With `--against PATH`, another build of bloomgate is measured beside this one.
 //!
 //! It drives the real binary over loopback, and needs Linux and 3.5 GB of room for 100 million
 //! rows. The cases take turns, and each figure is a median.
@@ -9,13 +10,14 @@ mod support;
 use std::fs::File;
 use std::hint::black_box;
 use std::io::{BufWriter, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
 
-use support::{MIB, Process, folder, median, memory_of};
+use support::{MIB, Process, THIS_BUILD, folder, median, memory_of, other_builds};
 
 const ROUNDS: u64 = 3;
 const POLL: Duration = Duration::from_millis(10);
@@ -32,9 +34,10 @@ async fn main() {
     println!("| --- | --- | --- | --- | --- | --- | --- |");
     for millions in sizes {
         let folder = folder();
-        write_views(&folder.path().join("views.csv"), millions * 1_000_000);
+        let views = folder.path().join("views.csv");
+        write_views(&views, millions * 1_000_000);
         for windowed in [false, true] {
-            measure(folder.path(), millions, windowed).await;
+            measure(&views, millions, windowed).await;
         }
     }
 }
@@ -51,53 +54,77 @@ fn write_views(path: &Path, rows: u64) {
     file.into_inner().unwrap().sync_all().unwrap();
 }
 
-async fn measure(folder: &Path, millions: u64, windowed: bool) {
-    let (rows, views, config) =
-        (millions * 1_000_000, folder.join("views.csv"), folder.join("c.toml"));
-    // A new capacity in the config file calls for a rebuild at once.
-    let declare = |round: u64| {
-        let window = "retention = '24h'\nrotate_every = '1h'\nsource.time_column = 'viewed_at'";
-        let text = format!(
-            "[filters.seen]\ncapacity = {}\n{}\nsource.path = 'views.csv'\n\
-             source.scope_column = 'user_id'\nsource.item_column = 'item_id'\nrebuild.source_lag = '0s'",
-            rows * 5 / 4 + round,
-            if windowed { window } else { "" },
-        );
-        std::fs::write(&config, text).unwrap();
-    };
-    declare(0);
-    let data = support::folder();
-    let server = Process::start(Some(data.path()), &["--config", config.to_str().unwrap()]).await;
-    scheduled(&server, rows * 5 / 4, rows).await;
+/// One build of the binary, with a server of its own.
+struct Side {
+    program: String,
+    server: Process,
+    data: TempDir,
+    /// The seconds of each round.
+    scheduled: Vec<f64>,
+    streamed: Vec<f64>,
+    client_peak: f64,
+}
 
-    let (mut seconds, mut client_peak) = ([const { Vec::new() }; 3], 0.0_f64);
-    for round in 1..=ROUNDS {
-        seconds[0].push(bare_loop(&views, rows));
-        declare(round);
-        let started = Instant::now();
-        kill_process(Pid::from_raw(server.id().cast_signed()).unwrap(), Signal::HUP).unwrap();
-        scheduled(&server, rows * 5 / 4 + round, rows).await;
-        seconds[1].push(started.elapsed().as_secs_f64());
-        let (elapsed, peak) = streamed(&server, &views, windowed);
-        seconds[2].push(elapsed);
-        client_peak = client_peak.max(peak);
+fn config_of(data: &TempDir) -> PathBuf {
+    data.path().join("c.toml")
+}
+
+/// A new capacity in the config file calls for a rebuild at once.
+fn declare(config: &Path, views: &Path, capacity: u64, windowed: bool) {
+    let window = "retention = '24h'\nrotate_every = '1h'\nsource.time_column = 'viewed_at'";
+    let text = format!(
+        "[filters.seen]\ncapacity = {capacity}\n{}\nsource.path = {views:?}\n\
+         source.scope_column = 'user_id'\nsource.item_column = 'item_id'\nrebuild.source_lag = '0s'",
+        if windowed { window } else { "" },
+    );
+    std::fs::write(config, text).unwrap();
+}
+
+async fn measure(views: &Path, millions: u64, windowed: bool) {
+    let rows = millions * 1_000_000;
+    let (capacity, mut sides) = (rows * 5 / 4, Vec::new());
+    for program in [THIS_BUILD.into()].into_iter().chain(other_builds()) {
+        let data = folder();
+        let config = config_of(&data);
+        declare(&config, views, capacity, windowed);
+        let (folder, flags) = (data.path().join("data"), ["--config", config.to_str().unwrap()]);
+        let server = Process::start_program(&program, Some(&folder), &flags).await;
+        scheduled(&server, capacity, rows).await;
+        let (scheduled, streamed) = (Vec::new(), Vec::new());
+        sides.push(Side { program, server, data, scheduled, streamed, client_peak: 0.0 });
     }
 
-    let info = server.client.info("seen").await.unwrap();
-    assert_eq!((info.rebuild.last_success.unwrap().rows, info.rebuild.failures), (rows, 0));
-    let beyond = (server.memory("VmHWM") - 2.0 * info.stats.unwrap().memory_bytes as f64) / MIB;
-    let [bare, scheduled, streamed] = seconds.map(median);
-    let cases = [
-        ("csv loop", bare, String::new()),
-        ("scheduled", scheduled, format!("{beyond:.0}")),
-        ("`rebuild`", streamed, format!("the same, and {:.0} in the client", client_peak / MIB)),
-    ];
-    let filter = if windowed { "25 generations" } else { "plain" };
-    for (case, seconds, memory) in cases {
+    let mut bare = Vec::new();
+    for round in 1..=ROUNDS {
+        bare.push(bare_loop(views, rows));
+        for side in &mut sides {
+            declare(&config_of(&side.data), views, capacity + round, windowed);
+            let (started, id) = (Instant::now(), side.server.id().cast_signed());
+            kill_process(Pid::from_raw(id).unwrap(), Signal::HUP).unwrap();
+            scheduled(&side.server, capacity + round, rows).await;
+            side.scheduled.push(started.elapsed().as_secs_f64());
+            let (elapsed, peak) = streamed(side, views, windowed);
+            side.streamed.push(elapsed);
+            side.client_peak = side.client_peak.max(peak);
+        }
+    }
+
+    let (bare, filter) = (median(bare), if windowed { "25 generations" } else { "plain" });
+    let print = |case: &str, seconds: f64, memory: String| {
         let (nanos, speed) = (seconds * 1e9 / rows as f64, bare / seconds);
         println!(
             "| {millions} M | {filter} | {case} | {seconds:.2} | {nanos:.0} | {speed:.2}x | {memory} |"
         );
+    };
+    print("csv loop", bare, String::new());
+    for Side { program, server, scheduled, streamed, client_peak, .. } in sides {
+        let info = server.client.info("seen").await.unwrap();
+        assert_eq!((info.rebuild.last_success.unwrap().rows, info.rebuild.failures), (rows, 0));
+        let beyond = (server.memory("VmHWM") - 2.0 * info.stats.unwrap().memory_bytes as f64) / MIB;
+        let build = if program == THIS_BUILD { String::new() } else { format!(", {program}") };
+        print(&format!("scheduled{build}"), median(scheduled), format!("{beyond:.0}"));
+        let memory = format!("the same, and {:.0} in the client", client_peak / MIB);
+        print(&format!("`rebuild`{build}"), median(streamed), memory);
     }
 }
 
@@ -128,8 +155,8 @@ async fn scheduled(server: &Process, capacity: u64, rows: u64) {
 }
 
 /// The command's seconds, and its peak memory.
-fn streamed(server: &Process, views: &Path, windowed: bool) -> (f64, f64) {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_bloomgate"));
+fn streamed(Side { program, server, .. }: &Side, views: &Path, windowed: bool) -> (f64, f64) {
+    let mut command = Command::new(program);
     command.env_clear().args(["--server", &server.address, "rebuild", "seen"]).arg(views);
     command.args(["--scope-column=user_id", "--item-column=item_id"]);
     command.args(windowed.then_some("--time-column=viewed_at"));

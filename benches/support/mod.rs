@@ -7,9 +7,15 @@ mod process;
 
 use tempfile::TempDir;
 
-pub(crate) use process::{Process, memory_of};
+pub(crate) use process::{Process, THIS_BUILD, memory_of};
 
 pub(crate) const MIB: f64 = (1 << 20) as f64;
+
+/// Other builds of the binary to measure beside this one, each given as `--against PATH`.
+pub(crate) fn other_builds() -> Vec<String> {
+    let arguments: Vec<_> = std::env::args().collect();
+    arguments.windows(2).filter(|pair| pair[0] == "--against").map(|pair| pair[1].clone()).collect()
+}
 
 /// On the disk that holds `target/`.
 pub(crate) fn folder() -> TempDir {

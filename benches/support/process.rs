@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 
 use bloomgate::client::Client;
 
+pub(crate) const THIS_BUILD: &str = env!("CARGO_BIN_EXE_bloomgate");
+
 /// Killed when dropped.
 pub(crate) struct Process {
     child: Child,
@@ -20,7 +22,15 @@ pub(crate) struct Process {
 
 impl Process {
     pub(crate) async fn start(data_dir: Option<&Path>, flags: &[&str]) -> Self {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_bloomgate"));
+        Self::start_program(THIS_BUILD, data_dir, flags).await
+    }
+
+    pub(crate) async fn start_program(
+        program: &str,
+        data_dir: Option<&Path>,
+        flags: &[&str],
+    ) -> Self {
+        let mut command = Command::new(program);
         command.env_clear().args([
             "serve",
             "--json",

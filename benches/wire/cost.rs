@@ -10,7 +10,7 @@ use bloomgate::filter::Spec;
 use crate::keys::{self, BATCH, FILTER, Form, Mode, Round};
 use crate::peer::Peer;
 use crate::stock::Stock;
-use crate::support::{Process, median};
+use crate::support::{Process, median, other_builds};
 use crate::{Cores, cpu_seconds, grpc};
 
 const KEYS: u64 = 100_000_000;
@@ -69,6 +69,11 @@ pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
     let (server, stock) =
         cores.on_the_servers(async { (Process::start(None, &[]).await, Stock::start()) }).await;
     let bits_per_key = fill(&server, KEYS).await;
+    let mut others = Vec::new();
+    for program in other_builds() {
+        let other = cores.on_the_servers(Process::start_program(&program, None, &[])).await;
+        others.push((fill(&other, KEYS).await, other, program));
+    }
     for form in [Form::Text, Form::Id] {
         let mut sides = vec![
             Side::of("bloomgate, 100 M keys", &server, bits_per_key),
@@ -79,6 +84,7 @@ pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
                 None,
             ),
         ];
+        sides.extend(others.iter().map(|(bits, other, program)| Side::of(program, other, *bits)));
         for peer in peers {
             let name = format!("{}, {} M keys", peer.name, peer.keys / 1_000_000);
             sides.push(Side::new(

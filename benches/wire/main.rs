@@ -1,6 +1,8 @@
 //! What a request costs a server, and how long it waits:
 //! `cargo bench --bench wire -- [cost | latency | cluster] [--peer NAME,ADDRESS,PID[,MILLIONS]]...`
 //!
+//! `cost` also takes `--against PATH`, to measure another build of bloomgate beside this one.
+//!
 //! A peer is any running server on loopback that speaks `BF.*`. It gets a filter of 100 million
 //! keys unless told otherwise, which is removed at the end. Every server is pinned to one core and
 //! the load to another, so this needs Linux and two cores. The cases take turns.
