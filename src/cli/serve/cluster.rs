@@ -26,7 +26,7 @@ settings! {
         kafka_topic: Option<String> as "NAME", parse = topic;
         /// A file of librdkafka's properties, as NAME=VALUE lines, for SASL and TLS
         kafka_properties: Option<PathBuf> as "FILE", read = Table::path;
-        /// Hold share I of N of every filter, counting from 0 [default: 0/1]
+        /// Hold partition I of N of every filter, counting from 0 [default: 0/1]
         partition: Option<Partition> as "I/N", parse = Partition::from_str => ClusterConfig;
         /// Stop answering when this far behind the log [default: 5s]
         max_staleness: Option<Duration> as "DURATION", number = staleness => ClusterConfig;

@@ -53,7 +53,7 @@ settings! {
         /// The time between snapshots; 0s for none by the clock [default: 10m]
         snapshot_every: Option<Duration> as "DURATION", number = parse::duration => Config;
         /// Take a snapshot when the log has grown by this much [default: a quarter of the filters'
-        /// reserved memory, and at least 64MiB]
+        /// reserved memory, or all of it on a replica, and at least 64MiB]
         snapshot_log_size: Option<u64> as "SIZE", number = parse::size => Config;
         /// Keep the log this long, for `rebuild --source-lag` [default: 0s, or the longest
         /// source_lag in the config file]
