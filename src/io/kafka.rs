@@ -1,16 +1,19 @@
-//! What every Kafka client here shares: the user's settings, and the log of its library.
+//! What every Kafka client here shares: the user's settings, a topic's, and the library's log.
 
-pub(crate) mod topic;
-
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use rdkafka::admin::{AdminClient, AdminOptions, ConfigEntry, ResourceSpecifier};
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::KafkaError;
 use rdkafka::{ClientConfig, ClientContext};
 use tracing::{debug, warn};
+
+use super::text_file;
+use crate::limits::{KAFKA_REQUEST_TIME_MAX, TOPIC_BYTES_MAX};
 
 /// librdkafka reports a broker that it has never reached 20 times a second.
 const REPEAT_AFTER: Duration = Duration::from_secs(30);
@@ -83,8 +86,14 @@ impl Kafka {
         })
     }
 
+    /// Takes a file of librdkafka's properties. An error names the file, and quotes none of it.
+    pub(crate) fn read_properties(&mut self, path: &Path) -> Result<(), String> {
+        let text = text_file::read_or_explain(path)?;
+        self.set_all(&text).map_err(|problem| format!("{}:{problem}", path.display()))
+    }
+
     /// Takes the lines `NAME=VALUE` of a properties file. An error starts with its line's number.
-    pub(crate) fn set_all(&mut self, text: &str) -> Result<(), String> {
+    fn set_all(&mut self, text: &str) -> Result<(), String> {
         for (line, number) in text.lines().map(str::trim).zip(1..) {
             if !line.is_empty() && !line.starts_with(['#', '!']) {
                 let (name, value) = line
@@ -170,6 +179,37 @@ impl fmt::Debug for Kafka {
     }
 }
 
+/// Whether Kafka allows this name. librdkafka would take one that starts with ^ for a pattern.
+pub(crate) fn is_topic_name(name: &str) -> bool {
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    is_plain && (1..=TOPIC_BYTES_MAX).contains(&name.len())
+}
+
+/// Returns the topic's settings by name, or why they cannot be read. It blocks for up to
+/// [`KAFKA_REQUEST_TIME_MAX`], and must not be called from a Tokio task.
+pub(crate) fn read_settings(kafka: &Kafka, topic: &str) -> Result<HashMap<String, String>, String> {
+    // The library's own error could quote a password.
+    let admin: AdminClient<Logged> = kafka
+        .config(&[])
+        .create_with_context(Logged)
+        .map_err(|_| "the Kafka properties do not suit an admin client")?;
+    let options = AdminOptions::new().request_timeout(Some(KAFKA_REQUEST_TIME_MAX));
+    let resource = ResourceSpecifier::Topic(topic);
+    let described = admin.describe_configs([&resource], &options);
+    let runtime = tokio::runtime::Builder::new_current_thread().build();
+    let described = runtime.map_err(|error| error.to_string())?.block_on(described);
+    let resource = described.map_err(|error| error.to_string())?.pop().ok_or("no answer")?;
+    by_name(resource.map_err(|code| code.to_string())?.entries)
+}
+
+/// Every topic has settings. rdkafka drops the broker's refusal, and reports success with none.
+fn by_name(entries: Vec<ConfigEntry>) -> Result<HashMap<String, String>, String> {
+    if entries.is_empty() {
+        return Err("the broker gave none: the Kafka user needs the DescribeConfigs right".into());
+    }
+    Ok(entries.into_iter().filter_map(|entry| Some((entry.name, entry.value?))).collect())
+}
+
 /// Sends librdkafka's messages to our log.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Logged;
@@ -207,6 +247,11 @@ fn is_news(detail: &str, now: Instant) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_answer_without_settings_is_a_refusal() {
+        assert!(by_name(Vec::new()).unwrap_err().contains("DescribeConfigs"));
+    }
 
     #[test]
     fn a_problem_is_repeated_only_now_and_then() {

@@ -4,8 +4,6 @@ pub(crate) mod backoff;
 #[cfg(feature = "server")]
 pub(crate) mod decode;
 #[cfg(feature = "server")]
-pub(crate) mod excerpt;
-#[cfg(feature = "server")]
 pub(crate) mod kafka;
 #[cfg(feature = "server")]
 pub(crate) mod lines;

@@ -1,22 +1,18 @@
-//! Values as people read them.
+//! Values as people read them. Untrusted text is cut short, and its control characters are escaped.
 
 use std::time::SystemTime;
 
+use indicatif::HumanCount;
 use jiff::Timestamp;
 
 pub(crate) use crate::filter::show_duration as duration;
 
+const VALUE_CHARS_MAX: usize = 80;
+const DETAIL_CHARS_MAX: usize = 400;
+
 /// `1,234,567`.
 pub(crate) fn count(count: u64) -> String {
-    let digits = count.to_string();
-    let mut text = String::new();
-    for (index, digit) in digits.chars().enumerate() {
-        if index > 0 && (digits.len() - index).is_multiple_of(3) {
-            text.push(',');
-        }
-        text.push(digit);
-    }
-    text
+    HumanCount(count).to_string()
 }
 
 /// `1 filter`, `2 filters`.
@@ -55,6 +51,28 @@ fn three_digits(value: f64) -> f64 {
 /// RFC 3339, in UTC.
 pub(crate) fn time(time: SystemTime) -> String {
     Timestamp::try_from(time).map_or_else(|_| "out of range".into(), |time| time.to_string())
+}
+
+/// The start of a value, safe to print.
+pub(crate) fn excerpt(value: &[u8]) -> String {
+    printable(value, VALUE_CHARS_MAX)
+}
+
+/// Like [`excerpt`], with room for a path or for another crate's message.
+pub(crate) fn long_excerpt(text: &str) -> String {
+    printable(text.as_bytes(), DETAIL_CHARS_MAX)
+}
+
+fn printable(bytes: &[u8], chars_max: usize) -> String {
+    let mut pieces = bytes.utf8_chunks().flat_map(|chunk| {
+        let valid = chunk.valid().chars().map(|character| match character {
+            '"' | '\'' | '\\' => character.to_string(),
+            _ => character.escape_debug().to_string(),
+        });
+        valid.chain(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")))
+    });
+    let text: String = pieces.by_ref().take(chars_max).collect();
+    if pieces.next().is_some() { text + "..." } else { text }
 }
 
 #[cfg(test)]

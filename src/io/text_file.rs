@@ -23,3 +23,8 @@ pub(crate) fn read(path: &Path) -> io::Result<String> {
     }
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
+
+/// Like [`read`], with an error that names the file.
+pub(crate) fn read_or_explain(path: &Path) -> Result<String, String> {
+    read(path).map_err(|cause| format!("{} cannot be read: {cause}", path.display()))
+}

@@ -80,10 +80,8 @@ impl<T> Watched<T> {
 }
 
 fn read(paths: &[PathBuf]) -> Reading {
-    let file = |path: &PathBuf| match text_file::read(path) {
-        Ok(text) => Ok(File { path: path.clone(), text }),
-        Err(cause) => Err(format!("{} cannot be read: {cause}", path.display())),
-    };
+    let file =
+        |path: &PathBuf| Ok(File { path: path.clone(), text: text_file::read_or_explain(path)? });
     paths.iter().map(file).collect()
 }
 

@@ -5,9 +5,9 @@ use std::{fmt, io};
 use tokio_util::sync::CancellationToken;
 
 use super::role::Role;
-use crate::io::excerpt::{excerpt, long_excerpt};
 use crate::io::lines::LineError;
 use crate::io::object_store;
+use crate::io::show::{excerpt, long_excerpt};
 use crate::limits::{
     CLOCK_SKEW_MAX, COLUMNS_MAX, KEY_BYTES_MAX, NESTING_MAX, RECORD_BYTES_MAX, SOURCE_FILES_MAX,
 };

@@ -106,8 +106,7 @@ pub(crate) async fn connect(builder: Builder) -> Result<Client, Error> {
 }
 
 fn read(path: &Path) -> Result<String, Error> {
-    text_file::read(path)
-        .map_err(|cause| Error::Failed(format!("{} cannot be read: {cause}", path.display())))
+    text_file::read_or_explain(path).map_err(Error::Failed)
 }
 
 /// Checked here, since tonic would take a wrong file for an empty one and report a server error.

@@ -1,6 +1,6 @@
 //! The flags that say what to read and how, which `import`, `rebuild` and in part `ingest` share.
 
-use crate::io::excerpt::excerpt;
+use crate::io::show::excerpt;
 use crate::source::Source;
 
 use crate::cli::Error;

@@ -70,7 +70,7 @@ impl Args {
         }
         topic.check().map_err(Error::Usage)?;
         if let Some(path) = &self.kafka_properties {
-            topic.read_properties(path).map_err(Error::Failed)?;
+            topic.kafka.read_properties(path).map_err(Error::Failed)?;
         }
         topic.kafka.check_login().map_err(Error::Failed)?;
         Ok(topic)

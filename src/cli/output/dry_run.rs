@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::io::excerpt::excerpt;
+use crate::io::show::excerpt;
 use crate::source::{Source, Summary};
 
 use crate::cli::{Error, Global, output, show};

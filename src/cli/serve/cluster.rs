@@ -8,9 +8,8 @@ use super::declare::settings;
 use super::table::Table;
 use crate::cli::args::parse;
 use crate::cli::show;
-use crate::io::kafka::Kafka;
-use crate::io::text_file;
-use crate::limits::{ADDRESS_BYTES_MAX, STALENESS_MAX, STALENESS_MIN, TOPIC_BYTES_MAX};
+use crate::io::kafka::{Kafka, is_topic_name};
+use crate::limits::{ADDRESS_BYTES_MAX, STALENESS_MAX, STALENESS_MIN};
 use crate::model::partition::Partition;
 use crate::server::ClusterConfig;
 
@@ -51,9 +50,7 @@ fn brokers(text: &str) -> Result<String, &'static str> {
 }
 
 fn topic(text: &str) -> Result<String, &'static str> {
-    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-    let is_name = is_plain && (1..=TOPIC_BYTES_MAX).contains(&text.len());
-    is_name
+    is_topic_name(text)
         .then(|| text.into())
         .ok_or("it must be 1 to 249 ASCII letters, digits, '.', '_' and '-'")
 }
@@ -101,10 +98,7 @@ impl Cluster {
         };
         kafka.brokers.clone_from(brokers);
         if let Some(path) = &self.kafka_properties {
-            let shown = path.display();
-            let text = text_file::read(path)
-                .map_err(|cause| format!("{shown} cannot be read: {cause}"))?;
-            kafka.set_all(&text).map_err(|problem| format!("{shown}:{problem}"))?;
+            kafka.read_properties(path)?;
         }
         kafka.check_login()?;
         let options = self

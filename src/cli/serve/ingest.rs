@@ -16,7 +16,7 @@ pub(super) fn read(mut table: Table<'_>, in_memory: bool, earlier: &[Declared]) 
         table.reject(key, "is required");
     }
     let folder = table.folder;
-    table.value("properties_file", |path| topic.read_properties(&folder.join(path)));
+    table.value("properties_file", |path| topic.kafka.read_properties(&folder.join(path)));
     if let Some(properties) = table.table("kafka") {
         read_properties(properties, "", &mut topic.kafka);
     }

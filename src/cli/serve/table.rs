@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::io::excerpt::excerpt;
+use crate::io::show::excerpt;
 
 /// Something wrong in a config file.
 #[derive(Debug)]

@@ -2,7 +2,7 @@
 
 use std::{fmt, io};
 
-use crate::io::excerpt::long_excerpt;
+use crate::io::show::long_excerpt;
 
 /// It holds no credentials, and is safe to print.
 #[derive(Clone, Debug, thiserror::Error)]

@@ -9,10 +9,6 @@ pub(crate) enum Provider {
     Azure,
 }
 
-impl Provider {
-    pub(super) const ALL: [Self; 3] = [Self::S3, Self::Google, Self::Azure];
-}
-
 pub(crate) struct Location<'a> {
     pub(crate) provider: Provider,
     pub(super) bucket: &'a str,

@@ -45,7 +45,8 @@ impl Object {
     /// Fetches a range of any size, in requests small enough to finish in time.
     pub(crate) fn read(&self, range: Range<u64>) -> io::Result<Bytes> {
         let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
-        ObjectStream::new(self.clone(), Bytes::new(), range).read_to_end(&mut bytes)?;
+        let whole = ObjectStream::new(self.clone(), Bytes::new());
+        ObjectStream { unrequested: range, ..whole }.read_to_end(&mut bytes)?;
         Ok(bytes.into())
     }
 
@@ -90,14 +91,10 @@ pub(crate) struct ObjectStream {
 }
 
 impl ObjectStream {
-    /// Nothing is requested until `ready` has been read.
-    fn new(object: Object, ready: Bytes, unrequested: Range<u64>) -> Self {
-        Self { object, ready, in_flight: VecDeque::new(), unrequested }
-    }
-
-    pub(crate) fn from_start(object: Object, start: Bytes) -> Self {
-        let rest = start.len() as u64..object.size;
-        Self::new(object, start, rest)
+    /// Nothing is requested until `start`, the object's first bytes, has been read.
+    pub(crate) fn new(object: Object, start: Bytes) -> Self {
+        let unrequested = start.len() as u64..object.size;
+        Self { object, ready: start, in_flight: VecDeque::new(), unrequested }
     }
 }
 

@@ -39,8 +39,7 @@ impl StoreOptions {
             self.retry_timeout = Some(parse_retry_timeout(value)?);
             return Ok(());
         }
-        let mut names = Provider::ALL.into_iter().filter_map(|provider| name(provider, &key));
-        let name = names.next().ok_or(
+        let name = names(&key).next().ok_or(
             "unknown store option; the usual ones are endpoint, region, allow_http, \
              access_key_id and secret_access_key",
         )?;
@@ -67,9 +66,8 @@ impl StoreOptions {
     }
 
     pub(crate) fn endpoints(&self) -> impl Iterator<Item = &str> {
-        let names = |key| Provider::ALL.into_iter().filter_map(move |provider| name(provider, key));
         let endpoints =
-            self.values.iter().filter(move |(key, _)| names(key).any(|name| is_endpoint(&name)));
+            self.values.iter().filter(|(key, _)| names(key).any(|name| is_endpoint(&name)));
         endpoints.map(|(_, value)| value.as_str())
     }
 
@@ -124,6 +122,12 @@ fn name(provider: Provider, key: &str) -> Option<String> {
         Provider::Google => key.parse::<GoogleConfigKey>().ok().map(|key| key.as_ref().into()),
         Provider::Azure => key.parse::<AzureConfigKey>().ok().map(|key| key.as_ref().into()),
     }
+}
+
+/// The key's [`name`] for each provider that knows it.
+fn names(key: &str) -> impl Iterator<Item = String> {
+    let providers = [Provider::S3, Provider::Google, Provider::Azure];
+    providers.into_iter().filter_map(move |provider| name(provider, key))
 }
 
 /// object_store panics on values that cannot go into a URL or a header.

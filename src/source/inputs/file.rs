@@ -57,7 +57,7 @@ impl Input {
             }
             Origin::Remote(object, start) => {
                 let start = start.unwrap_or_else(|| object.fetch_start()).wait()?;
-                let stream = ObjectStream::from_start(object.clone(), start.clone());
+                let stream = ObjectStream::new(object.clone(), start.clone());
                 (Box::new(stream), Some(Access::Remote { object, start }))
             }
         };

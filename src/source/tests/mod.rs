@@ -60,7 +60,7 @@ fn try_read(contents: impl AsRef<[u8]>, options: &str) -> Result<Vec<String>, Er
 }
 
 fn shown(contents: &[u8]) -> String {
-    crate::io::excerpt::excerpt(contents)
+    crate::io::show::excerpt(contents)
 }
 
 #[track_caller]

@@ -4,8 +4,8 @@ use memchr::memmem;
 
 use super::head::Head;
 use super::layout::DELIMITERS;
-use crate::io::excerpt::excerpt;
 use crate::io::lines::Lines;
+use crate::io::show::excerpt;
 use crate::source::collector::{Collector, FileRows, Value};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::options::Source;

@@ -3,7 +3,7 @@
 use tracing::warn;
 
 use super::Topic;
-use crate::io::kafka::topic::read_settings;
+use crate::io::kafka::read_settings;
 
 /// Compaction keeps only the last event of each message key, and leaves no sign of the others.
 /// It blocks for some seconds if the brokers do not answer.

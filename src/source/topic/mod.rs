@@ -18,13 +18,10 @@ mod run;
 #[cfg(test)]
 mod tests;
 
-use std::path::Path;
-
 use super::options::Source;
 use super::role::Role;
-use crate::io::kafka::Kafka;
+use crate::io::kafka::{Kafka, is_topic_name};
 use crate::io::option_value::{count, yes_or_no};
-use crate::io::text_file;
 use crate::limits::{GROUP_BYTES_MAX, TOPIC_BYTES_MAX};
 use crate::model::partition::Partition;
 
@@ -116,14 +113,10 @@ impl Topic {
     /// Sets an option. The message of a refusal leaves naming the key to the caller.
     pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
         let is_line = !value.trim().is_empty() && !value.contains(char::is_control);
-        // librdkafka would take a name that starts with ^ for a pattern.
-        let is_topic = value.bytes().all(|it| it.is_ascii_alphanumeric() || b"._-".contains(&it));
         match key {
             "brokers" if is_line => self.kafka.brokers = value.into(),
             "brokers" => return Err("expected HOST:PORT, or several with commas between".into()),
-            "topic" if is_line && is_topic && value.len() <= TOPIC_BYTES_MAX => {
-                self.name = value.into();
-            }
+            "topic" if is_topic_name(value) => self.name = value.into(),
             "topic" => {
                 return Err(format!("expected 1 to {TOPIC_BYTES_MAX} letters, digits, ., _ or -"));
             }
@@ -134,14 +127,6 @@ impl Topic {
             _ => self.columns.set(key, value)?,
         }
         Ok(())
-    }
-
-    /// Takes a file of librdkafka's properties. An error names the file, and quotes none of it.
-    pub(crate) fn read_properties(&mut self, path: &Path) -> Result<(), String> {
-        let file = path.display();
-        let text =
-            text_file::read(path).map_err(|cause| format!("{file} cannot be read: {cause}"))?;
-        self.kafka.set_all(&text).map_err(|problem| format!("{file}:{problem}"))
     }
 
     /// Finds the mistakes among the columns.

@@ -13,7 +13,7 @@ use super::Replica;
 use super::broker::{Broker, Failure, Reader};
 use super::message::{Message, Stamp};
 use crate::filter::show_duration;
-use crate::io::kafka::topic::read_settings;
+use crate::io::kafka::read_settings;
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
 
 /// The producer's batches reach 1,000,000 bytes.

@@ -66,7 +66,7 @@ impl SnapshotStore for BucketSnapshots {
     fn get(&self, name: &str) -> io::Result<Box<dyn Read + '_>> {
         let path = self.path(name)?;
         let object = Object::new(&self.bucket, head(&self.bucket, path.clone())?);
-        let stream = ObjectStream::from_start(object, Bytes::new());
+        let stream = ObjectStream::new(object, Bytes::new());
         Ok(Box::new(Download { bucket: &self.bucket, path, stream, failure: None }))
     }
 
