@@ -1,6 +1,6 @@
 //! A [`SnapshotStore`] under a prefix of a bucket.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,7 +8,7 @@ use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 use tokio_util::sync::CancellationToken;
 
-use super::{SnapshotStore, checked_name, is_name, too_many_names};
+use super::{SnapshotStore, WriteObject, checked_name, is_name, too_many_names};
 use crate::io::object_store::{
     Bucket, Error, Location, Object, ObjectStream, ObjectWriter, Reason, StoreOptions,
 };
@@ -53,11 +53,7 @@ impl SnapshotStore for BucketSnapshots {
         if is_complete { Ok(names) } else { Err(too_many_names()) }
     }
 
-    fn put(
-        &self,
-        name: &str,
-        write: &mut dyn FnMut(&mut dyn Write) -> io::Result<()>,
-    ) -> io::Result<()> {
+    fn put(&self, name: &str, write: WriteObject<'_>) -> io::Result<()> {
         let mut writer = ObjectWriter::new(&self.bucket, self.path(name)?);
         write(&mut writer)?;
         Ok(writer.finish()?)

@@ -1,12 +1,13 @@
 //! A [`SnapshotStore`] in a folder on a shared volume.
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::io::{self, BufReader, BufWriter, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{SnapshotStore, checked_name, is_name, too_many_names};
-use crate::filter::random_u64;
+use tempfile::Builder;
+
+use super::{SnapshotStore, WriteObject, checked_name, is_name, too_many_names};
 use crate::limits::SOURCE_FILES_MAX;
 
 const BUFFER_BYTES: usize = 256 << 10;
@@ -59,23 +60,18 @@ impl SnapshotStore for FolderSnapshots {
         Ok(names)
     }
 
-    fn put(
-        &self,
-        name: &str,
-        write: &mut dyn FnMut(&mut dyn Write) -> io::Result<()>,
-    ) -> io::Result<()> {
+    fn put(&self, name: &str, write: WriteObject<'_>) -> io::Result<()> {
         let path = self.path.join(checked_name(name)?);
         self.remove_abandoned();
-        // Random, because replicas in different containers can have the same process id.
-        let temporary = self.path.join(format!("{TEMPORARY_PREFIX}{:016x}", random_u64()));
-        let mut file = BufWriter::with_capacity(BUFFER_BYTES, File::create_new(&temporary)?);
-        let written = write(&mut file)
-            .and_then(|()| file.into_inner()?.sync_all())
-            .and_then(|()| fs::rename(&temporary, path));
-        if written.is_err() {
-            let _ = fs::remove_file(&temporary);
-        }
-        written?;
+        // The name is random, because replicas in different containers can have the same process
+        // id. After a failure, dropping the file removes it.
+        let temporary = Builder::new()
+            .prefix(TEMPORARY_PREFIX)
+            .make_in(&self.path, |path| File::create_new(path))?;
+        let mut file = BufWriter::with_capacity(BUFFER_BYTES, temporary.as_file());
+        write(&mut file)?;
+        file.into_inner()?.sync_all()?;
+        temporary.persist(path)?;
         sync_folder(&self.path)
     }
 

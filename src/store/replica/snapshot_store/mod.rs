@@ -13,6 +13,9 @@ use crate::limits::SOURCE_FILES_MAX;
 use bucket::BucketSnapshots;
 use folder::FolderSnapshots;
 
+/// Writes the contents of an object.
+type WriteObject<'a> = &'a mut dyn FnMut(&mut dyn Write) -> io::Result<()>;
+
 /// Named objects under one prefix of a store. Names have no `/`. Every method blocks, for a
 /// bounded time, and no error holds a secret.
 pub(crate) trait SnapshotStore: Send + Sync {
@@ -24,11 +27,7 @@ pub(crate) trait SnapshotStore: Send + Sync {
 
     /// Makes an object of what `write` writes, in bounded memory. It appears whole and durable
     /// if this succeeds, and never in part.
-    fn put(
-        &self,
-        name: &str,
-        write: &mut dyn FnMut(&mut dyn Write) -> io::Result<()>,
-    ) -> io::Result<()>;
+    fn put(&self, name: &str, write: WriteObject<'_>) -> io::Result<()>;
 
     /// Streams an object. One that is not there is `NotFound`, here or at a read.
     fn get(&self, name: &str) -> io::Result<Box<dyn Read + '_>>;
