@@ -1,7 +1,7 @@
 //! What to read and how: the options that the command line and the config file share.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
@@ -41,7 +41,7 @@ pub(crate) struct Source {
     /// Files, folders, globs, URLs of objects, or `-` for standard input.
     pub(crate) inputs: Vec<String>,
     /// What relative paths start from. It is kept apart so that it is never taken for a glob.
-    pub(super) folder: PathBuf,
+    pub(crate) folder: PathBuf,
     pub(super) columns: PerRole<Option<Column>>,
     pub(super) scope: Option<String>,
     pub(super) time_format: Option<String>,
@@ -55,7 +55,8 @@ pub(crate) struct Source {
     pub(super) ragged_rows: bool,
     pub(super) ids: IdRules,
     pub(super) max_bad_rows: u64,
-    pub(super) store: StoreOptions,
+    /// The options of the object store, such as `endpoint` or `region`.
+    pub(crate) store: StoreOptions,
     /// For the fingerprint: the sum of the options' hashes, which does not depend on their order.
     pub(super) options_hash: u64,
 }
@@ -90,6 +91,10 @@ impl Source {
         "max_bad_rows",
     ];
 
+    /// The [`KEYS`](Self::KEYS) that apply only to files, and not to a topic's events.
+    pub(crate) const FILE_KEYS: [&str; 7] =
+        ["format", "delimiter", "quotes", "header", "skip_lines", "ragged_rows", "max_bad_rows"];
+
     /// Sets an option. The message of a refusal leaves naming the key to the caller.
     pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
         match key {
@@ -120,16 +125,6 @@ impl Source {
             self.options_hash = self.options_hash.wrapping_add(hash_texts([key, value], 0));
         }
         Ok(())
-    }
-
-    /// Sets an option of the object store, such as `endpoint` or `region`.
-    pub(crate) fn set_store_option(&mut self, key: &str, value: &str) -> Result<(), String> {
-        self.store.set(key, value)
-    }
-
-    /// Makes relative paths relative to `folder` instead of the working directory.
-    pub(crate) fn resolve_against(&mut self, folder: &Path) {
-        self.folder = folder.join(&self.folder);
     }
 
     /// Changes with what is read and how, but not with credentials or the config file's place. It
@@ -165,30 +160,23 @@ impl Source {
         let table_options = self.delimiter.is_some() || self.quotes.is_some() || self.ragged_rows;
         let is_table = matches!(self.format, None | Some(Format::Csv | Format::Tsv));
         let is_lines = self.format == Some(Format::Lines);
-        let mistakes = [
-            (
-                self.inputs.iter().filter(|input| *input == STDIN).count() > 1,
-                "standard input can be read only once",
-            ),
-            (scope && self.scope.is_some(), "give --scope or --scope-column, not both"),
-            (is_lines && (item || scope || time), "--format lines has no columns to choose"),
-            (
-                table_options && !is_table,
-                "--delimiter, --quotes and --ragged-rows are for CSV and TSV only",
-            ),
-            (
-                !item && (scope || time || table_options || (self.format.is_some() && !is_lines)),
-                "name the column of the items with --item-column",
-            ),
-            (
-                !time && (self.time_format.is_some() || self.time_zone.is_some()),
-                "--time-format and --time-zone need --time-column",
-            ),
-        ];
-        match mistakes.iter().find(|(made, _)| *made) {
-            Some((_, mistake)) => Err((*mistake).into()),
-            None => Ok(()),
-        }
+        let mistake = if self.inputs.iter().filter(|input| *input == STDIN).count() > 1 {
+            "standard input can be read only once"
+        } else if scope && self.scope.is_some() {
+            "give --scope or --scope-column, not both"
+        } else if is_lines && (item || scope || time) {
+            "--format lines has no columns to choose"
+        } else if table_options && !is_table {
+            "--delimiter, --quotes and --ragged-rows are for CSV and TSV only"
+        } else if !item && (scope || time || table_options || (self.format.is_some() && !is_lines))
+        {
+            "name the column of the items with --item-column"
+        } else if !time && (self.time_format.is_some() || self.time_zone.is_some()) {
+            "--time-format and --time-zone need --time-column"
+        } else {
+            return Ok(());
+        };
+        Err(mistake.into())
     }
 
     pub(super) fn has(&self, role: Role) -> bool {

@@ -5,7 +5,7 @@ use crate::source::Source;
 
 use crate::cli::Error;
 
-const COLUMN_FLAGS: usize = 9;
+const COLUMN_FLAGS: usize = Source::KEYS.len() - Source::FILE_KEYS.len();
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Source options")]
@@ -111,7 +111,7 @@ impl SourceFlags {
             let Some((key, value)) = option.split_once('=') else {
                 return Err(Error::Usage("--store-option takes KEY=VALUE".into()));
             };
-            source.set_store_option(key, value).map_err(|reason| {
+            source.store.set(key, value).map_err(|reason| {
                 Error::Usage(format!("--store-option {}: {reason}", excerpt(key.as_bytes())))
             })?;
         }
@@ -119,7 +119,7 @@ impl SourceFlags {
         Ok(source)
     }
 
-    fn options(&self) -> [(&str, Option<&str>); Source::KEYS.len() - COLUMN_FLAGS] {
+    fn options(&self) -> [(&str, Option<&str>); Source::FILE_KEYS.len()] {
         [
             ("format", self.format.as_deref()),
             ("delimiter", self.delimiter.as_deref()),

@@ -135,7 +135,7 @@ fn read_source(mut table: Table<'_>) -> Source {
     }
     if let Some(mut store) = table.table("store") {
         for key in store.keys() {
-            store.value(key, |value| source.set_store_option(key, value));
+            store.value(key, |value| source.store.set(key, value));
         }
     }
     // After an earlier mistake, this check would call a key missing that is only wrong.
@@ -145,7 +145,7 @@ fn read_source(mut table: Table<'_>) -> Source {
         table.reject("", format!("is invalid: {problem}"));
     }
     table.finish();
-    source.resolve_against(table.folder);
+    source.folder = table.folder.into();
     source
 }
 

@@ -9,7 +9,7 @@ use crate::source::Topic;
 /// `earlier` are the filters that the file declares before this one.
 pub(super) fn read(mut table: Table<'_>, in_memory: bool, earlier: &[Declared]) -> Topic {
     let (mut topic, before) = (Topic::new(), table.mistakes.count());
-    for key in Topic::KEYS {
+    for key in Topic::keys() {
         table.value(key, |value| topic.set(key, value));
     }
     for key in ["brokers", "topic", "item_column"].into_iter().filter(|key| !table.has(key)) {

@@ -106,14 +106,10 @@ fn a_cancelled_reader_fails() {
 fn cancelling_ends_the_wait_for_a_silent_store() {
     let store = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}", store.local_addr().unwrap());
-    let mut source = source(Path::new(""), "s3://logs/views", "");
     // As its own proxy, it is reached whatever proxy the environment names.
-    let place = [("endpoint", &*url), ("proxy_url", &url), ("allow_http", "true")];
-    for (key, value) in
-        place.into_iter().chain([("access_key_id", "a"), ("secret_access_key", "b")])
-    {
-        source.set_store_option(key, value).unwrap();
-    }
+    let place = format!("store.endpoint={url} store.proxy_url={url} store.allow_http=true");
+    let options = format!("{place} store.access_key_id=a store.secret_access_key=b");
+    let source = source(Path::new(""), "s3://logs/views", &options);
     let cancel = CancellationToken::new();
     let on_request = cancel.clone();
     let held_open = std::thread::spawn(move || store.accept().inspect(|_| on_request.cancel()));

@@ -15,16 +15,21 @@ use jiff::Timestamp;
 use tokio_util::sync::CancellationToken;
 
 use super::{Error, Source};
+use crate::io::show::excerpt;
 
 const NAMED: &str = "scope_column=user item_column=item";
 
-/// Options are `key=value`, separated by spaces. A `~` in a value stands for a space.
+/// Options are `key=value`, separated by spaces. A `~` in a value stands for a space. Those
+/// of the object store are `store.key=value`.
 fn source(folder: &Path, input: &str, options: &str) -> Source {
-    let mut source = Source { inputs: vec![input.into()], ..Source::default() };
-    source.resolve_against(folder);
+    let mut source =
+        Source { inputs: vec![input.into()], folder: folder.into(), ..Source::default() };
     for option in options.split_whitespace() {
         let (key, value) = option.split_once('=').unwrap();
-        source.set(key, &value.replace('~', " ")).unwrap();
+        match key.strip_prefix("store.") {
+            Some(key) => source.store.set(key, value).unwrap(),
+            None => source.set(key, &value.replace('~', " ")).unwrap(),
+        }
     }
     source
 }
@@ -59,20 +64,16 @@ fn try_read(contents: impl AsRef<[u8]>, options: &str) -> Result<Vec<String>, Er
     read_source(&source(folder(&[("log", contents.as_ref())]).path(), "log", options))
 }
 
-fn shown(contents: &[u8]) -> String {
-    crate::io::show::excerpt(contents)
-}
-
 #[track_caller]
 fn assert_reads(contents: impl AsRef<[u8]>, options: &str, keys: &[&str]) {
     let read = try_read(&contents, options).map_err(|error| error.to_string());
     let keys = keys.iter().map(|&key| key.into()).collect();
-    assert_eq!(read, Ok(keys), "{} with {options}", shown(contents.as_ref()));
+    assert_eq!(read, Ok(keys), "{} with {options}", excerpt(contents.as_ref()));
 }
 
 #[track_caller]
 fn assert_refused(contents: impl AsRef<[u8]>, options: &str, parts: &[&str]) {
-    let file = shown(contents.as_ref());
+    let file = excerpt(contents.as_ref());
     let message = try_read(&contents, options).expect_err(&file).to_string();
     assert!(parts.iter().all(|part| message.contains(part)), "{file}: {message} lacks {parts:?}");
 }

@@ -38,19 +38,18 @@ fn contradictions_show_without_reading() {
     }
     let mut google = source(Path::new(""), "gs://logs/dt=2026-01-0?/hour=1", "");
     assert_eq!(google.check(), Ok(()));
-    google.set_store_option("region", "eu-west-1").unwrap();
+    google.store.set("region", "eu-west-1").unwrap();
     assert!(google.check().unwrap_err().contains("region"));
 }
 
 #[test]
 fn secrets_are_not_repeated() {
     for url in ["s3://me:hunter2@logs", "az://logs/a?sig=hunter2", "https://logs/a?x=hunter2"] {
-        let mut source = source(Path::new(""), url, "");
-        source.set_store_option("secret_access_key", "hunter2").unwrap();
+        let mut source = source(Path::new(""), url, "store.secret_access_key=hunter2");
         let refusals = [
             source.check(),
-            source.set_store_option("endpoint", "https://me:hunter2@127.0.0.1"),
-            source.set_store_option("access_key_id", "hunter2\n"),
+            source.store.set("endpoint", "https://me:hunter2@127.0.0.1"),
+            source.store.set("access_key_id", "hunter2\n"),
         ];
         assert!(refusals.iter().all(Result::is_err));
         assert!(!format!("{source:?} {refusals:?}").contains("hunter2"));
@@ -60,26 +59,21 @@ fn secrets_are_not_repeated() {
 /// Snapshots hold it, and a change would have every declared filter rebuilt at an upgrade.
 #[test]
 fn a_fingerprint_follows_the_inputs_and_options_but_not_their_order_or_a_secret() {
-    let fingerprint = |input, options: &str, (key, value)| {
-        let mut source = source(Path::new(options), input, options);
-        source.set_store_option(key, value).unwrap();
-        source.fingerprint()
+    let fingerprint = |input, options: &str, store| {
+        source(Path::new(options), input, &format!("{options} store.{store}")).fingerprint()
     };
-    let (secret, usual) = (("secret_access_key", "a"), 6_845_640_527_381_264_999);
+    let (secret, usual) = ("secret_access_key=a", 6_845_640_527_381_264_999);
     assert_eq!(fingerprint("s3://a", NAMED, secret), usual);
-    assert_eq!(
-        fingerprint("s3://a", "item_column=item scope_column=user max_bad_rows=1", (secret.0, "b")),
-        usual
-    );
+    let reordered = "item_column=item scope_column=user max_bad_rows=1";
+    assert_eq!(fingerprint("s3://a", reordered, "secret_access_key=b"), usual);
     assert_ne!(fingerprint("s3://b", NAMED, secret), usual);
     assert_ne!(fingerprint("s3://a", "item_column=user scope_column=item", secret), usual);
-    assert_ne!(fingerprint("s3://a", NAMED, ("endpoint", "https://127.0.0.1")), usual);
+    assert_ne!(fingerprint("s3://a", NAMED, "endpoint=https://127.0.0.1"), usual);
 }
 
 #[test]
 fn plain_http_is_refused_before_anything_is_read() {
-    let mut source = source(Path::new(""), "s3://a", "");
-    source.set_store_option("endpoint", "http://127.0.0.1:1").unwrap();
-    source.set_store_option("allow_http", "false").unwrap();
+    let options = "store.endpoint=http://127.0.0.1:1 store.allow_http=false";
+    let source = source(Path::new(""), "s3://a", options);
     assert!(source.check().unwrap_err().contains("allow_http=true"));
 }

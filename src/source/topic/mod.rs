@@ -32,7 +32,7 @@ pub(crate) use run::Ingest;
 const MAX_UNREADABLE: u64 = 10;
 
 /// A topic, and how to read it.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Topic {
     pub(crate) kafka: Kafka,
     pub(crate) name: String,
@@ -82,32 +82,15 @@ impl Failure {
 
 impl Topic {
     /// The keys that [`set`](Self::set) takes.
-    pub(crate) const KEYS: [&str; 14] = [
-        "brokers",
-        "topic",
-        "group",
-        "item_column",
-        "scope_column",
-        "scope",
-        "time_column",
-        "time_format",
-        "time_zone",
-        "encoding",
-        "trim_ids",
-        "keep_odd_ids",
-        "max_unreadable",
-        "accept_gaps",
-    ];
+    pub(crate) fn keys() -> Vec<&'static str> {
+        let mut keys = vec!["brokers", "topic", "group"];
+        keys.extend(Source::KEYS.iter().filter(|key| !Source::FILE_KEYS.contains(key)));
+        keys.extend(["max_unreadable", "accept_gaps"]);
+        keys
+    }
 
     pub(crate) fn new() -> Self {
-        Self {
-            kafka: Kafka::default(),
-            name: String::new(),
-            group: String::new(),
-            columns: Source::default(),
-            max_unreadable: MAX_UNREADABLE,
-            accept_gaps: false,
-        }
+        Self { max_unreadable: MAX_UNREADABLE, ..Self::default() }
     }
 
     /// Sets an option. The message of a refusal leaves naming the key to the caller.
