@@ -65,10 +65,8 @@ impl Peeked {
             }
             _ => return Ok((self, None)),
         };
-        Ok((
-            Self::new(Box::new(Decompressed { name, decoder, cancel: cancel.clone() }))?,
-            Some(name),
-        ))
+        let contents = Decompressed { name, decoder, cancel: cancel.clone() };
+        Ok((Self::new(Box::new(contents))?, Some(name)))
     }
 
     pub(super) fn is_parquet(&self) -> bool {

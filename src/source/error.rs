@@ -13,7 +13,7 @@ use crate::limits::{
 };
 
 /// A failure to read, or a bad row.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) struct Error(Box<Parts>);
 
 #[derive(Clone, Debug, PartialEq)]
@@ -236,18 +236,11 @@ impl fmt::Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
-
 impl From<Reason> for Error {
     #[cold]
     fn from(reason: Reason) -> Self {
-        Self(Box::new(Parts {
-            file: None,
-            place: None,
-            reason,
-            detail: None,
-            bad_rows_allowed: None,
-        }))
+        let parts = Parts { file: None, place: None, reason, detail: None, bad_rows_allowed: None };
+        Self(Box::new(parts))
     }
 }
 

@@ -26,9 +26,11 @@ pub(crate) struct Reader {
     waiting: VecDeque<Input>,
     current: Option<Box<dyn FileRows>>,
     collector: Collector,
-    total_bytes: Option<u64>,
+    /// The size of all the files as they are stored, unless one is a pipe.
+    pub(crate) total_bytes: Option<u64>,
     bytes_read: Arc<AtomicU64>,
-    first_format: Option<String>,
+    /// The detected format of the first file that has rows, once that file has been opened.
+    pub(crate) first_format: Option<String>,
     /// Kept, so that a reader that has failed never seems to have finished.
     failure: Option<Error>,
     cancel: CancellationToken,
@@ -75,11 +77,6 @@ impl Reader {
         self.collector.summary.files + self.waiting.len() as u64
     }
 
-    /// The size of all the files as they are stored, unless one is a pipe.
-    pub(crate) fn total_bytes(&self) -> Option<u64> {
-        self.total_bytes
-    }
-
     /// How far the reader is through [`total_bytes`](Self::total_bytes).
     pub(crate) fn bytes_read(&self) -> u64 {
         self.bytes_read.load(Ordering::Relaxed).min(self.total_bytes.unwrap_or(u64::MAX))
@@ -92,11 +89,6 @@ impl Reader {
     /// The warnings since the last call. They quote nothing from the files.
     pub(crate) fn take_warnings(&mut self) -> Vec<String> {
         std::mem::take(&mut self.collector.warnings)
-    }
-
-    /// The detected format of the first file that has rows, once that file has been opened.
-    pub(crate) fn first_format(&self) -> Option<&str> {
-        self.first_format.as_deref()
     }
 
     fn fill(&mut self) -> Result<(), Error> {

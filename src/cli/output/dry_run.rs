@@ -18,7 +18,7 @@ pub(crate) fn run(source: &Source, global: &Global) -> Result<(), Error> {
     reader.take_warnings().iter().for_each(|warning| output::warn(warning));
     let rows = rows?.unwrap_or_default();
     let Summary { read, rejected, .. } = reader.summary();
-    let format = reader.first_format().unwrap_or("empty");
+    let format = reader.first_format.as_deref().unwrap_or("empty");
     let time = |millis| Some(Timestamp::from_millisecond(millis).ok()?.to_string());
     let keys = rows.iter().take(KEYS_SHOWN);
     let keys = keys.map(|(scope, item, millis)| (scope, item, millis.and_then(time)));
@@ -31,13 +31,13 @@ pub(crate) fn run(source: &Source, global: &Global) -> Result<(), Error> {
         return output::json(&json!({
             "format": format,
             "files": reader.total_files(),
-            "bytes": reader.total_bytes(),
+            "bytes": reader.total_bytes,
             "read": read,
             "rejected": rejected,
             "keys": keys.collect::<Vec<_>>(),
         }));
     }
-    let size = reader.total_bytes().map(|bytes| format!(", {}", show::bytes(bytes)));
+    let size = reader.total_bytes.map(|bytes| format!(", {}", show::bytes(bytes)));
     let extent = if rows.is_full() { "the first" } else { "all" };
     let facts = output::fields(vec![
         ("source", show::counted(reader.total_files(), "file") + &size.unwrap_or_default()),

@@ -28,7 +28,7 @@ impl ReportingReader {
     pub(crate) fn open(source: &Source) -> Result<Self, Error> {
         // A command is cancelled by ending its process.
         let reader = source.open(CancellationToken::new())?;
-        Ok(Self { bar: progress::bytes(reader.total_bytes()), reader })
+        Ok(Self { bar: progress::bytes(reader.total_bytes), reader })
     }
 
     /// Blocks until there are rows, or the source has ended.

@@ -67,7 +67,7 @@ impl Input {
 
 /// An open file that can be read anywhere.
 pub(in crate::source) struct Seekable {
-    size: u64,
+    pub(in crate::source) size: u64,
     access: Access,
 }
 
@@ -77,22 +77,18 @@ enum Access {
 }
 
 impl Seekable {
-    pub(in crate::source) fn size(&self) -> u64 {
-        self.size
-    }
-
     /// Gives the whole range, or an error.
     pub(in crate::source) fn read(&self, range: Range<u64>) -> Result<Bytes, Error> {
         match &self.access {
             Access::Local(file) => {
                 let mut bytes = vec![0; (range.end - range.start) as usize];
-                match file.read_exact_at(&mut bytes, range.start) {
-                    Ok(()) => Ok(bytes.into()),
-                    Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                        Err(Reason::Changed.into())
+                file.read_exact_at(&mut bytes, range.start).map_err(|error| {
+                    match error.kind() {
+                        io::ErrorKind::UnexpectedEof => Reason::Changed.into(),
+                        _ => Error::from(error),
                     }
-                    Err(error) => Err(error.into()),
-                }
+                })?;
+                Ok(bytes.into())
             }
             Access::Remote { start, .. } if range.end <= start.len() as u64 => {
                 Ok(start.slice(range.start as usize..range.end as usize))

@@ -141,8 +141,8 @@ impl Parquet {
     }
 
     fn report_progress(&mut self) {
-        let share = u128::from(self.file.size()) * u128::from(self.rows_done);
-        let bytes = share.checked_div(self.rows.into()).map_or(self.file.size(), |b| b as u64);
+        let share = u128::from(self.file.size) * u128::from(self.rows_done);
+        let bytes = share.checked_div(self.rows.into()).map_or(self.file.size, |b| b as u64);
         self.bytes_read.fetch_add(bytes - self.bytes_reported, Ordering::Relaxed);
         self.bytes_reported = bytes;
     }
@@ -166,8 +166,8 @@ impl FileRows for Parquet {
 
 fn footer(file: &Seekable) -> Result<ParquetMetaData, Error> {
     let no_footer = || damaged("it has no footer");
-    let end = file.size().checked_sub(TRAILER_BYTES).ok_or_else(no_footer)?;
-    let length = match file.read(end..file.size())?[..] {
+    let end = file.size.checked_sub(TRAILER_BYTES).ok_or_else(no_footer)?;
+    let length = match file.read(end..file.size)?[..] {
         [a, b, c, d, b'P', b'A', b'R', b'1'] => u32::from_le_bytes([a, b, c, d]),
         [.., b'P', b'A', b'R', b'E'] => return Err(Reason::Unsupported("encrypted").into()),
         _ => return Err(no_footer()),

@@ -27,7 +27,7 @@ pub(super) struct ColumnBytes {
 
 impl ColumnBytes {
     pub(super) fn new(file: Arc<Seekable>, (start, length): (u64, u64)) -> Result<Self, Error> {
-        let end = start.checked_add(length).filter(|&end| end <= file.size());
+        let end = start.checked_add(length).filter(|&end| end <= file.size);
         let end = end.ok_or_else(|| damaged("a column lies outside the file"))?;
         Ok(Self { file, extent: start..end, window: Mutex::default() })
     }
@@ -56,7 +56,7 @@ impl ColumnBytes {
 
 impl Length for ColumnBytes {
     fn len(&self) -> u64 {
-        self.file.size()
+        self.file.size
     }
 }
 

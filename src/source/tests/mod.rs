@@ -45,7 +45,7 @@ fn read_source(source: &Source) -> Result<Vec<String>, Error> {
             format!("{scope}/{item}{}", time.unwrap_or_default())
         }));
     }
-    assert_eq!(Some(reader.bytes_read()), reader.total_bytes());
+    assert_eq!(Some(reader.bytes_read()), reader.total_bytes);
     assert_eq!(reader.summary().read - reader.summary().rejected, keys.len() as u64);
     Ok(keys)
 }
