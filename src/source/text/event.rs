@@ -52,16 +52,8 @@ impl Events {
         Ok(text.into())
     }
 
-    /// The time of the last row, if rows have times.
-    pub(in crate::source) fn last_time(&self) -> Option<i64> {
-        self.collector.rows.event_millis.last().copied()
-    }
-
-    pub(in crate::source) fn is_full(&self) -> bool {
-        self.collector.is_full()
-    }
-
-    pub(in crate::source) fn take(&mut self) -> Rows {
-        self.collector.rows.take()
+    /// The rows that have been added, for the caller to take.
+    pub(in crate::source) fn rows(&mut self) -> &mut Rows {
+        &mut self.collector.rows
     }
 }

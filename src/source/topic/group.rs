@@ -1,7 +1,6 @@
 //! One membership of a consumer group, from joining to leaving: its partitions and their offsets.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -15,7 +14,7 @@ use tracing::{debug, info, warn};
 
 use super::offsets::{Commit, Extent, Offsets};
 use super::queries::{self, Commits, HighWatermarks, Positions, QUERY_TIME, edges, positions};
-use super::{Failure, Progress, Topic};
+use super::{Failure, Ingest};
 use crate::io::kafka::Logged;
 use crate::limits::INGEST_FETCH_BYTES_MAX;
 
@@ -49,9 +48,7 @@ pub(super) struct State {
 /// The consumer's context. librdkafka calls it from within `poll`, so `state` must never be locked
 /// during a poll, or during a request to the brokers.
 pub(super) struct Membership {
-    filter: String,
-    topic: Topic,
-    progress: Arc<Progress>,
+    ingest: Ingest,
     high_watermarks: HighWatermarks,
     state: Mutex<State>,
     /// Held during a commit, so that an older commit cannot arrive after a newer one.
@@ -61,11 +58,8 @@ pub(super) struct Membership {
 pub(super) struct Member(pub(super) BaseConsumer<Membership>);
 
 impl Member {
-    pub(super) fn join(
-        filter: &str,
-        topic: &Topic,
-        progress: &Arc<Progress>,
-    ) -> Result<Self, Failure> {
+    pub(super) fn join(ingest: &Ingest) -> Result<Self, Failure> {
+        let topic = &ingest.topic;
         let mut config = topic.kafka.config(&[
             ("group.id", &topic.group),
             ("enable.auto.commit", "false"),
@@ -93,9 +87,7 @@ impl Member {
             error => topic.kafka_failure(error),
         };
         let membership = Membership {
-            filter: filter.into(),
-            topic: topic.clone(),
-            progress: Arc::clone(progress),
+            ingest: ingest.clone(),
             high_watermarks: HighWatermarks::connect(topic).map_err(unusable)?,
             state: Mutex::default(),
             committing: Mutex::default(),
@@ -111,7 +103,7 @@ impl Member {
 
     /// Records that the server has acknowledged every key read so far.
     pub(super) fn note_acknowledged(&self) {
-        let has_read_any = self.0.context().progress.events.load(Relaxed) > 0;
+        let has_read_any = self.0.context().ingest.progress.events.load(Relaxed) > 0;
         for offsets in self.state().held.values_mut() {
             offsets.note_acknowledged(has_read_any);
         }
@@ -151,7 +143,7 @@ impl Member {
             let is_due = |warned: Instant| warned.elapsed() >= TRANSACTION_WARNING_EVERY;
             if is_still_open && state.warned_of_transaction.is_none_or(is_due) {
                 state.warned_of_transaction = Some(Instant::now());
-                let (filter, offset) = (&membership.filter, stable);
+                let (filter, offset) = (&membership.ingest.filter, stable);
                 warn!(filter, partition, offset, "an open transaction holds back the ingest");
             }
         }
@@ -161,14 +153,14 @@ impl Member {
 
     /// Where all of the topic's partitions end, whoever holds them.
     pub(super) fn ends(&self) -> KafkaResult<Positions> {
-        let membership = self.0.context();
-        let metadata = self.0.fetch_metadata(Some(&membership.topic.name), QUERY_TIME)?;
+        let Membership { ingest, high_watermarks, .. } = &**self.0.context();
+        let metadata = self.0.fetch_metadata(Some(&ingest.topic.name), QUERY_TIME)?;
         let partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
         let partitions: Vec<_> = partitions.map(|partition| partition.id()).collect();
         if partitions.is_empty() {
             return Err(KafkaError::MetadataFetch(RDKafkaErrorCode::UnknownTopicOrPartition));
         }
-        membership.high_watermarks.get(&membership.topic.name, &partitions, QUERY_TIME)
+        high_watermarks.get(&ingest.topic.name, &partitions, QUERY_TIME)
     }
 
     /// Whether the group has caught up: this member with its partitions, and others with `ends`.
@@ -180,7 +172,8 @@ impl Member {
             }
             ends.keys().copied().filter(|partition| !held.contains_key(partition)).collect()
         };
-        let committed = queries::committed(&self.0, &self.0.context().topic.name, &others)?;
+        let topic = &self.0.context().ingest.topic.name;
+        let committed = queries::committed(&self.0, topic, &others)?;
         let reached = |partition| committed.get(partition).map(|commit| &commit.skipped_to);
         Ok(others.iter().all(|partition| reached(partition) >= ends.get(partition)))
     }
@@ -201,7 +194,7 @@ impl Membership {
         consumer: &BaseConsumer<Self>,
         assigned: &mut TopicPartitionList,
     ) -> Result<(), Disruption> {
-        let Self { filter, topic, .. } = self;
+        let Ingest { filter, topic, .. } = &self.ingest;
         let partitions: Vec<_> = assigned.elements().iter().map(|it| it.partition()).collect();
         // In this order, so that a commit is never seen to be past the end.
         let committed = queries::committed(consumer, &topic.name, &partitions)?;
@@ -236,7 +229,7 @@ impl Membership {
         commit: Option<Commit>,
         extent: Extent,
     ) -> Result<Offsets, Disruption> {
-        let (filter, start) = (&self.filter, extent.start);
+        let (filter, start) = (&self.ingest.filter, extent.start);
         let committed = commit.map(|commit| commit.offset);
         match Offsets::resume(partition, commit, extent) {
             Ok(offsets) => {
@@ -247,7 +240,7 @@ impl Membership {
                 }
                 Ok(offsets)
             }
-            Err(_) if self.topic.accept_gaps => {
+            Err(_) if self.ingest.topic.accept_gaps => {
                 warn!(filter, partition, committed, start, "the ingest passes over a gap");
                 Ok(Offsets::earliest(extent))
             }
@@ -271,7 +264,7 @@ impl Membership {
             (it.committable != it.committed).then_some((partition, it.committable))
         };
         let due: Commits = self.state.lock().held.iter().filter_map(due).collect();
-        let (topic, partitions) = (&self.topic.name, Vec::from_iter(due.keys().copied()));
+        let (topic, partitions) = (&self.ingest.topic.name, Vec::from_iter(due.keys().copied()));
         // Kafka deletes a group's offsets with their topic. librdkafka reads a recreated topic on
         // from the old offsets, and a commit would hide that it has passed over the first events.
         let result = match queries::committed(consumer, topic, &partitions) {
@@ -292,7 +285,7 @@ impl Membership {
             Err(error) if is_denial(&error) => {
                 state.disruption.get_or_insert(error.into());
             }
-            Err(error) => warn!(filter = self.filter, %error, "a commit failed"),
+            Err(error) => warn!(filter = self.ingest.filter, %error, "a commit failed"),
         }
     }
 
@@ -305,8 +298,8 @@ impl Membership {
     ) -> KafkaResult<BTreeMap<i32, (i64, i64)>> {
         // In this order, so that an event that arrives between the two requests does not look like
         // an open transaction.
-        let ends = self.high_watermarks.get(&self.topic.name, of, time)?;
-        let stable = edges(consumer, &self.topic.name, of, Offset::End, time)?;
+        let ends = self.high_watermarks.get(&self.ingest.topic.name, of, time)?;
+        let stable = edges(consumer, &self.ingest.topic.name, of, Offset::End, time)?;
         let pairs = stable.into_iter().zip(ends.into_values());
         Ok(pairs.map(|((partition, stable), end)| (partition, (stable, end.max(stable)))).collect())
     }
@@ -314,18 +307,13 @@ impl Membership {
     fn publish_lag(&self) {
         let state = self.state.lock();
         let lag = state.held.values().map(Offsets::lag).fold(0, u64::saturating_add);
-        self.progress.lag.store(lag, Relaxed);
+        self.ingest.progress.lag.store(lag, Relaxed);
     }
 }
 
 pub(super) fn is_denial(error: &KafkaError) -> bool {
-    let code = error.rdkafka_error_code();
-    matches!(
-        code,
-        Some(
-            RDKafkaErrorCode::TopicAuthorizationFailed | RDKafkaErrorCode::GroupAuthorizationFailed
-        )
-    )
+    use RDKafkaErrorCode::{GroupAuthorizationFailed, TopicAuthorizationFailed};
+    matches!(error.rdkafka_error_code(), Some(TopicAuthorizationFailed | GroupAuthorizationFailed))
 }
 
 impl ClientContext for Membership {
@@ -369,7 +357,7 @@ impl ConsumerContext for Membership {
             answer.map_err(Disruption::from)
         };
         if let Err(disruption) = result {
-            debug!(filter = self.filter, trouble = ?disruption, "a rebalance failed");
+            debug!(filter = self.ingest.filter, trouble = ?disruption, "a rebalance failed");
             self.state.lock().disruption.get_or_insert(disruption);
         }
     }

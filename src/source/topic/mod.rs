@@ -8,7 +8,6 @@
 //! Member (group) -> Events (text::event) -> Rows -> deliver -> Offsets -> commit
 //! ```
 
-mod compaction;
 mod delivery;
 mod group;
 mod offsets;
@@ -17,6 +16,10 @@ mod queries;
 mod run;
 #[cfg(test)]
 mod tests;
+
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
 
 use super::options::Source;
 use super::role::Role;
@@ -27,7 +30,6 @@ use crate::model::partition::Partition;
 
 pub(crate) use delivery::Refusal;
 pub(crate) use progress::Progress;
-pub(crate) use run::Ingest;
 
 const MAX_UNREADABLE: u64 = 10;
 
@@ -43,6 +45,17 @@ pub(crate) struct Topic {
     /// How many unreadable events may follow one another in a partition.
     max_unreadable: u64,
     accept_gaps: bool,
+}
+
+/// The reading of a topic into a filter.
+#[derive(Clone)]
+pub(crate) struct Ingest {
+    pub(crate) filter: String,
+    pub(crate) topic: Topic,
+    pub(crate) progress: Arc<Progress>,
+    /// End once the events that were there at the start are in.
+    pub(crate) until_end: bool,
+    pub(crate) stop: CancellationToken,
 }
 
 /// Why an ingest has stopped. None of these quotes an event.

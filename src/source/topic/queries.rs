@@ -1,4 +1,4 @@
-//! Asks the brokers for the offsets of a topic's partitions, and stores the group's.
+//! Asks the brokers for a topic's offsets and settings, and stores the group's offsets.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,10 +6,11 @@ use std::time::Duration;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::{Offset, TopicPartitionList};
+use tracing::warn;
 
 use super::Topic;
 use super::offsets::Commit;
-use crate::io::kafka::Logged;
+use crate::io::kafka::{Logged, read_settings};
 
 pub(super) const QUERY_TIME: Duration = Duration::from_secs(10);
 
@@ -116,4 +117,23 @@ fn list(topic: &str, partitions: &[i32], offset: Offset) -> KafkaResult<TopicPar
         list.add_partition(topic, partition).set_offset(offset)?;
     }
     Ok(list)
+}
+
+/// Warns of a topic whose settings can lose events before an ingest has read them. Compaction
+/// keeps only the last event of each message key, and leaves no sign of the others. It blocks for
+/// some seconds if the brokers do not answer.
+pub(super) fn warn_of_compaction(filter: &str, topic: &Topic) {
+    let settings = read_settings(&topic.kafka, &topic.name);
+    let topic = &topic.name;
+    match settings {
+        Ok(settings) if settings.get("cleanup.policy").is_some_and(|it| it.contains("compact")) => {
+            let what = "the topic is compacted, so events can vanish before they are read";
+            warn!(filter, topic, "{what}");
+        }
+        Ok(_) => {}
+        Err(cause) => {
+            let what = "the topic's settings cannot be read, so compaction is not checked";
+            warn!(filter, topic, cause, "{what}");
+        }
+    }
 }

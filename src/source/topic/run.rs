@@ -11,15 +11,14 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::BorrowedMessage;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
-use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::compaction::warn_of_compaction;
 use super::delivery::{BACKOFF, Refusal, deliver};
 use super::group::{Disruption, Member, is_denial};
 use super::offsets::{Fingerprint, UnreadableRun};
-use super::{Failure, Progress, Topic};
+use super::queries::warn_of_compaction;
+use super::{Failure, Ingest, Topic};
 use crate::limits::{INGEST_BATCH_MESSAGES_MAX, INGEST_STOP_TIME_MAX, SOURCE_WARNINGS_MAX};
 use crate::model::rows::Rows;
 use crate::source::text::Events;
@@ -32,17 +31,6 @@ const CATCH_UP_CHECK_EVERY: Duration = Duration::from_millis(250);
 const MEASURE_LAG_EVERY: Duration = Duration::from_secs(2);
 /// After the first few, unreadable events are logged no more often.
 const UNREADABLE_WARNING_EVERY: Duration = Duration::from_secs(10);
-
-/// The reading of a topic into a filter.
-#[derive(Clone)]
-pub(crate) struct Ingest {
-    pub(crate) filter: String,
-    pub(crate) topic: Topic,
-    pub(crate) progress: Arc<Progress>,
-    /// End once the events that were there at the start are in.
-    pub(crate) until_end: bool,
-    pub(crate) stop: CancellationToken,
-}
 
 impl Ingest {
     /// Runs until it is stopped or fails. `insert` returns how many of the rows had expired, once
@@ -110,7 +98,7 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
         let mut retries = 0;
         while !stop.is_cancelled() {
             let events_before = progress.events.load(Relaxed);
-            let member = Member::join(&filter, &topic, &progress)?;
+            let member = Member::join(&self.ingest)?;
             let ended = thread::scope(|scope| {
                 // Each has its own thread, since any of reading, committing and measuring can block.
                 let _commits = repeat(scope, COMMIT_EVERY, || member.commit())?;
@@ -189,7 +177,7 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
                 // After some errors librdkafka goes on past the events that it could not give.
                 Some(Err(error)) => return Err(error.into()),
             }
-            if self.events.is_full() {
+            if self.events.rows().is_full() {
                 break;
             }
         }
@@ -224,7 +212,7 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
                 return Ok(());
             }
             Ok(true) => {
-                let time = self.events.last_time().or(time.to_millis());
+                let time = self.events.rows().event_millis.last().copied().or(time.to_millis());
                 self.newest = self.newest.max(time.unwrap_or(i64::MAX));
                 offsets.note_readable(offset);
                 offsets.last_event = Some(event);
@@ -243,17 +231,16 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
             (self.warnings, self.last_warning) = (self.warnings + 1, Instant::now());
             warn!(filter, partition, offset, problem, so_far, "an event is unreadable");
         }
-        match is_too_long {
-            true => {
-                Err(Disruption::Fatal(Failure::Unreadable { partition, start, allowed, problem }))
-            }
-            false => Ok(()),
+        if is_too_long {
+            let failure = Failure::Unreadable { partition, start, allowed, problem };
+            return Err(Disruption::Fatal(failure));
         }
+        Ok(())
     }
 
     /// Returns `false` if the ingest was stopped before the batch was acknowledged.
     fn insert_batch(&mut self) -> Result<bool, Failure> {
-        let (rows, newest) = (self.events.take(), std::mem::take(&mut self.newest));
+        let (rows, newest) = (self.events.rows().take(), std::mem::take(&mut self.newest));
         let (Ingest { filter, progress, .. }, count) = (&self.ingest, rows.len() as u64);
         if count > 0 {
             let delivered = self.unless_stopped(deliver(filter, rows, &self.insert));
@@ -291,12 +278,8 @@ fn repeat<'scope>(
 /// After these errors librdkafka connects again by itself, and goes on where it was.
 fn is_connection_error(error: &KafkaError) -> bool {
     use Code::{AllBrokersDown, BrokerTransportFailure, OperationTimedOut, Resolve};
-    matches!(
-        error,
-        KafkaError::MessageConsumption(
-            AllBrokersDown | BrokerTransportFailure | OperationTimedOut | Resolve
-        )
-    )
+    let KafkaError::MessageConsumption(code) = error else { return false };
+    matches!(code, AllBrokersDown | BrokerTransportFailure | OperationTimedOut | Resolve)
 }
 
 /// The failure, if joining again cannot help. An offset that is out of range is not fatal here: the

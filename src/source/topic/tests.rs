@@ -23,7 +23,7 @@ fn topic() -> Topic {
 
 fn ingested(message: &[u8]) -> Option<Rows> {
     let mut events = Events::new(&topic().columns);
-    events.add(message).ok().map(|_| events.take())
+    events.add(message).ok().map(|_| events.rows().take())
 }
 
 fn imported(line: &str) -> Option<Rows> {
@@ -167,15 +167,13 @@ fn metadata_of_another_offset_or_program_is_ignored() {
 fn each_partition_of_a_cluster_has_its_own_group() {
     let (mut named, half) = (topic(), Partition { index: 0, count: 2 });
     named.set("group", "g").unwrap();
-    assert_eq!(
-        topic().with_group_for("f", 0xab, Partition::WHOLE).group,
-        "bloomgate-f-00000000000000ab"
-    );
-    assert_eq!(
-        topic().with_group_for("f", 1, half).group,
-        "bloomgate-f-0000000000000001-partition-0"
-    );
-    assert_eq!(named.with_group_for("f", 1, half).group, "g-partition-0");
+    for (topic, deployment, partition, group) in [
+        (topic(), 0xab, Partition::WHOLE, "bloomgate-f-00000000000000ab"),
+        (topic(), 1, half, "bloomgate-f-0000000000000001-partition-0"),
+        (named, 1, half, "g-partition-0"),
+    ] {
+        assert_eq!(topic.with_group_for("f", deployment, partition).group, group);
+    }
 }
 
 #[tokio::test]
