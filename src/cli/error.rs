@@ -9,6 +9,10 @@ pub(crate) enum Error {
     Usage(String),
     #[error("{0}")]
     Failed(String),
+    #[error(transparent)]
+    Filter(#[from] filter::Error),
+    #[error(transparent)]
+    Source(#[from] source::Error),
     /// The reader of standard output has all that it wants, as `head` does.
     #[error("standard output is closed")]
     OutputClosed,
@@ -29,17 +33,5 @@ impl From<client::Error> for Error {
             }
             _ => error.to_string(),
         })
-    }
-}
-
-impl From<filter::Error> for Error {
-    fn from(error: filter::Error) -> Self {
-        Self::Failed(error.to_string())
-    }
-}
-
-impl From<source::Error> for Error {
-    fn from(error: source::Error) -> Self {
-        Self::Failed(error.to_string())
     }
 }

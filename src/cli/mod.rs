@@ -104,7 +104,7 @@ fn report(error: Error) -> ExitCode {
         Error::OutputClosed => return ExitCode::SUCCESS,
         Error::OutputCut => return ExitCode::FAILURE,
         Error::Usage(_) => ExitCode::from(EXIT_USAGE),
-        Error::Failed(_) => ExitCode::FAILURE,
+        Error::Failed(_) | Error::Filter(_) | Error::Source(_) => ExitCode::FAILURE,
     };
     output::note("error", &error.to_string());
     code

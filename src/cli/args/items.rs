@@ -52,11 +52,11 @@ fn standard_input(raw: bool) -> Batches {
             output::note("note", "type one item per line, and Ctrl-D to end");
         }
         let batch = lines.next()?;
-        if let Some((line, oddity)) = lines.first_oddity().filter(|_| !warned) {
+        if let Some((line, oddity)) = lines.first_oddity.filter(|_| !warned) {
             warned = true;
             output::warn(&format!("line {line} {oddity}; every line is taken whole, as one item"));
         }
-        Some(batch.map_err(|bad| Error::Failed(bad.to_string())))
+        Some(batch.map_err(Error::Failed))
     });
     // An empty batch first finds a wrong name or time at once, even if no input ever comes.
     Box::new(std::iter::once(Ok(Vec::new())).chain(read))

@@ -14,13 +14,6 @@ use crate::limits::KEY_BYTES_MAX;
 const PADDED: &str = "starts or ends with white space";
 
 #[derive(Debug, thiserror::Error)]
-#[error("line {line} of standard input {cause}")]
-pub(crate) struct BadLine {
-    line: u64,
-    cause: Cause,
-}
-
-#[derive(Debug, thiserror::Error)]
 enum Cause {
     #[error("is not UTF-8: convert the input to UTF-8, or pass --raw to take lines as bytes")]
     NotUtf8,
@@ -51,8 +44,9 @@ pub(crate) struct ItemLines {
     is_utf16: Option<bool>,
     /// Lines that have been accepted, blank ones included.
     accepted: u64,
-    first_oddity: Option<(u64, &'static str)>,
-    end: Option<Result<(), BadLine>>,
+    /// The first line so far whose item may not be what was meant, and why.
+    pub(super) first_oddity: Option<(u64, &'static str)>,
+    end: Option<Result<(), String>>,
 }
 
 impl ItemLines {
@@ -61,11 +55,6 @@ impl ItemLines {
         let lines = if raw { Lines::raw(input) } else { Lines::new(input) };
         let is_utf16 = raw.then_some(false);
         Self { lines, raw, is_utf16, accepted: 0, first_oddity: None, end: None }
-    }
-
-    /// The first line so far whose item may not be what was meant, and why.
-    pub(crate) fn first_oddity(&self) -> Option<(u64, &'static str)> {
-        self.first_oddity
     }
 
     /// Reads once, adds the items that have arrived, and returns whether there may be more.
@@ -128,14 +117,16 @@ impl ItemLines {
 }
 
 impl Iterator for ItemLines {
-    type Item = Result<Vec<Vec<u8>>, BadLine>;
+    type Item = Result<Vec<Vec<u8>>, String>;
 
     fn next(&mut self) -> Option<Self::Item> {
         let mut items = Vec::new();
         while self.end.is_none() && items.is_empty() {
             self.end = match self.read(&mut items) {
                 Ok(has_more) => (!has_more).then_some(Ok(())),
-                Err(cause) => Some(Err(BadLine { line: self.accepted + 1, cause })),
+                Err(cause) => {
+                    Some(Err(format!("line {} of standard input {cause}", self.accepted + 1)))
+                }
             };
         }
         if items.is_empty() { self.end.replace(Ok(()))?.err().map(Err) } else { Some(Ok(items)) }
@@ -168,7 +159,7 @@ mod tests {
                 assert_eq!(error, "");
                 match batch {
                     Ok(batch) => items.extend(batch),
-                    Err(bad) => error = bad.to_string(),
+                    Err(bad) => error = bad,
                 }
             }
             (items, error)

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{Error, Global, output, parse, show};
 use crate::cli::args::items::Items;
-use crate::client::Client;
+use crate::model::partition::merge_tokens;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -17,22 +17,27 @@ pub(crate) struct Args {
     event_time: Option<SystemTime>,
 }
 
-#[derive(Default)]
-struct Totals {
-    added: u64,
-    skipped_expired: u64,
-    token: String,
-}
-
 /// Prints only after the last insert, so that a closed standard output cannot stop the inserts.
 pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     let batches = args.items.batches()?;
     let client = global.connect().await?;
-    let mut totals = Totals::default();
-    let result = add_all(&client, &args, batches, &mut totals).await;
+    let Items { name, scope, .. } = &args.items;
+    let (mut added, mut skipped_expired, mut token) = (0, 0, String::new());
+    let result: Result<(), Error> = async {
+        for batch in batches {
+            let batch = batch?;
+            let reply = match args.event_time {
+                Some(time) => client.insert_at(name, scope, &batch, time).await?,
+                None => client.insert(name, scope, &batch).await?,
+            };
+            added += (batch.len() as u64).saturating_sub(reply.skipped_expired);
+            skipped_expired += reply.skipped_expired;
+            merge_tokens(&mut token, &reply.token);
+        }
+        Ok(())
+    }
+    .await;
 
-    let Totals { added, skipped_expired, token } = totals;
-    let name = &args.items.name;
     if skipped_expired > 0 {
         output::warn(&format!(
             "{} NOT added: the event time is older than the retention of {name}",
@@ -54,24 +59,4 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         })),
         Ok(()) => output::line(&format!("added {} to {name}", show::counted(added, "item"))),
     }
-}
-
-async fn add_all(
-    client: &Client,
-    args: &Args,
-    batches: impl Iterator<Item = Result<Vec<Vec<u8>>, Error>>,
-    totals: &mut Totals,
-) -> Result<(), Error> {
-    let Items { name, scope, .. } = &args.items;
-    for batch in batches {
-        let batch = batch?;
-        let reply = match args.event_time {
-            Some(time) => client.insert_at(name, scope, &batch, time).await?,
-            None => client.insert(name, scope, &batch).await?,
-        };
-        totals.added += (batch.len() as u64).saturating_sub(reply.skipped_expired);
-        totals.skipped_expired += reply.skipped_expired;
-        crate::model::partition::merge_tokens(&mut totals.token, &reply.token);
-    }
-    Ok(())
 }

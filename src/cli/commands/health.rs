@@ -8,7 +8,7 @@ use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::{Error, Global, output, parse};
+use super::{Error, Global, parse};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const RESPONSE_BYTES_MAX: u64 = 4 << 10;
@@ -35,8 +35,7 @@ pub(crate) async fn run(Args { mut admin, live }: Args, global: &Global) -> Resu
         Error::Failed(format!("cannot reach an admin port at {admin}: {cause}"))
     })?;
     match (response.split(' ').nth(1), response.split_once("\r\n\r\n")) {
-        (Some("200"), _) if global.json => output::json(&json!({ state: true })),
-        (Some("200"), _) => output::line(state),
+        (Some("200"), _) => global.print(&json!({ state: true }), state),
         (Some("503"), Some((_, reason))) => {
             Err(Error::Failed(reason.trim().escape_debug().to_string()))
         }

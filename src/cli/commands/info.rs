@@ -20,18 +20,15 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     let info = global.connect().await?.info(&args.name).await?;
     let segments = info.stats.as_ref().map(|stats| &stats.segments);
-    if global.json {
-        let mut value = describe::json(&info);
-        value["segments"] =
-            segments.map_or(Value::Null, |segments| segments.iter().map(segment_json).collect());
-        return output::json(&value);
-    }
+    let mut json = describe::json(&info);
+    json["segments"] =
+        segments.map_or(Value::Null, |segments| segments.iter().map(segment_json).collect());
     let mut text = output::fields(fields(&info));
     if let Some(segments) = segments.filter(|segments| !segments.is_empty()) {
         text += "\n\n";
         text += &output::titled_table(&COLUMNS, segments.iter().map(segment_row));
     }
-    output::line(&text)
+    global.print(&json, &text)
 }
 
 fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {

@@ -172,15 +172,13 @@ fn report(name: &str, progress: &Progress, global: &Global) -> Result<(), Error>
     if unreadable > 0 {
         warn!(unreadable, "the keys of unreadable events may be reported absent");
     }
-    if global.json {
-        return output::json(&json!({
-            "name": name, "read": read, "inserted": inserted, "expired": expired,
-            "unreadable": unreadable,
-        }));
-    }
+    let json = json!({
+        "name": name, "read": read, "inserted": inserted, "expired": expired,
+        "unreadable": unreadable,
+    });
     let [inserted, expired, unreadable] = [inserted, expired, unreadable].map(show::count);
     let read = show::counted(read, "event");
-    output::line(&format!(
-        "read {read}: {inserted} inserted, {expired} expired, {unreadable} unreadable"
-    ))
+    let text =
+        format!("read {read}: {inserted} inserted, {expired} expired, {unreadable} unreadable");
+    global.print(&json, &text)
 }

@@ -8,10 +8,8 @@ const COLUMNS: [&str; 8] =
 
 pub(crate) async fn run(global: &Global) -> Result<(), Error> {
     let filters = global.connect().await?.list().await?;
-    if global.json {
-        return output::json(&filters.iter().map(describe::json).collect());
-    }
-    output::line(&output::titled_table(&COLUMNS, filters.iter().map(row)))
+    let table = output::titled_table(&COLUMNS, filters.iter().map(row));
+    global.print(&filters.iter().map(describe::json).collect(), &table)
 }
 
 fn row(info: &FilterInfo) -> Vec<String> {

@@ -3,7 +3,6 @@
 use clap::ValueEnum;
 
 use super::{Error, Global, describe, output, show};
-use crate::client::FilterInfo;
 use crate::filter::MergeOp;
 
 #[derive(Debug, clap::Args)]
@@ -33,16 +32,6 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         Op::Intersection => (MergeOp::Intersection, "intersection"),
     };
     let info = global.connect().await?.merge(&args.destination, op, &args.sources).await?;
-    warn_above_target(&info);
-    let figures = info.stats.as_ref().map(|stats| {
-        let rate = show::rate(stats.estimated_false_positive_rate);
-        format!(" (estimated keys {}, rate {rate})", show::count(stats.estimated_keys))
-    });
-    let text = format!("merged into {} by {word}{}", info.name, figures.unwrap_or_default());
-    global.print(&describe::json(&info), &text)
-}
-
-fn warn_above_target(info: &FilterInfo) {
     if let (Some(spec), Some(stats)) = (&info.spec, &info.stats)
         && stats.estimated_false_positive_rate > spec.false_positive_rate
     {
@@ -54,4 +43,10 @@ fn warn_above_target(info: &FilterInfo) {
             show::rate(spec.false_positive_rate),
         ));
     }
+    let figures = info.stats.as_ref().map(|stats| {
+        let rate = show::rate(stats.estimated_false_positive_rate);
+        format!(" (estimated keys {}, rate {rate})", show::count(stats.estimated_keys))
+    });
+    let text = format!("merged into {} by {word}{}", info.name, figures.unwrap_or_default());
+    global.print(&describe::json(&info), &text)
 }

@@ -11,7 +11,7 @@ const LOADS: [u32; 3] = [1, 2, 10];
 
 pub(crate) fn run(flags: &SpecFlags, global: &Global) -> Result<(), Error> {
     let plan = Plan::new(&flags.spec()?)?;
-    if global.json { output::json(&to_json(&plan)) } else { output::line(&to_text(&plan)) }
+    global.print(&to_json(&plan), &to_text(&plan))
 }
 
 fn keys(plan: &Plan, multiple: u32) -> u64 {

@@ -6,8 +6,7 @@ use serde_json::json;
 
 use super::{Error, Global, describe, output, parse, show};
 use crate::cli::args::source_flags::SourceFlags;
-use crate::cli::output::dry_run;
-use crate::cli::output::reader::{ReportingReader, warn_if_undated};
+use crate::cli::output::reader::{ReportingReader, dry_run, warn_if_undated};
 use crate::client::{self, ErrorKind, Rebuild, RebuildOptions, Rebuilt};
 
 /// An insert within this time earns a warning, since an archive seldom has it yet.
@@ -51,21 +50,6 @@ pub(crate) struct Args {
     source: SourceFlags,
 }
 
-impl Args {
-    fn options(&self) -> RebuildOptions {
-        let Self { force, headroom, capacity, retention, rotate_every, .. } = *self;
-        RebuildOptions {
-            source_lag: self.source_lag.unwrap_or_default(),
-            false_positive_rate: self.fpr,
-            force,
-            headroom,
-            capacity,
-            retention,
-            rotate_every,
-        }
-    }
-}
-
 pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     let name = &args.name;
     if args.cancel {
@@ -73,15 +57,24 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     }
     let source = args.source.source()?;
     if args.source.dry_run {
-        return dry_run::run(&source, global);
+        return dry_run(&source, global);
     }
     let client = global.connect().await?;
     let retention = client.info(name).await?.spec.and_then(|spec| spec.retention);
     warn_if_undated(name, args.retention.or(retention), &source);
 
+    let options = RebuildOptions {
+        source_lag: args.source_lag.unwrap_or_default(),
+        force: args.force,
+        headroom: args.headroom,
+        capacity: args.capacity,
+        false_positive_rate: args.fpr,
+        retention: args.retention,
+        rotate_every: args.rotate_every,
+    };
     // The rebuild begins before the source is even listed. Otherwise a key that was inserted in
     // between could be neither in the listed files nor among the inserts that the rebuild sees.
-    let mut rebuild = client.begin_rebuild(name, &args.options()).await?;
+    let mut rebuild = client.begin_rebuild(name, &options).await?;
     if args.source_lag.is_none() {
         warn_of_recent_inserts(name, &rebuild);
     }

@@ -18,12 +18,9 @@ pub(crate) fn run(Args { dir }: &Args, global: &Global) -> Result<(), Error> {
         server::Error::FolderInUse(_) => Error::Failed(format!("{error}; stop that one first")),
         _ => Error::Failed(error.to_string()),
     })?;
-    let printed = if global.json {
-        output::json(&json(&found))
-    } else {
-        let verdict = found.is_sound().then(|| format!("{} is sound", dir.display()));
-        output::line(&lines(&found).chain(verdict).collect::<Vec<_>>().join("\n"))
-    };
+    let verdict = found.is_sound().then(|| format!("{} is sound", dir.display()));
+    let text = lines(&found).chain(verdict).collect::<Vec<_>>().join("\n");
+    let printed = global.print(&json(&found), &text);
     if found.is_sound() {
         return printed;
     }

@@ -1,7 +1,6 @@
 //! Writing results and messages, to streams that may be closed.
 
 pub(super) mod describe;
-pub(super) mod dry_run;
 pub(super) mod logging;
 pub(super) mod progress;
 pub(super) mod reader;
