@@ -24,15 +24,9 @@ pub(super) fn load(path: &Path, flags: &Settings) -> Result<Loaded, Vec<Mistake>
     let whole = |cause| vec![Mistake { line: 0, message: format!("cannot be read: {cause}") }];
     let text = text_file::read(path).map_err(whole)?;
     let path = std::path::absolute(path).map_err(whole)?;
-    parse(&text, path.parent().unwrap_or(&path), flags)
-}
-
-fn parse(text: &str, folder: &Path, flags: &Settings) -> Result<Loaded, Vec<Mistake>> {
-    let mistakes = Mistakes::of(text);
-    let (document, errors) = DeTable::parse_recoverable(text);
-    for error in errors {
-        mistakes.note_broken(error.span().map_or(0, |span| span.start), error.message());
-    }
+    let folder = path.parent().unwrap_or(&path);
+    let (document, errors) = DeTable::parse_recoverable(&text);
+    let mistakes = Mistakes::of(&text, &errors);
 
     let mut top = Table::top(document.get_ref(), folder, &mistakes);
     let mut file = top.table("server").map(Settings::read).unwrap_or_default();

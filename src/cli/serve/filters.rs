@@ -5,14 +5,15 @@ use std::time::{Duration, SystemTime};
 use croner::Cron;
 use jiff::tz::TimeZone;
 
-use super::ingest;
+use super::cluster::read_properties;
 use super::table::Table;
 use crate::cli::args::parse;
 use crate::cli::show;
 use crate::filter::{self, Plan, Spec};
+use crate::limits::INGESTS_MAX;
 use crate::model::rebuild::RebuildOptions;
 use crate::server::{Build, Config, Declared, Schedule, check_name};
-use crate::source::Source;
+use crate::source::{Source, Topic};
 
 const INTERVAL_MIN: Duration = Duration::from_secs(1);
 
@@ -26,7 +27,7 @@ pub(super) fn read(mut filters: Table<'_>, config: &Config) -> Vec<Declared> {
         let Some(mut table) = filters.table(name) else { continue };
         let (plan, build) = (read_plan(&mut table), read_build(&mut table, config));
         let ingest =
-            table.table("ingest").map(|it| ingest::read(it, config.keeps_nothing(), &declared));
+            table.table("ingest").map(|it| read_ingest(it, config.keeps_nothing(), &declared));
         table.finish();
         let Some((spec, plan)) = plan else { continue };
 
@@ -205,4 +206,43 @@ fn read_schedule(table: &mut Table<'_>) -> Schedule {
         table.reject("cron", "names no time to come");
     }
     schedule
+}
+
+/// `earlier` are the filters that the file declares before this one.
+fn read_ingest(mut table: Table<'_>, in_memory: bool, earlier: &[Declared]) -> Topic {
+    let (mut topic, before) = (Topic::new(), table.mistakes.count());
+    for key in Topic::keys() {
+        table.value(key, |value| topic.set(key, value));
+    }
+    for key in ["brokers", "topic", "item_column"].into_iter().filter(|key| !table.has(key)) {
+        table.reject(key, "is required");
+    }
+    let folder = table.folder;
+    table.value("properties_file", |path| topic.kafka.read_properties(&folder.join(path)));
+    if let Some(properties) = table.table("kafka") {
+        read_properties(properties, "", &mut topic.kafka);
+    }
+    // After an earlier mistake, these checks would call a key missing that is only wrong.
+    if table.mistakes.count() == before
+        && let Err(problem) = topic.check().and_then(|()| topic.kafka.check_login())
+    {
+        table.reject("", format!("is invalid: {problem}"));
+    }
+    if in_memory {
+        let problem = "cannot be used with in_memory: a restart would forget keys whose events \
+            the group has committed";
+        table.reject("", problem);
+    }
+
+    let others = || earlier.iter().filter_map(|it| Some((&it.name, it.ingest.as_ref()?)));
+    let shares_group = |other: &Topic| {
+        !topic.group.is_empty() && (&other.name, &other.group) == (&topic.name, &topic.group)
+    };
+    if others().count() >= INGESTS_MAX {
+        table.reject("", format!("is one more than the {INGESTS_MAX} that a server may have"));
+    } else if let Some((name, _)) = others().find(|(_, other)| shares_group(other)) {
+        table.reject("group", format!("is also that of {name}, so each would miss some events"));
+    }
+    table.finish();
+    topic
 }

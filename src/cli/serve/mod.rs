@@ -4,7 +4,6 @@ mod cluster;
 mod config_file;
 mod declare;
 mod filters;
-mod ingest;
 mod settings;
 mod table;
 

@@ -18,16 +18,25 @@ pub(super) struct Mistake {
 }
 
 /// The mistakes of one file so far.
+#[derive(Default)]
 pub(super) struct Mistakes {
     line_ends: Vec<usize>,
     found: RefCell<Vec<Mistake>>,
-    broken_lines: RefCell<HashSet<usize>>,
+    /// Lines that are not TOML. Their other mistakes follow from that, and are not reported.
+    broken_lines: HashSet<usize>,
 }
 
 impl Mistakes {
-    pub(super) fn of(text: &str) -> Self {
+    /// Starts with the TOML parser's `errors`.
+    pub(super) fn of(text: &str, errors: &[toml::de::Error]) -> Self {
         let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
-        Self { line_ends, found: RefCell::default(), broken_lines: RefCell::default() }
+        let mut mistakes = Self { line_ends, ..Self::default() };
+        for error in errors {
+            let offset = error.span().map_or(0, |span| span.start);
+            mistakes.note(offset, format!("this is not valid TOML: {}", error.message()));
+            mistakes.broken_lines.insert(mistakes.line(offset));
+        }
+        mistakes
     }
 
     fn line(&self, offset: usize) -> usize {
@@ -42,16 +51,8 @@ impl Mistakes {
         self.found.borrow().len()
     }
 
-    /// Notes a line that is not TOML. Its other mistakes follow from that, and are not reported.
-    pub(super) fn note_broken(&self, offset: usize, problem: &str) {
-        if !self.broken_lines.borrow().contains(&self.line(offset)) {
-            self.note(offset, format!("this is not valid TOML: {problem}"));
-            self.broken_lines.borrow_mut().insert(self.line(offset));
-        }
-    }
-
     pub(super) fn into_sorted(self) -> Vec<Mistake> {
-        let (mut found, broken) = (self.found.into_inner(), self.broken_lines.into_inner());
+        let (mut found, broken) = (self.found.into_inner(), self.broken_lines);
         found.sort_by_key(|mistake| mistake.line);
         found.dedup_by(|later, first| later.line == first.line && broken.contains(&first.line));
         found
