@@ -9,7 +9,7 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::CancellationToken;
 
 use super::Mode;
-use super::tally::{Outcome, Report, Tally};
+use super::tally::{Report, Tally};
 use super::workload::Workload;
 use crate::cli::Error;
 use crate::client::{Bare, Client};
@@ -22,23 +22,28 @@ const REQUESTS_IN_FLIGHT_MAX: u64 = 10_000;
 const GRACE: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(1);
 
+/// The ways to the server, and the tally of its answers.
+pub(super) struct Target {
+    pub(super) client: Client,
+    /// Unary calls go through this if there is one.
+    pub(super) bare: Option<Bare>,
+    pub(super) tally: Tally,
+}
+
 /// Sends one kind of request, each with the time that it was due.
 type Sender = Box<dyn Fn(EncodedBatch, Instant)>;
 
 /// Sends the requests at the target rate. It sleeps on this thread, since Tokio's timers round to a
 /// millisecond.
 pub(super) async fn send_load(
-    client: &Client,
-    bare: Option<Arc<Bare>>,
+    target: &Arc<Target>,
     workload: &Workload,
-    tally: &Arc<Tally>,
     interrupted: &CancellationToken,
 ) -> Result<Report, Error> {
-    let args = &workload.args;
-    let sender = async |call| match (args.mode, bare.clone()) {
-        (Mode::Unary, Some(bare)) => Ok(unary_on(bare, call, tally)),
-        (Mode::Unary, None) => Ok(unary(client, call, tally)),
-        (Mode::Stream, _) => stream(client, call, tally).await,
+    let (args, tally) = (&workload.args, &target.tally);
+    let sender = async |call| match args.mode {
+        Mode::Unary => Ok(unary(Arc::clone(target), call)),
+        Mode::Stream => stream(Arc::clone(target), call).await,
     };
     let (look_up, insert) = (sender(Call::Contains).await?, sender(Call::Insert).await?);
     let in_flight_max = REQUESTS_IN_FLIGHT_MAX.min(KEYS_IN_FLIGHT_MAX / args.batch);
@@ -67,46 +72,35 @@ pub(super) async fn send_load(
     while tally.finished() < sent && may_continue(deadline) {
         thread::sleep(POLL);
     }
-    Ok(tally.report(sent, started, args.duration))
+    Ok(tally.report(sent, started))
 }
 
-fn unary_on(bare: Arc<Bare>, call: Call, tally: &Arc<Tally>) -> Sender {
-    let tally = Arc::clone(tally);
+fn unary(target: Arc<Target>, call: Call) -> Sender {
     Box::new(move |keys, due| {
-        let (bare, tally) = (Arc::clone(&bare), Arc::clone(&tally));
-        tokio::spawn(async move { tally.record(due, outcome(call, bare.send(call, &keys).await)) });
-    })
-}
-
-fn unary(client: &Client, call: Call, tally: &Arc<Tally>) -> Sender {
-    let (client, tally) = (client.clone(), Arc::clone(tally));
-    Box::new(move |keys, due| {
-        let (client, tally) = (client.clone(), Arc::clone(&tally));
+        let target = Arc::clone(&target);
         tokio::spawn(async move {
-            tally.record(due, outcome(call, client.send_encoded(call, keys).await));
+            let answers = match &target.bare {
+                Some(bare) => bare.send(call, &keys).await,
+                None => target.client.send_encoded(call, keys).await,
+            };
+            target.tally.record(call, due, answers);
         });
     })
 }
 
-async fn stream(client: &Client, call: Call, tally: &Arc<Tally>) -> Result<Sender, Error> {
+async fn stream(target: Arc<Target>, call: Call) -> Result<Sender, Error> {
     // `send_load` limits the requests in flight, and with them both queues.
     let ((requests, queued), (due_times, mut awaited)) =
         (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-    let mut replies = client.stream_encoded(call, UnboundedReceiverStream::new(queued)).await?;
-    let tally = Arc::clone(tally);
+    let mut replies =
+        target.client.stream_encoded(call, UnboundedReceiverStream::new(queued)).await?;
     tokio::spawn(async move {
         while let Some(due) = awaited.recv().await {
-            tally.record(due, outcome(call, replies.next().await));
+            target.tally.record(call, due, replies.next().await);
         }
     });
     Ok(Box::new(move |keys, due| {
         // If the stream has ended, each reply that is asked of it is an error.
         let _ = (due_times.send(due), requests.send(keys));
     }))
-}
-
-fn outcome(call: Call, answers: Result<Vec<bool>, crate::client::Error>) -> Outcome {
-    answers
-        .map(|answers| (call == Call::Contains).then_some(answers))
-        .map_err(|error| error.to_string())
 }

@@ -8,17 +8,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::ValueEnum;
-use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use super::{Error, Global, output, parse, show};
 use crate::cli::args::connection;
 use crate::cli::signals::Signals;
-use crate::client::{Bare, Client, ErrorKind};
+use crate::client::ErrorKind;
 use crate::filter::random_u64;
 use crate::limits::{
     BATCH_KEYS_MAX, BENCH_DURATION_MAX, BENCH_RATE_MAX, CAPACITY_MAX, GENERATIONS_MAX,
 };
+use load::Target;
 use tally::{Report, Tally};
 use workload::Workload;
 
@@ -86,7 +86,8 @@ fn share(text: &str) -> Result<f64, String> {
 
 pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     let builder = global.connection.builder()?;
-    let (bare, client) = (builder.bare().map(Arc::new), connection::connect(builder).await?);
+    let (bare, client) = (builder.bare(), connection::connect(builder).await?);
+    let target = Arc::new(Target { client, bare, tally: Tally::new()? });
     let (mut signals, interrupted) = (Signals::install()?, CancellationToken::new());
     let interrupt = interrupted.clone();
     tokio::spawn(async move {
@@ -95,93 +96,29 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     });
 
     let workload = Workload { filter: format!("bench-{:016x}", random_u64()), args };
-    client.create(&workload.filter, &workload.spec()).await?;
-    let measured =
-        interrupted.run_until_cancelled(measure(&client, bare, &workload, &interrupted)).await;
-    if let Err(error) = client.drop_filter(&workload.filter).await {
+    target.client.create(&workload.filter, &workload.spec()).await?;
+    let measured = interrupted.run_until_cancelled(measure(&target, &workload, &interrupted)).await;
+    if let Err(error) = target.client.drop_filter(&workload.filter).await {
         output::warn(&format!("the filter {} is left on the server: {error}", workload.filter));
     }
     let report = measured.filter(|_| !interrupted.is_cancelled());
-    print(
-        &workload.args,
-        &report.ok_or(Error::Failed("the benchmark was interrupted".into()))??,
-        global,
-    )
+    let report = report.ok_or(Error::Failed("the benchmark was interrupted".into()))??;
+    report.print(&workload.args, global)
 }
 
 async fn measure(
-    client: &Client,
-    bare: Option<Arc<Bare>>,
+    target: &Arc<Target>,
     workload: &Workload,
     interrupted: &CancellationToken,
 ) -> Result<Report, Error> {
-    workload.fill(client).await?;
+    workload.fill(&target.client).await?;
     // Filling the filter makes a snapshot due, so take it now and not during the load. A server
     // without a data folder refuses, and so does one whose token covers only some filters.
     let refusals = [ErrorKind::FailedPrecondition, ErrorKind::PermissionDenied];
-    if let Err(error) = client.snapshot().await
+    if let Err(error) = target.client.snapshot().await
         && !refusals.contains(&error.kind())
     {
         return Err(error.into());
     }
-    let tally = Arc::new(Tally::new()?);
-    load::send_load(client, bare, workload, &tally, interrupted).await
-}
-
-/// Errors are part of the result, so the exit code is 0 unless a key was lost.
-fn print(args: &Args, report: &Report, global: &Global) -> Result<(), Error> {
-    let Report { requests, errors, false_absents, achieved_rate, false_positive_rate, .. } =
-        *report;
-    let [p50, p99, p999, max] = report.latency_ms;
-    let [lookups, inserts] = report.p99_ms_by_kind;
-    if global.json {
-        output::json(&json!({
-            "target_rate": args.rate,
-            "achieved_rate": achieved_rate,
-            "requests": requests,
-            "errors": errors,
-            "p50_ms": p50,
-            "p99_ms": p99,
-            "p999_ms": p999,
-            "max_ms": max,
-            "lookup_p99_ms": lookups,
-            "insert_p99_ms": inserts,
-            "false_absents": false_absents,
-            "false_positive_rate": false_positive_rate,
-        }))?;
-    } else {
-        let rates = [achieved_rate.round() as u64, args.rate].map(show::count);
-        let mut fields = vec![
-            ("requests", show::count(requests)),
-            ("rate", format!("{} a second, of {}", rates[0], rates[1])),
-            ("errors", show::count(errors)),
-        ];
-        let latencies = [
-            ("p50", p50),
-            ("p99", p99),
-            ("p99.9", p999),
-            ("max", max),
-            ("p99 of lookups", lookups),
-            ("p99 of inserts", inserts),
-        ];
-        fields.extend(
-            latencies
-                .map(|(label, ms)| (label, ms.map_or("none".into(), |ms| format!("{ms:.3} ms")))),
-        );
-        fields.extend(false_positive_rate.map(|rate| ("false positives", show::rate(rate))));
-        output::line(&output::fields(fields))?;
-    }
-    if let Some(error) = &report.first_error {
-        output::warn(&format!(
-            "{} failed, the first with: {error}",
-            show::counted(errors, "request")
-        ));
-    }
-    match false_absents {
-        0 => Ok(()),
-        lost => Err(Error::Failed(format!(
-            "{} answered \"absent\"",
-            show::counted(lost, "inserted key")
-        ))),
-    }
+    load::send_load(target, workload, interrupted).await
 }
