@@ -36,7 +36,7 @@ settings! {
         snapshot_store: Option<String> as "URL", read = read_store => ClusterConfig;
         /// A setting of that store, as for --store-option of import. May be repeated
         #[arg(env = None)]
-        snapshot_store_option: Vec<String> as "KEY=VALUE", read = Table::strings;
+        pub(super) snapshot_store_option: Vec<String> as "KEY=VALUE", read = Table::strings;
         /// The authorities of the other servers' certificates [default: --tls-client-ca, or the
         /// system's]
         peer_ca_cert: Option<PathBuf> as "FILE", read = Table::path => ClusterConfig;

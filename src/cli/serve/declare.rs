@@ -46,7 +46,7 @@ macro_rules! settings {
 
             /// These settings, and `file`'s where these have none.
             pub(super) fn or(self, file: Self) -> Self {
-                Self {$( $name: super::declare::Precedence::over(self.$name, file.$name), )*}
+                Self {$( $name: super::declare::flag_or_file(self.$name, file.$name), )*}
             }
 
             fn apply(self, config: &mut $Config) {
@@ -65,26 +65,7 @@ pub(super) fn variable(setting: &str) -> &'static str {
     format!("BLOOMGATE_{}", setting.to_uppercase()).leak()
 }
 
-/// How the value from a flag or a variable combines with the config file's.
-pub(super) trait Precedence {
-    fn over(self, file: Self) -> Self;
-}
-
-impl<T> Precedence for Option<T> {
-    fn over(self, file: Self) -> Self {
-        self.or(file)
-    }
-}
-
-impl Precedence for bool {
-    fn over(self, file: Self) -> Self {
-        self || file
-    }
-}
-
-/// A flag that may be repeated adds to the file's list.
-impl Precedence for Vec<String> {
-    fn over(self, file: Self) -> Self {
-        [file, self].concat()
-    }
+/// The value from a flag or a variable if there is one, and otherwise the config file's.
+pub(super) fn flag_or_file<T: Default + PartialEq>(flag: T, file: T) -> T {
+    if flag == T::default() { file } else { flag }
 }

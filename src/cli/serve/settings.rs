@@ -166,11 +166,13 @@ impl Settings {
     }
 
     /// These settings, and `file`'s where these have none.
-    pub(super) fn or(self, mut file: Self) -> Self {
+    pub(super) fn or(mut self, mut file: Self) -> Self {
         // These two are one choice, so a flag for either overrides both of the file's keys.
         if self.general.in_memory || self.general.data_dir.is_some() {
             (file.general.in_memory, file.general.data_dir) = (false, None);
         }
+        // This flag may be repeated, and adds to the file's list.
+        file.cluster.snapshot_store_option.append(&mut self.cluster.snapshot_store_option);
         Self {
             general: self.general.or(file.general),
             security: self.security.or(file.security),
