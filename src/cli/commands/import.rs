@@ -38,15 +38,11 @@ pub(crate) async fn run(Args { name, source: flags }: Args, global: &Global) -> 
     // Also after a failure, so that the message counts every row that was inserted.
     let answered = calls.finish().await;
     let InsertCalls { inserted, expired, .. } = calls;
-    if let Err(error) = sent.and(answered) {
+    sent.and(answered).map_err(|error| {
         let rows = show::counted(inserted, "row");
-        return Err(match inserted {
-            0 => error,
-            _ => {
-                Error::Failed(format!("{error} ({rows} already inserted; importing again is safe)"))
-            }
-        });
-    }
+        let problem = format!("{error} ({rows} already inserted; importing again is safe)");
+        if inserted == 0 { error } else { Error::Failed(problem) }
+    })?;
     let report = reader.report(&name, inserted, expired);
     global.print(&report.json, &report.text)
 }

@@ -32,7 +32,8 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
 }
 
 fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
-    let mut fields = vec![("name", info.name.clone()), ("state", describe::state(info).into())];
+    let mut fields =
+        vec![("name", info.name.clone()), ("state", describe::state(&info.unavailable).into())];
     fields.extend(info.unavailable.clone().map(|reason| ("reason", reason)));
     if let Some(spec) = &info.spec {
         fields.extend(describe::spec_fields(spec));

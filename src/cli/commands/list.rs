@@ -13,7 +13,7 @@ pub(crate) async fn run(global: &Global) -> Result<(), Error> {
 }
 
 fn row(info: &FilterInfo) -> Vec<String> {
-    let mut row = vec![info.name.clone(), describe::state(info).into()];
+    let mut row = vec![info.name.clone(), describe::state(&info.unavailable).into()];
     match (&info.spec, &info.stats) {
         (Some(spec), Some(stats)) if info.unavailable.is_none() => row.extend([
             show::count(spec.capacity),

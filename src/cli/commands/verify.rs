@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
+use super::describe::state;
 use super::{Error, Global, output, show};
 use crate::server::{self, FilterCheck, Verification};
 
@@ -33,14 +34,10 @@ pub(crate) fn run(Args { dir }: &Args, global: &Global) -> Result<(), Error> {
     )))
 }
 
-fn state(filter: &FilterCheck) -> &'static str {
-    if filter.unavailable.is_some() { "unavailable" } else { "ready" }
-}
-
 fn lines(found: &Verification) -> impl Iterator<Item = String> {
-    let rows = found.filters.iter().map(|filter| {
-        let reason = filter.unavailable.as_ref().map(|reason| format!(": {reason}"));
-        vec![filter.name.clone(), format!("{}{}", state(filter), reason.unwrap_or_default())]
+    let rows = found.filters.iter().map(|FilterCheck { name, unavailable, .. }| {
+        let reason = unavailable.as_ref().map(|reason| format!(": {reason}"));
+        vec![name.clone(), format!("{}{}", state(unavailable), reason.unwrap_or_default())]
     });
     let damage = found.damage.iter().map(|problem| format!("damage: {problem}"));
     let torn = (found.torn_bytes > 0).then(|| {
@@ -56,7 +53,7 @@ fn lines(found: &Verification) -> impl Iterator<Item = String> {
 fn json(found: &Verification) -> Value {
     let filter = |filter: &FilterCheck| {
         let FilterCheck { name, unavailable, .. } = filter;
-        json!({ "name": name, "state": state(filter), "unavailable_reason": unavailable })
+        json!({ "name": name, "state": state(unavailable), "unavailable_reason": unavailable })
     };
     json!({
         "sound": found.is_sound(),

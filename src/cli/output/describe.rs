@@ -11,7 +11,7 @@ pub(crate) fn json(info: &FilterInfo) -> Value {
     let stats = info.stats.as_ref();
     json!({
         "name": info.name,
-        "state": state(info),
+        "state": state(&info.unavailable),
         "unavailable_reason": info.unavailable,
         "spec": info.spec.as_ref().map(spec_json),
         "memory_bytes": stats.map(|stats| stats.memory_bytes),
@@ -65,8 +65,8 @@ pub(crate) fn spec_json(spec: &Spec) -> Value {
     })
 }
 
-pub(crate) fn state(info: &FilterInfo) -> &'static str {
-    if info.unavailable.is_some() { "unavailable" } else { "ready" }
+pub(crate) fn state(unavailable: &Option<String>) -> &'static str {
+    if unavailable.is_some() { "unavailable" } else { "ready" }
 }
 
 /// The settings that decide a filter's size.

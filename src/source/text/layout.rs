@@ -59,8 +59,8 @@ impl<'a> Sample<'a> {
         let mut rows = Vec::new();
         while rows.len() < SAMPLE_ROWS_MAX {
             match records.advance() {
-                Ok(Next::Record) if records.first_line() > after_line => rows.push(Row {
-                    first_line: records.first_line(),
+                Ok(Next::Record) if records.first_line > after_line => rows.push(Row {
+                    first_line: records.first_line,
                     last_line: records.lines.number(),
                     fields: records.fields().map(name).collect(),
                 }),

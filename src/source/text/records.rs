@@ -31,7 +31,8 @@ pub(super) struct Records {
     fields: Vec<Range<usize>>,
     unquoted: Vec<u8>,
     is_copied: bool,
-    first_line: u64,
+    /// The number of the line on which the record starts.
+    pub(super) first_line: u64,
     /// The numbers of fields that make a line look like a row.
     pub(super) row_widths: RangeInclusive<usize>,
     /// In a record of several lines, how many more of them look like rows than do not.
@@ -71,11 +72,6 @@ impl Records {
     pub(super) fn fields(&self) -> impl Iterator<Item = &[u8]> {
         let text = if self.is_copied { &self.unquoted } else { self.lines.line() };
         self.fields.iter().map(|range| &text[range.clone()])
-    }
-
-    #[inline]
-    pub(super) fn first_line(&self) -> u64 {
-        self.first_line
     }
 
     #[inline]

@@ -119,7 +119,7 @@ impl Table {
             return Ok(());
         }
         let Self { records, layout, .. } = &*self;
-        let place = Place::Line(records.first_line());
+        let place = Place::Line(records.first_line);
         if records.spans_rows() && !self.quotes_given {
             return Err(records.fatal(Reason::SwallowedRows));
         }
@@ -204,7 +204,7 @@ impl FileRows for Table {
             match self.records.advance()? {
                 Next::Record => self.add_record(collector)?,
                 Next::Bad(error) => {
-                    collector.reject(Place::Line(self.records.first_line()), error)?
+                    collector.reject(Place::Line(self.records.first_line), error)?
                 }
                 Next::End => return Ok(false),
             }

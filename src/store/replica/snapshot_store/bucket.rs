@@ -68,13 +68,10 @@ impl SnapshotStore for BucketSnapshots {
 
     fn delete(&self, name: &str) -> io::Result<()> {
         let path = self.path(name)?;
-        let request = self.bucket.start(|store| async move {
-            match store.delete(&path).await {
-                Err(object_store::Error::NotFound { .. }) => Ok(()),
-                answer => answer,
-            }
-        });
-        Ok(request.wait()?)
+        match self.bucket.start(|store| async move { store.delete(&path).await }).wait() {
+            Err(error) if error.reason == Reason::NotFound => Ok(()),
+            answer => Ok(answer?),
+        }
     }
 }
 
