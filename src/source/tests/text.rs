@@ -34,6 +34,7 @@ fn ids_are_utf8_whatever_the_encoding() {
     assert_reads(b"user,item\nzo\xeb,\x80\n", &western, &["zoë/€"]);
     assert_reads(format!("\u{feff}{TABLE}"), &western, &["zoë/café"]);
     assert_refused(TABLE, &western, &["looks like UTF-8", "--encoding"]);
+    assert_refused("zoë\n", "encoding=windows-1252", &["looks like UTF-8"]);
     assert_refused("中文\n文字\n", "encoding=gbk", &["looks like UTF-8"]);
     assert_reads(b"\xc1\xaa\n\xcd\xa8\n", "encoding=gbk", &["/联", "/通"]);
     assert_reads(b"\xcd\xa8\n", "encoding=gbk", &["/通"]);

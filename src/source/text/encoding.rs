@@ -3,7 +3,7 @@
 //! A byte that is not UTF-8 matters only if it turns up in an id, where it makes a bad row. So a
 //! Windows-1252 file with ASCII ids needs no option, and no id's encoding is ever guessed.
 
-use std::io::{self, Read};
+use std::io::{self, BufReader, Read};
 
 use encoding_rs::{Encoding, UTF_8};
 
@@ -23,10 +23,14 @@ pub(super) fn to_utf8(
     encoding: &'static Encoding,
     size: Option<usize>,
 ) -> io::Result<Stream> {
+    let chunk_bytes = size.unwrap_or(CHUNK_BYTES).min(CHUNK_BYTES);
     if encoding != UTF_8 && encoding.is_ascii_compatible() {
-        input = Box::new(RefuseUtf8 { input, given: encoding, is_settled: false });
+        // The decoder reads the first three bytes by themselves. Without the buffer, that could cut
+        // a character in two, and the check would take its second half for proof against UTF-8.
+        let checked = RefuseUtf8 { input, given: encoding, is_settled: false };
+        input = Box::new(BufReader::with_capacity(chunk_bytes, checked));
     }
-    decode::to_utf8(input, encoding, size.unwrap_or(CHUNK_BYTES).min(CHUNK_BYTES))
+    decode::to_utf8(input, encoding, chunk_bytes)
 }
 
 /// Fails if input that was said to be in an older encoding is really UTF-8. It would mostly decode
