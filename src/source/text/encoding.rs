@@ -25,9 +25,9 @@ pub(super) fn to_utf8(
 ) -> io::Result<Stream> {
     let chunk_bytes = size.unwrap_or(CHUNK_BYTES).min(CHUNK_BYTES);
     if encoding != UTF_8 && encoding.is_ascii_compatible() {
-        // The decoder reads the first three bytes by themselves. Without the buffer, that could cut
-        // a character in two, and the check would take its second half for proof against UTF-8.
-        let checked = RefuseUtf8 { input, given: encoding, is_settled: false };
+        // The decoder reads the first three bytes by themselves, and the check needs more at once.
+        let checked =
+            RefuseUtf8 { input, given: encoding, unjudged: Vec::new(), is_settled: false };
         input = Box::new(BufReader::with_capacity(chunk_bytes, checked));
     }
     decode::to_utf8(input, encoding, chunk_bytes)
@@ -39,6 +39,8 @@ pub(super) fn to_utf8(
 struct RefuseUtf8 {
     input: Stream,
     given: &'static Encoding,
+    /// The start of a character that the last read cut in two.
+    unjudged: Vec<u8>,
     /// Whether some bytes have proved that the input is not UTF-8.
     is_settled: bool,
 }
@@ -47,14 +49,15 @@ impl Read for RefuseUtf8 {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.input.read(buffer)?;
         if !self.is_settled {
-            let valid = match str::from_utf8(&buffer[..count]) {
-                Ok(_) => count,
+            self.unjudged.extend_from_slice(&buffer[..count]);
+            let valid = match str::from_utf8(&self.unjudged) {
+                Ok(text) => text.len(),
                 Err(error) => {
                     self.is_settled = error.error_len().is_some();
                     error.valid_up_to()
                 }
             };
-            let non_ascii = buffer[..valid].iter().filter(|byte| !byte.is_ascii()).count();
+            let non_ascii = self.unjudged.drain(..valid).filter(|byte| !byte.is_ascii()).count();
             // A few Chinese or Japanese characters can be valid UTF-8 by chance.
             if !self.is_settled && non_ascii >= if self.given.is_single_byte() { 1 } else { 12 } {
                 return Err(Error::from(Reason::ReallyUtf8(self.given.name())).into());
