@@ -9,7 +9,7 @@ use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 use super::failover::{SILENCE_MAX, first_success};
 use super::routes::{Route, Routes};
 use super::{Client, Error, Headers};
-use crate::model::partition::{ANY_CLUSTER, addressee};
+use crate::model::{ANY_CLUSTER, addressee};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// While a call is open, pings tell a peer that is gone or silent from one that is busy.

@@ -6,7 +6,7 @@ use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::{Request, Status};
 
-use crate::model::partition::ADDRESSEE_HEADER;
+use crate::model::ADDRESSEE_HEADER;
 
 /// What every call on a connection carries.
 #[derive(Clone)]

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use super::item::{Lists, Part, REQUEST_BYTES, REQUEST_KEYS, check_lengths, split};
 use super::{Client, Error, InsertReply, Item};
 use crate::limits::BATCHES_MAX;
-use crate::model::partition::merge_tokens;
+use crate::model::merge_tokens;
 use crate::proto::{ContainsRequest, InsertManyRequest, InsertManyResponse, InsertRequest, spread};
 
 /// A batch's tags, lengths and time on the wire, at most.

@@ -41,17 +41,16 @@ use bytes::Bytes;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
-pub use crate::model::admin::{Created, FilterInfo, Rebuilt, SnapshotReport, Update};
-pub use crate::model::partition::merge_tokens;
-pub use crate::model::rebuild::{RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus};
-pub use crate::model::replies::{InsertReply, RowsInserted};
-pub use crate::model::rows::Rows;
+pub use crate::model::{
+    Created, FilterInfo, InsertReply, Outcomes, RebuildFailure, RebuildOptions, RebuildRun,
+    RebuildStatus, Rebuilt, Rows, RowsInserted, SnapshotReport, Update, merge_tokens,
+};
 pub use builder::Builder;
 pub use error::{Error, ErrorKind};
 pub use item::Item;
 pub use keys::Batch;
 pub use rebuild::Rebuild;
-pub use screen::{Outcomes, Screened};
+pub use screen::Screened;
 
 use crate::proto::Received;
 #[cfg(feature = "server")]

@@ -14,7 +14,7 @@ use super::failover::Link;
 use super::unary::{self, Unary};
 use super::{Headers, Transport};
 use crate::limits::PARTITIONS_MAX;
-use crate::model::partition::preference;
+use crate::model::preference;
 use crate::proto::{GetTopologyRequest, GetTopologyResponse, Received};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(2);

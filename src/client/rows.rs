@@ -2,7 +2,7 @@
 
 use super::{Client, Error, Rows, RowsInserted};
 use crate::limits::KEY_BYTES_MAX;
-use crate::model::partition::merge_tokens;
+use crate::model::merge_tokens;
 use crate::proto::spread;
 
 impl Client {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::unary::Unary;
-use super::{Client, Error, Item};
+use super::{Client, Error, Item, Outcomes};
 use crate::proto::ReportOutcomesRequest;
 
 /// The outcome of [`Client::screen`].
@@ -16,18 +16,6 @@ pub struct Screened {
     pub maybe_present: Vec<bool>,
     /// Why all of those are `true`, if the server gave no answer. Count or log it.
     pub error: Option<Error>,
-}
-
-/// Counts of answers, for [`Client::report_outcomes`]. Start from `Outcomes::default()`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Outcomes {
-    /// Items that answered "absent" and were not in the exact store, or were not looked for.
-    pub true_absents: u32,
-    /// Items that answered "maybe" and were not in the exact store.
-    pub false_maybes: u32,
-    /// Items that answered "absent" though they were inserted and had not expired.
-    pub false_absents: u32,
 }
 
 impl Client {

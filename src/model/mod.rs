@@ -1,9 +1,22 @@
 //! Plain values that the layers above pass to each other.
 
-pub(crate) mod admin;
-pub(crate) mod keys;
-pub(crate) mod partition;
-pub(crate) mod rebuild;
-pub(crate) mod replies;
-pub(crate) mod rows;
-pub(crate) mod transfer;
+mod admin;
+mod keys;
+mod partition;
+mod rebuild;
+mod replies;
+mod rows;
+mod transfer;
+
+pub use admin::{Created, FilterInfo, Rebuilt, SnapshotReport, Update};
+pub use partition::merge_tokens;
+pub use rebuild::{RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus};
+pub use replies::{InsertReply, Outcomes, RowsInserted};
+pub use rows::Rows;
+
+pub(crate) use admin::Page;
+pub(crate) use keys::{Insert, Items, Keys, Lookup};
+pub(crate) use partition::{
+    ADDRESSEE_HEADER, ANY_CLUSTER, Partition, addressee, partition_of, preference, split_rows,
+};
+pub(crate) use transfer::{ExportPart, RebuildEvent, RebuildStep, RestorePart, RowCounts};

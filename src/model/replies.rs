@@ -1,4 +1,4 @@
-//! The acknowledgements of inserts.
+//! The acknowledgements of inserts, and what callers report of lookups.
 
 /// The acknowledgement of an insert.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -23,4 +23,17 @@ pub struct RowsInserted {
     pub skipped_expired: u64,
     /// For [`Client::contains_after`](crate::client::Client::contains_after).
     pub token: String,
+}
+
+/// Counts of answers, for [`Client::report_outcomes`](crate::client::Client::report_outcomes).
+/// Start from `Outcomes::default()`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Outcomes {
+    /// Items that answered "absent" and were not in the exact store, or were not looked for.
+    pub true_absents: u32,
+    /// Items that answered "maybe" and were not in the exact store.
+    pub false_maybes: u32,
+    /// Items that answered "absent" though they were inserted and had not expired.
+    pub false_absents: u32,
 }

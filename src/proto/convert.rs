@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use super::generated as wire;
 use crate::filter::{Error, MeasuredRate, MergeOp, SegmentStats, Spec, Stats};
-use crate::model::replies::{InsertReply, RowsInserted};
+use crate::model::{InsertReply, RowsInserted};
 
 const NANOS: std::ops::Range<i32> = 0..1_000_000_000;
 

@@ -2,7 +2,7 @@
 
 use super::generated as wire;
 use crate::filter::Error;
-use crate::model::admin::FilterInfo;
+use crate::model::FilterInfo;
 
 impl From<FilterInfo> for wire::FilterInfo {
     fn from(info: FilterInfo) -> Self {

@@ -3,7 +3,7 @@
 use super::generated as wire;
 use super::{duration_from_wire, duration_to_wire, time_from_wire};
 use crate::filter::Error;
-use crate::model::rebuild::{RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus};
+use crate::model::{RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus};
 
 impl wire::RebuildBegin {
     pub(crate) fn new(name: &str, options: &RebuildOptions) -> Self {

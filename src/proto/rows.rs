@@ -3,7 +3,7 @@
 use super::generated as wire;
 use crate::filter::Error;
 use crate::limits::{BATCH_KEYS_MAX, KEY_BYTES_MAX};
-use crate::model::rows::Rows;
+use crate::model::Rows;
 
 impl From<Rows> for wire::Rows {
     fn from(Rows { keys, mut scope_lengths, item_lengths, event_millis }: Rows) -> Self {

@@ -10,9 +10,7 @@ use super::{
     ContainsRequest, ContainsResponse, InsertManyRequest, InsertManyResponse, InsertRequest,
     InsertRowsRequest, InsertRowsResponse,
 };
-use crate::model::partition::{merge_tokens, partition_of, split_rows};
-use crate::model::replies::{InsertReply, RowsInserted};
-use crate::model::rows::Rows;
+use crate::model::{InsertReply, Rows, RowsInserted, merge_tokens, partition_of, split_rows};
 
 /// A request's three lists, of which one is used.
 type Lists = (Vec<String>, Vec<Vec<u8>>, Vec<u64>);

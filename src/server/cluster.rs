@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::io::kafka::Kafka;
-use crate::model::partition::Partition;
+use crate::model::Partition;
 
 #[derive(Clone)]
 pub(crate) struct ClusterConfig {

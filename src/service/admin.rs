@@ -8,7 +8,7 @@ use super::forward::admin as all_partitions;
 use super::{Caller, Error, ErrorKind, Role, Service};
 use crate::filter::{MergeOp, Spec};
 use crate::limits::PAGE_SIZE_MAX;
-use crate::model::admin::{Created, FilterInfo, Page, SnapshotReport, Update};
+use crate::model::{Created, FilterInfo, Page, SnapshotReport, Update};
 use crate::store::{self, Entry, Store, check_name};
 
 const PAGE_SIZE_DEFAULT: usize = 100;

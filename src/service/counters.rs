@@ -8,6 +8,7 @@ use tracing::error;
 
 use super::{Caller, Error, Role, Service};
 use crate::limits::FALSE_ABSENT_LINES_MAX;
+use crate::model::Outcomes;
 
 const LOG_PERIOD: Duration = Duration::from_secs(60);
 
@@ -36,24 +37,17 @@ impl Counter {
     }
 }
 
-/// How some answers compared with a caller's exact store.
-pub(crate) struct Report {
-    pub(crate) true_absents: u64,
-    pub(crate) false_maybes: u64,
-    pub(crate) false_absents: u64,
-}
-
 impl Service {
     pub(crate) fn report(
         &self,
         caller: &Caller,
         filter: &str,
-        report: Report,
+        outcomes: Outcomes,
     ) -> Result<(), Error> {
         caller.may(Role::Read, filter)?;
         let (named, now) = (self.store()?.catalog().writable(filter)?, Instant::now());
-        named.report(report.true_absents, report.false_maybes, now);
-        if let count @ 1.. = report.false_absents {
+        named.report(outcomes.true_absents.into(), outcomes.false_maybes.into(), now);
+        if let count @ 1.. = u64::from(outcomes.false_absents) {
             let total = named.report_false_absents(count, SystemTime::now());
             if self.counters.false_absents.note(filter, count, now) {
                 error!(filter, count, total, "a caller reports a false \"absent\"");

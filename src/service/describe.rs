@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use crate::model::admin::FilterInfo;
+use crate::model::FilterInfo;
 use crate::store::{Entry, Store};
 
 pub(super) fn describe(store: &Store, name: &str, entry: &Entry) -> FilterInfo {

@@ -11,9 +11,7 @@ use tokio::task::JoinSet;
 
 use super::{Caller, Error, ErrorKind, Role, Service, forward, own_keys};
 use crate::limits::{BATCH_KEYS_MAX, BATCHES_MAX};
-use crate::model::keys::Insert;
-use crate::model::replies::{InsertReply, RowsInserted};
-use crate::model::rows::Rows;
+use crate::model::{Insert, InsertReply, Rows, RowsInserted};
 use crate::store::{self, Batch, Pending, Store};
 
 type Replies = Result<Vec<InsertReply>, Error>;

@@ -2,7 +2,7 @@
 
 use super::{Caller, Error, ErrorKind, Role, Service, forward, own_keys};
 use crate::limits::AFTER_TOKEN_BYTES_MAX;
-use crate::model::keys::Lookup;
+use crate::model::Lookup;
 use crate::store::{self, check_name};
 
 impl Service {

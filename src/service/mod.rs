@@ -27,7 +27,7 @@ use arc_swap::ArcSwapOption;
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use access::{Caller, Role};
-pub(crate) use counters::{Counter, Report};
+pub(crate) use counters::Counter;
 pub(crate) use error::{Error, ErrorKind};
 pub(crate) use forward::PeerTls;
 pub(crate) use insert::{Started, check_batch_count};

@@ -3,9 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Caller, Error, ErrorKind, Role, Service};
-use crate::model::keys::{Insert, Items, Keys, Lookup};
-use crate::model::replies::{InsertReply, RowsInserted};
-use crate::model::rows::Rows;
+use crate::model::{Insert, InsertReply, Items, Keys, Lookup, Rows, RowsInserted};
 use crate::store::{Batch, Pending, Store};
 
 #[inline]

@@ -10,8 +10,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use super::admission::TransferSlot;
 use super::describe::describe;
 use super::{Caller, Error, ErrorKind, Messages, Role, Service, forward};
-use crate::model::admin::Rebuilt;
-use crate::model::transfer::{RebuildEvent, RebuildStep, RowCounts};
+use crate::model::{RebuildEvent, RebuildStep, Rebuilt, RowCounts};
 use crate::store::{self, Loader, Store};
 
 impl Service {

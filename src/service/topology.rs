@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Caller, Error, ErrorKind, Role, Service};
-use crate::model::partition::{ANY_CLUSTER, addressee};
+use crate::model::{ANY_CLUSTER, addressee};
 
 /// All empty for a server that is in no cluster.
 #[derive(Default)]

@@ -12,8 +12,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use super::admission::TransferSlot;
 use super::describe::describe;
 use super::{Caller, Error, ErrorKind, Messages, Role, Service, forward};
-use crate::model::admin::FilterInfo;
-use crate::model::transfer::{ExportPart, RestorePart};
+use crate::model::{ExportPart, FilterInfo, RestorePart};
 
 /// Small parts of a file are gathered up to this size.
 const MESSAGE_BYTES: usize = 64 << 10;

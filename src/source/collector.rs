@@ -6,7 +6,7 @@ use super::options::Source;
 use super::role::{PerRole, Role};
 use super::time::{Stamp, TimeParser};
 use crate::limits::SOURCE_WARNINGS_MAX;
-use crate::model::rows::Rows;
+use crate::model::Rows;
 
 /// Counts of what a reader has read so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

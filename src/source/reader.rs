@@ -13,7 +13,7 @@ use super::inputs::{self, Input};
 use super::options::{Format, Source};
 use super::parquet::Parquet;
 use super::text;
-use crate::model::rows::Rows;
+use crate::model::Rows;
 
 /// The first bytes of so many objects are requested ahead. Reading a small object is mostly
 /// waiting for the store.

@@ -12,7 +12,7 @@ use tracing::{field, info};
 use super::record::{Record, Version};
 use super::{Entry, Error, NamedFilter, Stop, Store};
 use crate::filter::{Filter, Replacement, Spec, wait_for_readers};
-use crate::model::admin::Update;
+use crate::model::Update;
 
 /// New bits for a name. The first two make a new entry in the catalog. The others are swapped into
 /// the entry that is there, so that its counts go on.

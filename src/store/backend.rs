@@ -18,7 +18,7 @@ use super::record::{Insert, Record, Version};
 use super::replica::Replica;
 use super::{DiskCounts, Entry, Error, NamedFilter, Problem, ProblemKind, Stop, Store};
 use crate::filter::{Filter, Millis, Now, Plan, Spec, millis};
-use crate::model::admin::{SnapshotReport, Update};
+use crate::model::{SnapshotReport, Update};
 
 pub(super) enum Backend {
     /// Keeps nothing. Its log only gives out positions.

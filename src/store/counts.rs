@@ -8,7 +8,7 @@ use tracing::{error, info, warn};
 
 use super::{Error, Store};
 use crate::filter::{Now, system_time};
-use crate::model::admin::SnapshotReport;
+use crate::model::SnapshotReport;
 
 /// Counts are since the store was opened.
 #[derive(Default)]

@@ -54,7 +54,7 @@ pub(crate) use yield_to_lookups::{ROWS_PER_TURN, YieldToLookups};
 use crate::Clock;
 use crate::filter::{self, MemoryBudget, Millis, Now};
 use crate::limits::LOG_QUEUE_BYTES_MAX;
-use crate::model::partition::Partition;
+use crate::model::Partition;
 use backend::Backend;
 use catalog::Catalog;
 use log::{MemoryLog, Token};

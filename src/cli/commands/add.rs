@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{Error, Global, output, parse, show};
 use crate::cli::args::items::Items;
-use crate::model::partition::merge_tokens;
+use crate::model::merge_tokens;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {

@@ -14,7 +14,7 @@ use super::{Error, Global, output, parse, show};
 use crate::cli::args::source_flags::{ColumnFlags, invalid};
 use crate::cli::signals::Signals;
 use crate::client::{self, Client, ErrorKind};
-use crate::model::partition::Partition;
+use crate::model::Partition;
 use crate::server::open_ingest_port;
 use crate::source::{Ingest, Progress, Refusal, Topic};
 

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::progress;
 use crate::cli::{Error, Global, output, show};
 use crate::io::show::excerpt;
-use crate::model::rows::Rows;
+use crate::model::Rows;
 use crate::source::{Reader, Source, Summary};
 
 /// The keys that a dry run shows.

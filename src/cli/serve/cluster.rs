@@ -10,7 +10,7 @@ use crate::cli::args::parse;
 use crate::cli::show;
 use crate::io::kafka::{Kafka, is_topic_name};
 use crate::limits::{ADDRESS_BYTES_MAX, STALENESS_MAX, STALENESS_MIN};
-use crate::model::partition::Partition;
+use crate::model::Partition;
 use crate::server::ClusterConfig;
 
 const STALENESS_DEFAULT: Duration = Duration::from_secs(5);

@@ -11,7 +11,7 @@ use crate::cli::args::parse;
 use crate::cli::show;
 use crate::filter::{self, Plan, Spec};
 use crate::limits::INGESTS_MAX;
-use crate::model::rebuild::RebuildOptions;
+use crate::model::RebuildOptions;
 use crate::server::{Build, Config, Declared, Schedule, check_name};
 use crate::source::{Source, Topic};
 

@@ -17,7 +17,7 @@ use super::codec::{Undecodable, too_many_fields};
 use super::{ContainsRequest, InsertRequest, time_from_wire};
 use crate::filter::Error;
 use crate::limits::{BATCH_KEYS_MAX, MESSAGE_FIELDS_MAX};
-use crate::model::keys::{Insert, Items, Keys, Lookup};
+use crate::model::{Insert, Items, Keys, Lookup};
 
 const FILTER: u32 = 1;
 const SCOPE: u32 = 2;

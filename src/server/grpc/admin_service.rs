@@ -7,8 +7,10 @@ use tonic::codegen::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::filter::{self, MergeOp};
-use crate::model::admin::{Created, Page, Rebuilt, SnapshotReport, Update};
-use crate::model::transfer::{ExportPart, RebuildEvent, RebuildStep, RestorePart, RowCounts};
+use crate::model::{
+    Created, ExportPart, Page, RebuildEvent, RebuildStep, Rebuilt, RestorePart, RowCounts,
+    SnapshotReport, Update,
+};
 use crate::proto::admin_service_server::AdminService;
 use crate::proto::rebuild_filter_request::Step;
 use crate::proto::rebuild_filter_response::Event;

@@ -8,11 +8,12 @@ use super::Port;
 use super::replies::Replies;
 use super::requests::Requests;
 use super::{batch, streams};
+use crate::model::Outcomes;
 use crate::proto::{
     BatchRequest, Call, InsertManyRequest, InsertManyResponse, InsertResponse, InsertRowsRequest,
     InsertRowsResponse, Received, ReportOutcomesRequest, ReportOutcomesResponse,
 };
-use crate::service::{Caller, Error, Report, Service, check_batch_count};
+use crate::service::{Caller, Error, Service, check_batch_count};
 
 pub(super) async fn answer(
     port: &Port,
@@ -68,13 +69,13 @@ async fn answer_other(
             replies.queue(&InsertRowsResponse::from(inserted));
         }
         "ReportOutcomes" => {
-            let request = ReportOutcomesRequest::from_bytes(message)?;
-            let report = Report {
-                true_absents: request.true_absents.into(),
-                false_maybes: request.false_maybes.into(),
-                false_absents: request.false_absents.into(),
-            };
-            service.report(caller, &request.filter, report)?;
+            let ReportOutcomesRequest { filter, true_absents, false_maybes, false_absents } =
+                Received::from_bytes(message)?;
+            service.report(
+                caller,
+                &filter,
+                Outcomes { true_absents, false_maybes, false_absents },
+            )?;
             replies.queue(&ReportOutcomesResponse {});
         }
         _ => return Err(Status::unimplemented("the service has no such method")),

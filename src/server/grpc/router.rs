@@ -14,7 +14,7 @@ use super::methods::{Method, Route};
 use super::replies::Replies;
 use super::requests::Requests;
 use super::{Health, Port};
-use crate::model::partition::ADDRESSEE_HEADER;
+use crate::model::ADDRESSEE_HEADER;
 use crate::server::Error;
 use crate::service::Caller;
 

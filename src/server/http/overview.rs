@@ -10,7 +10,7 @@ use super::problem::{Problem, Trouble};
 use crate::filter::{MeasuredRate, Spec, Stats};
 use crate::io::show::{counted, percent};
 use crate::limits::SURVEY_LINES_MAX;
-use crate::model::rebuild::RebuildStatus;
+use crate::model::RebuildStatus;
 use crate::store::{Entry, FalseAbsentReports, NamedFilter, Store};
 
 // The thresholds of the alerts in rules.yml.

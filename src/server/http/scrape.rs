@@ -11,7 +11,7 @@ use super::series::{Series, record_state};
 use super::{Monitor, Observed, unix_seconds};
 use crate::filter::Stats;
 use crate::limits::METRICS_FILTERS_MAX;
-use crate::model::rebuild::{RebuildRun, RebuildStatus};
+use crate::model::{RebuildRun, RebuildStatus};
 use crate::server::grpc::{Calls, Outcomes};
 use crate::service::Service;
 use crate::store::Store;

@@ -11,7 +11,7 @@ use super::{Observed, unix_seconds};
 use crate::bloom::Kernel;
 use crate::filter::{MeasuredRate, SegmentStats, Stats};
 use crate::limits::{STATUS_FILTERS_MAX, STATUS_PROBLEMS_MAX};
-use crate::model::rebuild::{RebuildRun, RebuildStatus};
+use crate::model::{RebuildRun, RebuildStatus};
 use crate::server::grpc::{BOUNDS_MICROS, Outcomes};
 
 /// Just under the page's interval, so that a lone viewer gets new figures each time.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::schedule::Schedule;
 use crate::filter::Spec;
-use crate::model::rebuild::RebuildOptions;
+use crate::model::RebuildOptions;
 use crate::source::{Source, Topic};
 
 #[derive(Clone, Debug, PartialEq)]

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{error, info};
 
 use super::{Declared, Status};
-use crate::model::rows::Rows;
+use crate::model::Rows;
 use crate::service::{self, ErrorKind};
 use crate::source::{Ingest, Progress, Refusal, Topic};
 use crate::store::Store;

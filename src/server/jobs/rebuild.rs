@@ -13,7 +13,7 @@ use tracing::{info, warn};
 use super::declared::Build;
 use super::schedule::backoff;
 use crate::filter::{Spec, show_duration, system_time};
-use crate::model::rows::Rows;
+use crate::model::Rows;
 use crate::source::{self, Source, Summary};
 use crate::store::{Declaration, Error, Loader, ROWS_PER_TURN, Stop, Store, YieldToLookups};
 

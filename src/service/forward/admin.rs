@@ -16,7 +16,7 @@ use super::sum::add_up;
 use crate::client::unary::Unary;
 use crate::filter::{MergeOp, Spec};
 use crate::limits::{MERGE_SOURCES_MAX, NAME_BYTES_MAX};
-use crate::model::admin::{Created, FilterInfo, Page, SnapshotReport, Update};
+use crate::model::{Created, FilterInfo, Page, SnapshotReport, Update};
 use crate::proto::{
     self, CancelRebuildRequest, ClearFilterRequest, CreateFilterRequest, DropFilterRequest,
     GetFilterRequest, ListFiltersRequest, MergeFiltersRequest, Received, TakeSnapshotRequest,

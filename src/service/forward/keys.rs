@@ -8,10 +8,7 @@ use futures_util::future::BoxFuture;
 use super::peers;
 use crate::client::unary::Unary;
 use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
-use crate::model::keys::{Insert, Items, Keys, Lookup};
-use crate::model::partition::Partition;
-use crate::model::replies::{InsertReply, RowsInserted};
-use crate::model::rows::Rows;
+use crate::model::{Insert, InsertReply, Items, Keys, Lookup, Partition, Rows, RowsInserted};
 use crate::proto::{
     BatchRequest, ContainsRequest, ContainsResponse, InsertManyRequest, InsertManyResponse,
     InsertRequest, InsertRowsRequest, Received, spread,

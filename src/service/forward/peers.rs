@@ -18,7 +18,7 @@ use crate::client::failover::{HEALTH_CHECK, Link, first_success, is_of_transport
 use crate::client::unary::{self, Unary};
 use crate::client::{Client, Headers, Transport};
 use crate::io::text_file;
-use crate::model::partition::{addressee, preference};
+use crate::model::{addressee, preference};
 use crate::proto::{GetTopologyRequest, Received};
 use crate::service::{Caller, Error, ErrorKind, Service};
 

@@ -13,9 +13,7 @@ use super::status::failure;
 use super::sum::add_up;
 use super::transfers::{MESSAGES_AHEAD, replies_of, servers};
 use crate::limits::TRANSFER_HEARTBEAT;
-use crate::model::admin::Rebuilt;
-use crate::model::partition::split_rows;
-use crate::model::transfer::{RebuildEvent, RebuildStep};
+use crate::model::{RebuildEvent, RebuildStep, Rebuilt, split_rows};
 use crate::proto::rebuild_filter_request::Step;
 use crate::proto::rebuild_filter_response::Event;
 use crate::proto::{

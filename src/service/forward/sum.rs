@@ -6,8 +6,7 @@
 use std::time::Duration;
 
 use crate::filter::{MeasuredRate, Spec, Stats};
-use crate::model::admin::FilterInfo;
-use crate::model::rebuild::{RebuildRun, RebuildStatus};
+use crate::model::{FilterInfo, RebuildRun, RebuildStatus};
 use crate::proto;
 use crate::proto::spread::Failure;
 use crate::service::Error;

@@ -9,7 +9,7 @@ use super::json::Fields;
 use super::{SNIFF_BYTES, encoding};
 use crate::io::lines::BOM;
 use crate::limits::RECORD_BYTES_MAX;
-use crate::model::rows::Rows;
+use crate::model::Rows;
 use crate::source::collector::Collector;
 use crate::source::error::{Error, Reason};
 use crate::source::options::Source;

@@ -7,7 +7,7 @@ use tracing::{info, warn};
 
 use super::Failure;
 use crate::io::backoff::Backoff;
-use crate::model::rows::Rows;
+use crate::model::Rows;
 
 /// Between tries of an insert, and between tries to join the consumer group.
 pub(super) const BACKOFF: Backoff =

@@ -26,7 +26,7 @@ use super::role::Role;
 use crate::io::kafka::{Kafka, is_topic_name};
 use crate::io::option_value::{count, yes_or_no};
 use crate::limits::{GROUP_BYTES_MAX, TOPIC_BYTES_MAX};
-use crate::model::partition::Partition;
+use crate::model::Partition;
 
 pub(crate) use delivery::Refusal;
 pub(crate) use progress::Progress;

@@ -20,7 +20,7 @@ use super::offsets::{Fingerprint, UnreadableRun};
 use super::queries::warn_of_compaction;
 use super::{Failure, Ingest, Topic};
 use crate::limits::{INGEST_BATCH_MESSAGES_MAX, INGEST_STOP_TIME_MAX, SOURCE_WARNINGS_MAX};
-use crate::model::rows::Rows;
+use crate::model::Rows;
 use crate::source::text::Events;
 
 /// How soon an idle ingest notices that it is to stop.

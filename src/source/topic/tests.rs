@@ -9,8 +9,7 @@ use super::delivery::deliver;
 use super::offsets::{Commit, Extent, Offsets};
 use super::{Failure, Refusal, Topic};
 use crate::limits::RECORD_BYTES_MAX;
-use crate::model::partition::Partition;
-use crate::model::rows::Rows;
+use crate::model::{Partition, Rows};
 use crate::source::text::Events;
 
 fn topic() -> Topic {

@@ -12,7 +12,7 @@ use super::folder::{MANIFEST, SNAPSHOTS, SnapshotName, log_path, try_all};
 use super::kept_log::Mark;
 use super::manifest::{Jumps, Manifest, RecoveryPlan, Saved, overlap};
 use crate::filter::{Millis, Now};
-use crate::model::admin::SnapshotReport;
+use crate::model::SnapshotReport;
 use crate::store::log::Log;
 use crate::store::record::Position;
 use crate::store::{Entry, Error, JUMP_MIN, LOG_BYTES_MIN, NamedFilter, RETRY_SECONDS, Store};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::filter::{Difference, Filter, Plan, Spec};
-use crate::model::admin::Update;
+use crate::model::Update;
 use crate::store::{Entry, Error, Store, check_name};
 
 /// The declared spec, with the existing rotation period and shards where it names none. Otherwise a

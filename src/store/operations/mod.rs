@@ -9,7 +9,7 @@ pub(super) mod transfer;
 use parking_lot::MutexGuard;
 
 use crate::filter::{Plan, Spec};
-use crate::model::admin::Update;
+use crate::model::Update;
 use crate::store::record::{Record, Version};
 use crate::store::{Entry, Error, Store, check_name};
 

@@ -21,7 +21,7 @@ use crate::filter::{
     self, Filter, HEADROOM_DEFAULT, LastRebuild, SourceCheck, Spec, millis, show_duration,
 };
 use crate::limits::{CLOCK_SKEW_MAX, HEADROOM_MAX, SOURCE_LAG_MAX};
-use crate::model::rebuild::RebuildOptions;
+use crate::model::RebuildOptions;
 use runs::Run;
 
 /// What the config file says of a filter.

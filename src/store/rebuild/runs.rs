@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use crate::filter::{LastRebuild, Millis, system_time};
-use crate::model::rebuild::{RebuildFailure, RebuildRun, RebuildStatus};
+use crate::model::{RebuildFailure, RebuildRun, RebuildStatus};
 use crate::store::{Entry, Error, Stop, Store};
 
 /// The part of a running rebuild that other threads can see and stop.

@@ -20,7 +20,7 @@ use super::{Replica, ReplicaOptions, snapshots, topic};
 use crate::Clock;
 use crate::filter::{MemoryBudget, random_u64};
 use crate::limits::KAFKA_REQUEST_TIME_MAX;
-use crate::model::partition::Partition;
+use crate::model::Partition;
 use crate::store::backend::Backend;
 use crate::store::log::Log;
 use crate::store::{Error, Store};

@@ -23,7 +23,7 @@ use crate::Clock;
 use crate::filter::{random_u64, show_duration};
 use crate::io::kafka::Logged;
 use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
-use crate::model::partition::Partition;
+use crate::model::Partition;
 use crate::store::Error;
 use crate::store::log::{Commit, Log};
 use crate::store::record::{Position, Record};

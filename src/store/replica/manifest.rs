@@ -12,7 +12,7 @@ use super::log::Cursor;
 use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
 use crate::filter::{Millis, ReadError, Spec};
 use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
-use crate::model::partition::Partition;
+use crate::model::Partition;
 
 use crate::store::record::{Version, get_name, get_position, get_version, put_name, put_version};
 

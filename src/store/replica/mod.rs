@@ -41,7 +41,7 @@ use super::{DiskCounts, Entry, Error, SnapshotStore, Store};
 use crate::filter::{self, Filter, Millis, Spec, millis, wait_for_readers};
 use crate::io::kafka::Kafka;
 use crate::limits::{CLOCK_SKEW_MAX, KAFKA_WRITE_TIME_MAX, REPLICAS_MAX};
-use crate::model::partition::Partition;
+use crate::model::Partition;
 use broker::Broker;
 use log::KafkaLog;
 use message::{Message, Sealed};

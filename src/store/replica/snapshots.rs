@@ -13,8 +13,7 @@ use super::manifest::{FILTERS, Listed, MANIFEST, Manifest, prefix};
 
 use super::{Replica, ReplicaOptions};
 use crate::filter::{self, Filter, Image, Now, ReadError, millis, random_u64, show_duration};
-use crate::model::admin::SnapshotReport;
-use crate::model::partition::Partition;
+use crate::model::{Partition, SnapshotReport};
 use crate::store::apply::NewBits;
 use crate::store::log::Log;
 use crate::store::yield_to_lookups::PacedWriter;

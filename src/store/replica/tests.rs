@@ -16,7 +16,7 @@ use super::message::Install;
 use super::*;
 use crate::Clock;
 use crate::filter::MemoryBudget;
-use crate::model::rows::Rows;
+use crate::model::Rows;
 use crate::store::record::FilterId;
 use crate::store::tests::rebuilds::{forced, rows};
 use crate::store::tests::{exported, found, insert, wait_until};

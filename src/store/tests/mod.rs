@@ -23,8 +23,7 @@ use tokio::runtime::Runtime;
 use super::local::folder::Folder;
 use super::*;
 use crate::filter::{Filter, MergeOp, Spec, millis};
-use crate::model::admin::Update;
-use crate::model::rebuild::RebuildOptions;
+use crate::model::{RebuildOptions, Update};
 use simulated_disk::{Fault, SimulatedDisk, interleave};
 
 const HOUR: Duration = Duration::from_secs(3_600);

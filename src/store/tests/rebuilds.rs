@@ -4,7 +4,7 @@ use std::sync::mpsc;
 use std::time::SystemTime;
 
 use super::*;
-use crate::model::rows::Rows;
+use crate::model::Rows;
 
 pub(in crate::store) fn rows(keys: Range<u64>, time: Option<SystemTime>) -> Rows {
     let mut rows = Rows::default();

@@ -6,7 +6,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::*;
 use crate::limits::FILTERS_MAX;
-use crate::model::replies::InsertReply;
+use crate::model::InsertReply;
 use crate::store::log::{Commit, Log};
 use crate::store::record::{Record, Version};
 
