@@ -1,6 +1,6 @@
 //! Keys and their hashes. Stored data depends on every bit of these.
 
-use super::short_hash;
+use super::id_hash;
 
 /// A key's 64-bit hash, from which all its bits follow.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -36,7 +36,7 @@ impl KeyHasher {
     /// Hashes bytes as they are.
     #[inline(always)]
     pub fn hash_bytes(self, bytes: &[u8]) -> KeyHash {
-        KeyHash(short_hash::of_bytes(bytes, self.seed))
+        KeyHash(id_hash::of_bytes(bytes, self.seed))
     }
 }
 
@@ -83,7 +83,7 @@ macro_rules! integers_are_keys {
             #[inline(always)]
             fn hash_with(&self, hasher: KeyHasher) -> KeyHash {
                 match u64::try_from(*self) {
-                    Ok(id) => KeyHash(short_hash::of_decimal(id, hasher.seed)),
+                    Ok(id) => KeyHash(id_hash::of_decimal(id, hasher.seed)),
                     Err(_) => hasher.hash_bytes(itoa::Buffer::new().format(*self).as_bytes()),
                 }
             }

@@ -21,13 +21,13 @@ mod bits;
 mod block;
 mod bloom_filter;
 mod digits;
+mod id_hash;
 mod insert;
 mod key;
 mod layout;
 mod lookup;
 mod pool;
 mod shards;
-mod short_hash;
 mod simd;
 mod sizing;
 #[cfg(test)]
