@@ -1,8 +1,8 @@
-//! XXH3 of short keys and of ids, small enough to be inlined into a batch's loop.
+//! XXH3 of an id's decimal spelling, worked out without the digits leaving the registers.
 //!
-//! There the seed's part of the work is done once, and an id's digits never leave the registers.
-//! The values are exactly those of `xxh3_64_with_seed`, which takes all other lengths. Constants
-//! and steps are from the XXH3 specification.
+//! The values are exactly those of `xxh3_64_with_seed`. Constants and steps are from the XXH3
+//! specification. A batched lookup of ids takes 10 ns a key in cache and 20 out of it, against 21
+//! and 44 with `itoa` and that function (the `kernel` benchmark, on Zen 3).
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -23,20 +23,6 @@ const PRIME_MX1: u64 = 0x1656_6791_9e37_79f9;
 const PRIME_MX2: u64 = 0x9fb2_1c65_1e98_df25;
 
 const ASCII_ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
-
-#[inline(always)]
-pub(super) fn of_bytes(bytes: &[u8], seed: u64) -> u64 {
-    let length = bytes.len() as u64;
-    if let (9..=16, Some((first, last))) = (length, ends(bytes)) {
-        of_9_to_16(u64::from_le_bytes(first), u64::from_le_bytes(last), length, seed)
-    } else if let (4..=8, Some((first, last))) = (length, ends(bytes)) {
-        of_4_to_8(u32::from_le_bytes(first), u32::from_le_bytes(last), length, seed)
-    } else if let (17..=32, Some((first, last))) = (length, ends(bytes)) {
-        of_17_to_32(u128::from_le_bytes(first), u128::from_le_bytes(last), length, seed)
-    } else {
-        of_any_length(bytes, seed)
-    }
-}
 
 /// The hash of a number's decimal spelling.
 #[inline(always)]
@@ -67,12 +53,7 @@ pub(super) fn of_decimal(number: u64, seed: u64) -> u64 {
 
 #[inline(never)]
 fn of_tiny_decimal(number: u64, seed: u64) -> u64 {
-    of_any_length(itoa::Buffer::new().format(number).as_bytes(), seed)
-}
-
-#[inline(never)]
-fn of_any_length(bytes: &[u8], seed: u64) -> u64 {
-    xxh3_64_with_seed(bytes, seed)
+    xxh3_64_with_seed(itoa::Buffer::new().format(number).as_bytes(), seed)
 }
 
 #[inline(always)]
@@ -102,12 +83,6 @@ fn of_17_to_32(first: u128, last: u128, length: u64, seed: u64) -> u64 {
     avalanche(length.wrapping_mul(PRIME64_1).wrapping_add(mix(first, 0)).wrapping_add(mix(last, 2)))
 }
 
-/// The first and the last `N` bytes, which may overlap.
-#[inline(always)]
-fn ends<const N: usize>(bytes: &[u8]) -> Option<([u8; N], [u8; N])> {
-    Some((*bytes.first_chunk()?, *bytes.last_chunk()?))
-}
-
 #[inline(always)]
 fn join(low: u64, high: u64) -> u128 {
     u128::from(high) << 64 | u128::from(low)
@@ -128,18 +103,6 @@ fn avalanche(bits: u64) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn bytes_of_every_length_hash_as_xxh3() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let seeds: Vec<_> = (0..300).map(|_| random.u64(..)).chain([0, 1, u64::MAX]).collect();
-        for seed in seeds {
-            let bytes: Vec<_> = (0..70).map(|_| random.u8(..)).collect();
-            for bytes in (0..bytes.len()).map(|length| &bytes[..length]) {
-                assert_eq!(of_bytes(bytes, seed), xxh3_64_with_seed(bytes, seed), "{bytes:?}");
-            }
-        }
-    }
 
     #[test]
     fn numbers_of_every_length_hash_as_their_spelling() {

@@ -1,5 +1,7 @@
 //! Keys and their hashes. Stored data depends on every bit of these.
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
 use super::id_hash;
 
 /// A key's 64-bit hash, from which all its bits follow.
@@ -36,7 +38,7 @@ impl KeyHasher {
     /// Hashes bytes as they are.
     #[inline(always)]
     pub fn hash_bytes(self, bytes: &[u8]) -> KeyHash {
-        KeyHash(id_hash::of_bytes(bytes, self.seed))
+        KeyHash(xxh3_64_with_seed(bytes, self.seed))
     }
 }
 

@@ -1,5 +1,6 @@
 //! A fast path for runs of rows without quotes. One pass finds where the rows and their fields end,
 //! and which fields have only plain bytes. It stops at any row that needs the general reader.
+//! Without it, `import` takes 60% more CPU for a plain CSV file of three columns (on Zen 3).
 
 use crate::source::ids::is_plain;
 

@@ -1,7 +1,8 @@
 //! Finding the delimiters and quotes in a line.
 //!
 //! They come every few bytes, where a call to memchr for each costs more than it saves. This
-//! tests eight bytes at a time instead.
+//! tests eight bytes at a time instead. With memchr, `import` takes 27% more CPU for a quoted CSV
+//! file of three columns (on Zen 3).
 
 const ONES: u64 = u64::from_ne_bytes([1; 8]);
 const LOW_BITS: u64 = ONES * 0x7f;
