@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use tracing::warn;
 
+use super::Error;
 use super::jobs::{Declared, log_retention};
-use super::{ClusterConfig, Error};
+use crate::io::kafka::Kafka;
+use crate::model::Partition;
 use crate::service::{self, PeerTls};
 use crate::store::{DiskOptions, MemoryPlan, ReplicaOptions, open_snapshot_store};
 
@@ -58,6 +60,31 @@ pub struct Config {
     pub max_connection_age: Duration,
     pub(crate) cluster: Option<ClusterConfig>,
     pub(crate) filters: Vec<Declared>,
+}
+
+/// The settings that make a server a replica.
+#[derive(Clone)]
+pub(crate) struct ClusterConfig {
+    pub(crate) kafka: Kafka,
+    pub(crate) topic: String,
+    pub(crate) partition: Partition,
+    pub(crate) max_staleness: Duration,
+    pub(crate) advertise: Option<String>,
+    pub(crate) snapshot_store: Option<String>,
+    pub(crate) snapshot_store_options: Vec<(String, String)>,
+    pub(crate) peer_ca_cert: Option<PathBuf>,
+    pub(crate) peer_server_name: Option<String>,
+}
+
+/// It leaves out what may hold secrets.
+impl std::fmt::Debug for ClusterConfig {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut shown = formatter.debug_struct("ClusterConfig");
+        shown
+            .field("topic", &self.topic)
+            .field("partition", &self.partition)
+            .finish_non_exhaustive()
+    }
 }
 
 impl Config {

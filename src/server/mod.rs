@@ -19,7 +19,6 @@
 
 #![forbid(unsafe_code)]
 
-mod cluster;
 mod config;
 mod grpc;
 mod http;
@@ -41,7 +40,7 @@ pub use crate::store::{FilterCheck, Verification};
 pub use config::Config;
 
 pub(crate) use crate::store::check_name;
-pub(crate) use cluster::ClusterConfig;
+pub(crate) use config::ClusterConfig;
 pub(crate) use http::open_ingest_port;
 pub(crate) use jobs::{Build, Declared, Schedule};
 
@@ -49,11 +48,10 @@ use crate::bloom::Kernel;
 use crate::filter::MemoryBudget;
 use crate::io::watched::Watched;
 use crate::service::Service;
-use crate::store::{self, FolderLock, ReplicaOptions, Store, system_memory_limit};
-use grpc::{Calls, Health, Port, Router};
+use crate::store::{self, FolderLock, Store, system_memory_limit};
+use grpc::{Health, Port, Router};
 use http::Observed;
 use jobs::{Reconciler, scheduler};
-use net::Network;
 
 /// How often the certificates and the auth file are read for changes.
 const CREDENTIALS_INTERVAL: Duration = Duration::from_millis(500);
@@ -128,22 +126,24 @@ impl Server {
     /// While it recovers its data folder, its ports are open and say that it is not ready.
     pub async fn start(mut config: Config) -> Result<Self, Error> {
         let limit = config.settle_memory(system_memory_limit()).ok_or(Error::UnknownMemory)?;
-        let network = Arc::new(Network::new(&config)?);
-        let service = Arc::new(Service::new(config.service_options()).map_err(Error::Credentials)?);
-        let lock = config
-            .data_dir
-            .as_deref()
-            .filter(|_| config.cluster.is_none())
-            .map(FolderLock::for_serving)
-            .transpose()
-            .map_err(Error::data_folder)?;
+        let port = Port::new(&config)?;
+        let (network, service) = (Arc::clone(&port.network), Arc::clone(&port.service));
+        let folder = config.data_dir.as_deref().filter(|_| config.cluster.is_none());
+        let lock = folder.map(FolderLock::for_serving).transpose().map_err(Error::data_folder)?;
         let (listener, address) = net::bind(config.listen)?;
         let (admin_listener, admin_address) = net::bind(config.admin_listen)?;
-        let advertised = config.cluster.as_ref().and_then(|cluster| cluster.advertise.clone());
-        let durability = match (&config.cluster, lock) {
-            (Some(cluster), _) => Durability::Kafka(config.replica_options(cluster, address)?),
-            (None, Some(lock)) => Durability::Folder(lock),
-            (None, None) => Durability::Nothing,
+        let replica =
+            config.cluster.as_ref().map(|cluster| config.replica_options(cluster, address));
+        let (replica, disk, stopping) =
+            (replica.transpose()?, config.disk_options(), service.stopping.clone());
+        let budget = MemoryBudget::new(limit);
+        let open_store = move || match (replica, lock) {
+            (Some(replica), _) => Store::join(replica, budget, Arc::default(), &stopping)
+                .map_err(|cause| Error::Cluster(cause.to_string())),
+            (None, Some(lock)) => {
+                Store::open(lock, disk, budget).map(Arc::new).map_err(Error::data_folder)
+            }
+            (None, None) => Ok(Arc::new(Store::in_memory(budget))),
         };
         let stop = service.stopping.clone().drop_guard();
 
@@ -152,11 +152,10 @@ impl Server {
         if let Some(warning) = config.exposure() {
             warn!("{warning}");
         }
-        let (port, health) =
-            (Port { service, network, calls: Calls::new()?.into() }, Health::not_serving().await);
-        let observed =
-            Observed::new(port.clone(), advertised.unwrap_or_else(|| address.to_string()));
-        let (router, Port { service, network, .. }) = (Router::new(port.clone(), &health)?, port);
+        let health = Health::not_serving().await;
+        let router = Router::new(port.clone(), &health)?;
+        let advertised = config.cluster.as_ref().and_then(|cluster| cluster.advertise.clone());
+        let observed = Observed::new(port, advertised.unwrap_or_else(|| address.to_string()));
         let mut background = JoinSet::new();
         background.spawn(http::serve(admin_listener, Arc::clone(&observed)));
         if config.tls_cert.is_some() || config.auth_file.is_some() {
@@ -171,18 +170,15 @@ impl Server {
             (oneshot::channel(), mpsc::unbounded_channel());
         let running = Running { config, service, observed, health, grpc, reloads: reloaded };
         let task = tokio::spawn(async move {
-            let result = running.run(durability, MemoryBudget::new(limit), ready).await;
+            let result = running.run(open_store, ready).await;
             background.shutdown().await;
             result
         });
-        match is_ready.await {
-            Ok(()) => Ok(Self { address, admin_address, stop, reloads, task }),
-            Err(_) => Err(task
-                .await
-                .map_err(Error::failed)?
-                .err()
-                .unwrap_or_else(|| Error::failed("it stopped"))),
+        if is_ready.await.is_err() {
+            task.await.map_err(Error::failed)??;
+            return Err(Error::failed("it stopped"));
         }
+        Ok(Self { address, admin_address, stop, reloads, task })
     }
 
     /// The gRPC port's address.
@@ -209,13 +205,6 @@ impl Server {
     }
 }
 
-/// Where a server keeps its changes.
-enum Durability {
-    Nothing,
-    Folder(FolderLock),
-    Kafka(ReplicaOptions),
-}
-
 /// A server whose ports are open.
 struct Running {
     config: Config,
@@ -230,20 +219,10 @@ impl Running {
     /// A server's life, from recovery to its last snapshot.
     async fn run(
         mut self,
-        durability: Durability,
-        budget: MemoryBudget,
+        open_store: impl FnOnce() -> Result<Arc<Store>, Error> + Send + 'static,
         ready: oneshot::Sender<()>,
     ) -> Result<(), Error> {
-        let (options, stopping) = (self.config.disk_options(), self.service.stopping.clone());
-        let opened = spawn_blocking(move || match durability {
-            Durability::Nothing => Ok(Arc::new(Store::in_memory(budget))),
-            Durability::Folder(lock) => {
-                Store::open(lock, options, budget).map(Arc::new).map_err(Error::data_folder)
-            }
-            Durability::Kafka(options) => Store::join(options, budget, Arc::default(), &stopping)
-                .map_err(|cause| Error::Cluster(cause.to_string())),
-        });
-        let store = opened.await.map_err(Error::failed).flatten();
+        let store = spawn_blocking(open_store).await.map_err(Error::failed).flatten();
         if let Ok(store) = &store {
             self.serve(store, ready).await;
         }

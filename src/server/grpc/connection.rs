@@ -47,63 +47,56 @@ impl Protocol for Router {
         io: impl AsyncRead + AsyncWrite + Send + Unpin,
         refusal: Option<Error>,
     ) {
-        serve(io, &self, refusal.map(Into::into)).await;
-    }
-}
+        let (router, refusal) = (&self, refusal.map(Status::from));
+        let (network, stopping) = (&router.port.network, &router.port.service.stopping);
+        let handshake = h2::server::Builder::new()
+            .max_concurrent_streams(CONNECTION_CALLS_MAX)
+            .max_header_list_size(HEADER_BYTES_MAX)
+            .max_send_buffer_size(SEND_BUFFER_BYTES)
+            .initial_window_size(STREAM_WINDOW_BYTES)
+            // Large enough that one stalled stream cannot hold up another. `InFlightBytes` bounds the
+            // memory that they take.
+            .initial_connection_window_size(STREAM_WINDOW_BYTES * CONNECTION_CALLS_MAX)
+            .max_pending_accept_reset_streams(CANCELLED_UNREAD_MAX)
+            .handshake(io);
+        let handshake = stopping.run_until_cancelled(timeout(HANDSHAKE_TIME_MAX, handshake));
+        let Some(Ok(Ok(h2))) = Box::pin(handshake).await else { return };
 
-async fn serve<Io: AsyncRead + AsyncWrite + Unpin>(
-    io: Io,
-    router: &Arc<Router>,
-    refusal: Option<Status>,
-) {
-    let (network, stopping) = (&router.port.network, &router.port.service.stopping);
-    let handshake = h2::server::Builder::new()
-        .max_concurrent_streams(CONNECTION_CALLS_MAX)
-        .max_header_list_size(HEADER_BYTES_MAX)
-        .max_send_buffer_size(SEND_BUFFER_BYTES)
-        .initial_window_size(STREAM_WINDOW_BYTES)
-        // Large enough that one stalled stream cannot hold up another. `InFlightBytes` bounds the
-        // memory that they take.
-        .initial_connection_window_size(STREAM_WINDOW_BYTES * CONNECTION_CALLS_MAX)
-        .max_pending_accept_reset_streams(CANCELLED_UNREAD_MAX)
-        .handshake(io);
-    let handshake = stopping.run_until_cancelled(timeout(HANDSHAKE_TIME_MAX, handshake));
-    let Some(Ok(Ok(h2))) = Box::pin(handshake).await else { return };
-
-    let opened = Instant::now();
-    // Up to a tenth less, so that connections made together are not remade together.
-    let max_age = network.max_age - network.max_age / 10_000 * (random_u64() % 1000) as u32;
-    let mut connection = Box::new(Connection {
-        h2,
-        router,
-        refusal,
-        in_flight: InFlightBytes::new(&network.pool),
-        waiting_calls: Arc::new(()),
-        accepted: Vec::new(),
-        last_busy: opened,
-    });
-    let (mut stopped, mut ticks) = (pin!(stopping.cancelled()), interval(TICK));
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut goaway_sent = None;
-    loop {
-        let is_stopping = tokio::select! {
-            // Calls are polled before the timer. Otherwise, after the server was held up, a
-            // connection with unread calls could be closed as idle.
-            biased;
-            () = poll_fn(|context| connection.poll_calls(context)) => return,
-            () = &mut stopped, if goaway_sent.is_none() => true,
-            _ = ticks.tick() => false,
-        };
-        let quiet = connection.quiet_time();
-        if let Some(told) = goaway_sent {
-            let patience =
-                if connection.in_flight.is_empty() { LINGER } else { network.stall_timeout };
-            if quiet.min(Instant::elapsed(&told)) >= patience {
-                return;
+        let opened = Instant::now();
+        // Up to a tenth less, so that connections made together are not remade together.
+        let max_age = network.max_age - network.max_age / 10_000 * (random_u64() % 1000) as u32;
+        let mut connection = Box::new(Connection {
+            h2,
+            router,
+            refusal,
+            in_flight: InFlightBytes::new(&network.pool),
+            waiting_calls: Arc::new(()),
+            accepted: Vec::new(),
+            last_busy: opened,
+        });
+        let (mut stopped, mut ticks) = (pin!(stopping.cancelled()), interval(TICK));
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut goaway_sent = None;
+        loop {
+            let is_stopping = tokio::select! {
+                // Calls are polled before the timer. Otherwise, after the server was held up, a
+                // connection with unread calls could be closed as idle.
+                biased;
+                () = poll_fn(|context| connection.poll_calls(context)) => return,
+                () = &mut stopped, if goaway_sent.is_none() => true,
+                _ = ticks.tick() => false,
+            };
+            let quiet = connection.quiet_time();
+            if let Some(told) = goaway_sent {
+                let patience =
+                    if connection.in_flight.is_empty() { LINGER } else { network.stall_timeout };
+                if quiet.min(Instant::elapsed(&told)) >= patience {
+                    return;
+                }
+            } else if is_stopping || quiet >= network.idle_timeout || opened.elapsed() >= max_age {
+                connection.h2.graceful_shutdown();
+                goaway_sent = Some(Instant::now());
             }
-        } else if is_stopping || quiet >= network.idle_timeout || opened.elapsed() >= max_age {
-            connection.h2.graceful_shutdown();
-            goaway_sent = Some(Instant::now());
         }
     }
 }

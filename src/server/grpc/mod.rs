@@ -29,6 +29,7 @@ pub(super) use histogram::BOUNDS_MICROS;
 pub(super) use router::Router;
 
 use super::net::Network;
+use super::{Config, Error};
 use crate::service::Service;
 
 /// What all calls on the gRPC port share.
@@ -37,4 +38,12 @@ pub(crate) struct Port {
     pub(super) service: Arc<Service>,
     pub(super) network: Arc<Network>,
     pub(super) calls: Arc<Calls>,
+}
+
+impl Port {
+    pub(super) fn new(config: &Config) -> Result<Self, Error> {
+        let network = Arc::new(Network::new(config)?);
+        let service = Arc::new(Service::new(config.service_options()).map_err(Error::Credentials)?);
+        Ok(Self { service, network, calls: Arc::new(Calls::new()?) })
+    }
 }

@@ -14,9 +14,7 @@ use crate::limits::{
     METRICS_FILTERS_MAX, SAMPLER_ROUND_LINES_MAX, STATUS_FILTERS_MAX, SURVEY_LINES_MAX,
 };
 use crate::server::Config;
-use crate::server::grpc::{Calls, Port};
-use crate::server::net::Network;
-use crate::service::Service;
+use crate::server::grpc::Port;
 use crate::store::{NamedFilter, Store};
 
 fn store() -> Store {
@@ -41,8 +39,8 @@ fn fixed(capacity: u64) -> Spec {
 }
 
 fn serve(store: Store) -> Arc<Observed> {
-    let (network, calls) = (Network::new(&Config::ephemeral()).unwrap(), Calls::new().unwrap());
-    let port = Port { service: Service::over(store), network: network.into(), calls: calls.into() };
+    let port = Port::new(&Config::ephemeral()).unwrap();
+    port.service.open(&Arc::new(store));
     Observed::new(port, String::new())
 }
 
