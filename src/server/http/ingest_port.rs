@@ -9,7 +9,7 @@ use axum::http::{StatusCode, header};
 use axum::routing::get;
 use metrics_exporter_prometheus::PrometheusBuilder;
 
-use super::{PROMETHEUS_TEXT, listener};
+use super::{PROMETHEUS_TEXT, listener, series};
 use crate::server::{Error, net};
 use crate::source::Ingest;
 
@@ -22,7 +22,7 @@ pub(crate) fn open_ingest_port(
     let (filter, progress) = (ingest.filter.clone(), Arc::clone(&ingest.progress));
     let metrics = move || {
         let recorder = PrometheusBuilder::new().build_recorder();
-        metrics::with_local_recorder(&recorder, || progress.record_series(&filter));
+        metrics::with_local_recorder(&recorder, || series::record_ingest(&filter, &progress));
         std::future::ready(([(header::CONTENT_TYPE, PROMETHEUS_TEXT)], recorder.handle().render()))
     };
     let progress = Arc::clone(&ingest.progress);

@@ -7,6 +7,7 @@ use metrics::{Label, SharedString, counter, describe_counter, describe_gauge, ga
 use super::{Observed, unix_seconds};
 use crate::bloom::Kernel;
 use crate::server::net::Network;
+use crate::source::Progress;
 use crate::store::{DiskCounts, Store};
 
 /// Records with the thread's recorder. It reads no filter.
@@ -14,7 +15,7 @@ pub(super) fn record_state(server: &Observed) {
     record_server(server);
     record_network(&server.network);
     for (filter, progress) in server.jobs.ingests.lock().iter() {
-        progress.record_series(filter);
+        record_ingest(filter, progress);
     }
     let Ok(store) = server.service.store() else { return };
     record_store(&store);
@@ -112,4 +113,14 @@ fn record_disk(disk: &DiskCounts) {
         series.gauge("bloomgate_last_snapshot_timestamp_seconds", unix_seconds(ended), "When the last snapshot ended.");
         series.gauge("bloomgate_last_snapshot_duration_seconds", duration.as_secs_f64(), "How long it took.");
     }
+}
+
+#[rustfmt::skip]
+pub(super) fn record_ingest(filter: &str, progress: &Progress) {
+    let series = Series::labelled("filter", filter.to_owned());
+    series.counter("bloomgate_ingest_events_total", progress.events.load(Relaxed), "Events whose inserts were acknowledged.");
+    series.counter("bloomgate_ingest_unreadable_events_total", progress.unreadable.load(Relaxed), "Events that gave no key.");
+    series.gauge("bloomgate_ingest_stopped", progress.stopped.load(Relaxed).into(), "Whether the ingest has stopped for a failure.");
+    series.gauge("bloomgate_ingest_newest_event_age_seconds", progress.newest_event_age(), "The age of the newest acknowledged event.");
+    series.gauge("bloomgate_ingest_lag_events", progress.lag.load(Relaxed) as f64, "Events still to insert, in the partitions held.");
 }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
@@ -11,25 +12,36 @@ use tracing::{error, warn};
 
 use super::Status;
 use super::declared::{Declared, log_retention};
-use super::ingest::Ingests;
+use super::ingest::keep_running;
 use super::rebuild::{RebuildJob, awaits_build};
 use crate::limits::SCHEDULED_REBUILDS_MAX;
+use crate::source::{Ingest, Progress};
 use crate::store::{Error, Store};
 
-/// The task of one filter that has a source.
-struct Running {
+/// The task that rebuilds or feeds one filter.
+struct Task {
+    /// The filter as it was declared when the task started.
     declared: Declared,
-    retire: CancellationToken,
-    task: JoinHandle<()>,
+    stop: CancellationToken,
+    handle: JoinHandle<()>,
+}
+
+/// Stops the tasks that are outdated, all at once, and waits until they have ended.
+async fn retire(tasks: &mut HashMap<String, Task>, is_outdated: impl Fn(&Declared) -> bool) {
+    let retired: Vec<_> = tasks.extract_if(|_, task| is_outdated(&task.declared)).collect();
+    retired.iter().for_each(|(_, task)| task.stop.cancel());
+    for (_, task) in retired {
+        let _ = task.handle.await;
+    }
 }
 
 pub(crate) struct Reconciler {
     status: Arc<Status>,
     stopping: CancellationToken,
     store: Arc<Store>,
-    jobs: HashMap<String, Running>,
+    rebuilds: HashMap<String, Task>,
+    ingests: HashMap<String, Task>,
     turns: Arc<Semaphore>,
-    ingests: Ingests,
 }
 
 impl Reconciler {
@@ -38,14 +50,13 @@ impl Reconciler {
         status: &Arc<Status>,
         stopping: &CancellationToken,
     ) -> Self {
-        let turns = Arc::new(Semaphore::new(SCHEDULED_REBUILDS_MAX));
         Self {
             status: Arc::clone(status),
             stopping: stopping.clone(),
             store: Arc::clone(store),
-            jobs: HashMap::new(),
-            turns,
-            ingests: Ingests::default(),
+            rebuilds: HashMap::new(),
+            ingests: HashMap::new(),
+            turns: Arc::new(Semaphore::new(SCHEDULED_REBUILDS_MAX)),
         }
     }
 
@@ -56,18 +67,16 @@ impl Reconciler {
         let sourced = filters.iter().filter(|filter| filter.build.is_some());
         self.store.set_sourced(sourced.map(|filter| filter.name.clone()).collect());
         let wanted: HashMap<_, _> = filters.iter().map(|filter| (&filter.name, filter)).collect();
-        let outdated = |name: &String, job: &mut Running| {
-            let Declared { spec, build, .. } = &job.declared;
+        let is_outdated = |Declared { name, spec, build, .. }: &Declared| {
             wanted.get(name).is_none_or(|it| it.spec != *spec || it.build != *build)
                 || lacks_build(&self.store, name)
         };
-        let retired: Vec<_> = self.jobs.extract_if(outdated).collect();
-        retired.iter().for_each(|(_, job)| job.retire.cancel());
-        for (_, job) in retired {
-            let _ = job.task.await;
-        }
-
-        self.ingests.retire(&filters).await;
+        retire(&mut self.rebuilds, is_outdated).await;
+        let is_outdated = |Declared { name, ingest, .. }: &Declared| {
+            wanted.get(name).is_none_or(|it| it.ingest != *ingest)
+                || self.status.ingests.lock().get(name).is_some_and(|it| it.stopped.load(Relaxed))
+        };
+        retire(&mut self.ingests, is_outdated).await;
 
         let (store, declared) = (Arc::clone(&self.store), filters.clone());
         let stopping = self.stopping.clone();
@@ -85,30 +94,51 @@ impl Reconciler {
         });
         *self.status.unapplied_filters.lock() = unapplied;
 
-        self.ingests.start(&self.store, &filters, &self.status, &self.stopping);
+        self.start_ingests(&filters);
         for declared in filters {
             let Some(build) = declared.build.clone() else { continue };
-            self.jobs.entry(declared.name.clone()).or_insert_with(|| {
+            self.rebuilds.entry(declared.name.clone()).or_insert_with(|| {
                 if let Some(warning) = declared.warning() {
                     warn!("{warning}");
                 }
-                let retire = self.stopping.child_token();
+                let stop = self.stopping.child_token();
                 let job = RebuildJob {
                     store: Arc::clone(&self.store),
                     name: declared.name.clone(),
                     spec: declared.spec.clone(),
                     build,
-                    retired: retire.clone(),
+                    retired: stop.clone(),
                 };
-                let task = tokio::spawn(Arc::new(job).run(Arc::clone(&self.turns)));
-                Running { declared, retire, task }
+                let handle = tokio::spawn(Arc::new(job).run(Arc::clone(&self.turns)));
+                Task { declared, stop, handle }
+            });
+        }
+    }
+
+    /// Starts those that are not running.
+    fn start_ingests(&mut self, filters: &[Declared]) {
+        let (store, mut shown) = (&self.store, self.status.ingests.lock());
+        let mut before = std::mem::take(&mut *shown);
+        for declared @ Declared { name, ingest, .. } in filters {
+            let Some(topic) = ingest else { continue };
+            let progress = before.remove(name).unwrap_or_else(|| Arc::new(Progress::new()));
+            shown.insert(name.clone(), Arc::clone(&progress));
+            self.ingests.entry(name.clone()).or_insert_with(|| {
+                progress.stopped.store(false, Relaxed);
+                let (filter, stop) = (name.clone(), self.stopping.child_token());
+                let topic =
+                    topic.clone().with_group_for(name, store.deployment(), store.partition());
+                let ingest =
+                    Ingest { filter, topic, progress, until_end: false, stop: stop.clone() };
+                let handle = tokio::spawn(keep_running(ingest, Arc::clone(store)));
+                Task { declared: declared.clone(), stop, handle }
             });
         }
     }
 
     /// Waits for the ingests' last commits.
     pub(crate) async fn end_ingests(&mut self) {
-        self.ingests.retire(&[]).await;
+        retire(&mut self.ingests, |_| true).await;
     }
 }
 
