@@ -2,8 +2,7 @@
 
 use std::fmt;
 
-use super::{Bits, Error, Kernel, Key, KeyHasher, MergeOp, Shape};
-use super::{default_shards, mark_present};
+use super::{Bits, Error, Kernel, Key, KeyHasher, MergeOp, Shape, default_shards, mark_present};
 
 /// A Bloom filter of a fixed size that threads share without locks.
 ///

@@ -6,9 +6,6 @@
 mod batch;
 mod codec;
 mod convert;
-#[cfg(feature = "server")]
-mod frame;
-mod info;
 mod rebuild;
 mod rows;
 pub(crate) mod spread;
@@ -23,10 +20,8 @@ mod generated {
 pub use batch::assert_decodes_as_prost;
 #[cfg(feature = "server")]
 pub(crate) use batch::{BatchRequest, Call, EncodedBatch, put_answers};
-pub(crate) use codec::{Codec, Received, Undecodable};
+pub(crate) use codec::{Codec, PREFIX_BYTES, Received, Undecodable, frame, put_framed};
 pub(crate) use convert::{duration_from_wire, duration_to_wire, time_from_wire};
-#[cfg(feature = "server")]
-pub(crate) use frame::{PREFIX_BYTES, frame, put_framed};
 pub(crate) use generated::*;
 
 /// The encoded `FileDescriptorSet` of the protos.

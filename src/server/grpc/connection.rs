@@ -15,8 +15,7 @@ use tonic::Status;
 
 use super::headers::is_grpc;
 use super::inflate::Inflater;
-use super::replies::Replies;
-use super::replies::Unsent;
+use super::replies::{Replies, Unsent};
 use super::requests::Requests;
 use super::router::Router;
 use crate::filter::random_u64;

@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use tonic::Status;
 
-use super::Port;
 use super::replies::Replies;
 use super::requests::Requests;
-use super::{batch, streams};
+use super::{Port, batch, streams};
 use crate::model::Outcomes;
 use crate::proto::{
     BatchRequest, Call, InsertManyRequest, InsertManyResponse, InsertResponse, InsertRowsRequest,

@@ -6,14 +6,12 @@ use http::HeaderName;
 use http::request::Parts;
 use tonic::Status;
 
-use super::filter_service;
 use super::generated::Generated;
-use super::headers::bearer_token;
-use super::headers::deadline;
+use super::headers::{bearer_token, deadline};
 use super::methods::{Method, Route};
 use super::replies::Replies;
 use super::requests::Requests;
-use super::{Health, Port};
+use super::{Health, Port, filter_service};
 use crate::model::ADDRESSEE_HEADER;
 use crate::server::Error;
 use crate::service::Caller;

@@ -10,11 +10,9 @@ use tokio::task::yield_now;
 use tokio_util::sync::WaitForCancellationFuture;
 use tonic::{Code, Status};
 
-use super::Outcomes;
-use super::Port;
-use super::batch;
 use super::replies::Replies;
 use super::requests::Requests;
+use super::{Outcomes, Port, batch};
 use crate::limits::STREAM_BATCHES_IN_FLIGHT_MAX;
 use crate::proto::{
     BatchError, BatchRequest, Call, ContainsStreamResponse, InsertResponse, InsertStreamResponse,
