@@ -4,7 +4,6 @@ use std::iter::successors;
 use std::sync::Arc;
 
 use super::describe::describe;
-use super::forward::admin as all_partitions;
 use super::{Caller, Error, ErrorKind, Role, Service};
 use crate::filter::{MergeOp, Spec};
 use crate::limits::PAGE_SIZE_MAX;
@@ -22,8 +21,8 @@ impl Service {
         spec: Spec,
     ) -> Result<Created, Error> {
         caller.may(Role::Admin, &name)?;
-        if self.forwards(caller) {
-            return all_partitions::create(self, caller, name, &spec).await;
+        if let Some(partitions) = self.forwarder(caller) {
+            return partitions.create(name, &spec).await;
         }
         let create = move |store: &Store| {
             let (entry, is_new) = store.create(&name, &spec)?;
@@ -34,8 +33,8 @@ impl Service {
 
     pub(crate) async fn info(&self, caller: &Caller, name: String) -> Result<FilterInfo, Error> {
         caller.may(Role::Read, &name)?;
-        if self.forwards(caller) {
-            return all_partitions::info(self, caller, name).await;
+        if let Some(partitions) = self.forwarder(caller) {
+            return partitions.info(name).await;
         }
         self.store()?.catch_up().await?;
         self.describing(name, |store, name| store.catalog().entry(name)).await
@@ -56,8 +55,8 @@ impl Service {
             );
         }
         let size = if size == 0 { PAGE_SIZE_DEFAULT } else { size.min(PAGE_SIZE_MAX) };
-        if self.forwards(caller) {
-            return all_partitions::list(self, caller, token, size).await;
+        if let Some(partitions) = self.forwarder(caller) {
+            return partitions.list(token, size).await;
         }
         self.store()?.catch_up().await?;
         let caller = caller.clone();
@@ -71,24 +70,24 @@ impl Service {
         update: Update,
     ) -> Result<FilterInfo, Error> {
         caller.may(Role::Admin, &name)?;
-        if self.forwards(caller) {
-            return all_partitions::update(self, caller, name, update).await;
+        if let Some(partitions) = self.forwarder(caller) {
+            return partitions.update(name, update).await;
         }
         self.describing(name, move |store, name| store.update(name, update)).await
     }
 
     pub(crate) async fn clear(&self, caller: &Caller, name: String) -> Result<FilterInfo, Error> {
         caller.may(Role::Admin, &name)?;
-        if self.forwards(caller) {
-            return all_partitions::clear(self, caller, name).await;
+        if let Some(partitions) = self.forwarder(caller) {
+            return partitions.clear(name).await;
         }
         self.describing(name, Store::clear).await
     }
 
     pub(crate) async fn drop_filter(&self, caller: &Caller, name: String) -> Result<(), Error> {
         caller.may(Role::Admin, &name)?;
-        if self.forwards(caller) {
-            return all_partitions::drop_filter(self, caller, name).await;
+        if let Some(partitions) = self.forwarder(caller) {
+            return partitions.drop_filter(name).await;
         }
         self.blocking(move |store| store.drop_filter(&name)).await
     }
@@ -101,8 +100,8 @@ impl Service {
         sources: Vec<String>,
     ) -> Result<FilterInfo, Error> {
         sources.iter().chain([&destination]).try_for_each(|name| caller.may(Role::Admin, name))?;
-        if self.forwards(caller) {
-            return all_partitions::merge(self, caller, destination, op, sources).await;
+        if let Some(partitions) = self.forwarder(caller) {
+            return partitions.merge(destination, op, sources).await;
         }
         self.describing(destination, move |store, name| store.merge(name, op, &sources)).await
     }
@@ -114,16 +113,16 @@ impl Service {
         name: String,
     ) -> Result<bool, Error> {
         caller.may(Role::Admin, &name)?;
-        if self.forwards(caller) {
-            return all_partitions::cancel_rebuild(self, caller, name).await;
+        if let Some(partitions) = self.forwarder(caller) {
+            return partitions.cancel_rebuild(name).await;
         }
         self.blocking(move |store| store.cancel_rebuild(&name)).await
     }
 
     pub(crate) async fn snapshot(&self, caller: &Caller) -> Result<SnapshotReport, Error> {
         caller.may_for_all(Role::Admin)?;
-        if self.forwards(caller) {
-            return all_partitions::snapshot(self, caller).await;
+        if let Some(partitions) = self.forwarder(caller) {
+            return partitions.snapshot().await;
         }
         self.blocking(Store::checkpoint).await
     }

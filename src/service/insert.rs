@@ -9,7 +9,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use tokio::task::JoinSet;
 
-use super::{Caller, Error, ErrorKind, Role, Service, forward, own_keys};
+use super::{Caller, Error, ErrorKind, Forwarder, Role, Service, forward, own_keys};
 use crate::limits::{BATCH_KEYS_MAX, BATCHES_MAX};
 use crate::model::{Insert, InsertReply, Rows, RowsInserted};
 use crate::store::{self, Batch, Pending, Store};
@@ -71,7 +71,7 @@ impl Service {
         if own.count == 1 || rows.iter().all(|(scope, item, _)| own.owns(scope, item)) {
             own_keys::insert_rows(self, filter, rows).await
         } else {
-            forward::keys::insert_rows(self, caller, filter, rows).await
+            Forwarder { service: self, caller }.insert_rows(filter, rows).await
         }
     }
 

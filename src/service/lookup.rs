@@ -1,6 +1,6 @@
 //! Lookups: who may ask, and which server answers.
 
-use super::{Caller, Error, ErrorKind, Role, Service, forward, own_keys};
+use super::{Caller, Error, ErrorKind, Forwarder, Role, Service, own_keys};
 use crate::limits::AFTER_TOKEN_BYTES_MAX;
 use crate::model::Lookup;
 use crate::store::{self, check_name};
@@ -49,7 +49,7 @@ impl Service {
         if lookup.keys.are_all_in(self.store()?.partition()) {
             own_keys::contains(self, lookup).await
         } else {
-            forward::keys::contains(self, caller, lookup).await
+            Forwarder { service: self, caller }.contains(lookup).await
         }
     }
 }

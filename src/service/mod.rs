@@ -36,7 +36,7 @@ use crate::store::Store;
 use access::Access;
 use admission::Admission;
 use counters::Counters;
-use forward::Peers;
+use forward::{Forwarder, Peers};
 
 /// The messages of a call that streams. It is over after the first error.
 pub(crate) type Messages<T> = futures_util::stream::BoxStream<'static, Result<T, Error>>;
@@ -114,10 +114,10 @@ impl Service {
         }
     }
 
-    /// Whether a call about whole filters must go to every partition. The copy that this server
+    /// `Some` if a call about whole filters must go to every partition. The copy that this server
     /// then sends to its own partition comes back marked as forwarded.
-    fn forwards(&self, caller: &Caller) -> bool {
-        self.is_partitioned && !caller.is_forwarded
+    fn forwarder<'a>(&'a self, caller: &'a Caller) -> Option<Forwarder<'a>> {
+        (self.is_partitioned && !caller.is_forwarded).then_some(Forwarder { service: self, caller })
     }
 }
 

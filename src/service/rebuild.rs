@@ -20,7 +20,7 @@ impl Service {
         steps: Messages<RebuildStep>,
     ) -> Result<Messages<RebuildEvent>, Error> {
         caller.require(Role::Admin)?;
-        if self.forwards(&caller) {
+        if self.forwarder(&caller).is_some() {
             return forward::rebuild::rebuild(self, caller, steps);
         }
         let (slot, store, (events, sent)) =

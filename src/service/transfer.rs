@@ -26,7 +26,7 @@ impl Service {
         name: String,
     ) -> Result<Messages<ExportPart>, Error> {
         caller.may(Role::Admin, &name)?;
-        if self.forwards(&caller) {
+        if self.forwarder(&caller).is_some() {
             return forward::transfers::export(self, caller, name);
         }
         self.store()?.catch_up().await?;
@@ -57,7 +57,7 @@ impl Service {
         parts: Messages<RestorePart>,
     ) -> Result<FilterInfo, Error> {
         caller.require(Role::Admin)?;
-        if self.forwards(&caller) {
+        if self.forwarder(&caller).is_some() {
             return forward::transfers::restore(self, &caller, parts).await;
         }
         let (slot, store) = (self.admit_transfer()?, self.store()?);

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 
-use super::peers;
+use super::Forwarder;
 use super::sum::add_up;
 use crate::client::unary::Unary;
 use crate::filter::{MergeOp, Spec};
@@ -22,7 +22,7 @@ use crate::proto::{
     GetFilterRequest, ListFiltersRequest, MergeFiltersRequest, Received, TakeSnapshotRequest,
     UpdateFilterRequest, duration_to_wire,
 };
-use crate::service::{Caller, Error, ErrorKind, Service};
+use crate::service::{Error, ErrorKind};
 use Delivery::{Once, Repeatable};
 
 /// Each partition gets a copy. A merge with all its sources is the largest.
@@ -35,42 +35,124 @@ enum Delivery {
     Once,
 }
 
-/// Sends a request to each of some partitions, and gives all their results. A failure does not cut
-/// the other calls short, so as many partitions as can take the change.
-async fn ask<R: Unary>(
-    service: &Service,
-    caller: &Caller,
-    delivery: Delivery,
-    request: &R,
-    partitions: Range<u32>,
-) -> Vec<Result<R::Reply, Error>> {
-    let request = Bytes::from(request.encode_to_vec());
-    if request.len() > REQUEST_BYTES_MAX {
-        let problem =
-            format!("the request is over {REQUEST_BYTES_MAX} bytes, which no valid one is");
-        return vec![Err(ErrorKind::Invalid.with(problem))];
-    }
-    let send = |partition| match delivery {
-        Repeatable => {
-            peers::call(service, caller, partition, Duration::MAX, R::PATH, request.clone()).boxed()
+impl Forwarder<'_> {
+    /// Sends a request to each of some partitions, and gives all their results. A failure does not cut
+    /// the other calls short, so as many partitions as can take the change.
+    async fn ask<R: Unary>(
+        self,
+        delivery: Delivery,
+        request: &R,
+        partitions: Range<u32>,
+    ) -> Vec<Result<R::Reply, Error>> {
+        let request = Bytes::from(request.encode_to_vec());
+        if request.len() > REQUEST_BYTES_MAX {
+            let problem =
+                format!("the request is over {REQUEST_BYTES_MAX} bytes, which no valid one is");
+            return vec![Err(ErrorKind::Invalid.with(problem))];
         }
-        Once => peers::call_once(service, caller, partition, R::PATH, request.clone()).boxed(),
-    };
-    let replies = join_all(partitions.map(send)).await;
-    replies.into_iter().map(|reply| Ok(Received::from_bytes(reply?)?)).collect()
-}
+        let send = |partition| match delivery {
+            Repeatable => self.call(partition, Duration::MAX, R::PATH, request.clone()).boxed(),
+            Once => self.call_once(partition, R::PATH, request.clone()).boxed(),
+        };
+        let replies = join_all(partitions.map(send)).await;
+        replies.into_iter().map(|reply| Ok(Received::from_bytes(reply?)?)).collect()
+    }
 
-/// Sends a change to all partitions. It fails if any of them does.
-async fn change<R: Unary>(
-    service: &Service,
-    caller: &Caller,
-    request: R,
-) -> Result<Vec<R::Reply>, Error> {
-    all(ask(service, caller, Once, &request, 0..count(service)?).await)
-}
+    /// Sends a change to all partitions. It fails if any of them does.
+    async fn change<R: Unary>(self, request: R) -> Result<Vec<R::Reply>, Error> {
+        all(self.ask(Once, &request, 0..self.count()?).await)
+    }
 
-fn count(service: &Service) -> Result<u32, Error> {
-    service.with_store(|store| Ok(store.partition().count))
+    fn count(self) -> Result<u32, Error> {
+        self.service.with_store(|store| Ok(store.partition().count))
+    }
+
+    /// Partition 0 goes first: it settles which of two creates wins, and the seed.
+    pub(crate) async fn create(self, name: String, spec: &Spec) -> Result<Created, Error> {
+        let mut request = CreateFilterRequest { name, spec: Some(spec.into()) };
+        let mut replies = all(self.ask(Once, &request, 0..1).await)?;
+        let seed = replies.first().and_then(|reply| reply.filter.as_ref()?.spec.as_ref()?.seed);
+        request.spec.iter_mut().for_each(|spec| spec.seed = seed);
+        replies.extend(all(self.ask(Once, &request, 1..self.count()?).await)?);
+        let is_new = replies.first().is_some_and(|reply| reply.created);
+        Ok(Created { info: add_up(replies.into_iter().map(|reply| reply.filter))?, is_new })
+    }
+
+    pub(crate) async fn info(self, name: String) -> Result<FilterInfo, Error> {
+        let request = GetFilterRequest { name };
+        let replies = those_found(self.ask(Repeatable, &request, 0..self.count()?).await)?;
+        add_up(replies.into_iter().map(|reply| reply?.filter))
+    }
+
+    pub(crate) async fn list(self, page_token: String, size: usize) -> Result<Page, Error> {
+        let request = ListFiltersRequest { page_token, page_size: size as u32 };
+        let pages = all(self.ask(Repeatable, &request, 0..self.count()?).await)?;
+        let (count, mut by_name) = (pages.len(), BTreeMap::new());
+        let has_more = pages.iter().any(|page| !page.next_page_token.is_empty());
+        for (partition, page) in pages.into_iter().enumerate() {
+            for info in page.filters {
+                let parts = by_name.entry(info.name.clone()).or_insert_with(|| vec![None; count]);
+                parts[partition] = Some(info);
+            }
+        }
+        let has_more = has_more || by_name.len() > size;
+        let filters = all(by_name.into_values().take(size).map(add_up).collect())?;
+        let last = filters.last().filter(|_| has_more).map(|info| info.name.clone());
+        Ok(Page { filters, next_token: last.unwrap_or_default() })
+    }
+
+    pub(crate) async fn update(
+        self,
+        name: String,
+        Update { retention, no_grow, shards }: Update,
+    ) -> Result<FilterInfo, Error> {
+        let retention = retention.map(duration_to_wire);
+        let request = UpdateFilterRequest { name, retention, no_grow, shards };
+        let replies = self.change(request).await?;
+        add_up(replies.into_iter().map(|reply| reply.filter))
+    }
+
+    pub(crate) async fn clear(self, name: String) -> Result<FilterInfo, Error> {
+        let replies = self.change(ClearFilterRequest { name }).await?;
+        add_up(replies.into_iter().map(|reply| reply.filter))
+    }
+
+    /// Partition 0 goes first here too. Otherwise a create after a drop that failed could find the
+    /// filter there, and pass off the other partitions' new, empty parts as the old ones.
+    pub(crate) async fn drop_filter(self, name: String) -> Result<(), Error> {
+        let request = DropFilterRequest { name };
+        let mut results = self.ask(Once, &request, 0..1).await;
+        if results.iter().all(|result| result.is_ok() || is_missing(result)) {
+            results.extend(self.ask(Once, &request, 1..self.count()?).await);
+        }
+        those_found(results).map(drop)
+    }
+
+    pub(crate) async fn merge(
+        self,
+        destination: String,
+        op: MergeOp,
+        sources: Vec<String>,
+    ) -> Result<FilterInfo, Error> {
+        let request =
+            MergeFiltersRequest { destination, sources, op: proto::MergeOp::from(op).into() };
+        let replies = self.change(request).await?;
+        add_up(replies.into_iter().map(|reply| reply.filter))
+    }
+
+    pub(crate) async fn cancel_rebuild(self, name: String) -> Result<bool, Error> {
+        let replies = self.change(CancelRebuildRequest { name }).await?;
+        Ok(replies.iter().any(|reply| reply.cancelled))
+    }
+
+    pub(crate) async fn snapshot(self) -> Result<SnapshotReport, Error> {
+        let mut sum = SnapshotReport { filters_written: 0, filters_unchanged: 0, bytes_written: 0 };
+        for reply in self.change(TakeSnapshotRequest {}).await? {
+            sum.filters_written = sum.filters_written.max(reply.filters_written);
+            sum.bytes_written = sum.bytes_written.saturating_add(reply.bytes_written);
+        }
+        Ok(sum)
+    }
 }
 
 fn all<T>(results: Vec<Result<T, Error>>) -> Result<Vec<T>, Error> {
@@ -87,119 +169,4 @@ fn those_found<T>(results: Vec<Result<T, Error>>) -> Result<Vec<Option<T>>, Erro
     let has_any = !results.iter().all(is_missing);
     let found = |result| if has_any && is_missing(&result) { Ok(None) } else { result.map(Some) };
     results.into_iter().map(found).collect()
-}
-
-/// Partition 0 goes first: it settles which of two creates wins, and the seed.
-pub(crate) async fn create(
-    service: &Service,
-    caller: &Caller,
-    name: String,
-    spec: &Spec,
-) -> Result<Created, Error> {
-    let mut request = CreateFilterRequest { name, spec: Some(spec.into()) };
-    let mut replies = all(ask(service, caller, Once, &request, 0..1).await)?;
-    let seed = replies.first().and_then(|reply| reply.filter.as_ref()?.spec.as_ref()?.seed);
-    request.spec.iter_mut().for_each(|spec| spec.seed = seed);
-    replies.extend(all(ask(service, caller, Once, &request, 1..count(service)?).await)?);
-    let is_new = replies.first().is_some_and(|reply| reply.created);
-    Ok(Created { info: add_up(replies.into_iter().map(|reply| reply.filter))?, is_new })
-}
-
-pub(crate) async fn info(
-    service: &Service,
-    caller: &Caller,
-    name: String,
-) -> Result<FilterInfo, Error> {
-    let request = GetFilterRequest { name };
-    let replies =
-        those_found(ask(service, caller, Repeatable, &request, 0..count(service)?).await)?;
-    add_up(replies.into_iter().map(|reply| reply?.filter))
-}
-
-pub(crate) async fn list(
-    service: &Service,
-    caller: &Caller,
-    page_token: String,
-    size: usize,
-) -> Result<Page, Error> {
-    let request = ListFiltersRequest { page_token, page_size: size as u32 };
-    let pages = all(ask(service, caller, Repeatable, &request, 0..count(service)?).await)?;
-    let (count, mut by_name) = (pages.len(), BTreeMap::new());
-    let has_more = pages.iter().any(|page| !page.next_page_token.is_empty());
-    for (partition, page) in pages.into_iter().enumerate() {
-        for info in page.filters {
-            let parts = by_name.entry(info.name.clone()).or_insert_with(|| vec![None; count]);
-            parts[partition] = Some(info);
-        }
-    }
-    let has_more = has_more || by_name.len() > size;
-    let filters = all(by_name.into_values().take(size).map(add_up).collect())?;
-    let last = filters.last().filter(|_| has_more).map(|info| info.name.clone());
-    Ok(Page { filters, next_token: last.unwrap_or_default() })
-}
-
-pub(crate) async fn update(
-    service: &Service,
-    caller: &Caller,
-    name: String,
-    Update { retention, no_grow, shards }: Update,
-) -> Result<FilterInfo, Error> {
-    let retention = retention.map(duration_to_wire);
-    let request = UpdateFilterRequest { name, retention, no_grow, shards };
-    let replies = change(service, caller, request).await?;
-    add_up(replies.into_iter().map(|reply| reply.filter))
-}
-
-pub(crate) async fn clear(
-    service: &Service,
-    caller: &Caller,
-    name: String,
-) -> Result<FilterInfo, Error> {
-    let replies = change(service, caller, ClearFilterRequest { name }).await?;
-    add_up(replies.into_iter().map(|reply| reply.filter))
-}
-
-/// Partition 0 goes first here too. Otherwise a create after a drop that failed could find the
-/// filter there, and pass off the other partitions' new, empty parts as the old ones.
-pub(crate) async fn drop_filter(
-    service: &Service,
-    caller: &Caller,
-    name: String,
-) -> Result<(), Error> {
-    let request = DropFilterRequest { name };
-    let mut results = ask(service, caller, Once, &request, 0..1).await;
-    if results.iter().all(|result| result.is_ok() || is_missing(result)) {
-        results.extend(ask(service, caller, Once, &request, 1..count(service)?).await);
-    }
-    those_found(results).map(drop)
-}
-
-pub(crate) async fn merge(
-    service: &Service,
-    caller: &Caller,
-    destination: String,
-    op: MergeOp,
-    sources: Vec<String>,
-) -> Result<FilterInfo, Error> {
-    let request = MergeFiltersRequest { destination, sources, op: proto::MergeOp::from(op).into() };
-    let replies = change(service, caller, request).await?;
-    add_up(replies.into_iter().map(|reply| reply.filter))
-}
-
-pub(crate) async fn cancel_rebuild(
-    service: &Service,
-    caller: &Caller,
-    name: String,
-) -> Result<bool, Error> {
-    let replies = change(service, caller, CancelRebuildRequest { name }).await?;
-    Ok(replies.iter().any(|reply| reply.cancelled))
-}
-
-pub(crate) async fn snapshot(service: &Service, caller: &Caller) -> Result<SnapshotReport, Error> {
-    let mut sum = SnapshotReport { filters_written: 0, filters_unchanged: 0, bytes_written: 0 };
-    for reply in change(service, caller, TakeSnapshotRequest {}).await? {
-        sum.filters_written = sum.filters_written.max(reply.filters_written);
-        sum.bytes_written = sum.bytes_written.saturating_add(reply.bytes_written);
-    }
-    Ok(sum)
 }

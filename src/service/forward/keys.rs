@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::peers;
+use super::Forwarder;
 use crate::client::unary::Unary;
 use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
 use crate::model::{Insert, InsertReply, Items, Keys, Lookup, Partition, Rows, RowsInserted};
@@ -20,24 +20,67 @@ const LOOKUP_PATIENCE: Duration = TOKEN_WAIT_MAX.saturating_mul(2);
 const INSERT_PATIENCE: Duration =
     KAFKA_WRITE_TIME_MAX.saturating_add(KAFKA_REQUEST_TIME_MAX).saturating_add(LOOKUP_PATIENCE);
 
-/// This server's partition, if it may pass the call on.
-fn own_partition(service: &Service, caller: &Caller) -> Result<Partition, Error> {
-    if caller.is_forwarded {
-        return Err(ErrorKind::Unavailable
-            .with("a forwarded call has keys that this partition does not hold"));
+impl Forwarder<'_> {
+    /// This server's partition, if it may pass the call on.
+    fn own_partition(self) -> Result<Partition, Error> {
+        if self.caller.is_forwarded {
+            return Err(ErrorKind::Unavailable
+                .with("a forwarded call has keys that this partition does not hold"));
+        }
+        self.service.with_store(|store| Ok(store.partition()))
     }
-    service.with_store(|store| Ok(store.partition()))
-}
 
-async fn call<R: Unary>(
-    service: &Service,
-    caller: &Caller,
-    partition: u32,
-    patience: Duration,
-    request: R,
-) -> Result<R::Reply, Error> {
-    let reply = peers::call(service, caller, partition, patience, R::PATH, request.into_bytes());
-    Ok(Received::from_bytes(reply.await?)?)
+    async fn send_to<R: Unary>(
+        self,
+        partition: u32,
+        patience: Duration,
+        request: R,
+    ) -> Result<R::Reply, Error> {
+        let reply = self.call(partition, patience, R::PATH, request.into_bytes());
+        Ok(Received::from_bytes(reply.await?)?)
+    }
+
+    pub(crate) async fn contains(self, lookup: &Lookup<'_>) -> Result<Vec<bool>, Error> {
+        let (own, (raw_items, ids)) = (self.own_partition()?, lists(&lookup.keys)?);
+        let (filter, scope) = (lookup.filter.into(), lookup.keys.scope.into());
+        let after_token = lookup.after_token.map(Into::into);
+        let request =
+            ContainsRequest { filter, scope, items: Vec::new(), raw_items, ids, after_token };
+        let send = |partition, part: ContainsRequest| async move {
+            if partition == own.index {
+                let part = BatchRequest::from(&part);
+                let maybe_present = own_keys::contains(self.service, &part.lookup()?).await?;
+                return Ok(ContainsResponse { maybe_present });
+            }
+            self.send_to(partition, LOOKUP_PATIENCE, part).await
+        };
+        spread::contains(request, own.count, send).await
+    }
+
+    async fn insert_own(self, part: InsertManyRequest) -> Result<InsertManyResponse, Error> {
+        let (store, requests) =
+            (self.service.store()?, Vec::from_iter(part.batches.iter().map(BatchRequest::from)));
+        let inserts = requests.iter().map(BatchRequest::insert).collect::<Result<Vec<_>, _>>()?;
+        let batches = own_keys::prepare_all(&store, self.caller, &inserts)?;
+        drop(requests);
+        let replies =
+            own_keys::finish(self.service, own_keys::start(&store, batches).await?).await?;
+        Ok(InsertManyResponse { replies: replies.into_iter().map(Into::into).collect() })
+    }
+
+    pub(crate) async fn insert_rows(self, filter: &str, rows: Rows) -> Result<RowsInserted, Error> {
+        let own = self.own_partition()?;
+        // One bad time must not leave the other partitions' rows inserted.
+        self.service.store()?.check_times(&rows)?;
+        let send = |partition, part: InsertRowsRequest| async move {
+            if partition == own.index {
+                let rows = part.rows.unwrap_or_default().into_rows()?;
+                return own_keys::insert_rows(self.service, filter, rows).await.map(Into::into);
+            }
+            self.send_to(partition, INSERT_PATIENCE, part).await
+        };
+        spread::insert_rows(filter, rows, own.count, send).await
+    }
 }
 
 /// A copy of the items, as a request's `raw_items` and `ids`.
@@ -48,33 +91,14 @@ fn lists(keys: &Keys<'_>) -> Result<(Vec<Vec<u8>>, Vec<u64>), Error> {
     })
 }
 
-pub(crate) async fn contains(
-    service: &Service,
-    caller: &Caller,
-    lookup: &Lookup<'_>,
-) -> Result<Vec<bool>, Error> {
-    let (own, (raw_items, ids)) = (own_partition(service, caller)?, lists(&lookup.keys)?);
-    let (filter, scope) = (lookup.filter.into(), lookup.keys.scope.into());
-    let after_token = lookup.after_token.map(Into::into);
-    let request = ContainsRequest { filter, scope, items: Vec::new(), raw_items, ids, after_token };
-    let send = |partition, part: ContainsRequest| async move {
-        if partition == own.index {
-            let part = BatchRequest::from(&part);
-            let maybe_present = own_keys::contains(service, &part.lookup()?).await?;
-            return Ok(ContainsResponse { maybe_present });
-        }
-        call(service, caller, partition, LOOKUP_PATIENCE, part).await
-    };
-    spread::contains(request, own.count, send).await
-}
-
 /// Copies the inserts, which have been checked. Nothing is sent until the result is polled.
 pub(crate) fn insert(
     service: Arc<Service>,
     caller: Caller,
     inserts: &[Insert<'_>],
 ) -> Result<BoxFuture<'static, Result<Vec<InsertReply>, Error>>, Error> {
-    let (own, mut batches) = (own_partition(&service, &caller)?, Vec::new());
+    let (own, mut batches) =
+        (Forwarder { service: &service, caller: &caller }.own_partition()?, Vec::new());
     for &Insert { filter, ref keys, event_time } in inserts {
         let (filter, scope, (raw_items, ids)) = (filter.into(), keys.scope.into(), lists(keys)?);
         let event_time = event_time.map(Into::into);
@@ -88,46 +112,13 @@ pub(crate) fn insert(
         });
     }
     Ok(Box::pin(async move {
-        let (service, caller) = (&service, &caller);
+        let forwarder = Forwarder { service: &service, caller: &caller };
         let send = |partition, part: InsertManyRequest| async move {
             if partition == own.index {
-                return insert_own(service, caller, part).await;
+                return forwarder.insert_own(part).await;
             }
-            call(service, caller, partition, INSERT_PATIENCE, part).await
+            forwarder.send_to(partition, INSERT_PATIENCE, part).await
         };
         spread::insert_many(batches, own.count, send).await
     }))
-}
-
-async fn insert_own(
-    service: &Service,
-    caller: &Caller,
-    part: InsertManyRequest,
-) -> Result<InsertManyResponse, Error> {
-    let (store, requests) =
-        (service.store()?, Vec::from_iter(part.batches.iter().map(BatchRequest::from)));
-    let inserts = requests.iter().map(BatchRequest::insert).collect::<Result<Vec<_>, _>>()?;
-    let batches = own_keys::prepare_all(&store, caller, &inserts)?;
-    drop(requests);
-    let replies = own_keys::finish(service, own_keys::start(&store, batches).await?).await?;
-    Ok(InsertManyResponse { replies: replies.into_iter().map(Into::into).collect() })
-}
-
-pub(crate) async fn insert_rows(
-    service: &Service,
-    caller: &Caller,
-    filter: &str,
-    rows: Rows,
-) -> Result<RowsInserted, Error> {
-    let own = own_partition(service, caller)?;
-    // One bad time must not leave the other partitions' rows inserted.
-    service.store()?.check_times(&rows)?;
-    let send = |partition, part: InsertRowsRequest| async move {
-        if partition == own.index {
-            let rows = part.rows.unwrap_or_default().into_rows()?;
-            return own_keys::insert_rows(service, filter, rows).await.map(Into::into);
-        }
-        call(service, caller, partition, INSERT_PATIENCE, part).await
-    };
-    spread::insert_rows(filter, rows, own.count, send).await
 }

@@ -1,6 +1,6 @@
 //! Calls to other partitions, over gRPC and with the caller's own token.
 
-pub(super) mod admin;
+mod admin;
 pub(super) mod keys;
 mod peers;
 pub(super) mod rebuild;
@@ -10,3 +10,12 @@ pub(super) mod transfers;
 
 pub(crate) use peers::PeerTls;
 pub(super) use peers::Peers;
+
+use super::{Caller, Service};
+
+/// Passes one caller's call on to other servers.
+#[derive(Clone, Copy)]
+pub(super) struct Forwarder<'a> {
+    pub(super) service: &'a Service,
+    pub(super) caller: &'a Caller,
+}

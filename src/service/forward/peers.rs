@@ -13,6 +13,7 @@ use tonic::{Code, Status};
 use tonic_health::pb::HealthCheckResponse;
 use tonic_health::pb::health_check_response::ServingStatus::Serving;
 
+use super::Forwarder;
 use super::status::blame;
 use crate::client::failover::{HEALTH_CHECK, Link, first_success, is_of_transport};
 use crate::client::unary::{self, Unary};
@@ -151,102 +152,98 @@ impl Peers {
     }
 }
 
-/// Makes a call that is safe to repeat, trying the servers of a partition until one answers. They
-/// are always tried in the same order, so that a caller reads its own inserts. Each has `patience`
-/// to answer, but the next is asked as soon as one stops answering health checks.
-pub(super) async fn call(
-    service: &Service,
-    caller: &Caller,
-    partition: u32,
-    patience: Duration,
-    path: &'static str,
-    request: Bytes,
-) -> Result<Bytes, Error> {
-    let send = |transport| unary::send(transport, path, request.clone());
-    first_answer(service, caller, partition, patience, send).await
-}
+impl Forwarder<'_> {
+    /// Makes a call that is safe to repeat, trying the servers of a partition until one answers. They
+    /// are always tried in the same order, so that a caller reads its own inserts. Each has `patience`
+    /// to answer, but the next is asked as soon as one stops answering health checks.
+    pub(super) async fn call(
+        self,
+        partition: u32,
+        patience: Duration,
+        path: &'static str,
+        request: Bytes,
+    ) -> Result<Bytes, Error> {
+        let send = |transport| unary::send(transport, path, request.clone());
+        self.first_answer(partition, patience, send).await
+    }
 
-async fn first_answer<Reply, Sent: Future<Output = Result<Reply, Status>>>(
-    service: &Service,
-    caller: &Caller,
-    partition: u32,
-    patience: Duration,
-    send: impl Fn(Transport) -> Sent,
-) -> Result<Reply, Error> {
-    let attempts = async {
-        let (addresses, addressee) = servers_of(service, partition).await?;
-        let headers =
-            Headers::new(caller.token.as_deref(), Some(&addressee)).with_deadline(caller.deadline);
-        let (mut links, mut problem) = (Vec::new(), None);
-        for address in &addresses {
-            match service.peers.link(address) {
-                Ok(link) => links.push(link),
-                Err(unusable) => problem = Some(unusable),
+    async fn first_answer<Reply, Sent: Future<Output = Result<Reply, Status>>>(
+        self,
+        partition: u32,
+        patience: Duration,
+        send: impl Fn(Transport) -> Sent,
+    ) -> Result<Reply, Error> {
+        let Self { service, caller } = self;
+        let attempts = async {
+            let (addresses, addressee) = servers_of(service, partition).await?;
+            let headers = Headers::new(caller.token.as_deref(), Some(&addressee))
+                .with_deadline(caller.deadline);
+            let (mut links, mut problem) = (Vec::new(), None);
+            for address in &addresses {
+                match service.peers.link(address) {
+                    Ok(link) => links.push(link),
+                    Err(unusable) => problem = Some(unusable),
+                }
             }
-        }
-        links.sort_by_cached_key(|link| {
-            (link.liveness.is_silent(), link.recent_failure().is_some())
-        });
+            links.sort_by_cached_key(|link| {
+                (link.liveness.is_silent(), link.recent_failure().is_some())
+            });
 
-        let (mut links, headers, send) = (links.into_iter(), &headers, &send);
-        let next = || {
-            let link = links.next()?;
-            let silent = link.liveness.clone().until_silent();
-            service.counters.forwarded.increment(1);
-            Some((service.peers.attempt(link, caller, headers, patience, send), silent))
+            let (mut links, headers, send) = (links.into_iter(), &headers, &send);
+            let next = || {
+                let link = links.next()?;
+                let silent = link.liveness.clone().until_silent();
+                service.counters.forwarded.increment(1);
+                Some((service.peers.attempt(link, caller, headers, patience, send), silent))
+            };
+            first_success(next, &mut problem).await.unwrap_or_else(|| {
+                let problem = problem.as_deref();
+                Err(ErrorKind::Unavailable
+                    .with(problem.unwrap_or("none of its servers has announced itself lately")))
+            })
         };
-        first_success(next, &mut problem).await.unwrap_or_else(|| {
-            let problem = problem.as_deref();
-            Err(ErrorKind::Unavailable
-                .with(problem.unwrap_or("none of its servers has announced itself lately")))
-        })
-    };
-    before_deadline(caller, attempts).await.map_err(|error| blame(partition, error))
-}
+        before_deadline(caller, attempts).await.map_err(|error| blame(partition, error))
+    }
 
-/// Makes a call that must not arrive twice, or late. If a frozen server took up a clear after
-/// another had made it, the keys inserted in between would be lost. So the call goes to one server,
-/// which has just answered.
-pub(super) async fn call_once(
-    service: &Service,
-    caller: &Caller,
-    partition: u32,
-    path: &'static str,
-    request: Bytes,
-) -> Result<Bytes, Error> {
-    let transport = choose_server(service, caller, partition).await?;
-    let sent = async {
-        unary::send(transport, path, request).await.map_err(|status| {
-            if !is_of_transport(&status) {
-                return status.into();
+    /// Makes a call that must not arrive twice, or late. If a frozen server took up a clear after
+    /// another had made it, the keys inserted in between would be lost. So the call goes to one server,
+    /// which has just answered.
+    pub(super) async fn call_once(
+        self,
+        partition: u32,
+        path: &'static str,
+        request: Bytes,
+    ) -> Result<Bytes, Error> {
+        let transport = self.choose_server(partition).await?;
+        let sent = async {
+            unary::send(transport, path, request).await.map_err(|status| {
+                if !is_of_transport(&status) {
+                    return status.into();
+                }
+                let cause = status.message();
+                ErrorKind::Unavailable
+                    .with(format!("the call was cut off, and may have taken effect: {cause}"))
+            })
+        };
+        before_deadline(self.caller, sent).await.map_err(|error| blame(partition, error))
+    }
+
+    /// The way to a server of a partition that is current and answers now. One that has lost a filter
+    /// is not ready, and is chosen only if no other answers.
+    pub(super) async fn choose_server(self, partition: u32) -> Result<Transport, Error> {
+        let unready = Mutex::new(None);
+        let probe = |transport: Transport| async {
+            unary::send(transport.clone(), GetTopologyRequest::PATH, Bytes::new()).await?;
+            let health = unary::send(transport.clone(), HEALTH_CHECK, Bytes::new()).await?;
+            if HealthCheckResponse::from_bytes(health)?.status() == Serving {
+                return Ok(transport);
             }
-            let cause = status.message();
-            ErrorKind::Unavailable
-                .with(format!("the call was cut off, and may have taken effect: {cause}"))
-        })
-    };
-    before_deadline(caller, sent).await.map_err(|error| blame(partition, error))
-}
-
-/// The way to a server of a partition that is current and answers now. One that has lost a filter
-/// is not ready, and is chosen only if no other answers.
-pub(super) async fn choose_server(
-    service: &Service,
-    caller: &Caller,
-    partition: u32,
-) -> Result<Transport, Error> {
-    let unready = Mutex::new(None);
-    let probe = |transport: Transport| async {
-        unary::send(transport.clone(), GetTopologyRequest::PATH, Bytes::new()).await?;
-        let health = unary::send(transport.clone(), HEALTH_CHECK, Bytes::new()).await?;
-        if HealthCheckResponse::from_bytes(health)?.status() == Serving {
-            return Ok(transport);
-        }
-        unready.lock().get_or_insert(transport);
-        Err(Status::unavailable("it is not ready"))
-    };
-    let chosen = first_answer(service, caller, partition, CHOICE_PATIENCE, probe).await;
-    chosen.or_else(|error| unready.into_inner().ok_or(error))
+            unready.lock().get_or_insert(transport);
+            Err(Status::unavailable("it is not ready"))
+        };
+        let chosen = self.first_answer(partition, CHOICE_PATIENCE, probe).await;
+        chosen.or_else(|error| unready.into_inner().ok_or(error))
+    }
 }
 
 /// A partition's addresses in this server's order, and the header that calls to them carry.

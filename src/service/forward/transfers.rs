@@ -7,7 +7,7 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc::{Sender, channel};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::peers::choose_server;
+use super::Forwarder;
 use super::status::failure;
 use super::sum::add_up;
 use crate::client::Transport;
@@ -25,7 +25,7 @@ type Admin = AdminServiceClient<Transport>;
 pub(super) async fn servers(service: &Service, caller: &Caller) -> Result<Vec<Admin>, Error> {
     let mut choices = Vec::new();
     for partition in 0..service.store()?.partition().count {
-        choices.push(choose_server(service, caller, partition));
+        choices.push(Forwarder { service, caller }.choose_server(partition));
     }
     Ok(try_join_all(choices).await?.into_iter().map(Admin::new).collect())
 }
