@@ -31,9 +31,9 @@ pub(super) fn read(mut filters: Table<'_>, config: &Config) -> Vec<Declared> {
         table.finish();
         let Some((spec, plan)) = plan else { continue };
 
-        // A partition holds only its share.
-        let share = config.cluster.as_ref().map(|cluster| cluster.partition.of_spec(&spec));
-        let plan = share.and_then(|share| Plan::new(&share).ok()).unwrap_or(plan);
+        // A partition holds only its part.
+        let part = config.cluster.as_ref().map(|cluster| cluster.partition.of_spec(&spec));
+        let plan = part.and_then(|part| Plan::new(&part).ok()).unwrap_or(plan);
         // Only the filter that first passes the limit is reported.
         let needed_before = reserved + largest_copy;
         reserved += plan.reserved_bytes();
@@ -127,7 +127,7 @@ fn read_source(mut table: Table<'_>) -> Source {
     let (mut source, before) = (Source::default(), table.mistakes.count());
     source.inputs = table.strings("path");
     if !table.has("path") {
-        table.reject("path", "is required: a file, a a glob or a URL, or a list of those");
+        table.reject("path", "is required: a file, a folder, a glob or a URL, or a list of those");
     } else if source.inputs.iter().any(|input| input == "-") {
         table.reject("path", "cannot be standard input, which a server does not read");
     }

@@ -72,7 +72,7 @@ troubles! {
     RebuildFailed: warning, Some("BloomgateRebuildFailed"), "Rebuild failed";
     RebuildOverdue: warning, Some("BloomgateRebuildOverdue"), "Rebuild overdue";
     NearCapacity: warning, Some("BloomgateFilterNearCapacity"), "Near capacity";
-    FiltersOmitted: warning, Some("BloomgateTroubledFiltersOmitted"), "Calls incomplete";
+    FiltersOmitted: warning, Some("BloomgateTroubledFiltersOmitted"), "Metrics incomplete";
 }
 
 /// Something that is wrong now.
