@@ -39,7 +39,7 @@ pub(crate) fn utf8_or_windows_1252(bytes: &[u8]) -> &'static Encoding {
 
 /// Decodes text that holds no ids, so malformed input may become U+FFFD.
 pub(crate) fn to_string_lossy(bytes: &[u8], encoding: &'static Encoding) -> String {
-    encoding.decode_with_bom_removal(bytes).0.into_owned()
+    encoding.decode_without_bom_handling(bytes).0.into_owned()
 }
 
 /// Decodes `input` as it arrives, reading up to `chunk_bytes` at once. UTF-8 is passed through as
@@ -53,6 +53,8 @@ pub(crate) fn to_utf8(
         return Ok(input);
     }
     let chunk_bytes = chunk_bytes.max(BUFFER_BYTES_MIN);
+    // The library reads again after the end, where a terminal would wait. A chain stays ended.
+    let input = input.chain(io::empty());
     let text = DecodeReaderBytesBuilder::new()
         .encoding(Some(encoding))
         .build_with_buffer(input, vec![0; chunk_bytes])?;

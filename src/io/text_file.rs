@@ -18,6 +18,7 @@ pub(crate) fn read(path: &Path) -> io::Result<String> {
     }
     let encoding = decode::marked(&bytes).unwrap_or_else(|| decode::utf8_or_windows_1252(&bytes));
     let text = decode::to_string_lossy(&bytes, encoding);
+    let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
     if text.contains('\0') {
         return Err(io::Error::other("it is not text; save it as UTF-8"));
     }
