@@ -59,10 +59,16 @@ impl Store {
 
 /// From a call to [`Store::apply`] or [`Store::install`]. These block until the change is applied.
 impl Store {
+    /// The control lock, for checking a change. A replica's record is checked again when it comes
+    /// back, so it need not wait for the applying thread, which may hold the lock through an outage.
+    pub(super) fn lock_unless_shared(&self) -> Option<MutexGuard<'_, ()>> {
+        (!self.shares_log()).then(|| self.control.lock())
+    }
+
     /// Has a record applied that was checked under `control`. Returns what has the name afterwards.
     pub(super) fn submit(
         &self,
-        control: MutexGuard<'_, ()>,
+        control: Option<MutexGuard<'_, ()>>,
         name: &str,
         record: Record,
         asked: Option<&Update>,
@@ -79,7 +85,7 @@ impl Store {
     /// Has a filter created under a name that was found free under `control`.
     pub(super) fn submit_create(
         &self,
-        control: MutexGuard<'_, ()>,
+        control: Option<MutexGuard<'_, ()>>,
         name: &str,
         spec: &Spec,
         is_built: bool,

@@ -6,8 +6,6 @@ pub(super) mod declare;
 pub(super) mod insert;
 pub(super) mod transfer;
 
-use parking_lot::MutexGuard;
-
 use crate::filter::{Plan, Spec};
 use crate::model::Update;
 use crate::store::record::{Record, Version};
@@ -44,7 +42,8 @@ impl Store {
         spec: &Spec,
         is_built: bool,
     ) -> Result<(Entry, bool), Error> {
-        self.change(|control| {
+        self.change(|| {
+            let control = self.lock_unless_shared();
             if let Ok(entry) = self.catalog.entry(name) {
                 return Ok((entry, false));
             }
@@ -54,7 +53,8 @@ impl Store {
     }
 
     pub(crate) fn update(&self, name: &str, changes: Update) -> Result<Entry, Error> {
-        self.change(|control| {
+        self.change(|| {
+            let control = Some(self.control.lock());
             let named = self.catalog.writable(name)?;
             let (replaces, old) = (named.version(), named.filter.spec());
             let spec = Spec {
@@ -87,22 +87,20 @@ impl Store {
         record: fn(Version) -> Record,
     ) -> Result<Option<Entry>, Error> {
         self.freeing_space(|| {
-            self.change(|control| {
+            self.change(|| {
+                let control = self.lock_unless_shared();
                 let replaces = self.catalog.entry(name)?.version();
                 self.submit(control, name, record(replaces), None)
             })
         })
     }
 
-    /// Runs `attempt` on the newest catalog, with the control lock. If another replica's record
-    /// gets into the log first, ours does nothing anywhere, and the attempt is repeated.
-    fn change<T>(
-        &self,
-        attempt: impl Fn(MutexGuard<'_, ()>) -> Result<T, Error>,
-    ) -> Result<T, Error> {
+    /// Runs `attempt` on the newest catalog. If another replica's record gets into the log first,
+    /// ours does nothing anywhere, and the attempt is repeated.
+    fn change<T>(&self, attempt: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
         self.catch_up_blocking()?;
         for _ in 0..ATTEMPTS {
-            match attempt(self.control.lock()) {
+            match attempt() {
                 Err(Error::Overtaken) => {}
                 result => return result,
             }
