@@ -84,7 +84,7 @@ impl Service {
         let store = self.store()?;
         // Whether a filter exists must make no difference to a caller who may not use it.
         let is_unheard_of = |name| caller.sees(name) && store.catalog().entry(name).is_err();
-        if store.may_lag() && filters.into_iter().any(is_unheard_of) {
+        if filters.into_iter().any(is_unheard_of) {
             store.catch_up().await?;
         }
         Ok(store)

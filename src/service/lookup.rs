@@ -26,7 +26,7 @@ impl Service {
                 return Ok(None);
             }
             match lookup.after_token.map(|tokens| store.check_tokens(tokens)).transpose() {
-                Err(store::Error::TokenNotReached) if store.may_lag() => Ok(None),
+                Err(store::Error::TokenNotReached) => Ok(None),
                 Err(error) => Err(error.into()),
                 Ok(_) => own_keys::look_up(self, store, lookup).map(Some),
             }

@@ -35,7 +35,7 @@ impl Health {
     /// Keeps reporting whether a store that can fall behind is ready, until it is dropped.
     pub(crate) async fn follow(&self, service: &Service, store: &Store) {
         let (mut was_current, mut was_ready) = (true, true);
-        while store.may_lag() {
+        while store.replica_status().is_some() {
             tokio::time::sleep(INTERVAL).await;
             let checked = store.check_current();
             if std::mem::replace(&mut was_current, checked.is_ok()) != checked.is_ok() {

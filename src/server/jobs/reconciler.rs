@@ -157,7 +157,7 @@ fn declare(
     let mut outcome = store.declare(name, spec, build.is_some());
     // Kafka may be away for a while. A filter without a source has no job that would try again.
     while matches!(outcome, Err(Error::Kafka(_)))
-        && store.replica_status().is_some_and(|status| !status.is_broken)
+        && !store.has_lost_log()
         && !stopping.is_cancelled()
     {
         std::thread::sleep(Duration::from_millis(250));

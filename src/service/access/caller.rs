@@ -63,6 +63,7 @@ impl Caller {
 
     #[inline]
     pub(crate) fn require(&self, needed: Role) -> Result<(), Error> {
+        self.check_unrevoked()?;
         match &self.grant {
             Some(grant) if grant.role < needed => {
                 let (has, needs) = (grant.role.name(), needed.name());

@@ -10,11 +10,9 @@ use crate::store::log::Log;
 use crate::store::{Error, Store};
 
 impl Store {
-    /// Whether a filter or a token that is missing here may only be late. If so,
-    /// [`Store::catch_up`] and [`Store::wait_for_tokens`] settle it.
-    #[inline]
-    pub(crate) fn may_lag(&self) -> bool {
-        self.shares_log()
+    /// Whether the store has met a gap in its log, or another log, and has given up for good.
+    pub(crate) fn has_lost_log(&self) -> bool {
+        self.replica_status().is_some_and(|status| status.is_broken)
     }
 
     /// Tells this store's cluster from every other. `None` if it is in no cluster.
