@@ -82,6 +82,15 @@ mod tests {
 
     use super::*;
 
+    struct EndsOnce(bool);
+
+    impl Read for EndsOnce {
+        fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+            assert!(!std::mem::replace(&mut self.0, true), "it was read after its end");
+            Ok(0)
+        }
+    }
+
     #[test]
     fn malformed_input_is_marked_wherever_the_reads_end() {
         // In the text, `!` stands for a marked byte.
@@ -92,7 +101,7 @@ mod tests {
         ] {
             let expected = text.bytes().map(|it| if it == b'!' { MALFORMED } else { it });
             for cut in 0..input.len() {
-                let pieces = Box::new(input[..cut].chain(&input[cut..]));
+                let pieces = Box::new(input[..cut].chain(&input[cut..]).chain(EndsOnce(false)));
                 let mut decoded = to_utf8(pieces, encoding, 0).unwrap();
                 let mut byte = [0];
                 let next = || (decoded.read(&mut byte).unwrap() == 1).then_some(byte[0]);

@@ -97,6 +97,7 @@ fn hash(token: &[u8]) -> Digest {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::service::Caller;
 
     const SECRET: &str = "0123456789abcdef";
 
@@ -126,7 +127,7 @@ mod tests {
     }
 
     #[test]
-    fn only_the_whole_token_finds_its_grant() {
+    fn only_the_whole_token_finds_its_grant_and_only_until_it_is_removed() {
         let tokens = parse(" Admin\tSECRET0 # ops\n\nread SECRET a b # c\nwrite SECRET1").unwrap();
         let find = |token: &str| tokens.find(token.replace("SECRET", SECRET).as_bytes()).ok();
         let grant = find("SECRET").unwrap();
@@ -135,5 +136,8 @@ mod tests {
         for wrong in ["", "SECRET2", "0123"] {
             assert!(find(wrong).is_none(), "{wrong}");
         }
+        let caller = Caller { grant: Some(grant), ..Caller::UNRESTRICTED };
+        Tokens::parse(&[], Some(&tokens)).unwrap();
+        assert_eq!(caller.require(Role::Read).unwrap_err().kind, ErrorKind::Unauthenticated);
     }
 }
