@@ -10,7 +10,9 @@ use bloomgate::filter::{Filter, MemoryBudget, Spec};
 use rustix::fs::{CWD, Mode, mkfifoat};
 use tempfile::TempDir;
 
-use crate::support::{Output, Server, bloomgate, run, words};
+use crate::support::{Output, Server, bloomgate, run, wait_for, words};
+
+const RESERVE_IN_USE: &str = "is in use to free space";
 
 pub(crate) struct Folder(TempDir);
 
@@ -68,6 +70,14 @@ impl Folder {
 
     pub(crate) fn cli(&self, server: &Server, line: &str) -> Output {
         run(&mut self.client(server, line), b"")
+    }
+
+    /// As [`Folder::cli`], for a server whose disk has been full. At any moment that server may be
+    /// using its reserve to free space, and refuses changes until it is done.
+    pub(crate) fn cli_after_reclaim(&self, server: &Server, line: &str) -> Output {
+        wait_for("the reserve to be free", || {
+            Some(self.cli(server, line)).filter(|output| !output.stderr.contains(RESERVE_IN_USE))
+        })
     }
 
     /// A server that stores under `data`, once it is ready.

@@ -26,7 +26,7 @@ async fn inserts_are_refused_and_reads_work_until_room_returns() {
         server.process.wait_for_log("the log cannot be written; changes fail until it can");
 
         server.process.limit_file_size(None);
-        grpc.insert(ids([2])).await.unwrap();
+        folder.cli_after_reclaim(&server, "add f 2").ok();
         assert_eq!(server.metric("bloomgate_log_failing"), Some(0.0));
         server.stop(Signal::KILL);
         folder.run("verify data").ok();
@@ -52,7 +52,7 @@ fn changes_that_fail_for_want_of_room_have_no_effect() {
         "create h --like f",
         "snapshot",
     ] {
-        folder.cli(&server, line).says(1, &["cannot write", "File too large"]);
+        folder.cli_after_reclaim(&server, line).says(1, &["cannot write", "File too large"]);
     }
     assert_eq!(held(&server, "f", "a b"), "a");
     folder.cli(&server, "export f rescued").ok();

@@ -97,11 +97,11 @@ fn a_failing_log_and_failing_snapshots_show_with_the_disk_s_error() {
     server.process.limit_file_size(Some(0));
     server.cli("snapshot").says(1, &["File too large"]);
     wait_for_problem(&server, "SnapshotFailing", "File too large");
-    server.cli("add f b").says(1, &["File too large"]);
+    folder.cli_after_reclaim(&server, "add f b").says(1, &["File too large"]);
     wait_for_problem(&server, "LogFailing", "File too large");
 
     server.process.limit_file_size(None);
-    server.cli("add f b").ok();
+    folder.cli_after_reclaim(&server, "add f b").ok();
     server.cli("snapshot").ok();
     wait_for_end(&server, "SnapshotFailing");
     wait_for_problem(&server, "LogFailing", "but the latest succeeded");
