@@ -83,8 +83,7 @@ impl Service {
     ) -> Result<Arc<Store>, Error> {
         let store = self.store()?;
         // Whether a filter exists must make no difference to a caller who may not use it.
-        let is_unheard_of = |name| caller.sees(name) && store.catalog().entry(name).is_err();
-        if filters.into_iter().any(is_unheard_of) {
+        if filters.into_iter().any(|name| store.may_be_behind_on(name) && caller.sees(name)) {
             store.catch_up().await?;
         }
         Ok(store)

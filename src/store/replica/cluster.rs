@@ -65,6 +65,11 @@ impl Store {
         self.shares_log() && self.catalog.has_unavailable()
     }
 
+    /// Whether another replica may have created a filter that is not known here yet.
+    pub(crate) fn may_be_behind_on(&self, name: &str) -> bool {
+        self.shares_log() && self.catalog.entry(name).is_err()
+    }
+
     /// Waits until this store has everything that any replica has acknowledged.
     pub(crate) async fn catch_up(&self) -> Result<(), Error> {
         let Some(Replica { log, .. }) = self.replica() else { return Ok(()) };

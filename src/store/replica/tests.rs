@@ -113,6 +113,18 @@ fn an_upload_whose_sender_has_died_gives_way_to_a_new_filter() {
     pair.assert_tight_has("f");
 }
 
+#[test]
+fn a_change_reaches_the_log_while_the_control_lock_is_held() {
+    let pair = Pair::new(None);
+    pair.roomy.create("f", &large()).unwrap();
+    pair.assert_tight_has("f");
+    std::thread::scope(|scope| {
+        let _control = pair.roomy.control.lock();
+        scope.spawn(|| pair.roomy.drop_filter("f").unwrap());
+        wait_until(|| pair.tight.catalog.entry("f").is_err());
+    });
+}
+
 /// Two of these fit in [`TIGHT_BYTES`], and three do not.
 fn medium() -> Spec {
     Spec::new(600_000).with_no_grow(true)
