@@ -82,7 +82,7 @@ pub(crate) const STATUS_PROBLEMS_MAX: usize = 20;
 pub(crate) const WATCHERS_WAITING_MAX: usize = 32;
 /// Cache lines of bits that a scrape or the status page reads for statistics (16 MiB), give or
 /// take one filter. The filters that are left show their last figures.
-pub(crate) const SURVEY_LINES_MAX: u64 = 1 << 18;
+pub(crate) const OVERVIEW_LINES_MAX: u64 = 1 << 18;
 /// The same for each of the sampler's four rounds a second: a millisecond or two of one core.
 pub(crate) const SAMPLER_ROUND_LINES_MAX: u64 = 1 << 16;
 /// Log lines a minute about reported false "absent"s, each for another filter.

@@ -50,9 +50,8 @@ impl Service {
     ) -> Result<Page, Error> {
         caller.require(Role::Read)?;
         if !token.is_empty() && check_name(&token).is_err() {
-            return Err(
-                ErrorKind::Invalid.with("page_token is not a token that a listing returned")
-            );
+            let problem = "page_token is not a token that a listing returned";
+            return Err(ErrorKind::Invalid.with(problem));
         }
         let size = if size == 0 { PAGE_SIZE_DEFAULT } else { size.min(PAGE_SIZE_MAX) };
         if let Some(partitions) = self.forwarder(caller) {

@@ -14,9 +14,8 @@ impl Service {
         lookup: &Lookup<'_>,
     ) -> Result<Vec<bool>, Error> {
         caller.may(Role::Read, lookup.filter)?;
-        if let Some(length) =
-            lookup.after_token.map(str::len).filter(|&it| it > AFTER_TOKEN_BYTES_MAX)
-        {
+        let length = lookup.after_token.map_or(0, str::len);
+        if length > AFTER_TOKEN_BYTES_MAX {
             let problem =
                 format!("after_token is {length} bytes long; the limit is {AFTER_TOKEN_BYTES_MAX}");
             return Err(ErrorKind::Invalid.with(problem));

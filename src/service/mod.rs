@@ -62,9 +62,8 @@ pub(crate) struct Service {
 
 impl Service {
     /// It refuses calls until [`Service::open`]. The error is about the auth file.
-    pub(crate) fn new(
-        Options { auth_file, is_partitioned, peer_tls }: Options,
-    ) -> Result<Self, String> {
+    pub(crate) fn new(options: Options) -> Result<Self, String> {
+        let Options { auth_file, is_partitioned, peer_tls } = options;
         Ok(Self {
             store: ArcSwapOption::empty(),
             stopping: CancellationToken::new(),

@@ -132,9 +132,8 @@ impl AdminService for Admin {
             _ => {
                 let problem =
                     format!("is {op}; it must be MERGE_OP_UNION or MERGE_OP_INTERSECTION");
-                return Err(caller
-                    .malformed(&destination, filter::Error::invalid("op", problem))
-                    .into());
+                let problem = filter::Error::invalid("op", problem);
+                return Err(caller.malformed(&destination, problem).into());
             }
         };
         let info = self.0.merge(&caller, destination, op, sources).await?;
@@ -195,12 +194,8 @@ fn encode_event(event: RebuildEvent) -> RebuildFilterResponse {
         RebuildEvent::Checked => Event::Checked(RebuildChecked {}),
         RebuildEvent::Done(rebuilt) => {
             let Rebuilt { info, inserted, skipped_expired, replayed } = *rebuilt;
-            Event::Done(RebuildDone {
-                filter: Some(info.into()),
-                inserted,
-                skipped_expired,
-                replayed,
-            })
+            let filter = Some(info.into());
+            Event::Done(RebuildDone { filter, inserted, skipped_expired, replayed })
         }
     };
     RebuildFilterResponse { event: Some(event) }

@@ -26,13 +26,9 @@ pub(super) async fn answer(
         "Contains" => {
             let message = requests.only().await?;
             let request = BatchRequest::decode(Call::Contains, &message)?;
-            let maybe_present = requests
-                .holding(
-                    batch::waiting_bytes(&message, &request),
-                    batch::contains(&port.service, caller, &request),
-                )
-                .await??;
-            replies.queue_answers(&maybe_present);
+            let lookup = batch::contains(&port.service, caller, &request);
+            let held_bytes = batch::waiting_bytes(&message, &request);
+            replies.queue_answers(&requests.holding(held_bytes, lookup).await??);
             Ok(())
         }
         "ContainsStream" => Box::pin(streams::contains(port, caller, requests, replies)).await,
@@ -70,11 +66,8 @@ async fn answer_other(
         "ReportOutcomes" => {
             let ReportOutcomesRequest { filter, true_absents, false_maybes, false_absents } =
                 Received::from_bytes(message)?;
-            service.report(
-                caller,
-                &filter,
-                Outcomes { true_absents, false_maybes, false_absents },
-            )?;
+            let outcomes = Outcomes { true_absents, false_maybes, false_absents };
+            service.report(caller, &filter, outcomes)?;
             replies.queue(&ReportOutcomesResponse {});
         }
         _ => return Err(Status::unimplemented("the service has no such method")),

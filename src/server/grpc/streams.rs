@@ -41,10 +41,8 @@ pub(super) async fn contains(
                 Some(result) => (result, false),
                 None => {
                     let later = async { Ok::<_, Status>((replies.flush().await?, lookup.await).1) };
-                    (
-                        requests.holding(batch::waiting_bytes(&message, &request), later).await??,
-                        true,
-                    )
+                    let held_bytes = batch::waiting_bytes(&message, &request);
+                    (requests.holding(held_bytes, later).await??, true)
                 }
             };
             match split(result, &port.calls.contains_batches, started) {

@@ -9,7 +9,7 @@ use super::Monitor;
 use super::problem::{Problem, Trouble};
 use crate::filter::{MeasuredRate, Spec, Stats};
 use crate::io::show::{counted, percent};
-use crate::limits::SURVEY_LINES_MAX;
+use crate::limits::OVERVIEW_LINES_MAX;
 use crate::model::RebuildStatus;
 use crate::store::{Entry, FalseAbsentReports, NamedFilter, Store};
 
@@ -68,7 +68,7 @@ fn read_oldest_stats(store: &Store, entries: &[(Arc<str>, Entry)]) {
     let mut spent = 0;
     for named in filters {
         spent += named.read_stats(store.now());
-        if spent >= SURVEY_LINES_MAX {
+        if spent >= OVERVIEW_LINES_MAX {
             break;
         }
     }

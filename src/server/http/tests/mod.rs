@@ -11,7 +11,7 @@ use super::problem::Trouble;
 use super::{Monitor, Observed, Sampler, scrape, status};
 use crate::filter::{MemoryBudget, Spec};
 use crate::limits::{
-    METRICS_FILTERS_MAX, SAMPLER_ROUND_LINES_MAX, STATUS_FILTERS_MAX, SURVEY_LINES_MAX,
+    METRICS_FILTERS_MAX, OVERVIEW_LINES_MAX, SAMPLER_ROUND_LINES_MAX, STATUS_FILTERS_MAX,
 };
 use crate::server::Config;
 use crate::server::grpc::Port;
@@ -79,7 +79,7 @@ fn a_round_of_sampling_is_bounded_and_every_filter_gets_its_turn() {
 fn an_overview_reads_a_bounded_number_of_bits_and_the_oldest_figures_first() {
     let store = store();
     // Each takes 4,096 lines to read.
-    let within_limit = (SURVEY_LINES_MAX / 4_096) as usize;
+    let within_limit = (OVERVIEW_LINES_MAX / 4_096) as usize;
     create_many(&store, within_limit + 10, 250_000, 0);
     let known =
         || list_rows(&store, &Monitor::default()).iter().filter(|row| row.stats.is_some()).count();
