@@ -1,4 +1,5 @@
 //! What durability costs: `cargo bench --bench durability [-- inserts | large | small]`.
+//! With `--against PATH`, `inserts` measures another build of bloomgate beside this one.
 //!
 //! It drives the real binary over loopback, on the disk that holds `target/`, and needs Linux and
 //! 2 GiB of room. The cases of a comparison take turns, and each figure is a median.
@@ -17,7 +18,7 @@ use bloomgate::filter::{Plan, Spec};
 use rustix::fs::{Advice, fadvise};
 use tokio::task::JoinSet;
 
-use support::{MIB, Process, folder, median};
+use support::{MIB, Process, folder, median, other_builds};
 
 const BATCH_KEYS: u64 = 120;
 const IN_FLIGHT: usize = 64;
@@ -27,8 +28,8 @@ const SMALL_FILTERS: usize = 10_000;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let chosen: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let wanted = |part: &str| chosen.is_empty() || chosen.iter().any(|word| word == part);
+    let has = |part: &str| std::env::args().any(|word| word == part);
+    let wanted = |part| has(part) || !["inserts", "large", "small"].into_iter().any(has);
     if wanted("inserts") {
         inserts().await;
     }
@@ -73,16 +74,22 @@ fn sync_seconds(folder: &Path) -> f64 {
 }
 
 async fn inserts() {
-    let folders = [folder(), folder()];
-    let servers = [
-        ("--in-memory", Process::start(None, &[]).await),
-        ("durable", Process::start(Some(folders[0].path()), &[]).await),
-        (
-            "--sync-interval 1s",
-            Process::start(Some(folders[1].path()), &["--sync-interval=1s"]).await,
-        ),
+    let mut folders = vec![folder(), folder()];
+    let periodic = Process::start(Some(folders[1].path()), &["--sync-interval=1s"]).await;
+    let mut servers = vec![
+        ("--in-memory".to_owned(), Process::start(None, &[]).await),
+        ("durable".into(), Process::start(Some(folders[0].path()), &[]).await),
+        ("--sync-interval 1s".into(), periodic),
     ];
-    let mut rates = servers.each_ref().map(|_| Vec::new());
+    for program in other_builds() {
+        let data = folder();
+        for (mode, data_dir) in [("--in-memory", None), ("durable", Some(data.path()))] {
+            let server = Process::start_program(&program, data_dir, &[]).await;
+            servers.push((format!("{mode}, {program}"), server));
+        }
+        folders.push(data);
+    }
+    let mut rates = vec![Vec::new(); servers.len()];
     for (_, server) in &servers {
         server.client.create("seen", &Spec::new(100_000_000)).await.unwrap();
     }
@@ -93,8 +100,8 @@ async fn inserts() {
     }
 
     println!("Inserts of {BATCH_KEYS} keys, {IN_FLIGHT} in flight, automatic snapshots included");
-    let rates = rates.map(median);
-    for ((name, _), rate) in servers.iter().zip(rates) {
+    let rates: Vec<_> = rates.into_iter().map(median).collect();
+    for ((name, _), rate) in servers.iter().zip(&rates) {
         println!("  {name:<20} {rate:>7.0} batches/s  {:.2} of in-memory", rate / rates[0]);
     }
     let durable = |name| servers[1].1.metric(name);
