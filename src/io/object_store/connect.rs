@@ -52,11 +52,8 @@ fn s3(bucket: &str, settings: &Settings) -> Result<AmazonS3Builder, Error> {
     let has = |name| settings.has(name);
     if settings.is_on("aws_skip_signature") {
         let (key_id, secret_key) = Default::default();
-        Ok(builder.with_credentials(fixed_credential(AwsCredential {
-            key_id,
-            secret_key,
-            token: None,
-        })))
+        let credential = AwsCredential { key_id, secret_key, token: None };
+        Ok(builder.with_credentials(fixed_credential(credential)))
     } else if (has("aws_access_key_id") && has("aws_secret_access_key"))
         || (has("aws_web_identity_token_file") && has("aws_role_arn"))
         || settings.instance_credentials

@@ -121,12 +121,8 @@ async fn acknowledge(
         let result = flushing_first(finished, replies).await?;
         let (reply, error) = split(result, &port.calls.insert_batches, started);
         let InsertResponse { maybe_present_before, skipped_expired, token } = reply;
-        replies.queue(&InsertStreamResponse {
-            maybe_present_before,
-            skipped_expired,
-            token,
-            error,
-        });
+        let reply = InsertStreamResponse { maybe_present_before, skipped_expired, token, error };
+        replies.queue(&reply);
     }
     Ok(())
 }

@@ -123,9 +123,8 @@ pub(super) fn detect(
                 && head.most_lines(|line| line.contains(&b' ') && !line.starts_with(b"\""));
             let other = in_ids.or(is_spaced.then_some(" "));
             if let Some(mark) = other.filter(|_| given.is_none() && wanted.iter().all(is_first)) {
-                return Err(
-                    Reason::AmbiguousDelimiter(DELIMITERS[0], mark).found(head.first_line())
-                );
+                let reason = Reason::AmbiguousDelimiter(DELIMITERS[0], mark);
+                return Err(reason.found(head.first_line()));
             }
             (sample, by_numbers(sample, wanted, source, after_line)?)
         }
@@ -287,9 +286,8 @@ fn by_numbers(
     for wanted in wanted {
         positions.push(match (&wanted.column, sample.rows.first(), header) {
             (&Column::Index(index), Some(row), _) if index >= width && !source.ragged_rows => {
-                return Err(
-                    row.error(Reason::TooFewColumns(index + 1, wanted.role), sample.delimiter)
-                );
+                let reason = Reason::TooFewColumns(index + 1, wanted.role);
+                return Err(row.error(reason, sample.delimiter));
             }
             (&Column::Index(index), ..) => Some(index),
             (Column::Name(_), _, Some(header)) => wanted.position(&header.fields)?,
