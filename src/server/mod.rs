@@ -31,6 +31,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
 use tokio_util::sync::DropGuard;
@@ -124,7 +125,17 @@ pub struct Server {
 impl Server {
     /// Starts a server on the present Tokio runtime, and returns once it is ready for calls.
     /// While it recovers its data folder, its ports are open and say that it is not ready.
-    pub async fn start(mut config: Config) -> Result<Self, Error> {
+    pub async fn start(config: Config) -> Result<Self, Error> {
+        Self::start_boxed(config).await
+    }
+
+    /// Unboxed, the whole server would be compiled again in each crate that awaits it.
+    #[inline(never)]
+    fn start_boxed(config: Config) -> BoxFuture<'static, Result<Self, Error>> {
+        Box::pin(Self::open(config))
+    }
+
+    async fn open(mut config: Config) -> Result<Self, Error> {
         let limit = config.settle_memory(system_memory_limit()).ok_or(Error::UnknownMemory)?;
         let port = Port::new(&config)?;
         let (network, service) = (Arc::clone(&port.network), Arc::clone(&port.service));
