@@ -22,13 +22,14 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// Polls until `probe` has a value.
 #[track_caller]
 pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let started = Instant::now();
     loop {
         if let Some(value) = probe() {
             return value;
         }
-        assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        thread::sleep(POLL_INTERVAL);
+        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        // Probes cost the server CPU, so a long wait makes fewer of them.
+        thread::sleep(POLL_INTERVAL.max(started.elapsed() / 50));
     }
 }
 
