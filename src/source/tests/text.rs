@@ -35,8 +35,8 @@ fn ids_are_utf8_whatever_the_encoding() {
     assert_reads(format!("\u{feff}{TABLE}"), &western, &["zoë/café"]);
     assert_refused(TABLE, &western, &["looks like UTF-8", "--encoding"]);
     assert_refused("zoë\n", "encoding=windows-1252", &["looks like UTF-8"]);
-    // The reader's chunks are a power of two long, so one of these cuts the first "ë" in two.
-    for bytes in (12..18).map(|power| (1 << power) - 1) {
+    // The first read is a power of two long, so one of these cuts the first "ë" in two.
+    for bytes in (6..18).map(|power| (1 << power) - 1) {
         let late = "a\n".repeat(bytes / 2) + "zë\n";
         assert_refused(late, "encoding=windows-1252", &["looks like UTF-8"]);
     }
