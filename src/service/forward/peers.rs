@@ -31,6 +31,9 @@ const RENEWED_AFTER: Duration = Duration::from_secs(60);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
 /// How long a server has to show that it is current, before it is given a call that is sent once.
 const CHOICE_PATIENCE: Duration = Duration::from_secs(5);
+/// A connection that a peer retires for its age fails a call, and is then remade. A prompt resend
+/// can still be queued on the old connection before it closes, so one is not enough.
+const RESENDS: usize = 3;
 
 pub(crate) struct Peers {
     tls: Option<PeerTls>,
@@ -111,15 +114,13 @@ impl Peers {
     ) -> Result<Result<Reply, Error>, String> {
         let (Link { address, liveness, .. }, transport) = (&*link, link.transport(headers.clone()));
         let sent = async {
-            let result = match send(transport.clone()).await {
-                // A connection that the peer has retired for its age fails one call, and is remade.
-                Err(status)
-                    if is_of_transport(&status) && !liveness.is_silent() && !caller.is_late() =>
-                {
-                    send(transport).await
+            let mut result = send(transport.clone()).await;
+            for _ in 0..RESENDS {
+                let is_cut_off = result.as_ref().is_err_and(is_of_transport);
+                if is_cut_off && !liveness.is_silent() && !caller.is_late() {
+                    result = send(transport.clone()).await;
                 }
-                result => result,
-            };
+            }
             // A call that failed for the caller's short deadline is not the server's fault, so note
             // no failure. `before_deadline` is about to drop this future.
             if result.is_err() && caller.is_late() {
