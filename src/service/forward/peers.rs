@@ -117,9 +117,10 @@ impl Peers {
             let mut result = send(transport.clone()).await;
             for _ in 0..RESENDS {
                 let is_cut_off = result.as_ref().is_err_and(is_of_transport);
-                if is_cut_off && !liveness.is_silent() && !caller.is_late() {
-                    result = send(transport.clone()).await;
+                if !is_cut_off || liveness.is_silent() || caller.is_late() {
+                    break;
                 }
+                result = send(transport.clone()).await;
             }
             // A call that failed for the caller's short deadline is not the server's fault, so note
             // no failure. `before_deadline` is about to drop this future.
