@@ -18,7 +18,7 @@ use bloomgate::filter::{Plan, Spec};
 use rustix::fs::{Advice, fadvise};
 use tokio::task::JoinSet;
 
-use support::{MIB, Process, folder, median, other_builds};
+use support::{MIB, Process, folder, is_wanted, median, other_builds};
 
 const BATCH_KEYS: u64 = 120;
 const IN_FLIGHT: usize = 64;
@@ -28,8 +28,7 @@ const SMALL_FILTERS: usize = 10_000;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let has = |part: &str| std::env::args().any(|word| word == part);
-    let wanted = |part| has(part) || !["inserts", "large", "small"].into_iter().any(has);
+    let wanted = |part| is_wanted(part, &["inserts", "large", "small"]);
     if wanted("inserts") {
         inserts().await;
     }

@@ -17,6 +17,12 @@ pub(crate) fn other_builds() -> Vec<String> {
     arguments.windows(2).filter(|pair| pair[0] == "--against").map(|pair| pair[1].clone()).collect()
 }
 
+/// Whether to run one of a benchmark's `parts`: those that the arguments name, or else all.
+pub(crate) fn is_wanted(part: &str, parts: &[&str]) -> bool {
+    let is_named = |part: &str| std::env::args().skip(1).any(|word| word == part);
+    is_named(part) || !parts.iter().copied().any(is_named)
+}
+
 /// On the disk that holds `target/`.
 pub(crate) fn folder() -> TempDir {
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()

@@ -76,8 +76,7 @@ fn cpu_seconds(process: u32) -> f64 {
 
 fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
-    let has = |word: &str| arguments.iter().any(|argument| argument == word);
-    if has(stock::ARGUMENT) {
+    if arguments.iter().any(|argument| argument == stock::ARGUMENT) {
         return stock::serve();
     }
     let cores = Cores::choose();
@@ -95,7 +94,7 @@ fn main() {
             }
             peers.push(peer);
         }
-        let wants = |part| has(part) || !["cost", "latency", "cluster"].into_iter().any(has);
+        let wants = |part| support::is_wanted(part, &["cost", "latency", "cluster"]);
         if wants("cost") {
             cost::run(cores, &peers).await;
         }
