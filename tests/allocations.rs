@@ -66,6 +66,8 @@ fn a_fixed_filter_allocates_nothing() {
 /// An allocator rounds sizes up, by more than the memory budget could allow for.
 #[test]
 fn bits_of_any_size_do_not_come_from_the_allocator() {
+    // The process's first filter also pays for set-up that is done once.
+    Filter::new(&Spec::new(10_000), &MemoryBudget::unlimited(), hour(0)).unwrap();
     for capacity in [10_000, 100_000, 1_000_000, 10_000_000] {
         let (spec, budget) = (Spec::new(capacity), MemoryBudget::unlimited());
         let asked = allocation_counter::measure(|| {
