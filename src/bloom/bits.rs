@@ -1,8 +1,6 @@
 //! One array of bits, addressed by hash.
 
-use std::ops::Range;
-
-use super::block::{BLOCK_BYTES, Block, Blocks};
+use super::block::{Block, Blocks};
 use super::layout::block_index;
 use super::shards::map_shards;
 use super::{Error, Kernel, KeyHash, MergeOp, Shape};
@@ -15,7 +13,7 @@ pub(crate) const SAMPLE_BLOCKS: usize = 4096;
 const SCRATCH_BLOCKS: usize = 256;
 
 pub(crate) struct Bits {
-    pub(super) blocks: Blocks,
+    pub(crate) blocks: Blocks,
     pub(super) kernel: Kernel,
     pub(crate) shape: Shape,
 }
@@ -33,34 +31,9 @@ impl Bits {
         Ok(Self { blocks: Blocks::zeroed(shape.blocks())?, kernel: Kernel::active(), shape })
     }
 
-    /// Has `fill` overwrite the whole array with little-endian words.
-    pub(crate) fn fill_bytes<R>(&mut self, fill: impl FnOnce(&mut [u8]) -> R) -> R {
-        let result = fill(self.blocks.as_bytes_mut());
-        if cfg!(target_endian = "big") {
-            self.blocks.as_bytes_mut().chunks_exact_mut(size_of::<u64>()).for_each(<[u8]>::reverse);
-        }
-        result
-    }
-
-    /// Replaces `bytes` with the whole blocks in a range of the array, as little-endian words.
-    /// The range may reach past the end.
-    pub(crate) fn copy_bytes(&self, range: Range<usize>, bytes: &mut Vec<u8>) {
-        let blocks =
-            &self.blocks[range.start / BLOCK_BYTES..self.blocks.len().min(range.end / BLOCK_BYTES)];
-        bytes.resize(size_of_val(blocks), 0);
-        for (bytes, block) in bytes.chunks_exact_mut(BLOCK_BYTES).zip(blocks) {
-            bytes.copy_from_slice(block.load().map(u64::to_le_bytes).as_flattened());
-        }
-    }
-
     #[inline(always)]
     pub(super) fn block(&self, hash: KeyHash) -> &Block {
         &self.blocks[block_index(hash, self.blocks.len())]
-    }
-
-    /// Whether no bit is set. It stops at the first that is.
-    pub(crate) fn is_empty(&self) -> bool {
-        self.blocks.iter().flat_map(Block::load).all(|word| word == 0)
     }
 
     /// Counts every set bit, shard by shard.

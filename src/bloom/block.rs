@@ -1,6 +1,6 @@
 //! Cache-line blocks, the ways to combine two, and the memory that holds them.
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -32,13 +32,13 @@ pub enum MergeOp {
     Intersection,
 }
 
-/// One cache line of bits.
+/// One cache line: of Bloom bits, or of [slots](super::slots).
 ///
-/// All access is `Relaxed`. A shared bit only ever goes from 0 to 1 and guards no other data, so
+/// All access to bits is `Relaxed`. A shared bit only ever goes from 0 to 1 and guards no other data, so
 /// coherence is enough: a lookup that happens after an insert sees that insert's bits.
 #[derive(Default)]
 #[repr(C, align(64))]
-pub(super) struct Block(pub(super) [AtomicU64; WORDS]);
+pub(crate) struct Block(pub(super) [AtomicU64; WORDS]);
 
 impl Block {
     #[inline(always)]
@@ -84,7 +84,7 @@ impl Block {
 }
 
 /// An owned array of blocks, all zero at first.
-pub(super) struct Blocks {
+pub(crate) struct Blocks {
     start: NonNull<Block>,
     count: usize,
     /// Where a small array lies in the pool.
@@ -119,8 +119,40 @@ impl Blocks {
         Ok(Self { start, count, place: None, _mapping: Some(mapping) })
     }
 
+    /// Has `fill` overwrite the whole array with little-endian words.
+    pub(crate) fn fill_bytes<R>(&mut self, fill: impl FnOnce(&mut [u8]) -> R) -> R {
+        let result = fill(self.as_bytes_mut());
+        if cfg!(target_endian = "big") {
+            self.as_bytes_mut().chunks_exact_mut(size_of::<u64>()).for_each(<[u8]>::reverse);
+        }
+        result
+    }
+
+    /// Replaces `bytes` with the whole blocks in a range of the array, as little-endian words.
+    /// The range may reach past the end.
+    pub(crate) fn copy_bytes(&self, range: Range<usize>, bytes: &mut Vec<u8>) {
+        let blocks = &self[range.start / BLOCK_BYTES..self.len().min(range.end / BLOCK_BYTES)];
+        bytes.resize(size_of_val(blocks), 0);
+        for (bytes, block) in bytes.chunks_exact_mut(BLOCK_BYTES).zip(blocks) {
+            bytes.copy_from_slice(block.load().map(u64::to_le_bytes).as_flattened());
+        }
+    }
+
+    /// Overwrites the array with another of its length, which others may be writing to.
+    pub(crate) fn copy_from(&mut self, other: &Self) {
+        assert_eq!(self.count, other.count);
+        for (block, other) in self.iter_mut().zip(other.iter()) {
+            *block = Block(other.load().map(AtomicU64::new));
+        }
+    }
+
+    /// Whether no bit is set. It stops at the first that is.
+    pub(crate) fn is_clear(&self) -> bool {
+        self.iter().flat_map(Block::load).all(|word| word == 0)
+    }
+
     /// The array's memory, in the machine's byte order.
-    pub(super) fn as_bytes_mut(&mut self) -> &mut [u8] {
+    fn as_bytes_mut(&mut self) -> &mut [u8] {
         // SAFETY: the blocks are initialised and have no padding, any bytes are valid words, and
         // `&mut self` rules out any other access.
         unsafe {

@@ -8,7 +8,7 @@
 pub(super) const EIGHT_DIGITS: u64 = 100_000_000;
 
 /// 2^40 / 10,000, rounded up.
-const TEN_THOUSANDTH: u64 = 109_951_163;
+pub(super) const TEN_THOUSANDTH: u64 = 109_951_163;
 
 /// The digits of two numbers. Vector multiplies leave the CPU's integer multiplier free for
 /// hashing.

@@ -1,15 +1,15 @@
 //! XXH3 of an id's decimal spelling, worked out without the digits leaving the registers.
 //!
 //! The values are exactly those of `xxh3_64_with_seed`. Constants and steps are from the XXH3
-//! specification. A batched lookup of ids takes 10 ns a key in cache and 20 out of it, against 21
-//! and 44 with `itoa` and that function (the `kernel` benchmark, on Zen 3).
+//! specification. A batched lookup of ids takes half as long as with `itoa` and that function.
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::KeyHash;
 use super::digits::{EIGHT_DIGITS, digits};
 
 /// The first words of the default secret.
-const SECRET: [u64; 7] = [
+pub(super) const SECRET: [u64; 7] = [
     0xbe4b_a423_396c_feb8,
     0x1cad_21f7_2c81_017c,
     0xdb97_9083_e96d_d4de,
@@ -18,11 +18,18 @@ const SECRET: [u64; 7] = [
     0x2172_ffcc_7dd0_5a82,
     0x8e24_43f7_7446_08b8,
 ];
-const PRIME64_1: u64 = 0x9e37_79b1_85eb_ca87;
-const PRIME_MX1: u64 = 0x1656_6791_9e37_79f9;
-const PRIME_MX2: u64 = 0x9fb2_1c65_1e98_df25;
+pub(super) const PRIME64_1: u64 = 0x9e37_79b1_85eb_ca87;
+pub(super) const PRIME_MX1: u64 = 0x1656_6791_9e37_79f9;
+pub(super) const PRIME_MX2: u64 = 0x9fb2_1c65_1e98_df25;
 
-const ASCII_ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
+pub(super) const ASCII_ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
+
+#[inline(always)]
+pub(super) fn of_each_decimal(numbers: &[u64], seed: u64, hashes: &mut [KeyHash]) {
+    for (hash, &number) in hashes.iter_mut().zip(numbers) {
+        *hash = KeyHash(of_decimal(number, seed));
+    }
+}
 
 /// The hash of a number's decimal spelling.
 #[inline(always)]
@@ -98,24 +105,4 @@ fn folded_product(left: u64, right: u64) -> u64 {
 fn avalanche(bits: u64) -> u64 {
     let bits = (bits ^ bits >> 37).wrapping_mul(PRIME_MX1);
     bits ^ bits >> 32
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn numbers_of_every_length_hash_as_their_spelling() {
-        let mut random = fastrand::Rng::with_seed(2);
-        let mut numbers = vec![u64::MAX];
-        numbers
-            .extend((0..20).flat_map(|power| [0, 1, 2].map(|step| 10_u64.pow(power) - 1 + step)));
-        numbers.extend(0..20_000);
-        numbers.extend((0..100_000).map(|nth| random.u64(..) >> (nth % 64)));
-        for number in numbers {
-            let seed = random.u64(..);
-            let expected = xxh3_64_with_seed(number.to_string().as_bytes(), seed);
-            assert_eq!(of_decimal(number, seed), expected, "{number}");
-        }
-    }
 }

@@ -92,9 +92,7 @@ impl Bits {
     pub(super) fn insert_items<K: Key>(&self, hasher: KeyHasher, items: &[K]) -> usize {
         let mut hashes = [KeyHash::default(); CHUNK_KEYS];
         let insert_chunk = |items: &[K]| {
-            for (hash, item) in hashes.iter_mut().zip(items) {
-                *hash = item.hash_with(hasher);
-            }
+            K::hash_each(items, hasher, self.kernel, &mut hashes);
             self.insert_all(&hashes[..items.len()], &[])
         };
         items.chunks(CHUNK_KEYS).map(insert_chunk).sum()

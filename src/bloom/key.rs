@@ -2,17 +2,11 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::id_hash;
+use super::simd::{InstructionSet, dispatch};
+use super::{Kernel, KeyHash, id_hash};
 
-/// A key's 64-bit hash, from which all its bits follow.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct KeyHash(pub(crate) u64);
-
-impl From<KeyHash> for u64 {
-    fn from(hash: KeyHash) -> u64 {
-        hash.0
-    }
-}
+/// Integers are converted to `u64`, for the kernel, this many at a time.
+const IDS_PER_STEP: usize = 16;
 
 /// Hashes keys with XXH3 under a filter's seed, or under a scope within that filter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +29,13 @@ impl KeyHasher {
         if scope.is_empty_scope() { self } else { Self::new(scope.hash_with(self).0) }
     }
 
+    /// The hash of each item.
+    pub(crate) fn hash_all<K: Key>(self, items: &[K]) -> Vec<KeyHash> {
+        let mut hashes = vec![KeyHash::default(); items.len()];
+        K::hash_each(items, self, Kernel::active(), &mut hashes);
+        hashes
+    }
+
     /// Hashes bytes as they are.
     #[inline(always)]
     pub fn hash_bytes(self, bytes: &[u8]) -> KeyHash {
@@ -53,6 +54,19 @@ pub trait Key {
     /// Whether this value, used as a scope, stands for no scope.
     fn is_empty_scope(&self) -> bool {
         false
+    }
+
+    /// Hashes each item into the same place of `hashes`. Integers do that a vector at a time. This
+    /// is no part of the API.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn hash_each(items: &[Self], hasher: KeyHasher, _: Kernel, hashes: &mut [KeyHash])
+    where
+        Self: Sized,
+    {
+        for (hash, item) in hashes.iter_mut().zip(items) {
+            *hash = item.hash_with(hasher);
+        }
     }
 }
 
@@ -89,8 +103,37 @@ macro_rules! integers_are_keys {
                     Err(_) => hasher.hash_bytes(itoa::Buffer::new().format(*self).as_bytes()),
                 }
             }
+
+            #[inline(always)]
+            fn hash_each(items: &[Self], hasher: KeyHasher, kernel: Kernel, hashes: &mut [KeyHash]) {
+                hash_integers(items, hasher, kernel, hashes);
+            }
         }
     )*};
+}
+
+#[inline(always)]
+fn hash_integers<K: Key + Copy + TryInto<u64>>(
+    items: &[K],
+    hasher: KeyHasher,
+    kernel: Kernel,
+    hashes: &mut [KeyHash],
+) {
+    for (items, hashes) in items.chunks(IDS_PER_STEP).zip(hashes.chunks_mut(IDS_PER_STEP)) {
+        let mut ids = [0; IDS_PER_STEP];
+        ids.iter_mut().zip(items).for_each(|(id, &item)| *id = item.try_into().unwrap_or(0));
+        hash_ids(kernel, &ids[..items.len()], hasher, hashes);
+        // Those that are negative, or have over 64 bits.
+        for (hash, item) in hashes.iter_mut().zip(items) {
+            if (*item).try_into().is_err() {
+                *hash = item.hash_with(hasher);
+            }
+        }
+    }
+}
+
+fn hash_ids(kernel: Kernel, ids: &[u64], hasher: KeyHasher, hashes: &mut [KeyHash]) {
+    dispatch!(kernel, |set| set.hash_ids(ids, hasher.seed, hashes));
 }
 
 // Not `u8`: a byte string passed where a batch belongs would pass for a batch of numbers.

@@ -3,14 +3,17 @@
 //! Every block is prefetched well before it is probed, and hashing and probing fill the wait. On
 //! a large filter that overlap is most of the speed.
 
+use super::block::Block;
 use super::layout::{block_hashes, block_index};
 use super::simd::{InstructionSet, dispatch};
-use super::{Bits, Key, KeyHash, KeyHasher};
+use super::{Bits, Kernel, Key, KeyHash, KeyHasher};
 
 /// How far prefetches run ahead of probes. On Zen 3, 32 is 6% slower and 16 is 20% slower.
 const LEAD_BLOCKS: usize = 64;
-/// Up to this many keys, setting up a ring of the full lead would cost more than probing them.
-const SMALL_BATCH_KEYS: usize = 8;
+/// Keys that are hashed and prefetched between two runs of probes: four vectors of ids.
+const STEP_KEYS: usize = 16;
+/// The most keys that one [`stream`] takes.
+pub(super) const STREAM_KEYS: usize = 256;
 
 /// Keys in flight at once. Their blocks in two arrays take 16 KiB, half of a small L1 cache.
 pub(crate) const CHUNK_KEYS: usize = 128;
@@ -50,47 +53,54 @@ pub(crate) fn mark_present<'a, K: Key>(
         rest.for_each(|array| array.block(hash).prefetch());
         *present |= arrays.clone().any(|array| array.contains(hash));
     } else if first.shape.blocks_per_key() == 1 && rest.next().is_none() {
-        dispatch!(first.kernel, |set| match items.len() {
-            ..=SMALL_BATCH_KEYS =>
-                stream::<SMALL_BATCH_KEYS, K>(set, first, hasher, items, present),
-            _ => stream::<LEAD_BLOCKS, K>(set, first, hasher, items, present),
+        let (kernel, blocks) = (first.kernel, &*first.blocks);
+        let hashes = &mut [KeyHash::default(); STREAM_KEYS];
+        dispatch!(kernel, |set| {
+            for (items, present) in items.chunks(STREAM_KEYS).zip(present.chunks_mut(STREAM_KEYS)) {
+                stream(
+                    kernel,
+                    blocks,
+                    hasher,
+                    items,
+                    hashes,
+                    #[inline(always)]
+                    |nth, block, hash| {
+                        present[nth] |= set.matches(block, hash);
+                    },
+                );
+            }
         });
     } else {
         mark_in_chunks(first, arrays, hasher, items, present);
     }
 }
 
-/// The lookup in a single array with one block per key. Each turn of the loop probes one key, and
-/// hashes and prefetches the key `LEAD` places later.
+/// The lookup of one block per key. It calls `probe` with each item's position, block and hash, and
+/// leaves all the hashes in `hashes`. Hashing and prefetching stay [`LEAD_BLOCKS`] ahead.
 #[inline(always)]
-fn stream<const LEAD: usize, K: Key>(
-    set: impl InstructionSet,
-    array: &Bits,
+pub(super) fn stream<K: Key>(
+    kernel: Kernel,
+    blocks: &[Block],
     hasher: KeyHasher,
     items: &[K],
-    present: &mut [bool],
+    hashes: &mut [KeyHash; STREAM_KEYS],
+    mut probe: impl FnMut(usize, &Block, KeyHash),
 ) {
-    let blocks = &*array.blocks;
-    let fetch = |hash| {
-        let block = &blocks[block_index(hash, blocks.len())];
-        block.prefetch();
-        (block, hash)
-    };
-    let (leading, following) = items.split_at(items.len().min(LEAD));
-    let mut ring = [(&blocks[0], KeyHash::default()); LEAD];
-    for (slot, item) in ring.iter_mut().zip(leading) {
-        *slot = fetch(item.hash_with(hasher));
-    }
-    for (nth, (item, present)) in following.iter().zip(&mut *present).enumerate() {
-        let slot = &mut ring[nth % LEAD];
-        *present |= set.matches(slot.0, slot.1);
-        *slot = fetch(item.hash_with(hasher));
-    }
-    for (nth, present) in
-        (following.len()..items.len()).zip(present.iter_mut().skip(following.len()))
-    {
-        let (block, hash) = ring[nth % LEAD];
-        *present |= set.matches(block, hash);
+    let hashes = &mut hashes[..items.len()];
+    let block = |hash| &blocks[block_index(hash, blocks.len())];
+    let (mut hashed, mut probed) = (0, 0);
+    while hashed < items.len() {
+        let step = hashed..items.len().min(hashed + STEP_KEYS);
+        hashed = step.end;
+        K::hash_each(&items[step.clone()], hasher, kernel, &mut hashes[step.clone()]);
+        for &hash in &hashes[step] {
+            block(hash).prefetch();
+        }
+        let due = if hashed == items.len() { hashed } else { hashed.saturating_sub(LEAD_BLOCKS) };
+        for (nth, &hash) in (probed..).zip(&hashes[probed..due]) {
+            probe(nth, block(hash), hash);
+        }
+        probed = due;
     }
 }
 
@@ -107,9 +117,9 @@ fn mark_in_chunks<'a, K: Key>(
     let mut hashes = [KeyHash::default(); CHUNK_KEYS];
     for (items, present) in items.chunks(CHUNK_KEYS).zip(present.chunks_mut(CHUNK_KEYS)) {
         let hashes = &mut hashes[..items.len()];
-        for (hash, item) in hashes.iter_mut().zip(items) {
-            *hash = item.hash_with(hasher);
-            first.block(*hash).prefetch();
+        for (items, hashes) in items.chunks(STEP_KEYS).zip(hashes.chunks_mut(STEP_KEYS)) {
+            K::hash_each(items, hasher, first.kernel, hashes);
+            hashes.iter().for_each(|&hash| first.block(hash).prefetch());
         }
         let mut ahead = arrays.clone().skip(1);
         for array in ahead.by_ref().take(LEAD_BLOCKS / hashes.len()) {

@@ -24,23 +24,29 @@ mod digits;
 mod id_hash;
 mod insert;
 mod key;
+mod key_hash;
 mod layout;
 mod lookup;
+mod packing;
 mod pool;
 mod shards;
 mod simd;
 mod sizing;
+pub(crate) mod slots;
 #[cfg(test)]
 mod tests;
 
 pub use block::MergeOp;
 pub use bloom_filter::BloomFilter;
-pub use key::{Key, KeyHash, KeyHasher};
+pub use key::{Key, KeyHasher};
+pub use key_hash::KeyHash;
 pub use simd::Kernel;
 pub use sizing::Shape;
 
 pub(crate) use bits::{Bits, SAMPLE_BLOCKS};
+pub(crate) use block::Blocks;
 pub(crate) use lookup::{CHUNK_KEYS, mark_present};
+pub(crate) use packing::Packing;
 pub(crate) use shards::{default_shards, map_shards};
 
 use crate::limits::{BLOCKS_MAX, BLOCKS_PER_KEY_MAX};

@@ -83,14 +83,14 @@ proptest! {
         for kernel in Kernel::available() {
             let filter = filled(shape, kernel, &inserted);
             prop_assert_eq!(&set_bits(&filter), &model.bits);
-            prop_assert_eq!(filter.bits.is_empty(), model.bits.is_empty());
+            prop_assert_eq!(filter.bits.blocks.is_clear(), model.bits.is_empty());
             prop_assert_eq!(filter.count_ones(), model.bits.len() as u64, "{:?}", kernel);
 
             let mut batched = vec![true; 3];
             filter.contains_batch("", &queries, &mut batched);
             prop_assert_eq!(&batched, &expected, "{:?}", kernel);
             // Either side of each length at which a lookup changes its method.
-            for keys in [1, 2, 8, 9, 64, 65, 129].map(|keys| queries.len().min(keys)) {
+            for keys in [1, 2, 16, 17, 64, 65, 81, 257].map(|keys| queries.len().min(keys)) {
                 filter.contains_batch("", &queries[queries.len() - keys..], &mut batched);
                 prop_assert_eq!(&batched, &expected[queries.len() - keys..], "{:?}", kernel);
             }
@@ -167,6 +167,43 @@ proptest! {
         prop_assert_eq!((signed, "a").hash_with(hasher), (signed.to_string(), b"a").hash_with(hasher));
         prop_assert_ne!(unsigned.hash_with(hasher), format!("0{unsigned}").hash_with(hasher));
     }
+}
+
+#[test]
+fn every_kernel_hashes_ids_of_every_length_as_their_spelling() {
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut ids = vec![u64::MAX];
+    // An estimated quotient is wrong first beside a multiple of the divisor.
+    let multiples =
+        (0..20).flat_map(|power| (1..2000).map(move |times| (times, 10_u64.pow(power))));
+    let multiples = multiples.filter_map(|(times, power)| power.checked_mul(times));
+    ids.extend(multiples.flat_map(|multiple| [multiple - 1, multiple, multiple + 1]));
+    ids.extend((0..20_000).map(|_| random.u64(1..100_000_000) * 100_000_000 - random.u64(..2)));
+    ids.extend(0..20_000);
+    ids.extend((0..50_000).map(|nth| random.u64(..) >> (nth / 16 % 64)));
+    let mut mixed = ids.clone();
+    random.shuffle(&mut mixed);
+    for batch in ids.chunks(123).chain(mixed.chunks(123)) {
+        let hasher = KeyHasher::new(random.u64(..));
+        let expected: Vec<_> = batch.iter().map(|id| id.to_string().hash_with(hasher)).collect();
+        for kernel in Kernel::available() {
+            let mut hashes = vec![KeyHash::default(); batch.len()];
+            Key::hash_each(batch, hasher, kernel, &mut hashes);
+            assert_eq!(hashes, expected, "{kernel:?} {batch:?}");
+        }
+    }
+}
+
+#[test]
+fn a_batch_of_other_integers_hashes_as_each_does() {
+    fn check<K: Key>(items: &[K]) {
+        let hasher = KeyHasher::new(3);
+        let each: Vec<_> = items.iter().map(|item| item.hash_with(hasher)).collect();
+        assert_eq!(hasher.hash_all(items), each);
+    }
+    check(&(-50..50).map(|nth: i64| nth * 1_000_003).collect::<Vec<_>>());
+    check(&(0..100).map(|nth: u32| nth * 1_000_003).collect::<Vec<_>>());
+    check(&(0..100).map(|nth: u128| 3 << nth).collect::<Vec<_>>());
 }
 
 /// If this fails, stored filters would answer "absent" for keys that they hold. The values come

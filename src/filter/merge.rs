@@ -84,7 +84,7 @@ impl Filter {
         }
         let window = self.live.read(|live| live.plan.window());
         let wanted = |entry: &&Entry| {
-            !entry.segment.bits.is_empty()
+            !entry.segment.bits.blocks.is_clear()
                 && !window.is_some_and(|window| window.has_expired(entry.generation, now))
         };
         let incoming = sources.iter().flat_map(|source| &source.entries);
@@ -112,7 +112,7 @@ impl Filter {
     }
 
     fn intersect(&self, own: Option<&(Entry, Entry)>, sources: &[Arc<Live>]) -> Result<(), Error> {
-        let held = own.filter(|(old, _)| !old.segment.bits.is_empty());
+        let held = own.filter(|(old, _)| !old.segment.bits.blocks.is_clear());
         // A source may have grown since it was first checked.
         check_single_segments(own.map_or(&[], |(old, _)| std::slice::from_ref(old)), sources)?;
         let Some(entries) =

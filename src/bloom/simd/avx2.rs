@@ -3,16 +3,18 @@
 use std::arch::asm;
 use std::arch::x86_64::{
     __m256i, _mm256_add_epi8, _mm256_add_epi64, _mm256_and_si256, _mm256_andnot_si256,
-    _mm256_castsi256_pd, _mm256_extract_epi64, _mm256_movemask_pd, _mm256_mullo_epi32,
-    _mm256_or_si256, _mm256_sad_epu8, _mm256_set1_epi8, _mm256_set1_epi32, _mm256_set1_epi64x,
-    _mm256_setr_epi32, _mm256_setr_epi64x, _mm256_setzero_si256, _mm256_shuffle_epi8,
-    _mm256_slli_epi64, _mm256_sllv_epi64, _mm256_srli_epi16, _mm256_srli_epi64, _mm256_srlv_epi64,
-    _mm256_testc_si256, _mm256_testz_si256,
+    _mm256_blendv_epi8, _mm256_castsi256_pd, _mm256_extract_epi64, _mm256_movemask_pd,
+    _mm256_mullo_epi32, _mm256_or_si256, _mm256_sad_epu8, _mm256_set1_epi8, _mm256_set1_epi32,
+    _mm256_set1_epi64x, _mm256_setr_epi32, _mm256_setr_epi64x, _mm256_setzero_si256,
+    _mm256_shuffle_epi8, _mm256_slli_epi64, _mm256_sllv_epi64, _mm256_srli_epi16,
+    _mm256_srli_epi64, _mm256_srlv_epi64, _mm256_testc_si256, _mm256_testz_si256, _mm256_xor_si256,
 };
 
+use super::avx2_ids::hash_ids;
 use super::{InstructionSet, vector_kernel};
 use crate::bloom::block::Block;
 use crate::bloom::layout::MULTIPLIERS;
+use crate::bloom::packing::{Packing, Place, SECOND_WORDS};
 use crate::bloom::{KeyHash, MergeOp};
 
 /// Proof that the CPU has AVX2, and the bit instructions that came with it.
@@ -30,7 +32,7 @@ impl Avx2 {
 }
 
 // SAFETY: only `detect` makes the type, and this file needs no feature that it does not find.
-vector_kernel!(unsafe impl Avx2, "avx2", features = "avx2,bmi1,bmi2,popcnt", matches);
+vector_kernel!(unsafe impl Avx2, "avx2", features = "avx2,bmi1,bmi2,popcnt", matches, hash_ids);
 
 /// Reads a block that other threads may be writing to.
 ///
@@ -95,6 +97,20 @@ fn missing_words(block: &Block, hash: KeyHash) -> u8 {
 fn matches(block: &Block, hash: KeyHash) -> bool {
     let [low, high] = chosen_bits(block, hash);
     _mm256_testc_si256(_mm256_and_si256(low, high), _mm256_set1_epi64x(1)) != 0
+}
+
+/// [`Packing::agreeing`] on the key's four words at once.
+#[inline]
+#[target_feature(enable = "avx2")]
+pub(super) fn has_fingerprint(line: &Block, packing: Packing, place: Place) -> bool {
+    let in_each_word = |word: u64| _mm256_set1_epi64x(word.cast_signed());
+    // SAFETY: both types are 32 bytes, and any bits are valid in both.
+    let seconds = unsafe { std::mem::transmute::<[u64; 4], __m256i>(SECOND_WORDS[place.half]) };
+    let ([low, high], fingerprints) = (load(line), in_each_word(packing.fingerprints));
+    let words = _mm256_blendv_epi8(low, high, seconds);
+    let difference = _mm256_xor_si256(words, in_each_word(packing.repeated(place.fingerprint)));
+    let sums = _mm256_add_epi64(_mm256_and_si256(difference, fingerprints), fingerprints);
+    _mm256_testc_si256(sums, in_each_word(packing.carries)) == 0
 }
 
 #[inline]

@@ -1,4 +1,4 @@
-//! The AVX-512 kernel. A block is one vector.
+//! The AVX-512 kernel. A block is one vector. Slots and ids use the AVX2 code.
 
 use std::arch::asm;
 use std::arch::x86_64::{
@@ -7,9 +7,12 @@ use std::arch::x86_64::{
     _mm512_setr_epi64, _mm512_setzero_si512, _mm512_srli_epi64, _mm512_testn_epi64_mask,
 };
 
+use super::avx2::has_fingerprint;
+use super::avx2_ids::hash_ids;
 use super::{InstructionSet, vector_kernel};
 use crate::bloom::block::Block;
 use crate::bloom::layout::MULTIPLIERS;
+use crate::bloom::packing::{Packing, Place};
 use crate::bloom::{KeyHash, MergeOp};
 
 /// Proof that the CPU has AVX-512 with its population count: Ice Lake, Zen 4 and later. That
@@ -26,7 +29,7 @@ impl Avx512 {
 }
 
 // SAFETY: only `detect` makes the type, and this file needs no feature that it does not find.
-vector_kernel!(unsafe impl Avx512, "avx512", features = "avx512f,avx512vpopcntdq,bmi1,bmi2,popcnt");
+vector_kernel!(unsafe impl Avx512, "avx512", features = "avx512f,avx512vpopcntdq,bmi1,bmi2,popcnt", hash_ids);
 
 /// Reads a block that other threads may be writing to. See `avx2::load` for why it is assembly.
 #[inline]

@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 use super::{InstructionSet, Kernel, dispatch};
 use crate::bloom::block::Block;
 use crate::bloom::layout::{block_index, remix};
+use crate::bloom::packing::Packing;
 use crate::bloom::{Error, KeyHash, MergeOp};
 
 static ACTIVE: OnceLock<Kernel> = OnceLock::new();
@@ -54,6 +55,16 @@ fn answers(set: impl InstructionSet) -> Vec<u64> {
         }
     }
     answers.push(set.count_ones(&blocks));
+    // Any bits will do for slots, and short fingerprints match them often.
+    for packing in [(6, 2), (4, 5)].into_iter().filter_map(|(slots, tag)| Packing::new(slots, tag))
+    {
+        let has = |hash| set.has_fingerprint(&blocks[0], packing, packing.place(hash));
+        answers.extend((0..4096).filter(|&hash| has(hash)));
+    }
+    let ids: Vec<_> = (0..256).map(|nth| remix(KeyHash(nth)).0 >> (nth / 4)).collect();
+    let mut hashes = vec![KeyHash::default(); ids.len()];
+    set.hash_ids(&ids, ids[0], &mut hashes);
+    answers.extend(hashes.into_iter().map(u64::from));
     let [combined, second, third] = &mut blocks;
     for (op, other) in [(MergeOp::Union, second), (MergeOp::Intersection, third)] {
         set.combine(op, combined, other);
@@ -66,6 +77,7 @@ fn answers(set: impl InstructionSet) -> Vec<u64> {
 mod tests {
     use super::super::scalar::Scalar;
     use super::*;
+    use crate::bloom::packing::Place;
 
     /// The scalar kernel with a fault in one operation.
     #[derive(Clone, Copy, Debug, PartialEq)]
@@ -75,6 +87,8 @@ mod tests {
         Set,
         Combine(MergeOp),
         Count,
+        Fingerprint,
+        Ids,
     }
 
     impl InstructionSet for Faulty {
@@ -107,14 +121,30 @@ mod tests {
         fn count_ones(self, blocks: &[Block]) -> u64 {
             Scalar.count_ones(&blocks[usize::from(self == Self::Count)..])
         }
+
+        fn has_fingerprint(self, line: &Block, packing: Packing, place: Place) -> bool {
+            let half = place.half ^ usize::from(self == Self::Fingerprint);
+            Scalar.has_fingerprint(line, packing, Place { half, ..place })
+        }
+
+        fn hash_ids(self, ids: &[u64], seed: u64, hashes: &mut [KeyHash]) {
+            Scalar.hash_ids(ids, seed ^ u64::from(self == Self::Ids), hashes);
+        }
     }
 
     #[test]
     fn a_fault_in_any_operation_fails_the_self_check() {
         let [union, intersection] = [MergeOp::Union, MergeOp::Intersection].map(Faulty::Combine);
-        for faulty in
-            [Faulty::MissingWords, Faulty::Matches, Faulty::Set, union, intersection, Faulty::Count]
-        {
+        for faulty in [
+            Faulty::MissingWords,
+            Faulty::Matches,
+            Faulty::Set,
+            union,
+            intersection,
+            Faulty::Count,
+            Faulty::Fingerprint,
+            Faulty::Ids,
+        ] {
             assert!(!passes_self_check(faulty), "{faulty:?}");
         }
     }

@@ -7,6 +7,8 @@
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
+mod avx2_ids;
+#[cfg(target_arch = "x86_64")]
 mod avx512;
 mod choice;
 #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
@@ -16,7 +18,8 @@ mod scalar;
 use std::fmt;
 
 use super::block::Block;
-use super::{KeyHash, MergeOp};
+use super::packing::{Packing, Place};
+use super::{KeyHash, MergeOp, id_hash};
 
 /// What a kernel can do. Holding a value of the type proves that the CPU runs it.
 pub(super) trait InstructionSet: Copy {
@@ -42,17 +45,27 @@ pub(super) trait InstructionSet: Copy {
     fn combine(self, op: MergeOp, block: &mut Block, other: &Block);
 
     fn count_ones(self, blocks: &[Block]) -> u64;
+
+    /// Whether a slot in the key's half of the line has its fingerprint. The spill mark counts as
+    /// a slot, which saves masking it at the price of a 3% higher rate at most.
+    fn has_fingerprint(self, line: &Block, packing: Packing, place: Place) -> bool;
+
+    /// Hashes the decimal spelling of each id.
+    #[inline(always)]
+    fn hash_ids(self, ids: &[u64], seed: u64, hashes: &mut [KeyHash]) {
+        id_hash::of_each_decimal(ids, seed, hashes);
+    }
 }
 
 /// Implements [`InstructionSet`] by calling the functions of the same names in the kernel's file.
-/// Ending with `matches` uses the file's own version of that, in place of the default.
+/// Ending with `matches` or `hash_ids` uses the file's own version, in place of the default.
 ///
 /// # Safety
 ///
 /// A value of the type must exist only on a CPU that has `features` and all that those functions need.
 #[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_endian = "little")))]
 macro_rules! vector_kernel {
-    (unsafe impl $Type:ty, $name:literal, features = $features:literal $(, $matches:ident)?) => {
+    (unsafe impl $Type:ty, $name:literal, features = $features:literal $(, $own:ident)*) => {
         impl InstructionSet for $Type {
             fn name(self) -> &'static str {
                 $name
@@ -69,11 +82,18 @@ macro_rules! vector_kernel {
             }
 
             vector_kernel!(@call missing_words(block: &Block, hash: KeyHash) -> u8);
-            $(vector_kernel!(@call $matches(block: &Block, hash: KeyHash) -> bool);)?
+            $(vector_kernel!(@own $own);)*
             vector_kernel!(@call set_exclusive(block: &mut Block, hash: KeyHash) -> bool);
             vector_kernel!(@call combine(op: MergeOp, block: &mut Block, other: &Block));
             vector_kernel!(@call count_ones(blocks: &[Block]) -> u64);
+            vector_kernel!(@call has_fingerprint(line: &Block, packing: Packing, place: Place) -> bool);
         }
+    };
+    (@own matches) => {
+        vector_kernel!(@call matches(block: &Block, hash: KeyHash) -> bool);
+    };
+    (@own hash_ids) => {
+        vector_kernel!(@call hash_ids(ids: &[u64], seed: u64, hashes: &mut [KeyHash]));
     };
     (@call $function:ident($($argument:ident: $type:ty),*) $(-> $output:ty)?) => {
         #[inline(always)]

@@ -1,17 +1,18 @@
 //! The NEON kernel. A block is four 128-bit vectors of two words each.
 
 use std::arch::aarch64::{
-    uint32x4_t, uint64x2_t, vaddlvq_u16, vaddq_u8, vandq_u64, vcntq_u8, vdupq_n_u16, vdupq_n_u64,
-    vget_lane_u64, vget_low_u32, vmovl_high_u32, vmovl_u32, vmovn_u16, vmulq_n_u32, vorrq_u64,
-    vpadalq_u8, vreinterpret_u64_u8, vreinterpretq_s64_u64, vreinterpretq_u8_u64,
-    vreinterpretq_u16_u32, vreinterpretq_u32_u64, vshlq_u64, vshrq_n_u32, vtstq_u64, vuzp1q_u16,
-    vuzp1q_u32,
+    uint32x4_t, uint64x2_t, vaddlvq_u16, vaddq_u8, vaddq_u64, vandq_u64, vbicq_u64, vbslq_u64,
+    vcntq_u8, vdupq_n_u16, vdupq_n_u64, veorq_u64, vget_lane_u64, vget_low_u32, vmaxvq_u32,
+    vmovl_high_u32, vmovl_u32, vmovn_u16, vmulq_n_u32, vorrq_u64, vpadalq_u8, vreinterpret_u64_u8,
+    vreinterpretq_s64_u64, vreinterpretq_u8_u64, vreinterpretq_u16_u32, vreinterpretq_u32_u64,
+    vshlq_u64, vshrq_n_u32, vtstq_u64, vuzp1q_u16, vuzp1q_u32,
 };
 use std::arch::asm;
 
 use super::{InstructionSet, vector_kernel};
 use crate::bloom::block::Block;
 use crate::bloom::layout::MULTIPLIERS;
+use crate::bloom::packing::{Packing, Place, SECOND_WORDS};
 use crate::bloom::{KeyHash, MergeOp};
 
 /// Proof that the CPU has NEON.
@@ -96,6 +97,23 @@ fn missing_words(block: &Block, hash: KeyHash) -> u8 {
 #[target_feature(enable = "neon")]
 fn matches(block: &Block, hash: KeyHash) -> bool {
     present_bytes(load(block), mask(hash)) == u64::MAX
+}
+
+/// [`Packing::agreeing`] on the key's four words, two at a time.
+#[inline]
+#[target_feature(enable = "neon")]
+fn has_fingerprint(line: &Block, packing: Packing, place: Place) -> bool {
+    // SAFETY: both types are 32 bytes, and any bits are valid in both.
+    let seconds =
+        unsafe { std::mem::transmute::<[u64; 4], [uint64x2_t; 2]>(SECOND_WORDS[place.half]) };
+    let (words, fingerprints) = (load(line), vdupq_n_u64(packing.fingerprints));
+    let repeated = vdupq_n_u64(packing.repeated(place.fingerprint));
+    let sums = |nth: usize| {
+        let difference = veorq_u64(vbslq_u64(seconds[nth], words[nth + 2], words[nth]), repeated);
+        vaddq_u64(vandq_u64(difference, fingerprints), fingerprints)
+    };
+    let agreeing = vbicq_u64(vdupq_n_u64(packing.carries), vandq_u64(sums(0), sums(1)));
+    vmaxvq_u32(vreinterpretq_u32_u64(agreeing)) != 0
 }
 
 #[inline]

@@ -1,8 +1,11 @@
 //! The portable kernel, and the reference for the others.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::InstructionSet;
 use crate::bloom::block::Block;
 use crate::bloom::layout::{WORDS, bit_number, mask};
+use crate::bloom::packing::{Packing, Place, word_of};
 use crate::bloom::{KeyHash, MergeOp};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,5 +57,12 @@ impl InstructionSet for Scalar {
 
     fn count_ones(self, blocks: &[Block]) -> u64 {
         blocks.iter().flat_map(Block::load).map(|word| u64::from(word.count_ones())).sum()
+    }
+
+    #[inline(always)]
+    fn has_fingerprint(self, line: &Block, packing: Packing, place: Place) -> bool {
+        let repeated = packing.repeated(place.fingerprint);
+        let word = |pair| line.0[word_of(place.half, pair)].load(Relaxed);
+        (0..4).fold(0, |any, pair| any | packing.agreeing(word(pair), repeated)) != 0
     }
 }

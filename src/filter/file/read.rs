@@ -142,7 +142,7 @@ impl<R: Read> Sections<'_, R> {
                 let mut segment =
                     Segment::new(stored.sizing, &live.plan, &live.reservation, Bits::lazy)?;
                 let shards = segment.room.shards();
-                segment.bits.fill_bytes(|bytes| read_bits(&mut self, bytes, shards))?;
+                segment.bits.blocks.fill_bytes(|bytes| read_bits(&mut self, bytes, shards))?;
                 Some((generation, segment))
             });
         }

@@ -69,7 +69,7 @@ impl Image {
     /// Leaves out empty segments. The image still has every key whose insert returned before it was
     /// made.
     pub(crate) fn without_empty_segments(mut self) -> Self {
-        let has_keys = |(Entry { segment, .. }, _): &(Entry, _)| !segment.bits.is_empty();
+        let has_keys = |(Entry { segment, .. }, _): &(Entry, _)| !segment.bits.blocks.is_clear();
         let segments = self.entries.into_iter().zip(self.header.segments);
         (self.entries, self.header.segments) = segments.filter(has_keys).unzip();
         self.header.seal();
@@ -93,7 +93,7 @@ impl Image {
         let (mut chunk, mut counts) = (Vec::new(), Vec::new());
         for Entry { segment, .. } in &self.entries {
             for start in (0..segment.sizing.shape.bytes() as usize).step_by(CHUNK_BYTES) {
-                segment.bits.copy_bytes(start..start + CHUNK_BYTES, &mut chunk);
+                segment.bits.blocks.copy_bytes(start..start + CHUNK_BYTES, &mut chunk);
                 seal_and_write(&mut chunk)?;
             }
             // Read after the bits, so that it counts every key among them.

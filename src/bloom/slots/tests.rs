@@ -1,0 +1,1 @@
+//! The suite for slots, over every kernel.
