@@ -76,6 +76,8 @@ pub(crate) const METRICS_FILTERS_MAX: usize = 1_000;
 
 /// Filters on the status page at once. A search finds the others.
 pub(crate) const STATUS_FILTERS_MAX: usize = 50;
+/// Columns in a filter's picture on the status page. A longer window has several generations in each.
+pub(crate) const STATUS_COLUMNS_MAX: u128 = 64;
 /// Problems of one kind that the top of the status page lists. The rest are counted.
 pub(crate) const STATUS_PROBLEMS_MAX: usize = 20;
 /// Scrapes that run or wait for their turn, and likewise requests for the status page's data.
@@ -225,8 +227,11 @@ pub const RATE_MAX: f64 = 0.5;
 pub const ROTATE_EVERY_MIN: Duration = Duration::from_secs(1);
 /// The longest retention: 100 years, which keeps time arithmetic far from overflow.
 pub const RETENTION_MAX: Duration = Duration::from_secs(36_500 * 86_400);
-/// Generations in a window. Each costs a lookup one cache miss.
+/// Generations in a window of the `bloom` layout. Each costs a lookup one cache miss.
 pub const GENERATIONS_MAX: u32 = 64;
+/// Generations in a window of the `slots` layout: 170 days of hours. More would need tags of over
+/// 12 bits, and make a filter's description too long.
+pub const SLOT_GENERATIONS_MAX: u32 = 4_095;
 /// Shards in a filter.
 pub const SHARDS_MAX: u32 = 1_024;
 
@@ -234,6 +239,9 @@ pub const SHARDS_MAX: u32 = 1_024;
 
 /// Live segments in a filter. At the limit it stops growing and reports its worse rate.
 pub const SEGMENTS_MAX: usize = 512;
+/// Tables of slots in a filter, those that a union has brought included. Each growth adds half, so
+/// one filter's own tables reach the largest size with far fewer.
+pub(crate) const TABLES_MAX: usize = 256;
 /// Key hashes that a filter keeps to check a rebuild's source against.
 pub(crate) const SAMPLE_KEYS_MAX: usize = 64;
 /// Blocks in a segment (256 GiB). Beyond this, the hash bits that choose the block would

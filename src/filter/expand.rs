@@ -7,23 +7,27 @@ use super::growth::{self, Claim};
 use super::plan::Sizing;
 use super::room::Room;
 use super::segment::Segment;
-use super::upkeep::Writer;
 use super::window::{Generation, Millis};
+use super::writer::Writer;
 use super::{Entry, Error, Filter, Live, Now};
+use crate::bloom::KeyHash;
 use crate::limits::SEGMENTS_MAX;
 
 /// The least room worth a trip through the lock, where that much is left.
 const GRANT_KEYS_MIN: u64 = 256;
 
 impl Filter {
-    /// Returns whether the generation of `time` now has room. If not, there is at least a segment
-    /// that its keys can overfill.
-    pub(super) fn make_room(&self, time: Millis, now: Now) -> Result<bool, Error> {
+    /// Called for a `hash` that found no room in the generation of `time`. Returns `false` if there
+    /// is only a segment that the generation's keys can overfill.
+    pub(super) fn make_room(&self, hash: KeyHash, time: Millis, now: Now) -> Result<bool, Error> {
         let mut writer = self.writer.lock();
         self.expire(&mut writer, now);
         let Some(generation) = self.live.read(|live| live.generation(time, now)) else {
             return Ok(true);
         };
+        if let Some(plan) = self.live.read(|live| live.plan.slots) {
+            return self.make_slot_room(&mut writer, &plan, hash, generation).map(|()| true);
+        }
         self.extend_lagging(generation);
 
         // Racing inserts queue on the lock, and those after the first find the room that it made.
@@ -42,9 +46,13 @@ impl Filter {
 
     /// Opens the present generation, unless a racing insert already has.
     pub(super) fn open_first_segment(&self, writer: &mut Writer, now: Now) -> Result<(), Error> {
+        let (generation, slots) =
+            self.live.read(|live| (live.generation(now.wall, now), live.plan.slots));
+        if let Some((generation, plan)) = generation.zip(slots) {
+            return self.open_generation(writer, &plan, generation);
+        }
         let live = self.live.get();
-        if let Some(generation) = live.generation(now.wall, now).filter(|_| live.entries.is_empty())
-        {
+        if let Some(generation) = generation.filter(|_| live.entries.is_empty()) {
             self.open(generation, self.base_segment(writer, &live)?);
             self.grant_within_capacity(writer, generation);
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, TryGetError};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::Spec;
+use super::{Layout, Spec};
 
 /// Magic, version, body length, and a checksum of those three. Every future version keeps this
 /// much, so that a newer file can be told from a damaged one.
@@ -80,6 +80,7 @@ impl Malformed {
 pub(crate) struct Format {
     pub(crate) name: &'static str,
     pub(crate) magic: [u8; 8],
+    /// The newest that this release reads.
     pub(crate) version: u32,
     pub(crate) body_bytes_max: usize,
 }
@@ -89,11 +90,13 @@ impl Format {
         PREAMBLE_BYTES + body_bytes + CHECKSUM_BYTES
     }
 
-    /// A whole header around `body`.
-    pub(crate) fn seal(&self, body: &[u8]) -> Vec<u8> {
+    /// A whole header around `body`. `version` is the lowest that can express the file, so that an
+    /// earlier release reads it until it uses something new.
+    pub(crate) fn seal(&self, version: u32, body: &[u8]) -> Vec<u8> {
+        debug_assert!((1..=self.version).contains(&version));
         let mut header = Vec::with_capacity(Self::header_bytes(body.len()));
         header.put_slice(&self.magic);
-        header.put_u32_le(self.version);
+        header.put_u32_le(version);
         header.put_u32_le(body.len() as u32);
         header.put_u64_le(xxh3_64(&header));
         header.put_slice(body);
@@ -103,6 +106,14 @@ impl Format {
 
     /// Reads a header and returns its body.
     pub(crate) fn open(&self, reader: &mut impl Read) -> Result<Vec<u8>, ReadError> {
+        self.open_with_version(reader).map(|(body, _)| body)
+    }
+
+    /// The same, with the file's version.
+    pub(crate) fn open_with_version(
+        &self,
+        reader: &mut impl Read,
+    ) -> Result<(Vec<u8>, u32), ReadError> {
         let mut preamble = Vec::new();
         reader.take(PREAMBLE_BYTES as u64).read_to_end(&mut preamble)?;
         if preamble.iter().zip(self.magic).any(|(&found, expected)| found != expected) {
@@ -131,7 +142,7 @@ impl Format {
         reader.take(length.into()).read_to_end(&mut body)?;
         let checksum = read_checksum(reader)?;
         Malformed::unless(matches(checksum, &body, 0), "its header has a bad checksum")?;
-        Ok(body)
+        Ok((body, found))
     }
 }
 
@@ -147,8 +158,17 @@ pub(crate) fn matches(checksum: u64, bytes: &[u8], seed: u64) -> bool {
 }
 
 pub(crate) const SPEC_BYTES: usize = 48;
+/// The version in which every format learnt of slots.
+pub(crate) const SLOTS_VERSION: u32 = 2;
+const SPEC_FLAG_NO_GROW: u32 = 1;
+const SPEC_FLAG_SLOTS: u32 = 4;
 
-/// Encodes a checked spec that has its seed.
+/// The lowest version of a file or a record that holds these specs.
+pub(crate) fn version_for<'a>(specs: impl IntoIterator<Item = &'a Spec>) -> u32 {
+    if specs.into_iter().any(Spec::has_slots) { SLOTS_VERSION } else { 1 }
+}
+
+/// Encodes a checked spec that has its seed and its layout.
 pub(crate) fn put_spec(bytes: &mut Vec<u8>, spec: &Spec) {
     put_spec_with_flags(bytes, spec, 0);
 }
@@ -162,7 +182,10 @@ pub(super) fn put_spec_with_flags(bytes: &mut Vec<u8>, spec: &Spec, flags: u32) 
     }
     bytes.put_u64_le(spec.seed.unwrap_or(0));
     bytes.put_u32_le(spec.shards.unwrap_or(0));
-    bytes.put_u32_le(u32::from(spec.no_grow) | flags);
+    let flag = |flag, is_set| if is_set { flag } else { 0 };
+    bytes.put_u32_le(
+        flag(SPEC_FLAG_NO_GROW, spec.no_grow) | flag(SPEC_FLAG_SLOTS, spec.has_slots()) | flags,
+    );
 }
 
 pub(crate) fn get_spec(bytes: &mut &[u8]) -> Result<Spec, Malformed> {
@@ -178,9 +201,10 @@ pub(super) fn get_spec_with_flags(bytes: &mut &[u8]) -> Result<(Spec, u32), Malf
         rotate_every: duration(bytes.try_get_u64_le()?),
         seed: Some(bytes.try_get_u64_le()?),
         shards: Some(bytes.try_get_u32_le()?).filter(|&shards| shards > 0),
-        no_grow: false,
+        ..Spec::new(0)
     };
     let flags = bytes.try_get_u32_le()?;
-    let spec = Spec { no_grow: flags & 1 == 1, ..spec }.checked();
+    let layout = if flags & SPEC_FLAG_SLOTS == 0 { Layout::Bloom } else { Layout::Slots };
+    let spec = spec.with_no_grow(flags & SPEC_FLAG_NO_GROW != 0).with_layout(layout).checked();
     Ok((spec.map_err(|_| Malformed("its spec is outside the limits"))?, flags))
 }

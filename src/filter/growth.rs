@@ -107,7 +107,8 @@ pub struct Projection {
     pub false_positive_rate: f64,
     /// The memory that its bits take.
     pub memory_bytes: u64,
-    /// Its live segments, each of which costs a lookup one cache miss.
+    /// Its live segments, each of which costs a lookup one cache miss. For slots it is the
+    /// tables, of which most lookups within capacity read only the first.
     pub segments: usize,
 }
 
@@ -115,6 +116,11 @@ impl Plan {
     /// The filter under even traffic of `multiple` times its capacity, with memory to spare.
     /// With a window, that is its state just before a rotation, once the load has settled.
     pub fn project(&self, multiple: u32) -> Projection {
+        if let Some(slots) = self.slots {
+            let (tables, false_positive_rate) = slots.project(multiple, !self.spec().no_grow);
+            let memory_bytes = tables.iter().map(|table| table.shape.bytes()).sum();
+            return Projection { false_positive_rate, memory_bytes, segments: tables.len() };
+        }
         let mut claims = Vec::new();
         match self.window() {
             None => {

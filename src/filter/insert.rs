@@ -58,8 +58,7 @@ impl Filter {
         now: Now,
     ) -> Result<Inserted, Error> {
         let time = resolve_event_time(event_time.map(unix_millis), now)?;
-        let hasher = self.hasher.scoped(scope);
-        let hashes: Vec<_> = items.iter().map(|item| item.hash_with(hasher)).collect();
+        let hashes = self.hasher.scoped(scope).hash_all(items);
         let outcome = self.preview_insert(&hashes, time, now);
         self.insert_hashes(&hashes, time, now)?;
         Ok(outcome)
@@ -143,7 +142,7 @@ impl Filter {
                 return Ok(());
             };
             hashes = &hashes[from..];
-            overfill = !self.make_room(time, now)?;
+            overfill = !self.make_room(hashes[0], time, now)?;
         }
     }
 }
@@ -155,6 +154,14 @@ impl Live {
         let Some(generation) = self.generation(time, now) else {
             return Progress::Done;
         };
+        if self.plan.slots.is_some() {
+            let inserted = self.own_chain().map_or(0, |chain| chain.insert(hashes, generation));
+            return if inserted == hashes.len() {
+                Progress::Done
+            } else {
+                Progress::NeedsRoom(inserted)
+            };
+        }
         let mut chunks = hashes.chunks(CHUNK_KEYS).enumerate().peekable();
         while let Some((nth, chunk)) = chunks.next() {
             let upcoming = chunks.peek().map_or(&[][..], |&(_, upcoming)| upcoming);

@@ -2,8 +2,12 @@
 
 use std::sync::Arc;
 
+use super::budget::Tier;
+use super::intersectable::{Parts, check_single_parts};
+use super::plan::Sizing;
 use super::replacement::Replacement;
 use super::segment::Segment;
+use super::slots::Chain;
 use super::{Difference, Entry, Error, Filter, Live, Now, Spec};
 use crate::bloom::{Bits, MergeOp};
 use crate::limits::SEGMENTS_MAX;
@@ -16,6 +20,9 @@ impl Filter {
     /// together where the result is within capacity, and otherwise keeps both, so that their rates
     /// add up. An intersection needs filters of one segment each and of one shape. If this filter
     /// is empty and there are several sources, it receives the intersection of those alone.
+    ///
+    /// Slots go into this filter's tables if all of them fit, and are otherwise kept beside those
+    /// until they expire. An intersection of slots needs tables of one shape that have not spilled.
     pub fn merge(&self, op: MergeOp, sources: &[&Self], now: Now) -> Result<(), Error> {
         self.prepare_merge(op, sources, now)?.commit(now)
     }
@@ -44,9 +51,10 @@ impl Filter {
 
         // The result starts as empty segments like the present ones.
         let mut pairs = Vec::new();
-        let replacement = self.begin_replacement(now, |old, new| {
+        let mut own_chains = Vec::new();
+        let prepare = |old: &Live, new: &mut Live| {
             if op == MergeOp::Intersection {
-                check_single_segments(&old.entries, &lists(sources))?;
+                check_single_parts(&Parts::of(old), &lists(sources))?;
             }
             for Entry { generation, segment } in &old.entries {
                 let successor = Segment::allocate(segment.sizing, &old.plan, &old.reservation)?;
@@ -56,16 +64,33 @@ impl Filter {
             }
             pairs.extend(old.entries.iter().cloned().zip(new.entries.iter().cloned()));
             Ok(())
-        })?;
+        };
+        let copy = |old: &Live, new: &Self| {
+            if op == MergeOp::Intersection {
+                own_chains.clone_from(&old.chains);
+                return Ok(());
+            }
+            let copies =
+                old.chains.iter().map(|it| it.copy(it.is_own, |_| false, &old.reservation));
+            let chains = copies.filter_map(Result::transpose).collect::<Result<_, _>>()?;
+            new.edit(|live| live.chains = chains);
+            Ok(())
+        };
+        let replacement = self.begin_replacement(now, prepare, copy)?;
         #[cfg(test)]
         super::tests::pause_point();
 
         // The sources are read only now that inserts go to the result too. A key that was put in a
         // source and then in this filter is therefore in the source as read, or in the result.
+        let (new, sources) = (replacement.filter(), lists(sources));
         match op {
-            MergeOp::Union => replacement.filter().unite(&pairs, &lists(sources), now)?,
+            MergeOp::Union => new.unite(&pairs, &sources, now)?,
             MergeOp::Intersection => {
-                replacement.filter().intersect(pairs.first(), &lists(sources))?
+                // A source may have grown since it was first checked.
+                let entries: Vec<_> = pairs.iter().map(|(old, _)| old.clone()).collect();
+                check_single_parts(&Parts { entries: &entries, chains: &own_chains }, &sources)?;
+                new.intersect(pairs.first(), &sources)?;
+                new.intersect_slots(own_chains.first(), &sources, now)?;
             }
         }
         Ok(replacement)
@@ -88,7 +113,11 @@ impl Filter {
                 && !window.is_some_and(|window| window.has_expired(entry.generation, now))
         };
         let incoming = sources.iter().flat_map(|source| &source.entries);
-        incoming.filter(wanted).try_for_each(|entry| self.unite_with(entry))
+        incoming.filter(wanted).try_for_each(|entry| self.unite_with(entry))?;
+        let chains = sources.iter().flat_map(|source| &source.chains);
+        chains
+            .zip(window.into_iter().cycle())
+            .try_for_each(|(it, window)| self.unite_with_chain(it, window, now))
     }
 
     fn unite_with(&self, incoming: &Entry) -> Result<(), Error> {
@@ -113,8 +142,6 @@ impl Filter {
 
     fn intersect(&self, own: Option<&(Entry, Entry)>, sources: &[Arc<Live>]) -> Result<(), Error> {
         let held = own.filter(|(old, _)| !old.segment.bits.blocks.is_clear());
-        // A source may have grown since it was first checked.
-        check_single_segments(own.map_or(&[], |(old, _)| std::slice::from_ref(old)), sources)?;
         let Some(entries) =
             sources.iter().map(|source| source.entries.first()).collect::<Option<Vec<_>>>()
         else {
@@ -140,6 +167,26 @@ impl Filter {
         }
     }
 
+    fn intersect_slots(
+        &self,
+        own: Option<&Chain>,
+        sources: &[Arc<Live>],
+        now: Now,
+    ) -> Result<(), Error> {
+        let chains = sources.iter().map(|source| source.chains.first()).collect::<Option<Vec<_>>>();
+        let Some((chains, window)) = chains.zip(self.live.read(|live| live.plan.window())) else {
+            return Ok(());
+        };
+        match own.filter(|own| !own.tables[0].table().lines.is_clear()) {
+            Some(own) => self.intersect_chains(own, &chains, window, now),
+            // A key stays as long as any source has it. Its slot gets the latest of their tags.
+            None if chains.len() >= 2 => {
+                chains.iter().try_for_each(|kept| self.intersect_chains(kept, &chains, window, now))
+            }
+            None => Ok(()),
+        }
+    }
+
     /// Records that `segment` now holds `keys`, and keeps it as long as `origin`, where some came
     /// from.
     fn record_merged(&self, segment: &Arc<Segment>, keys: u64, origin: &Entry) {
@@ -156,8 +203,11 @@ impl Filter {
     /// Adds a copy of another filter's segment, combined with `others`.
     fn append(&self, original: &Entry, op: MergeOp, others: &[&Bits]) -> Result<(), Error> {
         let live = self.live.get();
-        let mut segment =
-            Segment::allocate(original.segment.sizing, &live.plan, &live.reservation)?;
+        // The memory that a filter of slots has set aside is for its tables alone.
+        let tier =
+            if live.plan.slots.is_some() { Tier::Growth } else { original.segment.sizing.tier };
+        let sizing = Sizing { tier, ..original.segment.sizing };
+        let mut segment = Segment::allocate(sizing, &live.plan, &live.reservation)?;
         segment.bits.combine(MergeOp::Union, &original.segment.bits);
         others.iter().for_each(|other| segment.bits.combine(op, other));
         segment.raise_count(if others.is_empty() {
@@ -192,39 +242,4 @@ fn keys_if_united(ours: &Segment, theirs: &Segment) -> Option<u64> {
     }
     let keys = ours.keys_at(united).min(ours.room.keys() + theirs.room.keys());
     (keys <= ours.sizing.capacity).then_some(keys)
-}
-
-/// A key that both filters hold may be in any segment of each, so ANDing segment by segment would
-/// lose it.
-fn check_single_segments(destination: &[Entry], sources: &[Arc<Live>]) -> Result<(), Error> {
-    let sources =
-        sources.iter().enumerate().map(|(index, source)| (Some(index), &source.entries[..]));
-    let mut first = None;
-    for (source_index, entries) in [(None, destination)].into_iter().chain(sources) {
-        let problem = match entries {
-            [] => continue,
-            [Entry { segment, .. }] => {
-                let (shape, expected) =
-                    (segment.sizing.shape, *first.get_or_insert(segment.sizing.shape));
-                if shape == expected {
-                    continue;
-                }
-                format!(
-                    "its shape is {} blocks, {} per key, and not {} blocks, {} per key; an intersection \
-                     needs the same capacity, false_positive_rate and no_grow throughout",
-                    shape.blocks(),
-                    shape.blocks_per_key(),
-                    expected.blocks(),
-                    expected.blocks_per_key(),
-                )
-            }
-            entries => format!(
-                "it has {} segments, having grown, rotated or been merged; an intersection needs filters \
-                 of one segment, or it would lose keys",
-                entries.len(),
-            ),
-        };
-        return Err(Error::Unmergeable { source_index, problem });
-    }
-    Ok(())
 }

@@ -5,6 +5,9 @@
 //! that fills up opens another segment. Readers load the list without a lock; every change
 //! publishes a new one. Time is always passed in.
 //!
+//! With [`Layout::Slots`], the list has one chain of tables for all generations instead, and a
+//! generation leaves by being swept out of it.
+//!
 //! ```
 //! use std::time::{Duration, SystemTime};
 //! use bloomgate::filter::{Filter, MemoryBudget, Now, Spec};
@@ -33,6 +36,7 @@ pub(crate) mod format;
 mod growth;
 mod history;
 mod insert;
+mod intersectable;
 mod measured;
 mod merge;
 mod plan;
@@ -41,12 +45,15 @@ mod rebuild;
 mod replacement;
 mod room;
 mod segment;
+mod slot_plan;
+mod slots;
 mod spec;
 mod stats;
 #[cfg(test)]
 mod tests;
 mod upkeep;
 mod window;
+mod writer;
 
 /// The primitives of `room` and `published`, which `tests/interleavings.rs` swaps for loom's.
 mod sync {
@@ -68,7 +75,7 @@ pub use growth::Projection;
 pub use insert::Inserted;
 pub use measured::MeasuredRate;
 pub use plan::Plan;
-pub use spec::Spec;
+pub use spec::{Layout, Spec};
 pub use stats::{SegmentStats, Stats};
 pub use window::Now;
 
@@ -79,18 +86,20 @@ pub(crate) use plan::HEADROOM_DEFAULT;
 pub(crate) use rebuild::SourceCheck;
 pub(crate) use replacement::Replacement;
 pub(crate) use spec::{Difference, show as show_duration};
-pub(crate) use upkeep::wait_for_readers;
 pub(crate) use window::{MILLIS_MAX, Millis, millis, resolve_event_time, system_time, unix_millis};
+pub(crate) use writer::wait_for_readers;
 
 use crate::bloom::{Bits, Key, KeyHasher, mark_present};
 use budget::Reservation;
 use history::History;
 use published::Published;
 use segment::Segment;
-use upkeep::{Counters, Writer};
+use slots::Chain;
+use upkeep::Counters;
 use window::Generation;
+use writer::Writer;
 
-/// A Bloom filter with an optional time window, which keeps its false-positive rate as it grows.
+/// A membership filter with an optional time window, which keeps its false-positive rate as it grows.
 ///
 /// Share it between threads by reference or in an `Arc`, and call [`Filter::maintain`] about once
 /// a second so that old keys leave on time.
@@ -114,6 +123,8 @@ struct Live {
     reservation: Arc<Reservation>,
     /// Oldest generation first.
     entries: Vec<Entry>,
+    /// The filter's own first. Only a union gives a filter both these and `entries`.
+    chains: Vec<Chain>,
     /// The filter that a merge or a rebuild is building to replace this one. Inserts go to both.
     successor: Option<Arc<Filter>>,
     /// This filter was a successor, and has been swapped in or abandoned. It ignores inserts.
@@ -130,6 +141,12 @@ struct Entry {
 impl Live {
     fn bits(&self) -> impl Iterator<Item = &Bits> + Clone {
         self.entries.iter().map(|entry| &entry.segment.bits)
+    }
+
+    #[inline]
+    fn mark_present<K: Key>(&self, hasher: KeyHasher, items: &[K], present: &mut [bool]) {
+        mark_present(self.bits(), hasher, items, present);
+        self.chains.iter().for_each(|chain| chain.mark_present(hasher, items, present));
     }
 
     fn add(&mut self, generation: Generation, segment: Segment) {
@@ -166,7 +183,14 @@ impl Filter {
     fn assemble(plan: Arc<Plan>, reservation: Arc<Reservation>, now: Now) -> Self {
         let counters = Counters::default();
         counters.start_generation(&plan, now);
-        let live = Live { plan, reservation, entries: Vec::new(), successor: None, ended: false };
+        let live = Live {
+            plan,
+            reservation,
+            entries: Vec::new(),
+            chains: Vec::new(),
+            successor: None,
+            ended: false,
+        };
         Self {
             hasher: KeyHasher::new(live.plan.spec().seed.unwrap_or(0)),
             history: History::default(),
@@ -182,7 +206,7 @@ impl Filter {
         self.open_first_segment(&mut self.writer.lock(), now)
     }
 
-    /// The filter's spec, with its seed and rotation period filled in.
+    /// The filter's spec, with its seed, rotation period and layout filled in.
     pub fn spec(&self) -> Spec {
         self.live.read(|live| live.plan.spec().clone())
     }
@@ -190,7 +214,7 @@ impl Filter {
     /// Returns `false` if the key was certainly not inserted within the window.
     pub fn contains(&self, key: impl Key) -> bool {
         let mut present = [false];
-        self.live.read(|live| mark_present(live.bits(), self.hasher, &[key], &mut present));
+        self.live.read(|live| live.mark_present(self.hasher, &[key], &mut present));
         present[0]
     }
 
@@ -205,7 +229,7 @@ impl Filter {
         maybe_present.clear();
         maybe_present.resize(items.len(), false);
         let hasher = self.hasher.scoped(scope);
-        self.live.read(|live| mark_present(live.bits(), hasher, items, maybe_present));
+        self.live.read(|live| live.mark_present(hasher, items, maybe_present));
     }
 }
 

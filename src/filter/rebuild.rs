@@ -81,10 +81,11 @@ impl Filter {
     /// The window, and for each segment its keys and the end of its generation.
     fn held(&self, now: Now) -> (Option<Window>, Vec<(u64, Millis)>) {
         let live = self.live.get();
-        let window = live.plan.window();
-        let held =
-            |entry: &super::Entry| (entry.stats(window, now).estimated_keys, entry.generation.end);
-        (window, live.entries.iter().map(held).collect())
+        let segments = live.parts(now).segments.into_iter();
+        (
+            live.plan.window(),
+            segments.map(|(generation, it)| (it.estimated_keys, generation.end)).collect(),
+        )
     }
 
     /// Offers inserted keys to the sample.

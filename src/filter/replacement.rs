@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use super::history::SavedHistory;
-use super::upkeep::Writer;
 use super::window::Now;
+use super::writer::Writer;
 use super::{Error, Filter, Image, Live, Origin};
 
 pub(crate) struct Replacement<'a> {
@@ -19,23 +19,28 @@ impl Filter {
     /// Begins a replacement under the same plan. `prepare` adds its first segments while the old
     /// list cannot change. An insert that misses the new bits has finished with the old ones, so a
     /// copy of those made after this call has its keys.
+    ///
+    /// Slots cannot be copied in among others, so `copy` comes before any insert that needs room in
+    /// the replacement. Those wait until it has returned.
     pub(super) fn begin_replacement(
         &self,
         now: Now,
         prepare: impl FnOnce(&Live, &mut Live) -> Result<(), Error>,
+        copy: impl FnOnce(&Live, &Self) -> Result<(), Error>,
     ) -> Result<Replacement<'_>, Error> {
-        self.begin(now, |old| {
+        let make = |old: &Live| {
             let new = Self::assemble(Arc::clone(&old.plan), Arc::clone(&old.reservation), now);
             new.history.restore(self.history.save());
             new.edit(|live| prepare(old, live))?;
             Ok(new)
-        })
+        };
+        self.begin(now, make, copy)
     }
 
     /// Begins a replacement by `new`, which has this filter's seed and is not shared yet.
     pub(crate) fn begin_rebuild(&self, new: Self, now: Now) -> Result<Replacement<'_>, Error> {
         debug_assert_eq!(new.spec().seed, self.spec().seed);
-        self.begin(now, |_| Ok(new))
+        self.begin(now, |_| Ok(new), |_, _| Ok(()))
     }
 
     /// Swaps `new`, which has this filter's seed, in at once. Ends any replacement under way.
@@ -54,6 +59,7 @@ impl Filter {
         &self,
         now: Now,
         make: impl FnOnce(&Live) -> Result<Self, Error>,
+        copy: impl FnOnce(&Live, &Self) -> Result<(), Error>,
     ) -> Result<Replacement<'_>, Error> {
         let mut writer = self.writer.lock();
         self.expire(&mut writer, now);
@@ -63,8 +69,12 @@ impl Filter {
             return Err(Error::Busy);
         }
         let new = Arc::new(make(&old)?);
+        let new_writer = new.writer.lock();
         self.edit(|live| live.successor = Some(Arc::clone(&new)));
-        Ok(Replacement { old: self, new })
+        let copied = copy(&old, &new);
+        drop((new_writer, writer));
+        let replacement = Replacement { old: self, new };
+        copied.map(|()| replacement)
     }
 
     pub(crate) fn is_being_replaced(&self) -> bool {
@@ -92,12 +102,16 @@ impl Filter {
         let next = new.live.get();
         assert!(!next.ended, "a successor that ignores inserts is being swapped in");
         let previous = self.edit(|live| std::mem::replace(live, Live::clone(&next)));
+        // An insert that still holds the old list must not open a tag there, which the same tables
+        // may get here with another meaning.
+        new.edit(|live| (live.ended, live.chains) = (true, Vec::new()));
         if !Arc::ptr_eq(&previous.reservation, &next.reservation) {
             previous.reservation.release_floor();
             writer.spare = None;
             self.counters.start_generation(&next.plan, now);
         }
         writer.retire(previous.entries);
+        writer.retire_chains(previous.chains);
         self.history.set_sample(new.history.sample());
         self.history.set_last_rebuild(new.history.last_rebuild());
         self.history.set_built(new.history.is_built());
@@ -115,9 +129,13 @@ impl Filter {
         }
         // Inserts may still hold the new filter. Emptying it lets the memory be freed here.
         let mut new_writer = new.writer.lock();
-        let (mut unused, reservation) = new.edit(|live| {
+        let (mut unused, chains, reservation) = new.edit(|live| {
             live.ended = true;
-            (std::mem::take(&mut live.entries), Arc::clone(&live.reservation))
+            (
+                std::mem::take(&mut live.entries),
+                std::mem::take(&mut live.chains),
+                Arc::clone(&live.reservation),
+            )
         });
         let live = self.live.get();
         unused.retain(|entry| {
@@ -127,6 +145,7 @@ impl Filter {
             reservation.release_floor();
         }
         writer.retire(unused);
+        writer.retire_chains(chains);
         writer.retired.append(&mut new_writer.retired);
         writer.free_retired();
     }

@@ -1,18 +1,33 @@
 //! What a user asks of a filter, and the checks on it.
 
+use std::fmt;
+use std::str::FromStr;
 use std::time::Duration;
 
 use super::Error;
 use crate::limits::{
     CAPACITY_MAX, GENERATIONS_MAX, RATE_MAX, RATE_MIN, RETENTION_MAX, ROTATE_EVERY_MIN, SHARDS_MAX,
+    SLOT_GENERATIONS_MAX,
 };
 
+/// How a filter with a window keeps its generations. It makes no difference to what is promised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Layout {
+    /// A Bloom filter for each generation. A lookup reads a cache line in every one.
+    Bloom,
+    /// One table of fingerprints for the whole window. A lookup seldom reads a second cache line.
+    Slots,
+}
+
 /// A filter's settings. Start from [`Spec::new`].
-#[derive(Clone, Debug, PartialEq)]
+///
+/// In a comparison, a layout that is left out equals either.
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Spec {
-    /// Distinct keys, in all or per retention. A key counts once in each generation that it is
-    /// inserted in.
+    /// Distinct keys, in all or per retention. With [`Layout::Bloom`], a key counts once in each
+    /// generation that it is inserted in.
     pub capacity: u64,
     /// The highest acceptable share of absent keys that answer "maybe", over the whole filter.
     pub false_positive_rate: f64,
@@ -27,6 +42,45 @@ pub struct Spec {
     pub shards: Option<u32>,
     /// The seed of the hashes. `None` is a random one.
     pub seed: Option<u64>,
+    /// `None` is slots for more than five generations, unless they would take more memory.
+    pub layout: Option<Layout>,
+}
+
+impl PartialEq for Spec {
+    /// A filter fills in its layout, and its spec must still equal one that names none.
+    fn eq(&self, other: &Self) -> bool {
+        let rest = |&Self {
+                        capacity,
+                        false_positive_rate,
+                        retention,
+                        rotate_every,
+                        no_grow,
+                        shards,
+                        seed,
+                        layout: _,
+                    }: &Self| {
+            (capacity, false_positive_rate, retention, rotate_every, no_grow, shards, seed)
+        };
+        rest(self) == rest(other) && self.layout.or(other.layout) == other.layout.or(self.layout)
+    }
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Bloom => "bloom",
+            Self::Slots => "slots",
+        })
+    }
+}
+
+impl FromStr for Layout {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let named = |layout: &Self| text.trim().eq_ignore_ascii_case(&layout.to_string());
+        [Self::Bloom, Self::Slots].into_iter().find(named).ok_or("it must be bloom or slots".into())
+    }
 }
 
 /// The first setting in which a requested spec differs from an existing one.
@@ -52,6 +106,7 @@ impl Spec {
             no_grow: false,
             shards: None,
             seed: None,
+            layout: None,
         }
     }
 
@@ -91,6 +146,16 @@ impl Spec {
         Self { seed: Some(seed), ..self }
     }
 
+    /// Sets [`Spec::layout`].
+    #[must_use]
+    pub fn with_layout(self, layout: Layout) -> Self {
+        Self { layout: Some(layout), ..self }
+    }
+
+    pub(crate) fn has_slots(&self) -> bool {
+        self.layout == Some(Layout::Slots)
+    }
+
     /// Checks each field against its limits, and fills in the rotation period.
     pub(crate) fn checked(&self) -> Result<Self, Error> {
         let (capacity, rate) = (self.capacity, self.false_positive_rate);
@@ -108,19 +173,23 @@ impl Spec {
             return Err(Error::invalid("shards", problem));
         }
         let rotate_every = match (self.retention, self.rotate_every) {
+            (None, None) if self.has_slots() => {
+                let problem = "is slots, which is for a filter with a window; set a retention too";
+                return Err(Error::invalid("layout", problem));
+            }
             (None, None) => None,
             (None, Some(period)) => {
                 let problem =
                     format!("is {}, but there is no retention; set both or neither", show(period));
                 return Err(Error::invalid("rotate_every", problem));
             }
-            (Some(retention), period) => Some(checked_rotation(retention, period)?),
+            (Some(retention), period) => Some(checked_rotation(retention, period, self.layout)?),
         };
         Ok(Self { rotate_every, ..self.clone() })
     }
 
     /// How `other` differs from this existing spec, if it does.
-    /// A seed or a shard count that `other` leaves out matches any.
+    /// A seed, a layout or a shard count that `other` leaves out matches any.
     pub(crate) fn difference(&self, other: &Self) -> Option<Difference> {
         let fields = |spec: &Self| {
             let shards = spec.shards.or(self.shards);
@@ -132,6 +201,10 @@ impl Spec {
                 ("no_grow", spec.no_grow.to_string()),
                 ("shards", shards.map_or("automatic".into(), |shards| shards.to_string())),
                 ("seed", spec.seed.or(self.seed).map_or("random".into(), |seed| seed.to_string())),
+                (
+                    "layout",
+                    spec.layout.or(self.layout).map_or("automatic".into(), |it| it.to_string()),
+                ),
             ]
         };
         let mut pairs = fields(self).into_iter().zip(fields(other));
@@ -141,20 +214,28 @@ impl Spec {
 }
 
 /// Checks a window, and returns its rotation period.
-fn checked_rotation(retention: Duration, period: Option<Duration>) -> Result<Duration, Error> {
+fn checked_rotation(
+    retention: Duration,
+    period: Option<Duration>,
+    layout: Option<Layout>,
+) -> Result<Duration, Error> {
     check_duration("retention", retention, RETENTION_MAX)?;
     let quarter = Duration::from_millis((retention.as_millis() as u64).div_ceil(4));
     let period = period.unwrap_or(quarter.max(ROTATE_EVERY_MIN));
     check_duration("rotate_every", period, retention)?;
 
     let generations = retention.as_millis().div_ceil(period.as_millis()) + 1;
-    if generations > u128::from(GENERATIONS_MAX) {
-        let shortest = retention.div_f64(f64::from(GENERATIONS_MAX - 1)).as_secs_f64();
+    let (most, reason, way_out) = match layout {
+        Some(Layout::Bloom) => (GENERATIONS_MAX, " in the bloom layout", ", or the slots layout"),
+        _ => (SLOT_GENERATIONS_MAX, "", ""),
+    };
+    if generations > u128::from(most) {
+        let shortest = retention.div_f64(f64::from(most - 1)).as_secs_f64();
         let unit = [3_600.0, 60.0].into_iter().find(|&unit| shortest >= unit).unwrap_or(1.0);
         let suggestion = Duration::from_secs_f64((shortest / unit).ceil() * unit);
         let problem = format!(
             "is {}, which with a retention of {} makes {generations} generations; the limit is \
-             {GENERATIONS_MAX}, since each slows every lookup: use {} or more",
+             {most}{reason}: use {} or more{way_out}",
             show(period),
             show(retention),
             show(suggestion),

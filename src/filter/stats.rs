@@ -5,12 +5,15 @@ use std::time::SystemTime;
 
 use super::budget::Tier;
 use super::plan::{collision_rate, either, with_uncounted};
-use super::window::{Window, system_time};
-use super::{Entry, Filter, Now};
+use super::slots::Chain;
+use super::window::{Generation, Window, system_time};
+use super::{Entry, Filter, Live, Now};
 use crate::bloom::SAMPLE_BLOCKS;
 
 /// The arithmetic for one segment takes about as long as reading this many cache lines.
 const SEGMENT_LINES: u64 = 64;
+/// The same for one generation in slots.
+const TAG_LINES: u64 = 8;
 
 /// The state of a whole filter.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -20,9 +23,9 @@ pub struct Stats {
     pub memory_bytes: u64,
     /// What the filter counts for in the memory budget.
     pub reserved_bytes: u64,
-    /// The fraction of its bits that are set.
+    /// The fraction of its bits that are set, or of its slots that are taken.
     pub fill: f64,
-    /// Its keys, each counted once per generation that holds it.
+    /// Its keys. The `bloom` layout counts each once per generation that holds it.
     pub estimated_keys: u64,
     /// What `estimated_keys` can reach before the filter grows or overfills: its capacity, plus
     /// one generation's share, plus any room that a rebuild has added.
@@ -42,7 +45,7 @@ pub struct Stats {
     pub segments: Vec<SegmentStats>,
 }
 
-/// The state of one segment.
+/// The state of one segment. In the `slots` layout, that is one generation's share of the tables.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct SegmentStats {
@@ -77,20 +80,17 @@ impl Filter {
     /// The filter's state, in all and per segment.
     pub fn stats(&self, now: Now) -> Stats {
         let live = self.live.get();
-        let window = live.plan.window();
-        let segments: Vec<_> = live.entries.iter().map(|entry| entry.stats(window, now)).collect();
-        let memory_bytes = segments.iter().map(|segment| segment.memory_bytes).sum();
+        let Parts { segments, rate, set_bytes } = live.parts(now);
+        let segments: Vec<_> = segments.into_iter().map(|(_, segment)| segment).collect();
+        let memory_bytes = live.memory_bytes();
         let estimated_keys = segments.iter().map(|segment| segment.estimated_keys).sum();
-        let set_bytes: f64 =
-            segments.iter().map(|segment| segment.fill * segment.memory_bytes as f64).sum();
-        let rates = segments.iter().map(|segment| segment.estimated_false_positive_rate);
         Stats {
             memory_bytes,
             reserved_bytes: live.reservation.charged_bytes(),
             fill: if memory_bytes == 0 { 0.0 } else { set_bytes / memory_bytes as f64 },
             estimated_keys,
             provisioned_keys: live.plan.provided_keys(),
-            estimated_false_positive_rate: rates.fold(collision_rate(estimated_keys), either),
+            estimated_false_positive_rate: either(collision_rate(estimated_keys), rate),
             next_rotation: self.next_rotation(now),
             rotations: self.counters.rotations.load(Relaxed),
             growths: self.counters.growths.load(Relaxed),
@@ -101,7 +101,7 @@ impl Filter {
 
     /// [`Stats::memory_bytes`] alone, which reads no bits.
     pub(crate) fn memory_bytes(&self) -> u64 {
-        self.live.read(|live| live.bits().map(|bits| bits.shape.bytes()).sum())
+        self.live.read(Live::memory_bytes)
     }
 
     /// The same for [`Stats::next_rotation`].
@@ -109,23 +109,75 @@ impl Filter {
         system_time(self.live.read(|live| live.plan.window())?.generation(now.wall, now).end)
     }
 
-    /// The same for [`Stats::segment_count`].
-    pub(crate) fn segment_count(&self) -> usize {
-        self.live.read(|live| live.entries.len())
+    /// The work that [`Filter::stats`] takes, in cache lines.
+    pub(crate) fn stats_lines(&self) -> u64 {
+        self.live.read(|live| {
+            let tables =
+                live.chains.iter().flat_map(|chain| &chain.tables).map(|it| it.table().shape.lines);
+            let arrays = live.bits().map(|bits| bits.shape.blocks()).chain(tables);
+            let tags: usize = live.chains.iter().map(|chain| chain.tags.live().len()).sum();
+            let sampled: u64 =
+                arrays.map(|lines| SEGMENT_LINES + lines.min(SAMPLE_BLOCKS as u64)).sum();
+            SEGMENT_LINES + sampled + TAG_LINES * tags as u64
+        })
+    }
+
+    /// The most arrays that a lookup reads.
+    pub(crate) fn array_count(&self) -> usize {
+        self.live.read(|live| live.entries.len() + live.table_count())
     }
 }
 
-impl Stats {
-    /// The work that these took, in cache lines.
-    pub(crate) fn lines_read(&self) -> u64 {
-        let lines = self.segments.iter().map(|segment| segment.memory_bytes / 64);
-        SEGMENT_LINES
-            + lines.map(|lines| SEGMENT_LINES + lines.min(SAMPLE_BLOCKS as u64)).sum::<u64>()
+/// What a filter's segments and chains add up to.
+pub(super) struct Parts {
+    /// Oldest generation first.
+    pub(super) segments: Vec<(Generation, SegmentStats)>,
+    rate: f64,
+    /// Each part's memory, times its fill.
+    set_bytes: f64,
+}
+
+impl Live {
+    pub(super) fn parts(&self, now: Now) -> Parts {
+        let window = self.plan.window();
+        let segments: Vec<_> =
+            self.entries.iter().map(|entry| (entry.generation, entry.stats(window, now))).collect();
+        let rate =
+            segments.iter().map(|(_, it)| it.estimated_false_positive_rate).fold(0.0, either);
+        let set_bytes = segments.iter().map(|(_, it)| it.fill * it.memory_bytes as f64).sum();
+        let mut parts = Parts { segments, rate, set_bytes };
+        for (chain, window) in self.chains.iter().filter_map(|chain| Some((chain, window?))) {
+            let (rate, fill) = chain.rate_and_fill();
+            parts.segments.extend(chain.generations(rate, window, now));
+            parts.rate = either(parts.rate, rate);
+            parts.set_bytes += fill * chain.memory_bytes() as f64;
+        }
+        parts.segments.sort_by_key(|(generation, _)| generation.end);
+        parts
+    }
+
+    fn memory_bytes(&self) -> u64 {
+        let of_chains = self.chains.iter().map(Chain::memory_bytes);
+        self.bits().map(|bits| bits.shape.bytes()).chain(of_chains).sum()
+    }
+}
+
+impl SegmentStats {
+    /// The times of a generation, and no figures.
+    pub(super) fn of(generation: Generation, window: Option<Window>, now: Now) -> Self {
+        let expiry = |window: Window| {
+            generation.end.max(generation.steady_end + now.jump()) + window.retention
+        };
+        Self {
+            generation_end: window.and_then(|_| system_time(generation.end)),
+            expires_at: window.map(expiry).and_then(system_time),
+            ..Self::default()
+        }
     }
 }
 
 impl Entry {
-    pub(super) fn stats(&self, window: Option<Window>, now: Now) -> SegmentStats {
+    fn stats(&self, window: Option<Window>, now: Now) -> SegmentStats {
         let (bits, sizing) = (&self.segment.bits, self.segment.sizing);
         let (fill, counted) = (bits.fill(), self.segment.room.keys());
         // The count misses keys that matched by chance. Past capacity those are too many to correct
@@ -135,12 +187,7 @@ impl Entry {
         } else {
             sizing.shape.keys_at_fill(fill).max(counted)
         };
-        let expiry = |window: Window| {
-            self.generation.end.max(self.generation.steady_end + now.jump()) + window.retention
-        };
         SegmentStats {
-            generation_end: window.and_then(|_| system_time(self.generation.end)),
-            expires_at: window.map(expiry).and_then(system_time),
             growth: sizing.tier == Tier::Growth,
             capacity: sizing.capacity,
             shards: self.segment.room.shards(),
@@ -149,6 +196,7 @@ impl Entry {
             fill,
             estimated_keys,
             estimated_false_positive_rate: bits.false_positive_rate(estimated_keys),
+            ..SegmentStats::of(self.generation, window, now)
         }
     }
 }

@@ -2,38 +2,19 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use super::segment::Segment;
+use super::slots::Chain;
 use super::spec::show;
-use super::window::Millis;
+use super::window::{Millis, Window};
+use super::writer::{Writer, wait_for_readers};
 use super::{Difference, Entry, Error, Filter, Live, Now, Plan, Spec, millis};
-use crate::limits::{EXPIRED_KEPT_MAX, SEGMENTS_MAX};
+use crate::limits::{EXPIRED_KEPT_MAX, SEGMENTS_MAX, TABLES_MAX};
 
 /// Smaller segments are allocated faster than a request is served, so they need no spare.
 const SPARE_BYTES_MIN: u64 = 1 << 20;
 /// How long before a rotation its segment is allocated.
 const SPARE_LEAD: Millis = 30_000;
-
-/// What only the holder of a filter's writer lock may touch.
-#[derive(Default)]
-pub(super) struct Writer {
-    /// Segments that have left the list. Holding them here until readers have let go keeps a
-    /// reader from being the one to free them.
-    pub(super) retired: Vec<Arc<Segment>>,
-    /// The next generation's first segment, so that its inserts wait for no allocation.
-    pub(super) spare: Option<Box<Segment>>,
-}
-
-impl Writer {
-    pub(super) fn free_retired(&mut self) {
-        self.retired.retain(|segment| Arc::strong_count(segment) > 1);
-    }
-
-    pub(super) fn retire(&mut self, entries: Vec<Entry>) {
-        self.retired.extend(entries.into_iter().map(|entry| entry.segment));
-    }
-}
 
 /// All `Relaxed`: they guard no other data.
 #[derive(Default)]
@@ -57,27 +38,43 @@ impl Filter {
     /// Lets expired generations go, frees their memory, and allocates ahead of the next rotation.
     ///
     /// It is safe to call late, often, or from several threads: keys only linger. It can take as
-    /// long as allocating a segment, so call it away from threads that serve requests.
+    /// long as allocating a segment or reading all slots, so call it away from threads that serve
+    /// requests.
     pub fn maintain(&self, now: Now) {
+        self.maintain_with(now, &|| {});
+    }
+
+    /// The same, calling `pause` often during a sweep. Returns when it is next due by the wall clock,
+    /// as far as that can be foreseen.
+    pub(crate) fn maintain_with(&self, now: Now, pause: &dyn Fn()) -> Option<Millis> {
         // Whoever holds the lock may be allocating for seconds; the next call will do.
         let Some(mut writer) = self.writer.try_lock() else {
-            return;
+            return Some(now.wall);
         };
         self.expire(&mut writer, now);
         writer.free_retired();
+        let awaits_readers = !writer.retired.is_empty();
         // Memory may have come free elsewhere, so let the next insert ask again.
         if self.saturated.load(Relaxed) {
             self.saturated.store(false, Relaxed);
         }
 
-        let live = self.live.get();
-        if writer.spare.is_none() && live.wants_spare(now) {
-            let (plan, reservation) = (Arc::clone(&live.plan), Arc::clone(&live.reservation));
-            drop((live, writer));
+        let lacks_spare = writer.spare.is_none();
+        drop(writer);
+        let wanted = |live: &Live| {
+            let is_wanted = lacks_spare && live.wants_spare(now);
+            is_wanted.then(|| (Arc::clone(&live.plan), Arc::clone(&live.reservation)))
+        };
+        if let Some((plan, reservation)) = self.live.read(wanted) {
             // If this fails, the insert that needs the segment tries again and deals with it.
             let spare = Segment::allocate(plan.base, &plan, &reservation);
             self.writer.lock().spare = spare.ok().map(Box::new);
         }
+        self.sweep(pause);
+        if awaits_readers || self.awaits_sweep() {
+            return Some(now.wall);
+        }
+        self.live.read(|live| live.next_upkeep(now))
     }
 
     /// Forgets every key, at one moment. Lookups go on throughout.
@@ -85,10 +82,12 @@ impl Filter {
         let mut writer = self.writer.lock();
         // The history is cleared first, so that it records every insert that survives the clear.
         self.history.clear();
-        writer.retire(self.edit(|live| {
+        let (entries, chains) = self.edit(|live| {
             live.successor = None;
-            std::mem::take(&mut live.entries)
-        }));
+            (std::mem::take(&mut live.entries), std::mem::take(&mut live.chains))
+        });
+        writer.retire(entries);
+        writer.retire_chains(chains);
         self.history.set_built(true);
         // If the budget is tight, the new segment fits only once readers have let go of the old
         // ones. If it still does not fit, the next insert tries again and reports the error.
@@ -111,10 +110,11 @@ impl Filter {
             self.live.read(|live| (Arc::clone(&live.plan), Arc::clone(&live.reservation)));
         let mut spec = spec.clone();
         spec.seed = spec.seed.or(old.spec().seed);
+        spec.layout = spec.layout.or(old.spec().layout);
         spec.rotate_every =
             spec.rotate_every.or(old.spec().rotate_every.filter(|_| spec.retention.is_some()));
         check_changeable(old.spec(), &spec)?;
-        let plan = Plan::sized(&spec, old.capacity)?;
+        let plan = Plan::sized(&spec, old.capacity)?.with_tag_bits(old.tag_bits())?;
         reservation.set_floor(plan.reserved_bytes().max(old.reserved_bytes()))?;
         Ok(PreparedUpdate { filter: self, plan })
     }
@@ -128,15 +128,27 @@ impl Filter {
             self.counters.rotations.fetch_add(1, Relaxed);
         }
         let expired = |entry: &Entry| window.has_expired(entry.generation, now);
-        if self.live.read(|live| live.entries.iter().any(expired)) {
-            self.history.drop_sampled(|key| window.has_passed(key.event_time, now));
-            let gone: Vec<_> =
-                self.edit(|live| live.entries.extract_if(.., |entry| expired(entry)).collect());
-            if gone.iter().any(|entry| entry.segment.room.keys() > 0) {
-                self.counters.has_expired_keys.store(true, Relaxed);
-            }
-            writer.retire(gone);
+        let is_due = |live: &Live| {
+            live.entries.iter().any(expired)
+                || live.chains.iter().any(|chain| chain.has_expired_parts(window, now))
+        };
+        if !self.live.read(is_due) {
+            return;
         }
+        self.history.drop_sampled(|key| window.has_passed(key.event_time, now));
+        let (entries, tables): (Vec<_>, Vec<_>) = self.edit(|live| {
+            let tables =
+                live.chains.iter_mut().flat_map(|chain| chain.expire(window, now)).collect();
+            live.chains.retain(|chain| !chain.tables.is_empty());
+            (live.entries.extract_if(.., |entry| expired(entry)).collect(), tables)
+        });
+        if entries.iter().any(|entry| entry.segment.room.keys() > 0)
+            || tables.iter().any(|it| it.table().keys() > 0)
+        {
+            self.counters.has_expired_keys.store(true, Relaxed);
+        }
+        writer.retire(entries);
+        writer.retire_tables(tables);
     }
 
     /// Whether keys have expired, in memory or on their way from a file, since the last
@@ -160,7 +172,8 @@ impl Filter {
     pub(crate) fn loss_since(&self, stopped: Millis, now: Now) -> Option<Loss> {
         let live = self.live.get();
         let window = live.plan.window().filter(|window| now.wall - stopped > window.period)?;
-        let is_total = live.entries.iter().all(|entry| entry.segment.room.keys() == 0);
+        let is_total = live.entries.iter().all(|entry| entry.segment.room.keys() == 0)
+            && !live.chains.iter().any(Chain::has_keys);
         let kept_for = (window.retention + window.period).min(millis(EXPIRED_KEPT_MAX));
         self.has_expired_keys().then_some(Loss { kept_for, is_total })
     }
@@ -183,6 +196,7 @@ impl Filter {
             "segments out of order"
         );
         assert!(live.entries.len() <= SEGMENTS_MAX, "{} segments", live.entries.len());
+        assert!(live.table_count() <= TABLES_MAX, "{} tables", live.table_count());
         self.live.publish(live);
         self.saturated.store(false, Relaxed);
         result
@@ -213,6 +227,12 @@ impl PreparedUpdate<'_> {
         });
         self.filter.expire(&mut writer, now);
         writer.spare = None;
+        // Lookups hold the old list for a moment. An export holds it for longer, and then the
+        // scheduler sweeps once that has ended.
+        wait_for_readers(|| {
+            self.filter.sweep_locked(&mut writer);
+            !self.filter.awaits_sweep()
+        });
     }
 }
 
@@ -242,26 +262,32 @@ fn check_changeable(old: &Spec, new: &Spec) -> Result<(), Error> {
     Err(Error::invalid(field, problem))
 }
 
+impl Plan {
+    fn has_spares(&self) -> bool {
+        self.slots.is_none() && self.initial_bytes() >= SPARE_BYTES_MIN
+    }
+}
+
 impl Live {
+    /// The next rotation or the next expiry, whichever is first.
+    fn next_upkeep(&self, now: Now) -> Option<Millis> {
+        let window @ Window { retention, .. } = self.plan.window()?;
+        if self.chains.iter().any(|chain| chain.has_expired_parts(window, now)) {
+            return Some(now.wall);
+        }
+        let lead = if self.plan.has_spares() { SPARE_LEAD } else { 0 };
+        let rotation = window.span(now.wall).end - lead;
+        Some(rotation.min(window.span(now.wall - retention).end + retention))
+    }
+
     /// Whether a rotation is near, in a large filter that has had keys in this generation.
     fn wants_spare(&self, now: Now) -> bool {
         self.plan.window().is_some_and(|window| {
             let present = window.generation(now.wall, now);
-            self.plan.initial_bytes() >= SPARE_BYTES_MIN
+            self.plan.has_spares()
                 && present.end - now.wall <= SPARE_LEAD
                 && self.segments_of(present).any(|segment| segment.room.keys() > 0)
                 && self.entries.last().is_some_and(|newest| newest.generation.end == present.end)
         })
-    }
-}
-
-/// Polls `released` until readers have let go of old segments, which takes one batch. Gives up
-/// after about a second, since an export may hold them for much longer.
-pub(crate) fn wait_for_readers(mut released: impl FnMut() -> bool) {
-    for _ in 0..1000 {
-        if released() {
-            return;
-        }
-        std::thread::sleep(Duration::from_millis(1));
     }
 }

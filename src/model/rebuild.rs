@@ -2,6 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
+use crate::filter::Layout;
+
 /// How to rebuild a filter. Start from `default()`, which changes none of its settings.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -22,6 +24,8 @@ pub struct RebuildOptions {
     pub retention: Option<Duration>,
     /// A new rotation period.
     pub rotate_every: Option<Duration>,
+    /// A new layout.
+    pub layout: Option<Layout>,
 }
 
 /// A filter's rebuilds: past, present and planned.

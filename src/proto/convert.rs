@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::generated as wire;
-use crate::filter::{Error, MeasuredRate, MergeOp, SegmentStats, Spec, Stats};
+use crate::filter::{Error, Layout, MeasuredRate, MergeOp, SegmentStats, Spec, Stats};
 use crate::model::{FilterInfo, InsertReply, RowsInserted};
 
 const NANOS: std::ops::Range<i32> = 0..1_000_000_000;
@@ -45,6 +45,27 @@ pub(crate) fn time_from_wire(
     time.map(convert).transpose()
 }
 
+pub(super) fn layout_to_wire(layout: Option<Layout>) -> i32 {
+    match layout {
+        None => wire::Layout::Unspecified,
+        Some(Layout::Bloom) => wire::Layout::Bloom,
+        Some(Layout::Slots) => wire::Layout::Slots,
+    }
+    .into()
+}
+
+pub(super) fn layout_from_wire(number: i32) -> Result<Option<Layout>, Error> {
+    match wire::Layout::try_from(number) {
+        Ok(wire::Layout::Unspecified) => Ok(None),
+        Ok(wire::Layout::Bloom) => Ok(Some(Layout::Bloom)),
+        Ok(wire::Layout::Slots) => Ok(Some(Layout::Slots)),
+        Err(_) => Err(Error::invalid(
+            "layout",
+            format!("is {number}; it must be LAYOUT_BLOOM or LAYOUT_SLOTS"),
+        )),
+    }
+}
+
 impl From<&Spec> for wire::FilterSpec {
     fn from(spec: &Spec) -> Self {
         Self {
@@ -55,6 +76,7 @@ impl From<&Spec> for wire::FilterSpec {
             no_grow: spec.no_grow,
             shards: spec.shards,
             seed: spec.seed,
+            layout: layout_to_wire(spec.layout),
         }
     }
 }
@@ -71,6 +93,7 @@ impl wire::FilterSpec {
             no_grow: self.no_grow,
             shards: self.shards,
             seed: self.seed,
+            layout: layout_from_wire(self.layout)?,
         })
     }
 }
@@ -204,9 +227,17 @@ impl From<FilterInfo> for wire::FilterInfo {
 impl wire::FilterInfo {
     pub(crate) fn into_info(self) -> Result<FilterInfo, Error> {
         let is_ready = self.state() == wire::FilterState::Ready;
+        let into_spec = |spec: wire::FilterSpec| {
+            let layout = match layout_from_wire(spec.layout) {
+                // Release 0.1 names no layout, and a later one may have more than these.
+                Ok(None) => Some(Layout::Bloom),
+                known => known.unwrap_or(None),
+            };
+            wire::FilterSpec { layout: layout_to_wire(layout), ..spec }.into_spec()
+        };
         Ok(FilterInfo {
             unavailable: (!is_ready).then_some(self.unavailable_reason),
-            spec: self.spec.map(wire::FilterSpec::into_spec).transpose()?,
+            spec: self.spec.map(into_spec).transpose()?,
             fullest_share_load: self.stats.as_ref().and_then(|stats| stats.fullest_share_load),
             stats: self.stats.map(wire::FilterStats::into_stats).transpose()?,
             rebuild: self.rebuild.unwrap_or_default().into_status()?,

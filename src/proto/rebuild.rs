@@ -1,5 +1,6 @@
 //! A rebuild's options and status, to and from the wire.
 
+use super::convert::{layout_from_wire, layout_to_wire};
 use super::generated as wire;
 use super::{duration_from_wire, duration_to_wire, time_from_wire};
 use crate::filter::Error;
@@ -16,6 +17,7 @@ impl wire::RebuildBegin {
             false_positive_rate: options.false_positive_rate,
             retention: options.retention.map(duration_to_wire),
             rotate_every: options.rotate_every.map(duration_to_wire),
+            layout: layout_to_wire(options.layout),
         }
     }
 
@@ -28,6 +30,7 @@ impl wire::RebuildBegin {
             false_positive_rate: self.false_positive_rate,
             retention: duration_from_wire("retention", self.retention)?,
             rotate_every: duration_from_wire("rotate_every", self.rotate_every)?,
+            layout: layout_from_wire(self.layout)?,
         })
     }
 }

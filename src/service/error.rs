@@ -60,7 +60,9 @@ impl From<store::Error> for Error {
             Filter(filter::Error::OverBudget { .. } | filter::Error::Bits(_))
             | TooManyFilters
             | Disk { full: true, .. } => ErrorKind::Exhausted,
-            InMemory | NoSnapshotStore | RebuildRefused { .. } => ErrorKind::FailedPrecondition,
+            InMemory | NoSnapshotStore | OlderReplica(_) | RebuildRefused { .. } => {
+                ErrorKind::FailedPrecondition
+            }
             Filter(filter::Error::Busy)
             | Rebuilding(_)
             | RebuildStopped { .. }

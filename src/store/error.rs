@@ -42,6 +42,8 @@ pub(crate) enum Error {
     /// A replica cannot rely on its log or its snapshots.
     #[error("{0}")]
     Kafka(String),
+    #[error("{0} runs an earlier release, which cannot read the slots layout: upgrade it first")]
+    OlderReplica(String),
     #[error("another change to the filter came first, so this one was not made")]
     Overtaken,
     #[error("the file {0}")]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 
 use crate::bloom::KeyHash;
-use crate::filter::format::{Malformed, get_spec, put_spec};
+use crate::filter::format::{Malformed, get_spec, put_spec, version_for};
 use crate::filter::{self, Filter, MILLIS_MAX, Millis, Now, Origin, Spec, random_u64};
 use crate::limits::NAME_BYTES_MAX;
 
@@ -115,6 +115,14 @@ impl Record {
                 Some(*replaces)
             }
             Self::Insert(_) | Self::Install { .. } | Self::Jump { .. } => None,
+        }
+    }
+
+    /// The lowest format version that can express it.
+    pub(super) fn format_version(&self) -> u32 {
+        match self {
+            Self::Install { spec, .. } | Self::Update { spec, .. } => version_for([spec]),
+            _ => 1,
         }
     }
 

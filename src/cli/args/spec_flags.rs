@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::filter::Spec;
+use crate::filter::{Layout, Spec};
 
 use super::parse;
 use crate::cli::Error;
@@ -25,6 +25,10 @@ pub(crate) struct SpecFlags {
     #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
     #[arg(allow_hyphen_values = true)]
     rotate_every: Option<Duration>,
+    /// bloom: a Bloom filter for each generation. slots: one table for the whole window [default:
+    /// slots above five generations]
+    #[arg(long, value_name = "bloom|slots")]
+    layout: Option<Layout>,
     #[command(flatten)]
     growth: GrowthFlags,
     /// Shards per segment [default: by size and core count]
@@ -48,6 +52,7 @@ impl SpecFlags {
         spec.false_positive_rate = self.fpr.unwrap_or(spec.false_positive_rate);
         spec.retention = self.retention.or(spec.retention);
         spec.rotate_every = self.rotate_every.or(spec.rotate_every);
+        spec.layout = self.layout.or(spec.layout);
         spec.no_grow = self.growth.no_grow().unwrap_or(spec.no_grow);
         spec.shards = self.shards.or(spec.shards);
         spec.seed = self.seed.or(spec.seed);

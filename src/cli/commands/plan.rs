@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{Error, Global, describe, output, show};
 use crate::cli::args::spec_flags::SpecFlags;
-use crate::filter::Plan;
+use crate::filter::{Layout, Plan};
 
 /// The multiples of the capacity that are projected.
 const LOADS: [u32; 3] = [1, 2, 10];
@@ -40,7 +40,29 @@ fn to_json(plan: &Plan) -> Value {
         "reserved_bytes": plan.reserved_bytes(),
         "rebuild_peak_bytes": plan.rebuild_peak_bytes(),
         "projections": projections,
+        "layouts": layouts(plan).map(layout_json).collect::<Value>(),
     })
+}
+
+/// The same settings in each layout that can hold them.
+fn layouts(plan: &Plan) -> impl Iterator<Item = (Layout, Plan)> {
+    let in_layout =
+        |layout| Some((layout, Plan::new(&plan.spec().clone().with_layout(layout)).ok()?));
+    [Layout::Bloom, Layout::Slots].into_iter().filter_map(in_layout)
+}
+
+fn layout_json((layout, plan): (Layout, Plan)) -> Value {
+    json!({
+        "layout": layout.to_string(),
+        "reserved_bytes": plan.reserved_bytes(),
+        "false_positive_rate": plan.project(1).false_positive_rate,
+        "lines_per_lookup": lines_per_lookup(&plan),
+    })
+}
+
+/// The cache lines that most lookups of an absent key read, at capacity.
+fn lines_per_lookup(plan: &Plan) -> u32 {
+    if plan.spec().has_slots() { 1 } else { plan.generations() }
 }
 
 fn to_text(plan: &Plan) -> String {
@@ -50,8 +72,10 @@ fn to_text(plan: &Plan) -> String {
         ("bits per key", format!("{:.1}", plan.bits_per_key())),
     ]);
     let peak = match plan.spec().retention {
-        Some(_) => "peak during rotation under bursts; set aside in the budget",
-        None => "set aside in the budget",
+        Some(_) if !plan.spec().has_slots() => {
+            "peak during rotation under bursts; set aside in the budget"
+        }
+        _ => "set aside in the budget",
     };
     let memory = [
         ("memory now", plan.initial_bytes(), "allocated at creation"),
@@ -71,6 +95,21 @@ fn to_text(plan: &Plan) -> String {
             projection.segments.to_string(),
         ]
     });
-    let loads = output::titled_table(&["LOAD", "KEYS", "RATE", "MEMORY", "SEGMENTS"], loads);
-    [output::fields(fields), output::table(&memory), loads].join("\n\n")
+    let parts = if plan.spec().has_slots() { "TABLES" } else { "SEGMENTS" };
+    let loads = output::titled_table(&["LOAD", "KEYS", "RATE", "MEMORY", parts], loads);
+    let mut sections = vec![output::fields(fields), output::table(&memory), loads];
+    if plan.spec().retention.is_some() {
+        let row = |(layout, plan): (Layout, Plan)| {
+            let (reserved, rate) = (plan.reserved_bytes(), plan.project(1).false_positive_rate);
+            vec![
+                layout.to_string(),
+                show::bytes(reserved),
+                show::rate(rate),
+                lines_per_lookup(&plan).to_string(),
+            ]
+        };
+        let titles = ["LAYOUT", "RESERVED", "RATE", "CACHE LINES PER LOOKUP"];
+        sections.push(output::titled_table(&titles, layouts(plan).map(row)));
+    }
+    sections.join("\n\n")
 }

@@ -8,6 +8,7 @@ use super::{Error, Global, describe, output, parse, show};
 use crate::cli::args::source_flags::SourceFlags;
 use crate::cli::output::reader::{ReportingReader, dry_run, warn_if_undated};
 use crate::client::{self, ErrorKind, Rebuild, RebuildOptions, Rebuilt};
+use crate::filter::Layout;
 
 /// An insert within this time earns a warning, since an archive seldom has it yet.
 const RECENT: Duration = Duration::from_secs(3_600);
@@ -43,6 +44,9 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
     #[arg(allow_hyphen_values = true)]
     rotate_every: Option<Duration>,
+    /// A new layout
+    #[arg(long, value_name = "bloom|slots")]
+    layout: Option<Layout>,
     /// End the filter's running rebuild, whoever began it
     #[arg(long, conflicts_with_all = ["inputs", "dry_run"])]
     cancel: bool,
@@ -71,6 +75,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         false_positive_rate: args.fpr,
         retention: args.retention,
         rotate_every: args.rotate_every,
+        layout: args.layout,
     };
     // The rebuild begins before the source is even listed. Otherwise a key that was inserted in
     // between could be neither in the listed files nor among the inserts that the rebuild sees.

@@ -58,6 +58,7 @@ pub(crate) fn spec_json(spec: &Spec) -> Value {
         "false_positive_rate": spec.false_positive_rate,
         "retention_seconds": spec.retention.map(|span| span.as_secs_f64()),
         "rotate_every_seconds": spec.rotate_every.map(|span| span.as_secs_f64()),
+        "layout": spec.layout.map(|layout| layout.to_string()),
         "no_grow": spec.no_grow,
         "shards": spec.shards,
         // A string, because many readers round numbers above 2^53.
@@ -77,6 +78,7 @@ pub(crate) fn spec_fields(spec: &Spec) -> Vec<(&'static str, String)> {
         ("retention", retention(spec)),
     ];
     fields.extend(spec.rotate_every.map(|period| ("rotate every", show::duration(period))));
+    fields.extend(spec.retention.and(spec.layout).map(|layout| ("layout", layout.to_string())));
     fields.push(("grows", if spec.no_grow { "no" } else { "yes" }.into()));
     fields
 }
@@ -92,6 +94,7 @@ pub(crate) fn summary(info: &FilterInfo) -> String {
         let rate = show::rate(spec.false_positive_rate);
         parts.push(format!("{} keys at {rate}", show::count(spec.capacity)));
         parts.extend(spec.retention.map(|span| format!("kept for {}", show::duration(span))));
+        parts.extend(spec.has_slots().then(|| "in slots".into()));
         parts.extend(spec.no_grow.then(|| "no growth".into()));
         parts.extend(spec.shards.map(|shards| format!("{shards} shards")));
     }

@@ -69,6 +69,7 @@ fn read_plan(table: &mut Table<'_>) -> Option<(Spec, Plan)> {
         no_grow: table.is_on("no_grow"),
         shards: table.value("shards", str::parse),
         seed: table.value("seed", str::parse),
+        layout: table.value("layout", str::parse),
     };
     if !table.has("capacity") {
         table.reject("capacity", "is required, such as \"100M\"");
@@ -77,7 +78,7 @@ fn read_plan(table: &mut Table<'_>) -> Option<(Spec, Plan)> {
     // `Plan::new` reports only the first mistake, so each is corrected in turn to find the next.
     let mut corrected = spec.clone();
     if table.has("retention") && spec.retention.is_none() {
-        corrected.rotate_every = None;
+        (corrected.rotate_every, corrected.layout) = (None, None);
     }
     let plan = loop {
         let (field, problem) = match Plan::new(&corrected) {
@@ -91,7 +92,10 @@ fn read_plan(table: &mut Table<'_>) -> Option<(Spec, Plan)> {
             "false_positive_rate" => {
                 corrected.false_positive_rate = Spec::DEFAULT_FALSE_POSITIVE_RATE
             }
-            "retention" => (corrected.retention, corrected.rotate_every) = (None, None),
+            "retention" => {
+                (corrected.retention, corrected.rotate_every, corrected.layout) = (None, None, None)
+            }
+            "layout" => corrected.layout = None,
             "rotate_every" => corrected.rotate_every = None,
             "shards" => corrected.shards = None,
             _ => corrected.capacity = 1,

@@ -6,11 +6,12 @@ use bytes::{Buf, BufMut};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::CHUNK_BYTES;
+use super::chains::{CHAINS_BYTES_MAX, StoredChain, get_chains, put_chains};
 use crate::bloom::{KeyHash, Shape};
 use crate::filter::budget::Tier;
 use crate::filter::format::{
-    CHECKSUM_BYTES, Format, Malformed, ReadError, SPEC_BYTES, get_spec_with_flags,
-    put_spec_with_flags,
+    CHECKSUM_BYTES, Format, Malformed, ReadError, SLOTS_VERSION, SPEC_BYTES, get_spec_with_flags,
+    put_spec_with_flags, version_for,
 };
 use crate::filter::history::{LastRebuild, Sampled, SavedHistory};
 use crate::filter::plan::Sizing;
@@ -24,8 +25,11 @@ const HISTORY_BYTES_MAX: usize = 60 + SAMPLE_KEYS_MAX * 24;
 const FORMAT: Format = Format {
     name: "filter file",
     magic: *b"BGFILTER",
-    version: 1,
-    body_bytes_max: FIXED_BYTES + SEGMENTS_MAX * SEGMENT_BYTES + HISTORY_BYTES_MAX,
+    version: SLOTS_VERSION,
+    body_bytes_max: FIXED_BYTES
+        + SEGMENTS_MAX * SEGMENT_BYTES
+        + CHAINS_BYTES_MAX
+        + HISTORY_BYTES_MAX,
 };
 
 /// The hash and the bit layout of `bloom`.
@@ -55,6 +59,7 @@ pub(crate) struct Header {
     pub(super) is_one_partition: bool,
     pub(crate) written_at: Millis,
     pub(super) segments: Vec<SegmentHeader>,
+    pub(super) chains: Vec<StoredChain>,
     /// The keys that a rebuild sized the filter for; zero if that is the spec's capacity.
     pub(super) sized_for: u64,
     pub(super) history: SavedHistory,
@@ -71,15 +76,18 @@ pub(super) struct SegmentHeader {
     pub(super) sizing: Sizing,
 }
 
-impl SegmentHeader {
-    /// The bytes of its chunks, checksums included.
-    pub(super) fn file_bytes(&self) -> u64 {
-        let bytes = self.sizing.shape.bytes();
-        bytes + bytes.div_ceil(CHUNK_BYTES as u64) * CHECKSUM_BYTES as u64
-    }
-}
-
 impl Header {
+    /// The size of each segment and then of each table, in the order in which their chunks follow.
+    pub(super) fn array_bytes(&self) -> impl Iterator<Item = u64> {
+        let tables =
+            self.chains.iter().flat_map(|chain| &chain.tables).map(|table| table.shape.bytes());
+        self.segments.iter().map(|segment| segment.sizing.shape.bytes()).chain(tables)
+    }
+
+    pub(super) fn version(&self) -> u32 {
+        if self.chains.is_empty() { version_for([&self.spec]) } else { SLOTS_VERSION }
+    }
+
     /// Works out the checksum and the length. It must be called after any change to the fields.
     pub(super) fn seal(&mut self) {
         let body = self.body();
@@ -94,9 +102,9 @@ impl Header {
     /// The length of the whole file.
     pub(crate) fn file_bytes(&self) -> u64 {
         let counts = self.segments.len() * size_of::<u64>() + CHECKSUM_BYTES;
-        self.header_bytes()
-            + self.segments.iter().map(SegmentHeader::file_bytes).sum::<u64>()
-            + counts as u64
+        let with_checksums =
+            |bytes: u64| bytes + bytes.div_ceil(CHUNK_BYTES as u64) * CHECKSUM_BYTES as u64;
+        self.header_bytes() + self.array_bytes().map(with_checksums).sum::<u64>() + counts as u64
     }
 
     /// The seed for the checksum of the part at `offset`. A part that has moved then fails its
@@ -106,7 +114,7 @@ impl Header {
     }
 
     pub(super) fn encode(&self) -> Vec<u8> {
-        FORMAT.seal(&self.body())
+        FORMAT.seal(self.version(), &self.body())
     }
 
     fn body(&self) -> Vec<u8> {
@@ -132,6 +140,9 @@ impl Header {
             body.put_u32_le(sizing.shape.blocks_per_key());
             body.put_u32_le((sizing.tier == Tier::Growth).into());
         }
+        if self.version() >= SLOTS_VERSION {
+            put_chains(&mut body, &self.chains);
+        }
         if has_history {
             put_history(&mut body, self.sized_for, &self.history);
         }
@@ -139,10 +150,11 @@ impl Header {
     }
 
     pub(crate) fn read(reader: &mut impl Read) -> Result<Self, ReadError> {
-        Ok(Self::decode(&FORMAT.open(reader)?)?)
+        let (body, version) = FORMAT.open_with_version(reader)?;
+        Ok(Self::decode(&body, version)?)
     }
 
-    fn decode(mut body: &[u8]) -> Result<Self, Malformed> {
+    fn decode(mut body: &[u8], version: u32) -> Result<Self, Malformed> {
         let (checksum, body_bytes) = (xxh3_64(body), body.len());
         Malformed::unless(body.try_get_u32_le()? == LAYOUT, "its bit layout is unknown")?;
         let flags = body.try_get_u32_le()?;
@@ -156,6 +168,15 @@ impl Header {
         let segments = (0..body.try_get_u32_le()?).map(|_| decode_segment(&mut body, &spec));
         let segments: Vec<_> = segments.collect::<Result<_, _>>()?;
         Malformed::unless(segments.len() <= SEGMENTS_MAX, "it has too many segments")?;
+        let chains = if version >= SLOTS_VERSION {
+            get_chains(&mut body, spec.has_slots())?
+        } else {
+            Vec::new()
+        };
+        Malformed::unless(
+            chains.is_empty() || spec.retention.is_some(),
+            "it has slots, but no window",
+        )?;
         let (sized_for, mut history) =
             if flags & FLAG_HISTORY == 0 { Default::default() } else { get_history(&mut body)? };
         history.awaits_build = flags & FLAG_BUILT == 0;
@@ -166,6 +187,7 @@ impl Header {
             is_one_partition,
             written_at,
             segments,
+            chains,
             sized_for,
             history,
             checksum,

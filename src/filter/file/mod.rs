@@ -1,8 +1,9 @@
 //! A filter as a file. Exports and snapshots are this one format; see `docs/formats.md`.
 //!
-//! A header lists the segments. Their bits follow in checksummed chunks, and their key counts
+//! A header lists the segments and the tables of slots. Their bits follow in checksummed chunks, and their key counts
 //! come last, since inserts go on while the bits are copied.
 
+mod chains;
 mod header;
 mod read;
 mod write;

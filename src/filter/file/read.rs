@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::CHUNK_BYTES;
 use super::header::{Header, KEYS_MAX, Origin};
-use crate::bloom::{Bits, map_shards};
+use crate::bloom::{Bits, Blocks, default_shards, map_shards};
 use crate::filter::format::{CHECKSUM_BYTES, Malformed, ReadError, matches, read_checksum};
 use crate::filter::segment::Segment;
 use crate::filter::window::Generation;
@@ -90,9 +90,7 @@ impl Header {
     /// Checks the rest of a file without keeping it.
     pub(crate) fn verify_rest(&self, reader: impl Read) -> Result<(), ReadError> {
         let mut sections = self.sections(reader);
-        for stored in &self.segments {
-            sections.check_chunks(stored.sizing.shape.bytes())?;
-        }
+        self.array_bytes().try_for_each(|bytes| sections.check_chunks(bytes))?;
         sections.read_counts().map(drop)
     }
 
@@ -125,7 +123,10 @@ impl<R: Read> Sections<'_, R> {
         now: Now,
         read_bits: impl Fn(&mut Self, &mut [u8], u32) -> Result<(), ReadError>,
     ) -> Result<Filter, ReadError> {
-        let filter = Filter::reserve(Plan::sized(spec, self.header.sized_for)?, budget, now)?;
+        let own_tag_bits =
+            self.header.chains.first().filter(|it| it.is_own).map_or(0, |it| it.tag_bits());
+        let plan = Plan::sized(spec, self.header.sized_for)?.with_tag_bits(own_tag_bits)?;
+        let filter = Filter::reserve(plan, budget, now)?;
         filter.history.restore(self.header.history.clone());
         let live = filter.live.get();
         let window = live.plan.window();
@@ -145,6 +146,22 @@ impl<R: Read> Sections<'_, R> {
                 segment.bits.blocks.fill_bytes(|bytes| read_bits(&mut self, bytes, shards))?;
                 Some((generation, segment))
             });
+        }
+        for (stored, window) in self.header.chains.iter().zip(window.into_iter().cycle()) {
+            let fill = |nth: usize, lines: Option<&mut Blocks>| {
+                let bytes = stored.tables[nth].shape.bytes();
+                match lines {
+                    Some(lines) => {
+                        lines.fill_bytes(|all| read_bits(&mut self, all, default_shards(bytes)))
+                    }
+                    None => self.check_chunks(bytes),
+                }
+            };
+            let saved = stored.map(|(end, delay)| window.generation_ending(end, delay, now));
+            let (chain, has_expired_keys) =
+                saved.restore(|it| window.has_expired(it, now), &live.reservation, fill)?;
+            filter.counters.has_expired_keys.fetch_or(has_expired_keys, Relaxed);
+            filter.edit(|live| live.chains.extend(chain));
         }
         filter.adopt(segments, self.read_counts()?);
         Ok(filter)

@@ -8,12 +8,16 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::CHUNK_BYTES;
 use super::header::{Header, Origin, SegmentHeader};
 use crate::filter::history::SavedHistory;
+use crate::filter::slots::Chain;
+use crate::filter::window::Generation;
 use crate::filter::{Entry, Filter, Now};
 
-/// A filter's list of segments at one moment. It keeps them in memory until it is dropped.
+/// A filter's list of segments at one moment. Until it is dropped, it keeps them in memory, and
+/// keeps generations from being swept out of the slots.
 pub(crate) struct Image {
     header: Header,
     entries: Vec<Entry>,
+    chains: Vec<Chain>,
 }
 
 impl Filter {
@@ -42,6 +46,7 @@ impl Filter {
             delay: if windowed { generation.delay(now) } else { 0 },
             sizing: segment.sizing,
         };
+        let stored = |generation: Generation| (generation.end, generation.delay(now));
         let (spec, capacity) = (live.plan.spec(), live.plan.capacity);
         let mut header = Header {
             origin,
@@ -49,13 +54,14 @@ impl Filter {
             is_one_partition: false,
             written_at: now.wall,
             segments: live.entries.iter().map(describe).collect(),
+            chains: live.chains.iter().map(|chain| chain.saved().map(stored)).collect(),
             sized_for: if capacity > spec.capacity { capacity } else { 0 },
             history,
             checksum: 0,
             body_bytes: 0,
         };
         header.seal();
-        Image { header, entries: live.entries.clone() }
+        Image { header, entries: live.entries.clone(), chains: live.chains.clone() }
     }
 }
 
@@ -72,8 +78,17 @@ impl Image {
         let has_keys = |(Entry { segment, .. }, _): &(Entry, _)| !segment.bits.blocks.is_clear();
         let segments = self.entries.into_iter().zip(self.header.segments);
         (self.entries, self.header.segments) = segments.filter(has_keys).unzip();
+        // A key in a later table has marked the first.
+        let has_keys = |(chain, _): &(Chain, _)| !chain.tables[0].table().lines.is_clear();
+        let chains = self.chains.into_iter().zip(self.header.chains);
+        (self.chains, self.header.chains) = chains.filter(has_keys).unzip();
         self.header.seal();
         self
+    }
+
+    /// The lowest format version that can express it.
+    pub(crate) fn version(&self) -> u32 {
+        self.header.version()
     }
 
     pub(crate) fn file_bytes(&self) -> u64 {
@@ -91,14 +106,16 @@ impl Image {
 
         // The checksum is of the copy, which inserts cannot change.
         let (mut chunk, mut counts) = (Vec::new(), Vec::new());
-        for Entry { segment, .. } in &self.entries {
-            for start in (0..segment.sizing.shape.bytes() as usize).step_by(CHUNK_BYTES) {
-                segment.bits.blocks.copy_bytes(start..start + CHUNK_BYTES, &mut chunk);
+        let tables = self.chains.iter().flat_map(|chain| &chain.tables).map(|it| &it.table().lines);
+        let arrays = self.entries.iter().map(|entry| &entry.segment.bits.blocks).chain(tables);
+        for (array, bytes) in arrays.zip(self.header.array_bytes()) {
+            for start in (0..bytes as usize).step_by(CHUNK_BYTES) {
+                array.copy_bytes(start..start + CHUNK_BYTES, &mut chunk);
                 seal_and_write(&mut chunk)?;
             }
-            // Read after the bits, so that it counts every key among them.
-            counts.put_u64_le(segment.room.keys());
         }
+        // Read after the bits, so that they count every key among them.
+        self.entries.iter().for_each(|entry| counts.put_u64_le(entry.segment.room.keys()));
         seal_and_write(&mut counts)?;
         debug_assert_eq!(offset, self.file_bytes());
         Ok(())

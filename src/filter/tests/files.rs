@@ -65,10 +65,10 @@ fn every_cut_every_flipped_bit_and_any_extra_byte_is_refused() {
 
 #[test]
 fn a_newer_version_is_refused_by_its_number() {
-    let newer = format::Format { name: "", magic: *b"BGFILTER", version: 2, body_bytes_max: 0 }
-        .seal(b"anything");
+    let newer = format::Format { name: "", magic: *b"BGFILTER", version: 3, body_bytes_max: 0 }
+        .seal(3, b"anything");
     let error = read(&newer, at(0)).unwrap_err();
-    assert!(matches!(error, ReadError::NewerVersion { found: 2, supported: 1 }), "{error}");
+    assert!(matches!(error, ReadError::NewerVersion { found: 3, supported: 2 }), "{error}");
 }
 
 #[test]

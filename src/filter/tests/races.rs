@@ -54,7 +54,7 @@ fn a_repeated_or_stale_rotation_changes_nothing() {
 fn inserts_that_run_out_of_room_together_open_one_segment() {
     let filter = holding(&plain(100), 0..100);
     for _ in 0..3 {
-        assert_eq!(filter.make_room(START, at(0)), Ok(true));
+        assert_eq!(filter.make_room(Default::default(), START, at(0)), Ok(true));
     }
     assert_eq!(filter.stats(at(0)).growths, 1);
 }

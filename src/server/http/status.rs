@@ -9,8 +9,8 @@ use super::overview::{Row, list_rows};
 use super::problem::{Problem, SERVER};
 use super::{Observed, unix_seconds};
 use crate::bloom::Kernel;
-use crate::filter::{MeasuredRate, SegmentStats, Stats};
-use crate::limits::{STATUS_FILTERS_MAX, STATUS_PROBLEMS_MAX};
+use crate::filter::{MeasuredRate, SegmentStats, Spec, Stats, millis, unix_millis};
+use crate::limits::{STATUS_COLUMNS_MAX, STATUS_FILTERS_MAX, STATUS_PROBLEMS_MAX};
 use crate::model::{RebuildRun, RebuildStatus};
 use crate::server::grpc::{BOUNDS_MICROS, Outcomes};
 
@@ -149,10 +149,11 @@ fn filter(row: &Row) -> Value {
             "target": spec.false_positive_rate,
             "retention": seconds(spec.retention),
             "rotate_every": seconds(spec.rotate_every),
+            "layout": spec.layout.map(|layout| layout.to_string()),
             "no_grow": spec.no_grow,
         })),
         "memory_bytes": row.memory_bytes,
-        "stats": row.stats.as_deref().map(|it| stats(it, row.next_rotation)),
+        "stats": row.stats.as_deref().map(|it| stats(it, row.next_rotation, spec.as_ref().and_then(column_span))),
         "sampled": measured(counts.sampled),
         "reported": measured(counts.reported),
         "false_absents": counts.false_absents,
@@ -163,31 +164,49 @@ fn filter(row: &Row) -> Value {
     })
 }
 
-fn stats(stats: &Stats, next_rotation: Option<SystemTime>) -> Value {
+/// The time that one column of a filter's picture stands for: a whole number of generations.
+fn column_span(spec: &Spec) -> Option<Duration> {
+    let (retention, period) = spec.retention.zip(spec.rotate_every)?;
+    let generations = retention.as_millis().div_ceil(period.as_millis()) + 1;
+    Some(period * generations.div_ceil(STATUS_COLUMNS_MAX) as u32)
+}
+
+fn stats(stats: &Stats, next_rotation: Option<SystemTime>, span: Option<Duration>) -> Value {
+    let column_end = |end: Option<SystemTime>| {
+        let (end, span) = (unix_millis(end?), millis(span?));
+        Some(((end - 1).div_euclid(span) + 1) as f64 * span as f64 / 1e3)
+    };
     // Capacity is the whole filter's, so one generation may hold far more than its even share.
     // Only what the filter holds beyond its size is past capacity, and that is the newest keys.
     let mut excess = stats.estimated_keys.saturating_sub(stats.provisioned_keys);
-    let newest_first = stats.segments.chunk_by(|a, b| a.generation_end == b.generation_end).rev();
-    let mut generations: Vec<_> = newest_first.map(|it| generation(it, &mut excess)).collect();
+    let newest_first = stats
+        .segments
+        .chunk_by(|a, b| column_end(a.generation_end) == column_end(b.generation_end))
+        .rev();
+    let mut generations: Vec<_> = newest_first
+        .map(|it| generation(it, column_end(it[0].generation_end), &mut excess))
+        .collect();
     generations.reverse();
     json!({
         "keys": stats.estimated_keys,
         "provisioned_keys": stats.provisioned_keys,
         "estimated": stats.estimated_false_positive_rate,
         "next_rotation": next_rotation.map(unix_seconds),
+        "column_span": span.map(|span| span.as_secs_f64()),
+        "column_end": column_end(next_rotation),
         "generations": generations,
     })
 }
 
 /// Takes as many of the filter's `excess` keys as the generation has.
-fn generation(segments: &[SegmentStats], excess: &mut u64) -> Value {
+fn generation(segments: &[SegmentStats], end: Option<f64>, excess: &mut u64) -> Value {
     let sum = |field: fn(&SegmentStats) -> u64| segments.iter().map(field).sum::<u64>();
     let keys = sum(|segment| segment.estimated_keys);
     let past_capacity = keys.min(*excess);
     *excess -= past_capacity;
     json!({
-        "end": segments[0].generation_end.map(unix_seconds),
-        "expires": segments[0].expires_at.map(unix_seconds),
+        "end": end,
+        "expires": segments.iter().filter_map(|it| it.expires_at).max().map(unix_seconds),
         "segments": segments.len(),
         "capacity": sum(|segment| segment.capacity),
         "keys": keys,

@@ -68,8 +68,9 @@ impl Reconciler {
         self.store.set_sourced(sourced.map(|filter| filter.name.clone()).collect());
         let wanted: HashMap<_, _> = filters.iter().map(|filter| (&filter.name, filter)).collect();
         let is_outdated = |Declared { name, spec, build, .. }: &Declared| {
-            wanted.get(name).is_none_or(|it| it.spec != *spec || it.build != *build)
-                || lacks_build(&self.store, name)
+            wanted.get(name).is_none_or(|it| {
+                it.spec != *spec || it.spec.layout != spec.layout || it.build != *build
+            }) || lacks_build(&self.store, name)
         };
         retire(&mut self.rebuilds, is_outdated).await;
         let is_outdated = |Declared { name, ingest, .. }: &Declared| {

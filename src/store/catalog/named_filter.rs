@@ -110,7 +110,7 @@ impl NamedFilter {
     /// Measures the false-positive rate on random hashes, which stand for keys that were never
     /// inserted. Reads about `lines` cache lines, and returns how many it did.
     pub(crate) fn sample(&self, lines: u64, now: Instant) -> u64 {
-        let segments = self.filter.segment_count().max(1) as u64;
+        let segments = self.filter.array_count().max(1) as u64;
         let (keys, hasher) =
             ((lines / segments).max(SAMPLE_KEYS_MIN), KeyHasher::new(random_u64()));
         let hashes: Vec<_> = (0..keys).map(|key| hasher.hash_bytes(&key.to_le_bytes())).collect();
@@ -161,8 +161,8 @@ impl NamedFilter {
     /// Reads the statistics for `last_stats`, and returns the lines that it took.
     pub(crate) fn read_stats(&self, now: Now) -> u64 {
         let mut last = self.health.stats.lock();
-        let (_, stats) = last.insert((Instant::now(), Arc::new(self.filter.stats(now))));
-        stats.lines_read()
+        *last = Some((Instant::now(), Arc::new(self.filter.stats(now))));
+        self.filter.stats_lines()
     }
 
     /// The statistics as last read, and when that was.

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 
 use super::folder::SnapshotName;
-use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
+use crate::filter::format::{
+    Format, Malformed, SLOTS_VERSION, SPEC_BYTES, get_spec, put_spec, version_for,
+};
 use crate::filter::{MILLIS_MAX, Millis, Now, ReadError, Spec};
 use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
 use crate::store::record::{
@@ -15,8 +17,12 @@ use crate::store::record::{
 
 /// Damage can bring dropped names back as unavailable filters, so there is room for more than the limit.
 const BODY_BYTES_MAX: usize = 2 * FILTERS_MAX * (64 + SPEC_BYTES + NAME_BYTES_MAX);
-const FORMAT: Format =
-    Format { name: "manifest", magic: *b"BGMANIFS", version: 1, body_bytes_max: BODY_BYTES_MAX };
+const FORMAT: Format = Format {
+    name: "manifest",
+    magic: *b"BGMANIFS",
+    version: SLOTS_VERSION,
+    body_bytes_max: BODY_BYTES_MAX,
+};
 pub(super) const MANIFEST_BYTES_MAX: usize = 2 * Format::header_bytes(BODY_BYTES_MAX);
 
 /// The end of a range of the log that is still being added to.
@@ -150,7 +156,7 @@ impl Manifest {
             body.put_i64_le(self.jumps.forward);
             body.put_i64_le(self.jumps.until);
         }
-        FORMAT.seal(&body).repeat(2)
+        FORMAT.seal(version_for(self.plans.iter().flat_map(|plan| &plan.spec)), &body).repeat(2)
     }
 
     /// Reads whichever copy is sound. The second result is what is wrong with the other, if anything.

@@ -9,12 +9,13 @@ use crate::filter::{Difference, Filter, Plan, Spec};
 use crate::model::Update;
 use crate::store::{Entry, Error, Store, check_name};
 
-/// The declared spec, with the existing rotation period and shards where it names none. Otherwise a
+/// The declared spec, with the existing rotation period, shards and layout where it names none. Otherwise a
 /// new retention would bring a new default period, and so call for a rebuild.
 pub(in crate::store) fn filled_in(declared: &Spec, existing: &Spec) -> Spec {
     let fits = |period: &Duration| declared.retention.is_some_and(|retention| *period <= retention);
     let rotate_every = declared.rotate_every.or(existing.rotate_every).filter(fits);
-    Spec { rotate_every, shards: declared.shards.or(existing.shards), ..declared.clone() }
+    let layout = declared.layout.or(existing.layout.filter(|_| declared.retention.is_some()));
+    Spec { rotate_every, layout, shards: declared.shards.or(existing.shards), ..declared.clone() }
 }
 
 impl Entry {

@@ -29,7 +29,10 @@ impl Store {
                 return Err(Error::Unavailable { name: name.into(), reason: lost.reason.clone() });
             }
         };
-        match existing.difference(plan.spec()).filter(|_| !is_new) {
+        match existing
+            .difference(&Spec { layout: spec.layout, ..plan.spec().clone() })
+            .filter(|_| !is_new)
+        {
             None => Ok((entry, is_new)),
             Some(difference) => Err(Error::OtherSpec { name: name.into(), difference }),
         }

@@ -16,7 +16,7 @@ const FORMAT: Format =
     Format { name: "export", magic: *b"BGSHARES", version: 1, body_bytes_max: 4 };
 
 pub(crate) fn partitioned_export_header(partitions: u32) -> Vec<u8> {
-    FORMAT.seal(&partitions.to_le_bytes())
+    FORMAT.seal(1, &partitions.to_le_bytes())
 }
 
 impl Store {

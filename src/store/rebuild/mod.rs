@@ -17,6 +17,7 @@ use super::apply::NewBits;
 use super::log::Span;
 use super::operations::declare::filled_in;
 use super::{Entry, Error, Store};
+use crate::filter::format::version_for;
 use crate::filter::{
     self, Filter, HEADROOM_DEFAULT, LastRebuild, SourceCheck, Spec, millis, show_duration,
 };
@@ -61,6 +62,7 @@ impl RebuildOptions {
             false_positive_rate: self.false_positive_rate.unwrap_or(spec.false_positive_rate),
             retention: self.retention.or(spec.retention),
             rotate_every: self.rotate_every.or(spec.rotate_every),
+            layout: self.layout.or(spec.layout),
             ..spec.clone()
         }
     }
@@ -102,9 +104,10 @@ impl Store {
             let source = source.unwrap_or_else(|| entry.source_fingerprint());
             let last = LastRebuild { began: run.began, duration, rows, source };
             bits.filter().history.set_last_rebuild(Some(last));
-            // Each replica runs a scheduled rebuild by itself. One that changes the window goes
-            // through the log all the same, since all replicas must keep keys equally long.
-            let window = |spec: Spec| (spec.retention, spec.rotate_every);
+            // Each replica runs a scheduled rebuild by itself. One that changes the window or the
+            // layout goes through the log all the same, since all replicas must keep keys equally
+            // long, and be able to read each other's snapshots.
+            let window = |spec: Spec| (spec.retention, spec.rotate_every, spec.layout);
             let is_private = declared.is_some()
                 && entry.spec().map(window) == Some(window(bits.filter().spec()));
             let entry = if self.shares_log() && !is_private {
@@ -154,6 +157,8 @@ impl Store {
         let declared = declared.filter(|it| it.seed.is_none() || it.seed == own.seed);
         let wanted = declared.map_or_else(|| own.clone(), |declared| filled_in(declared, own));
         let spec = Spec { seed: own.seed, ..options.applied_to(&wanted) };
+        // Now, and not only once the whole source has been read.
+        self.replica().map_or(Ok(()), |replica| replica.check_all_read(version_for([&spec])))?;
         let headroom = options.headroom.or(options.capacity.is_none().then_some(HEADROOM_DEFAULT));
         let sized = |factor: f64| {
             Filter::for_rebuild(&spec, (keys as f64 * factor).ceil() as u64, &self.budget, now)

@@ -12,7 +12,7 @@ use super::Replica;
 use super::broker::{Failure, Reader};
 use super::log::Cursor;
 use super::log_clock::ClockCheck;
-use super::message::{Install, Message, Sealed, Stamp};
+use super::message::{Install, Message, Sealed, Stamp, VERSION};
 use super::reclaim::bytes_needed;
 use super::upload::{SentBits, StagedUploads};
 use crate::filter::{Filter, Millis, Now, Spec};
@@ -123,19 +123,31 @@ impl<'a> Applier<'a> {
             Message::CancelRebuild { id } => self.stop_rebuild(id, Stop::Cancelled),
             Message::Heartbeat => {
                 self.stages.abandon_silent();
+                self.note_release(stamp, None);
                 if stamp.sender == replica.log.sender {
                     replica.peers.note_heartbeat(Instant::now());
                 }
             }
             Message::Announce { partition, address } if partition < store.partition.count => {
-                // Clocks differ, so the record's time is used only while we are catching up.
-                let is_backlog = replica.log.check_current().is_err();
-                let age = if is_backlog { (store.now().wall - stamp.time).max(0) } else { 0 };
-                replica.peers.note(partition, address, Duration::from_millis(age as u64));
+                self.note_release(stamp, Some(Arc::clone(&address)));
+                replica.peers.note(partition, address, self.age(stamp));
             }
             Message::Genesis | Message::Begin { .. } | Message::Announce { .. } => {}
         }
         Ok(())
+    }
+
+    /// Clocks differ, so a record's time is used only while we are catching up.
+    fn age(&self, stamp: Stamp) -> Duration {
+        let is_backlog = self.replica.log.check_current().is_err();
+        let age = if is_backlog { (self.store.now().wall - stamp.time).max(0) } else { 0 };
+        Duration::from_millis(age as u64)
+    }
+
+    fn note_release(&self, stamp: Stamp, address: Option<Arc<str>>) {
+        if stamp.reads < VERSION {
+            self.replica.peers.note_older(stamp.sender, stamp.reads, address, self.age(stamp));
+        }
     }
 
     fn stop_rebuild(&self, id: FilterId, stop: Stop) {

@@ -18,7 +18,7 @@ use tracing::{error, warn};
 
 use super::Standing;
 use super::broker::{Broker, Failure, unusable};
-use super::message::{Message, Stamp};
+use super::message::{Message, Stamp, VERSION};
 use crate::Clock;
 use crate::filter::{random_u64, show_duration};
 use crate::io::kafka::Logged;
@@ -183,7 +183,8 @@ impl KafkaLog {
         // Rebuilds search the log by these times, which a wall clock that goes back would upset.
         let time = self.clock.now().latest();
         let partitions = self.partition.count;
-        let bytes = message.seal(Stamp { cluster, partitions, sender, sequence, time });
+        let bytes =
+            message.seal(Stamp { cluster, partitions, sender, sequence, reads: VERSION, time });
         let record = BaseRecord::<(), _, _>::with_opaque_to(&self.broker.topic, sequence as usize);
         let record = record.partition(partition as i32).payload(&bytes);
         if let Err((cause, _)) = producer.send(record) {

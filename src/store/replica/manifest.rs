@@ -9,7 +9,9 @@ use bytes::{Buf, BufMut};
 
 use super::log::Cursor;
 
-use crate::filter::format::{Format, Malformed, SPEC_BYTES, get_spec, put_spec};
+use crate::filter::format::{
+    Format, Malformed, SLOTS_VERSION, SPEC_BYTES, get_spec, put_spec, version_for,
+};
 use crate::filter::{Millis, ReadError, Spec};
 use crate::limits::{FILTERS_MAX, NAME_BYTES_MAX};
 use crate::model::Partition;
@@ -19,7 +21,7 @@ use crate::store::record::{Version, get_name, get_position, get_version, put_nam
 const FORMAT: Format = Format {
     name: "cluster manifest",
     magic: *b"BGCLUSTR",
-    version: 1,
+    version: SLOTS_VERSION,
     body_bytes_max: 64 + FILTERS_MAX * (32 + SPEC_BYTES + NAME_BYTES_MAX),
 };
 pub(super) const MANIFEST: &str = ".manifest";
@@ -60,7 +62,7 @@ impl Manifest {
             put_spec(&mut body, spec);
             body.put_u64_le(*file_bytes);
         }
-        FORMAT.seal(&body)
+        FORMAT.seal(version_for(self.filters.iter().map(|listed| &listed.spec)), &body)
     }
 
     pub(super) fn read_from(stem: &str, mut file: impl Read) -> Result<Self, ReadError> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::filter::format::{Malformed, get_spec, put_spec};
+use crate::filter::format::{Malformed, SLOTS_VERSION, get_spec, put_spec, version_for};
 use crate::filter::{MILLIS_MAX, Millis, Spec};
 use crate::limits::ADDRESS_BYTES_MAX;
 use crate::store::record::{
@@ -13,7 +13,11 @@ use crate::store::record::{
 };
 
 const MAGIC: [u8; 6] = *b"BGKAFK";
-const VERSION: u16 = 1;
+/// The newest that this release reads, of records and of the filter files in uploads.
+pub(super) const VERSION: u32 = SLOTS_VERSION;
+/// A sequence number's top byte is the newest version that the sender reads, less one. Release 0.1
+/// leaves it zero, and makes nothing of it in another's records.
+const SEQUENCE_BITS: u32 = 56;
 
 /// What every record says of where it comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +28,8 @@ pub(super) struct Stamp {
     /// Random for each process.
     pub(super) sender: u64,
     pub(super) sequence: u64,
+    /// The newest format version that the sender reads.
+    pub(super) reads: u32,
     /// By the sender's clock.
     pub(super) time: Millis,
 }
@@ -101,7 +107,7 @@ pub(super) enum Unreadable {
     #[error("is not bloomgate's")]
     Foreign,
     #[error("has format version {0}, which this release cannot read: upgrade bloomgate")]
-    Newer(u16),
+    Newer(u32),
     #[error("is damaged: {0}")]
     Damaged(&'static str),
 }
@@ -110,17 +116,26 @@ impl Message {
     pub(super) fn seal(&self, stamp: Stamp) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(128);
         bytes.put_slice(&MAGIC);
-        bytes.put_u16_le(VERSION);
+        bytes.put_u16_le(self.format_version() as u16);
         bytes.put_u64_le(stamp.cluster);
         bytes.put_u32_le(stamp.partitions);
         bytes.put_u64_le(stamp.sender);
-        bytes.put_u64_le(stamp.sequence);
+        bytes.put_u64_le(stamp.sequence | u64::from(stamp.reads - 1) << SEQUENCE_BITS);
         bytes.put_i64_le(stamp.time);
         let (kind, FilterId(id)) = self.encode(&mut bytes);
         bytes.put_u32_le(kind);
         bytes.put_u64_le(id);
         bytes.put_u64_le(xxh3_64(&bytes));
         bytes
+    }
+
+    /// The lowest that can express it.
+    fn format_version(&self) -> u32 {
+        match self {
+            Self::Change(record) => record.format_version(),
+            Self::Create { spec, .. } | Self::Install(Install { spec, .. }) => version_for([spec]),
+            _ => 1,
+        }
     }
 
     fn encode(&self, payload: &mut Vec<u8>) -> (u32, FilterId) {
@@ -210,7 +225,7 @@ impl Message {
 impl Sealed {
     pub(super) fn open(bytes: &[u8]) -> Result<Self, Unreadable> {
         let rest = bytes.strip_prefix(&MAGIC).ok_or(Unreadable::Foreign)?;
-        match rest.first_chunk().map(|&version| u16::from_le_bytes(version)) {
+        match rest.first_chunk().map(|&version| u32::from(u16::from_le_bytes(version))) {
             Some(version) if version > VERSION => Err(Unreadable::Newer(version)),
             _ => Self::decode(bytes).map_err(|Malformed(problem)| Unreadable::Damaged(problem)),
         }
@@ -224,11 +239,14 @@ impl Sealed {
         let (mut body, trailer) = body.split_last_chunk::<12>().ok_or_else(short)?;
         let mut trailer = &trailer[..];
         body.try_get_u64_le()?;
+        let (cluster, partitions) = (body.try_get_u64_le()?, body.try_get_u32_le()?);
+        let (sender, sequence) = (body.try_get_u64_le()?, body.try_get_u64_le()?);
         let stamp = Stamp {
-            cluster: body.try_get_u64_le()?,
-            partitions: body.try_get_u32_le()?,
-            sender: body.try_get_u64_le()?,
-            sequence: body.try_get_u64_le()?,
+            cluster,
+            partitions,
+            sender,
+            sequence: sequence % (1 << SEQUENCE_BITS),
+            reads: (sequence >> SEQUENCE_BITS) as u32 + 1,
             time: body.try_get_i64_le()?.clamp(0, MILLIS_MAX),
         };
         let (kind, id) = (trailer.try_get_u32_le()?, FilterId(trailer.try_get_u64_le()?));
@@ -238,11 +256,15 @@ impl Sealed {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
     use crate::bloom::KeyHash;
+    use crate::filter::Layout;
     use crate::store::record::Insert;
 
-    const STAMP: Stamp = Stamp { cluster: 1, partitions: 2, sender: 3, sequence: 4, time: 5 };
+    const STAMP: Stamp =
+        Stamp { cluster: 1, partitions: 2, sender: 3, sequence: 4, reads: 1, time: 5 };
 
     fn every_kind() -> Vec<Message> {
         let (id, name) = (FilterId(6), Arc::<str>::from("f"));
@@ -285,6 +307,35 @@ mod tests {
         for message in every_kind() {
             let sealed = Sealed::open(&message.seal(STAMP)).unwrap();
             assert_eq!((sealed.stamp, sealed.message), (STAMP, message));
+        }
+    }
+
+    #[test]
+    fn a_record_is_of_version_2_only_if_it_has_a_spec_with_slots() {
+        let spec = Spec::new(8).with_retention(Duration::from_secs(60)).with_seed(9);
+        let version = Version { id: FilterId(6), epoch: 7 };
+        for (layout, expected) in [(Layout::Bloom, 1), (Layout::Slots, 2)] {
+            let (spec, name) =
+                (spec.clone().with_layout(layout).checked().unwrap(), Arc::from("f"));
+            for message in [
+                Message::Change(Record::Update { replaces: version, spec: spec.clone() }),
+                Message::Create {
+                    name: Arc::clone(&name),
+                    id: version.id,
+                    spec: spec.clone(),
+                    is_built: true,
+                },
+                Message::Install(Install { upload: 1, name, replaces: None, version, spec }),
+            ] {
+                let stamp = Stamp { reads: VERSION, ..STAMP };
+                let bytes = message.seal(stamp);
+                assert_eq!((bytes[6], &bytes[28..36]), (expected, &[4, 0, 0, 0, 0, 0, 0, 1][..]));
+                let sealed = Sealed::open(&bytes).unwrap();
+                assert_eq!(
+                    format!("{:?}", (sealed.stamp, sealed.message)),
+                    format!("{:?}", (stamp, message))
+                );
+            }
         }
     }
 

@@ -38,7 +38,8 @@ use super::counts::CheckpointCounts;
 use super::log::{ReplayError, Span};
 use super::record::{Insert, Position, Record, Version};
 use super::{DiskCounts, Entry, Error, SnapshotStore, Store};
-use crate::filter::{self, Filter, Millis, Spec, millis, wait_for_readers};
+use crate::filter::format::version_for;
+use crate::filter::{self, Filter, Layout, Millis, Plan, Spec, millis, wait_for_readers};
 use crate::io::kafka::Kafka;
 use crate::limits::{CLOCK_SKEW_MAX, KAFKA_WRITE_TIME_MAX, REPLICAS_MAX};
 use crate::model::Partition;
@@ -118,6 +119,20 @@ impl Replica {
         self.commit(&Message::Heartbeat)
     }
 
+    /// Fails while a server of an earlier release lives that cannot read this format version.
+    pub(super) fn check_all_read(&self, version: u32) -> Result<(), Error> {
+        self.peers.unable_to_read(version).map_or(Ok(()), |server| Err(Error::OlderReplica(server)))
+    }
+
+    /// The spec of a new filter, with the default layout changed to one that every server reads.
+    fn readable_by_all(&self, spec: &Spec) -> Result<Spec, Error> {
+        let bloom = spec.clone().with_layout(Layout::Bloom);
+        match self.check_all_read(version_for([Plan::new(spec)?.spec()])) {
+            Err(_) if spec.layout.is_none() && Plan::new(&bloom).is_ok() => Ok(bloom),
+            checked => checked.map(|()| spec.clone()),
+        }
+    }
+
     /// Has every replica create a filter, unless another record takes the name first.
     pub(super) fn create(
         &self,
@@ -126,6 +141,7 @@ impl Replica {
         spec: &Spec,
         is_built: bool,
     ) -> Result<Entry, Error> {
+        let spec = &self.readable_by_all(spec)?;
         store.free_dropped();
         // This settles the seed, and shows that the filter fits, here at least.
         let reserve = || Filter::without_segments(spec, &store.budget, store.now());

@@ -29,6 +29,16 @@ struct Known {
     last_heartbeat: Option<Instant>,
     /// By partition and address, the value of `listened` at which each peer is forgotten.
     until: BTreeMap<u32, BTreeMap<Arc<str>, Duration>>,
+    /// The servers of an earlier release, in any partition, by the id that they send under.
+    older: BTreeMap<u64, Older>,
+}
+
+struct Older {
+    /// The newest format version that it reads.
+    reads: u32,
+    /// `None` until it has announced itself.
+    address: Option<Arc<str>>,
+    until: Duration,
 }
 
 impl Peers {
@@ -42,6 +52,37 @@ impl Peers {
         {
             replicas.insert(address, now + (FORGOTTEN_AFTER - age));
         }
+    }
+
+    /// Takes a heartbeat or an announcement that a server of an earlier release sent `age` ago.
+    pub(super) fn note_older(
+        &self,
+        sender: u64,
+        reads: u32,
+        address: Option<Arc<str>>,
+        age: Duration,
+    ) {
+        let Known { listened, older, .. } = &mut *self.known.write();
+        let address = address.or(older.remove(&sender).and_then(|known| known.address));
+        older.retain(|_, server| server.until > *listened);
+        // One is enough to refuse a feature, so a full list loses nothing.
+        if age < FORGOTTEN_AFTER && older.len() < REPLICAS_MAX {
+            older.insert(
+                sender,
+                Older { reads, address, until: *listened + (FORGOTTEN_AFTER - age) },
+            );
+        }
+    }
+
+    /// Names a live server that cannot read this format version.
+    pub(super) fn unable_to_read(&self, version: u32) -> Option<String> {
+        let known = self.known.read();
+        let unable =
+            known.older.values().filter(|it| it.reads < version && it.until > known.listened);
+        let address = unable.map(|server| &server.address).max()?;
+        Some(address.as_ref().map_or("a replica that has not announced its address".into(), |it| {
+            format!("the replica {it}")
+        }))
     }
 
     /// Called when one of this server's own heartbeats has come back.

@@ -249,7 +249,7 @@ fn a_newer_format_is_refused_by_name_and_nothing_is_touched() {
     for path in ["manifest".into(), "log/head".into(), newest_log(&whole), snapshot] {
         let magic = whole[&path][..8].try_into().unwrap();
         let newer = Format { name: "", magic, version: 7, body_bytes_max: 0 };
-        let files = changed(&whole, &path, |bytes| *bytes = newer.seal(&[0; 99]));
+        let files = changed(&whole, &path, |bytes| *bytes = newer.seal(7, &[0; 99]));
         let disk = SimulatedDisk::holding(&files);
         let message = try_open(&disk, DiskOptions::default()).err().unwrap().to_string();
         assert!(message.contains(&path) && message.contains("format version 7"), "{message}");

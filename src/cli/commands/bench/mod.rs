@@ -14,9 +14,9 @@ use super::{Error, Global, output, parse, show};
 use crate::cli::args::connection;
 use crate::cli::signals::Signals;
 use crate::client::ErrorKind;
-use crate::filter::random_u64;
+use crate::filter::{Layout, random_u64};
 use crate::limits::{
-    BATCH_KEYS_MAX, BENCH_DURATION_MAX, BENCH_RATE_MAX, CAPACITY_MAX, GENERATIONS_MAX,
+    BATCH_KEYS_MAX, BENCH_DURATION_MAX, BENCH_RATE_MAX, CAPACITY_MAX, SLOT_GENERATIONS_MAX,
 };
 use load::Target;
 use tally::{Report, Tally};
@@ -37,8 +37,11 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", default_value = "20M", value_parser = capacity)]
     capacity: u64,
     /// The filter's generations; 1 is no window
-    #[arg(long, value_name = "N", default_value = "5", value_parser = within(GENERATIONS_MAX.into()))]
+    #[arg(long, value_name = "N", default_value = "5", value_parser = within(SLOT_GENERATIONS_MAX.into()))]
     generations: u64,
+    /// The filter's layout [default: slots above five generations]
+    #[arg(long, value_name = "bloom|slots")]
+    layout: Option<Layout>,
     /// The share of requests that are inserts
     #[arg(long, value_name = "SHARE", default_value = "5%", value_parser = share)]
     inserts: f64,

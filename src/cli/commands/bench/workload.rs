@@ -14,8 +14,9 @@ use crate::proto::EncodedBatch;
 const ITEMS_PER_USER: u64 = 200;
 /// One candidate in so many has been seen.
 pub(super) const SEEN_ONE_IN: usize = 40;
-/// Longer than any run, so only the oldest generation can expire during one.
-const PERIOD: Duration = Duration::from_secs(7 * 86_400);
+/// Longer than any run, so only the oldest generation can expire during one. Short enough that the
+/// longest window does not reach back before the earliest event time.
+const PERIOD: Duration = Duration::from_secs(2 * 86_400);
 
 pub(super) struct Workload {
     pub(super) filter: String,
@@ -24,12 +25,13 @@ pub(super) struct Workload {
 
 impl Workload {
     pub(super) fn spec(&self) -> Spec {
-        match self.args.generations as u32 {
+        let spec = match self.args.generations as u32 {
             1 => Spec::new(self.args.capacity),
             count => Spec::new(self.args.capacity)
                 .with_retention((count - 1) * PERIOD)
                 .with_rotate_every(PERIOD),
-        }
+        };
+        Spec { layout: self.args.layout, ..spec }
     }
 
     /// The keys, by number, of the generation that is `age` rotations old.

@@ -42,7 +42,7 @@ function badges({ problems, rebuild }, notReady) {
 
 function settings({ spec, memory_bytes: memory }) {
   const kept = spec.retention ? `kept ${duration(spec.retention)}` : "kept for ever";
-  return [`capacity ${count(spec.capacity)}`, kept, spec.no_grow && "no growth", bytes(memory)].filter(Boolean).join(" · ");
+  return [`capacity ${count(spec.capacity)}`, kept, spec.layout === "slots" && "slots", spec.no_grow && "no growth", bytes(memory)].filter(Boolean).join(" · ");
 }
 
 function fill({ name, spec, stats }, now) {
@@ -58,12 +58,12 @@ function fill({ name, spec, stats }, now) {
   const generations = inWindow(spec, stats, now);
   const most = Math.max(1, ...generations.flatMap((generation) => [generation.keys, generation.capacity]));
   const columns = generations.map((generation, index) => column(generation, index, generations.length, most));
-  const table = disclosure(`generations ${name}`, "Figures by generation", () => generationTable(generations, spec.rotate_every, now));
+  const table = disclosure(`generations ${name}`, "Figures by generation", () => generationTable(generations, stats.column_span, now));
   return [picture(PICTURE_HEIGHT, columns), ends(`${duration(spec.retention)} ago`, "now"), muted(text), table];
 }
 
 /** Oldest first, with an empty one for each span of the window that had no keys. */
-function inWindow({ retention, rotate_every: period }, { generations, next_rotation: next }, now) {
+function inWindow({ retention }, { generations, column_span: period, column_end: next }, now) {
   const byAge = new Map();
   for (let age = Math.ceil(retention / period); age >= 0; age--) {
     byAge.set(age, { keys: 0, capacity: 0, keys_past_capacity: 0, segments: 0 });

@@ -237,7 +237,10 @@ impl LogScan {
             let before = self.files.iter().rev().nth(1).map(|file| file.start);
             let follows = if resume > start { Some(start) } else { before };
             let unsynced = bytes[(resume - start) as usize..(end - start) as usize].to_vec();
-            self.tail = Tail { synced: resume, unsynced, follows };
+            let rewritten = self.controls.iter().filter(|(range, _)| range.start >= resume);
+            let unsynced_version =
+                rewritten.map(|(_, record)| record.format_version()).fold(1, u32::max);
+            self.tail = Tail { synced: resume, unsynced, unsynced_version, follows };
         }
         self.damage.extend(problems.into_iter().next().map(|problem| Damage { path, problem }));
         Ok(())
@@ -255,7 +258,7 @@ impl LogScan {
         let resume = until.unwrap_or(self.synced.max(from) + LOST_END_SKIP);
         if until.is_none() {
             problem += " (the end of the log is lost with it, for good once anything is changed or snapshotted)";
-            self.tail = Tail { synced: resume, unsynced: Vec::new(), follows: None };
+            self.tail = Tail { synced: resume, ..Tail::default() };
             self.end_lost = true;
         }
         self.gaps.push(Gap { range: from..resume, only: None, problem });

@@ -16,6 +16,8 @@ pub(in crate::store) struct Tail {
     pub(in crate::store) synced: Position,
     /// Records after `synced`. They count as committed, but may be in the page cache only.
     pub(in crate::store) unsynced: Vec<u8>,
+    /// The highest format version that any of those needs.
+    pub(in crate::store) unsynced_version: u32,
     /// Where the last file before position `synced` starts, if there is one.
     pub(in crate::store) follows: Option<Position>,
 }
@@ -28,6 +30,7 @@ impl Tail {
 
 struct Open {
     start: Position,
+    version: u32,
     file: Box<dyn File>,
     head: Box<dyn File>,
 }
@@ -53,14 +56,17 @@ impl Appender {
     /// Writes all of the records or none, and pushes the position after each onto `ends`.
     pub(super) fn commit<'a>(
         &mut self,
-        records: impl Iterator<Item = &'a Record>,
+        records: impl Iterator<Item = &'a Record> + Clone,
         sync: bool,
         ends: &mut Vec<Position>,
     ) -> Result<(), Error> {
-        let full = |open: &Open| self.tail.end() - open.start >= self.file_bytes;
-        let open = match self.open.take().filter(|open| !full(open)) {
+        // An earlier release would take a newer record in an older file for damage.
+        let version = records.clone().map(Record::format_version).fold(1, u32::max);
+        let suits =
+            |open: &Open| self.tail.end() - open.start < self.file_bytes && open.version >= version;
+        let open = match self.open.take().filter(suits) {
             Some(open) => open,
-            None => self.start_file()?,
+            None => self.start_file(version)?,
         };
         let Tail { synced, unsynced, .. } = &mut self.tail;
         let committed = unsynced.len();
@@ -81,6 +87,7 @@ impl Appender {
             let _ = open.file.set_len(offset);
             return written;
         }
+        self.tail.unsynced_version = self.tail.unsynced_version.max(version);
         if sync {
             self.mark_synced(&open);
             // Not synced, and only a lower bound: a stale head costs some certainty at recovery.
@@ -96,25 +103,25 @@ impl Appender {
         if self.open.as_ref().is_some_and(|open| open.start < self.tail.synced) {
             // Once a new file may exist, what is added to the old one would not be read.
             self.open = None;
-            self.open = Some(self.start_file()?);
+            self.open = Some(self.start_file(1)?);
         }
         Ok(())
     }
 
     /// Starts a file at the synced position, with the unsynced records written anew.
-    fn start_file(&mut self) -> Result<Open, Error> {
-        let start = self.tail.synced;
+    fn start_file(&mut self, version: u32) -> Result<Open, Error> {
+        let (start, version) = (self.tail.synced, version.max(self.tail.unsynced_version));
         let header =
             FileHeader { log: self.log, start, follows: self.tail.follows.unwrap_or(start) };
         let file = self.folder.write(&log_path(start), |file| {
-            file.write_all(&header.encode())?;
+            file.write_all(&header.encode(version))?;
             file.write_all(&self.tail.unsynced)
         })?;
         let head = self.folder.attempt("open", HEAD, |path| self.folder.disk.create(path))?;
         self.folder.sync(LOG)?;
 
         // The head names the file before any record goes in, so that the file's loss is noticed.
-        let open = Open { start, file, head };
+        let open = Open { start, version, file, head };
         self.folder
             .attempt("write", HEAD, |_| self.write_head(&open).and_then(|()| open.head.sync()))?;
         self.mark_synced(&open);
@@ -125,6 +132,7 @@ impl Appender {
         if !self.tail.unsynced.is_empty() {
             self.tail.synced = self.tail.end();
             self.tail.unsynced.clear();
+            self.tail.unsynced_version = 1;
             self.tail.follows = Some(open.start);
         }
     }

@@ -6,11 +6,11 @@ use bytes::{Buf, BufMut};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::filter::ReadError;
-use crate::filter::format::{CHECKSUM_BYTES, Format, Malformed, matches};
+use crate::filter::format::{CHECKSUM_BYTES, Format, Malformed, SLOTS_VERSION, matches};
 use crate::store::record::{FilterId, INSERT, Position, Record, get_position};
 
 const FILE: Format =
-    Format { name: "log file", magic: *b"BGWALLOG", version: 1, body_bytes_max: 24 };
+    Format { name: "log file", magic: *b"BGWALLOG", version: SLOTS_VERSION, body_bytes_max: 24 };
 const HEAD: Format =
     Format { name: "log head", magic: *b"BGWALEND", version: 1, body_bytes_max: 24 };
 
@@ -36,8 +36,8 @@ pub(in crate::store) struct Head {
     pub(in crate::store) synced: Position,
 }
 
-fn seal(format: &Format, fields: [u64; 3]) -> Vec<u8> {
-    format.seal(fields.map(u64::to_le_bytes).as_flattened())
+fn seal(format: &Format, version: u32, fields: [u64; 3]) -> Vec<u8> {
+    format.seal(version, fields.map(u64::to_le_bytes).as_flattened())
 }
 
 fn open(format: &Format, mut bytes: &[u8]) -> Result<[u64; 3], ReadError> {
@@ -48,8 +48,9 @@ fn open(format: &Format, mut bytes: &[u8]) -> Result<[u64; 3], ReadError> {
 }
 
 impl FileHeader {
-    pub(super) fn encode(self) -> Vec<u8> {
-        seal(&FILE, [self.log, self.start, self.follows])
+    /// `version` is the highest that any of the file's records will need.
+    pub(super) fn encode(self, version: u32) -> Vec<u8> {
+        seal(&FILE, version, [self.log, self.start, self.follows])
     }
 
     pub(in crate::store) fn decode(bytes: &[u8]) -> Result<Self, ReadError> {
@@ -59,7 +60,7 @@ impl FileHeader {
 
 impl Head {
     pub(super) fn encode(self) -> Vec<u8> {
-        seal(&HEAD, [self.log, self.newest, self.synced])
+        seal(&HEAD, 1, [self.log, self.newest, self.synced])
     }
 
     pub(in crate::store) fn decode(bytes: &[u8]) -> Result<Self, ReadError> {
