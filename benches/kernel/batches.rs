@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use bloomgate::bloom::BloomFilter;
-use bloomgate::filter::Filter;
+use bloomgate::filter::Layout;
 
 use crate::contest::{Lookup, in_batches, quantile, race_lookups, timed, turns};
 use crate::filters::{Contender, Sbbf};
@@ -41,10 +41,10 @@ pub(crate) fn sizes(scale: Scale) {
 
 pub(crate) fn latency(scale: Scale) {
     let size = scale.keys[1];
-    let windowed: Filter = generations::full(size, 5);
+    let windowed = generations::full(size, Layout::Slots, 25).filter;
     let cases: [(_, &dyn Contender); 3] = [
         ("bloomgate `BloomFilter`", &BloomFilter::full(size)),
-        ("bloomgate `Filter`, 5 generations", &windowed),
+        ("bloomgate `Filter`, 25 generations", &windowed),
         ("sbbf-rs", &Sbbf::full(size)),
     ];
     let mut micros = vec![Vec::new(); cases.len()];

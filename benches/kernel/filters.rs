@@ -3,7 +3,7 @@
 //! A crate that accepts hashes is given ours, which is faster than its default. It gets a whole
 //! batch of them at once, so that its probes are close enough together for their misses to overlap.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bloomgate::bloom::{BloomFilter, KeyHasher, Shape};
 use bloomgate::filter::{Filter, MemoryBudget, Now, Spec};
@@ -60,8 +60,12 @@ pub(crate) fn answer<T>(batch: &[T], answers: &mut Vec<bool>, contains: impl Fn(
     answers.extend(batch.iter().map(contains));
 }
 
+pub(crate) fn start_of_hour(hour: u64) -> SystemTime {
+    UNIX_EPOCH + Duration::from_secs(1_767_225_600 + hour * 3600)
+}
+
 pub(crate) fn hour(hour: u64) -> Now {
-    Now::at(UNIX_EPOCH + Duration::from_secs(1_767_225_600 + hour * 3600))
+    Now::at(start_of_hour(hour))
 }
 
 pub(crate) fn server_filter(spec: Spec) -> Filter {

@@ -1,83 +1,97 @@
-//! Lookups in a filter with a window, which cost a cache line per generation.
+//! Lookups and inserts in a filter with a window, in both layouts, against one without.
 
-use std::hint::black_box;
 use std::time::Duration;
 
-use bloomgate::filter::{Filter, Spec};
+use bloomgate::filter::{Filter, Layout, Spec};
 
-use crate::contest::{Lookup, race_lookups};
-use crate::filters::{Contender, hash, hashed, hour, server_filter};
+use crate::contest::{race_lookups, timed};
+use crate::filters::{hour, server_filter, start_of_hour};
 use crate::keys::{PIECE_KEYS, pieces, with_text};
 use crate::lookups::batched;
-use crate::{BATCH_KEYS, Scale, limit, table};
+use crate::{BATCH_KEYS, Scale, table};
 
-const GENERATIONS: [u64; 3] = [1, 5, 25];
+const CASES: [(Layout, u64); 6] = [
+    (Layout::Bloom, 1),
+    (Layout::Bloom, 5),
+    (Layout::Bloom, 25),
+    (Layout::Slots, 5),
+    (Layout::Slots, 25),
+    (Layout::Slots, 721),
+];
 const HOUR: Duration = Duration::from_secs(3600);
+/// A long window is swept only this often, and several generations are then filled at once.
+const SWEEPS_PER_WINDOW: u64 = 25;
 
-/// A filter with `size` keys spread evenly over its generations, each of which they fill.
-pub(crate) fn full(size: u64, generations: u64) -> Filter {
+/// A filter with `size` live keys, spread evenly over its generations.
+pub(crate) struct Full {
+    pub(crate) filter: Filter,
+    /// The mean over its last generations, in batches as a server gets them.
+    insert_nanos: f64,
+    last_sweep: Duration,
+}
+
+pub(crate) fn full(size: u64, layout: Layout, generations: u64) -> Full {
     let keys_each = size / generations;
     // The generation that is being written to comes on top of the capacity.
-    let filter = server_filter(match generations - 1 {
+    let spec = match generations - 1 {
         0 => Spec::new(size),
         hours => {
             Spec::new(keys_each * hours).with_retention(HOUR * hours as u32).with_rotate_every(HOUR)
         }
-    });
-    for nth in 0..generations {
-        for numbers in pieces(nth * keys_each..(nth + 1) * keys_each, PIECE_KEYS) {
-            with_text(numbers, |keys| filter.insert_batch("", keys, None, hour(nth)).unwrap());
+    };
+    let filter = server_filter(spec.with_layout(layout));
+    // Slots spill more once keys come and go, so they get three windows of traffic.
+    let hours = 0..generations * if layout == Layout::Slots { 3 } else { 1 };
+    let (mut insert_nanos, mut last_sweep) = (0.0, Duration::ZERO);
+    let step = generations.div_ceil(SWEEPS_PER_WINDOW);
+    for hours in pieces(hours, step) {
+        let (now, mut time) = (hour(hours.end - 1), Duration::ZERO);
+        last_sweep = timed(|| filter.maintain(now)).0;
+        for nth in hours.clone() {
+            let insert = |batch: &[&[u8]]| {
+                drop(filter.insert_batch("", batch, Some(start_of_hour(nth)), now).unwrap())
+            };
+            for numbers in pieces(nth * keys_each..(nth + 1) * keys_each, PIECE_KEYS) {
+                time +=
+                    with_text(numbers, |keys| timed(|| keys.chunks(BATCH_KEYS).for_each(insert)).0);
+            }
         }
+        insert_nanos = time.as_nanos() as f64 / (hours.count() as u64 * keys_each) as f64;
     }
-    assert_eq!(filter.stats(hour(generations - 1)).segment_count as u64, generations);
-    filter
+    Full { filter, insert_nanos, last_sweep }
 }
 
 pub(crate) fn run(scale: Scale) {
-    table::start(
-        "Lookups by generations, in ns per key:",
-        &[
-            "Filter",
-            "Generations",
-            "Lookup",
-            "Hashing",
-            "Generations x the limit",
-            "Lookup less hashing, against that",
-            "False positives",
-            "Bits per key",
-        ],
-    );
     for size in scale.keys {
-        for generations in GENERATIONS {
-            measure(size, generations, scale.rounds);
+        let filled = CASES.map(|(layout, generations)| full(size, layout, generations));
+        let outcomes =
+            race_lookups(scale.rounds, &mut filled.each_ref().map(|it| batched(&it.filter)));
+        table::start(
+            &format!("Windows of {}:", table::keys(size)),
+            &[
+                "Layout",
+                "Generations",
+                "Lookup, ns per key",
+                "Against no window",
+                "Insert, ns per key",
+                "Sweep, ms",
+                "False positives",
+                "Reserved bits per key",
+            ],
+        );
+        for (((layout, generations), full), outcome) in CASES.iter().zip(&filled).zip(&outcomes) {
+            let stats = full.filter.stats(hour(0));
+            assert_eq!(stats.growths, 0, "{layout} with {generations} generations grew");
+            table::row(&[
+                &layout.to_string(),
+                &generations.to_string(),
+                &table::figure(outcome.nanos_per_key),
+                &table::ratio(outcome.nanos_per_key / outcomes[0].nanos_per_key),
+                &table::figure(full.insert_nanos),
+                &table::figure(full.last_sweep.as_secs_f64() * 1e3),
+                &table::percent(outcome.false_positive_rate),
+                &table::bits_per_key(stats.reserved_bytes, size),
+            ]);
         }
     }
-}
-
-fn measure(size: u64, generations: u64, rounds: u64) {
-    let filter = full(size, generations);
-    let memory = limit::memory(filter.bytes());
-    let mut cases: [Lookup; 3] = [
-        batched(&filter),
-        Box::new(|keys| {
-            for batch in keys.text.chunks(BATCH_KEYS) {
-                hashed(batch, |key| hash(key), |hashes| _ = black_box(hashes));
-            }
-            0
-        }),
-        Box::new(|keys| limit::read_lines(&memory, keys.random)),
-    ];
-    let outcomes = race_lookups(rounds, &mut cases);
-    let [lookup, hashing, line] = [0, 1, 2].map(|case| outcomes[case].nanos_per_key);
-    let limit = generations as f64 * line;
-    table::row(&[
-        &table::keys(size),
-        &generations.to_string(),
-        &table::figure(lookup),
-        &table::figure(hashing),
-        &table::figure(limit),
-        &table::ratio((lookup - hashing) / limit),
-        &table::percent(outcomes[0].false_positive_rate),
-        &table::bits_per_key(filter.bytes(), size),
-    ]);
 }

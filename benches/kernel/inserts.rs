@@ -11,6 +11,7 @@ use fastbloom::AtomicBloomFilter;
 
 use crate::contest::{in_batches, timed, turns};
 use crate::filters::{Contender, Sbbf, Shared, server_filter};
+use crate::fingerprints::{Cuckoo, Quotient};
 use crate::keys::{ABSENT, with_text};
 use crate::{BATCH_KEYS, Scale, table};
 
@@ -52,17 +53,19 @@ impl Writers {
 
 /// The first is the baseline, and a case with two threads follows its case with one.
 fn cases(size: u64) -> Vec<(&'static str, Writers)> {
-    let shared: [(_, &dyn Fn() -> Box<dyn Shared>); 4] = [
+    let shared: [(_, &dyn Fn() -> Box<dyn Shared>); 5] = [
         ("fastbloom, atomic", &|| Box::new(AtomicBloomFilter::empty(size))),
+        ("atomic-cuckoo-filter", &|| Box::new(Cuckoo::empty(size))),
         ("bloomgate `BloomFilter`", &|| Box::new(BloomFilter::empty(size))),
         ("bloomgate `Filter`, one shard", &|| {
             Box::new(server_filter(Spec::new(size).with_shards(1)))
         }),
         ("bloomgate `Filter`, default shards", &|| Box::new(server_filter(Spec::new(size)))),
     ];
-    let owned: [(_, Box<dyn Contender>); 2] = [
+    let owned: [(_, Box<dyn Contender>); 3] = [
         ("bloomgate `BloomFilter`, not atomic", Box::new(BloomFilter::empty(size))),
         ("sbbf-rs, not atomic", Box::new(Sbbf::empty(size))),
+        ("qfilter, not atomic", Box::new(Quotient::empty(size))),
     ];
     let shared = shared
         .into_iter()

@@ -5,6 +5,7 @@ use fastbloom::AtomicBloomFilter;
 
 use crate::contest::{Lookup, in_batches, race_lookups};
 use crate::filters::{Broom, Contender, Sbbf, answer, hash, hashed};
+use crate::fingerprints::{Cuckoo, Quotient};
 use crate::{BATCH_KEYS, Scale, limit, table};
 
 enum Side {
@@ -33,6 +34,7 @@ pub(crate) fn run(scale: Scale) {
         };
         let ours: Vec<_> = Kernel::available().into_iter().map(copy).collect();
         let peers = (Sbbf::full(size), AtomicBloomFilter::full(size), Broom::full(size));
+        let (cuckoo, quotient) = (Cuckoo::full(size), Quotient::full(size));
         let memory = limit::memory(filled.bytes());
 
         let mut cases: Vec<Case> = vec![(
@@ -41,6 +43,9 @@ pub(crate) fn run(scale: Scale) {
         )];
         cases.extend(ours.iter().flat_map(|(kernel, filter)| our_cases(kernel, filter)));
         cases.extend(peer_cases(&peers.0, &peers.1, &peers.2));
+        let peer = |name: &str, bytes| (name.into(), Side::Peer { bytes });
+        cases.push((peer("atomic-cuckoo-filter, batched", cuckoo.bytes()), batched(&cuckoo)));
+        cases.push((peer("qfilter, batched", quotient.bytes()), batched(&quotient)));
         report(size, scale.rounds, cases);
     }
 }

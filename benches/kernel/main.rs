@@ -10,7 +10,9 @@ mod batches;
 mod bulk;
 mod contest;
 mod filters;
+mod fingerprints;
 mod generations;
+mod ids;
 mod inserts;
 mod keys;
 mod limit;
@@ -39,8 +41,9 @@ const SMOKE: Scale = Scale { keys: [10_000, 100_000], rounds: 1 };
 
 type Section = (&'static str, fn(Scale));
 
-const SECTIONS: [Section; 6] = [
+const SECTIONS: [Section; 7] = [
     ("lookups", lookups::run),
+    ("ids", ids::run),
     ("inserts", inserts::run),
     ("batches", batches::sizes),
     ("latency", batches::latency),
