@@ -13,7 +13,7 @@ const MIB: usize = 1 << 20;
 pub const NAME_BYTES_MAX: usize = 128;
 /// Bytes in an item or a scope: room for the longest URL that web servers commonly take.
 pub const KEY_BYTES_MAX: usize = 8 * KIB;
-/// Keys in a batch, and in all the batches of one `InsertMany`. A batch runs on one thread
+/// Keys in a batch, and in all the batches of one `InsertMany`. An insert runs on one thread
 /// without yielding, so this bounds how long it can hold up others to some milliseconds.
 pub const BATCH_KEYS_MAX: usize = 100_000;
 /// Batches in one `InsertMany`.
@@ -34,6 +34,11 @@ pub const PAGE_SIZE_MAX: usize = 1_000;
 
 /// Filters on one server. Each costs 1 to 3 KiB outside the memory budget.
 pub const FILTERS_MAX: usize = 100_000;
+/// Filters that one of the four rounds of upkeep a second visits, beside those that are due.
+pub(crate) const UPKEEP_PAGE_FILTERS_MAX: usize = 1_000;
+/// Large lookups of one connection that are decoded at once, since a list of keys can take more
+/// memory than its message. Further ones wait their turn.
+pub(crate) const LARGE_LOOKUPS_MAX: usize = 2;
 /// Calls in flight on one connection. HTTP/2 makes the client queue the rest.
 pub(crate) const CONNECTION_CALLS_MAX: u32 = 1_024;
 /// Health and reflection calls in flight on one connection, which no other limit counts.

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use tracing::{field, info};
 
+use super::local::Saved;
 use super::record::{Record, Version};
 use super::{Entry, Error, NamedFilter, Stop, Store};
 use crate::filter::{Filter, Replacement, Spec, wait_for_readers};
@@ -27,6 +28,13 @@ pub(super) enum NewBits<'a> {
     Sent(&'a Arc<NamedFilter>, &'a Arc<Filter>),
     /// An upload that was read from the log, with the inserts since it began.
     Received(&'a Arc<NamedFilter>, Box<Filter>),
+}
+
+/// New bits, and the name and version that they are to have.
+pub(super) struct Install<'a> {
+    pub(super) name: &'a str,
+    pub(super) version: Version,
+    pub(super) bits: NewBits<'a>,
 }
 
 impl NewBits<'_> {
@@ -90,6 +98,7 @@ impl Store {
                 unreachable!("these records replace no version")
             }
         }
+        self.maintain_soon(name);
         Ok(())
     }
 
@@ -100,8 +109,28 @@ impl Store {
         version: Version,
         bits: NewBits<'_>,
     ) -> Result<Entry, Error> {
+        self.install_all(vec![Install { name, version, bits }])?.swap_remove(0)
+    }
+
+    /// The same for several names, whose files and records then share their syncs. If the outer
+    /// result fails, none has been installed.
+    pub(super) fn install_all(
+        &self,
+        installs: Vec<Install<'_>>,
+    ) -> Result<Vec<Result<Entry, Error>>, Error> {
         debug_assert!(self.control.is_locked());
-        let snapshot = self.log_bits_ahead(name, version, &bits)?;
+        let logged = self.log_bits_ahead(&installs)?;
+        let swap_in = |(install @ Install { name, .. }, snapshot): (Install<'_>, Result<_, _>)| {
+            self.swap_in(install, snapshot?).inspect(|_| self.maintain_soon(name))
+        };
+        Ok(installs.into_iter().zip(logged).map(swap_in).collect())
+    }
+
+    fn swap_in(
+        &self,
+        Install { name, version, bits }: Install<'_>,
+        snapshot: Saved,
+    ) -> Result<Entry, Error> {
         let named = match bits {
             NewBits::Whole(filter) => {
                 // If this fails, the first insert tries again and reports it.
@@ -143,10 +172,18 @@ impl Store {
         is_built: bool,
     ) -> Result<Entry, Error> {
         self.free_dropped();
+        self.install(name, version, self.empty_bits(spec, is_built)?)
+    }
+
+    pub(super) fn empty_bits(
+        &self,
+        spec: &Spec,
+        is_built: bool,
+    ) -> Result<NewBits<'static>, Error> {
         // Its first segment comes afterwards, so that its first snapshot is not all zeros.
         let filter = Filter::without_segments(spec, &self.budget, self.now())?;
         filter.history.set_built(is_built);
-        self.install(name, version, NewBits::Whole(Box::new(filter)))
+        Ok(NewBits::Whole(Box::new(filter)))
     }
 
     /// Changes what a name stands for, and frees the old filter so that the next call has its memory.

@@ -11,13 +11,13 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 use tracing::info;
 
-use super::apply::NewBits;
+use super::apply::{Install, NewBits};
 use super::local::{LocalBackend, Saved};
-use super::log::{Log, ReplayError, Span};
+use super::log::{Commit, Log, ReplayError, Span};
 use super::record::{Insert, Record, Version};
 use super::replica::Replica;
 use super::{DiskCounts, Entry, Error, NamedFilter, Problem, ProblemKind, Stop, Store};
-use crate::filter::{Filter, Millis, Now, Plan, Spec, millis};
+use crate::filter::{Filter, Millis, Now, Spec, millis};
 use crate::model::{SnapshotReport, Update};
 
 pub(super) enum Backend {
@@ -54,6 +54,13 @@ impl Store {
     /// As [`Store::catch_up`], but it blocks.
     pub(super) fn catch_up_blocking(&self) -> Result<(), Error> {
         self.replica().map_or(Ok(()), |replica| replica.catch_up().map(drop))
+    }
+}
+
+pub(super) fn log_created(name: &str, entry: &Entry) {
+    if let Some(filter) = entry.filter() {
+        let (capacity, reserved_bytes) = (filter.spec().capacity, filter.reserved_bytes());
+        info!(filter = name, capacity, reserved_bytes, "created");
     }
 }
 
@@ -95,8 +102,7 @@ impl Store {
             return replica.create(self, name, spec, is_built);
         }
         let entry = self.install_empty(name, Version::fresh(), spec, is_built)?;
-        let reserved_bytes = Plan::new(spec)?.reserved_bytes();
-        info!(filter = name, capacity = spec.capacity, reserved_bytes, "created");
+        log_created(name, &entry);
         Ok(entry)
     }
 
@@ -168,25 +174,34 @@ impl Store {
         Ok(())
     }
 
-    /// The same for new bits. Returns the snapshot that holds them, in a data folder.
+    /// The same for new bits. Returns the snapshot that holds each, in a data folder.
     pub(super) fn log_bits_ahead(
         &self,
-        name: &str,
-        version: Version,
-        bits: &NewBits<'_>,
-    ) -> Result<Saved, Error> {
+        installs: &[Install<'_>],
+    ) -> Result<Vec<Result<Saved, Error>>, Error> {
         let snapshot = match &self.backend {
             Backend::Memory(log) => log.position(),
-            Backend::Local(local) => local.write_bits(self, name, version, bits)?,
+            Backend::Local(local) => local.write_bits(self, installs)?,
             Backend::Replica(replica) => {
                 // Only a scheduled rebuild comes this way. No record has it, so a snapshot must.
-                replica.has_rebuilt.fetch_or(matches!(bits, NewBits::Beside(..)), Relaxed);
-                return Ok(Saved::default());
+                let is_rebuild =
+                    |install: &Install<'_>| matches!(install.bits, NewBits::Beside(..));
+                replica.has_rebuilt.fetch_or(installs.iter().any(is_rebuild), Relaxed);
+                return Ok(vec![Ok(Saved::default()); installs.len()]);
             }
         };
-        let spec = bits.filter().spec();
-        self.log_ahead(&Record::Install { name: name.into(), version, spec, snapshot })?;
-        Ok(Saved { epoch: version.epoch, position: snapshot })
+        // All are queued before any is waited for, so that they commit together.
+        let append = |&Install { name, version, ref bits }: &Install<'_>| {
+            let record = Record::Install {
+                name: name.into(),
+                version,
+                spec: bits.filter().spec(),
+                snapshot,
+            };
+            (self.log().append(record, None), Saved { epoch: version.epoch, position: snapshot })
+        };
+        let queued: Vec<(Commit, Saved)> = installs.iter().map(append).collect();
+        Ok(queued.into_iter().map(|(commit, saved)| commit.block().map(|_| saved)).collect())
     }
 
     pub(super) fn note_cleared(&self, named: &NamedFilter) {

@@ -22,11 +22,11 @@ mod record;
 mod replica;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod yield_to_lookups;
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -60,6 +60,7 @@ use catalog::Catalog;
 use log::{MemoryLog, Token};
 use rebuild::Runs;
 use record::Position;
+use upkeep::Schedule;
 
 /// Smaller steps of the wall clock are not worth a record or a checkpoint.
 const JUMP_MIN: Millis = 1000;
@@ -78,6 +79,7 @@ pub(crate) struct Store {
     /// Filters that have left the catalog. Keeping them here spares a lookup the work of freeing
     /// one.
     dropped: Mutex<Vec<Arc<NamedFilter>>>,
+    upkeep: Mutex<Schedule>,
     rebuilds: Runs,
     /// The names that the config file gives a source.
     sourced: Mutex<HashSet<String>>,
@@ -102,12 +104,12 @@ impl Store {
             queue: Arc::new(Semaphore::new(LOG_QUEUE_BYTES_MAX)),
             control: Mutex::default(),
             dropped: Mutex::default(),
+            upkeep: Mutex::default(),
             rebuilds: Runs::default(),
             sourced: Mutex::default(),
             yield_to_lookups: Arc::default(),
             partition: Partition::WHOLE,
             budget,
-
             clock_doubt: Mutex::default(),
             clock,
         }
@@ -158,22 +160,6 @@ impl Store {
     fn token_at(&self, position: Position) -> Token {
         let partition = (self.partition.count > 1).then_some(self.partition.index);
         Token { partition, log: self.log().id(), position }
-    }
-
-    /// Rotates every filter, and frees the memory that readers no longer use. Blocks.
-    pub(crate) fn maintain(&self) {
-        self.log_clock_jump();
-        self.free_dropped();
-        let mut keys_checked = 0_u64;
-        for name in self.catalog.names() {
-            // One at a time, so that a drop does not wait for the whole round.
-            if let Ok(named) = self.catalog.writable(&name) {
-                named.filter.maintain(self.now());
-                self.note_expired_keys(&named.filter);
-                keys_checked = keys_checked.wrapping_add(named.traffic.checked.load(Relaxed));
-            }
-        }
-        self.yield_to_lookups.observe(keys_checked);
     }
 
     /// Returns whether all dropped filters are freed.

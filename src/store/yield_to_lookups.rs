@@ -4,7 +4,7 @@
 //! would cure that, but could starve a thread that holds a lock.
 
 use std::io::{self, Write};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Rows that take about a tenth of a millisecond to read, or to insert.
 pub(crate) const ROWS_PER_TURN: usize = 1_024;
@@ -12,15 +12,22 @@ pub(crate) const ROWS_PER_TURN: usize = 1_024;
 /// Tells whether lookups are coming in. Its fields are only hints: `Relaxed`.
 #[derive(Default)]
 pub(crate) struct YieldToLookups {
-    keys_checked: AtomicU64,
+    has_looked_up: AtomicBool,
     is_serving: AtomicBool,
 }
 
 impl YieldToLookups {
-    /// Takes the count of keys looked up so far, a few times a second.
-    pub(super) fn observe(&self, keys_checked: u64) {
-        self.is_serving
-            .store(self.keys_checked.swap(keys_checked, Relaxed) != keys_checked, Relaxed);
+    #[inline]
+    pub(crate) fn note_lookup(&self) {
+        // Reading first keeps the cache line shared between cores.
+        if !self.has_looked_up.load(Relaxed) {
+            self.has_looked_up.store(true, Relaxed);
+        }
+    }
+
+    /// Called a few times a second.
+    pub(super) fn observe(&self) {
+        self.is_serving.store(self.has_looked_up.swap(false, Relaxed), Relaxed);
     }
 
     /// Yields the core if lookups are coming in. Otherwise only other programs would gain.

@@ -18,6 +18,9 @@ use crate::limits::SCHEDULED_REBUILDS_MAX;
 use crate::source::{Ingest, Progress};
 use crate::store::{Error, Store};
 
+/// Other changes, and a shutdown, wait while this many filters are created: about half a second.
+const CREATED_TOGETHER: usize = 4_096;
+
 /// The task that rebuilds or feeds one filter.
 struct Task {
     /// The filter as it was declared when the task started.
@@ -82,6 +85,11 @@ impl Reconciler {
         let (store, declared) = (Arc::clone(&self.store), filters.clone());
         let stopping = self.stopping.clone();
         let unapplied = spawn_blocking(move || {
+            for some in declared.chunks(CREATED_TOGETHER).take_while(|_| !stopping.is_cancelled()) {
+                store.create_declared(
+                    some.iter().map(|it| (&it.name[..], &it.spec, it.build.is_some())),
+                );
+            }
             let mut unapplied = Vec::new();
             for filter in declared.iter().take_while(|_| !stopping.is_cancelled()) {
                 if let Err(problem) = declare(&store, &stopping, filter) {

@@ -128,7 +128,14 @@ impl Catalog {
     }
 
     pub(super) fn names(&self) -> Vec<Arc<str>> {
-        self.entries.load_full().keys().cloned().collect()
+        self.names_after("", usize::MAX)
+    }
+
+    /// The names of [`Catalog::page`], without holding their filters.
+    pub(super) fn names_after(&self, after: &str, most: usize) -> Vec<Arc<str>> {
+        let entries = self.entries.load_full();
+        let page = entries.range::<str, _>((Bound::Excluded(after), Bound::Unbounded)).take(most);
+        page.map(|(name, _)| Arc::clone(name)).collect()
     }
 
     pub(crate) fn len(&self) -> usize {

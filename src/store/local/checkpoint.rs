@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
 use super::LocalBackend;
-use super::folder::{MANIFEST, SNAPSHOTS, SnapshotName, log_path, try_all};
+use super::folder::{MANIFEST, SnapshotName, log_path, try_all};
 use super::kept_log::Mark;
 use super::manifest::{Jumps, Manifest, RecoveryPlan, Saved, overlap};
-use crate::filter::{Millis, Now};
+use super::snapshot_writer::SMALL_BYTES_MAX;
+use crate::filter::{Image, Millis, Now};
 use crate::model::SnapshotReport;
 use crate::store::log::Log;
 use crate::store::record::Position;
@@ -43,6 +44,9 @@ impl LastCheckpoint {
 
 /// How late a file that is kept only for a time may be removed.
 const TRIM_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Filters that are looked at in one turn with the control lock.
+const FILTERS_PER_TURN: usize = 256;
 
 /// A checkpoint in the making.
 #[derive(Default)]
@@ -154,11 +158,16 @@ impl LocalBackend {
         let forward = draft.new_jump.map_or(0, |jump| jump.max(0) - last.jump.max(0));
         let jumps = last.jumps.and(forward, store.now());
         draft.manifest = Manifest { log: self.wal.id(), checkpoint, plans: Vec::new(), jumps };
-        for name in names {
-            let plan = self.save(store, name, draft)?;
-            draft.manifest.plans.extend(plan);
+        let (mut names, mut writer) = (names.into_iter(), self.snapshot_writer(store));
+        while names.len() > 0 {
+            for (snapshot, image) in self.capture_some(store, &mut names, draft)? {
+                // So that a cleared filter needs next to no room.
+                let image = image.without_empty_segments();
+                writer.write(&snapshot, &image)?;
+                draft.bytes_written += image.file_bytes();
+            }
         }
-        self.folder.sync(SNAPSHOTS)?;
+        writer.finish()?;
         let (folder, manifest) = (&self.folder, draft.manifest.encode());
         let written = folder.with_room(|| folder.write(MANIFEST, |file| file.write_all(&manifest)));
         // After any failure but a full disk, the new manifest may be in place all the same.
@@ -169,24 +178,47 @@ impl LocalBackend {
         self.folder.sync("")
     }
 
-    /// Snapshots one filter if it needs it. Returns its plan, unless it has been dropped.
-    fn save(
+    /// Plans the next few filters, and returns the images of those that need a snapshot. It stops
+    /// after a large one, since an image keeps its filter's memory until it has been written.
+    fn capture_some(
         &self,
         store: &Store,
-        name: Arc<str>,
+        names: &mut impl Iterator<Item = Arc<str>>,
         draft: &mut Draft,
-    ) -> Result<Option<RecoveryPlan>, Error> {
+    ) -> Result<Vec<(SnapshotName, Image)>, Error> {
         // Under the lock, the position, the version and the segments belong together. Every insert
         // logged before the position has set its bits in them, and has marked the filter as
         // changed.
-        let control = store.control.lock();
-        let named = match store.catalog.entry(&name) {
-            Ok(Entry::Ready(named)) => named,
-            Ok(Entry::Unavailable(_)) => return Ok(Some(self.held_plans[&name].clone())),
-            Err(_) => return Ok(None),
-        };
-        let position = self.wal.sync()?;
+        let _control = store.control.lock();
+        let (position, mut images, mut bytes) = (self.wal.sync()?, Vec::new(), 0);
         debug_assert!(position >= draft.manifest.checkpoint, "the log has gone back");
+        for name in names.take(FILTERS_PER_TURN) {
+            match store.catalog.entry(&name) {
+                Ok(Entry::Ready(named)) => {
+                    let captured = self.capture(store, name, &named, position, draft);
+                    bytes += captured.as_ref().map_or(0, |(_, image)| image.file_bytes());
+                    images.extend(captured);
+                }
+                Ok(Entry::Unavailable(_)) => {
+                    draft.manifest.plans.push(self.held_plans[&name].clone())
+                }
+                Err(_) => {}
+            }
+            if bytes > SMALL_BYTES_MAX {
+                break;
+            }
+        }
+        Ok(images)
+    }
+
+    fn capture(
+        &self,
+        store: &Store,
+        name: Arc<str>,
+        named: &Arc<NamedFilter>,
+        position: Position,
+        draft: &mut Draft,
+    ) -> Option<(SnapshotName, Image)> {
         let (version, spec, saved) =
             (named.version(), named.filter.spec(), *named.snapshot.saved.lock());
         let snapshot = SnapshotName { filter: name, version, position };
@@ -199,17 +231,12 @@ impl LocalBackend {
         let plan = RecoveryPlan::from_snapshot(snapshot.clone(), Some(spec));
         if !changed {
             draft.filters_unchanged += 1;
-            return Ok(Some(RecoveryPlan { saved, ..plan }));
+            draft.manifest.plans.push(RecoveryPlan { saved, ..plan });
+            return None;
         }
-        let image = named.filter.image(version.origin(self.wal.id(), position), store.now());
-        draft.written.push((Arc::downgrade(&named), snapshot.clone()));
-        drop((named, control));
-
-        // So that a cleared filter needs next to no room.
-        let image = image.without_empty_segments();
-        self.folder.write_snapshot(&snapshot, &image, &store.yield_to_lookups)?;
-        draft.bytes_written += image.file_bytes();
-        Ok(Some(plan))
+        draft.manifest.plans.push(plan);
+        draft.written.push((Arc::downgrade(named), snapshot.clone()));
+        Some((snapshot, named.filter.image(version.origin(self.wal.id(), position), store.now())))
     }
 
     /// Whether a checkpoint would have anything to write.

@@ -23,6 +23,15 @@ pub(in crate::store) trait Disk: Send + Sync {
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// Removes a folder and all that is in it.
     fn remove_folder(&self, path: &Path) -> io::Result<()>;
+    /// The file system that a folder is on, if it can be synced as a whole. It must be opened before
+    /// the writes whose failures it is to report.
+    fn open_file_system(&self, path: &Path) -> io::Result<Option<Box<dyn FileSystem>>>;
+}
+
+pub(in crate::store) trait FileSystem {
+    /// Makes the contents of all its files durable. After a failure, none of them may be trusted.
+    #[track_caller]
+    fn sync(&self) -> io::Result<()>;
 }
 
 pub(in crate::store) trait File: Send + Sync {
@@ -97,6 +106,31 @@ impl Disk for SystemDisk {
 
     fn remove_folder(&self, path: &Path) -> io::Result<()> {
         fs::remove_dir_all(path)
+    }
+
+    /// Linux reports failed writes through `syncfs` only from 5.8 on, and on some file systems, such
+    /// as FUSE, that call does nothing.
+    #[cfg(target_os = "linux")]
+    fn open_file_system(&self, path: &Path) -> io::Result<Option<Box<dyn FileSystem>>> {
+        const EXT4_XFS_BTRFS: [u32; 3] = [0xef53, 0x5846_5342, 0x9123_683e];
+        let (folder, system) = (fs::File::open(path)?, rustix::system::uname());
+        let release = system.release().to_string_lossy();
+        let numbers = release.split(['.', '-']).take(2).map(|number| number.parse().unwrap_or(0));
+        let is_trusted = numbers.ge([5, 8])
+            && EXT4_XFS_BTRFS.contains(&(rustix::fs::fstatfs(&folder)?.f_type as u32));
+        Ok(is_trusted.then(|| Box::new(folder) as _))
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn open_file_system(&self, _: &Path) -> io::Result<Option<Box<dyn FileSystem>>> {
+        Ok(None)
+    }
+}
+
+#[cfg(target_os = "linux")]
+impl FileSystem for fs::File {
+    fn sync(&self) -> io::Result<()> {
+        Ok(rustix::fs::syncfs(self)?)
     }
 }
 

@@ -22,7 +22,7 @@ const DAMAGED: &str = "damaged";
 const UNFINISHED: &str = ".tmp";
 
 /// A large file is synced in steps of this size. One huge sync at its end would hold up the log's.
-const SYNC_STEP_BYTES: u64 = 32 << 20;
+pub(super) const SYNC_STEP_BYTES: u64 = 32 << 20;
 
 /// All paths given to a `Folder` are relative to its root.
 #[derive(Clone)]
@@ -146,19 +146,42 @@ impl Folder {
         relative: &str,
         contents: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> Result<Box<dyn File>, Error> {
-        let unfinished = self.path(&format!("{relative}{UNFINISHED}"));
-        let written = self.attempt("write", relative, |path| {
-            let file = self.disk.create(&unfinished)?;
-            file.set_len(0)?;
+        let file = self.write_unfinished(relative, contents)?;
+        let finished =
+            self.attempt("write", relative, |_| file.sync()).and_then(|()| self.finish(relative));
+        finished.inspect_err(|_| self.abandon(relative)).map(|()| file)
+    }
+
+    /// The first step of [`Folder::write`]: the file is not synced, and has its other name.
+    pub(super) fn write_unfinished(
+        &self,
+        relative: &str,
+        contents: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> Result<Box<dyn File>, Error> {
+        let written = self.attempt("write", relative, |_| {
+            let file = self.disk.create(&self.unfinished(relative))?;
+            // ext4 writes out a file that has been truncated as soon as it is closed.
+            if file.len()? > 0 {
+                file.set_len(0)?;
+            }
             contents(&mut SteppedWriter { file: &*file, offset: 0 })?;
-            file.sync()?;
-            self.disk.rename(&unfinished, path)?;
             Ok(file)
         });
-        if written.is_err() {
-            let _ = self.disk.remove(&unfinished);
-        }
-        written
+        written.inspect_err(|_| self.abandon(relative))
+    }
+
+    /// Gives an unfinished file, which has been synced, its own name.
+    pub(super) fn finish(&self, relative: &str) -> Result<(), Error> {
+        self.attempt("write", relative, |path| self.disk.rename(&self.unfinished(relative), path))
+    }
+
+    /// Removes an unfinished file. If that fails, the next start does it.
+    pub(super) fn abandon(&self, relative: &str) {
+        let _ = self.disk.remove(&self.unfinished(relative));
+    }
+
+    fn unfinished(&self, relative: &str) -> PathBuf {
+        self.path(&format!("{relative}{UNFINISHED}"))
     }
 
     #[track_caller]

@@ -9,6 +9,7 @@ mod kept_log;
 mod manifest;
 pub(super) mod recovery;
 mod snapshot;
+mod snapshot_writer;
 mod space;
 mod wal;
 
@@ -22,19 +23,20 @@ use parking_lot::Mutex;
 pub(super) use manifest::Saved;
 pub(super) use snapshot::SnapshotState;
 
-use super::apply::NewBits;
+use super::apply::{Install, NewBits};
 use super::counts::CheckpointCounts;
 use super::log::Log;
-use super::record::{Position, Record, Version};
+use super::record::{Position, Record};
 use super::{DiskCounts, Error, FolderLock, JUMP_MIN, Store};
 use crate::Clock;
 use crate::filter::Millis;
 use crate::limits::LOG_FILE_BYTES;
 use checkpoint::LastCheckpoint;
-use folder::{Folder, SNAPSHOTS, SnapshotName};
+use folder::{Folder, SnapshotName};
 use kept_log::Mark;
 use manifest::{Jumps, RecoveryPlan};
 use recovery::ExpiredReview;
+use snapshot_writer::SnapshotWriter;
 use space::Reserve;
 use wal::Wal;
 
@@ -56,6 +58,8 @@ pub(crate) struct DiskOptions {
     pub(crate) log_file_bytes: u64,
     /// Disk space that is held back, so that a full disk can be freed.
     pub(crate) reserve_bytes: u64,
+    /// Snapshots that are synced one by one, before the others of a checkpoint share a sync.
+    pub(crate) single_syncs: usize,
 }
 
 impl Default for DiskOptions {
@@ -67,6 +71,7 @@ impl Default for DiskOptions {
             log_retention: Duration::ZERO,
             log_file_bytes: LOG_FILE_BYTES as u64,
             reserve_bytes: 0,
+            single_syncs: 16,
         }
     }
 }
@@ -100,32 +105,35 @@ pub(super) struct LocalBackend {
 }
 
 impl LocalBackend {
-    /// Makes a snapshot of new bits durable, and returns its position for the record that names it.
+    /// Makes snapshots of new bits durable, and returns their position for the records that name them.
     pub(super) fn write_bits(
         &self,
         store: &Store,
-        name: &str,
-        version: Version,
-        bits: &NewBits<'_>,
+        installs: &[Install<'_>],
     ) -> Result<Position, Error> {
         // Clearing a damaged filter installs an empty one, and may use the reserve for that.
         if !self.reserve.is_spent() {
             self.reserve.refill()?;
         }
-        let snapshot = SnapshotName { filter: name.into(), version, position: self.wal.sync()? };
-        let origin = version.origin(self.wal.id(), snapshot.position);
-        let image = if let NewBits::Beside(_, replacement) = bits {
-            // An ended replacement is empty. Ending one takes the control lock, which is held here.
-            assert!(replacement.is_live(), "an ended replacement is being installed");
-            replacement.image(origin, store.now())
-        } else {
-            bits.filter().image(origin, store.now())
-        };
-        // The file stays if the rest fails: the record may have reached the disk all the same.
-        self.folder.write_snapshot(&snapshot, &image, &store.yield_to_lookups)?;
-        self.stale_bytes.fetch_add(image.file_bytes().max(FILE_BYTES_MIN), Relaxed);
-        self.folder.sync(SNAPSHOTS)?;
-        Ok(snapshot.position)
+        let (position, mut writer) = (self.wal.sync()?, self.snapshot_writer(store));
+        for &Install { name, version, ref bits } in installs {
+            let origin = version.origin(self.wal.id(), position);
+            let image = if let NewBits::Beside(_, replacement) = bits {
+                // An ended replacement is empty. Ending one takes the control lock, which is held here.
+                assert!(replacement.is_live(), "an ended replacement is being installed");
+                replacement.image(origin, store.now())
+            } else {
+                bits.filter().image(origin, store.now())
+            };
+            // The file stays if the rest fails: the record may have reached the disk all the same.
+            writer.write(&SnapshotName { filter: name.into(), version, position }, &image)?;
+            self.stale_bytes.fetch_add(image.file_bytes().max(FILE_BYTES_MIN), Relaxed);
+        }
+        writer.finish().map(|()| position)
+    }
+
+    fn snapshot_writer<'a>(&'a self, store: &'a Store) -> SnapshotWriter<'a> {
+        SnapshotWriter::new(&self.folder, &store.yield_to_lookups, self.options.single_syncs)
     }
 
     /// Logs a forward jump of the wall clock. That keeps a crash from expiring keys early, until

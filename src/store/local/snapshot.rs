@@ -8,9 +8,7 @@ use super::disk::{File, Reader};
 use super::folder::{Folder, SnapshotName};
 use super::manifest::Saved;
 use crate::filter::format::Malformed;
-use crate::filter::{Filter, Header, Image, MemoryBudget, Now, ReadError, Spec};
-use crate::store::Error;
-use crate::store::yield_to_lookups::{PacedWriter, YieldToLookups};
+use crate::filter::{Filter, Header, MemoryBudget, Now, ReadError, Spec};
 
 /// How one filter stands to its snapshot. Every filter has this, and only a data folder reads it.
 pub(in crate::store) struct SnapshotState {
@@ -42,22 +40,6 @@ impl SnapshotState {
 }
 
 impl Folder {
-    /// The file is durable once the folder of snapshots has been synced too.
-    pub(super) fn write_snapshot(
-        &self,
-        name: &SnapshotName,
-        image: &Image,
-        yield_to_lookups: &YieldToLookups,
-    ) -> Result<(), Error> {
-        let pace = || {
-            yield_to_lookups.give_way();
-            Ok(())
-        };
-        let path = name.path();
-        self.with_room(|| self.write(&path, |file| image.write_to(PacedWriter(file, pace))))
-            .map(drop)
-    }
-
     /// Opens a snapshot whose header is sound and whose length is what the header implies.
     /// With a `log`, it must also be the very snapshot that its name says.
     pub(super) fn open_snapshot(

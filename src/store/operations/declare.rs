@@ -6,7 +6,11 @@ use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::filter::{Difference, Filter, Plan, Spec};
+use crate::limits::FILTERS_MAX;
 use crate::model::Update;
+use crate::store::apply::Install;
+use crate::store::backend::log_created;
+use crate::store::record::Version;
 use crate::store::{Entry, Error, Store, check_name};
 
 /// The declared spec, with the existing rotation period, shards and layout where it names none. Otherwise a
@@ -29,6 +33,36 @@ impl Store {
     /// Names the filters that have a source. They wait for a first build, whoever creates them.
     pub(crate) fn set_sourced(&self, names: HashSet<String>) {
         *self.sourced.lock() = names;
+    }
+
+    /// Creates those of the filters that are missing, with a few syncs for all. Each comes with the
+    /// arguments of [`Store::declare`], which is left to try again and to report what fails here.
+    /// On a replica it does nothing. Blocks.
+    pub(crate) fn create_declared<'a>(
+        &self,
+        declared: impl Iterator<Item = (&'a str, &'a Spec, bool)>,
+    ) {
+        let Some(_control) = self.lock_unless_shared() else { return };
+        self.free_dropped();
+        let missing = declared
+            .filter(|(name, ..)| matches!(self.catalog.entry(name), Err(Error::NotFound(_))));
+        let installs = missing.filter_map(|(name, spec, for_source)| {
+            Some(Install {
+                name,
+                version: Version::fresh(),
+                bits: self.empty_bits(spec, !for_source).ok()?,
+            })
+        });
+        let installs: Vec<_> =
+            installs.take(FILTERS_MAX.saturating_sub(self.catalog.len())).collect();
+        let names: Vec<_> = installs.iter().map(|install| install.name).collect();
+        if !names.is_empty() {
+            for (name, entry) in
+                names.into_iter().zip(self.install_all(installs).unwrap_or_default())
+            {
+                entry.iter().for_each(|entry| log_created(name, entry));
+            }
+        }
     }
 
     /// Creates the filter if there is none, and otherwise changes what can change in place. One

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::store::local::disk::{Disk, File};
+use crate::store::local::disk::{Disk, File, FileSystem};
 
 pub(super) const ROOT: &str = "/data";
 /// Small, so that small records tear.
@@ -218,6 +218,31 @@ impl SimulatedDisk {
         self.0.lock().hook = None;
     }
 
+    fn sync_files(
+        &self,
+        caller: &Location<'_>,
+        path: &Path,
+        inodes: impl Iterator<Item = usize>,
+    ) -> io::Result<()> {
+        let is_under = |folder| path.starts_with(Path::new(ROOT).join(folder));
+        let hook = self.0.lock().hook.take_if(|(folder, _)| is_under(*folder));
+        if let Some((_, hook)) = hook {
+            hook();
+        }
+        let mut state = self.0.lock();
+        let (result, wanted, dead) = (state.step(), state.wants_sync(caller, path), state.halted);
+        for inode in inodes {
+            let inode = &mut state.inodes[inode];
+            match result {
+                Ok(()) if wanted => inode.flush(inode.cached.len(), || true),
+                // Like Linux, forget the pages that could not be written: a second sync would "succeed".
+                Err(_) if !dead => inode.dirty.clear(),
+                _ => {}
+            }
+        }
+        result
+    }
+
     fn handle(&self, path: &Path, node: Node) -> io::Result<Box<dyn File>> {
         let Node::File(inode) = node else {
             return Err(ErrorKind::IsADirectory.into());
@@ -306,6 +331,27 @@ impl Disk for SimulatedDisk {
         state.names.retain(|name, _| !name.starts_with(path));
         Ok(())
     }
+
+    fn open_file_system(&self, path: &Path) -> io::Result<Option<Box<dyn FileSystem>>> {
+        Ok(Some(Box::new(WholeDisk { disk: self.clone(), path: path.into() })))
+    }
+}
+
+/// Syncs only the files in one folder, so that it cannot stand in for another sync that is missing.
+struct WholeDisk {
+    disk: SimulatedDisk,
+    path: PathBuf,
+}
+
+impl FileSystem for WholeDisk {
+    fn sync(&self) -> io::Result<()> {
+        let names = self.disk.0.lock().names.clone();
+        let inodes = names.iter().filter_map(|(name, node)| match node {
+            Node::File(inode) if name.starts_with(&self.path) => Some(*inode),
+            _ => None,
+        });
+        self.disk.sync_files(Location::caller(), &self.path, inodes)
+    }
 }
 
 struct Handle {
@@ -356,22 +402,7 @@ impl File for Handle {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let is_under = |folder| self.path.starts_with(Path::new(ROOT).join(folder));
-        let hook = self.disk.0.lock().hook.take_if(|(folder, _)| is_under(*folder));
-        if let Some((_, hook)) = hook {
-            hook();
-        }
-        let mut state = self.disk.0.lock();
-        let (result, wanted, dead) =
-            (state.step(), state.wants_sync(Location::caller(), &self.path), state.halted);
-        let inode = &mut state.inodes[self.inode];
-        match result {
-            Ok(()) if wanted => inode.flush(inode.cached.len(), || true),
-            // Like Linux, forget the pages that could not be written: a second sync would "succeed".
-            Err(_) if !dead => inode.dirty.clear(),
-            _ => {}
-        }
-        result
+        self.disk.sync_files(Location::caller(), &self.path, std::iter::once(self.inode))
     }
 }
 

@@ -28,6 +28,9 @@ use crate::store::{DiskOptions, Error, Problem};
 use appender::Appender;
 use format::{FileHeader, HEADER_BYTES};
 
+/// More than an install record takes, with the longest name.
+const INSTALL_BYTES: usize = 256;
+
 pub(in crate::store) struct Wal {
     id: u64,
     queue: mpsc::Sender<Request>,
@@ -168,16 +171,25 @@ impl Writer {
                 Err(mpsc::RecvTimeoutError::Disconnected) => return,
                 received => received.ok(),
             };
-            // Anything but an insert ends the group, and has it synced.
+            // Anything but an insert has the group synced. It also ends the group, unless it is an
+            // install, of which there may be thousands.
             let (mut bytes, mut urgent) = (self.appender.tail().unsynced.len(), false);
             while let Some(request) = next {
-                match &request.action {
-                    Action::Append(Record::Insert(insert)) => bytes += insert.queued_bytes(),
-                    _ => urgent = true,
-                }
+                let is_last;
+                (bytes, urgent, is_last) = match &request.action {
+                    Action::Append(Record::Insert(insert)) => {
+                        (bytes + insert.queued_bytes(), urgent, false)
+                    }
+                    Action::Append(Record::Install { .. }) => (bytes + INSTALL_BYTES, true, false),
+                    _ => (bytes, true, true),
+                };
                 urgent |= bytes >= LOG_GROUP_BYTES_MAX;
                 group.push(request);
-                next = if urgent { None } else { requests.try_recv().ok() };
+                next = if is_last || bytes >= LOG_GROUP_BYTES_MAX {
+                    None
+                } else {
+                    requests.try_recv().ok()
+                };
             }
 
             let closing = matches!(group.last(), Some(Request { action: Action::Close, .. }));
