@@ -36,6 +36,16 @@ pub(crate) enum Items<'a> {
     Ids(&'a [u64]),
 }
 
+impl<'a> Items<'a> {
+    pub(crate) fn chunks(self, most: usize) -> impl Iterator<Item = Self> + 'a {
+        let (bytes, ids) = match self {
+            Self::Bytes(bytes) => (bytes, &[][..]),
+            Self::Ids(ids) => (&[][..], ids),
+        };
+        bytes.chunks(most).map(Self::Bytes).chain(ids.chunks(most).map(Self::Ids))
+    }
+}
+
 impl<'a> Keys<'a> {
     pub(crate) fn new(scope: &'a str, list: &'static str, count: usize, items: Items<'a>) -> Self {
         Self { scope, list, count, items }

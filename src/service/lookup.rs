@@ -6,8 +6,8 @@ use crate::model::Lookup;
 use crate::store::{self, check_name};
 
 impl Service {
-    /// Whether each key may have been inserted. It waits only on a replica: for a token, or for
-    /// keys of other partitions.
+    /// Whether each key may have been inserted. A large lookup gives way to other calls. Otherwise
+    /// it waits only on a replica: for a token, or for keys of other partitions.
     pub(crate) async fn contains(
         &self,
         caller: &Caller,
@@ -21,7 +21,9 @@ impl Service {
             return Err(ErrorKind::Invalid.with(problem));
         }
         let at_once = self.with_store(|store| {
-            if !lookup.keys.are_all_in(store.partition()) {
+            if lookup.keys.count > own_keys::KEYS_PER_PIECE
+                || !lookup.keys.are_all_in(store.partition())
+            {
                 return Ok(None);
             }
             match lookup.after_token.map(|tokens| store.check_tokens(tokens)).transpose() {

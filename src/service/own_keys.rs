@@ -1,26 +1,45 @@
 //! Lookups and inserts of keys that this server's partition holds.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use tokio::task::yield_now;
 
 use super::{Caller, Error, ErrorKind, Role, Service};
 use crate::model::{Insert, InsertReply, Items, Keys, Lookup, Rows, RowsInserted};
-use crate::store::{Batch, Pending, Store};
+use crate::store::{Batch, NamedFilter, Pending, Store};
+
+/// A lookup of more keys than this is answered in pieces, and lets other calls run in between.
+pub(super) const KEYS_PER_PIECE: usize = 1_024;
+/// How long it runs before it does. Giving way takes a system call.
+const TURN: Duration = Duration::from_micros(100);
 
 #[inline]
 pub(super) fn checked<'a>(keys: &Keys<'a>) -> Result<Items<'a>, Error> {
     keys.checked().map_err(|problem| ErrorKind::Invalid.with(problem))
 }
 
-/// Waits briefly for the lookup's tokens, and then answers it.
+/// Waits briefly for the lookup's tokens, and then answers it a piece at a time.
 pub(super) async fn contains(service: &Service, lookup: &Lookup<'_>) -> Result<Vec<bool>, Error> {
     let store = service.store()?;
     if let Some(tokens) = lookup.after_token {
         store.wait_for_tokens(tokens).await?;
     }
-    look_up(service, &store, lookup)
+    store.check_current()?;
+    let (named, keys) = (store.catalog().get(lookup.filter)?, &lookup.keys);
+    let (mut present, mut turn_began) = (Vec::with_capacity(keys.count), Instant::now());
+    for piece in checked(keys)?.chunks(KEYS_PER_PIECE) {
+        if turn_began.elapsed() >= TURN {
+            yield_now().await;
+            turn_began = Instant::now();
+        }
+        present.extend(answer(service, &store, &named, keys.scope, piece));
+    }
+    debug_assert_eq!(present.len(), keys.count, "each key has an answer");
+    Ok(present)
 }
 
-/// Answers a lookup whose tokens the store is known to have reached.
+/// Answers, all at once, a lookup whose tokens the store is known to have reached.
 #[inline]
 pub(super) fn look_up(
     service: &Service,
@@ -28,21 +47,31 @@ pub(super) fn look_up(
     Lookup { filter, keys, .. }: &Lookup<'_>,
 ) -> Result<Vec<bool>, Error> {
     store.check_current()?;
-    store.catalog().with(filter, |named| {
-        let mut present = Vec::new();
-        match checked(keys)? {
-            Items::Bytes(items) => named.filter.contains_batch(keys.scope, items, &mut present),
-            Items::Ids(ids) => named.filter.contains_batch(keys.scope, ids, &mut present),
-        }
-        debug_assert_eq!(present.len(), keys.count, "each key has an answer");
-        let (checked, maybes) =
-            (present.len() as u64, present.iter().map(|&maybe| u64::from(maybe)).sum());
-        named.traffic.checked.fetch_add(checked, Relaxed);
-        named.traffic.maybes.fetch_add(maybes, Relaxed);
-        service.counters.keys_checked.increment(checked);
-        service.counters.maybes.increment(maybes);
-        Ok(present)
-    })?
+    store
+        .catalog()
+        .with(filter, |named| Ok(answer(service, store, named, keys.scope, checked(keys)?)))?
+}
+
+fn answer(
+    service: &Service,
+    store: &Store,
+    named: &NamedFilter,
+    scope: &str,
+    items: Items<'_>,
+) -> Vec<bool> {
+    let mut present = Vec::new();
+    match items {
+        Items::Bytes(items) => named.filter.contains_batch(scope, items, &mut present),
+        Items::Ids(ids) => named.filter.contains_batch(scope, ids, &mut present),
+    }
+    let (checked, maybes) =
+        (present.len() as u64, present.iter().map(|&maybe| u64::from(maybe)).sum());
+    named.traffic.checked.fetch_add(checked, Relaxed);
+    named.traffic.maybes.fetch_add(maybes, Relaxed);
+    service.counters.keys_checked.increment(checked);
+    service.counters.maybes.increment(maybes);
+    store.yield_to_lookups.note_lookup();
+    present
 }
 
 /// Checks and hashes an insert. Whatever its arguments can get wrong fails here.

@@ -16,9 +16,15 @@ pub(super) async fn contains(
     service.contains(caller, &lookup).await
 }
 
-/// About what a lookup holds while it waits: its message, a copy, and lists of its keys.
-pub(super) fn waiting_bytes(message: &[u8], request: &BatchRequest<'_>) -> usize {
-    2 * message.len() + 64 * (request.items.len() + request.raw_items.len() + request.ids.len())
+/// About what a lookup holds while it waits: its message, its list of keys, and their answers. To be
+/// forwarded it also needs a copy, and lists for each partition.
+pub(super) fn waiting_bytes(
+    service: &Service,
+    message: &[u8],
+    request: &BatchRequest<'_>,
+) -> usize {
+    let keys = request.items.len() + request.raw_items.len() + request.ids.len();
+    if service.is_partitioned { 2 * message.len() + 64 * keys } else { message.len() + 33 * keys }
 }
 
 /// The outer error ends a stream, and the inner one only this batch.

@@ -25,9 +25,13 @@ pub(super) async fn answer(
     match method {
         "Contains" => {
             let message = requests.only().await?;
+            let _turn = match requests.in_flight().turn_to_decode(message.len()) {
+                Some(turn) => requests.meanwhile(turn).await?.ok(),
+                None => None,
+            };
             let request = BatchRequest::decode(Call::Contains, &message)?;
             let lookup = batch::contains(&port.service, caller, &request);
-            let held_bytes = batch::waiting_bytes(&message, &request);
+            let held_bytes = batch::waiting_bytes(&port.service, &message, &request);
             replies.queue_answers(&requests.holding(held_bytes, lookup).await??);
             Ok(())
         }

@@ -41,7 +41,7 @@ pub(super) async fn contains(
                 Some(result) => (result, false),
                 None => {
                     let later = async { Ok::<_, Status>((replies.flush().await?, lookup.await).1) };
-                    let held_bytes = batch::waiting_bytes(&message, &request);
+                    let held_bytes = batch::waiting_bytes(&port.service, &message, &request);
                     (requests.holding(held_bytes, later).await??, true)
                 }
             };

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicU64};
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{AcquireError, OwnedSemaphorePermit, Semaphore};
 
-use crate::limits::{MESSAGE_BYTES_MAX, STANDARD_CALLS_MAX};
+use crate::limits::{LARGE_LOOKUPS_MAX, MESSAGE_BYTES_MAX, STANDARD_CALLS_MAX};
 use crate::service::{Error, ErrorKind};
 
 /// The server shares one place for a health or reflection call per this many bytes of its limit.
@@ -18,6 +18,8 @@ use crate::service::{Error, ErrorKind};
 const BYTES_PER_STANDARD_CALL: usize = 64 << 10;
 /// The buffer that tonic gives the replies of such a call.
 const STANDARD_BUFFER_BYTES: usize = 8 << 10;
+/// A lookup counts as large from this size on.
+const LARGE_LOOKUP_BYTES: usize = 64 << 10;
 
 pub(crate) struct Pool {
     pub(crate) limit: usize,
@@ -61,6 +63,7 @@ pub(crate) struct InFlightBytes {
     pool: Arc<Pool>,
     held: AtomicIsize,
     standard_calls: Arc<Semaphore>,
+    large_lookups: Arc<Semaphore>,
 }
 
 impl InFlightBytes {
@@ -69,6 +72,7 @@ impl InFlightBytes {
             pool: Arc::clone(pool),
             held: 0.into(),
             standard_calls: Arc::new(Semaphore::new(STANDARD_CALLS_MAX)),
+            large_lookups: Arc::new(Semaphore::new(LARGE_LOOKUPS_MAX)),
         })
     }
 
@@ -92,6 +96,15 @@ impl InFlightBytes {
             ))
         })?;
         Ok((shared, self.try_charge(STANDARD_BUFFER_BYTES)?))
+    }
+
+    /// The wait that a lookup's message of this size has before it is decoded, if any.
+    pub(crate) fn turn_to_decode(
+        &self,
+        bytes: usize,
+    ) -> Option<impl Future<Output = Result<OwnedSemaphorePermit, AcquireError>> + use<>> {
+        (bytes >= LARGE_LOOKUP_BYTES)
+            .then(|| Box::pin(Arc::clone(&self.large_lookups).acquire_owned()))
     }
 
     /// Fails while the connection holds more than it may.

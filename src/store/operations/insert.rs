@@ -44,7 +44,7 @@ impl Store {
         let event_time = resolve_event_time(event_time.map(unix_millis), now)?;
         let named = self.catalog.writable(name)?;
         let hasher = named.filter.hasher.scoped(scope);
-        let hashes = items.iter().map(|item| item.hash_with(hasher)).collect();
+        let hashes = hasher.hash_all(items);
         let (id, scope_hash) = (named.id, hasher.seed);
         let record = Insert { id, scope_hash, arrival: now.latest(), event_time, hashes };
         Ok(Batch { named, record, now })
