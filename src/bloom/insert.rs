@@ -8,6 +8,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::block::Block;
+use super::key::BatchHasher;
 use super::layout::{WORDS, bit_number, block_hashes, block_index, mask};
 use super::simd::{InstructionSet, dispatch};
 use super::{Bits, CHUNK_KEYS, Key, KeyHash, KeyHasher};
@@ -92,7 +93,10 @@ impl Bits {
     pub(super) fn insert_items<K: Key>(&self, hasher: KeyHasher, items: &[K]) -> usize {
         let mut hashes = [KeyHash::default(); CHUNK_KEYS];
         let insert_chunk = |items: &[K]| {
-            K::hash_each(items, hasher, self.kernel, &mut hashes);
+            let mut batch = BatchHasher::new(hasher, self.kernel);
+            for (nth, hash) in hashes[..items.len()].iter_mut().enumerate() {
+                *hash = K::hash_nth(items, nth, &mut batch);
+            }
             self.insert_all(&hashes[..items.len()], &[])
         };
         items.chunks(CHUNK_KEYS).map(insert_chunk).sum()

@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::simd::{InstructionSet, dispatch};
 use super::{Kernel, KeyHash, id_hash};
 
-/// Integers are converted to `u64`, for the kernel, this many at a time.
+/// Integers are hashed this many at a time: four vectors, whose long chains of steps then overlap.
 const IDS_PER_STEP: usize = 16;
 
 /// Hashes keys with XXH3 under a filter's seed, or under a scope within that filter.
@@ -31,9 +31,8 @@ impl KeyHasher {
 
     /// The hash of each item.
     pub(crate) fn hash_all<K: Key>(self, items: &[K]) -> Vec<KeyHash> {
-        let mut hashes = vec![KeyHash::default(); items.len()];
-        K::hash_each(items, self, Kernel::active(), &mut hashes);
-        hashes
+        let mut batch = BatchHasher::new(self, Kernel::active());
+        (0..items.len()).map(|nth| K::hash_nth(items, nth, &mut batch)).collect()
     }
 
     /// Hashes bytes as they are.
@@ -56,16 +55,49 @@ pub trait Key {
         false
     }
 
-    /// Hashes each item into the same place of `hashes`. Integers do that a vector at a time. This
-    /// is no part of the API.
+    /// The hash of one of a batch's items, which must be asked for in order from the first. Integers
+    /// are hashed several at a time. This is no part of the API.
     #[doc(hidden)]
     #[inline(always)]
-    fn hash_each(items: &[Self], hasher: KeyHasher, _: Kernel, hashes: &mut [KeyHash])
+    fn hash_nth(items: &[Self], nth: usize, batch: &mut BatchHasher) -> KeyHash
     where
         Self: Sized,
     {
-        for (hash, item) in hashes.iter_mut().zip(items) {
-            *hash = item.hash_with(hasher);
+        items[nth].hash_with(batch.hasher)
+    }
+}
+
+/// A hasher, and the hashes that it has worked out ahead for one batch.
+#[allow(unreachable_pub, reason = "a hidden method of `Key` names it")]
+pub struct BatchHasher {
+    hasher: KeyHasher,
+    kernel: Kernel,
+    ahead: [KeyHash; IDS_PER_STEP],
+}
+
+impl BatchHasher {
+    #[inline(always)]
+    pub(super) fn new(hasher: KeyHasher, kernel: Kernel) -> Self {
+        Self { hasher, kernel, ahead: [KeyHash(0); IDS_PER_STEP] }
+    }
+
+    /// Hashes the first few of these.
+    #[inline(never)]
+    fn hash_ahead<K: Key + Copy + TryInto<u64>>(&mut self, items: &[K]) {
+        let (seed, ahead, mut ids) = (self.hasher.seed, &mut self.ahead, [0; IDS_PER_STEP]);
+        let to_id = |(id, &item): (&mut u64, &K)| *id = item.try_into().unwrap_or(0);
+        match items.first_chunk::<IDS_PER_STEP>() {
+            // A known length spares a call to `memcpy`.
+            Some(items) => ids.iter_mut().zip(items).for_each(to_id),
+            None => ids.iter_mut().zip(items).for_each(to_id),
+        }
+        let ids = &ids[..items.len().min(IDS_PER_STEP)];
+        dispatch!(self.kernel, |set| set.hash_ids(ids, seed, ahead));
+        // Those that are negative, or have over 64 bits.
+        for (hash, item) in self.ahead.iter_mut().zip(items) {
+            if (*item).try_into().is_err() {
+                *hash = item.hash_with(self.hasher);
+            }
         }
     }
 }
@@ -105,35 +137,14 @@ macro_rules! integers_are_keys {
             }
 
             #[inline(always)]
-            fn hash_each(items: &[Self], hasher: KeyHasher, kernel: Kernel, hashes: &mut [KeyHash]) {
-                hash_integers(items, hasher, kernel, hashes);
+            fn hash_nth(items: &[Self], nth: usize, batch: &mut BatchHasher) -> KeyHash {
+                if nth.is_multiple_of(IDS_PER_STEP) {
+                    batch.hash_ahead(&items[nth..]);
+                }
+                batch.ahead[nth % IDS_PER_STEP]
             }
         }
     )*};
-}
-
-#[inline(always)]
-fn hash_integers<K: Key + Copy + TryInto<u64>>(
-    items: &[K],
-    hasher: KeyHasher,
-    kernel: Kernel,
-    hashes: &mut [KeyHash],
-) {
-    for (items, hashes) in items.chunks(IDS_PER_STEP).zip(hashes.chunks_mut(IDS_PER_STEP)) {
-        let mut ids = [0; IDS_PER_STEP];
-        ids.iter_mut().zip(items).for_each(|(id, &item)| *id = item.try_into().unwrap_or(0));
-        hash_ids(kernel, &ids[..items.len()], hasher, hashes);
-        // Those that are negative, or have over 64 bits.
-        for (hash, item) in hashes.iter_mut().zip(items) {
-            if (*item).try_into().is_err() {
-                *hash = item.hash_with(hasher);
-            }
-        }
-    }
-}
-
-fn hash_ids(kernel: Kernel, ids: &[u64], hasher: KeyHasher, hashes: &mut [KeyHash]) {
-    dispatch!(kernel, |set| set.hash_ids(ids, hasher.seed, hashes));
 }
 
 // Not `u8`: a byte string passed where a batch belongs would pass for a batch of numbers.

@@ -4,16 +4,15 @@
 //! a large filter that overlap is most of the speed.
 
 use super::block::Block;
+use super::key::BatchHasher;
 use super::layout::{block_hashes, block_index};
 use super::simd::{InstructionSet, dispatch};
-use super::{Bits, Kernel, Key, KeyHash, KeyHasher};
+use super::{Bits, Key, KeyHash, KeyHasher};
 
 /// How far prefetches run ahead of probes. On Zen 3, 32 is 6% slower and 16 is 20% slower.
-const LEAD_BLOCKS: usize = 64;
-/// Keys that are hashed and prefetched between two runs of probes: four vectors of ids.
-const STEP_KEYS: usize = 16;
-/// The most keys that one [`stream`] takes.
-pub(super) const STREAM_KEYS: usize = 256;
+pub(super) const LEAD_BLOCKS: usize = 64;
+/// Up to this many keys, setting up a ring of the full lead would cost more than probing them.
+pub(super) const SMALL_BATCH_KEYS: usize = 8;
 
 /// Keys in flight at once. Their blocks in two arrays take 16 KiB, half of a small L1 cache.
 pub(crate) const CHUNK_KEYS: usize = 128;
@@ -53,21 +52,24 @@ pub(crate) fn mark_present<'a, K: Key>(
         rest.for_each(|array| array.block(hash).prefetch());
         *present |= arrays.clone().any(|array| array.contains(hash));
     } else if first.shape.blocks_per_key() == 1 && rest.next().is_none() {
-        let (kernel, blocks) = (first.kernel, &*first.blocks);
-        let hashes = &mut [KeyHash::default(); STREAM_KEYS];
-        dispatch!(kernel, |set| {
-            for (items, present) in items.chunks(STREAM_KEYS).zip(present.chunks_mut(STREAM_KEYS)) {
-                stream(
-                    kernel,
+        let (blocks, present) = (&*first.blocks, &mut present[..items.len()]);
+        dispatch!(first.kernel, |set| {
+            let batch = BatchHasher::new(hasher, first.kernel);
+            match items.len() {
+                ..=SMALL_BATCH_KEYS => stream::<SMALL_BATCH_KEYS, K>(
                     blocks,
-                    hasher,
+                    batch,
                     items,
-                    hashes,
                     #[inline(always)]
-                    |nth, block, hash| {
-                        present[nth] |= set.matches(block, hash);
-                    },
-                );
+                    |nth, block, hash| present[nth] |= set.matches(block, hash),
+                ),
+                _ => stream::<LEAD_BLOCKS, K>(
+                    blocks,
+                    batch,
+                    items,
+                    #[inline(always)]
+                    |nth, block, hash| present[nth] |= set.matches(block, hash),
+                ),
             }
         });
     } else {
@@ -75,32 +77,33 @@ pub(crate) fn mark_present<'a, K: Key>(
     }
 }
 
-/// The lookup of one block per key. It calls `probe` with each item's position, block and hash, and
-/// leaves all the hashes in `hashes`. Hashing and prefetching stay [`LEAD_BLOCKS`] ahead.
+/// The lookup of one block per key. Each turn of the loop calls `probe` with one key's position,
+/// block and hash, and hashes and prefetches the key `LEAD` places later.
 #[inline(always)]
-pub(super) fn stream<K: Key>(
-    kernel: Kernel,
+pub(super) fn stream<const LEAD: usize, K: Key>(
     blocks: &[Block],
-    hasher: KeyHasher,
+    mut batch: BatchHasher,
     items: &[K],
-    hashes: &mut [KeyHash; STREAM_KEYS],
     mut probe: impl FnMut(usize, &Block, KeyHash),
 ) {
-    let hashes = &mut hashes[..items.len()];
-    let block = |hash| &blocks[block_index(hash, blocks.len())];
-    let (mut hashed, mut probed) = (0, 0);
-    while hashed < items.len() {
-        let step = hashed..items.len().min(hashed + STEP_KEYS);
-        hashed = step.end;
-        K::hash_each(&items[step.clone()], hasher, kernel, &mut hashes[step.clone()]);
-        for &hash in &hashes[step] {
-            block(hash).prefetch();
-        }
-        let due = if hashed == items.len() { hashed } else { hashed.saturating_sub(LEAD_BLOCKS) };
-        for (nth, &hash) in (probed..).zip(&hashes[probed..due]) {
-            probe(nth, block(hash), hash);
-        }
-        probed = due;
+    let fetch = |hash| {
+        let block = &blocks[block_index(hash, blocks.len())];
+        block.prefetch();
+        (block, hash)
+    };
+    let lead = items.len().min(LEAD);
+    let mut ring = [(&blocks[0], KeyHash::default()); LEAD];
+    for (nth, slot) in ring[..lead].iter_mut().enumerate() {
+        *slot = fetch(K::hash_nth(items, nth, &mut batch));
+    }
+    for nth in LEAD..items.len() {
+        let slot = &mut ring[nth % LEAD];
+        probe(nth - LEAD, slot.0, slot.1);
+        *slot = fetch(K::hash_nth(items, nth, &mut batch));
+    }
+    for nth in items.len() - lead..items.len() {
+        let (block, hash) = ring[nth % LEAD];
+        probe(nth, block, hash);
     }
 }
 
@@ -117,9 +120,10 @@ fn mark_in_chunks<'a, K: Key>(
     let mut hashes = [KeyHash::default(); CHUNK_KEYS];
     for (items, present) in items.chunks(CHUNK_KEYS).zip(present.chunks_mut(CHUNK_KEYS)) {
         let hashes = &mut hashes[..items.len()];
-        for (items, hashes) in items.chunks(STEP_KEYS).zip(hashes.chunks_mut(STEP_KEYS)) {
-            K::hash_each(items, hasher, first.kernel, hashes);
-            hashes.iter().for_each(|&hash| first.block(hash).prefetch());
+        let mut batch = BatchHasher::new(hasher, first.kernel);
+        for (nth, hash) in hashes.iter_mut().enumerate() {
+            *hash = K::hash_nth(items, nth, &mut batch);
+            first.block(*hash).prefetch();
         }
         let mut ahead = arrays.clone().skip(1);
         for array in ahead.by_ref().take(LEAD_BLOCKS / hashes.len()) {

@@ -90,7 +90,7 @@ proptest! {
             filter.contains_batch("", &queries, &mut batched);
             prop_assert_eq!(&batched, &expected, "{:?}", kernel);
             // Either side of each length at which a lookup changes its method.
-            for keys in [1, 2, 16, 17, 64, 65, 81, 257].map(|keys| queries.len().min(keys)) {
+            for keys in [1, 2, 8, 9, 64, 65, 129].map(|keys| queries.len().min(keys)) {
                 filter.contains_batch("", &queries[queries.len() - keys..], &mut batched);
                 prop_assert_eq!(&batched, &expected[queries.len() - keys..], "{:?}", kernel);
             }
@@ -187,8 +187,9 @@ fn every_kernel_hashes_ids_of_every_length_as_their_spelling() {
         let hasher = KeyHasher::new(random.u64(..));
         let expected: Vec<_> = batch.iter().map(|id| id.to_string().hash_with(hasher)).collect();
         for kernel in Kernel::available() {
-            let mut hashes = vec![KeyHash::default(); batch.len()];
-            Key::hash_each(batch, hasher, kernel, &mut hashes);
+            let mut ahead = key::BatchHasher::new(hasher, kernel);
+            let hashes: Vec<_> =
+                (0..batch.len()).map(|nth| Key::hash_nth(batch, nth, &mut ahead)).collect();
             assert_eq!(hashes, expected, "{kernel:?} {batch:?}");
         }
     }

@@ -15,12 +15,14 @@ const FIRST_SHARE: f64 = 0.8;
 /// The most that any later table takes of the budget that is left.
 const LATER_SHARE: f64 = 0.25;
 /// A base table leaves one part in so many of the memory set aside for the tables after it.
-const LEFT_FOR_LATER: u64 = 8;
+const LEFT_FOR_LATER: u64 = 32;
 /// A base table takes all that is left of that memory rather than leave less than this.
 const BASE_BYTES_MIN: u64 = 128;
 /// Spilled keys come in clusters, so their number varies by about twice its square root. The
 /// memory that is set aside allows for three times that.
 const SPILL_MARGIN: f64 = 6.0;
+/// The second table has room for this many times its keys, so that few lookups go on to a third.
+const SECOND_ROOM: f64 = 1.2;
 const GROWTH_KEYS_MIN: u64 = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -51,7 +53,7 @@ impl SlotPlan {
         let first = TableShape::for_keys(keys, tag_bits, budget * FIRST_SHARE, 0)?;
         let plan = Self { first, reserved_bytes: 0, keys, budget };
         let spilled = first.spilled(keys as f64);
-        let spilled = (spilled + SPILL_MARGIN * spilled.sqrt()).ceil() as u64;
+        let spilled = (SECOND_ROOM * spilled + SPILL_MARGIN * spilled.sqrt()).ceil() as u64;
         let second =
             plan.table_after(&[PlannedTable { shape: first, is_growth: false }], spilled)?;
         let later_bytes = second.bytes() * LEFT_FOR_LATER / (LEFT_FOR_LATER - 1);
