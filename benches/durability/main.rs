@@ -7,6 +7,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod many;
+
 use std::fs::File;
 use std::io::{Read, Write};
 use std::path::Path;
@@ -24,7 +26,6 @@ const BATCH_KEYS: u64 = 120;
 const IN_FLIGHT: usize = 64;
 const ROUNDS: usize = 7;
 const ROUND: Duration = Duration::from_secs(2);
-const SMALL_FILTERS: usize = 10_000;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
@@ -36,7 +37,7 @@ async fn main() {
         large_filter().await;
     }
     if wanted("small") {
-        small_filters().await;
+        many::run().await;
     }
 }
 
@@ -162,50 +163,4 @@ async fn large_filter() {
             restart / read
         );
     }
-}
-
-async fn small_filters() {
-    let (folder, spec) = (folder(), Spec::new(1000));
-    let bits = Plan::new(&spec).unwrap().initial_bytes() as f64;
-    let server = Process::start(Some(folder.path()), &[]).await;
-    let add_filter = async |number: usize| {
-        let name = format!("tenant-{number:06}");
-        server.client.create(&name, &spec).await.unwrap();
-        server.client.insert(&name, "", &["article"]).await.unwrap();
-    };
-    // The first few hundred also pay for threads and buffers.
-    let warm_up = SMALL_FILTERS..SMALL_FILTERS + 500;
-    let filters = warm_up.end as f64;
-    let idle = server.memory("VmRSS");
-    for number in warm_up {
-        add_filter(number).await;
-    }
-    let (before, started) = (server.memory("VmRSS"), Instant::now());
-    for number in 0..SMALL_FILTERS {
-        add_filter(number).await;
-    }
-    println!(
-        "{SMALL_FILTERS} filters of {bits} bytes, made one by one in {:.1?}",
-        started.elapsed()
-    );
-    println!(
-        "  {:.0} bytes each beyond their bits",
-        (server.memory("VmRSS") - before) / SMALL_FILTERS as f64 - bits
-    );
-    drop(server);
-
-    let server = Process::start(Some(folder.path()), &[]).await;
-    println!("  restart from the log: {:.2?}", server.start_up);
-    let started = Instant::now();
-    server.client.snapshot().await.unwrap();
-    println!("  snapshot of all: {:.2?}", started.elapsed());
-    drop(server);
-
-    let server = Process::start(Some(folder.path()), &[]).await;
-    let beyond = (server.memory("VmRSS") - idle) / filters - bits;
-    println!(
-        "  restart from snapshots: {:.2?}, then {beyond:.0} bytes each beyond their bits",
-        server.start_up
-    );
-    assert_eq!(server.client.contains("tenant-009999", "", &["article"]).await.unwrap(), [true]);
 }

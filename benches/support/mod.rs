@@ -7,14 +7,26 @@ mod process;
 
 use tempfile::TempDir;
 
-pub(crate) use process::{Process, THIS_BUILD, memory_of};
+pub(crate) use process::{Process, THIS_BUILD, cpu_seconds, memory_of};
 
 pub(crate) const MIB: f64 = (1 << 20) as f64;
 
 /// Other builds of the binary to measure beside this one, each given as `--against PATH`.
 pub(crate) fn other_builds() -> Vec<String> {
+    values_of("--against")
+}
+
+/// The argument after each use of a flag.
+pub(crate) fn values_of(flag: &str) -> Vec<String> {
     let arguments: Vec<_> = std::env::args().collect();
-    arguments.windows(2).filter(|pair| pair[0] == "--against").map(|pair| pair[1].clone()).collect()
+    arguments.windows(2).filter(|pair| pair[0] == flag).map(|pair| pair[1].clone()).collect()
+}
+
+/// The number of rounds: `--rounds N`, or else `usual`.
+pub(crate) fn rounds(usual: usize) -> usize {
+    values_of("--rounds")
+        .last()
+        .map_or(usual, |rounds| rounds.parse().expect("--rounds takes a number"))
 }
 
 /// Whether to run one of a benchmark's `parts`: those that the arguments name, or else all.

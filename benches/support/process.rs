@@ -89,6 +89,14 @@ impl Drop for Process {
     }
 }
 
+/// Seconds on a core so far, in the kernel too.
+pub(crate) fn cpu_seconds(process: u32) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
+    let fields = stat.rsplit_once(')').unwrap().1.split_whitespace();
+    let ticks: u64 = fields.skip(11).take(2).map(|field| field.parse::<u64>().unwrap()).sum();
+    ticks as f64 / rustix::param::clock_ticks_per_second() as f64
+}
+
 /// A field of `/proc/PID/status`, in bytes: `VmRSS` is the resident memory and `VmHWM` its peak.
 pub(crate) fn memory_of(process: u32, field: &str) -> Option<f64> {
     let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;

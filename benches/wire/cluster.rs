@@ -70,10 +70,12 @@ pub(crate) async fn run(cores: Cores) {
 
     let single = cores.on_the_servers(Process::start(None, &[])).await;
     let replica = cores.on_the_servers(kafka.cluster(1, 1)).await.remove(0);
-    let mut sides = Vec::new();
-    for (name, server) in [("A single server", &single), ("A replica", &replica)] {
-        sides.push(cost::Side::of(name, server, cost::fill(server, KEYS).await));
-    }
+    let fill = |server| cost::fill(server, Spec::new(KEYS), KEYS);
+    let filled = [fill(&single).await, fill(&replica).await];
+    let mut sides = [
+        cost::Side::of("A single server", &single, &filled[0]),
+        cost::Side::of("A replica", &replica, &filled[1]),
+    ];
     cost::compare(&mut sides, Form::Text, ROUNDS).await;
 }
 

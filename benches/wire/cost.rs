@@ -1,33 +1,42 @@
-//! Server CPU per request of 120 absent keys, with 32 in flight.
+//! Server CPU per request of 120 absent keys for one user, with 32 requests in flight.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bloomgate::client::Rows;
 use bloomgate::filter::Spec;
 
-use crate::keys::{self, BATCH, FILTER, Form, Mode, Round};
-use crate::peer::Peer;
-use crate::stock::Stock;
-use crate::support::{Process, median, other_builds};
-use crate::{Cores, cpu_seconds, grpc};
+use crate::floors::{self, Floor};
+use crate::keys::{self, Asking, BATCH, FILTER, Form, KEYS_PER_USER, Mode, Round};
+use crate::peer::{self, Peer};
+use crate::support::{Process, cpu_seconds, median, other_builds, rounds};
+use crate::{Cores, grpc};
 
-const KEYS: u64 = 100_000_000;
-const ROUNDS: usize = 3;
-const ROUND: Duration = Duration::from_millis(1_500);
+const GENERATIONS: [u32; 3] = [25, 5, 1];
+/// A day in place of the feed's hour, so that no generation expires during a run.
+const PERIOD: Duration = Duration::from_secs(86_400);
+const ROUND: Duration = Duration::from_secs(1);
 const MODES: [Mode; 3] = [Mode::Connections, Mode::Multiplexed, Mode::Stream];
 
 enum Protocol<'a> {
     Grpc(&'a str),
-    Resp(&'a Peer),
+    Resp(SocketAddr),
+}
+
+/// A filter on a server.
+pub(crate) struct Filled {
+    name: String,
+    users: u64,
+    bits_per_key: Option<f64>,
 }
 
 pub(crate) struct Side<'a> {
     name: String,
     process: u32,
     protocol: Protocol<'a>,
-    bits_per_key: Option<f64>,
+    filled: &'a Filled,
     /// For each mode, each round's microseconds per request.
     micros: [Vec<f64>; 3],
     maybes: u64,
@@ -35,28 +44,21 @@ pub(crate) struct Side<'a> {
 }
 
 impl<'a> Side<'a> {
-    fn new(name: String, process: u32, protocol: Protocol<'a>, bits_per_key: Option<f64>) -> Self {
-        Self {
-            name,
-            process,
-            protocol,
-            bits_per_key,
-            micros: Default::default(),
-            maybes: 0,
-            requests: 0,
-        }
+    fn new(name: String, process: u32, protocol: Protocol<'a>, filled: &'a Filled) -> Self {
+        Self { name, process, protocol, filled, micros: Default::default(), maybes: 0, requests: 0 }
     }
 
-    pub(crate) fn of(name: &str, server: &'a Process, bits_per_key: f64) -> Self {
-        Self::new(name.into(), server.id(), Protocol::Grpc(&server.address), Some(bits_per_key))
+    pub(crate) fn of(name: &str, server: &'a Process, filled: &'a Filled) -> Self {
+        Self::new(name.into(), server.id(), Protocol::Grpc(&server.address), filled)
     }
 
     async fn measure(&mut self, place: usize, form: Form) {
         let (round, before) = (Arc::new(Round::lasting(ROUND)), cpu_seconds(self.process));
+        let asking = &self.filled.asking(form);
         match (&self.protocol, MODES[place]) {
-            (Protocol::Grpc(address), mode) => grpc::load(address, mode, form, &round).await,
+            (Protocol::Grpc(address), mode) => grpc::load(address, mode, asking, &round).await,
             (Protocol::Resp(_), Mode::Multiplexed) => return,
-            (Protocol::Resp(peer), mode) => peer.load(mode, form, &round).await,
+            (Protocol::Resp(address), mode) => peer::load(*address, mode, asking, &round).await,
         }
         let requests = round.requests.load(Relaxed);
         self.micros[place].push((cpu_seconds(self.process) - before) * 1e6 / requests as f64);
@@ -65,36 +67,77 @@ impl<'a> Side<'a> {
     }
 }
 
+impl Filled {
+    pub(crate) fn asking(&self, form: Form) -> Asking {
+        Asking { filter: self.name.clone(), users: self.users, form }
+    }
+}
+
 pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
-    let (server, stock) =
-        cores.on_the_servers(async { (Process::start(None, &[]).await, Stock::start()) }).await;
-    let bits_per_key = fill(&server, KEYS).await;
+    let server = cores.on_the_servers(Process::start(None, &[])).await;
+    let mut ours = Vec::new();
+    for generations in GENERATIONS {
+        ours.push((
+            generations,
+            fill(&server, spec(keys::count(), generations), keys::count()).await,
+        ));
+    }
     let mut others = Vec::new();
     for program in other_builds() {
         let other = cores.on_the_servers(Process::start_program(&program, None, &[])).await;
-        others.push((fill(&other, KEYS).await, other, program));
+        others.push((
+            fill(&other, spec(keys::count(), GENERATIONS[0]), keys::count()).await,
+            other,
+            program,
+        ));
     }
+    let of_peer = |peer: &Peer| {
+        [(peer.users, 1), (0, 0)].map(|(users, nth)| Filled {
+            name: FILTER.into(),
+            users,
+            bits_per_key: Some(peer.bits_per_key[nth]),
+        })
+    };
+    let theirs: Vec<_> = peers.iter().map(of_peer).collect();
+    let floors = cores
+        .on_the_servers(async {
+            [floors::H2, floors::TONIC, floors::BARE].map(|name| (name, Floor::start(name)))
+        })
+        .await;
+    let nothing = Filled { name: FILTER.into(), users: 1, bits_per_key: None };
+
     for form in [Form::Text, Form::Id] {
-        let mut sides = vec![
-            Side::of("bloomgate, 100 M keys", &server, bits_per_key),
-            Side::new(
-                "tonic, doing nothing".into(),
-                stock.child.id(),
-                Protocol::Grpc(&stock.address),
-                None,
-            ),
-        ];
-        sides.extend(others.iter().map(|(bits, other, program)| Side::of(program, other, *bits)));
-        for peer in peers {
-            let name = format!("{}, {} M keys", peer.name, peer.keys / 1_000_000);
-            sides.push(Side::new(
-                name,
-                peer.process,
-                Protocol::Resp(peer),
-                Some(peer.bits_per_key),
-            ));
+        // Ids are measured only in the feed's own case, for the first side of each server.
+        let cases = if form == Form::Text { usize::MAX } else { 1 };
+        let mut sides = Vec::new();
+        for (generations, filled) in ours.iter().take(cases) {
+            let window = if *generations == 1 {
+                "no window".into()
+            } else {
+                format!("{generations} generations")
+            };
+            sides.push(Side::of(&format!("bloomgate, {window}"), &server, filled));
         }
-        compare(&mut sides, form, ROUNDS).await;
+        sides
+            .extend(others.iter().map(|(filled, other, program)| Side::of(program, other, filled)));
+        for (peer, filled) in peers.iter().zip(&theirs) {
+            for (keys, filled) in ["a key per user", "one key"].iter().zip(filled).take(cases) {
+                sides.push(Side::new(
+                    format!("{}, {keys}", peer.name),
+                    peer.process,
+                    Protocol::Resp(peer.address),
+                    filled,
+                ));
+            }
+        }
+        for &(name, ref floor) in floors.iter().filter(|_| form == Form::Text) {
+            let protocol = match name {
+                floors::BARE => Protocol::Resp(floor.address.parse().unwrap()),
+                _ => Protocol::Grpc(&floor.address),
+            };
+            sides.push(Side::new(name.into(), floor.child.id(), protocol, &nothing));
+        }
+        compare(&mut sides, form, rounds(5)).await;
     }
 }
 
@@ -108,23 +151,46 @@ pub(crate) async fn compare(sides: &mut [Side<'_>], form: Form, rounds: usize) {
     print(if form == Form::Text { "text keys" } else { "ids" }, sides);
 }
 
-/// Returns the bits per key.
-pub(crate) async fn fill(server: &Process, count: u64) -> f64 {
-    server.client.create(FILTER, &Spec::new(count)).await.unwrap();
-    let mut rows = Rows::default();
-    for number in 0..count {
-        rows.push("", keys::text(number), None);
-        if rows.is_full() || number == count - 1 {
-            server.client.insert_rows(FILTER, std::mem::take(&mut rows)).await.unwrap();
+/// A filter that is full with `keys` live keys. The generation that is being written to comes on
+/// top of the capacity.
+pub(crate) fn spec(keys: u64, generations: u32) -> Spec {
+    match generations - 1 {
+        0 => Spec::new(keys),
+        periods => Spec::new(keys / u64::from(generations) * u64::from(periods))
+            .with_retention(periods * PERIOD)
+            .with_rotate_every(PERIOD),
+    }
+}
+
+/// Each user's keys are spread evenly over the generations.
+pub(crate) async fn fill(server: &Process, spec: Spec, count: u64) -> Filled {
+    let periods = spec.retention.map_or(0, |retention| retention.div_duration_f64(PERIOD) as u32);
+    let name = format!(
+        "{FILTER}-{periods}{}",
+        spec.layout.map_or(String::new(), |layout| layout.to_string())
+    );
+    server.client.create(&name, &spec).await.unwrap();
+    let (mut rows, users) = (Rows::default(), count / KEYS_PER_USER);
+    for user in 0..users {
+        let (scope, now) = (keys::user(user), SystemTime::now());
+        for nth in 0..KEYS_PER_USER {
+            let age = PERIOD * (nth * u64::from(periods + 1) / KEYS_PER_USER) as u32;
+            // The oldest keys would be outside the window by the time that they arrive.
+            let time = now - age.saturating_sub(Duration::from_secs(600));
+            rows.push(&scope, keys::text(user * KEYS_PER_USER + nth), Some(time));
+            if rows.is_full() {
+                server.client.insert_rows(&name, std::mem::take(&mut rows)).await.unwrap();
+            }
         }
     }
-    server.client.info(FILTER).await.unwrap().stats.unwrap().memory_bytes as f64 * 8.0
-        / count as f64
+    server.client.insert_rows(&name, rows).await.unwrap();
+    let stats = server.client.info(&name).await.unwrap().stats.unwrap();
+    Filled { name, users, bits_per_key: Some(stats.reserved_bytes as f64 * 8.0 / count as f64) }
 }
 
 fn print(title: &str, sides: &[Side<'_>]) {
     println!(
-        "\n| µs of server CPU, {title} | 32 connections | Unary on one connection | Streamed or pipelined | False positives | Bits per key |"
+        "\n| µs of server CPU, {title} | 32 connections | 8 calls on each of 4 | Streamed or pipelined | False positives | Reserved bits per key |"
     );
     println!("| --- | --- | --- | --- | --- | --- |");
     for side in sides {
@@ -138,6 +204,7 @@ fn print(title: &str, sides: &[Side<'_>]) {
         };
         let rate = side.maybes as f64 / (side.requests * BATCH as u64) as f64;
         let accuracy = side
+            .filled
             .bits_per_key
             .map_or(" | ".into(), |bits| format!("{:.2}% | {bits:.1}", rate * 100.0));
         println!("| {} | {} | {accuracy} |", side.name, [0, 1, 2].map(cell).join(" | "));

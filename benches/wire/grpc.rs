@@ -1,6 +1,7 @@
 //! Lookups in a closed loop. It speaks gRPC straight over `h2`: a generated client is slower than
 //! the servers, so the requests would wait in the client and never be in flight together.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
@@ -11,12 +12,13 @@ use prost::encoding::{WireType, encode_key, encode_varint};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
-use crate::keys::{self, FILTER, Form, IN_FLIGHT, Mode, Round};
+use crate::keys::{self, Asking, Form, IN_FLIGHT, Mode, Round};
 use crate::proto::{ContainsRequest, ContainsResponse};
 
 const PREFIX_BYTES: usize = 5;
+const CALLS_PER_CONNECTION: usize = 8;
 
-async fn connect(address: &str) -> SendRequest<Bytes> {
+pub(crate) async fn connect(address: &str) -> SendRequest<Bytes> {
     let socket = TcpStream::connect(address).await.unwrap();
     socket.set_nodelay(true).unwrap();
     let (client, connection) = h2::client::handshake(socket).await.unwrap();
@@ -24,16 +26,21 @@ async fn connect(address: &str) -> SendRequest<Bytes> {
     client
 }
 
-fn put_request(buffer: &mut Vec<u8>, form: Form) {
-    let mut request = ContainsRequest { filter: FILTER.into(), ..Default::default() };
+pub(crate) fn put_request(
+    buffer: &mut Vec<u8>,
+    asking: &Asking,
+    (scope, numbers): (String, Range<u64>),
+) {
+    let (filter, form) = (asking.filter.clone(), asking.form);
+    let mut request = ContainsRequest { filter, scope, ..Default::default() };
     if form == Form::Id {
-        request.ids = keys::fresh().map(keys::id).collect();
+        request.ids = numbers.clone().map(keys::id).collect();
     }
     let start = buffer.len();
     buffer.reserve(2_304);
     buffer.put_bytes(0, PREFIX_BYTES);
     request.encode_raw(buffer);
-    for key in (form == Form::Text).then(keys::fresh).into_iter().flatten().map(keys::text) {
+    for key in (form == Form::Text).then_some(numbers).into_iter().flatten().map(keys::text) {
         encode_key(3, WireType::LengthDelimited, buffer);
         encode_varint(key.len() as u64, buffer);
         buffer.put_slice(&key);
@@ -42,15 +49,15 @@ fn put_request(buffer: &mut Vec<u8>, form: Form) {
     buffer[start + 1..start + PREFIX_BYTES].copy_from_slice(&length.to_be_bytes());
 }
 
-fn headers(address: &str, method: &str) -> http::Request<()> {
+pub(crate) fn headers(address: &str, method: &str) -> http::Request<()> {
     let request =
         http::Request::post(format!("http://{address}/bloomgate.v1.FilterService/{method}"));
     request.header("te", "trailers").header("content-type", "application/grpc").body(()).unwrap()
 }
 
-fn send(stream: &mut SendStream<Bytes>, form: Form, requests: usize, is_end: bool) {
+fn send(stream: &mut SendStream<Bytes>, asking: &Asking, requests: usize, is_end: bool) {
     let mut buffer = Vec::new();
-    (0..requests).for_each(|_| put_request(&mut buffer, form));
+    (0..requests).for_each(|_| put_request(&mut buffer, asking, asking.next()));
     stream.send_data(buffer.into(), is_end).unwrap();
 }
 
@@ -70,16 +77,22 @@ async fn receive(stream: &mut RecvStream, unread: &mut BytesMut, round: &Round) 
     replies
 }
 
-pub(crate) async fn load(address: &str, mode: Mode, form: Form, round: &Arc<Round>) {
-    let shared = connect(address).await;
+pub(crate) async fn load(address: &str, mode: Mode, asking: &Asking, round: &Arc<Round>) {
+    let mut client = connect(address).await;
     if mode == Mode::Stream {
-        return stream(shared, headers(address, "ContainsStream"), form, round).await;
+        return stream(client, headers(address, "ContainsStream"), asking, round).await;
     }
     let mut callers = JoinSet::new();
-    for _ in 0..IN_FLIGHT {
-        let client =
-            if mode == Mode::Connections { connect(address).await } else { shared.clone() };
-        callers.spawn(call_in_turn(client, headers(address, "Contains"), form, Arc::clone(round)));
+    for nth in 0..IN_FLIGHT {
+        if nth > 0 && (mode == Mode::Connections || nth % CALLS_PER_CONNECTION == 0) {
+            client = connect(address).await;
+        }
+        callers.spawn(call_in_turn(
+            client.clone(),
+            headers(address, "Contains"),
+            asking.clone(),
+            Arc::clone(round),
+        ));
     }
     callers.join_all().await;
 }
@@ -87,28 +100,33 @@ pub(crate) async fn load(address: &str, mode: Mode, form: Form, round: &Arc<Roun
 async fn call_in_turn(
     mut client: SendRequest<Bytes>,
     headers: http::Request<()>,
-    form: Form,
+    asking: Asking,
     round: Arc<Round>,
 ) {
     let mut unread = BytesMut::new();
     while round.goes_on() {
         client = client.ready().await.unwrap();
         let (response, mut request) = client.send_request(headers.clone(), false).unwrap();
-        send(&mut request, form, 1, true);
+        send(&mut request, &asking, 1, true);
         let mut body = response.await.unwrap().into_body();
         while receive(&mut body, &mut unread, &round).await == 0 {}
         assert_eq!(body.trailers().await.unwrap().unwrap()["grpc-status"], "0");
     }
 }
 
-async fn stream(client: SendRequest<Bytes>, headers: http::Request<()>, form: Form, round: &Round) {
+async fn stream(
+    client: SendRequest<Bytes>,
+    headers: http::Request<()>,
+    asking: &Asking,
+    round: &Round,
+) {
     let mut client = client.ready().await.unwrap();
     let (response, mut requests) = client.send_request(headers, false).unwrap();
     let (mut replies, mut unread) = (response.await.unwrap().into_body(), BytesMut::new());
     let mut in_flight = 0;
     while round.goes_on() || in_flight > 0 {
         if round.goes_on() && in_flight < IN_FLIGHT {
-            send(&mut requests, form, IN_FLIGHT - in_flight, false);
+            send(&mut requests, asking, IN_FLIGHT - in_flight, false);
             in_flight = IN_FLIGHT;
         }
         if in_flight > 0 {

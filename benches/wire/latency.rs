@@ -6,18 +6,17 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use bloomgate::filter::Spec;
+use bloomgate::filter::{Layout, Spec};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
+use crate::Cores;
 use crate::peer::Peer;
-use crate::support::{Process, folder, median};
-use crate::{Cores, cpu_seconds};
+use crate::support::{Process, cpu_seconds, folder, median, rounds};
 
 const FEED_RATE: u64 = 18_000;
 const LOW_RATE: u64 = 4_000;
 const LARGE_KEYS: u64 = 100_000_000;
-const ROUNDS: usize = 5;
 const ROUND: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(50);
 
@@ -25,7 +24,8 @@ const POLL: Duration = Duration::from_millis(50);
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Upkeep {
     Quiet,
-    Rotations,
+    /// In slots, with a rotation each second.
+    Sweeps,
     Snapshots,
     Rebuilds,
 }
@@ -79,8 +79,8 @@ pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
         Some((_, rounds)) => rounds.push(figures),
         None => rows.push((name, vec![figures])),
     };
-    for _ in 0..ROUNDS {
-        for upkeep in [Upkeep::Quiet, Upkeep::Rotations, Upkeep::Snapshots, Upkeep::Rebuilds] {
+    for _ in 0..rounds(5) {
+        for upkeep in [Upkeep::Quiet, Upkeep::Sweeps, Upkeep::Snapshots, Upkeep::Rebuilds] {
             let name = format!("bloomgate, {upkeep:?} | {FEED_RATE}").to_lowercase();
             note(name, measure(&server, &config, FEED_RATE, upkeep).await);
         }
@@ -98,7 +98,7 @@ pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
                     .map(|(micros, share)| micros.value_at_quantile(share) as f64 / 1e3);
                 let [core, stolen] = clocks.cores();
                 note(
-                    format!("{} | {rate}", peer.name),
+                    format!("{}, a key per user | {rate}", peer.name),
                     [held, p50, p99, lookups, core, 0.0, stolen],
                 );
             }
@@ -112,15 +112,15 @@ pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
     println!("|{}", " --- |".repeat(10));
     let column =
         |rounds: &[Figures], place: usize| rounds.iter().map(|it| it[place]).collect::<Vec<_>>();
-    let quiet = median(column(&rows[0].1, 2));
+    let quiet = median(column(&rows[0].1, 3));
     for (name, rounds) in &rows {
         let [held, p50, p99, lookups, core, stolen] =
             [0, 1, 2, 3, 4, 6].map(|place| median(column(rounds, place)));
         let (ratio, core, errors) =
-            (p99 / quiet, core * 100.0, column(rounds, 5).iter().sum::<f64>());
+            (lookups / quiet, core * 100.0, column(rounds, 5).iter().sum::<f64>());
         let calmest = rounds.iter().min_by(|one, other| one[6].total_cmp(&other[6])).unwrap();
         println!(
-            "| {name} | {held:.0} | {p50:.2} | {p99:.2} ({ratio:.2}x) | {lookups:.2} | {core:.0}% | {errors} \
+            "| {name} | {held:.0} | {p50:.2} | {p99:.2} | {lookups:.2} ({ratio:.2}x) | {core:.0}% | {errors} \
              | {:.0}% | {:.2} ({:.0}%) |",
             stolen * 100.0,
             calmest[2],
@@ -147,7 +147,7 @@ async fn measure(server: &Process, config: &Path, rate: u64, upkeep: Upkeep) -> 
     let checked = || server.metric("bloomgate_keys_checked_total");
     let before = checked();
     let mut command = Command::new(env!("CARGO_BIN_EXE_bloomgate"));
-    command.env_clear().args(["--server", &server.address, "bench", "--json"]);
+    command.env_clear().args(["--server", &server.address, "bench", "--json", "--generations=25"]);
     command.args([format!("--rate={rate}"), format!("--duration={}s", ROUND.as_secs())]);
     let mut bench = command.stdout(Stdio::piped()).spawn().unwrap();
     while checked() == before {
@@ -157,16 +157,16 @@ async fn measure(server: &Process, config: &Path, rate: u64, upkeep: Upkeep) -> 
 
     let clocks = Clocks::start(server.id());
     let second = Duration::from_secs(1);
-    let rotating = Spec::new(LARGE_KEYS).with_retention(4 * second).with_rotate_every(second);
+    let rotating = Spec::new(LARGE_KEYS / 2).with_retention(second).with_layout(Layout::Slots);
     match upkeep {
-        Upkeep::Rotations => drop(client.create("rotating", &rotating).await.unwrap()),
+        Upkeep::Sweeps => drop(client.create("rotating", &rotating).await.unwrap()),
         Upkeep::Rebuilds => reload("every = '1s'"),
         Upkeep::Quiet | Upkeep::Snapshots => {}
     }
     let [mut core, mut stolen] = [0.0; 2];
     while bench.try_wait().unwrap().is_none() {
         match upkeep {
-            Upkeep::Rotations => drop(client.insert("rotating", "", &[1_u64]).await.unwrap()),
+            Upkeep::Sweeps => drop(client.insert("rotating", "", &[1_u64]).await.unwrap()),
             Upkeep::Snapshots => {
                 client.insert("large", "", &[1_u64]).await.unwrap();
                 client.snapshot().await.unwrap();
@@ -179,7 +179,7 @@ async fn measure(server: &Process, config: &Path, rate: u64, upkeep: Upkeep) -> 
         }
     }
     match upkeep {
-        Upkeep::Rotations => client.drop_filter("rotating").await.unwrap(),
+        Upkeep::Sweeps => client.drop_filter("rotating").await.unwrap(),
         Upkeep::Rebuilds => {
             let status = client.info("large").await.unwrap().rebuild;
             println!(

@@ -1,17 +1,20 @@
 //! What a request costs a server, and how long it waits:
-//! `cargo bench --bench wire -- [cost | latency | cluster] [--peer NAME,ADDRESS,PID[,MILLIONS]]...`
+//! `cargo bench --bench wire -- [cost | latency | fairness | cluster] [--peer NAME,ADDRESS,PID]...`
 //!
 //! `cost` also takes `--against PATH`, to measure another build of bloomgate beside this one.
+//! `--millions N` changes its 100 million keys, and `--rounds N` the number of turns.
 //!
-//! A peer is any running server on loopback that speaks `BF.*`. It gets a filter of 100 million
-//! keys unless told otherwise, which is removed at the end. Every server is pinned to one core and
-//! the load to another, so this needs Linux and two cores. The cases take turns.
+//! A peer is any running server on loopback that speaks `BF.*`. It gets the keys twice, in one
+//! filter and in a filter for each user, and all are removed at the end. Every server is pinned to
+//! one core and the load to another, so this needs Linux and two cores. The cases take turns.
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod cluster;
 mod cost;
+mod fairness;
+mod floors;
 mod grpc;
 mod keys;
 mod latency;
@@ -29,6 +32,10 @@ use rustix::process::Pid;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use peer::Peer;
+
+/// The servers that do no work get the allocator that bloomgate has.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// The servers' core and the load's.
 #[derive(Clone, Copy)]
@@ -66,26 +73,17 @@ fn threads(process: u32) -> impl Iterator<Item = std::fs::DirEntry> {
     std::fs::read_dir(format!("/proc/{process}/task")).expect("no such process").flatten()
 }
 
-/// Seconds on a core so far, in the kernel too.
-fn cpu_seconds(process: u32) -> f64 {
-    let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
-    let fields = stat.rsplit_once(')').unwrap().1.split_whitespace();
-    let ticks: u64 = fields.skip(11).take(2).map(|field| field.parse::<u64>().unwrap()).sum();
-    ticks as f64 / rustix::param::clock_ticks_per_second() as f64
-}
-
 fn main() {
-    let arguments: Vec<_> = std::env::args().skip(1).collect();
-    if arguments.iter().any(|argument| argument == stock::ARGUMENT) {
-        return stock::serve();
+    if let Some(name) = support::values_of(floors::FLAG).first() {
+        return floors::serve(name);
     }
     let cores = Cores::choose();
     pin(None, cores.load);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     runtime.block_on(async {
         let mut peers = Vec::new();
-        for pair in arguments.windows(2).filter(|pair| pair[0] == "--peer") {
-            let peer = Peer::fill(&pair[1]);
+        for argument in support::values_of("--peer") {
+            let peer = Peer::fill(&argument, keys::count());
             for thread in threads(peer.process) {
                 pin(
                     Pid::from_raw(thread.file_name().to_str().unwrap().parse().unwrap()),
@@ -94,12 +92,15 @@ fn main() {
             }
             peers.push(peer);
         }
-        let wants = |part| support::is_wanted(part, &["cost", "latency", "cluster"]);
+        let wants = |part| support::is_wanted(part, &["cost", "latency", "fairness", "cluster"]);
         if wants("cost") {
             cost::run(cores, &peers).await;
         }
         if wants("latency") {
             latency::run(cores, &peers).await;
+        }
+        if wants("fairness") {
+            fairness::run(cores).await;
         }
         if wants("cluster") {
             cluster::run(cores).await;

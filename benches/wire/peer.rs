@@ -10,20 +10,21 @@ use hdrhistogram::Histogram;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 
-use crate::keys::{self, BATCH, FILTER, Form, IN_FLIGHT, Mode, Round};
+use crate::keys::{self, Asking, BATCH, FILTER, Form, IN_FLIGHT, KEYS_PER_USER, Mode, Round};
 
-const FILL_BATCH: u64 = 10_000;
 /// `*120\r\n`, and `:0\r\n` or `:1\r\n` for each key.
-const REPLY_HEAD: &[u8] = b"*120\r\n";
+pub(crate) const REPLY_HEAD: &[u8] = b"*120\r\n";
 const REPLY_BYTES: usize = REPLY_HEAD.len() + 4 * BATCH;
 
-/// Its filter is removed when this is dropped.
+/// Its filters are removed when this is dropped.
 pub(crate) struct Peer {
     pub(crate) name: String,
     pub(crate) process: u32,
-    pub(crate) keys: u64,
-    pub(crate) bits_per_key: f64,
-    address: SocketAddr,
+    pub(crate) address: SocketAddr,
+    /// Those whose filter has been made.
+    pub(crate) users: u64,
+    /// In the one large filter, and in a user's.
+    pub(crate) bits_per_key: [f64; 2],
 }
 
 fn put_word(buffer: &mut Vec<u8>, word: &[u8]) {
@@ -33,9 +34,15 @@ fn put_word(buffer: &mut Vec<u8>, word: &[u8]) {
     }
 }
 
-fn put_command(buffer: &mut Vec<u8>, command: &str, form: Form, numbers: Range<u64>) {
+/// A user's filter is named after the benchmark's and the user.
+pub(crate) fn put_command(
+    buffer: &mut Vec<u8>,
+    command: &str,
+    form: Form,
+    (user, numbers): (String, Range<u64>),
+) {
     write!(buffer, "*{}\r\n", 2 + numbers.end - numbers.start).unwrap();
-    [command, FILTER].iter().for_each(|word| put_word(buffer, word.as_bytes()));
+    [command, &format!("{FILTER}{user}")].iter().for_each(|word| put_word(buffer, word.as_bytes()));
     for number in numbers {
         match form {
             Form::Text => put_word(buffer, &keys::text(number)),
@@ -50,53 +57,56 @@ fn answers(reply: &[u8]) -> impl ExactSizeIterator<Item = bool> {
 }
 
 impl Peer {
-    /// Takes `NAME,ADDRESS,PID[,MILLIONS]`.
-    pub(crate) fn fill(argument: &str) -> Self {
-        let fields: Vec<_> = argument.split(',').collect();
-        let [name, address, process, ref millions @ ..] = fields[..] else {
-            panic!("--peer takes NAME,ADDRESS,PID[,MILLIONS]");
+    /// Takes `NAME,ADDRESS,PID`.
+    pub(crate) fn fill(argument: &str, keys: u64) -> Self {
+        let [name, address, process] = argument.split(',').collect::<Vec<_>>()[..] else {
+            panic!("--peer takes NAME,ADDRESS,PID");
         };
         let address: SocketAddr = address.parse().expect("the address is IP:PORT");
         assert!(address.ip().is_loopback(), "a peer must be on this machine");
-        let keys = millions.first().map_or(100, |millions| millions.parse().unwrap()) * 1_000_000;
-        // It fails if the name is taken, so only a filter of the benchmark's own is ever removed.
-        assert_eq!(ask(address, &format!("BF.RESERVE {FILTER} 0.01 {keys}")), "+OK");
+        let mut socket = connect(address);
+        // It fails if the name is taken, so only filters of the benchmark's own are ever removed.
+        let reserve = |socket: &mut _, user: &str, keys: u64| {
+            assert_eq!(ask(socket, &format!("BF.RESERVE {FILTER}{user} 0.01 {keys}")), "+OK");
+        };
+        reserve(&mut socket, "", keys);
         let mut peer = Self {
             name: name.into(),
             process: process.parse().unwrap(),
-            keys,
-            bits_per_key: 0.0,
             address,
+            users: 0,
+            bits_per_key: [0.0; 2],
         };
 
-        let mut socket = BufReader::new(TcpStream::connect(address).unwrap());
-        for first in (0..keys).step_by(FILL_BATCH as usize) {
-            let mut command = Vec::new();
-            put_command(&mut command, "BF.MADD", Form::Text, first..first + FILL_BATCH);
-            socket.get_mut().write_all(&command).unwrap();
-            let mut reply = (&mut socket).lines().take(1 + FILL_BATCH as usize);
-            assert!(reply.all(|line| line.unwrap().starts_with(['*', ':'])), "BF.MADD failed");
+        for first in (0..keys).step_by(KEYS_PER_USER as usize) {
+            let (user, mut commands) = (keys::user(peer.users), Vec::new());
+            reserve(&mut socket, &user, KEYS_PER_USER);
+            peer.users += 1;
+            for user in [String::new(), user] {
+                put_command(
+                    &mut commands,
+                    "BF.MADD",
+                    Form::Text,
+                    (user, first..first + KEYS_PER_USER),
+                );
+            }
+            socket.get_mut().write_all(&commands).unwrap();
+            let mut replies = (&mut socket).lines().take(2 + 2 * KEYS_PER_USER as usize);
+            assert!(replies.all(|line| line.unwrap().starts_with(['*', ':'])), "BF.MADD failed");
         }
-        let bytes: f64 = ask(address, &format!("BF.INFO {FILTER} SIZE"))[1..].parse().unwrap();
-        peer.bits_per_key = bytes * 8.0 / keys as f64;
+        peer.bits_per_key =
+            [(String::new(), keys), (keys::user(0), KEYS_PER_USER)].map(|(user, keys)| {
+                let bytes: f64 =
+                    ask(&mut socket, &format!("BF.INFO {FILTER}{user} SIZE"))[1..].parse().unwrap();
+                bytes * 8.0 / keys as f64
+            });
         peer
     }
 
-    pub(crate) async fn load(&self, mode: Mode, form: Form, round: &Arc<Round>) {
-        let (connections, depth) =
-            if mode == Mode::Stream { (1, IN_FLIGHT) } else { (IN_FLIGHT, 1) };
-        let mut callers = JoinSet::new();
-        for _ in 0..connections {
-            let socket = tokio::net::TcpStream::connect(self.address).await.unwrap();
-            socket.set_nodelay(true).unwrap();
-            callers.spawn(keep_in_flight(socket, depth, form, Arc::clone(round)));
-        }
-        callers.join_all().await;
-    }
-
-    /// As `bloomgate bench` does, on one pipelined connection: the rate held, and the microseconds
-    /// of all requests and of the lookups.
+    /// As `bloomgate bench` does, on one pipelined connection and with a filter for each user: the
+    /// rate held, and the microseconds of all requests and of the lookups.
     pub(crate) fn open_loop(&self, rate: u64, duration: Duration) -> (f64, [Histogram<u64>; 2]) {
+        let asking = Asking { filter: FILTER.into(), users: self.users, form: Form::Text };
         let is_insert = |nth: u64| nth % 20 == 19;
         let mut socket = TcpStream::connect(self.address).unwrap();
         socket.set_nodelay(true).unwrap();
@@ -124,7 +134,7 @@ impl Peer {
                 &mut command,
                 if is_insert(nth) { "BF.MADD" } else { "BF.MEXISTS" },
                 Form::Text,
-                keys::fresh(),
+                asking.next(),
             );
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
             dues.send(due).unwrap();
@@ -138,28 +148,47 @@ impl Peer {
 
 impl Drop for Peer {
     fn drop(&mut self) {
-        ask(self.address, &format!("DEL {FILTER}"));
+        let mut socket = connect(self.address);
+        for user in (0..self.users).map(keys::user).chain([String::new()]) {
+            ask(&mut socket, &format!("DEL {FILTER}{user}"));
+        }
     }
 }
 
+fn connect(address: SocketAddr) -> BufReader<TcpStream> {
+    let socket = TcpStream::connect(address).expect("the peer does not answer");
+    socket.set_nodelay(true).unwrap();
+    BufReader::new(socket)
+}
+
 /// The first line of a command's reply that is not the head of an array.
-fn ask(address: SocketAddr, command: &str) -> String {
-    let mut socket = TcpStream::connect(address).expect("the peer does not answer");
-    write!(socket, "{command}\r\n").unwrap();
-    BufReader::new(socket).lines().map(Result::unwrap).find(|line| !line.starts_with('*')).unwrap()
+fn ask(socket: &mut BufReader<TcpStream>, command: &str) -> String {
+    socket.get_mut().write_all(format!("{command}\r\n").as_bytes()).unwrap();
+    socket.lines().map(Result::unwrap).find(|line| !line.starts_with('*')).unwrap()
+}
+
+pub(crate) async fn load(address: SocketAddr, mode: Mode, asking: &Asking, round: &Arc<Round>) {
+    let (connections, depth) = if mode == Mode::Stream { (1, IN_FLIGHT) } else { (IN_FLIGHT, 1) };
+    let mut callers = JoinSet::new();
+    for _ in 0..connections {
+        let socket = tokio::net::TcpStream::connect(address).await.unwrap();
+        socket.set_nodelay(true).unwrap();
+        callers.spawn(keep_in_flight(socket, depth, asking.clone(), Arc::clone(round)));
+    }
+    callers.join_all().await;
 }
 
 async fn keep_in_flight(
     mut socket: tokio::net::TcpStream,
     depth: usize,
-    form: Form,
+    asking: Asking,
     round: Arc<Round>,
 ) {
     let (mut commands, mut replies, mut in_flight) = (Vec::new(), Vec::with_capacity(1 << 16), 0);
     loop {
         commands.clear();
         while in_flight < depth && round.goes_on() {
-            put_command(&mut commands, "BF.MEXISTS", form, keys::fresh());
+            put_command(&mut commands, "BF.MEXISTS", asking.form, asking.next());
             in_flight += 1;
         }
         if in_flight == 0 {

@@ -1,7 +1,4 @@
-//! A stock tonic service that decodes each request and does nothing, in a process of its own.
-
-use std::io::{BufRead, BufReader};
-use std::process::{Child, Command, Stdio};
+//! A stock tonic service that decodes each request and does nothing.
 
 use futures_util::TryStreamExt;
 use tonic::codegen::BoxStream;
@@ -10,30 +7,6 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::proto::filter_service_server::{FilterService, FilterServiceServer};
 use crate::proto::*;
-
-pub(crate) const ARGUMENT: &str = "--be-the-stock-service";
-
-/// Killed when dropped.
-pub(crate) struct Stock {
-    pub(crate) child: Child,
-    pub(crate) address: String,
-}
-
-impl Stock {
-    pub(crate) fn start() -> Self {
-        let mut command = Command::new(std::env::current_exe().unwrap());
-        let mut child = command.arg(ARGUMENT).stdout(Stdio::piped()).spawn().unwrap();
-        let address = BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        Self { child, address }
-    }
-}
-
-impl Drop for Stock {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
-}
 
 #[tokio::main]
 pub(crate) async fn serve() {
