@@ -3,6 +3,7 @@
 
 mod appender;
 pub(super) mod format;
+mod spacing;
 
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -27,6 +28,7 @@ use crate::store::record::{Position, Record};
 use crate::store::{DiskOptions, Error, Problem};
 use appender::Appender;
 use format::{FileHeader, HEADER_BYTES};
+use spacing::Spacing;
 
 /// More than an install record takes, with the longest name.
 const INSTALL_BYTES: usize = 256;
@@ -55,6 +57,7 @@ pub(super) struct State {
 
 struct Request {
     action: Action,
+    queued_at: Instant,
     reply: oneshot::Sender<Result<Position, Error>>,
     _permit: Option<OwnedSemaphorePermit>,
 }
@@ -85,6 +88,7 @@ impl Wal {
             state: Arc::clone(&state),
             interval: options.sync_interval,
             sync_due: None,
+            spacing: Spacing::new(),
             has_refused_record: false,
         };
         let builder = thread::Builder::new().name("bloomgate-log".into());
@@ -111,7 +115,8 @@ impl Wal {
     fn send(&self, action: Action, permit: Option<OwnedSemaphorePermit>) -> Commit {
         let (reply, receiver) = oneshot::channel();
         // If the thread has ended, the dropped reply says so.
-        let _ = self.queue.send(Request { action, reply, _permit: permit });
+        let _ =
+            self.queue.send(Request { action, queued_at: Instant::now(), reply, _permit: permit });
         Commit::Pending(receiver)
     }
 }
@@ -156,6 +161,7 @@ struct Writer {
     interval: Option<Duration>,
     /// When records that were acknowledged without a sync must have one.
     sync_due: Option<Instant>,
+    spacing: Spacing,
     /// Whether the present run of failures has cost a record.
     has_refused_record: bool,
 }
@@ -167,30 +173,28 @@ impl Writer {
             let wait = self
                 .sync_due
                 .map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
-            let mut next = match requests.recv_timeout(wait) {
+            let first = match requests.recv_timeout(wait) {
                 Err(mpsc::RecvTimeoutError::Disconnected) => return,
                 received => received.ok(),
             };
-            // Anything but an insert has the group synced. It also ends the group, unless it is an
-            // install, of which there may be thousands.
             let (mut bytes, mut urgent) = (self.appender.tail().unsynced.len(), false);
-            while let Some(request) = next {
-                let is_last;
-                (bytes, urgent, is_last) = match &request.action {
-                    Action::Append(Record::Insert(insert)) => {
-                        (bytes + insert.queued_bytes(), urgent, false)
-                    }
-                    Action::Append(Record::Install { .. }) => (bytes + INSTALL_BYTES, true, false),
-                    _ => (bytes, true, true),
-                };
-                urgent |= bytes >= LOG_GROUP_BYTES_MAX;
-                group.push(request);
-                next = if is_last || bytes >= LOG_GROUP_BYTES_MAX {
-                    None
-                } else {
-                    requests.try_recv().ok()
-                };
+            gather(
+                first.into_iter().chain(requests.try_iter()),
+                &mut group,
+                &mut bytes,
+                &mut urgent,
+            );
+            let now = Instant::now();
+            if !urgent
+                && self.interval.is_none()
+                && let Some(wait) = self.spacing.wait(group.len(), now)
+            {
+                // Asleep, the thread is not woken for each request that arrives.
+                thread::sleep(wait);
+                gather(requests.try_iter(), &mut group, &mut bytes, &mut urgent);
+                self.spacing.waited(now, wait, group.last().map_or(now, |last| last.queued_at));
             }
+            self.spacing.note_sync(Instant::now());
 
             let closing = matches!(group.last(), Some(Request { action: Action::Close, .. }));
             if !closing || group.len() > 1 || self.sync_due.is_some() {
@@ -289,6 +293,29 @@ impl Writer {
                 self.state.is_full.store(false, Relaxed);
             }
             Ok(()) => {}
+        }
+    }
+}
+
+/// Adds requests to a group until it is full. Anything but an insert makes it urgent, which has it
+/// synced at once. That also ends the group, unless it is an install, of which there may be thousands.
+fn gather(
+    requests: impl Iterator<Item = Request>,
+    group: &mut Vec<Request>,
+    bytes: &mut usize,
+    urgent: &mut bool,
+) {
+    for request in requests {
+        let (added, is_urgent, is_last) = match &request.action {
+            Action::Append(Record::Insert(insert)) => (insert.queued_bytes(), false, false),
+            Action::Append(Record::Install { .. }) => (INSTALL_BYTES, true, false),
+            _ => (0, true, true),
+        };
+        group.push(request);
+        *bytes += added;
+        *urgent |= is_urgent || *bytes >= LOG_GROUP_BYTES_MAX;
+        if is_last || *bytes >= LOG_GROUP_BYTES_MAX {
+            return;
         }
     }
 }
