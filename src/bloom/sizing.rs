@@ -43,10 +43,14 @@ impl Shape {
         if !(rate > 0.0 && rate < 1.0) {
             return Err(Error::Rate(rate));
         }
-        let sizes: [f64; BLOCKS_PER_KEY_MAX as usize] = std::array::from_fn(|index| {
-            let blocks_per_key = index as f64 + 1.0;
-            capacity as f64 * blocks_per_key / load_for(rate.powf(blocks_per_key.recip()))
-        });
+        let mut sizes = [f64::INFINITY; BLOCKS_PER_KEY_MAX as usize];
+        for index in 0..sizes.len() {
+            sizes[index] = capacity as f64 * (index + 1) as f64 / load_with(rate, index + 1);
+            // The sizes fall and then rise, and each takes microseconds to work out.
+            if index > 0 && sizes[index] > sizes[index - 1] {
+                break;
+            }
+        }
         let smallest = sizes.into_iter().fold(f64::INFINITY, f64::min);
         let index = sizes.iter().position(|&size| size <= smallest * SIZE_TOLERANCE).unwrap_or(0);
         // The cast saturates, so an absurd size is refused and does not wrap.
@@ -106,8 +110,9 @@ fn block_rate(load: f64) -> f64 {
     rate.clamp(0.0, 1.0)
 }
 
-/// The highest mean load at which `block_rate` stays within `rate`.
-fn load_for(rate: f64) -> f64 {
+/// The highest mean load at which this many blocks together stay within `rate`.
+fn load_with(rate: f64, blocks_per_key: usize) -> f64 {
+    let rate = rate.powf((blocks_per_key as f64).recip());
     let (mut low, mut high) = (0.0, 4096.0);
     for _ in 0..40 {
         let middle = f64::midpoint(low, high);
@@ -123,6 +128,15 @@ fn load_for(rate: f64) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn once_a_further_block_per_key_costs_memory_so_do_all_after_it() {
+        for rate in (1..2_000).map(|step| 0.98_f64.powi(step)) {
+            let sizes = (1..=BLOCKS_PER_KEY_MAX as usize).map(|it| it as f64 / load_with(rate, it));
+            let sizes: Vec<_> = sizes.collect();
+            assert!(sizes.windows(2).map(|pair| pair[1] > pair[0]).is_sorted(), "{rate}");
+        }
+    }
 
     #[test]
     fn sizes_match_the_poisson_table() {
