@@ -60,7 +60,7 @@ pub(crate) const STREAM_BATCHES_IN_FLIGHT_MAX: usize = 64;
 /// Administrative calls that run at once; more wait their turn. Each has a thread, and rotations
 /// and allocations need threads from the same pool.
 pub(crate) const ADMIN_CALLS_MAX: usize = 64;
-/// Calls that a client may have cancelled before the server has read them. After a pause, all
+/// Calls that a client may cancel in a second before the server has started them. After a pause, all
 /// that missed their deadlines arrive together. More are taken for a flood, and end the connection.
 pub(crate) const CANCELLED_UNREAD_MAX: usize = 4_096;
 /// Threads that make room for inserts, each in another filter. Further filters wait their turn.

@@ -39,6 +39,8 @@ use tracing::{info, warn};
 
 pub use crate::store::{FilterCheck, Verification};
 pub use config::Config;
+#[cfg(fuzzing)]
+pub use grpc::serve_frames;
 
 pub(crate) use crate::store::check_name;
 pub(crate) use config::ClusterConfig;

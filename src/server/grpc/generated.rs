@@ -7,7 +7,6 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::Request;
-use http::request::Parts;
 use http_body::{Body as _, Frame};
 use tonic::service::Routes;
 use tonic::{Code, Status};
@@ -17,7 +16,6 @@ use tower::ServiceExt;
 
 use super::Health;
 use super::admin_service::Admin;
-use super::inflate::ENCODING;
 use super::replies::Replies;
 use super::requests::Requests;
 use crate::limits::MESSAGE_BYTES_MAX;
@@ -48,14 +46,14 @@ impl Generated {
     pub(super) async fn answer(
         &self,
         caller: Caller,
-        mut head: Parts,
+        path: &str,
         requests: Requests,
         replies: &mut Replies,
     ) -> Result<(), Status> {
-        head.extensions.insert(caller.clone());
-        // tonic gets the messages inflated, and would refuse a call that names a compression.
-        head.headers.remove(&ENCODING);
-        let request = Request::from_parts(head, RequestBody { requests, caller: caller.clone() });
+        // tonic gets no headers: the token has been checked, and the messages come inflated.
+        let body = RequestBody { requests, caller: caller.clone() };
+        let request = Request::post(path).extension(caller.clone()).body(body);
+        let request = request.map_err(|cause| Status::internal(cause.to_string()))?;
         let Ok(response) = unless_cancelled(self.0.clone().oneshot(request), replies).await?;
         // A call that fails before its first reply has its status in the headers.
         if let Some(status) = Status::from_header_map(response.headers()) {
@@ -70,7 +68,7 @@ impl Generated {
                 Ok(messages) => {
                     replies.flush().await?;
                     caller.check_unrevoked()?;
-                    replies.send(messages)?;
+                    replies.send(&messages)?;
                 }
                 Err(trailers) => {
                     let status = trailers.ok().as_ref().and_then(Status::from_header_map);

@@ -2,26 +2,22 @@
 
 use std::time::{Duration, Instant};
 
-use http::header::{AUTHORIZATION, CONTENT_TYPE};
-use http::{HeaderMap, HeaderName};
-
+use super::http2::Head;
 use crate::service::{Error, ErrorKind};
 
-static TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
-
 /// Whether the content type is `application/grpc`, with or without a subtype or parameters.
-pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
+pub(super) fn is_grpc(head: &Head) -> bool {
     const GRPC: &[u8] = b"application/grpc";
-    let parts = headers.get(CONTENT_TYPE).and_then(|it| it.as_bytes().split_at_checked(GRPC.len()));
+    let parts = head.get("content-type").and_then(|it| it.split_at_checked(GRPC.len()));
     parts.is_some_and(|(start, rest)| {
         start.eq_ignore_ascii_case(GRPC) && matches!(rest.first(), None | Some(b'+' | b';' | b' '))
     })
 }
 
-/// The token in `authorization: Bearer TOKEN`.
-pub(super) fn bearer_token(headers: &HeaderMap) -> Result<&[u8], Error> {
+/// The token in the value of `authorization: Bearer TOKEN`.
+pub(super) fn bearer_token(authorization: Option<&[u8]>) -> Result<&[u8], Error> {
     const BEARER: &[u8] = b"Bearer ";
-    match headers.get(AUTHORIZATION).and_then(|it| it.as_bytes().split_at_checked(BEARER.len())) {
+    match authorization.and_then(|it| it.split_at_checked(BEARER.len())) {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case(BEARER) => Ok(token.trim_ascii()),
         _ => Err(ErrorKind::Unauthenticated
             .with("the call needs a token, as `authorization: Bearer TOKEN`")),
@@ -29,8 +25,8 @@ pub(super) fn bearer_token(headers: &HeaderMap) -> Result<&[u8], Error> {
 }
 
 /// When the caller stops waiting. A `grpc-timeout` that cannot be read counts as none.
-pub(super) fn deadline(headers: &HeaderMap) -> Option<Instant> {
-    Instant::now().checked_add(parse_timeout(headers.get(&TIMEOUT)?.to_str().ok()?)?)
+pub(super) fn deadline(head: &Head) -> Option<Instant> {
+    Instant::now().checked_add(parse_timeout(str::from_utf8(head.get("grpc-timeout")?).ok()?)?)
 }
 
 /// At most eight digits, and a letter for the unit.
@@ -54,10 +50,7 @@ mod tests {
 
     #[test]
     fn a_token_is_taken_only_from_a_bearer_header() {
-        let token = |header: &str| {
-            let headers = HeaderMap::from_iter([(AUTHORIZATION, header.parse().unwrap())]);
-            bearer_token(&headers).ok().map(<[u8]>::to_vec)
-        };
+        let token = |header: &str| bearer_token(Some(header.as_bytes())).ok().map(<[u8]>::to_vec);
         assert_eq!(token("bearer  abc").unwrap(), b"abc");
         assert_eq!(token("Bearer ").unwrap(), b"");
         assert_eq!(["", "abcdefgh", "Digest abc"].map(token), [None, None, None]);

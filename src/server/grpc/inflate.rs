@@ -8,14 +8,13 @@ use std::task::{Context, Poll};
 
 use bytes::{Buf, Bytes};
 use flate2::bufread::{GzDecoder, ZlibDecoder};
-use http::{HeaderMap, HeaderName, HeaderValue};
 use tonic::Status;
 
 use crate::proto::PREFIX_BYTES;
 
-pub(super) static ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
-pub(super) static ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
-pub(super) static ACCEPTED: HeaderValue = HeaderValue::from_static("identity,deflate,gzip");
+pub(super) const ENCODING: &str = "grpc-encoding";
+pub(super) const ACCEPT_ENCODING: &str = "grpc-accept-encoding";
+pub(super) const ACCEPTED: &[u8] = b"identity,deflate,gzip";
 
 /// Bytes that one call inflates before it yields its thread: some tenths of a millisecond.
 const STEP_BYTES: usize = 64 << 10;
@@ -96,8 +95,8 @@ pub(super) struct Inflater {
 
 impl Inflater {
     /// `None` for a call that names no compression.
-    pub(super) fn for_call(headers: &HeaderMap) -> Result<Option<Box<Self>>, Status> {
-        let encoding = match headers.get(&ENCODING).map(HeaderValue::as_bytes) {
+    pub(super) fn for_call(encoding: Option<&[u8]>) -> Result<Option<Box<Self>>, Status> {
+        let encoding = match encoding {
             None | Some(b"identity") => return Ok(None),
             Some(b"gzip") => Encoding::Gzip,
             Some(b"deflate") => Encoding::Deflate,
@@ -194,8 +193,7 @@ mod tests {
     const NAMES: [&str; 2] = ["gzip", "deflate"];
 
     fn inflater(name: &'static str) -> Box<Inflater> {
-        let headers = HeaderMap::from_iter([(ENCODING.clone(), HeaderValue::from_static(name))]);
-        Inflater::for_call(&headers).unwrap().unwrap()
+        Inflater::for_call(Some(name.as_bytes())).unwrap().unwrap()
     }
 
     fn compress(name: &str, plain: &[u8]) -> Vec<u8> {

@@ -1,6 +1,6 @@
 //! gRPC: it decodes a request, calls the service, and encodes the reply or the error.
 //!
-//! It is spoken on `h2` directly. That lets a lookup be answered by its connection's own task, and
+//! It is spoken on its own HTTP/2. That lets a lookup be answered by its connection's own task, and
 //! lets every byte that waits for a client or for the log be counted.
 
 mod admin_service;
@@ -13,6 +13,7 @@ mod generated;
 mod headers;
 mod health;
 mod histogram;
+mod http2;
 mod inflate;
 mod methods;
 mod replies;
@@ -26,6 +27,8 @@ use std::sync::Arc;
 pub(super) use calls::{Calls, Outcomes};
 pub(super) use health::Health;
 pub(super) use histogram::BOUNDS_MICROS;
+#[cfg(fuzzing)]
+pub use http2::fuzz::serve_frames;
 pub(super) use router::Router;
 
 use super::net::Network;

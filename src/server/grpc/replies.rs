@@ -1,56 +1,32 @@
 //! What the server sends on one call: headers, messages and a status.
 
+use std::borrow::Cow;
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use bytes::{Buf, Bytes};
-use h2::server::SendResponse;
-use h2::{Reason, SendStream};
-use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use futures_util::FutureExt;
+use http::{HeaderMap, StatusCode};
 use prost::Message;
 use tokio::time::timeout;
-use tonic::metadata::GRPC_CONTENT_TYPE;
 use tonic::{Code, Status};
 
 use super::Outcomes;
+use super::http2::{ErrorCode, Sender, put_field};
 use super::inflate::{ACCEPT_ENCODING, ACCEPTED};
-use super::requests::broken;
 use crate::proto::{frame, put_answers, put_framed};
-use crate::server::net::{Charge, InFlightBytes, Network};
+use crate::server::net::Network;
 
-/// About what `h2` takes to queue a frame, however small.
-const FRAME_BYTES: usize = 384;
-
-/// Bytes that count against their connection until `h2` has written and dropped them.
-pub(super) struct Unsent {
-    bytes: Bytes,
-    _charge: Charge,
-}
-
-impl Buf for Unsent {
-    fn remaining(&self) -> usize {
-        self.bytes.len()
-    }
-
-    fn chunk(&self) -> &[u8] {
-        &self.bytes
-    }
-
-    fn advance(&mut self, count: usize) {
-        self.bytes.advance(count);
-    }
-}
+/// `:status: 200` and `content-type: application/grpc`, encoded with HPACK's static table.
+const HEADERS: &[u8] = b"\x88\x0f\x10\x10application/grpc";
+const TRAILERS_OK: &[u8] = b"\x00\x0bgrpc-status\x010";
 
 pub(super) struct Replies {
-    respond: SendResponse<Unsent>,
-    /// Set once the headers are sent.
-    stream: Option<SendStream<Unsent>>,
+    sender: Sender,
+    has_sent_headers: bool,
     /// Encoded messages that will go out together.
     queued: Vec<u8>,
-    in_flight: Arc<InFlightBytes>,
     stall_timeout: Duration,
     /// Whether the headers list the compressions that the server reads. Only a client that
     /// compresses needs that, so other calls are spared the header.
@@ -62,18 +38,15 @@ pub(super) struct Replies {
 
 impl Replies {
     pub(super) fn new(
-        respond: SendResponse<Unsent>,
-        in_flight: &Arc<InFlightBytes>,
+        sender: Sender,
         network: &Network,
         outcomes: Option<(Arc<Outcomes>, Instant)>,
     ) -> Self {
-        let (in_flight, stall_timeout) = (Arc::clone(in_flight), network.stall_timeout);
         Self {
-            respond,
-            stream: None,
+            sender,
+            has_sent_headers: false,
             queued: Vec::new(),
-            in_flight,
-            stall_timeout,
+            stall_timeout: network.stall_timeout,
             lists_encodings: false,
             outcomes,
         }
@@ -81,7 +54,7 @@ impl Replies {
 
     /// Sends the headers, if they have not gone yet.
     pub(super) fn open(&mut self) -> Result<(), Status> {
-        self.stream().map(drop)
+        self.send(&[])
     }
 
     /// Keeps a message for the next [`Self::flush`] or [`Self::finish`].
@@ -100,88 +73,68 @@ impl Replies {
 
     /// Sends what is queued, and waits until the client has room for more.
     pub(super) async fn flush(&mut self) -> Result<(), Status> {
-        self.send_queued()?;
-        let (limit, stream) = (self.stall_timeout, self.stream()?);
-        stream.reserve_capacity(1);
-        let room = poll_fn(|context| {
-            while stream.capacity() == 0 {
-                let closed = || Status::aborted("the call was cut off");
-                ready!(stream.poll_capacity(context)).ok_or_else(closed)?.map_err(broken)?;
-            }
-            Poll::Ready(Ok(()))
-        });
-        let result = timeout(limit, room).await.unwrap_or_else(|_| {
+        let queued = std::mem::take(&mut self.queued);
+        self.send(&queued)?;
+        drop(queued);
+        let room = || poll_fn(|context| self.sender.poll_room(context));
+        // Setting a time limit reads the clock, and there is nearly always room.
+        if let Some(result) = room().now_or_never() {
+            return Ok(result?);
+        }
+        Ok(timeout(self.stall_timeout, room()).await.map_err(|_| {
             // A status would wait behind the replies, and keep them in memory.
-            stream.send_reset(Reason::ENHANCE_YOUR_CALM);
-            Err(Status::deadline_exceeded("the client stopped reading"))
-        });
-        stream.reserve_capacity(0);
-        result
+            self.sender.reset(ErrorCode::EnhanceYourCalm);
+            Status::deadline_exceeded("the client stopped reading")
+        })??)
     }
 
     /// Sends messages that are encoded already.
-    pub(super) fn send(&mut self, bytes: Bytes) -> Result<(), Status> {
-        let unsent = Unsent { _charge: self.in_flight.charge(bytes.len() + FRAME_BYTES), bytes };
-        self.stream()?.send_data(unsent, false).map_err(broken)
+    pub(super) fn send(&mut self, messages: &[u8]) -> Result<(), Status> {
+        let headers = self.take_headers();
+        Ok(self.sender.send(headers.as_deref(), messages, None)?)
     }
 
     /// Ready once the client has cancelled the call, or has gone.
     pub(super) fn poll_cancelled(&mut self, context: &mut Context<'_>) -> Poll<Status> {
-        let reset = match &mut self.stream {
-            Some(stream) => stream.poll_reset(context),
-            None => self.respond.poll_reset(context),
-        };
-        reset.map(|_| Status::cancelled("the client cancelled the call"))
+        self.sender.poll_reset(context).map(|_| Status::cancelled("the client cancelled the call"))
     }
 
     /// Ends the call. Sending fails only if the client has gone, and then there is no one to tell.
     pub(super) fn finish(mut self, result: Result<(), Status>) {
-        let _ = self.send_queued();
-        let mut trailers = HeaderMap::new();
-        match result {
-            Ok(()) => drop(trailers.insert(Status::GRPC_STATUS, HeaderValue::from_static("0"))),
-            Err(status) if self.stream.is_some() => drop(status.add_header(&mut trailers)),
-            Err(status) => return self.refuse(StatusCode::OK, status),
-        }
-        if let Ok(stream) = self.stream() {
-            let _ = stream.send_trailers(trailers);
-        }
+        let trailers = match result {
+            Ok(()) => Cow::Borrowed(TRAILERS_OK),
+            Err(status) if !self.has_sent_headers && self.queued.is_empty() => {
+                return self.refuse(StatusCode::OK, status);
+            }
+            Err(status) => with_status(Vec::new(), &status).into(),
+        };
+        let headers = self.take_headers();
+        let _ = self.sender.send(headers.as_deref(), &self.queued, Some(&trailers));
     }
 
     /// Ends a call that has sent nothing yet, with its status in the headers.
     pub(super) fn refuse(mut self, http_status: StatusCode, status: Status) {
         self.record(status.code());
-        let lists_encodings = self.lists_encodings || status.code() == Code::Unimplemented;
-        let mut head = status.into_http::<()>();
-        *head.status_mut() = http_status;
-        if lists_encodings {
-            head.headers_mut().insert(&ACCEPT_ENCODING, ACCEPTED.clone());
+        let mut block = Vec::new();
+        put_field(&mut block, ":status", http_status.as_str().as_bytes());
+        put_field(&mut block, "content-type", b"application/grpc");
+        if self.lists_encodings || status.code() == Code::Unimplemented {
+            put_field(&mut block, ACCEPT_ENCODING, ACCEPTED);
         }
-        let _ = self.respond.send_response(head, true);
+        let _ = self.sender.send(None, &[], Some(&with_status(block, &status)));
     }
 
-    fn send_queued(&mut self) -> Result<(), Status> {
-        if self.queued.is_empty() {
-            return Ok(());
+    /// The headers, the first time that it is called.
+    fn take_headers(&mut self) -> Option<Cow<'static, [u8]>> {
+        if std::mem::replace(&mut self.has_sent_headers, true) {
+            return None;
         }
-        let bytes = std::mem::take(&mut self.queued);
-        self.send(bytes.into())
-    }
-
-    fn stream(&mut self) -> Result<&mut SendStream<Unsent>, Status> {
-        let stream = match self.stream.take() {
-            Some(stream) => stream,
-            None => {
-                self.record(Code::Ok);
-                let mut head = Response::new(());
-                head.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
-                if self.lists_encodings {
-                    head.headers_mut().insert(&ACCEPT_ENCODING, ACCEPTED.clone());
-                }
-                self.respond.send_response(head, false).map_err(broken)?
-            }
-        };
-        Ok(self.stream.insert(stream))
+        self.record(Code::Ok);
+        let mut block = Cow::Borrowed(HEADERS);
+        if self.lists_encodings {
+            put_field(block.to_mut(), ACCEPT_ENCODING, ACCEPTED);
+        }
+        Some(block)
     }
 
     fn record(&mut self, code: Code) {
@@ -189,4 +142,12 @@ impl Replies {
             outcomes.record(code, started);
         }
     }
+}
+
+fn with_status(mut block: Vec<u8>, status: &Status) -> Vec<u8> {
+    let mut fields = HeaderMap::new();
+    // It escapes the message, so it has nothing to fail on.
+    let _ = status.add_header(&mut fields);
+    fields.iter().for_each(|(name, value)| put_field(&mut block, name.as_str(), value.as_bytes()));
+    block
 }

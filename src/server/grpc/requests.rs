@@ -7,11 +7,11 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use h2::RecvStream;
 use tokio::time::{Sleep, sleep};
 use tonic::Status;
 
 use super::framing::Framing;
+use super::http2::{Receiver, Reset};
 use super::inflate::Inflater;
 use crate::limits::MESSAGE_BYTES_MAX;
 use crate::proto::PREFIX_BYTES;
@@ -20,12 +20,12 @@ use crate::server::net::{Charge, InFlightBytes, Network};
 /// The reading half of a call. Its buffers are charged to the connection only when it has to wait,
 /// so a call that never waits touches no shared counter.
 pub(super) struct Requests {
-    body: RecvStream,
+    body: Receiver,
     framing: Framing,
     /// Set if the call names a compression. Each message then says whether it is compressed.
     inflater: Option<Box<Inflater>>,
-    /// What arrived while the call waited for something else. Flow control still counts it.
-    backlog: Vec<u8>,
+    /// What arrived while the call waited for something else.
+    backlog_bytes: usize,
     /// Bytes of messages that the reader is known to keep.
     kept_bytes: usize,
     charge: Charge,
@@ -37,7 +37,7 @@ pub(super) struct Requests {
 
 impl Requests {
     pub(super) fn new(
-        body: RecvStream,
+        body: Receiver,
         inflater: Option<Box<Inflater>>,
         in_flight: &Arc<InFlightBytes>,
         network: &Network,
@@ -46,7 +46,7 @@ impl Requests {
             body,
             framing: Framing::new(MESSAGE_BYTES_MAX),
             inflater,
-            backlog: Vec::new(),
+            backlog_bytes: 0,
             kept_bytes: 0,
             charge: in_flight.charge(0),
             idle_timeout: network.idle_timeout,
@@ -111,7 +111,7 @@ impl Requests {
     /// Charges the connection for what this call holds now, and fails if that is over the limit.
     pub(super) fn count(&mut self) -> Result<(), Status> {
         let inflating = self.inflater.as_ref().map_or(0, |inflater| inflater.held_bytes());
-        let unread = self.framing.held_bytes() + self.backlog.capacity();
+        let unread = self.framing.held_bytes() + self.backlog_bytes;
         self.charge.resize(unread + inflating + self.kept_bytes);
         Ok(self.in_flight().check()?)
     }
@@ -128,9 +128,7 @@ impl Requests {
         result
     }
 
-    /// Waits for `other`. Meanwhile it moves what the client sends from `h2` into the backlog. Left
-    /// in `h2`, those bytes would go uncounted, and many small frames would make it close the
-    /// connection.
+    /// Waits for `other`, unless the call is cut off. Meanwhile it counts what the client sends.
     pub(super) async fn meanwhile<T>(
         &mut self,
         other: impl Future<Output = T>,
@@ -140,9 +138,7 @@ impl Requests {
             if let Poll::Ready(output) = other.as_mut().poll(context) {
                 return Poll::Ready(Ok(output));
             }
-            while let Poll::Ready(Some(chunk)) = self.body.poll_data(context) {
-                self.backlog.extend_from_slice(&chunk.map_err(broken)?);
-            }
+            self.backlog_bytes = self.body.watch(context)?;
             self.count()?;
             Poll::Pending
         })
@@ -167,19 +163,12 @@ impl Requests {
                 }
                 continue;
             }
-            let chunk = if self.backlog.is_empty() {
-                match ready!(self.body.poll_data(context)) {
-                    Some(chunk) => chunk.map_err(broken)?,
-                    None if self.framing.is_inside_message() => {
-                        return Poll::Ready(Err(cut_short()));
-                    }
-                    None => return Poll::Ready(Ok(None)),
-                }
-            } else {
-                std::mem::take(&mut self.backlog).into()
-            };
-            self.body.flow_control().release_capacity(chunk.len()).map_err(broken)?;
-            self.framing.feed(chunk);
+            match ready!(self.body.poll_data(context))? {
+                Some(chunk) => self.framing.feed(chunk),
+                None if self.framing.is_inside_message() => return Poll::Ready(Err(cut_short())),
+                None => return Poll::Ready(Ok(None)),
+            }
+            self.backlog_bytes = 0;
             self.silence = None;
         }
     }
@@ -198,7 +187,9 @@ fn cut_short() -> Status {
     Status::invalid_argument("the call ended before its message did")
 }
 
-/// Not `CANCELLED`, which tonic would hand on as the clean end of a stream.
-pub(super) fn broken(cause: h2::Error) -> Status {
-    Status::aborted(format!("the call was cut off: {cause}"))
+impl From<Reset> for Status {
+    /// Not `CANCELLED`, which tonic would hand on as the clean end of a stream.
+    fn from(_: Reset) -> Self {
+        Self::aborted("the call was cut off")
+    }
 }

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use http::HeaderName;
-use http::request::Parts;
 use tonic::Status;
 
 use super::generated::Generated;
 use super::headers::{bearer_token, deadline};
+use super::http2::Head;
 use super::methods::{Method, Route};
 use super::replies::Replies;
 use super::requests::Requests;
@@ -15,8 +14,6 @@ use super::{Health, Port, filter_service};
 use crate::model::ADDRESSEE_HEADER;
 use crate::server::Error;
 use crate::service::Caller;
-
-static ADDRESSEE: HeaderName = HeaderName::from_static(ADDRESSEE_HEADER);
 
 /// Bytes in a message for health or reflection, which holds one name.
 const STANDARD_MESSAGE_BYTES_MAX: usize = 16 << 10;
@@ -33,33 +30,37 @@ impl Router {
 
     pub(super) async fn answer(
         self: Arc<Self>,
-        head: Parts,
+        head: Head,
         requests: Requests,
         mut replies: Replies,
     ) {
-        let result = self.route(head, requests, &mut replies).await;
+        let result = self.route(&head, requests, &mut replies).await;
         replies.finish(result);
     }
 
     async fn route(
         &self,
-        head: Parts,
+        head: &Head,
         mut requests: Requests,
         replies: &mut Replies,
     ) -> Result<(), Status> {
-        let method = Method::at(head.uri.path())
+        let method = Method::at(head.path())
             .ok_or_else(|| Status::unimplemented("the server has no such method"))?;
         let mut caller = Caller::UNRESTRICTED;
         if let Some(role) = method.role {
-            caller = self.port.service.access.authenticate(|| bearer_token(&head.headers))?;
+            caller = self
+                .port
+                .service
+                .access
+                .authenticate(|| bearer_token(head.get("authorization")))?;
             caller.require(role)?;
         }
-        if let Some(named) = head.headers.get(&ADDRESSEE) {
-            caller.is_forwarded = self.port.service.check_addressee(named.as_bytes())?;
+        if let Some(named) = head.get(ADDRESSEE_HEADER) {
+            caller.is_forwarded = self.port.service.check_addressee(named)?;
         }
         // Only forwarded calls use a deadline, so a server that forwards none does not read it.
         if self.port.service.is_partitioned {
-            caller.deadline = deadline(&head.headers);
+            caller.deadline = deadline(head);
         }
         let _place = match method.route {
             Route::Filters => {
@@ -73,6 +74,6 @@ impl Router {
             Route::Admin => None,
         };
         // Boxed, so that a lookup does not pay for moving the state that these need.
-        Box::pin(self.generated.answer(caller, head, requests, replies)).await
+        Box::pin(self.generated.answer(caller, head.path(), requests, replies)).await
     }
 }

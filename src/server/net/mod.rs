@@ -18,14 +18,13 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tracing::warn;
 
-pub(super) use in_flight::{Charge, InFlightBytes};
+pub(super) use in_flight::{Charge, InFlightBytes, Pool};
 pub(super) use listener::{Protocol, serve};
 
 use super::{Config, Error};
 use crate::io::watched::Watched;
 use crate::limits::{FILES_RESERVED, IN_FLIGHT_BYTES_MIN, TRANSFER_STALL_MAX};
 use crate::service::{self, ErrorKind};
-use in_flight::Pool;
 
 /// The limits on clients' connections, and how much of each is taken.
 pub(crate) struct Network {
