@@ -12,7 +12,7 @@ use crate::floors::{self, Floor};
 use crate::keys::{self, Asking, BATCH, FILTER, Form, KEYS_PER_USER, Mode, Round};
 use crate::peer::{self, Peer};
 use crate::support::{Process, cpu_seconds, median, other_builds, rounds};
-use crate::{Cores, grpc};
+use crate::{Cores, frames, grpc};
 
 const GENERATIONS: [u32; 3] = [25, 5, 1];
 /// A day in place of the feed's hour, so that no generation expires during a run.
@@ -22,6 +22,8 @@ const MODES: [Mode; 3] = [Mode::Connections, Mode::Multiplexed, Mode::Stream];
 
 enum Protocol<'a> {
     Grpc(&'a str),
+    /// The same, through the `h2` crate's client.
+    GrpcOfH2(&'a str),
     Resp(SocketAddr),
 }
 
@@ -56,7 +58,8 @@ impl<'a> Side<'a> {
         let (round, before) = (Arc::new(Round::lasting(ROUND)), cpu_seconds(self.process));
         let asking = &self.filled.asking(form);
         match (&self.protocol, MODES[place]) {
-            (Protocol::Grpc(address), mode) => grpc::load(address, mode, asking, &round).await,
+            (Protocol::Grpc(address), mode) => frames::load(address, mode, asking, &round).await,
+            (Protocol::GrpcOfH2(address), mode) => grpc::load(address, mode, asking, &round).await,
             (Protocol::Resp(_), Mode::Multiplexed) => return,
             (Protocol::Resp(address), mode) => peer::load(*address, mode, asking, &round).await,
         }
@@ -117,6 +120,15 @@ pub(crate) async fn run(cores: Cores, peers: &[Peer]) {
                 format!("{generations} generations")
             };
             sides.push(Side::of(&format!("bloomgate, {window}"), &server, filled));
+        }
+        if form == Form::Text {
+            let name = format!("{}, from h2's client", sides[0].name);
+            sides.push(Side::new(
+                name,
+                server.id(),
+                Protocol::GrpcOfH2(&server.address),
+                &ours[0].1,
+            ));
         }
         sides
             .extend(others.iter().map(|(filled, other, program)| Side::of(program, other, filled)));

@@ -1,5 +1,4 @@
-//! Lookups in a closed loop. It speaks gRPC straight over `h2`: a generated client is slower than
-//! the servers, so the requests would wait in the client and never be in flight together.
+//! Lookups in a closed loop through the `h2` crate's client, and their messages.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,7 +15,7 @@ use crate::keys::{self, Asking, Form, IN_FLIGHT, Mode, Round};
 use crate::proto::{ContainsRequest, ContainsResponse};
 
 const PREFIX_BYTES: usize = 5;
-const CALLS_PER_CONNECTION: usize = 8;
+pub(crate) const CALLS_PER_CONNECTION: usize = 8;
 
 pub(crate) async fn connect(address: &str) -> SendRequest<Bytes> {
     let socket = TcpStream::connect(address).await.unwrap();
@@ -66,6 +65,11 @@ async fn receive(stream: &mut RecvStream, unread: &mut BytesMut, round: &Round) 
     let data = stream.data().await.expect("the call failed").unwrap();
     stream.flow_control().release_capacity(data.len()).unwrap();
     unread.extend_from_slice(&data);
+    count_replies(unread, round)
+}
+
+/// Takes the whole replies off the start of `unread`.
+pub(crate) fn count_replies(unread: &mut BytesMut, round: &Round) -> usize {
     let mut replies = 0;
     while let Some(mut length) = unread.get(1..PREFIX_BYTES)
         && let Some(reply) = unread[PREFIX_BYTES..].get(..length.get_u32() as usize)

@@ -15,6 +15,7 @@ mod cluster;
 mod cost;
 mod fairness;
 mod floors;
+mod frames;
 mod grpc;
 mod keys;
 mod latency;
