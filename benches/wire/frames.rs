@@ -47,8 +47,12 @@ async fn connect(address: &str) -> TcpStream {
     put_frame(&mut output, SETTINGS, 0, 0, &[&[0, 4], &window[..]].concat());
     put_frame(&mut output, WINDOW_UPDATE, 0, 0, &window);
     socket.write_all(&output).await.unwrap();
-    // The server's settings come first. Its windows are then larger than all that is in flight.
+    // The server's settings come first. Once they are acknowledged, its windows are larger than all
+    // that is ever in flight.
     socket.peek(&mut [0]).await.unwrap();
+    output.clear();
+    put_frame(&mut output, SETTINGS, ACK, 0, &[]);
+    socket.write_all(&output).await.unwrap();
     socket
 }
 
@@ -129,7 +133,6 @@ async fn keep_in_flight(
         {
             match kind {
                 DATA => replies.extend_from_slice(payload),
-                SETTINGS if flags & ACK == 0 => put_frame(&mut output, SETTINGS, ACK, 0, &[]),
                 HEADERS => ended += usize::from(flags & END_STREAM),
                 SETTINGS | WINDOW_UPDATE => {}
                 _ => panic!("the server sent a frame of kind {kind}: {}", payload.escape_ascii()),

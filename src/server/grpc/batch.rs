@@ -46,7 +46,6 @@ pub(super) async fn start_insert(
 
 #[cfg(test)]
 mod tests {
-    use futures_util::FutureExt;
     use prost::Message;
 
     use super::*;
@@ -78,7 +77,7 @@ mod tests {
                 });
                 let request = BatchRequest::decode(Call::Contains, &message).unwrap();
                 let maybe_present =
-                    contains(&service, &caller, &request).now_or_never().unwrap().unwrap();
+                    runtime.block_on(contains(&service, &caller, &request)).unwrap();
                 assert_eq!(maybe_present.iter().filter(|&&maybe| maybe).count() as u64, keys);
                 put_framed(&ContainsResponse { maybe_present }, &mut Vec::new());
             };
