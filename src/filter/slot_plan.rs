@@ -14,15 +14,17 @@ use crate::limits::TABLES_MAX;
 const FIRST_SHARE: f64 = 0.8;
 /// The most that any later table takes of the budget that is left.
 const LATER_SHARE: f64 = 0.25;
-/// A base table leaves one part in so many of the memory set aside for the tables after it.
-const LEFT_FOR_LATER: u64 = 32;
-/// A base table takes all that is left of that memory rather than leave less than this.
-const BASE_BYTES_MIN: u64 = 128;
-/// Spilled keys come in clusters, so their number varies by about twice its square root. The
-/// memory that is set aside allows for three times that.
+/// Spilled keys come in clusters, so their number varies by about twice its square root. The table
+/// that takes them allows for three times that.
 const SPILL_MARGIN: f64 = 6.0;
-/// The second table has room for this many times its keys, so that few lookups go on to a third.
-const SECOND_ROOM: f64 = 1.2;
+/// Base tables after the second have room for this many times their keys. They are small, and a
+/// few more keys than expected in one table are many more in the next.
+const LATER_ROOM: f64 = 1.5;
+/// A single key that no base table takes opens a growth table, so the last must be nearly empty.
+/// It has room for at least this many keys.
+const BASE_KEYS_MIN: u64 = 32;
+/// Base tables end with one that is expected to spill fewer keys than this in a window.
+const SPILLED_NEGLIGIBLE: f64 = 0.001;
 const GROWTH_KEYS_MIN: u64 = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -52,45 +54,64 @@ impl SlotPlan {
     pub(super) fn new(keys: u64, tag_bits: u32, budget: f64) -> Result<Self, bloom::Error> {
         let first = TableShape::for_keys(keys, tag_bits, budget * FIRST_SHARE, 0)?;
         let plan = Self { first, reserved_bytes: 0, keys, budget };
-        let spilled = first.spilled(keys as f64);
-        let spilled = (SECOND_ROOM * spilled + SPILL_MARGIN * spilled.sqrt()).ceil() as u64;
-        let second =
-            plan.table_after(&[PlannedTable { shape: first, is_growth: false }], spilled)?;
-        let later_bytes = second.bytes() * LEFT_FOR_LATER / (LEFT_FOR_LATER - 1);
-        Ok(Self {
-            reserved_bytes: first.bytes() + later_bytes.next_multiple_of(64) + BASE_BYTES_MIN,
-            ..plan
-        })
+        let later_bytes: u64 = plan.later_tables()?.iter().map(|(shape, _)| shape.bytes()).sum();
+        Ok(Self { reserved_bytes: first.bytes() + later_bytes, ..plan })
+    }
+
+    /// The base tables after the first, each with the keys that it is sized for.
+    fn later_tables(&self) -> Result<Vec<(TableShape, u64)>, bloom::Error> {
+        let mut chain = vec![PlannedTable { shape: self.first, is_growth: false }];
+        let (mut later, mut spilled) = (Vec::new(), self.first.spilled(self.keys as f64));
+        while spilled >= SPILLED_NEGLIGIBLE {
+            let room = if later.is_empty() { 1.0 } else { LATER_ROOM };
+            let offered = room * spilled + SPILL_MARGIN * spilled.sqrt();
+            let keys = (offered.ceil() as u64).max(BASE_KEYS_MIN);
+            let shape = self.table_after(&chain, keys)?;
+            chain.push(PlannedTable { shape, is_growth: false });
+            later.push((shape, keys));
+            spilled = shape.spilled(offered);
+        }
+        Ok(later)
+    }
+
+    /// The base table to follow these. It takes the memory that is set aside, but for that of the
+    /// tables after it. That is more than planned where an update has raised the reservation.
+    fn next_base_table(&self, chain: &[PlannedTable]) -> Option<TableShape> {
+        let base = chain.iter().filter(|it| !it.is_growth);
+        let spare =
+            self.reserved_bytes.checked_sub(base.clone().map(|it| it.shape.bytes()).sum())?;
+        let later = self.later_tables().ok()?;
+        let mut ahead = later.iter().skip(base.count() - 1);
+        let &(planned, keys) = ahead.next().or(later.last())?;
+        let left: u64 = ahead.map(|(shape, _)| shape.bytes()).sum();
+        let bytes = if spare > left { spare - left } else { spare };
+        // Only the width of its slots follows from this estimate.
+        let keys = (bytes as f64 / planned.bytes() as f64 * keys as f64) as u64;
+        self.table_after(chain, keys).and_then(|shape| shape.with_bytes(bytes)).ok()
     }
 
     /// The tables that a chain with these could open next, best first. The later ones are smaller,
     /// for when memory is short.
     pub(super) fn next_tables(&self, chain: &[PlannedTable], may_grow: bool) -> Vec<PlannedTable> {
-        let of_tier = |is_growth| chain.iter().filter(move |it| it.is_growth == is_growth);
-        let spare =
-            self.reserved_bytes.saturating_sub(of_tier(false).map(|it| it.shape.bytes()).sum());
-        let left = spare / LEFT_FOR_LATER;
-        let bytes = if left < BASE_BYTES_MIN { spare } else { spare - left };
-        // Only the width of its slots follows from this estimate.
-        let keys = (bytes as f64 / self.first.bytes() as f64 * self.keys as f64) as u64;
-        let base = self.table_after(chain, keys).and_then(|shape| shape.with_bytes(bytes));
-
         // Each growth table is 1.5 times the one before.
         let least = (self.keys / 4).max(GROWTH_KEYS_MIN);
-        let grown: u64 = of_tier(true).map(|it| it.shape.capacity()).sum();
+        let grown: u64 = chain.iter().filter(|it| it.is_growth).map(|it| it.shape.capacity()).sum();
         let halved =
             |keys: &u64| Some(keys / 2).filter(|&half| half >= GROWTH_KEYS_MIN.max(least / 16));
         let sizes = std::iter::successors(may_grow.then_some(least + grown / 2), halved);
         let growth = sizes.filter_map(|keys| self.table_after(chain, keys).ok());
-        let base = base.into_iter().map(|shape| PlannedTable { shape, is_growth: false });
-        base.chain(growth.map(|shape| PlannedTable { shape, is_growth: true })).collect()
+        let base =
+            self.next_base_table(chain).map(|shape| PlannedTable { shape, is_growth: false });
+        base.into_iter()
+            .chain(growth.map(|shape| PlannedTable { shape, is_growth: true }))
+            .collect()
     }
 
     /// A table for `keys` to follow these. Wide slots cost little in a small table, so that leaves
     /// more of the budget to the large ones.
     fn table_after(&self, chain: &[PlannedTable], keys: u64) -> Result<TableShape, bloom::Error> {
         let left = self.budget - chain.iter().map(|it| it.shape.rate_when_full()).sum::<f64>();
-        let share = (keys as f64 / self.keys as f64).sqrt().min(LATER_SHARE);
+        let share = (keys as f64 / self.keys as f64).cbrt().min(LATER_SHARE);
         let level = chain.iter().map(|it| it.shape.level).max().unwrap_or(0).saturating_add(1);
         let tag_bits = chain.first().map_or(self.first, |it| it.shape).packing.tag_bits;
         TableShape::for_keys(keys.max(1), tag_bits, left * share, level)

@@ -8,12 +8,23 @@ use crate::limits::BLOCKS_MAX;
 
 /// The narrowest slots that still have room for a fingerprint and a tag.
 const SLOTS_PER_WORD_MAX: u32 = 6;
-/// The share of its keys that a table spills at its capacity. With 2% the chain takes 7% more
-/// memory. With 10% it takes 3% less, and twice as many lookups go on to the second table.
-const SPILLED_SHARE: f64 = 0.05;
-/// A key may use only half of its line. In simulation that spills as much as a line with this many
-/// fewer slots would, if all of those were open to it.
-const SLOTS_LOST: f64 = 0.5;
+/// The most of its keys that a table spills at its capacity. At 1% with 25 generations, a chain then
+/// takes 22.0 bits per key, and 18% of absent keys go on to its second table under even traffic.
+/// A share of 4% gives 23.2 bits and 8% of the keys, and one of 12% gives 21.6 bits and 30%.
+const SPILLED_SHARE: f64 = 0.08;
+/// A mark keeps the bits of expired keys until a whole window passes without a spill from its line.
+/// Under even traffic it was measured to have up to this many times the bits of the live ones.
+const MARK_BITS_PER_LIVE_BIT: f64 = 1.3;
+
+/// A key may use only half of its line, which spills as much as a line would that had this many
+/// fewer slots, all of them open to it.
+///
+/// The figures are from a simulation of even traffic in its worst window: the second, which follows
+/// a first that spilled little. With 25 generations, lines of 7 to 47 slots lost 1.2 to 1.8, and
+/// with 200, lines of 7 to 31 lost 1.3 to 2.1. Fewer generations and later windows lose less.
+fn slots_lost(tag_bits: u32) -> f64 {
+    if tag_bits <= 5 { 1.5 } else { 2.0 }
+}
 
 /// The size of a table, the widths of its slots, and how it hashes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,18 +81,15 @@ impl TableShape {
         self.false_positive_rate((self.slots() + self.lines) as f64)
     }
 
-    /// How many of `keys` it spills while keys come and go evenly. Any other traffic spills fewer.
+    /// How many of `keys` it spills at most while keys come and go evenly. Bursts spill fewer.
     pub(crate) fn spilled(self, keys: f64) -> f64 {
         keys * self.spilled_share(keys / self.lines as f64)
     }
 
     /// The share of absent keys that find their bit set in a mark, with this many keys spilled.
-    ///
-    /// A mark keeps the bits of expired keys until a whole window passes without a spill from its
-    /// line, so it has about twice as many as there are live ones.
     pub(crate) fn marked_share(self, spilled: f64) -> f64 {
         let per_bit = spilled / (self.lines * u64::from(self.packing.fingerprint_bits)) as f64;
-        -(-2.0 * per_bit).exp_m1()
+        -(-MARK_BITS_PER_LIVE_BIT * per_bit).exp_m1()
     }
 
     /// The hash that places a key in this table.
@@ -93,12 +101,13 @@ impl TableShape {
     /// Erlang's loss formula: a line is a set of servers, and a key that finds them all busy is lost
     /// to it. For a fraction of a slot, the result lies between those of its two neighbours.
     fn spilled_share(self, keys_per_line: f64) -> f64 {
+        let open = f64::from(self.packing.slots_per_line()) - slots_lost(self.packing.tag_bits);
         let (mut fewer, mut lost) = (1.0, 1.0);
-        for slots in 1..=self.packing.slots_per_line() {
+        for slots in 1..=open.ceil() as u32 {
             fewer = lost;
             lost = keys_per_line * lost / (f64::from(slots) + keys_per_line * lost);
         }
-        lost + (fewer - lost) * SLOTS_LOST
+        lost + (fewer - lost) * (open.ceil() - open)
     }
 
     fn keys_per_line(self) -> f64 {
