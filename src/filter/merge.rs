@@ -8,6 +8,7 @@ use super::plan::Sizing;
 use super::replacement::Replacement;
 use super::segment::Segment;
 use super::slots::Chain;
+use super::writer::Writer;
 use super::{Difference, Entry, Error, Filter, Live, Now, Spec};
 use crate::bloom::{Bits, MergeOp};
 use crate::limits::SEGMENTS_MAX;
@@ -65,16 +66,17 @@ impl Filter {
             pairs.extend(old.entries.iter().cloned().zip(new.entries.iter().cloned()));
             Ok(())
         };
-        let copy = |old: &Live, new: &Self| {
+        let copy = |old: &Live, new: &Self, writer: &mut Writer| {
             if op == MergeOp::Intersection {
                 own_chains.clone_from(&old.chains);
-                return Ok(());
+            } else {
+                let copies =
+                    old.chains.iter().map(|it| it.copy(it.is_own, |_| false, &old.reservation));
+                let chains = copies.filter_map(Result::transpose).collect::<Result<_, _>>()?;
+                new.edit(|live| live.chains = chains);
             }
-            let copies =
-                old.chains.iter().map(|it| it.copy(it.is_own, |_| false, &old.reservation));
-            let chains = copies.filter_map(Result::transpose).collect::<Result<_, _>>()?;
-            new.edit(|live| live.chains = chains);
-            Ok(())
+            // Opened now, so that a lack of memory for it fails the merge and not an insert.
+            old.plan.slots.map_or(Ok(()), |plan| new.open_own_chain(writer, &plan))
         };
         let replacement = self.begin_replacement(now, prepare, copy)?;
         #[cfg(test)]
@@ -177,7 +179,7 @@ impl Filter {
         let Some((chains, window)) = chains.zip(self.live.read(|live| live.plan.window())) else {
             return Ok(());
         };
-        match own.filter(|own| !own.tables[0].table().lines.is_clear()) {
+        match own.filter(|own| own.has_live_keys(window, now)) {
             Some(own) => self.intersect_chains(own, &chains, window, now),
             // A key stays as long as any source has it. Its slot gets the latest of their tags.
             None if chains.len() >= 2 => {

@@ -26,7 +26,7 @@ impl Filter {
         &self,
         now: Now,
         prepare: impl FnOnce(&Live, &mut Live) -> Result<(), Error>,
-        copy: impl FnOnce(&Live, &Self) -> Result<(), Error>,
+        copy: impl FnOnce(&Live, &Self, &mut Writer) -> Result<(), Error>,
     ) -> Result<Replacement<'_>, Error> {
         let make = |old: &Live| {
             let new = Self::assemble(Arc::clone(&old.plan), Arc::clone(&old.reservation), now);
@@ -40,7 +40,7 @@ impl Filter {
     /// Begins a replacement by `new`, which has this filter's seed and is not shared yet.
     pub(crate) fn begin_rebuild(&self, new: Self, now: Now) -> Result<Replacement<'_>, Error> {
         debug_assert_eq!(new.spec().seed, self.spec().seed);
-        self.begin(now, |_| Ok(new), |_, _| Ok(()))
+        self.begin(now, |_| Ok(new), |_, _, _| Ok(()))
     }
 
     /// Swaps `new`, which has this filter's seed, in at once. Ends any replacement under way.
@@ -59,7 +59,7 @@ impl Filter {
         &self,
         now: Now,
         make: impl FnOnce(&Live) -> Result<Self, Error>,
-        copy: impl FnOnce(&Live, &Self) -> Result<(), Error>,
+        copy: impl FnOnce(&Live, &Self, &mut Writer) -> Result<(), Error>,
     ) -> Result<Replacement<'_>, Error> {
         let mut writer = self.writer.lock();
         self.expire(&mut writer, now);
@@ -69,9 +69,13 @@ impl Filter {
             return Err(Error::Busy);
         }
         let new = Arc::new(make(&old)?);
-        let new_writer = new.writer.lock();
+        let mut new_writer = new.writer.lock();
         self.edit(|live| live.successor = Some(Arc::clone(&new)));
-        let copied = copy(&old, &new);
+        let copied = copy(&old, &new, &mut new_writer);
+        if copied.is_err() {
+            // The inserts that are waiting would fail for the same reason.
+            new.edit(|live| live.ended = true);
+        }
         drop((new_writer, writer));
         let replacement = Replacement { old: self, new };
         copied.map(|()| replacement)

@@ -52,6 +52,13 @@ impl Table {
         (0..self.keys.len()).map(|tag| self.keys_of(tag as Tag)).sum()
     }
 
+    /// Whether any slot or mark has a wanted tag. Unlike the counts, this is exact beside inserts.
+    pub(crate) fn has_tag(&self, is_wanted: impl Fn(Tag) -> bool) -> bool {
+        let (words, packing) = (self.lines.iter().flat_map(Block::load), self.shape.packing);
+        let mut slots = words.flat_map(|word| packing.starts().map(move |start| word >> start));
+        slots.any(|slot| packing.fingerprint(slot) != 0 && is_wanted(packing.tag(slot)))
+    }
+
     pub(super) fn add_to_count(&self, tag: Tag, keys: i64) {
         self.keys[usize::from(tag)].fetch_add(keys, Relaxed);
     }

@@ -15,6 +15,13 @@ use crate::filter::{Error, Filter, Now};
 use crate::limits::TABLES_MAX;
 
 impl Chain {
+    /// Whether it has keys other than those that await a sweep. A key in a later table has marked
+    /// the first.
+    pub(in crate::filter) fn has_live_keys(&self, window: Window, now: Now) -> bool {
+        let (_, counts_as) = self.saved().tags_to_keep(|it| window.has_expired(it, now));
+        self.tables[0].table().has_tag(|tag| counts_as[usize::from(tag)].is_some())
+    }
+
     /// How many keys it would gain from `source`; `None` if their tables differ, or one would not fit.
     fn keys_gained_from(&self, source: &Self) -> Option<u64> {
         let kind = |it: &ChainTable| (it.table().shape, it.grown_for.is_some());
@@ -52,13 +59,10 @@ impl Filter {
         window: Window,
         now: Now,
     ) -> Result<(), Error> {
-        let (mut writer, is_expired) = (self.writer.lock(), |it| window.has_expired(it, now));
-        if source.tables[0].table().lines.is_clear() {
+        if !source.has_live_keys(window, now) {
             return Ok(());
         }
-        if let Some(plan) = self.live.get().plan.slots {
-            self.open_own_chain(&mut writer, &plan)?;
-        }
+        let (mut writer, is_expired) = (self.writer.lock(), |it| window.has_expired(it, now));
         let live = self.live.get();
         let fitting = live
             .chains
@@ -83,11 +87,11 @@ impl Filter {
         window: Window,
         now: Now,
     ) -> Result<(), Error> {
+        if !kept.has_live_keys(window, now) {
+            return Ok(());
+        }
         let (mut writer, is_expired) = (self.writer.lock(), |it| window.has_expired(it, now));
         let others: Vec<_> = others.iter().map(|chain| chain.tables[0].table()).collect();
-        if let Some(plan) = self.live.get().plan.slots {
-            self.open_own_chain(&mut writer, &plan)?;
-        }
         let (live, shape) = (self.live.get(), kept.tables[0].table().shape);
         if live.own_chain().is_some_and(|own| own.tables[0].table().shape == shape)
             && self.absorb_chain(&mut writer, 0, kept, &others, is_expired)?

@@ -61,7 +61,11 @@ impl Filter {
         Ok(())
     }
 
-    pub(super) fn open_own_chain(&self, writer: &mut Writer, plan: &SlotPlan) -> Result<(), Error> {
+    pub(in crate::filter) fn open_own_chain(
+        &self,
+        writer: &mut Writer,
+        plan: &SlotPlan,
+    ) -> Result<(), Error> {
         if self.live.read(|live| live.own_chain().is_none()) {
             writer.free_retired();
             let reservation = self.live.read(|live| live.reservation.clone());
