@@ -204,7 +204,7 @@ fn a_batch_of_other_integers_hashes_as_each_does() {
     }
     check(&(-50..50).map(|nth: i64| nth * 1_000_003).collect::<Vec<_>>());
     check(&(0..100).map(|nth: u32| nth * 1_000_003).collect::<Vec<_>>());
-    check(&(0..100).map(|nth: u128| 3 << nth).collect::<Vec<_>>());
+    check(&(0..100).map(|nth| 3_u128 << nth).collect::<Vec<_>>());
 }
 
 /// If this fails, stored filters would answer "absent" for keys that they hold. The values come

@@ -76,14 +76,16 @@ fn the_burstiest_traffic_fits_in_the_reservation_without_growth() {
 
 #[test]
 fn a_filter_that_cannot_grow_never_rotates_early() {
-    let filter = create(&windowed(400).with_no_grow(true));
-    for hour in 0..20 {
-        let now = at(hour as Millis * HOUR);
-        insert(&filter, hour * 1000..(hour + 1) * 1000, now);
-        let kept = hour.saturating_sub(4) * 1000..(hour + 1) * 1000;
-        assert_eq!(found_at(&filter, kept.clone(), now), kept.count());
-        let stats = filter.stats(now);
-        assert!(stats.segments.len() <= 9 && stats.growths == 0);
+    for layout in layouts() {
+        let filter = create(&windowed_in(layout, 400).with_no_grow(true));
+        for hour in 0..20 {
+            let now = at(hour as Millis * HOUR);
+            insert(&filter, hour * 1000..(hour + 1) * 1000, now);
+            let kept = hour.saturating_sub(4) * 1000..(hour + 1) * 1000;
+            assert_eq!(found_at(&filter, kept.clone(), now), kept.count());
+            let stats = filter.stats(now);
+            assert!(stats.segments.len() <= 9 && stats.growths == 0);
+        }
     }
 }
 
@@ -157,13 +159,16 @@ fn allowing_growth_later_keeps_the_target() {
 fn the_plan_predicts_the_filter() {
     let plain = plain(40_000);
     let window = plain.clone().with_retention(hours(4));
-    for spec in [plain.clone(), plain.with_no_grow(true), window.clone(), window.with_no_grow(true)]
+    let slots = window.clone().with_layout(Layout::Slots);
+    for spec in
+        [plain, window, slots].into_iter().flat_map(|it| [it.clone(), it.with_no_grow(true)])
     {
         for multiple in [1, 2, 10] {
             let filter = create(&spec);
             let (rounds, keys) = if spec.retention.is_some() { (20, 10_000) } else { (1, 40_000) };
             let keys = keys * u64::from(multiple);
             for round in 0..rounds {
+                filter.maintain(at(round as Millis * HOUR));
                 insert(&filter, round * keys..(round + 1) * keys, at(round as Millis * HOUR));
             }
             let expected = Plan::new(&spec).unwrap().project(multiple);

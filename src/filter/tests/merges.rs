@@ -32,13 +32,16 @@ fn a_union_of_full_filters_reports_its_rate_and_goes_on_growing() {
 
 #[test]
 fn a_union_keeps_each_key_in_its_generation_whatever_the_sizes() {
-    let (filter, source) = (holding(&windowed(1000), 0..10), create(&windowed(50)));
-    insert(&source, 10..20, at(0));
-    insert(&source, 20..3000, at(2 * HOUR));
-    filter.merge(MergeOp::Union, &[&source, &filter], at(2 * HOUR)).unwrap();
-    assert_eq!(found_at(&filter, 0..3000, at(4 * HOUR)), 3000);
-    assert_eq!(found_at(&filter, 0..3000, at(6 * HOUR)), 2980);
-    assert_eq!(found_at(&filter, 0..3000, at(7 * HOUR)), 0);
+    for layout in layouts() {
+        let (filter, source) =
+            (holding(&windowed_in(layout, 1000), 0..10), create(&windowed_in(layout, 50)));
+        insert(&source, 10..20, at(0));
+        insert(&source, 20..3000, at(2 * HOUR));
+        filter.merge(MergeOp::Union, &[&source, &filter], at(2 * HOUR)).unwrap();
+        assert_eq!(found_at(&filter, 0..3000, at(4 * HOUR)), 3000);
+        assert_eq!(found_at(&filter, 0..3000, at(6 * HOUR)), 2980);
+        assert_eq!(found_at(&filter, 0..3000, at(7 * HOUR)), 0);
+    }
 }
 
 #[test]
@@ -59,14 +62,17 @@ fn an_intersection_keeps_the_common_keys() {
 
 #[test]
 fn an_empty_destination_takes_an_intersection_from_another_generation() {
-    let (first, second) = (create(&windowed(1000)), create(&windowed(1000)));
-    let filter = create(&windowed(1000));
-    for (source, keys) in [(&first, 0..20), (&second, 10..30)] {
-        source.clear(at(2 * HOUR));
-        insert(source, keys, at(2 * HOUR));
+    for layout in layouts() {
+        let (first, second) =
+            (create(&windowed_in(layout, 1000)), create(&windowed_in(layout, 1000)));
+        let filter = create(&windowed_in(layout, 1000));
+        for (source, keys) in [(&first, 0..20), (&second, 10..30)] {
+            source.clear(at(2 * HOUR));
+            insert(source, keys, at(2 * HOUR));
+        }
+        filter.merge(MergeOp::Intersection, &[&first, &second], at(2 * HOUR)).unwrap();
+        assert_eq!((found_at(&filter, 10..20, at(6 * HOUR)), found(&filter, 0..30)), (10, 10));
     }
-    filter.merge(MergeOp::Intersection, &[&first, &second], at(2 * HOUR)).unwrap();
-    assert_eq!((found_at(&filter, 10..20, at(6 * HOUR)), found(&filter, 0..30)), (10, 10));
 }
 
 #[test]
@@ -106,76 +112,89 @@ fn a_merge_needs_memory_for_a_second_copy_and_gives_it_back() {
 
 #[test]
 fn keys_inserted_during_a_merge_survive_it_even_in_new_segments() {
-    for op in [MergeOp::Union, MergeOp::Intersection] {
-        let filter = Arc::new(holding(&plain(100), 0..50));
-        let (source, other) = (holding(&plain(100), 40..60), Arc::clone(&filter));
-        during_next_insert(move || drop(insert(&other, 1000..2000, at(0))));
-        let replacement = filter.prepare_merge(op, &[&source], at(0)).unwrap();
-        insert(&filter, 2000..9000, at(0));
-        replacement.commit(at(0)).unwrap();
-        assert_eq!((found(&filter, 40..50), found(&filter, 1000..9000)), (10, 8000), "{op:?}");
+    for layout in layouts() {
+        for op in [MergeOp::Union, MergeOp::Intersection] {
+            let filter = Arc::new(holding(&simplest(layout, 100), 0..50));
+            let (source, other) = (holding(&simplest(layout, 100), 40..60), Arc::clone(&filter));
+            during_next_insert(move || drop(insert(&other, 1000..2000, at(0))));
+            let replacement = filter.prepare_merge(op, &[&source], at(0)).unwrap();
+            insert(&filter, 2000..9000, at(0));
+            replacement.commit(at(0)).unwrap();
+            assert_eq!((found(&filter, 40..50), found(&filter, 1000..9000)), (10, 8000), "{op:?}");
+        }
     }
 }
 
 #[test]
 fn an_insert_that_loaded_the_list_before_a_whole_merge_is_kept() {
-    let filter = Arc::new(holding(&plain(1000), 0..10));
-    let (source, other) = (holding(&plain(1000), 10..20), Arc::clone(&filter));
-    during_next_insert(move || other.merge(MergeOp::Union, &[&source], at(0)).unwrap());
-    insert(&filter, 20..30, at(0));
-    assert_eq!(found(&filter, 0..30), 30);
+    for layout in layouts() {
+        let filter = Arc::new(holding(&simplest(layout, 1000), 0..10));
+        let (source, other) = (holding(&simplest(layout, 1000), 10..20), Arc::clone(&filter));
+        during_next_insert(move || other.merge(MergeOp::Union, &[&source], at(0)).unwrap());
+        insert(&filter, 20..30, at(0));
+        assert_eq!(found(&filter, 0..30), 30);
+    }
 }
 
 #[test]
 fn a_clear_or_a_second_merge_does_not_mix_with_a_running_one() {
-    let (filter, source) = (holding(&plain(1000), 0..10), holding(&plain(1000), 10..20));
-    let replacement = filter.prepare_merge(MergeOp::Union, &[&source], at(0)).unwrap();
-    assert_eq!(filter.merge(MergeOp::Union, &[&source], at(0)), Err(Error::Busy));
-    drop(replacement);
-    assert_eq!(found(&filter, 0..20), 10);
+    for layout in layouts() {
+        let (filter, source) =
+            (holding(&simplest(layout, 1000), 0..10), holding(&simplest(layout, 1000), 10..20));
+        let replacement = filter.prepare_merge(MergeOp::Union, &[&source], at(0)).unwrap();
+        assert_eq!(filter.merge(MergeOp::Union, &[&source], at(0)), Err(Error::Busy));
+        drop(replacement);
+        assert_eq!(found(&filter, 0..20), 10);
 
-    let replacement = filter.prepare_merge(MergeOp::Union, &[&source], at(0)).unwrap();
-    filter.clear(at(0));
-    assert_eq!(replacement.commit(at(0)), Err(Error::Busy));
-    assert_eq!(found(&filter, 0..20), 0);
+        let replacement = filter.prepare_merge(MergeOp::Union, &[&source], at(0)).unwrap();
+        filter.clear(at(0));
+        assert_eq!(replacement.commit(at(0)), Err(Error::Busy));
+        assert_eq!(found(&filter, 0..20), 0);
+    }
 }
 
 #[test]
 fn an_insert_that_outlives_an_abandoned_merge_allocates_nothing_for_it() {
-    let (filter, source) = (holding(&plain(1000), 0..10), holding(&plain(1000), 10..20));
-    let replacement = filter.prepare_merge(MergeOp::Union, &[&source], at(0)).unwrap();
-    let successor = filter.live.get().successor.clone().unwrap();
-    drop(replacement);
-    insert(&successor, 0..10, at(0));
-    assert_eq!(successor.memory_bytes(), 0);
+    for layout in layouts() {
+        let (filter, source) =
+            (holding(&simplest(layout, 1000), 0..10), holding(&simplest(layout, 1000), 10..20));
+        let replacement = filter.prepare_merge(MergeOp::Union, &[&source], at(0)).unwrap();
+        let successor = filter.live.get().successor.clone().unwrap();
+        drop(replacement);
+        insert(&successor, 0..10, at(0));
+        assert_eq!(successor.memory_bytes(), 0);
+    }
 }
 
 #[test]
 fn constant_merges_lose_no_racing_key() {
-    let (filter, source) = (create(&plain(100)), holding(&plain(100), 0..10));
-    let inserted = AtomicU64::new(0);
-    thread::scope(|scope| {
-        let (merged, merges) = std::sync::mpsc::sync_channel(1);
-        let writer = scope.spawn(|| {
-            let merges = merges;
-            for batch in 0..3000 {
-                // So that there are merges however the threads are scheduled.
-                if batch % 100 == 0 && merges.recv().is_err() {
-                    return;
+    for layout in layouts() {
+        let (filter, source) =
+            (create(&simplest(layout, 100)), holding(&simplest(layout, 100), 0..10));
+        let inserted = AtomicU64::new(0);
+        thread::scope(|scope| {
+            let (merged, merges) = std::sync::mpsc::sync_channel(1);
+            let writer = scope.spawn(|| {
+                let merges = merges;
+                for batch in 0..3000 {
+                    // So that there are merges however the threads are scheduled.
+                    if batch % 100 == 0 && merges.recv().is_err() {
+                        return;
+                    }
+                    insert(&filter, batch * 50..(batch + 1) * 50, at(0));
+                    inserted.store((batch + 1) * 50, SeqCst);
                 }
-                insert(&filter, batch * 50..(batch + 1) * 50, at(0));
-                inserted.store((batch + 1) * 50, SeqCst);
+            });
+            while !writer.is_finished() {
+                filter.merge(MergeOp::Union, &[&source], at(0)).unwrap();
+                let _ = merged.try_send(());
+                let end = inserted.load(SeqCst);
+                let recent = end.saturating_sub(2000)..end;
+                assert_eq!(found(&filter, recent.clone()), recent.count());
             }
         });
-        while !writer.is_finished() {
-            filter.merge(MergeOp::Union, &[&source], at(0)).unwrap();
-            let _ = merged.try_send(());
-            let end = inserted.load(SeqCst);
-            let recent = end.saturating_sub(2000)..end;
-            assert_eq!(found(&filter, recent.clone()), recent.count());
-        }
-    });
-    assert_eq!(found(&filter, 0..150_000), 150_000);
+        assert_eq!(found(&filter, 0..150_000), 150_000);
+    }
 }
 
 #[test]

@@ -3,8 +3,11 @@
 mod clocks;
 mod files;
 mod growth;
+mod histories;
 mod merges;
 mod races;
+mod rebuilds;
+mod slots;
 mod specs;
 mod windows;
 
@@ -41,6 +44,10 @@ fn at(elapsed: Millis) -> Now {
     Now { wall: START + elapsed, steady: START + elapsed }
 }
 
+fn jumped(elapsed: Millis, jump: Millis) -> Now {
+    Now { wall: START + elapsed + jump, steady: START + elapsed }
+}
+
 fn hours(count: u64) -> Duration {
     Duration::from_secs(count * 3600)
 }
@@ -50,8 +57,31 @@ fn plain(capacity: u64) -> Spec {
 }
 
 /// Four hours of retention in hourly generations, strict enough that no test meets a false positive.
+fn windowed_in(layout: Layout, capacity: u64) -> Spec {
+    plain(capacity).with_retention(hours(4)).with_false_positive_rate(1e-9).with_layout(layout)
+}
+
 fn windowed(capacity: u64) -> Spec {
-    Spec::new(capacity).with_retention(hours(4)).with_false_positive_rate(1e-9).with_seed(1)
+    windowed_in(Layout::Bloom, capacity)
+}
+
+/// A filter at 1%, with a window only if its layout needs one.
+fn simplest(layout: Layout, capacity: u64) -> Spec {
+    let retention = (layout == Layout::Slots).then_some(hours(4));
+    Spec { retention, ..plain(capacity).with_layout(layout) }
+}
+
+/// Both layouts. Each is printed, so that a test which fails shows the one that it had reached.
+fn layouts() -> impl Iterator<Item = Layout> {
+    [Layout::Bloom, Layout::Slots].into_iter().inspect(|layout| println!("layout: {layout}"))
+}
+
+fn other_than(layout: Layout) -> Layout {
+    if layout == Layout::Slots { Layout::Bloom } else { Layout::Slots }
+}
+
+fn plan_of(filter: &Filter) -> Arc<Plan> {
+    Arc::clone(&filter.live.get().plan)
 }
 
 fn create(spec: &Spec) -> Filter {
@@ -87,4 +117,15 @@ fn found_at(filter: &Filter, keys: Range<u64>, now: Now) -> usize {
 /// The measured false-positive rate.
 fn rate(filter: &Filter) -> f64 {
     found(filter, 1 << 40..(1 << 40) + 200_000) as f64 / 200_000.0
+}
+
+fn written(filter: &Filter, now: Now) -> Vec<u8> {
+    let mut file = Vec::new();
+    filter.write_to(&mut file, now).unwrap();
+    assert_eq!(file.len() as u64, filter.image(Origin::default(), now).file_bytes());
+    file
+}
+
+fn read(file: &[u8], now: Now) -> Result<Filter, ReadError> {
+    Filter::read_from(file, &MemoryBudget::unlimited(), now)
 }

@@ -8,46 +8,56 @@ use super::*;
 
 #[test]
 fn a_match_in_an_older_generation_does_not_stop_a_renewal() {
-    let filter = holding(&windowed(1000), 0..10);
-    let renewal = insert(&filter, 0..10, at(3 * HOUR));
-    assert_eq!(renewal.maybe_present_before, [true; 10]);
-    assert_eq!(found_at(&filter, 0..10, at(7 * HOUR)), 10);
+    for layout in layouts() {
+        let filter = holding(&windowed_in(layout, 1000), 0..10);
+        let renewal = insert(&filter, 0..10, at(3 * HOUR));
+        assert_eq!(renewal.maybe_present_before, [true; 10]);
+        assert_eq!(found_at(&filter, 0..10, at(7 * HOUR)), 10);
+    }
 }
 
 #[test]
 fn an_insert_that_loaded_the_list_before_a_swap_lands_in_the_new_one() {
-    let filter = Arc::new(create(&windowed(1000)));
-    let other = Arc::clone(&filter);
-    during_next_insert(move || other.clear(at(0)));
-    insert(&filter, 0..10, at(0));
-    assert_eq!(found(&filter, 0..10), 10);
+    for layout in layouts() {
+        let filter = Arc::new(create(&windowed_in(layout, 1000)));
+        let other = Arc::clone(&filter);
+        during_next_insert(move || other.clear(at(0)));
+        insert(&filter, 0..10, at(0));
+        assert_eq!(found(&filter, 0..10), 10);
+    }
 }
 
 #[test]
 fn a_renewal_that_races_the_expiry_of_its_segment_is_kept() {
-    // The wall clock has gone back into the old generation, which the steady one is about to end.
-    let filter = Arc::new(holding(&windowed(1000), 0..10));
-    let other = Arc::clone(&filter);
-    during_next_insert(move || other.maintain(at(5 * HOUR)));
-    insert(&filter, 0..10, Now { wall: START, steady: START + 5 * HOUR });
-    assert_eq!(found_at(&filter, 0..10, at(9 * HOUR)), 10);
+    for layout in layouts() {
+        // The wall clock has gone back into the old generation, which the steady one is ending.
+        let filter = Arc::new(holding(&windowed_in(layout, 1000), 0..10));
+        let other = Arc::clone(&filter);
+        during_next_insert(move || other.maintain(at(5 * HOUR)));
+        insert(&filter, 0..10, Now { wall: START, steady: START + 5 * HOUR });
+        assert_eq!(found_at(&filter, 0..10, at(9 * HOUR)), 10);
+    }
 }
 
 #[test]
 fn an_insert_does_not_depend_on_a_punctual_rotation() {
-    let filter = holding(&windowed(1000), 0..10);
-    insert(&filter, 10..20, at(100 * HOUR));
-    assert_eq!(found_at(&filter, 0..10, at(100 * HOUR)), 0);
-    assert_eq!(found_at(&filter, 10..20, at(104 * HOUR)), 10);
+    for layout in layouts() {
+        let filter = holding(&windowed_in(layout, 1000), 0..10);
+        insert(&filter, 10..20, at(100 * HOUR));
+        assert_eq!(found_at(&filter, 0..10, at(100 * HOUR)), 0);
+        assert_eq!(found_at(&filter, 10..20, at(104 * HOUR)), 10);
+    }
 }
 
 #[test]
 fn a_repeated_or_stale_rotation_changes_nothing() {
-    let filter = holding(&windowed(1000), 0..10);
-    for now in [HOUR, HOUR, 0, HOUR, HOUR, HOUR] {
-        assert_eq!(found_at(&filter, 0..10, at(now)), 10);
+    for layout in layouts() {
+        let filter = holding(&windowed_in(layout, 1000), 0..10);
+        for now in [HOUR, HOUR, 0, HOUR, HOUR, HOUR] {
+            assert_eq!(found_at(&filter, 0..10, at(now)), 10);
+        }
+        assert_eq!(filter.stats(at(HOUR)).rotations, 1);
     }
-    assert_eq!(filter.stats(at(HOUR)).rotations, 1);
 }
 
 #[test]
@@ -100,9 +110,11 @@ fn assert_not_flooded(filter: &Filter, keys: u64) {
 
 #[test]
 fn lookups_and_inserts_with_room_do_not_wait_for_the_writer_lock() {
-    let filter = create(&windowed(1000));
-    let _held = filter.writer.lock();
-    insert(&filter, 0..10, at(0));
-    assert_eq!(found(&filter, 0..10), 10);
-    assert_eq!(filter.stats(at(0)).estimated_keys, 10);
+    for layout in layouts() {
+        let filter = create(&windowed_in(layout, 1000));
+        let _held = filter.writer.lock();
+        insert(&filter, 0..10, at(0));
+        assert_eq!(found(&filter, 0..10), 10);
+        assert_eq!(filter.stats(at(0)).estimated_keys, 10);
+    }
 }

@@ -23,6 +23,7 @@ fn bad_specs_are_refused_by_field_value_and_limit_before_any_memory_is_charged()
             spec().with_retention(Duration::new(5, 1)),
             "retention is 5.000000001s; it must be a whole",
         ),
+        (spec().with_layout(Layout::Slots), "layout is slots, which is for a filter with a window"),
         (spec().with_rotate_every(hours(1)), "rotate_every is 1h, but there is no retention"),
         (
             spec().with_retention(hours(1)).with_rotate_every(hours(2)),
@@ -37,10 +38,53 @@ fn bad_specs_are_refused_by_field_value_and_limit_before_any_memory_is_charged()
 
 #[test]
 fn too_many_generations_are_refused_with_a_period_that_works() {
-    let month = Spec::new(1000).with_retention(hours(720));
+    let month = Spec::new(1000).with_retention(hours(720)).with_layout(Layout::Bloom);
     let error = Plan::new(&month.clone().with_rotate_every(hours(1))).unwrap_err().to_string();
-    assert!(error.contains("721 generations") && error.ends_with("use 12h or more"), "{error}");
+    assert!(error.contains("721 generations"), "{error}");
+    assert!(error.ends_with("use 12h or more, or the slots layout"), "{error}");
     assert_eq!(Plan::new(&month.with_rotate_every(hours(12))).unwrap().generations(), 61);
+
+    let year = Spec::new(1000).with_retention(hours(8760));
+    let error = Plan::new(&year.clone().with_rotate_every(hours(1))).unwrap_err().to_string();
+    assert!(error.ends_with("8761 generations; the limit is 4095: use 3h or more"), "{error}");
+    assert_eq!(Plan::new(&year.with_rotate_every(hours(3))).unwrap().generations(), 2921);
+}
+
+#[test]
+fn the_default_layout_is_slots_above_five_generations_unless_they_take_more_memory() {
+    let hourly = |generations: u64, rate| {
+        let spec = Spec::new(1_000_000).with_false_positive_rate(rate);
+        spec.with_retention(hours(generations - 1)).with_rotate_every(hours(1))
+    };
+    let chosen = |spec: &Spec| Plan::new(spec).unwrap().spec().layout.unwrap();
+    assert_eq!(chosen(&Spec::new(1000)), Layout::Bloom);
+    for (generations, expected) in [(5, Layout::Bloom), (6, Layout::Slots), (65, Layout::Slots)] {
+        let spec = hourly(generations, 0.01);
+        assert_eq!(chosen(&spec), expected, "{generations} generations");
+        assert_eq!(chosen(&spec.with_layout(Layout::Slots)), Layout::Slots);
+    }
+
+    let mut stayed_bloom = 0;
+    for generations in [6, 25, 64] {
+        for spec in (1..=11).map(|digits| hourly(generations, 0.5 / 10_f64.powi(digits - 1))) {
+            let bytes = |spec: &Spec| Plan::new(spec).unwrap().reserved_bytes();
+            let of_each = layouts().map(|layout| bytes(&spec.clone().with_layout(layout)));
+            assert_eq!(Some(bytes(&spec)), of_each.min(), "{spec:?}");
+            stayed_bloom += u32::from(chosen(&spec) == Layout::Bloom);
+        }
+    }
+    assert!(stayed_bloom > 0);
+}
+
+#[test]
+fn a_layout_that_is_left_out_matches_either() {
+    for layout in layouts() {
+        let existing = create(&windowed_in(layout, 1000)).spec();
+        assert_eq!(existing.difference(&Spec { layout: None, ..existing.clone() }), None);
+        let other = existing.clone().with_layout(other_than(layout));
+        assert_eq!(existing.difference(&other).map(|it| it.field), Some("layout"));
+        assert_eq!(layout.to_string().parse(), Ok(layout));
+    }
 }
 
 #[test]
