@@ -4,11 +4,15 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use bloomgate::bloom::{BloomFilter, Key, Shape};
-use bloomgate::filter::{Filter, MemoryBudget, Now, Spec};
+use bloomgate::filter::{Filter, Layout, MemoryBudget, Now, Spec};
 
 const BATCH_SIZES: [usize; 4] = [1, 120, 1000, 50_000];
 /// These take one block per key and several, which are separate paths.
 const RATES: [f64; 2] = [0.01, 1e-6];
+
+fn layouts_and_rates() -> impl Iterator<Item = (Layout, f64)> {
+    [Layout::Bloom, Layout::Slots].into_iter().flat_map(|layout| RATES.map(|rate| (layout, rate)))
+}
 
 fn allocations(work: impl FnOnce()) -> u64 {
     allocation_counter::measure(work).count_total
@@ -28,8 +32,9 @@ fn texts(count: usize) -> Vec<String> {
 
 /// A filter with keys in each of five generations. Building it also takes the one allocation
 /// that `arc-swap` makes per thread.
-fn five_generations(capacity: u64, rate: f64) -> Filter {
+fn five_generations(layout: Layout, capacity: u64, rate: f64) -> Filter {
     let spec = Spec::new(capacity)
+        .with_layout(layout)
         .with_false_positive_rate(rate)
         .with_retention(Duration::from_secs(4 * 3600))
         .with_seed(1);
@@ -69,18 +74,23 @@ fn bits_of_any_size_do_not_come_from_the_allocator() {
     // The process's first filter also pays for set-up that is done once.
     Filter::new(&Spec::new(10_000), &MemoryBudget::unlimited(), hour(0)).unwrap();
     for capacity in [10_000, 100_000, 1_000_000, 10_000_000] {
-        let (spec, budget) = (Spec::new(capacity), MemoryBudget::unlimited());
-        let asked = allocation_counter::measure(|| {
-            Filter::new(&spec, &budget, hour(0)).unwrap();
-        });
-        assert!(asked.bytes_max < 8_192, "{asked:?} for {capacity} keys");
+        let slots = Spec::new(capacity)
+            .with_retention(Duration::from_secs(3600))
+            .with_layout(Layout::Slots);
+        for spec in [Spec::new(capacity), slots] {
+            let budget = MemoryBudget::unlimited();
+            let asked = allocation_counter::measure(|| {
+                Filter::new(&spec, &budget, hour(0)).unwrap();
+            });
+            assert!(asked.bytes_max < 8_192, "{asked:?} for {spec:?}");
+        }
     }
 }
 
 #[test]
 fn lookups_across_generations_and_growth_allocate_nothing() {
-    for rate in RATES {
-        let filter = five_generations(1000, rate);
+    for (layout, rate) in layouts_and_rates() {
+        let filter = five_generations(layout, 1000, rate);
         assert!(filter.stats(hour(4)).growths > 0);
         for size in BATCH_SIZES {
             let (ids, texts, mut answers) = (ids(size), texts(size), Vec::with_capacity(size));
@@ -89,22 +99,32 @@ fn lookups_across_generations_and_growth_allocate_nothing() {
                 filter.contains_batch("user", &texts, &mut answers);
                 assert!(filter.contains((4, 0)));
             });
-            assert_eq!(count, 0, "{size} keys at {rate}");
+            assert_eq!(count, 0, "{size} keys at {rate} in {layout}");
         }
     }
 }
 
 #[test]
 fn an_insert_with_room_allocates_only_its_hashes_and_its_answers() {
-    for rate in RATES {
-        let filter = five_generations(4_000_000, rate);
+    for (layout, rate) in layouts_and_rates() {
+        let filter = five_generations(layout, 4_000_000, rate);
         for size in BATCH_SIZES {
             let (ids, texts) = (ids(size), texts(size));
             let counts = [
                 allocations(|| drop(filter.insert_batch(size, &ids, None, hour(4)).unwrap())),
                 allocations(|| drop(filter.insert_batch(size, &texts, None, hour(4)).unwrap())),
             ];
-            assert_eq!(counts, [2, 2], "{size} keys at {rate}");
+            assert_eq!(counts, [2, 2], "{size} keys at {rate} in {layout}");
         }
+    }
+}
+
+#[test]
+fn renewing_keys_that_have_spilled_allocates_no_more_than_that() {
+    for rate in RATES {
+        let (filter, ids) = (five_generations(Layout::Slots, 1000, rate), ids(2000));
+        assert!(filter.stats(hour(4)).growths > 0);
+        let count = allocations(|| drop(filter.insert_batch(4, &ids, None, hour(4)).unwrap()));
+        assert_eq!(count, 2, "at {rate}");
     }
 }

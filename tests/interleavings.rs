@@ -1,14 +1,25 @@
-//! The filter's two lock-free parts under loom, which tries their interleavings and the stale
+//! The filter's lock-free parts under loom, which tries their interleavings and the stale
 //! reads that the memory model allows.
 //!
 //! The modules are the library's own source, compiled against the `sync` below.
 
+#[allow(dead_code)]
+#[path = "../src/bloom/slots/line.rs"]
+mod line;
+#[allow(dead_code)]
+#[path = "../src/bloom/packing.rs"]
+mod packing;
 #[allow(dead_code)]
 #[path = "../src/filter/published.rs"]
 mod published;
 #[allow(dead_code)]
 #[path = "../src/filter/room.rs"]
 mod room;
+
+/// Where `line` looks for `packing`.
+mod bloom {
+    pub(crate) use crate::packing;
+}
 
 mod sync {
     use std::sync::atomic::Ordering::{Acquire, Release};
@@ -54,6 +65,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use loom::thread::{self, JoinHandle};
 
+use line::{Line, Put, Stamp, Tag};
+use packing::{Packing, Place};
 use published::Published;
 use room::Room;
 use sync::AtomicU64;
@@ -181,4 +194,164 @@ fn a_write_survives_two_publishes_in_a_row() {
 #[test]
 fn two_writes_survive_one_publish() {
     assert_writes_survive(2, 1);
+}
+
+/// Tag 0 has expired, and the others are live in the order of their numbers.
+const RANKS: [u16; 4] = [0, 1, 2, 3];
+
+/// Two slots to a word. The first of word 0 is the mark.
+fn packing() -> Packing {
+    Packing::new(2, 2).unwrap()
+}
+
+/// Every key may use words 0 to 3.
+fn place(key: u64) -> Place {
+    packing().place(key << 4)
+}
+
+fn stamp(tag: Tag) -> Stamp<'static> {
+    Stamp { tag, ranks: &RANKS }
+}
+
+fn empty_line() -> Arc<Line> {
+    Arc::new(std::array::from_fn(|_| AtomicU64::new(0)))
+}
+
+/// Prefers word 0, so that keys meet each other and the mark there.
+fn put(line: &Line, key: u64, tag: Tag) -> Put {
+    line::put(line, packing(), place(key), stamp(tag), Some(0))
+}
+
+fn mark(line: &Line, bits: u64, tag: Tag) {
+    line::mark(line, packing(), bits, stamp(tag));
+}
+
+fn sweep(line: &Line) {
+    line::retag(&line[0], packing(), &[None, Some(1), Some(2), Some(3)]);
+}
+
+/// The latest tag among a key's slots.
+fn tag_of(line: &Line, key: u64) -> Option<Tag> {
+    let words = line[..4].iter().map(|word| word.load(Relaxed));
+    let slots = words.flat_map(|word| packing().starts().map(move |start| word >> start)).skip(1);
+    let own = slots.filter(|&slot| packing().fingerprint(slot) == place(key).fingerprint);
+    own.map(|slot| packing().tag(slot)).max()
+}
+
+/// The mark's bits and its tag.
+fn mark_of(line: &Line) -> (u64, Tag) {
+    let word = line[0].load(Relaxed);
+    (packing().fingerprint(word), packing().tag(word))
+}
+
+#[test]
+fn keys_that_race_for_one_slot_both_get_one() {
+    loom::model(|| {
+        let line = empty_line();
+        let other = spawn(&line, |line| put(line, 1, 1));
+        assert_eq!([put(&line, 2, 2), other.join().unwrap()], [Put::Added; 2]);
+        assert_eq!([tag_of(&line, 1), tag_of(&line, 2)], [Some(1), Some(2)]);
+    });
+}
+
+#[test]
+fn of_two_keys_that_race_for_the_last_slot_one_is_told_to_spill() {
+    loom::model(|| {
+        let line = empty_line();
+        (3..9).for_each(|key| assert_eq!(put(&line, key, 1), Put::Added));
+        let other = spawn(&line, |line| put(line, 1, 1));
+        let outcomes = [(2, put(&line, 2, 1)), (1, other.join().unwrap())];
+        assert_ne!(outcomes[0].1, outcomes[1].1);
+        for (key, outcome) in outcomes {
+            assert_eq!(tag_of(&line, key).is_none(), outcome == Put::NoRoom);
+        }
+        assert!((3..9).all(|key| tag_of(&line, key).is_some()));
+    });
+}
+
+#[test]
+fn a_tag_only_moves_later() {
+    for is_held in [false, true] {
+        loom::model(move || {
+            let line = empty_line();
+            if is_held {
+                put(&line, 1, 1);
+            }
+            let other = spawn(&line, |line| put(line, 1, 2));
+            put(&line, 1, 3);
+            other.join().unwrap();
+            assert_eq!(tag_of(&line, 1), Some(3));
+        });
+    }
+}
+
+#[test]
+fn a_renewal_that_meets_the_sweep_of_its_slot_is_kept() {
+    loom::model(|| {
+        let line = empty_line();
+        put(&line, 1, 0);
+        let sweeper = spawn(&line, sweep);
+        put(&line, 1, 2);
+        assert!(line::holds(&line, packing(), place(1)));
+        sweeper.join().unwrap();
+        assert_eq!(tag_of(&line, 1), Some(2));
+    });
+}
+
+#[test]
+fn a_sweep_and_an_insert_in_one_word_undo_nothing_of_each_other() {
+    loom::model(|| {
+        let line = empty_line();
+        mark(&line, 0b1, 0);
+        let sweeper = spawn(&line, sweep);
+        put(&line, 1, 2);
+        sweeper.join().unwrap();
+        assert_eq!((mark_of(&line), tag_of(&line, 1)), ((0, 0), Some(2)));
+    });
+}
+
+#[test]
+fn racing_marks_keep_all_bits_and_the_later_tag() {
+    loom::model(|| {
+        let line = empty_line();
+        let marker = spawn(&line, |line| mark(line, 0b01, 3));
+        let inserter = spawn(&line, |line| put(line, 1, 1));
+        mark(&line, 0b10, 2);
+        marker.join().unwrap();
+        inserter.join().unwrap();
+        assert_eq!((mark_of(&line), tag_of(&line, 1)), ((0b11, 3), Some(1)));
+    });
+}
+
+#[test]
+fn a_mark_that_is_renewed_as_it_is_swept_is_kept() {
+    loom::model(|| {
+        let line = empty_line();
+        mark(&line, 0b1, 0);
+        let sweeper = spawn(&line, sweep);
+        mark(&line, 0b1, 2);
+        sweeper.join().unwrap();
+        assert_eq!(mark_of(&line), (0b1, 2));
+    });
+}
+
+#[test]
+fn an_insert_that_meets_a_tag_from_a_newer_list_repeats_itself() {
+    // Tag 1 is opened for an earlier generation than tag 2, and ranks highest until then.
+    const BEFORE: [u16; 4] = [0, u16::MAX, 1, u16::MAX];
+    fn insert((ranks, line): &(Published<[u16; 4]>, Arc<Line>), tag: Tag) {
+        ranks.write_through(|ranks| {
+            line::put(line, packing(), place(1), Stamp { tag, ranks }, None)
+        });
+    }
+    loom::model(|| {
+        let filter = Arc::new((Published::new(BEFORE), empty_line()));
+        let opener = spawn(&filter, |filter| {
+            filter.0.publish(RANKS);
+            insert(filter, 1);
+        });
+        insert(&filter, 2);
+        opener.join().unwrap();
+        assert_eq!(tag_of(&filter.1, 1), Some(2));
+    });
 }

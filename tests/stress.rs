@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use bloomgate::filter::{Filter, MemoryBudget, Now, Spec};
+use bloomgate::filter::{Filter, Layout, MemoryBudget, Now, Spec};
 
 const WRITERS: u64 = 4;
 const READERS: u64 = 2;
@@ -26,13 +26,21 @@ fn time_of(batch: u64) -> Now {
     Now::at(UNIX_EPOCH + Duration::from_secs(1_767_225_600) + elapsed)
 }
 
-fn keys_of(batch: u64) -> Vec<u64> {
+fn new_keys(batch: u64) -> Vec<u64> {
     (batch * BATCH_KEYS..(batch + 1) * BATCH_KEYS).collect()
+}
+
+/// Keys that come back just as their generation leaves, so that renewals meet its sweep. Every 20
+/// seconds there is a lull, which is long enough for all growth to leave.
+fn returning_keys(batch: u64) -> Vec<u64> {
+    let is_lull = batch / BATCHES_PER_SECOND % 20 >= 12;
+    new_keys(if is_lull { 0 } else { batch % (RETENTION_BATCHES + BATCHES_PER_SECOND) })
 }
 
 /// Everything is `SeqCst`: a verdict rests on the order of the clock and the filter's changes.
 struct Race {
     filter: Filter,
+    keys_of: fn(u64) -> Vec<u64>,
     /// The next batch to begin. No thread has told the filter a later time than this one's.
     clock: AtomicU64,
     acknowledged: Vec<AtomicBool>,
@@ -43,9 +51,10 @@ struct Race {
 }
 
 impl Race {
-    fn new(spec: &Spec, budget: &MemoryBudget) -> Self {
+    fn new(spec: &Spec, budget: &MemoryBudget, keys_of: fn(u64) -> Vec<u64>) -> Self {
         Self {
             filter: Filter::new(spec, budget, time_of(0)).unwrap(),
+            keys_of,
             clock: 0.into(),
             acknowledged: (0..BATCHES).map(|_| false.into()).collect(),
             checks: 0.into(),
@@ -72,7 +81,7 @@ impl Race {
     fn write(&self) {
         let batches = std::iter::repeat_with(|| self.clock.fetch_add(1, SeqCst));
         for batch in batches.take_while(|&batch| batch < BATCHES) {
-            self.filter.insert_batch("user", &keys_of(batch), None, time_of(batch)).unwrap();
+            self.filter.insert_batch("user", &(self.keys_of)(batch), None, time_of(batch)).unwrap();
             self.acknowledged[batch as usize].store(true, SeqCst);
             self.check(batch);
             // The oldest batch that stays promised while each writer begins one more.
@@ -110,7 +119,7 @@ impl Race {
             return;
         }
         let mut present = Vec::new();
-        self.filter.contains_batch("user", &keys_of(batch), &mut present);
+        self.filter.contains_batch("user", &(self.keys_of)(batch), &mut present);
         if self.clock.load(SeqCst) <= batch + RETENTION_BATCHES {
             let lost = present.iter().filter(|&&present| !present).count();
             assert_eq!(lost, 0, "keys of batch {batch} answered \"absent\"");
@@ -120,8 +129,9 @@ impl Race {
 }
 
 /// The rate is strict so that a false positive does not hide a lost key.
-fn spec(capacity: u64) -> Spec {
+fn spec(layout: Layout, capacity: u64) -> Spec {
     Spec::new(capacity)
+        .with_layout(layout)
         .with_false_positive_rate(1e-6)
         .with_retention(RETENTION)
         .with_rotate_every(Duration::from_secs(1))
@@ -129,35 +139,60 @@ fn spec(capacity: u64) -> Spec {
         .with_seed(1)
 }
 
-#[test]
-fn a_thousand_rotations_and_growths_lose_nothing() {
-    // Each generation gets several times what the whole window is sized for.
+/// Runs a race in a filter that each generation outgrows, and returns its growths.
+fn race_with_growth(layout: Layout, keys_of: fn(u64) -> Vec<u64>) -> u64 {
     let budget = MemoryBudget::unlimited();
-    let race = Race::new(&spec(400), &budget);
+    let race = Race::new(&spec(layout, 400), &budget, keys_of);
     race.run();
 
     let stats = race.filter.stats(time_of(BATCHES));
     assert!(stats.rotations >= 1000, "{} rotations", stats.rotations);
-    assert!(stats.growths >= 1000, "{} growths", stats.growths);
-    race.note_overfull(BATCHES);
-    assert_eq!(race.overfull.lock().unwrap().len(), 0, "generations were flooded");
+    assert!(stats.estimated_false_positive_rate < 2e-6, "{stats:?}");
+    // Slots are shared by all generations, so one may have more than its share.
+    if layout == Layout::Bloom {
+        race.note_overfull(BATCHES);
+        assert_eq!(race.overfull.lock().unwrap().len(), 0, "generations were flooded");
+    }
     drop(race);
     assert_eq!(budget.used_bytes(), 0);
+    stats.growths
+}
+
+#[test]
+fn a_thousand_rotations_and_growths_lose_nothing() {
+    let growths = race_with_growth(Layout::Bloom, new_keys);
+    assert!(growths >= 1000, "{growths} growths");
+}
+
+#[test]
+fn a_thousand_sweeps_of_a_grown_chain_lose_nothing() {
+    let growths = race_with_growth(Layout::Slots, new_keys);
+    assert!(growths >= 4, "{growths} growths");
+}
+
+#[test]
+fn keys_that_return_as_they_expire_are_kept_while_growth_comes_and_goes() {
+    for layout in [Layout::Bloom, Layout::Slots] {
+        let growths = race_with_growth(layout, returning_keys);
+        assert!(growths >= 60, "{growths} growths in {layout}");
+    }
 }
 
 #[test]
 fn a_thousand_rotations_of_an_overfull_filter_lose_nothing() {
-    // Room runs out in every generation, even without the batches that are held up, so writers
-    // race to take it back and to overfill.
-    let generation_keys = (BATCHES_PER_SECOND - WRITERS) * BATCH_KEYS;
-    let spec = spec(RETENTION.as_secs() * generation_keys).with_no_grow(true);
-    let race = Race::new(&spec, &MemoryBudget::unlimited());
-    race.run();
+    for layout in [Layout::Bloom, Layout::Slots] {
+        // Room runs out in every generation, even without the batches that are held up, so writers
+        // race to take it back and to overfill.
+        let generation_keys = (BATCHES_PER_SECOND - WRITERS) * BATCH_KEYS;
+        let spec = spec(layout, RETENTION.as_secs() * generation_keys).with_no_grow(true);
+        let race = Race::new(&spec, &MemoryBudget::unlimited(), new_keys);
+        race.run();
 
-    let stats = race.filter.stats(time_of(BATCHES));
-    assert!(stats.rotations >= 1000, "{} rotations", stats.rotations);
-    assert_eq!(stats.growths, 0);
-    // The reserve has a second segment for four generations in five. The fifth must overfill.
-    let overfull = race.overfull.lock().unwrap().len();
-    assert!(overfull >= 200, "{overfull} generations were overfull");
+        let stats = race.filter.stats(time_of(BATCHES));
+        assert!(stats.rotations >= 1000, "{} rotations in {layout}", stats.rotations);
+        assert_eq!(stats.growths, 0);
+        // Bloom's reserve has a second segment for four generations in five. The fifth overfills.
+        let overfull = race.overfull.lock().unwrap().len();
+        assert!(overfull >= 200, "{overfull} generations were overfull in {layout}");
+    }
 }

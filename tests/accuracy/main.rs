@@ -5,6 +5,8 @@
 
 mod keys;
 mod measure;
+mod slots;
+mod traffic;
 mod unwindowed;
 mod windowed;
 
