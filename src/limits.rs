@@ -60,8 +60,8 @@ pub(crate) const STREAM_BATCHES_IN_FLIGHT_MAX: usize = 64;
 /// Administrative calls that run at once; more wait their turn. Each has a thread, and rotations
 /// and allocations need threads from the same pool.
 pub(crate) const ADMIN_CALLS_MAX: usize = 64;
-/// Calls that a client may cancel in a second before the server has started them. After a pause, all
-/// that missed their deadlines arrive together. More are taken for a flood, and end the connection.
+/// Calls a second that a client may cancel before they are started, or have refused by HTTP/2. After a
+/// pause, all that missed their deadlines arrive together. More are a flood, and end the connection.
 pub(crate) const CANCELLED_UNREAD_MAX: usize = 4_096;
 /// Threads that make room for inserts, each in another filter. Further filters wait their turn.
 /// Each thread holds about 1 MiB of the allocator's memory.

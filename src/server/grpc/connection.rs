@@ -77,6 +77,8 @@ impl Protocol for Router {
             match turn {
                 Some(Turn::Ended) => break,
                 Some(Turn::Busy) => yield_now().await,
+                // It has no call that could be refused in its place.
+                None if connection.is_backed_up() && calls.in_flight.check().is_err() => return,
                 None => {}
             }
             let quiet = calls.quiet_time();

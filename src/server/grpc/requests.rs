@@ -24,8 +24,6 @@ pub(super) struct Requests {
     framing: Framing,
     /// Set if the call names a compression. Each message then says whether it is compressed.
     inflater: Option<Box<Inflater>>,
-    /// What arrived while the call waited for something else.
-    backlog_bytes: usize,
     /// Bytes of messages that the reader is known to keep.
     kept_bytes: usize,
     charge: Charge,
@@ -46,7 +44,6 @@ impl Requests {
             body,
             framing: Framing::new(MESSAGE_BYTES_MAX),
             inflater,
-            backlog_bytes: 0,
             kept_bytes: 0,
             charge: in_flight.charge(0),
             idle_timeout: network.idle_timeout,
@@ -111,8 +108,7 @@ impl Requests {
     /// Charges the connection for what this call holds now, and fails if that is over the limit.
     pub(super) fn count(&mut self) -> Result<(), Status> {
         let inflating = self.inflater.as_ref().map_or(0, |inflater| inflater.held_bytes());
-        let unread = self.framing.held_bytes() + self.backlog_bytes;
-        self.charge.resize(unread + inflating + self.kept_bytes);
+        self.charge.resize(self.framing.held_bytes() + inflating + self.kept_bytes);
         Ok(self.in_flight().check()?)
     }
 
@@ -138,7 +134,7 @@ impl Requests {
             if let Poll::Ready(output) = other.as_mut().poll(context) {
                 return Poll::Ready(Ok(output));
             }
-            self.backlog_bytes = self.body.watch(context)?;
+            self.body.watch(context)?;
             self.count()?;
             Poll::Pending
         })
@@ -168,7 +164,6 @@ impl Requests {
                 None if self.framing.is_inside_message() => return Poll::Ready(Err(cut_short())),
                 None => return Poll::Ready(Ok(None)),
             }
-            self.backlog_bytes = 0;
             self.silence = None;
         }
     }

@@ -19,8 +19,10 @@ pub(super) const PREFACE: &[u8; 24] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// The most that is read in one turn: about 60 usual lookups. More would save few system calls,
 /// and keep the first replies waiting.
 const READ_BYTES: usize = 128 << 10;
-/// With this much output unwritten, nothing more is read. Data stops far short of it, so only a
-/// client that keeps asking, and reads nothing, gets there.
+/// The most calls that are started in one turn, since one read may hold a thousand small ones.
+const CALLS_PER_TURN: usize = 64;
+/// With this much output unwritten, nothing more is read. DATA frames wait in their streams long
+/// before that, so only a client that keeps asking, and reads nothing, gets there.
 const UNWRITTEN_BYTES_MAX: usize = 256 << 10;
 /// An output buffer that has grown larger than this is freed after use.
 const KEPT_BYTES_MAX: usize = 8 << 10;
@@ -33,7 +35,7 @@ thread_local! {
 
 /// Why a connection's turn is over, if it is not waiting for its client.
 pub(in crate::server::grpc) enum Turn {
-    /// There is more to read, after other tasks have had their turn.
+    /// There is more to do, after other tasks have had their turn.
     Busy,
     Ended,
 }
@@ -47,6 +49,7 @@ pub(in crate::server::grpc) struct Connection<Io> {
     partial: Vec<u8>,
     /// The stream of the latest call that was started.
     last_started: u32,
+    may_have_unstarted: bool,
     /// Output that has been taken from the streams, and how much of it the socket has accepted.
     writing: Vec<u8>,
     written: usize,
@@ -76,6 +79,7 @@ impl<Io: AsyncRead + AsyncWrite + Unpin> Connection<Io> {
             streams: Arc::new(Mutex::new(Streams::new(in_flight))),
             partial: Vec::new(),
             last_started: 0,
+            may_have_unstarted: false,
             writing: Vec::new(),
             written: 0,
             unwritten_bytes: 0,
@@ -88,20 +92,23 @@ impl<Io: AsyncRead + AsyncWrite + Unpin> Connection<Io> {
     pub(in crate::server::grpc) fn poll_turn(
         &mut self,
         context: &mut Context<'_>,
-        mut start: impl FnMut(Call),
+        start: impl FnMut(Call),
     ) -> Poll<Turn> {
-        let may_have_more = self.unwritten_bytes >= UNWRITTEN_BYTES_MAX
+        let may_have_more = self.is_backed_up()
+            || self.may_have_unstarted
             || match INPUT.with_borrow_mut(|input| self.read(context, input)) {
                 Some(has_filled_input) => has_filled_input,
                 None => return Poll::Ready(Turn::Ended),
             };
-        while let Some(call) = Call::after(&mut self.last_started, &self.streams) {
-            start(call);
-        }
+        let calls = std::iter::from_fn(|| Call::after(&mut self.last_started, &self.streams));
+        self.may_have_unstarted = calls.take(CALLS_PER_TURN).map(start).count() == CALLS_PER_TURN;
         self.unwritten_bytes = match self.poll_write(context) {
             Poll::Ready(Ok(())) => 0,
             Poll::Ready(Err(_)) => return Poll::Ready(Turn::Ended),
-            Poll::Pending => self.writing.len() - self.written + self.streams.lock().output.len(),
+            // At least 1, since TLS may hold output that it has accepted.
+            Poll::Pending => {
+                (self.writing.len() - self.written + self.streams.lock().output.len()).max(1)
+            }
         };
         self.charge
             .resize(self.unwritten_bytes + self.partial.capacity() + self.inbound.held_bytes());
@@ -110,11 +117,16 @@ impl<Io: AsyncRead + AsyncWrite + Unpin> Connection<Io> {
             && self.streams.lock().open.is_empty();
         if is_drained {
             Poll::Ready(Turn::Ended)
-        } else if may_have_more && self.unwritten_bytes < UNWRITTEN_BYTES_MAX {
+        } else if self.may_have_unstarted || may_have_more && !self.is_backed_up() {
             Poll::Ready(Turn::Busy)
         } else {
             Poll::Pending
         }
+    }
+
+    /// Whether it has stopped reading, because its client does not read.
+    pub(in crate::server::grpc) fn is_backed_up(&self) -> bool {
+        self.unwritten_bytes >= UNWRITTEN_BYTES_MAX
     }
 
     /// Asks the client to open no more calls. The connection ends when its calls have.

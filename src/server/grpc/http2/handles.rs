@@ -24,7 +24,7 @@ pub(in crate::server::grpc) struct Call {
 }
 
 impl Call {
-    /// The first call after stream `last`, which then becomes its own.
+    /// The first call after stream `last`. It sets `last` to that call's stream.
     pub(super) fn after(last: &mut u32, streams: &Arc<Mutex<Streams>>) -> Option<Self> {
         let mut locked = streams.lock();
         let (&id, stream) = locked.open.range_mut(*last + 1..).next()?;
@@ -44,7 +44,7 @@ pub(in crate::server::grpc) struct Receiver {
 }
 
 impl Receiver {
-    /// All that has arrived, which the client may then replace. `None` once it has ended its side.
+    /// Takes all that has arrived, and reopens the client's window. `None` once the client has ended.
     pub(in crate::server::grpc) fn poll_data(
         &mut self,
         context: &mut Context<'_>,
@@ -61,7 +61,7 @@ impl Receiver {
             wake(&mut streams.idle_writer);
         }
         if !stream.received.is_empty() {
-            Poll::Ready(Ok(Some(std::mem::take(&mut stream.received).into())))
+            Poll::Ready(Ok(Some(stream.take_received().into())))
         } else if self.has_read_all {
             Poll::Ready(Ok(None))
         } else {
@@ -70,12 +70,13 @@ impl Receiver {
         }
     }
 
-    /// The memory taken by what has arrived and is unread. The task is woken when that changes.
-    pub(in crate::server::grpc) fn watch(&self, context: &Context<'_>) -> Result<usize, Reset> {
-        let mut streams = self.streams.lock();
+    /// Charges the connection for what is unread, and has the task woken when more arrives.
+    pub(in crate::server::grpc) fn watch(&self, context: &Context<'_>) -> Result<(), Reset> {
+        let streams = &mut *self.streams.lock();
         let stream = streams.open.get_mut(&self.id).ok_or(Reset)?;
         stream.reader = Some(context.waker().clone());
-        Ok(stream.received.capacity())
+        stream.charge_received(&streams.in_flight);
+        Ok(())
     }
 }
 
@@ -84,7 +85,8 @@ impl Drop for Receiver {
         if !self.has_read_all
             && let Some(stream) = self.streams.lock().open.get_mut(&self.id)
         {
-            (stream.is_discarding, stream.received) = (true, Vec::new());
+            stream.is_discarding = true;
+            stream.take_received();
         }
     }
 }
@@ -120,6 +122,7 @@ impl Sender {
 
     /// Ready once the client has cancelled the call, or has gone.
     pub(in crate::server::grpc) fn poll_reset(&self, context: &mut Context<'_>) -> Poll<Reset> {
+        // Nothing is below 0, so only a reset ends this wait.
         self.poll_unsent_below(0, context).map(|_| Reset)
     }
 

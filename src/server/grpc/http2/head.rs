@@ -10,7 +10,7 @@ pub(in crate::server::grpc) struct Head {
     /// For each field: the lengths of its name and its value as `u16`s, and then both.
     fields: Vec<u8>,
     /// As HTTP/2 counts them, those of the fields that were not kept included.
-    counted_bytes: usize,
+    pub(super) counted_bytes: usize,
 }
 
 impl Head {

@@ -5,10 +5,13 @@ use std::collections::VecDeque;
 
 use super::head::{FIELD_BYTES, Head};
 use super::huffman;
+use crate::limits::HEADER_BYTES_MAX;
 
 /// The protocol's default size for a client's table, which this server leaves as it is.
 const TABLE_BYTES_MAX: usize = 4_096;
-/// Tells a decoder that the table is of size 0, whatever its settings say now or later.
+/// Headers that are over their limit are still decoded up to this size, so that only their call fails.
+pub(super) const BLOCK_BYTES_MAX: usize = 4 * HEADER_BYTES_MAX as usize;
+/// Sets the size of the server's table to 0. Sent once, it holds whatever the client's settings become.
 pub(super) const NO_TABLE: u8 = 0x20;
 
 /// The names in the static table, whose first index is 1.
@@ -54,6 +57,7 @@ impl Decoder {
         }
         while let Some(&first) = block.first() {
             let is_added = match first {
+                _ if head.counted_bytes > BLOCK_BYTES_MAX => return None,
                 0x80.. => {
                     let (name, value) = self.entry(take_integer(&mut block, 7)?)?;
                     head.push(name, value);
@@ -98,7 +102,7 @@ impl Decoder {
     }
 }
 
-/// An integer that begins in the low bits of a byte. None that is valid needs four more bytes.
+/// An integer that begins in the low bits of a byte. No valid one needs over four further bytes.
 fn take_integer(block: &mut &[u8], first_bits: u32) -> Option<usize> {
     let full = (1 << first_bits) - 1;
     let mut integer = usize::from(*block.split_off_first()?) & full;

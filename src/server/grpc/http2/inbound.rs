@@ -3,14 +3,12 @@
 use std::time::{Duration, Instant};
 
 use super::frame::{self, *};
-use super::hpack::Decoder;
+use super::hpack::{BLOCK_BYTES_MAX, Decoder};
 use super::streams::{STREAM_WINDOW_BYTES, Stream, Streams, wake};
 use crate::limits::{CANCELLED_UNREAD_MAX, CONNECTION_CALLS_MAX, HEADER_BYTES_MAX};
 
 /// So large that stalled streams cannot hold up another. `InFlightBytes` bounds their memory.
 const CONNECTION_WINDOW_BYTES: usize = STREAM_WINDOW_BYTES * CONNECTION_CALLS_MAX as usize;
-/// Headers that are over their limit are still decoded up to this size, so that only their call fails.
-const BLOCK_BYTES_MAX: usize = 4 * HEADER_BYTES_MAX as usize;
 /// The time within which [`CANCELLED_UNREAD_MAX`] counts.
 const FLOOD_TIME: Duration = Duration::from_secs(1);
 /// The answer to this ping shows that the client has seen the first GOAWAY.
@@ -38,8 +36,8 @@ pub(super) struct Inbound {
     is_going_away: bool,
     /// What the client has sent since the connection's window was last restored.
     window_used: usize,
-    /// Calls that were cancelled before they were started, and since when they are counted.
-    cancelled: Option<(usize, Instant)>,
+    /// Headers that were decoded and led to no call, and since when they are counted.
+    wasted: Option<(usize, Instant)>,
 }
 
 impl Inbound {
@@ -62,7 +60,7 @@ impl Inbound {
             final_stream: None,
             is_going_away: false,
             window_used: 0,
-            cancelled: None,
+            wasted: None,
         }
     }
 
@@ -86,7 +84,7 @@ impl Inbound {
         // Once for each read, so that a flood of settings costs no walk of the streams for each.
         if streams.initial_window > initial_window {
             let ids: Vec<_> = streams.open.keys().copied().collect();
-            ids.into_iter().for_each(|id| streams.give_turn(id));
+            ids.into_iter().for_each(|id| streams.queue_unsent(id));
         }
         if self.window_used >= CONNECTION_WINDOW_BYTES / 2 {
             put_window_update(&mut streams.output, 0, std::mem::take(&mut self.window_used));
@@ -103,6 +101,7 @@ impl Inbound {
             if block.len() + payload.len() > BLOCK_BYTES_MAX {
                 return Err(Fatal(ErrorCode::EnhanceYourCalm, "a call's headers are too large"));
             }
+            block.reserve_exact(payload.len());
             block.extend_from_slice(payload);
             if frame.has(FLAG_END_HEADERS) {
                 return self.on_headers(id, flags, &block, streams);
@@ -126,10 +125,11 @@ impl Inbound {
                 Ok(())
             }
             WINDOW_UPDATE if id == 0 || is_opened => on_window_update(frame, streams),
-            RST_STREAM if is_opened => {
+            // gRPC's C library may reset a call whose headers it has not sent yet.
+            RST_STREAM if id % 2 == 1 => {
                 sized::<4>(payload)?;
                 let was_unread = streams.remove(id).is_some_and(|stream| stream.head.is_some());
-                if was_unread { self.count_cancelled() } else { Ok(()) }
+                if was_unread { self.count_wasted() } else { Ok(()) }
             }
             PING if id == 0 => {
                 let payload = sized(payload)?;
@@ -161,6 +161,12 @@ impl Inbound {
         let undecodable = Fatal(ErrorCode::Compression, "a call's headers cannot be decoded");
         let (head, is_end) =
             (self.decoder.decode(block).ok_or(undecodable)?, flags & FLAG_END_STREAM != 0);
+        let has_room =
+            self.final_stream.is_none() && streams.open.len() < CONNECTION_CALLS_MAX as usize;
+        let is_sound = head.is_request();
+        if id <= self.last_stream || !has_room || !is_sound || head.is_too_large() {
+            self.count_wasted()?;
+        }
         if id <= self.last_stream {
             // Trailers, which gRPC's requests do not use.
             match streams.open.get_mut(&id) {
@@ -180,9 +186,9 @@ impl Inbound {
             return Ok(());
         }
         self.last_stream = id;
-        if self.final_stream.is_some() || streams.open.len() >= CONNECTION_CALLS_MAX as usize {
+        if !has_room {
             streams.reset(id, ErrorCode::RefusedStream);
-        } else if !head.is_request() {
+        } else if !is_sound {
             streams.reset(id, ErrorCode::Protocol);
         } else {
             let mut stream = Box::<Stream>::default();
@@ -205,6 +211,9 @@ impl Inbound {
         } else {
             if !stream.is_discarding {
                 stream.received.extend_from_slice(data);
+            }
+            if stream.head.is_none() {
+                stream.charge_received(&streams.in_flight);
             }
             stream.has_received_all = frame.has(FLAG_END_STREAM);
             wake(&mut stream.reader);
@@ -232,12 +241,15 @@ impl Inbound {
         Ok(())
     }
 
-    fn count_cancelled(&mut self) -> Result<(), Fatal> {
-        self.cancelled.take_if(|(_, since)| since.elapsed() > FLOOD_TIME);
-        let (count, _) = self.cancelled.get_or_insert_with(|| (0, Instant::now()));
+    fn count_wasted(&mut self) -> Result<(), Fatal> {
+        self.wasted.take_if(|(_, since)| since.elapsed() > FLOOD_TIME);
+        let (count, _) = self.wasted.get_or_insert_with(|| (0, Instant::now()));
         *count += 1;
         if *count > CANCELLED_UNREAD_MAX {
-            return Err(Fatal(ErrorCode::EnhanceYourCalm, "too many calls were cancelled"));
+            return Err(Fatal(
+                ErrorCode::EnhanceYourCalm,
+                "too many calls were cancelled or refused",
+            ));
         }
         Ok(())
     }
@@ -258,7 +270,7 @@ fn on_window_update(frame: Frame<'_>, streams: &mut Streams) -> Result<(), Fatal
         if streams.initial_window + stream.credit > U31_MAX.into() {
             streams.reset(id, ErrorCode::FlowControl);
         }
-        streams.give_turn(id);
+        streams.queue_unsent(id);
     }
     Ok(())
 }

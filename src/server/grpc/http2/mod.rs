@@ -1,8 +1,10 @@
 //! The server's side of HTTP/2 (RFC 9113), as far as gRPC uses it: no push and no priorities.
 //!
-//! The `h2` crate alone takes more CPU for a call than this server does with its lookup; see
-//! docs/performance.md. Here a call's headers are one buffer, its reply is written straight into the
-//! connection's output, and all connections of a thread read into the same memory.
+//! It stands in for the `h2` crate, which takes as much CPU for an empty call as this server does for
+//! a lookup. Here a call's headers are one buffer, its reply is written straight into the connection's
+//! output, and all connections of a thread read into the same memory.
+//!
+//! No header is passed on to another server, so their values and `content-length` are not checked.
 
 mod connection;
 mod frame;

@@ -24,12 +24,14 @@ pub(super) struct Stream {
     /// Until its call is started.
     pub(super) head: Option<Head>,
     pub(super) received: Vec<u8>,
+    /// For `received`. A call that reads all its data as it starts is never charged.
+    received_charge: Option<Charge>,
     pub(super) has_received_all: bool,
     /// Its call reads no more, so what arrives is dropped.
     pub(super) is_discarding: bool,
     /// What the client has sent since its window was last restored.
     pub(super) window_used: usize,
-    /// The client's window for this stream, less the initial one, which its settings may change.
+    /// The client's window updates less the data sent. Adding the initial window gives the window.
     pub(super) credit: i64,
     unsent: Option<Box<Unsent>>,
     pub(super) reader: Option<Waker>,
@@ -40,12 +42,22 @@ pub(super) struct Stream {
 struct Unsent {
     data: BytesMut,
     trailers: Option<Vec<u8>>,
-    /// Whether its stream is in [`Streams::turns`].
-    has_turn: bool,
+    /// Whether its stream is in [`Streams::send_queue`].
+    is_queued: bool,
     charge: Charge,
 }
 
 impl Stream {
+    pub(super) fn charge_received(&mut self, in_flight: &Arc<InFlightBytes>) {
+        let charge = self.received_charge.get_or_insert_with(|| in_flight.charge(0));
+        charge.resize(self.received.capacity());
+    }
+
+    pub(super) fn take_received(&mut self) -> Vec<u8> {
+        self.received_charge = None;
+        std::mem::take(&mut self.received)
+    }
+
     pub(super) fn unsent_bytes(&self) -> usize {
         self.unsent.as_ref().map_or(0, |unsent| unsent.data.len())
     }
@@ -75,9 +87,9 @@ pub(super) struct Streams {
     pub(super) idle_writer: Option<Waker>,
     /// The streams with unsent data, which send a frame each in turn. One whose own window is
     /// closed leaves, until the client opens it.
-    turns: VecDeque<u32>,
+    send_queue: VecDeque<u32>,
     has_sent_headers: bool,
-    in_flight: Arc<InFlightBytes>,
+    pub(super) in_flight: Arc<InFlightBytes>,
 }
 
 impl Streams {
@@ -88,7 +100,7 @@ impl Streams {
             window: DEFAULT_WINDOW_BYTES.into(),
             initial_window: DEFAULT_WINDOW_BYTES.into(),
             idle_writer: None,
-            turns: VecDeque::new(),
+            send_queue: VecDeque::new(),
             has_sent_headers: false,
             in_flight: Arc::clone(in_flight),
         }
@@ -103,11 +115,14 @@ impl Streams {
         trailers: Option<&[u8]>,
     ) -> Option<()> {
         let stream = self.open.get_mut(&id)?;
+        if headers.is_none() && data.is_empty() && trailers.is_none() {
+            return Some(());
+        }
         wake(&mut self.idle_writer);
         let room = (self.initial_window + stream.credit).min(self.window);
         let goes_now = stream.unsent.is_none()
             && (data.is_empty()
-                || self.turns.is_empty()
+                || self.send_queue.is_empty()
                     && self.output.len() < OUTPUT_BYTES
                     && data.len() as i64 <= room.min(PAYLOAD_BYTES_MAX as i64));
         if goes_now {
@@ -116,7 +131,7 @@ impl Streams {
         } else {
             let unsent = stream.unsent.get_or_insert_with(|| {
                 let charge = self.in_flight.charge(0);
-                Box::new(Unsent { data: BytesMut::new(), trailers: None, has_turn: false, charge })
+                Box::new(Unsent { data: BytesMut::new(), trailers: None, is_queued: false, charge })
             });
             unsent.data.extend_from_slice(data);
             unsent.trailers = trailers.map(<[u8]>::to_vec);
@@ -126,7 +141,7 @@ impl Streams {
             self.put_headers(id, 0, block);
         }
         if !goes_now {
-            self.give_turn(id);
+            self.queue_unsent(id);
             return Some(());
         }
         if !data.is_empty() {
@@ -139,11 +154,11 @@ impl Streams {
     }
 
     /// Queues a stream for sending, if it has anything to send.
-    pub(super) fn give_turn(&mut self, id: u32) {
+    pub(super) fn queue_unsent(&mut self, id: u32) {
         if let Some(unsent) = self.open.get_mut(&id).and_then(|stream| stream.unsent.as_mut())
-            && !std::mem::replace(&mut unsent.has_turn, true)
+            && !std::mem::replace(&mut unsent.is_queued, true)
         {
-            self.turns.push_back(id);
+            self.send_queue.push_back(id);
         }
     }
 
@@ -151,14 +166,14 @@ impl Streams {
     pub(super) fn fill_output(&mut self) {
         while self.output.len() < OUTPUT_BYTES
             && self.window > 0
-            && let Some(id) = self.turns.pop_front()
+            && let Some(id) = self.send_queue.pop_front()
         {
             let Some(stream) = self.open.get_mut(&id) else { continue };
             let Some(unsent) = &mut stream.unsent else { continue };
             let room = (self.initial_window + stream.credit).min(self.window);
             let length = unsent.data.len().min(room.clamp(0, PAYLOAD_BYTES_MAX as i64) as usize);
             if length == 0 {
-                unsent.has_turn = false;
+                unsent.is_queued = false;
                 continue;
             }
             frame::put(&mut self.output, DATA, 0, id, &unsent.data[..length]);
@@ -167,7 +182,7 @@ impl Streams {
             self.window -= length as i64;
             wake(&mut stream.writer);
             if !unsent.data.is_empty() {
-                self.turns.push_back(id);
+                self.send_queue.push_back(id);
             } else if let Some(trailers) = stream.unsent.take().and_then(|it| it.trailers) {
                 self.end(id, &trailers);
             }
@@ -178,8 +193,8 @@ impl Streams {
     pub(super) fn remove(&mut self, id: u32) -> Option<Box<Stream>> {
         let stream = self.open.remove(&id)?;
         // While the connection's window stays closed, nothing else would shorten the queue.
-        if stream.unsent.as_ref().is_some_and(|unsent| unsent.has_turn) {
-            self.turns.retain(|&other| other != id);
+        if stream.unsent.as_ref().is_some_and(|unsent| unsent.is_queued) {
+            self.send_queue.retain(|&other| other != id);
         }
         Some(stream)
     }

@@ -297,8 +297,8 @@ impl Writer {
     }
 }
 
-/// Adds requests to a group until it is full. Anything but an insert makes it urgent, which has it
-/// synced at once. That also ends the group, unless it is an install, of which there may be thousands.
+/// Adds requests to a group until it is full. Anything but an insert makes it urgent, so that it is
+/// synced with no further wait. That also ends the group, unless it is one of perhaps many installs.
 fn gather(
     requests: impl Iterator<Item = Request>,
     group: &mut Vec<Request>,

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 const SPACING: Duration = Duration::from_millis(3);
 /// A group of this many inserts shares its sync well enough.
 const INSERTS_ENOUGH: usize = 16;
-/// The most syncs between two waits. Clients that only wait then lose about 1% of their time.
+/// The most syncs between two waits. If all clients wait for their replies, they then lose about 1%.
 const SKIPS_MAX: u32 = 1_024;
 
 pub(super) struct Spacing {
@@ -21,7 +21,7 @@ pub(super) struct Spacing {
 }
 
 impl Spacing {
-    /// It begins as after several silences, so that a short burst never waits.
+    /// The first 256 closely spaced syncs go without a wait, so a short burst is never held back.
     pub(super) fn new() -> Self {
         Self { last_sync: None, skips: SKIPS_MAX / 4, next_skips: SKIPS_MAX / 4 }
     }

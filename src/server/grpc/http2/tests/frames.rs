@@ -60,6 +60,8 @@ fn read(driven: &mut Driven, nth: usize) -> Poll<Result<Option<Vec<u8>>, Reset>>
 #[test]
 fn a_fault_of_the_connection_ends_it_with_its_code_and_cuts_off_its_calls() {
     let unfinished = frame(HEADERS, 0, 5, REQUEST);
+    let malformed = (2..CANCELLED_UNREAD_MAX as u32 + 3)
+        .flat_map(|nth| frame(HEADERS, FLAG_END_HEADERS, 2 * nth + 1, &[]));
     let faults = [
         (frame(DATA, 0, 3, &[0; PAYLOAD_BYTES_MAX + 1]), FrameSize),
         (frame(DATA, 0, 0, b"x"), Protocol),
@@ -78,7 +80,8 @@ fn a_fault_of_the_connection_ends_it_with_its_code_and_cuts_off_its_calls() {
         (frame(CONTINUATION, 0, 3, &[]), Protocol),
         (frame(PUSH_PROMISE, 0, 3, &[0; 4]), Protocol),
         (frame(PRIORITY, 0, 3, &[0; 4]), FrameSize),
-        (cancel(5), Protocol),
+        (cancel(4), Protocol),
+        (malformed.collect(), EnhanceYourCalm),
         (frame(RST_STREAM, 0, 3, &[0; 3]), FrameSize),
         (frame(PING, 0, 3, &[0; 8]), Protocol),
         (frame(PING, 0, 0, &[0; 7]), FrameSize),
@@ -93,7 +96,7 @@ fn a_fault_of_the_connection_ends_it_with_its_code_and_cuts_off_its_calls() {
     for (nth, (fault, code)) in faults.into_iter().enumerate() {
         let mut driven = Driven::new(ROOMY);
         driven.exchange(&open(3));
-        assert_eq!(errors(&driven.exchange(&fault)), [(0, code as u8)], "fault {nth}");
+        assert_eq!(errors(&driven.exchange(&fault)).last(), Some(&(0, code as u8)), "fault {nth}");
         assert!(driven.has_ended && read(&mut driven, 0) == Poll::Ready(Err(Reset)), "fault {nth}");
     }
 }
@@ -129,6 +132,7 @@ fn a_fault_of_one_stream_resets_that_alone() {
 fn a_call_is_read_alike_with_padding_priorities_and_trailers_however_it_is_cut() {
     let input = [
         frame(PRIORITY, 0, 9, &[0; 5]),
+        cancel(3),
         frame(0xff, 0xff, 2, b"an extension"),
         frame(HEADERS, FLAG_PADDED | FLAG_PRIORITY, 1, b"\x02\0\0\0\0\x10\x83\0\0"),
         frame(CONTINUATION, 0, 1, b"\x86\x04\x02/"),
@@ -223,6 +227,26 @@ fn windows_are_restored_only_as_a_call_reads() {
         assert_eq!(driven.exchange(&[]), raise(1, STREAM_WINDOW_BYTES as u32));
     }
     assert_eq!(for_connection, raise(0, STREAM_WINDOW_BYTES as u32 * CONNECTION_CALLS_MAX / 2));
+}
+
+#[test]
+fn data_that_a_call_leaves_unread_is_counted_until_it_is_read() {
+    let mut driven = Driven::new(ROOMY);
+    driven.exchange(&open(1));
+    driven.exchange(&frame(DATA, 0, 1, b"unread"));
+    assert!(!driven.in_flight.is_empty());
+    assert!(read(&mut driven, 0).is_ready() && driven.in_flight.is_empty());
+}
+
+#[test]
+fn many_calls_that_arrive_together_are_started_over_several_turns() {
+    let (mut driven, mut started) = (Driven::new(ROOMY), 0);
+    let calls: Vec<_> = (1..400).step_by(2).flat_map(open).collect();
+    driven.client.write_all(&calls).now_or_never().unwrap().unwrap();
+    let context = &mut Context::from_waker(Waker::noop());
+    assert!(driven.connection.poll_turn(context, |_| started += 1).is_ready());
+    driven.run();
+    assert_eq!((started, driven.calls.len()), (64, 136));
 }
 
 #[test]

@@ -82,11 +82,13 @@ fn a_field_of_any_length_is_read_back() {
 }
 
 #[test]
-fn a_small_block_that_stands_for_a_huge_list_takes_little_memory() {
+fn a_small_block_that_stands_for_a_huge_list_takes_little_memory_or_is_refused() {
     let mut block = Vec::new();
     put_field(&mut block, "name", &[b'v'; 4_000]);
     block[0] = 0x40;
-    block.extend([0xbe; 10_000]);
+    block.extend([0xbe; 14]);
     let head = Decoder::new().decode(&block).unwrap();
     assert!(head.is_too_large() && head.held_bytes() <= 32 << 10);
+    block.extend([0xbe; 14]);
+    assert!(Decoder::new().decode(&block).is_none());
 }
