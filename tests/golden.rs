@@ -3,6 +3,8 @@
 
 #[path = "golden/generate.rs"]
 mod generate;
+#[path = "golden/slots.rs"]
+mod slots;
 
 use std::fs;
 use std::ops::Range;
@@ -10,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bloomgate::client::{self, Client, RebuildOptions, Rebuilt, Rows};
-use bloomgate::filter::{Filter, MemoryBudget, Now, Spec};
+use bloomgate::filter::{Filter, Layout, MemoryBudget, Now, Spec};
 use bloomgate::server::{self, Config, Server};
 use tempfile::TempDir;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -26,8 +28,13 @@ const SCOPE: &str = "user-1";
 /// Items without a scope, of every length that XXH3 treats differently.
 const TEXT_LENGTHS: [usize; 7] = [0, 2, 6, 12, 100, 200, 2_000];
 
+/// A file of format version 1.
 fn golden(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/v1").join(name)
+    golden_of(1, name)
+}
+
+fn golden_of(version: u32, name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/golden/v{version}")).join(name)
 }
 
 fn written_at() -> SystemTime {
@@ -56,7 +63,7 @@ fn strict_spec() -> Spec {
 
 fn windowed_spec() -> Spec {
     let spec = Spec::new(400).with_false_positive_rate(1e-4).with_seed(3);
-    spec.with_retention(4 * HOUR).with_rotate_every(HOUR)
+    spec.with_retention(4 * HOUR).with_rotate_every(HOUR).with_layout(Layout::Bloom)
 }
 
 /// The spec of the data folder's filters. It is strict enough to meet no false positive.
@@ -66,11 +73,16 @@ fn folder_spec() -> Spec {
 
 /// A window that the system's clock will not see the end of.
 fn long_window_spec(retention_years: u32) -> Spec {
-    folder_spec().with_retention(retention_years * YEAR).with_rotate_every(10 * YEAR)
+    let spec = folder_spec().with_layout(Layout::Bloom);
+    spec.with_retention(retention_years * YEAR).with_rotate_every(10 * YEAR)
 }
 
 fn read(name: &str, time: SystemTime) -> Filter {
-    let file = fs::File::open(golden(name)).unwrap();
+    read_file(&golden(name), time)
+}
+
+fn read_file(path: &Path, time: SystemTime) -> Filter {
+    let file = fs::File::open(path).unwrap();
     Filter::read_from(file, &MemoryBudget::unlimited(), Now::at(time)).unwrap()
 }
 
@@ -153,7 +165,7 @@ fn a_long_segment_has_a_checksum_after_every_256_kib() {
 
 #[tokio::test]
 async fn a_data_folder_after_a_crash() {
-    let folder = sound_copy("crashed");
+    let folder = sound_copy(&golden("crashed"));
     assert_eq!(server::verify(folder.path()).unwrap().torn_bytes, generate::TORN_BYTES);
 
     let expected = [
@@ -180,7 +192,7 @@ async fn a_data_folder_after_a_crash() {
 
 #[tokio::test]
 async fn a_jump_in_the_log_keeps_keys_that_look_expired() {
-    let folder = sound_copy("jumped");
+    let folder = sound_copy(&golden("jumped"));
     for _ in 0..2 {
         let (server, client) = serve(folder.path()).await;
         assert_eq!(held(&client, "windowed").await, ids(0..10));
@@ -193,7 +205,7 @@ async fn a_jump_in_the_log_keeps_keys_that_look_expired() {
 
 #[tokio::test]
 async fn a_snapshot_with_a_history() {
-    let folder = sound_copy("sourced");
+    let folder = sound_copy(&golden("sourced"));
     let (server, client) = serve(folder.path()).await;
     let last = client.info("rebuilt").await.unwrap().rebuild.last_success.unwrap();
     let began = last.began.duration_since(UNIX_EPOCH).unwrap();
@@ -212,7 +224,7 @@ async fn a_snapshot_with_a_history() {
 
 #[tokio::test]
 async fn filters_that_are_not_built_do_not_answer() {
-    let folder = sound_copy("sourced");
+    let folder = sound_copy(&golden("sourced"));
     let (server, client) = serve(folder.path()).await;
     // Only the first has taken inserts, and so has a history.
     for (name, inserted) in [("unbuilt", 0..10), ("untouched", 0..0)] {
@@ -231,7 +243,7 @@ async fn filters_that_are_not_built_do_not_answer() {
 /// The lag is a second and the inserts are years old: only the manifest's jump puts them within it.
 #[tokio::test]
 async fn a_jump_in_the_manifest_takes_a_rebuild_back_through_the_kept_log() {
-    let folder = sound_copy("sourced");
+    let folder = sound_copy(&golden("sourced"));
     let (server, client) = serve(folder.path()).await;
     // The first twenty keys are in `kept/`, and the rest in `log/`.
     assert_eq!(rebuild(&client, "trailing", &lagging(), 30..40).await.unwrap().replayed, 30);
@@ -289,9 +301,9 @@ fn snapshot_of(folder: &Path, name: &str) -> PathBuf {
 }
 
 /// A copy of a golden data folder, which `verify` has passed.
-fn sound_copy(name: &str) -> TempDir {
+fn sound_copy(original: &Path) -> TempDir {
     let folder = tempfile::tempdir().unwrap();
-    copy_folder(&golden(name), folder.path());
+    copy_folder(original, folder.path());
     let verification = server::verify(folder.path()).unwrap();
     assert!(verification.is_sound(), "{verification:?}");
     folder

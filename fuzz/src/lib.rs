@@ -2,6 +2,7 @@
 
 pub mod bundle;
 
+use std::path::Path;
 use std::sync::LazyLock;
 
 use bloomgate::filter::MemoryBudget;
@@ -18,14 +19,18 @@ pub fn with_bounded_heap(run: impl FnOnce()) {
     assert!(peak < 48 << 20, "the heap grew by {peak} bytes");
 }
 
-/// Recovers the golden data folder, with the input's files in place of all those of one kind.
+/// Recovers a golden data folder, with the input's files in place of all those of one kind.
 pub fn recover_with(input: &[u8], is_replaced: fn(&str) -> bool) {
-    static GOLDEN: LazyLock<bundle::Files> = LazyLock::new(|| {
-        bundle::read(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/golden/v1/crashed").as_ref())
+    static GOLDEN: LazyLock<[bundle::Files; 2]> = LazyLock::new(|| {
+        let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/golden");
+        ["v1", "v2"].map(|version| bundle::read(&golden.join(version).join("crashed")))
     });
     let mut files = bundle::unpack(input);
     files.retain(|path, _| is_replaced(path));
-    let kept = GOLDEN.iter().filter(|(path, _)| !is_replaced(path));
+    // The folder whose seed it began as. Only that of version 2 has a log with this id.
+    let log = &GOLDEN[1]["log/head"][24..32];
+    let is_version_2 = input.windows(log.len()).any(|window| window == log);
+    let kept = GOLDEN[usize::from(is_version_2)].iter().filter(|(path, _)| !is_replaced(path));
     files.extend(kept.map(|(path, bytes)| (path.clone(), bytes.clone())));
     with_bounded_heap(|| bloomgate::fuzz::recover(&files, &budget()));
 }

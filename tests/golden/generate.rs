@@ -1,5 +1,8 @@
 //! How the golden files were made: `cargo test --test golden -- --ignored`.
 
+#[path = "generate/slots.rs"]
+mod slots;
+
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
@@ -25,17 +28,18 @@ async fn generate() {
     if !golden("sourced").exists() {
         sourced().await;
     }
+    slots::generate().await;
 }
 
 fn exports() {
-    export("grown.filter", &grown_spec(), |filter, now| {
+    export(&golden("grown.filter"), &grown_spec(), |filter, now| {
         filter.insert_batch(SCOPE, &ids(0..1_000), None, now).unwrap();
     });
-    export("strict.filter", &strict_spec(), |filter, now| {
+    export(&golden("strict.filter"), &strict_spec(), |filter, now| {
         filter.insert_batch(SCOPE, &ids(0..150), None, now).unwrap();
         filter.insert_batch("", &texts(), None, now).unwrap();
     });
-    export("windowed.filter", &windowed_spec(), |filter, now| {
+    export(&golden("windowed.filter"), &windowed_spec(), |filter, now| {
         for (age, keys) in [(2, 0..80), (1, 80..160), (0, 160..240)] {
             filter.insert_batch(SCOPE, &ids(keys), Some(written_at() - age * HOUR), now).unwrap();
         }
@@ -136,11 +140,11 @@ fn postdate_jumps(folder: &Path) {
     fs::write(folder.join("manifest"), copy.repeat(2)).unwrap();
 }
 
-fn export(name: &str, spec: &Spec, fill: impl FnOnce(&Filter, Now)) {
+fn export(path: &Path, spec: &Spec, fill: impl FnOnce(&Filter, Now)) {
     let now = Now::at(written_at());
     let filter = Filter::new(spec, &MemoryBudget::unlimited(), now).unwrap();
     fill(&filter, now);
-    filter.write_to(fs::File::create_new(golden(name)).unwrap(), now).unwrap();
+    filter.write_to(fs::File::create_new(path).unwrap(), now).unwrap();
 }
 
 async fn first_run(client: &Client) {

@@ -1,4 +1,5 @@
-//! Makes the first inputs from the golden files: `seeds GOLDEN CORPUS`.
+//! Makes the first inputs from the golden files: `seeds GOLDEN CORPUS`. `GOLDEN` is the folder of
+//! format version 1, and that of version 2 is beside it.
 //!
 //! Under `cfg(fuzzing)` a zero checksum matches anything. Each seed is written as it is and with
 //! its checksums zeroed, so that mutations of the second reach the fields behind them.
@@ -17,19 +18,30 @@ fn main() {
     let [golden, corpus] = &arguments[..] else {
         panic!("usage: seeds GOLDEN CORPUS");
     };
-    for name in ["grown", "strict", "windowed"] {
+    write_seeds(golden, corpus, &["grown", "strict", "windowed"]);
+    let exports = ["grown", "merged", "mixed", "overfilled", "windowed"];
+    write_seeds(&golden.with_file_name("v2"), corpus, &exports);
+}
+
+fn write_seeds(golden: &Path, corpus: &Path, exports: &[&str]) {
+    let version = golden.file_name().unwrap().display();
+    let write = |target: &str, name: &str, bytes: &[u8]| {
+        fs::create_dir_all(corpus.join(target)).unwrap();
+        fs::write(corpus.join(target).join(format!("seed-{version}-{name}")), bytes).unwrap();
+    };
+    for name in exports {
         let file = fs::read(golden.join(name).with_extension("filter")).unwrap();
-        write(corpus, "export", &format!("{name}-zeroed"), &zeroed(&file));
-        write(corpus, "export", name, &file);
+        write("export", &format!("{name}-zeroed"), &zeroed(&file));
+        write("export", name, &file);
     }
 
     let folder = bundle::read(&golden.join("crashed"));
     let write_files = |target, name: &str, is_wanted: &dyn Fn(&str) -> bool| {
         let mut files: Files = folder.clone();
         files.retain(|path, _| is_wanted(path));
-        write(corpus, target, name, &bundle::pack(&files));
+        write(target, name, &bundle::pack(&files));
         files.values_mut().for_each(|bytes| *bytes = zeroed(bytes));
-        write(corpus, target, &format!("{name}-zeroed"), &bundle::pack(&files));
+        write(target, &format!("{name}-zeroed"), &bundle::pack(&files));
     };
     write_files("log", "all", &bundle::is_log);
     write_files("snapshot", "all", &bundle::is_checkpoint);
@@ -41,9 +53,25 @@ fn main() {
     }
 }
 
-fn write(corpus: &Path, target: &str, name: &str, bytes: &[u8]) {
-    fs::create_dir_all(corpus.join(target)).unwrap();
-    fs::write(corpus.join(target).join(format!("seed-{name}")), bytes).unwrap();
+/// The cache lines of each segment and then of each table in a filter file.
+fn array_lines(file: &[u8]) -> Vec<usize> {
+    let short = |at: usize| usize::from(u16::from_le_bytes([file[at], file[at + 1]]));
+    let number = |at: usize| short(at) + (short(at + 2) << 16);
+    let segments = 0..number(24 + 96);
+    let mut at = 24 + 100 + 48 * segments.len();
+    let mut lines: Vec<_> = segments.map(|nth| number(24 + 100 + 48 * nth + 32)).collect();
+    let chains = if number(8) >= 2 { number(at) } else { 0 };
+    at += 4;
+    for _ in 0..chains {
+        let [live_tags, expired_tags, tables] = [4, 6, 8].map(|field| short(at + field));
+        at += 10 + 18 * live_tags + 2 * expired_tags;
+        for _ in 0..tables {
+            lines.push(number(at));
+            // Each flag brings a generation.
+            at += 16 + 16 * short(at + 14).count_ones() as usize;
+        }
+    }
+    lines
 }
 
 /// A file with all its checksums zeroed. The offsets are those of `docs/formats.md`.
@@ -54,9 +82,9 @@ fn zeroed(file: &[u8]) -> Vec<u8> {
     match &file[..8] {
         b"BGMANIFS" => checksums.extend([at + 16, 2 * at - 8]),
         b"BGFILTER" => {
-            // No golden segment is longer than one chunk.
-            for segment in 0..number(24 + 96) {
-                at += 64 * number(24 + 100 + 48 * segment + 32) + 8;
+            // No golden segment or table is longer than one chunk.
+            for lines in array_lines(file) {
+                at += 64 * lines + 8;
                 checksums.push(at - 8);
             }
             checksums.push(file.len() - 8);

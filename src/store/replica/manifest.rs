@@ -107,21 +107,42 @@ pub(crate) fn check_not_one_partition(path: &Path) -> Result<(), String> {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
+    use crate::filter::Layout;
     use crate::store::record::FilterId;
 
     /// Stores hold these bytes, so they must never change.
-    #[test]
-    fn a_manifest_of_format_1_is_read_as_it_was_written() {
-        let golden = include_bytes!("../../../tests/golden/v1/cluster.manifest");
+    #[track_caller]
+    fn assert_golden(spec: Spec, golden: &[u8]) {
         let (partition, cursor) =
             (Partition { index: 2, count: 3 }, Cursor { position: 4, checksum: 5 });
-        let (version, spec) = (Version { id: FilterId(7), epoch: 8 }, Spec::new(9).with_seed(10));
+        let (version, spec) = (Version { id: FilterId(7), epoch: 8 }, spec.with_seed(10));
         let filters = vec![Listed { name: "f".into(), version, spec, file_bytes: 11 }];
         let manifest =
             Manifest { stem: "s".into(), cluster: 1, partition, cursor, taken: 6, filters };
         assert_eq!(manifest.encode(), golden);
         let body = FORMAT.open(&mut &golden[..]).unwrap();
         assert_eq!(Manifest::decode("s", &mut &body[..]).ok(), Some(manifest));
+    }
+
+    #[test]
+    fn a_manifest_of_format_1_is_read_as_it_was_written() {
+        assert_golden(Spec::new(9), include_bytes!("../../../tests/golden/v1/cluster.manifest"));
+    }
+
+    #[test]
+    fn a_manifest_of_format_2_is_read_as_it_was_written() {
+        let spec = Spec::new(9).with_retention(Duration::from_secs(60)).with_layout(Layout::Slots);
+        let golden = include_bytes!("../../../tests/golden/v2/cluster.manifest");
+        assert_golden(spec.checked().unwrap(), golden);
+    }
+
+    #[test]
+    fn a_manifest_of_a_later_format_is_refused_by_its_version() {
+        let file = Format { version: 3, ..FORMAT }.seal(3, &[]);
+        let refusal = Manifest::read_from("s", &file[..]).unwrap_err();
+        assert!(matches!(refusal, ReadError::NewerVersion { found: 3, .. }), "{refusal}");
     }
 }

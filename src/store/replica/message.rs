@@ -267,8 +267,12 @@ mod tests {
         Stamp { cluster: 1, partitions: 2, sender: 3, sequence: 4, reads: 1, time: 5 };
 
     fn every_kind() -> Vec<Message> {
+        every_kind_with(Spec::new(8))
+    }
+
+    fn every_kind_with(spec: Spec) -> Vec<Message> {
         let (id, name) = (FilterId(6), Arc::<str>::from("f"));
-        let (version, spec) = (Version { id, epoch: 7 }, Spec::new(8).with_seed(9).with_shards(1));
+        let (version, spec) = (Version { id, epoch: 7 }, spec.with_seed(9).with_shards(1));
         let insert =
             Insert { id, scope_hash: 10, arrival: 11, event_time: 12, hashes: vec![KeyHash(13)] };
         let install = |replaces| Install {
@@ -297,17 +301,33 @@ mod tests {
     }
 
     /// Topics hold these bytes, so they must never change.
+    #[track_caller]
+    fn assert_golden(messages: Vec<Message>, stamp: Stamp, golden: &str) {
+        let hex = |message: &Message| {
+            message.seal(stamp).iter().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n"
+        };
+        assert_eq!(messages.iter().map(hex).collect::<String>(), golden);
+        for message in messages {
+            let sealed = Sealed::open(&message.seal(stamp)).unwrap();
+            assert_eq!((sealed.stamp, sealed.message), (stamp, message));
+        }
+    }
+
     #[test]
     fn the_records_of_format_1_are_read_as_they_were_written() {
         let golden = include_str!("../../../tests/golden/v1/kafka-records.hex");
-        let hex = |message: &Message| {
-            message.seal(STAMP).iter().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n"
-        };
-        assert_eq!(every_kind().iter().map(hex).collect::<String>(), golden);
-        for message in every_kind() {
-            let sealed = Sealed::open(&message.seal(STAMP)).unwrap();
-            assert_eq!((sealed.stamp, sealed.message), (STAMP, message));
-        }
+        assert_golden(every_kind(), STAMP, golden);
+    }
+
+    #[test]
+    fn the_records_of_format_2_are_read_as_they_were_written() {
+        let golden = include_str!("../../../tests/golden/v2/kafka-records.hex");
+        let spec = Spec::new(8).with_retention(Duration::from_secs(60)).with_layout(Layout::Slots);
+        assert_golden(
+            every_kind_with(spec.checked().unwrap()),
+            Stamp { reads: 2, ..STAMP },
+            golden,
+        );
     }
 
     #[test]
