@@ -26,14 +26,22 @@ pub(super) async fn contains(service: &Service, lookup: &Lookup<'_>) -> Result<V
         store.wait_for_tokens(tokens).await?;
     }
     store.check_current()?;
-    let (named, keys) = (store.catalog().get(lookup.filter)?, &lookup.keys);
+    let Lookup { filter, keys, .. } = lookup;
+    // A lookup of no keys has no piece to find a missing filter with.
+    store.catalog().with(filter, |_| ())?;
     let (mut present, mut turn_began) = (Vec::with_capacity(keys.count), Instant::now());
+    let mut of_piece = Vec::new();
     for piece in checked(keys)?.chunks(KEYS_PER_PIECE) {
         if turn_began.elapsed() >= TURN {
             yield_now().await;
             turn_began = Instant::now();
         }
-        present.extend(answer(service, &store, &named, keys.scope, piece));
+        // The filter is not held between pieces: a stream may wait there for its client to read,
+        // and a dropped filter's memory would wait with it.
+        store.catalog().with(filter, |named| {
+            answer(service, &store, named, keys.scope, piece, &mut of_piece)
+        })?;
+        present.extend_from_slice(&of_piece);
     }
     debug_assert_eq!(present.len(), keys.count, "each key has an answer");
     Ok(present)
@@ -47,22 +55,25 @@ pub(super) fn look_up(
     Lookup { filter, keys, .. }: &Lookup<'_>,
 ) -> Result<Vec<bool>, Error> {
     store.check_current()?;
-    store
-        .catalog()
-        .with(filter, |named| Ok(answer(service, store, named, keys.scope, checked(keys)?)))?
+    store.catalog().with(filter, |named| {
+        let mut present = Vec::new();
+        answer(service, store, named, keys.scope, checked(keys)?, &mut present);
+        Ok(present)
+    })?
 }
 
+/// Replaces the contents of `present` with an answer for each item, and counts them.
 fn answer(
     service: &Service,
     store: &Store,
     named: &NamedFilter,
     scope: &str,
     items: Items<'_>,
-) -> Vec<bool> {
-    let mut present = Vec::new();
+    present: &mut Vec<bool>,
+) {
     match items {
-        Items::Bytes(items) => named.filter.contains_batch(scope, items, &mut present),
-        Items::Ids(ids) => named.filter.contains_batch(scope, ids, &mut present),
+        Items::Bytes(items) => named.filter.contains_batch(scope, items, present),
+        Items::Ids(ids) => named.filter.contains_batch(scope, ids, present),
     }
     let (checked, maybes) =
         (present.len() as u64, present.iter().map(|&maybe| u64::from(maybe)).sum());
@@ -71,7 +82,6 @@ fn answer(
     service.counters.keys_checked.increment(checked);
     service.counters.maybes.increment(maybes);
     store.yield_to_lookups.note_lookup();
-    present
 }
 
 /// Checks and hashes an insert. Whatever its arguments can get wrong fails here.
@@ -129,4 +139,32 @@ pub(super) async fn insert_rows(
     let done = service.store()?.insert_rows(filter, rows).await?;
     service.counters.keys_inserted.increment(done.inserted);
     Ok(done)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures_util::FutureExt;
+
+    use super::*;
+    use crate::filter::{MemoryBudget, Spec};
+    use crate::limits::BATCH_KEYS_MAX;
+
+    #[tokio::test]
+    async fn a_lookup_that_waits_between_pieces_does_not_keep_a_dropped_filter_in_memory() {
+        let service = Service::over(Store::in_memory(MemoryBudget::unlimited()));
+        let store = service.store().unwrap();
+        store.create("f", &Spec::new(1_000)).unwrap();
+        // No machine hashes this much in one turn.
+        let items = vec![&[0; 1_000][..]; BATCH_KEYS_MAX];
+        let keys = Keys::new("", "items", items.len(), Items::Bytes(&items));
+        let lookup = Lookup { filter: "f", keys, after_token: None };
+        let mut answering = pin!(contains(&service, &lookup));
+        assert!(answering.as_mut().now_or_never().is_none());
+
+        store.drop_filter("f").unwrap();
+        assert_eq!(store.budget().used_bytes(), 0);
+        assert_eq!(answering.await.unwrap_err().kind, ErrorKind::NotFound);
+    }
 }
