@@ -167,8 +167,9 @@ fn filter(row: &Row) -> Value {
 /// The time that one column of a filter's picture stands for: a whole number of generations.
 fn column_span(spec: &Spec) -> Option<Duration> {
     let (retention, period) = spec.retention.zip(spec.rotate_every)?;
-    let generations = retention.as_millis().div_ceil(period.as_millis()) + 1;
-    Some(period * generations.div_ceil(STATUS_COLUMNS_MAX) as u32)
+    // The retention seldom starts where a column does, so it reaches into one more.
+    let periods = retention.as_millis().div_ceil(period.as_millis());
+    Some(period * periods.div_ceil(STATUS_COLUMNS_MAX - 1) as u32)
 }
 
 fn stats(stats: &Stats, next_rotation: Option<SystemTime>, span: Option<Duration>) -> Value {
@@ -233,4 +234,24 @@ fn rebuild(status: &RebuildStatus) -> Value {
         "failures": status.failures,
         "next": status.next_run.map(unix_seconds),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::limits::SLOT_GENERATIONS_MAX;
+
+    #[test]
+    fn no_window_has_more_columns_than_the_limit_and_a_short_one_has_one_per_generation() {
+        let period = Duration::from_secs(1);
+        for generations in 2..=SLOT_GENERATIONS_MAX {
+            let retention = period * (generations - 1);
+            let spec = Spec::new(1).with_retention(retention).with_rotate_every(period);
+            let span = column_span(&spec).unwrap();
+            // As `inWindow` in card.js counts them.
+            let columns = retention.as_millis().div_ceil(span.as_millis()) + 1;
+            assert!(columns <= STATUS_COLUMNS_MAX, "{generations} generations: {columns} columns");
+            assert_eq!(span == period, u128::from(generations) <= STATUS_COLUMNS_MAX);
+        }
+    }
 }
