@@ -64,29 +64,96 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::filter::{MemoryBudget, Spec};
-    use crate::store::tests::{create_with, found, strict, wait_until};
+    use crate::filter::{Filter, Layout, MemoryBudget, Spec, system_time};
+    use crate::model::Update;
+    use crate::store::tests::{found, jump_to, strict, wait_until};
+
+    const HOUR: Millis = 3_600_000;
+    const IDLE_FILTERS: usize = 5 * UPKEEP_PAGE_FILTERS_MAX / 2;
+
+    /// A store that has had its first round. Names that start with a later letter are in its last page.
+    fn among_idle_filters() -> Store {
+        let store = Store::in_memory(MemoryBudget::unlimited());
+        let (entry, _) = store.create("a", &Spec::new(1)).unwrap();
+        for nth in 1..IDLE_FILTERS {
+            store.catalog.replace(&format!("a{nth}").into(), Some(entry.clone()));
+        }
+        store.maintain();
+        store
+    }
+
+    fn round_of_first_page(store: &Store) {
+        store.upkeep.lock().after = Some("".into());
+        store.maintain();
+    }
+
+    /// A window of hours, from which the keys of [`fill`] leave in a second.
+    fn about_to_expire(store: &Store, layout: Layout) -> Spec {
+        let retention = store.now().wall % HOUR + 3 * HOUR + 1_000;
+        let [retention, period] = [retention, HOUR].map(|span| Duration::from_millis(span as u64));
+        strict(100).with_retention(retention).with_rotate_every(period).with_layout(layout)
+    }
+
+    fn fill(store: &Store, filter: &Filter) {
+        let (now, keys) = (store.now(), Vec::from_iter(0..10_u64));
+        filter.insert_batch("", &keys, system_time(now.wall - 4 * HOUR), now).unwrap();
+    }
+
+    fn create(store: &Store, name: &str, spec: &Spec) {
+        fill(store, store.create(name, spec).unwrap().0.filter().unwrap());
+    }
 
     #[test]
-    fn among_many_idle_filters_a_round_visits_one_page_and_those_that_are_due() {
-        let store = Store::in_memory(MemoryBudget::unlimited());
-        let count = 5 * UPKEEP_PAGE_FILTERS_MAX / 2;
-        (0..count)
-            .for_each(|nth| drop(store.create(&format!("idle-{nth}"), &Spec::new(1)).unwrap()));
-        store.maintain();
+    fn rounds_visit_idle_filters_a_page_at_a_time() {
+        let store = among_idle_filters();
         let pages = [(); 3].map(|()| store.next_round());
-        assert_eq!(
-            pages.each_ref().map(BTreeSet::len).iter().max(),
-            Some(&UPKEEP_PAGE_FILTERS_MAX)
-        );
-        assert_eq!(pages.into_iter().flatten().collect::<BTreeSet<_>>().len(), count);
+        let longest = pages.iter().map(BTreeSet::len).max();
+        assert_eq!(longest, Some(UPKEEP_PAGE_FILTERS_MAX));
+        assert_eq!(pages.into_iter().flatten().collect::<BTreeSet<_>>().len(), IDLE_FILTERS);
+    }
 
-        // Its name is in the last page, which these rounds never reach.
-        create_with(&store, "windowed", &strict(10).with_retention(Duration::from_secs(1)), 0..10);
+    #[test]
+    fn a_filter_that_is_created_updated_or_restored_is_visited_when_due_and_not_by_its_page() {
+        let (store, mut names) = (among_idle_filters(), Vec::new());
+        for layout in [Layout::Bloom, Layout::Slots] {
+            let spec = about_to_expire(&store, layout);
+            let [created, updated, restored] =
+                ["created", "updated", "restored"].map(|way| format!("{way}-{layout}"));
+            let longer = spec.clone().with_retention(Duration::from_secs(10 * 3_600 + 1_800));
+            create(&store, &updated, &longer);
+            round_of_first_page(&store);
+            store
+                .update(&updated, Update { retention: spec.retention, ..Update::default() })
+                .unwrap();
+
+            create(&store, &created, &spec);
+            let (filter, mut file) =
+                (Filter::new(&spec, &store.budget, store.now()).unwrap(), Vec::new());
+            fill(&store, &filter);
+            filter.write_to(&mut file, store.now()).unwrap();
+            store.restore(&restored, false, &file[..]).unwrap();
+            names.extend([created, updated, restored]);
+        }
         wait_until(|| {
-            store.upkeep.lock().after = Some("".into());
+            round_of_first_page(&store);
+            names.iter().all(|name| found(&store, name, 0..10) == 0)
+        });
+    }
+
+    /// What is due by the wall clock is then due at the wrong time, or was never noted.
+    #[test]
+    fn filters_are_still_swept_after_the_clock_has_jumped() {
+        let (store, layouts) = (among_idle_filters(), [Layout::Bloom, Layout::Slots]);
+        for layout in layouts {
+            create(&store, &layout.to_string(), &about_to_expire(&store, layout));
+        }
+        for shift in [0, -HOUR / 3, HOUR / 3] {
+            jump_to(&store, shift);
             store.maintain();
-            found(&store, "windowed", 0..10) == 0
+        }
+        wait_until(|| {
+            store.maintain();
+            layouts.iter().all(|layout| found(&store, &layout.to_string(), 0..10) == 0)
         });
     }
 }

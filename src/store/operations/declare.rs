@@ -13,8 +13,8 @@ use crate::store::backend::log_created;
 use crate::store::record::Version;
 use crate::store::{Entry, Error, Store, check_name};
 
-/// The declared spec, with the existing rotation period, shards and layout where it names none. Otherwise a
-/// new retention would bring a new default period, and so call for a rebuild.
+/// The declared spec, with the existing rotation period, shards and layout where it names none.
+/// Otherwise a new retention would bring a new default period, and so call for a rebuild.
 pub(in crate::store) fn filled_in(declared: &Spec, existing: &Spec) -> Spec {
     let fits = |period: &Duration| declared.retention.is_some_and(|retention| *period <= retention);
     let rotate_every = declared.rotate_every.or(existing.rotate_every).filter(fits);
@@ -44,6 +44,7 @@ impl Store {
     ) {
         let Some(_control) = self.lock_unless_shared() else { return };
         self.free_dropped();
+        // A name that is not valid gives another error than `NotFound`, and is left out too.
         let missing = declared
             .filter(|(name, ..)| matches!(self.catalog.entry(name), Err(Error::NotFound(_))));
         let installs = missing.filter_map(|(name, spec, for_source)| {

@@ -5,11 +5,14 @@ mod damage;
 mod expired;
 mod failures;
 mod full_disk;
+mod layouts;
+mod many_filters;
 pub(super) mod rebuilds;
 mod records;
 mod simulated_disk;
 mod simulation;
 mod source_lag;
+mod versions;
 
 use std::cell::Cell;
 use std::io::ErrorKind;
@@ -22,7 +25,7 @@ use tokio::runtime::Runtime;
 
 use super::local::folder::Folder;
 use super::*;
-use crate::filter::{Filter, MergeOp, Spec, millis};
+use crate::filter::{Filter, Layout, MergeOp, Spec, millis};
 use crate::model::{RebuildOptions, Update};
 use simulated_disk::{Fault, SimulatedDisk, interleave};
 
@@ -40,6 +43,15 @@ pub(super) fn before_logging() {
 /// Strict enough that no test meets a false positive.
 pub(super) fn strict(capacity: u64) -> Spec {
     Spec::new(capacity).with_false_positive_rate(1e-9).with_seed(1)
+}
+
+/// The same with a window of seven generations, which no test sees the end of.
+pub(super) fn windowed(capacity: u64, layout: Layout) -> Spec {
+    strict(capacity).with_retention(6 * HOUR).with_rotate_every(HOUR).with_layout(layout)
+}
+
+pub(super) fn layout_of(store: &Store, name: &str) -> Layout {
+    store.catalog.entry(name).unwrap().spec().unwrap().layout.unwrap()
 }
 
 fn folder(disk: &SimulatedDisk) -> Folder {

@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind};
 use std::panic::Location;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -28,6 +29,7 @@ struct State {
     fault: Option<Fault>,
     /// The most bytes that the files may have together.
     capacity: Option<usize>,
+    syncs: u32,
     syncs_seen: BTreeSet<String>,
     sync_left_out: Option<String>,
     hook: Option<(&'static str, Hook)>,
@@ -46,6 +48,8 @@ struct Inode {
     cached: Vec<u8>,
     durable: Vec<u8>,
     dirty: BTreeSet<usize>,
+    /// How often a sync has failed and dropped some of its pages.
+    losses: u32,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -96,6 +100,7 @@ impl State {
         let kind =
             path.strip_prefix(ROOT).ok().and_then(|path| path.iter().next()).unwrap_or_default();
         let site = format!("{}:{} on {kind:?}", caller.file(), caller.line());
+        self.syncs += 1;
         self.syncs_seen.insert(site.clone());
         self.sync_left_out != Some(site)
     }
@@ -105,6 +110,12 @@ impl State {
         let inode = |node: &Node| if let Node::File(inode) = node { Some(*inode) } else { None };
         let named: BTreeSet<_> = self.names.values().filter_map(inode).collect();
         named.into_iter().map(|inode| self.inodes[inode].cached.len()).sum()
+    }
+
+    /// The losses of one file, or of all.
+    fn losses(&self, inode: Option<usize>) -> u32 {
+        let all = || self.inodes.iter().map(|inode| inode.losses).sum();
+        inode.map_or_else(all, |inode| self.inodes[inode].losses)
     }
 
     fn node(&self, path: &Path) -> io::Result<Node> {
@@ -197,6 +208,10 @@ impl SimulatedDisk {
         }
     }
 
+    pub(super) fn syncs(&self) -> u32 {
+        self.0.lock().syncs
+    }
+
     pub(super) fn syncs_seen(&self) -> BTreeSet<String> {
         self.0.lock().syncs_seen.clone()
     }
@@ -218,11 +233,14 @@ impl SimulatedDisk {
         self.0.lock().hook = None;
     }
 
+    /// Syncs one file, or else those under `path`. Like Linux, it also fails once for any loss that
+    /// another sync has met since the caller had `seen` that many.
     fn sync_files(
         &self,
         caller: &Location<'_>,
         path: &Path,
-        inodes: impl Iterator<Item = usize>,
+        only: Option<usize>,
+        seen: &AtomicU32,
     ) -> io::Result<()> {
         let is_under = |folder| path.starts_with(Path::new(ROOT).join(folder));
         let hook = self.0.lock().hook.take_if(|(folder, _)| is_under(*folder));
@@ -231,23 +249,33 @@ impl SimulatedDisk {
         }
         let mut state = self.0.lock();
         let (result, wanted, dead) = (state.step(), state.wants_sync(caller, path), state.halted);
-        for inode in inodes {
+        let under = state.names.iter().filter_map(|(name, node)| match node {
+            Node::File(inode) if name.starts_with(path) => Some(*inode),
+            _ => None,
+        });
+        for inode in only.map_or_else(|| under.collect(), |inode| vec![inode]) {
             let inode = &mut state.inodes[inode];
             match result {
                 Ok(()) if wanted => inode.flush(inode.cached.len(), || true),
                 // Like Linux, forget the pages that could not be written: a second sync would "succeed".
-                Err(_) if !dead => inode.dirty.clear(),
+                Err(_) if !dead && !inode.dirty.is_empty() => {
+                    inode.dirty.clear();
+                    inode.losses += 1;
+                }
                 _ => {}
             }
         }
-        result
+        let losses = state.losses(only);
+        let has_lost = seen.swap(losses, Relaxed) < losses;
+        result.and(if has_lost { Err(io::Error::other("pages were lost")) } else { Ok(()) })
     }
 
-    fn handle(&self, path: &Path, node: Node) -> io::Result<Box<dyn File>> {
-        let Node::File(inode) = node else {
+    fn handle(&self, state: &State, path: &Path) -> io::Result<Box<dyn File>> {
+        let Node::File(inode) = state.node(path)? else {
             return Err(ErrorKind::IsADirectory.into());
         };
-        Ok(Box::new(Handle { disk: self.clone(), inode, path: path.into() }))
+        let losses_seen = state.losses(Some(inode)).into();
+        Ok(Box::new(Handle { disk: self.clone(), inode, path: path.into(), losses_seen }))
     }
 }
 
@@ -279,18 +307,17 @@ impl Disk for SimulatedDisk {
     }
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        let node = self.0.lock().node(path)?;
-        self.handle(path, node)
+        self.handle(&self.0.lock(), path)
     }
 
     fn create(&self, path: &Path) -> io::Result<Box<dyn File>> {
         let state = &mut *self.0.lock();
         state.step()?;
-        let node = state.names.entry(path.into()).or_insert_with(|| {
+        state.names.entry(path.into()).or_insert_with(|| {
             state.inodes.push(Inode::default());
             Node::File(state.inodes.len() - 1)
         });
-        self.handle(path, *node)
+        self.handle(state, path)
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -333,7 +360,8 @@ impl Disk for SimulatedDisk {
     }
 
     fn open_file_system(&self, path: &Path) -> io::Result<Option<Box<dyn FileSystem>>> {
-        Ok(Some(Box::new(WholeDisk { disk: self.clone(), path: path.into() })))
+        let losses_seen = self.0.lock().losses(None).into();
+        Ok(Some(Box::new(WholeDisk { disk: self.clone(), path: path.into(), losses_seen })))
     }
 }
 
@@ -341,16 +369,12 @@ impl Disk for SimulatedDisk {
 struct WholeDisk {
     disk: SimulatedDisk,
     path: PathBuf,
+    losses_seen: AtomicU32,
 }
 
 impl FileSystem for WholeDisk {
     fn sync(&self) -> io::Result<()> {
-        let names = self.disk.0.lock().names.clone();
-        let inodes = names.iter().filter_map(|(name, node)| match node {
-            Node::File(inode) if name.starts_with(&self.path) => Some(*inode),
-            _ => None,
-        });
-        self.disk.sync_files(Location::caller(), &self.path, inodes)
+        self.disk.sync_files(Location::caller(), &self.path, None, &self.losses_seen)
     }
 }
 
@@ -358,6 +382,7 @@ struct Handle {
     disk: SimulatedDisk,
     inode: usize,
     path: PathBuf,
+    losses_seen: AtomicU32,
 }
 
 impl File for Handle {
@@ -402,7 +427,7 @@ impl File for Handle {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.disk.sync_files(Location::caller(), &self.path, std::iter::once(self.inode))
+        self.disk.sync_files(Location::caller(), &self.path, Some(self.inode), &self.losses_seen)
     }
 }
 

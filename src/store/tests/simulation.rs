@@ -14,9 +14,17 @@ use super::*;
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const STEPS: usize = 60;
 
-/// Each filter's keys, and whether it has two shards. That setting stands for all updates, since
-/// `no_grow` would overfill filters and give false positives.
-type World = BTreeMap<&'static str, (BTreeSet<u64>, bool)>;
+type World = BTreeMap<&'static str, Model>;
+
+/// What one filter must be.
+#[derive(Clone, Debug, Default)]
+struct Model {
+    keys: BTreeSet<u64>,
+    /// Whether it has two shards. That setting stands for all updates, since `no_grow` would
+    /// overfill filters and give false positives.
+    is_sharded: bool,
+    has_slots: bool,
+}
 
 fn is_sharded(named: &NamedFilter) -> bool {
     named.filter.spec().shards == Some(2)
@@ -24,20 +32,20 @@ fn is_sharded(named: &NamedFilter) -> bool {
 
 #[derive(Clone, Debug)]
 enum Change {
-    Create,
+    Create(Spec),
     Insert(Range<u64>),
     ToggleShards,
     Clear,
     Drop,
     RestoreFrom(&'static str),
     Merge(MergeOp, &'static str),
-    Rebuild(Range<u64>),
+    Rebuild(Range<u64>, Option<Layout>),
 }
 
 impl Change {
     fn run(&self, store: &Store, name: &str) -> Result<(), Error> {
         match self {
-            Self::Create => store.create(name, &strict(40)).map(drop),
+            Self::Create(spec) => store.create(name, spec).map(drop),
             Self::Insert(keys) => insert(store, name, keys.clone()).map(drop),
             Self::ToggleShards => {
                 let sharded = store.catalog.with(name, |named| is_sharded(named))?;
@@ -50,26 +58,31 @@ impl Change {
                 store.restore(name, true, &exported(store, source)?[..]).map(drop)
             }
             Self::Merge(op, source) => store.merge(name, *op, &[source.to_string()]).map(drop),
-            Self::Rebuild(keys) => store
-                .rebuild(name, &forced(), None, |loader| loader.load(&rows(keys.clone(), None)))
-                .map(drop),
+            Self::Rebuild(keys, layout) => {
+                let options = RebuildOptions { layout: *layout, ..forced() };
+                let feed = |loader: &mut Loader<'_>| loader.load(&rows(keys.clone(), None));
+                store.rebuild(name, &options, None, feed).map(drop)
+            }
         }
     }
 
     fn applied(&self, name: &'static str, world: &World) -> World {
-        let (mut after, (mut keys, mut sharded)) =
-            (world.clone(), world.get(name).cloned().unwrap_or_default());
+        let mut after = world.clone();
+        let model = after.entry(name).or_default();
         match self {
-            Self::Create | Self::Drop => {}
-            Self::Insert(new) => keys.extend(new.clone()),
-            Self::ToggleShards => sharded = !sharded,
-            Self::Clear => keys.clear(),
-            Self::RestoreFrom(source) => (keys, sharded) = world[source].clone(),
-            Self::Merge(MergeOp::Union, source) => keys = &keys | &world[source].0,
-            Self::Merge(_, source) => keys = &keys & &world[source].0,
-            Self::Rebuild(source) => keys = source.clone().collect(),
+            Self::Drop => {}
+            Self::Create(spec) => model.has_slots = spec.has_slots(),
+            Self::Insert(new) => model.keys.extend(new.clone()),
+            Self::ToggleShards => model.is_sharded = !model.is_sharded,
+            Self::Clear => model.keys.clear(),
+            Self::RestoreFrom(source) => *model = world[source].clone(),
+            Self::Merge(MergeOp::Union, source) => model.keys = &model.keys | &world[source].keys,
+            Self::Merge(_, source) => model.keys = &model.keys & &world[source].keys,
+            Self::Rebuild(source, layout) => {
+                model.keys = source.clone().collect();
+                model.has_slots = layout.map_or(model.has_slots, |layout| layout == Layout::Slots);
+            }
         }
-        after.insert(name, (keys, sharded));
         after.retain(|&other, _| other != name || !matches!(self, Self::Drop));
         after
     }
@@ -79,6 +92,8 @@ struct Simulation {
     random: Rng,
     disk: SimulatedDisk,
     options: DiskOptions,
+    /// Whether the filters have a window, and so may have either layout.
+    is_windowed: bool,
     /// What the running store must hold.
     world: World,
     /// What a restart may find instead: a change that failed on the disk may yet be there.
@@ -96,13 +111,24 @@ impl Simulation {
         let options = DiskOptions {
             sync_interval: seed.is_multiple_of(3).then_some(HOUR),
             log_file_bytes: [200, 1000, 1 << 20][random.usize(0..3)],
+            single_syncs: [0, 0, 1, 16][seed as usize / 2 % 4],
             ..DiskOptions::default()
         };
         let disk = SimulatedDisk::new();
         disk.leave_out_sync(sync_left_out);
         let (world, alternatives, uncertain, unsynced) = Default::default();
-        let mut simulation =
-            Self { random, disk, options, world, alternatives, uncertain, unsynced, next_key: 0 };
+        let is_windowed = seed % 2 == 1;
+        let mut simulation = Self {
+            random,
+            disk,
+            options,
+            is_windowed,
+            world,
+            alternatives,
+            uncertain,
+            unsynced,
+            next_key: 0,
+        };
 
         let mut store = simulation.restart(None)?;
         for _ in 0..STEPS {
@@ -132,7 +158,7 @@ impl Simulation {
         let (name, change) = self.choose();
         let (disk, run) = (self.disk.clone(), || change.run(store, name));
         match (&change, self.random.u8(..6)) {
-            (Change::Merge(..) | Change::Rebuild(_), ..3) => {
+            (Change::Merge(..) | Change::Rebuild(..), ..3) => {
                 // The result has been worked out, and is being saved, when the insert comes.
                 let (before, racing) = (self.world.clone(), Change::Insert(self.fresh_keys()));
                 let (merged, inserted) =
@@ -154,15 +180,19 @@ impl Simulation {
 
     fn choose(&mut self) -> (&'static str, Change) {
         let [name, other] = [(); 2].map(|()| NAMES[self.random.usize(0..NAMES.len())]);
+        let layout = self.random.choice([Layout::Bloom, Layout::Slots, Layout::Slots]);
+        let layout = layout.filter(|_| self.is_windowed);
         let change = match self.random.u8(..16) {
             0 if self.world.contains_key(other) => Change::RestoreFrom(other),
-            _ if !self.world.contains_key(name) => Change::Create,
+            _ if !self.world.contains_key(name) => {
+                Change::Create(layout.map_or(strict(40), |layout| windowed(40, layout)))
+            }
             1 => Change::Clear,
             2 => Change::Drop,
             3 => Change::ToggleShards,
             4 if self.world.contains_key(other) => Change::Merge(MergeOp::Union, other),
             5 if self.world.contains_key(other) => Change::Merge(MergeOp::Intersection, other),
-            6 => Change::Rebuild(self.fresh_keys()),
+            6 => Change::Rebuild(self.fresh_keys(), layout.filter(|_| self.random.bool())),
             _ => Change::Insert(self.fresh_keys()),
         };
         (name, change)
@@ -248,9 +278,9 @@ impl Simulation {
 
     fn matches(&self, store: &Store, world: &World) -> bool {
         NAMES.iter().all(|name| match (store.catalog.get(name), world.get(name)) {
-            (Ok(named), Some((keys, sharded))) => {
+            (Ok(named), Some(Model { keys, is_sharded: sharded, has_slots })) => {
                 let mut certain = (0..self.next_key).filter(|key| !self.uncertain.contains(key));
-                is_sharded(&named) == *sharded
+                (is_sharded(&named), named.filter.spec().has_slots()) == (*sharded, *has_slots)
                     && certain.all(|key| named.filter.contains(key) == keys.contains(&key))
             }
             (Err(Error::NotFound(_)), None) => true,
@@ -300,7 +330,7 @@ fn no_history_loses_an_acknowledged_change() {
 #[test]
 fn leaving_out_any_one_sync_makes_some_history_fail() {
     let sites: BTreeSet<_> =
-        (0..5).flat_map(|seed| Simulation::run(seed, None).unwrap().syncs_seen()).collect();
+        (0..8).flat_map(|seed| Simulation::run(seed, None).unwrap().syncs_seen()).collect();
     assert_eq!(sites.len(), 11, "{sites:#?}");
     for site in sites {
         assert!(

@@ -36,7 +36,7 @@ impl History {
         let mut history = Self {
             random: Rng::with_seed(seed),
             disk: SimulatedDisk::new(),
-            is_windowed: seed.is_multiple_of(2),
+            is_windowed: !seed.is_multiple_of(3),
             time: 0,
             wall: 0,
             steady: 0,
@@ -46,7 +46,14 @@ impl History {
             replays: 0,
         };
         let mut store = history.open();
-        let spec = Spec { retention: history.is_windowed.then_some(RETENTION), ..strict(500) };
+        let window = strict(500).with_retention(RETENTION);
+        let spec = match seed % 6 {
+            0 | 3 => strict(500),
+            1 | 4 => window.with_layout(Layout::Bloom),
+            // With only a few tags, jumps use them all up.
+            2 => window.with_layout(Layout::Slots),
+            _ => window.with_layout(Layout::Slots).with_rotate_every(RETENTION / 24),
+        };
         store.create("f", &spec).unwrap();
         for _ in 0..STEPS {
             store = history.step(store);
@@ -57,7 +64,13 @@ impl History {
 
     fn open(&mut self) -> Store {
         let log_retention = Duration::from_secs([0, 3_600, 86_400, 86_400][self.random.usize(..4)]);
-        let options = DiskOptions { log_retention, log_file_bytes: 300, ..DiskOptions::default() };
+        let single_syncs = self.random.usize(..2);
+        let options = DiskOptions {
+            log_retention,
+            log_file_bytes: 300,
+            single_syncs,
+            ..DiskOptions::default()
+        };
         open_after(&self.disk, options, self.wall).unwrap()
     }
 
