@@ -56,6 +56,8 @@ const DISORDER: Duration = CLOCK_SKEW_MAX.saturating_add(KAFKA_WRITE_TIME_MAX);
 const RECORDS_PER_SEEK: u64 = 10_000;
 /// Enough records for every live replica to have written one of them.
 const RECORDS_PER_PROBE: u64 = REPLICAS_MAX as u64;
+/// How often a new replica checks whether it has heard the others.
+const LISTEN_STEP: Duration = Duration::from_millis(50);
 
 pub(crate) struct ReplicaOptions {
     pub(crate) kafka: Kafka,
@@ -124,11 +126,23 @@ impl Replica {
         self.peers.unable_to_read(version).map_or(Ok(()), |server| Err(Error::OlderReplica(server)))
     }
 
+    /// The same, just before something of that version is sent. A replica that has just started may
+    /// not have heard of the others yet, and waits for that. The control lock must not be held.
+    fn confirm_all_read(&self, version: u32) -> Result<(), Error> {
+        while version > 1 && !self.peers.has_heard_all() {
+            std::thread::sleep(LISTEN_STEP);
+            self.catch_up()?;
+        }
+        self.check_all_read(version)
+    }
+
     /// The spec of a new filter, with the default layout changed to one that every server reads.
     fn readable_by_all(&self, spec: &Spec) -> Result<Spec, Error> {
         let bloom = spec.clone().with_layout(Layout::Bloom);
-        match self.check_all_read(version_for([Plan::new(spec)?.spec()])) {
-            Err(_) if spec.layout.is_none() && Plan::new(&bloom).is_ok() => Ok(bloom),
+        match self.confirm_all_read(version_for([Plan::new(spec)?.spec()])) {
+            Err(Error::OlderReplica(_)) if spec.layout.is_none() && Plan::new(&bloom).is_ok() => {
+                Ok(bloom)
+            }
             checked => checked.map(|()| spec.clone()),
         }
     }

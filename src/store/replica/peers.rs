@@ -74,6 +74,11 @@ impl Peers {
         }
     }
 
+    /// Whether it has listened for long enough to have heard every live replica of its partition.
+    pub(super) fn has_heard_all(&self) -> bool {
+        self.known.read().listened >= HEARTBEAT_GAP_MAX
+    }
+
     /// Names a live server that cannot read this format version.
     pub(super) fn unable_to_read(&self, version: u32) -> Option<String> {
         let known = self.known.read();

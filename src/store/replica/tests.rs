@@ -1,6 +1,7 @@
 //! Moments that cannot be brought about from outside a replica, on librdkafka's mock cluster.
 
 mod clocks;
+mod older;
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};

@@ -100,7 +100,7 @@ impl Replica {
         image: &Image,
         check_live: &dyn Fn() -> Result<(), Error>,
     ) -> Result<(), Error> {
-        self.check_all_read(image.version())?;
+        self.confirm_all_read(image.version())?;
         let chunks = Chunks { replica: self, upload, in_flight: VecDeque::new(), check_live };
         let mut writer = BufWriter::with_capacity(CHUNK_BYTES, chunks);
         let written = image.write_to(&mut writer).and_then(|()| writer.flush());
