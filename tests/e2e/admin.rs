@@ -6,7 +6,7 @@ use tonic::Code;
 
 use crate::grpc::{Grpc, ids, refused, seconds, serve, spec, to};
 use crate::proto::{
-    ClearFilterRequest, CreateFilterRequest, FilterSpec, FilterState, ListFiltersRequest,
+    ClearFilterRequest, CreateFilterRequest, FilterSpec, FilterState, Layout, ListFiltersRequest,
     UpdateFilterRequest,
 };
 use crate::support::Server;
@@ -58,6 +58,7 @@ async fn a_bad_spec_is_refused_with_its_field_and_limit() {
     let (_server, grpc) = serve(spec(1)).await;
     let rate = |rate| FilterSpec { false_positive_rate: Some(rate), ..spec(1_000) };
     let window = |retention, rotate_every| FilterSpec { retention, rotate_every, ..spec(1_000) };
+    let in_bloom = |spec| FilterSpec { layout: Layout::Bloom.into(), ..spec };
     let odd = |seconds, nanos| Some(prost_types::Duration { seconds, nanos });
     for (spec, parts) in [
         (spec(0), ["capacity is 0", "1000000000000"]),
@@ -74,7 +75,8 @@ async fn a_bad_spec_is_refused_with_its_field_and_limit() {
         (window(odd(5, 1), None), ["retention", "milliseconds"]),
         (window(None, seconds(60)), ["rotate_every", "no retention"]),
         (window(seconds(60), seconds(61)), ["rotate_every is 61s", "1m"]),
-        (window(seconds(64), seconds(1)), ["65 generations", "64"]),
+        (window(seconds(4_095), seconds(1)), ["4096 generations", "4095"]),
+        (in_bloom(window(seconds(64), seconds(1))), ["65 generations", "64"]),
     ] {
         refused(grpc.create("g", spec).await, INVALID, &parts);
     }
@@ -127,7 +129,14 @@ async fn a_listing_is_paged_in_byte_order_while_filters_come_and_go() {
 
 #[tokio::test]
 async fn update_changes_only_what_is_set() {
-    let first = FilterSpec { retention: seconds(7_200), rotate_every: seconds(600), ..spec(1_000) };
+    for layout in [Layout::Bloom, Layout::Slots] {
+        update_in(layout).await;
+    }
+}
+
+async fn update_in(layout: Layout) {
+    let (retention, rotate_every, layout) = (seconds(7_200), seconds(600), layout.into());
+    let first = FilterSpec { retention, rotate_every, layout, ..spec(1_000) };
     let (_server, grpc) = serve(first).await;
     grpc.insert(ids([1])).await.unwrap();
     let apply = async |request| {

@@ -108,7 +108,7 @@ fn values_outside_their_limits_are_refused() {
         "--rate 0",
         "--batch 1M",
         "--duration 0s",
-        "--generations 65",
+        "--generations 4096",
         "--inserts 5",
         "--capacity 1",
     ] {

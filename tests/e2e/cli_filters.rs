@@ -44,12 +44,15 @@ fn a_filter_lives_from_create_to_drop() {
 fn like_copies_the_whole_spec_and_flags_override_it() {
     let server = Server::in_memory();
     let flags = "--capacity 1e4 --fpr 1e-4 --retention 7d --rotate-every 24h --no-grow --shards 2";
-    let first = server.cli(&format!("create a {flags} --seed 18446744073709551615 --json")).json();
+    let first = server
+        .cli(&format!("create a {flags} --seed 18446744073709551615 --layout slots --json"))
+        .json();
     let mut spec = json!({
         "capacity": 10_000,
         "false_positive_rate": 0.0001,
         "retention_seconds": 604_800.0,
         "rotate_every_seconds": 86_400.0,
+        "layout": "slots",
         "no_grow": true,
         "shards": 2,
         "seed": "18446744073709551615",

@@ -46,7 +46,9 @@ fn a_value_outside_its_limits_is_refused_alike_with_and_without_a_server() {
         ("--capacity 1 --fpr 1e999", "false_positive_rate is inf"),
         ("--capacity 1 --shards 0", "shards is 0"),
         ("--capacity 1 --retention 0", "retention is 0"),
-        ("--capacity 1 --retention 30d --rotate-every 1h", "use 12h or more"),
+        ("--capacity 1 --retention 30d --rotate-every 1h --layout bloom", "use 12h or more"),
+        ("--capacity 1 --retention 30d --rotate-every 1m", "use 11m or more"),
+        ("--capacity 1 --layout slots", "layout is slots"),
     ] {
         offline(&format!("plan {flags}")).says(1, &[part]);
         server.cli(&format!("create f {flags}")).says(1, &[part]);

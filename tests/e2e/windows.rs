@@ -6,13 +6,15 @@ use prost_types::Timestamp;
 use tonic::Code;
 
 use crate::grpc::{ids, refused, seconds, serve, spec};
-use crate::proto::{FilterSpec, InsertRequest, UpdateFilterRequest};
+use crate::proto::{FilterSpec, InsertRequest, Layout, UpdateFilterRequest};
 use crate::support::wait_for;
 
 const HOUR: u64 = 3_600;
+const LAYOUTS: [Layout; 2] = [Layout::Bloom, Layout::Slots];
 
-fn a_day() -> FilterSpec {
-    FilterSpec { retention: seconds(24 * HOUR), rotate_every: seconds(HOUR), ..spec(1_000) }
+fn a_day(layout: Layout) -> FilterSpec {
+    let (retention, rotate_every) = (seconds(24 * HOUR), seconds(HOUR));
+    FilterSpec { retention, rotate_every, layout: layout.into(), ..spec(1_000) }
 }
 
 fn hours_ago(hours: u64, batch: InsertRequest) -> InsertRequest {
@@ -22,16 +24,18 @@ fn hours_ago(hours: u64, batch: InsertRequest) -> InsertRequest {
 
 #[tokio::test]
 async fn events_outside_the_window_are_skipped_and_counted() {
-    let (_server, grpc) = serve(a_day()).await;
-    assert_eq!(grpc.insert(hours_ago(23, ids([1]))).await.unwrap().skipped_expired, 0);
-    let reply = grpc.insert(hours_ago(26, ids([1, 2]))).await.unwrap();
-    assert_eq!((reply.skipped_expired, reply.maybe_present_before), (2, vec![true, false]));
-    assert_eq!(grpc.contains(ids([1, 2])).await.unwrap(), [true, false]);
+    for layout in LAYOUTS {
+        let (_server, grpc) = serve(a_day(layout)).await;
+        assert_eq!(grpc.insert(hours_ago(23, ids([1]))).await.unwrap().skipped_expired, 0);
+        let reply = grpc.insert(hours_ago(26, ids([1, 2]))).await.unwrap();
+        assert_eq!((reply.skipped_expired, reply.maybe_present_before), (2, vec![true, false]));
+        assert_eq!(grpc.contains(ids([1, 2])).await.unwrap(), [true, false]);
+    }
 }
 
 #[tokio::test]
 async fn times_in_the_wrong_unit_are_refused() {
-    let (_server, grpc) = serve(a_day()).await;
+    let (_server, grpc) = serve(a_day(Layout::Unspecified)).await;
     let now = Timestamp::from(SystemTime::now()).seconds;
     let at = |seconds, nanos| InsertRequest {
         event_time: Some(Timestamp { seconds, nanos }),
@@ -48,16 +52,18 @@ async fn times_in_the_wrong_unit_are_refused() {
 
 #[tokio::test]
 async fn a_shorter_retention_drops_old_keys_at_once_but_not_renewed_ones() {
-    let (_server, grpc) = serve(a_day()).await;
-    grpc.insert(hours_ago(20, ids([1, 2]))).await.unwrap();
-    grpc.insert(hours_ago(1, ids([2, 3]))).await.unwrap();
-    let request = UpdateFilterRequest {
-        name: "f".into(),
-        retention: seconds(6 * HOUR),
-        ..Default::default()
-    };
-    grpc.admin().update_filter(request).await.unwrap();
-    assert_eq!(grpc.contains(ids([1, 2, 3])).await.unwrap(), [false, true, true]);
+    for layout in LAYOUTS {
+        let (_server, grpc) = serve(a_day(layout)).await;
+        grpc.insert(hours_ago(20, ids([1, 2]))).await.unwrap();
+        grpc.insert(hours_ago(1, ids([2, 3]))).await.unwrap();
+        let request = UpdateFilterRequest {
+            name: "f".into(),
+            retention: seconds(6 * HOUR),
+            ..Default::default()
+        };
+        grpc.admin().update_filter(request).await.unwrap();
+        assert_eq!(grpc.contains(ids([1, 2, 3])).await.unwrap(), [false, true, true]);
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

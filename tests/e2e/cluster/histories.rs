@@ -1,12 +1,12 @@
 //! Seeded histories over two partitions of two replicas, checked against a model.
 //!
-//! `BLOOMGATE_HISTORIES` runs that many seeds.
+//! `BLOOMGATE_HISTORIES` runs that many seeds, which take turns with the layouts.
 
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use super::{Cluster, SPEC};
+use super::{Cluster, LAYOUTS, SPEC};
 use crate::grpc::{Grpc, ids};
 use crate::proto::{ContainsRequest, InsertRequest};
 use crate::support::{PATIENCE, Server, wait_for};
@@ -118,9 +118,8 @@ async fn no_history_of_inserts_clears_and_kills_has_a_false_absent() {
         let servers = cluster.start_all(2, FLAGS).into_iter().map(Some).collect();
         let random = fastrand::Rng::with_seed(seed);
         let mut history = History { cluster, servers, random, promises: Vec::new(), checked };
-        wait_for("a create", || {
-            history.any().cli(&format!("create f {SPEC}")).status.success().then_some(())
-        });
+        let create = format!("create f {SPEC} {}", LAYOUTS[seed as usize % LAYOUTS.len()]);
+        wait_for("a create", || history.any().cli(&create).status.success().then_some(()));
         for step in 0..STEPS {
             match history.random.u32(..100) {
                 0..2 => {

@@ -31,6 +31,8 @@ use crate::support::{Output, PATIENCE, Server, bloomgate, run, wait_for, words};
 
 /// So strict that no false positive hides a lost key.
 const SPEC: &str = "--capacity 20000 --fpr 1e-9";
+/// The flags for each layout.
+const LAYOUTS: [&str; 2] = ["", "--retention 30d --layout slots"];
 
 /// How the mock names all its brokers at once.
 const ALL_BROKERS: i32 = -1;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bloomgate::client::Client;
-use bloomgate::filter::Spec;
+use bloomgate::filter::{Layout, Spec};
 use fastrand::Rng;
 use rustix::process::Signal;
 use tokio::task::JoinSet;
@@ -30,10 +30,18 @@ const KILLS_PER_FOLDER: u64 = 50;
 /// A kill can miss its operation. This many more may be spent on kinds that none has hit.
 const SPARE_KILLS: u64 = 200;
 const CAPACITY: u64 = 1_000;
+const LAYOUTS: [Layout; 2] = [Layout::Bloom, Layout::Slots];
 
 /// The lowest rate there is: a long run expects millions of "absent"s.
 fn spec() -> Spec {
     Spec::new(CAPACITY).with_false_positive_rate(1e-12).with_seed(7)
+}
+
+/// A filter whose keys stay for the whole run. Slots need a window all the same.
+fn lasting_spec(layout: Layout) -> Spec {
+    let mut spec = spec().with_layout(layout);
+    spec.retention = (layout == Layout::Slots).then_some(Duration::from_secs(30 * 86_400));
+    spec
 }
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -79,12 +87,7 @@ impl World {
         writers::create_filters(&client).await;
         owner::create_sources(&client).await;
         server.stop(Signal::KILL);
-        Self {
-            folder,
-            sent: Vec::new(),
-            owners: (0..2).map(Owner::new).collect(),
-            snapshots: false,
-        }
+        Self { folder, sent: Vec::new(), owners: LAYOUTS.map(Owner::new).into(), snapshots: false }
     }
 
     async fn restart_and_check(&mut self, flags: &str, tally: &mut Tally) -> (Server, Client) {

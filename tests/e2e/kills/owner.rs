@@ -6,19 +6,22 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bloomgate::client::{Client, Error, ErrorKind, Update};
-use bloomgate::filter::MergeOp;
+use bloomgate::filter::{Layout, MergeOp};
 use fastrand::Rng;
 
 use super::round::{Kind, Round, fresh_ids};
-use super::{CAPACITY, spec};
+use super::{CAPACITY, LAYOUTS, lasting_spec};
 use crate::disk::library_file;
 
 /// A first id, and the id after the last.
 type Batch = (u64, u64);
 
-/// Filters that never change, to merge from.
-pub(super) const SOURCES: [(&str, Batch); 3] =
-    [("source-0", (0, 40)), ("source-1", (40, 80)), ("source-2", (80, 120))];
+/// The keys of filters that never change, to merge from. Each layout has its own.
+const SOURCES: [Batch; 3] = [(0, 40), (40, 80), (80, 120)];
+
+pub(super) fn source_names(layout: Layout) -> [String; 3] {
+    [0, 1, 2].map(|nth| format!("source-{layout}-{nth}"))
+}
 
 fn ids(&(start, end): &Batch) -> Range<u64> {
     start..end
@@ -30,9 +33,11 @@ fn fresh(count: u64) -> Batch {
 }
 
 pub(super) async fn create_sources(client: &Client) {
-    for (name, batch) in &SOURCES {
-        client.create(name, &spec()).await.unwrap();
-        client.insert(name, "", &ids(batch).collect::<Vec<_>>()).await.unwrap();
+    for layout in LAYOUTS {
+        for (name, batch) in source_names(layout).iter().zip(&SOURCES) {
+            client.create(name, &lasting_spec(layout)).await.unwrap();
+            client.insert(name, "", &ids(batch).collect::<Vec<_>>()).await.unwrap();
+        }
     }
 }
 
@@ -65,7 +70,7 @@ impl Step {
         };
         let keys: u64 = state.batches.iter().map(|(start, end)| end - start).sum();
         match rng.u8(..8) {
-            // Only now is it sure to have a single segment.
+            // Only now is it sure to have a single segment or table.
             0..4 if matches!(last, Some(Self::Restore(_))) => Self::Intersect,
             0 if keys <= CAPACITY => Self::Grow(fresh(2 * CAPACITY)),
             1 => Self::Clear,
@@ -98,19 +103,20 @@ impl Step {
             Self::Clear => state.batches.clear(),
             Self::Update(shards) => state.shards = Some(shards),
             Self::Drop => return None,
-            Self::Union => state.batches.extend([SOURCES[1].1, SOURCES[2].1]),
-            Self::Intersect => state.batches.retain(|&batch| batch == SOURCES[0].1),
+            Self::Union => state.batches.extend([SOURCES[1], SOURCES[2]]),
+            Self::Intersect => state.batches.retain(|&batch| batch == SOURCES[0]),
             Self::Restore(batch) => {
-                state = State { batches: [batch, SOURCES[0].1].into(), shards: None };
+                state = State { batches: [batch, SOURCES[0]].into(), shards: None };
             }
         }
         Some(state)
     }
 
-    async fn send(self, client: &Client, name: &str) -> Result<(), Error> {
-        let sources = SOURCES.map(|(name, _)| name);
+    async fn send(self, client: &Client, name: &str, layout: Layout) -> Result<(), Error> {
+        let (spec, sources) = (lasting_spec(layout), source_names(layout));
+        let sources = sources.each_ref().map(String::as_str);
         match self {
-            Self::Create => client.create(name, &spec()).await.map(drop),
+            Self::Create => client.create(name, &spec).await.map(drop),
             Self::Insert(batch) | Self::Grow(batch) => {
                 client.insert(name, "", &ids(&batch).collect::<Vec<_>>()).await.map(drop)
             }
@@ -126,7 +132,7 @@ impl Step {
                 client.merge(name, MergeOp::Intersection, &sources[..1]).await.map(drop)
             }
             Self::Restore(batch) => {
-                let file = library_file(&spec(), [ids(&batch), ids(&SOURCES[0].1)]);
+                let file = library_file(&spec, [ids(&batch), ids(&SOURCES[0])]);
                 client.restore(name, true, &file[..], |_| ()).await.map(drop)
             }
         }
@@ -135,6 +141,7 @@ impl Step {
 
 pub(super) struct Owner {
     pub(super) name: String,
+    layout: Layout,
     /// `None` while there is no such filter.
     state: Option<State>,
     unanswered: Option<Step>,
@@ -143,9 +150,9 @@ pub(super) struct Owner {
 }
 
 impl Owner {
-    pub(super) fn new(number: u32) -> Self {
-        let history = SOURCES.map(|(_, batch)| batch).into();
-        Self { name: format!("owned-{number}"), state: None, unanswered: None, history }
+    pub(super) fn new(layout: Layout) -> Self {
+        let history = SOURCES.into();
+        Self { name: format!("owned-{layout}"), layout, state: None, unanswered: None, history }
     }
 
     pub(super) async fn work(mut self, client: Client, round: Arc<Round>, mut rng: Rng) -> Self {
@@ -155,7 +162,7 @@ impl Owner {
             if let Step::Insert(batch) | Step::Grow(batch) | Step::Restore(batch) = step {
                 self.history.insert(batch);
             }
-            match round.run(step.kind(), step.send(&client, &self.name)).await {
+            match round.run(step.kind(), step.send(&client, &self.name, self.layout)).await {
                 Some(()) => self.state = step.apply(self.state.take()),
                 None => self.unanswered = Some(step),
             }

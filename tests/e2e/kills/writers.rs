@@ -5,23 +5,28 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bloomgate::client::{Client, Update};
-use bloomgate::filter::MergeOp;
+use bloomgate::filter::{Layout, MergeOp};
 use fastrand::Rng;
 use tonic::Status;
 
-use super::owner::SOURCES;
+use super::owner::source_names;
 use super::round::{Kind, Round, fresh_ids};
-use super::spec;
+use super::{lasting_spec, spec};
 use crate::grpc::{Grpc, ids, next, open, to};
 use crate::proto::{InsertManyRequest, InsertRequest, InsertStreamRequest};
 
 const PERIOD: Duration = Duration::from_secs(1);
-/// Names and retentions. Keys expire from `brief` even in a short run.
-const FILTERS: [(&str, Option<Duration>); 3] = [
-    ("lasting", None),
-    ("windowed", Some(Duration::from_secs(20))),
-    ("brief", Some(Duration::from_secs(2))),
+/// Names, retentions and layouts. Keys expire from the brief ones even in a short run.
+const FILTERS: [(&str, Option<Duration>, Layout); 6] = [
+    ("lasting", None, Layout::Bloom),
+    ("lasting-slots", None, Layout::Slots),
+    ("windowed", Some(Duration::from_secs(20)), Layout::Bloom),
+    ("windowed-slots", Some(Duration::from_secs(20)), Layout::Slots),
+    ("brief", Some(Duration::from_secs(2)), Layout::Bloom),
+    ("brief-slots", Some(Duration::from_secs(2)), Layout::Slots),
 ];
+/// So many of them, at the start, keep their keys for the whole run.
+const LASTING: usize = 2;
 
 /// One batch.
 #[derive(Debug)]
@@ -47,9 +52,10 @@ impl Sent {
 }
 
 pub(super) async fn create_filters(client: &Client) {
-    for (name, retention) in FILTERS {
+    for (name, retention, layout) in FILTERS {
         let windowed = |retention| spec().with_retention(retention).with_rotate_every(PERIOD);
-        client.create(name, &retention.map_or_else(spec, windowed)).await.unwrap();
+        let spec = retention.map_or(lasting_spec(layout), windowed).with_layout(layout);
+        client.create(name, &spec).await.unwrap();
     }
 }
 
@@ -58,7 +64,7 @@ pub(super) async fn write(kind: Kind, grpc: Grpc, round: Arc<Round>, mut rng: Rn
     let mut sent = Vec::new();
     while !round.has_ended() {
         let (filters, count) = match kind {
-            Kind::Rotation => (&FILTERS[1..], 1),
+            Kind::Rotation => (&FILTERS[LASTING..], 1),
             Kind::Insert => (&FILTERS[..], 1),
             _ => (&FILTERS[..], rng.usize(2..8)),
         };
@@ -110,14 +116,15 @@ async fn send(kind: Kind, grpc: &Grpc, batches: &mut [Sent]) -> Result<(), Statu
     Ok(())
 }
 
-/// Updates and merges a filter under the writers' feet, which must cost them no key.
+/// Updates and merges the lasting filters under the writers' feet, which must cost them no key.
 pub(super) async fn disturb(client: Client, round: Arc<Round>, mut rng: Rng) {
-    let (name, _) = FILTERS[0];
     while !round.has_ended() {
+        let (name, _, layout) = FILTERS[rng.usize(..LASTING)];
+        let [source, ..] = source_names(layout);
         let mut update = Update::default();
         update.shards = Some(rng.u32(1..=4));
         round.run(Kind::Update, client.update(name, &update)).await;
-        round.run(Kind::Merge, client.merge(name, MergeOp::Union, &[SOURCES[0].0])).await;
+        round.run(Kind::Merge, client.merge(name, MergeOp::Union, &[source.as_str()])).await;
     }
 }
 
@@ -128,13 +135,13 @@ pub(super) async fn check(
     started: SystemTime,
     snapshots: bool,
 ) {
-    for (name, retention) in FILTERS {
+    for (name, retention, _) in FILTERS {
         let batches = || sent.iter().filter(|batch| batch.filter == name);
         let keys: Vec<_> = batches().flat_map(|batch| batch.ids.clone()).collect();
         let mut answers = client.contains(name, "", &keys).await.unwrap().into_iter();
         let answered = SystemTime::now();
         // Each merge of `disturb` writes a snapshot too.
-        let snapshots = snapshots || name == FILTERS[0].0;
+        let snapshots = snapshots || retention.is_none();
         for batch in batches() {
             let count = batch.ids.clone().count();
             let found = answers.by_ref().take(count).filter(|&maybe| maybe).count();

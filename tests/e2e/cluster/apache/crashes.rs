@@ -11,7 +11,7 @@ use tokio::task::JoinHandle;
 use super::catch_up;
 use crate::cluster::kafka::BROKERS;
 use crate::cluster::partitions::SCOPES;
-use crate::cluster::{Cluster, SPEC, client};
+use crate::cluster::{Cluster, LAYOUTS, SPEC, client};
 use crate::support::{PATIENCE, Server, wait_for};
 
 /// Two replicas wait for longer than Kafka takes to replace a broker. The third has the default.
@@ -38,10 +38,10 @@ struct Load {
 }
 
 impl Load {
-    async fn start(cluster: &Cluster) -> Self {
+    async fn start(cluster: &Cluster, layout: &str) -> Self {
         let start = |staleness| cluster.start(0, &format!("--max-staleness {staleness}"));
         let servers = Vec::from(STALENESS.map(start));
-        servers[0].cli("create f --capacity 1M --fpr 1e-9").ok();
+        servers[0].cli(&format!("create f --capacity 1M --fpr 1e-9 {layout}")).ok();
         let mut clients = Vec::new();
         for server in &servers {
             catch_up(server);
@@ -141,9 +141,9 @@ async fn time_refused(client: Client, is_over: Arc<AtomicBool>) -> Duration {
 }
 
 /// Kills the broker that `victim` picks, given the leader, and brings it back.
-async fn inserts_wait_out_the_crash_of(victim: fn(i32) -> i32) {
+async fn inserts_wait_out_the_crash_of(victim: fn(i32) -> i32, layout: &str) {
     let cluster = Cluster::on(&BROKERS, &[]);
-    let (kafka, load) = (cluster.kafka(), Load::start(&cluster).await);
+    let (kafka, load) = (cluster.kafka(), Load::start(&cluster, layout).await);
     let victim = victim(kafka.wait_for_in_sync(&cluster.topic, 3));
     kafka.kill(&[victim]);
     assert_ne!(kafka.wait_for_in_sync(&cluster.topic, 2), victim);
@@ -156,20 +156,22 @@ async fn inserts_wait_out_the_crash_of(victim: fn(i32) -> i32) {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Apache Kafka"]
 async fn inserts_wait_out_the_crash_of_the_leader() {
-    inserts_wait_out_the_crash_of(|leader| leader).await;
+    for layout in LAYOUTS {
+        inserts_wait_out_the_crash_of(|leader| leader, layout).await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Apache Kafka"]
 async fn inserts_wait_out_the_crash_of_a_follower() {
-    inserts_wait_out_the_crash_of(|leader| leader % 3 + 1).await;
+    inserts_wait_out_the_crash_of(|leader| leader % 3 + 1, LAYOUTS[0]).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Apache Kafka"]
 async fn a_rolling_restart_of_the_brokers_fails_no_insert() {
     let cluster = Cluster::on(&BROKERS, &[]);
-    let (kafka, load) = (cluster.kafka(), Load::start(&cluster).await);
+    let (kafka, load) = (cluster.kafka(), Load::start(&cluster, LAYOUTS[1]).await);
     for broker in BROKERS {
         kafka.stop(&[broker]);
         load.wait_for_progress();
