@@ -21,8 +21,12 @@ from container import assert_refused, attempt, http_get, run, wait_for
 
 # So strict that no false positive hides a lost key.
 SPEC = ["--capacity=2000", "--fpr=1e-9", "--seed=7"]
+FREE_PORTS = ["--listen=127.0.0.1:0", "--admin-listen=127.0.0.1:0"]
 NEVER_INSERTED = range(10**9, 10**9 + 1000)
 PARTITIONS = 2
+SLOTS = ["--retention=1d", "--layout=slots"]
+# Its default layout is slots.
+HOURLY = ["--capacity=100k", "--retention=1d", "--rotate-every=1h"]
 
 
 def lines(keys: Iterable[int]) -> str:
@@ -35,9 +39,8 @@ class Server:
     def __init__(self, stack: ExitStack, binary: str, *options: str) -> None:
         self.binary = binary
         self.log = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "log"
-        ports = ["--listen=127.0.0.1:0", "--admin-listen=127.0.0.1:0"]
         with self.log.open("w") as log:
-            command = [binary, "serve", "--log-format=json", *ports, *options]
+            command = [binary, "serve", "--log-format=json", *FREE_PORTS, *options]
             self.process = subprocess.Popen(command, cwd=self.log.parent, env={}, stderr=log)
         stack.callback(self.stop, signal.SIGKILL)
         wait_for("a start", lambda: self.process.poll() is not None or self.logged("ready"))
@@ -69,6 +72,9 @@ class Server:
             wrong = set(found.splitlines()) ^ {f"{key}\t{answer}" for key in group}
             assert not wrong, f"{name} has {len(wrong)} wrong answers, such as {min(wrong)}"
 
+    def layout(self, name: str) -> str:
+        return str(json.loads(self.cli("info", name, "--json"))["spec"]["layout"])
+
     def metric_names(self) -> set[str]:
         text = http_get(self.admin_port, "/metrics") or ""
         return set(re.findall(r"^# TYPE (\S+)", text, re.MULTILINE))
@@ -84,7 +90,9 @@ def change_in_every_way(server: Server, prefix: str, work: Path) -> dict[str, ra
     plain, window, cleared, merged, rebuilt, dropped = (prefix + kind for kind in kinds)
     for name in (plain, cleared, merged, rebuilt, dropped):
         server.cli("create", name, *SPEC)
-    server.cli("create", window, *SPEC, "--retention=2d", "--rotate-every=6h")
+    # Without this, a release that has slots may choose them for nine generations.
+    bloom = ["--layout=bloom"] if "--layout" in run(server.binary, "create", "--help") else []
+    server.cli("create", window, *SPEC, "--retention=2d", "--rotate-every=6h", *bloom)
     # These are more than the capacity, so the filters grow.
     server.add(plain, range(5000))
     server.add(window, range(5000))
@@ -132,6 +140,89 @@ def check_data_folder(first: str, second: str, work: Path) -> None:
         server.expect("exported", range(5000))
         answers = ("check", "log-window", *map(str, range(4990, 5010)))
         assert server.cli(*answers) == run(first, "--server", server.address, *answers)
+
+
+def check_folder_with_slots(released: str, present: str, work: Path) -> None:
+    """The released binary refuses it by its version, and opens it again once the slots have gone."""
+    folder = f"--data-dir={work / 'data'}"
+
+    def contents() -> dict[Path, bytes]:
+        return {path: path.read_bytes() for path in (work / "data").rglob("*") if path.is_file()}
+
+    def assert_not_opened() -> None:
+        before = contents()
+        assert_refused(attempt(released, "verify", work / "data"), "format version 2")
+        # `timeout` ends a server that has started after all.
+        serve = ["timeout", "60", released, "serve", *FREE_PORTS, folder]
+        assert_refused(attempt(*serve), "format version 2")
+        assert all(contents()[path] == old for path, old in before.items() if path.name != "lock")
+
+    with ExitStack() as stack:
+        server = Server(stack, present, folder)
+        server.cli("create", "plain", *SPEC)
+        server.add("plain", range(100))
+        server.cli("snapshot")
+        server.cli("create", "slots", *SPEC, *SLOTS)
+        server.add("slots", range(100))
+        server.cli("export", "slots", work / "slots.export")
+        # The slots are first only in the log, and then only in the manifest.
+        for how in (signal.SIGKILL, signal.SIGTERM):
+            server.stop(how)
+            assert_not_opened()
+            server = Server(stack, present, folder)
+            server.expect("slots", range(100))
+        server.cli("drop", "slots")
+        server.stop()
+
+        server = Server(stack, released, folder)
+        expect_all(server, {"plain": range(100)})
+        restore = ["--server", server.address, "restore", "slots", str(work / "slots.export")]
+        assert_refused(attempt(present, *restore), "format version 2")
+
+
+def check_slots_in_cluster(released: str, present: str, work: Path, brokers: str) -> None:
+    """Slots wait until the last released replica has gone."""
+    log = [f"--kafka-brokers={brokers}", "--kafka-topic=slots", "--max-staleness=20s"]
+    source, export = work / "slots.csv", work / "slots.export"
+    source.write_text("item\n" + lines(range(100)))
+    with ExitStack() as stack:
+        alone = Server(stack, present, "--in-memory")
+        alone.cli("create", "f", *SPEC, *SLOTS)
+        alone.add("f", range(100))
+        alone.cli("export", "f", export)
+
+        old, new = Server(stack, released, *log), Server(stack, present, *log)
+        new.cli("create", "rebuilt", *SPEC, "--retention=1d")
+        new.add("rebuilt", range(100))
+        uses = [
+            ["create", "created", *SPEC, *SLOTS],
+            ["restore", "restored", str(export)],
+            ["rebuild", "rebuilt", str(source), "--item-column=item", "--layout=slots"],
+        ]
+
+        def call(words: list[str]) -> subprocess.CompletedProcess[str]:
+            return attempt(present, "--server", new.address, "--no-routing", *words)
+
+        for words in uses:
+            assert_refused(call(words), "runs an earlier release")
+        wait_for("the old replica's name", lambda: old.address in call(uses[0]).stderr)
+        new.cli("create", "early", *HOURLY)
+        assert new.layout("early") == "bloom"
+        new.add("early", range(100))
+        old.expect("early", range(100))
+        old.expect("rebuilt", range(100))
+
+        old.stop()
+        wait_for("the old replica to be forgotten", lambda: call(uses[0]).returncode == 0)
+        for words in [*uses[1:], ["create", "late", *HOURLY]]:
+            new.cli(*words)
+        for name in ("created", "late"):
+            new.add(name, range(100))
+        other = Server(stack, present, *log)
+        for name in ("created", "restored", "rebuilt", "late"):
+            other.expect(name, range(100))
+            assert other.layout(name) == "slots", name
+        assert other.layout("early") == "bloom"
 
 
 def check_names(released: str, present: str) -> None:
@@ -277,8 +368,15 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as work:
             check_data_folder(first, second, Path(work))
         print(f"ok: a data folder with its exports {way}")
+    with tempfile.TemporaryDirectory() as work:
+        check_folder_with_slots(released, present, Path(work))
+    print("ok: a data folder rolls back only once its slots have gone")
     with tempfile.TemporaryDirectory() as work, kafka_cluster.running(1) as kafka:
         check_cluster(released, present, Path(work), kafka)
+        create = ["--create", "--topic=slots", "--partitions=1"]
+        kafka.tool("org.apache.kafka.tools.TopicCommand", *create)
+        check_slots_in_cluster(released, present, Path(work), kafka.brokers)
+    print("ok: a cluster takes slots only once its last released replica has gone")
 
 
 if __name__ == "__main__":
