@@ -10,9 +10,7 @@ use crate::model::{FilterInfo, RebuildRun, RebuildStatus};
 use crate::proto;
 use crate::proto::spread::Failure;
 use crate::service::Error;
-
-/// More would not fit in the 4 MiB that clients take.
-const SEGMENTS_SHOWN: usize = 16_384;
+use crate::service::describe::SEGMENTS_SHOWN;
 
 /// The parts are in the order of their partitions, with `None` where one lacks the filter.
 pub(super) fn add_up(
