@@ -143,7 +143,7 @@ def check_data_folder(first: str, second: str, work: Path) -> None:
 
 
 def check_folder_with_slots(released: str, present: str, work: Path) -> None:
-    """The released binary refuses it by its version, and opens it again once the slots have gone."""
+    """The released binary refuses it by its version, and opens it once the slots have gone."""
     folder = f"--data-dir={work / 'data'}"
 
     def contents() -> dict[Path, bytes]:

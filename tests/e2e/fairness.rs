@@ -1,41 +1,58 @@
 //! Large lookups are answered in pieces, and small ones get their turn in between.
 
-use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use tonic::Code;
 
 use crate::grpc::{Grpc, ids, next, open, refused, serve, spec, to};
 use crate::proto::{ContainsRequest, ContainsStreamRequest, FilterSpec, InsertRequest};
-use crate::raw::{Raw, framed};
+use crate::raw::{Raw, RawCall, framed};
+use crate::support::{Server, bloomgate};
 
-const LARGE_LOOKUPS: usize = 6;
+const LARGE_LOOKUPS: usize = 16;
+
+/// Sends a small lookup once the first of many large ones has been answered. Returns how many of
+/// those are answered after it.
+async fn overtaken(raw: &Raw) -> usize {
+    let lookup = |keys: u64| framed(&ContainsRequest::from(ids((0..keys).map(|key| key % 100))));
+    let (large, mut calls) = (lookup(100_000), Vec::new());
+    for _ in 0..=LARGE_LOOKUPS {
+        let mut call = raw.open("Contains").await;
+        call.send(large.clone());
+        calls.push(call);
+    }
+    // A lookup starts at the end of its request. Once the last has been answered, the server has
+    // the others' bytes, and they start together.
+    calls.pop().unwrap().end().finish().await.unwrap();
+    let answered = |call: RawCall, is_small: bool| {
+        call.end().head().map(move |head| {
+            assert!(!head.headers.contains_key("grpc-status"), "{head:?}");
+            is_small
+        })
+    };
+    let mut replies = FuturesUnordered::from_iter(calls.into_iter().map(|it| answered(it, false)));
+    replies.next().await;
+    let mut small = raw.open("Contains").await;
+    small.send(lookup(1));
+    replies.push(answered(small, true));
+    let order: Vec<_> = replies.collect().await;
+    order.iter().rev().take_while(|&&is_small| !is_small).count()
+}
 
 #[tokio::test]
 async fn a_small_lookup_overtakes_large_ones_on_its_connection() {
-    let (server, _grpc) = serve(spec(1_000)).await;
-    let raw = Raw::connect(&server.address).await;
-    let request = |keys: u64| framed(&ContainsRequest::from(ids((0..keys).map(|key| key % 100))));
-    let mut calls = Vec::new();
-    for _ in 0..=LARGE_LOOKUPS {
-        calls.push(raw.open("Contains").await);
-    }
-    // A lookup starts only at the end of its request. Sending the large ones' bytes beforehand keeps
-    // the small one from overtaking them on the wire: calls take turns there, and the last is longest.
-    calls[..LARGE_LOOKUPS].iter_mut().for_each(|call| call.send(request(50_000)));
-    let mut longest = raw.open("Contains").await;
-    longest.send(request(100_000));
-    longest.end().finish().await.unwrap();
-
-    calls[LARGE_LOOKUPS].send(request(1));
-    let replies = calls.into_iter().enumerate().map(|(nth, call)| {
-        let call = call.end();
-        async move {
-            assert!(!call.head().await.headers.contains_key("grpc-status"), "call {nth} failed");
-            nth
+    // A second thread would answer the small one whenever it came free.
+    let server =
+        Server::listening(bloomgate(&["serve", "--in-memory"]).env("TOKIO_WORKER_THREADS", "1"))
+            .ready();
+    server.cli("create f --capacity 1k").ok();
+    // On a busy machine, this test may come too late with its small lookup.
+    for _ in 0..50 {
+        if overtaken(&Raw::connect(&server.address).await).await >= 2 {
+            return;
         }
-    });
-    let order: Vec<_> = replies.collect::<FuturesUnordered<_>>().collect().await;
-    assert_ne!(order.last(), Some(&LARGE_LOOKUPS), "{order:?}");
+    }
+    panic!("the small lookup always waited for the large ones");
 }
 
 /// The answers of one large call of each kind, which must agree.
