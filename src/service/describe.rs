@@ -59,7 +59,7 @@ mod tests {
         }
         let entry = store.merge(&names[0], MergeOp::Union, &names[1..]).unwrap();
         let stats = describe(&store, &names[0], &entry).stats.unwrap();
-        assert!(stats.segment_count as usize > SEGMENTS_SHOWN, "{}", stats.segment_count);
+        assert!(stats.segment_count > SEGMENTS_SHOWN, "{}", stats.segment_count);
         assert_eq!(stats.segments.len(), SEGMENTS_SHOWN);
     }
 }

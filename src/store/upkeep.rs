@@ -61,6 +61,7 @@ impl Store {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::OnceLock;
     use std::time::Duration;
 
     use super::*;
@@ -87,16 +88,22 @@ mod tests {
         store.maintain();
     }
 
-    /// A window of hours, from which the keys of [`fill`] leave in a second.
+    /// When the keys of [`fill`] were seen: just before the end of an hour, some hours ago.
+    fn keys_time(store: &Store) -> Millis {
+        static TIME: OnceLock<Millis> = OnceLock::new();
+        *TIME.get_or_init(|| (store.now().wall / HOUR - 3) * HOUR - 1)
+    }
+
+    /// A window of hours, from which those keys leave in a second.
     fn about_to_expire(store: &Store, layout: Layout) -> Spec {
-        let retention = store.now().wall % HOUR + 3 * HOUR + 1_000;
+        let retention = store.now().wall + 1_000 - keys_time(store);
         let [retention, period] = [retention, HOUR].map(|span| Duration::from_millis(span as u64));
         strict(100).with_retention(retention).with_rotate_every(period).with_layout(layout)
     }
 
     fn fill(store: &Store, filter: &Filter) {
         let (now, keys) = (store.now(), Vec::from_iter(0..10_u64));
-        filter.insert_batch("", &keys, system_time(now.wall - 4 * HOUR), now).unwrap();
+        filter.insert_batch("", &keys, system_time(keys_time(store)), now).unwrap();
     }
 
     fn create(store: &Store, name: &str, spec: &Spec) {
