@@ -1,5 +1,6 @@
 //! Large lookups are answered in pieces, and small ones get their turn in between.
 
+use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tonic::Code;
@@ -53,6 +54,31 @@ async fn a_small_lookup_overtakes_large_ones_on_its_connection() {
         }
     }
     panic!("the small lookup always waited for the large ones");
+}
+
+/// Decoded all at once, their keys would take twice what the connection may hold.
+#[tokio::test]
+async fn many_large_lookups_on_one_connection_wait_their_turn_and_are_not_refused() {
+    let server = Server::start(&["--in-memory", "--max-in-flight", "32MiB"]);
+    server.cli("create f --capacity 1k").ok();
+    let raw = Raw::connect(&server.address).await;
+    let large = framed(&ContainsRequest::from(ids(vec![1; 100_000])));
+    for method in ["Contains", "ContainsStream"] {
+        let mut calls = Vec::new();
+        for _ in 0..LARGE_LOOKUPS {
+            let mut call = raw.open(method).await;
+            call.send(large.slice(..large.len() - 1));
+            calls.push(call);
+        }
+        // Its reply shows that the server has the others' bytes, so they start together.
+        let mut last = raw.open(method).await;
+        last.send(large.clone());
+        let expected = last.end().finish().await.unwrap();
+        calls.iter_mut().for_each(|call| call.send(large.slice(large.len() - 1..)));
+        for replies in join_all(calls.into_iter().map(|call| call.end().finish())).await {
+            assert!(replies.unwrap() == expected, "{method}");
+        }
+    }
 }
 
 /// The answers of one large call of each kind, which must agree.

@@ -259,6 +259,15 @@ async fn a_proxy_may_have_many_health_watches_and_leaves_other_connections_their
 }
 
 #[tokio::test]
+async fn headers_over_the_limit_fail_only_their_call() {
+    let server = serve("");
+    let (raw, long) = (Raw::connect(&server.address).await, "x".repeat(20_000));
+    let call = raw.open_with("bloomgate.v1.FilterService/Contains", &[("long", &long)]).await;
+    refused(call.end().finish().await, Code::ResourceExhausted, &["headers", "16384 bytes"]);
+    look_up(&raw).await.unwrap();
+}
+
+#[tokio::test]
 async fn a_call_with_a_wrong_number_of_messages_is_refused() {
     let server = serve("");
     let raw = Raw::connect(&server.address).await;

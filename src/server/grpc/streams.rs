@@ -34,6 +34,14 @@ pub(super) async fn contains(
     while let Some(first) = next(requests, caller, stopping.as_mut()).await? {
         let mut at_hand = Some(first);
         while let Some(message) = at_hand.take() {
+            let _turn = match requests.in_flight().turn_to_decode(message.len()) {
+                // Replies go first, so that a client that does not read them keeps no turn.
+                Some(turn) => {
+                    let later = async { Ok::<_, Status>((replies.flush().await?, turn.await).1) };
+                    requests.holding(message.len(), later).await??.ok()
+                }
+                None => None,
+            };
             let (started, request) =
                 (Instant::now(), BatchRequest::decode(Call::Contains, &message)?);
             let mut lookup = pin!(batch::contains(&port.service, caller, &request));
