@@ -176,12 +176,17 @@ async fn a_data_folder_after_a_crash() {
         ("restored", strict_spec(), 0..160),
         ("updated", long_window_spec(90).with_no_grow(true), 0..9),
     ];
+    assert_serves(folder.path(), &expected).await;
+}
+
+/// Checks the name, the spec and the keys of every filter in a data folder.
+async fn assert_serves(folder: &Path, expected: &[(&str, Spec, Range<u64>)]) {
     // The second start reads the checkpoint that this release made of the old files.
     for _ in 0..2 {
-        let (server, client) = serve(folder.path()).await;
+        let (server, client) = serve(folder).await;
         let listed = client.list().await.unwrap();
         assert_eq!(listed.len(), expected.len());
-        for (info, (name, spec, keys)) in listed.iter().zip(&expected) {
+        for (info, (name, spec, keys)) in listed.iter().zip(expected) {
             assert_eq!((&info.name[..], info.spec.as_ref()), (*name, Some(spec)));
             assert_eq!(held(&client, name).await, ids(keys.clone()), "{name}");
         }

@@ -90,16 +90,5 @@ async fn a_data_folder_after_a_crash() {
         ("kept", folder_slots_spec(100), 0..30),
         ("updated", folder_slots_spec(90).with_no_grow(true), 0..10),
     ];
-    // The second start reads the checkpoint that this release made of the old files.
-    for _ in 0..2 {
-        let (server, client) = serve(folder.path()).await;
-        let listed = client.list().await.unwrap();
-        assert_eq!(listed.len(), expected.len());
-        for (info, (name, spec, keys)) in listed.iter().zip(&expected) {
-            assert_eq!((&info.name[..], info.spec.as_ref()), (*name, Some(spec)));
-            assert_eq!(held(&client, name).await, ids(keys.clone()), "{name}");
-        }
-        drop(client);
-        server.shutdown().await.unwrap();
-    }
+    assert_serves(folder.path(), &expected).await;
 }

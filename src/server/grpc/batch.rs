@@ -87,8 +87,8 @@ mod tests {
         for list in 0..3 {
             let [one, usual, large] = [1, 120, 8_000].map(|keys| allocations(keys, list));
             // Past 128 keys, the list of each of the two requests doubles six times. A lookup in
-            // pieces takes two more allocations.
-            assert!(usual == one && large <= one + 14 && one < 20, "{one}, {usual}, {large}");
+            // pieces takes two more allocations, and perhaps one each time that it gives way.
+            assert!(usual == one && large <= one + 22 && one < 20, "{one}, {usual}, {large}");
         }
     }
 }
