@@ -23,7 +23,7 @@ PANELS: list[tuple[str, str, list[Bar]]] = [
         "Lookups in 100 million keys:",
         [
             ("A random cache-line read: the limit", "Random cache-line reads: the limit", 1),
-            ("bloomgate", "bloomgate, avx512, batched", 1),
+            ("bloomgate", "bloomgate, avx2, batched", 1),
             ("sbbf-rs, not thread-safe", "sbbf-rs, batched", 1),
             ("fastbloom, atomic", "fastbloom, atomic, batched", 1),
             ("broomfilter, not thread-safe", "broomfilter, blocked", 1),
@@ -33,13 +33,12 @@ PANELS: list[tuple[str, str, list[Bar]]] = [
         "Server CPU for a request of 120 text keys, in µs",
         "| µs of server CPU, text keys",
         [
-            ("bloomgate, streamed", "bloomgate, 100 M keys", 3),
-            ("bloomgate, unary on one connection", "bloomgate, 100 M keys", 2),
-            ("bloomgate, unary on 32 connections", "bloomgate, 100 M keys", 1),
+            ("bloomgate, streamed", "bloomgate, 25 generations", 3),
+            ("bloomgate, 8 calls on each connection", "bloomgate, 25 generations", 2),
+            ("bloomgate, 32 connections", "bloomgate, 25 generations", 1),
+            ("RedisBloom per user, pipelined", "RedisBloom, a key per user", 3),
+            ("RedisBloom per user, 32 connections", "RedisBloom, a key per user", 1),
             ("tonic doing nothing, 32 connections", "tonic, doing nothing", 1),
-            ("RedisBloom, pipelined", "RedisBloom, 100 M keys", 3),
-            ("RedisBloom, 32 connections", "RedisBloom, 100 M keys", 1),
-            ("Kvrocks, 32 connections", "Kvrocks, 1 M keys", 1),
         ],
     ),
 ]
