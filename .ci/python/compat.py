@@ -354,8 +354,10 @@ def check_cluster(released: str, present: str, work: Path, kafka: kafka_cluster.
         for server in servers:
             server.stop()
         servers[:] = [start(present, nth) for nth in range(PARTITIONS)]
-        for server in servers:
-            server.wait_for_peers()
+        # For a few seconds the stopped servers still count as peers, so only a call shows that the
+        # new ones have found each other.
+        calls = [["--server", it.address, "--no-routing", "info", "load"] for it in servers]
+        wait_for("peers", lambda: all(attempt(present, *it).returncode == 0 for it in calls))
         expect_everywhere(keys)
         print("ok: the whole Kafka log replays without a snapshot")
 
