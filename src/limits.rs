@@ -25,6 +25,9 @@ pub const MESSAGE_BYTES_MAX: usize = 8 * MIB;
 pub const MESSAGE_FIELDS_MAX: usize = 5 * BATCH_KEYS_MAX;
 /// Bytes in an `after_token`: room for a part from every partition.
 pub const AFTER_TOKEN_BYTES_MAX: usize = 16 * KIB;
+/// Filters in one `ContainsAny`. The answers of each to a full batch must fit in the 4 MiB that
+/// clients take.
+pub const LOOKUP_FILTERS_MAX: usize = 32;
 /// Sources in one merge.
 pub const MERGE_SOURCES_MAX: usize = 1_000;
 /// Filters in one page of a listing.
@@ -247,6 +250,11 @@ pub const SEGMENTS_MAX: usize = 512;
 /// Tables of slots in a filter, those that a union has brought included. Each growth adds half, so
 /// one filter's own tables reach the largest size with far fewer.
 pub(crate) const TABLES_MAX: usize = 256;
+/// Removed keys in a filter, and likewise forgotten scopes. This many take 160 GiB.
+pub(crate) const REMOVALS_MAX: u64 = 1 << 32;
+/// Keys or scopes in one record that names scopes or removes keys, so that it stays under the
+/// megabyte that Kafka takes by default.
+pub(crate) const RECORD_ROWS_MAX: usize = 25_000;
 /// Key hashes that a filter keeps to check a rebuild's source against.
 pub(crate) const SAMPLE_KEYS_MAX: usize = 64;
 /// Blocks in a segment (256 GiB). Beyond this, the hash bits that choose the block would

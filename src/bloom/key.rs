@@ -55,6 +55,13 @@ pub trait Key {
         false
     }
 
+    /// The hasher that the key's item gets, once any scope that is part of the key has been added
+    /// to `hasher`. `None` if that is not known. This is no part of the API.
+    #[doc(hidden)]
+    fn item_hasher(&self, _hasher: KeyHasher) -> Option<KeyHasher> {
+        None
+    }
+
     /// The hash of one of a batch's items, which must be asked for in order from the first. Integers
     /// are hashed several at a time. This is no part of the API.
     #[doc(hidden)]
@@ -113,6 +120,11 @@ macro_rules! bytes_are_keys {
             fn is_empty_scope(&self) -> bool {
                 self.is_empty()
             }
+
+            #[inline(always)]
+            fn item_hasher(&self, hasher: KeyHasher) -> Option<KeyHasher> {
+                Some(hasher)
+            }
         }
     )*};
 }
@@ -134,6 +146,11 @@ macro_rules! integers_are_keys {
                     Ok(id) => KeyHash(id_hash::of_decimal(id, hasher.seed)),
                     Err(_) => hasher.hash_bytes(itoa::Buffer::new().format(*self).as_bytes()),
                 }
+            }
+
+            #[inline(always)]
+            fn item_hasher(&self, hasher: KeyHasher) -> Option<KeyHasher> {
+                Some(hasher)
             }
 
             #[inline(always)]
@@ -159,6 +176,11 @@ impl<K: Key + ?Sized> Key for &K {
     fn is_empty_scope(&self) -> bool {
         K::is_empty_scope(self)
     }
+
+    #[inline(always)]
+    fn item_hasher(&self, hasher: KeyHasher) -> Option<KeyHasher> {
+        K::item_hasher(self, hasher)
+    }
 }
 
 impl<Scope: Key, Item: Key> Key for (Scope, Item) {
@@ -166,9 +188,15 @@ impl<Scope: Key, Item: Key> Key for (Scope, Item) {
     fn hash_with(&self, hasher: KeyHasher) -> KeyHash {
         self.1.hash_with(hasher.scoped(&self.0))
     }
+
+    #[inline]
+    fn item_hasher(&self, hasher: KeyHasher) -> Option<KeyHasher> {
+        self.1.item_hasher(hasher.scoped(&self.0))
+    }
 }
 
-/// A key hashed in advance, under the seed of the filter that it is used with.
+/// A key hashed in advance, under the seed of the filter that it is used with. It has lost its scope,
+/// which matters to a filter that has [forgotten](crate::filter::Filter::forget) one.
 impl Key for KeyHash {
     #[inline]
     fn hash_with(&self, _: KeyHasher) -> KeyHash {

@@ -70,11 +70,12 @@ struct Bytes {
     floor: u64,
     base: u64,
     growth: u64,
+    removals: u64,
 }
 
 impl Bytes {
     fn charged(self) -> u64 {
-        self.floor.max(self.base) + self.growth
+        self.floor.max(self.base) + self.growth + self.removals
     }
 
     fn of(&mut self, tier: Tier) -> &mut u64 {
@@ -103,9 +104,28 @@ impl Reservation {
         self.change(|bytes| bytes.floor = floor)
     }
 
-    /// Gives back the bytes that were set aside. Segments that still exist stay charged.
+    /// Gives back the bytes that were set aside, and those of removals. Segments that still exist
+    /// stay charged.
     pub(super) fn release_floor(&self) {
-        self.lower(|bytes| bytes.floor = 0);
+        self.lower(|bytes| (bytes.floor, bytes.removals) = (0, 0));
+    }
+
+    /// Sets the bytes of removals, unless the budget lacks them.
+    pub(super) fn try_set_removals(&self, removals: u64) -> Result<(), Error> {
+        self.change(|bytes| bytes.removals = removals)
+    }
+
+    /// The same, whatever the budget has left.
+    pub(super) fn set_removals(&self, removals: u64) {
+        let mut bytes = self.bytes.lock();
+        let old = std::mem::replace(&mut bytes.removals, removals);
+        // Adding wraps round, so this subtracts where the new value is the lower.
+        self.budget.0.used.fetch_add(removals.wrapping_sub(old), Relaxed);
+    }
+
+    /// What the whole budget has left.
+    pub(super) fn free_bytes(&self) -> u64 {
+        self.budget.limit_bytes().saturating_sub(self.budget.used_bytes())
     }
 
     /// Charges for one segment, until the result is dropped.

@@ -26,6 +26,18 @@ pub enum Error {
         /// Bytes in the whole budget.
         limit: u64,
     },
+    /// The memory budget has no room for more removed keys or forgotten scopes.
+    #[error(
+        "{entries} more removals do not fit in the memory budget, which has room for {room}: rebuild \
+         the filter with --drop-removals, or raise --max-memory"
+    )]
+    #[non_exhaustive]
+    TooManyRemovals {
+        /// New entries asked for.
+        entries: u64,
+        /// Those that would fit.
+        room: u64,
+    },
     /// The filters of a merge do not go together.
     #[error("{} cannot be merged: {problem}", source_index.map_or("the destination".into(), |index| format!("source {index}")))]
     #[non_exhaustive]

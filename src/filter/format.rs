@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, TryGetError};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{Layout, Spec};
+use super::{Layout, MILLIS_MAX, Millis, Spec};
 
 /// Magic, version, body length, and a checksum of those three. Every future version keeps this
 /// much, so that a newer file can be told from a damaged one.
@@ -157,9 +157,18 @@ pub(crate) fn matches(checksum: u64, bytes: &[u8], seed: u64) -> bool {
     (cfg!(fuzzing) && checksum == 0) || checksum == xxh3_64_with_seed(bytes, seed)
 }
 
+/// A moment that is safe to do arithmetic with.
+pub(crate) fn get_time(bytes: &mut &[u8]) -> Result<Millis, Malformed> {
+    Some(bytes.try_get_i64_le()?)
+        .filter(|time| (-MILLIS_MAX..=MILLIS_MAX).contains(time))
+        .ok_or(Malformed("a time is out of range"))
+}
+
 pub(crate) const SPEC_BYTES: usize = 48;
 /// The version in which every format learnt of slots.
 pub(crate) const SLOTS_VERSION: u32 = 2;
+/// The same for removals.
+pub(crate) const REMOVALS_VERSION: u32 = 2;
 const SPEC_FLAG_NO_GROW: u32 = 1;
 const SPEC_FLAG_SLOTS: u32 = 4;
 

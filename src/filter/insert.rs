@@ -1,13 +1,11 @@
 //! Inserts. They take no lock while their generation has room.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use super::segment::Segment;
-use super::window::{Generation, Millis, resolve_event_time, unix_millis};
-use super::{Error, Filter, Live, Now};
+use super::window::{Generation, Millis, unix_millis};
+use super::{Error, Filter, Group, Live, Now, Screened};
 use crate::bloom::{CHUNK_KEYS, Key, KeyHash, KeyHasher, mark_present};
 
 /// The outcome of inserting a batch.
@@ -19,29 +17,25 @@ pub struct Inserted {
     pub maybe_present_before: Vec<bool>,
     /// Items left out because their time was already outside the window.
     pub skipped_expired: usize,
+    /// Items left out because their time was not after the cut-off of a removal.
+    pub skipped_removed: usize,
 }
 
 /// How far an insert got without waiting. The lesser of two values has more left to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[must_use]
 pub(crate) enum Progress {
-    /// The hashes from this index on need room that takes a lock, and perhaps an allocation.
+    /// The hashes from this index on need a lock: for room, or to change the removals.
     NeedsRoom(usize),
     Done,
 }
 
-/// Keys of one generation.
-pub(crate) struct Group {
-    /// The latest of their resolved times, so that no key leaves early if the group is inserted
-    /// under another window.
-    pub(crate) time: Millis,
-    pub(crate) hashes: Vec<KeyHash>,
-}
-
-pub(crate) struct Grouped {
-    pub(crate) groups: Vec<Group>,
-    /// Rows that are in no group, because their time is already outside the window.
-    pub(crate) skipped_expired: u64,
+/// What stopped an insert into one version of the list.
+enum Obstacle {
+    /// This hash found no room. The group's keys before the index are in.
+    NoRoom(usize, KeyHash),
+    /// Entries of the removals must change first.
+    Entries,
 }
 
 impl Filter {
@@ -57,97 +51,96 @@ impl Filter {
         event_time: Option<SystemTime>,
         now: Now,
     ) -> Result<Inserted, Error> {
-        let time = resolve_event_time(event_time.map(unix_millis), now)?;
-        let hashes = self.hasher.scoped(scope).hash_all(items);
-        let outcome = self.preview_insert(&hashes, time, now);
-        self.insert_hashes(&hashes, time, now)?;
+        let mut group = self.group_batch(scope, items, event_time.map(unix_millis), now)?;
+        if group.runs.is_empty() && self.removals().is_some_and(|it| it.has_salts()) {
+            let problem =
+                "do not tell their scope, which a filter that has forgotten one must know";
+            return Err(Error::invalid("items", problem));
+        }
+        let (outcome, _) = self.preview_insert(&mut group, now);
+        self.insert_group(&group, 0, now)?;
         Ok(outcome)
     }
 
-    /// Hashes rows in bulk, and sorts them into one batch per generation. Each has a scope, an item
-    /// and an event time. Nothing is inserted yet.
-    pub(crate) fn group_rows<'a>(
-        &self,
-        rows: impl Iterator<Item = (&'a [u8], &'a [u8], Option<Millis>)>,
-        now: Now,
-    ) -> Result<Grouped, Error> {
-        let window = self.live.read(|live| live.plan.window());
-        let mut groups = BTreeMap::new();
-        let mut skipped_expired = 0;
-        // Rows often come in runs of one scope or one hour, so the last hasher and group are
-        // reused.
-        let (mut last_scope, mut hasher) = (&b""[..], self.hasher);
-        let mut open: Option<(Range<Millis>, &mut Group)> = None;
-        for (scope, item, event_time) in rows {
-            let time = resolve_event_time(event_time, now)?;
-            if window.is_some_and(|window| window.has_passed(time, now)) {
-                skipped_expired += 1;
-                continue;
-            }
-            // The last byte is compared first: most scopes differ in it, and it needs no `memcmp`.
-            if scope.last() != last_scope.last() || scope != last_scope {
-                (last_scope, hasher) = (scope, self.hasher.scoped(scope));
-            }
-            let (span, group) = match open.take() {
-                Some((span, group)) if span.contains(&time) => (span, group),
-                _ => {
-                    let span = window.map_or(Millis::MIN..Millis::MAX, |window| window.span(time));
-                    let group =
-                        groups.entry(span.start).or_insert(Group { time, hashes: Vec::new() });
-                    (span, group)
-                }
-            };
-            group.time = group.time.max(time);
-            group.hashes.push(item.hash_with(hasher));
-            open = Some((span, group));
-        }
-        Ok(Grouped { groups: groups.into_values().collect(), skipped_expired })
+    /// What to report for an insert that is about to be made. The keys that are to be skipped leave
+    /// the group.
+    pub(crate) fn preview_insert(&self, group: &mut Group, now: Now) -> (Inserted, Screened) {
+        let (maybe_present_before, is_expired) = self
+            .live
+            .read(|live| (live.look_up_group(group), live.generation(group.time, now).is_none()));
+        let skipped_expired = if is_expired { std::mem::take(group).hashes.len() } else { 0 };
+        let screened = self.screen(group);
+        let skipped_removed = screened.skipped.len();
+        (Inserted { maybe_present_before, skipped_expired, skipped_removed }, screened)
     }
 
-    /// What to report for an insert that is about to be made.
-    pub(crate) fn preview_insert(&self, hashes: &[KeyHash], time: Millis, now: Now) -> Inserted {
-        let mut maybe_present_before = Vec::new();
-        self.contains_batch("", hashes, &mut maybe_present_before);
-        let expired = self.live.read(|live| live.generation(time, now).is_none());
-        Inserted { maybe_present_before, skipped_expired: if expired { hashes.len() } else { 0 } }
-    }
-
-    /// Inserts at a resolved time, as far as is possible without waiting.
-    pub(crate) fn try_insert_hashes(&self, hashes: &[KeyHash], time: Millis, now: Now) -> Progress {
+    /// Inserts a group, as far as is possible without waiting.
+    pub(crate) fn try_insert_group(&self, group: &Group, now: Now) -> Progress {
         self.live.write_through(|live| {
-            let own = live.insert(hashes, time, now, self.saturated.load(Relaxed));
+            let own = match live.insert_group(group, 0, now, self.saturated.load(Relaxed)) {
+                Ok(()) => Progress::Done,
+                Err(Obstacle::NoRoom(from, _)) => Progress::NeedsRoom(from),
+                Err(Obstacle::Entries) => Progress::NeedsRoom(0),
+            };
             match &live.successor {
-                Some(successor) => own.min(successor.try_insert_hashes(hashes, time, now)),
+                Some(successor) => own.min(successor.try_insert_group(group, now)),
                 None => own,
             }
         })
     }
 
-    /// Inserts at a resolved time, making room as needed.
-    pub(crate) fn insert_hashes(
+    /// Inserts a group whose keys before `from` are in already, making room as needed.
+    pub(crate) fn insert_group(
         &self,
-        mut hashes: &[KeyHash],
-        time: Millis,
+        group: &Group,
+        mut from: usize,
         now: Now,
     ) -> Result<(), Error> {
         let mut overfill = self.saturated.load(Relaxed);
-        loop {
-            let progress = self.live.write_through(|live| {
+        while from < group.hashes.len() {
+            let result = self.live.write_through(|live| {
                 if let Some(successor) = &live.successor {
-                    successor.insert_hashes(hashes, time, now)?;
+                    successor.insert_group(group, from, now)?;
                 }
-                Ok::<_, Error>(live.insert(hashes, time, now, overfill))
+                Ok::<_, Error>(live.insert_group(group, from, now, overfill))
             });
-            let Progress::NeedsRoom(from) = progress? else {
-                return Ok(());
-            };
-            hashes = &hashes[from..];
-            overfill = !self.make_room(hashes[0], time, now)?;
+            match result? {
+                Ok(()) => break,
+                Err(Obstacle::Entries) => self.change_entries_for(group, now),
+                Err(Obstacle::NoRoom(done, hash)) => {
+                    (from, overfill) = (done, !self.make_room(hash, group.time, now)?);
+                }
+            }
         }
+        Ok(())
     }
 }
 
 impl Live {
+    /// Removals are applied here, so that an insert which is repeated on a newer list gets its salts.
+    fn insert_group(
+        &self,
+        group: &Group,
+        from: usize,
+        now: Now,
+        overfill: bool,
+    ) -> Result<(), Obstacle> {
+        let admitted =
+            self.removals.as_ref().map(|it| it.admit(group, self.until(group.time, now)));
+        let hashes = match &admitted {
+            None => &group.hashes[from..],
+            Some(admitted) if admitted.changes_entries() => return Err(Obstacle::Entries),
+            Some(admitted) if admitted.hashes.is_empty() => return Ok(()),
+            Some(admitted) => &admitted.hashes[..],
+        };
+        match self.insert(hashes, group.time, now, overfill) {
+            Progress::Done => Ok(()),
+            // Admitted keys have other places than in the group, so all of them are tried again.
+            Progress::NeedsRoom(nth) if admitted.is_some() => Err(Obstacle::NoRoom(0, hashes[nth])),
+            Progress::NeedsRoom(nth) => Err(Obstacle::NoRoom(from + nth, hashes[nth])),
+        }
+    }
+
     fn insert(&self, hashes: &[KeyHash], time: Millis, now: Now, overfill: bool) -> Progress {
         #[cfg(test)]
         super::tests::pause_point();

@@ -22,6 +22,9 @@ impl Filter {
     /// add up. An intersection needs filters of one segment each and of one shape. If this filter
     /// is empty and there are several sources, it receives the intersection of those alone.
     ///
+    /// A removed key stays removed unless the result is to have it from a filter in which it is
+    /// live. Filters that differ in the scopes that they have forgotten cannot be merged.
+    ///
     /// Slots go into this filter's tables if all of them fit, and are otherwise kept beside those
     /// until they expire. An intersection of slots needs tables of one shape that have not spilled.
     pub fn merge(&self, op: MergeOp, sources: &[&Self], now: Now) -> Result<(), Error> {
@@ -57,6 +60,7 @@ impl Filter {
             if op == MergeOp::Intersection {
                 check_single_parts(&Parts::of(old), &lists(sources))?;
             }
+            new.removals = old.removals_to_merge(&lists(sources))?;
             for Entry { generation, segment } in &old.entries {
                 let successor = Segment::allocate(segment.sizing, &old.plan, &old.reservation)?;
                 // Counted now, or inserts would be granted the room that the old keys will need.
@@ -85,6 +89,7 @@ impl Filter {
         // The sources are read only now that inserts go to the result too. A key that was put in a
         // source and then in this filter is therefore in the source as read, or in the result.
         let (new, sources) = (replacement.filter(), lists(sources));
+        self.settle_removals(new, op, &sources)?;
         match op {
             MergeOp::Union => new.unite(&pairs, &sources, now)?,
             MergeOp::Intersection => {

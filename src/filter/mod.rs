@@ -5,6 +5,8 @@
 //! that fills up opens another segment. Readers load the list without a lock; every change
 //! publishes a new one. Time is always passed in.
 //!
+//! Keys can be [removed](Filter::remove) and scopes [forgotten](Filter::forget), at no risk to others.
+//!
 //! With [`Layout::Slots`], the list has one chain of tables for all generations instead, and a
 //! generation leaves by being swept out of it.
 //!
@@ -33,8 +35,10 @@ mod error;
 mod expand;
 mod file;
 pub(crate) mod format;
+mod group;
 mod growth;
 mod history;
+mod id;
 mod insert;
 mod intersectable;
 mod measured;
@@ -42,6 +46,7 @@ mod merge;
 mod plan;
 mod published;
 mod rebuild;
+mod removals;
 mod replacement;
 mod room;
 mod segment;
@@ -80,18 +85,22 @@ pub use stats::{SegmentStats, Stats};
 pub use window::Now;
 
 pub(crate) use file::{Header, Image, Origin};
+pub(crate) use group::{Group, Grouped, Run};
 pub(crate) use history::LastRebuild;
-pub(crate) use insert::{Group, Grouped, Progress};
+pub(crate) use id::Id;
+pub(crate) use insert::Progress;
 pub(crate) use plan::HEADROOM_DEFAULT;
 pub(crate) use rebuild::SourceCheck;
+pub(crate) use removals::{Inherited, Removal, Removals, Screened, Serial, Target};
 pub(crate) use replacement::Replacement;
 pub(crate) use spec::{Difference, show as show_duration};
 pub(crate) use window::{MILLIS_MAX, Millis, millis, resolve_event_time, system_time, unix_millis};
 pub(crate) use writer::wait_for_readers;
 
-use crate::bloom::{Bits, Key, KeyHasher, mark_present};
+use crate::bloom::{Bits, Key, KeyHash, KeyHasher, mark_present};
 use budget::Reservation;
 use history::History;
+use id::Hashers;
 use published::Published;
 use segment::Segment;
 use slots::Chain;
@@ -125,6 +134,7 @@ struct Live {
     entries: Vec<Entry>,
     /// The filter's own first. Only a union gives a filter both these and `entries`.
     chains: Vec<Chain>,
+    removals: Option<Arc<Removals>>,
     /// The filter that a merge or a rebuild is building to replace this one. Inserts go to both.
     successor: Option<Arc<Filter>>,
     /// This filter was a successor, and has been swapped in or abandoned. It ignores inserts.
@@ -143,6 +153,31 @@ impl Live {
         self.entries.iter().map(|entry| &entry.segment.bits)
     }
 
+    /// Answers a lookup. `present` must be all `false`.
+    #[inline]
+    fn look_up<K: Key>(
+        &self,
+        hasher: KeyHasher,
+        scope: impl Key,
+        items: &[K],
+        present: &mut [bool],
+    ) {
+        let removals = self.removals.as_deref().map(|it| (it, Hashers::new(hasher, &scope)));
+        match removals.filter(|&(removals, hashers)| removals.may_salt(hashers, items)) {
+            None => self.mark_present(hasher.scoped(scope), items, present),
+            Some((removals, hashers)) => self.mark_salted(removals, hashers, items, present),
+        }
+        if let Some((removals, hashers)) = removals {
+            removals.hide(hashers, items, present);
+        }
+    }
+
+    /// As [`Live::mark_present`], for hashes that have any salt in them already.
+    fn mark_hashes(&self, hashes: &[KeyHash], present: &mut [bool]) {
+        self.mark_present(KeyHasher::new(0), hashes, present);
+    }
+
+    /// Sets `present[i]` where the bits match `items[i]`. It knows nothing of removals.
     #[inline]
     fn mark_present<K: Key>(&self, hasher: KeyHasher, items: &[K], present: &mut [bool]) {
         mark_present(self.bits(), hasher, items, present);
@@ -188,6 +223,7 @@ impl Filter {
             reservation,
             entries: Vec::new(),
             chains: Vec::new(),
+            removals: None,
             successor: None,
             ended: false,
         };
@@ -211,10 +247,10 @@ impl Filter {
         self.live.read(|live| live.plan.spec().clone())
     }
 
-    /// Returns `false` if the key was certainly not inserted within the window.
+    /// Returns `false` if the key was certainly not inserted within the window, or was removed.
     pub fn contains(&self, key: impl Key) -> bool {
         let mut present = [false];
-        self.live.read(|live| live.mark_present(self.hasher, &[key], &mut present));
+        self.live.read(|live| live.look_up(self.hasher, "", &[key], &mut present));
         present[0]
     }
 
@@ -228,8 +264,14 @@ impl Filter {
     ) {
         maybe_present.clear();
         maybe_present.resize(items.len(), false);
-        let hasher = self.hasher.scoped(scope);
-        self.live.read(|live| live.mark_present(hasher, items, maybe_present));
+        self.live.read(|live| live.look_up(self.hasher, scope, items, maybe_present));
+    }
+
+    /// Whether the bits match each hash as it is, whatever has been removed.
+    pub(crate) fn matches(&self, hashes: &[KeyHash]) -> Vec<bool> {
+        let mut present = vec![false; hashes.len()];
+        self.live.read(|live| live.mark_hashes(hashes, &mut present));
+        present
     }
 }
 

@@ -47,6 +47,9 @@ pub(crate) struct SourceCheck {
     held: Vec<(u64, Millis)>,
     pub(crate) rows: u64,
     pub(crate) expired: u64,
+    /// Those of `rows` that were skipped for a removal, and those that undid one for want of a time.
+    pub(crate) skipped_removed: u64,
+    pub(crate) revived: u64,
     /// Keys that came from the log, and so are not expected of the source.
     pub(crate) replayed: u64,
     /// Rows of the source that other partitions hold.
@@ -107,8 +110,11 @@ impl SourceCheck {
             ..old
         });
         let mut sample = live.map(|live| live.history.sample()).unwrap_or_default();
-        // An intersection removes keys from the filter, but not from its sample.
-        sample.retain(|key| live.is_some_and(|it| it.contains(key.hash)));
+        // An intersection or a removal takes keys from the filter, but not from its sample.
+        let removals = live.and_then(Filter::removals).unwrap_or_default();
+        let is_held =
+            |hash| live.is_some_and(|it| it.matches(&[hash])[0]) && !removals.may_hide(hash);
+        sample.retain(|key| is_held(key.hash));
         let sampled_in_lag = sample.extract_if(.., |key| key.arrival > settled).count();
         let sample = sample.into_iter().map(|key| (key, false)).collect();
         Self { sample, sampled_in_lag, window, has_key_times, held, ..Self::default() }

@@ -37,10 +37,20 @@ impl Filter {
         self.begin(now, make, copy)
     }
 
-    /// Begins a replacement by `new`, which has this filter's seed and is not shared yet.
-    pub(crate) fn begin_rebuild(&self, new: Self, now: Now) -> Result<Replacement<'_>, Error> {
+    /// Begins a replacement by `new`, which has this filter's seed and is not shared yet. It gets
+    /// this filter's removals, but no salts if it `drops_removals`.
+    pub(crate) fn begin_rebuild(
+        &self,
+        new: Self,
+        drops_removals: bool,
+        now: Now,
+    ) -> Result<Replacement<'_>, Error> {
         debug_assert_eq!(new.spec().seed, self.spec().seed);
-        self.begin(now, |_| Ok(new), |_, _, _| Ok(()))
+        let make = |old: &Live| {
+            new.edit(|live| live.removals = old.removals_to_inherit(drops_removals, now));
+            Ok(new)
+        };
+        self.begin(now, make, |_, _, _| Ok(()))
     }
 
     /// Swaps `new`, which has this filter's seed, in at once. Ends any replacement under way.
@@ -108,12 +118,14 @@ impl Filter {
         let previous = self.edit(|live| std::mem::replace(live, Live::clone(&next)));
         // An insert that still holds the old list must not open a tag there, which the same tables
         // may get here with another meaning.
-        new.edit(|live| (live.ended, live.chains) = (true, Vec::new()));
+        new.edit(|live| (live.ended, live.chains, live.removals) = (true, Vec::new(), None));
         if !Arc::ptr_eq(&previous.reservation, &next.reservation) {
             previous.reservation.release_floor();
             writer.spare = None;
             self.counters.start_generation(&next.plan, now);
         }
+        self.charge_removals(&writer);
+        writer.retired.extend(previous.removals.map(|removals| removals as _));
         writer.retire(previous.entries);
         writer.retire_chains(previous.chains);
         self.history.set_sample(new.history.sample());
@@ -134,7 +146,7 @@ impl Filter {
         // Inserts may still hold the new filter. Emptying it lets the memory be freed here.
         let mut new_writer = new.writer.lock();
         let (mut unused, chains, reservation) = new.edit(|live| {
-            live.ended = true;
+            (live.ended, live.removals) = (true, None);
             (
                 std::mem::take(&mut live.entries),
                 std::mem::take(&mut live.chains),

@@ -39,6 +39,12 @@ pub struct Stats {
     pub rotations: u64,
     /// Segments opened past capacity since the filter was created or loaded.
     pub growths: u64,
+    /// Keys that were removed and have not been inserted since, for as long as they are remembered.
+    pub removed_keys: u64,
+    /// Scopes that were forgotten, for as long as they are remembered.
+    pub forgotten_scopes: u64,
+    /// What all removals count for in `reserved_bytes`, with those of keys that have come back.
+    pub removal_bytes: u64,
     /// The number of live segments.
     pub segment_count: usize,
     /// The live segments, oldest generation first. A server's listing leaves them out.
@@ -94,6 +100,9 @@ impl Filter {
             next_rotation: self.next_rotation(now),
             rotations: self.counters.rotations.load(Relaxed),
             growths: self.counters.growths.load(Relaxed),
+            removed_keys: live.removals.as_ref().map_or(0, |it| it.removed_keys()),
+            forgotten_scopes: live.removals.as_ref().map_or(0, |it| it.scopes.len()),
+            removal_bytes: live.removal_bytes(),
             segment_count: segments.len(),
             segments,
         }
@@ -156,7 +165,7 @@ impl Live {
         parts
     }
 
-    fn memory_bytes(&self) -> u64 {
+    pub(super) fn memory_bytes(&self) -> u64 {
         let of_chains = self.chains.iter().map(Chain::memory_bytes);
         self.bits().map(|bits| bits.shape.bytes()).chain(of_chains).sum()
     }

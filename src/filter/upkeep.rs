@@ -71,21 +71,28 @@ impl Filter {
             self.writer.lock().spare = spare.ok().map(Box::new);
         }
         self.sweep(pause);
+        self.expire_removals(now);
         if awaits_readers || self.awaits_sweep() {
             return Some(now.wall);
         }
         self.live.read(|live| live.next_upkeep(now))
     }
 
-    /// Forgets every key, at one moment. Lookups go on throughout.
+    /// Forgets every key and every removal, at one moment. Lookups go on throughout.
     pub fn clear(&self, now: Now) {
         let mut writer = self.writer.lock();
         // The history is cleared first, so that it records every insert that survives the clear.
         self.history.clear();
-        let (entries, chains) = self.edit(|live| {
+        let (entries, chains, removals) = self.edit(|live| {
             live.successor = None;
-            (std::mem::take(&mut live.entries), std::mem::take(&mut live.chains))
+            (
+                std::mem::take(&mut live.entries),
+                std::mem::take(&mut live.chains),
+                live.removals.take(),
+            )
         });
+        self.charge_removals(&writer);
+        writer.retire_removals(removals);
         writer.retire(entries);
         writer.retire_chains(chains);
         self.history.set_built(true);

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Entry;
 use super::segment::Segment;
 use super::slots::{Chain, ChainTable};
+use super::{Entry, Removals};
 
 #[derive(Default)]
 pub(super) struct Writer {
@@ -27,6 +27,11 @@ impl Writer {
 
     pub(super) fn retire_tables(&mut self, tables: Vec<ChainTable>) {
         self.retired.extend(tables.into_iter().map(|table| table.memory as _));
+    }
+
+    pub(super) fn retire_removals(&mut self, removals: Option<Arc<Removals>>) {
+        self.retired.extend(removals.map(|removals| removals as _));
+        self.free_retired();
     }
 
     pub(super) fn retire_chains(&mut self, chains: impl IntoIterator<Item = Chain>) {

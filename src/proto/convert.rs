@@ -132,6 +132,7 @@ impl wire::FilterStats {
             estimated_false_positive_rate: self.estimated_false_positive_rate,
             rotations: self.rotations,
             growths: self.growths,
+            ..Stats::default()
         })
     }
 }

@@ -57,7 +57,11 @@ impl From<store::Error> for Error {
             Filter(filter::Error::Invalid { .. } | filter::Error::Unmergeable { .. })
             | Unmergeable { .. }
             | BadFile(_) => ErrorKind::Invalid,
-            Filter(filter::Error::OverBudget { .. } | filter::Error::Bits(_))
+            Filter(
+                filter::Error::OverBudget { .. }
+                | filter::Error::TooManyRemovals { .. }
+                | filter::Error::Bits(_),
+            )
             | TooManyFilters
             | Disk { full: true, .. } => ErrorKind::Exhausted,
             InMemory | NoSnapshotStore | OlderReplica(_) | RebuildRefused { .. } => {

@@ -96,7 +96,7 @@ impl Insert {
     /// Applies it as it is read from a log.
     pub(super) fn apply_to(&self, filter: &Filter, now: Now) -> Result<(), filter::Error> {
         self.note_in(filter);
-        filter.insert_hashes(&self.hashes, self.event_time, now)
+        filter.insert_group(&filter::Group::of_hashes(self.event_time, self.hashes.clone()), 0, now)
     }
 }
 

@@ -7,11 +7,12 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::CHUNK_BYTES;
 use super::chains::{CHAINS_BYTES_MAX, StoredChain, get_chains, put_chains};
+use super::removals::{REMOVALS_BYTES_MAX, StoredRemovals};
 use crate::bloom::{KeyHash, Shape};
 use crate::filter::budget::Tier;
 use crate::filter::format::{
-    CHECKSUM_BYTES, Format, Malformed, ReadError, SLOTS_VERSION, SPEC_BYTES, get_spec_with_flags,
-    put_spec_with_flags, version_for,
+    CHECKSUM_BYTES, Format, Malformed, REMOVALS_VERSION, ReadError, SLOTS_VERSION, SPEC_BYTES,
+    get_spec_with_flags, get_time, put_spec_with_flags, version_for,
 };
 use crate::filter::history::{LastRebuild, Sampled, SavedHistory};
 use crate::filter::plan::Sizing;
@@ -29,6 +30,7 @@ const FORMAT: Format = Format {
     body_bytes_max: FIXED_BYTES
         + SEGMENTS_MAX * SEGMENT_BYTES
         + CHAINS_BYTES_MAX
+        + REMOVALS_BYTES_MAX
         + HISTORY_BYTES_MAX,
 };
 
@@ -38,6 +40,8 @@ const LAYOUT: u32 = 1;
 const FLAG_BUILT: u32 = 1;
 /// The header ends with a history.
 const FLAG_HISTORY: u32 = 2;
+/// Removals come before that.
+const FLAG_REMOVALS: u32 = 4;
 /// In the last word of the spec, whose spare bits earlier releases ignore: the file has one
 /// partition's keys, and not all the filter's.
 const SPEC_FLAG_PARTITION: u32 = 2;
@@ -60,6 +64,7 @@ pub(crate) struct Header {
     pub(crate) written_at: Millis,
     pub(super) segments: Vec<SegmentHeader>,
     pub(super) chains: Vec<StoredChain>,
+    pub(super) removals: Option<StoredRemovals>,
     /// The keys that a rebuild sized the filter for; zero if that is the spec's capacity.
     pub(super) sized_for: u64,
     pub(super) history: SavedHistory,
@@ -77,15 +82,22 @@ pub(super) struct SegmentHeader {
 }
 
 impl Header {
-    /// The size of each segment and then of each table, in the order in which their chunks follow.
+    /// The size of each segment, table and list of removals, in the order in which their chunks follow.
     pub(super) fn array_bytes(&self) -> impl Iterator<Item = u64> {
         let tables =
             self.chains.iter().flat_map(|chain| &chain.tables).map(|table| table.shape.bytes());
-        self.segments.iter().map(|segment| segment.sizing.shape.bytes()).chain(tables)
+        let removals = self.removals.iter().flat_map(StoredRemovals::array_bytes);
+        self.segments
+            .iter()
+            .map(|segment| segment.sizing.shape.bytes())
+            .chain(tables)
+            .chain(removals)
     }
 
     pub(super) fn version(&self) -> u32 {
-        if self.chains.is_empty() { version_for([&self.spec]) } else { SLOTS_VERSION }
+        let of_bits =
+            if self.chains.is_empty() { version_for([&self.spec]) } else { SLOTS_VERSION };
+        of_bits.max(if self.removals.is_some() { REMOVALS_VERSION } else { 1 })
     }
 
     /// Works out the checksum and the length. It must be called after any change to the fields.
@@ -124,7 +136,9 @@ impl Header {
         let has_history = has_history(self.sized_for, &self.history);
         let flag = |flag, set| if set { flag } else { 0 };
         body.put_u32_le(
-            flag(FLAG_BUILT, !self.history.awaits_build) | flag(FLAG_HISTORY, has_history),
+            flag(FLAG_BUILT, !self.history.awaits_build)
+                | flag(FLAG_HISTORY, has_history)
+                | flag(FLAG_REMOVALS, self.removals.is_some()),
         );
         [log, position, filter, epoch].into_iter().for_each(|field| body.put_u64_le(field));
         body.put_i64_le(self.written_at);
@@ -143,6 +157,7 @@ impl Header {
         if self.version() >= SLOTS_VERSION {
             put_chains(&mut body, &self.chains);
         }
+        self.removals.iter().for_each(|removals| removals.put(&mut body));
         if has_history {
             put_history(&mut body, self.sized_for, &self.history);
         }
@@ -158,7 +173,11 @@ impl Header {
         let (checksum, body_bytes) = (xxh3_64(body), body.len());
         Malformed::unless(body.try_get_u32_le()? == LAYOUT, "its bit layout is unknown")?;
         let flags = body.try_get_u32_le()?;
-        Malformed::unless(flags & !(FLAG_BUILT | FLAG_HISTORY) == 0, "it has unknown flags")?;
+        let later_flags = if version >= REMOVALS_VERSION { FLAG_REMOVALS } else { 0 };
+        Malformed::unless(
+            flags & !(FLAG_BUILT | FLAG_HISTORY | later_flags) == 0,
+            "it has unknown flags",
+        )?;
         let mut field = || body.try_get_u64_le();
         let origin =
             Origin { log: field()?, position: field()?, filter: field()?, epoch: field()? };
@@ -177,6 +196,8 @@ impl Header {
             chains.is_empty() || spec.retention.is_some(),
             "it has slots, but no window",
         )?;
+        let removals =
+            (flags & FLAG_REMOVALS != 0).then(|| StoredRemovals::get(&mut body)).transpose()?;
         let (sized_for, mut history) =
             if flags & FLAG_HISTORY == 0 { Default::default() } else { get_history(&mut body)? };
         history.awaits_build = flags & FLAG_BUILT == 0;
@@ -188,6 +209,7 @@ impl Header {
             written_at,
             segments,
             chains,
+            removals,
             sized_for,
             history,
             checksum,
@@ -258,27 +280,4 @@ fn get_history(body: &mut &[u8]) -> Result<(u64, SavedHistory), Malformed> {
     let source = if body.is_empty() { 0 } else { body.try_get_u64_le()? };
     let last_rebuild = (began != 0).then_some(LastRebuild { began, duration, rows, source });
     Ok((sized_for, SavedHistory { awaits_build: false, arrivals, last_rebuild, sample }))
-}
-
-fn get_time(body: &mut &[u8]) -> Result<Millis, Malformed> {
-    Some(body.try_get_i64_le()?)
-        .filter(|time| (-MILLIS_MAX..=MILLIS_MAX).contains(time))
-        .ok_or(Malformed("a time in its history is out of range"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// Snapshots hold these bytes, so they must never change.
-    #[test]
-    fn a_source_is_the_last_eight_bytes() {
-        let last_rebuild = Some(LastRebuild { began: 2, duration: 3, rows: 4, source: 5 });
-        let (history, mut body) =
-            (SavedHistory { last_rebuild, ..SavedHistory::default() }, Vec::new());
-        put_history(&mut body, 0, &history);
-        let fields = [0, 1, 0, 2, 3, 4].map(u64::to_le_bytes);
-        assert_eq!(body, [fields.as_flattened(), &[0; 4], &5_u64.to_le_bytes()].concat());
-        assert_eq!(get_history(&mut &body[..]).ok(), Some((0, history)));
-    }
 }

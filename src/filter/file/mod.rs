@@ -1,11 +1,12 @@
 //! A filter as a file. Exports and snapshots are this one format; see `docs/formats.md`.
 //!
-//! A header lists the segments and the tables of slots. Their bits follow in checksummed chunks, and their key counts
-//! come last, since inserts go on while the bits are copied.
+//! A header lists the segments and the tables of slots. Their bits follow in checksummed chunks, and
+//! then any removals. The key counts come last, since inserts go on while the bits are copied.
 
 mod chains;
 mod header;
 mod read;
+mod removals;
 mod write;
 
 pub(crate) use header::{Header, Origin};

@@ -1,12 +1,16 @@
 //! Reading a filter file, straight into the memory that the filter will use.
 
 use std::io::Read;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::CHUNK_BYTES;
 use super::header::{Header, KEYS_MAX, Origin};
+use super::removals::get_entries;
 use crate::bloom::{Bits, Blocks, default_shards, map_shards};
 use crate::filter::format::{CHECKSUM_BYTES, Malformed, ReadError, matches, read_checksum};
+use crate::filter::removals::ENTRY_BYTES;
+use crate::filter::removals::table::Table;
 use crate::filter::segment::Segment;
 use crate::filter::window::Generation;
 use crate::filter::{Filter, MemoryBudget, Now, Plan, Spec};
@@ -163,15 +167,36 @@ impl<R: Read> Sections<'_, R> {
             filter.counters.has_expired_keys.fetch_or(has_expired_keys, Relaxed);
             filter.edit(|live| live.chains.extend(chain));
         }
+        if let Some(stored) = &self.header.removals {
+            live.reservation.try_set_removals(stored.counts.iter().sum::<u64>() * ENTRY_BYTES)?;
+            let [keys, scopes] = stored.array_bytes();
+            let removals = stored.with([self.read_entries(keys)?, self.read_entries(scopes)?], now);
+            filter.edit(|live| live.removals = Some(Arc::new(removals)));
+        }
         filter.adopt(segments, self.read_counts()?);
         Ok(filter)
     }
 
+    fn read_entries(&mut self, bytes: u64) -> Result<Table, ReadError> {
+        let mut table = Table::default();
+        self.visit_chunks(bytes, |chunk| get_entries(chunk).map(|entries| table.put(entries)))?;
+        Ok(table)
+    }
+
     fn check_chunks(&mut self, bytes: u64) -> Result<(), ReadError> {
+        self.visit_chunks(bytes, |_| Ok(()))
+    }
+
+    fn visit_chunks(
+        &mut self,
+        bytes: u64,
+        mut visit: impl FnMut(&[u8]) -> Result<(), Malformed>,
+    ) -> Result<(), ReadError> {
         let mut chunk = Vec::new();
         for done in (0..bytes).step_by(CHUNK_BYTES) {
             chunk.resize((bytes - done).min(CHUNK_BYTES as u64) as usize, 0);
             self.read(&mut chunk)?;
+            visit(&chunk)?;
         }
         Ok(())
     }

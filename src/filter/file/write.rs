@@ -1,16 +1,18 @@
 //! Writing a filter file while inserts go on.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 
 use bytes::BufMut;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::CHUNK_BYTES;
 use super::header::{Header, Origin, SegmentHeader};
+use super::removals::{StoredRemovals, put_entries};
 use crate::filter::history::SavedHistory;
 use crate::filter::slots::Chain;
 use crate::filter::window::Generation;
-use crate::filter::{Entry, Filter, Now};
+use crate::filter::{Entry, Filter, Now, Removals};
 
 /// A filter's list of segments at one moment. Until it is dropped, it keeps them in memory, and
 /// keeps generations from being swept out of the slots.
@@ -18,6 +20,7 @@ pub(crate) struct Image {
     header: Header,
     entries: Vec<Entry>,
     chains: Vec<Chain>,
+    removals: Option<Arc<Removals>>,
 }
 
 impl Filter {
@@ -55,13 +58,19 @@ impl Filter {
             written_at: now.wall,
             segments: live.entries.iter().map(describe).collect(),
             chains: live.chains.iter().map(|chain| chain.saved().map(stored)).collect(),
+            removals: live.removals.as_ref().map(|it| StoredRemovals::of(it, now)),
             sized_for: if capacity > spec.capacity { capacity } else { 0 },
             history,
             checksum: 0,
             body_bytes: 0,
         };
         header.seal();
-        Image { header, entries: live.entries.clone(), chains: live.chains.clone() }
+        Image {
+            header,
+            entries: live.entries.clone(),
+            chains: live.chains.clone(),
+            removals: live.removals.clone(),
+        }
     }
 }
 
@@ -70,6 +79,14 @@ impl Image {
     pub(crate) fn mark_as_one_partition(&mut self) {
         self.header.is_one_partition = true;
         self.header.seal();
+    }
+
+    /// Takes the filter's removals from an earlier moment, for a reader who will apply all that has
+    /// come since.
+    pub(crate) fn with_removals(mut self, removals: Option<Arc<Removals>>, now: Now) -> Self {
+        self.header.removals = removals.as_ref().map(|it| StoredRemovals::of(it, now));
+        self.header.seal();
+        Self { removals, ..self }
     }
 
     /// Leaves out empty segments. The image still has every key whose insert returned before it was
@@ -111,6 +128,13 @@ impl Image {
         for (array, bytes) in arrays.zip(self.header.array_bytes()) {
             for start in (0..bytes as usize).step_by(CHUNK_BYTES) {
                 array.copy_bytes(start..start + CHUNK_BYTES, &mut chunk);
+                seal_and_write(&mut chunk)?;
+            }
+        }
+        for table in self.removals.iter().flat_map(|it| [&it.keys, &it.scopes]) {
+            let mut entries = table.iter().peekable();
+            while entries.peek().is_some() {
+                put_entries(&mut chunk, &mut entries);
                 seal_and_write(&mut chunk)?;
             }
         }

@@ -128,7 +128,7 @@ impl World {
         let Some(new) = unless_refused(new) else {
             return;
         };
-        let replacement = self.filter.begin_rebuild(new, now).unwrap();
+        let replacement = self.filter.begin_rebuild(new, false, now).unwrap();
         self.model.fill(None);
         for filter in [replacement.filter(), &self.filter, replacement.filter()] {
             insert_some(random, filter, &mut self.model, now);

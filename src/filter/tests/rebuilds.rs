@@ -9,7 +9,7 @@ fn a_rebuild_has_its_source_and_the_inserts_beside_it_in_the_layout_that_it_name
         let filter = Filter::new(&windowed_in(from, 1000), &budget, at(0)).unwrap();
         insert(&filter, 0..3000, at(0));
         let new = Filter::for_rebuild(&windowed_in(to, 1000), 4000, &budget, at(0)).unwrap();
-        let replacement = filter.begin_rebuild(new, at(0)).unwrap();
+        let replacement = filter.begin_rebuild(new, false, at(0)).unwrap();
         insert(replacement.filter(), 1000..3000, at(0));
         insert(&filter, 3000..4000, at(HOUR));
         assert_eq!(found(&filter, 0..4000), 4000);

@@ -60,14 +60,15 @@ impl Store {
     pub(crate) async fn insert_rows(&self, name: &str, rows: Rows) -> Result<RowsInserted, Error> {
         let now = self.now();
         let named = self.catalog.writable(name)?;
-        let Grouped { groups, mut skipped_expired } = named.filter.group_rows(rows.iter(), now)?;
+        let Grouped { groups, mut skipped_expired } =
+            named.filter.group_rows(rows.iter(), usize::MAX, now)?;
         let count = rows.len() as u64;
         drop(rows);
         named.traffic.skipped_expired.fetch_add(skipped_expired, Relaxed);
 
         // All are queued before any is waited for, so that they commit together.
         let mut queued = Vec::with_capacity(groups.len());
-        for Group { time: event_time, hashes } in groups {
+        for Group { time: event_time, hashes, .. } in groups {
             let (id, scope_hash) = (named.id, named.filter.hasher.seed);
             let record = Insert { id, scope_hash, arrival: now.latest(), event_time, hashes };
             queued.push(self.insert(Batch { named: Arc::clone(&named), record, now }).await?);
@@ -92,7 +93,8 @@ impl Store {
         let Batch { named, mut record, now } = batch;
         // Read before the lookup: the bits of a filter that is not built say nothing.
         let is_built = named.filter.history.is_built();
-        let mut outcome = named.filter.preview_insert(&record.hashes, record.event_time, now);
+        let keys = Arc::new(Group::of_hashes(record.event_time, record.hashes.clone()));
+        let (mut outcome, _) = named.filter.preview_insert(&mut Group::clone(&keys), now);
         if !is_built {
             outcome.maybe_present_before.fill(true);
         }
@@ -102,16 +104,14 @@ impl Store {
         }
         loop {
             let rebuilds_begun = *named.rebuilds_begun.read();
-            if let Progress::NeedsRoom(from) =
-                named.filter.try_insert_hashes(&record.hashes, record.event_time, now)
-            {
+            if let Progress::NeedsRoom(from) = named.filter.try_insert_group(&keys, now) {
                 // Waiting here keeps one filter's slow allocation from filling all the threads.
                 let turn = Arc::clone(&named.allocating).lock_owned().await;
-                let named = Arc::clone(&named);
+                let (named, keys) = (Arc::clone(&named), Arc::clone(&keys));
                 // The closure owns the permit, so a cancelled insert counts until it is freed.
                 let finish = move || {
-                    let (_turn, rest) = (turn, &record.hashes[from..]);
-                    let inserted = named.filter.insert_hashes(rest, record.event_time, now);
+                    let _turn = turn;
+                    let inserted = named.filter.insert_group(&keys, from, now);
                     inserted.map(|()| (record, permit))
                 };
                 (record, permit) = run_on_pool(finish).await??;
@@ -158,7 +158,7 @@ impl Store {
 impl Pending {
     pub(crate) async fn acknowledged(self) -> Result<InsertReply, Error> {
         let token = Token { position: self.commit.wait().await?, ..self.token }.to_string();
-        let Inserted { maybe_present_before, skipped_expired } = self.outcome;
+        let Inserted { maybe_present_before, skipped_expired, .. } = self.outcome;
         Ok(InsertReply { maybe_present_before, skipped_expired: skipped_expired as u64, token })
     }
 }

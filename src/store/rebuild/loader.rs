@@ -33,11 +33,12 @@ impl Loader<'_> {
         let own = (partition.count > 1).then(|| partition.own_rows(rows));
         let (given, rows) = (rows.len(), own.as_ref().unwrap_or(rows));
         self.check.elsewhere = self.check.elsewhere.saturating_add((given - rows.len()) as u64);
-        let Grouped { groups, skipped_expired } = self.new.group_rows(rows.iter(), now)?;
-        for Group { time, hashes } in groups {
+        let Grouped { groups, skipped_expired } =
+            self.new.group_rows(rows.iter(), usize::MAX, now)?;
+        for Group { time, hashes, .. } in groups {
             for turn in hashes.chunks(ROWS_PER_TURN) {
                 self.check.see(turn);
-                self.new.insert_hashes(turn, time, now)?;
+                self.new.insert_group(&Group::of_hashes(time, turn.into()), 0, now)?;
                 self.new.sample(turn, time, 0);
                 self.store.yield_to_lookups.give_way();
             }
@@ -101,7 +102,7 @@ impl Loader<'_> {
             if check.replayed % (ROWS_PER_TURN as u64) < hashes.len() as u64 {
                 store.yield_to_lookups.give_way();
             }
-            Ok(new.insert_hashes(&hashes, time, now)?)
+            Ok(new.insert_group(&Group::of_hashes(time, hashes), 0, now)?)
         };
         let lag = show_duration(options.source_lag);
         let problem = match store.replay(span, || run.check_live(), insert) {

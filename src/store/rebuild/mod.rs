@@ -179,7 +179,7 @@ impl Store {
             [0, now.latest()].into_iter().for_each(|time| new.history.note_arrival(time));
             return Ok(NewBits::Repair(Box::new(new)));
         };
-        let replacement = named.filter.begin_rebuild(new, now)?;
+        let replacement = named.filter.begin_rebuild(new, false, now)?;
         // From here on, an insert is either in the log already or sets its bits in both.
         *named.rebuilds_begun.write() += 1;
         Ok(NewBits::Beside(named, replacement))

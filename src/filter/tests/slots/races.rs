@@ -83,7 +83,9 @@ fn a_tag_is_not_used_again_while_a_slower_sweep_is_still_emptying_it() {
 #[test]
 fn inserts_that_run_out_of_slots_together_open_one_table() {
     let filter = holding(&strict(100), 0..100);
-    let lacks_room = |&hash: &_| filter.try_insert_hashes(&[hash], START, at(0)) != Progress::Done;
+    let lacks_room = |&hash: &_| {
+        filter.try_insert_group(&Group::of_hashes(START, vec![hash]), at(0)) != Progress::Done
+    };
     let hashes = filter.hasher.hash_all(&Vec::from_iter(100..10_000));
     let (hash, before) = (hashes.into_iter().find(lacks_room).unwrap(), filter.array_count());
     (0..3).for_each(|_| assert_eq!(filter.make_room(hash, START, at(0)), Ok(true)));
@@ -94,7 +96,8 @@ fn inserts_that_run_out_of_slots_together_open_one_table() {
 fn an_insert_waits_while_the_slots_are_copied_for_a_merge() {
     let filter = holding(&strict(1000), 0..10);
     let copy = |_: &Live, new: &Filter, _: &mut Writer| {
-        let progress = filter.try_insert_hashes(&[Default::default()], START, at(0));
+        let progress =
+            filter.try_insert_group(&Group::of_hashes(START, vec![Default::default()]), at(0));
         assert!(progress == Progress::NeedsRoom(0) && new.writer.is_locked());
         Ok(())
     };

@@ -1,0 +1,100 @@
+//! How long entries stay, and when the bits of forgotten scopes are gone.
+//!
+//! A salt that went too soon would make live keys absent. So an entry goes only when both clocks say
+//! that the last generation which needs it has expired, and after that generation has been swept.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::table::Entry;
+use super::{LastForget, Removals};
+use crate::filter::window::{Generation, Millis, Window};
+use crate::filter::{Filter, Live, Now};
+
+/// A moment as an [`Entry::until`]. The greatest value stands for "never".
+pub(super) fn to_until(time: Millis) -> u32 {
+    time.max(0).unsigned_abs().div_ceil(1000).try_into().unwrap_or(u32::MAX)
+}
+
+fn until_gone(generation: Generation) -> u32 {
+    to_until(generation.end.max(generation.steady_end))
+}
+
+impl Window {
+    /// When the generation that ends at `until` expires. A rebuild may have changed the period since.
+    fn expiry_of(self, until: u32) -> Option<Millis> {
+        (until < u32::MAX).then(|| self.span(Millis::from(until) * 1000 - 1).end + self.retention)
+    }
+}
+
+impl Removals {
+    /// Keeps every entry for so much longer, because the wall clock has jumped.
+    pub(in crate::filter) fn delay(&mut self, delay: Millis) {
+        let later = |until: u32| until.saturating_add(to_until(delay));
+        self.set_untils(later);
+    }
+
+    pub(super) fn set_untils(&mut self, change: impl Fn(u32) -> u32) {
+        for table in [&mut self.keys, &mut self.scopes] {
+            table.rewrite(|entry| Some(Entry { until: change(entry.until), ..*entry }));
+        }
+        self.last_forget.iter_mut().for_each(|last| last.until = change(last.until));
+    }
+}
+
+impl Live {
+    /// The [`Entry::until`] that keys of this resolved time need of their salt.
+    pub(in crate::filter) fn until(&self, time: Millis, now: Now) -> u32 {
+        self.plan.window().map_or(u32::MAX, |window| until_gone(window.generation(time, now)))
+    }
+
+    /// The same for a removal made now: it outlasts all keys that are there, and its own cut-off.
+    pub(super) fn until_all_have_gone(&self, now: Now) -> u32 {
+        let of_tags =
+            self.chains.iter().flat_map(|chain| chain.tags.live()).map(|it| it.generation);
+        let generations = self.entries.iter().map(|entry| entry.generation).chain(of_tags);
+        generations.map(until_gone).fold(self.until(now.wall, now), u32::max)
+    }
+}
+
+impl Filter {
+    /// Drops the entries that no key needs. Generations must just have been expired at `now`.
+    pub(in crate::filter) fn expire_removals(&self, now: Now) {
+        let Some(window) = self.live.read(|live| live.removals.as_ref().and(live.plan.window()))
+        else {
+            return;
+        };
+        let has_passed = |until| {
+            window.expiry_of(until).is_some_and(|expiry| expiry <= now.wall.min(now.steady))
+        };
+        let is_due = |live: &Live| {
+            let tables = live.removals.iter().flat_map(|it| [&it.keys, &it.scopes]);
+            // A rebuild may have brought another window meanwhile.
+            live.plan.window() == Some(window)
+                && tables.filter_map(|it| it.earliest_until()).any(has_passed)
+        };
+        if !self.live.read(is_due) || self.awaits_sweep() {
+            return;
+        }
+        let mut writer = self.writer.lock();
+        if self.live.read(is_due) {
+            self.edit_removals(&mut writer, |Removals { keys, scopes, .. }| {
+                for table in [keys, scopes] {
+                    table.rewrite(|entry| Some(*entry).filter(|it| !has_passed(it.until)));
+                }
+            });
+            self.charge_removals(&writer);
+            self.counters.has_expired_keys.store(true, Relaxed);
+        }
+    }
+
+    /// When a scope was last forgotten, and when the old bits of all such scopes leave memory. That
+    /// is `None` if it takes a rebuild.
+    pub(crate) fn last_forget(&self, now: Now) -> Option<(Millis, Option<Millis>)> {
+        self.live.read(|live| {
+            let LastForget { time, until, rebuilt } = live.removals.as_ref()?.last_forget?;
+            let expiry = live.plan.window().and_then(|window| window.expiry_of(until));
+            let expiry = expiry.map(|expiry| expiry + now.jump().max(0));
+            Some((time, expiry.into_iter().chain(rebuilt).min()))
+        })
+    }
+}

@@ -1,0 +1,132 @@
+//! Removals through a rebuild. The new filter starts with the old one's entries, and gets every
+//! later call too. What is left is to keep the log and the source from undoing them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::expiry::to_until;
+use super::table::{Entry, Table};
+use super::{Removal, Removals, Screened, Target};
+use crate::filter::id::Id;
+use crate::filter::{Filter, Group, Live, Millis, Now, Run, millis};
+use crate::limits::CLOCK_SKEW_MAX;
+
+/// The removals that a filter had when its rebuild began.
+pub(crate) struct Inherited {
+    old: Arc<Removals>,
+    /// Whether the rebuild is to drop those entries once it has obeyed them.
+    drops: bool,
+    /// For cut-offs, the date of source rows that have no time. `None` is after all old cut-offs.
+    undated: Option<Millis>,
+    /// By salt, the place in the replayed log of the call that brought it.
+    forgets: HashMap<u64, u64>,
+    /// Keys have been replayed that may be of a forgotten scope.
+    has_old_bits: bool,
+}
+
+/// Whether a call since the rebuild began has made this entry.
+fn is_new(old: &Table, entry: &Entry) -> bool {
+    entry.is_marked() && old.get(entry.id()).is_none_or(|old| old.mark != entry.mark)
+}
+
+impl Live {
+    /// The removals for a rebuild of this filter to start with.
+    pub(in crate::filter) fn removals_to_inherit(
+        &self,
+        drops: bool,
+        now: Now,
+    ) -> Option<Arc<Removals>> {
+        let mut removals = Removals::clone(self.removals.as_ref()?);
+        if self.plan.window().is_none() {
+            // The new filter may have a window, and no key so far is later than this.
+            removals.set_untils(|_| to_until(now.latest() + millis(CLOCK_SKEW_MAX)));
+        }
+        if drops {
+            removals.scopes.rewrite(|entry| Some(Entry { mark: 0, ..*entry }));
+        }
+        // A forget during the rebuild undoes this.
+        removals.last_forget.iter_mut().for_each(|last| last.rebuilt = Some(now.wall));
+        Some(Arc::new(removals))
+    }
+}
+
+impl Inherited {
+    /// No removal may have been applied to `old` since the rebuild began.
+    pub(crate) fn new(old: Option<&Filter>, drops: bool, undated: Option<Millis>) -> Self {
+        let old = old.and_then(Filter::removals).unwrap_or_default();
+        Self { old, drops, undated, forgets: HashMap::new(), has_old_bits: false }
+    }
+
+    /// Whether the replay must first be told of the forgets in its part of the log.
+    pub(crate) fn needs_forgets(&self) -> bool {
+        self.old.has_salts()
+    }
+
+    pub(crate) fn note_logged(&mut self, removal: &Removal, position: u64) {
+        if removal.target == Target::Scopes {
+            self.forgets.entry(removal.mark).or_insert(position);
+        }
+    }
+
+    /// Takes out of a logged insert the keys that a later call has hidden. `scope` is its items'
+    /// seed, for a record that has no runs. Returns `false` if the insert may have keys of a
+    /// forgotten scope which would answer again.
+    pub(crate) fn screen_logged(
+        &mut self,
+        new: &Filter,
+        group: &mut Group,
+        scope: u64,
+        position: u64,
+    ) -> bool {
+        // Such a record is from before the first removal.
+        let is_early = group.runs.is_empty();
+        if is_early && scope == new.hasher.seed {
+            self.has_old_bits = true;
+        } else if is_early {
+            let keys = group.hashes.len() as u32;
+            group.runs.push(Run { scope: Id::unchecked(scope), event_time: None, keys });
+        }
+        let is_forgotten_since = |entry: &Entry, _| {
+            let salt = self.old.salt(entry.id());
+            is_early
+                || is_new(&self.old.scopes, entry)
+                || self.forgets.get(&salt).is_some_and(|&at| at > position)
+        };
+        if let Some(removals) = new.removals() {
+            removals.screen(group, |key, _| key.is_marked(), is_forgotten_since);
+        }
+        !(self.has_old_bits && self.drops && self.old.has_salts())
+    }
+
+    /// Takes out of a source's rows those that are not after a cut-off.
+    pub(crate) fn screen_source(&self, new: &Filter, group: &mut Group) -> Screened {
+        let skips = |old: &Table, entry: &Entry, event_time: Option<Millis>| {
+            event_time.is_none()
+                && (is_new(old, entry) || self.undated.is_some_and(|date| date <= entry.cut_off))
+        };
+        let skips_key =
+            |entry: &Entry, time| entry.is_marked() && skips(&self.old.keys, entry, time);
+        let skips_scope = |entry: &Entry, time| skips(&self.old.scopes, entry, time);
+        new.removals().map(|it| it.screen(group, skips_key, skips_scope)).unwrap_or_default()
+    }
+
+    /// Called once the new filter has all its keys.
+    pub(crate) fn finish(&self, new: &Filter, now: Now) {
+        let mut writer = new.writer.lock();
+        if !new.has_removals() {
+            return;
+        }
+        new.edit_removals(&mut writer, |Removals { keys, scopes, last_forget, .. }| {
+            for (table, old) in [(keys, &self.old.keys), (scopes, &self.old.scopes)] {
+                if self.drops {
+                    table.rewrite(|entry| Some(*entry).filter(|entry| is_new(old, entry)));
+                }
+            }
+            let earlier = self.old.last_forget.and_then(|last| last.rebuilt);
+            if let Some(last) = last_forget {
+                let is_rid_of_them = last.rebuilt.is_some() && !self.has_old_bits;
+                last.rebuilt = is_rid_of_them.then_some(earlier.unwrap_or(now.wall));
+            }
+        });
+    }
+}
