@@ -57,6 +57,19 @@ pub(super) fn holds(line: &Line, packing: Packing, place: Place) -> bool {
     (0..4).fold(0, |any, pair| any | agreeing(word_of(place.half, pair))) != 0
 }
 
+/// The tags of the slots that have a key's fingerprint.
+pub(super) fn tags(line: &Line, packing: Packing, place: Place) -> impl Iterator<Item = Tag> {
+    let words = (0..4).map(move |pair| word_of(place.half, pair));
+    let slots = words.flat_map(move |word| {
+        let value = line[word].load(Relaxed);
+        // The first slot of the first word is the mark.
+        packing.starts().skip(usize::from(word == 0)).map(move |start| value >> start)
+    });
+    slots
+        .filter(move |&slot| packing.fingerprint(slot) == place.fingerprint)
+        .map(move |slot| packing.tag(slot))
+}
+
 /// Renews a key's slot, or else takes one: in the `preferred` word if that has room, and otherwise
 /// in the emptiest of its words.
 #[inline(always)]

@@ -42,6 +42,12 @@ impl Table {
         (&self.lines[block_index(hash, self.lines.len())], self.shape.packing.place(hash.0))
     }
 
+    /// The tags of the slots that match a key, and whether it may have spilled from this table.
+    pub(crate) fn tags_of(&self, key: KeyHash) -> (Vec<Tag>, bool) {
+        let ((Block(line), place), packing) = (self.find(key), self.shape.packing);
+        (line::tags(line, packing, place).collect(), line::is_marked(line, packing, place))
+    }
+
     /// The slots that have this tag.
     pub(crate) fn keys_of(&self, tag: Tag) -> u64 {
         self.keys[usize::from(tag)].load(Relaxed).max(0).unsigned_abs()

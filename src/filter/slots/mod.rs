@@ -88,6 +88,21 @@ impl Chain {
         mark_present_in_chain(links, hasher, items, present);
     }
 
+    /// The live generations of the slots that match a key.
+    pub(super) fn generations_with(&self, hash: KeyHash) -> Vec<Generation> {
+        let mut generations = Vec::new();
+        for table in &self.tables {
+            let (tags, has_spilled) = table.table().tags_of(hash);
+            let live = self.tags.live().iter().filter(|live| tags.contains(&live.tag));
+            generations.extend(live.map(|live| live.generation));
+            if !has_spilled {
+                break;
+            }
+            generations.extend(table.overfilled_for);
+        }
+        generations
+    }
+
     /// Inserts hashes in turn until one lacks a tag or a slot, and returns how many went in.
     ///
     /// A slot whose tag this version does not know is left alone. A later version has been
