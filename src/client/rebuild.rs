@@ -92,6 +92,8 @@ impl Rebuild {
             info: described(done.filter)?,
             inserted: done.inserted,
             skipped_expired: done.skipped_expired,
+            skipped_removed: 0,
+            revived: 0,
             replayed: done.replayed,
         })
     }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::rebuild::RebuildStatus;
+use super::removal::Erasure;
 use crate::filter::{MeasuredRate, Spec, Stats};
 
 /// A filter on a server.
@@ -29,6 +30,8 @@ pub struct FilterInfo {
     pub reported: MeasuredRate,
     /// The false "absent"s that callers have reported since the server started. It should be 0.
     pub false_absents: u64,
+    /// When the bits of its forgotten scopes are gone; `None` if it has forgotten none.
+    pub erasure: Option<Erasure>,
     /// Tells this data folder, or this cluster, from every other.
     pub(crate) deployment: u64,
 }
@@ -77,6 +80,10 @@ pub struct Rebuilt {
     pub inserted: u64,
     /// Rows left out because their time was already outside the window.
     pub skipped_expired: u64,
+    /// Rows left out because they were not after the cut-off of a removal.
+    pub skipped_removed: u64,
+    /// Inserted rows that had no time, and were of a removed key or a forgotten scope.
+    pub revived: u64,
     /// Keys taken from the server's log, for the source lag.
     pub replayed: u64,
 }

@@ -17,9 +17,12 @@ pub(crate) struct Insert<'a> {
     pub(crate) keys: Keys<'a>,
     /// `None` is the server's present.
     pub(crate) event_time: Option<SystemTime>,
+    /// Of all such inserts and all copies in them, at most one is told that a key was not present.
+    pub(crate) is_exclusive: bool,
 }
 
 /// Some items within one scope.
+#[derive(Clone, Copy)]
 pub(crate) struct Keys<'a> {
     pub(crate) scope: &'a str,
     /// What the protocol calls the list of items, for messages.

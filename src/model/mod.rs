@@ -4,6 +4,7 @@ mod admin;
 mod keys;
 mod partition;
 mod rebuild;
+mod removal;
 mod replies;
 mod rows;
 mod transfer;
@@ -11,7 +12,8 @@ mod transfer;
 pub use admin::{Created, FilterInfo, Rebuilt, SnapshotReport, Update};
 pub use partition::merge_tokens;
 pub use rebuild::{RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus};
-pub use replies::{InsertReply, Outcomes, RowsInserted};
+pub use removal::{Erasure, Removed};
+pub use replies::{InsertReply, NewItems, Outcomes, RowsInserted};
 pub use rows::Rows;
 
 pub(crate) use admin::Page;
@@ -19,4 +21,5 @@ pub(crate) use keys::{Insert, Items, Keys, Lookup};
 pub(crate) use partition::{
     ADDRESSEE_HEADER, ANY_CLUSTER, Partition, addressee, partition_of, preference, split_rows,
 };
+pub(crate) use removal::Remove;
 pub(crate) use transfer::{ExportPart, RebuildEvent, RebuildStep, RestorePart, RowCounts};

@@ -26,6 +26,9 @@ pub struct RebuildOptions {
     pub rotate_every: Option<Duration>,
     /// A new layout.
     pub layout: Option<Layout>,
+    /// Obey the filter's removals once more, and then drop them. That frees their memory, and lets
+    /// later events of any time bring those keys back.
+    pub drop_removals: bool,
 }
 
 /// A filter's rebuilds: past, present and planned.

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use crate::filter::{Millis, unix_millis};
+use crate::filter::{Error, Millis, unix_millis};
 use crate::limits::KEY_BYTES_MAX;
 
 /// Few enough that a bulk load yields to lookups, and that its hashes stay in the L2 cache.
@@ -102,6 +102,12 @@ impl Rows {
             let row = lengths.iter().position(is_long)?;
             Some((field, row, lengths[row]))
         })
+    }
+
+    pub(crate) fn check_lengths(&self) -> Result<(), Error> {
+        let Some((field, row, length)) = self.first_too_long() else { return Ok(()) };
+        let problem = format!("of row {row} is {length} bytes long; the limit is {KEY_BYTES_MAX}");
+        Err(Error::invalid(field, problem))
     }
 
     /// Each row's scope, item and time.

@@ -194,13 +194,13 @@ impl From<MergeOp> for wire::MergeOp {
 
 /// A message has too few keys for its counts to pass 32 bits.
 impl From<InsertReply> for wire::InsertResponse {
-    fn from(InsertReply { maybe_present_before, skipped_expired, token }: InsertReply) -> Self {
+    fn from(InsertReply { maybe_present_before, skipped_expired, token, .. }: InsertReply) -> Self {
         Self { maybe_present_before, skipped_expired: skipped_expired as u32, token }
     }
 }
 
 impl From<RowsInserted> for wire::InsertRowsResponse {
-    fn from(RowsInserted { inserted, skipped_expired, token }: RowsInserted) -> Self {
+    fn from(RowsInserted { inserted, skipped_expired, token, .. }: RowsInserted) -> Self {
         Self { inserted: inserted as u32, skipped_expired: skipped_expired as u32, token }
     }
 }
@@ -245,6 +245,7 @@ impl wire::FilterInfo {
             sampled: self.sampled.unwrap_or_default().into_rate(),
             reported: self.reported.unwrap_or_default().into_rate(),
             false_absents: self.false_absents,
+            erasure: None,
             deployment: self.deployment,
             name: self.name,
         })

@@ -31,6 +31,7 @@ impl wire::RebuildBegin {
             retention: duration_from_wire("retention", self.retention)?,
             rotate_every: duration_from_wire("rotate_every", self.rotate_every)?,
             layout: layout_from_wire(self.layout)?,
+            drop_removals: false,
         })
     }
 }

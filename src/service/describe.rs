@@ -26,6 +26,7 @@ pub(super) fn describe(store: &Store, name: &str, entry: &Entry) -> FilterInfo {
         sampled: answering.map(|named| named.sampled(now)).unwrap_or_default(),
         reported: answering.map(|named| named.reported(now)).unwrap_or_default(),
         false_absents: entry.named().map_or(0, |named| named.traffic.false_absents.load(Relaxed)),
+        erasure: answering.and_then(|named| store.erasure(&named.filter)),
         deployment: store.deployment(),
     }
 }

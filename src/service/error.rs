@@ -72,9 +72,12 @@ impl From<store::Error> for Error {
             | RebuildStopped { .. }
             | Source(_)
             | Overtaken => ErrorKind::Aborted,
-            Unavailable { .. } | TokenNotReached | Closed | Kafka(_) | Disk { full: false, .. } => {
-                ErrorKind::Unavailable
-            }
+            Unavailable { .. }
+            | TokenNotReached
+            | NeedsRuns
+            | Closed
+            | Kafka(_)
+            | Disk { full: false, .. } => ErrorKind::Unavailable,
             // These arise only before a store is open.
             FolderInUse(_) | NotADataFolder(_) | NewerFormat(_) => ErrorKind::Internal,
         };

@@ -88,7 +88,7 @@ fn answer(
 pub(super) fn prepare(
     store: &Store,
     caller: &Caller,
-    &Insert { filter, ref keys, event_time }: &Insert<'_>,
+    &Insert { filter, ref keys, event_time, .. }: &Insert<'_>,
 ) -> Result<Batch, Error> {
     caller.may(Role::Write, filter)?;
     Ok(match checked(keys)? {

@@ -56,9 +56,21 @@ impl StreamedRebuild {
             fed.map_err(|error| store::Error::Source(error.message))
         });
         match (result, broken) {
-            (Ok(store::Rebuilt { entry, inserted, skipped_expired, replayed }), _) => {
+            (
+                Ok(store::Rebuilt {
+                    entry,
+                    inserted,
+                    skipped_expired,
+                    skipped_removed,
+                    revived,
+                    replayed,
+                }),
+                _,
+            ) => {
                 let info = describe(store, &name, &entry);
-                Ok(RebuildEvent::Done(Rebuilt { info, inserted, skipped_expired, replayed }.into()))
+                let rebuilt =
+                    Rebuilt { info, inserted, skipped_expired, skipped_removed, revived, replayed };
+                Ok(RebuildEvent::Done(rebuilt.into()))
             }
             (Err(store::Error::Source(_)), Some(error)) => Err(error),
             (Err(error), _) => Err(error.into()),

@@ -1,5 +1,6 @@
-//! The two ways in which a filter changes, other than by an insert: [`Store::apply`] for an update,
-//! a clear or a drop, and [`Store::install`] for new bits. Every backend goes through both.
+//! The two ways in which a filter changes, other than by an insert or a removal: [`Store::apply`]
+//! for an update, a clear or a drop, and [`Store::install`] for new bits. Every backend goes through
+//! both.
 //!
 //! Each runs under the control lock, in three steps: all that can fail; the backend's write to its
 //! log; and the change itself. A replica has nothing to write, since it has read the change from
@@ -94,7 +95,13 @@ impl Store {
                 self.publish(name, None);
                 info!(filter = name, "dropped");
             }
-            (Record::Insert(_) | Record::Install { .. } | Record::Jump { .. }, _) => {
+            (
+                Record::Insert(_)
+                | Record::Remove(..)
+                | Record::Install { .. }
+                | Record::Jump { .. },
+                _,
+            ) => {
                 unreachable!("these records replace no version")
             }
         }

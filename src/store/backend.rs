@@ -9,15 +9,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::MutexGuard;
+use tokio::sync::OwnedSemaphorePermit;
 use tracing::info;
 
 use super::apply::{Install, NewBits};
 use super::local::{LocalBackend, Saved};
 use super::log::{Commit, Log, ReplayError, Span};
-use super::record::{Insert, Record, Version};
-use super::replica::Replica;
+use super::outcome::Outcome;
+use super::record::{Insert, Position, Record, Version};
+use super::replica::{Replica, SentInsert};
 use super::{DiskCounts, Entry, Error, NamedFilter, Problem, ProblemKind, Stop, Store};
-use crate::filter::{Filter, Millis, Now, Spec, millis};
+use crate::filter::{Filter, Millis, Now, Removal, Spec, millis};
 use crate::model::{SnapshotReport, Update};
 
 pub(super) enum Backend {
@@ -54,6 +56,57 @@ impl Store {
     /// As [`Store::catch_up`], but it blocks.
     pub(super) fn catch_up_blocking(&self) -> Result<(), Error> {
         self.replica().map_or(Ok(()), |replica| replica.catch_up().map(drop))
+    }
+}
+
+/// An insert's record on its way into the log.
+pub(super) enum Queued {
+    /// Its bits are set.
+    Own(Commit),
+    Shared(Box<SentInsert>),
+}
+
+impl Queued {
+    /// The position after the record. In a shared log, that place may decide its outcome.
+    pub(super) async fn wait(self) -> Result<(Position, Option<Outcome>), Error> {
+        match self {
+            Self::Own(commit) => Ok((commit.wait().await?, None)),
+            Self::Shared(sent) => sent.applied().await,
+        }
+    }
+}
+
+impl Store {
+    /// Queues an insert in the oldest form that its filter takes. With a log of its own, the caller
+    /// has set the bits and still holds the filter's `order`.
+    pub(super) fn queue_insert(
+        &self,
+        named: &NamedFilter,
+        mut insert: Insert,
+        is_exclusive: bool,
+        permit: OwnedSemaphorePermit,
+        now: Now,
+    ) -> Queued {
+        debug_assert_eq!(insert.id, named.id);
+        if !self.shares_log() {
+            insert.note_in(&named.filter);
+            named.snapshot.mark_changed();
+        }
+        // A wall clock that was set back may be right again at a replay, which would age this event.
+        insert.keys.time += (-now.jump()).max(0);
+        insert.keys.checks = Vec::new();
+        let held_back =
+            (!named.filter.has_removals()).then(|| std::mem::take(&mut insert.keys.runs));
+        match &self.backend {
+            Backend::Replica(replica) => Queued::Shared(Box::new(SentInsert::send(
+                replica,
+                insert,
+                held_back,
+                is_exclusive,
+                Some(permit),
+            ))),
+            _ => Queued::Own(self.log().append(Record::Insert(insert), Some(permit))),
+        }
     }
 }
 
@@ -140,6 +193,28 @@ impl Store {
             (Some(_), _) => unreachable!("a replica replaces only a filter that takes inserts"),
             (None, bits) => self.install(name, replaces.next(), bits),
         }
+    }
+
+    /// Has a removal logged and applied, which `plan` makes when its turn comes. Returns the
+    /// position after it.
+    pub(super) fn submit_removal(
+        &self,
+        name: &str,
+        plan: impl FnOnce(&Filter) -> Result<Removal, Error>,
+    ) -> Result<Position, Error> {
+        if let Some(replica) = self.replica() {
+            return replica.remove(&*self.catalog.writable(name)?, plan);
+        }
+        let _control = self.control.lock();
+        let named = self.catalog.writable(name)?;
+        let removal = plan(&named.filter)?;
+        let _alone = named.order.blocking_write();
+        for record in Record::of_removal(named.id, &removal) {
+            self.log_ahead(&record)?;
+            record.apply_to(&named.filter, self.now())?;
+            named.snapshot.mark_changed();
+        }
+        Ok(self.log().position())
     }
 
     /// Ends a filter's rebuild and frees its memory. Returns whether this server had one.
@@ -233,12 +308,12 @@ impl Store {
         self.local().map(|local| local.earlier_jumps).unwrap_or_default().ago(span, now)
     }
 
-    /// Visits every logged insert in a span, for as long as `check_live` succeeds. Blocks.
+    /// Visits every record that a span covers, for as long as `check_live` succeeds. Blocks.
     pub(super) fn replay(
         &self,
         span: Span,
         check_live: impl FnMut() -> Result<(), Error>,
-        visit: impl FnMut(Insert) -> Result<(), Error>,
+        visit: impl FnMut(Record, Position) -> Result<(), Error>,
     ) -> Result<(), ReplayError> {
         match &self.backend {
             Backend::Memory(_) => Err(ReplayError::NoLog),
@@ -266,6 +341,16 @@ impl Store {
             Backend::Memory(_) => {}
             Backend::Local(local) => local.checkpoint_if_due(self),
             Backend::Replica(replica) => replica.snapshot_if_due(self),
+        }
+    }
+
+    /// The time by which no file has keys that were last logged at `logged`, and are in memory until
+    /// `held`. `None` if no snapshots are taken by the clock.
+    pub(super) fn files_are_rid_of(&self, logged: Millis, held: Millis) -> Option<Millis> {
+        match &self.backend {
+            Backend::Memory(_) => Some(held),
+            Backend::Local(local) => local.files_are_rid_of(logged, held),
+            Backend::Replica(replica) => replica.snapshots_are_rid_of(held),
         }
     }
 

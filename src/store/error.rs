@@ -42,8 +42,13 @@ pub(crate) enum Error {
     /// A replica cannot rely on its log or its snapshots.
     #[error("{0}")]
     Kafka(String),
-    #[error("{0} runs an earlier release, which cannot read the slots layout: upgrade it first")]
+    #[error(
+        "{0} runs an earlier release, which cannot read the slots layout or removals: upgrade it first"
+    )]
     OlderReplica(String),
+    /// A replica sends such an insert again, in the form that names scopes and times.
+    #[error("the filter has had its first removal meanwhile; insert again")]
+    NeedsRuns,
     #[error("another change to the filter came first, so this one was not made")]
     Overtaken,
     #[error("the file {0}")]

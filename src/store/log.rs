@@ -52,7 +52,7 @@ impl Commit {
     }
 }
 
-/// The logged inserts that a rebuild replays.
+/// The logged inserts that a rebuild replays, and the removals among them.
 #[derive(Clone, Copy)]
 pub(super) struct Span {
     pub(super) id: FilterId,
@@ -60,6 +60,13 @@ pub(super) struct Span {
     pub(super) since: Millis,
     /// None of those arrived before this, so the log need not reach back any further.
     pub(super) first: Millis,
+}
+
+impl Span {
+    pub(super) fn covers(self, record: &Record) -> bool {
+        let is_too_early = matches!(record, Record::Insert(insert) if insert.arrival < self.since);
+        record.changes_keys_of() == Some(self.id) && !is_too_early
+    }
 }
 
 /// Why recent inserts cannot all be replayed.

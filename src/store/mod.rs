@@ -17,6 +17,7 @@ mod local;
 mod log;
 mod memory_limit;
 mod operations;
+mod outcome;
 mod rebuild;
 mod record;
 mod replica;

@@ -5,9 +5,14 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 
 use crate::bloom::KeyHash;
-use crate::filter::format::{Malformed, get_spec, put_spec, version_for};
-use crate::filter::{self, Filter, MILLIS_MAX, Millis, Now, Origin, Spec, random_u64};
-use crate::limits::NAME_BYTES_MAX;
+use crate::filter::format::{
+    Malformed, REMOVALS_VERSION, get_spec, get_time, put_spec, version_for,
+};
+use crate::filter::{
+    self, Filter, Group, Id, MILLIS_MAX, Millis, Now, Origin, Removal, Run, Serial, Spec, Target,
+    random_u64,
+};
+use crate::limits::{NAME_BYTES_MAX, RECORD_ROWS_MAX};
 
 /// A place between two records of one log.
 pub(super) type Position = u64;
@@ -19,8 +24,8 @@ pub(super) const POSITION_MAX: Position = 1 << 62;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct FilterId(pub(super) u64);
 
-/// A filter's state between two control records (all records but inserts). Replaying a clear twice
-/// would lose keys, so such a record names the version that it replaces.
+/// A filter's state between two control records (all but inserts and removals). Replaying a clear
+/// twice would lose keys, so such a record names the version that it replaces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Version {
     pub(super) id: FilterId,
@@ -46,6 +51,8 @@ impl Version {
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Record {
     Insert(Insert),
+    /// Removes keys or forgets scopes.
+    Remove(FilterId, Removal),
     /// The name now stands for the snapshot of `version` at `snapshot`, plus the inserts from there
     /// on. A create or a restore brings a new id, and a merge the next epoch of the old one.
     Install {
@@ -77,35 +84,43 @@ pub(super) struct Insert {
     /// The items' seed: the scope's hash, or the filter's seed where they have no one scope.
     pub(super) scope_hash: u64,
     pub(super) arrival: Millis,
-    pub(super) event_time: Millis,
-    pub(super) hashes: Vec<KeyHash>,
+    /// Only a filter that has removals gets a record with runs, which earlier releases cannot read.
+    pub(super) keys: Group,
 }
 
 impl Insert {
     /// Roughly the memory that it takes in the log's queue, which is more than its size in the log.
     pub(super) fn queued_bytes(&self) -> usize {
-        size_of_val(&self.hashes[..]) + 256
+        self.keys.bytes() + 256
     }
 
     /// Notes its arrival and a sample of its keys in the filter's history, for rebuilds to check.
     pub(super) fn note_in(&self, filter: &Filter) {
         filter.history.note_arrival(self.arrival);
-        filter.sample(&self.hashes, self.event_time, self.arrival);
+        filter.sample(&self.keys.hashes, self.keys.time, self.arrival);
     }
 
     /// Applies it as it is read from a log.
     pub(super) fn apply_to(&self, filter: &Filter, now: Now) -> Result<(), filter::Error> {
         self.note_in(filter);
-        filter.insert_group(&filter::Group::of_hashes(self.event_time, self.hashes.clone()), 0, now)
+        filter.insert_group(&self.keys, 0, now)
     }
 }
 
-pub(super) const INSERT: u32 = 1;
+const INSERT: u32 = 1;
 const INSTALL: u32 = 2;
 const UPDATE: u32 = 3;
 const CLEAR: u32 = 4;
 const DROP: u32 = 5;
 const JUMP: u32 = 6;
+const INSERT_RUNS: u32 = 7;
+const REMOVE: u32 = 8;
+const FORGET: u32 = 9;
+
+/// Whether a record of this kind changes nothing but the keys of its own filter.
+pub(super) fn changes_only_keys(kind: u32) -> bool {
+    matches!(kind, INSERT | INSERT_RUNS | REMOVE | FORGET)
+}
 
 impl Record {
     /// The version that an update, a clear or a drop applies to.
@@ -114,14 +129,49 @@ impl Record {
             Self::Update { replaces, .. } | Self::Clear { replaces } | Self::Drop { replaces } => {
                 Some(*replaces)
             }
-            Self::Insert(_) | Self::Install { .. } | Self::Jump { .. } => None,
+            Self::Insert(_) | Self::Remove(..) | Self::Install { .. } | Self::Jump { .. } => None,
         }
+    }
+
+    /// A removal as one or more records, each small enough for any log.
+    pub(super) fn of_removal(id: FilterId, removal: &Removal) -> impl Iterator<Item = Self> {
+        let part = move |ids: &[Id]| Self::Remove(id, Removal { ids: ids.into(), ..*removal });
+        removal.ids.chunks(RECORD_ROWS_MAX).map(part)
+    }
+
+    /// Roughly the memory that an insert or a removal takes.
+    pub(super) fn queued_bytes(&self) -> usize {
+        match self {
+            Self::Insert(insert) => insert.queued_bytes(),
+            Self::Remove(_, removal) => size_of_val(&removal.ids[..]) + size_of::<Self>(),
+            _ => size_of::<Self>(),
+        }
+    }
+
+    /// The filter of an insert or a removal.
+    pub(super) fn changes_keys_of(&self) -> Option<FilterId> {
+        match self {
+            Self::Insert(Insert { id, .. }) | Self::Remove(id, _) => Some(*id),
+            _ => None,
+        }
+    }
+
+    /// Applies an insert or a removal as it is read from a log.
+    pub(super) fn apply_to(&self, filter: &Filter, now: Now) -> Result<(), filter::Error> {
+        match self {
+            Self::Insert(insert) => return insert.apply_to(filter, now),
+            Self::Remove(_, removal) => filter.apply_removal(removal, now),
+            _ => {}
+        }
+        Ok(())
     }
 
     /// The lowest format version that can express it.
     pub(super) fn format_version(&self) -> u32 {
         match self {
             Self::Install { spec, .. } | Self::Update { spec, .. } => version_for([spec]),
+            Self::Insert(insert) if !insert.keys.runs.is_empty() => REMOVALS_VERSION,
+            Self::Remove(..) => REMOVALS_VERSION,
             _ => 1,
         }
     }
@@ -129,13 +179,8 @@ impl Record {
     /// Appends the payload, and returns the kind and the filter, which the log keeps beside it.
     pub(super) fn encode(&self, payload: &mut Vec<u8>) -> (u32, FilterId) {
         let (kind, version, spec) = match self {
-            Self::Insert(Insert { id, scope_hash, arrival, event_time, hashes }) => {
-                payload.put_u64_le(*scope_hash);
-                payload.put_i64_le(*arrival);
-                payload.put_i64_le(*event_time);
-                payload.extend(hashes.iter().flat_map(|hash| hash.0.to_le_bytes()));
-                return (INSERT, *id);
-            }
+            Self::Insert(insert) => return (put_insert(payload, insert), insert.id),
+            Self::Remove(id, removal) => return (put_removal(payload, removal), *id),
             Self::Jump { forward } => {
                 payload.put_i64_le(*forward);
                 return (JUMP, FilterId(0));
@@ -158,14 +203,11 @@ impl Record {
 
     pub(super) fn decode(kind: u32, id: FilterId, mut payload: &[u8]) -> Result<Self, Malformed> {
         let payload = &mut payload;
-        if kind == INSERT {
-            let (scope_hash, arrival) = (payload.try_get_u64_le()?, payload.try_get_i64_le()?);
-            let event_time = payload.try_get_i64_le()?;
-            let (hashes, rest) = payload.as_chunks();
-            let timely = (-MILLIS_MAX..=MILLIS_MAX).contains(&event_time);
-            Malformed::unless(timely && rest.is_empty(), "an insert is malformed")?;
-            let hashes = hashes.iter().map(|&hash| KeyHash(u64::from_le_bytes(hash))).collect();
-            return Ok(Self::Insert(Insert { id, scope_hash, arrival, event_time, hashes }));
+        match kind {
+            INSERT | INSERT_RUNS => return get_insert(payload, id, kind).map(Self::Insert),
+            REMOVE => return Ok(Self::Remove(id, get_removal(payload, Target::Keys)?)),
+            FORGET => return Ok(Self::Remove(id, get_removal(payload, Target::Scopes)?)),
+            _ => {}
         }
         if kind == JUMP {
             let forward = payload.try_get_i64_le()?;
@@ -187,6 +229,69 @@ impl Record {
         Malformed::unless(payload.is_empty(), "a record has bytes to spare")?;
         Ok(record)
     }
+}
+
+/// Returns the record's kind.
+fn put_insert(payload: &mut Vec<u8>, Insert { scope_hash, arrival, keys, .. }: &Insert) -> u32 {
+    payload.put_u64_le(*scope_hash);
+    payload.put_i64_le(*arrival);
+    payload.put_i64_le(keys.time);
+    if !keys.runs.is_empty() {
+        payload.put_u32_le(keys.runs.len() as u32);
+    }
+    for Run { scope, event_time, keys } in &keys.runs {
+        put_id(payload, *scope);
+        payload.put_i64_le(event_time.unwrap_or(0));
+        payload.put_u32_le(*keys);
+    }
+    payload.extend(keys.hashes.iter().flat_map(|hash| hash.0.to_le_bytes()));
+    if keys.runs.is_empty() { INSERT } else { INSERT_RUNS }
+}
+
+fn get_insert(payload: &mut &[u8], id: FilterId, kind: u32) -> Result<Insert, Malformed> {
+    let (scope_hash, arrival) = (payload.try_get_u64_le()?, payload.try_get_i64_le()?);
+    let mut keys = Group::of_hashes(get_time(payload)?, Vec::new());
+    for _ in 0..if kind == INSERT_RUNS { payload.try_get_u32_le()? } else { 0 } {
+        let (scope, event_time) =
+            (get_id(payload)?, Some(get_time(payload)?).filter(|&it| it != 0));
+        keys.runs.push(Run { scope, event_time, keys: payload.try_get_u32_le()? });
+    }
+    let (hashes, rest) = payload.as_chunks();
+    let in_runs: u64 = keys.runs.iter().map(|run| u64::from(run.keys)).sum();
+    let adds_up = kind == INSERT || (in_runs == hashes.len() as u64 && in_runs > 0);
+    Malformed::unless(adds_up && rest.is_empty(), "an insert is malformed")?;
+    keys.hashes = hashes.iter().map(|&hash| KeyHash(u64::from_le_bytes(hash))).collect();
+    Ok(Insert { id, scope_hash, arrival, keys })
+}
+
+/// Returns the record's kind.
+fn put_removal(payload: &mut Vec<u8>, removal: &Removal) -> u32 {
+    let &Removal { target, ref ids, time, cut_off, mark, serial } = removal;
+    [time, cut_off].into_iter().for_each(|time| payload.put_i64_le(time));
+    [mark, serial.sender, serial.number].into_iter().for_each(|field| payload.put_u64_le(field));
+    ids.iter().for_each(|&id| put_id(payload, id));
+    if target == Target::Keys { REMOVE } else { FORGET }
+}
+
+fn get_removal(payload: &mut &[u8], target: Target) -> Result<Removal, Malformed> {
+    let (time, cut_off, mark) = (get_time(payload)?, get_time(payload)?, payload.try_get_u64_le()?);
+    let serial = Serial { sender: payload.try_get_u64_le()?, number: payload.try_get_u64_le()? };
+    let mut ids = Vec::new();
+    while !payload.is_empty() {
+        ids.push(get_id(payload)?);
+    }
+    let is_sound = time > 0 && mark != 0 && ids.iter().all(|id| id.check != 0);
+    Malformed::unless(is_sound, "a removal is malformed")?;
+    Ok(Removal { target, ids, time, cut_off, mark, serial })
+}
+
+fn put_id(bytes: &mut Vec<u8>, Id { hash, check }: Id) {
+    bytes.put_u64_le(hash);
+    bytes.put_u32_le(check);
+}
+
+fn get_id(bytes: &mut &[u8]) -> Result<Id, Malformed> {
+    Ok(Id { hash: bytes.try_get_u64_le()?, check: bytes.try_get_u32_le()? })
 }
 
 pub(super) fn get_position(bytes: &mut &[u8]) -> Result<Position, Malformed> {

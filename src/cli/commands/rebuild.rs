@@ -76,6 +76,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         retention: args.retention,
         rotate_every: args.rotate_every,
         layout: args.layout,
+        drop_removals: false,
     };
     // The rebuild begins before the source is even listed. Otherwise a key that was inserted in
     // between could be neither in the listed files nor among the inserts that the rebuild sees.
@@ -88,7 +89,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     while let Some(rows) = reader.next_rows().map_err(unchanged)? {
         rebuild.send(rows).await.map_err(|error| unchanged(error.into()))?;
     }
-    let Rebuilt { info, inserted, skipped_expired, replayed } =
+    let Rebuilt { info, inserted, skipped_expired, replayed, .. } =
         rebuild.commit().await.map_err(explain_commit)?;
 
     let mut report = reader.report(name, inserted, skipped_expired);

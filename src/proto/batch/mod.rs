@@ -72,7 +72,7 @@ impl<'a> BatchRequest<'a> {
 
     pub(crate) fn insert(&self) -> Result<Insert<'_>, Error> {
         let event_time = time_from_wire("event_time", self.event_time)?;
-        Ok(Insert { filter: self.filter, keys: self.keys()?, event_time })
+        Ok(Insert { filter: self.filter, keys: self.keys()?, event_time, is_exclusive: false })
     }
 
     /// The one list that the request uses.

@@ -193,7 +193,7 @@ fn encode_event(event: RebuildEvent) -> RebuildFilterResponse {
         }
         RebuildEvent::Checked => Event::Checked(RebuildChecked {}),
         RebuildEvent::Done(rebuilt) => {
-            let Rebuilt { info, inserted, skipped_expired, replayed } = *rebuilt;
+            let Rebuilt { info, inserted, skipped_expired, replayed, .. } = *rebuilt;
             let filter = Some(info.into());
             Event::Done(RebuildDone { filter, inserted, skipped_expired, replayed })
         }

@@ -99,7 +99,7 @@ pub(crate) fn insert(
 ) -> Result<BoxFuture<'static, Result<Vec<InsertReply>, Error>>, Error> {
     let (own, mut batches) =
         (Forwarder { service: &service, caller: &caller }.own_partition()?, Vec::new());
-    for &Insert { filter, ref keys, event_time } in inserts {
+    for &Insert { filter, ref keys, event_time, .. } in inserts {
         let (filter, scope, (raw_items, ids)) = (filter.into(), keys.scope.into(), lists(keys)?);
         let event_time = event_time.map(Into::into);
         batches.push(InsertRequest {

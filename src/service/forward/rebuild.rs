@@ -92,7 +92,10 @@ fn all_done(endings: Vec<Result<Event, Error>>) -> Result<RebuildEvent, Error> {
         parts.push(done.filter);
     }
     let info = add_up(parts)?;
-    Ok(RebuildEvent::Done(Rebuilt { info, inserted, skipped_expired, replayed }.into()))
+    Ok(RebuildEvent::Done(
+        Rebuilt { info, inserted, skipped_expired, skipped_removed: 0, revived: 0, replayed }
+            .into(),
+    ))
 }
 
 fn unexpected() -> Error {

@@ -8,7 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
+use tokio::sync::RwLock;
 
 use crate::bloom::KeyHasher;
 use crate::filter::{Filter, MeasuredRate, Millis, Now, Stats, random_u64};
@@ -34,9 +35,11 @@ pub(crate) struct NamedFilter {
     pub(crate) traffic: Traffic,
     health: Health,
     pub(in crate::store) snapshot: SnapshotState,
-    /// Counts rebuilds. An insert reads it while queuing its record, and a rebuild takes the write
-    /// lock. So an insert that missed the new bits is logged before the rebuild begins.
-    pub(in crate::store) rebuilds_begun: RwLock<u64>,
+    /// Keeps the filter and its log in one order. Inserts share it from their bits to their record,
+    /// since their order among themselves changes no answer. So does a rebuild while it loads rows.
+    /// A removal, an exclusive insert and the beginning of a rebuild each take it alone. It is taken
+    /// after the control lock.
+    pub(in crate::store) order: Arc<RwLock<()>>,
     /// Held by the one insert that is allocating a segment for this filter.
     pub(in crate::store) allocating: Arc<tokio::sync::Mutex<()>>,
 }
@@ -48,6 +51,7 @@ pub(crate) struct Traffic {
     pub(crate) maybes: AtomicU64,
     pub(crate) inserted: AtomicU64,
     pub(crate) skipped_expired: AtomicU64,
+    pub(crate) skipped_removed: AtomicU64,
     pub(crate) true_absents: AtomicU64,
     pub(crate) false_maybes: AtomicU64,
     pub(crate) false_absents: AtomicU64,
@@ -82,7 +86,7 @@ impl NamedFilter {
             traffic: Traffic::default(),
             health: Health::default(),
             snapshot: SnapshotState { saved: saved.into(), changed: false.into() },
-            rebuilds_begun: RwLock::new(0),
+            order: Arc::default(),
             allocating: Arc::default(),
         })
     }
@@ -115,9 +119,8 @@ impl NamedFilter {
             ((lines / segments).max(SAMPLE_KEYS_MIN), KeyHasher::new(random_u64()));
         let hashes: Vec<_> = (0..keys).map(|key| hasher.hash_bytes(&key.to_le_bytes())).collect();
         let estimate = self.last_stats().map(|(_, stats)| stats.estimated_false_positive_rate);
-        let (mut sampled, mut present) = (self.health.sampled.lock(), Vec::new());
-        self.filter.contains_batch("", &hashes, &mut present);
-        let false_positives = present.iter().map(|&maybe| u64::from(maybe)).sum();
+        let mut sampled = self.health.sampled.lock();
+        let false_positives = self.filter.matches(&hashes).into_iter().map(u64::from).sum();
         sampled.add(MeasuredRate { keys, false_positives }, estimate, now);
         keys * segments
     }

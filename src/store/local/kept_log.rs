@@ -13,10 +13,10 @@ use super::LocalBackend;
 use super::folder::{Folder, log_path, try_all};
 use super::wal::format::stretches;
 use super::wal::read_records;
-use crate::filter::{Millis, Now};
+use crate::filter::{Millis, Now, millis};
 use crate::store::Error;
 use crate::store::log::{Log, ReplayError, Span};
-use crate::store::record::{Insert, Position, Record};
+use crate::store::record::{Position, Record};
 
 const KEPT: &str = "kept";
 
@@ -127,13 +127,23 @@ impl LocalBackend {
         try_all(outdated, |kept| self.folder.remove(&kept.path()))
     }
 
-    /// Visits every logged insert of a filter in a span. Checkpoints wait meanwhile, so that no
+    /// The next checkpoint replaces a snapshot, and starts the time for which the log is kept.
+    pub(in crate::store) fn files_are_rid_of(
+        &self,
+        logged: Millis,
+        held: Millis,
+    ) -> Option<Millis> {
+        let kept_until = logged + self.log_retention.load(Relaxed);
+        Some(held.max(kept_until) + millis(self.options.snapshot_every?))
+    }
+
+    /// Visits every record that a span covers. Checkpoints wait meanwhile, so that no
     /// file moves.
     pub(in crate::store) fn replay(
         &self,
-        Span { id, since, first }: Span,
+        span @ Span { id, first, .. }: Span,
         mut check_live: impl FnMut() -> Result<(), Error>,
-        mut visit: impl FnMut(Insert) -> Result<(), Error>,
+        mut visit: impl FnMut(Record, Position) -> Result<(), Error>,
     ) -> Result<(), ReplayError> {
         let last = self.last.lock();
         let (end, kept, log) = (self.wal.sync()?, self.folder.kept()?, self.wal.id());
@@ -167,9 +177,7 @@ impl LocalBackend {
             };
             for stretch in stretches(&bytes, log, start) {
                 match stretch.record {
-                    Ok(Record::Insert(insert)) if insert.id == id && insert.arrival >= since => {
-                        visit(insert)?;
-                    }
+                    Ok(record) if span.covers(&record) => visit(record, stretch.range.start)?,
                     Err(only) if only.is_none_or(|only| only == id) => return Err(damaged()),
                     _ => {}
                 }

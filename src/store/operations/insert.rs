@@ -7,29 +7,38 @@ use std::sync::{Arc, LazyLock};
 use std::time::SystemTime;
 
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::OwnedSemaphorePermit;
 
 use crate::bloom::Key;
-use crate::filter::{Group, Grouped, Inserted, Now, Progress, resolve_event_time, unix_millis};
-use crate::limits::ALLOCATING_THREADS_MAX;
+use crate::filter::{Grouped, Now, Progress, resolve_event_time, unix_millis};
+use crate::limits::{ALLOCATING_THREADS_MAX, RECORD_ROWS_MAX};
 use crate::model::{InsertReply, Rows, RowsInserted};
+use crate::store::backend::Queued;
 use crate::store::log::{Commit, Token};
-use crate::store::record::{Insert, Record};
+use crate::store::outcome::Outcome;
+use crate::store::record::{Insert, Position};
 use crate::store::{Error, NamedFilter, Store};
 
 /// A checked and hashed insert that has changed nothing yet.
 pub(crate) struct Batch {
     named: Arc<NamedFilter>,
     record: Insert,
+    is_exclusive: bool,
     now: Now,
 }
 
 /// An insert whose record is queued in the log.
 pub(crate) struct Pending {
-    outcome: Inserted,
-    /// The token, but for its position, which `commit` gives.
+    outcome: Outcome,
+    /// The token, but for its position, which `queued` gives.
     token: Token,
-    commit: Commit,
+    queued: Queued,
+}
+
+impl Batch {
+    /// Has at most one of all such inserts, and of all copies in them, told that a key was not present.
+    pub(crate) fn exclusive(self) -> Self {
+        Self { is_exclusive: true, ..self }
+    }
 }
 
 impl Store {
@@ -40,14 +49,13 @@ impl Store {
         items: &[K],
         event_time: Option<SystemTime>,
     ) -> Result<Batch, Error> {
-        let now = self.now();
-        let event_time = resolve_event_time(event_time.map(unix_millis), now)?;
+        let (now, event_time) = (self.now(), event_time.map(unix_millis));
+        resolve_event_time(event_time, now)?;
         let named = self.catalog.writable(name)?;
-        let hasher = named.filter.hasher.scoped(scope);
-        let hashes = hasher.hash_all(items);
-        let (id, scope_hash) = (named.id, hasher.seed);
-        let record = Insert { id, scope_hash, arrival: now.latest(), event_time, hashes };
-        Ok(Batch { named, record, now })
+        let keys = named.filter.group_batch(scope, items, event_time, now)?;
+        let scope_hash = named.filter.hasher.scoped(scope).seed;
+        let record = Insert { id: named.id, scope_hash, arrival: now.latest(), keys };
+        Ok(Batch { named, record, is_exclusive: false, now })
     }
 
     /// Refuses the times that [`Store::insert_rows`] would.
@@ -60,106 +68,101 @@ impl Store {
     pub(crate) async fn insert_rows(&self, name: &str, rows: Rows) -> Result<RowsInserted, Error> {
         let now = self.now();
         let named = self.catalog.writable(name)?;
-        let Grouped { groups, mut skipped_expired } =
-            named.filter.group_rows(rows.iter(), usize::MAX, now)?;
+        let Grouped { groups, skipped_expired } =
+            named.filter.group_rows(rows.iter(), RECORD_ROWS_MAX, now)?;
         let count = rows.len() as u64;
         drop(rows);
         named.traffic.skipped_expired.fetch_add(skipped_expired, Relaxed);
 
         // All are queued before any is waited for, so that they commit together.
         let mut queued = Vec::with_capacity(groups.len());
-        for Group { time: event_time, hashes, .. } in groups {
+        for keys in groups {
             let (id, scope_hash) = (named.id, named.filter.hasher.seed);
-            let record = Insert { id, scope_hash, arrival: now.latest(), event_time, hashes };
-            queued.push(self.insert(Batch { named: Arc::clone(&named), record, now }).await?);
+            let record = Insert { id, scope_hash, arrival: now.latest(), keys };
+            let batch = Batch { named: Arc::clone(&named), record, is_exclusive: false, now };
+            queued.push(self.insert(batch).await?);
         }
         drop(named);
-        let mut position = self.log().position();
-        for Pending { outcome, commit, .. } in queued {
-            position = position.max(commit.wait().await?);
-            skipped_expired += outcome.skipped_expired as u64;
+        let (mut position, mut done) =
+            (self.log().position(), RowsInserted { skipped_expired, ..Default::default() });
+        for pending in queued {
+            let (end, outcome) = pending.committed().await?;
+            position = position.max(end);
+            done.skipped_expired += outcome.inserted.skipped_expired as u64;
+            done.skipped_removed += outcome.inserted.skipped_removed as u64;
+            done.revived += outcome.screened.revived;
         }
-        let token = self.token_at(position).to_string();
-        Ok(RowsInserted { inserted: count - skipped_expired, skipped_expired, token })
+        let inserted = count - done.skipped_expired - done.skipped_removed;
+        Ok(RowsInserted { inserted, token: self.token_at(position).to_string(), ..done })
     }
 
-    /// Sets a batch's bits and queues its record. It waits only for room in the log's queue or
-    /// for an allocation. Cancelling it leaves the batch unlogged, and so unacknowledged.
+    /// Sets a batch's bits and queues its record. It waits only for room in the log's queue, for a
+    /// removal or for an allocation. Cancelling it leaves the batch unlogged, and so unacknowledged.
     pub(crate) async fn insert(&self, batch: Batch) -> Result<Pending, Error> {
         self.log().probe().wait().await?;
         let room = Arc::clone(&self.queue).acquire_many_owned(batch.record.queued_bytes() as u32);
         let mut permit = room.await.map_err(|_| Error::Closed)?;
 
-        let Batch { named, mut record, now } = batch;
-        // Read before the lookup: the bits of a filter that is not built say nothing.
-        let is_built = named.filter.history.is_built();
-        let keys = Arc::new(Group::of_hashes(record.event_time, record.hashes.clone()));
-        let (mut outcome, _) = named.filter.preview_insert(&mut Group::clone(&keys), now);
-        if !is_built {
-            outcome.maybe_present_before.fill(true);
-        }
+        let Batch { named, mut record, is_exclusive, now } = batch;
         // A replica sets the bits when the record comes back, in its turn.
-        if self.shares_log() {
-            return Ok(self.log_insert(&named, record, outcome, permit, now));
+        let is_applied_here = !self.shares_log();
+        let mut order = match (is_applied_here, is_exclusive) {
+            (true, false) => (Some(Arc::clone(&named.order).read_owned().await), None),
+            (true, true) => (None, Some(Arc::clone(&named.order).write_owned().await)),
+            (false, _) => (None, None),
+        };
+        let mut outcome = Outcome::preview(&named.filter, &mut record.keys, now);
+        if is_exclusive {
+            outcome.make_exclusive(&record.keys.hashes, is_applied_here);
         }
-        loop {
-            let rebuilds_begun = *named.rebuilds_begun.read();
-            if let Progress::NeedsRoom(from) = named.filter.try_insert_group(&keys, now) {
-                // Waiting here keeps one filter's slow allocation from filling all the threads.
-                let turn = Arc::clone(&named.allocating).lock_owned().await;
-                let (named, keys) = (Arc::clone(&named), Arc::clone(&keys));
-                // The closure owns the permit, so a cancelled insert counts until it is freed.
-                let finish = move || {
-                    let _turn = turn;
-                    let inserted = named.filter.insert_group(&keys, from, now);
-                    inserted.map(|()| (record, permit))
-                };
-                (record, permit) = run_on_pool(finish).await??;
-            }
-            #[cfg(test)]
-            crate::store::tests::before_logging();
-            // A rebuild that began meanwhile has neither these bits nor this record to replay.
-            let gate = named.rebuilds_begun.read();
-            if *gate == rebuilds_begun {
-                return Ok(self.log_insert(&named, record, outcome, permit, now));
-            }
+        if is_applied_here
+            && let Progress::NeedsRoom(from) = named.filter.try_insert_group(&record.keys, now)
+        {
+            // Waiting here keeps one filter's slow allocation from filling all the threads.
+            let turn = Arc::clone(&named.allocating).lock_owned().await;
+            let named = Arc::clone(&named);
+            // The closure owns the permit and the lock, so a cancelled insert keeps both to its end.
+            let finish = move || {
+                let (_turn, inserted) = (turn, named.filter.insert_group(&record.keys, from, now));
+                inserted.map(|()| (record, permit, order))
+            };
+            (record, permit, order) = run_on_pool(finish).await??;
         }
-    }
+        #[cfg(test)]
+        crate::store::tests::before_logging();
 
-    fn log_insert(
-        &self,
-        named: &NamedFilter,
-        mut record: Insert,
-        outcome: Inserted,
-        permit: OwnedSemaphorePermit,
-        now: Now,
-    ) -> Pending {
-        let (token, skipped_expired) = (self.token_at(0), outcome.skipped_expired);
-        debug_assert_eq!(record.id, named.id);
-        let accepted = record.hashes.len() - skipped_expired;
-        named.traffic.inserted.fetch_add(accepted as u64, Relaxed);
-        named.traffic.skipped_expired.fetch_add(skipped_expired as u64, Relaxed);
-        if accepted == 0 {
-            return Pending { outcome, token, commit: Commit::Done(Ok(self.log().position())) };
-        }
-        if !self.shares_log() {
-            record.note_in(&named.filter);
-            named.snapshot.mark_changed();
-        }
-        // A wall clock that was set back may be right again at a replay, which would age this
-        // event.
-        record.event_time += (-now.jump()).max(0);
+        let traffic = &named.traffic;
+        traffic.inserted.fetch_add(record.keys.hashes.len() as u64, Relaxed);
+        traffic.skipped_expired.fetch_add(outcome.inserted.skipped_expired as u64, Relaxed);
+        traffic.skipped_removed.fetch_add(outcome.inserted.skipped_removed as u64, Relaxed);
         // Keys that matched are logged too: the match may be a false positive, or rest on bits
         // whose own record never commits.
-        Pending { outcome, token, commit: self.log().append(Record::Insert(record), Some(permit)) }
+        let queued = if record.keys.hashes.is_empty() {
+            Queued::Own(Commit::Done(Ok(self.log().position())))
+        } else {
+            self.queue_insert(&named, record, is_exclusive, permit, now)
+        };
+        drop(order);
+        Ok(Pending { outcome, token: self.token_at(0), queued })
     }
 }
 
 impl Pending {
+    async fn committed(mut self) -> Result<(Position, Outcome), Error> {
+        let (position, applied) = self.queued.wait().await?;
+        applied.into_iter().for_each(|applied| self.outcome.correct(applied));
+        Ok((position, self.outcome))
+    }
+
     pub(crate) async fn acknowledged(self) -> Result<InsertReply, Error> {
-        let token = Token { position: self.commit.wait().await?, ..self.token }.to_string();
-        let Inserted { maybe_present_before, skipped_expired, .. } = self.outcome;
-        Ok(InsertReply { maybe_present_before, skipped_expired: skipped_expired as u64, token })
+        let token = self.token;
+        let (position, Outcome { inserted, .. }) = self.committed().await?;
+        Ok(InsertReply {
+            maybe_present_before: inserted.maybe_present_before,
+            skipped_expired: inserted.skipped_expired as u64,
+            skipped_removed: inserted.skipped_removed as u64,
+            token: Token { position, ..token }.to_string(),
+        })
     }
 }
 

@@ -4,6 +4,7 @@
 
 pub(super) mod declare;
 pub(super) mod insert;
+mod remove;
 pub(super) mod transfer;
 
 use crate::filter::{Plan, Spec};

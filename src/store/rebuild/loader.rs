@@ -3,16 +3,21 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
+use tokio::sync::RwLock;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::runs::Run;
 use crate::bloom::Key;
-use crate::filter::{Filter, Group, Grouped, Millis, SourceCheck, show_duration, system_time};
+use crate::filter::{Filter, Grouped, Inherited, Millis, SourceCheck, show_duration, system_time};
 use crate::model::{RebuildOptions, Rows};
 use crate::store::log::{ReplayError, Span};
-use crate::store::record::Insert;
+use crate::store::record::{Insert, Record};
 use crate::store::{Error, ROWS_PER_TURN, Store};
+
+const UNKNOWN_SCOPES: &str = "the log of that time has rows from before the first removal, and does \
+    not tell their scopes. Dropping the removals would bring forgotten ones back: keep the removals, \
+    or wait until those rows are older than the lag";
 
 /// Puts a source's rows into a rebuild's new bits.
 pub(crate) struct Loader<'a> {
@@ -20,6 +25,9 @@ pub(crate) struct Loader<'a> {
     pub(super) run: &'a Run,
     pub(super) options: &'a RebuildOptions,
     pub(super) new: &'a Filter,
+    /// The live filter's lock, which keeps a removal from coming between a row's check and its bits.
+    pub(super) order: Option<&'a RwLock<()>>,
+    pub(super) inherited: Inherited,
     pub(super) check: SourceCheck,
     /// How many rows there were when the check last passed.
     pub(super) rows_checked: Option<u64>,
@@ -34,14 +42,17 @@ impl Loader<'_> {
         let (given, rows) = (rows.len(), own.as_ref().unwrap_or(rows));
         self.check.elsewhere = self.check.elsewhere.saturating_add((given - rows.len()) as u64);
         let Grouped { groups, skipped_expired } =
-            self.new.group_rows(rows.iter(), usize::MAX, now)?;
-        for Group { time, hashes, .. } in groups {
-            for turn in hashes.chunks(ROWS_PER_TURN) {
-                self.check.see(turn);
-                self.new.insert_group(&Group::of_hashes(time, turn.into()), 0, now)?;
-                self.new.sample(turn, time, 0);
-                self.store.yield_to_lookups.give_way();
-            }
+            self.new.group_rows(rows.iter(), ROWS_PER_TURN, now)?;
+        for mut group in groups {
+            self.check.see(&group.hashes);
+            let order = self.order.map(RwLock::blocking_read);
+            let screened = self.inherited.screen_source(self.new, &mut group);
+            self.new.insert_group(&group, 0, now)?;
+            drop(order);
+            self.new.sample(&group.hashes, group.time, 0);
+            self.check.skipped_removed += screened.skipped.len() as u64;
+            self.check.revived += screened.revived;
+            self.store.yield_to_lookups.give_way();
         }
         if skipped_expired > 0 && !self.check.has_met_a_key() {
             let hasher = self.new.hasher;
@@ -93,19 +104,43 @@ impl Loader<'_> {
     /// Adds the logged inserts of a span of time, or fails if any may be missing.
     /// Their events may be younger than they look by as much as the wall clock has `jumped`.
     pub(super) fn replay(&mut self, span: Span, jumped: Millis) -> Result<(), Error> {
-        let Self { store, run, options, new, check, .. } = self;
-        let insert = |Insert { hashes, event_time, arrival, .. }| {
-            let now = store.now();
-            let time = event_time.max((event_time + jumped).min(now.wall));
-            check.replayed += hashes.len() as u64;
-            new.sample(&hashes, time, arrival);
-            if check.replayed % (ROWS_PER_TURN as u64) < hashes.len() as u64 {
+        let Self { store, run, options, new, order, inherited, check, .. } = self;
+        let lag = show_duration(options.source_lag);
+        let refusal = |problem: &str| Error::RebuildRefused {
+            name: run.name.clone(),
+            problem: format!("the source lag is {lag}, but {problem}"),
+        };
+        // Whether a forget comes after an insert is known only once the log has been read to its end.
+        let mut replayed = Ok(());
+        if inherited.needs_forgets() {
+            let note = |record, position| {
+                if let Record::Remove(_, removal) = record {
+                    inherited.note_logged(&removal, position);
+                }
+                Ok(())
+            };
+            replayed = store.replay(span, || run.check_live(), note);
+        }
+        let insert = |record, position| {
+            let Record::Insert(Insert { mut keys, scope_hash, arrival, .. }) = record else {
+                return Ok(());
+            };
+            let (now, order) = (store.now(), order.map(RwLock::blocking_read));
+            keys.time = keys.time.max((keys.time + jumped).min(now.wall));
+            if !inherited.screen_logged(new, &mut keys, scope_hash, position) {
+                return Err(refusal(UNKNOWN_SCOPES));
+            }
+            new.insert_group(&keys, 0, now)?;
+            drop(order);
+            new.sample(&keys.hashes, keys.time, arrival);
+            check.replayed += keys.hashes.len() as u64;
+            if check.replayed % (ROWS_PER_TURN as u64) < keys.hashes.len() as u64 {
                 store.yield_to_lookups.give_way();
             }
-            Ok(new.insert_group(&Group::of_hashes(time, hashes), 0, now)?)
+            Ok(())
         };
-        let lag = show_duration(options.source_lag);
-        let problem = match store.replay(span, || run.check_live(), insert) {
+        let problem = match replayed.and_then(|()| store.replay(span, || run.check_live(), insert))
+        {
             Ok(()) => return Ok(()),
             Err(ReplayError::Other(error)) => return Err(error),
             Err(ReplayError::NoLog) => {
@@ -123,7 +158,6 @@ impl Loader<'_> {
                 )
             }
         };
-        let problem = format!("the source lag is {lag}, but {problem}");
-        Err(Error::RebuildRefused { name: run.name.clone(), problem })
+        Err(refusal(&problem))
     }
 }

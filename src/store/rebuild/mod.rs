@@ -19,7 +19,8 @@ use super::operations::declare::filled_in;
 use super::{Entry, Error, Store};
 use crate::filter::format::version_for;
 use crate::filter::{
-    self, Filter, HEADROOM_DEFAULT, LastRebuild, SourceCheck, Spec, millis, show_duration,
+    self, Filter, HEADROOM_DEFAULT, Inherited, LastRebuild, SourceCheck, Spec, millis,
+    show_duration,
 };
 use crate::limits::{CLOCK_SKEW_MAX, HEADROOM_MAX, SOURCE_LAG_MAX};
 use crate::model::RebuildOptions;
@@ -38,6 +39,8 @@ pub(crate) struct Rebuilt {
     pub(crate) entry: Entry,
     pub(crate) inserted: u64,
     pub(crate) skipped_expired: u64,
+    pub(crate) skipped_removed: u64,
+    pub(crate) revived: u64,
     pub(crate) replayed: u64,
 }
 
@@ -91,15 +94,20 @@ impl Store {
         let run = self.rebuilds.start(name, self.now().wall)?;
         let _on_panic = FailOnPanic { runs: &self.rebuilds, run: &run };
         let begun = self.begin_rebuild(name, &entry, options, declared.as_ref());
+        let undated =
+            (!options.source_lag.is_zero()).then(|| run.began - millis(options.source_lag));
+        let inherited = Inherited::new(entry.filter(), options.drop_removals, undated);
         drop(control);
 
         let result = begun.and_then(|bits| {
             info!(filter = name, scheduled = declared.is_some(), "a rebuild has begun");
             // A stop also breaks the work under way, and is then the better reason to give.
             let blame_stop = |error| run.check_live().err().unwrap_or(error);
-            let check =
-                self.fill(&entry, &run, bits.filter(), options, feed).map_err(blame_stop)?;
-            let (rows, duration) = (check.rows, millis(run.started.elapsed()));
+            let check = self
+                .fill(&entry, &run, bits.filter(), inherited, options, feed)
+                .map_err(blame_stop)?;
+            let (rows, duration) =
+                (check.rows - check.skipped_removed, millis(run.started.elapsed()));
             // A manual rebuild keeps the fingerprint, or the schedule would see a new source.
             let source = source.unwrap_or_else(|| entry.source_fingerprint());
             let last = LastRebuild { began: run.began, duration, rows, source };
@@ -126,7 +134,22 @@ impl Store {
             };
             let (skipped_expired, replayed) = (check.expired, check.replayed);
             info!(filter = name, rows, skipped_expired, replayed, millis = duration, "rebuilt");
-            Ok(Rebuilt { entry, inserted: rows, skipped_expired, replayed })
+            let (skipped_removed, revived) = (check.skipped_removed, check.revived);
+            if revived > 0 {
+                warn!(
+                    filter = name,
+                    rows = revived,
+                    "rows without a time were of removed keys or forgotten scopes, and are back"
+                );
+            }
+            Ok(Rebuilt {
+                entry,
+                inserted: rows,
+                skipped_expired,
+                skipped_removed,
+                revived,
+                replayed,
+            })
         });
         self.rebuilds.finish(&run, result.as_ref().err().map(Error::as_rebuild_failure));
         result
@@ -179,9 +202,9 @@ impl Store {
             [0, now.latest()].into_iter().for_each(|time| new.history.note_arrival(time));
             return Ok(NewBits::Repair(Box::new(new)));
         };
-        let replacement = named.filter.begin_rebuild(new, false, now)?;
-        // From here on, an insert is either in the log already or sets its bits in both.
-        *named.rebuilds_begun.write() += 1;
+        let replacement = named.filter.begin_rebuild(new, options.drop_removals, now)?;
+        // From here on, an insert is either queued in the log already or sets its bits in both.
+        drop(named.order.blocking_write());
         Ok(NewBits::Beside(named, replacement))
     }
 
@@ -190,6 +213,7 @@ impl Store {
         entry: &Entry,
         run: &Run,
         new: &Filter,
+        inherited: Inherited,
         options: &RebuildOptions,
         feed: impl FnOnce(&mut Loader<'_>) -> Result<(), Error>,
     ) -> Result<SourceCheck, Error> {
@@ -199,8 +223,18 @@ impl Store {
         let arrivals = live.unwrap_or(new).history.arrivals();
         let check = SourceCheck::new(live, new, run.began - millis(options.source_lag), now);
         let last_insert = live.and(arrivals.as_ref()).map(|arrivals| *arrivals.end());
-        let mut loader =
-            Loader { store: self, run, options, new, check, rows_checked: None, last_insert };
+        let order = entry.named().map(|named| &*named.order);
+        let mut loader = Loader {
+            store: self,
+            run,
+            options,
+            new,
+            order,
+            inherited,
+            check,
+            rows_checked: None,
+            last_insert,
+        };
 
         let recent = arrivals.filter(|it| *it.end() >= since && !options.source_lag.is_zero());
         if let Some(arrivals) = recent {
@@ -213,6 +247,7 @@ impl Store {
         }
         feed(&mut loader)?;
         loader.check_source()?;
+        loader.inherited.finish(new, self.now());
         Ok(loader.check)
     }
 }

@@ -84,6 +84,11 @@ impl<'a> Applier<'a> {
                 | Message::Chunk { .. }
         );
         let control = if is_control { Some(store.control.lock()) } else { None };
+        if let Some(observer) = log.take_observer(stamp)
+            && let Some(named) = message.filter().and_then(|id| self.writable(id).ok())
+        {
+            observer(&named.filter, &message, store.now());
+        }
         let result = self.apply(stamp, message, position);
         log.advance(Cursor { position, checksum });
         drop(control);
@@ -97,6 +102,12 @@ impl<'a> Applier<'a> {
         let Self { store, replica, .. } = *self;
         match message {
             Message::Change(Record::Insert(insert)) => return self.insert(stamp, insert),
+            Message::Change(ref record @ Record::Remove(id, _)) => {
+                self.stages.keep(record);
+                let named = self.writable(id)?;
+                let _alone = named.order.blocking_write();
+                record.apply_to(&named.filter, store.now())?;
+            }
             Message::Change(record) => return self.change(record),
             Message::Create { name, id, spec, is_built } => {
                 if store.catalog.entry(&name).is_ok() {
@@ -156,30 +167,42 @@ impl<'a> Applier<'a> {
         }
     }
 
+    /// If the id is unknown, a record's hashes are for a filter that has gone. An acknowledgement
+    /// would wrongly promise something of whatever has the name now.
+    fn name_of(&self, id: FilterId) -> Result<&Arc<str>, Error> {
+        let problem = "the filter was dropped or replaced meanwhile; repeat the call";
+        self.names.get(&id).ok_or_else(|| Error::Kafka(problem.into()))
+    }
+
+    fn writable(&self, id: FilterId) -> Result<Arc<NamedFilter>, Error> {
+        self.store.catalog.writable(self.name_of(id)?)
+    }
+
     fn insert(&mut self, stamp: Stamp, mut insert: Insert) -> Result<(), Error> {
-        let now = self.store.now();
-        let is_backlog = self.replica.log.check_current().is_err();
-        insert.event_time =
-            by_own_clock(insert.event_time, (!is_backlog).then_some(stamp.time), now);
-        self.stages.keep(&insert);
-        // If the id is unknown, the hashes are for a filter that has gone. An acknowledgement would
-        // wrongly promise these keys of whatever has the name now.
-        let replaced =
-            || Error::Kafka("the filter was dropped or replaced meanwhile; insert again".into());
-        let name = Arc::clone(self.names.get(&insert.id).ok_or_else(replaced)?);
-        let named = self.store.catalog.writable(&name)?;
-        if is_backlog {
-            named.filter.note_replayed(insert.event_time, now);
+        let (now, id, named) = (self.store.now(), insert.id, self.writable(insert.id));
+        // Its sender had not heard of the first removal. Without its keys' scopes and times, they
+        // would go in under no salt, and past every cut-off.
+        if insert.keys.runs.is_empty() && named.as_ref().is_ok_and(|it| it.filter.has_removals()) {
+            return Err(Error::NeedsRuns);
         }
-        if insert.apply_to(&named.filter, now).is_ok() {
+        let is_backlog = self.replica.log.check_current().is_err();
+        let time = by_own_clock(insert.keys.time, (!is_backlog).then_some(stamp.time), now);
+        insert.keys.time = time;
+        let record = Record::Insert(insert);
+        self.stages.keep(&record);
+        let named = named?;
+        if is_backlog {
+            named.filter.note_replayed(time, now);
+        }
+        if record.apply_to(&named.filter, now).is_ok() {
             return Ok(());
         }
         let _control = self.store.control.lock();
-        let retried = self.stages.with_room(|_| Ok(insert.apply_to(&named.filter, now)?));
+        let retried = self.stages.with_room(|_| Ok(record.apply_to(&named.filter, now)?));
         let Err(error) = retried else { return Ok(()) };
         let (version, spec) = (named.version(), named.filter.spec());
         drop(named);
-        Err(self.store.mark_lost(&name, version, Some(spec), &error))
+        Err(self.store.mark_lost(self.name_of(id)?, version, Some(spec), &error))
     }
 
     /// Applies an update, a clear or a drop, unless another record for its filter came first.

@@ -218,15 +218,16 @@ impl Reader {
         }
     }
 
-    /// Visits our records in a range that is known to exist, until `visit` has a result.
+    /// Visits our records in a range that is known to exist, until `visit` has a result. It is given
+    /// the position after each.
     pub(super) fn scan<T>(
         &mut self,
         range: Range<Position>,
-        mut visit: impl FnMut(Sealed) -> Option<T>,
+        mut visit: impl FnMut(Sealed, Position) -> Option<T>,
     ) -> Result<Option<T>, Failure> {
         self.seek(range.start)?;
         while self.position < range.end {
-            if let Some(result) = self.next()?.and_then(&mut visit) {
+            if let Some(result) = self.next()?.and_then(|sealed| visit(sealed, self.position)) {
                 return Ok(Some(result));
             }
         }

@@ -55,6 +55,7 @@ impl Store {
             joined: Default::default(),
             has_rebuilt: false.into(),
             sent_bits: Mutex::default(),
+            last_removal: Mutex::default(),
             snapshot_memory: Default::default(),
             last_snapshot: Mutex::new(snapshots::LastSnapshot::now(0)),
             loaded_stem: Default::default(),

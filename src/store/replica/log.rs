@@ -20,7 +20,7 @@ use super::Standing;
 use super::broker::{Broker, Failure, unusable};
 use super::message::{Message, Stamp, VERSION};
 use crate::Clock;
-use crate::filter::{random_u64, show_duration};
+use crate::filter::{Filter, Now, random_u64, show_duration};
 use crate::io::kafka::Logged;
 use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
 use crate::model::Partition;
@@ -35,10 +35,14 @@ pub(super) struct Cursor {
     pub(super) checksum: u64,
 }
 
+/// Is shown a filter as it is just before a record for it is applied, on the applying thread.
+pub(super) type Observer = Box<dyn FnOnce(&Filter, &Message, Now) + Send>;
+
 struct Waiter {
     sent: Instant,
     result: oneshot::Sender<Result<Position, Error>>,
     permit: Option<OwnedSemaphorePermit>,
+    observer: Option<Observer>,
 }
 
 /// What the producers tell of our records. They share this with the log.
@@ -157,6 +161,16 @@ impl KafkaLog {
 
     /// Sends a record. The commit gives the result of applying it on this replica.
     pub(super) fn send(&self, message: &Message, permit: Option<OwnedSemaphorePermit>) -> Commit {
+        self.send_observed(message, permit, None)
+    }
+
+    /// The same, with an observer for the moment at which the record comes back.
+    pub(super) fn send_observed(
+        &self,
+        message: &Message,
+        permit: Option<OwnedSemaphorePermit>,
+        observer: Option<Observer>,
+    ) -> Commit {
         let (sequence, (result, commit)) =
             (self.next_sequence.fetch_add(1, Relaxed), oneshot::channel());
         {
@@ -165,7 +179,7 @@ impl KafkaLog {
             if let Err(error) = self.check_open() {
                 return Commit::Done(Err(error));
             }
-            waiters.insert(sequence, Waiter { sent: Instant::now(), result, permit });
+            waiters.insert(sequence, Waiter { sent: Instant::now(), result, permit, observer });
         }
         self.produce(&self.producer.load(), self.partition.index, sequence, message);
         Commit::Pending(commit)
@@ -190,6 +204,12 @@ impl KafkaLog {
         if let Err((cause, _)) = producer.send(record) {
             self.deliveries.fail(sequence, cause);
         }
+    }
+
+    /// The observer of a record that has come back, if it is ours and has one.
+    pub(super) fn take_observer(&self, stamp: Stamp) -> Option<Observer> {
+        let sequence = (stamp.sender == self.sender).then_some(stamp.sequence)?;
+        self.deliveries.waiters.lock().get_mut(&sequence)?.observer.take()
     }
 
     /// Called once a record has been applied. A control record's caller holds the control lock.

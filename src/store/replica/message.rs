@@ -36,7 +36,7 @@ pub(super) struct Stamp {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Message {
-    /// An insert, an update, a clear or a drop.
+    /// An insert, a removal, an update, a clear or a drop.
     Change(Record),
     /// The first in partition 0 names the cluster. Any other has lost a race, and means nothing.
     Genesis,
@@ -127,6 +127,15 @@ impl Message {
         bytes.put_u64_le(id);
         bytes.put_u64_le(xxh3_64(&bytes));
         bytes
+    }
+
+    /// The filter whose keys it changes, or whose upload it begins.
+    pub(super) fn filter(&self) -> Option<FilterId> {
+        match self {
+            Self::Change(record) => record.changes_keys_of(),
+            Self::Begin { id } => Some(*id),
+            _ => None,
+        }
     }
 
     /// The lowest that can express it.
@@ -260,7 +269,7 @@ mod tests {
 
     use super::*;
     use crate::bloom::KeyHash;
-    use crate::filter::Layout;
+    use crate::filter::{Group, Layout};
     use crate::store::record::Insert;
 
     const STAMP: Stamp =
@@ -273,8 +282,8 @@ mod tests {
     fn every_kind_with(spec: Spec) -> Vec<Message> {
         let (id, name) = (FilterId(6), Arc::<str>::from("f"));
         let (version, spec) = (Version { id, epoch: 7 }, spec.with_seed(9).with_shards(1));
-        let insert =
-            Insert { id, scope_hash: 10, arrival: 11, event_time: 12, hashes: vec![KeyHash(13)] };
+        let keys = Group::of_hashes(12, vec![KeyHash(13)]);
+        let insert = Insert { id, scope_hash: 10, arrival: 11, keys };
         let install = |replaces| Install {
             upload: 14,
             name: name.clone(),

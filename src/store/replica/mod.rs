@@ -10,6 +10,7 @@ mod broker;
 
 mod cluster;
 mod join;
+mod keys;
 mod log;
 mod log_clock;
 mod manifest;
@@ -32,11 +33,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+pub(super) use keys::SentInsert;
 pub(crate) use manifest::check_not_one_partition;
 
 use super::counts::CheckpointCounts;
 use super::log::{ReplayError, Span};
-use super::record::{Insert, Position, Record, Version};
+use super::record::{Position, Record, Version};
 use super::{DiskCounts, Entry, Error, SnapshotStore, Store};
 use crate::filter::format::version_for;
 use crate::filter::{self, Filter, Layout, Millis, Plan, Spec, millis, wait_for_readers};
@@ -81,6 +83,8 @@ pub(super) struct Replica {
     sent_bits: Mutex<HashMap<Position, SentBits>>,
     /// It has bits from a scheduled rebuild that no snapshot has. `Relaxed`: the control lock orders it.
     pub(super) has_rebuilt: AtomicBool,
+    /// The number of the last removal that it has sent.
+    last_removal: Mutex<u64>,
     snapshot_memory: SnapshotMemory,
     last_snapshot: Mutex<snapshots::LastSnapshot>,
     /// The snapshot that it started from.
@@ -186,12 +190,12 @@ impl Replica {
         Ok(was_running)
     }
 
-    /// Visits every logged insert of a filter in a span.
+    /// Visits every record that a span covers.
     pub(super) fn replay(
         &self,
-        Span { id, since, first }: Span,
+        span @ Span { since, first, .. }: Span,
         mut check_live: impl FnMut() -> Result<(), Error>,
-        mut visit: impl FnMut(Insert) -> Result<(), Error>,
+        mut visit: impl FnMut(Record, Position) -> Result<(), Error>,
     ) -> Result<(), ReplayError> {
         let end = self.catch_up()?;
         let mut reader = self.broker.reader(self.options.partition.index)?;
@@ -199,7 +203,7 @@ impl Replica {
         // The latest of several records, since some may be from a replica whose clock was behind.
         let mut time_at = |position: Position| {
             let mut time = None;
-            reader.scan(position..end.min(position + RECORDS_PER_PROBE), |record| {
+            reader.scan(position..end.min(position + RECORDS_PER_PROBE), |record, _| {
                 time = time.max(Some(record.stamp.time));
                 None::<()>
             })?;
@@ -214,11 +218,9 @@ impl Replica {
             let middle = early.midpoint(late);
             *if time_at(middle)? < since { &mut early } else { &mut late } = middle;
         }
-        let failure = reader.scan(early..end, |Sealed { message, .. }| match message {
-            Message::Change(Record::Insert(insert))
-                if insert.id == id && insert.arrival >= since =>
-            {
-                check_live().and_then(|()| visit(insert)).err()
+        let failure = reader.scan(early..end, |Sealed { message, .. }, position| match message {
+            Message::Change(record) if span.covers(&record) => {
+                check_live().and_then(|()| visit(record, position)).err()
             }
             _ => check_live().err(),
         });

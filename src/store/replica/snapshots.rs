@@ -12,7 +12,9 @@ use super::log_clock::AHEAD_MAX;
 use super::manifest::{FILTERS, Listed, MANIFEST, Manifest, prefix};
 
 use super::{Replica, ReplicaOptions};
-use crate::filter::{self, Filter, Image, Now, ReadError, millis, random_u64, show_duration};
+use crate::filter::{
+    self, Filter, Image, Millis, Now, ReadError, millis, random_u64, show_duration,
+};
 use crate::model::{Partition, SnapshotReport};
 use crate::store::apply::NewBits;
 use crate::store::log::Log;
@@ -165,6 +167,12 @@ impl Replica {
         self.options.snapshot_store.as_ref().ok_or(Error::NoSnapshotStore)?;
         self.catch_up()?;
         self.attempt(store, &mut self.last_snapshot.lock())
+    }
+
+    /// The time by which all the snapshots that are kept were taken after `time`.
+    pub(in crate::store) fn snapshots_are_rid_of(&self, time: Millis) -> Option<Millis> {
+        let every = self.options.snapshot_store.as_ref().and(self.options.snapshot_every)?;
+        Some(time + SNAPSHOTS_KEPT as Millis * millis(every))
     }
 
     /// Snapshots are due by the clock even when nothing changes, since Kafka removes old records.

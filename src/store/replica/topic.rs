@@ -49,7 +49,7 @@ pub(super) fn identify(first: &mut Reader) -> Result<Option<Stamp>, Failure> {
         // The last records, since retention may take the first at any moment.
         let recent = extent.end.saturating_sub(1_000).max(extent.start)..extent.end;
         let found =
-            first.scan(recent, |it| (it.message != Message::Genesis).then_some(it.stamp))?;
+            first.scan(recent, |it, _| (it.message != Message::Genesis).then_some(it.stamp))?;
         let problem = "and those before it tell of no cluster: retention has removed them all, or \
             the topic is another program's";
         return found.map(Some).ok_or_else(|| first.refuse(problem));

@@ -1,7 +1,8 @@
 //! Whole filters on their way through the log, for a restore, a merge or a streamed rebuild.
 //!
 //! The sender logs `Begin`, then the filter's file in chunks, then `Install`. The others load the
-//! file as it passes, and keep the inserts since `Begin` to add to it, so `Install` is quick.
+//! file as it passes, and keep the inserts and removals since `Begin` to apply to it, so `Install`
+//! is quick.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, HashMap, VecDeque};
@@ -12,10 +13,12 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
+use tokio::sync::oneshot;
 use tracing::warn;
 
 use super::Replica;
 use super::broker::Failure;
+use super::log::Observer;
 use super::message::{Install, Message, Sealed};
 use crate::filter::{Filter, Image, Millis, Origin, ReadError, Replacement, wait_for_readers};
 use crate::limits::{TRANSFER_STALL_MAX, UPLOAD_INSERT_BYTES_MAX, UPLOADS_MAX};
@@ -46,8 +49,13 @@ impl Replica {
         version: Version,
         replacement: &Replacement<'_>,
     ) -> Result<(), Error> {
-        self.upload(version.id, |upload| {
-            let image = replacement.image(Origin::default(), store.now());
+        // The file must have the removals as they are at `Begin`. With a later salt in it, the other
+        // replicas would put inserts from before that forget under the new salt.
+        let (new, (report, mut removals)) = (Arc::clone(replacement.filter()), oneshot::channel());
+        let at_begin: Observer = Box::new(move |_, _, _| drop(report.send(new.removals())));
+        self.upload(version.id, Some(at_begin), |upload| {
+            let (removals, now) = (removals.try_recv().map_err(|_| Error::Overtaken)?, store.now());
+            let image = replacement.image(Origin::default(), now).with_removals(removals, now);
             // A replacement that has been ended is empty, and so would be its image.
             let check_live = || replacement.is_live().then_some(()).ok_or(Error::Overtaken);
             self.send_file(upload, &image, &check_live)?;
@@ -69,7 +77,7 @@ impl Replica {
         replaces: impl FnOnce() -> Result<Option<Version>, Error>,
     ) -> Result<(), Error> {
         let version = Version::fresh();
-        self.upload(version.id, |upload| {
+        self.upload(version.id, None, |upload| {
             self.send_file(upload, &filter.image(Origin::default(), store.now()), &|| Ok(()))?;
             let (replaces, spec) = (replaces()?, filter.spec());
             let install = Install { upload, name: name.into(), replaces, version, spec };
@@ -80,9 +88,10 @@ impl Replica {
     fn upload(
         &self,
         id: FilterId,
+        at_begin: Option<Observer>,
         send: impl FnOnce(Position) -> Result<(Install, SentBits), Error>,
     ) -> Result<(), Error> {
-        let upload = self.commit(&Message::Begin { id })?;
+        let upload = self.log.send_observed(&Message::Begin { id }, None, at_begin).block()?;
         let result = send(upload).and_then(|(install, sent)| {
             self.sent_bits.lock().insert(upload, sent);
             self.commit(&Message::Install(install)).map(drop)
@@ -156,6 +165,8 @@ struct StagedUpload {
     last_sequence: Option<u64>,
     /// The inserts since `Begin`, joined by the second of their events, since most have one key.
     inserts: BTreeMap<Millis, Insert>,
+    /// The records from the first removal or insert with runs on, whose order matters.
+    ordered: Vec<Record>,
     insert_bytes: usize,
     last_heard: Instant,
 }
@@ -175,6 +186,7 @@ impl StagedUpload {
             loader,
             last_sequence: None,
             inserts: BTreeMap::new(),
+            ordered: Vec::new(),
             insert_bytes: 0,
             last_heard: Instant::now(),
         })
@@ -191,26 +203,38 @@ impl StagedUpload {
         self.last_heard = Instant::now();
     }
 
-    fn keep(&mut self, insert: &Insert) {
-        match self.inserts.entry(insert.event_time.div_euclid(1000)) {
+    fn keep(&mut self, record: &Record) {
+        match record {
+            Record::Insert(insert) if insert.keys.runs.is_empty() && self.ordered.is_empty() => {
+                self.join(insert)
+            }
+            _ => {
+                self.insert_bytes += record.queued_bytes();
+                self.ordered.push(record.clone());
+            }
+        }
+    }
+
+    fn join(&mut self, insert: &Insert) {
+        match self.inserts.entry(insert.keys.time.div_euclid(1000)) {
             Entry::Vacant(place) => {
                 self.insert_bytes += place.insert(insert.clone()).queued_bytes()
             }
             Entry::Occupied(place) => {
                 let kept = place.into_mut();
-                kept.event_time = kept.event_time.max(insert.event_time);
+                kept.keys.time = kept.keys.time.max(insert.keys.time);
                 kept.arrival = kept.arrival.max(insert.arrival);
-                kept.hashes.extend_from_slice(&insert.hashes);
-                self.insert_bytes += size_of_val(&insert.hashes[..]);
+                kept.keys.hashes.extend_from_slice(&insert.keys.hashes);
+                self.insert_bytes += insert.keys.bytes();
             }
         }
     }
 
-    fn finish(self) -> Result<(Filter, Vec<Insert>), Error> {
+    fn finish(self) -> Result<(Filter, Vec<Record>), Error> {
         drop(self.chunks);
         let loaded =
             self.loader.join().map_err(|_| Error::Kafka("loading its file failed".into()))?;
-        Ok((loaded?, self.inserts.into_values().collect()))
+        Ok((loaded?, self.inserts.into_values().map(Record::Insert).chain(self.ordered).collect()))
     }
 }
 
@@ -232,10 +256,10 @@ impl<'a> StagedUploads<'a> {
     }
 
     #[inline]
-    pub(super) fn keep(&mut self, insert: &Insert) {
+    pub(super) fn keep(&mut self, record: &Record) {
         self.uploads.retain(|_, stage| {
-            if stage.id == insert.id {
-                stage.keep(insert);
+            if record.changes_keys_of() == Some(stage.id) {
+                stage.keep(record);
             }
             stage.insert_bytes <= UPLOAD_INSERT_BYTES_MAX
         });
@@ -261,16 +285,16 @@ impl<'a> StagedUploads<'a> {
         wait_for_readers(|| self.store.free_dropped());
     }
 
-    /// The filter of the upload that spans `records`, with the inserts among them.
+    /// The filter of the upload that spans `records`, with the inserts and removals among them.
     pub(super) fn finish(
         &mut self,
         records: Range<Position>,
         id: FilterId,
     ) -> Result<Filter, Error> {
         if let Some(stage) = self.uploads.remove(&records.start)
-            && let Ok((filter, inserts)) = stage.finish()
+            && let Ok((filter, since)) = stage.finish()
         {
-            inserts.iter().try_for_each(|insert| insert.apply_to(&filter, self.store.now()))?;
+            since.iter().try_for_each(|record| record.apply_to(&filter, self.store.now()))?;
             return Ok(filter);
         }
         self.make_room();
@@ -296,7 +320,7 @@ impl<'a> StagedUploads<'a> {
         let mut reader = replica.broker.reader(store.partition.index)?;
         let mut stage =
             StagedUpload::new(id, store).map_err(|error| Failure::Refused(error.to_string()))?;
-        reader.scan(records.clone(), |Sealed { stamp, message, .. }| {
+        reader.scan(records.clone(), |Sealed { stamp, message, .. }, _| {
             if let Message::Chunk { upload, bytes } = message
                 && upload == records.start
             {
@@ -308,9 +332,9 @@ impl<'a> StagedUploads<'a> {
             Ok((filter, _)) => filter,
             Err(error) => return Ok(Err(error)),
         };
-        let failure = reader.scan(records, |Sealed { message, .. }| match message {
-            Message::Change(Record::Insert(insert)) if insert.id == id => {
-                insert.apply_to(&filter, store.now()).err()
+        let failure = reader.scan(records, |Sealed { message, .. }, _| match message {
+            Message::Change(record) if record.changes_keys_of() == Some(id) => {
+                record.apply_to(&filter, store.now()).err()
             }
             _ => None,
         })?;

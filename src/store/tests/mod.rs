@@ -40,6 +40,22 @@ pub(super) fn before_logging() {
     BEFORE_LOGGING.take().into_iter().for_each(|action| action());
 }
 
+/// Starts `change` while this thread's next insert into "f" has set its bits and is not yet logged.
+/// The insert goes on once `change` has ended, or waits for it. The result gives that of `change`.
+fn overtaking_next_insert<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
+    store: &Store,
+    change: F,
+) -> impl FnOnce() -> T + use<T, F> {
+    let order = Arc::clone(&store.catalog.get("f").unwrap().order);
+    let (started, thread) = std::sync::mpsc::channel();
+    BEFORE_LOGGING.set(Some(Box::new(move || {
+        let thread = std::thread::spawn(change);
+        wait_until(|| thread.is_finished() || order.try_read().is_err());
+        started.send(thread).unwrap();
+    })));
+    move || thread.try_recv().unwrap().join().unwrap()
+}
+
 /// Strict enough that no test meets a false positive.
 pub(super) fn strict(capacity: u64) -> Spec {
     Spec::new(capacity).with_false_positive_rate(1e-9).with_seed(1)

@@ -63,12 +63,10 @@ fn an_insert_that_is_between_its_bits_and_its_record_when_a_rebuild_begins_is_ke
     let (disk, store) = holding("f", &strict(1_000), 0..100);
     let store = Arc::new(store);
     let shared = Arc::clone(&store);
-    BEFORE_LOGGING.set(Some(Box::new(move || {
-        let rebuilt =
-            std::thread::spawn(move || rebuild(&shared, &lagging(HOUR), 0..100).map(drop));
-        rebuilt.join().unwrap().unwrap();
-    })));
+    let rebuilt =
+        overtaking_next_insert(&store, move || rebuild(&shared, &lagging(HOUR), 0..100).map(drop));
     insert(&store, "f", 100..110).unwrap();
+    rebuilt().unwrap();
     assert_eq!(found(&store, "f", 0..200), 110);
     let store = Arc::into_inner(store).unwrap();
     assert_eq!(found(&after_power_cut(store, &disk), "f", 0..200), 110);

@@ -33,7 +33,7 @@ impl Log for Recorder {
             return Commit::Done(Err(Error::Closed));
         }
         if let (Record::Insert(insert), Some(named)) = (&record, &*self.watched.lock()) {
-            assert!(insert.hashes.iter().all(|hash| named.filter.contains(hash)));
+            assert!(insert.keys.hashes.iter().all(|hash| named.filter.contains(hash)));
             assert!(named.snapshot.changed.swap(false, std::sync::atomic::Ordering::Relaxed));
         }
         self.records.lock().push(record);
@@ -80,7 +80,7 @@ async fn every_accepted_key_is_logged_whether_or_not_it_matched() {
     else {
         panic!("{records:?}");
     };
-    assert_eq!((first.hashes.len(), &first.hashes), (2, &second.hashes));
+    assert_eq!((first.keys.hashes.len(), &first.keys.hashes), (2, &second.keys.hashes));
 }
 
 /// A snapshot relies on this for every record before its position.

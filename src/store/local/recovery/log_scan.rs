@@ -25,9 +25,9 @@ pub(super) struct LogScan {
     pub(super) snapshots: Vec<SnapshotName>,
     /// The part of the log that each file gives, in order.
     pub(super) files: Vec<Range<Position>>,
-    /// Every record but the inserts, in order.
+    /// Every record but the inserts and removals, in order.
     pub(super) controls: Vec<(Range<Position>, Record)>,
-    /// Where each filter's last insert ends.
+    /// Where each filter's last insert or removal ends.
     pub(super) last_inserts: HashMap<FilterId, Position>,
     pub(super) gaps: Vec<Gap>,
     pub(super) damage: Vec<Damage>,
@@ -201,15 +201,21 @@ impl LogScan {
         self.files.push(start..end);
 
         let offset = |position| position - start + HEADER_BYTES as u64;
-        let (mut resume, mut problems) = (start, Vec::new());
+        let (mut resume, mut unsynced_version, mut problems) = (start, 1, Vec::new());
         for Stretch { range, record, .. } in found {
             if range.start < self.synced {
                 resume = range.end;
+            } else if let Ok(record) = &record {
+                unsynced_version = record.format_version().max(unsynced_version);
             }
             match record {
                 Ok(Record::Insert(insert)) => {
                     self.last_inserts.insert(insert.id, range.end);
                     self.note_written(range.start, insert.arrival);
+                }
+                Ok(Record::Remove(id, removal)) => {
+                    self.last_inserts.insert(id, range.end);
+                    self.note_written(range.start, removal.time);
                 }
                 Ok(record) => self.controls.push((range, record)),
                 Err(only) => {
@@ -237,9 +243,6 @@ impl LogScan {
             let before = self.files.iter().rev().nth(1).map(|file| file.start);
             let follows = if resume > start { Some(start) } else { before };
             let unsynced = bytes[(resume - start) as usize..(end - start) as usize].to_vec();
-            let rewritten = self.controls.iter().filter(|(range, _)| range.start >= resume);
-            let unsynced_version =
-                rewritten.map(|(_, record)| record.format_version()).fold(1, u32::max);
             self.tail = Tail { synced: resume, unsynced, unsynced_version, follows };
         }
         self.damage.extend(problems.into_iter().next().map(|problem| Damage { path, problem }));
@@ -328,7 +331,7 @@ fn with_advice(problem: &str, name: &str) -> String {
 
 fn without_hashes(mut stretch: Stretch) -> Stretch {
     if let Ok(Record::Insert(insert)) = &mut stretch.record {
-        insert.hashes = Vec::new();
+        insert.keys.hashes = Vec::new();
     }
     stretch
 }

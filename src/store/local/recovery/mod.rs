@@ -218,7 +218,8 @@ fn load(
     }
 }
 
-/// Applies the logged inserts at one fixed `now`, and passes over those that have expired by then.
+/// Applies the logged inserts and removals at one fixed `now`. Keys that have expired by then are
+/// passed over.
 fn replay_inserts(
     folder: &Folder,
     scan: &LogScan,
@@ -244,18 +245,20 @@ fn replay_inserts(
             _ => return Err(changed()),
         };
         for Stretch { range, record, .. } in stretches(&bytes, scan.log, file.start) {
-            let insert = match record {
-                Ok(Record::Insert(insert)) => insert,
-                Err(_) if !known_gaps.contains(&range.start) => return Err(changed()),
-                _ => continue,
+            let record = match record {
+                Ok(record) => record,
+                Err(_) if known_gaps.contains(&range.start) => continue,
+                Err(_) => return Err(changed()),
             };
-            let needing = by_id.get_mut(&insert.id).filter(|it| it.plan.needs(&range, checkpoint));
-            if let Some(recovered) = needing
+            let owner = record.changes_keys_of().and_then(|id| by_id.get_mut(&id));
+            if let Some(recovered) = owner.filter(|it| it.plan.needs(&range, checkpoint))
                 && let Ok(filter) = &recovered.filter
             {
                 recovered.changed = true;
-                filter.note_replayed(insert.event_time, now);
-                if let Err(error) = insert.apply_to(filter, now) {
+                if let Record::Insert(insert) = &record {
+                    filter.note_replayed(insert.keys.time, now);
+                }
+                if let Err(error) = record.apply_to(filter, now) {
                     recovered.filter = Err(out_of_memory(&error));
                 }
             }

@@ -63,7 +63,7 @@ impl Catalog {
             if range.start < plan.records.end { plan.records.end } else { OPEN_END }
         };
         match *record {
-            Record::Insert(_) | Record::Jump { .. } => {}
+            Record::Insert(_) | Record::Remove(..) | Record::Jump { .. } => {}
             Record::Install { ref name, version, ref spec, snapshot: position } => {
                 let (old, checkpoint) = (self.plans.get(name), self.checkpoint);
                 if old.map_or(range.start >= checkpoint, |old| old.needs(range, checkpoint)) {

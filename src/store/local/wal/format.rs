@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::filter::ReadError;
 use crate::filter::format::{CHECKSUM_BYTES, Format, Malformed, SLOTS_VERSION, matches};
-use crate::store::record::{FilterId, INSERT, Position, Record, get_position};
+use crate::store::record::{FilterId, Position, Record, changes_only_keys, get_position};
 
 const FILE: Format =
     Format { name: "log file", magic: *b"BGWALLOG", version: SLOTS_VERSION, body_bytes_max: 24 };
@@ -147,6 +147,6 @@ impl<'a> Frame<'a> {
         let sound = matches(self.checksum, self.payload, self.seed);
         let record = sound.then(|| Record::decode(self.kind, self.id, self.payload).ok()).flatten();
         // A lost control record may have put one filter in another's place.
-        record.ok_or((self.kind == INSERT).then_some(self.id))
+        record.ok_or(changes_only_keys(self.kind).then_some(self.id))
     }
 }
