@@ -20,51 +20,49 @@ struct Nothing;
 
 type Reply<T> = Result<Response<T>, Status>;
 
-#[tonic::async_trait]
-impl FilterService for Nothing {
-    type ContainsStreamStream = BoxStream<ContainsStreamResponse>;
-    type InsertStreamStream = BoxStream<InsertStreamResponse>;
+/// Implements the two lookups, and refuses the calls that are listed.
+macro_rules! lookups_only {
+    ($($call:ident: $request:ty => $reply:ty,)*) => {
+        #[tonic::async_trait]
+        impl FilterService for Nothing {
+            type ContainsStreamStream = BoxStream<ContainsStreamResponse>;
+            type ContainsAnyStreamStream = BoxStream<ContainsAnyStreamResponse>;
+            type InsertStreamStream = BoxStream<InsertStreamResponse>;
 
-    async fn contains(&self, request: Request<ContainsRequest>) -> Reply<ContainsResponse> {
-        let ContainsRequest { items, ids, .. } = request.into_inner();
-        Ok(Response::new(ContainsResponse { maybe_present: vec![false; items.len() + ids.len()] }))
-    }
-
-    async fn contains_stream(
-        &self,
-        requests: Request<Streaming<ContainsStreamRequest>>,
-    ) -> Reply<Self::ContainsStreamStream> {
-        Ok(Response::new(Box::pin(requests.into_inner().map_ok(|request| {
-            ContainsStreamResponse {
-                maybe_present: vec![false; request.items.len() + request.ids.len()],
-                error: None,
+            async fn contains(&self, lookup: Request<ContainsRequest>) -> Reply<ContainsResponse> {
+                let ContainsRequest { items, ids, .. } = lookup.into_inner();
+                let maybe_present = vec![false; items.len() + ids.len()];
+                Ok(Response::new(ContainsResponse { maybe_present }))
             }
-        }))))
-    }
 
-    async fn insert(&self, _: Request<InsertRequest>) -> Reply<InsertResponse> {
-        Err(Status::unimplemented("lookups only"))
-    }
+            async fn contains_stream(
+                &self,
+                requests: Request<Streaming<ContainsStreamRequest>>,
+            ) -> Reply<Self::ContainsStreamStream> {
+                Ok(Response::new(Box::pin(requests.into_inner().map_ok(|request| {
+                    let maybe_present = vec![false; request.items.len() + request.ids.len()];
+                    ContainsStreamResponse { maybe_present, error: None }
+                }))))
+            }
 
-    async fn insert_many(&self, _: Request<InsertManyRequest>) -> Reply<InsertManyResponse> {
-        Err(Status::unimplemented("lookups only"))
-    }
+            $(async fn $call(&self, _: Request<$request>) -> Reply<$reply> {
+                Err(Status::unimplemented("lookups only"))
+            })*
+        }
+    };
+}
 
-    async fn insert_rows(&self, _: Request<InsertRowsRequest>) -> Reply<InsertRowsResponse> {
-        Err(Status::unimplemented("lookups only"))
-    }
-
-    async fn report_outcomes(
-        &self,
-        _: Request<ReportOutcomesRequest>,
-    ) -> Reply<ReportOutcomesResponse> {
-        Err(Status::unimplemented("lookups only"))
-    }
-
-    async fn insert_stream(
-        &self,
-        _: Request<Streaming<InsertStreamRequest>>,
-    ) -> Reply<Self::InsertStreamStream> {
-        Err(Status::unimplemented("lookups only"))
-    }
+lookups_only! {
+    contains_any: ContainsAnyRequest => ContainsAnyResponse,
+    contains_any_stream: Streaming<ContainsAnyStreamRequest> => Self::ContainsAnyStreamStream,
+    contains_rows: ContainsRowsRequest => ContainsRowsResponse,
+    explain: ExplainRequest => ExplainResponse,
+    insert: InsertRequest => InsertResponse,
+    insert_many: InsertManyRequest => InsertManyResponse,
+    insert_new: InsertNewRequest => InsertNewResponse,
+    insert_rows: InsertRowsRequest => InsertRowsResponse,
+    insert_stream: Streaming<InsertStreamRequest> => Self::InsertStreamStream,
+    remove: RemoveRequest => RemoveResponse,
+    forget: ForgetRequest => ForgetResponse,
+    report_outcomes: ReportOutcomesRequest => ReportOutcomesResponse,
 }

@@ -7,7 +7,9 @@ use tonic::{Request, Status, Streaming};
 
 use super::unary::{self, BytesCodec, Unary};
 use super::{Client, Error};
-use crate::proto::{Call, ContainsRequest, ContainsStreamResponse, EncodedBatch, InsertRequest};
+use crate::proto::{
+    Call, ContainsAnyRequest, ContainsRequest, ContainsStreamResponse, EncodedBatch, InsertRequest,
+};
 
 pub(crate) struct Replies {
     client: Client,
@@ -17,6 +19,7 @@ pub(crate) struct Replies {
 pub(super) fn unary_path(call: Call) -> &'static str {
     match call {
         Call::Contains => ContainsRequest::PATH,
+        Call::ContainsAny => ContainsAnyRequest::PATH,
         Call::Insert => InsertRequest::PATH,
     }
 }
@@ -39,6 +42,7 @@ impl Client {
     ) -> Result<Replies, Error> {
         let path = PathAndQuery::from_static(match call {
             Call::Contains => "/bloomgate.v1.FilterService/ContainsStream",
+            Call::ContainsAny => "/bloomgate.v1.FilterService/ContainsAnyStream",
             Call::Insert => "/bloomgate.v1.FilterService/InsertStream",
         });
         let grpc = unary::ready(self.routes.pick(None).transport.clone()).await;
@@ -47,7 +51,7 @@ impl Client {
         Ok(Replies { client: self.clone(), stream: self.reply(replies)? })
     }
 
-    /// All four replies have their answers as field 1, and those of the streams an error as field 15.
+    /// All the replies have their answers as field 1, and those of the streams an error as field 15.
     fn answers(&self, reply: Bytes) -> Result<Vec<bool>, Error> {
         let ContainsStreamResponse { maybe_present, error } = self.decode(reply)?;
         match error {

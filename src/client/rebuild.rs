@@ -85,17 +85,11 @@ impl Rebuild {
     /// them in. If the connection breaks meanwhile, [`Client::info`] tells whether it did.
     pub async fn commit(mut self) -> Result<Rebuilt, Error> {
         self.send_step(Step::Commit(RebuildCommit { rows: self.rows, rows_elsewhere: 0 })).await?;
-        let Event::Done(done) = self.next_event().await? else {
+        let Event::Done(mut done) = self.next_event().await? else {
             return Err(Error::bad_reply("the rebuild has begun twice"));
         };
-        Ok(Rebuilt {
-            info: described(done.filter)?,
-            inserted: done.inserted,
-            skipped_expired: done.skipped_expired,
-            skipped_removed: 0,
-            revived: 0,
-            replayed: done.replayed,
-        })
+        let info = described(done.filter.take())?;
+        Ok(done.with_info(info))
     }
 
     /// Until the commit, all that the server can have to say is why the rebuild is over.

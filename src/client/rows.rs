@@ -2,7 +2,6 @@
 
 use super::{Client, Error, Rows, RowsInserted};
 use crate::limits::KEY_BYTES_MAX;
-use crate::model::merge_tokens;
 use crate::proto::spread;
 
 impl Client {
@@ -12,11 +11,7 @@ impl Client {
         let mut total = RowsInserted::default();
         for part in checked(rows)? {
             let send = |partition, part| self.call_repeatable(Some(partition), part);
-            let response =
-                spread::insert_rows(filter, part, self.routes.partitions(), send).await?;
-            total.inserted += response.inserted;
-            total.skipped_expired += response.skipped_expired;
-            merge_tokens(&mut total.token, &response.token);
+            total.absorb(spread::insert_rows(filter, part, self.routes.partitions(), send).await?);
         }
         Ok(total)
     }

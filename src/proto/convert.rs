@@ -1,10 +1,10 @@
-//! Descriptions of filters, times and acknowledgements, to and from the wire.
+//! Descriptions of filters and times, to and from the wire.
 
 use std::time::{Duration, SystemTime};
 
 use super::generated as wire;
 use crate::filter::{Error, Layout, MeasuredRate, MergeOp, SegmentStats, Spec, Stats};
-use crate::model::{FilterInfo, InsertReply, RowsInserted};
+use crate::model::FilterInfo;
 
 const NANOS: std::ops::Range<i32> = 0..1_000_000_000;
 
@@ -110,6 +110,9 @@ impl From<Stats> for wire::FilterStats {
             next_rotation: stats.next_rotation.map(Into::into),
             rotations: stats.rotations,
             growths: stats.growths,
+            removed_keys: stats.removed_keys,
+            forgotten_scopes: stats.forgotten_scopes,
+            removal_bytes: stats.removal_bytes,
             segment_count: stats.segment_count as u32,
             segments: stats.segments.into_iter().map(Into::into).collect(),
             fullest_share_load: None,
@@ -132,7 +135,9 @@ impl wire::FilterStats {
             estimated_false_positive_rate: self.estimated_false_positive_rate,
             rotations: self.rotations,
             growths: self.growths,
-            ..Stats::default()
+            removed_keys: self.removed_keys,
+            forgotten_scopes: self.forgotten_scopes,
+            removal_bytes: self.removal_bytes,
         })
     }
 }
@@ -192,19 +197,6 @@ impl From<MergeOp> for wire::MergeOp {
     }
 }
 
-/// A message has too few keys for its counts to pass 32 bits.
-impl From<InsertReply> for wire::InsertResponse {
-    fn from(InsertReply { maybe_present_before, skipped_expired, token, .. }: InsertReply) -> Self {
-        Self { maybe_present_before, skipped_expired: skipped_expired as u32, token }
-    }
-}
-
-impl From<RowsInserted> for wire::InsertRowsResponse {
-    fn from(RowsInserted { inserted, skipped_expired, token, .. }: RowsInserted) -> Self {
-        Self { inserted: inserted as u32, skipped_expired: skipped_expired as u32, token }
-    }
-}
-
 impl From<FilterInfo> for wire::FilterInfo {
     fn from(info: FilterInfo) -> Self {
         let (is_ready, fullest_share_load) = (info.unavailable.is_none(), info.fullest_share_load);
@@ -220,6 +212,7 @@ impl From<FilterInfo> for wire::FilterInfo {
             sampled: is_ready.then(|| info.sampled.into()),
             reported: is_ready.then(|| info.reported.into()),
             false_absents: info.false_absents,
+            erasure: info.erasure.map(Into::into),
             deployment: info.deployment,
         }
     }
@@ -245,7 +238,7 @@ impl wire::FilterInfo {
             sampled: self.sampled.unwrap_or_default().into_rate(),
             reported: self.reported.unwrap_or_default().into_rate(),
             false_absents: self.false_absents,
-            erasure: None,
+            erasure: self.erasure.map(wire::Erasure::into_erasure).transpose()?,
             deployment: self.deployment,
             name: self.name,
         })

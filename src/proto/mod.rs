@@ -7,6 +7,8 @@ mod batch;
 mod codec;
 mod convert;
 mod rebuild;
+mod removal;
+mod replies;
 mod rows;
 pub(crate) mod spread;
 

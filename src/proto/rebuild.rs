@@ -1,10 +1,12 @@
-//! A rebuild's options and status, to and from the wire.
+//! A rebuild's options, result and status, to and from the wire.
 
 use super::convert::{layout_from_wire, layout_to_wire};
 use super::generated as wire;
 use super::{duration_from_wire, duration_to_wire, time_from_wire};
 use crate::filter::Error;
-use crate::model::{RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus};
+use crate::model::{
+    FilterInfo, RebuildFailure, RebuildOptions, RebuildRun, RebuildStatus, Rebuilt,
+};
 
 impl wire::RebuildBegin {
     pub(crate) fn new(name: &str, options: &RebuildOptions) -> Self {
@@ -18,6 +20,7 @@ impl wire::RebuildBegin {
             retention: options.retention.map(duration_to_wire),
             rotate_every: options.rotate_every.map(duration_to_wire),
             layout: layout_to_wire(options.layout),
+            drop_removals: options.drop_removals,
         }
     }
 
@@ -31,8 +34,31 @@ impl wire::RebuildBegin {
             retention: duration_from_wire("retention", self.retention)?,
             rotate_every: duration_from_wire("rotate_every", self.rotate_every)?,
             layout: layout_from_wire(self.layout)?,
-            drop_removals: false,
+            drop_removals: self.drop_removals,
         })
+    }
+}
+
+impl From<Rebuilt> for wire::RebuildDone {
+    fn from(rebuilt: Rebuilt) -> Self {
+        let Rebuilt { info, inserted, skipped_expired, skipped_removed, revived, replayed } =
+            rebuilt;
+        Self {
+            filter: Some(info.into()),
+            inserted,
+            skipped_expired,
+            skipped_removed,
+            revived,
+            replayed,
+        }
+    }
+}
+
+impl wire::RebuildDone {
+    /// `info` stands in for its own description.
+    pub(crate) fn with_info(&self, info: FilterInfo) -> Rebuilt {
+        let Self { inserted, skipped_expired, skipped_removed, revived, replayed, .. } = *self;
+        Rebuilt { info, inserted, skipped_expired, skipped_removed, revived, replayed }
     }
 }
 

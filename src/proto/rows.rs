@@ -2,7 +2,7 @@
 
 use super::generated as wire;
 use crate::filter::Error;
-use crate::limits::{BATCH_KEYS_MAX, KEY_BYTES_MAX};
+use crate::limits::BATCH_KEYS_MAX;
 use crate::model::Rows;
 
 impl From<Rows> for wire::Rows {
@@ -19,10 +19,7 @@ impl wire::Rows {
     pub(crate) fn into_rows(self) -> Result<Rows, Error> {
         let Self { keys, mut scope_lengths, item_lengths, event_unix_millis } = self;
         let count = item_lengths.len();
-        if count > BATCH_KEYS_MAX {
-            let problem = format!("has {count} entries; the limit is {BATCH_KEYS_MAX}");
-            return Err(Error::invalid("item_lengths", problem));
-        }
+        check_count("item_lengths", count)?;
         let lists = [
             ("scope_lengths", scope_lengths.len()),
             ("event_unix_millis", event_unix_millis.len()),
@@ -40,12 +37,16 @@ impl wire::Rows {
         }
         scope_lengths.resize(count, 0);
         let rows = Rows { keys, scope_lengths, item_lengths, event_millis: event_unix_millis };
-        match rows.first_too_long() {
-            Some((field, row, length)) => Err(Error::invalid(
-                field,
-                format!("of row {row} is {length} bytes long; the limit is {KEY_BYTES_MAX}"),
-            )),
-            None => Ok(rows),
-        }
+        rows.check_lengths().map(|()| rows)
     }
+}
+
+pub(super) fn check_count(list: &'static str, count: usize) -> Result<(), Error> {
+    if count > BATCH_KEYS_MAX {
+        return Err(Error::invalid(
+            list,
+            format!("has {count} entries; the limit is {BATCH_KEYS_MAX}"),
+        ));
+    }
+    Ok(())
 }

@@ -7,8 +7,9 @@ use std::collections::BTreeMap;
 use futures_util::future::join_all;
 
 use super::{
-    ContainsRequest, ContainsResponse, InsertManyRequest, InsertManyResponse, InsertRequest,
-    InsertRowsRequest, InsertRowsResponse,
+    ContainsAnyRequest, ContainsAnyResponse, ContainsRequest, ContainsResponse,
+    ContainsRowsResponse, InsertManyRequest, InsertManyResponse, InsertRequest, InsertRowsRequest,
+    InsertRowsResponse,
 };
 use crate::model::{InsertReply, Rows, RowsInserted, merge_tokens, partition_of, split_rows};
 
@@ -96,6 +97,67 @@ pub(crate) async fn contains<E: Failure, Sent: Future<Output = Result<ContainsRe
     Ok(maybe_present)
 }
 
+/// Gives one list of answers or, if the request asks for that, one for each filter.
+pub(crate) async fn contains_any<
+    E: Failure,
+    Sent: Future<Output = Result<ContainsAnyResponse, E>>,
+>(
+    mut request: ContainsAnyRequest,
+    partitions: u32,
+    send: impl Fn(u32, ContainsAnyRequest) -> Sent,
+) -> Result<Vec<Vec<bool>>, E> {
+    use std::mem::take;
+    let lists = (take(&mut request.items), take(&mut request.raw_items), take(&mut request.ids));
+    let (count, parts) = split(&request.scope, lists, partitions);
+    let mut calls = Vec::new();
+    for (partition, Part { lists: (items, raw_items, ids), places }) in parts {
+        let sent = send(partition, ContainsAnyRequest { items, raw_items, ids, ..request.clone() });
+        calls.push(async move { Ok::<_, E>((sent.await?, places)) });
+    }
+    let mut whole =
+        vec![vec![true; count]; if request.per_filter { request.filters.len() } else { 1 }];
+    for (reply, places) in all_of(calls).await? {
+        let lists = match request.per_filter {
+            true => reply.per_filter.into_iter().map(|it| it.maybe_present).collect(),
+            false => vec![reply.maybe_present],
+        };
+        for (answers, whole) in one_each::<_, E>(lists, whole.len())?.into_iter().zip(&mut whole) {
+            scatter::<E>(answers, &places, whole)?;
+        }
+    }
+    Ok(whole)
+}
+
+pub(crate) async fn contains_rows<
+    E: Failure,
+    Sent: Future<Output = Result<ContainsRowsResponse, E>>,
+>(
+    rows: Rows,
+    partitions: u32,
+    send: impl Fn(u32, Rows) -> Sent,
+) -> Result<Vec<bool>, E> {
+    let count = rows.len();
+    if partitions == 1 || count == 0 {
+        return one_each(send(0, rows).await?.maybe_present, count);
+    }
+    let mut parts = BTreeMap::<u32, (Rows, Vec<usize>)>::new();
+    for (place, (scope, item, _)) in rows.iter().enumerate() {
+        let (part, places) = parts.entry(partition_of(scope, item, partitions)).or_default();
+        part.push_millis(scope, item, None);
+        places.push(place);
+    }
+    let mut calls = Vec::new();
+    for (partition, (rows, places)) in parts {
+        let sent = send(partition, rows);
+        calls.push(async move { Ok::<_, E>((sent.await?.maybe_present, places)) });
+    }
+    let mut maybe_present = vec![true; count];
+    for (answers, places) in all_of(calls).await? {
+        scatter::<E>(answers, &places, &mut maybe_present)?;
+    }
+    Ok(maybe_present)
+}
+
 pub(crate) async fn insert_many<
     E: Failure,
     Sent: Future<Output = Result<InsertManyResponse, E>>,
@@ -127,6 +189,7 @@ pub(crate) async fn insert_many<
             let reply = &mut replies[index];
             scatter::<E>(part.maybe_present_before, &places, &mut reply.maybe_present_before)?;
             reply.skipped_expired += u64::from(part.skipped_expired);
+            reply.skipped_removed += u64::from(part.skipped_removed);
             merge_tokens(&mut reply.token, &part.token);
         }
     }
@@ -152,15 +215,13 @@ pub(crate) async fn insert_rows<E, Sent: Future<Output = Result<InsertRowsRespon
         ));
     }
     let mut total = RowsInserted::default();
-    for InsertRowsResponse { inserted, skipped_expired, token } in all_of(calls).await? {
-        total.inserted += u64::from(inserted);
-        total.skipped_expired += u64::from(skipped_expired);
-        merge_tokens(&mut total.token, &token);
-    }
+    all_of(calls).await?.into_iter().for_each(|part| total.absorb(part.into_reply()));
     Ok(total)
 }
 
 /// It waits for all even after a failure: a call that is given up counts against its server.
-async fn all_of<T, E>(calls: Vec<impl Future<Output = Result<T, E>>>) -> Result<Vec<T>, E> {
+pub(crate) async fn all_of<T, E>(
+    calls: Vec<impl Future<Output = Result<T, E>>>,
+) -> Result<Vec<T>, E> {
     join_all(calls).await.into_iter().collect()
 }

@@ -76,7 +76,7 @@ impl Service {
     }
 
     /// The store, once it knows of `filters` if any replica does: one may just have been created.
-    async fn store_with<'a>(
+    pub(super) async fn store_with<'a>(
         &self,
         caller: &Caller,
         filters: impl IntoIterator<Item = &'a str>,

@@ -17,6 +17,7 @@ mod insert;
 mod lookup;
 mod own_keys;
 mod rebuild;
+mod remove;
 mod topology;
 mod transfer;
 

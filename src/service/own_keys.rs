@@ -1,11 +1,13 @@
 //! Lookups and inserts of keys that this server's partition holds.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tokio::task::yield_now;
 
 use super::{Caller, Error, ErrorKind, Role, Service};
+use crate::filter::Filter;
 use crate::model::{Insert, InsertReply, Items, Keys, Lookup, Rows, RowsInserted};
 use crate::store::{Batch, NamedFilter, Pending, Store};
 
@@ -19,19 +21,52 @@ pub(super) fn checked<'a>(keys: &Keys<'a>) -> Result<Items<'a>, Error> {
     keys.checked().map_err(|problem| ErrorKind::Invalid.with(problem))
 }
 
-/// Waits briefly for the lookup's tokens, and then answers it a piece at a time.
-pub(super) async fn contains(service: &Service, lookup: &Lookup<'_>) -> Result<Vec<bool>, Error> {
+/// The store, once it is current and has the inserts of `after_token`. It waits briefly for those.
+pub(super) async fn store_after(
+    service: &Service,
+    after_token: Option<&str>,
+) -> Result<Arc<Store>, Error> {
     let store = service.store()?;
-    if let Some(tokens) = lookup.after_token {
+    if let Some(tokens) = after_token {
         store.wait_for_tokens(tokens).await?;
     }
     store.check_current()?;
-    let Lookup { filter, keys, .. } = lookup;
+    Ok(store)
+}
+
+/// Waits briefly for the lookup's tokens, and then answers it a piece at a time.
+pub(super) async fn contains(service: &Service, lookup: &Lookup<'_>) -> Result<Vec<bool>, Error> {
+    let (store, Lookup { filter, keys, .. }) =
+        (store_after(service, lookup.after_token).await?, lookup);
+    let look_up =
+        |filter: &Filter, items, present: &mut _| look_up_items(filter, keys.scope, items, present);
+    in_pieces(service, &store, filter, checked(keys)?.chunks(KEYS_PER_PIECE), look_up).await
+}
+
+/// The same for rows.
+pub(super) async fn contains_rows(
+    service: &Service,
+    filter: &str,
+    rows: &Rows,
+    after_token: Option<&str>,
+) -> Result<Vec<bool>, Error> {
+    let store = store_after(service, after_token).await?;
+    let keys: Vec<_> = rows.iter().map(|(scope, item, _)| (scope, item)).collect();
+    let look_up = |filter: &Filter, keys, present: &mut _| filter.contains_batch("", keys, present);
+    in_pieces(service, &store, filter, keys.chunks(KEYS_PER_PIECE), look_up).await
+}
+
+async fn in_pieces<Piece>(
+    service: &Service,
+    store: &Store,
+    filter: &str,
+    pieces: impl Iterator<Item = Piece>,
+    look_up: impl Fn(&Filter, Piece, &mut Vec<bool>),
+) -> Result<Vec<bool>, Error> {
     // A lookup of no keys has no piece to find a missing filter with.
     store.catalog().with(filter, |_| ())?;
-    let (mut present, mut turn_began) = (Vec::with_capacity(keys.count), Instant::now());
-    let mut of_piece = Vec::new();
-    for piece in checked(keys)?.chunks(KEYS_PER_PIECE) {
+    let (mut present, mut of_piece, mut turn_began) = (Vec::new(), Vec::new(), Instant::now());
+    for piece in pieces {
         if turn_began.elapsed() >= TURN {
             yield_now().await;
             turn_began = Instant::now();
@@ -39,11 +74,11 @@ pub(super) async fn contains(service: &Service, lookup: &Lookup<'_>) -> Result<V
         // The filter is not held between pieces: a stream may wait there for its client to read,
         // and a dropped filter's memory would wait with it.
         store.catalog().with(filter, |named| {
-            answer(service, &store, named, keys.scope, piece, &mut of_piece)
+            look_up(&named.filter, piece, &mut of_piece);
+            count(service, store, named, &of_piece);
         })?;
         present.extend_from_slice(&of_piece);
     }
-    debug_assert_eq!(present.len(), keys.count, "each key has an answer");
     Ok(present)
 }
 
@@ -57,24 +92,21 @@ pub(super) fn look_up(
     store.check_current()?;
     store.catalog().with(filter, |named| {
         let mut present = Vec::new();
-        answer(service, store, named, keys.scope, checked(keys)?, &mut present);
+        look_up_items(&named.filter, keys.scope, checked(keys)?, &mut present);
+        count(service, store, named, &present);
         Ok(present)
     })?
 }
 
-/// Replaces the contents of `present` with an answer for each item, and counts them.
-fn answer(
-    service: &Service,
-    store: &Store,
-    named: &NamedFilter,
-    scope: &str,
-    items: Items<'_>,
-    present: &mut Vec<bool>,
-) {
+/// Replaces the contents of `present` with an answer for each item.
+fn look_up_items(filter: &Filter, scope: &str, items: Items<'_>, present: &mut Vec<bool>) {
     match items {
-        Items::Bytes(items) => named.filter.contains_batch(scope, items, present),
-        Items::Ids(ids) => named.filter.contains_batch(scope, ids, present),
+        Items::Bytes(items) => filter.contains_batch(scope, items, present),
+        Items::Ids(ids) => filter.contains_batch(scope, ids, present),
     }
+}
+
+fn count(service: &Service, store: &Store, named: &NamedFilter, present: &[bool]) {
     let (checked, maybes) =
         (present.len() as u64, present.iter().map(|&maybe| u64::from(maybe)).sum());
     named.traffic.checked.fetch_add(checked, Relaxed);
@@ -88,13 +120,18 @@ fn answer(
 pub(super) fn prepare(
     store: &Store,
     caller: &Caller,
-    &Insert { filter, ref keys, event_time, .. }: &Insert<'_>,
+    &Insert { filter, ref keys, event_time, is_exclusive }: &Insert<'_>,
 ) -> Result<Batch, Error> {
     caller.may(Role::Write, filter)?;
-    Ok(match checked(keys)? {
+    let batch = match checked(keys)? {
         Items::Bytes(items) => store.prepare_insert(filter, keys.scope, items, event_time)?,
         Items::Ids(ids) => store.prepare_insert(filter, keys.scope, ids, event_time)?,
-    })
+    };
+    if !is_exclusive {
+        return Ok(batch);
+    }
+    // A filter that waits for its first build takes inserts, but cannot tell which keys are new.
+    Ok(store.catalog().with(filter, |_| batch.exclusive())?)
 }
 
 /// The same for several. The error says which of them is wrong.
@@ -124,7 +161,8 @@ pub(super) async fn finish(
     let mut replies = Vec::with_capacity(queued.len());
     for pending in queued {
         let reply = pending.acknowledged().await?;
-        let inserted = reply.maybe_present_before.len() as u64 - reply.skipped_expired;
+        let inserted =
+            reply.maybe_present_before.len() as u64 - reply.skipped_expired - reply.skipped_removed;
         service.counters.keys_inserted.increment(inserted);
         replies.push(reply);
     }

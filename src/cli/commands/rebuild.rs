@@ -47,6 +47,9 @@ pub(crate) struct Args {
     /// A new layout
     #[arg(long, value_name = "bloom|slots")]
     layout: Option<Layout>,
+    /// Obey the filter's removals once more, then drop them and free their memory
+    #[arg(long)]
+    drop_removals: bool,
     /// End the filter's running rebuild, whoever began it
     #[arg(long, conflicts_with_all = ["inputs", "dry_run"])]
     cancel: bool,
@@ -76,7 +79,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         retention: args.retention,
         rotate_every: args.rotate_every,
         layout: args.layout,
-        drop_removals: false,
+        drop_removals: args.drop_removals,
     };
     // The rebuild begins before the source is even listed. Otherwise a key that was inserted in
     // between could be neither in the listed files nor among the inserts that the rebuild sees.

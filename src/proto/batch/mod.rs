@@ -1,4 +1,4 @@
-//! The four requests that carry one batch, decoded without copying a key.
+//! The requests that carry one batch, decoded without copying a key.
 //!
 //! prost allocates once per key, which costs more than looking the key up. This accepts exactly the
 //! encodings that prost does, and gives the same values.
@@ -26,6 +26,7 @@ const RAW_ITEMS: u32 = 4;
 const IDS: u32 = 5;
 /// `after_token` in a lookup, and `event_time` in an insert.
 const LAST: u32 = 6;
+const PER_FILTER: u32 = 7;
 
 /// Room for a usual batch, so that its list is allocated once.
 const KEYS_EXPECTED: usize = 128;
@@ -33,12 +34,16 @@ const KEYS_EXPECTED: usize = 128;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Call {
     Contains,
+    ContainsAny,
     Insert,
 }
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct BatchRequest<'a> {
+    /// In a `ContainsAny`, the last of `filters`.
     pub(crate) filter: &'a str,
+    pub(crate) filters: Vec<&'a str>,
+    pub(crate) per_filter: bool,
     pub(crate) scope: &'a str,
     /// Each is valid UTF-8.
     pub(crate) items: Vec<&'a [u8]>,
@@ -95,6 +100,10 @@ impl<'a> BatchRequest<'a> {
     fn take_field(&mut self, call: Call, rest: &mut &'a [u8]) -> Result<(), Undecodable> {
         let (number, wire_type) = decode_key(rest)?;
         match (number, call) {
+            (FILTER, Call::ContainsAny) => {
+                self.filter = text("filters", take_bytes(wire_type, rest)?)?;
+                self.filters.push(self.filter);
+            }
             (FILTER, _) => self.filter = text("filter", take_bytes(wire_type, rest)?)?,
             (SCOPE, _) => self.scope = text("scope", take_bytes(wire_type, rest)?)?,
             (ITEMS, _) => self.items.push(text("items", take_bytes(wire_type, rest)?)?.as_bytes()),
@@ -107,7 +116,11 @@ impl<'a> BatchRequest<'a> {
                     self.push_id(take_varint(&mut packed)?);
                 }
             }
-            (LAST, Call::Contains) => {
+            (PER_FILTER, Call::ContainsAny) => {
+                check_wire_type(WireType::Varint, wire_type)?;
+                self.per_filter = decode_varint(rest)? != 0;
+            }
+            (LAST, Call::Contains | Call::ContainsAny) => {
                 self.after_token = Some(text("after_token", take_bytes(wire_type, rest)?)?);
             }
             (LAST, Call::Insert) => {
@@ -235,6 +248,20 @@ pub fn assert_decodes_as_prost(bytes: &[u8]) {
         ..BatchRequest::of(&it.filter, &it.scope, &it.items, &it.raw_items, &it.ids)
     });
     assert_eq!(BatchRequest::decode(Call::Contains, bytes).ok(), expected);
+    let any = super::ContainsAnyRequest::decode(bytes).ok();
+    let expected = any.as_ref().map(|it| BatchRequest {
+        filters: it.filters.iter().map(String::as_str).collect(),
+        per_filter: it.per_filter,
+        after_token: it.after_token.as_deref(),
+        ..BatchRequest::of(
+            it.filters.last().map_or("", String::as_str),
+            &it.scope,
+            &it.items,
+            &it.raw_items,
+            &it.ids,
+        )
+    });
+    assert_eq!(BatchRequest::decode(Call::ContainsAny, bytes).ok(), expected);
     let insert = InsertRequest::decode(bytes).ok();
     assert_eq!(BatchRequest::decode(Call::Insert, bytes).ok(), insert.as_ref().map(Into::into));
 }

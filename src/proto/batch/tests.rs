@@ -64,7 +64,7 @@ fn valid(call: Call) -> impl Strategy<Value = Vec<u8>> {
         || prop_oneof!["[ -~]{0,20}", ".{0,8}", "[a-z]{120,135}"].prop_map(String::into_bytes);
     let time = vec(prop_oneof![field(1..3_u32, WireType::Varint, number()), unknown()], 0..4);
     let last = match call {
-        Call::Contains => texts().boxed(),
+        Call::Contains | Call::ContainsAny => texts().boxed(),
         Call::Insert => time.prop_map(|fields| fields.concat()).boxed(),
     };
     let fields = prop_oneof![

@@ -8,8 +8,8 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::filter::{self, MergeOp};
 use crate::model::{
-    Created, ExportPart, Page, RebuildEvent, RebuildStep, Rebuilt, RestorePart, RowCounts,
-    SnapshotReport, Update,
+    Created, ExportPart, Page, RebuildEvent, RebuildStep, RestorePart, RowCounts, SnapshotReport,
+    Update,
 };
 use crate::proto::admin_service_server::AdminService;
 use crate::proto::rebuild_filter_request::Step;
@@ -192,11 +192,7 @@ fn encode_event(event: RebuildEvent) -> RebuildFilterResponse {
             Event::Begun(RebuildBegun { last_insert: last_insert.map(Into::into) })
         }
         RebuildEvent::Checked => Event::Checked(RebuildChecked {}),
-        RebuildEvent::Done(rebuilt) => {
-            let Rebuilt { info, inserted, skipped_expired, replayed, .. } = *rebuilt;
-            let filter = Some(info.into());
-            Event::Done(RebuildDone { filter, inserted, skipped_expired, replayed })
-        }
+        RebuildEvent::Done(rebuilt) => Event::Done((*rebuilt).into()),
     };
     RebuildFilterResponse { event: Some(event) }
 }

@@ -4,16 +4,40 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::proto::{BatchRequest, Call, Undecodable};
+use crate::limits::LOOKUP_FILTERS_MAX;
+use crate::model::Insert;
+use crate::proto::{BatchRequest, Call, ContainsAnyResponse, ContainsResponse, Undecodable};
 use crate::service::{Caller, Error, Service, Started};
 
-pub(super) async fn contains(
+/// The reply to either kind of lookup. Without `per_filter`, both have the same encoding.
+pub(super) type Answers = ContainsAnyResponse;
+
+pub(super) async fn look_up(
     service: &Service,
     caller: &Caller,
+    call: Call,
     request: &BatchRequest<'_>,
-) -> Result<Vec<bool>, Error> {
+) -> Result<Answers, Error> {
     let lookup = request.lookup().map_err(|problem| caller.malformed(request.filter, problem))?;
-    service.contains(caller, &lookup).await
+    if call == Call::Contains {
+        return Ok(Answers {
+            maybe_present: service.contains(caller, &lookup).await?,
+            per_filter: Vec::new(),
+        });
+    }
+    // Boxed, so that the usual lookup does not pay for moving the state that this needs.
+    let each =
+        Box::pin(service.contains_each(caller, &request.filters, lookup.keys, lookup.after_token))
+            .await?;
+    let mut maybe_present = vec![false; lookup.keys.count];
+    for answers in &each {
+        maybe_present.iter_mut().zip(answers).for_each(|(any, maybe)| *any |= maybe);
+    }
+    let per_filter = each.into_iter().filter(|_| request.per_filter);
+    Ok(Answers {
+        maybe_present,
+        per_filter: per_filter.map(|maybe_present| ContainsResponse { maybe_present }).collect(),
+    })
 }
 
 /// About what a lookup holds while it waits: its message, its list of keys, and their answers. To be
@@ -24,7 +48,13 @@ pub(super) fn waiting_bytes(
     request: &BatchRequest<'_>,
 ) -> usize {
     let keys = request.items.len() + request.raw_items.len() + request.ids.len();
-    if service.is_partitioned { 2 * message.len() + 64 * keys } else { message.len() + 33 * keys }
+    let answers = request.filters.len().min(LOOKUP_FILTERS_MAX) * keys;
+    answers
+        + if service.is_partitioned {
+            2 * message.len() + 64 * keys
+        } else {
+            message.len() + 33 * keys
+        }
 }
 
 /// The outer error ends a stream, and the inner one only this batch.
@@ -32,10 +62,11 @@ pub(super) async fn start_insert(
     service: &Arc<Service>,
     caller: &Caller,
     message: Bytes,
+    is_exclusive: bool,
 ) -> Result<Result<Started, Error>, Undecodable> {
     let request = BatchRequest::decode(Call::Insert, &message)?;
     let prepared = match request.insert() {
-        Ok(insert) => service.prepare_insert(caller, insert).await,
+        Ok(insert) => service.prepare_insert(caller, Insert { is_exclusive, ..insert }).await,
         Err(problem) => Err(caller.malformed(request.filter, problem)),
     };
     // The keys are far larger than their hashes, and the wait for the log may be long.
@@ -71,13 +102,16 @@ mod tests {
             let (message, caller) = (Bytes::from(request.encode_to_vec()), Caller::UNRESTRICTED);
             let work = || {
                 runtime.block_on(async {
-                    let pending = start_insert(&service, &caller, message.clone()).await.unwrap();
+                    let pending =
+                        start_insert(&service, &caller, message.clone(), false).await.unwrap();
                     let reply = pending.unwrap().finish_one(&service).await.unwrap();
                     put_framed(&InsertResponse::from(reply), &mut Vec::new());
                 });
                 let request = BatchRequest::decode(Call::Contains, &message).unwrap();
-                let maybe_present =
-                    runtime.block_on(contains(&service, &caller, &request)).unwrap();
+                let maybe_present = runtime
+                    .block_on(look_up(&service, &caller, Call::Contains, &request))
+                    .unwrap()
+                    .maybe_present;
                 assert_eq!(maybe_present.iter().filter(|&&maybe| maybe).count() as u64, keys);
                 put_framed(&ContainsResponse { maybe_present }, &mut Vec::new());
             };

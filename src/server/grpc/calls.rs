@@ -9,7 +9,7 @@ use prost_types::FileDescriptorSet;
 use tonic::Code;
 
 use super::histogram::Histogram;
-use crate::proto::DESCRIPTORS;
+use crate::proto::{Call, DESCRIPTORS};
 use crate::server::Error;
 use crate::service::Counter;
 
@@ -39,6 +39,7 @@ pub(crate) struct Calls {
     /// Only known paths: others are not recorded, so callers cannot invent labels.
     by_path: HashMap<String, Arc<Outcomes>>,
     pub(crate) contains_batches: Outcomes,
+    contains_any_batches: Outcomes,
     pub(crate) insert_batches: Outcomes,
 }
 
@@ -56,6 +57,7 @@ impl Calls {
         Ok(Self {
             by_path,
             contains_batches: Outcomes::new("ContainsStream"),
+            contains_any_batches: Outcomes::new("ContainsAnyStream"),
             insert_batches: Outcomes::new("InsertStream"),
         })
     }
@@ -69,12 +71,18 @@ impl Calls {
     }
 
     pub(crate) fn all_batches(&self) -> impl Iterator<Item = &Outcomes> {
-        [&self.contains_batches, &self.insert_batches].into_iter()
+        [&self.contains_batches, &self.contains_any_batches, &self.insert_batches].into_iter()
     }
 
-    /// Lookups, as calls and as batches on streams.
+    pub(super) fn lookup_batches(&self, call: Call) -> &Outcomes {
+        if call == Call::ContainsAny { &self.contains_any_batches } else { &self.contains_batches }
+    }
+
+    /// Lookups of one batch, as calls and on streams.
     pub(crate) fn lookups(&self) -> impl Iterator<Item = &Outcomes> {
-        self.all_calls().filter(|calls| calls.method == "Contains").chain([&self.contains_batches])
+        let calls =
+            self.all_calls().filter(|calls| ["Contains", "ContainsAny"].contains(&&*calls.method));
+        calls.chain([&self.contains_batches, &self.contains_any_batches])
     }
 }
 

@@ -7,10 +7,13 @@ use tonic::Status;
 use super::replies::Replies;
 use super::requests::Requests;
 use super::{Port, batch, streams};
-use crate::model::Outcomes;
+use crate::model::{Outcomes, Rows};
+use crate::proto::explain_request::Key;
 use crate::proto::{
-    BatchRequest, Call, InsertManyRequest, InsertManyResponse, InsertResponse, InsertRowsRequest,
-    InsertRowsResponse, Received, ReportOutcomesRequest, ReportOutcomesResponse,
+    BatchRequest, Call, ContainsRowsRequest, ContainsRowsResponse, ExplainRequest, ExplainResponse,
+    ForgetRequest, ForgetResponse, InsertManyRequest, InsertManyResponse, InsertNewResponse,
+    InsertResponse, InsertRowsRequest, InsertRowsResponse, Received, RemoveRequest, RemoveResponse,
+    ReportOutcomesRequest, ReportOutcomesResponse,
 };
 use crate::service::{Caller, Error, Service, check_batch_count};
 
@@ -21,24 +24,52 @@ pub(super) async fn answer(
     requests: &mut Requests,
     replies: &mut Replies,
 ) -> Result<(), Status> {
+    let call = if method.starts_with("ContainsAny") { Call::ContainsAny } else { Call::Contains };
     // The others are boxed, so that a lookup does not pay for moving the state that they need.
     match method {
-        "Contains" => {
+        "Contains" | "ContainsAny" => {
             let message = requests.only().await?;
-            let _turn = match requests.in_flight().turn_to_decode(message.len()) {
-                Some(turn) => requests.meanwhile(turn).await?.ok(),
-                None => None,
-            };
-            let request = BatchRequest::decode(Call::Contains, &message)?;
-            let lookup = batch::contains(&port.service, caller, &request);
+            let _turn = requests.turn_to_decode(&message).await?;
+            let request = BatchRequest::decode(call, &message)?;
+            let lookup = batch::look_up(&port.service, caller, call, &request);
             let held_bytes = batch::waiting_bytes(&port.service, &message, &request);
             replies.queue_answers(&requests.holding(held_bytes, lookup).await??);
             Ok(())
         }
-        "ContainsStream" => Box::pin(streams::contains(port, caller, requests, replies)).await,
+        "ContainsRows" => Box::pin(contains_rows(&port.service, caller, requests, replies)).await,
+        "ContainsStream" | "ContainsAnyStream" => {
+            Box::pin(streams::contains(port, caller, call, requests, replies)).await
+        }
         "InsertStream" => Box::pin(streams::insert(port, caller, requests, replies)).await,
         _ => Box::pin(answer_other(&port.service, caller, method, requests, replies)).await,
     }
+}
+
+async fn contains_rows(
+    service: &Service,
+    caller: &Caller,
+    requests: &mut Requests,
+    replies: &mut Replies,
+) -> Result<(), Status> {
+    let message = requests.only().await?;
+    let (_turn, message_bytes) = (requests.turn_to_decode(&message).await?, message.len());
+    let ContainsRowsRequest { filter, rows, after_token } = Received::from_bytes(message)?;
+    let rows = rows
+        .unwrap_or_default()
+        .into_rows()
+        .map_err(|problem| caller.malformed(&filter, problem))?;
+    // The rows, a copy for other partitions, and the list of keys and their answers.
+    let held_bytes = 2 * message_bytes + 40 * rows.len();
+    let lookup = service.contains_rows(
+        caller,
+        &filter,
+        rows,
+        after_token.as_deref().filter(|token| !token.is_empty()),
+    );
+    replies.queue(&ContainsRowsResponse {
+        maybe_present: requests.holding(held_bytes, lookup).await??,
+    });
+    Ok(())
 }
 
 async fn answer_other(
@@ -54,8 +85,12 @@ async fn answer_other(
     requests.count()?;
     match method {
         "Insert" => {
-            let started = batch::start_insert(service, caller, message).await??;
+            let started = batch::start_insert(service, caller, message, false).await??;
             replies.queue(&InsertResponse::from(started.finish_one(service).await?));
+        }
+        "InsertNew" => {
+            let started = batch::start_insert(service, caller, message, true).await??;
+            replies.queue(&InsertNewResponse::from(started.finish_one(service).await?));
         }
         "InsertMany" => {
             replies.queue(&insert_many(service, caller, Received::from_bytes(message)?).await?);
@@ -66,6 +101,32 @@ async fn answer_other(
             let rows = rows.map_err(|problem| caller.malformed(&filter, problem))?;
             let inserted = service.insert_rows(caller, &filter, rows).await?;
             replies.queue(&InsertRowsResponse::from(inserted));
+        }
+        "Remove" => {
+            let request = RemoveRequest::from_bytes(message)?;
+            let filter = request.filter.clone();
+            let call = request.into_call().map_err(|problem| caller.malformed(&filter, problem))?;
+            replies.queue(&RemoveResponse { token: service.remove(caller, call).await?.token });
+        }
+        "Forget" => {
+            let request = ForgetRequest::from_bytes(message)?;
+            let filter = request.filter.clone();
+            let call = request.into_call().map_err(|problem| caller.malformed(&filter, problem))?;
+            replies.queue(&ForgetResponse::from(service.remove(caller, call).await?));
+        }
+        "Explain" => {
+            let ExplainRequest { filter, scope, key, after_token } = Received::from_bytes(message)?;
+            let mut row = Rows::default();
+            match key {
+                Some(Key::Item(item)) => row.push(scope, item, None),
+                Some(Key::RawItem(item)) => row.push(scope, item, None),
+                Some(Key::Id(id)) => row.push(scope, id.to_string(), None),
+                None => {}
+            }
+            let after_token = after_token.as_deref().filter(|token| !token.is_empty());
+            replies.queue(&ExplainResponse::from(
+                service.explain(caller, filter, row, after_token).await?,
+            ));
         }
         "ReportOutcomes" => {
             let ReportOutcomesRequest { filter, true_absents, false_maybes, false_absents } =

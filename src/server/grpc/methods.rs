@@ -27,12 +27,15 @@ impl<'a> Method<'a> {
         const ADMIN: &str = "/bloomgate.v1.AdminService";
         let (service, name) = path.rsplit_once('/')?;
         let (route, role) = match (service, name) {
-            (FILTERS, "Contains" | "ContainsStream" | "ReportOutcomes") => {
-                (Route::Filters, Some(Role::Read))
-            }
-            (FILTERS, "Insert" | "InsertMany" | "InsertRows" | "InsertStream") => {
+            (
+                FILTERS,
+                "Contains" | "ContainsStream" | "ContainsAny" | "ContainsAnyStream"
+                | "ContainsRows" | "Explain" | "ReportOutcomes",
+            ) => (Route::Filters, Some(Role::Read)),
+            (FILTERS, "Insert" | "InsertMany" | "InsertNew" | "InsertRows" | "InsertStream") => {
                 (Route::Filters, Some(Role::Write))
             }
+            (FILTERS, "Remove" | "Forget") => (Route::Filters, Some(Role::Remove)),
             (ADMIN, "GetFilter" | "ListFilters" | "GetTopology") => {
                 (Route::Admin, Some(Role::Read))
             }

@@ -13,6 +13,7 @@ use tokio::time::timeout;
 use tonic::{Code, Status};
 
 use super::Outcomes;
+use super::batch::Answers;
 use super::http2::{ErrorCode, Sender, put_field};
 use super::inflate::{ACCEPT_ENCODING, ACCEPTED};
 use crate::proto::{frame, put_answers, put_framed};
@@ -63,7 +64,11 @@ impl Replies {
     }
 
     /// The same for a lookup's reply.
-    pub(super) fn queue_answers(&mut self, answers: &[bool]) {
+    pub(super) fn queue_answers(&mut self, reply: &Answers) {
+        if !reply.per_filter.is_empty() {
+            return self.queue(reply);
+        }
+        let answers = &reply.maybe_present;
         frame(&mut self.queued, 4 + answers.len(), |buffer| put_answers(answers, buffer));
     }
 

@@ -7,6 +7,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Sleep, sleep};
 use tonic::Status;
 
@@ -110,6 +111,15 @@ impl Requests {
         let inflating = self.inflater.as_ref().map_or(0, |inflater| inflater.held_bytes());
         self.charge.resize(self.framing.held_bytes() + inflating + self.kept_bytes);
         Ok(self.in_flight().check()?)
+    }
+
+    /// Waits for the connection's turn to decode a lookup, if the message is large enough to need one.
+    pub(super) async fn turn_to_decode(
+        &mut self,
+        message: &Bytes,
+    ) -> Result<Option<OwnedSemaphorePermit>, Status> {
+        let Some(turn) = self.in_flight().turn_to_decode(message.len()) else { return Ok(None) };
+        Ok(self.meanwhile(turn).await?.ok())
     }
 
     /// As [`Self::meanwhile`], and charges the connection for the `bytes` that `other` holds.

@@ -1,4 +1,4 @@
-//! The two streaming calls: replies in order, an error per bad batch, and an end at shutdown.
+//! The streaming calls: replies in order, an error per bad batch, and an end at shutdown.
 
 use std::pin::{Pin, pin};
 use std::time::Instant;
@@ -27,6 +27,7 @@ const RUN_BYTES: usize = 16 << 10;
 pub(super) async fn contains(
     port: &Port,
     caller: &Caller,
+    call: Call,
     requests: &mut Requests,
     replies: &mut Replies,
 ) -> Result<(), Status> {
@@ -42,9 +43,8 @@ pub(super) async fn contains(
                 }
                 None => None,
             };
-            let (started, request) =
-                (Instant::now(), BatchRequest::decode(Call::Contains, &message)?);
-            let mut lookup = pin!(batch::contains(&port.service, caller, &request));
+            let (started, request) = (Instant::now(), BatchRequest::decode(call, &message)?);
+            let mut lookup = pin!(batch::look_up(&port.service, caller, call, &request));
             let (result, has_waited) = match lookup.as_mut().now_or_never() {
                 Some(result) => (result, false),
                 None => {
@@ -53,10 +53,11 @@ pub(super) async fn contains(
                     (requests.holding(held_bytes, later).await??, true)
                 }
             };
-            match split(result, &port.calls.contains_batches, started) {
-                (maybe_present, None) => replies.queue_answers(&maybe_present),
-                (maybe_present, error) => {
-                    replies.queue(&ContainsStreamResponse { maybe_present, error })
+            match split(result, port.calls.lookup_batches(call), started) {
+                (answers, None) => replies.queue_answers(&answers),
+                // An error has the same encoding on both streams.
+                (_, error) => {
+                    replies.queue(&ContainsStreamResponse { error, ..Default::default() })
                 }
             }
             if !has_waited && replies.queued_bytes() < RUN_BYTES {
@@ -106,7 +107,7 @@ async fn apply(
         let result = match requests.in_flight().try_charge(message.len()) {
             Ok(charge) => {
                 let pending =
-                    requests.meanwhile(batch::start_insert(&port.service, caller, message));
+                    requests.meanwhile(batch::start_insert(&port.service, caller, message, false));
                 pending.await??.map(|pending| (pending, charge))
             }
             Err(error) => Err(error),
@@ -128,8 +129,15 @@ async fn acknowledge(
         };
         let result = flushing_first(finished, replies).await?;
         let (reply, error) = split(result, &port.calls.insert_batches, started);
-        let InsertResponse { maybe_present_before, skipped_expired, token } = reply;
-        let reply = InsertStreamResponse { maybe_present_before, skipped_expired, token, error };
+        let InsertResponse { maybe_present_before, skipped_expired, skipped_removed, token } =
+            reply;
+        let reply = InsertStreamResponse {
+            maybe_present_before,
+            skipped_expired,
+            skipped_removed,
+            token,
+            error,
+        };
         replies.queue(&reply);
     }
     Ok(())

@@ -14,16 +14,18 @@ use crate::service::ErrorKind::{Denied, Unauthenticated};
 pub(crate) enum Role {
     Read,
     Write,
+    Remove,
     Admin,
 }
 
 impl Role {
-    pub(super) const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Admin];
+    pub(super) const ALL: [Self; 4] = [Self::Read, Self::Write, Self::Remove, Self::Admin];
 
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::Read => "read",
             Self::Write => "write",
+            Self::Remove => "remove",
             Self::Admin => "admin",
         }
     }

@@ -65,7 +65,7 @@ impl Tokens {
     }
 }
 
-const FORM: &str = "a line is ROLE TOKEN [PREFIX...], and a role is read, write or admin";
+const FORM: &str = "a line is ROLE TOKEN [PREFIX...], and a role is read, write, remove or admin";
 
 fn parse_line(line: &str) -> Result<Option<(Digest, Grant)>, String> {
     let mut words = line.split_whitespace().take_while(|word| !word.starts_with('#'));

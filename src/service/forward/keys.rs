@@ -1,4 +1,4 @@
-//! Lookups and inserts with keys of other partitions. Each goes one hop, and no further.
+//! Lookups, inserts and removals with keys of other partitions. Each goes one hop, and no further.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,11 +7,18 @@ use futures_util::future::BoxFuture;
 
 use super::Forwarder;
 use crate::client::unary::Unary;
+use crate::filter::{Explanation, Target};
 use crate::limits::{KAFKA_REQUEST_TIME_MAX, KAFKA_WRITE_TIME_MAX, TOKEN_WAIT_MAX};
-use crate::model::{Insert, InsertReply, Items, Keys, Lookup, Partition, Rows, RowsInserted};
+use crate::model::{
+    Insert, InsertReply, Items, Keys, Lookup, Partition, Remove, Removed, Rows, RowsInserted,
+    partition_of, split_rows,
+};
+use crate::proto::explain_request::Key;
 use crate::proto::{
-    BatchRequest, ContainsRequest, ContainsResponse, InsertManyRequest, InsertManyResponse,
-    InsertRequest, InsertRowsRequest, Received, spread,
+    BatchRequest, ContainsRequest, ContainsResponse, ContainsRowsRequest, ContainsRowsResponse,
+    ExplainRequest, ForgetRequest, ForgetResponse, InsertManyRequest, InsertManyResponse,
+    InsertNewRequest, InsertNewResponse, InsertRequest, InsertRowsRequest, Received, RemoveRequest,
+    Undecodable, spread,
 };
 use crate::service::{Caller, Error, ErrorKind, Service, own_keys};
 
@@ -57,10 +64,96 @@ impl Forwarder<'_> {
         spread::contains(request, own.count, send).await
     }
 
-    async fn insert_own(self, part: InsertManyRequest) -> Result<InsertManyResponse, Error> {
+    pub(crate) async fn contains_rows(
+        self,
+        filter: &str,
+        rows: Rows,
+        after_token: Option<&str>,
+    ) -> Result<Vec<bool>, Error> {
+        let own = self.own_partition()?;
+        let send = |partition, rows: Rows| async move {
+            if partition == own.index {
+                let maybe_present =
+                    own_keys::contains_rows(self.service, filter, &rows, after_token).await?;
+                return Ok(ContainsRowsResponse { maybe_present });
+            }
+            let (rows, after_token) = (Some(rows.into()), after_token.map(Into::into));
+            let part = ContainsRowsRequest { filter: filter.into(), rows, after_token };
+            self.send_to(partition, LOOKUP_PATIENCE, part).await
+        };
+        spread::contains_rows(rows, own.count, send).await
+    }
+
+    pub(crate) async fn explain(
+        self,
+        filter: String,
+        scope: &[u8],
+        item: &[u8],
+        after_token: Option<&str>,
+    ) -> Result<Explanation, Error> {
+        let partition = partition_of(scope, item, self.own_partition()?.count);
+        let scope = String::from_utf8(scope.into()).map_err(|_| Undecodable::NotText("scope"))?;
+        let (key, after_token) = (Some(Key::RawItem(item.into())), after_token.map(Into::into));
+        let reply = self.send_to(
+            partition,
+            LOOKUP_PATIENCE,
+            ExplainRequest { filter, scope, key, after_token },
+        );
+        Ok(reply.await?.into_explanation()?)
+    }
+
+    /// A late copy would hide keys that were inserted since, so each part is sent only once.
+    pub(crate) async fn remove(self, mut call: Remove) -> Result<Removed, Error> {
+        let (own, rows) = (self.own_partition()?, std::mem::take(&mut call.rows));
+        let parts = match call.scope.as_bytes() {
+            [] => (0..)
+                .zip(split_rows(&rows, own.count))
+                .filter(|(_, part)| !part.is_empty())
+                .collect(),
+            scope => vec![(partition_of(scope, b"", own.count), rows)],
+        };
+        let send = async |partition, part: Remove| {
+            let (path, request) = match part.target {
+                _ if partition == own.index => return self.service.remove_own(part).await,
+                Target::Keys => (RemoveRequest::PATH, RemoveRequest::from(part).into_bytes()),
+                Target::Scopes => (ForgetRequest::PATH, ForgetRequest::from(part).into_bytes()),
+            };
+            Ok(ForgetResponse::from_bytes(self.call_once(partition, path, request).await?)?
+                .into_reply()?)
+        };
+        let calls = parts
+            .into_iter()
+            .map(|(partition, rows)| send(partition, Remove { rows, ..call.clone() }));
+        let mut whole = Removed::default();
+        spread::all_of(calls.collect()).await?.into_iter().for_each(|part| whole.absorb(part));
+        Ok(whole)
+    }
+
+    /// A second copy would be told that no key is new, so each batch is sent only once.
+    async fn insert_new_at(
+        self,
+        partition: u32,
+        part: InsertManyRequest,
+    ) -> Result<InsertManyResponse, Error> {
+        let mut replies = Vec::new();
+        for batch in part.batches {
+            let request = InsertNewRequest::from(batch).into_bytes();
+            let reply = self.call_once(partition, InsertNewRequest::PATH, request).await?;
+            replies.push(InsertNewResponse::from_bytes(reply)?.into());
+        }
+        Ok(InsertManyResponse { replies })
+    }
+
+    async fn insert_own(
+        self,
+        part: InsertManyRequest,
+        is_exclusive: bool,
+    ) -> Result<InsertManyResponse, Error> {
         let (store, requests) =
             (self.service.store()?, Vec::from_iter(part.batches.iter().map(BatchRequest::from)));
-        let inserts = requests.iter().map(BatchRequest::insert).collect::<Result<Vec<_>, _>>()?;
+        let mut inserts =
+            requests.iter().map(BatchRequest::insert).collect::<Result<Vec<_>, _>>()?;
+        inserts.iter_mut().for_each(|insert| insert.is_exclusive = is_exclusive);
         let batches = own_keys::prepare_all(&store, self.caller, &inserts)?;
         drop(requests);
         let replies =
@@ -99,6 +192,7 @@ pub(crate) fn insert(
 ) -> Result<BoxFuture<'static, Result<Vec<InsertReply>, Error>>, Error> {
     let (own, mut batches) =
         (Forwarder { service: &service, caller: &caller }.own_partition()?, Vec::new());
+    let is_exclusive = inserts.iter().any(|insert| insert.is_exclusive);
     for &Insert { filter, ref keys, event_time, .. } in inserts {
         let (filter, scope, (raw_items, ids)) = (filter.into(), keys.scope.into(), lists(keys)?);
         let event_time = event_time.map(Into::into);
@@ -115,9 +209,12 @@ pub(crate) fn insert(
         let forwarder = Forwarder { service: &service, caller: &caller };
         let send = |partition, part: InsertManyRequest| async move {
             if partition == own.index {
-                return forwarder.insert_own(part).await;
+                forwarder.insert_own(part, is_exclusive).await
+            } else if is_exclusive {
+                forwarder.insert_new_at(partition, part).await
+            } else {
+                forwarder.send_to(partition, INSERT_PATIENCE, part).await
             }
-            forwarder.send_to(partition, INSERT_PATIENCE, part).await
         };
         spread::insert_many(batches, own.count, send).await
     }))

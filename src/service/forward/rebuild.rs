@@ -13,11 +13,12 @@ use super::status::failure;
 use super::sum::add_up;
 use super::transfers::{MESSAGES_AHEAD, replies_of, servers};
 use crate::limits::TRANSFER_HEARTBEAT;
-use crate::model::{RebuildEvent, RebuildStep, Rebuilt, split_rows};
+use crate::model::{RebuildEvent, RebuildStep, split_rows};
 use crate::proto::rebuild_filter_request::Step;
 use crate::proto::rebuild_filter_response::Event;
 use crate::proto::{
-    RebuildBegin, RebuildCommit, RebuildFilterRequest, RebuildFilterResponse, time_from_wire,
+    RebuildBegin, RebuildCommit, RebuildDone, RebuildFilterRequest, RebuildFilterResponse,
+    time_from_wire,
 };
 use crate::service::{Caller, Error, ErrorKind, Messages, Service};
 
@@ -81,21 +82,19 @@ fn all_begun(firsts: Vec<Event>) -> Result<RebuildEvent, Error> {
 }
 
 fn all_done(endings: Vec<Result<Event, Error>>) -> Result<RebuildEvent, Error> {
-    let (mut inserted, mut skipped_expired, mut replayed, mut parts) = (0, 0, 0, Vec::new());
+    let (mut sum, mut parts) = (RebuildDone::default(), Vec::new());
     for ending in endings {
         let advice = "other partitions may have been rebuilt, so repeat the rebuild";
         let ending = ending.map_err(|error| error.kind.with(format!("{error}; {advice}")))?;
         let Event::Done(done) = ending else { return Err(unexpected()) };
-        inserted += done.inserted;
-        skipped_expired += done.skipped_expired;
-        replayed += done.replayed;
+        sum.inserted += done.inserted;
+        sum.skipped_expired += done.skipped_expired;
+        sum.skipped_removed += done.skipped_removed;
+        sum.revived += done.revived;
+        sum.replayed += done.replayed;
         parts.push(done.filter);
     }
-    let info = add_up(parts)?;
-    Ok(RebuildEvent::Done(
-        Rebuilt { info, inserted, skipped_expired, skipped_removed: 0, revived: 0, replayed }
-            .into(),
-    ))
+    Ok(RebuildEvent::Done(sum.with_info(add_up(parts)?).into()))
 }
 
 fn unexpected() -> Error {

@@ -42,11 +42,12 @@ pub(super) fn add_up(
         sum.rebuild = add_rebuilds(sum.rebuild, part.rebuild);
         sum.sampled = worse_rate(sum.sampled, part.sampled);
         sum.reported = worse_rate(sum.reported, part.reported);
+        sum.erasure = sum.erasure.max(part.erasure);
         sum.false_absents = sum.false_absents.saturating_add(part.false_absents);
     }
     if unavailable.is_some() {
-        let (stats, sampled, reported) = Default::default();
-        return Ok(FilterInfo { unavailable, stats, sampled, reported, ..sum });
+        let (stats, sampled, reported, erasure) = Default::default();
+        return Ok(FilterInfo { unavailable, stats, sampled, reported, erasure, ..sum });
     }
     sum.stats.iter_mut().for_each(|stats| stats.segments.truncate(SEGMENTS_SHOWN));
     Ok(FilterInfo { fullest_share_load, ..sum })
@@ -68,6 +69,9 @@ fn add_stats(mut sum: Stats, part: Stats) -> Stats {
         (&mut sum.estimated_keys, part.estimated_keys),
         (&mut sum.provisioned_keys, part.provisioned_keys),
         (&mut sum.growths, part.growths),
+        (&mut sum.removed_keys, part.removed_keys),
+        (&mut sum.forgotten_scopes, part.forgotten_scopes),
+        (&mut sum.removal_bytes, part.removal_bytes),
     ] {
         *sum = sum.saturating_add(part);
     }
