@@ -20,6 +20,8 @@ pub(super) use sealed::Lists;
 
 #[allow(unreachable_pub)]
 mod sealed {
+    use std::borrow::Cow;
+
     /// A request's three lists, of which one is used.
     #[derive(Clone, Debug, Default)]
     pub struct Lists {
@@ -31,6 +33,8 @@ mod sealed {
     pub trait Item {
         fn length(&self) -> usize;
         fn push_to(&self, lists: &mut Lists);
+        /// The bytes of the key.
+        fn spelling(&self) -> Cow<'_, [u8]>;
     }
 
     macro_rules! items {
@@ -42,6 +46,10 @@ mod sealed {
 
                 fn push_to(&self, lists: &mut Lists) {
                     lists.$list.push(self.to_owned());
+                }
+
+                fn spelling(&self) -> Cow<'_, [u8]> {
+                    Cow::Borrowed(self.as_ref())
                 }
             }
         )*};
@@ -57,6 +65,10 @@ mod sealed {
         fn push_to(&self, lists: &mut Lists) {
             self[..].push_to(lists);
         }
+
+        fn spelling(&self) -> Cow<'_, [u8]> {
+            Cow::Borrowed(self)
+        }
     }
 
     impl Item for u64 {
@@ -67,6 +79,10 @@ mod sealed {
         fn push_to(&self, lists: &mut Lists) {
             lists.ids.push(*self);
         }
+
+        fn spelling(&self) -> Cow<'_, [u8]> {
+            self.to_string().into_bytes().into()
+        }
     }
 
     impl<T: Item + ?Sized> Item for &T {
@@ -76,6 +92,10 @@ mod sealed {
 
         fn push_to(&self, lists: &mut Lists) {
             T::push_to(self, lists);
+        }
+
+        fn spelling(&self) -> Cow<'_, [u8]> {
+            T::spelling(self)
         }
     }
 }

@@ -1,12 +1,14 @@
-//! Lookups and inserts.
+//! Inserts of the items of one scope.
 
 use std::time::SystemTime;
 
-use super::item::{Lists, Part, REQUEST_BYTES, REQUEST_KEYS, check_lengths, split};
-use super::{Client, Error, InsertReply, Item};
+use super::item::{Lists, REQUEST_BYTES, REQUEST_KEYS, check_lengths, split};
+use super::{Client, Error, InsertReply, Item, NewItems};
 use crate::limits::BATCHES_MAX;
 use crate::model::merge_tokens;
-use crate::proto::{ContainsRequest, InsertManyRequest, InsertManyResponse, InsertRequest, spread};
+use crate::proto::{
+    InsertManyRequest, InsertManyResponse, InsertNewRequest, InsertRequest, spread,
+};
 
 /// A batch's tags, lengths and time on the wire, at most.
 const BATCH_OVERHEAD_BYTES: usize = 40;
@@ -48,47 +50,12 @@ impl InsertReply {
     fn absorb(&mut self, response: Self) {
         self.maybe_present_before.extend(response.maybe_present_before);
         self.skipped_expired += response.skipped_expired;
+        self.skipped_removed += response.skipped_removed;
         merge_tokens(&mut self.token, &response.token);
     }
 }
 
 impl Client {
-    /// Tells, for each item within `scope` (`""` for none), whether it may have been inserted.
-    pub async fn contains<I: Item>(
-        &self,
-        filter: &str,
-        scope: &str,
-        items: &[I],
-    ) -> Result<Vec<bool>, Error> {
-        self.contains_after(filter, scope, items, "").await
-    }
-
-    /// As [`Client::contains`], but fails unless the server has the insert that returned `token`.
-    pub async fn contains_after<I: Item>(
-        &self,
-        filter: &str,
-        scope: &str,
-        items: &[I],
-        token: &str,
-    ) -> Result<Vec<bool>, Error> {
-        check_lengths(scope, items)?;
-        let mut maybe_present = Vec::with_capacity(items.len());
-        for Part { lists: Lists { items, raw_items, ids }, .. } in split(items) {
-            let after_token = (!token.is_empty()).then(|| token.into());
-            let request = ContainsRequest {
-                filter: filter.into(),
-                scope: scope.into(),
-                items,
-                raw_items,
-                ids,
-                after_token,
-            };
-            let send = |partition, part| self.call_repeatable(Some(partition), part);
-            maybe_present.extend(spread::contains(request, self.routes.partitions(), send).await?);
-        }
-        Ok(maybe_present)
-    }
-
     /// Adds each item within `scope` (`""` for none), or renews it. After an error some may have
     /// been added; it is always safe to insert them all again.
     pub async fn insert<I: Item>(
@@ -97,7 +64,7 @@ impl Client {
         scope: &str,
         items: &[I],
     ) -> Result<InsertReply, Error> {
-        self.insert_batch(filter, Batch::new(scope, items)).await
+        self.insert_batch(filter, Batch::new(scope, items), false).await
     }
 
     /// As [`Client::insert`], with the items' retention counted from `event_time`.
@@ -108,20 +75,52 @@ impl Client {
         items: &[I],
         event_time: SystemTime,
     ) -> Result<InsertReply, Error> {
-        self.insert_batch(filter, Batch::new(scope, items).at(event_time)).await
+        self.insert_batch(filter, Batch::new(scope, items).at(event_time), false).await
+    }
+
+    /// Adds items, and tells which of them are new. Of all the callers of this, and of all the copies
+    /// in `items`, at most one is told that a key is new.
+    ///
+    /// It is never sent again by itself. After an error some items may have been added, and no one
+    /// will be told that those are new. Up to 10,000 items in a megabyte go in one request.
+    pub async fn insert_new<I: Item>(
+        &self,
+        filter: &str,
+        scope: &str,
+        items: &[I],
+    ) -> Result<NewItems, Error> {
+        self.insert_batch(filter, Batch::new(scope, items), true).await.map(NewItems::of)
+    }
+
+    /// As [`Client::insert_new`], with the items' retention counted from `event_time`.
+    pub async fn insert_new_at<I: Item>(
+        &self,
+        filter: &str,
+        scope: &str,
+        items: &[I],
+        event_time: SystemTime,
+    ) -> Result<NewItems, Error> {
+        self.insert_batch(filter, Batch::new(scope, items).at(event_time), true)
+            .await
+            .map(NewItems::of)
     }
 
     async fn insert_batch<I: Item>(
         &self,
         filter: &str,
         batch: Batch<'_, I>,
+        is_exclusive: bool,
     ) -> Result<InsertReply, Error> {
         check_lengths(batch.scope, batch.items)?;
         let mut reply = InsertReply::default();
         let send = |partition, InsertManyRequest { batches }| async move {
             let mut replies = Vec::new();
             for batch in batches {
-                replies.push(self.call_repeatable(Some(partition), batch).await?);
+                replies.push(if is_exclusive {
+                    self.call_once_at(partition, InsertNewRequest::from(batch)).await?.into()
+                } else {
+                    self.call_repeatable(Some(partition), batch).await?
+                });
             }
             Ok::<_, Error>(InsertManyResponse { replies })
         };

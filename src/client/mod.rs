@@ -26,7 +26,9 @@ pub(crate) mod failover;
 mod headers;
 mod item;
 mod keys;
+mod lookups;
 mod rebuild;
+mod remove;
 mod retry;
 mod routes;
 mod rows;
@@ -42,8 +44,9 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
 pub use crate::model::{
-    Created, FilterInfo, InsertReply, Outcomes, RebuildFailure, RebuildOptions, RebuildRun,
-    RebuildStatus, Rebuilt, Rows, RowsInserted, SnapshotReport, Update, merge_tokens,
+    Created, Erasure, FilterInfo, InsertReply, NewItems, Outcomes, RebuildFailure, RebuildOptions,
+    RebuildRun, RebuildStatus, Rebuilt, Removed, Rows, RowsInserted, SnapshotReport, Update,
+    merge_tokens,
 };
 pub use builder::Builder;
 pub use error::{Error, ErrorKind};

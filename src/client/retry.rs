@@ -31,6 +31,26 @@ impl Client {
         self.decode(reply.map_err(|status| self.error(status))?)
     }
 
+    /// A unary call that is sent only once, with a deadline, to a server that holds its keys.
+    pub(super) async fn call_once_at<R: Unary>(
+        &self,
+        partition: u32,
+        request: R,
+    ) -> Result<R::Reply, Error> {
+        let route = self.routes.pick(Some(partition));
+        let reply =
+            tokio::time::timeout(self.timeout, route.call(R::PATH, request.into_bytes())).await;
+        let reply = reply.map_err(|_| Error::late(&self.address, self.timeout, None))?;
+        // So that the caller's next call goes to another server.
+        if reply
+            .as_ref()
+            .is_err_and(|it| matches!(it.kind(), ErrorKind::Unavailable | ErrorKind::Unreachable))
+        {
+            route.link.note_failure();
+        }
+        self.decode(reply?)
+    }
+
     /// A server for a call that is sent only once. If there is a choice, it is one that has just
     /// answered, since the call itself cannot move on from a frozen server.
     pub(super) async fn choose_server(&self) -> Result<Transport, Error> {
