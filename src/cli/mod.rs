@@ -20,6 +20,7 @@ use serde_json::Value;
 use crate::client::Client;
 use crate::io::show;
 use args::connection::{self, Connection};
+use args::local::Local;
 use commands::Command;
 use error::Error;
 
@@ -42,12 +43,17 @@ pub(crate) struct Global {
     #[arg(long, global = true)]
     json: bool,
     #[command(flatten)]
+    local: Local,
+    #[command(flatten)]
     connection: Connection,
 }
 
 impl Global {
     async fn connect(&self) -> Result<Client, Error> {
-        connection::connect(self.connection.builder()?).await
+        match self.local.connect().await? {
+            Some(client) => Ok(client),
+            None => connection::connect(self.connection.builder()?).await,
+        }
     }
 
     /// Prints a command's result: `json` with `--json`, and otherwise `text`.
@@ -74,10 +80,21 @@ fn parse_arguments() -> Result<Cli, clap::Error> {
         && let Some((flag, own)) = Connection::FLAGS.into_iter().find(|&(flag, _)| is_given(flag))
     {
         let flag = flag.replace('_', "-");
-        let message = format!("--{flag} is for client commands; serve takes {own}");
-        return Err(Cli::command().error(clap::error::ErrorKind::ArgumentConflict, message));
+        return Err(conflict(&format!("--{flag} is for client commands; serve takes {own}")));
     }
-    Ok(cli)
+    let problem = match (&cli.command, is_given("local"), is_given("server")) {
+        (Command::Serve(_), true, _) => "--local is for client commands; serve takes --data-dir",
+        (Command::Bench(_) | Command::Health(_), true, _) => {
+            "--local has no server for this command to examine"
+        }
+        (_, true, true) => "--local and --server cannot both be given",
+        _ => return Ok(cli),
+    };
+    Err(conflict(problem))
+}
+
+fn conflict(message: &str) -> clap::Error {
+    Cli::command().error(clap::error::ErrorKind::ArgumentConflict, message)
 }
 
 fn run(Cli { command, global }: Cli) -> Result<(), Error> {
@@ -85,13 +102,18 @@ fn run(Cli { command, global }: Cli) -> Result<(), Error> {
     // Meanwhile the one worker answers the server's pings, which keeps the connection open.
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     if !matches!(command, Command::Serve(_)) {
-        builder.worker_threads(1);
+        // With `--local`, a second one does the server's work.
+        builder.worker_threads(if global.local.dir.is_some() { 2 } else { 1 });
     }
     let runtime = builder.enable_all().build();
     let runtime = runtime.map_err(|cause| Error::Failed(format!("cannot start: {cause}")))?;
     let result = runtime.block_on(async {
         signals::survive_file_size_limit()?;
-        command.run(&global).await
+        let result = command.run(&global).await;
+        let Err(unclosed) = global.local.close().await else { return result };
+        // The command's own failure is still printed, and this one decides the exit code.
+        let _ = result.map_err(report);
+        Err(unclosed)
     });
     // Dropping the runtime would wait for blocking work, such as a start that was interrupted.
     runtime.shutdown_background();

@@ -218,6 +218,29 @@ impl Builder {
     }
 }
 
+#[cfg(feature = "server")]
+impl Client {
+    /// A client of a server in this process, which errors call `address`. It has no deadlines,
+    /// pings or retries: the server cannot be lost, and its disk may be slow.
+    pub(crate) async fn over_pipe(
+        pipe: tokio::io::DuplexStream,
+        address: &str,
+    ) -> Result<Self, Error> {
+        let mut pipe = Some(hyper_util::rt::TokioIo::new(pipe));
+        let connector = tower::service_fn(move |_| {
+            std::future::ready(pipe.take().ok_or(std::io::Error::other("it has stopped")))
+        });
+        let channel = Endpoint::from_static("http://in-process")
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .connect_with_connector(connector)
+            .await
+            .map_err(|cause| Error::unreachable(address, &cause))?;
+        let builder =
+            Builder::new(address).timeout(Duration::ZERO).retries(0).route_directly(false);
+        builder.client(vec![Route::new(address, channel, Headers::new(None, None))])
+    }
+}
+
 fn no_address() -> Error {
     Error::invalid("there is no server address".into())
 }

@@ -22,6 +22,7 @@
 mod config;
 mod grpc;
 mod http;
+mod in_process;
 mod jobs;
 mod net;
 
@@ -45,6 +46,7 @@ pub use grpc::serve_frames;
 pub(crate) use crate::store::check_name;
 pub(crate) use config::ClusterConfig;
 pub(crate) use http::open_ingest_port;
+pub(crate) use in_process::InProcess;
 pub(crate) use jobs::{Build, Declared, Schedule};
 
 use crate::bloom::Kernel;

@@ -1,6 +1,7 @@
 //! Limits on the calls that take a thread or hold buffers for long.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -18,17 +19,25 @@ pub(super) struct Admission {
     transfers: Arc<Semaphore>,
     /// One permit per transfer that is passed on to all partitions.
     relays: Arc<Semaphore>,
+    /// How long a transfer waits for its client.
+    stall_limit: Duration,
 }
 
 impl Default for Admission {
     fn default() -> Self {
         let [admin_calls, transfers, relays] =
             [ADMIN_CALLS_MAX, TRANSFERS_MAX, TRANSFERS_MAX].map(Semaphore::new).map(Arc::new);
-        Self { admin_calls, transfers, relays }
+        Self { admin_calls, transfers, relays, stall_limit: TRANSFER_STALL_MAX }
     }
 }
 
 impl Service {
+    /// For a service with one caller, whose slow transfer holds up no one else.
+    pub(crate) fn without_stall_limit(mut self) -> Self {
+        self.admission.stall_limit = Duration::MAX;
+        self
+    }
+
     /// Runs a call off the request threads, where it may block and cannot be cancelled halfway.
     pub(super) async fn blocking<T: Send + 'static>(
         &self,
@@ -45,7 +54,8 @@ impl Service {
 
     pub(super) fn admit_transfer(&self) -> Result<TransferSlot, Error> {
         let _permit = take(&self.admission.transfers)?;
-        Ok(TransferSlot { runtime: Handle::current(), stopping: self.stopping.clone(), _permit })
+        let (stopping, stall_limit) = (self.stopping.clone(), self.admission.stall_limit);
+        Ok(TransferSlot { runtime: Handle::current(), stopping, stall_limit, _permit })
     }
 
     pub(super) fn admit_relay(&self) -> Result<OwnedSemaphorePermit, Error> {
@@ -65,6 +75,7 @@ fn take(transfers: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Error> {
 pub(super) struct TransferSlot {
     runtime: Handle,
     stopping: CancellationToken,
+    stall_limit: Duration,
     _permit: OwnedSemaphorePermit,
 }
 
@@ -72,11 +83,11 @@ impl TransferSlot {
     /// Blocks until `client` is ready. A stall or a shutdown ends the wait, so that no client can
     /// keep the slot for ever.
     pub(super) fn wait<T>(&self, client: impl Future<Output = T>) -> Result<T, Error> {
-        let bounded = async { tokio::time::timeout(TRANSFER_STALL_MAX, client).await };
+        let bounded = async { tokio::time::timeout(self.stall_limit, client).await };
         let result = self.runtime.block_on(self.stopping.run_until_cancelled(bounded));
         result.ok_or(store::Error::Closed)?.map_err(|_| {
             ErrorKind::TimedOut
-                .with(format!("the client stalled for {TRANSFER_STALL_MAX:?}, which is the limit"))
+                .with(format!("the client stalled for {:?}, which is the limit", self.stall_limit))
         })
     }
 }

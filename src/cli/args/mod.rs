@@ -4,6 +4,7 @@ pub(super) mod confirm;
 pub(super) mod connection;
 pub(super) mod items;
 mod lines;
+pub(super) mod local;
 pub(super) mod parse;
 pub(super) mod source_flags;
 pub(super) mod spec_flags;

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tracing::warn;
 
 use super::LocalBackend;
-use super::folder::{Folder, log_path, try_all};
+use super::folder::{Folder, FolderLock, log_path, try_all};
 use super::wal::format::stretches;
 use super::wal::read_records;
 use crate::filter::{Millis, Now, millis};
@@ -55,6 +55,13 @@ impl KeptFile {
         };
         let kept = Self { start: mark(0)?, end: mark(2)? };
         (kept.path() == format!("{KEPT}/{name}")).then_some(kept)
+    }
+}
+
+impl FolderLock {
+    /// Whether a server has ever kept log for rebuilds in this folder.
+    pub(crate) fn keeps_log(&self) -> bool {
+        self.root.join(KEPT).is_dir()
     }
 }
 

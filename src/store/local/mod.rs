@@ -60,6 +60,8 @@ pub(crate) struct DiskOptions {
     pub(crate) reserve_bytes: u64,
     /// Snapshots that are synced one by one, before the others of a checkpoint share a sync.
     pub(crate) single_syncs: usize,
+    /// Closing takes no checkpoint unless this process has logged something.
+    pub(crate) skips_idle_checkpoint: bool,
 }
 
 impl Default for DiskOptions {
@@ -72,6 +74,7 @@ impl Default for DiskOptions {
             log_file_bytes: LOG_FILE_BYTES as u64,
             reserve_bytes: 0,
             single_syncs: 16,
+            skips_idle_checkpoint: false,
         }
     }
 }
@@ -164,7 +167,9 @@ impl LocalBackend {
     pub(super) fn close(&self, store: &Store) -> Result<(), Error> {
         let mut last = self.last.lock();
         let mut synced = Ok(());
-        if self.has_changed(&last) || last.has_jumped(store.now()) {
+        let is_idle = self.wal.position() == self.resumed.position;
+        let is_skipped = is_idle && self.options.skips_idle_checkpoint;
+        if self.has_changed(&last) && !is_skipped || last.has_jumped(store.now()) {
             let failed =
                 self.holds_expired_keys() || self.run_checkpoint(store, &mut last).is_err();
             if failed && self.options.sync_interval.is_some() {
