@@ -149,6 +149,11 @@ pub(crate) const UPLOADS_MAX: usize = 16;
 /// Bytes of inserts that are kept for one such upload. Past that, it too is read a second time.
 pub(crate) const UPLOAD_INSERT_BYTES_MAX: usize = 256 * MIB;
 
+// Backups
+
+/// Bytes in a backup's list: room for twice the most filters, with the longest names.
+pub(crate) const BACKUP_LIST_BYTES_MAX: usize = 128 * MIB;
+
 // `bloomgate bench`
 
 /// Requests a second: far more than one client can send.

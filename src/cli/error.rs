@@ -21,6 +21,16 @@ pub(crate) enum Error {
     OutputCut,
 }
 
+impl Error {
+    /// Says what has failed, before the reason. Other kinds of error are whole as they are.
+    pub(crate) fn during(self, action: impl std::fmt::Display) -> Self {
+        match self {
+            Self::Failed(reason) => Self::Failed(format!("{action}: {reason}")),
+            other => other,
+        }
+    }
+}
+
 impl From<client::Error> for Error {
     fn from(error: client::Error) -> Self {
         Self::Failed(match error.kind() {

@@ -1,10 +1,12 @@
-//! The command line. `commands` and `serve` do the work, with the help of `args` and `output`.
+//! The command line. `commands` and `serve` do the work, with the help of `args`, `backup`
+//! and `output`.
 
 #![forbid(unsafe_code)]
 // These macros panic on a closed pipe; `output` has what to use.
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
 mod args;
+mod backup;
 mod commands;
 mod error;
 mod output;
@@ -88,6 +90,9 @@ fn parse_arguments() -> Result<Cli, clap::Error> {
             "--local has no server for this command to examine"
         }
         (_, true, true) => "--local and --server cannot both be given",
+        (command, true, _) | (command, _, true) if command.reads_export() => {
+            "--file reads an export, so it goes with neither --local nor --server"
+        }
         _ => return Ok(cli),
     };
     Err(conflict(problem))

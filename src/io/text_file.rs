@@ -9,11 +9,14 @@ use crate::limits::CONFIG_BYTES_MAX;
 
 /// Reads a file in any of the usual encodings, with `\n` for its line ends.
 pub(crate) fn read(path: &Path) -> io::Result<String> {
+    read_up_to(path, CONFIG_BYTES_MAX)
+}
+
+/// Like [`read`], with another limit on the file's length.
+pub(crate) fn read_up_to(path: &Path, bytes_max: usize) -> io::Result<String> {
     let mut bytes = Vec::new();
-    if File::open(path)?.take(CONFIG_BYTES_MAX as u64 + 1).read_to_end(&mut bytes)?
-        > CONFIG_BYTES_MAX
-    {
-        let limit = CONFIG_BYTES_MAX >> 20;
+    if File::open(path)?.take(bytes_max as u64 + 1).read_to_end(&mut bytes)? > bytes_max {
+        let limit = bytes_max >> 20;
         return Err(io::Error::other(format!("it is longer than {limit} MiB, which is the limit")));
     }
     let encoding = decode::marked(&bytes).unwrap_or_else(|| decode::utf8_or_windows_1252(&bytes));

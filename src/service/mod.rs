@@ -30,7 +30,7 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use access::{Caller, Role};
 pub(crate) use counters::Counter;
 pub(crate) use error::{Error, ErrorKind};
-pub(crate) use forward::PeerTls;
+pub(crate) use forward::{PeerTls, add_up};
 pub(crate) use insert::{Started, check_batch_count};
 
 use crate::store::Store;

@@ -54,7 +54,7 @@ fn what_is_not_a_data_folder_is_refused_and_left_alone() {
     folder.write("file", "text");
     folder.run("verify .").says(1, &["not a bloomgate data folder"]);
     folder.run("verify missing").says(1, &["missing", "No such file"]);
-    folder.run("verify file").says(1, &["file", "Not a directory"]);
+    folder.run("verify file").says(1, &["file", "it is text"]);
     folder.run("serve --data-dir file").says(1, &["cannot create the data folder file"]);
     assert_eq!(folder.list(""), ["file"]);
 }

@@ -1,4 +1,4 @@
-//! The arguments that `add` and `check` share, and the items that they stand for.
+//! The arguments that name a filter and its items, and the items that they stand for.
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
@@ -26,22 +26,26 @@ type Batches = Box<dyn Iterator<Item = Result<Vec<Vec<u8>>, Error>>>;
 
 impl Items {
     pub(crate) fn batches(&self) -> Result<Batches, Error> {
-        if self.items.is_empty() {
-            return Ok(standard_input(self.raw));
-        }
-        // Taken as an item, it would succeed and leave the piped items unread.
-        if self.items == ["-"] {
-            let problem = "to read standard input, give no ITEM; the item \"-\" can be piped in";
-            return Err(Error::Usage(problem.into()));
-        }
-        if let Some(index) = self.items.iter().position(|item| !self.raw && item.to_str().is_none())
-        {
-            let problem = format!("item {} is not UTF-8; --raw takes it as bytes", index + 1);
-            return Err(Error::Usage(problem));
-        }
-        let items = self.items.iter().map(|item| item.as_encoded_bytes().to_vec()).collect();
-        Ok(Box::new(std::iter::once(Ok(items))))
+        batches(&self.items, self.raw)
     }
+}
+
+/// The items that were given as arguments, or without any, those of standard input.
+pub(crate) fn batches(items: &[OsString], raw: bool) -> Result<Batches, Error> {
+    if items.is_empty() {
+        return Ok(standard_input(raw));
+    }
+    // Taken as an item, it would succeed and leave the piped items unread.
+    if items == ["-"] {
+        let problem = "to read standard input, give no ITEM; the item \"-\" can be piped in";
+        return Err(Error::Usage(problem.into()));
+    }
+    if let Some(index) = items.iter().position(|item| !raw && item.to_str().is_none()) {
+        let problem = format!("item {} is not UTF-8; --raw takes it as bytes", index + 1);
+        return Err(Error::Usage(problem));
+    }
+    let items = items.iter().map(|item| item.as_encoded_bytes().to_vec()).collect();
+    Ok(Box::new(std::iter::once(Ok(items))))
 }
 
 fn standard_input(raw: bool) -> Batches {

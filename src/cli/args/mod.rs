@@ -2,9 +2,11 @@
 
 pub(super) mod confirm;
 pub(super) mod connection;
+pub(super) mod export_file;
 pub(super) mod items;
 mod lines;
 pub(super) mod local;
+pub(super) mod lookup_target;
 pub(super) mod parse;
 pub(super) mod source_flags;
 pub(super) mod spec_flags;

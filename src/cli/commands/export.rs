@@ -1,18 +1,15 @@
 //! `bloomgate export`.
 
 use std::fs::{self, File, Metadata, OpenOptions};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::pin::Pin;
-use std::task::{Context, Poll};
 
 use serde_json::json;
-use tokio::io::AsyncWrite;
 
 use super::{Error, Global, show};
-use crate::cli::output::progress;
+use crate::cli::output::download::{Failure, download};
 use crate::cli::output::staged::StagedFile;
 use crate::cli::signals::Signals;
 
@@ -74,13 +71,10 @@ impl Args {
             return Err(Error::Usage(problem.into()));
         }
         let client = global.connect().await?;
-        let (mut sink, bar) = (Sink { file, failure: None }, progress::bytes(Some(0)));
-        let advance = |written, total| {
-            bar.set_length(total);
-            bar.set_position(written);
-        };
-        let exported = client.export(&self.name, &mut sink, advance).await;
-        exported.map_err(|error| sink.failure.map_or_else(|| error.into(), |io| self.failed(&io)))
+        download(&client, &self.name, file).await.map_err(|failure| match failure {
+            Failure::Call(error) => error.into(),
+            Failure::Write(cause) => self.failed(&cause),
+        })
     }
 
     fn failed(&self, cause: &io::Error) -> Error {
@@ -107,32 +101,4 @@ fn is_standard_output(file: &Metadata) -> bool {
 
 fn ends_with_slash(path: &Path) -> bool {
     path.as_os_str().as_encoded_bytes().ends_with(b"/")
-}
-
-/// Blocking writes, which the command's own thread can afford. It keeps the system's error, since
-/// the client passes on only its text.
-struct Sink<'a> {
-    file: &'a File,
-    failure: Option<io::Error>,
-}
-
-impl AsyncWrite for Sink<'_> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        _: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Poll::Ready(match self.file.write_all(bytes) {
-            Ok(()) => Ok(bytes.len()),
-            Err(error) => Err(self.failure.insert(error).kind().into()),
-        })
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
 }

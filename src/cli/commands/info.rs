@@ -1,10 +1,12 @@
 //! `bloomgate info`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use super::{Error, Global, describe, output, show};
+use crate::cli::args::lookup_target::LookupTarget;
 use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
 use crate::filter::{MeasuredRate, SegmentStats};
 
@@ -14,11 +16,19 @@ const COLUMNS: [&str; 8] =
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
     /// The filter
-    name: String,
+    #[arg(required_unless_present = "file")]
+    name: Option<String>,
+    /// Describe this export, with no server; - is standard input
+    #[arg(long, value_name = "EXPORT", conflicts_with = "name")]
+    pub(super) file: Option<PathBuf>,
 }
 
 pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
-    let info = global.connect().await?.info(&args.name).await?;
+    let target = match &args.file {
+        Some(file) => LookupTarget::export(file, "info --file -").await?,
+        None => LookupTarget::named(&args.name.unwrap_or_default(), global).await?,
+    };
+    let info = target.info().await?;
     let segments = info.stats.as_ref().map(|stats| &stats.segments);
     let mut json = describe::json(&info);
     json["segments"] =

@@ -1,6 +1,7 @@
 //! The subcommands. Each has a file with its arguments and its `run`, and a variant of [`Command`].
 
 mod add;
+mod backup;
 mod bench;
 mod check;
 mod clear;
@@ -22,7 +23,6 @@ mod update;
 mod verify;
 
 use super::args::confirm::Confirm;
-use super::args::items::Items;
 use super::args::parse;
 use super::args::spec_flags::SpecFlags;
 use super::output::{self, describe};
@@ -37,7 +37,7 @@ pub(super) enum Command {
     /// Add items to a filter
     Add(add::Args),
     /// Print "maybe" or "absent" for each item
-    Check(Items),
+    Check(check::Args),
     /// Add the rows of files, folders or object stores to a filter
     Import(Box<import::Args>),
     /// Add the JSON events of a Kafka topic to a filter, as they come
@@ -56,13 +56,15 @@ pub(super) enum Command {
     Drop(Confirm),
     /// Write a filter to a portable file
     Export(export::Args),
-    /// Make a filter from an exported file
+    /// Export every filter into a folder
+    Backup(backup::Args),
+    /// Make a filter from an exported file, or all the filters of a backup
     Restore(restore::Args),
     /// Make a filter the union or the intersection of itself and others
     Merge(merge::Args),
     /// Snapshot the filters that have changed, which shortens the next start
     Snapshot,
-    /// Check a data folder for damage, without a server
+    /// Check a data folder, an export or a backup for damage, without a server
     Verify(verify::Args),
     /// Work out what a filter would cost, without a server
     Plan(SpecFlags),
@@ -75,6 +77,15 @@ pub(super) enum Command {
 }
 
 impl Command {
+    /// Whether it was given `--file`.
+    pub(super) fn reads_export(&self) -> bool {
+        matches!(
+            self,
+            Self::Check(check::Args { file: Some(_), .. })
+                | Self::Info(info::Args { file: Some(_), .. })
+        )
+    }
+
     pub(super) async fn run(self, global: &Global) -> Result<(), Error> {
         match self {
             Self::Serve(args) => serve::run(*args, global).await,
@@ -90,6 +101,7 @@ impl Command {
             Self::Drop(args) => drop::run(args, global).await,
             Self::Rebuild(args) => rebuild::run(*args, global).await,
             Self::Export(args) => export::run(args, global).await,
+            Self::Backup(args) => backup::run(args, global).await,
             Self::Restore(args) => restore::run(args, global).await,
             Self::Merge(args) => merge::run(args, global).await,
             Self::Snapshot => snapshot::run(global).await,

@@ -1,6 +1,7 @@
 //! Writing results and messages, to streams that may be closed.
 
 pub(super) mod describe;
+pub(super) mod download;
 pub(super) mod logging;
 pub(super) mod progress;
 pub(super) mod reader;

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use tempfile::{Builder, NamedTempFile};
+use tempfile::{Builder, NamedTempFile, TempPath};
 
 /// As many symbolic links as Linux follows.
 const LINKS_MAX: usize = 40;
@@ -44,12 +44,38 @@ impl StagedFile {
     }
 
     pub(crate) fn commit(self) -> io::Result<()> {
+        self.sync()?.commit()
+    }
+
+    /// The slow half of a commit. It closes the file, so any number can wait for their names.
+    pub(crate) fn sync(self) -> io::Result<SyncedFile> {
         self.file().sync_all()?;
+        Ok(SyncedFile { temporary: self.temporary.into_temp_path(), target: self.target })
+    }
+}
+
+/// A staged file that lacks only its name. Dropping it removes it.
+pub(crate) struct SyncedFile {
+    temporary: TempPath,
+    target: PathBuf,
+}
+
+impl SyncedFile {
+    pub(crate) fn temporary_path(&self) -> &Path {
+        &self.temporary
+    }
+
+    pub(crate) fn commit(self) -> io::Result<()> {
         self.temporary.persist(&self.target)?;
-        match File::open(folder_of(&self.target)).and_then(|folder| folder.sync_all()) {
-            Err(error) if cannot_be_synced(&error) => Ok(()),
-            synced => synced,
-        }
+        sync_name(&self.target)
+    }
+}
+
+/// Makes a file's or a folder's name durable.
+pub(crate) fn sync_name(path: &Path) -> io::Result<()> {
+    match File::open(folder_of(path)).and_then(|folder| folder.sync_all()) {
+        Err(error) if cannot_be_synced(&error) => Ok(()),
+        synced => synced,
     }
 }
 

@@ -29,10 +29,7 @@ impl Filter {
         now: Now,
     ) -> Result<Self, ReadError> {
         let header = Header::read(&mut reader)?;
-        Malformed::unless(!header.history.awaits_build, "its filter was never built")?;
-        if header.is_one_partition {
-            return Err(ReadError::OnePartition);
-        }
+        header.check_has_all_keys()?;
         header.sections(reader).load(budget, now)
     }
 
@@ -91,6 +88,12 @@ impl Filter {
 }
 
 impl Header {
+    /// Refuses a snapshot that would answer "absent" for some of its filter's keys.
+    pub(crate) fn check_has_all_keys(&self) -> Result<(), ReadError> {
+        Malformed::unless(!self.history.awaits_build, "its filter was never built")?;
+        if self.is_one_partition { Err(ReadError::OnePartition) } else { Ok(()) }
+    }
+
     /// Checks the rest of a file without keeping it.
     pub(crate) fn verify_rest(&self, reader: impl Read) -> Result<(), ReadError> {
         let mut sections = self.sections(reader);

@@ -10,6 +10,7 @@ pub(super) mod transfers;
 
 pub(crate) use peers::PeerTls;
 pub(super) use peers::Peers;
+pub(crate) use sum::add_up;
 
 use super::{Caller, Service};
 

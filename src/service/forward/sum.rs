@@ -13,7 +13,7 @@ use crate::service::Error;
 use crate::service::describe::SEGMENTS_SHOWN;
 
 /// The parts are in the order of their partitions, with `None` where one lacks the filter.
-pub(super) fn add_up(
+pub(crate) fn add_up(
     parts: impl IntoIterator<Item = Option<proto::FilterInfo>>,
 ) -> Result<FilterInfo, Error> {
     let parts = parts.into_iter().map(|part| part.map(proto::FilterInfo::into_info).transpose());

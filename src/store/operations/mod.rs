@@ -3,6 +3,7 @@
 //! Here are create, update, clear and drop: the checks that come before their records. All block.
 
 pub(super) mod declare;
+pub(super) mod export_parts;
 pub(super) mod insert;
 mod remove;
 pub(super) mod transfer;

@@ -1,23 +1,15 @@
 //! Export, restore and merge. All of these block.
 
-use std::io::{self, Read};
+use std::io::Read;
 
-use bytes::Buf;
 use tracing::info;
 
-use crate::filter::format::{Format, Malformed};
-use crate::filter::{self, Filter, Header, Image, MergeOp, Origin, ReadError};
+use super::export_parts::{read_parts, verify_part};
+use crate::filter::{self, Filter, Image, MergeOp, Origin, ReadError};
 use crate::limits::MERGE_SOURCES_MAX;
+use crate::model::Partition;
 use crate::store::apply::NewBits;
 use crate::store::{Entry, Error, Store, check_name};
-
-/// A partitioned filter's export is this header, and then each partition's file after its length.
-const FORMAT: Format =
-    Format { name: "export", magic: *b"BGSHARES", version: 1, body_bytes_max: 4 };
-
-pub(crate) fn partitioned_export_header(partitions: u32) -> Vec<u8> {
-    FORMAT.seal(1, &partitions.to_le_bytes())
-}
 
 impl Store {
     /// A filter as it is now, to be written out while inserts go on.
@@ -81,42 +73,36 @@ impl Store {
         Ok(entry)
     }
 
-    /// Reads this partition's part of a partitioned export, or all of a plain one.
-    fn read_export(&self, mut file: impl Read) -> Result<Filter, Error> {
-        let mut magic = Vec::new();
-        Read::take(&mut file, FORMAT.magic.len() as u64)
-            .read_to_end(&mut magic)
-            .map_err(ReadError::from)?;
-        let mut file = Read::chain(magic.as_slice(), file);
-        if magic != FORMAT.magic {
-            return Ok(Filter::read_from(file, &self.budget, self.now())?);
-        }
-        let partitions = FORMAT.open(&mut file)?.as_slice().try_get_u32_le();
-        let partitions = partitions.map_err(|error| ReadError::from(Malformed::from(error)))?;
-        if partitions != self.partition.count {
-            return Err(Error::BadFile(format!(
-                "is from a cluster of {partitions} partitions, and can be restored only to one of as many"
-            )));
-        }
-        Ok(self.read_own_partition(&mut file)?)
+    /// Restores each part of an export as a filter of its own, and returns their names in the order
+    /// of the partitions.
+    pub(crate) fn restore_parts(&self, file: impl Read) -> Result<Vec<String>, Error> {
+        let mut names = Vec::new();
+        read_parts(file, |partition, part| {
+            let name = format!("export-{}", partition.unwrap_or(Partition::WHOLE).index);
+            let filter = Filter::read_from(part, &self.budget, self.now())?;
+            self.submit_restore(&name, filter, || Ok(None))?;
+            names.push(name);
+            Ok(())
+        })?;
+        Ok(names)
     }
 
-    /// Checks the other parts too, so that all partitions refuse a damaged file alike.
-    fn read_own_partition(&self, file: &mut impl Read) -> Result<Filter, ReadError> {
+    /// Reads this partition's part of a partitioned export, or all of a plain one.
+    fn read_export(&self, file: impl Read) -> Result<Filter, Error> {
         let mut own = None;
-        for index in 0..self.partition.count {
-            let mut length = [0; 8];
-            file.read_exact(&mut length)?;
-            let mut part = file.take(u64::from_le_bytes(length));
-            if index == self.partition.index {
-                own = Some(Filter::read_from(&mut part, &self.budget, self.now())?);
-            } else {
-                Header::read(&mut part)?.verify_rest(&mut part)?;
+        read_parts(file, |partition, part| match partition {
+            Some(Partition { count, .. }) if count != self.partition.count => {
+                Err(Error::BadFile(format!(
+                    "is from a cluster of {count} partitions, and can be restored only to one of as many"
+                )))
             }
-            Malformed::unless(part.limit() == 0, "a share's length is wrong")?;
-        }
-        let spare = io::copy(&mut file.take(1), &mut io::sink())?;
-        Malformed::unless(spare == 0, "it has bytes to spare")?;
-        own.ok_or(ReadError::Cut)
+            // The other parts are checked too, so that all partitions refuse a damaged file alike.
+            Some(other) if other != self.partition => Ok(verify_part(part)?),
+            _ => {
+                own = Some(Filter::read_from(part, &self.budget, self.now())?);
+                Ok(())
+            }
+        })?;
+        Ok(own.ok_or(ReadError::Cut)?)
     }
 }
