@@ -45,6 +45,8 @@ pub(crate) struct SourceCheck {
     has_met_a_key: bool,
     /// Each segment's keys, and when its generation ends.
     held: Vec<(u64, Millis)>,
+    /// Those of them that have been removed, which the source need not have.
+    removed: u64,
     pub(crate) rows: u64,
     pub(crate) expired: u64,
     /// Those of `rows` that were skipped for a removal, and those that undid one for want of a time.
@@ -115,9 +117,10 @@ impl SourceCheck {
         let is_held =
             |hash| live.is_some_and(|it| it.matches(&[hash])[0]) && !removals.may_hide(hash);
         sample.retain(|key| is_held(key.hash));
+        let removed = live.map_or(0, |live| live.live.get().removed_keys_with_bits());
         let sampled_in_lag = sample.extract_if(.., |key| key.arrival > settled).count();
         let sample = sample.into_iter().map(|key| (key, false)).collect();
-        Self { sample, sampled_in_lag, window, has_key_times, held, ..Self::default() }
+        Self { sample, sampled_in_lag, window, has_key_times, held, removed, ..Self::default() }
     }
 
     /// Takes note of source rows that are within the window.
@@ -177,7 +180,7 @@ impl SourceCheck {
             (0, _) if self.elsewhere > 0 && keys == 0 && recent == 0 => Ok(()),
             (0, 0) => Err(SuspectSource::Empty),
             (0, expired) => Err(SuspectSource::AllExpired(expired)),
-            (rows, _) if 2 * (rows + self.replayed) < keys && !is_complete => {
+            (rows, _) if 2 * (rows + self.replayed) + self.removed < keys && !is_complete => {
                 Err(SuspectSource::Small { rows, keys })
             }
             _ if tested >= TESTED_KEYS_MIN && 2 * missing > tested => {

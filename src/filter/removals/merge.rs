@@ -5,23 +5,15 @@
 
 use std::sync::Arc;
 
-use super::table::{Entry, Table};
+use super::table::Entry;
 use super::{ENTRY_BYTES, Removals};
 use crate::bloom::{KeyHash, MergeOp};
 use crate::filter::id::Id;
 use crate::filter::{Error, Filter, Live};
 
-fn marked(table: Option<&Table>) -> impl Iterator<Item = &Entry> {
-    table.into_iter().flat_map(Table::iter).filter(|entry| entry.is_marked())
-}
-
 impl Live {
-    fn removed(&self) -> impl Iterator<Item = &Entry> {
-        marked(self.removals.as_ref().map(|it| &it.keys))
-    }
-
     fn salts(&self) -> impl Iterator<Item = (Id, u64)> {
-        marked(self.removals.as_ref().map(|it| &it.scopes)).map(|it| (it.id(), it.mark))
+        self.removals.iter().flat_map(|it| it.scopes.iter_marked()).map(|it| (it.id(), it.mark))
     }
 
     fn hides(&self, key: Id) -> bool {
@@ -30,9 +22,7 @@ impl Live {
 
     /// Whether it has the bits of a key whose scope, and so whose salt, is not known.
     fn may_have_bits(&self, key: Id) -> bool {
-        let mut present = [self.removals.as_ref().is_some_and(|it| it.has_salts())];
-        self.mark_hashes(&[KeyHash(key.hash)], &mut present);
-        present[0]
+        self.removals.as_ref().is_some_and(|it| it.has_salts()) || self.matches(KeyHash(key.hash))
     }
 
     fn check_salts(&self, sources: &[Arc<Self>]) -> Result<(), Error> {
@@ -112,7 +102,7 @@ impl Filter {
         new.edit_removals(&mut new_writer, |removals| {
             removals.keys.put(live);
             for theirs in sources.iter().filter_map(|source| source.removals.as_deref()) {
-                let outlived = marked(Some(&theirs.scopes)).filter_map(|entry| {
+                let outlived = theirs.scopes.iter_marked().filter_map(|entry| {
                     let own =
                         removals.scopes.get(entry.id()).filter(|it| it.until < entry.until)?;
                     Some(Entry { until: entry.until, ..*own })

@@ -113,6 +113,18 @@ pub(super) fn salted(hash: KeyHash, salt: u64) -> KeyHash {
 }
 
 impl Live {
+    /// The entries of the keys that are removed now.
+    fn removed(&self) -> impl Iterator<Item = &Entry> {
+        self.removals.iter().flat_map(|removals| removals.keys.iter_marked())
+    }
+
+    /// Whether the bits match a hash as it is.
+    fn matches(&self, hash: KeyHash) -> bool {
+        let mut present = [false];
+        self.mark_hashes(&[hash], &mut present);
+        present[0]
+    }
+
     /// As [`Live::mark_present`], for items that may have salts. One that does not tell its scope
     /// answers "maybe".
     #[inline(never)]

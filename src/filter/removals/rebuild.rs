@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::expiry::to_until;
 use super::table::{Entry, Table};
 use super::{Removal, Removals, Screened, Target};
+use crate::bloom::KeyHash;
 use crate::filter::id::Id;
 use crate::filter::{Filter, Group, Live, Millis, Now, Run, millis};
 use crate::limits::CLOCK_SKEW_MAX;
@@ -30,6 +31,11 @@ fn is_new(old: &Table, entry: &Entry) -> bool {
 }
 
 impl Live {
+    /// How many removed keys still take room, as far as that can be told without their scopes.
+    pub(in crate::filter) fn removed_keys_with_bits(&self) -> u64 {
+        self.removed().filter(|entry| self.matches(KeyHash(entry.hash))).count() as u64
+    }
+
     /// The removals for a rebuild of this filter to start with.
     pub(in crate::filter) fn removals_to_inherit(
         &self,

@@ -109,6 +109,10 @@ impl Table {
         self.root.leaves().flatten()
     }
 
+    pub(super) fn iter_marked(&self) -> impl Iterator<Item = &Entry> {
+        self.iter().filter(|entry| entry.is_marked())
+    }
+
     /// Adds entries, each in the place of any with its id.
     pub(in crate::filter) fn put(&mut self, mut entries: Vec<Entry>) {
         entries.sort_unstable_by_key(Entry::id);
