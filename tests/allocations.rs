@@ -128,3 +128,20 @@ fn renewing_keys_that_have_spilled_allocates_no_more_than_that() {
         assert_eq!(count, 2, "at {rate}");
     }
 }
+
+/// The budget counts 40, which leaves room for the summary and for the allocator's rounding.
+#[test]
+fn a_removal_asks_the_allocator_for_under_34_bytes_and_costs_a_lookup_no_allocation() {
+    // The second count is just after the leaves of the tree have split.
+    for count in [5_000, 140_000] {
+        let filter = five_generations(Layout::Slots, 10_000, 0.01);
+        let (ids, mut answers) = (ids(count), Vec::with_capacity(count));
+        let asked = allocation_counter::measure(|| {
+            ids.chunks(1_000).for_each(|some| filter.remove(4, some, None, hour(4)).unwrap());
+            filter.forget(&[3], None, hour(4)).unwrap();
+        });
+        assert!(asked.bytes_current < 34 * count as i64, "{asked:?} for {count}");
+        let look_up = || (3..5).for_each(|scope| filter.contains_batch(scope, &ids, &mut answers));
+        assert_eq!(allocations(look_up), 0);
+    }
+}

@@ -7,6 +7,8 @@ mod histories;
 mod merges;
 mod races;
 mod rebuilds;
+mod removal_merges;
+mod removals;
 mod slots;
 mod specs;
 mod windows;
