@@ -74,6 +74,7 @@ fn valid(call: Call) -> impl Strategy<Value = Vec<u8>> {
         1 => field(Just(IDS), WireType::Varint, number()),
         2 => field(Just(IDS), delimited, vec(number(), 0..20).prop_map(|ids| ids.concat())),
         1 => field(Just(LAST), delimited, last),
+        1 => field(Just(PER_FILTER), WireType::Varint, number()),
         1 => unknown(),
     ];
     vec(fields, 0..16).prop_map(|fields| fields.concat())

@@ -269,7 +269,7 @@ mod tests {
 
     use super::*;
     use crate::bloom::KeyHash;
-    use crate::filter::{Group, Layout};
+    use crate::filter::{Group, Id, Layout, Removal, Run, Serial, Target};
     use crate::store::record::Insert;
 
     const STAMP: Stamp =
@@ -340,7 +340,26 @@ mod tests {
     }
 
     #[test]
-    fn a_record_is_of_version_2_only_if_it_has_a_spec_with_slots() {
+    fn the_records_of_removals_are_read_as_they_were_written() {
+        let (id, scope) = (FilterId(6), Id { hash: 18, check: 19 });
+        let runs = [None, Some(20)].map(|event_time| Run { scope, event_time, keys: 1 });
+        let keys =
+            Group { runs: runs.into(), ..Group::of_hashes(12, vec![KeyHash(13), KeyHash(21)]) };
+        let removal = |target| {
+            let serial = Serial { sender: 22, number: 23 };
+            Record::Remove(
+                id,
+                Removal { target, ids: vec![scope], time: 24, cut_off: 25, mark: 26, serial },
+            )
+        };
+        let insert = Record::Insert(Insert { id, scope_hash: 10, arrival: 11, keys });
+        let records = [insert, removal(Target::Keys), removal(Target::Scopes)];
+        let golden = include_str!("../../../tests/golden/v2/kafka-removal-records.hex");
+        assert_golden(records.map(Message::Change).into(), Stamp { reads: 2, ..STAMP }, golden);
+    }
+
+    #[test]
+    fn a_record_with_a_spec_is_of_version_2_only_if_that_has_slots() {
         let spec = Spec::new(8).with_retention(Duration::from_secs(60)).with_seed(9);
         let version = Version { id: FilterId(6), epoch: 7 };
         for (layout, expected) in [(Layout::Bloom, 1), (Layout::Slots, 2)] {

@@ -2,7 +2,9 @@
 
 mod clocks;
 mod older;
+mod removals;
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::ops::Deref;
@@ -23,6 +25,15 @@ use crate::store::tests::rebuilds::{forced, rows};
 use crate::store::tests::{exported, found, insert, wait_until};
 use crate::store::yield_to_lookups::PacedWriter;
 use crate::store::{Declaration, Stop};
+
+thread_local! {
+    static AFTER_BEGIN: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
+}
+
+/// Where an upload has begun, and its file has not been made yet.
+pub(super) fn after_begin() {
+    AFTER_BEGIN.take().into_iter().for_each(|action| action());
+}
 
 /// Room for one filter of [`large`], and not for two.
 const TIGHT_BYTES: u64 = 2 << 20;

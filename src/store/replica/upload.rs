@@ -92,6 +92,8 @@ impl Replica {
         send: impl FnOnce(Position) -> Result<(Install, SentBits), Error>,
     ) -> Result<(), Error> {
         let upload = self.log.send_observed(&Message::Begin { id }, None, at_begin).block()?;
+        #[cfg(test)]
+        super::tests::after_begin();
         let result = send(upload).and_then(|(install, sent)| {
             self.sent_bits.lock().insert(upload, sent);
             self.commit(&Message::Install(install)).map(drop)

@@ -9,6 +9,7 @@ mod layouts;
 mod many_filters;
 pub(super) mod rebuilds;
 mod records;
+pub(super) mod removals;
 mod simulated_disk;
 mod simulation;
 mod source_lag;
@@ -146,7 +147,7 @@ pub(super) fn wait_until(condition: impl Fn() -> bool) {
     }
 }
 
-fn block_on<T>(future: impl Future<Output = T>) -> T {
+pub(super) fn block_on<T>(future: impl Future<Output = T>) -> T {
     static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
     RUNTIME.block_on(future)
 }

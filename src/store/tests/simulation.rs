@@ -3,6 +3,7 @@
 //! `BLOOMGATE_SIMULATION_SEEDS` sets how many are run.
 
 mod clocks;
+mod removals;
 
 use std::collections::{BTreeMap, BTreeSet};
 

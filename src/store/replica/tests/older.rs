@@ -1,4 +1,4 @@
-//! Slots stay out of the log while a replica of release 0.1 reads it.
+//! Slots and removals stay out of the log while a replica of release 0.1 reads it.
 
 use rdkafka::ClientConfig;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
@@ -9,6 +9,7 @@ use crate::model::RebuildOptions;
 use crate::store::Loader;
 use crate::store::log::Log;
 use crate::store::replica::message::Stamp;
+use crate::store::tests::removals::{forget, remove};
 use crate::store::tests::{create_with, layout_of, windowed};
 
 const HOUR: Duration = Duration::from_secs(3_600);
@@ -114,6 +115,16 @@ fn no_restore_merge_or_rebuild_uploads_slots_beside_an_older_replica() {
     assert_eq!(["copy", "f"].map(|name| found(store, name, 0..20)), [10, 20]);
     store.rebuild("f", &forced(), declared, |loader| loader.load(&rows(0..5, None))).unwrap();
     assert_eq!((layout_of(store, "f"), found(store, "f", 0..20)), (Layout::Slots, 5));
+}
+
+#[test]
+fn a_removal_is_refused_beside_an_older_replica() {
+    let mixed = Mixed::new();
+    create_with(&mixed.store, "f", &windowed(100, Layout::Bloom), 0..10);
+    assert_refused(remove(mixed.beside_older(), "", 0..5), "not announced");
+    assert_refused(forget(mixed.beside_older(), "u"), "not announced");
+    remove(mixed.alone(), "", 0..5).unwrap();
+    assert_eq!(found(&mixed.store, "f", 0..10), 5);
 }
 
 #[test]
