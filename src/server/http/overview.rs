@@ -10,7 +10,7 @@ use super::problem::{Problem, Trouble};
 use crate::filter::{MeasuredRate, Spec, Stats};
 use crate::io::show::{counted, percent};
 use crate::limits::OVERVIEW_LINES_MAX;
-use crate::model::RebuildStatus;
+use crate::model::{Erasure, RebuildStatus};
 use crate::store::{Entry, FalseAbsentReports, NamedFilter, Store};
 
 // The thresholds of the alerts in rules.yml.
@@ -31,6 +31,7 @@ pub(super) struct Row {
     pub(super) next_rotation: Option<SystemTime>,
     pub(super) counts: Counts,
     pub(super) rebuild: RebuildStatus,
+    pub(super) erasure: Option<Erasure>,
     /// The worst first.
     pub(super) problems: Vec<Problem>,
 }
@@ -41,6 +42,7 @@ pub(super) struct Counts {
     pub(super) maybes: u64,
     pub(super) inserted: u64,
     pub(super) skipped: u64,
+    pub(super) skipped_removed: u64,
     pub(super) true_absents: u64,
     pub(super) false_maybes: u64,
     pub(super) false_absents: u64,
@@ -87,6 +89,7 @@ impl Row {
             next_rotation: answering.and_then(|named| named.filter.next_rotation(store.now())),
             counts: named.map(Counts::of).unwrap_or_default(),
             rebuild: store.rebuild_status(&name, entry),
+            erasure: answering.and_then(|named| store.erasure(&named.filter)),
             problems: Vec::new(),
             name,
         };
@@ -198,6 +201,7 @@ impl Counts {
             maybes: traffic.maybes.load(Relaxed),
             inserted: traffic.inserted.load(Relaxed),
             skipped: traffic.skipped_expired.load(Relaxed),
+            skipped_removed: traffic.skipped_removed.load(Relaxed),
             true_absents: traffic.true_absents.load(Relaxed),
             false_maybes: traffic.false_maybes.load(Relaxed),
             false_absents: traffic.false_absents.load(Relaxed),

@@ -11,7 +11,7 @@ use super::series::{Series, record_state};
 use super::{Monitor, Observed, unix_seconds};
 use crate::filter::Stats;
 use crate::limits::METRICS_FILTERS_MAX;
-use crate::model::{RebuildRun, RebuildStatus};
+use crate::model::{Erasure, RebuildRun, RebuildStatus};
 use crate::server::grpc::{Calls, Outcomes};
 use crate::service::Service;
 use crate::store::Store;
@@ -102,6 +102,7 @@ fn record_filters(store: &Store, monitor: &Monitor) {
         if let Some(stats) = &row.stats {
             record_stats(&series, stats);
         }
+        record_removals(&series, row);
         record_rebuilds(&series, &row.rebuild);
     }
 }
@@ -151,6 +152,24 @@ fn record_stats(series: &Series, stats: &Stats) {
     series.gauge("bloomgate_filter_estimated_keys", stats.estimated_keys as f64, "Keys held.");
     series.gauge("bloomgate_filter_provisioned_keys", stats.provisioned_keys as f64, "Keys that it can hold without growing.");
     series.gauge("bloomgate_filter_estimated_false_positive_ratio", stats.estimated_false_positive_rate, "The rate that follows from the fill.");
+}
+
+/// A filter that has no trace of a removal has none of these.
+#[rustfmt::skip]
+fn record_removals(series: &Series, Row { stats, counts, erasure, .. }: &Row) {
+    let has_trace = |stats: &&Stats| stats.removal_bytes > 0 || counts.skipped_removed > 0 || erasure.is_some();
+    if let Some(stats) = stats.as_deref().filter(has_trace) {
+        series.gauge("bloomgate_filter_removed_keys", stats.removed_keys as f64, "Keys that are remembered as removed.");
+        series.gauge("bloomgate_filter_forgotten_scopes", stats.forgotten_scopes as f64, "Scopes that are remembered as forgotten.");
+        series.gauge("bloomgate_filter_removal_bytes", stats.removal_bytes as f64, "What removals count for in the memory budget.");
+        series.counter("bloomgate_filter_keys_skipped_removed_total", counts.skipped_removed, "Keys not inserted because of a removal's cut-off.");
+    }
+    if let Some(erasure) = *erasure {
+        series.gauge("bloomgate_filter_erasure_blocked", (!matches!(erasure, Erasure::By(_))).into(), "Whether forgotten bits wait for a rebuild, or for snapshots to be turned on.");
+    }
+    if let Some(Erasure::By(time)) = *erasure {
+        series.gauge("bloomgate_filter_erasure_timestamp_seconds", unix_seconds(time), "When the bits of all forgotten scopes are gone.");
+    }
 }
 
 #[rustfmt::skip]

@@ -11,7 +11,7 @@ use super::{Observed, unix_seconds};
 use crate::bloom::Kernel;
 use crate::filter::{MeasuredRate, SegmentStats, Spec, Stats, millis, unix_millis};
 use crate::limits::{STATUS_COLUMNS_MAX, STATUS_FILTERS_MAX, STATUS_PROBLEMS_MAX};
-use crate::model::{RebuildRun, RebuildStatus};
+use crate::model::{Erasure, RebuildRun, RebuildStatus};
 use crate::server::grpc::{BOUNDS_MICROS, Outcomes};
 
 /// Just under the page's interval, so that a lone viewer gets new figures each time.
@@ -161,6 +161,11 @@ fn filter(row: &Row) -> Value {
         "maybes": counts.maybes,
         "inserted": counts.inserted,
         "rebuild": rebuild(&row.rebuild),
+        "erasure": row.erasure.map(|erasure| match erasure {
+            Erasure::By(time) => json!({ "by": unix_seconds(time) }),
+            Erasure::NeedsSnapshots => json!({ "needs": "snapshots" }),
+            Erasure::NeedsRebuild => json!({ "needs": "a rebuild" }),
+        }),
     })
 }
 
@@ -191,6 +196,8 @@ fn stats(stats: &Stats, next_rotation: Option<SystemTime>, span: Option<Duration
     json!({
         "keys": stats.estimated_keys,
         "provisioned_keys": stats.provisioned_keys,
+        "removed_keys": stats.removed_keys,
+        "forgotten_scopes": stats.forgotten_scopes,
         "estimated": stats.estimated_false_positive_rate,
         "next_rotation": next_rotation.map(unix_seconds),
         "column_span": span.map(|span| span.as_secs_f64()),

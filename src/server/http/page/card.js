@@ -139,7 +139,7 @@ function keysPerSecond(traffic) {
   return [counter("Checked/s", "checked"), facts([["“Maybe”", percent(maybes / checked)]]), counter("Inserted/s", "inserted")];
 }
 
-function schedule({ stats, rebuild: { running, last_success: last, failed_at: failedAt, failures, next } }, now) {
+function schedule({ stats, erasure, rebuild: { running, last_success: last, failed_at: failedAt, failures, next } }, now) {
   return facts([
     stats && ["Next rotation", stats.next_rotation ? when(Math.max(stats.next_rotation, now), now) : "never"],
     running
@@ -148,5 +148,8 @@ function schedule({ stats, rebuild: { running, last_success: last, failed_at: fa
     (last || failures > 0) && ["Last good rebuild", last ? ago(last.began + last.seconds, now) : "never"],
     failedAt && ["Last failed rebuild", ago(failedAt, now)],
     failures > 0 && ["Failed rebuilds", exact(failures)],
+    stats?.removed_keys > 0 && ["Removed keys", exact(stats.removed_keys)],
+    stats?.forgotten_scopes > 0 && ["Forgotten scopes", exact(stats.forgotten_scopes)],
+    erasure && ["Forgotten data", erasure.needs ? `needs ${erasure.needs}` : `gone ${when(erasure.by, now)}`],
   ]);
 }
