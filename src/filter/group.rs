@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::id::{Hashers, Id};
 use super::window::{Millis, resolve_event_time};
 use super::{Error, Filter, Now};
@@ -17,10 +19,13 @@ pub(crate) struct Group {
     /// Without any salt, which is mixed in when the group is inserted.
     pub(crate) hashes: Vec<KeyHash>,
     /// What removals need to know of those keys, in their order. Empty if that is not known.
-    pub(crate) runs: Vec<Run>,
+    pub(crate) runs: Runs,
     /// The [`Id::check`] of each key. Empty unless the filter had removals when they were hashed.
     pub(crate) checks: Vec<u32>,
 }
+
+/// A batch has one run, which then needs no allocation.
+pub(crate) type Runs = SmallVec<[Run; 1]>;
 
 /// Neighbouring keys of a group that have one scope and one time.
 #[derive(Clone, Copy, Debug, PartialEq)]

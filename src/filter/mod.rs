@@ -87,7 +87,7 @@ pub use stats::{SegmentStats, Stats};
 pub use window::Now;
 
 pub(crate) use file::{Header, Image, Origin};
-pub(crate) use group::{Group, Grouped, Run};
+pub(crate) use group::{Group, Grouped, Run, Runs};
 pub(crate) use history::LastRebuild;
 pub(crate) use id::Id;
 pub(crate) use insert::Progress;

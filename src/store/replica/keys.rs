@@ -8,7 +8,7 @@ use super::Replica;
 use super::log::Observer;
 use super::message::Message;
 use crate::filter::format::REMOVALS_VERSION;
-use crate::filter::{Filter, Removal, Run, Serial};
+use crate::filter::{Filter, Removal, Runs, Serial};
 use crate::store::log::{Commit, Log};
 use crate::store::outcome::Outcome;
 use crate::store::record::{Insert, Position, Record};
@@ -28,7 +28,7 @@ impl SentInsert {
     pub(in crate::store) fn send(
         replica: &Arc<Replica>,
         insert: Insert,
-        held_back: Option<Vec<Run>>,
+        held_back: Option<Runs>,
         is_exclusive: bool,
         permit: Option<OwnedSemaphorePermit>,
     ) -> Self {

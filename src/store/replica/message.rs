@@ -344,7 +344,7 @@ mod tests {
         let (id, scope) = (FilterId(6), Id { hash: 18, check: 19 });
         let runs = [None, Some(20)].map(|event_time| Run { scope, event_time, keys: 1 });
         let keys =
-            Group { runs: runs.into(), ..Group::of_hashes(12, vec![KeyHash(13), KeyHash(21)]) };
+            Group { runs: runs[..].into(), ..Group::of_hashes(12, vec![KeyHash(13), KeyHash(21)]) };
         let removal = |target| {
             let serial = Serial { sender: 22, number: 23 };
             Record::Remove(
