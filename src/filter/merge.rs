@@ -38,6 +38,26 @@ impl Filter {
         sources: &[&Self],
         now: Now,
     ) -> Result<Replacement<'_>, Error> {
+        self.prepare_merge_of(op, sources, true, now)
+    }
+
+    /// Prepares a union with an earlier state of this same filter. This filter's removals are the
+    /// later ones, so they hold for the keys of both.
+    pub(crate) fn prepare_union_with_past(
+        &self,
+        past: &Self,
+        now: Now,
+    ) -> Result<Replacement<'_>, Error> {
+        self.prepare_merge_of(MergeOp::Union, &[past], false, now)
+    }
+
+    fn prepare_merge_of(
+        &self,
+        op: MergeOp,
+        sources: &[&Self],
+        merges_removals: bool,
+        now: Now,
+    ) -> Result<Replacement<'_>, Error> {
         if sources.is_empty() {
             return Err(Error::invalid("sources", "is empty; it must name at least one filter"));
         }
@@ -60,7 +80,8 @@ impl Filter {
             if op == MergeOp::Intersection {
                 check_single_parts(&Parts::of(old), &lists(sources))?;
             }
-            new.removals = old.removals_to_merge(&lists(sources))?;
+            new.removals =
+                old.removals_to_merge(&lists(if merges_removals { sources } else { &[] }))?;
             for Entry { generation, segment } in &old.entries {
                 let successor = Segment::allocate(segment.sizing, &old.plan, &old.reservation)?;
                 // Counted now, or inserts would be granted the room that the old keys will need.
@@ -89,7 +110,9 @@ impl Filter {
         // The sources are read only now that inserts go to the result too. A key that was put in a
         // source and then in this filter is therefore in the source as read, or in the result.
         let (new, sources) = (replacement.filter(), lists(sources));
-        self.settle_removals(new, op, &sources)?;
+        if merges_removals {
+            self.settle_removals(new, op, &sources)?;
+        }
         match op {
             MergeOp::Union => new.unite(&pairs, &sources, now)?,
             MergeOp::Intersection => {

@@ -42,10 +42,11 @@ impl Filter {
     /// requests.
     pub fn maintain(&self, now: Now) {
         self.maintain_with(now, &|| {});
+        self.expire_removals(now);
     }
 
-    /// The same, calling `pause` often during a sweep. Returns when it is next due by the wall clock,
-    /// as far as that can be foreseen.
+    /// The same, but it leaves removals alone, and calls `pause` often during a sweep. Returns when
+    /// it is next due by the wall clock, as far as that can be foreseen.
     pub(crate) fn maintain_with(&self, now: Now, pause: &dyn Fn()) -> Option<Millis> {
         // Whoever holds the lock may be allocating for seconds; the next call will do.
         let Some(mut writer) = self.writer.try_lock() else {
@@ -71,7 +72,6 @@ impl Filter {
             self.writer.lock().spare = spare.ok().map(Box::new);
         }
         self.sweep(pause);
-        self.expire_removals(now);
         if awaits_readers || self.awaits_sweep() {
             return Some(now.wall);
         }

@@ -360,6 +360,12 @@ impl Store {
         }
     }
 
+    /// Whether keys that a start has expired may yet come back. They would need their salts, and
+    /// the entries that hide those which were removed.
+    pub(super) fn may_bring_keys_back(&self) -> bool {
+        self.local().is_some_and(LocalBackend::has_keys_set_aside)
+    }
+
     pub(super) fn note_expired_keys(&self, filter: &Filter) {
         if let Some(local) = self.local().filter(|_| filter.has_expired_keys()) {
             local.has_expired_keys.store(true, Relaxed);

@@ -27,11 +27,15 @@ impl Store {
         self.log_clock_jump();
         self.free_dropped();
         self.yield_to_lookups.observe();
+        let keeps_removals = self.may_bring_keys_back();
         for name in self.next_round() {
             // One at a time, so that a drop does not wait for the whole round.
             let Ok(named) = self.catalog.writable(&name) else { continue };
             let now = self.now();
             let due = named.filter.maintain_with(now, &|| self.yield_to_lookups.give_way());
+            if !keeps_removals {
+                named.filter.expire_removals(now);
+            }
             self.note_expired_keys(&named.filter);
             if let Some(due) = due.filter(|&due| due - now.wall <= HORIZON) {
                 self.upkeep.lock().due.insert((due, name));

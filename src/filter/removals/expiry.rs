@@ -57,8 +57,8 @@ impl Live {
 }
 
 impl Filter {
-    /// Drops the entries that no key needs. Generations must just have been expired at `now`.
-    pub(in crate::filter) fn expire_removals(&self, now: Now) {
+    /// Drops the entries that no key needs.
+    pub(crate) fn expire_removals(&self, now: Now) {
         let Some(window) = self.live.read(|live| live.removals.as_ref().and(live.plan.window()))
         else {
             return;
@@ -72,11 +72,13 @@ impl Filter {
             live.plan.window() == Some(window)
                 && tables.filter_map(|it| it.earliest_until()).any(has_passed)
         };
-        if !self.live.read(is_due) || self.awaits_sweep() {
+        // Whoever holds the lock may be allocating for seconds; the next call will do.
+        let Some(mut writer) = self.live.read(is_due).then(|| self.writer.try_lock()).flatten()
+        else {
             return;
-        }
-        let mut writer = self.writer.lock();
-        if self.live.read(is_due) {
+        };
+        self.expire(&mut writer, now);
+        if self.live.read(is_due) && !self.awaits_sweep() {
             self.edit_removals(&mut writer, |Removals { keys, scopes, .. }| {
                 for table in [keys, scopes] {
                     table.rewrite(|entry| Some(*entry).filter(|it| !has_passed(it.until)));

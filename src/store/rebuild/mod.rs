@@ -171,7 +171,7 @@ impl Store {
         // Maintenance frees the old bits that the previous rebuild has left.
         let mut keys = 0;
         if let Some(live) = entry.filter() {
-            live.maintain(now);
+            live.maintain_with(now, &|| {});
             keys = live.keys_in_window(now);
         }
         self.free_dropped();

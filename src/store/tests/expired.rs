@@ -1,5 +1,6 @@
 //! A start whose clock is ahead, and the keys that come back once it is corrected.
 
+use super::removals::{forget, keys_of, remove, see};
 use super::*;
 
 /// `f` and `g` keep keys for four hours. Each has 0..10 in its snapshot, and 10..20 in the log.
@@ -51,6 +52,37 @@ fn the_keys_come_back_without_a_restart_but_not_into_a_filter_that_was_emptied()
     store.checkpoint_if_due();
     assert_eq!((found(&store, "f", 0..50), found(&store, "g", 0..50)), (20, 0));
     assert!(doubt(&store).is_none() && !is_set_aside(&disk));
+}
+
+#[test]
+fn the_keys_come_back_under_their_salts_but_for_those_removed_before_or_meanwhile() {
+    let disk = stopped_disk();
+    let store = open(&disk);
+    ["u", "v"].into_iter().for_each(|scope| drop(see(&store, scope, 0..5)));
+    forget(&store, "u").unwrap();
+    see(&store, "u", 5..7);
+    remove(&store, "", 0..5).unwrap();
+    drop(store);
+
+    let wrong = open_later(&disk, 48);
+    wrong.maintain();
+    see(&wrong, "u", 7..9);
+    forget(&wrong, "v").unwrap();
+    remove(&wrong, "", 5..18).unwrap();
+    wrong.checkpoint().unwrap();
+    drop(wrong);
+    let corrected = open(&disk);
+    assert_eq!(
+        ["", "u", "v"].map(|it| keys_of(&corrected, it)),
+        [vec![18, 19], vec![5, 6, 7, 8], vec![]]
+    );
+    drop(corrected);
+
+    // After a real stop, the entries go once the files that were set aside have.
+    drop(open_later(&disk, 100));
+    let store = open_later(&disk, 106);
+    store.maintain();
+    assert_eq!(store.catalog.get("f").unwrap().filter.stats(store.now()).removal_bytes, 0);
 }
 
 #[test]

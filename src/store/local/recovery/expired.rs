@@ -12,7 +12,7 @@ use tracing::{info, warn};
 
 use super::log_scan::LogScan;
 use super::{Recovered, load, plans, replay_inserts};
-use crate::filter::{self, MILLIS_MAX, MemoryBudget, MergeOp, Millis, Now, show_duration};
+use crate::filter::{self, MILLIS_MAX, MemoryBudget, Millis, Now, show_duration};
 use crate::store::apply::NewBits;
 use crate::store::local::LocalBackend;
 use crate::store::local::folder::{
@@ -30,7 +30,7 @@ const RETRY_EVERY: Duration = Duration::from_secs(60);
 /// What a store remembers between two reviews of `expired/`.
 #[derive(Default)]
 pub(in crate::store) struct Review {
-    /// Whether this start has made a folder there.
+    /// Whether there is a folder there. Before the first review, whether this start has made one.
     pub(super) has_set_aside: bool,
     /// The wall clock at the last review, or before the first, when the data folder was last written.
     clock_reached: Millis,
@@ -218,6 +218,7 @@ impl Store {
                 None => aside.remove(data)?,
             }
         }
+        review.has_set_aside = !all(data)?.is_empty();
         if is_done {
             (review.clock_reached, review.retry_at) = (now.wall, None);
         }
@@ -290,7 +291,7 @@ impl Store {
             let named = self.catalog.writable(name)?;
             if named.id == plan.version.id {
                 self.stop_rebuild(name, Stop::Updated);
-                let union = named.filter.prepare_merge(MergeOp::Union, &[&old], self.now())?;
+                let union = named.filter.prepare_union_with_past(&old, self.now())?;
                 self.install(name, named.version().next(), NewBits::Beside(&named, union))?;
                 info!(filter = name, "the clock has been set back, so expired keys have come back");
             }
@@ -308,6 +309,11 @@ impl LocalBackend {
     /// Whether a checkpoint would remove the only copy of keys that the start has expired.
     pub(in crate::store) fn holds_expired_keys(&self) -> bool {
         self.expired.lock().unkept.is_some()
+    }
+
+    /// It does not wait for a review under way, and says "yes" meanwhile.
+    pub(in crate::store) fn has_keys_set_aside(&self) -> bool {
+        self.expired.try_lock().is_none_or(|review| review.has_set_aside)
     }
 
     /// Keeps a filter that is being emptied from getting its old keys back. The caller holds the
