@@ -47,7 +47,9 @@ impl Filter {
     ) -> Result<Replacement<'_>, Error> {
         debug_assert_eq!(new.spec().seed, self.spec().seed);
         let make = |old: &Live| {
-            new.edit(|live| live.removals = old.removals_to_inherit(drops_removals, now));
+            new.edit(|live| {
+                live.removals = old.removals_to_inherit(&live.plan, drops_removals, now)
+            });
             Ok(new)
         };
         self.begin(now, make, |_, _, _| Ok(()))

@@ -95,7 +95,8 @@ impl Removals {
                 let was_removed = forgotten.is_some() || own.is_some_and(Entry::is_marked);
                 screened.revived += u64::from(time.is_none() && was_removed);
                 kept.hashes.push(hash);
-                // Without its time, the cut-off of another key with its hash cannot skip it later.
+                // A record has no checks, so applying it would take this key for another with its
+                // hash, and skip it by that one's cut-off. A key without a time is never skipped.
                 let time = time.filter(|_| !entries.iter().any(|other| cuts_off(other, time)));
                 scope.into_iter().for_each(|scope| kept.extend_runs(scope, time));
             }

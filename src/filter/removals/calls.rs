@@ -40,7 +40,7 @@ impl Removal {
         let asked = asked.map(unix_millis);
         match resolve_event_time(asked, now) {
             Err(Error::Invalid { problem, .. }) => Err(Error::invalid("cut_off", problem)),
-            _ => Ok(asked.map_or(now.wall, |asked| asked.min(now.wall))),
+            _ => Ok(asked.map_or(now.wall, |asked| asked.min(now.latest()))),
         }
     }
 }
@@ -61,7 +61,7 @@ impl Removals {
         true
     }
 
-    fn apply(&mut self, removal: &Removal, until: u32) {
+    pub(super) fn apply(&mut self, removal: &Removal, until: u32) {
         let &Removal { target, ref ids, time, cut_off, mark, serial } = removal;
         if !self.note_serial(serial) {
             return;

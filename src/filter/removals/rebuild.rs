@@ -1,7 +1,6 @@
 //! Removals through a rebuild. The new filter starts with the old one's entries, and gets every
 //! later call too. What is left is to keep the log and the source from undoing them.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::expiry::to_until;
@@ -9,7 +8,7 @@ use super::table::{Entry, Table};
 use super::{Removal, Removals, Screened, Target};
 use crate::bloom::KeyHash;
 use crate::filter::id::Id;
-use crate::filter::{Filter, Group, Live, Millis, Now, Run, millis};
+use crate::filter::{Filter, Group, Live, Millis, Now, Plan, Run, millis};
 use crate::limits::CLOCK_SKEW_MAX;
 
 /// The removals that a filter had when its rebuild began.
@@ -19,11 +18,17 @@ pub(crate) struct Inherited {
     drops: bool,
     /// For cut-offs, the date of source rows that have no time. `None` is after all old cut-offs.
     undated: Option<Millis>,
-    /// By salt, the place in the replayed log of the call that brought it.
-    forgets: HashMap<u64, u64>,
+    /// The calls in the part of the log that is replayed, with each one's position as its mark.
+    /// Their own entries may have been dropped since, or lost with a damaged filter.
+    logged: Removals,
+    /// The position of the last of those that has forgotten a scope which will have no salt.
+    last_unsalted: u64,
     /// Keys have been replayed that may be of a forgotten scope.
     has_old_bits: bool,
 }
+
+/// A logged insert may have keys of a forgotten scope that nothing would hide, and does not tell.
+pub(crate) struct UnknownScopes;
 
 /// Whether a call since the rebuild began has made this entry.
 fn is_new(old: &Table, entry: &Entry) -> bool {
@@ -39,18 +44,19 @@ impl Live {
     /// The removals for a rebuild of this filter to start with.
     pub(in crate::filter) fn removals_to_inherit(
         &self,
+        new: &Plan,
         drops: bool,
         now: Now,
     ) -> Option<Arc<Removals>> {
         let mut removals = Removals::clone(self.removals.as_ref()?);
-        if self.plan.window().is_none() {
-            // The new filter may have a window, and no key so far is later than this.
+        if self.plan.window().is_none() && new.window().is_some() {
+            // Entries can now expire, and no key so far is later than this.
             removals.set_untils(|_| to_until(now.latest() + millis(CLOCK_SKEW_MAX)));
         }
         if drops {
             removals.scopes.rewrite(|entry| Some(Entry { mark: 0, ..*entry }));
         }
-        // A forget during the rebuild undoes this.
+        // Any forget from here on sets this back to `None`, which is how `finish` learns of it.
         removals.last_forget.iter_mut().for_each(|last| last.rebuilt = Some(now.wall));
         Some(Arc::new(removals))
     }
@@ -60,48 +66,60 @@ impl Inherited {
     /// No removal may have been applied to `old` since the rebuild began.
     pub(crate) fn new(old: Option<&Filter>, drops: bool, undated: Option<Millis>) -> Self {
         let old = old.and_then(Filter::removals).unwrap_or_default();
-        Self { old, drops, undated, forgets: HashMap::new(), has_old_bits: false }
-    }
-
-    /// Whether the replay must first be told of the forgets in its part of the log.
-    pub(crate) fn needs_forgets(&self) -> bool {
-        self.old.has_salts()
-    }
-
-    pub(crate) fn note_logged(&mut self, removal: &Removal, position: u64) {
-        if removal.target == Target::Scopes {
-            self.forgets.entry(removal.mark).or_insert(position);
+        Self {
+            old,
+            drops,
+            undated,
+            logged: Removals::default(),
+            last_unsalted: 0,
+            has_old_bits: false,
         }
     }
 
+    /// Every call in the replayed part of the log must be noted before any insert is screened.
+    pub(crate) fn note_logged(&mut self, removal: Removal, position: u64) {
+        let is_unsalted = |&scope: &Id| self.drops || self.old.salt(scope) == 0;
+        if removal.target == Target::Scopes && removal.ids.iter().any(is_unsalted) {
+            self.last_unsalted = position;
+        }
+        self.logged.apply(&Removal { mark: position, cut_off: 0, ..removal }, 0);
+    }
+
     /// Takes out of a logged insert the keys that a later call has hidden. `scope` is its items'
-    /// seed, for a record that has no runs. Returns `false` if the insert may have keys of a
-    /// forgotten scope which would answer again.
+    /// seed, for a record that has no runs.
     pub(crate) fn screen_logged(
         &mut self,
         new: &Filter,
         group: &mut Group,
         scope: u64,
         position: u64,
-    ) -> bool {
-        // Such a record is from before the first removal.
-        let is_early = group.runs.is_empty();
-        if is_early && scope == new.hasher.seed {
+        now: Now,
+    ) -> Result<(), UnknownScopes> {
+        if new.live.read(|live| live.generation(group.time, now).is_none()) {
+            return Ok(());
+        }
+        // A record without runs is from before the filter's first removal.
+        let lacks_runs = group.runs.is_empty();
+        if lacks_runs && scope == new.hasher.seed {
             self.has_old_bits = true;
-        } else if is_early {
+            if position < self.last_unsalted {
+                return Err(UnknownScopes);
+            }
+        } else if lacks_runs {
             let keys = group.hashes.len() as u32;
             group.runs.push(Run { scope: Id::unchecked(scope), event_time: None, keys });
         }
-        let is_forgotten_since = |entry: &Entry, _| {
-            let salt = self.old.salt(entry.id());
-            is_early
-                || is_new(&self.old.scopes, entry)
-                || self.forgets.get(&salt).is_some_and(|&at| at > position)
-        };
+        if self.logged.bytes() > 0 {
+            let is_later = |entry: &Entry, _| entry.mark > position;
+            self.logged.screen(group, is_later, is_later);
+        }
+        // The log was read for its calls before those that have come since.
         if let Some(removals) = new.removals() {
+            let is_forgotten_since =
+                |entry: &Entry, _| lacks_runs || is_new(&self.old.scopes, entry);
             removals.screen(group, |key, _| key.is_marked(), is_forgotten_since);
         }
-        !(self.has_old_bits && self.drops && self.old.has_salts())
+        Ok(())
     }
 
     /// Takes out of a source's rows those that are not after a cut-off.

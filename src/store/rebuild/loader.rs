@@ -16,8 +16,8 @@ use crate::store::record::{Insert, Record};
 use crate::store::{Error, ROWS_PER_TURN, Store};
 
 const UNKNOWN_SCOPES: &str = "the log of that time has rows from before the first removal, and does \
-    not tell their scopes. Dropping the removals would bring forgotten ones back: keep the removals, \
-    or wait until those rows are older than the lag";
+    not tell their scopes. With the removals dropped, they would bring forgotten scopes back: use a \
+    shorter lag, or wait until those rows are older than the lag";
 
 /// Puts a source's rows into a rebuild's new bits.
 pub(crate) struct Loader<'a> {
@@ -110,12 +110,13 @@ impl Loader<'_> {
             name: run.name.clone(),
             problem: format!("the source lag is {lag}, but {problem}"),
         };
-        // Whether a forget comes after an insert is known only once the log has been read to its end.
+        // Whether a removal comes after an insert is known only once the log has been read to its end.
+        // A damaged filter may have had removals too.
         let mut replayed = Ok(());
-        if inherited.needs_forgets() {
+        if new.has_removals() || order.is_none() {
             let note = |record, position| {
                 if let Record::Remove(_, removal) = record {
-                    inherited.note_logged(&removal, position);
+                    inherited.note_logged(removal, position);
                 }
                 Ok(())
             };
@@ -127,7 +128,9 @@ impl Loader<'_> {
             };
             let (now, order) = (store.now(), order.map(RwLock::blocking_read));
             keys.time = keys.time.max((keys.time + jumped).min(now.wall));
-            if !inherited.screen_logged(new, &mut keys, scope_hash, position) {
+            let screened = inherited.screen_logged(new, &mut keys, scope_hash, position, now);
+            // A damaged filter is mended all the same, since it answers nothing until then.
+            if screened.is_err() && order.is_some() {
                 return Err(refusal(UNKNOWN_SCOPES));
             }
             new.insert_group(&keys, 0, now)?;

@@ -200,6 +200,7 @@ impl Store {
             // The times of this filter's inserts were lost with its bits. Assume that they span all
             // time, so that the log is replayed for the whole of the source's lag.
             [0, now.latest()].into_iter().for_each(|time| new.history.note_arrival(time));
+            warn!(filter = name, "any removals were lost with the filter's bits: repeat them");
             return Ok(NewBits::Repair(Box::new(new)));
         };
         let replacement = named.filter.begin_rebuild(new, options.drop_removals, now)?;

@@ -149,6 +149,31 @@ fn a_replayed_import_brings_back_nothing_but_what_came_after_the_calls() {
 }
 
 #[test]
+fn a_replay_obeys_the_calls_in_the_log_when_their_entries_have_been_dropped_or_lost() {
+    for is_damaged in [false, true] {
+        let disk = SimulatedDisk::new();
+        let keeping = || DiskOptions { log_retention: HOUR, ..Default::default() };
+        let mut store = try_open(&disk, keeping()).unwrap();
+        store.create("f", &strict(1000)).unwrap();
+        ["u", "v"].into_iter().for_each(|scope| drop(see(&store, scope, 0..5)));
+        remove(&store, "v", 2..9).unwrap();
+        block_on(store.insert_rows("f", rows_of("u", 5..10, None))).unwrap();
+        forget(&store, "u").unwrap();
+        ["u", "v"].into_iter().for_each(|scope| drop(see(&store, scope, 3..4)));
+        if is_damaged {
+            let mut files = disk.files();
+            files.retain(|path, _| !path.starts_with("snapshots/"));
+            store = try_open(&SimulatedDisk::holding(&files), keeping()).unwrap();
+            assert!(store.catalog.get("f").is_err());
+        } else {
+            rebuild_from(&store, &RebuildOptions { drop_removals: true, ..forced() }, &[]).unwrap();
+        }
+        rebuild_from(&store, &RebuildOptions { force: true, ..lagging(HOUR / 2) }, &[]).unwrap();
+        assert_eq!(["u", "v"].map(|scope| keys_of(&store, scope)), [vec![3], vec![0, 1, 3]]);
+    }
+}
+
+#[test]
 fn calls_made_while_a_rebuild_runs_hold_against_its_rows_and_outlast_the_dropping_of_older_ones() {
     for (drop_removals, time) in [(false, None), (true, None), (true, an_hour_ago())] {
         let (disk, store) = holding("f", &strict(1000), 0..0);
