@@ -209,7 +209,7 @@ impl Store {
         let named = self.catalog.writable(name)?;
         let removal = plan(&named.filter)?;
         let _alone = named.order.blocking_write();
-        for record in Record::of_removal(named.id, &removal) {
+        for record in Record::of_removal(named.version(), &removal) {
             self.log_ahead(&record)?;
             record.apply_to(&named.filter, self.now())?;
             named.snapshot.mark_changed();

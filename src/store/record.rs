@@ -51,8 +51,9 @@ impl Version {
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Record {
     Insert(Insert),
-    /// Removes keys or forgets scopes.
-    Remove(FilterId, Removal),
+    /// Removes keys or forgets scopes. In a shared log it holds only at this version, since a clear
+    /// also drops the serials by which a second copy of it would be known.
+    Remove(Version, Removal),
     /// The name now stands for the snapshot of `version` at `snapshot`, plus the inserts from there
     /// on. A create or a restore brings a new id, and a merge the next epoch of the old one.
     Install {
@@ -134,8 +135,8 @@ impl Record {
     }
 
     /// A removal as one or more records, each small enough for any log.
-    pub(super) fn of_removal(id: FilterId, removal: &Removal) -> impl Iterator<Item = Self> {
-        let part = move |ids: &[Id]| Self::Remove(id, Removal { ids: ids.into(), ..*removal });
+    pub(super) fn of_removal(version: Version, removal: &Removal) -> impl Iterator<Item = Self> {
+        let part = move |ids: &[Id]| Self::Remove(version, Removal { ids: ids.into(), ..*removal });
         removal.ids.chunks(RECORD_ROWS_MAX).map(part)
     }
 
@@ -151,7 +152,7 @@ impl Record {
     /// The filter of an insert or a removal.
     pub(super) fn changes_keys_of(&self) -> Option<FilterId> {
         match self {
-            Self::Insert(Insert { id, .. }) | Self::Remove(id, _) => Some(*id),
+            Self::Insert(Insert { id, .. }) | Self::Remove(Version { id, .. }, _) => Some(*id),
             _ => None,
         }
     }
@@ -180,7 +181,10 @@ impl Record {
     pub(super) fn encode(&self, payload: &mut Vec<u8>) -> (u32, FilterId) {
         let (kind, version, spec) = match self {
             Self::Insert(insert) => return (put_insert(payload, insert), insert.id),
-            Self::Remove(id, removal) => return (put_removal(payload, removal), *id),
+            Self::Remove(version, removal) => {
+                payload.put_u64_le(version.epoch);
+                return (put_removal(payload, removal), version.id);
+            }
             Self::Jump { forward } => {
                 payload.put_i64_le(*forward);
                 return (JUMP, FilterId(0));
@@ -203,11 +207,8 @@ impl Record {
 
     pub(super) fn decode(kind: u32, id: FilterId, mut payload: &[u8]) -> Result<Self, Malformed> {
         let payload = &mut payload;
-        match kind {
-            INSERT | INSERT_RUNS => return get_insert(payload, id, kind).map(Self::Insert),
-            REMOVE => return Ok(Self::Remove(id, get_removal(payload, Target::Keys)?)),
-            FORGET => return Ok(Self::Remove(id, get_removal(payload, Target::Scopes)?)),
-            _ => {}
+        if kind == INSERT || kind == INSERT_RUNS {
+            return get_insert(payload, id, kind).map(Self::Insert);
         }
         if kind == JUMP {
             let forward = payload.try_get_i64_le()?;
@@ -224,6 +225,8 @@ impl Record {
             UPDATE => Self::Update { replaces: version, spec: get_spec(payload)? },
             CLEAR => Self::Clear { replaces: version },
             DROP => Self::Drop { replaces: version },
+            REMOVE => Self::Remove(version, get_removal(payload, Target::Keys)?),
+            FORGET => Self::Remove(version, get_removal(payload, Target::Scopes)?),
             _ => return Err(Malformed("a record is of an unknown kind")),
         };
         Malformed::unless(payload.is_empty(), "a record has bytes to spare")?;

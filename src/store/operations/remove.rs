@@ -13,15 +13,15 @@ impl Store {
     /// Returns once the call is durable and applied. Blocks.
     pub(crate) fn remove(&self, call: &Remove) -> Result<Removed, Error> {
         let Remove { filter: ref name, target, cut_off, .. } = *call;
-        self.catch_up_blocking()?;
-        let position = self.submit_removal(name, |filter| {
+        let plan = |filter: &Filter| {
             Ok(match target {
                 Target::Keys => filter.plan_remove(call.keys(), cut_off, self.now())?,
                 Target::Scopes => {
                     filter.plan_forget(call.keys().map(|it| it.0), cut_off, self.now())?
                 }
             })
-        })?;
+        };
+        let position = self.change(|| self.submit_removal(name, plan))?;
         let mut erasure = None;
         if target == Target::Scopes && !call.rows.is_empty() {
             info!(filter = name, scopes = call.rows.len(), "forgotten");

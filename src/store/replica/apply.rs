@@ -102,9 +102,12 @@ impl<'a> Applier<'a> {
         let Self { store, replica, .. } = *self;
         match message {
             Message::Change(Record::Insert(insert)) => return self.insert(stamp, insert),
-            Message::Change(ref record @ Record::Remove(id, _)) => {
+            Message::Change(ref record @ Record::Remove(version, _)) => {
+                if store.catalog.entry(self.name_of(version.id)?)?.version() != version {
+                    return Err(Error::Overtaken);
+                }
                 self.stages.keep(record);
-                let named = self.writable(id)?;
+                let named = self.writable(version.id)?;
                 let _alone = named.order.blocking_write();
                 record.apply_to(&named.filter, store.now())?;
             }
@@ -301,7 +304,7 @@ impl<'a> Applier<'a> {
         position: Position,
         same: &mut Option<Arc<NamedFilter>>,
     ) -> Result<Filter, Error> {
-        let load = |stages: &mut StagedUploads| stages.finish(*upload..position, version.id);
+        let load = |stages: &mut StagedUploads| stages.finish(*upload..position, *version);
         let loaded = self.stages.with_room(load);
         if bytes_needed(&loaded).is_none() || replaces.is_none() {
             return loaded;

@@ -57,7 +57,7 @@ impl SentInsert {
         loop {
             match (self.commit.wait().await, self.with_runs) {
                 (Err(Error::NeedsRuns), Some(insert)) => {
-                    self = Self::send(&self.replica, insert, None, true, None);
+                    self = Self::send(&self.replica, insert, None, false, None);
                 }
                 (result, _) => return Ok((result?, self.outcome.try_recv().ok())),
             }
@@ -77,7 +77,7 @@ impl Replica {
         // their numbers are in the order of the log.
         let mut number = self.last_removal.lock();
         self.log.check_current()?;
-        for mut record in Record::of_removal(named.id, &plan(&named.filter)?) {
+        for mut record in Record::of_removal(named.version(), &plan(&named.filter)?) {
             *number += 1;
             if let Record::Remove(_, removal) = &mut record {
                 removal.serial = Serial { sender: self.log.sender.max(1), number: *number };

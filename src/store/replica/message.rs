@@ -348,7 +348,7 @@ mod tests {
         let removal = |target| {
             let serial = Serial { sender: 22, number: 23 };
             Record::Remove(
-                id,
+                Version { id, epoch: 7 },
                 Removal { target, ids: vec![scope], time: 24, cut_off: 25, mark: 26, serial },
             )
         };

@@ -20,7 +20,9 @@ use super::Replica;
 use super::broker::Failure;
 use super::log::Observer;
 use super::message::{Install, Message, Sealed};
-use crate::filter::{Filter, Image, Millis, Origin, ReadError, Replacement, wait_for_readers};
+use crate::filter::{
+    self, Filter, Image, Millis, Origin, ReadError, Replacement, wait_for_readers,
+};
 use crate::limits::{TRANSFER_STALL_MAX, UPLOAD_INSERT_BYTES_MAX, UPLOADS_MAX};
 use crate::store::log::Commit;
 use crate::store::record::{FilterId, Insert, Position, Record, Version};
@@ -291,19 +293,19 @@ impl<'a> StagedUploads<'a> {
     pub(super) fn finish(
         &mut self,
         records: Range<Position>,
-        id: FilterId,
+        version: Version,
     ) -> Result<Filter, Error> {
         if let Some(stage) = self.uploads.remove(&records.start)
             && let Ok((filter, since)) = stage.finish()
         {
-            since.iter().try_for_each(|record| record.apply_to(&filter, self.store.now()))?;
+            since.iter().try_for_each(catching_up(&filter, version, self.store))?;
             return Ok(filter);
         }
         self.make_room();
         let upload = records.start;
         warn!(upload, "a filter is read from the log again, which holds up this replica");
         loop {
-            match self.read_again(records.clone(), id) {
+            match self.read_again(records.clone(), version) {
                 Err(Failure::Unreachable(problem)) if self.replica.log.check_open().is_ok() => {
                     warn!(problem, "waiting for Kafka")
                 }
@@ -316,12 +318,12 @@ impl<'a> StagedUploads<'a> {
     fn read_again(
         &self,
         records: Range<Position>,
-        id: FilterId,
+        version: Version,
     ) -> Result<Result<Filter, Error>, Failure> {
         let Self { store, replica, .. } = *self;
         let mut reader = replica.broker.reader(store.partition.index)?;
-        let mut stage =
-            StagedUpload::new(id, store).map_err(|error| Failure::Refused(error.to_string()))?;
+        let mut stage = StagedUpload::new(version.id, store)
+            .map_err(|error| Failure::Refused(error.to_string()))?;
         reader.scan(records.clone(), |Sealed { stamp, message, .. }, _| {
             if let Message::Chunk { upload, bytes } = message
                 && upload == records.start
@@ -334,13 +336,35 @@ impl<'a> StagedUploads<'a> {
             Ok((filter, _)) => filter,
             Err(error) => return Ok(Err(error)),
         };
-        let failure = reader.scan(records, |Sealed { message, .. }, _| match message {
-            Message::Change(record) if record.changes_keys_of() == Some(id) => {
-                record.apply_to(&filter, store.now()).err()
-            }
+        let mut apply = catching_up(&filter, version, store);
+        let failure = reader.scan(records, move |Sealed { message, .. }, _| match message {
+            Message::Change(record) => apply(&record).err(),
             _ => None,
         })?;
         Ok(failure.map_or(Ok(filter), |error| Err(error.into())))
+    }
+}
+
+/// Applies the records since an upload's `Begin`, in order, to the filter that is to be at `version`.
+/// It passes over those that the applier has refused.
+fn catching_up(
+    filter: &Filter,
+    version: Version,
+    store: &Store,
+) -> impl FnMut(&Record) -> Result<(), filter::Error> {
+    let mut needs_runs = false;
+    move |record| match record {
+        Record::Insert(insert)
+            if insert.id != version.id || needs_runs && insert.keys.runs.is_empty() =>
+        {
+            Ok(())
+        }
+        Record::Insert(insert) => insert.apply_to(filter, store.now()),
+        Record::Remove(at, _) if at.next() == version => {
+            needs_runs = true;
+            record.apply_to(filter, store.now())
+        }
+        _ => Ok(()),
     }
 }
 

@@ -213,8 +213,8 @@ impl LogScan {
                     self.last_inserts.insert(insert.id, range.end);
                     self.note_written(range.start, insert.arrival);
                 }
-                Ok(Record::Remove(id, removal)) => {
-                    self.last_inserts.insert(id, range.end);
+                Ok(Record::Remove(version, removal)) => {
+                    self.last_inserts.insert(version.id, range.end);
                     self.note_written(range.start, removal.time);
                 }
                 Ok(record) => self.controls.push((range, record)),

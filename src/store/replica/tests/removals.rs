@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::*;
 use crate::filter::Serial;
+use crate::limits::UPLOADS_MAX;
 use crate::model::InsertReply;
 use crate::store::Batch;
 use crate::store::tests::removals::{an_hour_ago, batch, forget, keys_of, remove, rows_of, see};
@@ -69,7 +70,7 @@ fn such_a_replica_tells_its_caller_what_was_skipped_and_what_was_new() {
 }
 
 #[test]
-fn a_removal_that_kafka_delivers_twice_hides_nothing_the_second_time_even_after_a_snapshot() {
+fn a_removal_that_kafka_delivers_twice_hides_nothing_more_even_after_a_snapshot_or_a_clear() {
     let (mock, snapshots) = (mock(), Arc::new(MemorySnapshots::default()));
     let start = || {
         join(&mock, Some(Arc::clone(&snapshots) as _), MemoryBudget::unlimited(), Clock::new())
@@ -79,7 +80,7 @@ fn a_removal_that_kafka_delivers_twice_hides_nothing_the_second_time_even_after_
     let named = first.create("f", &strict(1000)).map(|_| first.catalog.get("f").unwrap()).unwrap();
     let mut removal = named.filter.plan_remove([("u", 1)].into_iter(), None, first.now()).unwrap();
     removal.serial = Serial { sender: 1, number: 1 };
-    let record = Message::Change(Record::Remove(named.id, removal));
+    let record = Message::Change(Record::Remove(named.version(), removal));
     first.replica().unwrap().commit(&record).unwrap();
     see(&first, "u", 1..2);
     first.checkpoint().unwrap();
@@ -88,6 +89,11 @@ fn a_removal_that_kafka_delivers_twice_hides_nothing_the_second_time_even_after_
     let second = start();
     second.catch_up_blocking().unwrap();
     assert_eq!([&first, &second].map(|store| keys_of(store, "u")), [[1]; 2]);
+
+    first.clear("f").unwrap();
+    see(&first, "u", 1..2);
+    assert_eq!(first.replica().unwrap().commit(&record), Err(Error::Overtaken));
+    assert_eq!(keys_of(&first, "u"), [1]);
 }
 
 #[test]
@@ -120,6 +126,26 @@ fn an_upload_has_the_removals_of_its_beginning_and_its_reader_applies_the_rest_i
         go_on.send(()).unwrap();
     });
     assert_both_have(&pair, "u", 35..40);
+}
+
+#[test]
+fn an_upload_that_is_read_again_does_not_get_an_insert_that_was_refused() {
+    let pair = pair_with_filter();
+    let (sender, named) = (pair.roomy.replica().unwrap(), pair.roomy.catalog.get("f").unwrap());
+    see(&pair.roomy, "u", 0..5);
+    // Others have taken all the places for uploads, so this one is not loaded as it passes.
+    (0..UPLOADS_MAX).for_each(|_| drop(sender.commit(&Message::Begin { id: FilterId(1) })));
+    let upload = sender.commit(&Message::Begin { id: named.id }).unwrap();
+    sender.commit(&Message::Chunk { upload, bytes: exported(&pair.roomy, "f").unwrap() }).unwrap();
+    let old = batch(&pair.tight, "u", 0..2, an_hour_ago());
+    let reply = insert_unaware(&pair, old, |store| drop(remove(store, "u", 0..2).unwrap()));
+    assert_eq!(reply.skipped_removed, 2);
+
+    let (old, spec) = (named.version(), named.filter.spec());
+    let install =
+        Install { upload, name: "f".into(), replaces: Some(old), version: old.next(), spec };
+    sender.commit(&Message::Install(install)).unwrap();
+    assert_both_have(&pair, "u", 2..5);
 }
 
 #[test]
