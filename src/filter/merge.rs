@@ -48,7 +48,9 @@ impl Filter {
         past: &Self,
         now: Now,
     ) -> Result<Replacement<'_>, Error> {
-        self.prepare_merge_of(MergeOp::Union, &[past], false, now)
+        let union = self.prepare_merge_of(MergeOp::Union, &[past], false, now)?;
+        union.filter().note_old_bits();
+        Ok(union)
     }
 
     fn prepare_merge_of(

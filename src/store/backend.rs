@@ -363,7 +363,7 @@ impl Store {
     /// Whether keys that a start has expired may yet come back. They would need their salts, and
     /// the entries that hide those which were removed.
     pub(super) fn may_bring_keys_back(&self) -> bool {
-        self.local().is_some_and(LocalBackend::has_keys_set_aside)
+        self.local().is_some_and(|local| local.set_aside_until.lock().is_some())
     }
 
     pub(super) fn note_expired_keys(&self, filter: &Filter) {

@@ -89,6 +89,15 @@ impl Filter {
         }
     }
 
+    /// Notes that bits from before a forget may have come back since a rebuild left them out.
+    pub(in crate::filter) fn note_old_bits(&self) {
+        if self.has_removals() {
+            let reset =
+                |it: &mut Removals| it.last_forget.iter_mut().for_each(|last| last.rebuilt = None);
+            self.edit_removals(&mut self.writer.lock(), reset);
+        }
+    }
+
     /// When a scope was last forgotten, and when the old bits of all such scopes leave memory. That
     /// is `None` if it takes a rebuild.
     pub(crate) fn last_forget(&self, now: Now) -> Option<(Millis, Option<Millis>)> {

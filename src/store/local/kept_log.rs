@@ -141,7 +141,9 @@ impl LocalBackend {
         held: Millis,
     ) -> Option<Millis> {
         let kept_until = logged + self.log_retention.load(Relaxed);
-        Some(held.max(kept_until) + millis(self.options.snapshot_every?))
+        // A command that has opened the folder for itself will not be running by then.
+        let every = self.options.snapshot_every.filter(|_| !self.options.skips_idle_checkpoint)?;
+        Some(held.max(kept_until) + millis(every)).max(*self.set_aside_until.lock())
     }
 
     /// Visits every record that a span covers. Checkpoints wait meanwhile, so that no

@@ -99,6 +99,8 @@ pub(super) struct LocalBackend {
     /// Some snapshot holds keys that have expired. A hint, which each round of rotations renews: `Relaxed`.
     pub(super) has_expired_keys: AtomicBool,
     expired: Mutex<ExpiredReview>,
+    /// When the last folder under `expired/` goes. It has a lock of its own, since a review is slow.
+    pub(super) set_aside_until: Mutex<Option<Millis>>,
     /// The plan of every unavailable filter. In a data folder, only recovery makes one unavailable.
     held_plans: HashMap<Arc<str>, RecoveryPlan>,
     /// Damaged files that could not be linked under `damaged/`, and so must not be removed.

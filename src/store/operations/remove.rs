@@ -2,12 +2,15 @@
 
 use tracing::info;
 
-use crate::filter::{Filter, Millis, Target, system_time};
+use crate::filter::{Filter, Millis, Target, millis, system_time};
 use crate::model::{Erasure, Remove, Removed};
 use crate::store::{Error, Store};
 
-/// Allows for the rounds of upkeep, and for the writing of a snapshot of ordinary size.
-const ERASURE_MARGIN: Millis = 10_000;
+/// The least allowance for the rounds of upkeep and for writing files. Larger ones are multiples of it.
+const MARGIN: Millis = 10_000;
+/// The writes of a filter that the wait may include: a rebuild's own, a snapshot that is under way,
+/// and the three that a cluster keeps.
+const WRITES: Millis = 5;
 
 impl Store {
     /// Returns once the call is durable and applied. Blocks.
@@ -36,10 +39,13 @@ impl Store {
         let (forgotten, Some(in_memory)) = filter.last_forget(self.now())? else {
             return Some(Erasure::NeedsRebuild);
         };
+        let write_time =
+            self.disk_counts().and_then(|it| it.last_snapshot).map_or(0, |it| millis(it.1));
+        let margin = MARGIN * (1 + WRITES * write_time / MARGIN);
         let on_disk = self.files_are_rid_of(forgotten, in_memory);
         Some(
             on_disk
-                .and_then(|time| system_time(time + ERASURE_MARGIN))
+                .and_then(|time| system_time(time + margin))
                 .map_or(Erasure::NeedsSnapshots, Erasure::By),
         )
     }

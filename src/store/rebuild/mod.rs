@@ -167,6 +167,11 @@ impl Store {
         if self.shares_log() {
             self.catalog.writable(name)?;
         }
+        if options.drop_removals && self.may_bring_keys_back() {
+            let problem = "its removals must stay while the keys that a start has expired may come \
+                back. If the clock is right, delete the folders under expired/ in the data folder";
+            return Err(Error::RebuildRefused { name: name.into(), problem: problem.into() });
+        }
         let now = self.now();
         // Maintenance frees the old bits that the previous rebuild has left.
         let mut keys = 0;

@@ -1,5 +1,6 @@
 //! A start whose clock is ahead, and the keys that come back once it is corrected.
 
+use super::rebuilds::{forced, rebuild, refusal};
 use super::removals::{forget, keys_of, remove, see};
 use super::*;
 
@@ -69,6 +70,8 @@ fn the_keys_come_back_under_their_salts_but_for_those_removed_before_or_meanwhil
     see(&wrong, "u", 7..9);
     forget(&wrong, "v").unwrap();
     remove(&wrong, "", 5..18).unwrap();
+    let dropping = RebuildOptions { drop_removals: true, ..forced() };
+    assert!(refusal(rebuild(&wrong, &dropping, 0..1)).contains("its removals must stay"));
     wrong.checkpoint().unwrap();
     drop(wrong);
     let corrected = open(&disk);

@@ -268,6 +268,14 @@ fn the_time_of_erasure_allows_for_the_retention_the_next_snapshot_and_the_kept_l
     store.create("f", &windowed(100, Layout::Slots).with_retention(48 * HOUR)).unwrap();
     forget(&store, "u").unwrap();
     assert!((48..=49).contains(&hours_to_go(&store)));
+    see(&store, "v", 0..1);
+    drop(store);
+
+    // A start that expires keys keeps their files for a day.
+    let options = DiskOptions { snapshot_every: Some(every), ..Default::default() };
+    assert_eq!(hours_to_go(&open_after(&disk, options.clone(), millis(100 * HOUR)).unwrap()), 23);
+    let command = try_open(&disk, DiskOptions { skips_idle_checkpoint: true, ..options }).unwrap();
+    assert_eq!(erasure(&command), Some(Erasure::NeedsSnapshots));
 }
 
 #[test]

@@ -30,7 +30,7 @@ const RETRY_EVERY: Duration = Duration::from_secs(60);
 /// What a store remembers between two reviews of `expired/`.
 #[derive(Default)]
 pub(in crate::store) struct Review {
-    /// Whether there is a folder there. Before the first review, whether this start has made one.
+    /// Whether this start has made a folder there.
     pub(super) has_set_aside: bool,
     /// The wall clock at the last review, or before the first, when the data folder was last written.
     clock_reached: Millis,
@@ -218,7 +218,8 @@ impl Store {
                 None => aside.remove(data)?,
             }
         }
-        review.has_set_aside = !all(data)?.is_empty();
+        let until = all(data)?.into_iter().map(|aside| aside.made + aside.kept_for).max();
+        *local.set_aside_until.lock() = until;
         if is_done {
             (review.clock_reached, review.retry_at) = (now.wall, None);
         }
@@ -309,11 +310,6 @@ impl LocalBackend {
     /// Whether a checkpoint would remove the only copy of keys that the start has expired.
     pub(in crate::store) fn holds_expired_keys(&self) -> bool {
         self.expired.lock().unkept.is_some()
-    }
-
-    /// It does not wait for a review under way, and says "yes" meanwhile.
-    pub(in crate::store) fn has_keys_set_aside(&self) -> bool {
-        self.expired.try_lock().is_none_or(|review| review.has_set_aside)
     }
 
     /// Keeps a filter that is being emptied from getting its old keys back. The caller holds the

@@ -127,6 +127,7 @@ impl Store {
             stale_bytes: 0.into(),
             has_expired_keys: false.into(),
             expired: Mutex::new(review),
+            set_aside_until: Mutex::default(),
             held_plans,
             unpreserved,
             counts: CheckpointCounts { position: position.into(), ..Default::default() },
