@@ -26,7 +26,7 @@ pub struct Inserted {
 #[must_use]
 pub(crate) enum Progress {
     /// The hashes from this index on need a lock: for room, or to change the removals.
-    NeedsRoom(usize),
+    NeedsLock(usize),
     Done,
 }
 
@@ -79,8 +79,8 @@ impl Filter {
         self.live.write_through(|live| {
             let own = match live.insert_group(group, 0, now, self.saturated.load(Relaxed)) {
                 Ok(()) => Progress::Done,
-                Err(Obstacle::NoRoom(from, _)) => Progress::NeedsRoom(from),
-                Err(Obstacle::Entries) => Progress::NeedsRoom(0),
+                Err(Obstacle::NoRoom(from, _)) => Progress::NeedsLock(from),
+                Err(Obstacle::Entries) => Progress::NeedsLock(0),
             };
             match &live.successor {
                 Some(successor) => own.min(successor.try_insert_group(group, now)),
@@ -136,8 +136,8 @@ impl Live {
         match self.insert(hashes, group.time, now, overfill) {
             Progress::Done => Ok(()),
             // Admitted keys have other places than in the group, so all of them are tried again.
-            Progress::NeedsRoom(nth) if admitted.is_some() => Err(Obstacle::NoRoom(0, hashes[nth])),
-            Progress::NeedsRoom(nth) => Err(Obstacle::NoRoom(from + nth, hashes[nth])),
+            Progress::NeedsLock(nth) if admitted.is_some() => Err(Obstacle::NoRoom(0, hashes[nth])),
+            Progress::NeedsLock(nth) => Err(Obstacle::NoRoom(from + nth, hashes[nth])),
         }
     }
 
@@ -152,14 +152,14 @@ impl Live {
             return if inserted == hashes.len() {
                 Progress::Done
             } else {
-                Progress::NeedsRoom(inserted)
+                Progress::NeedsLock(inserted)
             };
         }
         let mut chunks = hashes.chunks(CHUNK_KEYS).enumerate().peekable();
         while let Some((nth, chunk)) = chunks.next() {
             let upcoming = chunks.peek().map_or(&[][..], |&(_, upcoming)| upcoming);
             if !self.insert_chunk(chunk, upcoming, generation, overfill) {
-                return Progress::NeedsRoom(nth * CHUNK_KEYS);
+                return Progress::NeedsLock(nth * CHUNK_KEYS);
             }
         }
         Progress::Done

@@ -116,7 +116,7 @@ impl Store {
             outcome.make_exclusive(&record.keys.hashes, is_applied_here);
         }
         if is_applied_here
-            && let Progress::NeedsRoom(from) = named.filter.try_insert_group(&record.keys, now)
+            && let Progress::NeedsLock(from) = named.filter.try_insert_group(&record.keys, now)
         {
             // Waiting here keeps one filter's slow allocation from filling all the threads.
             let turn = Arc::clone(&named.allocating).lock_owned().await;

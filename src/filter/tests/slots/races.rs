@@ -98,7 +98,7 @@ fn an_insert_waits_while_the_slots_are_copied_for_a_merge() {
     let copy = |_: &Live, new: &Filter, _: &mut Writer| {
         let progress =
             filter.try_insert_group(&Group::of_hashes(START, vec![Default::default()]), at(0));
-        assert!(progress == Progress::NeedsRoom(0) && new.writer.is_locked());
+        assert!(progress == Progress::NeedsLock(0) && new.writer.is_locked());
         Ok(())
     };
     filter.begin_replacement(at(0), |_, _| Ok(()), copy).unwrap();
