@@ -184,7 +184,7 @@ impl Filter {
         }
         let mut writer = self.writer.lock();
         let apply = |filter: &Self, writer: &mut Writer| {
-            let until = filter.live.read(|live| live.until_all_have_gone(now));
+            let until = filter.live.read(|live| live.until_all_have_gone(removal.time, now));
             filter.edit_removals(writer, |removals| removals.apply(removal, until));
         };
         apply(self, &mut writer);

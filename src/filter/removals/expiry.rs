@@ -47,12 +47,12 @@ impl Live {
         self.plan.window().map_or(u32::MAX, |window| until_gone(window.generation(time, now)))
     }
 
-    /// The same for a removal made now: it outlasts all keys that are there, and its own cut-off.
-    pub(super) fn until_all_have_gone(&self, now: Now) -> u32 {
+    /// The same for a removal made at `time`: it outlasts all keys that are there, and its cut-off.
+    pub(super) fn until_all_have_gone(&self, time: Millis, now: Now) -> u32 {
         let of_tags =
             self.chains.iter().flat_map(|chain| chain.tags.live()).map(|it| it.generation);
         let generations = self.entries.iter().map(|entry| entry.generation).chain(of_tags);
-        generations.map(until_gone).fold(self.until(now.wall, now), u32::max)
+        generations.map(until_gone).fold(self.until(time.min(now.wall), now), u32::max)
     }
 }
 
