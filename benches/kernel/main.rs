@@ -17,6 +17,7 @@ mod inserts;
 mod keys;
 mod limit;
 mod lookups;
+mod removals;
 mod table;
 
 use std::process::ExitCode;
@@ -41,13 +42,14 @@ const SMOKE: Scale = Scale { keys: [10_000, 100_000], rounds: 1 };
 
 type Section = (&'static str, fn(Scale));
 
-const SECTIONS: [Section; 7] = [
+const SECTIONS: [Section; 8] = [
     ("lookups", lookups::run),
     ("ids", ids::run),
     ("inserts", inserts::run),
     ("batches", batches::sizes),
     ("latency", batches::latency),
     ("generations", generations::run),
+    ("removals", removals::run),
     ("bulk", bulk::run),
 ];
 

@@ -72,7 +72,7 @@ impl<'a> Side<'a> {
 
 impl Filled {
     pub(crate) fn asking(&self, form: Form) -> Asking {
-        Asking { filter: self.name.clone(), users: self.users, form }
+        Asking { filter: self.name.clone(), others: Vec::new(), users: self.users, form }
     }
 }
 

@@ -55,8 +55,10 @@ pub(crate) fn serve(name: &str) {
 
 /// It reads requests of text keys for one user, all of one length, and only counts their bytes.
 fn serve_bare() {
-    let (mut request, asking) =
-        (Vec::new(), Asking { filter: FILTER.into(), users: 1, form: Form::Text });
+    let (mut request, asking) = (
+        Vec::new(),
+        Asking { filter: FILTER.into(), others: Vec::new(), users: 1, form: Form::Text },
+    );
     put_command(&mut request, "BF.MEXISTS", Form::Text, asking.next());
     let reply = [REPLY_HEAD, &b":0\r\n".repeat(BATCH)].concat();
     let (mut input, replies) = (vec![0; 256 << 10], reply.repeat((256 << 10) / request.len() + 1));

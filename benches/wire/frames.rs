@@ -101,15 +101,16 @@ async fn keep_in_flight(
     let (mut output, mut messages) = (Vec::new(), Vec::new());
     let (mut input, mut replies) = (BytesMut::new(), BytesMut::new());
     let (mut stream, mut in_flight, mut answered, mut ended) = (1, 0, 0, 0);
+    let method = if asking.others.is_empty() { "Contains" } else { "ContainsAny" };
     if mode == Mode::Stream {
-        put_headers(&mut output, stream, "ContainsStream");
+        put_headers(&mut output, stream, &format!("{method}Stream"));
     }
     loop {
         while in_flight < depth && round.goes_on() {
             put_request(&mut messages, &asking, asking.next());
             in_flight += 1;
             if mode != Mode::Stream {
-                put_headers(&mut output, stream, "Contains");
+                put_headers(&mut output, stream, method);
                 put_frame(&mut output, DATA, END_STREAM, stream, &messages);
                 messages.clear();
                 stream += 2;

@@ -39,6 +39,7 @@ pub(crate) fn put_request(
     buffer.reserve(2_304);
     buffer.put_bytes(0, PREFIX_BYTES);
     request.encode_raw(buffer);
+    prost::encoding::string::encode_repeated(1, &asking.others, buffer);
     for key in (form == Form::Text).then_some(numbers).into_iter().flatten().map(keys::text) {
         encode_key(3, WireType::LengthDelimited, buffer);
         encode_varint(key.len() as u64, buffer);

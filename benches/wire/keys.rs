@@ -38,6 +38,8 @@ pub(crate) fn count() -> u64 {
 #[derive(Clone)]
 pub(crate) struct Asking {
     pub(crate) filter: String,
+    /// More filters, which make the call a `ContainsAny`.
+    pub(crate) others: Vec<String>,
     /// How many users there are; zero for requests without a scope.
     pub(crate) users: u64,
     pub(crate) form: Form,

@@ -1,5 +1,6 @@
 //! What a request costs a server, and how long it waits:
-//! `cargo bench --bench wire -- [cost | latency | fairness | cluster] [--peer NAME,ADDRESS,PID]...`
+//! `cargo bench --bench wire -- [cost | latency | fairness | several | cluster]
+//! [--peer NAME,ADDRESS,PID]...`
 //!
 //! `cost` also takes `--against PATH`, to measure another build of bloomgate beside this one.
 //! `--millions N` changes its 100 million keys, and `--rounds N` the number of turns.
@@ -20,6 +21,7 @@ mod grpc;
 mod keys;
 mod latency;
 mod peer;
+mod several;
 mod stock;
 mod visibility;
 
@@ -93,7 +95,8 @@ fn main() {
             }
             peers.push(peer);
         }
-        let wants = |part| support::is_wanted(part, &["cost", "latency", "fairness", "cluster"]);
+        let wants =
+            |part| support::is_wanted(part, &["cost", "latency", "fairness", "several", "cluster"]);
         if wants("cost") {
             cost::run(cores, &peers).await;
         }
@@ -102,6 +105,9 @@ fn main() {
         }
         if wants("fairness") {
             fairness::run(cores).await;
+        }
+        if wants("several") {
+            several::run(cores).await;
         }
         if wants("cluster") {
             cluster::run(cores).await;

@@ -106,7 +106,12 @@ impl Peer {
     /// As `bloomgate bench` does, on one pipelined connection and with a filter for each user: the
     /// rate held, and the microseconds of all requests and of the lookups.
     pub(crate) fn open_loop(&self, rate: u64, duration: Duration) -> (f64, [Histogram<u64>; 2]) {
-        let asking = Asking { filter: FILTER.into(), users: self.users, form: Form::Text };
+        let asking = Asking {
+            filter: FILTER.into(),
+            others: Vec::new(),
+            users: self.users,
+            form: Form::Text,
+        };
         let is_insert = |nth: u64| nth % 20 == 19;
         let mut socket = TcpStream::connect(self.address).unwrap();
         socket.set_nodelay(true).unwrap();
