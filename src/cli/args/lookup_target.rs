@@ -5,7 +5,7 @@ use std::path::Path;
 use super::export_file::{ExportFile, shown};
 use super::local::memory_budget;
 use crate::cli::{Error, Global};
-use crate::client::{Client, FilterInfo};
+use crate::client::{Client, Erasure, FilterInfo};
 use crate::model::partition_of;
 use crate::server::InProcess;
 use crate::service::add_up;
@@ -19,13 +19,13 @@ pub(crate) struct LookupTarget {
     /// What `info` calls it.
     name: String,
     /// Holds an export in memory. It has nothing to save, so it needs no closing.
-    _server: Option<InProcess>,
+    export: Option<InProcess>,
 }
 
 impl LookupTarget {
     pub(crate) async fn named(name: &str, global: &Global) -> Result<Self, Error> {
         let client = global.connect().await?;
-        Ok(Self { client, parts: vec![name.into()], name: name.into(), _server: None })
+        Ok(Self { client, parts: vec![name.into()], name: name.into(), export: None })
     }
 
     /// Loads an export. `piped` is how the command is told to read one from standard input.
@@ -37,7 +37,7 @@ impl LookupTarget {
         let parts = parts.map_err(|error| error.during(format_args!("cannot read {name}")))?;
         let server = InProcess::over(store).await;
         let server = server.map_err(|error| Error::Failed(error.to_string()))?;
-        Ok(Self { client: server.client(), parts, name, _server: Some(server) })
+        Ok(Self { client: server.client(), parts, name, export: Some(server) })
     }
 
     pub(crate) async fn contains(
@@ -75,6 +75,9 @@ impl LookupTarget {
             }
             add_up(parts).map_err(|error| Error::Failed(error.to_string()))?
         };
-        Ok(FilterInfo { name: self.name.clone(), ..info })
+        // A file keeps its bits, whatever date the copy in memory gives for them.
+        let erasure =
+            info.erasure.filter(|&it| self.export.is_none() || it == Erasure::NeedsRebuild);
+        Ok(FilterInfo { name: self.name.clone(), erasure, ..info })
     }
 }

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::{Error, Global, output, parse, show};
 use crate::cli::args::items::Items;
+use crate::cli::output::skipped::Skipped;
 use crate::model::merge_tokens;
 
 #[derive(Debug, clap::Args)]
@@ -22,7 +23,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     let batches = args.items.batches()?;
     let client = global.connect().await?;
     let Items { name, scope, .. } = &args.items;
-    let (mut added, mut skipped_expired, mut token) = (0, 0, String::new());
+    let (mut added, mut skipped, mut token) = (0, Skipped::default(), String::new());
     let result: Result<(), Error> = async {
         for batch in batches {
             let batch = batch?;
@@ -30,20 +31,17 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
                 Some(time) => client.insert_at(name, scope, &batch, time).await?,
                 None => client.insert(name, scope, &batch).await?,
             };
-            added += (batch.len() as u64).saturating_sub(reply.skipped_expired);
-            skipped_expired += reply.skipped_expired;
+            added +=
+                (batch.len() as u64).saturating_sub(reply.skipped_expired + reply.skipped_removed);
+            skipped.expired += reply.skipped_expired;
+            skipped.removed += reply.skipped_removed;
             merge_tokens(&mut token, &reply.token);
         }
         Ok(())
     }
     .await;
 
-    if skipped_expired > 0 {
-        output::warn(&format!(
-            "{} NOT added: the event time is older than the retention of {name}",
-            show::counted(skipped_expired, "item"),
-        ));
-    }
+    skipped.warn(name, "item", "added");
     match result {
         // No token means that the very first call failed, so nothing was added.
         Err(error) if token.is_empty() => Err(error),
@@ -54,7 +52,8 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         Ok(()) if global.json => output::json(&json!({
             "name": name,
             "added": added,
-            "skipped_expired": skipped_expired,
+            "skipped_expired": skipped.expired,
+            "skipped_removed": skipped.removed,
             "token": token,
         })),
         Ok(()) => output::line(&format!("added {} to {name}", show::counted(added, "item"))),

@@ -37,13 +37,13 @@ pub(crate) async fn run(Args { name, source: flags }: Args, global: &Global) -> 
     .await;
     // Also after a failure, so that the message counts every row that was inserted.
     let answered = calls.finish().await;
-    let InsertCalls { inserted, expired, .. } = calls;
+    let inserted = calls.done.inserted;
     sent.and(answered).map_err(|error| {
         let rows = show::counted(inserted, "row");
         let problem = format!("{error} ({rows} already inserted; importing again is safe)");
         if inserted == 0 { error } else { Error::Failed(problem) }
     })?;
-    let report = reader.report(&name, inserted, expired);
+    let report = reader.report(&name, &calls.done);
     global.print(&report.json, &report.text)
 }
 
@@ -51,8 +51,7 @@ pub(crate) async fn run(Args { name, source: flags }: Args, global: &Global) -> 
 #[derive(Default)]
 pub(super) struct InsertCalls {
     in_flight: JoinSet<Result<RowsInserted, client::Error>>,
-    inserted: u64,
-    expired: u64,
+    done: RowsInserted,
 }
 
 impl InsertCalls {
@@ -83,8 +82,7 @@ impl InsertCalls {
     async fn count_one(&mut self) -> Result<(), Error> {
         if let Some(joined) = self.in_flight.join_next().await {
             let reply = joined.map_err(|cause| Error::Failed(cause.to_string()))??;
-            self.inserted += reply.inserted;
-            self.expired += reply.skipped_expired;
+            self.done.absorb(reply);
         }
         Ok(())
     }

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::{Error, Global, describe, output, show};
 use crate::cli::args::lookup_target::LookupTarget;
+use crate::cli::output::removals;
 use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
 use crate::filter::{MeasuredRate, SegmentStats};
 
@@ -72,7 +73,15 @@ fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
             fields.push(("rotations", show::count(stats.rotations)));
             fields.push(("next rotation", show::time(next)));
         }
+        if stats.removed_keys > 0 || stats.forgotten_scopes > 0 || stats.removal_bytes > 0 {
+            fields.extend([
+                ("removed keys", show::count(stats.removed_keys)),
+                ("forgotten scopes", show::count(stats.forgotten_scopes)),
+                ("removal memory", show::bytes(stats.removal_bytes)),
+            ]);
+        }
     }
+    fields.extend(info.erasure.map(|erasure| ("forgotten bits", removals::erasure(erasure))));
     fields.extend(rebuild_fields(&info.rebuild));
     fields
 }

@@ -12,6 +12,7 @@ use tracing::{error, info, warn};
 
 use super::{Error, Global, output, parse, show};
 use crate::cli::args::source_flags::{ColumnFlags, invalid};
+use crate::cli::output::removals;
 use crate::cli::signals::Signals;
 use crate::client::{self, Client, ErrorKind};
 use crate::model::Partition;
@@ -103,9 +104,9 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     info!(filter, topic = topic.name, group = topic.group, admin_address, "the ingest starts");
 
     let name = filter.clone();
-    let mut running = std::pin::pin!(ingest.run(async move |rows| {
-        client.insert_rows(&name, rows).await.map(|done| done.skipped_expired).map_err(refusal)
-    }));
+    let mut running = std::pin::pin!(
+        ingest.run(async move |rows| { client.insert_rows(&name, rows).await.map_err(refusal) })
+    );
     let result = loop {
         tokio::select! {
             result = &mut running => break result,
@@ -168,17 +169,24 @@ fn refusal(error: client::Error) -> Refusal {
 fn report(name: &str, progress: &Progress, global: &Global) -> Result<(), Error> {
     let [events, expired, unreadable] =
         [&progress.events, &progress.expired, &progress.unreadable].map(|it| it.load(Relaxed));
-    let (read, inserted) = (events + unreadable, events.saturating_sub(expired));
+    let [removed, revived] =
+        [&progress.skipped_removed, &progress.revived].map(|it| it.load(Relaxed));
+    let (read, inserted) = (events + unreadable, events.saturating_sub(expired + removed));
+    if revived > 0 {
+        warn!(revived, "{}", removals::revival_warning(revived, "event"));
+    }
     if unreadable > 0 {
         warn!(unreadable, "the keys of unreadable events may be reported absent");
     }
     let json = json!({
         "name": name, "read": read, "inserted": inserted, "expired": expired,
-        "unreadable": unreadable,
+        "unreadable": unreadable, "skipped_removed": removed, "revived": revived,
     });
     let [inserted, expired, unreadable] = [inserted, expired, unreadable].map(show::count);
     let read = show::counted(read, "event");
-    let text =
-        format!("read {read}: {inserted} inserted, {expired} expired, {unreadable} unreadable");
+    let removed = removals::skipped_clause(removed);
+    let text = format!(
+        "read {read}: {inserted} inserted, {expired} expired{removed}, {unreadable} unreadable"
+    );
     global.print(&json, &text)
 }

@@ -7,7 +7,8 @@ use serde_json::json;
 use super::{Error, Global, describe, output, parse, show};
 use crate::cli::args::source_flags::SourceFlags;
 use crate::cli::output::reader::{ReportingReader, dry_run, warn_if_undated};
-use crate::client::{self, ErrorKind, Rebuild, RebuildOptions, Rebuilt};
+use crate::cli::output::removals;
+use crate::client::{self, ErrorKind, Rebuild, RebuildOptions, Rebuilt, RowsInserted};
 use crate::filter::Layout;
 
 /// An insert within this time earns a warning, since an archive seldom has it yet.
@@ -92,16 +93,23 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     while let Some(rows) = reader.next_rows().map_err(unchanged)? {
         rebuild.send(rows).await.map_err(|error| unchanged(error.into()))?;
     }
-    let Rebuilt { info, inserted, skipped_expired, replayed, .. } =
+    let Rebuilt { info, inserted, skipped_expired, skipped_removed, revived, replayed } =
         rebuild.commit().await.map_err(explain_commit)?;
 
-    let mut report = reader.report(name, inserted, skipped_expired);
+    let done =
+        RowsInserted { inserted, skipped_expired, skipped_removed, revived, token: String::new() };
+    let mut report = reader.report(name, &done);
     report.json["replayed"] = replayed.into();
     report.json["filter"] = describe::json(&info);
     if args.source_lag.is_some_and(|lag| !lag.is_zero()) {
         report.text += &format!("; {} replayed from the log", show::counted(replayed, "key"));
     }
-    global.print(&report.json, &format!("{}\nrebuilt {}", report.text, describe::summary(&info)))
+    report.text += &format!("\nrebuilt {}", describe::summary(&info));
+    if let Some(erasure) = info.erasure {
+        report.text +=
+            &format!("\nthe old bits of forgotten scopes {}", removals::erasure(erasure));
+    }
+    global.print(&report.json, &report.text)
 }
 
 fn warn_of_recent_inserts(name: &str, rebuild: &Rebuild) {

@@ -4,6 +4,7 @@ use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
 use crate::filter::{MeasuredRate, Spec};
 use serde_json::{Value, json};
 
+use super::removals;
 use crate::cli::show;
 
 /// The figures of an unavailable filter are `null`: a zero would read as an empty filter.
@@ -28,6 +29,10 @@ pub(crate) fn json(info: &FilterInfo) -> Value {
         "rotations": stats.map(|stats| stats.rotations),
         "growths": stats.map(|stats| stats.growths),
         "segment_count": stats.map(|stats| stats.segment_count),
+        "removed_keys": stats.map(|stats| stats.removed_keys),
+        "forgotten_scopes": stats.map(|stats| stats.forgotten_scopes),
+        "removal_bytes": stats.map(|stats| stats.removal_bytes),
+        "erasure": info.erasure.map(removals::erasure_json),
         "rebuild": rebuild_json(&info.rebuild),
     })
 }

@@ -5,6 +5,8 @@ pub(super) mod download;
 pub(super) mod logging;
 pub(super) mod progress;
 pub(super) mod reader;
+pub(super) mod removals;
+pub(super) mod skipped;
 pub(super) mod staged;
 
 use std::io::{self, Write};

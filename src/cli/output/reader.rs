@@ -7,10 +7,10 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
-use super::progress;
+use super::{progress, removals};
 use crate::cli::{Error, Global, output, show};
 use crate::io::show::excerpt;
-use crate::model::Rows;
+use crate::model::{Rows, RowsInserted};
 use crate::source::{Reader, Source, Summary};
 
 /// The keys that a dry run shows.
@@ -45,28 +45,41 @@ impl ReportingReader {
         Ok(rows?)
     }
 
-    /// Wipes the bar, and warns if the filter `name` gained nothing or rows were left out.
-    pub(crate) fn report(self, name: &str, inserted: u64, expired: u64) -> Report {
+    /// Wipes the bar, and warns of an empty source, and of bad rows with their `consequence`.
+    pub(crate) fn finish(self, consequence: &str) -> Summary {
         self.bar.finish_and_clear();
-        let Summary { files, read, rejected } = self.reader.summary();
-        if read == 0 {
+        let summary = self.reader.summary();
+        if summary.read == 0 {
             output::warn("the source has no rows");
-        } else if inserted == 0 && expired > 0 {
+        }
+        if summary.rejected > 0 {
+            let rows = show::counted(summary.rejected, "bad row");
+            output::warn(&format!("skipped {rows}, {consequence}"));
+        }
+        summary
+    }
+
+    /// Finishes, and also warns if the filter `name` gained nothing or removed keys are back.
+    pub(crate) fn report(self, name: &str, done: &RowsInserted) -> Report {
+        let RowsInserted { inserted, skipped_expired: expired, skipped_removed, revived, .. } =
+            *done;
+        let Summary { files, read, rejected } = self.finish("whose keys may be reported absent");
+        if inserted == 0 && expired > 0 && skipped_removed == 0 {
             output::warn(&format!(
                 "NOTHING WAS INSERTED: every row is older than the retention of {name}; check \
                  --time-column and --time-format with --dry-run"
             ));
         }
-        if rejected > 0 {
-            let rows = show::counted(rejected, "bad row");
-            output::warn(&format!("skipped {rows}, whose keys may be reported absent"));
+        if revived > 0 {
+            output::warn(&removals::revival_warning(revived, "row"));
         }
         let text = format!(
-            "read {} from {}: {} inserted, {} expired, {} rejected",
+            "read {} from {}: {} inserted, {} expired{}, {} rejected",
             show::counted(read, "row"),
             show::counted(files, "file"),
             show::count(inserted),
             show::count(expired),
+            removals::skipped_clause(skipped_removed),
             show::count(rejected),
         );
         let json = json!({
@@ -75,6 +88,8 @@ impl ReportingReader {
             "read": read,
             "inserted": inserted,
             "expired": expired,
+            "skipped_removed": skipped_removed,
+            "revived": revived,
             "rejected": rejected,
         });
         Report { text, json }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tracing::{error, info};
 
-use crate::model::Rows;
+use crate::model::{Rows, RowsInserted};
 use crate::service::{self, ErrorKind};
 use crate::source::{Ingest, Refusal};
 use crate::store::Store;
@@ -31,9 +31,9 @@ pub(super) async fn keep_running(ingest: Ingest, store: Arc<Store>) {
     }
 }
 
-async fn insert(store: &Store, filter: &str, rows: Rows) -> Result<u64, Refusal> {
+async fn insert(store: &Store, filter: &str, rows: Rows) -> Result<RowsInserted, Refusal> {
     let error = match store.insert_rows(filter, store.partition().own_rows(&rows)).await {
-        Ok(done) => return Ok(done.skipped_expired),
+        Ok(done) => return Ok(done),
         Err(error) => service::Error::from(error),
     };
     let refusal = match error.kind {

@@ -7,7 +7,7 @@ use tracing::{info, warn};
 
 use super::Failure;
 use crate::io::backoff::Backoff;
-use crate::model::Rows;
+use crate::model::{Rows, RowsInserted};
 
 /// Between tries of an insert, and between tries to join the consumer group.
 pub(super) const BACKOFF: Backoff =
@@ -27,20 +27,20 @@ pub(crate) enum Refusal {
     ForGood(String),
 }
 
-/// Inserts the rows, retrying until they are acknowledged. Returns how many had expired.
+/// Inserts the rows, retrying until they are acknowledged.
 pub(super) async fn deliver(
     filter: &str,
     mut rows: Rows,
-    insert: &impl AsyncFn(Rows) -> Result<u64, Refusal>,
-) -> Result<u64, Failure> {
+    insert: &impl AsyncFn(Rows) -> Result<RowsInserted, Refusal>,
+) -> Result<RowsInserted, Failure> {
     let (mut retries, mut lags) = (0, CLOCK_LAGS.into_iter());
     loop {
         match insert(rows.clone()).await {
-            Ok(expired) => {
+            Ok(done) => {
                 if retries > 0 {
                     info!(filter, "the ingest's inserts succeed again");
                 }
-                return Ok(expired);
+                return Ok(done);
             }
             Err(Refusal::ForNow(problem)) => {
                 warn!(filter, problem, "the ingest cannot insert, and will try again");

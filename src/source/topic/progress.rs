@@ -9,9 +9,13 @@ use parking_lot::Mutex;
 /// The atomics guard no other data, so all access is `Relaxed`.
 #[derive(Default)]
 pub(crate) struct Progress {
-    /// Events that the server has acknowledged, the expired ones included.
+    /// Events that the server has acknowledged, the skipped ones included.
     pub(crate) events: AtomicU64,
     pub(crate) expired: AtomicU64,
+    /// Events that were not after the cut-off of a removal.
+    pub(crate) skipped_removed: AtomicU64,
+    /// Events without a time that were of a removed key or a forgotten scope.
+    pub(crate) revived: AtomicU64,
     pub(crate) unreadable: AtomicU64,
     /// Whether any unreadable event is new. One that an earlier ingest skipped while it could read
     /// other events does not count.

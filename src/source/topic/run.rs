@@ -11,7 +11,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::BorrowedMessage;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
-use tracing::{debug, warn};
+use tracing::{debug, info, warn};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::delivery::{BACKOFF, Refusal, deliver};
@@ -20,7 +20,7 @@ use super::offsets::{Fingerprint, UnreadableRun};
 use super::queries::warn_of_compaction;
 use super::{Failure, Ingest, Topic};
 use crate::limits::{INGEST_BATCH_MESSAGES_MAX, INGEST_STOP_TIME_MAX, SOURCE_WARNINGS_MAX};
-use crate::model::Rows;
+use crate::model::{Rows, RowsInserted};
 use crate::source::text::Events;
 
 /// How soon an idle ingest notices that it is to stop.
@@ -31,13 +31,14 @@ const CATCH_UP_CHECK_EVERY: Duration = Duration::from_millis(250);
 const MEASURE_LAG_EVERY: Duration = Duration::from_secs(2);
 /// After the first few, unreadable events are logged no more often.
 const UNREADABLE_WARNING_EVERY: Duration = Duration::from_secs(10);
+/// Skipped and revived events are logged no more often, since a topic may have them in every batch.
+const REMOVAL_NOTE_EVERY: Duration = Duration::from_secs(600);
 
 impl Ingest {
-    /// Runs until it is stopped or fails. `insert` returns how many of the rows had expired, once
-    /// the others are acknowledged.
+    /// Runs until it is stopped or fails. `insert` returns once the rows are acknowledged.
     pub(crate) async fn run(
         self,
-        insert: impl AsyncFn(Rows) -> Result<u64, Refusal> + Send + 'static,
+        insert: impl AsyncFn(Rows) -> Result<RowsInserted, Refusal> + Send + 'static,
     ) -> Result<(), Failure> {
         let (stop, progress, runtime) =
             (self.stop.clone(), Arc::clone(&self.progress), Handle::current());
@@ -52,6 +53,8 @@ impl Ingest {
                 newest: 0,
                 warnings: 0,
                 last_warning: Instant::now(),
+                last_skip_note: None,
+                last_revival_warning: None,
                 has_checked_compaction: false,
             };
             let _ = sender.send(run.until_ended());
@@ -88,11 +91,13 @@ struct Run<Insert> {
     /// Warnings of unreadable events so far.
     warnings: usize,
     last_warning: Instant,
+    last_skip_note: Option<Instant>,
+    last_revival_warning: Option<Instant>,
     /// Whether the brokers have been asked for the topic's settings.
     has_checked_compaction: bool,
 }
 
-impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
+impl<Insert: AsyncFn(Rows) -> Result<RowsInserted, Refusal>> Run<Insert> {
     fn until_ended(&mut self) -> Result<(), Failure> {
         let Ingest { filter, topic, progress, stop, .. } = self.ingest.clone();
         let mut retries = 0;
@@ -244,19 +249,43 @@ impl<Insert: AsyncFn(Rows) -> Result<u64, Refusal>> Run<Insert> {
         let (Ingest { filter, progress, .. }, count) = (&self.ingest, rows.len() as u64);
         if count > 0 {
             let delivered = self.unless_stopped(deliver(filter, rows, &self.insert));
-            let Some(expired) = delivered.transpose()? else { return Ok(false) };
+            let Some(done) = delivered.transpose()? else { return Ok(false) };
             // A producer's clock that is ahead must not hide a silence that follows.
             progress.newest.fetch_max(newest.min(Timestamp::now().as_millisecond()), Relaxed);
-            progress.expired.fetch_add(expired, Relaxed);
+            progress.expired.fetch_add(done.skipped_expired, Relaxed);
             progress.events.fetch_add(count, Relaxed);
             progress.stopped.store(false, Relaxed);
+            self.note_removals(&done);
         }
         Ok(true)
+    }
+
+    fn note_removals(&mut self, &RowsInserted { skipped_removed, revived, .. }: &RowsInserted) {
+        let Ingest { filter, progress, .. } = &self.ingest;
+        let so_far = progress.skipped_removed.fetch_add(skipped_removed, Relaxed) + skipped_removed;
+        if skipped_removed > 0 && take_turn(&mut self.last_skip_note) {
+            info!(filter, so_far, "events from before a removal are skipped");
+        }
+        let so_far = progress.revived.fetch_add(revived, Relaxed) + revived;
+        if revived > 0 && take_turn(&mut self.last_revival_warning) {
+            let what = "events without a time have brought back removed keys or forgotten scopes; \
+                with --time-column (time_column in a config file), older events are skipped";
+            warn!(filter, so_far, "{what}");
+        }
     }
 
     fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         self.runtime.block_on(self.ingest.stop.run_until_cancelled(work))
     }
+}
+
+/// Whether a note about removals is due. If so, it counts as given.
+fn take_turn(last: &mut Option<Instant>) -> bool {
+    let is_due = last.is_none_or(|last| last.elapsed() >= REMOVAL_NOTE_EVERY);
+    if is_due {
+        *last = Some(Instant::now());
+    }
+    is_due
 }
 
 /// Does `work` after every `pause`, until what this returns is dropped.

@@ -188,9 +188,9 @@ async fn a_time_that_the_server_refuses_costs_no_row_and_no_older_time() {
                 return Err(Refusal::Invalid("event_time".into()));
             }
             taken.borrow_mut().extend(rows.iter().map(|(.., time)| time));
-            Ok(0)
+            Ok(Default::default())
         };
-        assert_eq!(deliver("f", rows.clone(), &server).await, Ok(0));
+        assert_eq!(deliver("f", rows.clone(), &server).await, Ok(Default::default()));
         assert_eq!(taken.into_inner(), expected);
     }
     let never = async |_| Err(Refusal::Invalid("no".into()));
