@@ -49,6 +49,7 @@ pub(super) struct Collector {
     pub(super) file: String,
     pub(super) warnings: Vec<String>,
     warnings_given: usize,
+    is_of_scopes: bool,
     fixed_scope: String,
     ids: IdRules,
     times: TimeParser,
@@ -64,6 +65,7 @@ impl Collector {
             file: String::new(),
             warnings: Vec::new(),
             warnings_given: 0,
+            is_of_scopes: source.is_of_scopes,
             fixed_scope: source.scope.clone().unwrap_or_default(),
             ids: source.ids,
             times: TimeParser::new(source.time_format.clone(), source.time_zone.clone()),
@@ -85,7 +87,10 @@ impl Collector {
     /// Adds a row. A bad one is an error, and is not counted.
     #[inline(always)]
     pub(super) fn push(&mut self, [item, scope, time]: PerRole<Value<'_>>) -> Result<(), Error> {
-        let item = self.id(Role::Item, item)?;
+        let item = match item {
+            Value::Unused if self.is_of_scopes => &[],
+            item => self.id(Role::Item, item)?,
+        };
         let scope = match scope {
             Value::Unused => self.fixed_scope.as_bytes(),
             scope => self.id(Role::Scope, scope)?,

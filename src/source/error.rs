@@ -73,10 +73,11 @@ pub(super) enum Reason {
     #[error("is longer than the {RECORD_BYTES_MAX} bytes that a row may have")]
     RecordTooLong,
     #[error(
-        "looks like {0}: name a column with --item-column, or pass --format lines if each whole \
-         line is an item"
+        "looks like {0}: name a column with --{1}-column, or pass --format lines if each whole \
+         line is {one}",
+        one = .1.with_article()
     )]
-    NoItemColumn(&'static str),
+    NoColumnChosen(&'static str, Role),
     #[error("has no column {0:?}: check --{1}-column")]
     NoSuchColumn(String, Role),
     #[error("has several columns named {0:?}: give --{1}-column a number")]

@@ -95,7 +95,7 @@ fn oddity(id: &str) -> Option<&'static str> {
     } else if NULLS.contains(&id) {
         Some("looks like a missing value")
     } else if wrapped('"') || wrapped('\'') || (id.starts_with('“') && id.ends_with('”')) {
-        Some("still has quotes around it, as when a CSV file is read without --item-column")
+        Some("still has quotes around it, as when a CSV file is read as whole lines")
     } else if id.starts_with("=\"") || id.strip_prefix('\'').is_some_and(is_digits) {
         Some("has a spreadsheet's mark for text")
     } else if is_reformatted(id.strip_prefix('-').unwrap_or(id)) {

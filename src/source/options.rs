@@ -43,6 +43,8 @@ pub(crate) struct Source {
     /// What relative paths start from. It is kept apart so that it is never taken for a glob.
     pub(crate) folder: PathBuf,
     pub(super) columns: PerRole<Option<Column>>,
+    /// Each row is a scope, and its item is empty.
+    pub(crate) is_of_scopes: bool,
     pub(super) scope: Option<String>,
     pub(super) time_format: Option<String>,
     pub(super) time_zone: Option<TimeZone>,
@@ -139,6 +141,16 @@ impl Source {
         self.has(Role::Time)
     }
 
+    /// Whether rows carry their own scopes.
+    pub(crate) fn has_scopes(&self) -> bool {
+        self.has(Role::Scope)
+    }
+
+    /// What a whole line is, and so the column that any table needs.
+    pub(super) fn main_role(&self) -> Role {
+        if self.is_of_scopes { Role::Scope } else { Role::Item }
+    }
+
     /// Finds the mistakes that show without reading anything.
     pub(crate) fn check(&self) -> Result<(), String> {
         if self.inputs.is_empty() {
@@ -160,6 +172,7 @@ impl Source {
         let table_options = self.delimiter.is_some() || self.quotes.is_some() || self.ragged_rows;
         let is_table = matches!(self.format, None | Some(Format::Csv | Format::Tsv));
         let is_lines = self.format == Some(Format::Lines);
+        let needs_column = scope || time || table_options || (self.format.is_some() && !is_lines);
         let mistake = if self.inputs.iter().filter(|input| *input == STDIN).count() > 1 {
             "standard input can be read only once"
         } else if scope && self.scope.is_some() {
@@ -168,9 +181,9 @@ impl Source {
             "--format lines has no columns to choose"
         } else if table_options && !is_table {
             "--delimiter, --quotes and --ragged-rows are for CSV and TSV only"
-        } else if !item && (scope || time || table_options || (self.format.is_some() && !is_lines))
-        {
-            "name the column of the items with --item-column"
+        } else if needs_column && !self.has(self.main_role()) {
+            let role = self.main_role();
+            return Err(format!("name the column of the {role}s with --{role}-column"));
         } else if !time && (self.time_format.is_some() || self.time_zone.is_some()) {
             "--time-format and --time-zone need --time-column"
         } else {

@@ -141,7 +141,8 @@ impl Reader {
             // The Parquet reader reports its own progress, so the peeked bytes are taken back.
             self.bytes_read.store(bytes_before, Ordering::Relaxed);
             let (bytes_read, cancel) = (Arc::clone(&self.bytes_read), self.cancel.clone());
-            Some((Box::new(Parquet::open(file, wanted, bytes_read, cancel)?), "Parquet".into()))
+            let rows = Parquet::open(file, wanted, self.source.main_role(), bytes_read, cancel)?;
+            Some((Box::new(rows), "Parquet".into()))
         } else {
             contents.refuse_unsupported()?;
             text::open(contents, &self.source, &mut self.collector)?

@@ -14,6 +14,12 @@ pub(super) const ROLES: PerRole<Role> = [Role::Item, Role::Scope, Role::Time];
 
 pub(super) type PerRole<T> = [T; 3];
 
+impl Role {
+    pub(super) fn with_article(self) -> &'static str {
+        ["an item", "a scope", "a time"][self as usize]
+    }
+}
+
 impl fmt::Display for Role {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(["item", "scope", "time"][*self as usize])

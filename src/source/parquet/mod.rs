@@ -56,13 +56,16 @@ impl Parquet {
     pub(super) fn open(
         file: Seekable,
         wanted: Vec<Wanted>,
+        main_role: Role,
         bytes_read: Arc<AtomicU64>,
         cancel: CancellationToken,
     ) -> Result<Self, Error> {
         let metadata = panics::contain(|| footer(&file))?;
         let schema = metadata.file_metadata().schema_descr();
         if wanted.is_empty() {
-            return Err(Reason::NoItemColumn("Parquet").detailed(schema::listing(schema)));
+            return Err(
+                Reason::NoColumnChosen("Parquet", main_role).detailed(schema::listing(schema))
+            );
         }
         let mut columns = Vec::new();
         for wanted in wanted {

@@ -90,6 +90,17 @@ fn an_id_is_the_text_that_a_csv_file_would_have() {
 }
 
 #[test]
+fn scopes_are_read_only_from_a_column_that_is_named() {
+    let file = file("required int64 item; required int64 user;", &[&[Number(1)], &[Number(7)]]);
+    let folder = folder(&[("log", &file)]);
+    let read = |options| {
+        read_source(&Source { is_of_scopes: true, ..source(folder.path(), "log", options) })
+    };
+    assert_eq!(read("scope_column=user").unwrap(), ["7/"]);
+    assert!(read("").unwrap_err().to_string().contains("--scope-column"));
+}
+
+#[test]
 fn a_column_that_cannot_hold_ids_is_refused() {
     for (field, reason) in [
         ("required double item;", "floating-point"),

@@ -38,12 +38,17 @@ pub(super) struct JsonLines {
 }
 
 impl JsonLines {
-    pub(super) fn open(lines: Lines, head: &Head, wanted: Vec<Wanted>) -> Result<Self, Error> {
+    pub(super) fn open(
+        lines: Lines,
+        head: &Head,
+        wanted: Vec<Wanted>,
+        main_role: Role,
+    ) -> Result<Self, Error> {
         if head.text.trim_ascii_start().starts_with(b"[") && starts_as_json(&head.text) {
             return Err(Reason::JsonArray.into());
         }
         if wanted.is_empty() {
-            return Err(Reason::NoItemColumn("JSON").found(head.first_line()));
+            return Err(Reason::NoColumnChosen("JSON", main_role).found(head.first_line()));
         }
         Ok(Self { lines, fields: Fields::new(wanted) })
     }

@@ -8,6 +8,7 @@ mod layout;
 mod plain;
 mod positions;
 mod records;
+mod scope_lines;
 mod table;
 mod whole_lines;
 
@@ -17,11 +18,11 @@ use super::bytes::Peeked;
 use super::collector::{Collector, FileRows, OpenFile};
 use super::error::{Error, Reason};
 use super::options::{Format, Source};
-use super::role::Role;
 use crate::io::lines::Lines;
 pub(super) use event::Events;
 use head::Head;
 use json::JsonLines;
+use scope_lines::ScopeLines;
 use table::Table;
 use whole_lines::WholeLines;
 
@@ -45,20 +46,24 @@ pub(super) fn open(
     let format = source.format.unwrap_or_else(|| {
         if source.delimiter.is_none() && json::is_likely(&head) {
             Format::JsonLines
-        } else if source.has(Role::Item) {
+        } else if source.has(source.main_role()) {
             Format::Csv
         } else {
             Format::Lines
         }
     });
     let (rows, mut description): (Box<dyn FileRows>, String) = match format {
+        Format::Lines if source.is_of_scopes => {
+            (Box::new(ScopeLines::open(lines, &head, source)?), "one scope per line".into())
+        }
         Format::Lines => (
             Box::new(WholeLines::open(lines, &head, source, collector)?),
             "one item per line".into(),
         ),
-        Format::JsonLines => {
-            (Box::new(JsonLines::open(lines, &head, wanted)?), "JSON Lines".into())
-        }
+        Format::JsonLines => (
+            Box::new(JsonLines::open(lines, &head, wanted, source.main_role())?),
+            "JSON Lines".into(),
+        ),
         _ => {
             let table = Table::open(lines, &head, source, wanted, &collector.file)?;
             let description = table.describe();

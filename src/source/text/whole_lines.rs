@@ -9,6 +9,7 @@ use crate::io::show::excerpt;
 use crate::source::collector::{Collector, FileRows, Value};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::options::Source;
+use crate::source::role::Role;
 
 pub(super) struct WholeLines(Lines);
 
@@ -21,7 +22,7 @@ impl WholeLines {
     ) -> Result<Self, Error> {
         if source.format.is_none() {
             if DELIMITERS.iter().any(|delimiter| is_in_most_lines(head, delimiter)) {
-                return Err(Reason::NoItemColumn("a table").found(head.first_line()));
+                return Err(Reason::NoColumnChosen("a table", Role::Item).found(head.first_line()));
             }
             if is_in_most_lines(head, " ") {
                 collector.warn(format!(
