@@ -3,6 +3,7 @@
 pub(super) mod confirm;
 pub(super) mod connection;
 pub(super) mod export_file;
+pub(super) mod from_flags;
 pub(super) mod items;
 mod lines;
 pub(super) mod local;

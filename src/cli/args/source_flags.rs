@@ -1,11 +1,15 @@
-//! The flags that say what to read and how, which `import`, `rebuild` and in part `ingest` share.
+//! The flags that say what to read and how, which `import`, `rebuild` and in part others share.
 
 use crate::io::show::excerpt;
 use crate::source::Source;
 
 use crate::cli::Error;
 
-const COLUMN_FLAGS: usize = Source::KEYS.len() - Source::FILE_KEYS.len();
+const ID_FLAGS: usize = 3;
+const COLUMN_FLAGS: usize = Source::KEYS.len() - Source::FILE_KEYS.len() - ID_FLAGS;
+
+/// A key of [`Source::set`], and its value if the flag was given.
+pub(super) type Setting<'a> = (&'static str, Option<&'a str>);
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Source options")]
@@ -15,6 +19,13 @@ pub(crate) struct SourceFlags {
     inputs: Vec<String>,
     #[command(flatten)]
     columns: ColumnFlags,
+    #[command(flatten)]
+    pub(crate) files: FileFlags,
+}
+
+// How files are fetched and cut into rows.
+#[derive(Debug, clap::Args)]
+pub(crate) struct FileFlags {
     /// lines, csv, tsv, jsonl or parquet [default: detected]
     #[arg(long)]
     format: Option<String>,
@@ -34,7 +45,7 @@ pub(crate) struct SourceFlags {
     /// Accept rows with more or fewer fields than the others
     #[arg(long)]
     ragged_rows: bool,
-    /// Bad rows to skip before failing; their keys will be absent [default: 0]
+    /// Bad rows to skip, with a warning, before failing [default: 0]
     #[arg(long, value_name = "N")]
     max_bad_rows: Option<String>,
     /// A setting of the object store, such as endpoint=http://localhost:8333; may be repeated
@@ -66,6 +77,13 @@ pub(crate) struct ColumnFlags {
     /// The zone of times that name none, such as Europe/Paris or +05:30 [default: UTC]
     #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
     time_zone: Option<String>,
+    #[command(flatten)]
+    ids: IdFlags,
+}
+
+// How text becomes ids.
+#[derive(Debug, clap::Args)]
+pub(crate) struct IdFlags {
     /// The text's encoding, such as windows-1252 [default: UTF-8 or UTF-16]
     #[arg(long)]
     encoding: Option<String>,
@@ -78,14 +96,22 @@ pub(crate) struct ColumnFlags {
 }
 
 impl ColumnFlags {
-    pub(crate) fn options(&self) -> [(&str, Option<&str>); COLUMN_FLAGS] {
-        [
+    pub(crate) fn options(&self) -> impl Iterator<Item = Setting<'_>> {
+        let columns: [_; COLUMN_FLAGS] = [
             ("item_column", self.item_column.as_deref()),
             ("scope_column", self.scope_column.as_deref()),
             ("scope", self.scope.as_deref()),
             ("time_column", self.time_column.as_deref()),
             ("time_format", self.time_format.as_deref()),
             ("time_zone", self.time_zone.as_deref()),
+        ];
+        columns.into_iter().chain(self.ids.options())
+    }
+}
+
+impl IdFlags {
+    pub(super) fn options(&self) -> [Setting<'_>; ID_FLAGS] {
+        [
             ("encoding", self.encoding.as_deref()),
             ("trim_ids", self.trim_ids.then_some("yes")),
             ("keep_odd_ids", self.keep_odd_ids.then_some("yes")),
@@ -100,9 +126,20 @@ pub(crate) fn invalid(key: &str, value: &str, reason: &str) -> Error {
 
 impl SourceFlags {
     pub(crate) fn source(&self) -> Result<Source, Error> {
-        let mut source = Source::default();
-        source.inputs.clone_from(&self.inputs);
-        for (key, value) in self.columns.options().into_iter().chain(self.options()) {
+        self.files.complete(Source::default(), &self.inputs, self.columns.options())
+    }
+}
+
+impl FileFlags {
+    /// Gives a source its inputs, the `settings` and these flags, and checks it.
+    pub(super) fn complete<'a>(
+        &'a self,
+        mut source: Source,
+        inputs: &[String],
+        settings: impl Iterator<Item = Setting<'a>>,
+    ) -> Result<Source, Error> {
+        source.inputs = inputs.to_vec();
+        for (key, value) in settings.chain(self.options()) {
             let Some(value) = value else { continue };
             source.set(key, value).map_err(|reason| invalid(key, value, &reason))?;
         }
@@ -119,7 +156,14 @@ impl SourceFlags {
         Ok(source)
     }
 
-    fn options(&self) -> [(&str, Option<&str>); Source::FILE_KEYS.len()] {
+    /// The key of a flag that was given.
+    pub(super) fn any_given(&self) -> Option<&'static str> {
+        let set = self.options().into_iter().find_map(|(key, value)| value.and(Some(key)));
+        set.or(self.store_option.first().and(Some("store_option")))
+            .or(self.dry_run.then_some("dry_run"))
+    }
+
+    fn options(&self) -> [Setting<'_>; Source::FILE_KEYS.len()] {
         [
             ("format", self.format.as_deref()),
             ("delimiter", self.delimiter.as_deref()),

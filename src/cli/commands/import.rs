@@ -4,7 +4,7 @@ use tokio::task::JoinSet;
 
 use super::{Error, Global, show};
 use crate::cli::args::source_flags::SourceFlags;
-use crate::cli::output::reader::{ReportingReader, dry_run, warn_if_undated};
+use crate::cli::output::reader::{ReportingReader, Shown, dry_run, warn_if_undated};
 use crate::client::{self, Client, Rows, RowsInserted};
 
 /// Each call waits for the server's disk, so several run while reading goes on.
@@ -20,8 +20,8 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(Args { name, source: flags }: Args, global: &Global) -> Result<(), Error> {
     let source = flags.source()?;
-    if flags.dry_run {
-        return dry_run(&source, global);
+    if flags.files.dry_run {
+        return dry_run(&source, Shown::Events, global);
     }
     let client = global.connect().await?;
     let retention = client.info(&name).await?.spec.and_then(|spec| spec.retention);

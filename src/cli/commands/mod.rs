@@ -17,6 +17,7 @@ mod list;
 mod merge;
 mod plan;
 mod rebuild;
+mod remove;
 mod restore;
 mod snapshot;
 mod update;
@@ -38,6 +39,8 @@ pub(super) enum Command {
     Add(add::Args),
     /// Print "maybe" or "absent" for each item
     Check(check::Args),
+    /// Make items answer "absent" until they are added again
+    Remove(Box<remove::Args>),
     /// Add the rows of files, folders or object stores to a filter
     Import(Box<import::Args>),
     /// Add the JSON events of a Kafka topic to a filter, as they come
@@ -92,6 +95,7 @@ impl Command {
             Self::Create(args) => create::run(args, global).await,
             Self::Add(args) => add::run(args, global).await,
             Self::Check(args) => check::run(args, global).await,
+            Self::Remove(args) => remove::run(*args, global).await,
             Self::Import(args) => import::run(*args, global).await,
             Self::Ingest(args) => ingest::run(*args, global).await,
             Self::List => list::run(global).await,

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{Error, Global, describe, output, parse, show};
 use crate::cli::args::source_flags::SourceFlags;
-use crate::cli::output::reader::{ReportingReader, dry_run, warn_if_undated};
+use crate::cli::output::reader::{ReportingReader, Shown, dry_run, warn_if_undated};
 use crate::cli::output::removals;
 use crate::client::{self, ErrorKind, Rebuild, RebuildOptions, Rebuilt, RowsInserted};
 use crate::filter::Layout;
@@ -64,8 +64,8 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         return cancel(name, global).await;
     }
     let source = args.source.source()?;
-    if args.source.dry_run {
-        return dry_run(&source, global);
+    if args.source.files.dry_run {
+        return dry_run(&source, Shown::Events, global);
     }
     let client = global.connect().await?;
     let retention = client.info(name).await?.spec.and_then(|spec| spec.retention);

@@ -1,4 +1,4 @@
-//! Reading a source for `import` or `rebuild`: its progress, warnings and summary, or a dry run.
+//! Reading a source for a command: its progress, warnings and summary, or a dry run.
 
 use std::time::Duration;
 
@@ -104,9 +104,17 @@ pub(crate) fn warn_if_undated(name: &str, retention: Option<Duration>, source: &
     }
 }
 
+/// What a command takes from each row. As a number, it is the columns in a dry run's table.
+#[derive(Clone, Copy)]
+pub(crate) enum Shown {
+    Scopes = 1,
+    Keys = 2,
+    Events = 3,
+}
+
 /// Shows how a source would be read. It reads one message's worth of rows, so that it is quick on
 /// any source.
-pub(crate) fn dry_run(source: &Source, global: &Global) -> Result<(), Error> {
+pub(crate) fn dry_run(source: &Source, shown: Shown, global: &Global) -> Result<(), Error> {
     let mut reader = source.open(CancellationToken::new())?;
     let rows = reader.next_rows();
     reader.take_warnings().iter().for_each(|warning| output::warn(warning));
@@ -140,7 +148,9 @@ pub(crate) fn dry_run(source: &Source, global: &Global) -> Result<(), Error> {
     ]);
     let quoted = |id| format!("\"{}\"", excerpt(id));
     let rows = keys.map(|(scope, item, time)| {
-        vec![quoted(scope), quoted(item), time.unwrap_or_else(|| "now".into())]
+        let cells = [quoted(scope), quoted(item), time.unwrap_or_else(|| "now".into())];
+        cells[..shown as usize].to_vec()
     });
-    output::line(&format!("{facts}\n\n{}", output::titled_table(&["SCOPE", "ITEM", "TIME"], rows)))
+    let titles = &["SCOPE", "ITEM", "TIME"][..shown as usize];
+    output::line(&format!("{facts}\n\n{}", output::titled_table(titles, rows)))
 }
