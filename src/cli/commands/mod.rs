@@ -9,6 +9,7 @@ mod completions;
 mod create;
 mod drop;
 mod export;
+mod forget;
 mod health;
 mod import;
 mod info;
@@ -41,6 +42,8 @@ pub(super) enum Command {
     Check(check::Args),
     /// Make items answer "absent" until they are added again
     Remove(Box<remove::Args>),
+    /// Forget all the keys of a scope, such as a user
+    Forget(Box<forget::Args>),
     /// Add the rows of files, folders or object stores to a filter
     Import(Box<import::Args>),
     /// Add the JSON events of a Kafka topic to a filter, as they come
@@ -96,6 +99,7 @@ impl Command {
             Self::Add(args) => add::run(args, global).await,
             Self::Check(args) => check::run(args, global).await,
             Self::Remove(args) => remove::run(*args, global).await,
+            Self::Forget(args) => forget::run(*args, global).await,
             Self::Import(args) => import::run(*args, global).await,
             Self::Ingest(args) => ingest::run(*args, global).await,
             Self::List => list::run(global).await,
