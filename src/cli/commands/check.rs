@@ -3,16 +3,19 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use serde_json::{Value, json};
-
-use super::{Error, Global, output};
+use super::{Error, Global};
 use crate::cli::args::export_file::is_standard_input;
+use crate::cli::args::from_flags::KeysFromFlags;
 use crate::cli::args::items;
 use crate::cli::args::lookup_target::LookupTarget;
+use crate::cli::output::answers::{Answer, Answers, Key, Origin};
+use crate::cli::output::reader::{ReportingReader, Shown, dry_run};
+use crate::limits::LOOKUP_FILTERS_MAX;
+use crate::source::Source;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// The filter. It is left out with --file
+    /// The filter, or several with commas between, of which any may have an item. It is left out with --file
     #[arg(required_unless_present = "file", allow_negative_numbers = true)]
     name: Option<OsString>,
     /// The items. Without any, one per line is read from standard input
@@ -22,54 +25,113 @@ pub(crate) struct Args {
     #[arg(long, default_value = "", hide_default_value = true, allow_negative_numbers = true)]
     scope: String,
     /// Take items as bytes: nothing is decoded, and only LF ends a line
-    #[arg(long)]
+    #[arg(long, conflicts_with = "from")]
     raw: bool,
     /// Look in this export, with no server; - is standard input
     #[arg(long, value_name = "EXPORT")]
     pub(super) file: Option<PathBuf>,
+    /// Print only the items with this answer, and not the answer
+    #[arg(long, value_name = "ANSWER")]
+    only: Option<Answer>,
+    /// Say why each item answers as it does. This is slow, so it is for a few items
+    #[arg(long)]
+    explain: bool,
+    #[command(flatten)]
+    from: KeysFromFlags,
 }
 
 pub(crate) async fn run(mut args: Args, global: &Global) -> Result<(), Error> {
+    let source = args.from.keys(&args.scope)?;
     if let Some(file) = &args.file {
         // An export has no name, so the first argument is an item too.
         args.items.splice(..0, args.name.take());
-        if args.items.is_empty() && is_standard_input(file) {
+        let are_items_piped = match source {
+            Some(_) => args.from.rest.reads_standard_input(),
+            None => args.items.is_empty(),
+        };
+        if are_items_piped && is_standard_input(file) {
             let problem = "the export and the items cannot both come from standard input";
             return Err(Error::Usage(problem.into()));
         }
     }
-    let batches = items::batches(&args.items, args.raw)?;
-    let target = match &args.file {
-        Some(file) => LookupTarget::export(file, "check --file - ITEM...").await?,
-        None => {
-            LookupTarget::named(&args.name.unwrap_or_default().to_string_lossy(), global).await?
+    match source {
+        None => check_items(&args, global).await,
+        Some(_) if !args.items.is_empty() => {
+            Err(Error::Usage("give ITEM or --from, not both".into()))
         }
-    };
+        Some(source) if args.from.rest.is_dry_run() => dry_run(&source, Shown::Keys, global),
+        Some(source) => check_rows(&args, &source, global).await,
+    }
+}
+
+async fn check_items(args: &Args, global: &Global) -> Result<(), Error> {
+    let batches = items::batches(&args.items, args.raw)?;
+    let target = open(args, "check --file - ITEM...", global).await?;
+    let answers = args.answers(&target, Origin::Items, global);
     for batch in batches {
         let batch = batch?;
-        let answers = target.contains(&args.scope, &batch).await?;
-        let mut lines = Vec::new();
-        for (item, maybe) in batch.iter().zip(answers) {
-            if global.json {
-                lines.extend(answer_json(item, maybe).to_string().bytes());
-            } else {
-                lines.extend(item);
-                lines.extend(if maybe { "\tmaybe" } else { "\tabsent" }.bytes());
-            }
-            lines.push(b'\n');
+        let keys = batch.iter().map(|item| (args.scope.as_bytes(), &item[..]));
+        // An empty batch is sent to find a wrong name, which explaining no key would not do.
+        if args.explain && !batch.is_empty() {
+            explain(keys, &target, &answers).await?;
+        } else {
+            answers.print(keys, &target.contains(&args.scope, &batch, global.json).await?)?;
         }
-        output::bytes(&lines)?;
     }
     Ok(())
 }
 
-/// JSON has no bytes, and a lossy spelling would name another key.
-fn answer_json(item: &[u8], maybe: bool) -> Value {
-    match str::from_utf8(item) {
-        Ok(text) => json!({ "item": text, "maybe_present": maybe }),
-        Err(_) => {
-            let hex: String = item.iter().map(|byte| format!("{byte:02x}")).collect();
-            json!({ "item_hex": hex, "maybe_present": maybe })
+async fn check_rows(args: &Args, source: &Source, global: &Global) -> Result<(), Error> {
+    let target = open(args, "check --file - --from ROWS", global).await?;
+    let answers = args.answers(&target, Origin::Rows { has_scopes: source.has_scopes() }, global);
+    // An empty call finds a wrong name, even if the source has no rows.
+    target.contains_rows(&Default::default()).await?;
+    let mut reader = ReportingReader::open(source)?.without_bar();
+    while let Some(rows) = reader.next_rows()? {
+        let keys = rows.iter().map(|(scope, item, _)| (scope, item));
+        if args.explain {
+            explain(keys, &target, &answers).await?;
+        } else {
+            answers.print(keys, &target.contains_rows(&rows).await?)?;
         }
+    }
+    reader.finish("whose keys have no answer");
+    Ok(())
+}
+
+async fn explain(
+    keys: impl Iterator<Item = Key<'_>>,
+    target: &LookupTarget,
+    answers: &Answers<'_>,
+) -> Result<(), Error> {
+    for key @ (scope, item) in keys {
+        answers.print_explained(key, &target.explain(scope, item).await?)?;
+    }
+    Ok(())
+}
+
+/// `piped` is how this command would read an export from standard input.
+async fn open(args: &Args, piped: &str, global: &Global) -> Result<LookupTarget, Error> {
+    if let Some(file) = &args.file {
+        return LookupTarget::export(file, piped).await;
+    }
+    let list = args.name.as_deref().unwrap_or_default().to_string_lossy();
+    let names: Vec<_> = list.split(',').collect();
+    if names.len() > LOOKUP_FILTERS_MAX || (names.len() > 1 && names.contains(&"")) {
+        return Err(Error::Usage(format!(
+            "give up to {LOOKUP_FILTERS_MAX} names with only a comma between, like seen,blocked"
+        )));
+    }
+    LookupTarget::named(&names, global).await
+}
+
+impl Args {
+    fn answers<'a>(
+        &self,
+        target: &'a LookupTarget,
+        origin: Origin,
+        global: &Global,
+    ) -> Answers<'a> {
+        Answers { filters: target.names(), origin, only: self.only, json: global.json }
     }
 }

@@ -27,7 +27,7 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     let target = match &args.file {
         Some(file) => LookupTarget::export(file, "info --file -").await?,
-        None => LookupTarget::named(&args.name.unwrap_or_default(), global).await?,
+        None => LookupTarget::named(&[&args.name.unwrap_or_default()], global).await?,
     };
     let info = target.info().await?;
     let segments = info.stats.as_ref().map(|stats| &stats.segments);

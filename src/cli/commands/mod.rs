@@ -39,7 +39,7 @@ pub(super) enum Command {
     /// Add items to a filter
     Add(add::Args),
     /// Print "maybe" or "absent" for each item
-    Check(check::Args),
+    Check(Box<check::Args>),
     /// Make items answer "absent" until they are added again
     Remove(Box<remove::Args>),
     /// Forget all the keys of a scope, such as a user
@@ -85,11 +85,11 @@ pub(super) enum Command {
 impl Command {
     /// Whether it was given `--file`.
     pub(super) fn reads_export(&self) -> bool {
-        matches!(
-            self,
-            Self::Check(check::Args { file: Some(_), .. })
-                | Self::Info(info::Args { file: Some(_), .. })
-        )
+        match self {
+            Self::Check(args) => args.file.is_some(),
+            Self::Info(args) => args.file.is_some(),
+            _ => false,
+        }
     }
 
     pub(super) async fn run(self, global: &Global) -> Result<(), Error> {
@@ -97,7 +97,7 @@ impl Command {
             Self::Serve(args) => serve::run(*args, global).await,
             Self::Create(args) => create::run(args, global).await,
             Self::Add(args) => add::run(args, global).await,
-            Self::Check(args) => check::run(args, global).await,
+            Self::Check(args) => check::run(*args, global).await,
             Self::Remove(args) => remove::run(*args, global).await,
             Self::Forget(args) => forget::run(*args, global).await,
             Self::Import(args) => import::run(*args, global).await,

@@ -1,7 +1,9 @@
 //! Writing results and messages, to streams that may be closed.
 
+pub(super) mod answers;
 pub(super) mod describe;
 pub(super) mod download;
+mod explanation;
 pub(super) mod logging;
 pub(super) mod progress;
 pub(super) mod reader;

@@ -35,6 +35,11 @@ impl ReportingReader {
         Ok(Self { bar: progress::bytes(reader.total_bytes), reader })
     }
 
+    /// For a command that prints as it reads, whose lines a bar would garble.
+    pub(crate) fn without_bar(self) -> Self {
+        Self { bar: ProgressBar::hidden(), ..self }
+    }
+
     /// Blocks until there are rows, or the source has ended.
     pub(crate) fn next_rows(&mut self) -> Result<Option<Rows>, Error> {
         let rows = self.reader.next_rows();
