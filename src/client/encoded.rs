@@ -1,4 +1,4 @@
-//! Batches that are encoded already, so that `bloomgate bench` spends its time on the server.
+//! Batches that are encoded already, so that `bench` and `dedup` allocate nothing for each key.
 
 use bytes::Bytes;
 use http::uri::PathAndQuery;
@@ -6,9 +6,11 @@ use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Status, Streaming};
 
 use super::unary::{self, BytesCodec, Unary};
-use super::{Client, Error};
+use super::{Client, Error, NewItems};
+use crate::model::partition_of;
 use crate::proto::{
-    Call, ContainsAnyRequest, ContainsRequest, ContainsStreamResponse, EncodedBatch, InsertRequest,
+    Call, ContainsAnyRequest, ContainsRequest, ContainsStreamResponse, EncodedBatch,
+    InsertNewRequest, InsertNewResponse, InsertRequest,
 };
 
 pub(crate) struct Replies {
@@ -33,6 +35,26 @@ impl Client {
         let transport = self.routes.pick(None).transport.clone();
         let reply = unary::send(transport, unary_path(call), keys.0.into()).await;
         self.answers(reply.map_err(|status| self.error(status))?)
+    }
+
+    /// [`Client::insert_new`] as exactly one request, which has `count` items within `scope`.
+    pub(crate) async fn insert_new_encoded(
+        &self,
+        scope: &str,
+        request: Bytes,
+        count: usize,
+    ) -> Result<NewItems, Error> {
+        // Items without a scope are of many partitions, and any server forwards them.
+        let partition = (!scope.is_empty())
+            .then(|| partition_of(scope.as_bytes(), b"", self.routes.partitions()));
+        let reply = self.send_once_at(partition, InsertNewRequest::PATH, request).await?;
+        let InsertNewResponse { is_new, skipped_expired, skipped_removed, token } =
+            self.decode(reply)?;
+        if is_new.len() != count {
+            return Err(Error::bad_reply(format!("{} answers to {count} items", is_new.len())));
+        }
+        let (skipped_expired, skipped_removed) = (skipped_expired.into(), skipped_removed.into());
+        Ok(NewItems { is_new, skipped_expired, skipped_removed, token })
     }
 
     pub(crate) async fn stream_encoded(

@@ -37,9 +37,18 @@ impl Client {
         partition: u32,
         request: R,
     ) -> Result<R::Reply, Error> {
-        let route = self.routes.pick(Some(partition));
-        let reply =
-            tokio::time::timeout(self.timeout, route.call(R::PATH, request.into_bytes())).await;
+        self.decode(self.send_once_at(Some(partition), R::PATH, request.into_bytes()).await?)
+    }
+
+    /// The same for a request that is encoded already. Without a partition, any server gets it.
+    pub(super) async fn send_once_at(
+        &self,
+        partition: Option<u32>,
+        path: &'static str,
+        request: Bytes,
+    ) -> Result<Bytes, Error> {
+        let route = self.routes.pick(partition);
+        let reply = tokio::time::timeout(self.timeout, route.call(path, request)).await;
         let reply = reply.map_err(|_| Error::late(&self.address, self.timeout, None))?;
         // So that the caller's next call goes to another server.
         if reply
@@ -48,7 +57,7 @@ impl Client {
         {
             route.link.note_failure();
         }
-        self.decode(reply?)
+        reply
     }
 
     /// A server for a call that is sent only once. If there is a choice, it is one that has just

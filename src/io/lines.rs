@@ -143,6 +143,11 @@ impl Lines {
         self.without_marks(&self.buffer[self.unread.clone()])
     }
 
+    /// Drops what has arrived of the next line. The rest of it will seem to be a line of its own.
+    pub(crate) fn discard_unended(&mut self) {
+        (self.unread.start, self.searched) = (self.unread.end, 0);
+    }
+
     /// What has arrived of the lines after the current one.
     pub(crate) fn ahead(&mut self) -> &[u8] {
         self.finish_crlf();

@@ -5,6 +5,7 @@ pub(super) mod connection;
 pub(super) mod export_file;
 pub(super) mod from_flags;
 pub(super) mod items;
+pub(super) mod line_batches;
 mod lines;
 pub(super) mod local;
 pub(super) mod lookup_target;

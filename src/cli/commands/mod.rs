@@ -7,6 +7,7 @@ mod check;
 mod clear;
 mod completions;
 mod create;
+mod dedup;
 mod drop;
 mod export;
 mod forget;
@@ -40,6 +41,8 @@ pub(super) enum Command {
     Add(add::Args),
     /// Print "maybe" or "absent" for each item
     Check(Box<check::Args>),
+    /// Add the lines of standard input, and print those that are new
+    Dedup(dedup::Args),
     /// Make items answer "absent" until they are added again
     Remove(Box<remove::Args>),
     /// Forget all the keys of a scope, such as a user
@@ -98,6 +101,7 @@ impl Command {
             Self::Create(args) => create::run(args, global).await,
             Self::Add(args) => add::run(args, global).await,
             Self::Check(args) => check::run(*args, global).await,
+            Self::Dedup(args) => dedup::run(args, global).await,
             Self::Remove(args) => remove::run(*args, global).await,
             Self::Forget(args) => forget::run(*args, global).await,
             Self::Import(args) => import::run(*args, global).await,

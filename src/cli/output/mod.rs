@@ -5,6 +5,7 @@ pub(super) mod describe;
 pub(super) mod download;
 mod explanation;
 pub(super) mod logging;
+pub(super) mod new_lines;
 pub(super) mod progress;
 pub(super) mod reader;
 pub(super) mod removals;

@@ -1,12 +1,16 @@
 //! Batches and their answers, encoded without an allocation or a call for each key.
 
-use prost::encoding::{WireType, encode_key, encode_varint, uint64};
+use std::time::SystemTime;
 
-use super::{FILTER, IDS, ITEMS, SCOPE};
+use prost::encoding::{WireType, encode_key, encode_varint, message, uint64};
+use prost_types::Timestamp;
+
+use super::{FILTER, IDS, ITEMS, LAST, RAW_ITEMS, SCOPE};
 
 const MAYBE_PRESENT: u32 = 1;
+const RAW_ITEM_KEY: u8 = (RAW_ITEMS << 3) as u8 | WireType::LengthDelimited as u8;
 
-/// The encoding of a request of any of the four calls that take one batch.
+/// The encoding of a request of any of the calls that take one batch.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct EncodedBatch(pub(crate) Vec<u8>);
 
@@ -26,6 +30,26 @@ impl EncodedBatch {
         let mut keys = Self::within(filter, scope, ids.size_hint().0);
         uint64::encode_packed(IDS, &ids.collect::<Vec<_>>(), &mut keys.0);
         keys
+    }
+
+    /// An insert without items, to which [`Self::push_raw`] adds them.
+    pub(crate) fn insert(filter: &str, scope: &str, event_time: Option<SystemTime>) -> Self {
+        let mut keys = Self::within(filter, scope, 0);
+        if let Some(time) = event_time {
+            message::encode(LAST, &Timestamp::from(time), &mut keys.0);
+        }
+        keys
+    }
+
+    #[inline]
+    pub(crate) fn push_raw(&mut self, item: &[u8]) {
+        // Most lengths take one byte, and writing those directly saves two calls for each item.
+        if let Ok(length @ 0..0x80) = u8::try_from(item.len()) {
+            self.0.extend_from_slice(&[RAW_ITEM_KEY, length]);
+            self.0.extend_from_slice(item);
+        } else {
+            self.put(RAW_ITEMS, item);
+        }
     }
 
     fn within(filter: &str, scope: &str, count: usize) -> Self {
