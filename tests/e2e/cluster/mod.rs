@@ -7,12 +7,15 @@ mod apache;
 mod clients;
 mod faults;
 mod histories;
+mod insert_new;
 mod joining;
 pub(crate) mod kafka;
 mod logins;
 mod outside;
 mod partitions;
+mod removals;
 mod replicas;
+mod routing;
 
 use std::process::Command;
 use std::time::Instant;
