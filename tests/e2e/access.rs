@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use bloomgate::client::Client;
+use bloomgate::client::ErrorKind::PermissionDenied;
 use futures_util::stream;
 use prost::Message;
 use prost_types::FileDescriptorSet;
@@ -13,9 +15,10 @@ use crate::grpc::{Grpc, ids, next, open, refused};
 use crate::proto::{
     BatchError, Codec, ContainsStreamRequest, InsertStreamRequest, ListFiltersRequest,
 };
+use crate::removals::{fails, strict};
 use crate::support::{Output, Server, assert_has, bloomgate, run, wait_for, words};
 
-const ROLES: [&str; 3] = ["read", "write", "admin"];
+const ROLES: [&str; 4] = ["read", "write", "remove", "admin"];
 
 /// The least role of every call. `None` needs no token.
 fn role_of(method: &str) -> Option<&'static str> {
@@ -23,12 +26,17 @@ fn role_of(method: &str) -> Option<&'static str> {
         "Check" | "Watch" => None,
         "Contains"
         | "ContainsStream"
+        | "ContainsAny"
+        | "ContainsAnyStream"
+        | "ContainsRows"
+        | "Explain"
         | "ReportOutcomes"
         | "GetFilter"
         | "ListFilters"
         | "GetTopology"
         | "ServerReflectionInfo" => Some("read"),
-        "Insert" | "InsertMany" | "InsertRows" | "InsertStream" => Some("write"),
+        "Insert" | "InsertMany" | "InsertRows" | "InsertStream" | "InsertNew" => Some("write"),
+        "Remove" | "Forget" => Some("remove"),
         "CreateFilter" | "UpdateFilter" | "ClearFilter" | "DropFilter" | "RebuildFilter"
         | "CancelRebuild" | "ExportFilter" | "RestoreFilter" | "MergeFilters" | "TakeSnapshot" => {
             Some("admin")
@@ -54,7 +62,7 @@ fn methods() -> Vec<(String, String)> {
             }
         }
     }
-    assert!(methods.len() >= 23, "{methods:?}");
+    assert!(methods.len() >= 30, "{methods:?}");
     methods
 }
 
@@ -79,6 +87,10 @@ impl Guarded {
         let flags =
             ["--in-memory", "--log-level=trace", "--auth-file", auth_file.to_str().unwrap()];
         Self { server: Server::start(&flags), auth_file, _folder: folder }
+    }
+
+    async fn client(&self, name: &str) -> Client {
+        Client::builder(&self.server.address).token(&token(name)).connect().await.unwrap()
     }
 
     fn cli(&self, name: &str, line: &str) -> Output {
@@ -163,8 +175,9 @@ async fn every_call_about_a_filter_heeds_the_prefixes() {
         }
         for other in ["f", "team", "x-team-f", ""] {
             let code = attempt(&grpc, &path, Some("team"), other).await;
-            // An empty nested message is no message.
-            let is_empty = other.is_empty() && ["InsertMany", "RebuildFilter"].contains(&&*name);
+            // An empty nested message is no message, and an empty list names no filter.
+            let nameless = ["InsertMany", "RebuildFilter", "ContainsAny", "ContainsAnyStream"];
+            let is_empty = other.is_empty() && nameless.contains(&&*name);
             assert!(code == Code::PermissionDenied || is_empty, "{path} on {other:?}: {code:?}");
         }
         for own in ["team-f", "shared"] {
@@ -192,6 +205,52 @@ async fn a_token_for_some_filters_cannot_see_or_copy_the_others() {
         page_token = page.next_page_token;
     }
     assert_eq!(pages, [vec!["shared", "team-1"], vec!["team-2"]]);
+}
+
+#[tokio::test]
+async fn only_the_remove_and_admin_roles_make_keys_absent() {
+    let site = Guarded::start();
+    let admin = site.client("admin").await;
+    admin.create("f", &strict(100)).await.unwrap();
+    for (holder, refusal) in [
+        ("read", Some("needs the remove role")),
+        ("write", Some("needs the remove role")),
+        ("team", Some("not for the filter")),
+        ("remove", None),
+        ("admin", None),
+    ] {
+        let client = site.client(holder).await;
+        for scope in ["ann", "bob"] {
+            admin.insert("f", scope, &["a"]).await.unwrap();
+        }
+        let removed = client.remove("f", "ann", &["a"], None).await;
+        for (scope, result) in [("ann", removed), ("bob", client.forget("f", &["bob"], None).await)]
+        {
+            assert_eq!(admin.contains("f", scope, &["a"]).await.unwrap(), [refusal.is_some()]);
+            match refusal {
+                Some(refusal) => fails(result, PermissionDenied, &[refusal]),
+                None => assert!(result.is_ok(), "{result:?}"),
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn one_foreign_filter_among_several_fails_a_lookup_whether_or_not_it_exists() {
+    let site = Guarded::start();
+    let (admin, team) = (site.client("admin").await, site.client("team").await);
+    for name in ["team-f", "shared", "f"] {
+        admin.create(name, &strict(100)).await.unwrap();
+        admin.insert(name, "", &["a"]).await.unwrap();
+    }
+    assert_eq!(team.contains_any(&["team-f", "shared"], "", &["a"]).await.unwrap(), [true]);
+    for names in [["team-f", "f"], ["f", "team-f"], ["team-f", "missing"], ["team-missing", "f"]] {
+        fails(
+            team.contains_any(&names, "", &["a"]).await,
+            PermissionDenied,
+            &["not for the filter"],
+        );
+    }
 }
 
 #[test]
