@@ -3,6 +3,8 @@
 
 #[path = "golden/generate.rs"]
 mod generate;
+#[path = "golden/removals.rs"]
+mod removals;
 #[path = "golden/slots.rs"]
 mod slots;
 

@@ -1,5 +1,7 @@
 //! How the golden files were made: `cargo test --test golden -- --ignored`.
 
+#[path = "generate/removals.rs"]
+mod removals;
 #[path = "generate/slots.rs"]
 mod slots;
 
@@ -29,6 +31,7 @@ async fn generate() {
         sourced().await;
     }
     slots::generate().await;
+    removals::generate().await;
 }
 
 fn exports() {
