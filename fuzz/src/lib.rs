@@ -21,16 +21,19 @@ pub fn with_bounded_heap(run: impl FnOnce()) {
 
 /// Recovers a golden data folder, with the input's files in place of all those of one kind.
 pub fn recover_with(input: &[u8], is_replaced: fn(&str) -> bool) {
-    static GOLDEN: LazyLock<[bundle::Files; 2]> = LazyLock::new(|| {
+    static GOLDEN: LazyLock<[bundle::Files; 3]> = LazyLock::new(|| {
         let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/golden");
-        ["v1", "v2"].map(|version| bundle::read(&golden.join(version).join("crashed")))
+        ["v1/crashed", "v2/crashed", "v2/removed"].map(|folder| bundle::read(&golden.join(folder)))
     });
     let mut files = bundle::unpack(input);
     files.retain(|path, _| is_replaced(path));
-    // The folder whose seed it began as. Only that of version 2 has a log with this id.
-    let log = &GOLDEN[1]["log/head"][24..32];
-    let is_version_2 = input.windows(log.len()).any(|window| window == log);
-    let kept = GOLDEN[usize::from(is_version_2)].iter().filter(|(path, _)| !is_replaced(path));
+    // The folder whose seed it began as. Each has a log with an id of its own.
+    let is_origin = |folder: &&bundle::Files| {
+        let log = &folder["log/head"][24..32];
+        input.windows(log.len()).any(|window| window == log)
+    };
+    let origin = GOLDEN.iter().find(is_origin).unwrap_or(&GOLDEN[0]);
+    let kept = origin.iter().filter(|(path, _)| !is_replaced(path));
     files.extend(kept.map(|(path, bytes)| (path.clone(), bytes.clone())));
     with_bounded_heap(|| bloomgate::fuzz::recover(&files, &budget()));
 }

@@ -10,6 +10,8 @@ use bloomgate::filter::{Filter, MemoryBudget, MergeOp, Now};
 const WRITTEN_AT: Duration = Duration::from_secs(1_700_000_000);
 /// More than the seeds have room for, so that they grow.
 const KEYS: u64 = 300;
+/// No scope, one of which the seeds have removed keys, and one that they have forgotten.
+const SCOPES: [&str; 3] = ["", "user-1", "user-2"];
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| bloomgate_fuzz::with_bounded_heap(|| exercise(file)));
 
@@ -20,12 +22,21 @@ fn exercise(file: &[u8]) {
     };
     filter.stats(now);
 
-    let keys: Vec<_> = (0..KEYS).collect();
+    let keys: Vec<_> = (0..KEYS).zip(SCOPES.into_iter().cycle()).map(|(id, it)| (it, id)).collect();
     let inserted = filter.insert_batch("", &keys, None, now).is_ok();
+    let others: Vec<_> = (KEYS..2 * KEYS).collect();
+    // Either may be refused, for its memory.
+    let removed = filter.remove("", &others, None, now).is_ok();
+    let _ = filter.forget(&["user-3"], None, now);
+    for key in &keys[..SCOPES.len()] {
+        assert_eq!(filter.explain(key, now).maybe_present, filter.contains(key));
+    }
     let check = |filter: &Filter| {
         let mut present = Vec::new();
         filter.contains_batch("", &keys, &mut present);
         assert!(!inserted || !present.contains(&false), "a key was lost");
+        filter.contains_batch("", &others, &mut present);
+        assert!(!removed || !present.contains(&true), "a removed key is back");
     };
     check(&filter);
     filter.maintain(now);

@@ -1,4 +1,4 @@
-//! The input is a lookup's or an insert's request, which two decoders must agree on.
+//! The input is the request of a Contains, a ContainsAny or an Insert, which two decoders must agree on.
 
 #![no_main]
 

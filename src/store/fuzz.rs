@@ -16,6 +16,8 @@ use crate::filter::{MemoryBudget, Spec};
 use simulated_disk::{ROOT, SimulatedDisk};
 
 const KEYS: [u64; 3] = [1, 2, 3];
+/// No scope, one of which the seeds have removed those keys, and one that they have forgotten.
+const SCOPES: [&str; 3] = ["", "user-1", "user-2"];
 
 /// Verifies and recovers a data folder that holds `files`, inserts into every filter, takes a
 /// checkpoint, and recovers again.
@@ -40,7 +42,7 @@ pub fn recover(files: &BTreeMap<String, Vec<u8>>, budget: &MemoryBudget) {
     // Damage may have left no other filter to insert into.
     let _ = store.create("new", &Spec::new(10).with_seed(1));
     let mut names = store.catalog.names();
-    names.retain(|name| insert(&store, name).is_ok());
+    names.retain(|name| SCOPES.iter().all(|scope| insert(&store, name, scope).is_ok()));
     store.maintain();
     store.checkpoint_if_due();
     let _ = store.checkpoint();
@@ -55,17 +57,15 @@ pub fn recover(files: &BTreeMap<String, Vec<u8>>, budget: &MemoryBudget) {
         };
         // A short window may have passed, on a busy machine.
         let expirable = named.filter.spec().retention.is_some_and(|time| time.as_secs() < 60);
-        assert!(
-            expirable || KEYS.iter().all(|key| named.filter.contains(key)),
-            "{name} lost a key"
-        );
+        let has_keys = |scope| KEYS.iter().all(|key| named.filter.contains((scope, key)));
+        assert!(expirable || SCOPES.into_iter().all(has_keys), "{name} lost a key");
         named.filter.stats(store.now());
     }
 }
 
-fn insert(store: &Store, name: &str) -> Result<(), Error> {
+fn insert(store: &Store, name: &str, scope: &str) -> Result<(), Error> {
     static RUNTIME: LazyLock<Runtime> =
         LazyLock::new(|| Builder::new_current_thread().build().expect("no runtime"));
-    let batch = store.prepare_insert(name, "", &KEYS, None)?;
+    let batch = store.prepare_insert(name, scope, &KEYS, None)?;
     RUNTIME.block_on(async { store.insert(batch).await?.acknowledged().await.map(drop) })
 }

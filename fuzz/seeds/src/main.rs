@@ -18,16 +18,22 @@ fn main() {
     let [golden, corpus] = &arguments[..] else {
         panic!("usage: seeds GOLDEN CORPUS");
     };
-    write_seeds(golden, corpus, &["grown", "strict", "windowed"]);
-    let exports = ["grown", "merged", "mixed", "overfilled", "windowed"];
-    write_seeds(&golden.with_file_name("v2"), corpus, &exports);
+    write_seeds(golden, "crashed", corpus, &["grown", "strict", "windowed"]);
+    let later = golden.with_file_name("v2");
+    write_seeds(&later, "crashed", corpus, &["grown", "merged", "mixed", "overfilled", "windowed"]);
+    write_seeds(&later, "removed", corpus, &["removed", "removed-slots"]);
+
+    // A ContainsAny with two filters, a scope, an item, a token and `per_filter`.
+    let request = b"\x0a\x01f\x0a\x01g\x12\x03ann\x1a\x01a\x32\x01t\x38\x01";
+    fs::create_dir_all(corpus.join("request")).unwrap();
+    fs::write(corpus.join("request/seed-contains-any"), request).unwrap();
 }
 
-fn write_seeds(golden: &Path, corpus: &Path, exports: &[&str]) {
-    let version = golden.file_name().unwrap().display();
+fn write_seeds(golden: &Path, folder: &str, corpus: &Path, exports: &[&str]) {
+    let set = format!("{}-{folder}", golden.file_name().unwrap().display());
     let write = |target: &str, name: &str, bytes: &[u8]| {
         fs::create_dir_all(corpus.join(target)).unwrap();
-        fs::write(corpus.join(target).join(format!("seed-{version}-{name}")), bytes).unwrap();
+        fs::write(corpus.join(target).join(format!("seed-{set}-{name}")), bytes).unwrap();
     };
     for name in exports {
         let file = fs::read(golden.join(name).with_extension("filter")).unwrap();
@@ -35,7 +41,7 @@ fn write_seeds(golden: &Path, corpus: &Path, exports: &[&str]) {
         write("export", name, &file);
     }
 
-    let folder = bundle::read(&golden.join("crashed"));
+    let folder = bundle::read(&golden.join(folder));
     let write_files = |target, name: &str, is_wanted: &dyn Fn(&str) -> bool| {
         let mut files: Files = folder.clone();
         files.retain(|path, _| is_wanted(path));
@@ -53,8 +59,8 @@ fn write_seeds(golden: &Path, corpus: &Path, exports: &[&str]) {
     }
 }
 
-/// The cache lines of each segment and then of each table in a filter file.
-fn array_lines(file: &[u8]) -> Vec<usize> {
+/// The bytes of each segment, table and list of removals in a filter file.
+fn array_bytes(file: &[u8]) -> Vec<usize> {
     let short = |at: usize| usize::from(u16::from_le_bytes([file[at], file[at + 1]]));
     let number = |at: usize| short(at) + (short(at + 2) << 16);
     let segments = 0..number(24 + 96);
@@ -71,7 +77,10 @@ fn array_lines(file: &[u8]) -> Vec<usize> {
             at += 16 + 16 * short(at + 14).count_ones() as usize;
         }
     }
-    lines
+    let has_removals = number(24 + 4) & 4 != 0;
+    let entries = [at, at + 8].into_iter().filter(|_| has_removals).map(|at| 32 * number(at));
+    // An empty list has no section.
+    lines.into_iter().map(|lines| 64 * lines).chain(entries).filter(|&bytes| bytes > 0).collect()
 }
 
 /// A file with all its checksums zeroed. The offsets are those of `docs/formats.md`.
@@ -82,9 +91,9 @@ fn zeroed(file: &[u8]) -> Vec<u8> {
     match &file[..8] {
         b"BGMANIFS" => checksums.extend([at + 16, 2 * at - 8]),
         b"BGFILTER" => {
-            // No golden segment or table is longer than one chunk.
-            for lines in array_lines(file) {
-                at += 64 * lines + 8;
+            // None of these is longer than one chunk in a golden file.
+            for bytes in array_bytes(file) {
+                at += bytes + 8;
                 checksums.push(at - 8);
             }
             checksums.push(file.len() - 8);
