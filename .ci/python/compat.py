@@ -27,6 +27,8 @@ PARTITIONS = 2
 SLOTS = ["--retention=1d", "--layout=slots"]
 # Its default layout is slots.
 HOURLY = ["--capacity=100k", "--retention=1d", "--rotate-every=1h"]
+# Each makes the same key absent.
+REMOVALS = [["remove", "f", "--scope=ann", "1"], ["forget", "f", "--scope=ann"]]
 
 
 def lines(keys: Iterable[int]) -> str:
@@ -71,6 +73,14 @@ class Server:
             found = self.cli("check", name, stdin=lines(group))
             wrong = set(found.splitlines()) ^ {f"{key}\t{answer}" for key in group}
             assert not wrong, f"{name} has {len(wrong)} wrong answers, such as {min(wrong)}"
+
+    def dedup(self, name: str, keys: Iterable[int]) -> list[int]:
+        return [int(line) for line in self.cli("dedup", name, stdin=lines(keys)).splitlines()]
+
+    def has(self, name: str, key: int, scope: str = "") -> bool:
+        self.cli("info", name)
+        options = [f"--scope={scope}"] if scope else []
+        return self.cli("check", name, str(key), *options).split()[-1] == "maybe"
 
     def layout(self, name: str) -> str:
         return str(json.loads(self.cli("info", name, "--json"))["spec"]["layout"])
@@ -142,20 +152,26 @@ def check_data_folder(first: str, second: str, work: Path) -> None:
         assert server.cli(*answers) == run(first, "--server", server.address, *answers)
 
 
+def assert_not_opened(released: str, folder: Path) -> None:
+    """The released binary calls the folder newer and not damaged, and changes nothing in it."""
+
+    def contents() -> dict[Path, bytes]:
+        return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+    before = contents()
+    # `timeout` ends a server that has started after all.
+    serve = ["timeout", "60", released, "serve", *FREE_PORTS, f"--data-dir={folder}"]
+    for done in (attempt(released, "verify", folder), attempt(*serve)):
+        assert_refused(done, "format version 2")
+        assert "damaged" not in done.stdout + done.stderr, done
+    after = contents()
+    assert all(after[path] == old for path, old in before.items() if path.name != "lock")
+    assert not (folder / "damaged").exists()
+
+
 def check_folder_with_slots(released: str, present: str, work: Path) -> None:
     """The released binary refuses it by its version, and opens it once the slots have gone."""
     folder = f"--data-dir={work / 'data'}"
-
-    def contents() -> dict[Path, bytes]:
-        return {path: path.read_bytes() for path in (work / "data").rglob("*") if path.is_file()}
-
-    def assert_not_opened() -> None:
-        before = contents()
-        assert_refused(attempt(released, "verify", work / "data"), "format version 2")
-        # `timeout` ends a server that has started after all.
-        serve = ["timeout", "60", released, "serve", *FREE_PORTS, folder]
-        assert_refused(attempt(*serve), "format version 2")
-        assert all(contents()[path] == old for path, old in before.items() if path.name != "lock")
 
     with ExitStack() as stack:
         server = Server(stack, present, folder)
@@ -168,7 +184,7 @@ def check_folder_with_slots(released: str, present: str, work: Path) -> None:
         # The slots are first only in the log, and then only in the manifest.
         for how in (signal.SIGKILL, signal.SIGTERM):
             server.stop(how)
-            assert_not_opened()
+            assert_not_opened(released, work / "data")
             server = Server(stack, present, folder)
             server.expect("slots", range(100))
         server.cli("drop", "slots")
@@ -223,6 +239,66 @@ def check_slots_in_cluster(released: str, present: str, work: Path, brokers: str
             other.expect(name, range(100))
             assert other.layout(name) == "slots", name
         assert other.layout("early") == "bloom"
+
+
+def check_folder_with_removal(released: str, present: str, work: Path, words: list[str]) -> None:
+    """InsertNew leaves a folder as the released binary reads it, and this removal does not."""
+    folder = f"--data-dir={work / 'data'}"
+    with ExitStack() as stack:
+        for how, end in ((signal.SIGKILL, 100), (signal.SIGTERM, 200)):
+            server = Server(stack, present, folder)
+            server.cli("create", "f", *SPEC)
+            assert server.dedup("f", range(end)) == list(range(end - 100, end))
+            server.cli("add", "f", "--scope=ann", "1")
+            server.stop(how)
+            server = Server(stack, released, folder)
+            expect_all(server, {"f": range(end)})
+            server.stop()
+
+        server = Server(stack, present, folder)
+        server.cli(*words)
+        server.cli("export", "f", work / "f.export")
+        # The removal is first only in the log, and then in a snapshot.
+        for how in (signal.SIGKILL, signal.SIGTERM):
+            server.stop(how)
+            assert_not_opened(released, work / "data")
+            server = Server(stack, present, folder)
+            server.expect("f", range(200))
+            assert not server.has("f", 1, "ann")
+
+        old = Server(stack, released, "--in-memory")
+        restore = ["--server", old.address, "restore", "f", str(work / "f.export")]
+        assert_refused(attempt(present, *restore), "format version 2")
+
+
+def check_removals_in_cluster(released: str, present: str, brokers: str) -> None:
+    """Removals wait until the last released replica has gone, and InsertNew does not."""
+    log = [f"--kafka-brokers={brokers}", "--kafka-topic=removals", "--max-staleness=20s"]
+    with ExitStack() as stack:
+        old, new = Server(stack, released, *log), Server(stack, present, *log)
+        old.cli("create", "f", *SPEC)
+        old.add("f", range(100))
+        old.cli("add", "f", "--scope=ann", "1")
+        assert new.dedup("f", [*range(200), *range(200)]) == list(range(100, 200))
+
+        def call(words: list[str]) -> subprocess.CompletedProcess[str]:
+            return attempt(present, "--server", new.address, "--no-routing", *words)
+
+        for words in REMOVALS:
+            assert_refused(call(words), "runs an earlier release")
+        wait_for("the old replica's name", lambda: old.address in call(REMOVALS[0]).stderr)
+        for server in (old, new):
+            server.expect("f", range(200))
+            assert server.has("f", 1, "ann")
+
+        old.stop()
+        wait_for("the old replica to be forgotten", lambda: call(REMOVALS[0]).returncode == 0)
+        assert not new.has("f", 1, "ann")
+        new.cli(*REMOVALS[1])
+        new.cli("add", "f", "--scope=ann", "2")
+        other = Server(stack, present, *log)
+        other.expect("f", range(200))
+        assert other.has("f", 2, "ann") and not other.has("f", 1, "ann")
 
 
 def check_names(released: str, present: str) -> None:
@@ -373,12 +449,18 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as work:
         check_folder_with_slots(released, present, Path(work))
     print("ok: a data folder rolls back only once its slots have gone")
+    for words in REMOVALS:
+        with tempfile.TemporaryDirectory() as work:
+            check_folder_with_removal(released, present, Path(work), words)
+    print("ok: a data folder rolls back after InsertNew, and is refused as newer after a removal")
     with tempfile.TemporaryDirectory() as work, kafka_cluster.running(1) as kafka:
         check_cluster(released, present, Path(work), kafka)
-        create = ["--create", "--topic=slots", "--partitions=1"]
-        kafka.tool("org.apache.kafka.tools.TopicCommand", *create)
+        for topic in ("slots", "removals"):
+            create = ["--create", f"--topic={topic}", "--partitions=1"]
+            kafka.tool("org.apache.kafka.tools.TopicCommand", *create)
         check_slots_in_cluster(released, present, Path(work), kafka.brokers)
-    print("ok: a cluster takes slots only once its last released replica has gone")
+        check_removals_in_cluster(released, present, kafka.brokers)
+    print("ok: a cluster takes slots and removals only once its last released replica has gone")
 
 
 if __name__ == "__main__":
