@@ -86,3 +86,22 @@ async fn calls_during_a_rebuild_hold_against_rows_without_times() {
         assert_eq!(held(&client, name, "bob", 0..40).await, [ids(0..5), ids(15..20)].concat());
     }
 }
+
+#[tokio::test]
+#[ignore = "fails: a replay goes by the entries that are left, and not by the log's removals"]
+async fn a_replay_obeys_the_removals_in_its_log_after_they_were_dropped() {
+    let folder = Folder::new();
+    let server = serve(&folder, "--log-retention 2h");
+    let client = connect(&server).await;
+    client.create("f", &strict(1_000)).await.unwrap();
+    for user in ["ann", "bob"] {
+        client.insert("f", user, &ids(0..10)).await.unwrap();
+    }
+    client.forget("f", &["ann"], None).await.unwrap();
+    client.remove("f", "bob", &ids(0..5), None).await.unwrap();
+    for drops in [true, false] {
+        rebuild(&client, "f", &forced(HOUR, drops), rows(&["eve"], 0..10, None)).await;
+        let left = [held(&client, "f", "ann", 0..10).await, held(&client, "f", "bob", 0..10).await];
+        assert_eq!(left, [vec![], ids(5..10)], "drops: {drops}");
+    }
+}
