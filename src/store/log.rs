@@ -57,14 +57,12 @@ impl Commit {
 pub(super) struct Span {
     pub(super) id: FilterId,
     /// Inserts that arrived at this time or later are replayed.
-    pub(super) since: Millis,
-    /// None of those arrived before this, so the log need not reach back any further.
     pub(super) first: Millis,
 }
 
 impl Span {
     pub(super) fn covers(self, record: &Record) -> bool {
-        let is_too_early = matches!(record, Record::Insert(insert) if insert.arrival < self.since);
+        let is_too_early = matches!(record, Record::Insert(insert) if insert.arrival < self.first);
         record.changes_keys_of() == Some(self.id) && !is_too_early
     }
 }

@@ -245,11 +245,11 @@ impl Store {
         let recent = arrivals.filter(|it| *it.end() >= since && !options.source_lag.is_zero());
         if let Some(arrivals) = recent {
             let (id, jumped) = (entry.version().id, now.wall - span - since);
-            // An insert dated in the future shows that arrival times do not follow the log's order.
-            // The filter's first arrival then cannot shorten the replay.
+            // The log has none of the filter's keys before its first arrival, except cleared ones.
+            // But an insert dated in the future shows that arrivals do not follow the log's order.
             let is_in_order = *arrivals.end() <= self.now().latest() + millis(CLOCK_SKEW_MAX);
             let first = if is_in_order { since.max(*arrivals.start()) } else { since };
-            loader.replay(Span { id, since, first }, jumped)?;
+            loader.replay(Span { id, first }, jumped)?;
         }
         feed(&mut loader)?;
         loader.check_source()?;

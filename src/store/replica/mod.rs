@@ -193,7 +193,7 @@ impl Replica {
     /// Visits every record that a span covers.
     pub(super) fn replay(
         &self,
-        span @ Span { since, first, .. }: Span,
+        span @ Span { first, .. }: Span,
         mut check_live: impl FnMut() -> Result<(), Error>,
         mut visit: impl FnMut(Record, Position) -> Result<(), Error>,
     ) -> Result<(), ReplayError> {
@@ -216,7 +216,7 @@ impl Replica {
         while late.saturating_sub(early) > RECORDS_PER_SEEK {
             check_live()?;
             let middle = early.midpoint(late);
-            *if time_at(middle)? < since { &mut early } else { &mut late } = middle;
+            *if time_at(middle)? < first { &mut early } else { &mut late } = middle;
         }
         let failure = reader.scan(early..end, |Sealed { message, .. }, position| match message {
             Message::Change(record) if span.covers(&record) => {

@@ -174,6 +174,21 @@ fn a_replay_obeys_the_calls_in_the_log_when_their_entries_have_been_dropped_or_l
 }
 
 #[test]
+fn a_replay_does_not_reach_back_past_a_clear() {
+    let (_, store) = holding("f", &strict(1000), 0..0);
+    see(&store, "u", 0..5);
+    forget(&store, "u").unwrap();
+    store.clear("f").unwrap();
+    let cleared = store.now().latest();
+    while store.now().wall <= cleared {
+        std::thread::yield_now();
+    }
+    see(&store, "u", 5..7);
+    rebuild_from(&store, &RebuildOptions { force: true, ..lagging(HOUR) }, &[]).unwrap();
+    assert_eq!(keys_of(&store, "u"), [5, 6]);
+}
+
+#[test]
 fn calls_made_while_a_rebuild_runs_hold_against_its_rows_and_outlast_the_dropping_of_older_ones() {
     for (drop_removals, time) in [(false, None), (true, None), (true, an_hour_ago())] {
         let (disk, store) = holding("f", &strict(1000), 0..0);

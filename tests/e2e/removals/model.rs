@@ -49,7 +49,7 @@ impl Contents {
 enum Replay {
     Must,
     MustNot,
-    /// It was hidden, but by a clear or by a removal that has been dropped, or the key has come back.
+    /// It was hidden, but by a clear, or the key has come back.
     May,
 }
 
@@ -145,9 +145,6 @@ impl Model {
         self.contents = contents;
         if drops_removals {
             self.cut_offs.retain(|target, _| targets.contains(target));
-            let keys: BTreeSet<_> = self.log.iter().map(|((key, _), _)| *key).collect();
-            let is_free = |&key: &Key| !targets.iter().any(|target| target.covers(key));
-            keys.into_iter().filter(is_free).for_each(|key| self.note_return(key));
         }
     }
 
@@ -155,7 +152,7 @@ impl Model {
         self.rebuild = None;
     }
 
-    /// A replay may reach back past a clear.
+    /// A replay tells a cleared insert from the next one by its arrival, which may be the same.
     pub(super) fn clear(&mut self) {
         let log = self.log.iter().map(|&(event, _)| (event, Replay::May)).collect();
         *self = Self { log, ..Self::default() };

@@ -88,7 +88,6 @@ async fn calls_during_a_rebuild_hold_against_rows_without_times() {
 }
 
 #[tokio::test]
-#[ignore = "fails: a replay goes by the entries that are left, and not by the log's removals"]
 async fn a_replay_obeys_the_removals_in_its_log_after_they_were_dropped() {
     let folder = Folder::new();
     let server = serve(&folder, "--log-retention 2h");
