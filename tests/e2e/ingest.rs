@@ -105,8 +105,10 @@ fn events_are_found_and_a_signal_commits_them() {
     wait_for_metric(&admin, "lag_events", 0.0);
 
     ingest.signal(Signal::TERM);
-    let counts =
-        json!({"name": "f", "read": 1000, "inserted": 1000, "expired": 0, "unreadable": 0});
+    let counts = json!({
+        "name": "f", "read": 1000, "inserted": 1000, "expired": 0, "unreadable": 0,
+        "skipped_removed": 0, "revived": 0,
+    });
     assert_eq!(summary(&ingest.wait()), counts);
     assert_eq!(
         (site.topic.committed(GROUP), found(&site.server, "f", 0..2_000)),
@@ -152,7 +154,10 @@ fn events_keep_their_scopes_and_times() {
     assert!((86_400.0..90_000.0).contains(&metric(&admin, "newest_event_age_seconds")));
     assert_eq!(site.server.cli("check f --scope ann 1 3").ok(), "1\tmaybe\n3\tabsent\n");
     ingest.signal(Signal::INT);
-    let counts = json!({"name": "f", "read": 3, "inserted": 1, "expired": 1, "unreadable": 1});
+    let counts = json!({
+        "name": "f", "read": 3, "inserted": 1, "expired": 1, "unreadable": 1,
+        "skipped_removed": 0, "revived": 0,
+    });
     assert_eq!(summary(&ingest.wait()), counts);
 }
 
@@ -262,7 +267,10 @@ fn scattered_bad_events_are_counted_and_sampled_without_their_contents() {
         site.topic.send(&[Some("hunter2"), None, Some(r#"{"id":["hunter2"]}"#), Some(&good)]);
     }
     let output = site.catch_up("--max-unreadable 2");
-    let counts = json!({"name": "f", "read": 90, "inserted": 30, "expired": 0, "unreadable": 60});
+    let counts = json!({
+        "name": "f", "read": 90, "inserted": 30, "expired": 0, "unreadable": 60,
+        "skipped_removed": 0, "revived": 0,
+    });
     assert_eq!(summary(&output), counts);
     assert!((20..30).contains(&output.stderr.matches("an event is unreadable").count()));
     assert!(output.stderr.contains("is an array") && !output.stderr.contains("hunter2"));
