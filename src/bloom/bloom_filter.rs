@@ -68,6 +68,12 @@ impl BloomFilter {
         self.bits.contains(key.hash_with(self.hasher))
     }
 
+    /// Starts fetching what [`Self::contains`] will read for this key.
+    #[inline]
+    pub(crate) fn prefetch(&self, key: impl Key) {
+        self.bits.block(key.hash_with(self.hasher)).prefetch();
+    }
+
     /// Looks up each item within `scope` (`""` for none), and replaces the contents of
     /// `maybe_present` with one answer per item.
     ///

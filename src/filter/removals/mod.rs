@@ -99,11 +99,37 @@ impl Removals {
         if self.removed_keys() == 0 {
             return;
         }
-        for (item, maybe) in items.iter().zip(present).filter(|(_, maybe)| **maybe) {
-            let entries = self.keys.with_hash(item.hash_with(hashers.first).0);
-            *maybe = !entries.iter().any(|it| it.is_marked() && it.id() == hashers.key(item));
+        let mut hashes = [0; CHUNK_KEYS];
+        for (items, present) in items.chunks(CHUNK_KEYS).zip(present.chunks_mut(CHUNK_KEYS)) {
+            let places = places_of_maybes(present);
+            for (place, hash) in places.clone().zip(&mut hashes) {
+                *hash = items[place].hash_with(hashers.first).0;
+                self.keys.prefetch(*hash);
+            }
+            for (place, &hash) in places.zip(&hashes) {
+                let is_its = |it: &Entry| it.is_marked() && it.id() == hashers.key(&items[place]);
+                present[place] = !self.keys.with_hash(hash).iter().any(is_its);
+            }
         }
     }
+}
+
+/// Reads a chunk's answers eight at a time. A branch on each would be mispredicted for every "maybe".
+#[inline]
+fn places_of_maybes(present: &[bool]) -> impl Iterator<Item = usize> + Clone + use<> {
+    const _: () = assert!(CHUNK_KEYS <= u128::BITS as usize);
+    // Multiplying by this gathers the low bit of each byte in the top byte.
+    const GATHER: u64 = 0x0102_0408_1020_4080;
+    let (eights, rest) = present.as_chunks::<8>();
+    let last = rest.iter().rev().fold(0, |bits, &maybe| bits << 1 | u128::from(maybe));
+    let mut bits = eights.iter().rev().fold(last, |bits, eight| {
+        bits << 8 | u128::from(u64::from_le_bytes(eight.map(u8::from)).wrapping_mul(GATHER) >> 56)
+    });
+    std::iter::from_fn(move || {
+        let place = bits.trailing_zeros() as usize;
+        bits &= bits.checked_sub(1)?;
+        Some(place)
+    })
 }
 
 /// Where a key's bits are. Stored data depends on this.

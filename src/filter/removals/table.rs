@@ -85,6 +85,12 @@ impl Table {
         }
     }
 
+    /// Starts the cache miss of [`Table::with_hash`], so that it overlaps with other work.
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u64) {
+        self.summary.iter().for_each(|summary| summary.prefetch(KeyHash(hash)));
+    }
+
     /// For each hash, `false` if no entry has it. The cache misses overlap.
     pub(super) fn may_have(&self, hashes: &[KeyHash]) -> Vec<bool> {
         let mut answers = vec![self.len > 0; hashes.len()];
@@ -144,10 +150,10 @@ impl Table {
         self.earliest = Some(self.earliest.map_or(entry.until, |it| it.min(entry.until)));
     }
 
-    /// Makes a summary with room for half as many again. If there is no memory for one, lookups are
-    /// only slower.
+    /// Makes a summary whose size is a power of two: it is then seldom made again, and a large one
+    /// fills whole huge pages. If there is no memory for one, lookups are only slower.
     fn summarize(&mut self) {
-        let blocks = (self.len + self.len / 2).div_ceil(SUMMARY_KEYS_PER_BLOCK);
+        let blocks = self.len.div_ceil(SUMMARY_KEYS_PER_BLOCK).next_power_of_two();
         let summary = Shape::new(blocks, 1).and_then(|shape| BloomFilter::new(shape, 0)).ok();
         self.summary = summary.map(|mut summary| {
             for leaf in self.root.leaves() {
@@ -181,7 +187,7 @@ impl Node {
             match node {
                 Self::Branch(children) => node = &children[child_index(hash, used)],
                 Self::Leaf(entries) => {
-                    let rest = &entries[entries.partition_point(|entry| entry.hash < hash)..];
+                    let rest = &entries[first_not_below(entries, hash, used)..];
                     return &rest[..rest.iter().take_while(|entry| entry.hash == hash).count()];
                 }
             }
@@ -238,6 +244,15 @@ impl Node {
 
 fn child_index(hash: u64, used: u32) -> usize {
     (hash << used >> (u64::BITS - BITS_PER_LEVEL)) as usize
+}
+
+/// Hashes are spread evenly, so a scan from where this one should be reads a few adjacent cache
+/// lines. A binary search would wait for six scattered ones in turn.
+fn first_not_below(leaf: &[Entry], hash: u64, used: u32) -> usize {
+    let fraction = u128::from(hash.checked_shl(used).unwrap_or(0));
+    let guess = ((fraction * leaf.len() as u128) >> u64::BITS) as usize;
+    let earlier = leaf[..guess].iter().rev().take_while(|entry| entry.hash >= hash).count();
+    guess - earlier + leaf[guess..].iter().take_while(|entry| entry.hash < hash).count()
 }
 
 /// Those of a node's sorted entries that belong to its `nth` child.
