@@ -216,23 +216,26 @@ impl<'a> History<'a> {
         self.check().await;
     }
 
-    /// The source lacks the latest events, and has all those that were removed.
     async fn rebuild(&mut self) {
         let (replays, drops) = (self.random.bool(), self.random.u32(..4) == 0);
+        if let Err(error) = self.try_rebuild(replays, drops).await {
+            // The log does not tell the scopes of rows from before the first removal. Another
+            // partition's refusal may come at any step.
+            assert!(replays && error.to_string().contains("tell their scopes"), "{error}");
+            self.end_rebuild().await;
+        }
+    }
+
+    /// The source lacks the latest events, and has all those that were removed.
+    async fn try_rebuild(&mut self, replays: bool, drops: bool) -> Result<(), Error> {
         let source = self.archive[..self.archive.len() * self.random.usize(5..=10) / 10].to_vec();
         self.trace.push(format!("begin a rebuild, replays: {replays}, drops: {drops}"));
         let options = forced(if replays { HOUR } else { Duration::ZERO }, drops);
-        let mut rebuild = match self.any().begin_rebuild("f", &options).await {
-            // The log does not tell the scopes of rows from before the first removal.
-            Err(error) if replays && drops && error.to_string().contains("tell their scopes") => {
-                return self.end_rebuild().await;
-            }
-            begun => begun.unwrap(),
-        };
+        let mut rebuild = self.any().begin_rebuild("f", &options).await?;
         self.model.begin_rebuild(replays, drops);
         for part in [&source[..source.len() / 2], &source[source.len() / 2..]] {
             self.trace.push(format!("send {} rows", part.len()));
-            rebuild.send(rows_of(part.iter().map(|&(key, time)| (key, Some(time))))).await.unwrap();
+            rebuild.send(rows_of(part.iter().map(|&(key, time)| (key, Some(time))))).await?;
             self.model.load(part);
             for _ in 0..self.random.u32(..3) {
                 // With times, whether a new removal is dropped too would depend on a race.
@@ -242,12 +245,14 @@ impl<'a> History<'a> {
         if self.random.u32(..8) == 0 {
             self.kill().await;
             drop(rebuild);
-            return self.end_rebuild().await;
+            self.end_rebuild().await;
+            return Ok(());
         }
         self.trace.push("commit".into());
-        rebuild.commit().await.unwrap();
+        rebuild.commit().await?;
         self.model.commit_rebuild();
         self.catch_up().await;
+        Ok(())
     }
 
     async fn end_rebuild(&mut self) {
