@@ -123,7 +123,7 @@ impl History {
         for (nth, key) in rebuilt.iter_mut().enumerate() {
             let times = source.iter().filter(|&&(key, _)| key == nth);
             let in_source =
-                times.fold(Some(false), |any, &(_, time)| either(any, key.admits(time)));
+                times.map(|&(_, time)| key.admits(time)).reduce(either).unwrap_or(Some(false));
             key.is_present = either(in_source, if has_lag { key.is_logged } else { Some(false) });
             // Once a removed key is back, a replay may take its older inserts too.
             if key.was_inserted && key.is_logged == Some(false) && in_source != Some(false) {
