@@ -281,3 +281,20 @@ fn get_history(body: &mut &[u8]) -> Result<(u64, SavedHistory), Malformed> {
     let last_rebuild = (began != 0).then_some(LastRebuild { began, duration, rows, source });
     Ok((sized_for, SavedHistory { awaits_build: false, arrivals, last_rebuild, sample }))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Snapshots hold these bytes, so they must never change.
+    #[test]
+    fn a_source_is_the_last_eight_bytes() {
+        let last_rebuild = Some(LastRebuild { began: 2, duration: 3, rows: 4, source: 5 });
+        let (history, mut body) =
+            (SavedHistory { last_rebuild, ..SavedHistory::default() }, Vec::new());
+        put_history(&mut body, 0, &history);
+        let fields = [0, 1, 0, 2, 3, 4].map(u64::to_le_bytes);
+        assert_eq!(body, [fields.as_flattened(), &[0; 4], &5_u64.to_le_bytes()].concat());
+        assert_eq!(get_history(&mut &body[..]).ok(), Some((0, history)));
+    }
+}
