@@ -40,7 +40,8 @@ pub(super) async fn contains(service: &Service, lookup: &Lookup<'_>) -> Result<V
         (store_after(service, lookup.after_token).await?, lookup);
     let look_up =
         |filter: &Filter, items, present: &mut _| look_up_items(filter, keys.scope, items, present);
-    in_pieces(service, &store, filter, checked(keys)?.chunks(KEYS_PER_PIECE), look_up).await
+    let pieces = checked(keys)?.chunks(KEYS_PER_PIECE);
+    in_pieces(service, &store, filter, keys.count, pieces, look_up).await
 }
 
 /// The same for rows.
@@ -53,19 +54,21 @@ pub(super) async fn contains_rows(
     let store = store_after(service, after_token).await?;
     let keys: Vec<_> = rows.iter().map(|(scope, item, _)| (scope, item)).collect();
     let look_up = |filter: &Filter, keys, present: &mut _| filter.contains_batch("", keys, present);
-    in_pieces(service, &store, filter, keys.chunks(KEYS_PER_PIECE), look_up).await
+    in_pieces(service, &store, filter, keys.len(), keys.chunks(KEYS_PER_PIECE), look_up).await
 }
 
 async fn in_pieces<Piece>(
     service: &Service,
     store: &Store,
     filter: &str,
+    keys: usize,
     pieces: impl Iterator<Item = Piece>,
     look_up: impl Fn(&Filter, Piece, &mut Vec<bool>),
 ) -> Result<Vec<bool>, Error> {
     // A lookup of no keys has no piece to find a missing filter with.
     store.catalog().with(filter, |_| ())?;
-    let (mut present, mut of_piece, mut turn_began) = (Vec::new(), Vec::new(), Instant::now());
+    let (mut present, mut turn_began) = (Vec::with_capacity(keys), Instant::now());
+    let mut of_piece = Vec::new();
     for piece in pieces {
         if turn_began.elapsed() >= TURN {
             yield_now().await;
@@ -79,6 +82,7 @@ async fn in_pieces<Piece>(
         })?;
         present.extend_from_slice(&of_piece);
     }
+    debug_assert_eq!(present.len(), keys, "each key has an answer");
     Ok(present)
 }
 
