@@ -149,6 +149,49 @@ pub(crate) const UPLOADS_MAX: usize = 16;
 /// Bytes of inserts that are kept for one such upload. Past that, it too is read a second time.
 pub(crate) const UPLOAD_INSERT_BYTES_MAX: usize = 256 * MIB;
 
+// The Redis port and layers
+
+/// Bytes in a Redis key.
+pub(crate) const REDIS_KEY_BYTES_MAX: usize = KIB;
+
+/// Bytes in one command: the 16 MiB of a chunk of RedisBloom's dumps, and room for the rest.
+pub(crate) const COMMAND_BYTES_MAX: usize = 16 * MIB + 64 * KIB;
+
+/// Words in one command. A batch that is somewhat too large gets an error and keeps its connection.
+pub(crate) const COMMAND_WORDS_MAX: usize = 4 * BATCH_KEYS_MAX;
+
+/// Bytes in an inline command, as in Redis, and in any command before a token has been given.
+pub(crate) const SHORT_COMMAND_BYTES_MAX: usize = 64 * KIB;
+
+/// Adds of one connection that wait for the log. Further commands wait until those are durable.
+pub(crate) const PIPELINED_ADDS_MAX: usize = 1_024;
+
+/// Prefixes in `resp_scopes`. Every key is compared with each.
+pub(crate) const SCOPE_PREFIXES_MAX: usize = 256;
+
+/// Keys in one reply to `SCAN`, whatever its `COUNT`.
+pub(crate) const SCAN_KEYS_MAX: usize = 10_000;
+
+/// Sub-filters in a layer, and bits that a key has in one. RedisBloom halves the rate with each
+/// sub-filter, which a 64-bit float allows 1,074 times.
+pub(crate) const SUB_FILTERS_MAX: u32 = 1_100;
+
+/// Bytes in a layer's bitmaps: over 40 billion items at 1%.
+pub(crate) const LAYER_BYTES_MAX: u64 = 64 << 30;
+
+/// Layers of one scope. A lookup probes them all.
+pub(crate) const SCOPE_LAYERS_MAX: usize = 64;
+
+/// Separate stretches that a layer may lack while its chunks arrive out of order.
+pub(crate) const LAYER_GAPS_MAX: usize = 1_024;
+
+/// Bytes of layers in one record or one message, which stays under the megabyte that Kafka takes by
+/// default.
+pub(crate) const LAYER_PART_BYTES_MAX: usize = 512 * KIB;
+
+/// The greatest factor by which a filter may be told to grow, as in Redis.
+pub(crate) const EXPANSION_MAX: u32 = 32_768;
+
 // Backups
 
 /// Bytes in a backup's list: room for twice the most filters, with the longest names.

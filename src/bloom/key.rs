@@ -62,6 +62,10 @@ pub trait Key {
         None
     }
 
+    /// Calls `read` with the bytes of the key's item, if they are known. This is no part of the API.
+    #[doc(hidden)]
+    fn spell_item(&self, _read: &mut dyn FnMut(&[u8])) {}
+
     /// The hash of one of a batch's items, which must be asked for in order from the first. Integers
     /// are hashed several at a time. This is no part of the API.
     #[doc(hidden)]
@@ -121,6 +125,10 @@ macro_rules! bytes_are_keys {
                 self.is_empty()
             }
 
+            fn spell_item(&self, read: &mut dyn FnMut(&[u8])) {
+                read(self.as_ref());
+            }
+
             #[inline(always)]
             fn item_hasher(&self, hasher: KeyHasher) -> Option<KeyHasher> {
                 Some(hasher)
@@ -153,6 +161,10 @@ macro_rules! integers_are_keys {
                 Some(hasher)
             }
 
+            fn spell_item(&self, read: &mut dyn FnMut(&[u8])) {
+                read(itoa::Buffer::new().format(*self).as_bytes());
+            }
+
             #[inline(always)]
             fn hash_nth(items: &[Self], nth: usize, batch: &mut BatchHasher) -> KeyHash {
                 if nth.is_multiple_of(IDS_PER_STEP) {
@@ -177,6 +189,10 @@ impl<K: Key + ?Sized> Key for &K {
         K::is_empty_scope(self)
     }
 
+    fn spell_item(&self, read: &mut dyn FnMut(&[u8])) {
+        K::spell_item(self, read);
+    }
+
     #[inline(always)]
     fn item_hasher(&self, hasher: KeyHasher) -> Option<KeyHasher> {
         K::item_hasher(self, hasher)
@@ -192,6 +208,10 @@ impl<Scope: Key, Item: Key> Key for (Scope, Item) {
     #[inline]
     fn item_hasher(&self, hasher: KeyHasher) -> Option<KeyHasher> {
         self.1.item_hasher(hasher.scoped(&self.0))
+    }
+
+    fn spell_item(&self, read: &mut dyn FnMut(&[u8])) {
+        self.1.spell_item(read);
     }
 }
 

@@ -20,6 +20,7 @@
 mod bits;
 mod block;
 mod bloom_filter;
+pub(crate) mod classic;
 mod digits;
 mod id_hash;
 mod insert;
