@@ -70,12 +70,13 @@ struct Bytes {
     floor: u64,
     base: u64,
     growth: u64,
-    removals: u64,
+    /// Removals and layers.
+    entries: u64,
 }
 
 impl Bytes {
     fn charged(self) -> u64 {
-        self.floor.max(self.base) + self.growth + self.removals
+        self.floor.max(self.base) + self.growth + self.entries
     }
 
     fn of(&mut self, tier: Tier) -> &mut u64 {
@@ -104,28 +105,34 @@ impl Reservation {
         self.change(|bytes| bytes.floor = floor)
     }
 
-    /// Gives back the bytes that were set aside, and those of removals. Segments that still exist
+    /// Gives back the bytes that were set aside, and those of removals and layers. Segments that still exist
     /// stay charged.
     pub(super) fn release_floor(&self) {
-        self.lower(|bytes| (bytes.floor, bytes.removals) = (0, 0));
+        self.lower(|bytes| (bytes.floor, bytes.entries) = (0, 0));
     }
 
-    /// Sets the bytes of removals, unless the budget lacks them.
-    pub(super) fn try_set_removals(&self, removals: u64) -> Result<(), Error> {
-        self.change(|bytes| bytes.removals = removals)
+    /// Sets the bytes of removals and layers, unless the budget lacks them.
+    pub(super) fn try_set_entries(&self, entries: u64) -> Result<(), Error> {
+        self.change(|bytes| bytes.entries = entries)
     }
 
     /// The same, whatever the budget has left.
-    pub(super) fn set_removals(&self, removals: u64) {
+    pub(super) fn set_entries(&self, entries: u64) {
         let mut bytes = self.bytes.lock();
-        let old = std::mem::replace(&mut bytes.removals, removals);
+        let old = std::mem::replace(&mut bytes.entries, entries);
         // Adding wraps round, so this subtracts where the new value is the lower.
-        self.budget.0.used.fetch_add(removals.wrapping_sub(old), Relaxed);
+        self.budget.0.used.fetch_add(entries.wrapping_sub(old), Relaxed);
     }
 
     /// What the whole budget has left.
     pub(super) fn free_bytes(&self) -> u64 {
         self.budget.limit_bytes().saturating_sub(self.budget.used_bytes())
+    }
+
+    /// Fails if the whole budget has fewer bytes left.
+    pub(super) fn check_room(&self, needed: u64) -> Result<(), Error> {
+        let (free, limit) = (self.free_bytes(), self.budget.limit_bytes());
+        if needed <= free { Ok(()) } else { Err(Error::OverBudget { needed, free, limit }) }
     }
 
     /// Charges for one segment, until the result is dropped.

@@ -105,9 +105,14 @@ impl Filter {
         if live.plan.spec().no_grow || live.entries.len() >= SEGMENTS_MAX {
             return false;
         }
-        let segment =
-            growth::next_segments(&live.plan, &live.claims(Room::claimed), generation.end)
-                .find_map(|sizing| Segment::allocate(sizing, &live.plan, &live.reservation).ok());
+        let expansion = live.redis.as_ref().and_then(|it| it.attributes.expansion);
+        let segment = growth::next_segments(
+            &live.plan,
+            &live.claims(Room::claimed),
+            generation.end,
+            expansion,
+        )
+        .find_map(|sizing| Segment::allocate(sizing, &live.plan, &live.reservation).ok());
         let Some(segment) = segment else {
             return false;
         };

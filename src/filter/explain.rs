@@ -16,6 +16,8 @@ pub struct Explanation {
     pub maybe_present: bool,
     /// The generations whose bits match, the oldest first. A removed key may still match some.
     pub matches: Vec<Match>,
+    /// The layers from Redis that match. They have an expiry at most, and no generation.
+    pub layers: Vec<Match>,
     /// The chance that a key which was never inserted answers "maybe" in this filter.
     pub false_positive_rate: f64,
     /// The key was removed, and has not been inserted since.
@@ -53,11 +55,20 @@ impl Filter {
         let mut matches: Vec<_> = live.generations_with(hash).map(describe).collect();
         matches.sort_by_key(|it| (it.generation_end, it.expires_at));
         matches.dedup();
+        let layers = live.layers().zip(hashers.scope_of(&key)).map(|(all, scope)| all.of(scope));
+        let layers = layers.into_iter().flatten().filter(|layer| layer.contains(&key));
+        let layers = layers
+            .map(|it| Match {
+                generation_end: None,
+                expires_at: it.expires_at.and_then(system_time),
+            })
+            .collect();
         let mut present = [false];
-        live.look_up(self.hasher, "", &[key], &mut present);
+        let _ = live.look_up(self.hasher, "", &[key], &mut present);
         Explanation {
             maybe_present: present[0],
             matches,
+            layers,
             false_positive_rate: self.stats(now).estimated_false_positive_rate,
             is_removed: removed.is_some_and(|entry| entry.mark != 0),
             is_forgotten: forgotten.is_some(),

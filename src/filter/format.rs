@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, TryGetError};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{Layout, MILLIS_MAX, Millis, Spec};
+use super::{Id, Layout, MILLIS_MAX, Millis, Spec};
 
 /// Magic, version, body length, and a checksum of those three. Every future version keeps this
 /// much, so that a newer file can be told from a damaged one.
@@ -164,11 +164,31 @@ pub(crate) fn get_time(bytes: &mut &[u8]) -> Result<Millis, Malformed> {
         .ok_or(Malformed("a time is out of range"))
 }
 
+/// 0 stands for never.
+pub(crate) fn put_expiry(bytes: &mut Vec<u8>, expiry: Option<Millis>) {
+    bytes.put_i64_le(expiry.unwrap_or(0));
+}
+
+pub(crate) fn get_expiry(bytes: &mut &[u8]) -> Result<Option<Millis>, Malformed> {
+    get_time(bytes).map(|time| Some(time).filter(|&time| time != 0))
+}
+
+pub(crate) fn put_id(bytes: &mut Vec<u8>, Id { hash, check }: Id) {
+    bytes.put_u64_le(hash);
+    bytes.put_u32_le(check);
+}
+
+pub(crate) fn get_id(bytes: &mut &[u8]) -> Result<Id, Malformed> {
+    Ok(Id { hash: bytes.try_get_u64_le()?, check: bytes.try_get_u32_le()? })
+}
+
 pub(crate) const SPEC_BYTES: usize = 48;
 /// The version in which every format learnt of slots.
 pub(crate) const SLOTS_VERSION: u32 = 2;
 /// The same for removals.
 pub(crate) const REMOVALS_VERSION: u32 = 2;
+/// The same for attributes, layers and renames.
+pub(crate) const REDIS_VERSION: u32 = 2;
 const SPEC_FLAG_NO_GROW: u32 = 1;
 const SPEC_FLAG_SLOTS: u32 = 4;
 

@@ -11,7 +11,7 @@
 use super::budget::Tier;
 use super::plan::{BASE_SHARE, Plan, Sizing, either};
 use super::window::{Generation, Millis, Window};
-use crate::limits::SEGMENTS_MAX;
+use crate::limits::{CAPACITY_MAX, SEGMENTS_MAX};
 
 const GROWTH_KEYS_MIN: u64 = 1024;
 
@@ -64,11 +64,12 @@ pub(super) fn reserve_has_segment(plan: &Plan, claims: &[Claim], end: Millis) ->
 }
 
 /// The growth segments that the generation ending at `end` could open next, best first. The later
-/// ones are smaller, for when memory is short.
+/// ones are smaller, for when memory is short. `expansion` is the factor that a Redis key asks for.
 pub(super) fn next_segments(
     plan: &Plan,
     claims: &[Claim],
     end: Millis,
+    expansion: Option<u32>,
 ) -> impl Iterator<Item = Sizing> {
     let growth = || claims.iter().filter(|claim| claim.sizing.tier == Tier::Growth);
     let grown_by =
@@ -81,6 +82,9 @@ pub(super) fn next_segments(
         (0, Some(window)) => least.max(grown_by(end - window.period) / 10 * 11),
         (grown, _) => least + grown / 2,
     };
+    let last = claims.last().map_or(plan.base.capacity, |claim| claim.sizing.capacity);
+    let expanded = |factor: u32| last.saturating_mul(factor.into()).clamp(least, CAPACITY_MAX);
+    let capacity = expansion.filter(|_| plan.window().is_none()).map_or(capacity, expanded);
 
     // Without a window each segment gets 0.8 times the rate of the one before. With a window, the
     // generations grow side by side, so each takes a smaller share.
@@ -149,7 +153,7 @@ impl Plan {
         while keys > 0 {
             let base_room = base_room(self, claims, &self.base).min(self.base.capacity);
             let may_grow = !self.spec().no_grow && claims.len() < SEGMENTS_MAX;
-            let growth = next_segments(self, claims, end).next().filter(|_| may_grow);
+            let growth = next_segments(self, claims, end, None).next().filter(|_| may_grow);
             let (sizing, room) = match growth {
                 _ if base_room > 0 => (self.base, base_room),
                 Some(sizing) => (sizing, sizing.capacity),

@@ -25,6 +25,8 @@ impl Filter {
     /// A removed key stays removed unless the result is to have it from a filter in which it is
     /// live. Filters that differ in the scopes that they have forgotten cannot be merged.
     ///
+    /// A union keeps the layers from Redis of all. An intersection of a filter with any is refused.
+    ///
     /// Slots go into this filter's tables if all of them fit, and are otherwise kept beside those
     /// until they expire. An intersection of slots needs tables of one shape that have not spilled.
     pub fn merge(&self, op: MergeOp, sources: &[&Self], now: Now) -> Result<(), Error> {
@@ -113,6 +115,7 @@ impl Filter {
         // source and then in this filter is therefore in the source as read, or in the result.
         let (new, sources) = (replacement.filter(), lists(sources));
         if merges_removals {
+            self.merge_layers(new, op, &sources)?;
             self.settle_removals(new, op, &sources)?;
         }
         match op {

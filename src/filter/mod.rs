@@ -47,6 +47,7 @@ mod merge;
 mod plan;
 mod published;
 mod rebuild;
+mod redis;
 mod removals;
 mod replacement;
 mod room;
@@ -93,6 +94,7 @@ pub(crate) use id::Id;
 pub(crate) use insert::Progress;
 pub(crate) use plan::HEADROOM_DEFAULT;
 pub(crate) use rebuild::SourceCheck;
+pub(crate) use redis::{Amendment, Attributes, HalfLoaded, KeyInfo, NewLayer, RedisData, has_come};
 pub(crate) use removals::{Inherited, Removal, Removals, Screened, Serial, Target};
 pub(crate) use replacement::Replacement;
 pub(crate) use spec::{Difference, show as show_duration};
@@ -137,6 +139,7 @@ struct Live {
     /// The filter's own first. Only a union gives a filter both these and `entries`.
     chains: Vec<Chain>,
     removals: Option<Arc<Removals>>,
+    redis: Option<Arc<RedisData>>,
     /// The filter that a merge or a rebuild is building to replace this one. Inserts go to both.
     successor: Option<Arc<Filter>>,
     /// This filter was a successor, and has been swapped in or abandoned. It ignores inserts.
@@ -155,7 +158,7 @@ impl Live {
         self.entries.iter().map(|entry| &entry.segment.bits)
     }
 
-    /// Answers a lookup. `present` must be all `false`.
+    /// Answers a lookup. `present` must be all `false`. With the error, some are a mere "maybe".
     #[inline]
     fn look_up<K: Key>(
         &self,
@@ -163,15 +166,18 @@ impl Live {
         scope: impl Key,
         items: &[K],
         present: &mut [bool],
-    ) {
+    ) -> Result<(), HalfLoaded> {
         let removals = self.removals.as_deref().map(|it| (it, Hashers::new(hasher, &scope)));
         match removals.filter(|&(removals, hashers)| removals.may_salt(hashers, items)) {
-            None => self.mark_present(hasher.scoped(scope), items, present),
+            None => self.mark_present(hasher.scoped(&scope), items, present),
             Some((removals, hashers)) => self.mark_salted(removals, hashers, items, present),
         }
+        let of_layers =
+            self.redis.as_ref().map(|it| it.mark_present(hasher, &scope, items, present));
         if let Some((removals, hashers)) = removals {
             removals.hide(hashers, items, present);
         }
+        of_layers.unwrap_or(Ok(()))
     }
 
     /// As [`Live::mark_present`], for hashes that have any salt in them already.
@@ -226,6 +232,7 @@ impl Filter {
             entries: Vec::new(),
             chains: Vec::new(),
             removals: None,
+            redis: None,
             successor: None,
             ended: false,
         };
@@ -252,7 +259,7 @@ impl Filter {
     /// Returns `false` if the key was certainly not inserted within the window, or was removed.
     pub fn contains(&self, key: impl Key) -> bool {
         let mut present = [false];
-        self.live.read(|live| live.look_up(self.hasher, "", &[key], &mut present));
+        let _ = self.live.read(|live| live.look_up(self.hasher, "", &[key], &mut present));
         present[0]
     }
 
@@ -264,9 +271,20 @@ impl Filter {
         items: &[K],
         maybe_present: &mut Vec<bool>,
     ) {
+        let _ = self.try_contains_batch(scope, items, maybe_present);
+    }
+
+    /// The same, for a caller who would rather have an error than a "maybe" for want of knowing.
+    #[inline]
+    pub(crate) fn try_contains_batch<K: Key>(
+        &self,
+        scope: impl Key,
+        items: &[K],
+        maybe_present: &mut Vec<bool>,
+    ) -> Result<(), HalfLoaded> {
         maybe_present.clear();
         maybe_present.resize(items.len(), false);
-        self.live.read(|live| live.look_up(self.hasher, scope, items, maybe_present));
+        self.live.read(|live| live.look_up(self.hasher, scope, items, maybe_present))
     }
 
     /// Whether the bits match each hash as it is, whatever has been removed.

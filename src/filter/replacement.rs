@@ -31,6 +31,7 @@ impl Filter {
         let make = |old: &Live| {
             let new = Self::assemble(Arc::clone(&old.plan), Arc::clone(&old.reservation), now);
             new.history.restore(self.history.save());
+            new.edit(|live| live.redis.clone_from(&old.redis));
             new.edit(|live| prepare(old, live))?;
             Ok(new)
         };
@@ -38,7 +39,7 @@ impl Filter {
     }
 
     /// Begins a replacement by `new`, which has this filter's seed and is not shared yet. It gets
-    /// this filter's removals, but no salts if it `drops_removals`.
+    /// this filter's layers and removals, but no salts if it `drops_removals`.
     pub(crate) fn begin_rebuild(
         &self,
         new: Self,
@@ -48,7 +49,8 @@ impl Filter {
         debug_assert_eq!(new.spec().seed, self.spec().seed);
         let make = |old: &Live| {
             new.edit(|live| {
-                live.removals = old.removals_to_inherit(&live.plan, drops_removals, now)
+                live.redis.clone_from(&old.redis);
+                live.removals = old.removals_to_inherit(&live.plan, drops_removals, now);
             });
             Ok(new)
         };
@@ -120,14 +122,17 @@ impl Filter {
         let previous = self.edit(|live| std::mem::replace(live, Live::clone(&next)));
         // An insert that still holds the old list must not open a tag there, which the same tables
         // may get here with another meaning.
-        new.edit(|live| (live.ended, live.chains, live.removals) = (true, Vec::new(), None));
+        new.edit(|live| {
+            (live.ended, live.chains, live.removals, live.redis) = (true, Vec::new(), None, None)
+        });
         if !Arc::ptr_eq(&previous.reservation, &next.reservation) {
             previous.reservation.release_floor();
             writer.spare = None;
             self.counters.start_generation(&next.plan, now);
         }
-        self.charge_removals(&writer);
+        self.charge_entries(&writer);
         writer.retired.extend(previous.removals.map(|removals| removals as _));
+        writer.retired.extend(previous.redis.map(|redis| redis as _));
         writer.retire(previous.entries);
         writer.retire_chains(previous.chains);
         self.history.set_sample(new.history.sample());
@@ -148,7 +153,7 @@ impl Filter {
         // Inserts may still hold the new filter. Emptying it lets the memory be freed here.
         let mut new_writer = new.writer.lock();
         let (mut unused, chains, reservation) = new.edit(|live| {
-            (live.ended, live.removals) = (true, None);
+            (live.ended, live.removals, live.redis) = (true, None, None);
             (
                 std::mem::take(&mut live.entries),
                 std::mem::take(&mut live.chains),

@@ -45,6 +45,12 @@ pub struct Stats {
     pub forgotten_scopes: u64,
     /// What all removals count for in `reserved_bytes`, with those of keys that have come back.
     pub removal_bytes: u64,
+    /// Keys that were imported from Redis, and are read-only layers now.
+    pub layers: u64,
+    /// What the layers count for in `reserved_bytes`, with those that are still being loaded.
+    pub layer_bytes: u64,
+    /// What the layers add to `estimated_false_positive_rate`, in the scope where that is most.
+    pub layer_false_positive_rate: f64,
     /// The number of live segments.
     pub segment_count: usize,
     /// The live segments, oldest generation first. A server's listing leaves them out.
@@ -90,19 +96,26 @@ impl Filter {
         let segments: Vec<_> = segments.into_iter().map(|(_, segment)| segment).collect();
         let memory_bytes = live.memory_bytes();
         let estimated_keys = segments.iter().map(|segment| segment.estimated_keys).sum();
+        let layer_rate = live.layers().map_or(0.0, |layers| layers.worst_rate());
         Stats {
             memory_bytes,
             reserved_bytes: live.reservation.charged_bytes(),
             fill: if memory_bytes == 0 { 0.0 } else { set_bytes / memory_bytes as f64 },
             estimated_keys,
             provisioned_keys: live.plan.provided_keys(),
-            estimated_false_positive_rate: either(collision_rate(estimated_keys), rate),
+            estimated_false_positive_rate: either(
+                either(collision_rate(estimated_keys), rate),
+                layer_rate,
+            ),
             next_rotation: self.next_rotation(now),
             rotations: self.counters.rotations.load(Relaxed),
             growths: self.counters.growths.load(Relaxed),
             removed_keys: live.removals.as_ref().map_or(0, |it| it.removed_keys()),
             forgotten_scopes: live.removals.as_ref().map_or(0, |it| it.scopes.len()),
             removal_bytes: live.removal_bytes(),
+            layers: live.layers().map_or(0, |layers| layers.totals.layers),
+            layer_bytes: live.layer_bytes(),
+            layer_false_positive_rate: layer_rate,
             segment_count: segments.len(),
             segments,
         }

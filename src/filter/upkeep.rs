@@ -78,21 +78,23 @@ impl Filter {
         self.live.read(|live| live.next_upkeep(now))
     }
 
-    /// Forgets every key and every removal, at one moment. Lookups go on throughout.
+    /// Forgets every key, removal and layer, at one moment. Lookups go on throughout.
     pub fn clear(&self, now: Now) {
         let mut writer = self.writer.lock();
         // The history is cleared first, so that it records every insert that survives the clear.
         self.history.clear();
-        let (entries, chains, removals) = self.edit(|live| {
+        let (entries, chains, removals, redis) = self.edit(|live| {
             live.successor = None;
             (
                 std::mem::take(&mut live.entries),
                 std::mem::take(&mut live.chains),
                 live.removals.take(),
+                live.redis.take(),
             )
         });
-        self.charge_removals(&writer);
-        writer.retire_removals(removals);
+        self.charge_entries(&writer);
+        writer.retire_version(removals);
+        writer.retire_version(redis);
         writer.retire(entries);
         writer.retire_chains(chains);
         self.history.set_built(true);

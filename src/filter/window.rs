@@ -57,6 +57,11 @@ impl Now {
         self.wall.max(self.steady)
     }
 
+    /// The earlier of the two, by which nothing expires too soon.
+    pub(crate) fn earliest(self) -> Millis {
+        self.wall.min(self.steady)
+    }
+
     /// How far the wall clock has jumped in all; negative is backwards.
     pub(crate) fn jump(self) -> Millis {
         self.wall - self.steady

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Entry;
 use super::segment::Segment;
 use super::slots::{Chain, ChainTable};
-use super::{Entry, Removals};
 
 #[derive(Default)]
 pub(super) struct Writer {
@@ -29,8 +29,9 @@ impl Writer {
         self.retired.extend(tables.into_iter().map(|table| table.memory as _));
     }
 
-    pub(super) fn retire_removals(&mut self, removals: Option<Arc<Removals>>) {
-        self.retired.extend(removals.map(|removals| removals as _));
+    /// Takes a version of the removals or of the layers.
+    pub(super) fn retire_version(&mut self, version: Option<Arc<impl Send + Sync + 'static>>) {
+        self.retired.extend(version.map(|version| version as _));
         self.free_retired();
     }
 

@@ -124,6 +124,9 @@ impl wire::FilterStats {
     pub(crate) fn into_stats(self) -> Result<Stats, Error> {
         let segments = self.segments.into_iter().map(wire::SegmentStats::into_stats);
         Ok(Stats {
+            layers: 0,
+            layer_bytes: 0,
+            layer_false_positive_rate: 0.0,
             segments: segments.collect::<Result<_, _>>()?,
             segment_count: self.segment_count as usize,
             next_rotation: time_from_wire("next_rotation", self.next_rotation)?,

@@ -94,6 +94,7 @@ impl wire::ExplainResponse {
             })
         };
         Ok(Explanation {
+            layers: Vec::new(),
             maybe_present: self.maybe_present,
             matches: self.matches.into_iter().map(from_wire).collect::<Result<_, Error>>()?,
             false_positive_rate: self.false_positive_rate,

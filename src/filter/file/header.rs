@@ -11,13 +11,13 @@ use super::removals::{REMOVALS_BYTES_MAX, StoredRemovals};
 use crate::bloom::{KeyHash, Shape};
 use crate::filter::budget::Tier;
 use crate::filter::format::{
-    CHECKSUM_BYTES, Format, Malformed, REMOVALS_VERSION, ReadError, SLOTS_VERSION, SPEC_BYTES,
-    get_spec_with_flags, get_time, put_spec_with_flags, version_for,
+    CHECKSUM_BYTES, Format, Malformed, REDIS_VERSION, REMOVALS_VERSION, ReadError, SLOTS_VERSION,
+    SPEC_BYTES, get_spec_with_flags, get_time, put_spec_with_flags, version_for,
 };
 use crate::filter::history::{LastRebuild, Sampled, SavedHistory};
 use crate::filter::plan::Sizing;
 use crate::filter::window::{Generation, MILLIS_MAX};
-use crate::filter::{Millis, Spec};
+use crate::filter::{Attributes, Millis, Spec};
 use crate::limits::{CAPACITY_MAX, SAMPLE_KEYS_MAX, SEGMENTS_MAX};
 
 const FIXED_BYTES: usize = 52 + SPEC_BYTES;
@@ -31,6 +31,8 @@ const FORMAT: Format = Format {
         + SEGMENTS_MAX * SEGMENT_BYTES
         + CHAINS_BYTES_MAX
         + REMOVALS_BYTES_MAX
+        + Attributes::BYTES_MAX
+        + 8
         + HISTORY_BYTES_MAX,
 };
 
@@ -42,6 +44,10 @@ const FLAG_BUILT: u32 = 1;
 const FLAG_HISTORY: u32 = 2;
 /// Removals come before that.
 const FLAG_REMOVALS: u32 = 4;
+/// Attributes and the length of the layers come between those two.
+const FLAG_REDIS: u32 = 8;
+/// Far above any memory, and low enough that sums of lengths cannot overflow.
+const LAYERS_BYTES_MAX: u64 = 1 << 60;
 /// In the last word of the spec, whose spare bits earlier releases ignore: the file has one
 /// partition's keys, and not all the filter's.
 const SPEC_FLAG_PARTITION: u32 = 2;
@@ -65,6 +71,8 @@ pub(crate) struct Header {
     pub(super) segments: Vec<SegmentHeader>,
     pub(super) chains: Vec<StoredChain>,
     pub(super) removals: Option<StoredRemovals>,
+    /// The attributes, and the length of all the layers.
+    pub(super) redis: Option<(Attributes, u64)>,
     /// The keys that a rebuild sized the filter for; zero if that is the spec's capacity.
     pub(super) sized_for: u64,
     pub(super) history: SavedHistory,
@@ -82,7 +90,7 @@ pub(super) struct SegmentHeader {
 }
 
 impl Header {
-    /// The size of each segment, table and list of removals, in the order in which their chunks follow.
+    /// The size of each array, in the order in which their chunks follow.
     pub(super) fn array_bytes(&self) -> impl Iterator<Item = u64> {
         let tables =
             self.chains.iter().flat_map(|chain| &chain.tables).map(|table| table.shape.bytes());
@@ -92,12 +100,14 @@ impl Header {
             .map(|segment| segment.sizing.shape.bytes())
             .chain(tables)
             .chain(removals)
+            .chain(self.redis.as_ref().map(|&(_, layer_bytes)| layer_bytes))
     }
 
     pub(super) fn version(&self) -> u32 {
         let of_bits =
             if self.chains.is_empty() { version_for([&self.spec]) } else { SLOTS_VERSION };
-        of_bits.max(if self.removals.is_some() { REMOVALS_VERSION } else { 1 })
+        let of_removals = self.removals.as_ref().map_or(1, |_| REMOVALS_VERSION);
+        of_bits.max(of_removals).max(self.redis.as_ref().map_or(1, |_| REDIS_VERSION))
     }
 
     /// Works out the checksum and the length. It must be called after any change to the fields.
@@ -138,7 +148,8 @@ impl Header {
         body.put_u32_le(
             flag(FLAG_BUILT, !self.history.awaits_build)
                 | flag(FLAG_HISTORY, has_history)
-                | flag(FLAG_REMOVALS, self.removals.is_some()),
+                | flag(FLAG_REMOVALS, self.removals.is_some())
+                | flag(FLAG_REDIS, self.redis.is_some()),
         );
         [log, position, filter, epoch].into_iter().for_each(|field| body.put_u64_le(field));
         body.put_i64_le(self.written_at);
@@ -158,6 +169,10 @@ impl Header {
             put_chains(&mut body, &self.chains);
         }
         self.removals.iter().for_each(|removals| removals.put(&mut body));
+        if let Some((attributes, layer_bytes)) = &self.redis {
+            attributes.put(&mut body);
+            body.put_u64_le(*layer_bytes);
+        }
         if has_history {
             put_history(&mut body, self.sized_for, &self.history);
         }
@@ -173,7 +188,7 @@ impl Header {
         let (checksum, body_bytes) = (xxh3_64(body), body.len());
         Malformed::unless(body.try_get_u32_le()? == LAYOUT, "its bit layout is unknown")?;
         let flags = body.try_get_u32_le()?;
-        let later_flags = if version >= REMOVALS_VERSION { FLAG_REMOVALS } else { 0 };
+        let later_flags = if version >= REMOVALS_VERSION { FLAG_REMOVALS | FLAG_REDIS } else { 0 };
         Malformed::unless(
             flags & !(FLAG_BUILT | FLAG_HISTORY | later_flags) == 0,
             "it has unknown flags",
@@ -198,6 +213,7 @@ impl Header {
         )?;
         let removals =
             (flags & FLAG_REMOVALS != 0).then(|| StoredRemovals::get(&mut body)).transpose()?;
+        let redis = (flags & FLAG_REDIS != 0).then(|| get_redis(&mut body)).transpose()?;
         let (sized_for, mut history) =
             if flags & FLAG_HISTORY == 0 { Default::default() } else { get_history(&mut body)? };
         history.awaits_build = flags & FLAG_BUILT == 0;
@@ -210,6 +226,7 @@ impl Header {
             segments,
             chains,
             removals,
+            redis,
             sized_for,
             history,
             checksum,
@@ -234,6 +251,12 @@ fn decode_segment(body: &mut &[u8], spec: &Spec) -> Result<SegmentHeader, Malfor
     let shape = shape.ok_or(Malformed("a segment's size is out of range"))?;
     let tier = if body.try_get_u32_le()? & 1 == 1 { Tier::Growth } else { Tier::Base };
     Ok(SegmentHeader { end, delay, sizing: Sizing { tier, capacity, rate, shape } })
+}
+
+fn get_redis(body: &mut &[u8]) -> Result<(Attributes, u64), Malformed> {
+    let (attributes, layer_bytes) = (Attributes::get(body)?, body.try_get_u64_le()?);
+    Malformed::unless(layer_bytes <= LAYERS_BYTES_MAX, "its layers are too long")?;
+    Ok((attributes, layer_bytes))
 }
 
 /// Whether there is any history to write. The flags say whether the filter is built.

@@ -1,10 +1,11 @@
 //! A filter as a file. Exports and snapshots are this one format; see `docs/formats.md`.
 //!
 //! A header lists the segments and the tables of slots. Their bits follow in checksummed chunks, and
-//! then any removals. The key counts come last, since inserts go on while the bits are copied.
+//! then any removals and layers. The key counts come last, since inserts go on while the bits are copied.
 
 mod chains;
 mod header;
+mod layers;
 mod read;
 mod removals;
 mod write;

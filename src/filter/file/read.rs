@@ -1,11 +1,12 @@
 //! Reading a filter file, straight into the memory that the filter will use.
 
-use std::io::Read;
+use std::io::{self, Cursor, Read};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::CHUNK_BYTES;
 use super::header::{Header, KEYS_MAX, Origin};
+use super::layers::read_layers;
 use super::removals::get_entries;
 use crate::bloom::{Bits, Blocks, default_shards, map_shards};
 use crate::filter::format::{CHECKSUM_BYTES, Malformed, ReadError, matches, read_checksum};
@@ -13,7 +14,7 @@ use crate::filter::removals::ENTRY_BYTES;
 use crate::filter::removals::table::Table;
 use crate::filter::segment::Segment;
 use crate::filter::window::Generation;
-use crate::filter::{Filter, MemoryBudget, Now, Plan, Spec};
+use crate::filter::{Filter, MemoryBudget, Now, Plan, RedisData, Spec};
 
 /// A whole chunk and its checksum.
 const STRIDE: u64 = (CHUNK_BYTES + CHECKSUM_BYTES) as u64;
@@ -171,10 +172,19 @@ impl<R: Read> Sections<'_, R> {
             filter.edit(|live| live.chains.extend(chain));
         }
         if let Some(stored) = &self.header.removals {
-            live.reservation.try_set_removals(stored.counts.iter().sum::<u64>() * ENTRY_BYTES)?;
+            live.reservation.try_set_entries(stored.counts.iter().sum::<u64>() * ENTRY_BYTES)?;
             let [keys, scopes] = stored.array_bytes();
             let removals = stored.with([self.read_entries(keys)?, self.read_entries(scopes)?], now);
             filter.edit(|live| live.removals = Some(Arc::new(removals)));
+        }
+        if let Some((attributes, left)) = self.header.redis.clone() {
+            let removal_bytes = filter.live.read(|live| live.removal_bytes());
+            let charge = |bytes| live.reservation.try_set_entries(removal_bytes + bytes);
+            let mut chunks =
+                Chunks { sections: &mut self, left, chunk: Cursor::default(), failure: None };
+            let layers = read_layers(&mut chunks, left, charge)
+                .map_err(|error| chunks.failure.unwrap_or(error))?;
+            filter.edit(|live| live.redis = Some(Arc::new(RedisData { attributes, layers })));
         }
         filter.adopt(segments, self.read_counts()?);
         Ok(filter)
@@ -226,5 +236,31 @@ impl<R: Read> Sections<'_, R> {
         }
         self.offset += (section.len() + CHECKSUM_BYTES) as u64;
         Ok(())
+    }
+}
+
+/// The checked chunks of one array, as a stream.
+struct Chunks<'a, 'b, R> {
+    sections: &'a mut Sections<'b, R>,
+    /// The bytes of the array after `chunk`.
+    left: u64,
+    chunk: Cursor<Vec<u8>>,
+    /// Why a chunk could not be read, which an `io::Error` would not keep.
+    failure: Option<ReadError>,
+}
+
+impl<R: Read> Read for Chunks<'_, '_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.chunk.position() == self.chunk.get_ref().len() as u64 && self.left > 0 {
+            let length = self.left.min(CHUNK_BYTES as u64);
+            self.left -= length;
+            self.chunk.set_position(0);
+            self.chunk.get_mut().resize(length as usize, 0);
+            if let Err(error) = self.sections.read(self.chunk.get_mut()) {
+                self.failure = Some(error);
+                return Err(io::ErrorKind::InvalidData.into());
+            }
+        }
+        self.chunk.read(buffer)
     }
 }

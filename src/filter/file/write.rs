@@ -8,11 +8,12 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::CHUNK_BYTES;
 use super::header::{Header, Origin, SegmentHeader};
+use super::layers::write_layers;
 use super::removals::{StoredRemovals, put_entries};
 use crate::filter::history::SavedHistory;
 use crate::filter::slots::Chain;
 use crate::filter::window::Generation;
-use crate::filter::{Entry, Filter, Now, Removals};
+use crate::filter::{Entry, Filter, Live, Now, RedisData, Removals};
 
 /// A filter's list of segments at one moment. Until it is dropped, it keeps them in memory, and
 /// keeps generations from being swept out of the slots.
@@ -20,7 +21,14 @@ pub(crate) struct Image {
     header: Header,
     entries: Vec<Entry>,
     chains: Vec<Chain>,
+    logged: LoggedState,
+}
+
+/// The parts of a filter that a replayed record changes by its place in the log, unlike its bits.
+#[derive(Clone)]
+pub(crate) struct LoggedState {
     removals: Option<Arc<Removals>>,
+    redis: Option<Arc<RedisData>>,
 }
 
 impl Filter {
@@ -30,6 +38,10 @@ impl Filter {
     /// this call, and perhaps some later ones. The writer is neither flushed nor synced.
     pub fn write_to(&self, writer: impl Write, now: Now) -> io::Result<()> {
         self.image(Origin::default(), now).write_to(writer)
+    }
+
+    pub(crate) fn logged_state(&self) -> LoggedState {
+        self.live.read(Live::logged_state)
     }
 
     pub(crate) fn image(&self, origin: Origin, now: Now) -> Image {
@@ -51,26 +63,29 @@ impl Filter {
         };
         let stored = |generation: Generation| (generation.end, generation.delay(now));
         let (spec, capacity) = (live.plan.spec(), live.plan.capacity);
-        let mut header = Header {
+        let header = Header {
             origin,
             spec: spec.clone(),
             is_one_partition: false,
             written_at: now.wall,
             segments: live.entries.iter().map(describe).collect(),
             chains: live.chains.iter().map(|chain| chain.saved().map(stored)).collect(),
-            removals: live.removals.as_ref().map(|it| StoredRemovals::of(it, now)),
+            removals: None,
+            redis: None,
             sized_for: if capacity > spec.capacity { capacity } else { 0 },
             history,
             checksum: 0,
             body_bytes: 0,
         };
-        header.seal();
-        Image {
-            header,
-            entries: live.entries.clone(),
-            chains: live.chains.clone(),
-            removals: live.removals.clone(),
-        }
+        let (entries, chains, logged) =
+            (live.entries.clone(), live.chains.clone(), live.logged_state());
+        Image { header, entries, chains, logged: logged.clone() }.with_logged_state(logged, now)
+    }
+}
+
+impl Live {
+    fn logged_state(&self) -> LoggedState {
+        LoggedState { removals: self.removals.clone(), redis: self.redis.clone() }
     }
 }
 
@@ -81,12 +96,23 @@ impl Image {
         self.header.seal();
     }
 
-    /// Takes the filter's removals from an earlier moment, for a reader who will apply all that has
+    /// Takes the filter's removals, attributes and layers from one moment. A reader must apply all that has
     /// come since.
-    pub(crate) fn with_removals(mut self, removals: Option<Arc<Removals>>, now: Now) -> Self {
-        self.header.removals = removals.as_ref().map(|it| StoredRemovals::of(it, now));
+    pub(crate) fn with_logged_state(mut self, logged: LoggedState, now: Now) -> Self {
+        self.header.removals = logged.removals.as_ref().map(|it| StoredRemovals::of(it, now));
+        let describe = |it: &Arc<RedisData>| (it.attributes.clone(), it.layers.totals.stored_bytes);
+        self.header.redis = logged.redis.as_ref().map(describe);
         self.header.seal();
-        Self { removals, ..self }
+        Self { logged, ..self }
+    }
+
+    /// Gives the file another Redis key than the filter has.
+    pub(crate) fn with_key(mut self, key: Option<Arc<[u8]>>) -> Self {
+        if key.is_some() || self.header.redis.is_some() {
+            self.header.redis.get_or_insert_default().0.key = key;
+            self.header.seal();
+        }
+        self
     }
 
     /// Leaves out empty segments. The image still has every key whose insert returned before it was
@@ -131,17 +157,48 @@ impl Image {
                 seal_and_write(&mut chunk)?;
             }
         }
-        for table in self.removals.iter().flat_map(|it| [&it.keys, &it.scopes]) {
+        for table in self.logged.removals.iter().flat_map(|it| [&it.keys, &it.scopes]) {
             let mut entries = table.iter().peekable();
             while entries.peek().is_some() {
                 put_entries(&mut chunk, &mut entries);
                 seal_and_write(&mut chunk)?;
             }
         }
+        if let Some(redis) = &self.logged.redis {
+            chunk.clear();
+            let mut chunks = Chunks { chunk: &mut chunk, write: &mut seal_and_write };
+            write_layers(&redis.layers, &mut chunks)?;
+            chunks.flush()?;
+        }
         // Read after the bits, so that they count every key among them.
         self.entries.iter().for_each(|entry| counts.put_u64_le(entry.segment.room.keys()));
         seal_and_write(&mut counts)?;
         debug_assert_eq!(offset, self.file_bytes());
+        Ok(())
+    }
+}
+
+/// Cuts what is written into whole chunks. Flushing writes the last, short one.
+struct Chunks<'a, F> {
+    chunk: &'a mut Vec<u8>,
+    write: F,
+}
+
+impl<F: FnMut(&mut Vec<u8>) -> io::Result<()>> Write for Chunks<'_, F> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let taken = bytes.len().min(CHUNK_BYTES - self.chunk.len());
+        self.chunk.extend_from_slice(&bytes[..taken]);
+        if self.chunk.len() == CHUNK_BYTES {
+            self.flush()?;
+        }
+        Ok(taken)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        if !self.chunk.is_empty() {
+            (self.write)(self.chunk)?;
+            self.chunk.clear();
+        }
         Ok(())
     }
 }

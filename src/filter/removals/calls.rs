@@ -61,10 +61,11 @@ impl Removals {
         true
     }
 
-    pub(super) fn apply(&mut self, removal: &Removal, until: u32) {
+    /// Returns `false` for a second copy of a call.
+    pub(super) fn apply(&mut self, removal: &Removal, until: u32) -> bool {
         let &Removal { target, ref ids, time, cut_off, mark, serial } = removal;
         if !self.note_serial(serial) {
-            return;
+            return false;
         }
         let entry = |&id @ Id { hash, check }: &Id| {
             let old = self.table(target).get(id);
@@ -85,6 +86,7 @@ impl Removals {
                 self.note_forget(LastForget { time, until, rebuilt: None });
             }
         }
+        true
     }
 
     /// Adds the old bits that `other` tells of to those that are known.
@@ -185,31 +187,36 @@ impl Filter {
         let mut writer = self.writer.lock();
         let apply = |filter: &Self, writer: &mut Writer| {
             let until = filter.live.read(|live| live.until_all_have_gone(removal.time, now));
-            filter.edit_removals(writer, |removals| removals.apply(removal, until));
+            filter.edit_removals(writer, |removals| removals.apply(removal, until))
         };
-        apply(self, &mut writer);
+        let is_first_copy = apply(self, &mut writer);
         if let Some(successor) = self.live.read(|live| live.successor.clone()) {
             apply(&successor, &mut successor.writer.lock());
         }
-        self.charge_removals(&writer);
+        if is_first_copy && removal.target == Target::Scopes {
+            self.drop_layers_of(&mut writer, &removal.ids);
+        }
+        self.charge_entries(&writer);
     }
 
     /// Publishes an edited copy of the removals.
-    pub(in crate::filter) fn edit_removals(
+    pub(in crate::filter) fn edit_removals<R>(
         &self,
         writer: &mut Writer,
-        edit: impl FnOnce(&mut Removals),
-    ) {
+        edit: impl FnOnce(&mut Removals) -> R,
+    ) -> R {
         let mut removals = self.removals().as_deref().cloned().unwrap_or_default();
-        edit(&mut removals);
+        let result = edit(&mut removals);
         let old = self.edit(|live| live.removals.replace(Arc::new(removals)));
-        writer.retire_removals(old);
+        writer.retire_version(old);
+        result
     }
 
-    /// Makes the budget count the entries as they are now. A successor's are not counted, since they
+    /// Makes the budget count removals and layers as they are now. A successor's are not counted, since they
     /// share their memory with those of the filter that it is to replace.
-    pub(in crate::filter) fn charge_removals(&self, _: &Writer) {
-        self.live.read(|live| live.reservation.set_removals(live.removal_bytes()));
+    pub(in crate::filter) fn charge_entries(&self, _: &Writer) {
+        self.live
+            .read(|live| live.reservation.set_entries(live.removal_bytes() + live.layer_bytes()));
     }
 }
 

@@ -66,8 +66,12 @@ impl Filter {
         let has_passed = |until| {
             window.expiry_of(until).is_some_and(|expiry| expiry <= now.wall.min(now.steady))
         };
+        // A key's entry does not tell its scope, so any layer may hold that key. The table of keys, which
+        // comes first, is then left alone.
+        let kept = |live: &Live| usize::from(live.layers().is_some());
         let is_due = |live: &Live| {
-            let tables = live.removals.iter().flat_map(|it| [&it.keys, &it.scopes]);
+            let tables =
+                live.removals.iter().flat_map(|it| [&it.keys, &it.scopes]).skip(kept(live));
             // A rebuild may have brought another window meanwhile.
             live.plan.window() == Some(window)
                 && tables.filter_map(|it| it.earliest_until()).any(has_passed)
@@ -79,12 +83,13 @@ impl Filter {
         };
         self.expire(&mut writer, now);
         if self.live.read(is_due) && !self.awaits_sweep() {
+            let kept = self.live.read(kept);
             self.edit_removals(&mut writer, |Removals { keys, scopes, .. }| {
-                for table in [keys, scopes] {
+                for table in [keys, scopes].into_iter().skip(kept) {
                     table.rewrite(|entry| Some(*entry).filter(|it| !has_passed(it.until)));
                 }
             });
-            self.charge_removals(&writer);
+            self.charge_entries(&writer);
             self.counters.has_expired_keys.store(true, Relaxed);
         }
     }

@@ -20,9 +20,11 @@ impl Live {
         self.removals.as_ref().and_then(|it| it.keys.get(key)).is_some_and(Entry::is_marked)
     }
 
-    /// Whether it has the bits of a key whose scope, and so whose salt, is not known.
+    /// Whether it has the bits of a key whose scope and bytes are not known.
     fn may_have_bits(&self, key: Id) -> bool {
-        self.removals.as_ref().is_some_and(|it| it.has_salts()) || self.matches(KeyHash(key.hash))
+        self.removals.as_ref().is_some_and(|it| it.has_salts())
+            || self.layers().is_some()
+            || self.matches(KeyHash(key.hash))
     }
 
     fn check_salts(&self, sources: &[Arc<Self>]) -> Result<(), Error> {
@@ -34,6 +36,10 @@ impl Live {
                 && !source.removed().map(Entry::id).eq(self.removed().map(Entry::id))
             {
                 "it and the destination have forgotten scopes, and differ in their removed keys"
+            } else if sources.iter().map(Arc::as_ref).chain([self]).any(|it| it.layers().is_some())
+                && !source.removed().map(Entry::id).eq(self.removed().map(Entry::id))
+            {
+                "there are layers from Redis, and it and the destination differ in their removed keys"
             } else {
                 continue;
             };

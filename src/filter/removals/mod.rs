@@ -184,6 +184,15 @@ impl Filter {
         self.live.read(|live| live.removals.is_some())
     }
 
+    pub(crate) fn has_removed_keys(&self) -> bool {
+        self.removals().is_some_and(|it| it.removed_keys() > 0)
+    }
+
+    /// Whether a scope was forgotten, for as long as that is remembered.
+    pub(crate) fn has_forgotten(&self, scope: Id) -> bool {
+        self.removals().is_some_and(|it| it.scopes.find(scope).is_some())
+    }
+
     /// Its removals as they are now.
     pub(crate) fn removals(&self) -> Option<Arc<Removals>> {
         self.live.read(|live| live.removals.clone())

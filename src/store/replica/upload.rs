@@ -51,13 +51,13 @@ impl Replica {
         version: Version,
         replacement: &Replacement<'_>,
     ) -> Result<(), Error> {
-        // The file must have the removals as they are at `Begin`. With a later salt in it, the other
+        // The file must have removals and layers as they are at `Begin`. With a later salt in it, the other
         // replicas would put inserts from before that forget under the new salt.
-        let (new, (report, mut removals)) = (Arc::clone(replacement.filter()), oneshot::channel());
-        let at_begin: Observer = Box::new(move |_, _, _| drop(report.send(new.removals())));
+        let (new, (report, mut state)) = (Arc::clone(replacement.filter()), oneshot::channel());
+        let at_begin: Observer = Box::new(move |_, _, _| drop(report.send(new.logged_state())));
         self.upload(version.id, Some(at_begin), |upload| {
-            let (removals, now) = (removals.try_recv().map_err(|_| Error::Overtaken)?, store.now());
-            let image = replacement.image(Origin::default(), now).with_removals(removals, now);
+            let (state, now) = (state.try_recv().map_err(|_| Error::Overtaken)?, store.now());
+            let image = replacement.image(Origin::default(), now).with_logged_state(state, now);
             // A replacement that has been ended is empty, and so would be its image.
             let check_live = || replacement.is_live().then_some(()).ok_or(Error::Overtaken);
             self.send_file(upload, &image, &check_live)?;
