@@ -16,6 +16,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             .build_server(cfg!(feature = "server"))
             .bytes(".bloomgate.v1.ExportFilterResponse.chunk")
             .bytes(".bloomgate.v1.RestoreFilterRequest.chunk")
+            .bytes(".bloomgate.v1.LayerPart.chunk")
             .codec_path("crate::proto::Codec")
             .compile_fds(compiler.file_descriptor_set())?;
     }

@@ -3,10 +3,11 @@
 use super::{Client, Created, Error, FilterInfo, SnapshotReport, Update};
 use crate::filter::{MergeOp, Spec};
 use crate::limits::PAGE_SIZE_MAX;
+use crate::model::{Dump, LayerPart};
 use crate::proto::{
     self, ClearFilterRequest, CreateFilterRequest, DropFilterRequest, GetFilterRequest,
-    ListFiltersRequest, MergeFiltersRequest, TakeSnapshotRequest, TakeSnapshotResponse,
-    UpdateFilterRequest, duration_to_wire,
+    ListFiltersRequest, LoadLayersRequest, MergeFiltersRequest, TakeSnapshotRequest,
+    TakeSnapshotResponse, UpdateFilterRequest, duration_to_wire,
 };
 
 /// The filter that a reply describes.
@@ -84,6 +85,15 @@ impl Client {
         let TakeSnapshotResponse { filters_written, filters_unchanged, bytes_written } =
             self.call_once(TakeSnapshotRequest {}).await?;
         Ok(SnapshotReport { filters_written, filters_unchanged, bytes_written })
+    }
+
+    /// Loads keys of RedisBloom as layers. Returns how many are of scopes that had been forgotten.
+    pub(crate) async fn load_layers(&self, filter: &str, dumps: Vec<Dump>) -> Result<u64, Error> {
+        let mut revived = 0;
+        for parts in LayerPart::into_calls(dumps.into_iter().map(Into::into)) {
+            revived += self.call_once(LoadLayersRequest::new(filter, parts)).await?.revived;
+        }
+        Ok(revived)
     }
 
     /// Removes a filter.

@@ -51,6 +51,10 @@ unary_calls! {
     "AdminService/CancelRebuild": CancelRebuildRequest -> CancelRebuildResponse,
     "AdminService/MergeFilters": MergeFiltersRequest -> MergeFiltersResponse,
     "AdminService/TakeSnapshot": TakeSnapshotRequest -> TakeSnapshotResponse,
+    "AdminService/ReserveFilter": ReserveFilterRequest -> ReserveFilterResponse,
+    "AdminService/RenameFilter": RenameFilterRequest -> RenameFilterResponse,
+    "AdminService/SetExpiry": SetExpiryRequest -> SetExpiryResponse,
+    "AdminService/LoadLayers": LoadLayersRequest -> LoadLayersResponse,
     "AdminService/GetTopology": GetTopologyRequest -> GetTopologyResponse,
 }
 

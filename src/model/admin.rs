@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::rebuild::RebuildStatus;
 use super::removal::Erasure;
-use crate::filter::{MeasuredRate, Spec, Stats};
+use crate::filter::{KeyInfo, MeasuredRate, Spec, Stats};
 
 /// A filter on a server.
 #[derive(Clone, Debug, PartialEq)]
@@ -34,6 +34,8 @@ pub struct FilterInfo {
     pub erasure: Option<Erasure>,
     /// Tells this data folder, or this cluster, from every other.
     pub(crate) deployment: u64,
+    /// The filter as the Redis port shows it.
+    pub(crate) key: KeyInfo,
 }
 
 /// The outcome of [`Client::create`](crate::client::Client::create).

@@ -24,7 +24,7 @@ pub(crate) struct Insert<'a> {
 /// Some items within one scope.
 #[derive(Clone, Copy)]
 pub(crate) struct Keys<'a> {
-    pub(crate) scope: &'a str,
+    pub(crate) scope: &'a [u8],
     /// What the protocol calls the list of items, for messages.
     pub(crate) list: &'static str,
     /// How many items the caller sent. A decoder need not keep those past [`BATCH_KEYS_MAX`].
@@ -50,7 +50,7 @@ impl<'a> Items<'a> {
 }
 
 impl<'a> Keys<'a> {
-    pub(crate) fn new(scope: &'a str, list: &'static str, count: usize, items: Items<'a>) -> Self {
+    pub(crate) fn new(scope: &'a [u8], list: &'static str, count: usize, items: Items<'a>) -> Self {
         Self { scope, list, count, items }
     }
 
@@ -78,7 +78,7 @@ impl<'a> Keys<'a> {
     pub(crate) fn are_all_in(&self, partition: Partition) -> bool {
         match self.items {
             _ if partition.count == 1 => true,
-            _ if !self.scope.is_empty() => partition.owns(self.scope.as_bytes(), b""),
+            _ if !self.scope.is_empty() => partition.owns(self.scope, b""),
             Items::Bytes(items) => items.iter().all(|item| partition.owns(b"", item)),
             Items::Ids(ids) => {
                 ids.iter().all(|&id| partition.owns(b"", itoa::Buffer::new().format(id).as_bytes()))

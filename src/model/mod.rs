@@ -4,6 +4,7 @@ mod admin;
 mod keys;
 mod partition;
 mod rebuild;
+mod redis;
 mod removal;
 mod replies;
 mod rows;
@@ -21,5 +22,6 @@ pub(crate) use keys::{Insert, Items, Keys, Lookup};
 pub(crate) use partition::{
     ADDRESSEE_HEADER, ANY_CLUSTER, Partition, addressee, partition_of, preference, split_rows,
 };
+pub(crate) use redis::{Conditions, Dump, LayerPart, SetExpiry};
 pub(crate) use removal::Remove;
 pub(crate) use transfer::{ExportPart, RebuildEvent, RebuildStep, RestorePart, RowCounts};

@@ -29,6 +29,8 @@ pub struct RebuildOptions {
     /// Obey the filter's removals once more, and then drop them. That frees their memory, and lets
     /// later events of any time bring those keys back.
     pub drop_removals: bool,
+    /// Leave out the layers that were imported from Redis, whose keys the source must then have.
+    pub drop_layers: bool,
 }
 
 /// A filter's rebuilds: past, present and planned.

@@ -113,6 +113,9 @@ impl From<Stats> for wire::FilterStats {
             removed_keys: stats.removed_keys,
             forgotten_scopes: stats.forgotten_scopes,
             removal_bytes: stats.removal_bytes,
+            layers: stats.layers,
+            layer_bytes: stats.layer_bytes,
+            layer_false_positive_rate: stats.layer_false_positive_rate,
             segment_count: stats.segment_count as u32,
             segments: stats.segments.into_iter().map(Into::into).collect(),
             fullest_share_load: None,
@@ -124,9 +127,6 @@ impl wire::FilterStats {
     pub(crate) fn into_stats(self) -> Result<Stats, Error> {
         let segments = self.segments.into_iter().map(wire::SegmentStats::into_stats);
         Ok(Stats {
-            layers: 0,
-            layer_bytes: 0,
-            layer_false_positive_rate: 0.0,
             segments: segments.collect::<Result<_, _>>()?,
             segment_count: self.segment_count as usize,
             next_rotation: time_from_wire("next_rotation", self.next_rotation)?,
@@ -141,6 +141,9 @@ impl wire::FilterStats {
             removed_keys: self.removed_keys,
             forgotten_scopes: self.forgotten_scopes,
             removal_bytes: self.removal_bytes,
+            layers: self.layers,
+            layer_bytes: self.layer_bytes,
+            layer_false_positive_rate: self.layer_false_positive_rate,
         })
     }
 }
@@ -217,6 +220,7 @@ impl From<FilterInfo> for wire::FilterInfo {
             false_absents: info.false_absents,
             erasure: info.erasure.map(Into::into),
             deployment: info.deployment,
+            key: Some(info.key.into()),
         }
     }
 }
@@ -243,6 +247,7 @@ impl wire::FilterInfo {
             false_absents: self.false_absents,
             erasure: self.erasure.map(wire::Erasure::into_erasure).transpose()?,
             deployment: self.deployment,
+            key: self.key.unwrap_or_default().into_info()?,
             name: self.name,
         })
     }

@@ -7,6 +7,7 @@ mod batch;
 mod codec;
 mod convert;
 mod rebuild;
+mod redis;
 mod removal;
 mod replies;
 mod rows;

@@ -21,6 +21,7 @@ impl wire::RebuildBegin {
             rotate_every: options.rotate_every.map(duration_to_wire),
             layout: layout_to_wire(options.layout),
             drop_removals: options.drop_removals,
+            drop_layers: options.drop_layers,
         }
     }
 
@@ -35,6 +36,7 @@ impl wire::RebuildBegin {
             rotate_every: duration_from_wire("rotate_every", self.rotate_every)?,
             layout: layout_from_wire(self.layout)?,
             drop_removals: self.drop_removals,
+            drop_layers: self.drop_layers,
         })
     }
 }

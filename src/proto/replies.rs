@@ -78,6 +78,7 @@ impl From<Explanation> for wire::ExplainResponse {
             maybe_present: explanation.maybe_present,
             matches: explanation.matches.into_iter().map(to_wire).collect(),
             false_positive_rate: explanation.false_positive_rate,
+            layers: explanation.layers.into_iter().map(to_wire).collect(),
             removed: explanation.is_removed,
             forgotten: explanation.is_forgotten,
             cut_off: explanation.cut_off.map(Into::into),
@@ -94,10 +95,10 @@ impl wire::ExplainResponse {
             })
         };
         Ok(Explanation {
-            layers: Vec::new(),
             maybe_present: self.maybe_present,
             matches: self.matches.into_iter().map(from_wire).collect::<Result<_, Error>>()?,
             false_positive_rate: self.false_positive_rate,
+            layers: self.layers.into_iter().map(from_wire).collect::<Result<_, Error>>()?,
             is_removed: self.removed,
             is_forgotten: self.forgotten,
             cut_off: time_from_wire("cut_off", self.cut_off)?,

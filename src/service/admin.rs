@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::describe::describe;
 use super::{Caller, Error, ErrorKind, Role, Service};
-use crate::filter::{MergeOp, Spec};
-use crate::limits::PAGE_SIZE_MAX;
+use crate::filter::{Attributes, MergeOp, Spec};
+use crate::limits::{EXPANSION_MAX, PAGE_SIZE_MAX, REDIS_KEY_BYTES_MAX};
 use crate::model::{Created, FilterInfo, Page, SnapshotReport, Update};
 use crate::store::{self, Entry, Store, check_name};
 
@@ -19,13 +19,17 @@ impl Service {
         caller: &Caller,
         name: String,
         spec: Spec,
+        attributes: Attributes,
     ) -> Result<Created, Error> {
         caller.may(Role::Admin, &name)?;
+        if !attributes.is_within_limits() {
+            return Err(ErrorKind::Invalid.with(format!("a key has up to {REDIS_KEY_BYTES_MAX} bytes, and an expansion is up to {EXPANSION_MAX}")));
+        }
         if let Some(partitions) = self.forwarder(caller) {
-            return partitions.create(name, &spec).await;
+            return partitions.create(name, &spec, attributes).await;
         }
         let create = move |store: &Store| {
-            let (entry, is_new) = store.create(&name, &spec)?;
+            let (entry, is_new) = store.create_with(&name, &spec, &attributes)?;
             Ok(Created { info: describe(store, &name, &entry), is_new })
         };
         self.blocking(create).await
@@ -89,6 +93,26 @@ impl Service {
             return partitions.drop_filter(name).await;
         }
         self.blocking(move |store| store.drop_filter(&name)).await
+    }
+
+    /// `key` is the filter's new Redis key, if that is not its new name.
+    pub(crate) async fn rename(
+        &self,
+        caller: &Caller,
+        from: String,
+        to: String,
+        key: Option<Arc<[u8]>>,
+    ) -> Result<(), Error> {
+        [&from, &to].into_iter().try_for_each(|name| caller.may(Role::Admin, name))?;
+        if key.as_ref().is_some_and(|key| key.len() > REDIS_KEY_BYTES_MAX) {
+            return Err(
+                ErrorKind::Invalid.with(format!("a key has up to {REDIS_KEY_BYTES_MAX} bytes"))
+            );
+        }
+        if let Some(partitions) = self.forwarder(caller) {
+            return partitions.rename(from, to, key).await;
+        }
+        self.blocking(move |store| store.rename(&from, &to, key)).await
     }
 
     pub(crate) async fn merge(

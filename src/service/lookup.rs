@@ -109,7 +109,10 @@ impl Service {
         let key = (scope.to_vec(), item.to_vec());
         // Its estimate of the rate reads many bits.
         self.blocking(move |store| {
-            Ok(store.catalog().get(&filter)?.filter.explain(key, store.now()))
+            let named = store.catalog().get(&filter)?;
+            let loaded = named.filter.try_contains_batch("", &[&key], &mut Vec::new());
+            loaded.map_err(|_| store::Error::half_loaded(&filter))?;
+            Ok(named.filter.explain(key, store.now()))
         })
         .await
     }

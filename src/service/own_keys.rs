@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use tokio::task::yield_now;
 
 use super::{Caller, Error, ErrorKind, Role, Service};
-use crate::filter::Filter;
+use crate::filter::{Filter, HalfLoaded};
 use crate::model::{Insert, InsertReply, Items, Keys, Lookup, Rows, RowsInserted};
-use crate::store::{Batch, NamedFilter, Pending, Store};
+use crate::store::{self, Batch, NamedFilter, Pending, Store};
 
 /// A lookup of more keys than this is answered in pieces, and lets other calls run in between.
 pub(super) const KEYS_PER_PIECE: usize = 1_024;
@@ -53,7 +53,8 @@ pub(super) async fn contains_rows(
 ) -> Result<Vec<bool>, Error> {
     let store = store_after(service, after_token).await?;
     let keys: Vec<_> = rows.iter().map(|(scope, item, _)| (scope, item)).collect();
-    let look_up = |filter: &Filter, keys, present: &mut _| filter.contains_batch("", keys, present);
+    let look_up =
+        |filter: &Filter, keys, present: &mut _| filter.try_contains_batch("", keys, present);
     in_pieces(service, &store, filter, keys.len(), keys.chunks(KEYS_PER_PIECE), look_up).await
 }
 
@@ -63,7 +64,7 @@ async fn in_pieces<Piece>(
     filter: &str,
     keys: usize,
     pieces: impl Iterator<Item = Piece>,
-    look_up: impl Fn(&Filter, Piece, &mut Vec<bool>),
+    look_up: impl Fn(&Filter, Piece, &mut Vec<bool>) -> Result<(), HalfLoaded>,
 ) -> Result<Vec<bool>, Error> {
     // A lookup of no keys has no piece to find a missing filter with.
     store.catalog().with(filter, |_| ())?;
@@ -76,10 +77,13 @@ async fn in_pieces<Piece>(
         }
         // The filter is not held between pieces: a stream may wait there for its client to read,
         // and a dropped filter's memory would wait with it.
-        store.catalog().with(filter, |named| {
-            look_up(&named.filter, piece, &mut of_piece);
-            count(service, store, named, &of_piece);
-        })?;
+        store
+            .catalog()
+            .with(filter, |named| {
+                look_up(&named.filter, piece, &mut of_piece)
+                    .map(|()| count(service, store, named, &of_piece))
+            })?
+            .map_err(|_| store::Error::half_loaded(filter))?;
         present.extend_from_slice(&of_piece);
     }
     debug_assert_eq!(present.len(), keys, "each key has an answer");
@@ -96,17 +100,23 @@ pub(super) fn look_up(
     store.check_current()?;
     store.catalog().with(filter, |named| {
         let mut present = Vec::new();
-        look_up_items(&named.filter, keys.scope, checked(keys)?, &mut present);
+        look_up_items(&named.filter, keys.scope, checked(keys)?, &mut present)
+            .map_err(|_| store::Error::half_loaded(filter))?;
         count(service, store, named, &present);
         Ok(present)
     })?
 }
 
 /// Replaces the contents of `present` with an answer for each item.
-fn look_up_items(filter: &Filter, scope: &str, items: Items<'_>, present: &mut Vec<bool>) {
+fn look_up_items(
+    filter: &Filter,
+    scope: &[u8],
+    items: Items<'_>,
+    present: &mut Vec<bool>,
+) -> Result<(), HalfLoaded> {
     match items {
-        Items::Bytes(items) => filter.contains_batch(scope, items, present),
-        Items::Ids(ids) => filter.contains_batch(scope, ids, present),
+        Items::Bytes(items) => filter.try_contains_batch(scope, items, present),
+        Items::Ids(ids) => filter.try_contains_batch(scope, ids, present),
     }
 }
 
@@ -135,7 +145,8 @@ pub(super) fn prepare(
         return Ok(batch);
     }
     // A filter that waits for its first build takes inserts, but cannot tell which keys are new.
-    Ok(store.catalog().with(filter, |_| batch.exclusive())?)
+    let batch = store.catalog().with(filter, |_| batch.exclusive())?;
+    Ok(batch.ok_or_else(|| store::Error::half_loaded(filter))?)
 }
 
 /// The same for several. The error says which of them is wrong.
@@ -200,7 +211,7 @@ mod tests {
         store.create("f", &Spec::new(1_000)).unwrap();
         // No machine hashes this much in one turn.
         let items = vec![&[0; 1_000][..]; BATCH_KEYS_MAX];
-        let keys = Keys::new("", "items", items.len(), Items::Bytes(&items));
+        let keys = Keys::new(b"", "items", items.len(), Items::Bytes(&items));
         let lookup = Lookup { filter: "f", keys, after_token: None };
         let mut answering = pin!(contains(&service, &lookup));
         assert!(answering.as_mut().now_or_never().is_none());

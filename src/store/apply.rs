@@ -1,6 +1,6 @@
 //! The two ways in which a filter changes, other than by an insert or a removal: [`Store::apply`]
 //! for an update, a clear or a drop, and [`Store::install`] for new bits. Every backend goes through
-//! both.
+//! both. A rename changes only the catalog.
 //!
 //! Each runs under the control lock, in three steps: all that can fail; the backend's write to its
 //! log; and the change itself. A replica has nothing to write, since it has read the change from
@@ -11,9 +11,9 @@ use std::sync::Arc;
 use tracing::{field, info};
 
 use super::local::Saved;
-use super::record::{Record, Version};
+use super::record::{Record, Rename, Version};
 use super::{Entry, Error, NamedFilter, Stop, Store};
-use crate::filter::{Filter, Replacement, Spec, wait_for_readers};
+use crate::filter::{Attributes, Filter, Replacement, Spec, wait_for_readers};
 use crate::model::Update;
 
 /// New bits for a name. The first two make a new entry in the catalog. The others are swapped into
@@ -98,6 +98,8 @@ impl Store {
             (
                 Record::Insert(_)
                 | Record::Remove(..)
+                | Record::Amend(..)
+                | Record::Rename(_)
                 | Record::Install { .. }
                 | Record::Jump { .. },
                 _,
@@ -171,7 +173,7 @@ impl Store {
     }
 
     /// Installs a filter with no keys, which answers lookups only if it `is_built`.
-    pub(super) fn install_empty(
+    fn install_empty(
         &self,
         name: &str,
         version: Version,
@@ -180,6 +182,21 @@ impl Store {
     ) -> Result<Entry, Error> {
         self.free_dropped();
         self.install(name, version, self.empty_bits(spec, is_built)?)
+    }
+
+    /// The same under a new id, for a create.
+    pub(super) fn install_new(
+        &self,
+        name: &str,
+        version: Version,
+        spec: &Spec,
+        is_built: bool,
+        attributes: &Attributes,
+    ) -> Result<Entry, Error> {
+        self.free_dropped();
+        let bits = self.empty_bits(spec, is_built)?;
+        bits.filter().edit_attributes(|own| own.clone_from(attributes));
+        self.install(name, version, bits)
     }
 
     pub(super) fn empty_bits(
@@ -197,7 +214,39 @@ impl Store {
     pub(super) fn publish(&self, name: &str, entry: Option<Entry>) {
         self.stop_rebuild(name, Stop::Dropped);
         self.rebuilds.forget(name);
-        if let Some(Entry::Ready(old)) = self.catalog.replace(&name.into(), entry) {
+        self.retire(self.catalog.replace(&name.into(), entry));
+    }
+
+    /// Moves the filter named `from`, at one moment. No insert may be between its bits and its record.
+    pub(super) fn apply_rename(&self, from: &str, rename: &Rename) -> Result<(), Error> {
+        debug_assert!(self.control.is_locked());
+        let Rename { name, key, version, .. } = rename;
+        let entry = match self.catalog.entry(from)? {
+            Entry::Ready(named) => {
+                self.note_removed(&named);
+                named.filter.edit_attributes(|attributes| attributes.key.clone_from(key));
+                named.take_version(*version);
+                named
+                    .snapshot
+                    .note_saved(Saved { epoch: version.epoch, position: rename.snapshot });
+                Entry::Ready(named)
+            }
+            Entry::Unavailable(lost) => {
+                Entry::unavailable(*version, lost.spec.clone(), lost.reason.clone())
+            }
+        };
+        for name in [from, name] {
+            self.stop_rebuild(name, Stop::Dropped);
+            self.rebuilds.forget(name);
+        }
+        self.retire(self.catalog.rename(from, name, entry));
+        self.maintain_soon(name);
+        info!(filter = from, to = &**name, "renamed");
+        Ok(())
+    }
+
+    fn retire(&self, entry: Option<Entry>) {
+        if let Some(Entry::Ready(old)) = entry {
             self.note_removed(&old);
             self.dropped.lock().push(old);
             // With a shared log, a holder of the old filter may be waiting for this very thread.

@@ -16,10 +16,10 @@ use super::apply::{Install, NewBits};
 use super::local::{LocalBackend, Saved};
 use super::log::{Commit, Log, ReplayError, Span};
 use super::outcome::Outcome;
-use super::record::{Insert, Position, Record, Version};
+use super::record::{Insert, Position, Record, Rename, Version};
 use super::replica::{Replica, SentInsert};
 use super::{DiskCounts, Entry, Error, NamedFilter, Problem, ProblemKind, Stop, Store};
-use crate::filter::{Filter, Millis, Now, Removal, Spec, millis};
+use crate::filter::{Amendment, Attributes, Filter, Millis, Now, Removal, Spec, millis};
 use crate::model::{SnapshotReport, Update};
 
 pub(super) enum Backend {
@@ -87,7 +87,7 @@ impl Store {
         permit: OwnedSemaphorePermit,
         now: Now,
     ) -> Queued {
-        debug_assert_eq!(insert.id, named.id);
+        debug_assert!(insert.id == named.id() || self.shares_log());
         if !self.shares_log() {
             insert.note_in(&named.filter);
             named.snapshot.mark_changed();
@@ -149,12 +149,13 @@ impl Store {
         name: &str,
         spec: &Spec,
         is_built: bool,
+        attributes: &Attributes,
     ) -> Result<Entry, Error> {
         if let Some(replica) = self.replica() {
             drop(control);
-            return replica.create(self, name, spec, is_built);
+            return replica.create(self, name, spec, is_built, attributes);
         }
-        let entry = self.install_empty(name, Version::fresh(), spec, is_built)?;
+        let entry = self.install_new(name, Version::fresh(), spec, is_built, attributes)?;
         log_created(name, &entry);
         Ok(entry)
     }
@@ -215,6 +216,51 @@ impl Store {
             named.snapshot.mark_changed();
         }
         Ok(self.log().position())
+    }
+
+    /// Has the amendments logged and applied that `plan` makes when its turn comes.
+    pub(super) fn submit_amendments(
+        &self,
+        name: &str,
+        plan: impl FnOnce(&Filter) -> Result<Vec<Amendment>, Error>,
+    ) -> Result<(), Error> {
+        let _control = self.lock_unless_shared();
+        let named = self.catalog.writable(name)?;
+        let (version, amendments) = (named.version(), plan(&named.filter)?);
+        named.filter.check_room_for_layers(&amendments)?;
+        for record in Record::of_amendments(version, amendments) {
+            if let Some(replica) = self.replica() {
+                replica.commit_change(record)?;
+            } else if let Record::Amend(_, amendments) = &record {
+                let allocated = named.filter.allocate_for(amendments)?;
+                self.log_ahead(&record)?;
+                named.filter.amend(amendments, allocated);
+                named.snapshot.mark_changed();
+                self.maintain_soon(name);
+            }
+        }
+        Ok(())
+    }
+
+    /// Has a rename logged and applied that was checked under `control`.
+    pub(super) fn submit_rename(
+        &self,
+        control: Option<MutexGuard<'_, ()>>,
+        from: &str,
+        named: &NamedFilter,
+        mut rename: Rename,
+    ) -> Result<(), Error> {
+        if let Some(replica) = self.replica() {
+            drop(control);
+            return replica.commit_change(Record::Rename(rename));
+        }
+        // Inserts wait, since the snapshot must have all that were logged under the old id.
+        let _alone = named.order.blocking_write();
+        if let Some(local) = self.local() {
+            rename.snapshot = local.write_renamed(self, &named.filter, &rename)?;
+        }
+        self.log_ahead(&Record::Rename(rename.clone()))?;
+        self.apply_rename(from, &rename)
     }
 
     /// Ends a filter's rebuild and frees its memory. Returns whether this server had one.
@@ -281,7 +327,7 @@ impl Store {
 
     pub(super) fn note_cleared(&self, named: &NamedFilter) {
         if let Some(local) = self.local() {
-            local.forget_expired(named.id);
+            local.forget_expired(named.id());
             named.snapshot.note_saved(Saved::cleared(named.version().epoch));
         }
     }
@@ -289,7 +335,7 @@ impl Store {
     pub(super) fn note_removed(&self, named: &NamedFilter) {
         if let Some(local) = self.local() {
             local.stale_bytes.fetch_add(named.filter.memory_bytes(), Relaxed);
-            local.forget_expired(named.id);
+            local.forget_expired(named.id());
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::filter::{self, Difference, ReadError};
+use crate::filter::{self, Difference, HalfLoaded, ReadError};
 use crate::limits::FILTERS_MAX;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -27,7 +27,10 @@ pub(crate) enum Error {
     /// A rebuild's source did not give all its rows.
     #[error("{0}")]
     Source(String),
-    #[error("the server has {FILTERS_MAX} filters, which is the limit")]
+    #[error(
+        "the server has {FILTERS_MAX} filters, which is the limit. For a Redis key per user, make the keys \
+         scopes of one filter with --resp-scopes"
+    )]
     TooManyFilters,
     #[error(
         "after_token is from an insert that this server does not have: it is behind, has lost its data since, or is another server"
@@ -43,7 +46,7 @@ pub(crate) enum Error {
     #[error("{0}")]
     Kafka(String),
     #[error(
-        "{0} runs an earlier release, which cannot read the slots layout or removals: upgrade it first"
+        "{0} runs an earlier release, which cannot read the slots layout, removals or Redis keys: upgrade it first"
     )]
     OlderReplica(String),
     /// A replica sends such an insert again, in the form that names scopes and times.
@@ -97,6 +100,10 @@ impl Error {
             "its settings were lost too, so it cannot be {action}: restore it, or drop and create it"
         );
         Self::Unavailable { name: name.into(), reason }
+    }
+
+    pub(crate) fn half_loaded(name: &str) -> Self {
+        Self::Unavailable { name: name.into(), reason: HalfLoaded::REASON.into() }
     }
 
     pub(super) fn disk(action: &str, path: &Path, error: &io::Error) -> Self {

@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+mod amendments;
 mod apply;
 mod backend;
 mod catalog;

@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 
+use super::amendments::{get_amendments, put_amendment};
 use crate::bloom::KeyHash;
 use crate::filter::format::{
-    Malformed, REMOVALS_VERSION, get_spec, get_time, put_spec, version_for,
+    Malformed, REDIS_VERSION, REMOVALS_VERSION, get_id, get_spec, get_time, put_id, put_spec,
+    version_for,
 };
 use crate::filter::{
-    self, Filter, Group, Id, MILLIS_MAX, Millis, Now, Origin, Removal, Run, Serial, Spec, Target,
-    random_u64,
+    self, Amendment, Filter, Group, Id, MILLIS_MAX, Millis, Now, Origin, Removal, Run, Serial,
+    Spec, Target, random_u64,
 };
-use crate::limits::{NAME_BYTES_MAX, RECORD_ROWS_MAX};
+use crate::limits::{LAYER_PART_BYTES_MAX, NAME_BYTES_MAX, RECORD_ROWS_MAX, REDIS_KEY_BYTES_MAX};
 
 /// A place between two records of one log.
 pub(super) type Position = u64;
@@ -24,7 +26,7 @@ pub(super) const POSITION_MAX: Position = 1 << 62;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct FilterId(pub(super) u64);
 
-/// A filter's state between two control records (all but inserts and removals). Replaying a clear
+/// A filter's state between two control records (all but inserts, removals and amendments). Replaying a clear
 /// twice would lose keys, so such a record names the version that it replaces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Version {
@@ -54,6 +56,9 @@ pub(super) enum Record {
     /// Removes keys or forgets scopes. In a shared log it holds only at this version, since a clear
     /// also drops the serials by which a second copy of it would be known.
     Remove(Version, Removal),
+    /// Changes attributes or layers. In a shared log it too holds only at this version.
+    Amend(Version, Vec<Amendment>),
+    Rename(Rename),
     /// The name now stands for the snapshot of `version` at `snapshot`, plus the inserts from there
     /// on. A create or a restore brings a new id, and a merge the next epoch of the old one.
     Install {
@@ -76,6 +81,20 @@ pub(super) enum Record {
     Jump {
         forward: Millis,
     },
+}
+
+/// The filter at `replaces` takes the name from whatever has it. It gets a new id, so that a replica
+/// which has not heard of this yet cannot have an insert for the old name acknowledged.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Rename {
+    pub(super) replaces: Version,
+    pub(super) name: Arc<str>,
+    /// Its Redis key, if that is not the name.
+    pub(super) key: Option<Arc<[u8]>>,
+    pub(super) version: Version,
+    /// For a data folder, these two are as in [`Record::Install`].
+    pub(super) spec: Spec,
+    pub(super) snapshot: Position,
 }
 
 /// An insert holds hashes, never keys. Replaying one twice is harmless.
@@ -117,10 +136,12 @@ const JUMP: u32 = 6;
 const INSERT_RUNS: u32 = 7;
 const REMOVE: u32 = 8;
 const FORGET: u32 = 9;
+const AMEND: u32 = 10;
+const RENAME: u32 = 11;
 
 /// Whether a record of this kind changes nothing but the keys of its own filter.
 pub(super) fn changes_only_keys(kind: u32) -> bool {
-    matches!(kind, INSERT | INSERT_RUNS | REMOVE | FORGET)
+    matches!(kind, INSERT | INSERT_RUNS | REMOVE | FORGET | AMEND)
 }
 
 impl Record {
@@ -130,7 +151,7 @@ impl Record {
             Self::Update { replaces, .. } | Self::Clear { replaces } | Self::Drop { replaces } => {
                 Some(*replaces)
             }
-            Self::Insert(_) | Self::Remove(..) | Self::Install { .. } | Self::Jump { .. } => None,
+            _ => None,
         }
     }
 
@@ -140,28 +161,50 @@ impl Record {
         removal.ids.chunks(RECORD_ROWS_MAX).map(part)
     }
 
-    /// Roughly the memory that an insert or a removal takes.
+    /// The same for amendments.
+    pub(super) fn of_amendments(version: Version, amendments: Vec<Amendment>) -> Vec<Self> {
+        let (mut parts, mut bytes) = (Vec::<Vec<_>>::new(), 0);
+        for amendment in amendments {
+            bytes += amendment.bytes();
+            match parts.last_mut().filter(|_| bytes <= LAYER_PART_BYTES_MAX) {
+                Some(part) => part.push(amendment),
+                None => {
+                    bytes = amendment.bytes();
+                    parts.push(vec![amendment]);
+                }
+            }
+        }
+        parts.into_iter().map(|part| Self::Amend(version, part)).collect()
+    }
+
+    /// Roughly the memory that it takes.
     pub(super) fn queued_bytes(&self) -> usize {
         match self {
             Self::Insert(insert) => insert.queued_bytes(),
             Self::Remove(_, removal) => size_of_val(&removal.ids[..]) + size_of::<Self>(),
+            Self::Amend(_, amendments) => amendments.iter().map(Amendment::bytes).sum(),
             _ => size_of::<Self>(),
         }
     }
 
-    /// The filter of an insert or a removal.
+    /// The filter of an insert, a removal or an amendment.
     pub(super) fn changes_keys_of(&self) -> Option<FilterId> {
         match self {
-            Self::Insert(Insert { id, .. }) | Self::Remove(Version { id, .. }, _) => Some(*id),
+            Self::Insert(Insert { id, .. })
+            | Self::Remove(Version { id, .. }, _)
+            | Self::Amend(Version { id, .. }, _) => Some(*id),
             _ => None,
         }
     }
 
-    /// Applies an insert or a removal as it is read from a log.
+    /// Applies one of those as it is read from a log.
     pub(super) fn apply_to(&self, filter: &Filter, now: Now) -> Result<(), filter::Error> {
         match self {
             Self::Insert(insert) => return insert.apply_to(filter, now),
             Self::Remove(_, removal) => filter.apply_removal(removal, now),
+            Self::Amend(_, amendments) => {
+                filter.amend(amendments, filter.allocate_for(amendments)?);
+            }
             _ => {}
         }
         Ok(())
@@ -173,6 +216,7 @@ impl Record {
             Self::Install { spec, .. } | Self::Update { spec, .. } => version_for([spec]),
             Self::Insert(insert) if !insert.keys.runs.is_empty() => REMOVALS_VERSION,
             Self::Remove(..) => REMOVALS_VERSION,
+            Self::Amend(..) | Self::Rename(_) => REDIS_VERSION,
             _ => 1,
         }
     }
@@ -184,6 +228,15 @@ impl Record {
             Self::Remove(version, removal) => {
                 payload.put_u64_le(version.epoch);
                 return (put_removal(payload, removal), version.id);
+            }
+            Self::Amend(version, amendments) => {
+                payload.put_u64_le(version.epoch);
+                amendments.iter().for_each(|amendment| put_amendment(payload, amendment));
+                return (AMEND, version.id);
+            }
+            Self::Rename(rename) => {
+                put_rename(payload, rename);
+                return (RENAME, rename.replaces.id);
             }
             Self::Jump { forward } => {
                 payload.put_i64_le(*forward);
@@ -223,6 +276,8 @@ impl Record {
                 Self::Install { name: get_name(payload)?, version, spec, snapshot }
             }
             UPDATE => Self::Update { replaces: version, spec: get_spec(payload)? },
+            AMEND => Self::Amend(version, get_amendments(payload)?),
+            RENAME => Self::Rename(get_rename(payload, version)?),
             CLEAR => Self::Clear { replaces: version },
             DROP => Self::Drop { replaces: version },
             REMOVE => Self::Remove(version, get_removal(payload, Target::Keys)?),
@@ -288,13 +343,25 @@ fn get_removal(payload: &mut &[u8], target: Target) -> Result<Removal, Malformed
     Ok(Removal { target, ids, time, cut_off, mark, serial })
 }
 
-fn put_id(bytes: &mut Vec<u8>, Id { hash, check }: Id) {
-    bytes.put_u64_le(hash);
-    bytes.put_u32_le(check);
+fn put_rename(payload: &mut Vec<u8>, rename: &Rename) {
+    payload.put_u64_le(rename.replaces.epoch);
+    put_version(payload, rename.version);
+    put_spec(payload, &rename.spec);
+    payload.put_u64_le(rename.snapshot);
+    put_name(payload, &rename.name);
+    payload.put_u8(rename.key.is_some().into());
+    payload.put_slice(rename.key.as_deref().unwrap_or_default());
 }
 
-fn get_id(bytes: &mut &[u8]) -> Result<Id, Malformed> {
-    Ok(Id { hash: bytes.try_get_u64_le()?, check: bytes.try_get_u32_le()? })
+fn get_rename(payload: &mut &[u8], replaces: Version) -> Result<Rename, Malformed> {
+    let (version, spec) = (get_version(payload)?, get_spec(payload)?);
+    let (snapshot, name) = (get_position(payload)?, get_name(payload)?);
+    let key: Option<Arc<[u8]>> =
+        (payload.try_get_u8()? != 0).then(|| std::mem::take(payload).into());
+    let is_sound = key.as_ref().is_none_or(|key| key.len() <= REDIS_KEY_BYTES_MAX)
+        && version.id != replaces.id;
+    Malformed::unless(is_sound, "a rename is malformed")?;
+    Ok(Rename { replaces, name, key, version, spec, snapshot })
 }
 
 pub(super) fn get_position(bytes: &mut &[u8]) -> Result<Position, Malformed> {

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Store;
-use crate::filter::Millis;
+use crate::filter::{Millis, has_come};
 use crate::limits::UPKEEP_PAGE_FILTERS_MAX;
 
 /// Pages reach every filter within half of this, so one that is due later can be noted then.
@@ -19,6 +19,8 @@ pub(super) struct Schedule {
     due: BTreeSet<(Millis, Arc<str>)>,
     /// The last name in the last page. `None` before the first round, which visits all.
     after: Option<Arc<str>>,
+    /// The filters that have expired, or that have layers which have.
+    expired: BTreeSet<Arc<str>>,
 }
 
 impl Store {
@@ -37,10 +39,24 @@ impl Store {
                 named.filter.expire_removals(now);
             }
             self.note_expired_keys(&named.filter);
-            if let Some(due) = due.filter(|&due| due - now.wall <= HORIZON) {
+            let expiry = named.filter.next_expiry();
+            if has_come(expiry, now) {
+                self.upkeep.lock().expired.insert(Arc::clone(&name));
+            }
+            if let Some(due) =
+                due.into_iter().chain(expiry).min().filter(|&due| due - now.wall <= HORIZON)
+            {
                 self.upkeep.lock().due.insert((due, name));
             }
         }
+    }
+
+    /// Drops what the rounds have found expired. That waits for the log, which rotations must not,
+    /// so it is run apart from them. Blocks.
+    pub(crate) fn drop_expired(&self) {
+        let names = std::mem::take(&mut self.upkeep.lock().expired);
+        // The next round finds those again for which this fails.
+        let _ = names.iter().try_for_each(|name| self.expire(name));
     }
 
     /// Has the next round visit a filter that has been made or changed.

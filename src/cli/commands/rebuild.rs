@@ -51,6 +51,10 @@ pub(crate) struct Args {
     /// Obey the filter's removals once more, then drop them and free their memory
     #[arg(long)]
     drop_removals: bool,
+
+    /// Leave out the layers that were imported from Redis. The source must have their keys
+    #[arg(long)]
+    drop_layers: bool,
     /// End the filter's running rebuild, whoever began it
     #[arg(long, conflicts_with_all = ["inputs", "dry_run"])]
     cancel: bool,
@@ -81,6 +85,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         rotate_every: args.rotate_every,
         layout: args.layout,
         drop_removals: args.drop_removals,
+        drop_layers: args.drop_layers,
     };
     // The rebuild begins before the source is even listed. Otherwise a key that was inserted in
     // between could be neither in the listed files nor among the inserts that the rebuild sees.

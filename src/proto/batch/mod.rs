@@ -94,7 +94,7 @@ impl<'a> BatchRequest<'a> {
             let problem = format!("and {other} are both non-empty; a batch may use only one list");
             return Err(Error::invalid(list, problem));
         }
-        Ok(Keys::new(self.scope, list, count, items))
+        Ok(Keys::new(self.scope.as_bytes(), list, count, items))
     }
 
     fn take_field(&mut self, call: Call, rest: &mut &'a [u8]) -> Result<(), Undecodable> {

@@ -27,13 +27,54 @@ impl AdminService for Admin {
         &self,
         request: Request<CreateFilterRequest>,
     ) -> Reply<CreateFilterResponse> {
-        let (caller, CreateFilterRequest { name, spec }) = open(request)?;
+        let request = request.map(|CreateFilterRequest { name, spec }| ReserveFilterRequest {
+            name,
+            spec,
+            attributes: None,
+        });
+        let ReserveFilterResponse { filter, created } =
+            self.reserve_filter(request).await?.into_inner();
+        Ok(CreateFilterResponse { filter, created }.into())
+    }
+
+    async fn reserve_filter(
+        &self,
+        request: Request<ReserveFilterRequest>,
+    ) -> Reply<ReserveFilterResponse> {
+        let (caller, ReserveFilterRequest { name, spec, attributes }) = open(request)?;
+        let attributes = attributes
+            .unwrap_or_default()
+            .into_attributes()
+            .map_err(|it| caller.malformed(&name, it))?;
         let missing =
             || filter::Error::invalid("spec", "is missing; it must give at least a capacity");
         let spec = spec.ok_or_else(missing).and_then(FilterSpec::into_spec);
         let spec = spec.map_err(|problem| caller.malformed(&name, problem))?;
-        let Created { info, is_new } = self.0.create(&caller, name, spec).await?;
-        Ok(CreateFilterResponse { filter: Some(info.into()), created: is_new }.into())
+        let Created { info, is_new } = self.0.create(&caller, name, spec, attributes).await?;
+        Ok(ReserveFilterResponse { filter: Some(info.into()), created: is_new }.into())
+    }
+
+    async fn rename_filter(
+        &self,
+        request: Request<RenameFilterRequest>,
+    ) -> Reply<RenameFilterResponse> {
+        let (caller, RenameFilterRequest { name, new_name, new_key }) = open(request)?;
+        self.0.rename(&caller, name, new_name, new_key.map(Into::into)).await?;
+        Ok(RenameFilterResponse {}.into())
+    }
+
+    async fn set_expiry(&self, request: Request<SetExpiryRequest>) -> Reply<SetExpiryResponse> {
+        let (caller, request) = open(request)?;
+        let filter = request.filter.clone();
+        let call = request.into_call().map_err(|problem| caller.malformed(&filter, problem))?;
+        Ok(SetExpiryResponse { applied: self.0.set_expiry(&caller, call).await? }.into())
+    }
+
+    async fn load_layers(&self, request: Request<LoadLayersRequest>) -> Reply<LoadLayersResponse> {
+        let (caller, LoadLayersRequest { filter, parts }) = open(request)?;
+        let parts = parts.into_iter().map(LayerPart::into_part).collect::<Result<_, _>>();
+        let parts = parts.map_err(|problem| caller.malformed(&filter, problem))?;
+        Ok(LoadLayersResponse { revived: self.0.load_layers(&caller, filter, parts).await? }.into())
     }
 
     async fn get_filter(&self, request: Request<GetFilterRequest>) -> Reply<GetFilterResponse> {

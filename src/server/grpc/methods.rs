@@ -35,6 +35,7 @@ impl<'a> Method<'a> {
             (FILTERS, "Insert" | "InsertMany" | "InsertNew" | "InsertRows" | "InsertStream") => {
                 (Route::Filters, Some(Role::Write))
             }
+            (ADMIN, "SetExpiry") => (Route::Admin, Some(Role::Write)),
             (FILTERS, "Remove" | "Forget") => (Route::Filters, Some(Role::Remove)),
             (ADMIN, "GetFilter" | "ListFilters" | "GetTopology") => {
                 (Route::Admin, Some(Role::Read))
@@ -43,7 +44,7 @@ impl<'a> Method<'a> {
                 ADMIN,
                 "CreateFilter" | "UpdateFilter" | "ClearFilter" | "DropFilter" | "RebuildFilter"
                 | "CancelRebuild" | "ExportFilter" | "RestoreFilter" | "MergeFilters"
-                | "TakeSnapshot",
+                | "TakeSnapshot" | "ReserveFilter" | "RenameFilter" | "LoadLayers",
             ) => (Route::Admin, Some(Role::Admin)),
             (
                 "/grpc.reflection.v1.ServerReflection"

@@ -19,7 +19,12 @@ pub(crate) async fn run(store: &Arc<Store>) {
         let store = Arc::clone(store);
         repeat(ROUND_INTERVAL, move || round(&store))
     };
-    tokio::join!(rounds(Store::checkpoint_if_due), rounds(Store::maintain), watch_clock(store));
+    tokio::join!(
+        rounds(Store::checkpoint_if_due),
+        rounds(Store::maintain),
+        rounds(Store::drop_expired),
+        watch_clock(store)
+    );
 }
 
 /// Runs `round` on a blocking thread again and again, with a pause before each, until dropped.

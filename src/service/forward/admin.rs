@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,13 +15,17 @@ use futures_util::future::join_all;
 use super::Forwarder;
 use super::sum::add_up;
 use crate::client::unary::Unary;
-use crate::filter::{MergeOp, Spec};
+use crate::filter::{Attributes, MergeOp, Spec};
 use crate::limits::{MERGE_SOURCES_MAX, NAME_BYTES_MAX};
-use crate::model::{Created, FilterInfo, Page, SnapshotReport, Update};
+use crate::model::{
+    Created, FilterInfo, LayerPart, Page, SetExpiry, SnapshotReport, Update, partition_of,
+};
 use crate::proto::{
     self, CancelRebuildRequest, ClearFilterRequest, CreateFilterRequest, DropFilterRequest,
-    GetFilterRequest, ListFiltersRequest, MergeFiltersRequest, Received, TakeSnapshotRequest,
-    UpdateFilterRequest, duration_to_wire,
+    GetFilterRequest, ListFiltersRequest, LoadLayersRequest, LoadLayersResponse,
+    MergeFiltersRequest, Received, RenameFilterRequest, ReserveFilterRequest,
+    ReserveFilterResponse, SetExpiryRequest, TakeSnapshotRequest, UpdateFilterRequest,
+    duration_to_wire,
 };
 use crate::service::{Error, ErrorKind};
 use Delivery::{Once, Repeatable};
@@ -68,14 +73,36 @@ impl Forwarder<'_> {
     }
 
     /// Partition 0 goes first: it settles which of two creates wins, and the seed.
-    pub(crate) async fn create(self, name: String, spec: &Spec) -> Result<Created, Error> {
-        let mut request = CreateFilterRequest { name, spec: Some(spec.into()) };
-        let mut replies = all(self.ask(Once, &request, 0..1).await)?;
+    pub(crate) async fn create(
+        self,
+        name: String,
+        spec: &Spec,
+        attributes: Attributes,
+    ) -> Result<Created, Error> {
+        let attributes = Some(attributes).filter(|it| *it != Attributes::default()).map(Into::into);
+        let mut request = ReserveFilterRequest { name, spec: Some(spec.into()), attributes };
+        let mut replies = self.create_in(request.clone(), 0..1).await?;
         let seed = replies.first().and_then(|reply| reply.filter.as_ref()?.spec.as_ref()?.seed);
         request.spec.iter_mut().for_each(|spec| spec.seed = seed);
-        replies.extend(all(self.ask(Once, &request, 1..self.count()?).await)?);
+        replies.extend(self.create_in(request, 1..self.count()?).await?);
         let is_new = replies.first().is_some_and(|reply| reply.created);
         Ok(Created { info: add_up(replies.into_iter().map(|reply| reply.filter))?, is_new })
+    }
+
+    /// Without attributes it makes the call that servers of an earlier release know too.
+    async fn create_in(
+        self,
+        request: ReserveFilterRequest,
+        partitions: Range<u32>,
+    ) -> Result<Vec<ReserveFilterResponse>, Error> {
+        if request.attributes.is_some() {
+            return all(self.ask(Once, &request, partitions).await);
+        }
+        let request = CreateFilterRequest { name: request.name, spec: request.spec };
+        let replies = all(self.ask(Once, &request, partitions).await)?.into_iter();
+        Ok(replies
+            .map(|it| ReserveFilterResponse { filter: it.filter, created: it.created })
+            .collect())
     }
 
     pub(crate) async fn info(self, name: String) -> Result<FilterInfo, Error> {
@@ -126,6 +153,71 @@ impl Forwarder<'_> {
             results.extend(self.ask(Once, &request, 1..self.count()?).await);
         }
         those_found(results).map(drop)
+    }
+
+    /// A partition may lack the filter only if an earlier try has renamed its part, as its seed shows.
+    /// Otherwise a part of whatever has the new name would pass for the part that is missing.
+    pub(crate) async fn rename(
+        self,
+        name: String,
+        new_name: String,
+        key: Option<Arc<[u8]>>,
+    ) -> Result<(), Error> {
+        let (sources, targets) = (self.seeds(&name).await, self.seeds(&new_name).await);
+        let sources = those_found(sources)?;
+        let seed = sources.iter().flatten().next();
+        for (partition, (source, target)) in sources.iter().zip(&targets).enumerate() {
+            if source.as_ref().or(target.as_ref().ok()) != seed {
+                let problem =
+                    format!("partition {partition} lacks its part of the filter {name:?}");
+                return Err(ErrorKind::Unavailable.with(problem));
+            }
+        }
+        let request = RenameFilterRequest { name, new_name, new_key: key.map(|key| key.to_vec()) };
+        those_found(self.ask(Once, &request, 0..self.count()?).await).map(drop)
+    }
+
+    /// The seed of each partition's part of a filter.
+    async fn seeds(self, name: &str) -> Vec<Result<Option<u64>, Error>> {
+        let replies = match self.count() {
+            Ok(count) => {
+                self.ask(Repeatable, &GetFilterRequest { name: name.into() }, 0..count).await
+            }
+            Err(error) => vec![Err(error)],
+        };
+        replies.into_iter().map(|reply| reply.map(|it| it.filter?.spec?.seed)).collect()
+    }
+
+    pub(crate) async fn set_expiry(self, call: SetExpiry) -> Result<bool, Error> {
+        let partitions = self.partitions_of(&call.scope)?;
+        let replies = all(self.ask(Once, &SetExpiryRequest::from(call), partitions).await)?;
+        Ok(replies.iter().any(|reply| reply.applied))
+    }
+
+    pub(crate) async fn load_layers(
+        self,
+        filter: &str,
+        parts: Vec<LayerPart>,
+    ) -> Result<u64, Error> {
+        let mut by_partition = BTreeMap::<_, Vec<_>>::new();
+        for part in parts {
+            for partition in self.partitions_of(&part.scope)? {
+                by_partition.entry(partition).or_default().push(part.clone());
+            }
+        }
+        let send = async |(partition, parts)| {
+            let request = LoadLayersRequest::new(filter, parts).into_bytes();
+            let reply = self.call_once(partition, LoadLayersRequest::PATH, request).await?;
+            Ok(LoadLayersResponse::from_bytes(reply)?.revived)
+        };
+        let revived = all(join_all(by_partition.into_iter().map(send)).await)?;
+        Ok(revived.into_iter().fold(0, u64::saturating_add))
+    }
+
+    /// Keys without a scope are spread over all partitions, so each needs their layers.
+    fn partitions_of(self, scope: &[u8]) -> Result<Range<u32>, Error> {
+        let (count, own) = self.count().map(|count| (count, partition_of(scope, b"", count)))?;
+        Ok(if scope.is_empty() { 0..count } else { own..own + 1 })
     }
 
     pub(crate) async fn merge(

@@ -49,7 +49,7 @@ impl Forwarder<'_> {
 
     pub(crate) async fn contains(self, lookup: &Lookup<'_>) -> Result<Vec<bool>, Error> {
         let (own, (raw_items, ids)) = (self.own_partition()?, lists(&lookup.keys)?);
-        let (filter, scope) = (lookup.filter.into(), lookup.keys.scope.into());
+        let (filter, scope) = (lookup.filter.into(), as_text(lookup.keys.scope)?);
         let after_token = lookup.after_token.map(Into::into);
         let request =
             ContainsRequest { filter, scope, items: Vec::new(), raw_items, ids, after_token };
@@ -92,7 +92,7 @@ impl Forwarder<'_> {
         after_token: Option<&str>,
     ) -> Result<Explanation, Error> {
         let partition = partition_of(scope, item, self.own_partition()?.count);
-        let scope = String::from_utf8(scope.into()).map_err(|_| Undecodable::NotText("scope"))?;
+        let scope = as_text(scope)?;
         let (key, after_token) = (Some(Key::RawItem(item.into())), after_token.map(Into::into));
         let reply = self.send_to(
             partition,
@@ -176,6 +176,12 @@ impl Forwarder<'_> {
     }
 }
 
+/// A batch's scope is text on the wire.
+fn as_text(scope: &[u8]) -> Result<String, Undecodable> {
+    String::from_utf8(scope.into())
+        .map_err(|_| Undecodable::NotText("a scope of another partition"))
+}
+
 /// A copy of the items, as a request's `raw_items` and `ids`.
 fn lists(keys: &Keys<'_>) -> Result<(Vec<Vec<u8>>, Vec<u64>), Error> {
     Ok(match own_keys::checked(keys)? {
@@ -194,7 +200,7 @@ pub(crate) fn insert(
         (Forwarder { service: &service, caller: &caller }.own_partition()?, Vec::new());
     let is_exclusive = inserts.iter().any(|insert| insert.is_exclusive);
     for &Insert { filter, ref keys, event_time, .. } in inserts {
-        let (filter, scope, (raw_items, ids)) = (filter.into(), keys.scope.into(), lists(keys)?);
+        let (filter, scope, (raw_items, ids)) = (filter.into(), as_text(keys.scope)?, lists(keys)?);
         let event_time = event_time.map(Into::into);
         batches.push(InsertRequest {
             filter,

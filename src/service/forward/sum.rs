@@ -43,6 +43,8 @@ pub(crate) fn add_up(
         sum.sampled = worse_rate(sum.sampled, part.sampled);
         sum.reported = worse_rate(sum.reported, part.reported);
         sum.erasure = sum.erasure.max(part.erasure);
+        sum.key.own_items = sum.key.own_items.saturating_add(part.key.own_items);
+        sum.key.expiry = sum.key.expiry.into_iter().chain(part.key.expiry).min();
         sum.false_absents = sum.false_absents.saturating_add(part.false_absents);
     }
     if unavailable.is_some() {
@@ -61,6 +63,8 @@ fn add_stats(mut sum: Stats, part: Stats) -> Stats {
     sum.fill = sum.fill.max(part.fill);
     sum.estimated_false_positive_rate =
         sum.estimated_false_positive_rate.max(part.estimated_false_positive_rate);
+    sum.layer_false_positive_rate =
+        sum.layer_false_positive_rate.max(part.layer_false_positive_rate);
     sum.rotations = sum.rotations.max(part.rotations);
     sum.segment_count = sum.segment_count.saturating_add(part.segment_count);
     for (sum, part) in [
@@ -72,6 +76,8 @@ fn add_stats(mut sum: Stats, part: Stats) -> Stats {
         (&mut sum.removed_keys, part.removed_keys),
         (&mut sum.forgotten_scopes, part.forgotten_scopes),
         (&mut sum.removal_bytes, part.removal_bytes),
+        (&mut sum.layers, part.layers),
+        (&mut sum.layer_bytes, part.layer_bytes),
     ] {
         *sum = sum.saturating_add(part);
     }

@@ -11,7 +11,7 @@ use rpds::RedBlackTreeMapSync;
 
 use super::record::Version;
 use super::{Error, NamedFilter, check_name};
-use crate::filter::{Filter, Spec};
+use crate::filter::{Filter, HalfLoaded, Spec};
 use crate::limits::FILTERS_MAX;
 
 /// What a name stands for.
@@ -33,6 +33,7 @@ impl Entry {
     /// Why it cannot answer lookups, if it cannot.
     pub(crate) fn why_unavailable(&self) -> Option<&str> {
         match self {
+            Self::Ready(named) if named.filter.is_loading() => Some(HalfLoaded::REASON),
             Self::Ready(named) => (!named.filter.history.is_built()).then_some(AWAITS_BUILD),
             Self::Unavailable(unavailable) => Some(&unavailable.reason),
         }
@@ -98,6 +99,12 @@ impl Catalog {
         }
     }
 
+    /// Runs `read` on the filter if there is one that is not damaged, whether or not it can answer.
+    #[inline]
+    pub(crate) fn peek<R>(&self, name: &str, read: impl FnOnce(&Filter) -> R) -> Option<R> {
+        self.entries.load().get(name)?.filter().map(read)
+    }
+
     /// A filter that can take inserts, whether or not it can answer yet.
     pub(crate) fn writable(&self, name: &str) -> Result<Arc<NamedFilter>, Error> {
         match self.entries.load().get(name) {
@@ -161,6 +168,14 @@ impl Catalog {
             None => old.remove(name),
         }));
         old.get(name).cloned()
+    }
+
+    /// Takes `from` out and sets `to` to its `entry`, so that no reader finds `to` missing. Returns
+    /// what had that name. The caller holds the control lock.
+    pub(super) fn rename(&self, from: &str, to: &Arc<str>, entry: Entry) -> Option<Entry> {
+        let old = self.replace(to, Some(entry));
+        self.replace(&from.into(), None);
+        old
     }
 }
 

@@ -28,8 +28,9 @@ const SAMPLE_KEYS_MIN: u64 = 64;
 
 /// A filter in the catalog.
 pub(crate) struct NamedFilter {
-    pub(in crate::store) id: FilterId,
-    /// Changes only under the control lock, which orders it.
+    /// These two change only under the control lock, which orders them. The id changes in a rename,
+    /// which takes `order` too.
+    id: AtomicU64,
     epoch: AtomicU64,
     pub(crate) filter: Filter,
     pub(crate) traffic: Traffic,
@@ -80,7 +81,7 @@ pub(crate) struct FalseAbsentReports {
 impl NamedFilter {
     pub(in crate::store) fn new(version: Version, filter: Filter, saved: Saved) -> Arc<Self> {
         Arc::new(Self {
-            id: version.id,
+            id: version.id.0.into(),
             epoch: version.epoch.into(),
             filter,
             traffic: Traffic::default(),
@@ -107,8 +108,18 @@ impl NamedFilter {
         }
     }
 
+    /// For a rename, which leaves the bits as they are.
+    pub(in crate::store) fn take_version(&self, version: Version) {
+        self.id.store(version.id.0, Relaxed);
+        self.epoch.store(version.epoch, Relaxed);
+    }
+
+    pub(in crate::store) fn id(&self) -> FilterId {
+        FilterId(self.id.load(Relaxed))
+    }
+
     pub(in crate::store) fn version(&self) -> Version {
-        Version { id: self.id, epoch: self.epoch.load(Relaxed) }
+        Version { id: self.id(), epoch: self.epoch.load(Relaxed) }
     }
 
     /// Measures the false-positive rate on random hashes, which stand for keys that were never

@@ -310,7 +310,7 @@ impl LocalBackend {
         for name in self.folder.snapshots()? {
             let is_obsolete = match store.catalog.entry(&name.filter) {
                 Ok(Entry::Unavailable(_)) => false,
-                Ok(Entry::Ready(named)) if named.id == name.version.id => {
+                Ok(Entry::Ready(named)) if named.id() == name.version.id => {
                     Saved::from(&name) < *named.snapshot.saved.lock()
                 }
                 Ok(Entry::Ready(_)) | Err(_) => true,

@@ -26,10 +26,10 @@ pub(super) use snapshot::SnapshotState;
 use super::apply::{Install, NewBits};
 use super::counts::CheckpointCounts;
 use super::log::Log;
-use super::record::{Position, Record};
+use super::record::{Position, Record, Rename};
 use super::{DiskCounts, Error, FolderLock, JUMP_MIN, Store};
 use crate::Clock;
-use crate::filter::Millis;
+use crate::filter::{Filter, Millis};
 use crate::limits::LOG_FILE_BYTES;
 use checkpoint::LastCheckpoint;
 use folder::{Folder, SnapshotName};
@@ -134,6 +134,21 @@ impl LocalBackend {
             writer.write(&SnapshotName { filter: name.into(), version, position }, &image)?;
             self.stale_bytes.fetch_add(image.file_bytes().max(FILE_BYTES_MIN), Relaxed);
         }
+        writer.finish().map(|()| position)
+    }
+
+    /// The same for a filter that is about to be renamed, since a snapshot's file has its name.
+    pub(super) fn write_renamed(
+        &self,
+        store: &Store,
+        filter: &Filter,
+        &Rename { ref name, ref key, version, .. }: &Rename,
+    ) -> Result<Position, Error> {
+        self.reserve.refill()?;
+        let (position, mut writer) = (self.wal.sync()?, self.snapshot_writer(store));
+        let image = filter.image(version.origin(self.wal.id(), position), store.now());
+        let image = image.with_key(key.clone()).without_empty_segments();
+        writer.write(&SnapshotName { filter: Arc::clone(name), version, position }, &image)?;
         writer.finish().map(|()| position)
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::filter::{Difference, Filter, Plan, Spec};
+use crate::filter::{Attributes, Difference, Filter, Plan, Spec};
 use crate::limits::FILTERS_MAX;
 use crate::model::Update;
 use crate::store::apply::Install;
@@ -85,7 +85,7 @@ impl Store {
                 let common = (self.partition.count > 1)
                     .then(|| xxh3_64_with_seed(name.as_bytes(), self.log().id()));
                 let seeded = Spec { seed: spec.seed.or(common), ..spec.clone() };
-                match self.create_if_missing(name, &seeded, !for_source)? {
+                match self.create_if_missing(name, &seeded, !for_source, &Attributes::default())? {
                     (_, true) => return Ok(None),
                     (entry, false) => entry,
                 }

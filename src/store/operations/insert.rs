@@ -23,21 +23,37 @@ pub(crate) struct Batch {
     named: Arc<NamedFilter>,
     record: Insert,
     is_exclusive: bool,
+    /// What the layers say of each key. They need its bytes, and so are asked while those are there.
+    in_layers: Vec<bool>,
+    is_half_loaded: bool,
     now: Now,
 }
 
 /// An insert whose record is queued in the log.
 pub(crate) struct Pending {
     outcome: Outcome,
+    in_layers: Vec<bool>,
     /// The token, but for its position, which `queued` gives.
     token: Token,
     queued: Queued,
 }
 
 impl Batch {
+    fn new(named: Arc<NamedFilter>, record: Insert, now: Now) -> Self {
+        Self {
+            named,
+            record,
+            is_exclusive: false,
+            in_layers: Vec::new(),
+            is_half_loaded: false,
+            now,
+        }
+    }
+
     /// Has at most one of all such inserts, and of all copies in them, told that a key was not present.
-    pub(crate) fn exclusive(self) -> Self {
-        Self { is_exclusive: true, ..self }
+    /// `None` if its filter cannot tell which keys it has.
+    pub(crate) fn exclusive(self) -> Option<Self> {
+        (!self.is_half_loaded).then_some(Self { is_exclusive: true, ..self })
     }
 }
 
@@ -45,17 +61,19 @@ impl Store {
     pub(crate) fn prepare_insert<K: Key>(
         &self,
         name: &str,
-        scope: &str,
+        scope: impl Key,
         items: &[K],
         event_time: Option<SystemTime>,
     ) -> Result<Batch, Error> {
         let (now, event_time) = (self.now(), event_time.map(unix_millis));
         resolve_event_time(event_time, now)?;
         let named = self.catalog.writable(name)?;
-        let keys = named.filter.group_batch(scope, items, event_time, now)?;
-        let scope_hash = named.filter.hasher.scoped(scope).seed;
-        let record = Insert { id: named.id, scope_hash, arrival: now.latest(), keys };
-        Ok(Batch { named, record, is_exclusive: false, now })
+        let keys = named.filter.group_batch(&scope, items, event_time, now)?;
+        let scope_hash = named.filter.hasher.scoped(&scope).seed;
+        let record = Insert { id: named.id(), scope_hash, arrival: now.latest(), keys };
+        let (in_layers, loaded) =
+            named.filter.look_up_layers(scope, items).unwrap_or((Vec::new(), Ok(())));
+        Ok(Batch { in_layers, is_half_loaded: loaded.is_err(), ..Batch::new(named, record, now) })
     }
 
     /// Refuses the times that [`Store::insert_rows`] would.
@@ -77,9 +95,9 @@ impl Store {
         // All are queued before any is waited for, so that they commit together.
         let mut queued = Vec::with_capacity(groups.len());
         for keys in groups {
-            let (id, scope_hash) = (named.id, named.filter.hasher.seed);
+            let (id, scope_hash) = (named.id(), named.filter.hasher.seed);
             let record = Insert { id, scope_hash, arrival: now.latest(), keys };
-            let batch = Batch { named: Arc::clone(&named), record, is_exclusive: false, now };
+            let batch = Batch::new(Arc::clone(&named), record, now);
             queued.push(self.insert(batch).await?);
         }
         drop(named);
@@ -103,7 +121,7 @@ impl Store {
         let room = Arc::clone(&self.queue).acquire_many_owned(batch.record.queued_bytes() as u32);
         let mut permit = room.await.map_err(|_| Error::Closed)?;
 
-        let Batch { named, mut record, is_exclusive, now } = batch;
+        let Batch { named, mut record, is_exclusive, in_layers, now, .. } = batch;
         // A replica sets the bits when the record comes back, in its turn.
         let is_applied_here = !self.shares_log();
         let mut order = match (is_applied_here, is_exclusive) {
@@ -111,6 +129,10 @@ impl Store {
             (true, true) => (None, Some(Arc::clone(&named.order).write_owned().await)),
             (false, _) => (None, None),
         };
+        if is_applied_here {
+            // The filter may have been renamed meanwhile, and this insert then counts as made before.
+            record.id = named.id();
+        }
         let mut outcome = Outcome::preview(&named.filter, &mut record.keys, now);
         if is_exclusive {
             outcome.make_exclusive(&record.keys.hashes, is_applied_here);
@@ -143,7 +165,7 @@ impl Store {
             self.queue_insert(&named, record, is_exclusive, permit, now)
         };
         drop(order);
-        Ok(Pending { outcome, token: self.token_at(0), queued })
+        Ok(Pending { outcome, in_layers, token: self.token_at(0), queued })
     }
 }
 
@@ -151,6 +173,8 @@ impl Pending {
     async fn committed(mut self) -> Result<(Position, Outcome), Error> {
         let (position, applied) = self.queued.wait().await?;
         applied.into_iter().for_each(|applied| self.outcome.correct(applied));
+        let before = self.outcome.inserted.maybe_present_before.iter_mut();
+        before.zip(self.in_layers).for_each(|(present, in_layer)| *present |= in_layer);
         Ok((position, self.outcome))
     }
 

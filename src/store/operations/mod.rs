@@ -1,29 +1,48 @@
 //! The calls that change a store, as far as they are the same for every backend.
 //!
-//! Here are create, update, clear and drop: the checks that come before their records. All block.
+//! Here are create, update, clear, rename and drop: the checks that come before their records. All block.
 
+mod amend;
 pub(super) mod declare;
 pub(super) mod export_parts;
 pub(super) mod insert;
 mod remove;
 pub(super) mod transfer;
 
-use crate::filter::{Plan, Spec};
+use std::sync::Arc;
+
+use tracing::warn;
+
+use crate::filter::{Attributes, Plan, Spec};
 use crate::model::Update;
-use crate::store::record::{Record, Version};
+use crate::store::record::{Record, Rename, Version};
 use crate::store::{Entry, Error, Store, check_name};
 
 /// How often a change is tried while other replicas' changes keep getting into the log before it.
 const ATTEMPTS: usize = 8;
 
 impl Store {
-    /// Returns the filter, and whether it is new.
+    #[cfg(test)]
     pub(crate) fn create(&self, name: &str, spec: &Spec) -> Result<(Entry, bool), Error> {
+        self.create_with(name, spec, &Attributes::default())
+    }
+
+    /// Returns the filter, and whether it is new. One that is there keeps its attributes.
+    pub(crate) fn create_with(
+        &self,
+        name: &str,
+        spec: &Spec,
+        attributes: &Attributes,
+    ) -> Result<(Entry, bool), Error> {
         check_name(name)?;
+        // Inserts that followed would be dropped with a filter whose time has come.
+        if self.is_due(name) {
+            self.expire(name)?;
+        }
         let spec = &self.partition.of_spec(spec);
         let plan = Plan::new(spec)?;
         let is_built = !self.sourced.lock().contains(name);
-        let (entry, is_new) = self.create_if_missing(name, spec, is_built)?;
+        let (entry, is_new) = self.create_if_missing(name, spec, is_built, attributes)?;
         let existing = match &entry {
             Entry::Ready(named) => named.filter.spec(),
             // An application that creates its filter at start-up must not empty a damaged one.
@@ -46,6 +65,7 @@ impl Store {
         name: &str,
         spec: &Spec,
         is_built: bool,
+        attributes: &Attributes,
     ) -> Result<(Entry, bool), Error> {
         self.change(|| {
             let control = self.lock_unless_shared();
@@ -53,7 +73,7 @@ impl Store {
                 return Ok((entry, false));
             }
             self.catalog.check_not_full()?;
-            Ok((self.submit_create(control, name, spec, is_built)?, true))
+            Ok((self.submit_create(control, name, spec, is_built, attributes)?, true))
         })
     }
 
@@ -78,8 +98,37 @@ impl Store {
     }
 
     pub(crate) fn clear(&self, name: &str) -> Result<Entry, Error> {
+        let attributes =
+            self.catalog.writable(name).map(|named| named.filter.attributes()).unwrap_or_default();
         let entry = self.empty_or_drop(name, |replaces| Record::Clear { replaces })?;
+        // Recovery makes a cleared filter from its spec alone, so these need a record of their own.
+        if let Err(error) =
+            self.set_attributes(name, Attributes { is_loading: false, ..attributes })
+        {
+            warn!(filter = name, %error, "a cleared filter has lost its expiry and its Redis settings");
+        }
         entry.ok_or_else(|| Error::NotFound(name.into()))
+    }
+
+    /// Gives a filter another name, in the place of whatever has that. `key` is its new Redis key.
+    pub(crate) fn rename(&self, from: &str, to: &str, key: Option<Arc<[u8]>>) -> Result<(), Error> {
+        check_name(to)?;
+        self.change(|| {
+            let control = self.lock_unless_shared();
+            let named = self.catalog.get(from)?;
+            if named.filter.is_loading() {
+                return Err(Error::half_loaded(from));
+            }
+            if from == to {
+                return Ok(());
+            }
+            // The epoch goes on, so that a checkpoint under way cannot note an older snapshot.
+            let replaces = named.version();
+            let version = Version { epoch: replaces.next().epoch, ..Version::fresh() };
+            let (name, key, spec) = (to.into(), key.clone(), named.filter.spec());
+            let rename = Rename { replaces, name, key, version, spec, snapshot: 0 };
+            self.submit_rename(control, from, &named, rename)
+        })
     }
 
     pub(crate) fn drop_filter(&self, name: &str) -> Result<(), Error> {

@@ -34,7 +34,12 @@ impl Store {
         self.catch_up_blocking()?;
         check_vacancy()?;
         self.free_dropped();
-        self.submit_restore(name, self.read_export(file)?, check_vacancy)
+        let filter = self.read_export(file)?;
+        // No one restores a filter in order to have it dropped at once.
+        if filter.attributes().is_due(self.now()) {
+            filter.edit_attributes(|it| (it.expires_at, it.has_expired) = (None, false));
+        }
+        self.submit_restore(name, filter, check_vacancy)
     }
 
     pub(crate) fn merge(

@@ -96,6 +96,8 @@ impl Store {
         let begun = self.begin_rebuild(name, &entry, options, declared.as_ref());
         let undated =
             (!options.source_lag.is_zero()).then(|| run.began - millis(options.source_lag));
+        let dropped_layers =
+            entry.filter().and_then(Filter::redis_data).filter(|_| options.drop_layers);
         let inherited = Inherited::new(entry.filter(), options.drop_removals, undated);
         drop(control);
 
@@ -106,6 +108,7 @@ impl Store {
             let check = self
                 .fill(&entry, &run, bits.filter(), inherited, options, feed)
                 .map_err(blame_stop)?;
+            dropped_layers.iter().for_each(|old| bits.filter().drop_layers_in(old));
             let (rows, duration) =
                 (check.rows - check.skipped_removed, millis(run.started.elapsed()));
             // A manual rebuild keeps the fingerprint, or the schedule would see a new source.
@@ -172,6 +175,14 @@ impl Store {
                 back. If the clock is right, delete the folders under expired/ in the data folder";
             return Err(Error::RebuildRefused { name: name.into(), problem: problem.into() });
         }
+        if options.drop_removals
+            && !options.drop_layers
+            && entry.filter().is_some_and(|it| it.has_layers() && it.has_removed_keys())
+        {
+            let problem = "its layers from Redis would bring removed keys back. Keep the removals, or \
+                   drop the layers too with --drop-layers";
+            return Err(Error::RebuildRefused { name: name.into(), problem: problem.into() });
+        }
         let now = self.now();
         // Maintenance frees the old bits that the previous rebuild has left.
         let mut keys = 0;
@@ -205,7 +216,10 @@ impl Store {
             // The times of this filter's inserts were lost with its bits. Assume that they span all
             // time, so that the log is replayed for the whole of the source's lag.
             [0, now.latest()].into_iter().for_each(|time| new.history.note_arrival(time));
-            warn!(filter = name, "any removals were lost with the filter's bits: repeat them");
+            warn!(
+                filter = name,
+                "any removals and layers were lost with the filter's bits: repeat them"
+            );
             return Ok(NewBits::Repair(Box::new(new)));
         };
         let replacement = named.filter.begin_rebuild(new, options.drop_removals, now)?;

@@ -15,7 +15,7 @@ use super::log_clock::ClockCheck;
 use super::message::{Install, Message, Sealed, Stamp, VERSION};
 use super::reclaim::bytes_needed;
 use super::upload::{SentBits, StagedUploads};
-use crate::filter::{Filter, Millis, Now, Spec};
+use crate::filter::{Amendment, Filter, Millis, Now, Spec};
 use crate::store::apply::NewBits;
 use crate::store::log::Log;
 use crate::store::record::{FilterId, Insert, Position, Record, Version};
@@ -111,8 +111,22 @@ impl<'a> Applier<'a> {
                 let _alone = named.order.blocking_write();
                 record.apply_to(&named.filter, store.now())?;
             }
+            Message::Change(ref record @ Record::Amend(version, ref amendments)) => {
+                let name = self.name_at(version)?;
+                self.stages.keep(record);
+                return self.amend(&name, amendments);
+            }
+            Message::Change(Record::Rename(rename)) => {
+                let from = self.name_at(rename.replaces)?;
+                if let Ok(old) = store.catalog.entry(&rename.name) {
+                    self.names.remove(&old.version().id);
+                }
+                self.names.remove(&rename.replaces.id);
+                self.names.insert(rename.version.id, Arc::clone(&rename.name));
+                store.apply_rename(&from, &rename)?;
+            }
             Message::Change(record) => return self.change(record),
-            Message::Create { name, id, spec, is_built } => {
+            Message::Create { name, id, spec, is_built, attributes } => {
                 if store.catalog.entry(&name).is_ok() {
                     return Err(Error::Overtaken);
                 }
@@ -120,8 +134,9 @@ impl<'a> Applier<'a> {
                 info!(filter = &*name, capacity = spec.capacity, "created");
                 let version = Version { id, epoch: 0 };
                 self.names.insert(id, Arc::clone(&name));
-                let created =
-                    self.stages.with_room(|_| store.install_empty(&name, version, &spec, is_built));
+                let created = self
+                    .stages
+                    .with_room(|_| store.install_new(&name, version, &spec, is_built, &attributes));
                 if let Err(error) = created {
                     return Err(store.mark_lost(&name, version, Some(spec), &error));
                 }
@@ -177,6 +192,29 @@ impl<'a> Applier<'a> {
         self.names.get(&id).ok_or_else(|| Error::Kafka(problem.into()))
     }
 
+    /// The name of the filter that is at this version, unless another record has come first.
+    fn name_at(&self, version: Version) -> Result<Arc<str>, Error> {
+        let is_at = |name: &&Arc<str>| {
+            self.store.catalog.entry(name).is_ok_and(|entry| entry.version() == version)
+        };
+        self.names.get(&version.id).filter(is_at).cloned().ok_or(Error::Overtaken)
+    }
+
+    fn amend(&mut self, name: &str, amendments: &[Amendment]) -> Result<(), Error> {
+        let (store, named) = (self.store, self.store.catalog.writable(name)?);
+        store.maintain_soon(name);
+        match self.stages.with_room(|_| Ok(named.filter.allocate_for(amendments)?)) {
+            Ok(allocated) => {
+                named.filter.amend(amendments, allocated).then_some(()).ok_or(Error::Overtaken)
+            }
+            Err(error) => {
+                let (version, spec) = (named.version(), named.filter.spec());
+                drop(named);
+                Err(store.mark_lost(name, version, Some(spec), &error))
+            }
+        }
+    }
+
     fn writable(&self, id: FilterId) -> Result<Arc<NamedFilter>, Error> {
         self.store.catalog.writable(self.name_of(id)?)
     }
@@ -211,11 +249,10 @@ impl<'a> Applier<'a> {
     /// Applies an update, a clear or a drop, unless another record for its filter came first.
     fn change(&mut self, mut record: Record) -> Result<(), Error> {
         let (store, Some(replaces)) = (self.store, record.replaces()) else { return Ok(()) };
-        let name = Arc::clone(self.names.get(&replaces.id).ok_or(Error::Overtaken)?);
-        let entry = store.catalog.entry(&name).ok().filter(|entry| entry.version() == replaces);
+        let name = self.name_at(replaces)?;
         // The entry itself is not kept, or a drop could not free the filter.
         let (is_available, mut spec) =
-            entry.map(|entry| (entry.named().is_some(), entry.spec())).ok_or(Error::Overtaken)?;
+            store.catalog.entry(&name).map(|entry| (entry.named().is_some(), entry.spec()))?;
         let mark_lost =
             |spec, cause: &dyn Display| store.mark_lost(&name, replaces.next(), spec, cause);
         match &mut record {
@@ -258,7 +295,7 @@ impl<'a> Applier<'a> {
         let seed = seed.and_then(|old| old.spec()?.seed);
         // Nothing else here may hold the old filter, or replacing it could not free it.
         let mut same = entry.and_then(|entry| match entry {
-            Entry::Ready(named) => Some(named).filter(|named| named.id == version.id),
+            Entry::Ready(named) => Some(named).filter(|named| named.id() == version.id),
             Entry::Unavailable(_) => None,
         });
         if let (Some(SentBits::Successor(new)), Some(named)) = (&sent, &same)

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::filter::format::{Malformed, SLOTS_VERSION, get_spec, put_spec, version_for};
-use crate::filter::{MILLIS_MAX, Millis, Spec};
+use crate::filter::format::{
+    Malformed, REDIS_VERSION, SLOTS_VERSION, get_spec, put_spec, version_for,
+};
+use crate::filter::{Attributes, MILLIS_MAX, Millis, Spec};
 use crate::limits::ADDRESS_BYTES_MAX;
 use crate::store::record::{
     FilterId, Position, Record, Version, get_name, get_position, get_version, put_name, put_version,
@@ -36,7 +38,7 @@ pub(super) struct Stamp {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Message {
-    /// An insert, a removal, an update, a clear or a drop.
+    /// An insert, a removal, an amendment, a rename, an update, a clear or a drop.
     Change(Record),
     /// The first in partition 0 names the cluster. Any other has lost a race, and means nothing.
     Genesis,
@@ -52,6 +54,7 @@ pub(super) enum Message {
         id: FilterId,
         spec: Spec,
         is_built: bool,
+        attributes: Attributes,
     },
     /// A filter's file follows in chunks. The file has all inserts for `id` before this record.
     Begin {
@@ -142,6 +145,9 @@ impl Message {
     fn format_version(&self) -> u32 {
         match self {
             Self::Change(record) => record.format_version(),
+            Self::Create { attributes, .. } if *attributes != Attributes::default() => {
+                REDIS_VERSION
+            }
             Self::Create { spec, .. } | Self::Install(Install { spec, .. }) => version_for([spec]),
             _ => 1,
         }
@@ -158,10 +164,13 @@ impl Message {
                 payload.put_slice(address.as_bytes());
                 (ANNOUNCE, none)
             }
-            Self::Create { name, id, spec, is_built } => {
+            Self::Create { name, id, spec, is_built, attributes } => {
                 put_name(payload, name);
                 put_spec(payload, spec);
                 payload.put_u8((*is_built).into());
+                if *attributes != Attributes::default() {
+                    attributes.put(payload);
+                }
                 (CREATE, *id)
             }
             Self::Begin { id } => (BEGIN, *id),
@@ -203,7 +212,13 @@ impl Message {
             CREATE => {
                 let (name, spec) = (get_name(payload)?, get_spec(payload)?);
                 Malformed::unless(spec.seed.is_some(), "a new filter has no seed")?;
-                Self::Create { name, id, spec, is_built: payload.try_get_u8()? != 0 }
+                let is_built = payload.try_get_u8()? != 0;
+                let attributes = if payload.is_empty() {
+                    Attributes::default()
+                } else {
+                    Attributes::get(payload)?
+                };
+                Self::Create { name, id, spec, is_built, attributes }
             }
             BEGIN => Self::Begin { id },
             CHUNK => Self::Chunk {
@@ -299,7 +314,13 @@ mod tests {
             Message::Genesis,
             Message::Heartbeat,
             Message::Announce { partition: 1, address: "host:1".into() },
-            Message::Create { name: name.clone(), id, spec: spec.clone(), is_built: true },
+            Message::Create {
+                name: name.clone(),
+                id,
+                spec: spec.clone(),
+                is_built: true,
+                attributes: Default::default(),
+            },
             Message::Begin { id },
             Message::Chunk { upload: 14, bytes: vec![15] },
             Message::Abandon { upload: 14 },
@@ -371,6 +392,7 @@ mod tests {
                     name: Arc::clone(&name),
                     id: version.id,
                     spec: spec.clone(),
+                    attributes: Default::default(),
                     is_built: true,
                 },
                 Message::Install(Install { upload: 1, name, replaces: None, version, spec }),

@@ -40,8 +40,10 @@ use super::counts::CheckpointCounts;
 use super::log::{ReplayError, Span};
 use super::record::{Position, Record, Version};
 use super::{DiskCounts, Entry, Error, SnapshotStore, Store};
-use crate::filter::format::version_for;
-use crate::filter::{self, Filter, Layout, Millis, Plan, Spec, millis, wait_for_readers};
+use crate::filter::format::{REDIS_VERSION, version_for};
+use crate::filter::{
+    self, Attributes, Filter, Layout, Millis, Plan, Spec, millis, wait_for_readers,
+};
 use crate::io::kafka::Kafka;
 use crate::limits::{CLOCK_SKEW_MAX, KAFKA_WRITE_TIME_MAX, REPLICAS_MAX};
 use crate::model::Partition;
@@ -119,6 +121,12 @@ impl Replica {
         self.log.send(message, None).block()
     }
 
+    /// The same for a record that earlier releases may not read.
+    pub(super) fn commit_change(&self, record: Record) -> Result<(), Error> {
+        self.confirm_all_read(record.format_version())?;
+        self.commit(&Message::Change(record)).map(drop)
+    }
+
     /// Waits until everything that any replica has acknowledged has been applied here.
     pub(super) fn catch_up(&self) -> Result<Position, Error> {
         self.log.check_current()?;
@@ -158,7 +166,11 @@ impl Replica {
         name: &str,
         spec: &Spec,
         is_built: bool,
+        attributes: &Attributes,
     ) -> Result<Entry, Error> {
+        if *attributes != Attributes::default() {
+            self.confirm_all_read(REDIS_VERSION)?;
+        }
         let spec = &self.readable_by_all(spec)?;
         store.free_dropped();
         // This settles the seed, and shows that the filter fits, here at least.
@@ -177,7 +189,8 @@ impl Replica {
         }?
         .spec();
         let id = Version::fresh().id;
-        self.commit(&Message::Create { name: name.into(), id, spec, is_built })?;
+        let attributes = attributes.clone();
+        self.commit(&Message::Create { name: name.into(), id, spec, is_built, attributes })?;
         store.catalog.entry(name)
     }
 

@@ -360,6 +360,7 @@ fn catching_up(
             Ok(())
         }
         Record::Insert(insert) => insert.apply_to(filter, store.now()),
+        Record::Amend(at, _) if at.next() == version => record.apply_to(filter, store.now()),
         Record::Remove(at, _) if at.next() == version => {
             needs_runs = true;
             record.apply_to(filter, store.now())

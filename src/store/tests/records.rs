@@ -100,7 +100,7 @@ async fn an_insert_has_set_its_bits_and_marked_its_filter_before_it_is_logged() 
 fn each_control_record_names_the_version_that_it_replaces() {
     let (store, log) = recorded_store();
     store.create("seen", &day_long(1000)).unwrap();
-    let id = store.catalog.get("seen").unwrap().id;
+    let id = store.catalog.get("seen").unwrap().id();
     store.clear("seen").unwrap();
     store.update("seen", Update { no_grow: Some(true), ..Update::default() }).unwrap();
     store.drop_filter("seen").unwrap();
@@ -113,7 +113,7 @@ fn each_control_record_names_the_version_that_it_replaces() {
         Record::Drop { replaces: Version { id, epoch: 2 } },
     ];
     assert_eq!(log.records.lock()[1..4], expected);
-    assert_ne!(store.catalog.get("seen").unwrap().id, id);
+    assert_ne!(store.catalog.get("seen").unwrap().id(), id);
 }
 
 #[tokio::test]

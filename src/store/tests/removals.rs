@@ -82,7 +82,7 @@ fn of_two_exclusive_inserts_and_their_copies_one_is_told_that_a_key_is_new() {
     let (_, store) = holding("f", &strict(100), 0..1);
     store.remove(&call(Target::Keys, rows_of("", 2..3, None), None)).unwrap();
     let insert = |keys: &[u64], time| {
-        let batch = store.prepare_insert("f", "", keys, time).unwrap().exclusive();
+        let batch = store.prepare_insert("f", "", keys, time).unwrap().exclusive().unwrap();
         async {
             store.insert(batch).await.unwrap().acknowledged().await.unwrap().maybe_present_before
         }

@@ -290,7 +290,7 @@ impl Store {
                 continue;
             }
             let named = self.catalog.writable(name)?;
-            if named.id == plan.version.id {
+            if named.id() == plan.version.id {
                 self.stop_rebuild(name, Stop::Updated);
                 let union = named.filter.prepare_union_with_past(&old, self.now())?;
                 self.install(name, named.version().next(), NewBits::Beside(&named, union))?;

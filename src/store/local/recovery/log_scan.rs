@@ -25,9 +25,9 @@ pub(super) struct LogScan {
     pub(super) snapshots: Vec<SnapshotName>,
     /// The part of the log that each file gives, in order.
     pub(super) files: Vec<Range<Position>>,
-    /// Every record but the inserts and removals, in order.
+    /// Every record but the inserts, removals and amendments, in order.
     pub(super) controls: Vec<(Range<Position>, Record)>,
-    /// Where each filter's last insert or removal ends.
+    /// Where each filter's last insert, removal or amendment ends.
     pub(super) last_inserts: HashMap<FilterId, Position>,
     pub(super) gaps: Vec<Gap>,
     pub(super) damage: Vec<Damage>,
@@ -216,6 +216,9 @@ impl LogScan {
                 Ok(Record::Remove(version, removal)) => {
                     self.last_inserts.insert(version.id, range.end);
                     self.note_written(range.start, removal.time);
+                }
+                Ok(Record::Amend(version, _)) => {
+                    self.last_inserts.insert(version.id, range.end);
                 }
                 Ok(record) => self.controls.push((range, record)),
                 Err(only) => {

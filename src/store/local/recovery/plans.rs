@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::log_scan::LogScan;
 use crate::store::local::folder::{Folder, SnapshotName};
 use crate::store::local::manifest::{Base, OPEN_END, RecoveryPlan};
-use crate::store::record::{FilterId, Position, Record, Version};
+use crate::store::record::{FilterId, Position, Record, Rename, Version};
 
 /// A plan for every name that stands for a filter, or may do so. They are in the order of their names.
 pub(super) fn resolve(folder: &Folder, scan: &LogScan) -> Vec<RecoveryPlan> {
@@ -63,7 +63,12 @@ impl Catalog {
             if range.start < plan.records.end { plan.records.end } else { OPEN_END }
         };
         match *record {
-            Record::Insert(_) | Record::Remove(..) | Record::Jump { .. } => {}
+            Record::Insert(_) | Record::Remove(..) | Record::Amend(..) | Record::Jump { .. } => {}
+            Record::Rename(Rename { replaces, ref name, version, ref spec, snapshot, .. }) => {
+                let (name, spec) = (Arc::clone(name), spec.clone());
+                self.apply(range, &Record::Install { name, version, spec, snapshot });
+                self.apply(range, &Record::Drop { replaces });
+            }
             Record::Install { ref name, version, ref spec, snapshot: position } => {
                 let (old, checkpoint) = (self.plans.get(name), self.checkpoint);
                 if old.map_or(range.start >= checkpoint, |old| old.needs(range, checkpoint)) {

@@ -256,10 +256,13 @@ impl Writer {
         }
     }
 
-    /// Inserts and removals must not use up the space that a clear or a drop would need.
+    /// Inserts, removals and amendments must not use up the space that a clear or a drop would need.
     fn refuse_inserts_without_reserve(&self, group: &mut Vec<Request>) -> Result<(), Error> {
         let is_insert = |request: &Request| {
-            matches!(request.action, Action::Append(Record::Insert(_) | Record::Remove(..)))
+            matches!(
+                request.action,
+                Action::Append(Record::Insert(_) | Record::Remove(..) | Record::Amend(..))
+            )
         };
         if group.iter().any(is_insert)
             && let Err(error) = self.reserve.refill()

@@ -52,7 +52,7 @@ fn an_insert_through_a_replica_that_has_not_heard_of_a_forget_gets_the_new_salt(
 fn such_a_replica_tells_its_caller_what_was_skipped_and_what_was_new() {
     let pair = pair_with_filter();
     for scope in ["u", "v"] {
-        let old = batch(&pair.tight, scope, 0..10, an_hour_ago()).exclusive();
+        let old = batch(&pair.tight, scope, 0..10, an_hour_ago()).exclusive().unwrap();
         let reply = insert_unaware(&pair, old, |store| {
             remove(store, scope, 0..4).unwrap();
             see(store, scope, 4..6);
@@ -64,7 +64,7 @@ fn such_a_replica_tells_its_caller_what_was_skipped_and_what_was_new() {
         assert_both_have(&pair, scope, 4..10);
     }
     // What it still takes for present has been removed.
-    let again = batch(&pair.tight, "u", 8..10, None).exclusive();
+    let again = batch(&pair.tight, "u", 8..10, None).exclusive().unwrap();
     let reply = insert_unaware(&pair, again, |store| drop(remove(store, "u", 9..10).unwrap()));
     assert_eq!(reply.maybe_present_before, [true, false]);
 }
@@ -135,7 +135,7 @@ fn an_upload_that_is_read_again_does_not_get_an_insert_that_was_refused() {
     see(&pair.roomy, "u", 0..5);
     // Others have taken all the places for uploads, so this one is not loaded as it passes.
     (0..UPLOADS_MAX).for_each(|_| drop(sender.commit(&Message::Begin { id: FilterId(1) })));
-    let upload = sender.commit(&Message::Begin { id: named.id }).unwrap();
+    let upload = sender.commit(&Message::Begin { id: named.id() }).unwrap();
     sender.commit(&Message::Chunk { upload, bytes: exported(&pair.roomy, "f").unwrap() }).unwrap();
     let old = batch(&pair.tight, "u", 0..2, an_hour_ago());
     let reply = insert_unaware(&pair, old, |store| drop(remove(store, "u", 0..2).unwrap()));
