@@ -9,7 +9,7 @@ use super::{Error, Global, describe, output, show};
 use crate::cli::args::lookup_target::LookupTarget;
 use crate::cli::output::removals;
 use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
-use crate::filter::{MeasuredRate, SegmentStats};
+use crate::filter::{Attributes, MeasuredRate, SegmentStats, system_time};
 
 const COLUMNS: [&str; 8] =
     ["SEGMENT", "CAPACITY", "KEYS", "FILL", "RATE", "MEMORY", "SHARDS", "EXPIRES"];
@@ -80,7 +80,17 @@ fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
                 ("removal memory", show::bytes(stats.removal_bytes)),
             ]);
         }
+        if stats.layer_bytes > 0 {
+            fields.extend([
+                ("layers", show::count(stats.layers)),
+                ("layer memory", show::bytes(stats.layer_bytes)),
+                ("layer rate", show::rate(stats.layer_false_positive_rate)),
+            ]);
+        }
     }
+    let Attributes { key, expires_at, .. } = &info.key.attributes;
+    fields.extend(key.as_ref().map(|key| ("Redis key", format!("\"{}\"", key.escape_ascii()))));
+    fields.extend(expires_at.and_then(system_time).map(|time| ("expires", show::time(time))));
     fields.extend(info.erasure.map(|erasure| ("forgotten bits", removals::erasure(erasure))));
     fields.extend(rebuild_fields(&info.rebuild));
     fields

@@ -1,7 +1,7 @@
 //! A filter as JSON and as text, the same in every command.
 
 use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
-use crate::filter::{MeasuredRate, Spec};
+use crate::filter::{MeasuredRate, Spec, system_time};
 use serde_json::{Value, json};
 
 use super::removals;
@@ -32,6 +32,10 @@ pub(crate) fn json(info: &FilterInfo) -> Value {
         "removed_keys": stats.map(|stats| stats.removed_keys),
         "forgotten_scopes": stats.map(|stats| stats.forgotten_scopes),
         "removal_bytes": stats.map(|stats| stats.removal_bytes),
+        "layers": stats.map(|stats| stats.layers),
+        "layer_bytes": stats.map(|stats| stats.layer_bytes),
+        "layer_false_positive_rate": stats.map(|stats| stats.layer_false_positive_rate),
+        "expires_at": info.key.attributes.expires_at.and_then(system_time).map(show::time),
         "erasure": info.erasure.map(removals::erasure_json),
         "rebuild": rebuild_json(&info.rebuild),
     })

@@ -14,7 +14,11 @@ pub(super) fn text(explanation: &Explanation) -> String {
     if is_removed {
         parts.push("it was removed, and has not been added since".into());
     } else if maybe_present {
-        parts.push(matched(matches));
+        if !matches.is_empty() || explanation.layers.is_empty() {
+            parts.push(matched(matches));
+        }
+        let layer = |layer| format!("it matches a layer from Redis, which {}", expiry(layer));
+        parts.extend(explanation.layers.iter().map(layer));
         let rate = show::rate(explanation.false_positive_rate);
         parts.push(format!("a key that was never added has a chance of {rate} to match falsely"));
     } else {
@@ -29,8 +33,7 @@ pub(super) fn text(explanation: &Explanation) -> String {
 /// Of several generations it names the newest, since that decides how long the key stays.
 fn matched(matches: &[Match]) -> String {
     let Some(newest) = matches.last() else { return "it matches".into() };
-    let expiry = newest.expires_at.map(show::time);
-    let expiry = expiry.map_or("never expires".into(), |time| format!("expires at {time}"));
+    let expiry = expiry(newest);
     match (newest.generation_end.map(show::time), matches.len()) {
         (None, _) => format!("it matches, and {expiry}"),
         (Some(end), 1) => format!("it matches the generation up to {end}, which {expiry}"),
@@ -40,6 +43,11 @@ fn matched(matches: &[Match]) -> String {
     }
 }
 
+fn expiry(found: &Match) -> String {
+    let time = found.expires_at.map(show::time);
+    time.map_or("never expires".into(), |time| format!("expires at {time}"))
+}
+
 pub(super) fn json(filter: &str, explanation: &Explanation) -> Value {
     let matches = explanation.matches.iter().map(|found| {
         json!({
@@ -47,10 +55,15 @@ pub(super) fn json(filter: &str, explanation: &Explanation) -> Value {
             "expires_at": found.expires_at.map(show::time),
         })
     });
+    let layers = explanation
+        .layers
+        .iter()
+        .map(|layer| json!({ "expires_at": layer.expires_at.map(show::time) }));
     json!({
         "filter": filter,
         "maybe_present": explanation.maybe_present,
         "matches": matches.collect::<Vec<_>>(),
+        "layers": layers.collect::<Vec<_>>(),
         "false_positive_rate": explanation.false_positive_rate,
         "removed": explanation.is_removed,
         "forgotten": explanation.is_forgotten,

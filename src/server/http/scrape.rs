@@ -152,6 +152,10 @@ fn record_stats(series: &Series, stats: &Stats) {
     series.gauge("bloomgate_filter_estimated_keys", stats.estimated_keys as f64, "Keys held.");
     series.gauge("bloomgate_filter_provisioned_keys", stats.provisioned_keys as f64, "Keys that it can hold without growing.");
     series.gauge("bloomgate_filter_estimated_false_positive_ratio", stats.estimated_false_positive_rate, "The rate that follows from the fill.");
+    if stats.layer_bytes > 0 {
+        series.gauge("bloomgate_filter_layers", stats.layers as f64, "Keys from Redis that are read-only layers.");
+        series.gauge("bloomgate_filter_layer_bytes", stats.layer_bytes as f64, "What layers count for in the memory budget.");
+    }
 }
 
 /// A filter that has no trace of a removal has none of these.
