@@ -10,9 +10,11 @@ use std::time::Duration;
 use tokio::io::duplex;
 use tokio::task::{JoinSet, spawn_blocking};
 
-use super::grpc::{Calls, Health, Port, Router};
+use super::calls::Calls;
+use super::grpc::{Health, Router};
 use super::jobs::scheduler;
 use super::net::{Network, Protocol};
+use super::port::Port;
 use super::{Config, Error};
 use crate::client::Client;
 use crate::filter::MemoryBudget;

@@ -19,12 +19,14 @@
 
 #![forbid(unsafe_code)]
 
+mod calls;
 mod config;
 mod grpc;
 mod http;
 mod in_process;
 mod jobs;
 mod net;
+mod port;
 
 use std::io;
 use std::net::SocketAddr;
@@ -54,9 +56,10 @@ use crate::filter::MemoryBudget;
 use crate::io::watched::Watched;
 use crate::service::Service;
 use crate::store::{self, FolderLock, Store, system_memory_limit};
-use grpc::{Health, Port, Router};
+use grpc::{Health, Router};
 use http::Observed;
 use jobs::{Reconciler, scheduler};
+use port::Port;
 
 /// How often the certificates and the auth file are read for changes.
 const CREDENTIALS_INTERVAL: Duration = Duration::from_millis(500);

@@ -6,7 +6,7 @@ use tonic::Status;
 
 use super::replies::Replies;
 use super::requests::Requests;
-use super::{Port, batch, streams};
+use super::{batch, streams};
 use crate::model::{Outcomes, Rows};
 use crate::proto::explain_request::Key;
 use crate::proto::{
@@ -15,6 +15,7 @@ use crate::proto::{
     InsertResponse, InsertRowsRequest, InsertRowsResponse, Received, RemoveRequest, RemoveResponse,
     ReportOutcomesRequest, ReportOutcomesResponse,
 };
+use crate::server::port::Port;
 use crate::service::{Caller, Error, Service, check_batch_count};
 
 pub(super) async fn answer(

@@ -12,11 +12,11 @@ use prost::Message;
 use tokio::time::timeout;
 use tonic::{Code, Status};
 
-use super::Outcomes;
 use super::batch::Answers;
 use super::http2::{ErrorCode, Sender, put_field};
 use super::inflate::{ACCEPT_ENCODING, ACCEPTED};
 use crate::proto::{frame, put_answers, put_framed};
+use crate::server::calls::Outcomes;
 use crate::server::net::Network;
 
 /// `:status: 200` and `content-type: application/grpc`, encoded with HPACK's static table.

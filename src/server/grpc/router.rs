@@ -10,9 +10,10 @@ use super::http2::Head;
 use super::methods::{Method, Route};
 use super::replies::Replies;
 use super::requests::Requests;
-use super::{Health, Port, filter_service};
+use super::{Health, filter_service};
 use crate::model::ADDRESSEE_HEADER;
 use crate::server::Error;
+use crate::server::port::Port;
 use crate::service::Caller;
 
 /// Bytes in a message for health or reflection, which holds one name.

@@ -6,7 +6,13 @@ use crate::service::{Error, ErrorKind};
 
 impl From<Error> for Status {
     fn from(Error { kind, message }: Error) -> Self {
-        let code = match kind {
+        Self::new(kind.into(), message)
+    }
+}
+
+impl From<ErrorKind> for Code {
+    fn from(kind: ErrorKind) -> Self {
+        match kind {
             ErrorKind::Invalid => Code::InvalidArgument,
             ErrorKind::NotFound => Code::NotFound,
             ErrorKind::AlreadyExists => Code::AlreadyExists,
@@ -19,7 +25,6 @@ impl From<Error> for Status {
             ErrorKind::Unavailable => Code::Unavailable,
             ErrorKind::Unsupported => Code::Unimplemented,
             ErrorKind::Internal => Code::Internal,
-        };
-        Self::new(code, message)
+        }
     }
 }

@@ -10,14 +10,16 @@ use tokio::task::yield_now;
 use tokio_util::sync::WaitForCancellationFuture;
 use tonic::{Code, Status};
 
+use super::batch;
 use super::replies::Replies;
 use super::requests::Requests;
-use super::{Outcomes, Port, batch};
 use crate::limits::STREAM_BATCHES_IN_FLIGHT_MAX;
 use crate::proto::{
     BatchError, BatchRequest, Call, ContainsStreamResponse, InsertResponse, InsertStreamResponse,
 };
+use crate::server::calls::Outcomes;
 use crate::server::net::Charge;
+use crate::server::port::Port;
 use crate::service::{self, Caller, Started};
 use crate::store;
 

@@ -24,8 +24,9 @@ use parking_lot::Mutex;
 pub(crate) use ingest_port::open_ingest_port;
 pub(super) use routes::serve;
 
-use super::grpc::{Calls, Port};
+use super::calls::Calls;
 use super::jobs::scheduler::{ROUND_INTERVAL, repeat};
+use super::port::Port;
 use super::{jobs, net};
 use crate::service::Service;
 use crate::store::Store;

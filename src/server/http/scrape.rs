@@ -12,7 +12,7 @@ use super::{Monitor, Observed, unix_seconds};
 use crate::filter::Stats;
 use crate::limits::METRICS_FILTERS_MAX;
 use crate::model::{Erasure, RebuildRun, RebuildStatus};
-use crate::server::grpc::{Calls, Outcomes};
+use crate::server::calls::{Calls, Outcomes};
 use crate::service::Service;
 use crate::store::Store;
 

@@ -12,7 +12,7 @@ use crate::bloom::Kernel;
 use crate::filter::{MeasuredRate, SegmentStats, Spec, Stats, millis, unix_millis};
 use crate::limits::{STATUS_COLUMNS_MAX, STATUS_FILTERS_MAX, STATUS_PROBLEMS_MAX};
 use crate::model::{Erasure, RebuildRun, RebuildStatus};
-use crate::server::grpc::{BOUNDS_MICROS, Outcomes};
+use crate::server::calls::{BOUNDS_MICROS, Outcomes};
 
 /// Just under the page's interval, so that a lone viewer gets new figures each time.
 const SHARED_FOR: Duration = Duration::from_millis(900);

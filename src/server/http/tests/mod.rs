@@ -14,7 +14,7 @@ use crate::limits::{
     METRICS_FILTERS_MAX, OVERVIEW_LINES_MAX, SAMPLER_ROUND_LINES_MAX, STATUS_FILTERS_MAX,
 };
 use crate::server::Config;
-use crate::server::grpc::Port;
+use crate::server::port::Port;
 use crate::store::{NamedFilter, Store};
 
 fn store() -> Store {

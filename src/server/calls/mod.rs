@@ -1,5 +1,7 @@
 //! How calls have ended and how long they took. These are plain atomics, named only in a scrape.
 
+mod histogram;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,10 +10,12 @@ use prost::Message;
 use prost_types::FileDescriptorSet;
 use tonic::Code;
 
-use super::histogram::Histogram;
+pub(super) use histogram::BOUNDS_MICROS;
+
 use crate::proto::{Call, DESCRIPTORS};
 use crate::server::Error;
 use crate::service::Counter;
+use histogram::Histogram;
 
 /// gRPC's names for its codes, in the order of their numbers.
 const CODES: [&str; 17] = [
@@ -62,7 +66,7 @@ impl Calls {
         })
     }
 
-    pub(super) fn at(&self, path: &str) -> Option<Arc<Outcomes>> {
+    pub(crate) fn at(&self, path: &str) -> Option<Arc<Outcomes>> {
         self.by_path.get(path).cloned()
     }
 
@@ -74,7 +78,7 @@ impl Calls {
         [&self.contains_batches, &self.contains_any_batches, &self.insert_batches].into_iter()
     }
 
-    pub(super) fn lookup_batches(&self, call: Call) -> &Outcomes {
+    pub(crate) fn lookup_batches(&self, call: Call) -> &Outcomes {
         if call == Call::ContainsAny { &self.contains_any_batches } else { &self.contains_batches }
     }
 

@@ -1,0 +1,23 @@
+//! What all calls share, whichever protocol brings them.
+
+use std::sync::Arc;
+
+use super::calls::Calls;
+use super::net::Network;
+use super::{Config, Error};
+use crate::service::Service;
+
+#[derive(Clone)]
+pub(crate) struct Port {
+    pub(super) service: Arc<Service>,
+    pub(super) network: Arc<Network>,
+    pub(super) calls: Arc<Calls>,
+}
+
+impl Port {
+    pub(super) fn new(config: &Config) -> Result<Self, Error> {
+        let network = Arc::new(Network::new(config)?);
+        let service = Arc::new(Service::new(config.service_options()).map_err(Error::Credentials)?);
+        Ok(Self { service, network, calls: Arc::new(Calls::new()?) })
+    }
+}
