@@ -153,42 +153,36 @@ pub(crate) const UPLOAD_INSERT_BYTES_MAX: usize = 256 * MIB;
 
 /// Bytes in a Redis key.
 pub(crate) const REDIS_KEY_BYTES_MAX: usize = KIB;
-
 /// Bytes in one command: the 16 MiB of a chunk of RedisBloom's dumps, and room for the rest.
 pub(crate) const COMMAND_BYTES_MAX: usize = 16 * MIB + 64 * KIB;
-
 /// Words in one command. A batch that is somewhat too large gets an error and keeps its connection.
 pub(crate) const COMMAND_WORDS_MAX: usize = 4 * BATCH_KEYS_MAX;
-
 /// Bytes in an inline command, as in Redis, and in any command before a token has been given.
 pub(crate) const SHORT_COMMAND_BYTES_MAX: usize = 64 * KIB;
-
-/// Adds of one connection that wait for the log. Further commands wait until those are durable.
+/// Adds of one connection that wait for the log, give or take 64. Further commands wait their turn.
 pub(crate) const PIPELINED_ADDS_MAX: usize = 1_024;
-
 /// Prefixes in `resp_scopes`. Every key is compared with each.
 pub(crate) const SCOPE_PREFIXES_MAX: usize = 256;
-
 /// Keys in one reply to `SCAN`, whatever its `COUNT`.
 pub(crate) const SCAN_KEYS_MAX: usize = 10_000;
-
+/// Bytes of an export in one reply to `BF.SCANDUMP`, give or take one of the export's own parts.
+pub(crate) const DUMP_CHUNK_BYTES: usize = 4 * MIB;
+/// The latest expiry, 9999-01-01 UTC, as time since the Unix epoch. Protobuf's times end that year.
+pub(crate) const EXPIRY_MAX: Duration = Duration::from_secs(253_370_764_800);
 /// Sub-filters in a layer, and bits that a key has in one. RedisBloom halves the rate with each
 /// sub-filter, which a 64-bit float allows 1,074 times.
 pub(crate) const SUB_FILTERS_MAX: u32 = 1_100;
-
 /// Bytes in a layer's bitmaps: over 40 billion items at 1%.
 pub(crate) const LAYER_BYTES_MAX: u64 = 64 << 30;
-
 /// Layers of one scope. A lookup probes them all.
 pub(crate) const SCOPE_LAYERS_MAX: usize = 64;
-
 /// Separate stretches that a layer may lack while its chunks arrive out of order.
 pub(crate) const LAYER_GAPS_MAX: usize = 1_024;
-
 /// Bytes of layers in one record or one message, which stays under the megabyte that Kafka takes by
 /// default.
 pub(crate) const LAYER_PART_BYTES_MAX: usize = 512 * KIB;
-
+/// The capacity that `BF.RESERVE` and `BF.INSERT` take, as in Redis. `BG.CREATE` takes any.
+pub(crate) const RESERVED_CAPACITY_MAX: u64 = 1 << 30;
 /// The greatest factor by which a filter may be told to grow, as in Redis.
 pub(crate) const EXPANSION_MAX: u32 = 32_768;
 
@@ -233,7 +227,7 @@ pub(crate) const NESTING_MAX: usize = 128;
 pub(crate) const SAMPLE_ROWS_MAX: usize = 100;
 /// Bytes in a delimiter.
 pub(crate) const DELIMITER_BYTES_MAX: usize = 16;
-/// Bytes in a glob, from its first level with a wildcard.
+/// Bytes in a glob, from its first level with a wildcard, and in a pattern for Redis keys.
 pub(crate) const PATTERN_BYTES_MAX: usize = 4 * KIB;
 /// Bytes in a written time. RFC 3339 with nanoseconds and a zone's name takes under 70.
 pub(crate) const TIME_BYTES_MAX: usize = 128;

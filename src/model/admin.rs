@@ -36,6 +36,8 @@ pub struct FilterInfo {
     pub(crate) deployment: u64,
     /// The filter as the Redis port shows it.
     pub(crate) key: KeyInfo,
+    /// Only some partitions have it. This is known only to the server that has asked them.
+    pub(crate) is_partial: bool,
 }
 
 /// The outcome of [`Client::create`](crate::client::Client::create).

@@ -247,6 +247,7 @@ impl wire::FilterInfo {
             false_absents: self.false_absents,
             erasure: self.erasure.map(wire::Erasure::into_erasure).transpose()?,
             deployment: self.deployment,
+            is_partial: false,
             key: self.key.unwrap_or_default().into_info()?,
             name: self.name,
         })

@@ -28,6 +28,7 @@ pub(super) fn describe(store: &Store, name: &str, entry: &Entry) -> FilterInfo {
         false_absents: entry.named().map_or(0, |named| named.traffic.false_absents.load(Relaxed)),
         erasure: answering.and_then(|named| store.erasure(&named.filter)),
         deployment: store.deployment(),
+        is_partial: false,
         key: entry.filter().map(|it| it.key_info(store.now())).unwrap_or_default(),
     }
 }

@@ -113,6 +113,15 @@ pub(crate) fn check_batch_count(count: usize) -> Result<(), Error> {
     Ok(())
 }
 
+/// For a list that its protocol has decoded whole.
+pub(super) fn check_key_count(list: &str, count: usize) -> Result<(), Error> {
+    if count > BATCH_KEYS_MAX {
+        let problem = format!("{list} has {count} entries; the limit is {BATCH_KEYS_MAX}");
+        return Err(ErrorKind::Invalid.with(problem));
+    }
+    Ok(())
+}
+
 impl Prepared {
     /// Queues the inserts in the log, or sends them on. It waits only for room to do so.
     pub(crate) async fn start(self) -> Result<Started, Error> {

@@ -1,7 +1,8 @@
 //! Loading layers, and moving expiries.
 
 use super::{Caller, Error, ErrorKind, Role, Service};
-use crate::limits::{BATCHES_MAX, KEY_BYTES_MAX};
+use crate::filter::millis;
+use crate::limits::{BATCHES_MAX, EXPIRY_MAX, KEY_BYTES_MAX};
 use crate::model::{LayerPart, SetExpiry};
 use crate::store::{Store, check_name};
 
@@ -37,6 +38,11 @@ impl Service {
         let has_scope = !call.scope.is_empty();
         caller.may(if has_scope { Role::Write } else { Role::Admin }, &call.filter)?;
         check_scope(&call.scope)?;
+        if call.to.is_some_and(|time| time > millis(EXPIRY_MAX)) {
+            return Err(
+                ErrorKind::Invalid.with("the expiry is after the year 9998, which is the limit")
+            );
+        }
         // An earlier expiry takes keys away, which is for those who may remove them.
         call.only_if.is_later |= caller.require(Role::Remove).is_err();
 

@@ -14,6 +14,7 @@ mod describe;
 mod error;
 mod forward;
 mod insert;
+pub(crate) mod keyspace;
 mod layers;
 mod lookup;
 mod own_keys;

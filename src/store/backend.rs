@@ -53,6 +53,11 @@ impl Store {
         self.replica().is_some()
     }
 
+    /// Whether changes outlast the process.
+    pub(crate) fn keeps_log(&self) -> bool {
+        !matches!(self.backend, Backend::Memory(_))
+    }
+
     /// As [`Store::catch_up`], but it blocks.
     pub(super) fn catch_up_blocking(&self) -> Result<(), Error> {
         self.replica().map_or(Ok(()), |replica| replica.catch_up().map(drop))

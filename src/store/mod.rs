@@ -39,7 +39,7 @@ pub(crate) use catalog::Entry;
 pub(crate) use catalog::named_filter::{FalseAbsentReports, NamedFilter};
 pub(crate) use counts::{DiskCounts, Problem, ProblemKind};
 pub(crate) use error::{Error, Stop};
-pub(crate) use record::check_name;
+pub(crate) use record::{check_name, is_name_byte};
 
 pub(crate) use local::DiskOptions;
 pub(crate) use local::folder::FolderLock;

@@ -392,13 +392,16 @@ pub(super) fn get_name(bytes: &mut &[u8]) -> Result<Arc<str>, Malformed> {
         .ok_or(Malformed("a name is invalid"))
 }
 
+pub(crate) fn is_name_byte(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-' | b'.' | b':')
+}
+
 /// Names go into file names, metric labels and logs as they are, so they are kept plain.
 pub(crate) fn check_name(name: &str) -> Result<(), filter::Error> {
-    let plain = |character: char| character.is_ascii_alphanumeric() || "_-.:".contains(character);
     let problem = if !(1..=NAME_BYTES_MAX).contains(&name.len()) {
         format!("is {} bytes long; it must be from 1 to {NAME_BYTES_MAX}", name.len())
     } else if !name.starts_with(|first: char| first.is_ascii_alphanumeric())
-        || !name.chars().all(plain)
+        || !name.bytes().all(is_name_byte)
     {
         format!(
             "is {name:?}; it must start with an ASCII letter or digit, and may go on with those, \

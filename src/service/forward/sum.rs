@@ -27,6 +27,7 @@ pub(crate) fn add_up(
     });
     let loads = parts.iter().flatten().filter_map(|part| part.stats.as_ref().map(load));
     let fullest_share_load = loads.reduce(f64::max);
+    let is_partial = parts.iter().any(Option::is_none);
     let mut present = parts.into_iter().flatten();
     let mut sum = present.next().ok_or_else(|| Error::of_reply("no description".into()))?;
     for part in present {
@@ -49,7 +50,15 @@ pub(crate) fn add_up(
     }
     if unavailable.is_some() {
         let (stats, sampled, reported, erasure) = Default::default();
-        return Ok(FilterInfo { unavailable, stats, sampled, reported, erasure, ..sum });
+        return Ok(FilterInfo {
+            unavailable,
+            stats,
+            sampled,
+            reported,
+            erasure,
+            is_partial,
+            ..sum
+        });
     }
     sum.stats.iter_mut().for_each(|stats| stats.segments.truncate(SEGMENTS_SHOWN));
     Ok(FilterInfo { fullest_share_load, ..sum })

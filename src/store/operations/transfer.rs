@@ -39,6 +39,14 @@ impl Store {
         if filter.attributes().is_due(self.now()) {
             filter.edit_attributes(|it| (it.expires_at, it.has_expired) = (None, false));
         }
+        // `BF.LOADCHUNK` has made the key already, and a dump brings neither a name nor an expiry.
+        if let Some(awaiting) =
+            self.catalog.peek(name, Filter::attributes).filter(|it| it.is_loading)
+        {
+            filter.edit_attributes(|it| {
+                (it.key, it.expires_at) = (awaiting.key.clone(), awaiting.expires_at)
+            });
+        }
         self.submit_restore(name, filter, check_vacancy)
     }
 
