@@ -10,6 +10,7 @@ use super::Error;
 use super::jobs::{Declared, log_retention};
 use crate::io::kafka::Kafka;
 use crate::model::Partition;
+use crate::service::keyspace::Scopes;
 use crate::service::{self, PeerTls};
 use crate::store::{DiskOptions, MemoryPlan, ReplicaOptions, open_snapshot_store};
 
@@ -21,6 +22,13 @@ pub struct Config {
     pub listen: SocketAddr,
     /// The HTTP address for `/metrics`, `/healthz` and `/readyz`.
     pub admin_listen: SocketAddr,
+    /// The address of the Redis port, which has the TLS, the tokens and the limits of gRPC's. With
+    /// `None` it is off.
+    pub resp_listen: Option<SocketAddr>,
+    /// Prefixes and filters. On the Redis port, the keys with such a prefix are that filter's scopes.
+    pub resp_scopes: Vec<(String, String)>,
+    /// On the Redis port, a missing key is an error, and no add creates one.
+    pub resp_strict: bool,
     /// The folder for the log and snapshots. With `None`, nothing is kept.
     pub data_dir: Option<PathBuf>,
     /// If above zero, inserts are acknowledged before they are synced, and a power cut can lose
@@ -39,7 +47,7 @@ pub struct Config {
     pub max_memory: Option<u64>,
     /// How long a shutdown waits for open calls.
     pub drain_timeout: Duration,
-    /// A PEM file of the gRPC port's certificate chain, which turns TLS on. This file and the next
+    /// A PEM file of the server's certificate chain, which turns TLS on. This file and the next
     /// three are read again whenever they change.
     pub tls_cert: Option<PathBuf>,
     /// A PEM file of that certificate's private key.
@@ -48,7 +56,7 @@ pub struct Config {
     pub tls_client_ca: Option<PathBuf>,
     /// A file of lines `ROLE TOKEN [PREFIX...]`. Every call but a health check needs a token.
     pub auth_file: Option<PathBuf>,
-    /// Open gRPC connections. It is lowered to what the limit on open files allows.
+    /// Open connections, to gRPC and the Redis port together. It is lowered to what the limit on open files allows.
     pub max_connections: usize,
     /// Open `ContainsStream` and `InsertStream` calls.
     pub max_streams: usize,
@@ -56,7 +64,7 @@ pub struct Config {
     pub max_in_flight: u64,
     /// How long a connection or a stream may be silent before it is closed. Zero is for ever.
     pub idle_timeout: Duration,
-    /// The age at which a client is asked to reconnect. Zero is never.
+    /// The age at which a gRPC client is asked to reconnect. Zero is never.
     pub max_connection_age: Duration,
     pub(crate) cluster: Option<ClusterConfig>,
     pub(crate) filters: Vec<Declared>,
@@ -106,9 +114,14 @@ impl Config {
         }
     }
 
-    /// A warning for the operator, if the port is reachable from outside and is not secured.
+    pub(crate) fn scopes(&self) -> Result<Scopes, String> {
+        Scopes::new(&self.resp_scopes).map_err(|problem| format!("resp_scopes {problem}"))
+    }
+
+    /// A warning for the operator, if a port is reachable from outside and is not secured.
     pub(super) fn exposure(&self) -> Option<&'static str> {
-        if self.listen.ip().to_canonical().is_loopback() {
+        let mut addresses = self.resp_listen.iter().chain([&self.listen]);
+        if addresses.all(|address| address.ip().to_canonical().is_loopback()) {
             None
         } else if self.auth_file.is_none() && self.tls_client_ca.is_none() {
             Some(
@@ -216,6 +229,9 @@ impl Default for Config {
         Self {
             listen: loopback(50051),
             admin_listen: loopback(9464),
+            resp_listen: None,
+            resp_scopes: Vec::new(),
+            resp_strict: false,
             data_dir: Some("bloomgate-data".into()),
             sync_interval: None,
             snapshot_every: Some(Duration::from_secs(600)),

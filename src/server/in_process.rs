@@ -92,6 +92,6 @@ fn port_without_timeouts() -> Result<Port, Error> {
     Ok(Port {
         service: Arc::new(service.without_stall_limit()),
         network: Arc::new(network),
-        calls: Arc::new(Calls::new()?),
+        calls: Arc::new(Calls::new(&[])?),
     })
 }

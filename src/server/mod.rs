@@ -27,6 +27,7 @@ mod in_process;
 mod jobs;
 mod net;
 mod port;
+mod resp;
 
 use std::io;
 use std::net::SocketAddr;
@@ -34,16 +35,18 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, OptionFuture, join};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
 use tokio_util::sync::DropGuard;
+
 use tracing::{info, warn};
 
 pub use crate::store::{FilterCheck, Verification};
 pub use config::Config;
 #[cfg(fuzzing)]
-pub use grpc::serve_frames;
+pub use {grpc::serve_frames, resp::parse_commands};
 
 pub(crate) use crate::store::check_name;
 pub(crate) use config::ClusterConfig;
@@ -55,11 +58,13 @@ use crate::bloom::Kernel;
 use crate::filter::MemoryBudget;
 use crate::io::watched::Watched;
 use crate::service::Service;
+use crate::service::keyspace::Keyspace;
 use crate::store::{self, FolderLock, Store, system_memory_limit};
 use grpc::{Health, Router};
 use http::Observed;
 use jobs::{Reconciler, scheduler};
 use port::Port;
+use resp::Resp;
 
 /// How often the certificates and the auth file are read for changes.
 const CREDENTIALS_INTERVAL: Duration = Duration::from_millis(500);
@@ -124,6 +129,7 @@ pub fn verify(data_dir: &Path) -> Result<Verification, Error> {
 pub struct Server {
     address: SocketAddr,
     admin_address: SocketAddr,
+    resp_address: Option<SocketAddr>,
     stop: DropGuard,
     reloads: mpsc::UnboundedSender<Result<Config, String>>,
     task: JoinHandle<Result<(), Error>>,
@@ -144,12 +150,16 @@ impl Server {
 
     async fn open(mut config: Config) -> Result<Self, Error> {
         let limit = config.settle_memory(system_memory_limit()).ok_or(Error::UnknownMemory)?;
-        let port = Port::new(&config)?;
+        let scopes = config.scopes().map_err(Error::Setting)?;
+        let commands =
+            Vec::from_iter(resp::counted_commands().filter(|_| config.resp_listen.is_some()));
+        let port = Port::new(&config, &commands)?;
         let (network, service) = (Arc::clone(&port.network), Arc::clone(&port.service));
         let folder = config.data_dir.as_deref().filter(|_| config.cluster.is_none());
         let lock = folder.map(FolderLock::for_serving).transpose().map_err(Error::data_folder)?;
         let (listener, address) = net::bind(config.listen)?;
         let (admin_listener, admin_address) = net::bind(config.admin_listen)?;
+        let (resp_listener, resp_address) = config.resp_listen.map(net::bind).transpose()?.unzip();
         let replica =
             config.cluster.as_ref().map(|cluster| config.replica_options(cluster, address));
         let (replica, disk, stopping) =
@@ -166,12 +176,17 @@ impl Server {
         let stop = service.stopping.clone().drop_guard();
 
         let kernel = Kernel::active().name();
-        info!(%address, %admin_address, kernel, max_memory_bytes = config.max_memory, "listening");
+        let max_memory_bytes = config.max_memory;
+        info!(%address, %admin_address, resp_address = resp_address.map(display), kernel, max_memory_bytes, "listening");
         if let Some(warning) = config.exposure() {
             warn!("{warning}");
         }
         let health = Health::not_serving().await;
         let router = Router::new(port.clone(), &health)?;
+        let resp = Resp::new(
+            port.clone(),
+            Keyspace::new(Arc::clone(&service), scopes, config.resp_strict),
+        );
         let advertised = config.cluster.as_ref().and_then(|cluster| cluster.advertise.clone());
         let observed = Observed::new(port, advertised.unwrap_or_else(|| address.to_string()));
         let mut background = JoinSet::new();
@@ -183,10 +198,14 @@ impl Server {
                 service.access.refresh();
             }));
         }
-        let grpc = tokio::spawn(net::serve(listener, network, router, service.stopping.clone()));
+        let stopping = service.stopping.clone();
+        let resp =
+            resp_listener.map(|it| net::serve(it, Arc::clone(&network), resp, stopping.clone()));
+        let grpc = net::serve(listener, network, router, stopping);
+        let ports = tokio::spawn(join(grpc, OptionFuture::from(resp)).map(drop));
         let ((ready, is_ready), (reloads, reloaded)) =
             (oneshot::channel(), mpsc::unbounded_channel());
-        let running = Running { config, service, observed, health, grpc, reloads: reloaded };
+        let running = Running { config, service, observed, health, ports, reloads: reloaded };
         let task = tokio::spawn(async move {
             let result = running.run(open_store, ready).await;
             background.shutdown().await;
@@ -196,7 +215,7 @@ impl Server {
             task.await.map_err(Error::failed)??;
             return Err(Error::failed("it stopped"));
         }
-        Ok(Self { address, admin_address, stop, reloads, task })
+        Ok(Self { address, admin_address, resp_address, stop, reloads, task })
     }
 
     /// The gRPC port's address.
@@ -207,6 +226,11 @@ impl Server {
     /// The address of the HTTP port for metrics and probes.
     pub fn admin_address(&self) -> SocketAddr {
         self.admin_address
+    }
+
+    /// The Redis port's address, if it is open.
+    pub fn resp_address(&self) -> Option<SocketAddr> {
+        self.resp_address
     }
 
     /// Applies a reloaded config's filters and log retention. An error says why the file was
@@ -229,7 +253,8 @@ struct Running {
     service: Arc<Service>,
     observed: Arc<Observed>,
     health: Health,
-    grpc: JoinHandle<()>,
+    /// It ends when the last connection has closed.
+    ports: JoinHandle<()>,
     reloads: mpsc::UnboundedReceiver<Result<Config, String>>,
 }
 
@@ -248,10 +273,10 @@ impl Running {
         self.service.stopping.cancel();
         self.health.end().await;
         let drain_timeout = self.config.drain_timeout;
-        let drained = tokio::time::timeout(drain_timeout, &mut self.grpc).await;
+        let drained = tokio::time::timeout(drain_timeout, &mut self.ports).await;
         if drained.is_err() {
             warn!(?drain_timeout, "calls were still open at the deadline");
-            self.grpc.abort();
+            self.ports.abort();
         }
         // Calls may outlive their connections.
         self.service.close();

@@ -15,9 +15,10 @@ pub(crate) struct Port {
 }
 
 impl Port {
-    pub(super) fn new(config: &Config) -> Result<Self, Error> {
+    /// `commands` are counted beside gRPC's calls.
+    pub(super) fn new(config: &Config, commands: &[String]) -> Result<Self, Error> {
         let network = Arc::new(Network::new(config)?);
         let service = Arc::new(Service::new(config.service_options()).map_err(Error::Credentials)?);
-        Ok(Self { service, network, calls: Arc::new(Calls::new()?) })
+        Ok(Self { service, network, calls: Arc::new(Calls::new(commands)?) })
     }
 }

@@ -40,7 +40,7 @@ pub(super) fn load(path: &Path, flags: &Settings) -> Result<Loaded, Vec<Mistake>
         Err(problem) => top.reject("server", format_args!("has a mistake: {problem}")),
     }
     config.filters = top.table("filters").map_or(Vec::new(), |table| filters::read(table, &config));
-    if let Some(problem) = config.tls_mistake() {
+    for problem in config.tls_mistake().map(Into::into).into_iter().chain(config.scopes().err()) {
         top.reject("server", format_args!("has a mistake: {problem}"));
     }
     top.finish();

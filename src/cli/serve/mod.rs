@@ -161,6 +161,9 @@ fn explain(error: &server::Error, config: &Config) -> Error {
         server::Error::Listen { address, .. } if *address == config.admin_listen => {
             "; choose another address with --admin-listen"
         }
+        server::Error::Listen { address, .. } if Some(*address) == config.resp_listen => {
+            "; choose another address with --resp-listen"
+        }
         server::Error::Listen { .. } => "; choose another address with --listen",
         server::Error::FolderInUse(_) => {
             "; stop that one, choose another folder with --data-dir, or pass --in-memory"

@@ -17,7 +17,7 @@ use crate::cli::output::logging::LogFormat;
 use crate::cli::show;
 use crate::io::kafka::Kafka;
 use crate::limits::{IN_FLIGHT_BYTES_MIN, SOURCE_LAG_MAX};
-use crate::server::{ClusterConfig, Config};
+use crate::server::{ClusterConfig, Config, check_name};
 
 const LEVELS: [&str; 6] = ["off", "error", "warn", "info", "debug", "trace"];
 
@@ -25,6 +25,8 @@ const LEVELS: [&str; 6] = ["off", "error", "warn", "info", "debug", "trace"];
 pub(super) struct Settings {
     #[command(flatten)]
     pub(super) general: General,
+    #[command(flatten)]
+    redis: Redis,
     #[command(flatten)]
     security: Security,
     #[command(flatten)]
@@ -76,9 +78,24 @@ settings! {
 }
 
 settings! {
+    #[command(next_help_heading = "Redis port")]
+    struct Redis for Config {
+        /// Serve Redis's BF.* commands on this address too [default: off]
+        resp_listen: Option<SocketAddr> as "HOST:PORT", parse = parse::address => Config;
+        /// Make the Redis keys that start with PREFIX scopes of one filter: seen:=seen. May be
+        /// repeated
+        #[arg(value_parser = scope_prefix)]
+        resp_scopes: Vec<(String, String)> as "PREFIX=FILTER", read = read_scope_prefixes;
+        /// Make a missing Redis key an error, in place of answering 0 or creating it
+        #[arg(value_parser = BoolishValueParser::new())]
+        resp_strict: bool, read = Table::is_on;
+    }
+}
+
+settings! {
     #[command(next_help_heading = "Security")]
     struct Security for Config {
-        /// Serve gRPC over TLS, with this PEM certificate chain
+        /// Serve over TLS, with this PEM certificate chain
         tls_cert: Option<PathBuf> as "FILE", read = Table::path => Config;
         /// The certificate's private key
         tls_key: Option<PathBuf> as "FILE", read = Table::path => Config;
@@ -92,7 +109,7 @@ settings! {
 settings! {
     #[command(next_help_heading = "Limits")]
     struct Limits for Config {
-        /// Open gRPC connections [default: 2048]
+        /// Open connections, to gRPC and the Redis port together [default: 2048]
         max_connections: Option<usize> as "N", number = at_least_one => Config;
         /// Open lookup and insert streams [default: 4096]
         max_streams: Option<usize> as "N", number = at_least_one => Config;
@@ -100,7 +117,7 @@ settings! {
         max_in_flight: Option<u64> as "SIZE", number = in_flight => Config;
         /// Close a connection or a stream that is silent for this long; 0s for never [default: 5m]
         idle_timeout: Option<Duration> as "DURATION", number = parse::duration => Config;
-        /// Ask a client to reconnect after about this long; 0s for never [default: 30m]
+        /// Ask a gRPC client to reconnect after about this long; 0s for never [default: 30m]
         max_connection_age: Option<Duration> as "DURATION", number = parse::duration => Config;
     }
 }
@@ -118,6 +135,25 @@ fn read_log_level(table: &mut Table<'_>, key: &'static str) -> Option<LevelFilte
 
 fn read_log_format(table: &mut Table<'_>, key: &'static str) -> Option<LogFormat> {
     table.value(key, |text| LogFormat::from_str(text, true).map_err(|_| "it must be text or json"))
+}
+
+/// A prefix may have `=` in it, and a filter's name may not.
+fn scope_prefix(text: &str) -> Result<(String, String), String> {
+    let (prefix, filter) =
+        text.rsplit_once('=').ok_or("it must be PREFIX=FILTER, such as seen:=seen")?;
+    check_name(filter).map_err(|cause| format!("its {cause}"))?;
+    if prefix.ends_with('*') {
+        return Err("its prefix is not a pattern; leave the * out".into());
+    }
+    Ok((prefix.into(), filter.into()))
+}
+
+fn read_scope_prefixes(table: &mut Table<'_>, key: &'static str) -> Vec<(String, String)> {
+    let pairs = table.strings(key).iter().map(|text| scope_prefix(text)).collect();
+    Result::unwrap_or_else(pairs, |problem: String| {
+        table.reject(key, format!("has a wrong entry: {problem}"));
+        Vec::new()
+    })
 }
 
 fn kernel(text: &str) -> Result<&'static str, String> {
@@ -149,6 +185,7 @@ impl Settings {
         let settings = Self {
             general: General::read(&mut table),
             cluster: Cluster::read(&mut table),
+            redis: Redis::read(&mut table),
             security: Security::read(&mut table),
             limits: Limits::read(&mut table),
             kafka: None,
@@ -171,10 +208,12 @@ impl Settings {
         if self.general.in_memory || self.general.data_dir.is_some() {
             (file.general.in_memory, file.general.data_dir) = (false, None);
         }
-        // This flag may be repeated, and adds to the file's list.
+        // These flags may be repeated, and add to the file's lists.
+        file.redis.resp_scopes.append(&mut self.redis.resp_scopes);
         file.cluster.snapshot_store_option.append(&mut self.cluster.snapshot_store_option);
         Self {
             general: self.general.or(file.general),
+            redis: self.redis.or(file.redis),
             security: self.security.or(file.security),
             limits: self.limits.or(file.limits),
             cluster: self.cluster.or(file.cluster),
@@ -192,6 +231,9 @@ impl Settings {
     pub(super) fn config(&self) -> Config {
         let mut config = Config::default();
         self.general.clone().apply(&mut config);
+        self.redis.clone().apply(&mut config);
+        (config.resp_scopes, config.resp_strict) =
+            (self.redis.resp_scopes.clone(), self.redis.resp_strict);
         self.security.clone().apply(&mut config);
         self.limits.clone().apply(&mut config);
         if self.general.in_memory {

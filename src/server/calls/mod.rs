@@ -45,10 +45,12 @@ pub(crate) struct Calls {
     pub(crate) contains_batches: Outcomes,
     contains_any_batches: Outcomes,
     pub(crate) insert_batches: Outcomes,
+    /// The Redis port's, if it is open.
+    commands: Vec<Outcomes>,
 }
 
 impl Calls {
-    pub(crate) fn new() -> Result<Self, Error> {
+    pub(crate) fn new(commands: &[String]) -> Result<Self, Error> {
         let mut by_path = HashMap::new();
         for file in FileDescriptorSet::decode(DESCRIPTORS).map_err(Error::failed)?.file {
             for service in &file.service {
@@ -63,6 +65,7 @@ impl Calls {
             contains_batches: Outcomes::new("ContainsStream"),
             contains_any_batches: Outcomes::new("ContainsAnyStream"),
             insert_batches: Outcomes::new("InsertStream"),
+            commands: commands.iter().map(|name| Outcomes::new(name)).collect(),
         })
     }
 
@@ -70,8 +73,13 @@ impl Calls {
         self.by_path.get(path).cloned()
     }
 
+    /// By the command's place in the list that [`Calls::new`] was given.
+    pub(crate) fn of_command(&self, place: usize) -> Option<&Outcomes> {
+        self.commands.get(place)
+    }
+
     pub(crate) fn all_calls(&self) -> impl Iterator<Item = &Outcomes> {
-        self.by_path.values().map(Arc::as_ref)
+        self.by_path.values().map(Arc::as_ref).chain(&self.commands)
     }
 
     pub(crate) fn all_batches(&self) -> impl Iterator<Item = &Outcomes> {
@@ -84,8 +92,9 @@ impl Calls {
 
     /// Lookups of one batch, as calls and on streams.
     pub(crate) fn lookups(&self) -> impl Iterator<Item = &Outcomes> {
-        let calls =
-            self.all_calls().filter(|calls| ["Contains", "ContainsAny"].contains(&&*calls.method));
+        const LOOKUPS: [&str; 5] =
+            ["Contains", "ContainsAny", "BF.EXISTS", "BF.MEXISTS", "BG.EXISTSANY"];
+        let calls = self.all_calls().filter(|calls| LOOKUPS.contains(&&*calls.method));
         calls.chain([&self.contains_batches, &self.contains_any_batches])
     }
 }

@@ -107,15 +107,24 @@ impl InFlightBytes {
             .then(|| Box::pin(Arc::clone(&self.large_lookups).acquire_owned()))
     }
 
-    /// Fails while the connection holds more than it may.
-    pub(crate) fn check(&self) -> Result<(), Error> {
+    /// Whether the connection holds no more than it may.
+    #[inline]
+    pub(crate) fn has_room(&self) -> bool {
         let (held, pool) = (self.held.load(Relaxed), &self.pool);
-        let problem = if held > pool.connection_max {
-            format!("this connection has over {} bytes in flight", pool.connection_max)
-        } else if held > pool.allowance && pool.lent.load(Relaxed) > pool.lendable {
-            format!("the server has about {} bytes in flight", pool.limit)
-        } else {
+        held <= pool.connection_max
+            && (held <= pool.allowance || pool.lent.load(Relaxed) <= pool.lendable)
+    }
+
+    /// Fails otherwise, and counts a refusal.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        if self.has_room() {
             return Ok(());
+        }
+        let pool = &self.pool;
+        let problem = if self.held.load(Relaxed) > pool.connection_max {
+            format!("this connection has over {} bytes in flight", pool.connection_max)
+        } else {
+            format!("the server has about {} bytes in flight", pool.limit)
         };
         pool.refused.fetch_add(1, Relaxed);
         Err(ErrorKind::Exhausted

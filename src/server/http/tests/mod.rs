@@ -39,7 +39,7 @@ fn fixed(capacity: u64) -> Spec {
 }
 
 fn serve(store: Store) -> Arc<Observed> {
-    let port = Port::new(&Config::ephemeral()).unwrap();
+    let port = Port::new(&Config::ephemeral(), &[]).unwrap();
     port.service.open(&Arc::new(store));
     Observed::new(port, String::new())
 }
