@@ -48,6 +48,7 @@ mod overload;
 mod rebuild;
 mod removals;
 mod resilience;
+mod resp;
 mod scheduled;
 mod seaweedfs;
 mod serve;

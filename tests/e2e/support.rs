@@ -15,6 +15,8 @@ use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
 use serde_json::Value;
 use tokio::net::TcpSocket;
 
+use crate::resp::client::Resp;
+
 /// Turns a hang into a failure. Nothing should come near it, even on a busy machine.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
@@ -245,6 +247,7 @@ pub(crate) struct Server {
     pub(crate) process: Process,
     pub(crate) address: String,
     pub(crate) admin_address: String,
+    resp_address: Option<String>,
     /// Once it has stopped, this keeps its port from all but a server that asks for it by number.
     kept_port: Option<TcpSocket>,
 }
@@ -268,6 +271,7 @@ impl Server {
             process,
             address: field("address"),
             admin_address: field("admin_address"),
+            resp_address: event["resp_address"].as_str().map(Into::into),
             kept_port: None,
         }
     }
@@ -301,6 +305,17 @@ impl Server {
 
     pub(crate) fn pipe(&self, line: &str, input: impl AsRef<[u8]>) -> Output {
         run(&mut self.command(&words(line)), input.as_ref())
+    }
+
+    #[track_caller]
+    pub(crate) fn resp_address(&self) -> &str {
+        self.resp_address.as_ref().expect("the Redis port is not open")
+    }
+
+    /// A new connection to the Redis port.
+    #[track_caller]
+    pub(crate) fn resp(&self) -> Resp {
+        Resp::connect(self.resp_address())
     }
 
     pub(crate) fn get(&self, path: &str) -> (u16, String) {
