@@ -1,7 +1,7 @@
 //! The real binary as a child process, on free loopback ports.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -15,6 +15,7 @@ pub(crate) struct Process {
     child: Child,
     pub(crate) address: String,
     admin_address: String,
+    pub(crate) resp_address: Option<SocketAddr>,
     pub(crate) client: Client,
     /// From the start of the process until it was ready.
     pub(crate) start_up: Duration,
@@ -60,6 +61,7 @@ impl Process {
             child,
             address,
             admin_address: listening["admin_address"].as_str().unwrap().into(),
+            resp_address: listening["resp_address"].as_str().and_then(|it| it.parse().ok()),
             client,
             start_up,
         }

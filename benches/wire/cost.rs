@@ -14,7 +14,7 @@ use crate::peer::{self, Peer};
 use crate::support::{Process, cpu_seconds, median, other_builds, rounds};
 use crate::{Cores, frames, grpc};
 
-const GENERATIONS: [u32; 3] = [25, 5, 1];
+pub(crate) const GENERATIONS: [u32; 3] = [25, 5, 1];
 /// A day in place of the feed's hour, so that no generation expires during a run.
 const PERIOD: Duration = Duration::from_secs(86_400);
 const ROUND: Duration = Duration::from_secs(1);
@@ -174,13 +174,19 @@ pub(crate) fn spec(keys: u64, generations: u32) -> Spec {
     }
 }
 
+fn periods(spec: &Spec) -> u32 {
+    spec.retention.map_or(0, |retention| retention.div_duration_f64(PERIOD) as u32)
+}
+
+/// Of the filter that [`fill`] makes.
+pub(crate) fn name(spec: &Spec) -> String {
+    let layout = spec.layout.map_or(String::new(), |layout| layout.to_string());
+    format!("{FILTER}-{}{layout}", periods(spec))
+}
+
 /// Each user's keys are spread evenly over the generations.
 pub(crate) async fn fill(server: &Process, spec: Spec, count: u64) -> Filled {
-    let periods = spec.retention.map_or(0, |retention| retention.div_duration_f64(PERIOD) as u32);
-    let name = format!(
-        "{FILTER}-{periods}{}",
-        spec.layout.map_or(String::new(), |layout| layout.to_string())
-    );
+    let (periods, name) = (periods(&spec), name(&spec));
     server.client.create(&name, &spec).await.unwrap();
     let (mut rows, users) = (Rows::default(), count / KEYS_PER_USER);
     for user in 0..users {

@@ -78,13 +78,19 @@ fn fresh() -> Range<u64> {
 
 pub(crate) struct Round {
     end: Instant,
+    /// In each request. Only the RESP load can send other than [`BATCH`].
+    pub(crate) items: usize,
     pub(crate) requests: AtomicU64,
     pub(crate) maybes: AtomicU64,
 }
 
 impl Round {
     pub(crate) fn lasting(duration: Duration) -> Self {
-        Self { end: Instant::now() + duration, requests: 0.into(), maybes: 0.into() }
+        Self { end: Instant::now() + duration, items: BATCH, requests: 0.into(), maybes: 0.into() }
+    }
+
+    pub(crate) fn with_items(self, items: usize) -> Self {
+        Self { items, ..self }
     }
 
     pub(crate) fn goes_on(&self) -> bool {
@@ -92,7 +98,7 @@ impl Round {
     }
 
     pub(crate) fn answered(&self, answers: impl ExactSizeIterator<Item = bool>) {
-        assert_eq!(answers.len(), BATCH);
+        assert_eq!(answers.len(), self.items);
         self.requests.fetch_add(1, Relaxed);
         self.maybes.fetch_add(answers.filter(|&maybe| maybe).count() as u64, Relaxed);
     }

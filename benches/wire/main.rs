@@ -1,13 +1,14 @@
 //! What a request costs a server, and how long it waits:
-//! `cargo bench --bench wire -- [cost | latency | fairness | several | cluster]
+//! `cargo bench --bench wire -- [cost | latency | fairness | several | cluster | resp]
 //! [--peer NAME,ADDRESS,PID]...`
 //!
 //! `cost` also takes `--against PATH`, to measure another build of bloomgate beside this one.
 //! `--millions N` changes its 100 million keys, and `--rounds N` the number of turns.
 //!
-//! A peer is any running server on loopback that speaks `BF.*`. It gets the keys twice, in one
-//! filter and in a filter for each user, and all are removed at the end. Every server is pinned to
-//! one core and the load to another, so this needs Linux and two cores. The cases take turns.
+//! A peer is any running server on loopback that speaks `BF.*`. It gets the keys in a filter for
+//! each user, and for `cost` in one large filter too. All are removed at the end. Every server is
+//! pinned to one core and the load to another, so this needs Linux and two cores. The cases take
+//! turns.
 
 #[path = "../support/mod.rs"]
 mod support;
@@ -21,6 +22,7 @@ mod grpc;
 mod keys;
 mod latency;
 mod peer;
+mod resp;
 mod several;
 mod stock;
 mod visibility;
@@ -35,6 +37,8 @@ use rustix::process::Pid;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use peer::Peer;
+
+const PARTS: [&str; 6] = ["cost", "latency", "fairness", "several", "cluster", "resp"];
 
 /// The servers that do no work get the allocator that bloomgate has.
 #[global_allocator]
@@ -84,9 +88,10 @@ fn main() {
     pin(None, cores.load);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     runtime.block_on(async {
+        let wants = |part| support::is_wanted(part, &PARTS);
         let mut peers = Vec::new();
         for argument in support::values_of("--peer") {
-            let peer = Peer::fill(&argument, keys::count());
+            let peer = Peer::fill(&argument, keys::count(), wants("cost"));
             for thread in threads(peer.process) {
                 pin(
                     Pid::from_raw(thread.file_name().to_str().unwrap().parse().unwrap()),
@@ -95,8 +100,6 @@ fn main() {
             }
             peers.push(peer);
         }
-        let wants =
-            |part| support::is_wanted(part, &["cost", "latency", "fairness", "several", "cluster"]);
         if wants("cost") {
             cost::run(cores, &peers).await;
         }
@@ -111,6 +114,9 @@ fn main() {
         }
         if wants("cluster") {
             cluster::run(cores).await;
+        }
+        if wants("resp") {
+            resp::run(cores, &peers).await;
         }
     });
 }

@@ -14,7 +14,8 @@ use crate::keys::{self, Asking, BATCH, FILTER, Form, IN_FLIGHT, KEYS_PER_USER, M
 
 /// `*120\r\n`, and `:0\r\n` or `:1\r\n` for each key.
 pub(crate) const REPLY_HEAD: &[u8] = b"*120\r\n";
-const REPLY_BYTES: usize = REPLY_HEAD.len() + 4 * BATCH;
+const FLAG_BYTES: usize = 4;
+const REPLY_BYTES: usize = REPLY_HEAD.len() + FLAG_BYTES * BATCH;
 
 /// Its filters are removed when this is dropped.
 pub(crate) struct Peer {
@@ -23,6 +24,7 @@ pub(crate) struct Peer {
     pub(crate) address: SocketAddr,
     /// Those whose filter has been made.
     pub(crate) users: u64,
+    has_large_filter: bool,
     /// In the one large filter, and in a user's.
     pub(crate) bits_per_key: [f64; 2],
 }
@@ -52,13 +54,25 @@ pub(crate) fn put_command(
 }
 
 fn answers(reply: &[u8]) -> impl ExactSizeIterator<Item = bool> {
-    let answers = reply.strip_prefix(REPLY_HEAD);
-    answers.unwrap_or_else(|| panic!("{}", reply.escape_ascii())).chunks(4).map(|it| it[1] == b'1')
+    let flags = reply.strip_prefix(REPLY_HEAD).unwrap_or(reply);
+    assert!(flags.starts_with(b":"), "{}", reply.escape_ascii());
+    flags.chunks(FLAG_BYTES).map(|flag| flag[1] == b'1')
+}
+
+/// Asserts that a user's key has the first items that it was given.
+pub(crate) fn assert_filled(address: SocketAddr, user: u64) {
+    let (mut socket, mut command, first) = (connect(address), Vec::new(), user * KEYS_PER_USER);
+    let items = (keys::user(user), first..first + BATCH as u64);
+    put_command(&mut command, "BF.MEXISTS", Form::Text, items);
+    socket.get_mut().write_all(&command).unwrap();
+    for (nth, line) in socket.lines().take(1 + BATCH).enumerate() {
+        assert_eq!(line.unwrap(), if nth == 0 { "*120" } else { ":1" });
+    }
 }
 
 impl Peer {
     /// Takes `NAME,ADDRESS,PID`.
-    pub(crate) fn fill(argument: &str, keys: u64) -> Self {
+    pub(crate) fn fill(argument: &str, keys: u64, has_large_filter: bool) -> Self {
         let [name, address, process] = argument.split(',').collect::<Vec<_>>()[..] else {
             panic!("--peer takes NAME,ADDRESS,PID");
         };
@@ -69,12 +83,15 @@ impl Peer {
         let reserve = |socket: &mut _, user: &str, keys: u64| {
             assert_eq!(ask(socket, &format!("BF.RESERVE {FILTER}{user} 0.01 {keys}")), "+OK");
         };
-        reserve(&mut socket, "", keys);
+        if has_large_filter {
+            reserve(&mut socket, "", keys);
+        }
         let mut peer = Self {
             name: name.into(),
             process: process.parse().unwrap(),
             address,
             users: 0,
+            has_large_filter,
             bits_per_key: [0.0; 2],
         };
 
@@ -82,7 +99,9 @@ impl Peer {
             let (user, mut commands) = (keys::user(peer.users), Vec::new());
             reserve(&mut socket, &user, KEYS_PER_USER);
             peer.users += 1;
-            for user in [String::new(), user] {
+            let filters: Vec<_> = peer.large_filter().into_iter().chain([user]).collect();
+            let lines = filters.len() * (1 + KEYS_PER_USER as usize);
+            for user in filters {
                 put_command(
                     &mut commands,
                     "BF.MADD",
@@ -91,16 +110,22 @@ impl Peer {
                 );
             }
             socket.get_mut().write_all(&commands).unwrap();
-            let mut replies = (&mut socket).lines().take(2 + 2 * KEYS_PER_USER as usize);
+            let mut replies = (&mut socket).lines().take(lines);
             assert!(replies.all(|line| line.unwrap().starts_with(['*', ':'])), "BF.MADD failed");
         }
-        peer.bits_per_key =
-            [(String::new(), keys), (keys::user(0), KEYS_PER_USER)].map(|(user, keys)| {
+        peer.bits_per_key = [(peer.large_filter(), keys), (Some(keys::user(0)), KEYS_PER_USER)]
+            .map(|(user, keys)| {
+                let Some(user) = user else { return 0.0 };
                 let bytes: f64 =
                     ask(&mut socket, &format!("BF.INFO {FILTER}{user} SIZE"))[1..].parse().unwrap();
                 bytes * 8.0 / keys as f64
             });
         peer
+    }
+
+    /// It is named as the filter of a user without a name.
+    fn large_filter(&self) -> Option<String> {
+        self.has_large_filter.then(String::new)
     }
 
     /// As `bloomgate bench` does, on one pipelined connection and with a filter for each user: the
@@ -154,7 +179,7 @@ impl Peer {
 impl Drop for Peer {
     fn drop(&mut self) {
         let mut socket = connect(self.address);
-        for user in (0..self.users).map(keys::user).chain([String::new()]) {
+        for user in (0..self.users).map(keys::user).chain(self.large_filter()) {
             ask(&mut socket, &format!("DEL {FILTER}{user}"));
         }
     }
@@ -190,10 +215,18 @@ async fn keep_in_flight(
     round: Arc<Round>,
 ) {
     let (mut commands, mut replies, mut in_flight) = (Vec::new(), Vec::with_capacity(1 << 16), 0);
+    let (command, reply_bytes) =
+        if round.items == 1 { ("BF.EXISTS", FLAG_BYTES) } else { ("BF.MEXISTS", REPLY_BYTES) };
     loop {
         commands.clear();
         while in_flight < depth && round.goes_on() {
-            put_command(&mut commands, "BF.MEXISTS", asking.form, asking.next());
+            let (user, Range { start, .. }) = asking.next();
+            put_command(
+                &mut commands,
+                command,
+                asking.form,
+                (user, start..start + round.items as u64),
+            );
             in_flight += 1;
         }
         if in_flight == 0 {
@@ -201,9 +234,9 @@ async fn keep_in_flight(
         }
         socket.write_all(&commands).await.unwrap();
         assert_ne!(socket.read_buf(&mut replies).await.unwrap(), 0, "the peer hung up");
-        let whole = replies.len() / REPLY_BYTES;
-        replies.chunks_exact(REPLY_BYTES).for_each(|reply| round.answered(answers(reply)));
-        replies.drain(..whole * REPLY_BYTES);
+        let whole = replies.len() / reply_bytes;
+        replies.chunks_exact(reply_bytes).for_each(|reply| round.answered(answers(reply)));
+        replies.drain(..whole * reply_bytes);
         in_flight -= whole;
     }
 }
