@@ -20,7 +20,7 @@ use tokio::task::JoinSet;
 
 use crate::disk::Folder;
 use crate::grpc::Grpc;
-use crate::support::{Process, Server};
+use crate::support::{Process, Server, setting};
 use owner::Owner;
 use round::{KINDS, Kind, Round};
 use writers::Sent;
@@ -42,10 +42,6 @@ fn lasting_spec(layout: Layout) -> Spec {
     let mut spec = spec().with_layout(layout);
     spec.retention = (layout == Layout::Slots).then_some(Duration::from_secs(30 * 86_400));
     spec
-}
-
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().expect(name))
 }
 
 #[derive(Default)]

@@ -1,6 +1,7 @@
 //! The Redis port.
 
 pub(crate) mod client;
+mod differential;
 
 use crate::support::{Server, words};
 
