@@ -1,5 +1,7 @@
 //! Tokens: their roles, their prefixes, and changes to their file.
 
+mod resp;
+
 use std::path::PathBuf;
 
 use bloomgate::client::Client;
@@ -16,6 +18,7 @@ use crate::proto::{
     BatchError, Codec, ContainsStreamRequest, InsertStreamRequest, ListFiltersRequest,
 };
 use crate::removals::{fails, strict};
+use crate::resp::LISTEN;
 use crate::support::{Output, Server, assert_has, bloomgate, run, wait_for, words};
 
 const ROLES: [&str; 4] = ["read", "write", "remove", "admin"];
@@ -84,8 +87,9 @@ impl Guarded {
         let lines = ROLES.map(|role| format!("{role} {}\r\n", token(role))).concat();
         let team = format!("admin {} team- shared # the other team", token("team"));
         std::fs::write(&auth_file, format!("\u{feff}{lines}{team}")).unwrap();
+        let file = ["--auth-file", auth_file.to_str().unwrap()];
         let flags =
-            ["--in-memory", "--log-level=trace", "--auth-file", auth_file.to_str().unwrap()];
+            [&["--in-memory", "--log-level=trace", LISTEN][..], &resp::SCOPES, &file].concat();
         Self { server: Server::start(&flags), auth_file, _folder: folder }
     }
 
@@ -283,6 +287,8 @@ async fn a_changed_file_takes_effect_and_stops_only_the_streams_of_tokens_that_i
     let mut answers = grpc.filters().contains_stream(with_token("read", requests)).await.unwrap();
     let (inserts, requests) = open::<InsertStreamRequest>();
     let mut acks = grpc.filters().insert_stream(with_token("write", requests)).await.unwrap();
+    let [mut reader, mut writer, mut queuer] = ["read", "write", "write"].map(|it| site.resp(it));
+    queuer.pipeline(&["MULTI", "BF.ADD f late"])[0].ok();
 
     std::fs::write(&site.auth_file, format!("{} read", token("new"))).unwrap();
     let refusal = site.server.process.wait_for_log("the tokens were not reloaded");
@@ -300,6 +306,12 @@ async fn a_changed_file_takes_effect_and_stops_only_the_streams_of_tokens_that_i
     lookups.send(ids([1]).into()).unwrap();
     let answer: Result<_, Status> = next(&mut answers).await;
     assert_eq!(answer.unwrap().unwrap().maybe_present, [false]);
+    writer.run("BF.ADD f late").fails(&["NOAUTH"]);
+    queuer.run("EXEC").fails(&["NOAUTH"]);
+    assert_eq!(reader.run("BF.MEXISTS f a late").flags(), [true, false]);
+    writer.run(&format!("AUTH {}", token("write"))).fails(&["WRONGPASS"]);
+    writer.run(&format!("AUTH {}", token("new"))).ok();
+    assert!(writer.run("BF.EXISTS f a").flag());
     assert!(!site.server.process.stderr().contains("secret-"));
 }
 

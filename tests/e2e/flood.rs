@@ -1,5 +1,6 @@
 //! Every kind of overload at once, under a cap on memory. `.ci/full/overload` runs it.
 
+use std::io::Write;
 use std::net::TcpStream;
 use std::time::Duration;
 
@@ -9,12 +10,17 @@ use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
 use tonic::Code;
 
 use crate::grpc::{ids, refused};
+use crate::overload::resp;
 use crate::proto::ContainsStreamRequest;
 use crate::raw::{Raw, framed, prefix};
+use crate::resp::LISTEN;
+use crate::resp::client::{encode, socket};
 use crate::support::{Process, Server, bloomgate, wait_for, words};
 
 const MIB: u64 = 1 << 20;
 const STALLED: usize = 1_000;
+/// Further ones, on the Redis port.
+const STALLED_RESP: usize = 500;
 /// What docs/deployment.md says to allow for the flags below.
 const CAP_BYTES: u64 = (128 + 96 + 128) * MIB + 2_048 * (50 << 10);
 const FLAGS: &str = "serve --max-memory 128MiB --max-in-flight 64MiB --data-dir";
@@ -25,6 +31,21 @@ fn peak_bytes(server: &Server) -> u64 {
     line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
 }
 
+/// Connections that each send what their socket takes of a large command, or of many commands
+/// whose replies they never read, or of one that is too large.
+fn stall_on_the_redis_port(server: &Server) -> Vec<TcpStream> {
+    let lookup = encode(&[vec!["BF.MEXISTS", "f"], vec!["1"; 20_000]].concat());
+    let oversized = [b"*2\r\n$4\r\nECHO\r\n$268435456\r\n", &vec![0; MIB as usize][..]].concat();
+    let loads = [resp::half_sent(7 * MIB as usize), lookup.repeat(100), oversized];
+    let stall = |load: &Vec<u8>| {
+        let mut socket = socket(server.resp_address()).unwrap();
+        socket.set_write_timeout(Some(Duration::from_millis(10))).unwrap();
+        let _ = socket.write(load);
+        socket
+    };
+    loads.iter().cycle().take(STALLED_RESP).map(stall).collect()
+}
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "slow: needs an optimised build, and both cores for half a minute"]
 async fn a_flooded_server_goes_on_answering_within_its_memory() {
@@ -33,7 +54,7 @@ async fn a_flooded_server_goes_on_answering_within_its_memory() {
     let folder = tempfile::tempdir().unwrap();
     let mut command = bloomgate(&words(FLAGS));
     // The cap counts address space, of which the allocator would take 1 GiB at a time.
-    command.arg(folder.path()).env("MIMALLOC_ARENA_RESERVE", "32MiB");
+    command.arg(folder.path()).arg(LISTEN).env("MIMALLOC_ARENA_RESERVE", "32MiB");
     let server = Server::listening(&mut command).ready();
     let cap = Rlimit { current: Some(CAP_BYTES), maximum: Some(CAP_BYTES) };
     prlimit(Pid::from_raw(server.process.id().cast_signed()), Resource::Data, cap).unwrap();
@@ -72,10 +93,14 @@ async fn a_flooded_server_goes_on_answering_within_its_memory() {
         stalled.push((raw, call));
     }
 
-    let mut answered = 0;
+    let _stalled = stall_on_the_redis_port(&server);
+
+    let (mut answered, mut resp) = (0, server.resp());
     while bench.is_running() {
         assert_eq!(client.contains("f", "", &[1_u64, 2]).await.unwrap(), [true, false]);
         client.insert("f", "", &[1_u64]).await.unwrap();
+        let replies = resp.pipeline(&["BF.ADD f 1", "BF.MEXISTS f 1 2"]);
+        assert_eq!((replies[0].flag(), replies[1].flags()), (false, vec![true, false]));
         assert_eq!(server.get("/readyz").0, 200);
         answered += 1;
         tokio::time::sleep(Duration::from_millis(20)).await;

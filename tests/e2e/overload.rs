@@ -1,5 +1,7 @@
 //! The limits on connections, bytes in flight and time, and a shutdown under load.
 
+pub(crate) mod resp;
+
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::sync::Arc;
@@ -18,12 +20,13 @@ use tonic_health::pb::health_client::HealthClient;
 use crate::grpc::{Grpc, ids, refused};
 use crate::proto::{ContainsRequest, ContainsStreamRequest, InsertStreamRequest};
 use crate::raw::{Raw, RawCall, framed, prefix};
-use crate::support::{PATIENCE, Server, bloomgate, run, wait_for, words};
+use crate::resp::LISTEN;
+use crate::support::{PATIENCE, Server, bloomgate, run, wait_for};
 
 const MIB: usize = 1 << 20;
 
 fn serve(flags: &str) -> Server {
-    let server = Server::start(&words(&format!("--in-memory {flags}")));
+    let server = crate::resp::serve(flags);
     server.cli("create f --capacity 100000 --seed 1").ok();
     server
 }
@@ -174,6 +177,7 @@ fn a_connection_that_never_speaks_is_closed_and_cannot_keep_probes_out() {
 async fn an_old_connection_finishes_its_streams_and_the_client_moves_on_unharmed() {
     let server = serve("--max-connection-age 1s");
     let client = Client::connect(&server.address).await.unwrap();
+    let mut resp = server.resp();
     // Connections are told to go in the order of their age, so the client's will have been too.
     for _ in 0..2 {
         let mut raw = Raw::connect(&server.address).await;
@@ -189,6 +193,8 @@ async fn an_old_connection_finishes_its_streams_and_the_client_moves_on_unharmed
         assert!(!stream.end().finish().await.unwrap().is_empty());
         raw.closed().await;
     }
+    // RESP has no way to ask a client to move.
+    resp.run("SELECT 0").ok();
 }
 
 /// Opens and cancels calls while the server is frozen. Returns whether their connection lives on.
@@ -289,7 +295,8 @@ async fn sigterm_under_load_loses_no_acknowledged_insert() {
     // With no sync before replies, only the shutdown's own work keeps the keys.
     for durability in ["0s", "1h"] {
         let folder = tempfile::tempdir().unwrap();
-        let flags = ["--data-dir", folder.path().to_str().unwrap(), "--sync-interval", durability];
+        let path = folder.path().to_str().unwrap();
+        let flags = ["--data-dir", path, "--sync-interval", durability, LISTEN];
         let mut server = Server::start(&flags);
         let client = Client::builder(&server.address).retries(0).connect().await.unwrap();
         client.create("f", &Spec::new(1_000_000).with_false_positive_rate(1e-6)).await.unwrap();
@@ -308,7 +315,19 @@ async fn sigterm_under_load_loses_no_acknowledged_insert() {
                 }
             })
         };
-        let writers: Vec<_> = (0..32).map(writer).collect();
+        let adder = |_| {
+            let (mut resp, next_id) = (server.resp(), Arc::clone(&next_id));
+            resp.run("SELECT 0").ok();
+            tokio::task::spawn_blocking(move || {
+                let ids = std::iter::repeat_with(|| next_id.fetch_add(1, Relaxed));
+                ids.take_while(|id| {
+                    let reply = resp.try_call(&["BF.ADD", "f", &id.to_string()]);
+                    reply.is_ok_and(|reply| reply.code().is_none())
+                })
+                .collect()
+            })
+        };
+        let writers: Vec<_> = (0..32).map(writer).chain((0..4).map(adder)).collect();
         wait_for("the load", || (next_id.load(Relaxed) > 1_000).then_some(()));
         assert!(server.stop(Signal::TERM).status.success());
         let acknowledged: Vec<u64> =

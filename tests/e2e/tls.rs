@@ -1,11 +1,18 @@
 //! TLS and mutual TLS, and certificates that change.
 
+use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 use bloomgate::client::{Client, ErrorKind};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 use tempfile::TempDir;
 
+use crate::resp::LISTEN;
+use crate::resp::client::{Reply, Resp, socket};
 use crate::support::{Output, Server, assert_has, bloomgate, run, wait_for, words};
 
 /// A folder with the authorities `ours` and `theirs`. Each has signed `NAME-good` and
@@ -59,7 +66,7 @@ impl Site {
     }
 
     fn serve(&self, flags: &str) -> Server {
-        let flags = format!("--tls-cert server.pem --tls-key server.key {flags}");
+        let flags = format!("--tls-cert server.pem --tls-key server.key {LISTEN} {flags}");
         Server::listening(&mut self.command(&flags)).ready()
     }
 
@@ -72,6 +79,33 @@ impl Site {
             identity.map(|name| format!("--client-cert {name}.pem --client-key {name}.key"));
         let flags = format!("--ca-cert {authority}.pem {}", identity.unwrap_or_default());
         self.cli(server, &format!("list --json --server-name localhost {flags}"))
+    }
+
+    /// Sends one command to the Redis port, on a new connection.
+    fn resp(
+        &self,
+        server: &Server,
+        authority: &str,
+        identity: Option<&str>,
+        args: &[&str],
+    ) -> io::Result<Reply> {
+        let file = |name: &str, extension| self.path().join(name).with_extension(extension);
+        let certificate = |name| CertificateDer::from_pem_file(file(name, "pem")).unwrap();
+        let mut roots = RootCertStore::empty();
+        roots.add(certificate(authority)).unwrap();
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let config =
+            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+        let config = config.unwrap().with_root_certificates(roots);
+        let config = match identity {
+            Some(name) => {
+                let key = PrivateKeyDer::from_pem_file(file(name, "key")).unwrap();
+                config.with_client_auth_cert(vec![certificate(name)], key).unwrap()
+            }
+            None => config.with_no_client_auth(),
+        };
+        let tls = ClientConnection::new(config.into(), "localhost".try_into().unwrap()).unwrap();
+        Resp::over(StreamOwned::new(tls, socket(server.resp_address())?)).try_call(args)
     }
 }
 
@@ -101,10 +135,27 @@ fn a_client_gets_in_only_over_tls_and_only_if_it_trusts_the_certificate() {
 }
 
 #[test]
+fn the_redis_port_speaks_only_tls_too() {
+    let site = Site::new();
+    let server = site.serve("");
+    let call = |args: &[&str]| site.resp(&server, "ours", None, args).unwrap();
+    assert!(call(&["BF.ADD", "f", "a"]).flag());
+    // This takes many TLS records each way, and more than the socket's buffers.
+    let long = "x".repeat(4 << 20);
+    assert!(call(&["ECHO", &long]).text() == long);
+
+    let mut plain = server.resp();
+    plain.run("BF.ADD f b").fails(&["TLS"]);
+    assert_eq!(plain.closed(), []);
+    assert_eq!(call(&["BF.MEXISTS", "f", "a", "b"]).flags(), [true, false]);
+}
+
+#[test]
 fn mutual_tls_refuses_a_missing_a_foreign_and_an_expired_certificate() {
     let site = Site::new();
     let server = site.serve("--tls-client-ca ours.pem");
     site.list(&server, "ours", Some("ours-good")).ok();
+    site.resp(&server, "ours", Some("ours-good"), &["SELECT", "0"]).unwrap().ok();
     let refusals = [
         (None, "CertificateRequired", "no certificates"),
         (Some("theirs-good"), "UnknownCA", "UnknownIssuer"),
@@ -113,6 +164,7 @@ fn mutual_tls_refuses_a_missing_a_foreign_and_an_expired_certificate() {
     for (identity, alert, logged) in refusals {
         site.list(&server, "ours", identity).says(1, &["refused this client", alert]);
         wait_for(logged, || server.process.stderr().contains(logged).then_some(()));
+        site.resp(&server, "ours", identity, &["SELECT", "0"]).unwrap_err();
     }
 }
 
@@ -137,6 +189,8 @@ async fn changed_certificates_are_served_and_broken_ones_are_not() {
     let is_renewed = || site.list(&server, "theirs", Some("theirs-good")).status.success();
     wait_for("the new certificates", || is_renewed().then_some(()));
     site.list(&server, "theirs", Some("ours-good")).says(1, &["UnknownCA"]);
+    site.resp(&server, "theirs", Some("theirs-good"), &["SELECT", "0"]).unwrap().ok();
+    site.resp(&server, "theirs", Some("ours-good"), &["SELECT", "0"]).unwrap_err();
     assert_eq!(builder.connect().await.unwrap_err().kind(), ErrorKind::Unauthenticated);
     connected.list().await.unwrap();
 }

@@ -3,6 +3,7 @@
 //! `BLOOMGATE_KILLS` sets the number of kills and `BLOOMGATE_KILLS_SEED` the seed. The seed fixes
 //! the choices of each task, but not how the tasks interleave.
 
+mod keyspace;
 mod owner;
 mod round;
 mod writers;
@@ -20,7 +21,9 @@ use tokio::task::JoinSet;
 
 use crate::disk::Folder;
 use crate::grpc::Grpc;
+use crate::resp::LISTEN;
 use crate::support::{Process, Server, setting};
+use keyspace::{Keyspace, SCOPES};
 use owner::Owner;
 use round::{KINDS, Kind, Round};
 use writers::Sent;
@@ -71,6 +74,8 @@ struct World {
     folder: Folder,
     sent: Vec<Sent>,
     owners: Vec<Owner>,
+    /// `None` while it is at work.
+    keyspace: Option<Keyspace>,
     /// Whether the last server to take inserts took snapshots too.
     snapshots: bool,
 }
@@ -78,18 +83,20 @@ struct World {
 impl World {
     async fn new() -> Self {
         let folder = Folder::new();
-        let mut server = folder.serve("");
+        let mut server = folder.serve(LISTEN);
         let client = Client::connect(&server.address).await.unwrap();
         writers::create_filters(&client).await;
         owner::create_sources(&client).await;
+        let keyspace = Some(Keyspace::create(&client, &mut server.resp()).await);
         server.stop(Signal::KILL);
-        Self { folder, sent: Vec::new(), owners: LAYOUTS.map(Owner::new).into(), snapshots: false }
+        let owners = LAYOUTS.map(Owner::new).into();
+        Self { folder, sent: Vec::new(), owners, keyspace, snapshots: false }
     }
 
     async fn restart_and_check(&mut self, flags: &str, tally: &mut Tally) -> (Server, Client) {
         assert_eq!(self.folder.run("verify data --json").json()["sound"], true);
         let started = SystemTime::now();
-        let mut server = self.folder.serve(flags);
+        let mut server = self.folder.serve(&format!("{LISTEN} {SCOPES} {flags}"));
         let millis = server.process.wait_for_log("recovered")["millis"].as_u64().unwrap();
         tally.durations.insert(Kind::Recovery, Duration::from_millis(millis));
 
@@ -102,6 +109,9 @@ impl World {
             if let Some(took_effect) = owner.check(&client, self.snapshots).await {
                 tally.unanswered[usize::from(took_effect)] += 1;
             }
+        }
+        if let Some(took_effect) = self.keyspace.as_mut().unwrap().check(&mut server.resp()) {
+            tally.unanswered[usize::from(took_effect)] += 1;
         }
         (server, client)
     }
@@ -117,6 +127,11 @@ impl World {
         for kind in [Kind::Insert, Kind::InsertMany, Kind::InsertStream, Kind::Rotation] {
             writers.spawn(writers::write(kind, grpc.clone(), Arc::clone(&round), rng.fork()));
         }
+        let (resp, shared, fork) = (server.resp(), Arc::clone(&round), rng.fork());
+        writers.spawn_blocking(move || writers::add(resp, &shared, fork));
+        let (resp, shared, fork) = (server.resp(), Arc::clone(&round), rng.fork());
+        let keyspace = self.keyspace.take().unwrap();
+        let keyspace = tokio::task::spawn_blocking(move || keyspace.work(resp, &shared, fork));
         for owner in self.owners.drain(..) {
             owners.spawn(owner.work(client.clone(), Arc::clone(&round), rng.fork()));
         }
@@ -132,7 +147,7 @@ impl World {
 
         let count = match target {
             Kind::Rotation => 1,
-            Kind::Insert | Kind::InsertMany | Kind::InsertStream => rng.u32(1..40),
+            Kind::Insert | Kind::InsertMany | Kind::InsertStream | Kind::Add => rng.u32(1..40),
             _ => rng.u32(1..4),
         };
         starts.wait_for(count);
@@ -143,6 +158,7 @@ impl World {
         self.sent.extend(writers.join_all().await.into_iter().flatten());
         self.owners = owners.join_all().await;
         self.owners.sort_by(|a, b| a.name.cmp(&b.name));
+        self.keyspace = Some(keyspace.await.unwrap());
         others.join_all().await;
         round.add_to(tally);
     }
@@ -164,7 +180,7 @@ impl World {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_kill_loses_an_acknowledged_operation() {
-    let (kills, seed) = (setting("BLOOMGATE_KILLS", 30), setting("BLOOMGATE_KILLS_SEED", 1));
+    let (kills, seed) = (setting("BLOOMGATE_KILLS", 36), setting("BLOOMGATE_KILLS_SEED", 1));
     let (mut rng, mut tally) = (Rng::with_seed(seed), Tally::default());
     let mut world = World::new().await;
     while tally.kills < kills || !tally.missed().is_empty() {

@@ -26,10 +26,16 @@ pub(super) enum Kind {
     Snapshot,
     Merge,
     Restore,
+    /// This and the next four go through the Redis port.
+    Add,
+    Expire,
+    Rename,
+    Del,
+    LoadChunk,
     Recovery,
 }
 
-pub(super) const KINDS: [Kind; 13] = {
+pub(super) const KINDS: [Kind; 18] = {
     use Kind::*;
     [
         Insert,
@@ -44,6 +50,11 @@ pub(super) const KINDS: [Kind; 13] = {
         Snapshot,
         Merge,
         Restore,
+        Add,
+        Expire,
+        Rename,
+        Del,
+        LoadChunk,
         Recovery,
     ]
 };
@@ -95,14 +106,32 @@ impl Round {
         kind: Kind,
         call: impl Future<Output = Result<T, E>>,
     ) -> Option<T> {
+        let started = self.begin(kind)?;
+        let reply = tokio::time::timeout(PATIENCE, call).await.expect("no reply came");
+        self.finish(kind, started, reply)
+    }
+
+    /// As [`Round::run`], for a call that has a time-out of its own.
+    pub(super) fn run_blocking<T, E: Debug>(
+        &self,
+        kind: Kind,
+        call: impl FnOnce() -> Result<T, E>,
+    ) -> Option<T> {
+        let started = self.begin(kind)?;
+        self.finish(kind, started, call())
+    }
+
+    fn begin(&self, kind: Kind) -> Option<Instant> {
         if self.has_ended() {
             return None;
         }
         if kind == self.target {
             let _ = self.starts.send(());
         }
-        let started = Instant::now();
-        let reply = tokio::time::timeout(PATIENCE, call).await.expect("no reply came");
+        Some(Instant::now())
+    }
+
+    fn finish<T, E: Debug>(&self, kind: Kind, started: Instant, reply: Result<T, E>) -> Option<T> {
         let reply = reply.map_err(|error| assert!(self.has_ended(), "{kind:?}: {error:?}")).ok();
         self.operations.lock().unwrap().push((kind, reply.is_some().then(|| started.elapsed())));
         reply

@@ -14,6 +14,7 @@ use super::round::{Kind, Round, fresh_ids};
 use super::{lasting_spec, spec};
 use crate::grpc::{Grpc, ids, next, open, to};
 use crate::proto::{InsertManyRequest, InsertRequest, InsertStreamRequest};
+use crate::resp::client::{Resp, encode};
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// Names, retentions and layouts. Keys expire from the brief ones even in a short run.
@@ -46,6 +47,11 @@ impl Sent {
         to(self.filter, ids(self.ids.clone()))
     }
 
+    fn command(&self) -> Vec<u8> {
+        let head = ["BF.MADD", self.filter].map(String::from).into_iter();
+        encode(&head.chain(self.ids.clone().map(|id| id.to_string())).collect::<Vec<_>>())
+    }
+
     fn acknowledge(&mut self) {
         self.acknowledged = Some(SystemTime::now());
     }
@@ -74,6 +80,26 @@ pub(super) async fn write(kind: Kind, grpc: Grpc, round: Arc<Round>, mut rng: Rn
         let batch = |_| Sent::new(filters[rng.usize(..filters.len())].0, &mut rng);
         let mut batches: Vec<_> = (0..count).map(batch).collect();
         round.run(kind, send(kind, &grpc, &mut batches)).await;
+        sent.extend(batches);
+    }
+    sent
+}
+
+/// Pipelines adds on the Redis port until the kill.
+pub(super) fn add(mut resp: Resp, round: &Round, mut rng: Rng) -> Vec<Sent> {
+    let mut sent = Vec::new();
+    while !round.has_ended() {
+        let count = rng.usize(1..8);
+        let batch = |_| Sent::new(FILTERS[rng.usize(..FILTERS.len())].0, &mut rng);
+        let mut batches: Vec<_> = (0..count).map(batch).collect();
+        round.run_blocking(Kind::Add, || {
+            resp.write(&batches.iter().flat_map(Sent::command).collect::<Vec<_>>())?;
+            batches.iter_mut().try_for_each(|batch| {
+                assert_eq!(resp.read()?.flags(), vec![true; batch.ids.clone().count()]);
+                batch.acknowledge();
+                Ok::<_, std::io::Error>(())
+            })
+        });
         sent.extend(batches);
     }
     sent
