@@ -13,6 +13,13 @@ from container import wait_for
 @contextmanager
 def local_server(binary: str, *options: str) -> Iterator[str]:
     """Yields the gRPC address, once the server is ready."""
+    with local_listeners(binary, *options) as listening:
+        yield listening["address"]
+
+
+@contextmanager
+def local_listeners(binary: str, *options: str) -> Iterator[dict[str, str]]:
+    """Yields the log line that has every port's address, once the server is ready."""
     ports = ["--listen=127.0.0.1:0", "--admin-listen=127.0.0.1:0"]
     command = [binary, "serve", "--log-format=json", *ports, *options]
     with tempfile.TemporaryDirectory() as folder:
@@ -28,6 +35,6 @@ def local_server(binary: str, *options: str) -> Iterator[str]:
                 assert server.poll() is None, log.read_text()
                 lines = log.read_text().splitlines()
                 (listening,) = [json.loads(line) for line in lines if '"listening"' in line]
-                yield listening["address"]
+                yield listening
             finally:
                 server.kill()
