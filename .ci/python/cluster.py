@@ -8,11 +8,13 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from container import CHECKOUT, assert_refused, attempt, isolate_network, run, wait_for
 from control_plane import Pod, control_plane, get, set_status
+from redis_port import ask_redis
 
 CHARTS = CHECKOUT / "deploy/helm"
 SERVER = "bloomgate-0"
@@ -30,6 +32,7 @@ EVERYTHING: dict[str, Any] = {
         "tokens": [{"role": "write", "token": FEED_TOKEN, "prefixes": ["feed."]}],
     },
     "service": {"type": "LoadBalancer", "port": 443, "annotations": {"a": "b"}},
+    "resp": {"enabled": True, "port": 6380, "scopes": ["seen:=feed.seen"], "strict": True},
     "serviceAccount": {"annotations": {"a": "b"}},
     "shutdown": {"delaySeconds": 5},
     "networkPolicy": {"enabled": True},
@@ -195,6 +198,7 @@ def check_release(space: Namespace) -> None:
         EVERYTHING, f"--values={CHARTS}/secured.yaml", f"--values={CHARTS}/watched.yaml"
     )
     assert done.returncode == 0 and "WARNING" not in done.stdout, done
+    assert "rediss://bloomgate.feed.svc:6380, with a token" in done.stdout, done
     manifest = run("helm", "get", "manifest", "bloomgate")
     run("kubectl", "apply", "--validate=strict", "--dry-run=server", "-f-", stdin=manifest)
     wait_for_new_server(second)
@@ -203,10 +207,19 @@ def check_release(space: Namespace) -> None:
         assert space.call(FEED_TOKEN, *check, "feed.kept", "a").stdout == "a\tmaybe\n"
         assert_refused(space.call(FEED_TOKEN, *check, "seen", "a"), "token")
         assert_refused(space.call(FEED_TOKEN, "check", "feed.kept", "a"), "(?i)certificate")
+        ask = partial(ask_redis, ca_cert=space.secrets / "ca.crt", identity=(crt, key))
+        assert ask("BF.MEXISTS feed.kept a b", token=FEED_TOKEN) == [1, 0]
+        assert ask("BF.ADD seen:ann a", token=FEED_TOKEN) == 1
+        assert (
+            space.call(FEED_TOKEN, *check, "feed.seen", "--scope=ann", "a").stdout == "a\tmaybe\n"
+        )
+        assert "ResponseError" in str(ask("BF.EXISTS feed.missing a", token=FEED_TOKEN))
+        assert "AuthenticationError" in str(ask("BF.EXISTS feed.kept a", token=None))
+        assert "ConnectionError" in str(ask("PING", token=FEED_TOKEN, identity=None))
     monitor = get("servicemonitor", "bloomgate")["spec"]
     (service,) = selected("services", monitor["selector"]["matchLabels"])
     assert monitor["endpoints"][0]["port"] in [it["name"] for it in get(service)["spec"]["ports"]]
-    print("ok: with every option on, the pod serves its old keys under mutual TLS")
+    print("ok: with every option on, the pod serves its old keys on both ports under mutual TLS")
 
     third = server_id()
     run("helm", "rollback", "bloomgate", "1")

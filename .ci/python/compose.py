@@ -8,6 +8,7 @@ import shutil
 import sys
 import tempfile
 import tomllib
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from container import (
     volume,
     wait_for,
 )
+from redis_port import ask_redis
 
 NOBODY = "65534:65534"
 
@@ -105,17 +107,41 @@ def check_running(services: Any, binary: str, scratch: Path) -> None:
     print("ok: the server serves with TLS and tokens, and Prometheus scrapes it and has the rules")
 
 
+def check_redis_port(service: Any, binary: str, scratch: Path) -> None:
+    (port,) = [port["target"] for port in service["ports"] if port["published"] == "6379"]
+    user = dockerfile_instruction("USER")
+    server = container(service, [binary], user, dockerfile_env(), scratch / "with-redis")
+    serve = [f"/bin/{Path(binary).name}", *service["command"]]
+    with server.running(serve, lambda: http_get(9464, "/readyz") is not None):
+        ca_cert, token = (scratch / "deploy/secrets" / name for name in ["ca.crt", "write.token"])
+        # Docker forwards a published port to the container's own address, not to its 127.0.0.1.
+        ask = partial(ask_redis, host="127.0.0.2", port=port)
+        assert ask("BF.ADD seen:ann a", ca_cert, token.read_text().strip()) == 1
+        assert "AuthenticationError" in str(ask("BF.EXISTS seen:ann a", ca_cert, None))
+        check = ["check", "seen", "--scope=ann", "a", f"--ca-cert={ca_cert}"]
+        assert run(binary, *check, f"--token-file={token}") == "a\tmaybe\n"
+    print("ok: compose.redis.yaml adds the Redis port, with TLS, tokens and a key per user")
+
+
+def read_project(*files: Path) -> Any:
+    options = [f"--file={file}" for file in files]
+    return json.loads(run("docker-compose", *options, "config", "--format=json"))
+
+
 def main(binary: str, scratch: Path) -> None:
     # A copy, so that the checkout's own secrets are left alone.
     deploy = scratch / "deploy"
     shutil.copytree(CHECKOUT / "deploy", deploy, ignore=shutil.ignore_patterns("secrets"))
     run(deploy / "make-secrets")
     file = deploy / "compose/compose.yaml"
-    project = json.loads(run("docker-compose", "--file", file, "config", "--format=json"))
+    project = read_project(file)
     assert project["services"]["bloomgate"]["build"]["context"] == str(scratch)
     check_file(project)
     check_grafana(project["services"]["grafana"])
     check_running(project["services"], binary, scratch)
+    with_redis = read_project(file, file.with_name("compose.redis.yaml"))
+    check_file(with_redis)
+    check_redis_port(with_redis["services"]["bloomgate"], binary, scratch)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import tomllib
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,9 @@ REFUSED: list[tuple[Values, str]] = [
     ({"auth": {"secretName": "s", "tokens": [TOKEN]}}, "not both"),
     ({"auth": {"tokens": [TOKEN, {**TOKEN, "role": "admin"}]}}, "same token twice"),
     ({"server": {"data_dir": "/d"}}, "server.data_dir cannot be set"),
+    ({"server": {"resp_listen": "0.0.0.0:6379"}}, "server.resp_listen cannot be set"),
+    ({"resp": {"enabled": True, "port": 50051}}, "must differ from service.port"),
+    ({"resp": {"scopes": ["seen:"]}}, "(?s)schema.*scopes"),
     ({"server": {"max_memory": "2GiB"}}, "more than the 1436 MiB"),
     ({"resources": {"limits": {"memory": "512Mi"}}}, "no room for filters"),
     ({"replicaz": 1}, "(?s)schema.*replicaz"),
@@ -66,7 +70,8 @@ def check_accepted(binary: str, file: Path) -> None:
         linted = helm("lint", values, "--strict", *options)
         assert linted.returncode == 0, linted.stdout + linted.stderr
         file.write_text(config(values, *options))
-        run(binary, "serve", "--check", f"--config={file}")
+        env = {"BLOOMGATE_RESP_LISTEN": "127.0.0.1:6379"} if "resp" in values else {}
+        run(binary, "serve", "--check", f"--config={file}", env=env)
     print("ok: helm lint --strict passes, and the binary accepts each config")
 
 
@@ -96,12 +101,42 @@ def check_cluster_example() -> None:
     print("ok: the cluster example waits for Kafka to replace a broker")
 
 
+def check_redis_port() -> None:
+    peers = [{"podSelector": {"matchLabels": {"app": "feed"}}}]
+    resp = {"enabled": True, "port": 6380, "scopes": ["seen:=seen"], "strict": True}
+    ways_off: list[Values] = [{}, {"resp": None}, {"resp": {**resp, "enabled": False}}]
+    modes: list[Values] = [{}, {"kafka": KAFKA}]
+    for mode in modes:
+        values = {**mode, "networkPolicy": {"enabled": True, "respFrom": peers}}
+        for off in ways_off:
+            rendered = helm("template", values | off)
+            assert rendered.returncode == 0 and "resp" not in rendered.stdout.lower(), rendered
+
+        values["resp"] = resp
+        server = tomllib.loads(config(values))["server"]
+        assert (server["resp_scopes"], server["resp_strict"]) == (["seen:=seen"], True), server
+        specs: dict[str, list[Any]] = defaultdict(list)
+        for each in yaml.safe_load_all(helm("template", values).stdout):
+            specs[each["kind"]].append(each.get("spec"))
+        (workload,) = specs["StatefulSet"] + specs["Deployment"]
+        (container,) = workload["template"]["spec"]["containers"]
+        assert {"name": "resp", "containerPort": 6379} in container["ports"]
+        assert {"name": "BLOOMGATE_RESP_LISTEN", "value": "0.0.0.0:6379"} in container["env"]
+        for service in specs["Service"]:
+            (port,) = [it["port"] for it in service["ports"] if it["targetPort"] == "resp"]
+            assert port == (6379 if "clusterIP" in service else 6380), service
+        (policy,) = specs["NetworkPolicy"]
+        assert {"ports": [{"port": "resp"}], "from": peers} in policy["ingress"]
+    print("ok: the Redis port is off by default, and reaches the pods, Services and policy if on")
+
+
 def main(binary: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         check_accepted(binary, Path(folder) / "bloomgate.toml")
     check_filters_arrive_as_given()
     check_budgets()
     check_cluster_example()
+    check_redis_port()
     for values, reason in REFUSED:
         assert_refused(helm("template", values), reason)
     print(f"ok: {len(REFUSED)} unsafe or mistaken sets of values are refused")

@@ -17,6 +17,7 @@ from cluster import CHARTS, READY, SERVER, Namespace, selected
 from container import assert_refused, attempt, http_get, isolate_network, run, wait_for
 from control_plane import Pod, control_plane, get, set_status
 from pod_network import PodNetwork
+from redis_port import ask_redis
 
 EXAMPLES = [f"--values={CHARTS}/secured.yaml", f"--values={CHARTS}/cluster.yaml"]
 KEYS = [f"key-{number}" for number in range(40)]
@@ -75,6 +76,12 @@ class Fleet(ExitStack):
         server = [f"--server={pod.address}:50051", "--server-name=bloomgate", "--no-routing"]
         return succeed(self.space.call("admin", *arguments, *server, *identity))
 
+    def ask_redis(self, pod: Pod, command: str) -> object:
+        secrets = self.space.secrets
+        token = (secrets / "write.token").read_text().strip()
+        identity = (secrets / "server/tls.crt", secrets / "server/tls.key")
+        return ask_redis(command, secrets / "ca.crt", token, pod.address, identity=identity)
+
     def has_the_keys(self, pod: Pod) -> bool:
         answers = self.call(pod, "check", "seen", *KEYS, "other").split()[1::2]
         return answers == ["maybe"] * len(KEYS) + ["absent"]
@@ -103,6 +110,20 @@ def check_serving(fleet: Fleet) -> None:
     assert rule["ports"][0]["port"] == "grpc"
     assert selected("pods", rule["from"][0]["podSelector"]["matchLabels"]) == everyone
     print("ok: the Services and the network policy cover every pod")
+
+
+def check_redis_port(fleet: Fleet) -> None:
+    first, *_ = pods = fleet.pods.values()
+    users = [f"seen:user-{number}" for number in range(8)]
+    assert all(fleet.ask_redis(first, f"BF.ADD {user} a") == 1 for user in users)
+
+    def has_the_users(pod: Pod) -> bool:
+        return all(fleet.ask_redis(pod, f"BF.MEXISTS {user} a b") == [1, 0] for user in users)
+
+    for pod in pods:
+        assert fleet.ask_redis(pod, f"BF.MEXISTS seen {' '.join(KEYS)}") == [1] * len(KEYS)
+        wait_for(f"the users to reach {pod.address}", partial(has_the_users, pod))
+    print("ok: each pod's Redis port answers for both partitions")
 
 
 def check_rolling_update(fleet: Fleet, values: dict[str, Any]) -> None:
@@ -193,11 +214,13 @@ def main(space: Namespace) -> None:
         "volumes": [{"name": "snapshots", "persistentVolumeClaim": {"claimName": "snapshots"}}],
         "volumeMounts": [{"name": "snapshots", "mountPath": "/snapshots"}],
         "tls": {"clientCa": {"secretName": "bloomgate-ca"}},
-        "networkPolicy": {"enabled": True, "grpcFrom": [], "adminFrom": []},
+        "resp": {"enabled": True, "scopes": ["seen:=seen"]},
+        "networkPolicy": {"enabled": True, "grpcFrom": [], "respFrom": [], "adminFrom": []},
     }
     check_leaving_a_single_server(values)
     with Fleet(space, PodNetwork(broker.port)) as fleet:
         check_serving(fleet)
+        check_redis_port(fleet)
         check_rolling_update(fleet, values)
     check_evictions()
     check_refused_upgrades(space, values)

@@ -61,7 +61,8 @@ resources:
 filters: {}
 
 # The [server] table of the config file. The chart sets the addresses, the data folder, the drain
-# timeout, the cluster, and the files for TLS and tokens. A max_memory here can only lower the budget.
+# timeout, the cluster, the Redis port, and the files for TLS and tokens. A max_memory here can only
+# lower the budget.
 server:
   log_format: json
   max_connections: 2048
@@ -69,7 +70,7 @@ server:
 
 # A changed Secret takes effect without a restart.
 tls:
-  # A Secret with tls.crt and tls.key. If empty, gRPC is in plain text.
+  # A Secret with tls.crt and tls.key. If empty, gRPC and the Redis port are in plain text.
   secretName: ""
   # For mutual TLS: a Secret with the CAs that sign clients' certificates.
   clientCa:
@@ -100,11 +101,22 @@ persistence:
   # The cluster's default, if empty.
   storageClass: ""
 
-# gRPC only. The admin port has no authentication, and is only on the headless Service.
+# For gRPC and the Redis port. The admin port has no authentication, and is only on the headless
+# Service.
 service:
   type: ClusterIP
   port: 50051
   annotations: {}
+
+# The Redis port (docs/redis.md). It has the TLS and the tokens of gRPC, so set those first.
+resp:
+  enabled: false
+  # On the Service. The pods listen on 6379.
+  port: 6379
+  # PREFIX=FILTER: keys that start with the prefix are scopes of the filter. Such as ["seen:=seen"].
+  scopes: []
+  # Makes a missing key an error. Otherwise it answers 0 and an add creates it, as in Redis.
+  strict: false
 
 # "[::]" where a pod's first address is IPv6.
 bindAddress: 0.0.0.0
@@ -137,6 +149,8 @@ networkPolicy:
   enabled: false
   # The peers that may reach each port. An empty list admits none but a cluster's own servers.
   grpcFrom:
+    - podSelector: {}
+  respFrom:
     - podSelector: {}
   adminFrom:
     - namespaceSelector:

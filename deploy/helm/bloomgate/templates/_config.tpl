@@ -66,8 +66,16 @@ TOML reads too: Helm holds numbers as floats, and would otherwise print ten mill
 {{- ternary . (toRawJson .) (regexMatch "^[A-Za-z0-9_-]+$" .) -}}
 {{- end }}
 
+{{/* Empty unless the Redis port is on. `helm upgrade --reuse-values` may leave no `resp` at all. */}}
+{{- define "bloomgate.hasResp" -}}
+{{- if (.Values.resp).enabled }}true{{ end -}}
+{{- end }}
+
 {{- define "bloomgate.config" -}}
 {{- $derived := dict "max_memory" (printf "%sMiB" (include "bloomgate.budgetMiB" .)) "drain_timeout" (printf "%ds" (int64 .Values.shutdown.drainSeconds)) -}}
+{{- if include "bloomgate.hasResp" . -}}
+{{- $derived = merge $derived (dict "resp_scopes" .Values.resp.scopes "resp_strict" .Values.resp.strict) -}}
+{{- end -}}
 {{- $kafka := .Values.kafka -}}
 {{- if $kafka.brokers -}}
 {{- $derived = merge $derived (dict "kafka_brokers" $kafka.brokers "kafka_topic" $kafka.topic "max_staleness" $kafka.maxStaleness) -}}

@@ -33,6 +33,10 @@ env:
     value: "{{ $values.bindAddress }}:50051"
   - name: BLOOMGATE_ADMIN_LISTEN
     value: "{{ $values.bindAddress }}:9464"
+  {{- if include "bloomgate.hasResp" .root }}
+  - name: BLOOMGATE_RESP_LISTEN
+    value: "{{ $values.bindAddress }}:6379"
+  {{- end }}
   {{- if $values.kafka.brokers }}
   - name: POD_IP
     valueFrom: {fieldRef: {fieldPath: status.podIP}}

@@ -48,6 +48,9 @@ spec:
       ports:
         - {name: grpc, containerPort: 50051}
         - {name: admin, containerPort: 9464}
+        {{- if include "bloomgate.hasResp" . }}
+        - {name: resp, containerPort: 6379}
+        {{- end }}
       {{- range $probe, $path := dict "startup" "/healthz" "readiness" "/readyz" "liveness" "/healthz" }}
       {{ $probe }}Probe:
         httpGet: {path: {{ $path }}, port: admin}

@@ -16,7 +16,11 @@ spec:
             matchLabels:
               {{- include "bloomgate.serverLabels" . | nindent 14 }}
     {{- end }}
-    {{- range $port, $peers := dict "grpc" .Values.networkPolicy.grpcFrom "admin" .Values.networkPolicy.adminFrom }}
+    {{- $ports := dict "grpc" .Values.networkPolicy.grpcFrom "admin" .Values.networkPolicy.adminFrom }}
+    {{- if include "bloomgate.hasResp" . }}
+    {{- $ports = set $ports "resp" .Values.networkPolicy.respFrom }}
+    {{- end }}
+    {{- range $port, $peers := $ports }}
     {{- /* A rule with no peers would admit everyone. */}}
     {{- with $peers }}
     - ports: [{port: {{ $port }}}]

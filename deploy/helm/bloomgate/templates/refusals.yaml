@@ -36,6 +36,9 @@
 {{- if and .Values.auth.secretName .Values.auth.tokens }}
 {{- fail "give auth.secretName or auth.tokens, not both" }}
 {{- end }}
+{{- if and (include "bloomgate.hasResp" .) (eq (int64 (.Values.resp).port) (int64 .Values.service.port)) }}
+{{- fail "resp.port must differ from service.port" }}
+{{- end }}
 {{- $tokens := list }}
 {{- range .Values.auth.tokens }}
 {{- if has .token $tokens }}
@@ -45,6 +48,7 @@
 {{- end }}
 {{- $owners := dict "listen" "bindAddress" "admin_listen" "bindAddress" "data_dir" "persistence" "in_memory" "persistence" "drain_timeout" "shutdown.drainSeconds" "tls_cert" "tls" "tls_key" "tls" "tls_client_ca" "tls.clientCa" "auth_file" "auth" }}
 {{- $owners = merge $owners (dict "kafka_brokers" "kafka.brokers" "kafka_topic" "kafka.topic" "kafka_properties" "kafka.secretName" "max_staleness" "kafka.maxStaleness" "partition" "partitions" "advertise" "bindAddress" "snapshot_store" "snapshotStore.url" "snapshot_store_option" "snapshotStore.options" "peer_ca_cert" "tls.peers" "peer_server_name" "tls.peers") }}
+{{- $owners = merge $owners (dict "resp_listen" "resp.enabled" "resp_scopes" "resp.scopes" "resp_strict" "resp.strict") }}
 {{- range $key, $owner := $owners }}
 {{- if hasKey $.Values.server $key }}
 {{- fail (printf "server.%s cannot be set: the chart's value %s decides it" $key $owner) }}

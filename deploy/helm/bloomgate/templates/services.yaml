@@ -6,6 +6,7 @@ statefulset.kubernetes.io/pod-name: {{ include "bloomgate.name" . }}-0
 {{- end }}
 {{- end }}
 {{- $protocol := ternary "grpc" "tls" (empty .Values.tls.secretName) -}}
+{{- $respProtocol := ternary "tcp" "tls" (empty .Values.tls.secretName) -}}
 apiVersion: v1
 kind: Service
 metadata:
@@ -20,6 +21,9 @@ spec:
     {{- include "bloomgate.serviceSelector" . | nindent 4 }}
   ports:
     - {name: grpc, port: {{ int64 .Values.service.port }}, targetPort: grpc, appProtocol: {{ $protocol }}}
+    {{- if include "bloomgate.hasResp" . }}
+    - {name: resp, port: {{ int64 .Values.resp.port }}, targetPort: resp, appProtocol: {{ $respProtocol }}}
+    {{- end }}
 ---
 apiVersion: v1
 kind: Service
@@ -32,3 +36,6 @@ spec:
   ports:
     - {name: grpc, port: 50051, targetPort: grpc, appProtocol: {{ $protocol }}}
     - {name: admin, port: 9464, targetPort: admin, appProtocol: http}
+    {{- if include "bloomgate.hasResp" . }}
+    - {name: resp, port: 6379, targetPort: resp, appProtocol: {{ $respProtocol }}}
+    {{- end }}
