@@ -1,6 +1,9 @@
 //! RedisBloom's layout, for reading only: a chain of classic Bloom filters, as `BF.SCANDUMP` gives
 //! it. `docs/formats.md` has the header's bytes and the probes.
 
+#[cfg(test)]
+pub(crate) mod tests;
+
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use bytes::{Buf, TryGetError};
