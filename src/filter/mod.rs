@@ -52,6 +52,7 @@ mod removals;
 mod replacement;
 mod room;
 mod segment;
+mod serials;
 mod slot_plan;
 mod slots;
 mod spec;
@@ -94,9 +95,12 @@ pub(crate) use id::Id;
 pub(crate) use insert::Progress;
 pub(crate) use plan::HEADROOM_DEFAULT;
 pub(crate) use rebuild::SourceCheck;
-pub(crate) use redis::{Amendment, Attributes, HalfLoaded, KeyInfo, NewLayer, RedisData, has_come};
-pub(crate) use removals::{Inherited, Removal, Removals, Screened, Serial, Target};
+pub(crate) use redis::{
+    Amendment, Attributes, HalfLoaded, KeyInfo, NewLayer, RedisData, has_come, storable,
+};
+pub(crate) use removals::{Inherited, Removal, Removals, Screened, Target};
 pub(crate) use replacement::Replacement;
+pub(crate) use serials::Serial;
 pub(crate) use spec::{Difference, show as show_duration};
 pub(crate) use window::{MILLIS_MAX, Millis, millis, resolve_event_time, system_time, unix_millis};
 pub(crate) use writer::wait_for_readers;

@@ -85,11 +85,12 @@ impl Filter {
         self.history.clear();
         let (entries, chains, removals, redis) = self.edit(|live| {
             live.successor = None;
+            let left = live.redis.as_ref().and_then(|it| it.cleared());
             (
                 std::mem::take(&mut live.entries),
                 std::mem::take(&mut live.chains),
                 live.removals.take(),
-                live.redis.take(),
+                std::mem::replace(&mut live.redis, left),
             )
         });
         self.charge_entries(&writer);

@@ -1,9 +1,10 @@
-//! The encoding of amendments in a record. `docs/formats.md` gives the bytes.
+//! Amendments in records. `docs/formats.md` gives the bytes.
 
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::filter::format::{Malformed, get_expiry, get_id, get_time, put_expiry, put_id};
-use crate::filter::{Amendment, Attributes, NewLayer};
+use crate::filter::{Amendment, Attributes, Error, Filter, NewLayer, Serial};
+use crate::limits::LAYER_PART_BYTES_MAX;
 
 const SET_ATTRIBUTES: u8 = 1;
 const MOVE_FILTER_EXPIRY: u8 = 2;
@@ -11,9 +12,35 @@ const MOVE_LAYER_EXPIRY: u8 = 3;
 const EXPIRE: u8 = 4;
 const OPEN_LAYER: u8 = 5;
 const FILL_LAYER: u8 = 6;
+const NUMBERED: u8 = 7;
+
+/// Cuts a call's amendments into records, each small enough for any log. It fails unless the layers
+/// of all of them fit in memory.
+pub(super) fn in_parts(
+    filter: &Filter,
+    amendments: Vec<Amendment>,
+) -> Result<Vec<Vec<Amendment>>, Error> {
+    filter.check_room_for_layers(&amendments)?;
+    let (mut parts, mut bytes) = (Vec::<Vec<_>>::new(), 0);
+    for amendment in amendments {
+        bytes += amendment.bytes();
+        match parts.last_mut().filter(|_| bytes <= LAYER_PART_BYTES_MAX) {
+            Some(part) => part.push(amendment),
+            None => {
+                bytes = amendment.bytes();
+                parts.push(vec![amendment]);
+            }
+        }
+    }
+    Ok(parts)
+}
 
 pub(super) fn put_amendment(payload: &mut Vec<u8>, amendment: &Amendment) {
     match *amendment {
+        Amendment::Numbered(serial) => {
+            payload.put_u8(NUMBERED);
+            serial.put(payload);
+        }
         Amendment::SetAttributes(ref attributes) => {
             payload.put_u8(SET_ATTRIBUTES);
             attributes.put(payload);
@@ -55,6 +82,7 @@ fn get_amendment(payload: &mut &[u8]) -> Result<Amendment, Malformed> {
     let get_layer =
         |payload: &mut &[u8]| Ok::<_, Malformed>((get_id(payload)?, payload.try_get_u64_le()?));
     Ok(match payload.try_get_u8()? {
+        NUMBERED => Amendment::Numbered(Serial::get(payload)?),
         SET_ATTRIBUTES => Amendment::SetAttributes(Attributes::get(payload)?),
         kind @ (MOVE_FILTER_EXPIRY | MOVE_LAYER_EXPIRY) => Amendment::MoveExpiry {
             layer: (kind == MOVE_LAYER_EXPIRY).then(|| get_layer(payload)).transpose()?,

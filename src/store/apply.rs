@@ -80,12 +80,12 @@ impl Store {
                 named.advance_to(next);
                 info!(filter = name, "cleared");
             }
-            (Record::Clear { .. }, Entry::Unavailable(lost)) => {
+            (Record::Clear { attributes, .. }, Entry::Unavailable(lost)) => {
                 let spec = lost.spec.as_ref().ok_or_else(|| Error::spec_lost(name, "cleared"))?;
                 // Replicas must agree on the version. In a data folder, a new id needs none of the
                 // damaged files.
                 let version = if self.shares_log() { next } else { Version::fresh() };
-                self.install_empty(name, version, spec, true)?;
+                self.install_new(name, version, spec, true, attributes)?;
                 info!(filter = name, "cleared");
             }
             (Record::Drop { .. }, entry) => {
@@ -173,18 +173,6 @@ impl Store {
     }
 
     /// Installs a filter with no keys, which answers lookups only if it `is_built`.
-    fn install_empty(
-        &self,
-        name: &str,
-        version: Version,
-        spec: &Spec,
-        is_built: bool,
-    ) -> Result<Entry, Error> {
-        self.free_dropped();
-        self.install(name, version, self.empty_bits(spec, is_built)?)
-    }
-
-    /// The same under a new id, for a create.
     pub(super) fn install_new(
         &self,
         name: &str,
@@ -225,7 +213,6 @@ impl Store {
             Entry::Ready(named) => {
                 self.note_removed(&named);
                 named.filter.edit_attributes(|attributes| attributes.key.clone_from(key));
-                named.take_version(*version);
                 named
                     .snapshot
                     .note_saved(Saved { epoch: version.epoch, position: rename.snapshot });
@@ -239,7 +226,10 @@ impl Store {
             self.stop_rebuild(name, Stop::Dropped);
             self.rebuilds.forget(name);
         }
-        self.retire(self.catalog.rename(from, name, entry));
+        let replaced = self.catalog.rename(from, name, entry.clone());
+        // Only now, or a change that was meant for the old name could get the new version.
+        entry.named().into_iter().for_each(|named| named.take_version(*version));
+        self.retire(replaced);
         self.maintain_soon(name);
         info!(filter = from, to = &**name, "renamed");
         Ok(())

@@ -12,6 +12,7 @@ use parking_lot::MutexGuard;
 use tokio::sync::OwnedSemaphorePermit;
 use tracing::info;
 
+use super::amendments::in_parts;
 use super::apply::{Install, NewBits};
 use super::local::{LocalBackend, Saved};
 use super::log::{Commit, Log, ReplayError, Span};
@@ -209,7 +210,8 @@ impl Store {
         plan: impl FnOnce(&Filter) -> Result<Removal, Error>,
     ) -> Result<Position, Error> {
         if let Some(replica) = self.replica() {
-            return replica.remove(&*self.catalog.writable(name)?, plan);
+            let version = self.catalog.version(name)?;
+            return replica.remove(&*self.catalog.writable(name)?, version, plan);
         }
         let _control = self.control.lock();
         let named = self.catalog.writable(name)?;
@@ -230,21 +232,35 @@ impl Store {
         plan: impl FnOnce(&Filter) -> Result<Vec<Amendment>, Error>,
     ) -> Result<(), Error> {
         let _control = self.lock_unless_shared();
-        let named = self.catalog.writable(name)?;
-        let (version, amendments) = (named.version(), plan(&named.filter)?);
-        named.filter.check_room_for_layers(&amendments)?;
-        for record in Record::of_amendments(version, amendments) {
-            if let Some(replica) = self.replica() {
-                replica.commit_change(record)?;
-            } else if let Record::Amend(_, amendments) = &record {
-                let allocated = named.filter.allocate_for(amendments)?;
-                self.log_ahead(&record)?;
-                named.filter.amend(amendments, allocated);
-                named.snapshot.mark_changed();
-                self.maintain_soon(name);
-            }
+        let (version, named) = (self.catalog.version(name)?, self.catalog.writable(name)?);
+        if let Some(replica) = self.replica() {
+            return replica.amend(&named, version, plan);
+        }
+        for amendments in in_parts(&named.filter, plan(&named.filter)?)? {
+            let allocated = named.filter.allocate_for(&amendments)?;
+            self.log_ahead(&Record::Amend(version, amendments.clone()))?;
+            named.filter.amend(&amendments, allocated);
+            named.snapshot.mark_changed();
+            self.maintain_soon(name);
         }
         Ok(())
+    }
+
+    /// Why a filter would lose keys in a rename, if it would. The control lock must not be held.
+    pub(super) fn why_name_must_stay(&self, name: &str) -> Option<&'static str> {
+        if self.shares_log() && self.sourced.lock().contains(name) {
+            return Some(
+                "cannot be renamed: each replica builds it from the source that is declared for its name",
+            );
+        }
+        let has_window = self.catalog.peek(name, |it| it.spec().retention.is_some())?;
+        let may_get_keys_back = has_window
+            && (self.may_bring_keys_back()
+                || self.local().is_some_and(LocalBackend::holds_expired_keys));
+        may_get_keys_back.then_some(
+            "cannot be renamed while the keys that a start has expired may come back. If the clock is \
+             right, delete the folders under expired/ in the data folder",
+        )
     }
 
     /// Has a rename logged and applied that was checked under `control`.

@@ -52,18 +52,23 @@ impl Commit {
     }
 }
 
-/// The logged inserts that a rebuild replays, and the removals among them.
+/// The logged inserts that a rebuild replays, the removals among them, and the rename that
+/// gave the filter its id.
 #[derive(Clone, Copy)]
 pub(super) struct Span {
     pub(super) id: FilterId,
     /// Inserts that arrived at this time or later are replayed.
     pub(super) first: Millis,
+    /// Where a rename took the id away. A shared log refused any later record that has it.
+    pub(super) until: Position,
 }
 
 impl Span {
-    pub(super) fn covers(self, record: &Record) -> bool {
+    pub(super) fn covers(self, record: &Record, position: Position) -> bool {
         let is_too_early = matches!(record, Record::Insert(insert) if insert.arrival < self.first);
-        record.changes_keys_of() == Some(self.id) && !is_too_early
+        let gives_id = matches!(record, Record::Rename(rename) if rename.version.id == self.id);
+        position < self.until
+            && (gives_id || record.changes_keys_of() == Some(self.id) && !is_too_early)
     }
 }
 

@@ -11,10 +11,10 @@ use crate::filter::format::{
     version_for,
 };
 use crate::filter::{
-    self, Amendment, Filter, Group, Id, MILLIS_MAX, Millis, Now, Origin, Removal, Run, Serial,
-    Spec, Target, random_u64,
+    self, Amendment, Attributes, Filter, Group, Id, MILLIS_MAX, Millis, Now, Origin, Removal, Run,
+    Serial, Spec, Target, random_u64,
 };
-use crate::limits::{LAYER_PART_BYTES_MAX, NAME_BYTES_MAX, RECORD_ROWS_MAX, REDIS_KEY_BYTES_MAX};
+use crate::limits::{NAME_BYTES_MAX, RECORD_ROWS_MAX, REDIS_KEY_BYTES_MAX};
 
 /// A place between two records of one log.
 pub(super) type Position = u64;
@@ -73,6 +73,8 @@ pub(super) enum Record {
     },
     Clear {
         replaces: Version,
+        /// A filter keeps its own. These are for recovery, and for a replica that has lost the filter.
+        attributes: Attributes,
     },
     Drop {
         replaces: Version,
@@ -148,9 +150,9 @@ impl Record {
     /// The version that an update, a clear or a drop applies to.
     pub(super) fn replaces(&self) -> Option<Version> {
         match self {
-            Self::Update { replaces, .. } | Self::Clear { replaces } | Self::Drop { replaces } => {
-                Some(*replaces)
-            }
+            Self::Update { replaces, .. }
+            | Self::Clear { replaces, .. }
+            | Self::Drop { replaces } => Some(*replaces),
             _ => None,
         }
     }
@@ -159,22 +161,6 @@ impl Record {
     pub(super) fn of_removal(version: Version, removal: &Removal) -> impl Iterator<Item = Self> {
         let part = move |ids: &[Id]| Self::Remove(version, Removal { ids: ids.into(), ..*removal });
         removal.ids.chunks(RECORD_ROWS_MAX).map(part)
-    }
-
-    /// The same for amendments.
-    pub(super) fn of_amendments(version: Version, amendments: Vec<Amendment>) -> Vec<Self> {
-        let (mut parts, mut bytes) = (Vec::<Vec<_>>::new(), 0);
-        for amendment in amendments {
-            bytes += amendment.bytes();
-            match parts.last_mut().filter(|_| bytes <= LAYER_PART_BYTES_MAX) {
-                Some(part) => part.push(amendment),
-                None => {
-                    bytes = amendment.bytes();
-                    parts.push(vec![amendment]);
-                }
-            }
-        }
-        parts.into_iter().map(|part| Self::Amend(version, part)).collect()
     }
 
     /// Roughly the memory that it takes.
@@ -187,12 +173,13 @@ impl Record {
         }
     }
 
-    /// The filter of an insert, a removal or an amendment.
+    /// The filter of an insert, a removal, an amendment, or a clear that leaves attributes.
     pub(super) fn changes_keys_of(&self) -> Option<FilterId> {
         match self {
             Self::Insert(Insert { id, .. })
             | Self::Remove(Version { id, .. }, _)
             | Self::Amend(Version { id, .. }, _) => Some(*id),
+            Self::Clear { replaces, attributes } if !attributes.is_default() => Some(replaces.id),
             _ => None,
         }
     }
@@ -204,6 +191,9 @@ impl Record {
             Self::Remove(_, removal) => filter.apply_removal(removal, now),
             Self::Amend(_, amendments) => {
                 filter.amend(amendments, filter.allocate_for(amendments)?);
+            }
+            Self::Clear { attributes, .. } => {
+                filter.edit_attributes(|own| own.clone_from(attributes))
             }
             _ => {}
         }
@@ -217,6 +207,7 @@ impl Record {
             Self::Insert(insert) if !insert.keys.runs.is_empty() => REMOVALS_VERSION,
             Self::Remove(..) => REMOVALS_VERSION,
             Self::Amend(..) | Self::Rename(_) => REDIS_VERSION,
+            Self::Clear { attributes, .. } if !attributes.is_default() => REDIS_VERSION,
             _ => 1,
         }
     }
@@ -244,16 +235,20 @@ impl Record {
             }
             Self::Install { version, spec, .. } => (INSTALL, version, Some(spec)),
             Self::Update { replaces, spec } => (UPDATE, replaces, Some(spec)),
-            Self::Clear { replaces } => (CLEAR, replaces, None),
+            Self::Clear { replaces, .. } => (CLEAR, replaces, None),
             Self::Drop { replaces } => (DROP, replaces, None),
         };
         payload.put_u64_le(version.epoch);
         if let Some(spec) = spec {
             put_spec(payload, spec);
         }
-        if let Self::Install { name, snapshot, .. } = self {
-            payload.put_u64_le(*snapshot);
-            put_name(payload, name);
+        match self {
+            Self::Install { name, snapshot, .. } => {
+                payload.put_u64_le(*snapshot);
+                put_name(payload, name);
+            }
+            Self::Clear { attributes, .. } => attributes.put_unless_default(payload),
+            _ => {}
         }
         (kind, version.id)
     }
@@ -278,7 +273,9 @@ impl Record {
             UPDATE => Self::Update { replaces: version, spec: get_spec(payload)? },
             AMEND => Self::Amend(version, get_amendments(payload)?),
             RENAME => Self::Rename(get_rename(payload, version)?),
-            CLEAR => Self::Clear { replaces: version },
+            CLEAR => {
+                Self::Clear { replaces: version, attributes: Attributes::get_or_default(payload)? }
+            }
             DROP => Self::Drop { replaces: version },
             REMOVE => Self::Remove(version, get_removal(payload, Target::Keys)?),
             FORGET => Self::Remove(version, get_removal(payload, Target::Scopes)?),
@@ -326,14 +323,15 @@ fn get_insert(payload: &mut &[u8], id: FilterId, kind: u32) -> Result<Insert, Ma
 fn put_removal(payload: &mut Vec<u8>, removal: &Removal) -> u32 {
     let &Removal { target, ref ids, time, cut_off, mark, serial } = removal;
     [time, cut_off].into_iter().for_each(|time| payload.put_i64_le(time));
-    [mark, serial.sender, serial.number].into_iter().for_each(|field| payload.put_u64_le(field));
+    payload.put_u64_le(mark);
+    serial.put(payload);
     ids.iter().for_each(|&id| put_id(payload, id));
     if target == Target::Keys { REMOVE } else { FORGET }
 }
 
 fn get_removal(payload: &mut &[u8], target: Target) -> Result<Removal, Malformed> {
     let (time, cut_off, mark) = (get_time(payload)?, get_time(payload)?, payload.try_get_u64_le()?);
-    let serial = Serial { sender: payload.try_get_u64_le()?, number: payload.try_get_u64_le()? };
+    let serial = Serial::get(payload)?;
     let mut ids = Vec::new();
     while !payload.is_empty() {
         ids.push(get_id(payload)?);

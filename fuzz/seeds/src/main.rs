@@ -21,7 +21,7 @@ fn main() {
     write_seeds(golden, "crashed", corpus, &["grown", "strict", "windowed"]);
     let later = golden.with_file_name("v2");
     write_seeds(&later, "crashed", corpus, &["grown", "merged", "mixed", "overfilled", "windowed"]);
-    write_seeds(&later, "removed", corpus, &["removed", "removed-slots"]);
+    write_seeds(&later, "removed", corpus, &["layered", "removed", "removed-slots"]);
 
     // A ContainsAny with two filters, a scope, an item, a token and `per_filter`.
     let request = b"\x0a\x01f\x0a\x01g\x12\x03ann\x1a\x01a\x32\x01t\x38\x01";
@@ -95,6 +95,10 @@ fn zeroed(file: &[u8]) -> Vec<u8> {
             for bytes in array_bytes(file) {
                 at += bytes + 8;
                 checksums.push(at - 8);
+            }
+            // The layers end where the segments' counts begin.
+            if number(24 + 4) & 8 != 0 {
+                checksums.push(file.len() - 16 - 8 * number(24 + 96));
             }
             checksums.push(file.len() - 8);
         }

@@ -7,6 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::CHUNK_BYTES;
 use super::chains::{CHAINS_BYTES_MAX, StoredChain, get_chains, put_chains};
+use super::layers::StoredRedis;
 use super::removals::{REMOVALS_BYTES_MAX, StoredRemovals};
 use crate::bloom::{KeyHash, Shape};
 use crate::filter::budget::Tier;
@@ -17,7 +18,7 @@ use crate::filter::format::{
 use crate::filter::history::{LastRebuild, Sampled, SavedHistory};
 use crate::filter::plan::Sizing;
 use crate::filter::window::{Generation, MILLIS_MAX};
-use crate::filter::{Attributes, Millis, Spec};
+use crate::filter::{Millis, Spec};
 use crate::limits::{CAPACITY_MAX, SAMPLE_KEYS_MAX, SEGMENTS_MAX};
 
 const FIXED_BYTES: usize = 52 + SPEC_BYTES;
@@ -31,8 +32,7 @@ const FORMAT: Format = Format {
         + SEGMENTS_MAX * SEGMENT_BYTES
         + CHAINS_BYTES_MAX
         + REMOVALS_BYTES_MAX
-        + Attributes::BYTES_MAX
-        + 8
+        + StoredRedis::BYTES_MAX
         + HISTORY_BYTES_MAX,
 };
 
@@ -46,8 +46,6 @@ const FLAG_HISTORY: u32 = 2;
 const FLAG_REMOVALS: u32 = 4;
 /// Attributes and the length of the layers come between those two.
 const FLAG_REDIS: u32 = 8;
-/// Far above any memory, and low enough that sums of lengths cannot overflow.
-const LAYERS_BYTES_MAX: u64 = 1 << 60;
 /// In the last word of the spec, whose spare bits earlier releases ignore: the file has one
 /// partition's keys, and not all the filter's.
 const SPEC_FLAG_PARTITION: u32 = 2;
@@ -71,8 +69,7 @@ pub(crate) struct Header {
     pub(super) segments: Vec<SegmentHeader>,
     pub(super) chains: Vec<StoredChain>,
     pub(super) removals: Option<StoredRemovals>,
-    /// The attributes, and the length of all the layers.
-    pub(super) redis: Option<(Attributes, u64)>,
+    pub(super) redis: Option<StoredRedis>,
     /// The keys that a rebuild sized the filter for; zero if that is the spec's capacity.
     pub(super) sized_for: u64,
     pub(super) history: SavedHistory,
@@ -100,7 +97,7 @@ impl Header {
             .map(|segment| segment.sizing.shape.bytes())
             .chain(tables)
             .chain(removals)
-            .chain(self.redis.as_ref().map(|&(_, layer_bytes)| layer_bytes))
+            .chain(self.redis.as_ref().map(|redis| redis.layer_bytes))
     }
 
     pub(super) fn version(&self) -> u32 {
@@ -169,10 +166,7 @@ impl Header {
             put_chains(&mut body, &self.chains);
         }
         self.removals.iter().for_each(|removals| removals.put(&mut body));
-        if let Some((attributes, layer_bytes)) = &self.redis {
-            attributes.put(&mut body);
-            body.put_u64_le(*layer_bytes);
-        }
+        self.redis.iter().for_each(|redis| redis.put(&mut body));
         if has_history {
             put_history(&mut body, self.sized_for, &self.history);
         }
@@ -213,7 +207,7 @@ impl Header {
         )?;
         let removals =
             (flags & FLAG_REMOVALS != 0).then(|| StoredRemovals::get(&mut body)).transpose()?;
-        let redis = (flags & FLAG_REDIS != 0).then(|| get_redis(&mut body)).transpose()?;
+        let redis = (flags & FLAG_REDIS != 0).then(|| StoredRedis::get(&mut body)).transpose()?;
         let (sized_for, mut history) =
             if flags & FLAG_HISTORY == 0 { Default::default() } else { get_history(&mut body)? };
         history.awaits_build = flags & FLAG_BUILT == 0;
@@ -251,12 +245,6 @@ fn decode_segment(body: &mut &[u8], spec: &Spec) -> Result<SegmentHeader, Malfor
     let shape = shape.ok_or(Malformed("a segment's size is out of range"))?;
     let tier = if body.try_get_u32_le()? & 1 == 1 { Tier::Growth } else { Tier::Base };
     Ok(SegmentHeader { end, delay, sizing: Sizing { tier, capacity, rate, shape } })
-}
-
-fn get_redis(body: &mut &[u8]) -> Result<(Attributes, u64), Malformed> {
-    let (attributes, layer_bytes) = (Attributes::get(body)?, body.try_get_u64_le()?);
-    Malformed::unless(layer_bytes <= LAYERS_BYTES_MAX, "its layers are too long")?;
-    Ok((attributes, layer_bytes))
 }
 
 /// Whether there is any history to write. The flags say whether the filter is built.

@@ -1,5 +1,5 @@
-//! A filter's layers in its file. They lie end to end in one array, each as the length of its
-//! description, the description, and its bitmaps.
+//! A filter's attributes and layers in its file. The layers lie end to end in one array, each as the
+//! length of its description, the description, and its bitmaps.
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
@@ -11,10 +11,48 @@ use super::CHUNK_BYTES;
 use crate::bloom::classic::HEADER_BYTES_MAX;
 use crate::filter::format::{Malformed, ReadError, get_id, put_id};
 use crate::filter::redis::{Bitmaps, Layer, Layers, NewLayer};
-use crate::filter::{Error, Id};
+use crate::filter::serials::Serials;
+use crate::filter::{Attributes, Error, Id, RedisData};
+use crate::limits::SCOPE_LAYERS_MAX;
 
 /// A gap can be added to a layer after the limit on them was checked, so there is room to spare.
 const DESCRIPTION_BYTES_MAX: usize = HEADER_BYTES_MAX + (1 << 20);
+/// Replicas that race can pass the limit on a scope's layers, though not by this much. Reading takes
+/// time by the square of their number.
+const STORED_SCOPE_LAYERS_MAX: usize = 16 * SCOPE_LAYERS_MAX;
+/// Far above any memory, and low enough that sums of lengths cannot overflow.
+const LAYERS_BYTES_MAX: u64 = 1 << 60;
+
+/// The part that is in the file's header.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct StoredRedis {
+    pub(super) attributes: Attributes,
+    pub(super) serials: Serials,
+    /// The length of all the layers.
+    pub(super) layer_bytes: u64,
+}
+
+impl StoredRedis {
+    pub(super) const BYTES_MAX: usize = Attributes::BYTES_MAX + Serials::BYTES_MAX + 8;
+
+    pub(super) fn of(RedisData { attributes, layers, serials }: &RedisData) -> Self {
+        let layer_bytes = layers.totals.stored_bytes;
+        Self { attributes: attributes.clone(), serials: serials.clone(), layer_bytes }
+    }
+
+    pub(super) fn put(&self, body: &mut Vec<u8>) {
+        self.attributes.put(body);
+        self.serials.put(body);
+        body.put_u64_le(self.layer_bytes);
+    }
+
+    pub(super) fn get(body: &mut &[u8]) -> Result<Self, Malformed> {
+        let (attributes, serials) = (Attributes::get(body)?, Serials::get(body)?);
+        let layer_bytes = body.try_get_u64_le()?;
+        Malformed::unless(layer_bytes <= LAYERS_BYTES_MAX, "its layers are too long")?;
+        Ok(Self { attributes, serials, layer_bytes })
+    }
+}
 
 pub(super) fn write_layers(layers: &Layers, writer: &mut impl Write) -> io::Result<()> {
     let mut buffer = Vec::new();
@@ -55,6 +93,8 @@ pub(super) fn read_layers(
         reader.read_exact(&mut buffer)?;
         let Description { scope, new, missing } = Description::get(&mut &buffer[..])?;
         Malformed::unless(new.chain.bytes() <= reader.limit(), "a layer is too long")?;
+        let has_place = layers.of(scope).len() < STORED_SCOPE_LAYERS_MAX;
+        Malformed::unless(has_place, "a scope has too many layers")?;
 
         charge(layers.totals.bytes + Bitmaps::charge_for(&new.chain))?;
         let mut bitmaps = Bitmaps::reserve(new.chain.clone())?;

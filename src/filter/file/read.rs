@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::CHUNK_BYTES;
 use super::header::{Header, KEYS_MAX, Origin};
-use super::layers::read_layers;
+use super::layers::{StoredRedis, read_layers};
 use super::removals::get_entries;
 use crate::bloom::{Bits, Blocks, default_shards, map_shards};
 use crate::filter::format::{CHECKSUM_BYTES, Malformed, ReadError, matches, read_checksum};
@@ -177,14 +177,18 @@ impl<R: Read> Sections<'_, R> {
             let removals = stored.with([self.read_entries(keys)?, self.read_entries(scopes)?], now);
             filter.edit(|live| live.removals = Some(Arc::new(removals)));
         }
-        if let Some((attributes, left)) = self.header.redis.clone() {
+        if let Some(StoredRedis { attributes, serials, layer_bytes: left }) =
+            self.header.redis.clone()
+        {
             let removal_bytes = filter.live.read(|live| live.removal_bytes());
             let charge = |bytes| live.reservation.try_set_entries(removal_bytes + bytes);
             let mut chunks =
                 Chunks { sections: &mut self, left, chunk: Cursor::default(), failure: None };
             let layers = read_layers(&mut chunks, left, charge)
                 .map_err(|error| chunks.failure.unwrap_or(error))?;
-            filter.edit(|live| live.redis = Some(Arc::new(RedisData { attributes, layers })));
+            filter.edit(|live| {
+                live.redis = Some(Arc::new(RedisData { attributes, layers, serials }))
+            });
         }
         filter.adopt(segments, self.read_counts()?);
         Ok(filter)

@@ -5,12 +5,13 @@ use bytes::{Buf, BufMut};
 use super::CHUNK_BYTES;
 use crate::filter::format::{Malformed, get_time};
 use crate::filter::removals::table::{Entry, Table};
-use crate::filter::removals::{LastForget, Removals, Serial};
+use crate::filter::removals::{LastForget, Removals};
+use crate::filter::serials::Serials;
 use crate::filter::{MILLIS_MAX, Millis, Now};
-use crate::limits::{REMOVALS_MAX, REPLICAS_MAX};
+use crate::limits::REMOVALS_MAX;
 
 const STORED_ENTRY_BYTES: usize = 32;
-pub(super) const REMOVALS_BYTES_MAX: usize = 48 + 16 * REPLICAS_MAX;
+pub(super) const REMOVALS_BYTES_MAX: usize = 44 + Serials::BYTES_MAX;
 
 /// All but the entries.
 pub(super) struct StoredRemovals {
@@ -19,7 +20,7 @@ pub(super) struct StoredRemovals {
     /// How much longer all entries must stay, after a jump of the wall clock.
     delay: Millis,
     last_forget: Option<LastForget>,
-    serials: Vec<Serial>,
+    serials: Serials,
 }
 
 impl StoredRemovals {
@@ -52,26 +53,16 @@ impl StoredRemovals {
         body.put_i64_le(time);
         body.put_i64_le(rebuilt.unwrap_or(0));
         body.put_u32_le(until);
-        body.put_u32_le(self.serials.len() as u32);
-        for Serial { sender, number } in &self.serials {
-            body.put_u64_le(*sender);
-            body.put_u64_le(*number);
-        }
+        self.serials.put(body);
     }
 
     pub(super) fn get(body: &mut &[u8]) -> Result<Self, Malformed> {
         let counts = [body.try_get_u64_le()?, body.try_get_u64_le()?];
         let (delay, time, rebuilt) = (get_time(body)?, get_time(body)?, get_time(body)?);
-        let (until, senders) = (body.try_get_u32_le()?, body.try_get_u32_le()? as usize);
+        let (until, serials) = (body.try_get_u32_le()?, Serials::get(body)?);
         // Calls that race may pass the limit a little.
-        let is_sound = counts.iter().all(|&it| it <= 2 * REMOVALS_MAX)
-            && delay >= 0
-            && senders <= REPLICAS_MAX;
+        let is_sound = counts.iter().all(|&it| it <= 2 * REMOVALS_MAX) && delay >= 0;
         Malformed::unless(is_sound, "its removals are out of range")?;
-        let mut serial =
-            || Ok(Serial { sender: body.try_get_u64_le()?, number: body.try_get_u64_le()? });
-        let serials: Vec<_> = (0..senders).map(|_| serial()).collect::<Result<_, Malformed>>()?;
-        Malformed::unless(serials.iter().all(|it| it.sender != 0), "a removal has no sender")?;
         let last = LastForget { time, until, rebuilt: Some(rebuilt).filter(|&time| time != 0) };
         Ok(Self { counts, delay, last_forget: (time != 0).then_some(last), serials })
     }

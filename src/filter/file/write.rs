@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::CHUNK_BYTES;
 use super::header::{Header, Origin, SegmentHeader};
-use super::layers::write_layers;
+use super::layers::{StoredRedis, write_layers};
 use super::removals::{StoredRemovals, put_entries};
 use crate::filter::history::SavedHistory;
 use crate::filter::slots::Chain;
@@ -100,18 +100,16 @@ impl Image {
     /// come since.
     pub(crate) fn with_logged_state(mut self, logged: LoggedState, now: Now) -> Self {
         self.header.removals = logged.removals.as_ref().map(|it| StoredRemovals::of(it, now));
-        let describe = |it: &Arc<RedisData>| (it.attributes.clone(), it.layers.totals.stored_bytes);
-        self.header.redis = logged.redis.as_ref().map(describe);
+        self.header.redis = logged.redis.as_deref().map(StoredRedis::of);
         self.header.seal();
         Self { logged, ..self }
     }
 
     /// Gives the file another Redis key than the filter has.
     pub(crate) fn with_key(mut self, key: Option<Arc<[u8]>>) -> Self {
-        if key.is_some() || self.header.redis.is_some() {
-            self.header.redis.get_or_insert_default().0.key = key;
-            self.header.seal();
-        }
+        self.header.redis.get_or_insert_default().attributes.key = key;
+        self.header.redis.take_if(|redis| *redis == StoredRedis::default());
+        self.header.seal();
         self
     }
 

@@ -1,7 +1,8 @@
 //! Changes to attributes and layers: planning them, and applying them.
 //!
-//! A shared log may put another change between a plan and its place, or deliver a record twice. So
-//! each amendment names what it expects to find, and does nothing otherwise.
+//! A shared log may put another change between a plan and its place. So each amendment names what it
+//! expects to find, and does nothing otherwise. That would not stop a record that is delivered twice,
+//! since what it expects may have come back: such a log's records are numbered too.
 
 use std::sync::Arc;
 
@@ -11,11 +12,13 @@ use super::attributes::has_come;
 use super::layers::add_layer;
 use super::{Attributes, Bitmaps, Layer, NewLayer, RedisData};
 use crate::filter::writer::Writer;
-use crate::filter::{Error, Filter, Id, Millis, Now};
+use crate::filter::{Error, Filter, Id, Millis, Now, Serial};
 use crate::limits::{LAYER_GAPS_MAX, SCOPE_LAYERS_MAX};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Amendment {
+    /// Comes first in a record of a shared log. If the filter has had it, the record does nothing.
+    Numbered(Serial),
     SetAttributes(Attributes),
     /// Moves the expiry of the filter, or of one layer, which is known by its scope and its id.
     MoveExpiry {
@@ -51,10 +54,16 @@ impl Amendment {
 }
 
 impl RedisData {
-    /// Returns whether it found what the amendment expects.
-    fn apply(&mut self, amendment: &Amendment, bitmaps: Option<&Arc<Bitmaps>>) -> bool {
-        let Self { attributes, layers } = self;
+    /// Returns whether it found what the amendment expects. `unscoped` is the id of the empty scope.
+    fn apply(
+        &mut self,
+        amendment: &Amendment,
+        bitmaps: Option<&Arc<Bitmaps>>,
+        unscoped: Id,
+    ) -> bool {
+        let Self { attributes, layers, serials } = self;
         match *amendment {
+            Amendment::Numbered(serial) => return serials.note(serial),
             Amendment::SetAttributes(ref new) => attributes.clone_from(new),
             Amendment::MoveExpiry { layer: None, from, to } => {
                 if attributes.has_expired || attributes.expires_at != from {
@@ -90,7 +99,7 @@ impl RedisData {
                     };
                     if !layers[place].is_whole() {
                         let mut layer = layers.remove(place);
-                        let ends_load = layer.blocks_lookups;
+                        let ends_load = layer.blocks_lookups && scope == unscoped;
                         layer.fill(offset, bytes);
                         attributes.is_loading &= !(ends_load && layer.is_whole());
                         add_layer(layers, layer);
@@ -110,6 +119,12 @@ impl Filter {
         self.with_layers_of(*scope, |layers| layers.iter().all(|it| it.id != new.id)).then_some(new)
     }
 
+    /// Whether these are a second copy of a record, or a record that its sender has given up on.
+    fn has_had(&self, amendments: &[Amendment]) -> bool {
+        let Some(&Amendment::Numbered(serial)) = amendments.first() else { return false };
+        self.redis_data().is_some_and(|data| data.serials.has_had(serial))
+    }
+
     /// Fails if the memory budget has no room for the layers that these open.
     pub(crate) fn check_room_for_layers(&self, amendments: &[Amendment]) -> Result<(), Error> {
         let opened = amendments.iter().filter_map(|amendment| self.opens(amendment));
@@ -119,6 +134,9 @@ impl Filter {
 
     /// Does all of [`Filter::amend`] that can fail.
     pub(crate) fn allocate_for(&self, amendments: &[Amendment]) -> Result<Allocated, Error> {
+        if self.has_had(amendments) {
+            return Ok(Allocated(Vec::new()));
+        }
         self.check_room_for_layers(amendments)?;
         let allocate = |new: &NewLayer| Bitmaps::zeroed(new.chain.clone()).map(Arc::new);
         let each = amendments.iter().map(|it| self.opens(it).map(allocate).transpose());
@@ -128,11 +146,28 @@ impl Filter {
     /// Applies amendments at one moment, to this filter and to the one that is being built to
     /// replace it. Returns whether each found what it expects.
     pub(crate) fn amend(&self, amendments: &[Amendment], Allocated(bitmaps): Allocated) -> bool {
-        self.edit_redis_data_of_both(&mut self.writer.lock(), |data| {
+        let unscoped = self.scope_id(b"");
+        let apply = |data: &mut RedisData| {
             let each = amendments.iter().zip(&bitmaps);
-            each.filter(|(amendment, bitmaps)| !data.apply(amendment, bitmaps.as_ref())).count()
-                == 0
-        })
+            each.filter(|(it, bitmaps)| !data.apply(it, bitmaps.as_ref(), unscoped)).count() == 0
+        };
+        !self.has_had(amendments) && self.edit_redis_data_of_both(&mut self.writer.lock(), apply)
+    }
+
+    /// Takes the expiry off a filter that is not shared yet, and off the layers that were to last as
+    /// long as it.
+    pub(crate) fn lift_expiry(&self) {
+        let (unscoped, mut writer) = (self.scope_id(b""), self.writer.lock());
+        self.edit_redis_data(&mut writer, |RedisData { attributes, layers, .. }| {
+            let own = attributes.expires_at.take();
+            attributes.has_expired = false;
+            layers.edit(unscoped, |layers| {
+                layers
+                    .iter_mut()
+                    .filter(|it| it.expires_at >= own)
+                    .for_each(|it| it.expires_at = None);
+            });
+        });
     }
 
     /// For a filter that is not shared yet, or one whose log has this change in another form.
@@ -199,9 +234,26 @@ impl Filter {
         Some(changed.map(|(layer, from)| Amendment::MoveExpiry { layer, from, to }).collect())
     }
 
-    /// Fails if a scope has no place for another layer.
-    pub(crate) fn check_layer_count(&self, scope: Id) -> Result<(), Error> {
-        if self.with_layers_of(scope, <[Layer]>::len) < SCOPE_LAYERS_MAX {
+    /// Fails if a scope cannot take this layer after the amendments that are `planned` before it.
+    pub(crate) fn check_new_layer(
+        &self,
+        scope: Id,
+        new: &NewLayer,
+        planned: &[Amendment],
+    ) -> Result<(), Error> {
+        let opened = planned.iter().filter_map(|amendment| match amendment {
+            Amendment::OpenLayer(other, layer) if *other == scope => Some(layer.id),
+            _ => None,
+        });
+        let (count, is_alike) = self.with_layers_of(scope, |layers| {
+            let namesake = layers.iter().find(|it| it.id == new.id);
+            (layers.len(), namesake.map(|it| it.bitmaps.chain == new.chain))
+        });
+        // Its bytes would be taken for a second copy of the other's, and be lost.
+        if is_alike == Some(false) || opened.clone().any(|id| id == new.id) {
+            return Err(Error::invalid("the layer", "has the id of another layer of its scope"));
+        }
+        if is_alike.is_some() || count + opened.count() < SCOPE_LAYERS_MAX {
             return Ok(());
         }
         let problem = format!(

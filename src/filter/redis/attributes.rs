@@ -6,7 +6,7 @@ use bytes::{Buf, BufMut};
 
 use super::Layer;
 use crate::filter::format::{Malformed, get_expiry, put_expiry};
-use crate::filter::{Filter, Millis, Now};
+use crate::filter::{Filter, MILLIS_MAX, Millis, Now};
 use crate::limits::{EXPANSION_MAX, REDIS_KEY_BYTES_MAX};
 
 const FLAG_KEY: u8 = 1;
@@ -53,8 +53,22 @@ pub(crate) fn has_come(expiry: Option<Millis>, now: Now) -> bool {
     expiry.is_some_and(|time| time <= now.earliest())
 }
 
+/// The nearest expiry that a file or a record can hold.
+pub(crate) fn storable(expiry: Option<Millis>) -> Option<Millis> {
+    expiry.map(|time| time.clamp(1, MILLIS_MAX))
+}
+
 impl Attributes {
     pub(crate) const BYTES_MAX: usize = 23 + REDIS_KEY_BYTES_MAX;
+
+    pub(crate) fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// What a clear leaves of them.
+    pub(crate) fn cleared(&self) -> Self {
+        Self { is_loading: false, ..self.clone() }
+    }
 
     /// Whether the filter only waits to be dropped.
     pub(crate) fn is_due(&self, now: Now) -> bool {
@@ -81,6 +95,17 @@ impl Attributes {
             bytes.put_u16_le(key.len() as u16);
             bytes.put_slice(key);
         }
+    }
+
+    /// For the end of a record, which earlier releases can read if these are left out.
+    pub(crate) fn put_unless_default(&self, bytes: &mut Vec<u8>) {
+        if !self.is_default() {
+            self.put(bytes);
+        }
+    }
+
+    pub(crate) fn get_or_default(bytes: &mut &[u8]) -> Result<Self, Malformed> {
+        if bytes.is_empty() { Ok(Self::default()) } else { Self::get(bytes) }
     }
 
     pub(crate) fn get(bytes: &mut &[u8]) -> Result<Self, Malformed> {

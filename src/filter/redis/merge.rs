@@ -3,15 +3,15 @@
 
 use std::sync::Arc;
 
-use super::layers::add_layer;
-use super::{HalfLoaded, RedisData};
+use super::layer::later_expiry;
+use super::{HalfLoaded, Layer, RedisData};
 use crate::bloom::MergeOp;
 use crate::filter::{Error, Filter, Live};
 use crate::limits::SCOPE_LAYERS_MAX;
 
 impl Live {
     fn why_unmergeable(&self, op: MergeOp) -> Option<&'static str> {
-        let RedisData { attributes, layers } = &**self.redis.as_ref()?;
+        let RedisData { attributes, layers, .. } = &**self.redis.as_ref()?;
         if attributes.is_loading || layers.totals.blocking > 0 {
             return Some(HalfLoaded::REASON);
         }
@@ -44,7 +44,14 @@ impl Filter {
         let most = new.edit_redis_data(&mut new_writer, |data| {
             let counts = incoming.filter(|(_, layer)| layer.is_whole()).map(|(scope, layer)| {
                 data.layers.edit(scope, |layers| {
-                    add_layer(layers, layer.clone());
+                    // The filter's own stay as they are, since amendments under way name them.
+                    let suffices = |own: &Layer| {
+                        later_expiry(own.expires_at, layer.expires_at) == own.expires_at
+                            && own.covers(layer)
+                    };
+                    if !layers.iter().any(suffices) {
+                        layers.push(layer.clone());
+                    }
                     layers.len()
                 })
             });
@@ -58,10 +65,10 @@ impl Filter {
         own.reservation.check_room(added)
     }
 
-    /// Drops the layers that were in `old`. Those that have been loaded since stay.
+    /// Drops the layers that were whole in `old`. The load of any other may be acknowledged since.
     pub(crate) fn drop_layers_in(&self, old: &RedisData) {
         self.edit_redis_data(&mut self.writer.lock(), |data| {
-            for (scope, gone) in old.layers.iter().filter(|(_, layer)| !layer.blocks_lookups) {
+            for (scope, gone) in old.layers.iter().filter(|(_, layer)| layer.is_whole()) {
                 data.layers.edit(scope, |layers| layers.retain(|layer| layer.id != gone.id));
             }
         });

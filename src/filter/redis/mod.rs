@@ -13,13 +13,14 @@ mod merge;
 use std::sync::Arc;
 
 pub(crate) use amend::Amendment;
-pub(crate) use attributes::{Attributes, KeyInfo, has_come};
+pub(crate) use attributes::{Attributes, KeyInfo, has_come, storable};
 pub(crate) use layer::NewLayer;
 
 pub(super) use layer::{Bitmaps, Layer};
 pub(super) use layers::Layers;
 
 use super::id::{Hashers, Id};
+use super::serials::Serials;
 use super::{Filter, Live, Millis};
 use crate::bloom::{Key, KeyHasher};
 
@@ -28,6 +29,7 @@ use crate::bloom::{Key, KeyHasher};
 pub(crate) struct RedisData {
     pub(super) attributes: Attributes,
     pub(super) layers: Layers,
+    pub(super) serials: Serials,
 }
 
 /// A `BF.LOADCHUNK` has begun and not ended, so keys that ought to be there are not.
@@ -42,7 +44,13 @@ impl HalfLoaded {
 
 impl RedisData {
     fn is_empty(&self) -> bool {
-        self.layers.is_empty() && self.attributes == Attributes::default()
+        self.layers.is_empty() && self.serials.is_empty() && self.attributes.is_default()
+    }
+
+    /// What a clear leaves of it.
+    pub(super) fn cleared(&self) -> Option<Arc<Self>> {
+        let left = Self { attributes: self.attributes.cleared(), ..Self::default() };
+        (!left.is_empty()).then(|| Arc::new(left))
     }
 
     /// Sets `present[i]` where a layer matches `items[i]`, or may do so: an item that does not tell
@@ -129,7 +137,7 @@ impl Filter {
     /// When the filter or one of its layers is next due to go.
     pub(crate) fn next_expiry(&self) -> Option<Millis> {
         self.live.read(|live| {
-            let RedisData { attributes, layers } = &**live.redis.as_ref()?;
+            let RedisData { attributes, layers, .. } = &**live.redis.as_ref()?;
             attributes.expires_at.into_iter().chain(layers.next_expiry().map(|it| it.0)).min()
         })
     }

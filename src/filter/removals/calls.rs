@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::table::{Entry, Table};
-use super::{ENTRY_BYTES, LastForget, Removals, Serial};
+use super::{ENTRY_BYTES, LastForget, Removals};
 use crate::bloom::Key;
 use crate::filter::id::{Hashers, Id};
 use crate::filter::window::{Millis, resolve_event_time, unix_millis};
 use crate::filter::writer::Writer;
-use crate::filter::{Error, Filter, Live, Now, random_u64};
-use crate::limits::{REMOVALS_MAX, REPLICAS_MAX};
+use crate::filter::{Error, Filter, Live, Now, Serial, random_u64};
+use crate::limits::REMOVALS_MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Target {
@@ -50,21 +50,10 @@ impl Removals {
         if target == Target::Keys { &self.keys } else { &self.scopes }
     }
 
-    /// Returns `false` for a call that is not after its sender's last.
-    fn note_serial(&mut self, serial: Serial) -> bool {
-        if self.serials.iter().any(|it| it.sender == serial.sender && it.number >= serial.number) {
-            return false;
-        }
-        self.serials.retain(|it| it.sender != serial.sender);
-        self.serials.extend(Some(serial).filter(|it| it.sender != 0));
-        self.serials.drain(..self.serials.len().saturating_sub(REPLICAS_MAX));
-        true
-    }
-
     /// Returns `false` for a second copy of a call.
     pub(super) fn apply(&mut self, removal: &Removal, until: u32) -> bool {
         let &Removal { target, ref ids, time, cut_off, mark, serial } = removal;
-        if !self.note_serial(serial) {
+        if !self.serials.note(serial) {
             return false;
         }
         let entry = |&id @ Id { hash, check }: &Id| {

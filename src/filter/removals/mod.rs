@@ -19,6 +19,7 @@ pub(crate) use calls::{Removal, Target};
 pub(crate) use rebuild::Inherited;
 
 use super::id::{Hashers, Id};
+use super::serials::Serials;
 use super::{Filter, Live, Millis};
 use crate::bloom::{CHUNK_KEYS, Key, KeyHash, KeyHasher};
 use table::{Entry, Table};
@@ -34,8 +35,7 @@ pub(crate) struct Removals {
     pub(super) keys: Table,
     pub(super) scopes: Table,
     pub(super) last_forget: Option<LastForget>,
-    /// The last call of each server that has made one lately, the latest last.
-    pub(super) serials: Vec<Serial>,
+    pub(super) serials: Serials,
 }
 
 /// What is known of the bits that forgotten scopes have left behind.
@@ -46,15 +46,6 @@ pub(super) struct LastForget {
     pub(super) until: u32,
     /// When a rebuild left them out, if one has.
     pub(super) rebuilt: Option<Millis>,
-}
-
-/// Numbers one server's removals from a filter. Kafka may deliver a record twice, and the second
-/// copy must not hide what was inserted after the first was acknowledged.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Serial {
-    /// 0 for a call that is not numbered.
-    pub(crate) sender: u64,
-    pub(crate) number: u64,
 }
 
 impl Removals {

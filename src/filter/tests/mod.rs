@@ -4,6 +4,7 @@ mod clocks;
 mod files;
 mod growth;
 mod histories;
+mod layers;
 mod merges;
 mod races;
 mod rebuilds;

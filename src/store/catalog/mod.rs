@@ -123,6 +123,14 @@ impl Catalog {
         self.entries.load().get(name).cloned().ok_or_else(|| missing(name))
     }
 
+    /// The version for a record to name. A replica reads it without the control lock, while a rename
+    /// may give the entry that it has found a version that belongs to another name.
+    pub(super) fn version(&self, name: &str) -> Result<Version, Error> {
+        let version = self.entry(name)?.version();
+        // The old name has gone before the version changes.
+        if self.entry(name)?.version() == version { Ok(version) } else { Err(Error::Overtaken) }
+    }
+
     /// Up to `most` entries whose names sort after `after`.
     pub(crate) fn page(&self, after: &str, most: usize) -> Vec<(Arc<str>, Entry)> {
         let entries = self.entries.load_full();

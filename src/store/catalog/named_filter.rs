@@ -5,7 +5,8 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
@@ -29,7 +30,7 @@ const SAMPLE_KEYS_MIN: u64 = 64;
 /// A filter in the catalog.
 pub(crate) struct NamedFilter {
     /// These two change only under the control lock, which orders them. The id changes in a rename,
-    /// which takes `order` too.
+    /// which takes `order` too. Whoever sees the new id also sees that the old name has gone.
     id: AtomicU64,
     epoch: AtomicU64,
     pub(crate) filter: Filter,
@@ -43,6 +44,8 @@ pub(crate) struct NamedFilter {
     pub(in crate::store) order: Arc<RwLock<()>>,
     /// Held by the one insert that is allocating a segment for this filter.
     pub(in crate::store) allocating: Arc<tokio::sync::Mutex<()>>,
+    /// Held by a replica from planning amendments until they have come back.
+    pub(in crate::store) amending: Mutex<()>,
 }
 
 /// Counts of keys, for metrics only: `Relaxed`, and added to once per batch.
@@ -89,6 +92,7 @@ impl NamedFilter {
             snapshot: SnapshotState { saved: saved.into(), changed: false.into() },
             order: Arc::default(),
             allocating: Arc::default(),
+            amending: Mutex::default(),
         })
     }
 
@@ -110,12 +114,12 @@ impl NamedFilter {
 
     /// For a rename, which leaves the bits as they are.
     pub(in crate::store) fn take_version(&self, version: Version) {
-        self.id.store(version.id.0, Relaxed);
+        self.id.store(version.id.0, Release);
         self.epoch.store(version.epoch, Relaxed);
     }
 
     pub(in crate::store) fn id(&self) -> FilterId {
-        FilterId(self.id.load(Relaxed))
+        FilterId(self.id.load(Acquire))
     }
 
     pub(in crate::store) fn version(&self) -> Version {

@@ -186,7 +186,9 @@ impl LocalBackend {
             };
             for stretch in stretches(&bytes, log, start) {
                 match stretch.record {
-                    Ok(record) if span.covers(&record) => visit(record, stretch.range.start)?,
+                    Ok(record) if span.covers(&record, stretch.range.start) => {
+                        visit(record, stretch.range.start)?
+                    }
                     Err(only) if only.is_none_or(|only| only == id) => return Err(damaged()),
                     _ => {}
                 }

@@ -7,7 +7,7 @@ use tracing::info;
 
 use crate::bloom::classic::Chain;
 use crate::filter::{
-    self, Amendment, Attributes, Filter, NewLayer, has_come, random_u64, unix_millis,
+    self, Amendment, Attributes, Filter, NewLayer, has_come, random_u64, storable, unix_millis,
 };
 use crate::limits::LAYER_PART_BYTES_MAX;
 use crate::model::{LayerPart, SetExpiry};
@@ -24,6 +24,7 @@ impl Store {
     }
 
     pub(crate) fn set_attributes(&self, name: &str, attributes: Attributes) -> Result<(), Error> {
+        let attributes = Attributes { expires_at: storable(attributes.expires_at), ..attributes };
         if self.catalog.writable(name)?.filter.attributes() == attributes {
             return Ok(());
         }
@@ -33,12 +34,13 @@ impl Store {
     /// Returns whether the call's conditions held.
     pub(crate) fn set_expiry(&self, call: &SetExpiry) -> Result<bool, Error> {
         let (SetExpiry { filter: name, scope, to, only_if }, have_held) = (call, Cell::new(false));
+        let to = storable(*to);
         self.amend(name, |filter| {
             let now = self.now();
             if filter.attributes().is_due(now) {
                 return Err(Error::NotFound(name.clone()));
             }
-            let planned = filter.plan_expiry(scope, *to, |from| only_if.hold(from, *to), now);
+            let planned = filter.plan_expiry(scope, to, |from| only_if.hold(from, to), now);
             have_held.set(planned.is_some());
             Ok(planned.unwrap_or_default())
         })?;
@@ -64,11 +66,8 @@ impl Store {
         });
         let drop_if_marked = || {
             let control = self.lock_unless_shared();
-            let named = self.catalog.writable(name)?;
-            let (replaces, has_expired) = (named.version(), named.filter.attributes().has_expired);
-            // This reference would keep the filter from being freed.
-            drop(named);
-            if has_expired {
+            let replaces = self.catalog.version(name)?;
+            if self.catalog.writable(name)?.filter.attributes().has_expired {
                 info!(filter = name, "expired");
                 self.submit(control, name, Record::Drop { replaces }, None)?;
             }
@@ -105,10 +104,10 @@ fn plan_part(
         let chain = Chain::parse(&part.header);
         let chain = chain
             .map_err(|why| filter::Error::invalid("the header", format!("is refused: {why}")))?;
-        filter.check_layer_count(scope)?;
         let (id, length) = (part.id.unwrap_or_else(random_u64), chain.bytes());
-        let expires_at = part.expires_at.map(|time| unix_millis(time).max(1));
+        let expires_at = storable(part.expires_at.map(unix_millis));
         let new = NewLayer { id, chain, expires_at, blocks_lookups: part.id.is_none() };
+        filter.check_new_layer(scope, &new, amendments)?;
         amendments.push(Amendment::OpenLayer(scope, new));
         (id, length)
     };

@@ -11,9 +11,7 @@ pub(super) mod transfer;
 
 use std::sync::Arc;
 
-use tracing::warn;
-
-use crate::filter::{Attributes, Plan, Spec};
+use crate::filter::{self, Attributes, Filter, Plan, Spec, storable};
 use crate::model::Update;
 use crate::store::record::{Record, Rename, Version};
 use crate::store::{Entry, Error, Store, check_name};
@@ -35,14 +33,20 @@ impl Store {
         attributes: &Attributes,
     ) -> Result<(Entry, bool), Error> {
         check_name(name)?;
-        // Inserts that followed would be dropped with a filter whose time has come.
-        if self.is_due(name) {
-            self.expire(name)?;
-        }
         let spec = &self.partition.of_spec(spec);
         let plan = Plan::new(spec)?;
         let is_built = !self.sourced.lock().contains(name);
-        let (entry, is_new) = self.create_if_missing(name, spec, is_built, attributes)?;
+        let attributes =
+            Attributes { expires_at: storable(attributes.expires_at), ..attributes.clone() };
+        let create = || self.create_if_missing(name, spec, is_built, &attributes);
+        let (mut entry, mut is_new) = create()?;
+        // Inserts that followed would be dropped with a filter whose time has come. A replica can
+        // tell that only now that it has caught up.
+        if !is_new && self.is_due(name) {
+            drop(entry);
+            self.expire(name)?;
+            (entry, is_new) = create()?;
+        }
         let existing = match &entry {
             Entry::Ready(named) => named.filter.spec(),
             // An application that creates its filter at start-up must not empty a damaged one.
@@ -98,24 +102,26 @@ impl Store {
     }
 
     pub(crate) fn clear(&self, name: &str) -> Result<Entry, Error> {
-        let attributes =
-            self.catalog.writable(name).map(|named| named.filter.attributes()).unwrap_or_default();
-        let entry = self.empty_or_drop(name, |replaces| Record::Clear { replaces })?;
-        // Recovery makes a cleared filter from its spec alone, so these need a record of their own.
-        if let Err(error) =
-            self.set_attributes(name, Attributes { is_loading: false, ..attributes })
-        {
-            warn!(filter = name, %error, "a cleared filter has lost its expiry and its Redis settings");
-        }
+        let entry = self.empty_or_drop(name, |replaces| {
+            let attributes = self.catalog.peek(name, Filter::attributes).unwrap_or_default();
+            Record::Clear { replaces, attributes: attributes.cleared() }
+        })?;
         entry.ok_or_else(|| Error::NotFound(name.into()))
     }
 
     /// Gives a filter another name, in the place of whatever has that. `key` is its new Redis key.
     pub(crate) fn rename(&self, from: &str, to: &str, key: Option<Arc<[u8]>>) -> Result<(), Error> {
         check_name(to)?;
+        if let Some(problem) = self.why_name_must_stay(from) {
+            return Err(filter::Error::invalid("the filter", problem).into());
+        }
         self.change(|| {
             let control = self.lock_unless_shared();
-            let named = self.catalog.get(from)?;
+            let (replaces, named) = (self.catalog.version(from)?, self.catalog.get(from)?);
+            // It would take the other filter with it.
+            if self.is_due(from) {
+                return Err(Error::NotFound(from.into()));
+            }
             if named.filter.is_loading() {
                 return Err(Error::half_loaded(from));
             }
@@ -123,7 +129,6 @@ impl Store {
                 return Ok(());
             }
             // The epoch goes on, so that a checkpoint under way cannot note an older snapshot.
-            let replaces = named.version();
             let version = Version { epoch: replaces.next().epoch, ..Version::fresh() };
             let (name, key, spec) = (to.into(), key.clone(), named.filter.spec());
             let rename = Rename { replaces, name, key, version, spec, snapshot: 0 };
@@ -138,12 +143,12 @@ impl Store {
     fn empty_or_drop(
         &self,
         name: &str,
-        record: fn(Version) -> Record,
+        record: impl Fn(Version) -> Record,
     ) -> Result<Option<Entry>, Error> {
         self.freeing_space(|| {
             self.change(|| {
                 let control = self.lock_unless_shared();
-                let replaces = self.catalog.entry(name)?.version();
+                let replaces = self.catalog.version(name)?;
                 self.submit(control, name, record(replaces), None)
             })
         })

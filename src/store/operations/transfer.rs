@@ -37,7 +37,7 @@ impl Store {
         let filter = self.read_export(file)?;
         // No one restores a filter in order to have it dropped at once.
         if filter.attributes().is_due(self.now()) {
-            filter.edit_attributes(|it| (it.expires_at, it.has_expired) = (None, false));
+            filter.lift_expiry();
         }
         // `BF.LOADCHUNK` has made the key already, and a dump brings neither a name nor an expiry.
         if let Some(awaiting) =

@@ -12,7 +12,7 @@ use crate::bloom::Key;
 use crate::filter::{Filter, Grouped, Inherited, Millis, SourceCheck, show_duration, system_time};
 use crate::model::{RebuildOptions, Rows};
 use crate::store::log::{ReplayError, Span};
-use crate::store::record::{Insert, Record};
+use crate::store::record::{Insert, Position, Record};
 use crate::store::{Error, ROWS_PER_TURN, Store};
 
 const UNKNOWN_SCOPES: &str = "the log of that time has rows from before the first removal, and does \
@@ -120,7 +120,7 @@ impl Loader<'_> {
                 }
                 Ok(())
             };
-            replayed = store.replay(span, || run.check_live(), note);
+            replayed = replay_through_renames(store, run, span, note);
         }
         let insert = |record, position| {
             let Record::Insert(Insert { mut keys, scope_hash, arrival, .. }) = record else {
@@ -142,7 +142,7 @@ impl Loader<'_> {
             }
             Ok(())
         };
-        let problem = match replayed.and_then(|()| store.replay(span, || run.check_live(), insert))
+        let problem = match replayed.and_then(|()| replay_through_renames(store, run, span, insert))
         {
             Ok(()) => return Ok(()),
             Err(ReplayError::Other(error)) => return Err(error),
@@ -163,4 +163,29 @@ impl Loader<'_> {
         };
         Err(refusal(&problem))
     }
+}
+
+/// Visits a span's records in order, with those under the ids that the filter had before renames.
+/// Each rename costs two more readings of the log.
+fn replay_through_renames(
+    store: &Store,
+    run: &Run,
+    mut span: Span,
+    mut visit: impl FnMut(Record, Position) -> Result<(), Error>,
+) -> Result<(), ReplayError> {
+    let mut later = Vec::new();
+    loop {
+        // A rename comes before all the records of the id that it gives.
+        let mut earlier = None;
+        let visit_if_first = |record, position| {
+            if let Record::Rename(rename) = &record {
+                earlier.get_or_insert(Span { id: rename.replaces.id, until: position, ..span });
+            }
+            if earlier.is_none() { visit(record, position) } else { Ok(()) }
+        };
+        store.replay(span, || run.check_live(), visit_if_first)?;
+        let Some(earlier) = earlier else { break };
+        later.push(std::mem::replace(&mut span, earlier));
+    }
+    later.into_iter().rev().try_for_each(|span| store.replay(span, || run.check_live(), &mut visit))
 }

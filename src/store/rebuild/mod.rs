@@ -16,6 +16,7 @@ pub(super) use runs::Runs;
 use super::apply::NewBits;
 use super::log::Span;
 use super::operations::declare::filled_in;
+use super::record::POSITION_MAX;
 use super::{Entry, Error, Store};
 use crate::filter::format::version_for;
 use crate::filter::{
@@ -263,7 +264,7 @@ impl Store {
             // But an insert dated in the future shows that arrivals do not follow the log's order.
             let is_in_order = *arrivals.end() <= self.now().latest() + millis(CLOCK_SKEW_MAX);
             let first = if is_in_order { since.max(*arrivals.start()) } else { since };
-            loader.replay(Span { id, first }, jumped)?;
+            loader.replay(Span { id, first, until: POSITION_MAX }, jumped)?;
         }
         feed(&mut loader)?;
         loader.check_source()?;

@@ -56,6 +56,7 @@ impl Store {
             has_rebuilt: false.into(),
             sent_bits: Mutex::default(),
             last_removal: Mutex::default(),
+            amendments_sent: 0.into(),
             snapshot_memory: Default::default(),
             last_snapshot: Mutex::new(snapshots::LastSnapshot::now(0)),
             loaded_stem: Default::default(),

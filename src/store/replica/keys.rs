@@ -1,6 +1,7 @@
-//! Sending inserts and removals, whose effect depends on their place in the log.
+//! Sending inserts, removals and amendments, whose effect depends on their place in the log.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
@@ -8,10 +9,11 @@ use super::Replica;
 use super::log::Observer;
 use super::message::Message;
 use crate::filter::format::REMOVALS_VERSION;
-use crate::filter::{Filter, Removal, Runs, Serial};
+use crate::filter::{Amendment, Filter, Removal, Runs, Serial};
+use crate::store::amendments::in_parts;
 use crate::store::log::{Commit, Log};
 use crate::store::outcome::Outcome;
-use crate::store::record::{Insert, Position, Record};
+use crate::store::record::{Insert, Position, Record, Version};
 use crate::store::{Error, NamedFilter};
 
 /// An insert that has not come back yet.
@@ -70,6 +72,7 @@ impl Replica {
     pub(in crate::store) fn remove(
         &self,
         named: &NamedFilter,
+        version: Version,
         plan: impl FnOnce(&Filter) -> Result<Removal, Error>,
     ) -> Result<Position, Error> {
         self.confirm_all_read(REMOVALS_VERSION)?;
@@ -77,7 +80,7 @@ impl Replica {
         // their numbers are in the order of the log.
         let mut number = self.last_removal.lock();
         self.log.check_current()?;
-        for mut record in Record::of_removal(named.version(), &plan(&named.filter)?) {
+        for mut record in Record::of_removal(version, &plan(&named.filter)?) {
             *number += 1;
             if let Record::Remove(_, removal) = &mut record {
                 removal.serial = Serial { sender: self.log.sender.max(1), number: *number };
@@ -85,5 +88,23 @@ impl Replica {
             self.commit(&Message::Change(record))?;
         }
         Ok(self.log.position())
+    }
+
+    /// The same for amendments.
+    pub(in crate::store) fn amend(
+        &self,
+        named: &NamedFilter,
+        version: Version,
+        plan: impl FnOnce(&Filter) -> Result<Vec<Amendment>, Error>,
+    ) -> Result<(), Error> {
+        // One at a time for each filter, so that they do not overtake each other's plans or numbers.
+        let _turn = named.amending.lock();
+        for mut amendments in in_parts(&named.filter, plan(&named.filter)?)? {
+            let (sender, number) =
+                (self.log.sender.max(1), self.amendments_sent.fetch_add(1, Relaxed));
+            amendments.insert(0, Amendment::Numbered(Serial { sender, number }));
+            self.commit_change(Record::Amend(version, amendments))?;
+        }
+        Ok(())
     }
 }

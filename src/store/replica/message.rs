@@ -145,9 +145,7 @@ impl Message {
     fn format_version(&self) -> u32 {
         match self {
             Self::Change(record) => record.format_version(),
-            Self::Create { attributes, .. } if *attributes != Attributes::default() => {
-                REDIS_VERSION
-            }
+            Self::Create { attributes, .. } if !attributes.is_default() => REDIS_VERSION,
             Self::Create { spec, .. } | Self::Install(Install { spec, .. }) => version_for([spec]),
             _ => 1,
         }
@@ -168,9 +166,7 @@ impl Message {
                 put_name(payload, name);
                 put_spec(payload, spec);
                 payload.put_u8((*is_built).into());
-                if *attributes != Attributes::default() {
-                    attributes.put(payload);
-                }
+                attributes.put_unless_default(payload);
                 (CREATE, *id)
             }
             Self::Begin { id } => (BEGIN, *id),
@@ -213,11 +209,7 @@ impl Message {
                 let (name, spec) = (get_name(payload)?, get_spec(payload)?);
                 Malformed::unless(spec.seed.is_some(), "a new filter has no seed")?;
                 let is_built = payload.try_get_u8()? != 0;
-                let attributes = if payload.is_empty() {
-                    Attributes::default()
-                } else {
-                    Attributes::get(payload)?
-                };
+                let attributes = Attributes::get_or_default(payload)?;
                 Self::Create { name, id, spec, is_built, attributes }
             }
             BEGIN => Self::Begin { id },
@@ -284,8 +276,13 @@ mod tests {
 
     use super::*;
     use crate::bloom::KeyHash;
-    use crate::filter::{Group, Id, Layout, Removal, Run, Serial, Target};
-    use crate::store::record::Insert;
+    use crate::bloom::classic::Chain;
+    use crate::bloom::classic::tests::header;
+    use crate::filter::{
+        Amendment, Filter, Group, Id, Layout, MemoryBudget, NewLayer, Now, Removal, Run, Serial,
+        Target,
+    };
+    use crate::store::record::{Insert, Rename};
 
     const STAMP: Stamp =
         Stamp { cluster: 1, partitions: 2, sender: 3, sequence: 4, reads: 1, time: 5 };
@@ -309,7 +306,7 @@ mod tests {
         vec![
             Message::Change(Record::Insert(insert)),
             Message::Change(Record::Update { replaces: version, spec: spec.clone() }),
-            Message::Change(Record::Clear { replaces: version }),
+            Message::Change(Record::Clear { replaces: version, attributes: Attributes::default() }),
             Message::Change(Record::Drop { replaces: version }),
             Message::Genesis,
             Message::Heartbeat,
@@ -377,6 +374,76 @@ mod tests {
         let records = [insert, removal(Target::Keys), removal(Target::Scopes)];
         let golden = include_str!("../../../tests/golden/v2/kafka-removal-records.hex");
         assert_golden(records.map(Message::Change).into(), Stamp { reads: 2, ..STAMP }, golden);
+    }
+
+    fn every_kind_for_redis() -> Vec<Message> {
+        let (version, scope) = (Version { id: FilterId(6), epoch: 7 }, Id { hash: 18, check: 19 });
+        let (name, spec) = (Arc::<str>::from("f"), Spec::new(8).with_seed(9).with_shards(1));
+        let attributes = Attributes {
+            key: Some(b"a key"[..].into()),
+            expires_at: Some(20),
+            has_expired: true,
+            is_loading: true,
+            expansion: Some(21),
+            item_limit: Some(22),
+        };
+        let chain = Chain::parse(&header(&[(16, 8)])).unwrap();
+        let layer = NewLayer { id: 23, chain, expires_at: Some(24), blocks_lookups: true };
+        let amendments = vec![
+            Amendment::Numbered(Serial { sender: 25, number: 26 }),
+            Amendment::SetAttributes(attributes.clone()),
+            Amendment::MoveExpiry { layer: None, from: None, to: Some(27) },
+            Amendment::MoveExpiry { layer: Some((scope, 23)), from: Some(24), to: None },
+            Amendment::Expire(28),
+            Amendment::OpenLayer(scope, layer),
+            Amendment::FillLayer { scope, id: 23, offset: 1, bytes: vec![29, 30].into() },
+        ];
+        let rename = |key: Option<&[u8]>| {
+            let (replaces, version) = (version, Version { id: FilterId(31), epoch: 8 });
+            let (name, key, spec) = (name.clone(), key.map(Arc::from), spec.clone());
+            Message::Change(Record::Rename(Rename {
+                replaces,
+                name,
+                key,
+                version,
+                spec,
+                snapshot: 32,
+            }))
+        };
+        vec![
+            Message::Change(Record::Amend(version, amendments)),
+            rename(None),
+            rename(Some(b"")),
+            rename(Some(b"a key")),
+            Message::Change(Record::Clear { replaces: version, attributes: attributes.clone() }),
+            Message::Create { name, id: version.id, spec, is_built: true, attributes },
+        ]
+    }
+
+    #[test]
+    fn the_records_for_redis_are_of_version_2_and_are_read_as_they_were_written() {
+        assert!(every_kind_for_redis().iter().all(|message| message.format_version() == 2));
+        let golden = include_str!("../../../tests/golden/v2/kafka-redis-records.hex");
+        assert_golden(every_kind_for_redis(), Stamp { reads: 2, ..STAMP }, golden);
+    }
+
+    #[test]
+    fn a_wrong_payload_under_a_sound_checksum_is_refused_or_applied_without_a_panic() {
+        let (budget, now) = (MemoryBudget::new(1 << 20), Now::at(std::time::UNIX_EPOCH));
+        for message in every_kind_for_redis() {
+            let mut payload = Vec::new();
+            let (kind, id) = message.encode(&mut payload);
+            for (place, byte) in (0..payload.len()).flat_map(|at| [0, 2, 255].map(|it| (at, it))) {
+                let _ = Message::decode(kind, id, &payload[..place]);
+                let mut changed = payload.clone();
+                changed[place] = byte;
+                if let Ok(Message::Change(record)) = Message::decode(kind, id, &changed) {
+                    let filter = Filter::new(&Spec::new(8), &budget, now).unwrap();
+                    let _ = record.apply_to(&filter, now);
+                    filter.write_to(std::io::sink(), now).unwrap();
+                }
+            }
+        }
     }
 
     #[test]

@@ -26,8 +26,8 @@ mod topic;
 mod upload;
 
 use std::collections::HashMap;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -87,6 +87,8 @@ pub(super) struct Replica {
     pub(super) has_rebuilt: AtomicBool,
     /// The number of the last removal that it has sent.
     last_removal: Mutex<u64>,
+    /// Numbers its records of amendments. `Relaxed`: each filter's lock orders its own.
+    amendments_sent: AtomicU64,
     snapshot_memory: SnapshotMemory,
     last_snapshot: Mutex<snapshots::LastSnapshot>,
     /// The snapshot that it started from.
@@ -168,7 +170,7 @@ impl Replica {
         is_built: bool,
         attributes: &Attributes,
     ) -> Result<Entry, Error> {
-        if *attributes != Attributes::default() {
+        if !attributes.is_default() {
             self.confirm_all_read(REDIS_VERSION)?;
         }
         let spec = &self.readable_by_all(spec)?;
@@ -232,7 +234,7 @@ impl Replica {
             *if time_at(middle)? < first { &mut early } else { &mut late } = middle;
         }
         let failure = reader.scan(early..end, |Sealed { message, .. }, position| match message {
-            Message::Change(record) if span.covers(&record) => {
+            Message::Change(record) if span.covers(&record, position) => {
                 check_live().and_then(|()| visit(record, position)).err()
             }
             _ => check_live().err(),

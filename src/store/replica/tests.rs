@@ -2,6 +2,7 @@
 
 mod clocks;
 mod older;
+mod redis;
 mod removals;
 
 use std::cell::Cell;

@@ -3,13 +3,16 @@
 mod checkpoints;
 mod damage;
 mod expired;
+pub(super) mod expiries;
 mod failures;
 mod full_disk;
+pub(super) mod layers;
 mod layouts;
 mod many_filters;
 pub(super) mod rebuilds;
 mod records;
 pub(super) mod removals;
+mod renames;
 mod simulated_disk;
 mod simulation;
 mod source_lag;

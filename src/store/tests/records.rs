@@ -108,7 +108,7 @@ fn each_control_record_names_the_version_that_it_replaces() {
 
     let spec = day_long(1000).with_rotate_every(Duration::from_secs(21_600)).with_no_grow(true);
     let expected = [
-        Record::Clear { replaces: Version { id, epoch: 0 } },
+        Record::Clear { replaces: Version { id, epoch: 0 }, attributes: Default::default() },
         Record::Update { replaces: Version { id, epoch: 1 }, spec },
         Record::Drop { replaces: Version { id, epoch: 2 } },
     ];

@@ -9,8 +9,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 
+use super::layers::layer;
 use super::rebuilds::{forced, rows};
 use super::*;
+use crate::model::SetExpiry;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const STEPS: usize = 60;
@@ -21,6 +23,9 @@ type World = BTreeMap<&'static str, Model>;
 #[derive(Clone, Debug, Default)]
 struct Model {
     keys: BTreeSet<u64>,
+    in_layers: BTreeSet<u64>,
+    /// Too late for any history to reach.
+    expiry: Option<Millis>,
     /// Whether it has two shards. That setting stands for all updates, since `no_grow` would
     /// overfill filters and give false positives.
     is_sharded: bool,
@@ -41,6 +46,9 @@ enum Change {
     RestoreFrom(&'static str),
     Merge(MergeOp, &'static str),
     Rebuild(Range<u64>, Option<Layout>),
+    RenameFrom(&'static str),
+    SetExpiry(Option<Millis>),
+    LoadLayer(Range<u64>),
 }
 
 impl Change {
@@ -64,6 +72,12 @@ impl Change {
                 let feed = |loader: &mut Loader<'_>| loader.load(&rows(keys.clone(), None));
                 store.rebuild(name, &options, None, feed).map(drop)
             }
+            Self::RenameFrom(source) => store.rename(source, name, None),
+            &Self::SetExpiry(to) => {
+                let (filter, scope, only_if) = (name.into(), Vec::new(), Default::default());
+                store.set_expiry(&SetExpiry { filter, scope, to, only_if }).map(drop)
+            }
+            Self::LoadLayer(keys) => store.load_layers(name, &[layer("", keys.clone())]).map(drop),
         }
     }
 
@@ -75,16 +89,25 @@ impl Change {
             Self::Create(spec) => model.has_slots = spec.has_slots(),
             Self::Insert(new) => model.keys.extend(new.clone()),
             Self::ToggleShards => model.is_sharded = !model.is_sharded,
-            Self::Clear => model.keys.clear(),
-            Self::RestoreFrom(source) => *model = world[source].clone(),
-            Self::Merge(MergeOp::Union, source) => model.keys = &model.keys | &world[source].keys,
+            Self::Clear => (model.keys, model.in_layers) = Default::default(),
+            Self::RestoreFrom(source) | Self::RenameFrom(source) => *model = world[source].clone(),
+            Self::SetExpiry(to) => model.expiry = *to,
+            Self::LoadLayer(new) => model.in_layers.extend(new.clone()),
+            Self::Merge(MergeOp::Union, source) => {
+                model.keys.extend(&world[source].keys);
+                model.in_layers.extend(&world[source].in_layers);
+            }
             Self::Merge(_, source) => model.keys = &model.keys & &world[source].keys,
             Self::Rebuild(source, layout) => {
                 model.keys = source.clone().collect();
                 model.has_slots = layout.map_or(model.has_slots, |layout| layout == Layout::Slots);
             }
         }
-        after.retain(|&other, _| other != name || !matches!(self, Self::Drop));
+        match self {
+            Self::Drop => after.remove(name),
+            Self::RenameFrom(source) => after.remove(source),
+            _ => None,
+        };
         after
     }
 }
@@ -183,7 +206,8 @@ impl Simulation {
         let [name, other] = [(); 2].map(|()| NAMES[self.random.usize(0..NAMES.len())]);
         let layout = self.random.choice([Layout::Bloom, Layout::Slots, Layout::Slots]);
         let layout = layout.filter(|_| self.is_windowed);
-        let change = match self.random.u8(..16) {
+        let change = match self.random.u8(..20) {
+            7 | 8 if self.world.contains_key(other) && other != name => Change::RenameFrom(other),
             0 if self.world.contains_key(other) => Change::RestoreFrom(other),
             _ if !self.world.contains_key(name) => {
                 Change::Create(layout.map_or(strict(40), |layout| windowed(40, layout)))
@@ -194,6 +218,10 @@ impl Simulation {
             4 if self.world.contains_key(other) => Change::Merge(MergeOp::Union, other),
             5 if self.world.contains_key(other) => Change::Merge(MergeOp::Intersection, other),
             6 => Change::Rebuild(self.fresh_keys(), layout.filter(|_| self.random.bool())),
+            // Never the one that it has: that would write nothing, and so settle no failed change.
+            9 if self.world[name].expiry.is_some() && self.random.bool() => Change::SetExpiry(None),
+            9 => Change::SetExpiry(Some(self.random.i64(1 << 50..1 << 51))),
+            10 => Change::LoadLayer(self.fresh_keys()),
             _ => Change::Insert(self.fresh_keys()),
         };
         (name, change)
@@ -279,10 +307,17 @@ impl Simulation {
 
     fn matches(&self, store: &Store, world: &World) -> bool {
         NAMES.iter().all(|name| match (store.catalog.get(name), world.get(name)) {
-            (Ok(named), Some(Model { keys, is_sharded: sharded, has_slots })) => {
+            (
+                Ok(named),
+                Some(Model { keys, in_layers, expiry, is_sharded: sharded, has_slots }),
+            ) => {
                 let mut certain = (0..self.next_key).filter(|key| !self.uncertain.contains(key));
                 (is_sharded(&named), named.filter.spec().has_slots()) == (*sharded, *has_slots)
-                    && certain.all(|key| named.filter.contains(key) == keys.contains(&key))
+                    && named.filter.attributes().expires_at == *expiry
+                    && certain.all(|key| {
+                        named.filter.contains(key)
+                            == (keys.contains(&key) || in_layers.contains(&key))
+                    })
             }
             (Err(Error::NotFound(_)), None) => true,
             _ => false,

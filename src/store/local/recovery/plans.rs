@@ -83,10 +83,12 @@ impl Catalog {
                     (plan.version, plan.spec) = (replaces.next(), Some(spec.clone()));
                 }
             }
-            Record::Clear { replaces } => {
+            Record::Clear { replaces, ref attributes } => {
                 if let Some(plan) = self.target(replaces, range).filter(|it| it.base != Base::Lost)
                 {
-                    plan.records = range.end..end(plan);
+                    // A plan has no attributes, so the record that has them is replayed.
+                    let start = if attributes.is_default() { range.end } else { range.start };
+                    plan.records = start..end(plan);
                     (plan.version, plan.base) = (replaces.next(), Base::Empty);
                 }
             }

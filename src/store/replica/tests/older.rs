@@ -1,14 +1,16 @@
-//! Slots and removals stay out of the log while a replica of release 0.1 reads it.
+//! Slots, removals and Redis keys stay out of the log while a replica of release 0.1 reads it.
 
 use rdkafka::ClientConfig;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
 use super::*;
 use crate::filter::MergeOp;
-use crate::model::RebuildOptions;
+use crate::model::{RebuildOptions, SetExpiry};
 use crate::store::Loader;
 use crate::store::log::Log;
 use crate::store::replica::message::Stamp;
+use crate::store::tests::expiries::keyed;
+use crate::store::tests::layers::layer;
 use crate::store::tests::removals::{forget, remove};
 use crate::store::tests::{create_with, layout_of, windowed};
 
@@ -125,6 +127,23 @@ fn a_removal_is_refused_beside_an_older_replica() {
     assert_refused(forget(mixed.beside_older(), "u"), "not announced");
     remove(mixed.alone(), "", 0..5).unwrap();
     assert_eq!(found(&mixed.store, "f", 0..10), 5);
+}
+
+#[test]
+fn attributes_layers_and_renames_are_refused_beside_an_older_replica() {
+    let (mixed, spec) = (Mixed::new(), windowed(100, Layout::Bloom));
+    mixed.alone().create_with("keyed", &spec, &keyed(&mixed.store)).unwrap();
+    let file = exported(&mixed.store, "keyed").unwrap();
+    create_with(mixed.beside_older(), "f", &spec, 0..10);
+    let (filter, scope, only_if) = ("f".into(), Vec::new(), Default::default());
+    let expiry = SetExpiry { filter, scope, to: Some(1), only_if };
+    assert_refused(mixed.beside_older().set_expiry(&expiry), "");
+    assert_refused(mixed.beside_older().load_layers("f", &[layer("", 10..20)]), "");
+    assert_refused(mixed.beside_older().rename("f", "g", None), "");
+    assert_refused(mixed.beside_older().create_with("g", &spec, &keyed(&mixed.store)), "");
+    assert_refused(mixed.beside_older().restore("g", false, &file[..]), "");
+    assert_eq!((found(&mixed.store, "f", 0..20), mixed.store.catalog.len()), (10, 2));
+    mixed.beside_older().clear("f").unwrap();
 }
 
 #[test]
