@@ -249,6 +249,23 @@ pub(crate) const STORE_RETRY_TIME_MAX: Duration = Duration::from_secs(120);
 /// Warnings from one reading of a source. Further bad rows are only counted.
 pub(crate) const SOURCE_WARNINGS_MAX: usize = 20;
 
+// Importing from Redis
+
+/// Bytes in one reply. RedisBloom's chunks have up to 16 MiB.
+pub(crate) const REDIS_REPLY_BYTES_MAX: usize = 64 * MIB;
+/// Values in one reply. `SCAN` gives about as many names as it is asked for.
+pub(crate) const REDIS_REPLY_VALUES_MAX: usize = 100_000;
+/// Arrays within one another in a reply. `SCAN` has two.
+pub(crate) const REDIS_REPLY_DEPTH_MAX: usize = 2;
+/// Bytes in a line of a reply, such as an error.
+pub(crate) const REDIS_LINE_BYTES_MAX: usize = 16 * KIB;
+/// Keys in one pipeline, which is a few milliseconds of Redis's time.
+pub(crate) const REDIS_PIPELINE_KEYS_MAX: usize = 2_000;
+/// About the most bytes of dumps that are loaded together. A larger key is still held whole.
+pub(crate) const REDIS_BATCH_BYTES_MAX: usize = 4 * MIB;
+/// Readings of a key that grows or is replaced during each.
+pub(crate) const REDIS_ATTEMPTS_MAX: u32 = 5;
+
 // Ingest
 
 /// Ingests in a config file. Each has a few threads, one more per broker, and 16 MiB of events.

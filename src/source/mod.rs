@@ -1,4 +1,5 @@
 //! Reading rows out of files, folders, standard input, object stores and topics. It writes nothing.
+//! `redis` reads whole filters, and not rows.
 //!
 //! A misread row is a false "absent" later. So every way of saving the same rows gives the same
 //! keys, and input that could be read in two ways is refused, with the option that settles it.
@@ -21,6 +22,7 @@ mod inputs;
 mod options;
 mod parquet;
 mod reader;
+pub(crate) mod redis;
 mod role;
 #[cfg(test)]
 mod tests;
