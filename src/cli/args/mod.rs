@@ -10,5 +10,6 @@ mod lines;
 pub(super) mod local;
 pub(super) mod lookup_target;
 pub(super) mod parse;
+pub(super) mod redis_flags;
 pub(super) mod source_flags;
 pub(super) mod spec_flags;

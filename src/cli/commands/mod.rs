@@ -13,6 +13,7 @@ mod export;
 mod forget;
 mod health;
 mod import;
+mod import_redis;
 mod info;
 mod ingest;
 mod list;
@@ -49,6 +50,8 @@ pub(super) enum Command {
     Forget(Box<forget::Args>),
     /// Add the rows of files, folders or object stores to a filter
     Import(Box<import::Args>),
+    /// Copy the Bloom filters of a live Redis into a filter, as read-only layers
+    ImportRedis(Box<import_redis::Args>),
     /// Add the JSON events of a Kafka topic to a filter, as they come
     Ingest(Box<ingest::Args>),
     /// Replace a filter's keys with the rows of such files, while it serves
@@ -105,6 +108,7 @@ impl Command {
             Self::Remove(args) => remove::run(*args, global).await,
             Self::Forget(args) => forget::run(*args, global).await,
             Self::Import(args) => import::run(*args, global).await,
+            Self::ImportRedis(args) => import_redis::run(*args, global).await,
             Self::Ingest(args) => ingest::run(*args, global).await,
             Self::List => list::run(global).await,
             Self::Info(args) => info::run(args, global).await,

@@ -14,9 +14,27 @@ pub(crate) fn keys(total: u64) -> ProgressBar {
     bar(Some(total), "{wide_bar} {human_pos} of {human_len} keys, {eta} left")
 }
 
+/// A bar for work of unknown size. It shows only its message until [`set_share`] is called.
+pub(crate) fn share() -> ProgressBar {
+    bar(None, "{msg}")
+}
+
+/// Sets the share of the work that is done, from 0 to 1.
+pub(crate) fn set_share(bar: &ProgressBar, share: f64) {
+    const STEPS: u64 = 1_000_000;
+    if bar.length().is_none() {
+        bar.set_length(STEPS);
+        bar.set_style(style("{wide_bar} {percent}%, {eta} left  {msg}"));
+    }
+    bar.set_position((share * STEPS as f64) as u64);
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
+}
+
 fn bar(total: Option<u64>, template: &str) -> ProgressBar {
-    let style = ProgressStyle::with_template(template);
     ProgressBar::with_draw_target(total, ProgressDrawTarget::stderr())
-        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+        .with_style(style(template))
         .with_finish(ProgressFinish::AndClear)
 }
