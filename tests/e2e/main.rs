@@ -33,6 +33,7 @@ mod fairness;
 mod flood;
 mod full_disk;
 mod import;
+mod import_redis;
 mod import_s3;
 mod ingest;
 mod ingest_declared;
