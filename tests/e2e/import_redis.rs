@@ -4,6 +4,7 @@ mod changes;
 mod connecting;
 mod mock;
 mod model;
+mod real;
 
 use std::io::Read;
 use std::ops::Range;
