@@ -3,16 +3,15 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::filter::format::{Malformed, get_expiry, get_id, get_time, put_expiry, put_id};
-use crate::filter::{Amendment, Attributes, Error, Filter, NewLayer, Serial};
+use crate::filter::{Amendment, Error, Filter, NewLayer, Serial};
 use crate::limits::LAYER_PART_BYTES_MAX;
 
-const SET_ATTRIBUTES: u8 = 1;
+const NUMBERED: u8 = 1;
 const MOVE_FILTER_EXPIRY: u8 = 2;
 const MOVE_LAYER_EXPIRY: u8 = 3;
 const EXPIRE: u8 = 4;
 const OPEN_LAYER: u8 = 5;
 const FILL_LAYER: u8 = 6;
-const NUMBERED: u8 = 7;
 
 /// Cuts a call's amendments into records, each small enough for any log. It fails unless the layers
 /// of all of them fit in memory.
@@ -40,10 +39,6 @@ pub(super) fn put_amendment(payload: &mut Vec<u8>, amendment: &Amendment) {
         Amendment::Numbered(serial) => {
             payload.put_u8(NUMBERED);
             serial.put(payload);
-        }
-        Amendment::SetAttributes(ref attributes) => {
-            payload.put_u8(SET_ATTRIBUTES);
-            attributes.put(payload);
         }
         Amendment::MoveExpiry { layer, from, to } => {
             payload.put_u8(layer.map_or(MOVE_FILTER_EXPIRY, |_| MOVE_LAYER_EXPIRY));
@@ -83,7 +78,7 @@ fn get_amendment(payload: &mut &[u8]) -> Result<Amendment, Malformed> {
         |payload: &mut &[u8]| Ok::<_, Malformed>((get_id(payload)?, payload.try_get_u64_le()?));
     Ok(match payload.try_get_u8()? {
         NUMBERED => Amendment::Numbered(Serial::get(payload)?),
-        SET_ATTRIBUTES => Amendment::SetAttributes(Attributes::get(payload)?),
+
         kind @ (MOVE_FILTER_EXPIRY | MOVE_LAYER_EXPIRY) => Amendment::MoveExpiry {
             layer: (kind == MOVE_LAYER_EXPIRY).then(|| get_layer(payload)).transpose()?,
             from: get_expiry(payload)?,

@@ -19,7 +19,7 @@ use crate::limits::{LAYER_GAPS_MAX, SCOPE_LAYERS_MAX};
 pub(crate) enum Amendment {
     /// Comes first in a record of a shared log. If the filter has had it, the record does nothing.
     Numbered(Serial),
-    SetAttributes(Attributes),
+
     /// Moves the expiry of the filter, or of one layer, which is known by its scope and its id.
     MoveExpiry {
         layer: Option<(Id, u64)>,
@@ -64,7 +64,7 @@ impl RedisData {
         let Self { attributes, layers, serials } = self;
         match *amendment {
             Amendment::Numbered(serial) => return serials.note(serial),
-            Amendment::SetAttributes(ref new) => attributes.clone_from(new),
+
             Amendment::MoveExpiry { layer: None, from, to } => {
                 if attributes.has_expired || attributes.expires_at != from {
                     return false;

@@ -182,7 +182,8 @@ fn golden_filter() -> Filter {
         ..Default::default()
     };
     let serial = Serial { sender: 3, number: 4 };
-    amend(&filter, &[Amendment::Numbered(serial), Amendment::SetAttributes(attributes)]);
+    amend(&filter, &[Amendment::Numbered(serial)]);
+    filter.edit_attributes(|own| own.clone_from(&attributes));
     filter
 }
 

@@ -23,14 +23,6 @@ impl Store {
         self.change(|| self.submit_amendments(name, &plan))
     }
 
-    pub(crate) fn set_attributes(&self, name: &str, attributes: Attributes) -> Result<(), Error> {
-        let attributes = Attributes { expires_at: storable(attributes.expires_at), ..attributes };
-        if self.catalog.writable(name)?.filter.attributes() == attributes {
-            return Ok(());
-        }
-        self.amend(name, |_| Ok(vec![Amendment::SetAttributes(attributes.clone())]))
-    }
-
     /// Returns whether the call's conditions held.
     pub(crate) fn set_expiry(&self, call: &SetExpiry) -> Result<bool, Error> {
         let (SetExpiry { filter: name, scope, to, only_if }, have_held) = (call, Cell::new(false));

@@ -391,7 +391,6 @@ mod tests {
         let layer = NewLayer { id: 23, chain, expires_at: Some(24), blocks_lookups: true };
         let amendments = vec![
             Amendment::Numbered(Serial { sender: 25, number: 26 }),
-            Amendment::SetAttributes(attributes.clone()),
             Amendment::MoveExpiry { layer: None, from: None, to: Some(27) },
             Amendment::MoveExpiry { layer: Some((scope, 23)), from: Some(24), to: None },
             Amendment::Expire(28),
