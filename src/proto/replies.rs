@@ -40,7 +40,7 @@ impl From<wire::InsertNewResponse> for wire::InsertResponse {
 impl From<wire::InsertRequest> for wire::InsertNewRequest {
     fn from(request: wire::InsertRequest) -> Self {
         let wire::InsertRequest { filter, scope, items, raw_items, ids, event_time } = request;
-        Self { filter, scope, items, raw_items, ids, event_time }
+        Self { filter, scope, items, raw_items, ids, event_time, raw_scope: Vec::new() }
     }
 }
 

@@ -27,6 +27,7 @@ const IDS: u32 = 5;
 /// `after_token` in a lookup, and `event_time` in an insert.
 const LAST: u32 = 6;
 const PER_FILTER: u32 = 7;
+const RAW_SCOPE: u32 = 8;
 
 /// Room for a usual batch, so that its list is allocated once.
 const KEYS_EXPECTED: usize = 128;
@@ -45,6 +46,8 @@ pub(crate) struct BatchRequest<'a> {
     pub(crate) filters: Vec<&'a str>,
     pub(crate) per_filter: bool,
     pub(crate) scope: &'a str,
+    /// `None` in a call that has no such field.
+    pub(crate) raw_scope: Option<&'a [u8]>,
     /// Each is valid UTF-8.
     pub(crate) items: Vec<&'a [u8]>,
     pub(crate) raw_items: Vec<&'a [u8]>,
@@ -57,7 +60,17 @@ pub(crate) struct BatchRequest<'a> {
 
 impl<'a> BatchRequest<'a> {
     pub(crate) fn decode(call: Call, whole: &'a [u8]) -> Result<Self, Undecodable> {
-        let (mut request, mut rest, mut fields) = (Self::default(), whole, 0);
+        Self::decode_into(Self::default(), call, whole)
+    }
+
+    /// An `InsertNew` is an insert with one more field.
+    pub(crate) fn decode_insert_new(whole: &'a [u8]) -> Result<Self, Undecodable> {
+        Self::decode_into(Self { raw_scope: Some(&[]), ..Self::default() }, Call::Insert, whole)
+    }
+
+    #[inline]
+    fn decode_into(mut request: Self, call: Call, whole: &'a [u8]) -> Result<Self, Undecodable> {
+        let (mut rest, mut fields) = (whole, 0);
         while !rest.is_empty() {
             let room = MESSAGE_FIELDS_MAX - fields;
             fields += match rest {
@@ -94,7 +107,11 @@ impl<'a> BatchRequest<'a> {
             let problem = format!("and {other} are both non-empty; a batch may use only one list");
             return Err(Error::invalid(list, problem));
         }
-        Ok(Keys::new(self.scope.as_bytes(), list, count, items))
+        let scope = match (self.scope.as_bytes(), self.raw_scope.unwrap_or_default()) {
+            (scope, []) | ([], scope) => scope,
+            _ => return Err(Error::invalid("scope", "and raw_scope are both set; use only one")),
+        };
+        Ok(Keys::new(scope, list, count, items))
     }
 
     fn take_field(&mut self, call: Call, rest: &mut &'a [u8]) -> Result<(), Undecodable> {
@@ -122,6 +139,9 @@ impl<'a> BatchRequest<'a> {
             }
             (LAST, Call::Contains | Call::ContainsAny) => {
                 self.after_token = Some(text("after_token", take_bytes(wire_type, rest)?)?);
+            }
+            (RAW_SCOPE, _) if self.raw_scope.is_some() => {
+                self.raw_scope = Some(take_bytes(wire_type, rest)?)
             }
             (LAST, Call::Insert) => {
                 let time = self.event_time.get_or_insert_default();

@@ -64,7 +64,10 @@ pub(super) async fn start_insert(
     message: Bytes,
     is_exclusive: bool,
 ) -> Result<Result<Started, Error>, Undecodable> {
-    let request = BatchRequest::decode(Call::Insert, &message)?;
+    let request = match is_exclusive {
+        true => BatchRequest::decode_insert_new(&message)?,
+        false => BatchRequest::decode(Call::Insert, &message)?,
+    };
     let prepared = match request.insert() {
         Ok(insert) => service.prepare_insert(caller, Insert { is_exclusive, ..insert }).await,
         Err(problem) => Err(caller.malformed(request.filter, problem)),

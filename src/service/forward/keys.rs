@@ -14,6 +14,7 @@ use crate::model::{
     partition_of, split_rows,
 };
 use crate::proto::explain_request::Key;
+
 use crate::proto::{
     BatchRequest, ContainsRequest, ContainsResponse, ContainsRowsRequest, ContainsRowsResponse,
     ExplainRequest, ForgetRequest, ForgetResponse, InsertManyRequest, InsertManyResponse,
@@ -49,7 +50,14 @@ impl Forwarder<'_> {
 
     pub(crate) async fn contains(self, lookup: &Lookup<'_>) -> Result<Vec<bool>, Error> {
         let (own, (raw_items, ids)) = (self.own_partition()?, lists(&lookup.keys)?);
-        let (filter, scope) = (lookup.filter.into(), as_text(lookup.keys.scope)?);
+        let Ok(scope) = as_text(lookup.keys.scope) else {
+            // Rows have their scopes as bytes.
+            let mut rows = Rows::default();
+            raw_items.iter().for_each(|item| rows.push(lookup.keys.scope, item, None));
+            ids.iter().for_each(|id| rows.push(lookup.keys.scope, id.to_string(), None));
+            return self.contains_rows(lookup.filter, rows, lookup.after_token).await;
+        };
+        let filter = lookup.filter.into();
         let after_token = lookup.after_token.map(Into::into);
         let request =
             ContainsRequest { filter, scope, items: Vec::new(), raw_items, ids, after_token };
@@ -134,10 +142,12 @@ impl Forwarder<'_> {
         self,
         partition: u32,
         part: InsertManyRequest,
+        raw_scope: &[u8],
     ) -> Result<InsertManyResponse, Error> {
         let mut replies = Vec::new();
         for batch in part.batches {
-            let request = InsertNewRequest::from(batch).into_bytes();
+            let request =
+                InsertNewRequest { raw_scope: raw_scope.into(), ..batch.into() }.into_bytes();
             let reply = self.call_once(partition, InsertNewRequest::PATH, request).await?;
             replies.push(InsertNewResponse::from_bytes(reply)?.into());
         }
@@ -198,9 +208,17 @@ pub(crate) fn insert(
 ) -> Result<BoxFuture<'static, Result<Vec<InsertReply>, Error>>, Error> {
     let (own, mut batches) =
         (Forwarder { service: &service, caller: &caller }.own_partition()?, Vec::new());
+    // Only `InsertNew` can carry a scope that is not text.
+    let raw_scope = match inserts {
+        [Insert { keys, is_exclusive: true, .. }] if as_text(keys.scope).is_err() => {
+            keys.scope.to_vec()
+        }
+        _ => Vec::new(),
+    };
     let is_exclusive = inserts.iter().any(|insert| insert.is_exclusive);
     for &Insert { filter, ref keys, event_time, .. } in inserts {
-        let (filter, scope, (raw_items, ids)) = (filter.into(), as_text(keys.scope)?, lists(keys)?);
+        let scope = as_text(if raw_scope.is_empty() { keys.scope } else { b"" })?;
+        let (filter, (raw_items, ids)) = (filter.into(), lists(keys)?);
         let event_time = event_time.map(Into::into);
         batches.push(InsertRequest {
             filter,
@@ -213,11 +231,16 @@ pub(crate) fn insert(
     }
     Ok(Box::pin(async move {
         let forwarder = Forwarder { service: &service, caller: &caller };
+        if !raw_scope.is_empty() {
+            let partition = partition_of(&raw_scope, b"", own.count);
+            let send = |_, whole| forwarder.insert_new_at(partition, whole, &raw_scope);
+            return spread::insert_many(batches, 1, send).await;
+        }
         let send = |partition, part: InsertManyRequest| async move {
             if partition == own.index {
                 forwarder.insert_own(part, is_exclusive).await
             } else if is_exclusive {
-                forwarder.insert_new_at(partition, part).await
+                forwarder.insert_new_at(partition, part, b"").await
             } else {
                 forwarder.send_to(partition, INSERT_PATIENCE, part).await
             }
