@@ -38,12 +38,13 @@ fn role_of(method: &str) -> Option<&'static str> {
         | "ListFilters"
         | "GetTopology"
         | "ServerReflectionInfo" => Some("read"),
-        "Insert" | "InsertMany" | "InsertRows" | "InsertStream" | "InsertNew" => Some("write"),
+        "Insert" | "InsertMany" | "InsertRows" | "InsertStream" | "InsertNew" | "SetExpiry" => {
+            Some("write")
+        }
         "Remove" | "Forget" => Some("remove"),
         "CreateFilter" | "UpdateFilter" | "ClearFilter" | "DropFilter" | "RebuildFilter"
-        | "CancelRebuild" | "ExportFilter" | "RestoreFilter" | "MergeFilters" | "TakeSnapshot" => {
-            Some("admin")
-        }
+        | "CancelRebuild" | "ExportFilter" | "RestoreFilter" | "MergeFilters" | "TakeSnapshot"
+        | "ReserveFilter" | "RenameFilter" | "LoadLayers" => Some("admin"),
         _ => panic!("decide which role {method} needs"),
     }
 }
@@ -85,8 +86,9 @@ impl Guarded {
         let folder = tempfile::tempdir().unwrap();
         let auth_file = folder.path().join("auth");
         let lines = ROLES.map(|role| format!("{role} {}\r\n", token(role))).concat();
+        let other = format!("admin {} other. 0\n", token("other-team"));
         let team = format!("admin {} team- shared # the other team", token("team"));
-        std::fs::write(&auth_file, format!("\u{feff}{lines}{team}")).unwrap();
+        std::fs::write(&auth_file, format!("\u{feff}{lines}{other}{team}")).unwrap();
         let file = ["--auth-file", auth_file.to_str().unwrap()];
         let flags =
             [&["--in-memory", "--log-level=trace", LISTEN][..], &resp::SCOPES, &file].concat();
@@ -117,19 +119,31 @@ struct AnyReply {
     error: Option<BatchError>,
 }
 
+/// Of any request, its first two fields.
+#[derive(Message)]
+struct AnyRequest {
+    #[prost(bytes, tag = "1")]
+    first: Vec<u8>,
+    #[prost(string, tag = "2")]
+    second: String,
+}
+
 /// Makes any call about one filter, and returns the code of its first reply.
 async fn attempt(grpc: &Grpc, path: &str, holder: Option<&str>, filter: &str) -> Code {
-    // prost sends bytes as field 1, which is the name, or a message that starts with it.
+    // The first field is the name, or a message that starts with it.
     let is_nested = path.ends_with("/InsertMany") || path.ends_with("/RebuildFilter");
     let name = filter.as_bytes().to_vec();
-    let messages = stream::iter([if is_nested { name.encode_to_vec() } else { name }]);
+    let first = if is_nested { name.encode_to_vec() } else { name };
+    // These two need a new name, and a scope.
+    let has_second = path.ends_with("/RenameFilter") || path.ends_with("/SetExpiry");
+    let messages = stream::iter([AnyRequest { first, second: filter.repeat(has_second.into()) }]);
     let request = match holder {
         Some(holder) => with_token(holder, messages),
         None => Request::new(messages),
     };
     let mut client = tonic::client::Grpc::new(grpc.0.clone());
     client.ready().await.unwrap();
-    let codec = Codec::<Vec<u8>, AnyReply>::default();
+    let codec = Codec::<AnyRequest, AnyReply>::default();
     let reply =
         async { next(&mut client.streaming(request, path.parse().unwrap(), codec).await?).await };
     match reply.await {
@@ -309,9 +323,9 @@ async fn a_changed_file_takes_effect_and_stops_only_the_streams_of_tokens_that_i
     writer.run("BF.ADD f late").fails(&["NOAUTH"]);
     queuer.run("EXEC").fails(&["NOAUTH"]);
     assert_eq!(reader.run("BF.MEXISTS f a late").flags(), [true, false]);
-    writer.run(&format!("AUTH {}", token("write"))).fails(&["WRONGPASS"]);
-    writer.run(&format!("AUTH {}", token("new"))).ok();
-    assert!(writer.run("BF.EXISTS f a").flag());
+    // Clients send a token only when they connect.
+    assert_eq!(writer.closed(), []);
+    site.server.resp().run(&format!("AUTH {}", token("write"))).fails(&["WRONGPASS"]);
     assert!(!site.server.process.stderr().contains("secret-"));
 }
 

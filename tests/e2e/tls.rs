@@ -93,6 +93,7 @@ impl Site {
         let certificate = |name| CertificateDer::from_pem_file(file(name, "pem")).unwrap();
         let mut roots = RootCertStore::empty();
         roots.add(certificate(authority)).unwrap();
+        #[allow(deprecated, reason = "it is the one provider that is built")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let config =
             ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();

@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::glob::Glob;
 use super::{Keyspace, found};
 use crate::limits::PAGE_SIZE_MAX;
-use crate::model::Page;
+use crate::model::{FilterInfo, Page};
 use crate::service::{Caller, Error, ErrorKind, Role};
 use crate::store::Store;
 
@@ -65,7 +65,13 @@ impl Keyspace {
         loop {
             let Page { filters, next_token } =
                 self.service.list(caller, after, PAGE_SIZE_MAX).await?;
-            for name in filters.into_iter().map(|info| info.name) {
+            for FilterInfo { name, key, .. } in filters {
+                // A name that was made for another's key may still have the caller's prefix.
+                let key =
+                    self.scopes.key_of(&Caller::UNRESTRICTED, &name, key.attributes.key.as_deref());
+                if key.is_some_and(|key| self.scopes.resolve(caller, Role::Admin, key).is_err()) {
+                    continue;
+                }
                 found(if self.scopes.are_in(&name) {
                     self.service.clear(caller, name).await.map(drop)
                 } else {

@@ -17,7 +17,7 @@ pub(super) const SCOPES: [&str; 2] =
 const COMMANDS: [(&str, &[&str]); 4] = [
     ("read", &[
         "PING", "ECHO a", "SELECT 0", "HELLO 2", "INFO", "COMMAND COUNT", "CONFIG GET save",
-        "CLIENT ID", "SCAN 0", "KEYS *", "DBSIZE",
+        "CLIENT ID", "MODULE LIST", "SCAN 0 MATCH f*", "KEYS f*",
         "BF.EXISTS KEY a", "BF.EXISTS NEW a", "BF.EXISTS SCOPE a", "BF.MEXISTS KEY a b",
         "BF.MEXISTS SCOPE a b", "BF.CARD KEY", "BF.CARD NEW", "BF.INFO KEY",
         "BG.EXISTSANY 2 KEY NEW a", "BG.EXISTSANY 1 SCOPE a", "EXISTS KEY", "EXISTS NEW",
@@ -135,8 +135,9 @@ fn every_command_is_allowed_to_its_roles_and_to_no_one_else() {
 
     let tried: BTreeSet<_> = commands().map(|(_, line)| words(line)[0].to_lowercase()).collect();
     for command in keys.admin.run("COMMAND").items() {
-        let name = command.items()[0].text();
-        let is_apart = ["auth", "quit", "multi", "exec", "discard"].contains(&name);
+        let name = command.items()[0].text().split('|').next().unwrap();
+        // With scopes `DBSIZE` is an error for everyone, so the test of listing has it.
+        let is_apart = ["auth", "quit", "multi", "exec", "discard", "dbsize"].contains(&name);
         assert!(is_apart || tried.contains(name), "decide which role {name} needs");
     }
     let shown = site.server.get("/metrics").1 + &site.server.stop(Signal::TERM).stderr;
@@ -173,9 +174,10 @@ fn every_command_about_a_key_heeds_the_prefixes() {
 #[test]
 fn a_token_for_some_keys_cannot_list_or_flush_the_others() {
     let site = Guarded::start();
-    let (mut admin, mut team) = (site.resp("admin"), site.resp("team"));
-    let own: BTreeSet<&[u8]> = [&b"shared"[..], b"team-1", b"team-\xff:1"].into();
-    let others: [&[u8]; 4] = [b"a", b"team", b"team\xff", b"u"];
+    let (mut admin, mut team) = (site.resp("admin"), site.resp("other-team"));
+    let own: BTreeSet<&[u8]> = [&b"0"[..], b"other.1", b"other.\xff:1"].into();
+    // The names that are made for the last two start with the token's prefixes.
+    let others: [&[u8]; 4] = [b"a", b"other", b"other\xff", b"\xff"];
     for key in &own {
         assert!(team.call(&[b"BF.ADD", *key, b"a"]).flag());
     }
@@ -191,6 +193,14 @@ fn a_token_for_some_keys_cannot_list_or_flush_the_others() {
     for key in others {
         assert!(admin.call(&[b"BF.EXISTS", key, b"a"]).flag());
     }
+}
+
+#[test]
+fn before_its_token_a_client_can_send_only_short_commands() {
+    let site = Guarded::start();
+    let long = "x".repeat(100_000);
+    site.server.resp().call(&["ECHO", &long]).fails(&["Protocol error", "65536 bytes"]);
+    assert!(site.resp("read").call(&["ECHO", &long]).text() == long);
 }
 
 #[test]
