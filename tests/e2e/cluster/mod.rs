@@ -15,6 +15,7 @@ mod outside;
 mod partitions;
 mod removals;
 mod replicas;
+mod resp;
 mod routing;
 
 use std::process::Command;

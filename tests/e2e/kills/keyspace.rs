@@ -12,6 +12,7 @@ use fastrand::Rng;
 use super::lasting_spec;
 use super::round::{Kind, Round, fresh_ids};
 use crate::resp::client::{Reply, Resp};
+use crate::resp::dump::Dump;
 use crate::support::words;
 
 pub(super) const SCOPES: &str = "--resp-scopes=user:=users";
@@ -26,49 +27,6 @@ type Batch = Vec<String>;
 
 fn fresh() -> Batch {
     fresh_ids(BATCH_ITEMS as u64).map(|id| id.to_string()).collect()
-}
-
-/// What `BF.SCANDUMP` gave.
-struct Dump {
-    parts: Vec<(i64, Vec<u8>)>,
-    holds: Batch,
-}
-
-impl Dump {
-    fn ours(resp: &mut Resp) -> Self {
-        let (holds, mut parts, mut cursor) = (fresh(), Vec::new(), 0);
-        resp.run(&format!("BF.MADD dumped {}", holds.join(" "))).flags();
-        loop {
-            let part = resp.run(&format!("BF.SCANDUMP dumped {cursor}"));
-            cursor = part.items()[0].integer();
-            if cursor == 0 {
-                return Self { parts, holds };
-            }
-            parts.push((cursor, part.items()[1].bytes().into()));
-        }
-    }
-
-    /// Of a default filter with two items, whose bits are cut into three chunks.
-    fn redis() -> Self {
-        const SET: [usize; 16] =
-            [269, 847, 145, 723, 21, 599, 25, 475, 284, 692, 972, 100, 380, 788, 1068, 196];
-        let mut bitmap = [0_u8; 144];
-        SET.iter().for_each(|bit| bitmap[bit / 8] |= 1 << (bit % 8));
-        // Items, sub-filters, options and expansion. Then the one sub-filter: its bytes, bits,
-        // items, rate, bits per item, probes, capacity and power of two.
-        let header = [
-            &2_u64.to_le_bytes()[..],
-            &[1, 5, 2].map(u32::to_le_bytes).concat(),
-            &[144, 1_152, 2].map(u64::to_le_bytes).concat(),
-            &[0.005, 11.027_753_418_302_238].map(f64::to_le_bytes).concat(),
-            &8_u32.to_le_bytes(),
-            &100_u64.to_le_bytes(),
-            &[0],
-        ];
-        let chunks = [header.concat()].into_iter().chain(bitmap.chunks(48).map(Vec::from));
-        let holds = ["foo", "user:42:item:1001"].map(String::from).into();
-        Self { parts: (1..).step_by(48).zip(chunks).collect(), holds }
-    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -102,7 +60,7 @@ pub(super) struct Keyspace {
 impl Keyspace {
     pub(super) async fn create(client: &Client, resp: &mut Resp) -> Self {
         client.create("users", &lasting_spec(Layout::Bloom)).await.unwrap();
-        let dumps = [Dump::ours(resp), Dump::redis()];
+        let dumps = [Dump::ours(resp, "dumped", fresh()), Dump::redis(144, 48)];
         Self { dumps, state: State::new(), unanswered: None, recent: VecDeque::new() }
     }
 

@@ -241,3 +241,42 @@ impl<S: Read + Write> Resp<S> {
         }
     }
 }
+
+impl<S: Read + Write> Resp<S> {
+    /// Runs the lines of a script, each a command, ` => ` and its reply as [`Reply`] displays it. A
+    /// reply that ends in `...` may go on.
+    #[track_caller]
+    pub(crate) fn expect(&mut self, script: &str) {
+        for line in script.lines().map(str::trim).filter(|line| !line.is_empty()) {
+            let (command, expected) = line.split_once(" => ").expect(line);
+            let reply = self.run(command).to_string();
+            let fits = expected.strip_suffix("...").is_some_and(|start| reply.starts_with(start));
+            assert!(fits || reply == expected, "{command} => {reply}, not {expected}");
+        }
+    }
+}
+
+/// Much as on the wire, but on one line.
+impl fmt::Display for Reply {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let join = |parts: &mut dyn Iterator<Item = String>| Vec::from_iter(parts).join(" ");
+        formatter.write_str(&match self {
+            Self::Status(text) => text.clone(),
+            Self::Error(text) => format!("-{text}"),
+            Self::Integer(number) => number.to_string(),
+            Self::Boolean(flag) => flag.to_string(),
+            Self::Bulk(text) | Self::Verbatim(text) => format!("{text:?}"),
+            Self::NullBulk | Self::NullArray => "nil".into(),
+            Self::Null => "null".into(),
+            Self::Array(all) | Self::Set(all) => {
+                format!("[{}]", join(&mut all.iter().map(Self::to_string)))
+            }
+            Self::Map(all) => {
+                format!(
+                    "{{{}}}",
+                    join(&mut all.iter().map(|(key, value)| format!("{key}: {value}")))
+                )
+            }
+        })
+    }
+}

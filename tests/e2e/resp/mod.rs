@@ -1,7 +1,13 @@
 //! The Redis port.
 
 pub(crate) mod client;
+mod commands;
+mod connections;
 mod differential;
+pub(crate) mod dump;
+mod keys;
+mod loading;
+mod scopes;
 
 use crate::support::{Server, words};
 
