@@ -114,7 +114,11 @@ fn dumps_reach_every_partition_and_a_replica_that_joins_later() {
     }
     all_come_to(&servers, &format!("BF.MEXISTS {{copy}} {ITEMS}"), &all(1));
     for mut resp in servers.iter().map(Server::resp) {
-        resp.run(&format!("BF.MEXISTS half {ITEMS}")).fails(&["only part of the key"]);
+        wait_for("the servers that have stopped to be forgotten", || {
+            let reply = resp.run(&format!("BF.MEXISTS half {ITEMS}"));
+            reply.fails(&["ERR"]);
+            reply.to_string().contains("only part of the key").then_some(())
+        });
     }
 }
 

@@ -6,6 +6,7 @@
 //! - `BF.INFO`'s `Size`, and its `Capacity` and `Number of filters` once a key has grown;
 //! - the value of `MEMORY USAGE`, the cursors and bytes of `BF.SCANDUMP`, and the order and cursors
 //!   of `KEYS` and `SCAN`;
+//! - how much of a long or binary word an error repeats;
 //! - the time that passes between the two replies;
 //! - the commands in [`REFUSED`].
 
@@ -22,11 +23,12 @@ use model::{FULL, Model, name, parts};
 use script::{Command, Script, command, text};
 
 /// What Redis accepts and bloomgate refuses. `KEY` exists, and `NEW` does not.
-const REFUSED: [&str; 5] = [
+const REFUSED: [&str; 6] = [
     "BF.RESERVE NEW 0.01 100 UNKNOWN",
     "BF.INSERT NEW CAP 100 ITEMS a",
     "BF.RESERVE NEW 1e-13 100",
     "BF.LOADCHUNK KEY 2 x",
+    "PEXPIREAT KEY 9223372036854775807",
     "SELECT 1",
 ];
 
@@ -169,9 +171,12 @@ impl Pair {
     }
 
     fn agree(&mut self, command: &Command, mut replies: [Reply; 2]) -> Result<(), String> {
+        let has_grown = command
+            .get(1)
+            .is_some_and(|key| self.sides.iter().any(|side| side.model.has_grown(key)));
         for (side, reply) in self.sides.iter_mut().zip(&mut replies) {
             side.model
-                .judge(command, reply)
+                .judge(command, reply, has_grown)
                 .map_err(|problem| format!("{}: {problem}", side.name))?;
         }
         let keys = || self.sides.iter().filter_map(|side| side.model.keys.get(command.get(1)?));

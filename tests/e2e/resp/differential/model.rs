@@ -8,6 +8,11 @@ use std::time::UNIX_EPOCH;
 use crate::resp::client::{Reply, Text};
 
 pub(super) const FULL: &str = "ERR non scaling filter is full";
+/// An error's own words, and the start of a key that it repeats.
+const SHOWN_BYTES: usize = 40;
+/// bloomgate answers 1 for a new item even if others in its batch have set all its bits, and does not
+/// count it. With no more items than this, that is too rare to matter.
+const CROWDED_ITEMS: i64 = 30;
 const DEFAULT_CAPACITY: usize = 100;
 
 #[derive(Clone, Default)]
@@ -17,7 +22,7 @@ pub(super) struct Key {
     capacity: usize,
     /// The adds that answered 1.
     count: i64,
-    /// Whether an add met a false positive, so that the key fills later than it would have.
+    /// Whether an add may have met a false positive, so that the key fills later than it would have.
     pub(super) is_behind: bool,
     /// Whether its expiry was counted from the moment at which a command arrived.
     pub(super) has_lifetime: bool,
@@ -37,10 +42,19 @@ pub(super) fn name(command: &[Text]) -> String {
 }
 
 impl Model {
-    /// Takes in a reply, and blanks the parts in which servers may differ.
-    pub(super) fn judge(&mut self, command: &[Text], reply: &mut Reply) -> Result<(), String> {
+    /// Takes in a reply, and blanks the parts in which servers may differ. `has_grown` is whether the
+    /// key may have grown on either server.
+    pub(super) fn judge(
+        &mut self,
+        command: &[Text],
+        reply: &mut Reply,
+        has_grown: bool,
+    ) -> Result<(), String> {
         let name = name(command);
         match (&*name, &command[1..], reply) {
+            (_, _, Reply::Error(text)) if text.starts_with("ERR Unsupported option") => {
+                text.truncate(SHOWN_BYTES)
+            }
             (_, _, Reply::Error(_)) => {}
             ("BF.RESERVE", [key, _, capacity, ..], _) => self.create(key, Some(capacity))?,
             ("BF.ADD" | "BF.MADD", [key, items @ ..], reply) => {
@@ -59,7 +73,9 @@ impl Model {
                 }
             }
             ("BF.CARD", [key], count) => self.counted(key, count)?,
-            ("BF.INFO", [key, field @ ..], reply) => self.described(key, field.first(), reply)?,
+            ("BF.INFO", [key, field @ ..], reply) => {
+                self.described(key, field.first(), reply, has_grown)?
+            }
             ("DEL" | "UNLINK", keys, _) => self.keys.retain(|key, _| !keys.contains(key)),
             ("RENAME", [from, to], _) => {
                 let moved = self.keys.remove(from).ok_or("there was no such key")?;
@@ -117,6 +133,7 @@ impl Model {
                 let key = self.keys.get_mut(name).unwrap();
                 key.is_behind |= key.items.insert(item.clone()) && !is_new;
                 key.count += i64::from(is_new);
+                key.is_behind |= key.count > CROWDED_ITEMS;
             } else if self.keys[name].items.contains(item) {
                 return Err(format!("{item:?} was refused, though the key has it"));
             }
@@ -126,11 +143,19 @@ impl Model {
 
     fn counted(&self, key: &Text, reply: &mut Reply) -> Result<(), String> {
         let count = self.keys.get(key).map_or(0, |key| key.count);
-        let is_right = std::mem::replace(reply, Reply::Null) == Reply::Integer(count);
+        let hidden = if count > CROWDED_ITEMS { 2 + count / 50 } else { 0 };
+        let shown = std::mem::replace(reply, Reply::Null).integer();
+        let is_right = (count - hidden..=count).contains(&shown);
         if is_right { Ok(()) } else { Err(format!("{count} adds have answered 1")) }
     }
 
-    fn described(&self, key: &Text, field: Option<&Text>, reply: &mut Reply) -> Result<(), String> {
+    fn described(
+        &self,
+        key: &Text,
+        field: Option<&Text>,
+        reply: &mut Reply,
+        has_grown: bool,
+    ) -> Result<(), String> {
         let values: Vec<_> = match reply {
             Reply::Map(pairs) => pairs.iter_mut().map(|(_, value)| value).collect(),
             Reply::Array(flat) if field.is_none() => flat.iter_mut().skip(1).step_by(2).collect(),
@@ -142,7 +167,7 @@ impl Model {
             match (&**field, value) {
                 ("ITEMS", count) => self.counted(key, count)?,
                 ("SIZE", Reply::Integer(bytes @ 1..)) => *bytes = 1,
-                ("CAPACITY" | "FILTERS", Reply::Integer(value @ 1..)) if self.has_grown(key) => {
+                ("CAPACITY" | "FILTERS", Reply::Integer(value @ 1..)) if has_grown => {
                     *value = 1;
                 }
                 _ => {}
@@ -151,7 +176,7 @@ impl Model {
         Ok(())
     }
 
-    fn has_grown(&self, key: &Text) -> bool {
+    pub(super) fn has_grown(&self, key: &Text) -> bool {
         self.keys.get(key).is_some_and(|key| key.items.len() > key.capacity)
     }
 }

@@ -191,7 +191,10 @@ impl Script {
         };
         let millis = seconds * 1_000 + [0, 499, 500][self.rng.usize(..3)];
         let time = if name.starts_with('P') { millis } else { seconds };
-        let mut rest = vec![self.mostly(&[time.to_string()], &BAD_NUMBERS)];
+        // Only Redis takes the greatest number for a date.
+        let bad =
+            BAD_NUMBERS.iter().filter(|&&it| name != "PEXPIREAT" || it != i64::MAX.to_string());
+        let mut rest = vec![self.mostly(&[time.to_string()], &Vec::from_iter(bad.copied()))];
         while self.one_in(3) {
             rest.push(self.mostly(&["NX", "xx", "GT", "lt"], &["x"]));
         }
