@@ -260,6 +260,9 @@ tests:
       - { series: 'bloomgate_request_duration_seconds_bucket{instance="a", method="Contains", le="0.005"}', values: 0+98x20 }
       - { series: 'bloomgate_request_duration_seconds_bucket{instance="a", method="Contains", le="0.01"}', values: 0+100x20 }
       - { series: 'bloomgate_request_duration_seconds_bucket{instance="a", method="Contains", le="+Inf"}', values: 0+100x20 }
+      - { series: 'bloomgate_request_duration_seconds_bucket{instance="a", method="BF.MEXISTS", le="0.005"}', values: 0+98x20 }
+      - { series: 'bloomgate_request_duration_seconds_bucket{instance="a", method="BF.MEXISTS", le="0.01"}', values: 0+100x20 }
+      - { series: 'bloomgate_request_duration_seconds_bucket{instance="a", method="BF.MEXISTS", le="+Inf"}', values: 0+100x20 }
       - { series: 'bloomgate_stream_batch_duration_seconds_bucket{instance="a", method="ContainsStream", le="0.005"}', values: 0+98x20 }
       - { series: 'bloomgate_stream_batch_duration_seconds_bucket{instance="a", method="ContainsStream", le="0.01"}', values: 0+100x20 }
       - { series: 'bloomgate_stream_batch_duration_seconds_bucket{instance="a", method="ContainsStream", le="+Inf"}', values: 0+100x20 }
@@ -274,6 +277,10 @@ tests:
       - eval_time: 15m
         alertname: BloomgateSlowLookups
         exp_alerts:
+          - exp_labels: { severity: warning, instance: a, method: BF.MEXISTS }
+            exp_annotations:
+              summary: The p99 of BF.MEXISTS on a is 7.5ms.
+              runbook: docs/monitoring.md#bloomgateslowlookups
           - exp_labels: { severity: warning, instance: a, method: Contains }
             exp_annotations:
               summary: The p99 of Contains on a is 7.5ms.

@@ -16,7 +16,7 @@ groups:
       - record: instance_method:bloomgate_lookup_duration_seconds:p99_rate5m
         expr: |
           histogram_quantile(0.99,
-            rate(bloomgate_request_duration_seconds_bucket{method="Contains"}[5m])
+            rate(bloomgate_request_duration_seconds_bucket{method=~"Contains|BF.M?EXISTS"}[5m])
             or rate(bloomgate_stream_batch_duration_seconds_bucket{method="ContainsStream"}[5m])
           )
       - record: instance_filter:bloomgate_reported_false_positives:ratio_rate10m
