@@ -136,7 +136,7 @@ spec:
       containers:
         - name: bloomgate
           args: [serve, --config, /etc/bloomgate/config/bloomgate.toml]
-          image: "bloomgate:0.1.0"
+          image: "bloomgate:0.2.0"
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
