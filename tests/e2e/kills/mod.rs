@@ -102,7 +102,10 @@ impl World {
 
         let client = Client::connect(&server.address).await.unwrap();
         for filter in client.list().await.unwrap() {
-            assert_eq!(filter.unavailable, None, "{}", filter.name);
+            // These may be half loaded, and have a check of their own.
+            if !keyspace::PLAIN.contains(&&*filter.name) {
+                assert_eq!(filter.unavailable, None, "{}", filter.name);
+            }
         }
         writers::check(&client, &mut self.sent, started, self.snapshots).await;
         for owner in &mut self.owners {
