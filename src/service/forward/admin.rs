@@ -155,26 +155,56 @@ impl Forwarder<'_> {
         those_found(results).map(drop)
     }
 
-    /// A partition may lack the filter only if an earlier try has renamed its part, as its seed shows.
-    /// Otherwise a part of whatever has the new name would pass for the part that is missing.
+    /// Partition 0 goes first, as in a drop, and settles which of two changes wins.
+    ///
+    /// Parts of two filters under one name would answer "absent" for keys of both. Seeds tell the
+    /// parts apart: a partition may lack the filter only if an earlier try has renamed its part.
     pub(crate) async fn rename(
         self,
         name: String,
         new_name: String,
         key: Option<Arc<[u8]>>,
     ) -> Result<(), Error> {
-        let (sources, targets) = (self.seeds(&name).await, self.seeds(&new_name).await);
-        let sources = those_found(sources)?;
-        let seed = sources.iter().flatten().next();
-        for (partition, (source, target)) in sources.iter().zip(&targets).enumerate() {
-            if source.as_ref().or(target.as_ref().ok()) != seed {
-                let problem =
-                    format!("partition {partition} lacks its part of the filter {name:?}");
-                return Err(ErrorKind::Unavailable.with(problem));
-            }
+        let sources = those_found(self.seeds(&name).await)?;
+        let seed = sources.iter().flatten().next().copied();
+        let are_renamed = async || {
+            let targets = those_found(self.seeds(&new_name).await);
+            let targets = if is_missing(&targets) { vec![None; sources.len()] } else { targets? };
+            let pairs = sources.iter().zip(targets);
+            Ok::<Vec<_>, Error>(pairs.map(|(source, target)| source.or(seed) == target).collect())
+        };
+        let renamed = are_renamed().await?;
+        if let Some(partition) =
+            (0..sources.len()).find(|&it| sources[it].is_none() && !renamed[it])
+        {
+            let problem = format!("partition {partition} lacks its part of the filter {name:?}");
+            return Err(ErrorKind::Unavailable.with(problem));
         }
-        let request = RenameFilterRequest { name, new_name, new_key: key.map(|key| key.to_vec()) };
-        those_found(self.ask(Once, &request, 0..self.count()?).await).map(drop)
+
+        let new_key = key.map(|key| key.to_vec());
+        let request = RenameFilterRequest { name, new_name: new_name.clone(), new_key };
+        let rename_in = async |partition: u32| match sources[partition as usize] {
+            Some(_) => all(self.ask(Once, &request, partition..partition + 1).await).map(drop),
+            None => Ok(()),
+        };
+        rename_in(0).await?;
+        let results = join_all((1..sources.len() as u32).map(rename_in)).await;
+        all(results.into_iter().filter(|result| !is_missing(result)).collect())?;
+
+        let renamed = are_renamed().await?;
+        let strays = Vec::from_iter((0..).zip(&renamed).filter(|&(_, it)| *it != renamed[0]));
+        if strays.is_empty() {
+            return Ok(());
+        }
+        // With a part missing, the filter gives errors.
+        let request = DropFilterRequest { name: new_name.clone() };
+        for (partition, _) in strays {
+            self.ask(Once, &request, partition..partition + 1).await;
+        }
+        Err(ErrorKind::Aborted.with(format!(
+            "another call dropped or replaced the filter during the rename, so {new_name:?} is not \
+             whole: drop it"
+        )))
     }
 
     /// The seed of each partition's part of a filter.

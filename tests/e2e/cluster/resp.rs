@@ -94,6 +94,30 @@ fn racing_adds_on_all_servers_create_a_key_once_and_tell_one_caller_1() {
 }
 
 #[test]
+fn a_rename_that_races_a_deletion_never_leaves_parts_of_two_keys_under_one_name() {
+    let cluster = Cluster::new(2);
+    let servers = cluster.start_all(1, FLAGS);
+    let [mut resp, mut other] = [servers[0].resp(), servers[1].resp()];
+    let capitals = ITEMS.to_uppercase();
+    // The deletion follows more and more lookups, so that it meets each step of the rename.
+    for lookups in (0..40).map(|round| round % 8) {
+        resp.run("DEL old new").integer();
+        resp.run(&format!("BF.INSERT old ERROR 1e-9 ITEMS {ITEMS}")).flags();
+        resp.run(&format!("BF.INSERT new ERROR 1e-9 ITEMS {capitals}")).flags();
+        thread::scope(|scope| {
+            scope
+                .spawn(|| other.pipeline(&[vec!["EXISTS old"; lookups], vec!["DEL old"]].concat()));
+            resp.run("RENAME old new");
+        });
+        let reply = resp.run(&format!("BF.MEXISTS new {ITEMS} {capitals}"));
+        if reply.code().is_none() {
+            let flags = reply.flags();
+            assert!(flags.chunks(12).any(|flags| flags == [true; 12]), "{reply}");
+        }
+    }
+}
+
+#[test]
 fn dumps_reach_every_partition_and_a_replica_that_joins_later() {
     let cluster = Cluster::new(2);
     let mut servers = cluster.start_all(1, FLAGS);
