@@ -159,6 +159,8 @@ pub(crate) const COMMAND_BYTES_MAX: usize = 16 * MIB + 64 * KIB;
 pub(crate) const COMMAND_WORDS_MAX: usize = 4 * BATCH_KEYS_MAX;
 /// Bytes in an inline command, as in Redis, and in any command before a token has been given.
 pub(crate) const SHORT_COMMAND_BYTES_MAX: usize = 64 * KIB;
+/// Bytes of replies that may wait for a client that has given no token.
+pub(crate) const STRANGER_REPLY_BYTES_MAX: usize = 2 * KIB;
 /// Adds of one connection that wait for the log, give or take 64. Further commands wait their turn.
 pub(crate) const PIPELINED_ADDS_MAX: usize = 1_024;
 /// Prefixes in `resp_scopes`. Every key is compared with each.

@@ -248,6 +248,9 @@ impl<'a, Io: AsyncRead + AsyncWrite + Send + Unpin> Connection<'a, Io> {
                 }
             };
             rest = &rest[length..];
+            if session.owes_stranger_too_much() {
+                break Next::Close;
+            }
             let grown = session.output.held_bytes().saturating_sub(held_before);
             is_busy = (bytes - rest.len()).max(grown) >= TURN_BYTES;
             if is_busy || !matches!(next, Next::GoOn) {

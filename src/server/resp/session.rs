@@ -10,7 +10,7 @@ use super::handshake::Identity;
 use super::output::Output;
 use super::reply::{Reply, put_command};
 use super::{bloom, keys, server_info};
-use crate::limits::{COMMAND_BYTES_MAX, SHORT_COMMAND_BYTES_MAX};
+use crate::limits::{COMMAND_BYTES_MAX, SHORT_COMMAND_BYTES_MAX, STRANGER_REPLY_BYTES_MAX};
 use crate::server::net::{Charge, InFlightBytes};
 use crate::server::port::Port;
 use crate::service::ErrorKind;
@@ -67,6 +67,11 @@ impl<'a> Session<'a> {
     /// A client that has given no token must not be able to make the server hold much.
     pub(super) fn command_bytes_max(&self) -> usize {
         if self.identity.caller.is_some() { COMMAND_BYTES_MAX } else { SHORT_COMMAND_BYTES_MAX }
+    }
+
+    /// Replies that are not read count against a limit that all connections share.
+    pub(super) fn owes_stranger_too_much(&self) -> bool {
+        self.identity.caller.is_none() && self.output.unsent().len() > STRANGER_REPLY_BYTES_MAX
     }
 
     pub(super) fn reply(&mut self, reply: &Reply) {
@@ -177,7 +182,8 @@ impl<'a> Session<'a> {
     #[inline]
     async fn run(&mut self, command: &Command, words: Words<'_>) -> Outcome {
         let Shared { keyspace, port, .. } = self.shared;
-        // An application may set an expiry after every add, and those adds must share a sync too.
+        // An application may set a user's expiry after every add, which mostly changes nothing. It
+        // must not keep those adds from sharing a sync.
         let follows_adds = !matches!(command.action, Action::Keys(KeysAction::Expire(_)));
         if follows_adds && self.output.waiting_adds() > 0 && !keyspace.shows_started_adds() {
             self.output.finish_adds().await;

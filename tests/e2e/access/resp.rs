@@ -204,6 +204,16 @@ fn before_its_token_a_client_can_send_only_short_commands() {
 }
 
 #[test]
+fn before_its_token_a_client_cannot_pile_up_replies() {
+    let site = Guarded::start();
+    let mut stranger = site.server.resp();
+    stranger.write("PING\r\n".repeat(5_000).as_bytes()).unwrap();
+    let replies = stranger.closed();
+    assert!((1..5_000).contains(&replies.len()), "{}", replies.len());
+    replies.iter().for_each(|reply| reply.fails(&["NOAUTH"]));
+}
+
+#[test]
 fn the_last_login_that_succeeded_decides_and_no_reply_repeats_a_token() {
     let site = Guarded::start();
     let [read, admin, wrong] = ["read", "admin", "wrong"].map(token);
