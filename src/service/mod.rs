@@ -12,6 +12,7 @@ mod admission;
 mod counters;
 mod describe;
 mod error;
+mod expiries;
 mod forward;
 mod insert;
 pub(crate) mod keyspace;
@@ -39,6 +40,7 @@ use crate::store::Store;
 use access::Access;
 use admission::Admission;
 use counters::Counters;
+use expiries::Expiries;
 use forward::{Forwarder, Peers};
 
 /// The messages of a call that streams. It is over after the first error.
@@ -58,6 +60,7 @@ pub(crate) struct Service {
     pub(crate) stopping: CancellationToken,
     pub(crate) access: Access,
     admission: Admission,
+    expiries: Expiries,
     pub(crate) counters: Counters,
     pub(crate) is_partitioned: bool,
     peers: Peers,
@@ -72,6 +75,7 @@ impl Service {
             stopping: CancellationToken::new(),
             access: Access::load(auth_file, is_partitioned)?,
             admission: Admission::default(),
+            expiries: Expiries::default(),
             counters: Counters::default(),
             is_partitioned,
             peers: Peers::new(peer_tls),

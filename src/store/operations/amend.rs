@@ -25,18 +25,26 @@ impl Store {
 
     /// Returns whether the call's conditions held.
     pub(crate) fn set_expiry(&self, call: &SetExpiry) -> Result<bool, Error> {
-        let (SetExpiry { filter: name, scope, to, only_if }, have_held) = (call, Cell::new(false));
-        let to = storable(*to);
+        Ok(self.set_expiries(&call.filter, std::slice::from_ref(call))? == [true])
+    }
+
+    /// The same with one sync for several calls, each about another scope of the filter `name`.
+    pub(crate) fn set_expiries(&self, name: &str, calls: &[SetExpiry]) -> Result<Vec<bool>, Error> {
+        let have_held = Cell::new(Vec::new());
         self.amend(name, |filter| {
             let now = self.now();
             if filter.attributes().is_due(now) {
-                return Err(Error::NotFound(name.clone()));
+                return Err(Error::NotFound(name.into()));
             }
-            let planned = filter.plan_expiry(scope, to, |from| only_if.hold(from, to), now);
-            have_held.set(planned.is_some());
-            Ok(planned.unwrap_or_default())
+            let plans =
+                Vec::from_iter(calls.iter().map(|SetExpiry { scope, to, only_if, .. }| {
+                    let to = storable(*to);
+                    filter.plan_expiry(scope, to, |from| only_if.hold(from, to), now)
+                }));
+            have_held.set(plans.iter().map(Option::is_some).collect());
+            Ok(plans.into_iter().flatten().flatten().collect())
         })?;
-        Ok(have_held.get())
+        Ok(have_held.take())
     }
 
     /// Whether the filter's own expiry has come, so that it only waits to be dropped.
