@@ -225,6 +225,11 @@ fn unknown(words: Words<'_>) -> Failure {
     let (shown_name, upper) = (shown(name), shown(name).to_uppercase());
     if COMMANDS.iter().any(|command| command.sub_of(name).is_some()) {
         let Some(sub) = rest.first() else { return Failure::arity(&upper.to_lowercase()) };
+        if is(sub, "HELP") {
+            let known = COMMANDS.iter().filter_map(|command| command.sub_of(name));
+            let known = Vec::from_iter(known).join(", ").to_uppercase();
+            return format!("ERR of the subcommands of {upper}, bloomgate has {known}").into();
+        }
         return format!("ERR unknown subcommand '{}'. Try {upper} HELP.", shown(sub)).into();
     }
     let advice = match &*upper {

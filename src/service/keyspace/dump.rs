@@ -28,6 +28,8 @@ use crate::service::{Caller, Error, ErrorKind, Messages, Role};
 /// No header of RedisBloom's has this length, so neither server takes the other's for its own.
 const HEADER: &[u8] = b"bloomgate dump 1";
 const HEADER_CURSOR: i64 = 1;
+/// Of dumps, and of loads. Together they leave places for new ones, and for exports and restores.
+const PAUSED_MAX: usize = TRANSFERS_MAX * 3 / 8;
 /// The lowest rate that every capacity of Redis's can have.
 const LOADED_RATE_MIN: f64 = 1e-9;
 
@@ -99,14 +101,16 @@ impl<T> Default for Paused<T> {
 }
 
 impl<T> Paused<T> {
-    /// A transfer holds one of the few places for those, and ends itself if it stalls. The bounds
-    /// here are only for what is left of the ones that have ended.
+    /// A transfer holds one of the few places for those until it ends or stalls. A client that gives
+    /// one up does not say so, so the one that has waited longest makes way for a newer one.
     fn put(&self, key: &Key<'_>, next: Cursor, transfer: T) {
         let mut all = self.0.lock();
         all.retain(|_, (paused, _)| paused.elapsed() < TRANSFER_STALL_MAX);
-        if all.len() < 2 * TRANSFERS_MAX {
-            all.insert((key.name(), next), (Instant::now(), transfer));
+        if all.len() >= PAUSED_MAX {
+            let oldest = all.iter().min_by_key(|(_, (paused, _))| paused);
+            oldest.map(|(id, _)| id.clone()).and_then(|id| all.remove(&id));
         }
+        all.insert((key.name(), next), (Instant::now(), transfer));
     }
 
     fn take(&self, key: &Key<'_>, next: Cursor) -> Result<T, Error> {
@@ -114,7 +118,8 @@ impl<T> Paused<T> {
         found.map(|(_, transfer)| transfer).ok_or_else(|| {
             ErrorKind::Aborted.with(format!(
                 "this server does not expect that cursor: a dump's chunks must go to one server, \
-                 once each, in order and within {TRANSFER_STALL_MAX:?}; start again"
+                 once each, in order and within {TRANSFER_STALL_MAX:?}, and at most {PAUSED_MAX} dumps \
+                 and as many loads run at once; start again, a load after DEL"
             ))
         })
     }
@@ -129,7 +134,7 @@ impl Keyspace {
         key: &[u8],
         cursor: i64,
     ) -> Result<Option<(i64, Vec<u8>)>, Error> {
-        let key = self.scopes.resolve(caller, Role::Admin, key)?;
+        let key = self.resolve(caller, Role::Admin, key)?;
         let key = key.plain("its bits cannot be told from the other scopes'")?;
         let (cursor, mut export) = match (cursor, Cursor::parse(cursor)) {
             (_, Some(last)) if last.is_last() => return Ok(Some((0, Vec::new()))),
@@ -169,7 +174,7 @@ impl Keyspace {
         cursor: i64,
         chunk: &[u8],
     ) -> Result<Loaded, Error> {
-        let key = self.scopes.resolve(caller, Role::Admin, key)?;
+        let key = self.resolve(caller, Role::Admin, key)?;
         if cursor == HEADER_CURSOR {
             return self.load_header(caller, key, chunk).await;
         }
@@ -239,7 +244,14 @@ impl Keyspace {
         spec.capacity = spec.capacity.max(Sizing::DEFAULT.capacity);
         let item_limit = attributes.item_limit.map(|room| room.saturating_add(items).max(1));
         let attributes = Attributes { is_loading: true, item_limit, ..attributes };
-        self.create_if_missing(caller, key, spec, attributes).await
+        if self.create_if_missing(caller, key, spec, attributes).await? {
+            return Ok(true);
+        }
+        match self.find(caller, key).await? {
+            Some(info) if info.key.attributes.is_loading => Err(ErrorKind::FailedPrecondition
+                .with("another load of this key has begun; to start again, DEL the key first")),
+            _ => Ok(false),
+        }
     }
 
     async fn load_layer(

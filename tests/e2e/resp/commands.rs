@@ -71,6 +71,7 @@ fn a_wrong_command_gets_its_error_and_creates_nothing() {
         BG.EXISTSANY 2 f g => -ERR numkeys must be...
         SET f a => -ERR unknown command 'SET', with args beginning with: 'f' 'a'...
         CLIENT KILL x => -ERR unknown subcommand 'KILL'. Try CLIENT HELP.
+        MODULE HELP => -ERR of the subcommands of MODULE, bloomgate has LIST
         ",
     );
     resp.run("CF.ADD f a").fails(&["ERR unknown command 'CF.ADD'", "BG.REMOVE"]);

@@ -66,6 +66,7 @@ fn a_chunk_that_is_missing_damaged_or_misplaced_never_leaves_a_key_that_answers_
     dump.load_part(&mut resp, "copy", 2).ok();
     dump.load_part(&mut resp, "copy", 3).fails(&["damaged"]);
     assert_half_loaded(&mut resp, "copy");
+    dump.load_part(&mut resp, "copy", 0).fails(&["DEL the key first"]);
     resp.run("BF.SCANDUMP copy 0").fails(&["only part of the key"]);
 
     // Neither a header nor a chunk replaces a key that is whole.
@@ -80,6 +81,18 @@ fn a_chunk_that_is_missing_damaged_or_misplaced_never_leaves_a_key_that_answers_
     // A cursor that is repeated or made up does not pass for the end of the dump.
     resp.run(&format!("BF.SCANDUMP large {}", dump.parts[1].0)).fails(&["start again"]);
     resp.run("BF.SCANDUMP large 2").fails(&["no dump has given that cursor"]);
+}
+
+#[test]
+fn dumps_that_are_given_up_do_not_keep_others_from_running() {
+    let server = serve("");
+    let mut resp = server.resp();
+    resp.expect("BF.RESERVE abandoned 0.01 16000000 => OK");
+    for _ in 0..20 {
+        // A dump gives its place back a moment after it has been ended.
+        wait_for("a place", || resp.run("BF.SCANDUMP abandoned 1").code().is_none().then_some(()));
+    }
+    Dump::ours(&mut resp, "small", vec!["a".into()]).load(&mut resp, "copy");
 }
 
 #[test]
