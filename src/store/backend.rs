@@ -248,7 +248,7 @@ impl Store {
 
     /// Why a filter would lose keys in a rename, if it would. The control lock must not be held.
     pub(super) fn why_name_must_stay(&self, name: &str) -> Option<&'static str> {
-        if self.shares_log() && self.sourced.lock().contains(name) {
+        if self.shares_log() && self.has_source(name) {
             return Some(
                 "cannot be renamed: each replica builds it from the source that is declared for its name",
             );

@@ -27,7 +27,7 @@ mod tests;
 mod upkeep;
 mod yield_to_lookups;
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -83,8 +83,8 @@ pub(crate) struct Store {
     dropped: Mutex<Vec<Arc<NamedFilter>>>,
     upkeep: Mutex<Schedule>,
     rebuilds: Runs,
-    /// The names that the config file gives a source.
-    sourced: Mutex<HashSet<String>>,
+    /// The names that the config file declares, each with whether it has a source.
+    declared: Mutex<HashMap<String, bool>>,
     pub(crate) yield_to_lookups: Arc<YieldToLookups>,
     partition: Partition,
     budget: MemoryBudget,
@@ -108,7 +108,7 @@ impl Store {
             dropped: Mutex::default(),
             upkeep: Mutex::default(),
             rebuilds: Runs::default(),
-            sourced: Mutex::default(),
+            declared: Mutex::default(),
             yield_to_lookups: Arc::default(),
             partition: Partition::WHOLE,
             budget,

@@ -67,8 +67,8 @@ impl Reconciler {
     /// longer declared only loses those. One whose declaration is unchanged goes on undisturbed.
     pub(crate) async fn apply(&mut self, filters: Vec<Declared>, set_retention: Duration) {
         self.store.set_log_retention(log_retention(set_retention, &filters));
-        let sourced = filters.iter().filter(|filter| filter.build.is_some());
-        self.store.set_sourced(sourced.map(|filter| filter.name.clone()).collect());
+        let names = filters.iter().map(|filter| (filter.name.clone(), filter.build.is_some()));
+        self.store.set_declared(names.collect());
         let wanted: HashMap<_, _> = filters.iter().map(|filter| (&filter.name, filter)).collect();
         let is_outdated = |Declared { name, spec, build, .. }: &Declared| {
             wanted.get(name).is_none_or(|it| {

@@ -22,7 +22,7 @@ impl Keyspace {
         caller: &Caller,
         key: &[u8],
     ) -> Result<Option<Option<Millis>>, Error> {
-        let key = self.scopes.resolve(caller, Role::Read, key)?;
+        let key = self.resolve(caller, Role::Read, key)?;
         let key = key.plain("its items age one by one, and it has no time to live")?;
         match self.find(caller, &key).await? {
             Some(info) if info.stats.is_none() && !info.key.attributes.is_loading => {
@@ -40,8 +40,9 @@ impl Keyspace {
         (now, at): (Millis, Millis),
         only_if: Conditions,
     ) -> Result<bool, Error> {
-        let key = self.scopes.resolve(caller, Role::Write, key)?;
+        let key = self.resolve(caller, Role::Write, key)?;
         if !key.is_scope() {
+            self.refuse_if_of_scopes(&key, "an expiry")?;
             return self.move_expiry(caller, &key, Some(at), only_if).await;
         }
         refuse_conditions(&key, only_if)?;
@@ -63,7 +64,7 @@ impl Keyspace {
         bytes: &[u8],
         only_if: Conditions,
     ) -> Result<(bool, String), Error> {
-        let key = self.scopes.resolve(caller, Role::Remove, bytes)?;
+        let key = self.resolve(caller, Role::Remove, bytes)?;
         if key.is_scope() {
             refuse_conditions(&key, only_if)?;
         } else if only_if != Conditions::default() {
@@ -77,7 +78,7 @@ impl Keyspace {
 
     /// Returns whether there was an expiry to take away.
     pub(crate) async fn persist(&self, caller: &Caller, key: &[u8]) -> Result<bool, Error> {
-        let key = self.scopes.resolve(caller, Role::Write, key)?;
+        let key = self.resolve(caller, Role::Write, key)?;
         let has_window =
             key.is_scope() && self.spec_of_scopes(caller, &key).await?.retention.is_some();
         let only_if = Conditions { has_one: true, ..Conditions::default() };

@@ -46,7 +46,7 @@ impl Keyspace {
         items: &[&[u8]],
         token: &str,
     ) -> Result<Vec<bool>, Error> {
-        let key = self.scopes.resolve(caller, Role::Read, key)?;
+        let key = self.resolve(caller, Role::Read, key)?;
         self.look_up(caller, &key, items, token).await
     }
 
@@ -109,7 +109,7 @@ impl Keyspace {
         items: &[&[u8]],
         if_missing: IfMissing,
     ) -> Result<Option<Adding>, Error> {
-        let key = self.scopes.resolve(caller, Role::Write, key)?;
+        let key = self.resolve(caller, Role::Write, key)?;
         // A wrong add must not create a key.
         own_keys::checked(&key.with_items(items))?;
         if key.is_scope() {
@@ -142,6 +142,13 @@ impl Keyspace {
         // With Redis's defaults it would be far too small for all the scopes, and have no window.
         if self.scopes.are_in(&key.filter) {
             return Err(no_filter_of_scopes(store::Error::NotFound(key.name()).into()));
+        }
+        if self.is_declared(&key.filter)? {
+            return Err(ErrorKind::NotFound.with(format!(
+                "the filter {:?} is declared in the config file, so no add creates it; have the \
+                 server reload that file",
+                key.filter
+            )));
         }
         if self.is_strict {
             return Err(missing_in_strict_mode());
@@ -256,7 +263,7 @@ impl Keyspace {
         key: &[u8],
         items: &[&[u8]],
     ) -> Result<String, Error> {
-        let key = self.scopes.resolve(caller, Role::Remove, key)?;
+        let key = self.resolve(caller, Role::Remove, key)?;
         check_key_count("items", items.len())?;
         self.drop_if_due(&key).await?;
         let rows = items.iter().map(|&item| (key.scope, item));

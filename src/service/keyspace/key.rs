@@ -80,19 +80,16 @@ impl Scopes {
         }
         for (prefix, filter) in self.iter() {
             if let Some(scope @ [_, ..]) = bytes.strip_prefix(prefix.as_bytes()) {
-                caller.may(role, filter)?;
+                caller.require(role)?;
+                caller.may(role, filter).map_err(|error| {
+                    error.kind.with(format!("{error}, which holds this key (--resp-scopes)"))
+                })?;
                 return Ok(Key { filter: filter.into(), scope, bytes });
             }
         }
         // A token's prefixes go by the key's own start, and not by what a made name adds to it.
-        let start = readable_start(bytes);
-        let filter = if start.len() == bytes.len() && !start.is_empty() && !looks_made(start) {
-            start.into()
-        } else {
-            made_name(start, bytes).into()
-        };
-        caller.may(role, start)?;
-        let key = Key { filter, scope: b"", bytes };
+        caller.may(role, readable_start(bytes))?;
+        let key = Key { filter: plain_name(bytes), scope: b"", bytes };
         caller.may(role, &key.filter).map(|()| key)
     }
 
@@ -108,6 +105,17 @@ impl Scopes {
             let key = self.resolve(caller, Role::Read, bytes);
             key.is_ok_and(|key| !key.is_scope() && key.filter == filter)
         })
+    }
+}
+
+/// The name of a key's filter, if the key is no scope.
+#[inline]
+pub(super) fn plain_name(key: &[u8]) -> Cow<'_, str> {
+    let start = readable_start(key);
+    if start.len() == key.len() && !start.is_empty() && !looks_made(start) {
+        start.into()
+    } else {
+        made_name(start, key).into()
     }
 }
 

@@ -27,8 +27,8 @@ impl Keyspace {
             if caller.sees(filter) && glob.may_match_under(prefix.as_bytes()) {
                 return Err(ErrorKind::FailedPrecondition.with(format!(
                     "the keys that start with {prefix:?} are scopes of the filter {filter:?} \
-                     (--resp-scopes), so which of them exist cannot be known; give SCAN or KEYS a \
-                     pattern that leaves them out"
+                     (--resp-scopes), so which of them exist cannot be known; SCAN and KEYS list \
+                     the other keys, given a pattern that leaves these out"
                 )));
             }
         }
@@ -57,8 +57,8 @@ impl Keyspace {
         self.service.blocking(page).await
     }
 
-    /// Drops every filter that the caller may use. One that holds scopes is cleared instead, so
-    /// that its keys go on working.
+    /// Drops every filter that the caller may use. One that holds scopes or is declared is cleared
+    /// instead, so that it keeps its settings.
     pub(crate) async fn flush(&self, caller: &Caller) -> Result<(), Error> {
         caller.require(Role::Admin)?;
         let mut after = String::new();
@@ -72,7 +72,7 @@ impl Keyspace {
                 if key.is_some_and(|key| self.scopes.resolve(caller, Role::Admin, key).is_err()) {
                     continue;
                 }
-                found(if self.scopes.are_in(&name) {
+                found(if self.scopes.are_in(&name) || self.is_declared(&name)? {
                     self.service.clear(caller, name).await.map(drop)
                 } else {
                     self.service.drop_filter(caller, name).await

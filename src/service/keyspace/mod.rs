@@ -25,7 +25,7 @@ use super::{Caller, Error, ErrorKind, Role, Service};
 use crate::filter::{Attributes, Spec, Target};
 use crate::model::{FilterInfo, Remove, Rows};
 use dump::Transfers;
-use key::Key;
+use key::{Key, plain_name};
 
 /// How long a call waits for a create, a drop or an expiry to reach all partitions.
 const PARTITIONS_WAIT: Duration = Duration::from_secs(2);
@@ -96,7 +96,7 @@ impl Keyspace {
         key: &[u8],
         sizing: Sizing,
     ) -> Result<bool, Error> {
-        let key = self.scopes.resolve(caller, Role::Write, key)?;
+        let key = self.resolve(caller, Role::Write, key)?;
         if key.is_scope() {
             return self.spec_of_scopes(caller, &key).await.map(|_| true);
         }
@@ -111,7 +111,7 @@ impl Keyspace {
         key: &[u8],
         spec: Spec,
     ) -> Result<(), Error> {
-        let key = self.scopes.resolve(caller, Role::Admin, key)?;
+        let key = self.resolve(caller, Role::Admin, key)?;
         let key = key.plain("it has no settings of its own")?;
         let attributes = Attributes { key: key.stored(), ..Attributes::default() };
         self.service.create(caller, key.name(), spec, attributes).await.map(drop)
@@ -154,7 +154,7 @@ impl Keyspace {
         caller: &Caller,
         key: &[u8],
     ) -> Result<Option<Description>, Error> {
-        let key = self.scopes.resolve(caller, Role::Read, key)?;
+        let key = self.resolve(caller, Role::Read, key)?;
         let key = key.plain("its items and its size cannot be known")?;
         let Some(info) = self.find(caller, &key).await? else { return Ok(None) };
         let (Some(spec), Some(stats)) = (&info.spec, &info.stats) else {
@@ -221,19 +221,52 @@ impl Keyspace {
         to: &[u8],
     ) -> Result<bool, Error> {
         let resolve = |key| {
-            let key = self.scopes.resolve(caller, Role::Admin, key)?;
+            let key = self.resolve(caller, Role::Admin, key)?;
             key.plain("its items cannot be moved")
         };
         let (from, to) = (resolve(from)?, resolve(to)?);
-        if self.scopes.are_in(&to.filter) {
-            return Err(ErrorKind::FailedPrecondition.with(format!(
-                "the filter {:?} holds scopes (--resp-scopes), and a rename would empty them all",
-                to.filter
-            )));
-        }
+        [&from, &to].into_iter().try_for_each(|key| self.refuse_if_of_scopes(key, "a rename"))?;
         self.drop_if_due(&from).await?;
         let renamed = self.service.rename(caller, from.name(), to.name(), to.stored()).await;
         Ok(found(renamed)?.is_some())
+    }
+
+    fn refuse_if_of_scopes(&self, key: &Key<'_>, change: &str) -> Result<(), Error> {
+        if !self.scopes.are_in(&key.filter) {
+            return Ok(());
+        }
+        Err(ErrorKind::FailedPrecondition.with(format!(
+            "the filter {:?} holds scopes (--resp-scopes), and {change} would take the items of all",
+            key.filter
+        )))
+    }
+
+    /// Whether the config file declares the filter.
+    fn is_declared(&self, name: &str) -> Result<bool, Error> {
+        self.service.with_store(|store| Ok(store.is_declared(name)))
+    }
+
+    /// Fails unless the caller has `role` for the key, and for a scope that would hide a filter. That
+    /// one was made for the same key before its prefix was set, and has the key's items.
+    #[inline]
+    fn resolve<'a>(
+        &'a self,
+        caller: &Caller,
+        role: Role,
+        bytes: &'a [u8],
+    ) -> Result<Key<'a>, Error> {
+        let key = self.scopes.resolve(caller, role, bytes)?;
+        if key.is_scope() {
+            let name = plain_name(bytes);
+            let exists = self.service.with_store(|store| Ok(store.catalog().has(&name)))?;
+            if exists && !self.scopes.are_in(&name) {
+                return Err(key.refusal(&format!(
+                    "it would hide the items of the filter {name:?}; drop that with `bloomgate \
+                     drop`, or leave the prefix out"
+                )));
+            }
+        }
+        Ok(key)
     }
 
     /// Checks all the keys before any is used.
@@ -244,7 +277,7 @@ impl Keyspace {
         keys: &[&'a [u8]],
     ) -> Result<Vec<Key<'a>>, Error> {
         super::insert::check_key_count("keys", keys.len())?;
-        keys.iter().map(|key| self.scopes.resolve(caller, role, key)).collect()
+        keys.iter().map(|key| self.resolve(caller, role, key)).collect()
     }
 
     /// Returns the token for later lookups.

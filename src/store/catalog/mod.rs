@@ -23,7 +23,8 @@ pub(crate) enum Entry {
 }
 
 const AWAITS_BUILD: &str = "it waits for its first build from the source in the server's config \
-    file; `bloomgate info` shows how that is going. Inserts are taken meanwhile";
+    file; `bloomgate info` shows how that is going. Inserts are taken meanwhile, except those that \
+    ask whether a key is new";
 
 impl Entry {
     pub(super) fn unavailable(version: Version, spec: Option<Spec>, reason: String) -> Self {
@@ -103,6 +104,12 @@ impl Catalog {
     #[inline]
     pub(crate) fn peek<R>(&self, name: &str, read: impl FnOnce(&Filter) -> R) -> Option<R> {
         self.entries.load().get(name)?.filter().map(read)
+    }
+
+    /// Whether there is a filter of this name, in any state.
+    #[inline]
+    pub(crate) fn has(&self, name: &str) -> bool {
+        self.entries.load().contains_key(name)
     }
 
     /// A filter that can take inserts, whether or not it can answer yet.

@@ -1,6 +1,6 @@
 //! Filters that a config file declares. Nothing here drops or empties one.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -30,9 +30,18 @@ impl Entry {
 }
 
 impl Store {
-    /// Names the filters that have a source. They wait for a first build, whoever creates them.
-    pub(crate) fn set_sourced(&self, names: HashSet<String>) {
-        *self.sourced.lock() = names;
+    /// Names the declared filters, each with whether it has a source. One that has waits for a first
+    /// build, whoever creates it.
+    pub(crate) fn set_declared(&self, names: HashMap<String, bool>) {
+        *self.declared.lock() = names;
+    }
+
+    pub(crate) fn is_declared(&self, name: &str) -> bool {
+        self.declared.lock().contains_key(name)
+    }
+
+    pub(in crate::store) fn has_source(&self, name: &str) -> bool {
+        self.declared.lock().get(name) == Some(&true)
     }
 
     /// Creates those of the filters that are missing, with a few syncs for all. Each comes with the

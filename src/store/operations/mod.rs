@@ -35,7 +35,7 @@ impl Store {
         check_name(name)?;
         let spec = &self.partition.of_spec(spec);
         let plan = Plan::new(spec)?;
-        let is_built = !self.sourced.lock().contains(name);
+        let is_built = !self.has_source(name);
         let attributes =
             Attributes { expires_at: storable(attributes.expires_at), ..attributes.clone() };
         let create = || self.create_if_missing(name, spec, is_built, &attributes);

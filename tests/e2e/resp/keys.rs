@@ -161,3 +161,21 @@ fn a_scan_gives_every_key_that_stays_once_while_others_come_and_go() {
         "#,
     );
 }
+
+#[test]
+fn a_declared_filter_is_cleared_by_a_flush_and_never_made_by_an_add() {
+    let folder = Folder::new();
+    folder.write("c.toml", "[filters.f]\ncapacity = 5000\n");
+    let server = folder.serve(&format!("{LISTEN} --config c.toml"));
+    let mut resp = server.resp();
+    resp.expect(
+        "
+        BF.ADD f a => 1
+        FLUSHALL => OK
+        BF.EXISTS f a => 0
+        BF.INFO f CAPACITY => [5000]
+        DEL f => 1
+        ",
+    );
+    resp.run("BF.ADD f a").fails(&["declared in the config file"]);
+}

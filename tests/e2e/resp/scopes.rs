@@ -107,9 +107,27 @@ fn what_cannot_be_known_of_a_scope_is_an_error_that_says_so() {
         "RENAME seen:ann other",
         "RENAME plain seen:ann",
         "RENAME plain seen",
+        "RENAME seen plain",
+        "EXPIRE seen 60",
         "BG.CREATE seen:ann CAPACITY 1",
     ] {
         resp.run(line).fails(&["ERR", "--resp-scopes"]);
     }
     resp.expect("KEYS p* => [\"plain\"]\nBF.EXISTS seen:ann a => 1");
+}
+
+#[test]
+fn a_key_that_was_a_filter_before_its_prefix_was_set_is_an_error_and_not_0() {
+    let folder = Folder::new();
+    let mut server = folder.serve(LISTEN);
+    server.resp().expect(&format!("{CREATE}\nBF.ADD seen:ann a => 1\nBF.ADD seen:{{b}} a => 1"));
+    server.stop(Signal::TERM);
+    let server = folder.serve(&format!("{LISTEN} {SCOPES}"));
+    let mut resp = server.resp();
+    for line in ["BF.EXISTS seen:ann a", "BF.ADD seen:ann a", "DEL seen:ann"] {
+        resp.run(line).fails(&["would hide", "\"seen:ann\"", "bloomgate drop"]);
+    }
+    resp.run("BF.EXISTS seen:{b} a").fails(&["would hide", "\"seen:.key-"]);
+    server.cli("drop seen:ann --yes").ok();
+    resp.expect("BF.EXISTS seen:ann a => 0\nBF.EXISTS seen:cat a => 0");
 }

@@ -191,7 +191,7 @@ fn a_removal_that_a_rename_overtakes_does_not_follow_the_filter() {
 #[test]
 fn a_filter_whose_builds_are_not_in_the_log_cannot_be_renamed() {
     let pair = pair_with_filter();
-    pair.roomy.set_sourced(["f".into()].into());
+    pair.roomy.set_declared([("f".into(), true)].into());
     assert!(pair.roomy.rename("f", "g", None).unwrap_err().to_string().contains("source"));
 }
 
