@@ -84,15 +84,13 @@ fn a_chunk_that_is_missing_damaged_or_misplaced_never_leaves_a_key_that_answers_
 }
 
 #[test]
-fn dumps_that_are_given_up_do_not_keep_others_from_running() {
+fn a_seventh_dump_ends_the_one_that_has_waited_longest() {
     let server = serve("");
     let mut resp = server.resp();
-    resp.expect("BF.RESERVE abandoned 0.01 16000000 => OK");
-    for _ in 0..20 {
-        // A dump gives its place back a moment after it has been ended.
-        wait_for("a place", || resp.run("BF.SCANDUMP abandoned 1").code().is_none().then_some(()));
-    }
-    Dump::ours(&mut resp, "small", vec!["a".into()]).load(&mut resp, "copy");
+    resp.expect("BF.RESERVE large 0.01 8000000 => OK");
+    let cursors = [(); 7].map(|()| resp.run("BF.SCANDUMP large 1").items()[0].integer());
+    resp.run(&format!("BF.SCANDUMP large {}", cursors[0])).fails(&["at most 6", "start again"]);
+    assert!(resp.run(&format!("BF.SCANDUMP large {}", cursors[1])).items()[0].integer() > 0);
 }
 
 #[test]
