@@ -64,6 +64,8 @@ impl<'a> Keys<'a> {
         } else if scope.len() > KEY_BYTES_MAX {
             Err(format!("scope is {} bytes long; the limit is {KEY_BYTES_MAX}", scope.len()))
         } else if let Items::Bytes(items) = items
+            // Without a branch for each item, this part takes a fraction of the time.
+            && items.iter().fold(0, |bits, item| bits | item.len()) > KEY_BYTES_MAX
             && let Some(index) = items.iter().position(|item| item.len() > KEY_BYTES_MAX)
         {
             let length = items[index].len();

@@ -99,6 +99,7 @@ fn read_words<'a>(
     mut take: impl FnMut(&'a [u8]),
 ) -> Result<bool, ProtocolError> {
     let digit = |byte: u8| usize::from(byte - b'0');
+    let mut taken = 0;
     while place.words_left > 0 {
         let at = place.offset;
         let (length, start) = match input[at..] {
@@ -127,8 +128,43 @@ fn read_words<'a>(
             None => return Ok(false),
         }
         *place = Place { offset: end, words_left: place.words_left - 1 };
+        // Only from the first item on. Where lengths are mixed, each try is a branch that misses.
+        taken += 1;
+        if taken == 3 {
+            let rest = &input[end..input.len().min(bytes_max)];
+            let alike = take_alike(&input[at..end], start - at, rest, place.words_left, &mut take);
+            *place =
+                Place { offset: end + alike * (end - at), words_left: place.words_left - alike };
+        }
     }
     Ok(true)
+}
+
+/// Takes up to `most` words from `rest` that are as long as the encoded word `last`, whose text
+/// begins at `start`. Returns how many.
+///
+/// Ids often have one length. Expecting it, the CPU need not wait for each word's digits to know
+/// where the next word is.
+#[inline]
+fn take_alike<'a>(
+    last: &[u8],
+    start: usize,
+    mut rest: &'a [u8],
+    most: usize,
+    mut take: impl FnMut(&'a [u8]),
+) -> usize {
+    let mut count = 0;
+    // With one or two digits, the first four bytes and the line's end are the whole line.
+    while count < most
+        && start <= 5
+        && rest.first_chunk::<4>() == last.first_chunk()
+        && let Some((next, after)) = rest.split_at_checked(last.len())
+        && let [b'\n', word @ .., b'\r', b'\n'] = &next[start - 1..]
+    {
+        take(word);
+        (rest, count) = (after, count + 1);
+    }
+    count
 }
 
 /// The number on the line that starts at `at`, and where the next line starts.
@@ -266,6 +302,7 @@ mod tests {
             ("*2\r\n$1\r\na\r\n$0\r\n\r\n", "a||"),
             ("*1\r\n$10\r\n\r\n$1\r\na\r\n*\r\n", r"\r\n$1\r\na\r\n*|"),
             (&format!("*1\r\n$100\r\n{long}\r\n"), &format!("{long}|")),
+            (&format!("*5\r\n{}$1\r\nb\r\n", "$2\r\naa\r\n".repeat(4)), "aa|aa|aa|aa|b|"),
             ("*0\r\n", ""),
             ("*-1\r\n", ""),
             (" \r\n", ""),
@@ -274,6 +311,7 @@ mod tests {
             ("\"\\x41\\x4\\n\\\"\" 'it\\'s\\n'\n", r#"Ax4\n\"|it\'s\\n|"#),
         ] {
             assert_eq!(parse(input), (vec![words.into()], None), "{input:?}");
+            assert_eq!(parse_in_steps(input.as_bytes(), 999), parse_in_steps(input.as_bytes(), 1));
         }
     }
 
@@ -296,6 +334,7 @@ mod tests {
             ("'a'b\n", Quotes),
         ] {
             assert_eq!(parse(input), (vec![], Some(error)), "{input:?}");
+            assert_eq!(parse_in_steps(input.as_bytes(), 9_999), (vec![], Some(error)), "{input:?}");
         }
         let line = vec![b'x'; SHORT_COMMAND_BYTES_MAX];
         assert_eq!(parse_in_steps(&line, 4_096).1, Some(LongLine));
@@ -303,8 +342,8 @@ mod tests {
 
     #[test]
     fn damaged_input_parses_alike_however_it_is_cut() {
-        let sound =
-            b"*3\r\n$6\r\nBF.ADD\r\n$1\r\nk\r\n$12\r\nan item here\r\nECHO \"a\\x41\" 'b'\r\n";
+        let sound = b"*5\r\n$7\r\nBF.MADD\r\n$1\r\nk\r\n$10\r\nitem-00001\r\n$10\r\nitem-00002\r\n\
+            $10\r\nitem-00003\r\nECHO \"a\\x41\" 'b'\r\n";
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..5_000 {
             let mut input = [&[rng.u8(..8)][..], sound, sound].concat();
