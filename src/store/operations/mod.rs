@@ -20,7 +20,7 @@ use crate::store::{Entry, Error, Store, check_name};
 const ATTEMPTS: usize = 8;
 
 impl Store {
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub(crate) fn create(&self, name: &str, spec: &Spec) -> Result<(Entry, bool), Error> {
         self.create_with(name, spec, &Attributes::default())
     }
