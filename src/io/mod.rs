@@ -14,6 +14,8 @@ pub(crate) mod option_value;
 #[cfg(feature = "server")]
 pub(crate) mod pattern;
 #[cfg(feature = "server")]
+pub(crate) mod resp;
+#[cfg(feature = "server")]
 pub(crate) mod show;
 #[cfg(feature = "server")]
 pub(crate) mod text_file;

@@ -237,7 +237,7 @@ fn inline_word(line: &mut &[u8]) -> Result<Vec<u8>, ProtocolError> {
 #[cfg(any(test, fuzzing))]
 pub(super) mod fuzz {
     use super::{Parsed, Parser, ProtocolError};
-    use crate::server::resp::reply::put_command;
+    use crate::io::resp::put_command;
 
     const BYTES_MAX: usize = 1_000;
     pub(super) type Commands = (Vec<Vec<Vec<u8>>>, Option<ProtocolError>);

@@ -12,6 +12,7 @@ use super::address::Address;
 use super::error::Error;
 use super::reply::Reply;
 use super::tls::TlsFiles;
+use crate::io::resp::put_command;
 
 const READ_BUFFER_BYTES: usize = 64 << 10;
 
@@ -36,19 +37,8 @@ pub(super) struct Pipeline {
 
 impl Pipeline {
     pub(super) fn push(&mut self, words: &[&[u8]]) {
-        self.push_length(b'*', words.len());
-        for word in words {
-            self.push_length(b'$', word.len());
-            self.bytes.extend_from_slice(word);
-            self.bytes.extend_from_slice(b"\r\n");
-        }
+        put_command(&mut self.bytes, words);
         self.commands += 1;
-    }
-
-    fn push_length(&mut self, kind: u8, length: usize) {
-        self.bytes.push(kind);
-        self.bytes.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
-        self.bytes.extend_from_slice(b"\r\n");
     }
 }
 
