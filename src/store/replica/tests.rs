@@ -8,7 +8,7 @@ mod removals;
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::pin::pin;
 
 use futures_util::FutureExt;
@@ -22,6 +22,7 @@ use crate::Clock;
 use crate::filter::MemoryBudget;
 use crate::model::Rows;
 use crate::store::record::FilterId;
+use crate::store::tests::layers::assert_has;
 use crate::store::tests::rebuilds::{forced, rows};
 use crate::store::tests::{exported, found, insert, wait_until};
 use crate::store::yield_to_lookups::PacedWriter;
@@ -49,6 +50,11 @@ fn mock() -> Mock {
     let mock = MockCluster::new(1).unwrap();
     mock.create_topic("log", 1, 1).unwrap();
     mock
+}
+
+/// A replica with no limit on its memory, which starts from these snapshots.
+fn join_with(mock: &Mock, snapshots: &Arc<MemorySnapshots>) -> Running {
+    join(mock, Some(Arc::clone(snapshots) as _), MemoryBudget::unlimited(), Clock::new()).unwrap()
 }
 
 fn join(
@@ -108,6 +114,15 @@ impl Pair {
     fn assert_tight_has(&self, name: &str) {
         self.tight.replica().unwrap().catch_up().unwrap();
         assert_eq!(self.tight.catalog.entry(name).unwrap().why_unavailable(), None);
+    }
+
+    fn both(&self) -> [&Store; 2] {
+        [&*self.roomy, &*self.tight].map(|store| store.catch_up_blocking().map(|()| store).unwrap())
+    }
+
+    #[track_caller]
+    fn assert_both_have(&self, scope: &str, keys: Range<u64>) {
+        self.both().into_iter().for_each(|store| assert_has(store, scope, keys.clone()));
     }
 }
 

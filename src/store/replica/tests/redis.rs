@@ -1,7 +1,5 @@
 //! Layers, expiries and renames in a shared log.
 
-use std::ops::Range;
-
 use super::*;
 use crate::filter::MergeOp;
 use crate::model::RebuildOptions;
@@ -18,17 +16,6 @@ fn pair_with_filter() -> Pair {
     create_with(&pair.roomy, "f", &strict(1000), 0..10);
     pair.assert_tight_has("f");
     pair
-}
-
-impl Pair {
-    fn both(&self) -> [&Store; 2] {
-        [&*self.roomy, &*self.tight].map(|store| store.catch_up_blocking().map(|()| store).unwrap())
-    }
-
-    #[track_caller]
-    fn assert_both_have(&self, scope: &str, keys: Range<u64>) {
-        self.both().into_iter().for_each(|store| assert_has(store, scope, keys.clone()));
-    }
 }
 
 /// Runs a call, and returns the means to have its changes delivered a second time.
@@ -66,10 +53,7 @@ fn during_upload(change: impl FnOnce() + Send, meanwhile: impl FnOnce()) {
 #[test]
 fn a_replica_that_joins_has_the_attributes_layers_and_names_of_the_snapshot_and_the_log() {
     let (mock, snapshots) = (mock(), Arc::new(MemorySnapshots::default()));
-    let start = || {
-        join(&mock, Some(Arc::clone(&snapshots) as _), MemoryBudget::unlimited(), Clock::new())
-            .unwrap()
-    };
+    let start = || join_with(&mock, &snapshots);
     let (first, [begun, rest]) = (start(), chunks("u", 0..10));
     let kept = keyed(&first);
     first.create_with("g", &strict(100), &kept).unwrap();
@@ -92,10 +76,7 @@ fn a_replica_that_joins_has_the_attributes_layers_and_names_of_the_snapshot_and_
 #[test]
 fn an_amendment_that_kafka_delivers_twice_changes_nothing_even_after_a_snapshot() {
     let (mock, snapshots) = (mock(), Arc::new(MemorySnapshots::default()));
-    let start = || {
-        join(&mock, Some(Arc::clone(&snapshots) as _), MemoryBudget::unlimited(), Clock::new())
-            .unwrap()
-    };
+    let start = || join_with(&mock, &snapshots);
     let first = start();
     first.create("f", &strict(100)).unwrap();
     let repeat = repeatable(&first, || {

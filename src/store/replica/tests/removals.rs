@@ -1,7 +1,5 @@
 //! Removals in a shared log, where a record's effect must depend on its place alone.
 
-use std::ops::Range;
-
 use super::*;
 use crate::filter::Serial;
 use crate::limits::UPLOADS_MAX;
@@ -15,14 +13,6 @@ fn pair_with_filter() -> Pair {
     pair.roomy.create("f", &strict(1000)).unwrap();
     pair.assert_tight_has("f");
     pair
-}
-
-#[track_caller]
-fn assert_both_have(pair: &Pair, scope: &str, keys: Range<u64>) {
-    for store in [&pair.roomy, &pair.tight] {
-        store.catch_up_blocking().unwrap();
-        assert_eq!(keys_of(store, scope), Vec::from_iter(keys.clone()));
-    }
 }
 
 /// Sends a batch through the tight replica before that has applied what `first` does on the other.
@@ -44,7 +34,7 @@ fn an_insert_through_a_replica_that_has_not_heard_of_a_forget_gets_the_new_salt(
     for keys in [10..20, 20..30] {
         let batch = batch(&pair.tight, "u", keys.clone(), None);
         insert_unaware(&pair, batch, |store| drop(forget(store, "u").unwrap()));
-        assert_both_have(&pair, "u", keys);
+        pair.assert_both_have("u", keys);
     }
 }
 
@@ -61,7 +51,7 @@ fn such_a_replica_tells_its_caller_what_was_skipped_and_what_was_new() {
             (reply.skipped_removed, reply.maybe_present_before),
             (4, [[true; 6].as_slice(), &[false; 4]].concat())
         );
-        assert_both_have(&pair, scope, 4..10);
+        pair.assert_both_have(scope, 4..10);
     }
     // What it still takes for present has been removed.
     let again = batch(&pair.tight, "u", 8..10, None).exclusive().unwrap();
@@ -72,10 +62,7 @@ fn such_a_replica_tells_its_caller_what_was_skipped_and_what_was_new() {
 #[test]
 fn a_removal_that_kafka_delivers_twice_hides_nothing_more_even_after_a_snapshot_or_a_clear() {
     let (mock, snapshots) = (mock(), Arc::new(MemorySnapshots::default()));
-    let start = || {
-        join(&mock, Some(Arc::clone(&snapshots) as _), MemoryBudget::unlimited(), Clock::new())
-            .unwrap()
-    };
+    let start = || join_with(&mock, &snapshots);
     let first = start();
     let named = first.create("f", &strict(1000)).map(|_| first.catalog.get("f").unwrap()).unwrap();
     let mut removal = named.filter.plan_remove([("u", 1)].into_iter(), None, first.now()).unwrap();
@@ -125,7 +112,7 @@ fn an_upload_has_the_removals_of_its_beginning_and_its_reader_applies_the_rest_i
         replica.catch_up().unwrap();
         go_on.send(()).unwrap();
     });
-    assert_both_have(&pair, "u", 35..40);
+    pair.assert_both_have("u", 35..40);
 }
 
 #[test]
@@ -145,7 +132,7 @@ fn an_upload_that_is_read_again_does_not_get_an_insert_that_was_refused() {
     let install =
         Install { upload, name: "f".into(), replaces: Some(old), version: old.next(), spec };
     sender.commit(&Message::Install(install)).unwrap();
-    assert_both_have(&pair, "u", 2..5);
+    pair.assert_both_have("u", 2..5);
 }
 
 #[test]
@@ -158,7 +145,7 @@ fn a_replay_of_the_topic_takes_only_the_inserts_after_a_forget() {
     see(&pair.tight, "u", 20..30);
     let options = crate::model::RebuildOptions { source_lag: Duration::from_secs(600), ..forced() };
     pair.roomy.rebuild("f", &options, None, |_| Ok(())).unwrap();
-    assert_both_have(&pair, "u", 20..30);
+    pair.assert_both_have("u", 20..30);
 }
 
 #[test]
