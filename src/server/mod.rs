@@ -40,7 +40,6 @@ use futures_util::future::{BoxFuture, OptionFuture, join};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
 use tokio_util::sync::DropGuard;
-
 use tracing::{info, warn};
 
 pub use crate::store::{FilterCheck, Verification};

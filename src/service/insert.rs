@@ -106,17 +106,13 @@ impl Service {
 
 /// A protocol may ask this early, to spare decoding batches that would be refused.
 pub(crate) fn check_batch_count(count: usize) -> Result<(), Error> {
-    if count > BATCHES_MAX {
-        let problem = format!("batches has {count} entries; the limit is {BATCHES_MAX}");
-        return Err(ErrorKind::Invalid.with(problem));
-    }
-    Ok(())
+    check_count("batches", count, BATCHES_MAX)
 }
 
-/// For a list that its protocol has decoded whole.
-pub(super) fn check_key_count(list: &str, count: usize) -> Result<(), Error> {
-    if count > BATCH_KEYS_MAX {
-        let problem = format!("{list} has {count} entries; the limit is {BATCH_KEYS_MAX}");
+/// Fails if the request's `list` has more than `most` entries.
+pub(super) fn check_count(list: &str, count: usize, most: usize) -> Result<(), Error> {
+    if count > most {
+        let problem = format!("{list} has {count} entries; the limit is {most}");
         return Err(ErrorKind::Invalid.with(problem));
     }
     Ok(())

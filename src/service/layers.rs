@@ -1,5 +1,6 @@
 //! Loading layers.
 
+use super::insert::check_count;
 use super::{Caller, Error, ErrorKind, Role, Service};
 use crate::limits::{BATCHES_MAX, KEY_BYTES_MAX};
 use crate::model::LayerPart;
@@ -15,10 +16,7 @@ impl Service {
     ) -> Result<u64, Error> {
         caller.may(Role::Admin, &filter)?;
         check_name(&filter)?;
-        if parts.len() > BATCHES_MAX {
-            let problem = format!("parts has {} entries; the limit is {BATCHES_MAX}", parts.len());
-            return Err(ErrorKind::Invalid.with(problem));
-        }
+        check_count("parts", parts.len(), BATCHES_MAX)?;
         parts.iter().try_for_each(|part| check_scope(&part.scope))?;
         if let Some(partitions) = self.forwarder(caller) {
             return partitions.load_layers(&filter, parts).await;

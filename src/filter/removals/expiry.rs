@@ -63,9 +63,8 @@ impl Filter {
         else {
             return;
         };
-        let has_passed = |until| {
-            window.expiry_of(until).is_some_and(|expiry| expiry <= now.wall.min(now.steady))
-        };
+        let has_passed =
+            |until| window.expiry_of(until).is_some_and(|expiry| expiry <= now.earliest());
         // A key's entry does not tell its scope, so any layer may hold that key. The table of keys, which
         // comes first, is then left alone.
         let kept = |live: &Live| usize::from(live.layers().is_some());

@@ -158,7 +158,7 @@ fn insert_some(random: &mut Rng, filter: &Filter, model: &mut Model, now: Now) {
     let (first, most) = (random.usize(..KEYS), [3, 30, 600][random.usize(..3)]);
     let keys = first..KEYS.min(first + random.usize(1..most));
     let age = random.i64(0..=millis(filter.spec().retention.unwrap())) * random.i64(0..2);
-    let time = system_time(now.wall.min(now.steady) - age);
+    let time = system_time(now.earliest() - age);
     let items: Vec<_> = keys.clone().map(|key| key as u64).collect();
     if let Some(inserted) = unless_refused(filter.insert_batch("", &items, time, now)) {
         assert_eq!(inserted.skipped_expired, 0);

@@ -79,7 +79,7 @@ impl Forwarder<'_> {
         spec: &Spec,
         attributes: Attributes,
     ) -> Result<Created, Error> {
-        let attributes = Some(attributes).filter(|it| *it != Attributes::default()).map(Into::into);
+        let attributes = Some(attributes).filter(|it| !it.is_default()).map(Into::into);
         let mut request = ReserveFilterRequest { name, spec: Some(spec.into()), attributes };
         let mut replies = self.create_in(request.clone(), 0..1).await?;
         let seed = replies.first().and_then(|reply| reply.filter.as_ref()?.spec.as_ref()?.seed);

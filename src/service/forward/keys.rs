@@ -14,7 +14,6 @@ use crate::model::{
     partition_of, split_rows,
 };
 use crate::proto::explain_request::Key;
-
 use crate::proto::{
     BatchRequest, ContainsRequest, ContainsResponse, ContainsRowsRequest, ContainsRowsResponse,
     ExplainRequest, ForgetRequest, ForgetResponse, InsertManyRequest, InsertManyResponse,

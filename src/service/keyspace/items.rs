@@ -5,9 +5,9 @@ use std::collections::HashSet;
 use super::key::Key;
 use super::{Keyspace, Sizing, found, missing_in_strict_mode, no_filter_of_scopes, unavailable};
 use crate::filter::{Filter, Target};
-use crate::limits::{FILTERS_MAX, LOOKUP_FILTERS_MAX};
+use crate::limits::{BATCH_KEYS_MAX, FILTERS_MAX, LOOKUP_FILTERS_MAX};
 use crate::model::{Insert, Lookup};
-use crate::service::insert::check_key_count;
+use crate::service::insert::check_count;
 use crate::service::{Caller, Error, ErrorKind, Role, Started, own_keys};
 use crate::store;
 
@@ -264,7 +264,7 @@ impl Keyspace {
         items: &[&[u8]],
     ) -> Result<String, Error> {
         let key = self.resolve(caller, Role::Remove, key)?;
-        check_key_count("items", items.len())?;
+        check_count("items", items.len(), BATCH_KEYS_MAX)?;
         self.drop_if_due(&key).await?;
         let rows = items.iter().map(|&item| (key.scope, item));
         match self.remove_rows(caller, &key.filter, Target::Keys, rows).await {

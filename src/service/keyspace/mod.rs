@@ -21,8 +21,10 @@ pub(crate) use dump::Loaded;
 pub(crate) use items::{Added, Adding, IfMissing};
 pub(crate) use key::Scopes;
 
+use super::insert::check_count;
 use super::{Caller, Error, ErrorKind, Role, Service};
 use crate::filter::{Attributes, Spec, Target};
+use crate::limits::BATCH_KEYS_MAX;
 use crate::model::{FilterInfo, Remove, Rows};
 use dump::Transfers;
 use key::{Key, plain_name};
@@ -276,7 +278,7 @@ impl Keyspace {
         role: Role,
         keys: &[&'a [u8]],
     ) -> Result<Vec<Key<'a>>, Error> {
-        super::insert::check_key_count("keys", keys.len())?;
+        check_count("keys", keys.len(), BATCH_KEYS_MAX)?;
         keys.iter().map(|key| self.resolve(caller, role, key)).collect()
     }
 

@@ -57,7 +57,7 @@ impl Jumps {
 
     /// The earliest that a clock can have read `span` ago, given these jumps and this process's own.
     pub(in crate::store) fn ago(self, span: Millis, now: Now) -> Millis {
-        let then = now.wall.min(now.steady) - span;
+        let then = now.earliest() - span;
         if then <= self.until { then - self.forward } else { then }
     }
 }

@@ -209,7 +209,7 @@ impl Store {
                     continue;
                 }
             }
-            let is_over = aside.made + aside.kept_for <= now.wall.min(now.steady);
+            let is_over = aside.made + aside.kept_for <= now.earliest();
             match aside.folder(data).snapshots()?.first().filter(|_| !is_over) {
                 Some(first) if aside.is_whole_window => {
                     doubt = Some(aside.whole_window_expired(data, &first.filter));
