@@ -93,6 +93,26 @@ fn the_example_is_valid_however_an_editor_saves_it() {
 }
 
 #[test]
+fn a_pasted_character_is_named() {
+    check(include_str!("../inputs/config-no-break-space/a.toml"))
+        .says(1, &[":2: ", "a no-break space (U+00A0)"]);
+    for (line, name) in [
+        ("capacity\u{a0}= 5", "no-break space"),
+        ("\u{a0}\u{a0}capacity = 5", "no-break space"),
+        ("capacity = 5\u{a0}", "no-break space"),
+        ("capacity = '5'\u{202f}# five", "no-break space"),
+        ("capacity = \u{201c}1M\u{201d}", "curly quote"),
+        ("capa\u{200b}city = 5", "invisible character (U+200B)"),
+        ("capacity =\u{3000}5", "unusual space"),
+    ] {
+        assert_has(&check(format!("[filters.f]\n{line}\n")).stderr, &[":2: ", name]);
+    }
+    // In a comment or a string, it is not the mistake.
+    let output = check("[filters.f]\ncapacity = 1M # one\u{a0}million\n");
+    assert!(output.stderr.contains("TOML") && !output.stderr.contains("no-break"), "{output:?}");
+}
+
+#[test]
 fn what_cannot_work_is_refused_and_no_secret_is_repeated() {
     let filter = "[filters.f]\ncapacity = '100M'\nsource.path = 'x'\nrebuild.source_lag = '1m'\n";
     check(format!("server.in_memory = true\n{filter}")).says(1, &[":5: ", "needs a log"]);

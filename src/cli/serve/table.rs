@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::HashSet;
 use std::fmt::Display;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use toml::Spanned;
@@ -33,7 +34,13 @@ impl Mistakes {
         let mut mistakes = Self { line_ends, ..Self::default() };
         for error in errors {
             let offset = error.span().map_or(0, |span| span.start);
-            mistakes.note(offset, format!("this is not valid TOML: {}", error.message()));
+            let problem = match error.span().and_then(|span| pasted_character(text, span)) {
+                Some((character, name)) => {
+                    format!("it has {name} (U+{:04X}); type it again", u32::from(character))
+                }
+                None => error.message().into(),
+            };
+            mistakes.note(offset, format!("this is not valid TOML: {problem}"));
             mistakes.broken_lines.insert(mistakes.line(offset));
         }
         mistakes
@@ -57,6 +64,27 @@ impl Mistakes {
         found.dedup_by(|later, first| later.line == first.line && broken.contains(&first.line));
         found
     }
+}
+
+/// A character at an error that looks like TOML's own, or cannot be seen. Such characters come with
+/// text that is pasted from a web page or a word processor.
+fn pasted_character(text: &str, error: Range<usize>) -> Option<(char, &'static str)> {
+    // The parser may point at the start of a word, with no length.
+    let (within, after) = (text.get(error.clone())?, text.get(error.end..)?);
+    let word = after.chars().take_while(|&character| !" \t\n#\"'".contains(character));
+    within.chars().chain(word).find_map(|character| {
+        let name = match character {
+            '\u{a0}' | '\u{202f}' => "a no-break space",
+            '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' | '\u{ad}' => {
+                "an invisible character"
+            }
+            '\u{2018}'..='\u{201f}' => "a curly quote",
+            '\u{2010}'..='\u{2015}' | '\u{2212}' => "a typographic dash",
+            _ if character.is_whitespace() && !character.is_ascii() => "an unusual space",
+            _ => return None,
+        };
+        Some((character, name))
+    })
 }
 
 /// A table whose keys are asked for by name. [`Table::finish`] reports the others as unknown.
