@@ -33,6 +33,17 @@ const UNSUPPORTED: [(usize, &[u8], &str); 15] = [
     (0, b"\xff\xfe\0\0", "UTF-32 text"),
 ];
 
+/// Signatures that an id could start with too. They count only in a file that has a NUL.
+const UNSUPPORTED_IF_BINARY: [(&[u8], &str); 7] = [
+    (b"ORC", "an ORC file"),
+    (b"SEQ", "a Hadoop sequence file"),
+    (b"PGCOPY\n", "a binary COPY of Postgres"),
+    (b"PGDMP", "an archive of pg_dump"),
+    (b"\xff\xff\xff\xff", "an Arrow stream"),
+    (b"\x93NUMPY", "a NumPy array"),
+    (b"\x89HDF", "an HDF5 file"),
+];
+
 /// A stream, with a copy of its first bytes.
 pub(super) struct Peeked {
     pub(super) start: Vec<u8>,
@@ -78,10 +89,11 @@ impl Peeked {
         let has = |offset, signature| {
             self.start.get(offset..).is_some_and(|bytes: &[u8]| bytes.starts_with(signature))
         };
-        match UNSUPPORTED.iter().find(|(offset, signature, _)| has(*offset, signature)) {
-            Some((_, _, name)) => Err(Reason::Unsupported(name).into()),
-            None => Ok(()),
-        }
+        let sure = UNSUPPORTED.iter().find(|(offset, signature, _)| has(*offset, signature));
+        let likely = UNSUPPORTED_IF_BINARY.iter().find(|(signature, _)| has(0, signature));
+        let likely = likely.filter(|_| self.start.contains(&0));
+        let name = sure.map(|(.., name)| name).or(likely.map(|(_, name)| name));
+        name.map_or(Ok(()), |name| Err(Reason::Unsupported(name).into()))
     }
 }
 

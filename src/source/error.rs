@@ -143,8 +143,13 @@ pub(super) enum Reason {
     // Parquet
     #[error("is Parquet, which cannot be read from a pipe or from inside gzip or zstd")]
     ParquetNotSeekable,
-    #[error("is compressed with Brotli or LZO: write it with Snappy, zstd, gzip or LZ4")]
+    #[error("is compressed with LZO: write it with Snappy, zstd, gzip, Brotli or LZ4")]
     ParquetCodec,
+    #[error(
+        "has a footer that is whole but cannot be decoded, as when its writer adds fields of its \
+         own: write it again with DuckDB or pyarrow"
+    )]
+    ParquetFooter,
     #[error("has more than {1} {0}: if it is not damaged, write it in smaller pieces")]
     ParquetLimit(&'static str, usize),
 
@@ -172,6 +177,8 @@ pub(super) enum Reason {
     TimeMismatch,
     #[error("the time is before 2000: check --time-column and --time-format")]
     TimeTooEarly,
+    #[error("the time looks like a date without separators: pass --time-format {0}")]
+    CompactTime(&'static str),
     #[error(
         "the time is more than {} s in the future: check --time-zone and --time-format",
         CLOCK_SKEW_MAX.as_secs()

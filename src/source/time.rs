@@ -62,7 +62,22 @@ impl TimeParser {
                 None => written(text, &self.zone).ok_or(Reason::UnknownTime),
             },
         };
-        period.and_then(|period| self.pick_moment(period)).map_err(|reason| reason.found(text))
+        let moment = period.and_then(|period| self.pick_moment(period));
+        moment.map_err(|reason| self.hint(text.trim_ascii()).unwrap_or(reason).found(text))
+    }
+
+    /// A better reason for digits that are no Unix time. They are not read as a date unasked,
+    /// because some are both.
+    fn hint(&self, text: &[u8]) -> Option<Reason> {
+        let format = match text.len() {
+            _ if self.format.is_some() || !text.starts_with(b"20") => return None,
+            8 => "%Y%m%d",
+            10 => "%Y%m%d%H",
+            12 => "%Y%m%d%H%M",
+            14 => "%Y%m%d%H%M%S",
+            _ => return None,
+        };
+        formatted(format, text, &self.zone).map(|_| Reason::CompactTime(format))
     }
 
     pub(super) fn convert(&mut self, stamp: Stamp) -> Result<i64, Reason> {

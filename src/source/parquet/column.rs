@@ -77,7 +77,7 @@ impl ColumnCursor {
         leaf: &Leaf,
     ) -> Result<Self, Error> {
         let chunk = group.column(leaf.index);
-        if matches!(chunk.compression(), Compression::BROTLI(_) | Compression::LZO) {
+        if chunk.compression() == Compression::LZO {
             return Err(Reason::ParquetCodec.into());
         }
         if chunk.file_path().is_some_and(|path| !path.is_empty()) {

@@ -185,7 +185,8 @@ fn footer(file: &Seekable) -> Result<ParquetMetaData, Error> {
         .with_column_stats_policy(ParquetStatisticsPolicy::SkipAll)
         .with_encoding_stats_policy(ParquetStatisticsPolicy::SkipAll)
         .with_size_stats_policy(ParquetStatisticsPolicy::SkipAll);
-    Ok(ParquetMetaDataReader::decode_metadata_with_options(&footer, Some(&options))?)
+    let decoded = ParquetMetaDataReader::decode_metadata_with_options(&footer, Some(&options));
+    decoded.map_err(|error| Reason::ParquetFooter.detailed(error))
 }
 
 fn damaged(detail: impl std::fmt::Display) -> Error {

@@ -87,7 +87,10 @@ impl Walker<'_, '_> {
     const DOUBLE: u8 = 7;
     const BINARY: u8 = 8;
     const LIST: u8 = 9;
+    const SET: u8 = 10;
+    const MAP: u8 = 11;
     const STRUCT: u8 = 12;
+    const UUID: u8 = 13;
 
     fn fields(&mut self, depth: usize) -> Result<(), Error> {
         let mut id: i64 = 0;
@@ -120,13 +123,23 @@ impl Walker<'_, '_> {
             Self::TRUE | Self::FALSE | Self::BYTE => self.skip(1),
             Self::DOUBLE => self.skip(8),
             Self::BINARY => self.unsigned().and_then(|length| self.skip(length)),
-            Self::LIST => {
+            Self::UUID => self.skip(16),
+            Self::LIST | Self::SET => {
                 let header = self.byte()?;
                 let length = match header >> 4 {
                     0xf => self.unsigned()?,
                     short => short.into(),
                 };
                 (0..length).try_for_each(|_| self.value(header & 0xf, depth + 1))
+            }
+            // Parquet has no maps, but a writer may add a field of its own.
+            Self::MAP => {
+                let length = self.unsigned()?;
+                let kinds = if length > 0 { self.byte()? } else { 0 };
+                (0..length).try_for_each(|_| {
+                    self.value(kinds >> 4, depth + 1)?;
+                    self.value(kinds & 0xf, depth + 1)
+                })
             }
             Self::STRUCT => self.fields(depth + 1),
             _ => Err(malformed()),

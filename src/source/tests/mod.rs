@@ -5,6 +5,7 @@ mod ids;
 mod json;
 mod options;
 mod parquet;
+mod samples;
 mod tables;
 mod text;
 mod times;
@@ -36,6 +37,10 @@ fn source(folder: &Path, input: &str, options: &str) -> Source {
 
 /// Each row as `scope/item`, followed by `@time` if it has one.
 fn read_source(source: &Source) -> Result<Vec<String>, Error> {
+    read_with_warnings(source).map(|(keys, _)| keys)
+}
+
+fn read_with_warnings(source: &Source) -> Result<(Vec<String>, Vec<String>), Error> {
     let mut reader = source.open(CancellationToken::new())?;
     let mut keys = Vec::new();
     while let Some(rows) = reader.next_rows()? {
@@ -47,7 +52,7 @@ fn read_source(source: &Source) -> Result<Vec<String>, Error> {
     }
     assert_eq!(Some(reader.bytes_read()), reader.total_bytes);
     assert_eq!(reader.summary().read - reader.summary().rejected, keys.len() as u64);
-    Ok(keys)
+    Ok((keys, reader.take_warnings()))
 }
 
 fn folder(files: &[(&str, &[u8])]) -> tempfile::TempDir {
