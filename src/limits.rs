@@ -248,6 +248,8 @@ pub(crate) const STORE_PAGES_MAX: usize = 100_000;
 pub(crate) const STORE_REQUEST_TIME_MAX: Duration = Duration::from_secs(180);
 /// The greatest `retry_timeout` of an object store.
 pub(crate) const STORE_RETRY_TIME_MAX: Duration = Duration::from_secs(120);
+/// Digits in a decimal, and after its point. BigQuery's largest has 77.
+pub(crate) const DECIMAL_DIGITS_MAX: usize = 128;
 /// Warnings from one reading of a source. Further bad rows are only counted.
 pub(crate) const SOURCE_WARNINGS_MAX: usize = 20;
 

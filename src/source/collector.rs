@@ -3,9 +3,11 @@
 use super::error::{Error, Place, Reason};
 use super::ids::{self, IdRules};
 use super::options::Source;
-use super::role::{PerRole, Role};
-use super::time::{Stamp, TimeParser};
-use crate::limits::SOURCE_WARNINGS_MAX;
+use super::role::{PerRole, ROLES, Role};
+use super::spelling::{self, Spelling};
+use super::time::TimeParser;
+use super::value::Value;
+use super::warnings::{Doubt, Warnings};
 use crate::model::Rows;
 
 /// Counts of what a reader has read so far.
@@ -17,18 +19,6 @@ pub(crate) struct Summary {
     pub(crate) read: u64,
     /// Bad rows.
     pub(crate) rejected: u64,
-}
-
-/// One cell of a row.
-#[derive(Clone, Copy)]
-pub(super) enum Value<'a> {
-    /// No column was chosen for this role.
-    Unused,
-    /// Empty for a null. A number is its digits.
-    Text(&'a [u8]),
-    /// An id that skips the checks of text: it is binary, or is already known to pass them.
-    Binary(&'a [u8]),
-    Stamp(Stamp),
 }
 
 /// One open file.
@@ -47,11 +37,15 @@ pub(super) struct Collector {
     pub(super) summary: Summary,
     /// The file being read, for messages.
     pub(super) file: String,
-    pub(super) warnings: Vec<String>,
-    warnings_given: usize,
+    pub(super) warnings: Warnings,
+    /// Whether the file is of a kind that may have backslash escapes, and no option says if it does.
+    pub(super) may_have_escapes: bool,
     is_of_scopes: bool,
     fixed_scope: String,
     ids: IdRules,
+    spellings: [Option<Spelling>; 2],
+    /// Room for the item and the scope in their new spellings.
+    spelled: [Vec<u8>; 2],
     times: TimeParser,
     max_bad_rows: u64,
 }
@@ -63,11 +57,13 @@ impl Collector {
             batch_rows: usize::MAX,
             summary: Summary::default(),
             file: String::new(),
-            warnings: Vec::new(),
-            warnings_given: 0,
+            warnings: Warnings::default(),
+            may_have_escapes: false,
             is_of_scopes: source.is_of_scopes,
             fixed_scope: source.scope.clone().unwrap_or_default(),
             ids: source.ids,
+            spellings: source.spellings,
+            spelled: Default::default(),
             times: TimeParser::new(source.time_format.clone(), source.time_zone.clone()),
             max_bad_rows: source.max_bad_rows,
         }
@@ -86,19 +82,44 @@ impl Collector {
 
     /// Adds a row. A bad one is an error, and is not counted.
     #[inline(always)]
-    pub(super) fn push(&mut self, [item, scope, time]: PerRole<Value<'_>>) -> Result<(), Error> {
+    pub(super) fn push(&mut self, values: PerRole<Value<'_>>) -> Result<(), Error> {
+        match self.spellings {
+            [None, None] => self.push_as_it_is(values),
+            _ => self.push_respelled(values),
+        }
+    }
+
+    #[inline(never)]
+    fn push_respelled(&mut self, values: PerRole<Value<'_>>) -> Result<(), Error> {
+        let mut spelled = std::mem::take(&mut self.spelled);
+        let mut values = values;
+        for ((role, spelling), id) in ROLES.into_iter().zip(self.spellings).zip(&mut spelled) {
+            if let Some(spelling) = spelling {
+                values[role as usize] = spelling.apply(role, values[role as usize], id)?;
+            }
+        }
+        let pushed = self.push_as_it_is(values);
+        self.spelled = spelled;
+        pushed
+    }
+
+    #[inline(always)]
+    fn push_as_it_is(&mut self, [item, scope, time]: PerRole<Value<'_>>) -> Result<(), Error> {
         let item = match item {
-            Value::Unused if self.is_of_scopes => &[],
+            Value::Absent if self.is_of_scopes => &[],
             item => self.id(Role::Item, item)?,
         };
         let scope = match scope {
-            Value::Unused => self.fixed_scope.as_bytes(),
+            Value::Absent => self.fixed_scope.as_bytes(),
             scope => self.id(Role::Scope, scope)?,
         };
         let millis = match time {
-            Value::Unused => None,
-            Value::Text(text) | Value::Binary(text) => Some(self.times.parse(text)?),
+            Value::Absent => None,
+            Value::Text(text) | Value::Plain(text) | Value::Binary(text) | Value::Float(text) => {
+                Some(self.times.parse(text)?)
+            }
             Value::Stamp(stamp) => Some(self.times.convert(stamp)?),
+            Value::Boolean(_) => return Err(Reason::WrongType(Role::Time, "a boolean").into()),
         };
         self.rows.push_millis(scope, item, millis);
         self.summary.read += 1;
@@ -106,12 +127,40 @@ impl Collector {
     }
 
     #[inline(always)]
-    fn id<'a>(&self, role: Role, value: Value<'a>) -> Result<&'a [u8], Error> {
+    fn id<'a>(&mut self, role: Role, value: Value<'a>) -> Result<&'a [u8], Error> {
         match value {
-            Value::Text(text) => self.ids.text(role, text),
-            Value::Binary(bytes) => ids::check_length(role, bytes),
-            Value::Unused | Value::Stamp(_) => Err(Reason::Empty(role).into()),
+            Value::Plain(text) => ids::check_length(role, text),
+            Value::Text(text) if ids::is_clean(text) => ids::check_length(role, text),
+            _ => self.examine(role, value),
         }
+    }
+
+    #[inline(never)]
+    fn examine<'a>(&mut self, role: Role, value: Value<'a>) -> Result<&'a [u8], Error> {
+        let text = match value {
+            Value::Binary(bytes) if role == Role::Item => {
+                let (id, doubt) = self.ids.binary(role, bytes);
+                doubt.into_iter().for_each(|doubt| self.doubt(doubt));
+                return ids::check_length(role, id);
+            }
+            // A scope is always text, though some writers do not mark their strings.
+            Value::Binary(bytes) if str::from_utf8(bytes).is_err() => {
+                return Err(Reason::NotTextButBinary(role).found(bytes));
+            }
+            Value::Text(text) | Value::Plain(text) | Value::Binary(text) => text,
+            Value::Float(text) => return Err(spelling::refuse_float(role, text)),
+            Value::Boolean(_) => return Err(Reason::WrongType(role, "a boolean").into()),
+            Value::Stamp(_) => return Err(Reason::WrongType(role, "a date or a time").into()),
+            Value::Absent => return Err(Reason::Empty(role).into()),
+        };
+        let id = self.ids.text(role, text)?;
+        if let Some(doubt) = self.ids.doubt(role, id) {
+            self.doubt(doubt);
+        }
+        if self.may_have_escapes && ids::may_be_escaped(id) {
+            self.doubt(Doubt::Escapes);
+        }
+        Ok(id)
     }
 
     /// Counts a bad row, and fails unless it is allowed.
@@ -122,19 +171,14 @@ impl Collector {
         if self.summary.rejected > self.max_bad_rows {
             return Err(error.at(place).too_many(self.max_bad_rows));
         }
-        if self.warnings_given <= SOURCE_WARNINGS_MAX {
-            // A server logs its warnings, so they must not quote the file.
-            self.warn(format!("skipped {}", error.at(place).in_file(&self.file).without_values()));
+        if self.warnings.has_room() {
+            let problem = error.at(place).in_file(&self.file).without_values();
+            self.warnings.add(format!("skipped {problem}"));
         }
         Ok(())
     }
 
-    pub(super) fn warn(&mut self, warning: String) {
-        if self.warnings_given < SOURCE_WARNINGS_MAX {
-            self.warnings.push(warning);
-        } else if self.warnings_given == SOURCE_WARNINGS_MAX {
-            self.warnings.push("further warnings about the source are not shown".into());
-        }
-        self.warnings_given += 1;
+    pub(super) fn doubt(&mut self, doubt: Doubt) {
+        self.warnings.doubt(&self.file, doubt);
     }
 }

@@ -9,7 +9,8 @@ use crate::io::lines::LineError;
 use crate::io::object_store;
 use crate::io::show::{excerpt, long_excerpt};
 use crate::limits::{
-    CLOCK_SKEW_MAX, COLUMNS_MAX, KEY_BYTES_MAX, NESTING_MAX, RECORD_BYTES_MAX, SOURCE_FILES_MAX,
+    CLOCK_SKEW_MAX, COLUMNS_MAX, DECIMAL_DIGITS_MAX, KEY_BYTES_MAX, NESTING_MAX, RECORD_BYTES_MAX,
+    SOURCE_FILES_MAX,
 };
 
 /// A failure to read, or a bad row.
@@ -125,6 +126,16 @@ pub(super) enum Reason {
          --quotes double if it is one field"
     )]
     SwallowedRows,
+    #[error(
+        "has a backslash that starts no escape: pass --escapes none if backslashes are ordinary \
+         characters"
+    )]
+    UnknownEscape,
+    #[error(
+        "the number of fields is {found}, not {expected}: pass --escapes backslash if a backslash \
+         escapes a delimiter or a line break"
+    )]
+    RaggedByEscapes { found: usize, expected: usize },
 
     // JSON
     #[error("is a JSON array, not one object per line: convert it with jq -c '.[]'")]
@@ -158,13 +169,28 @@ pub(super) enum Reason {
     Empty(Role),
     #[error("the {0} is {1}: choose another --{0}-column, or write it as text or an integer")]
     WrongType(Role, &'static str),
+    #[error("the {0} {1}, so it cannot be read with --{0}-as")]
+    Misspelled(Role, &'static str),
+    #[error("the {0} is a floating-point number: pass --{0}-as integer if the ids are integers")]
+    WholeFloat(Role),
+    #[error("the {0} {1}: choose another --{0}-column, or write it as text or an integer")]
+    NotWhole(Role, &'static str),
+    #[error(
+        "the {0} looks like an integer that a data frame or a spreadsheet wrote as a float: pass \
+         --{0}-as integer, or --keep-odd-ids if the .0 is part of the real id"
+    )]
+    WholeFloatText(Role),
+    #[error("the {0} is binary: pass --{0}-as uuid or objectid if it is one, or write it as text")]
+    NotTextButBinary(Role),
+    #[error("the {0} is a decimal of no digits, or of more than {DECIMAL_DIGITS_MAX}")]
+    LongDecimal(Role),
     #[error("the {0} is longer than {KEY_BYTES_MAX} bytes")]
     IdTooLong(Role),
     #[error("the {0} is not valid text: pass the file's --encoding, such as windows-1252")]
     NotText(Role),
     #[error("the {0} has a line break: pass --quotes none if quotes are ordinary characters")]
     LineBreak(Role),
-    #[error("the {0} starts or ends with white space: pass --trim-ids or --keep-odd-ids")]
+    #[error("the {0} starts or ends with white space or NUL: pass --trim-ids or --keep-odd-ids")]
     Padded(Role),
     #[error("the {0} {1}: mend the file, or pass --keep-odd-ids if that is the real id")]
     OddId(Role, &'static str),

@@ -2,13 +2,16 @@
 
 use super::error::{Error, Reason};
 use super::role::Role;
+use super::warnings::Doubt;
 use crate::limits::KEY_BYTES_MAX;
 
+pub(super) const UUID_BYTES: usize = 16;
+pub(super) const OBJECT_ID_BYTES: usize = 12;
+
 /// What databases, data frames and spreadsheets write for a missing value.
-const NULLS: [&str; 14] = [
-    "NULL", "null", "\\N", "NaN", "nan", "None", "<NA>", "N/A", "#N/A", "#REF!", "#VALUE!",
-    "#NAME?", "#DIV/0!", "#NUM!",
-];
+const NULLS: [&str; 9] = ["NULL", "null", "\\N", "NaN", "nan", "None", "<NA>", "N/A", "#N/A"];
+/// What a spreadsheet writes for a value that it has lost.
+const ERRORS: [&str; 5] = ["#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!"];
 
 /// Letters, digits, `:`, `-` and `_`. An id made only of these has no oddity, unless it is one of
 /// the [`NULLS`]. The test has no branch, so that many bytes can be tested at once.
@@ -36,6 +39,12 @@ pub(super) fn may_be_null(text: &[u8]) -> bool {
     text.len() <= 4 && matches!(text, [b'N' | b'n', ..])
 }
 
+/// Whether text needs no closer look by [`IdRules::text`].
+#[inline(always)]
+pub(super) fn is_clean(text: &[u8]) -> bool {
+    !may_be_null(text) && text.iter().fold(true, |all, &byte| all & PLAIN[usize::from(byte)])
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct IdRules {
     pub(super) trim: bool,
@@ -44,17 +53,7 @@ pub(super) struct IdRules {
 
 impl IdRules {
     /// The id that `text` stands for.
-    #[inline(always)]
-    pub(super) fn text(self, role: Role, text: &[u8]) -> Result<&[u8], Error> {
-        if !may_be_null(text) && text.iter().fold(true, |all, &byte| all & PLAIN[usize::from(byte)])
-        {
-            return check_length(role, text);
-        }
-        self.examine(role, text)
-    }
-
-    #[inline(never)]
-    fn examine(self, role: Role, bytes: &[u8]) -> Result<&[u8], Error> {
+    pub(super) fn text(self, role: Role, bytes: &[u8]) -> Result<&[u8], Error> {
         let text = str::from_utf8(bytes).map_err(|_| Reason::NotText(role).found(bytes))?;
         let trimmed = text.trim_matches(is_invisible);
         let id = if self.trim { trimmed } else { text };
@@ -62,12 +61,66 @@ impl IdRules {
             if trimmed.len() < id.len() {
                 return Err(Reason::Padded(role).found(bytes));
             }
+            if is_whole_float(id) {
+                return Err(Reason::WholeFloatText(role).found(bytes));
+            }
             if let Some(oddity) = oddity(id) {
                 return Err(Reason::OddId(role, oddity).found(bytes));
             }
         }
         check_length(role, if self.keep_odd { id } else { trimmed }.as_bytes())
     }
+
+    /// The id that binary `bytes` stand for, and any doubt about it. Only text is trimmed, since
+    /// other bytes may end in a zero by chance.
+    #[inline]
+    pub(super) fn binary(self, role: Role, bytes: &[u8]) -> (&[u8], Option<Doubt>) {
+        // This spares most binary ids the test for text.
+        let is_bare = |byte: &u8| byte.is_ascii_graphic();
+        let may_be_padded =
+            !(bytes.first().is_none_or(is_bare) && bytes.last().is_none_or(is_bare));
+        if !may_be_padded && ![UUID_BYTES, OBJECT_ID_BYTES].contains(&bytes.len()) {
+            return (bytes, None);
+        }
+        let trimmed = str::from_utf8(bytes).ok().map(|text| text.trim_matches(is_invisible));
+        let doubt = match (trimmed.filter(|text| !text.contains(char::is_control)), bytes.len()) {
+            (Some(text), _) if self.trim => return (text.as_bytes(), None),
+            (Some(text), length) => (text.len() < length).then_some(Doubt::Padding(role)),
+            (None, UUID_BYTES) => Some(Doubt::Spelling(role, "the 16 bytes of a UUID", "uuid")),
+            (None, OBJECT_ID_BYTES) => {
+                Some(Doubt::Spelling(role, "the 12 bytes of an ObjectId", "objectid"))
+            }
+            (None, _) => None,
+        };
+        (bytes, doubt.filter(|_| !self.keep_odd))
+    }
+
+    /// Whether a text id that has passed the checks may still be an export's spelling of others.
+    pub(super) fn doubt(self, role: Role, id: &[u8]) -> Option<Doubt> {
+        match id {
+            _ if self.keep_odd => None,
+            [b'{', inside @ .., b'}'] | [b'[', inside @ .., b']'] => {
+                // Windows writes a GUID in braces and upper case, and a URL has IPv6 in brackets.
+                let is_guid = inside.len() == 36 && !inside.iter().any(u8::is_ascii_lowercase);
+                let is_one = !inside.contains(&b',') && (is_guid || inside.contains(&b':'));
+                (!is_one).then_some(Doubt::List(role))
+            }
+            [.., b')'] if id.starts_with(b"ObjectId(") => {
+                Some(Doubt::Spelling(role, "MongoDB's ObjectId(...)", "objectid"))
+            }
+            [.., b')'] if id.starts_with(b"UUID(") => {
+                Some(Doubt::Spelling(role, "a UUID(...)", "uuid"))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Whether text has a backslash where a database's escape would be. `CORP\ana` has none.
+pub(super) fn may_be_escaped(text: &[u8]) -> bool {
+    memchr::memchr_iter(b'\\', text).any(|at| {
+        text.get(at + 1).is_none_or(|next| !next.is_ascii_alphanumeric() || b"tnr0".contains(next))
+    })
 }
 
 /// Refuses an id that is empty or too long. A binary id has no other check.
@@ -80,8 +133,9 @@ pub(super) fn check_length(role: Role, id: &[u8]) -> Result<&[u8], Error> {
     }
 }
 
-fn is_invisible(character: char) -> bool {
-    character.is_whitespace() || matches!(character, '\u{200b}' | '\u{feff}')
+/// ClickHouse pads its fixed-length strings with NUL.
+pub(super) fn is_invisible(character: char) -> bool {
+    character.is_whitespace() || matches!(character, '\0' | '\u{200b}' | '\u{feff}')
 }
 
 fn oddity(id: &str) -> Option<&'static str> {
@@ -92,7 +146,7 @@ fn oddity(id: &str) -> Option<&'static str> {
         Some("has a line break in another encoding, as when text is appended to a UTF-16 file")
     } else if id.contains('\u{fffd}') {
         Some("has the mark of a character that was lost in an earlier conversion")
-    } else if NULLS.contains(&id) {
+    } else if NULLS.contains(&id) || ERRORS.contains(&id) {
         Some("looks like a missing value")
     } else if wrapped('"') || wrapped('\'') || (id.starts_with('“') && id.ends_with('”')) {
         Some("still has quotes around it, as when a CSV file is read as whole lines")
@@ -103,6 +157,11 @@ fn oddity(id: &str) -> Option<&'static str> {
     } else {
         None
     }
+}
+
+/// Whether it is written as `1234.0`, as a data frame writes the integers of a column with a null.
+fn is_whole_float(id: &str) -> bool {
+    id.strip_suffix(".0").is_some_and(|whole| is_digits(whole.strip_prefix('-').unwrap_or(whole)))
 }
 
 /// Whether it is written as `1.2E+17`, `1234.0` or `1,234,567`.

@@ -24,11 +24,14 @@ mod parquet;
 mod reader;
 pub(crate) mod redis;
 mod role;
+mod spelling;
 #[cfg(test)]
 mod tests;
 mod text;
 mod time;
 mod topic;
+mod value;
+mod warnings;
 
 pub(crate) use collector::Summary;
 pub(crate) use error::Error;

@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::columns::{Column, Wanted};
 use super::ids::IdRules;
 use super::role::{PerRole, ROLES, Role};
+use super::spelling::Spelling;
 use super::time;
 use crate::io::object_store::{Location, StoreOptions, without_secrets};
 use crate::io::option_value::{count, yes_or_no};
@@ -52,10 +53,14 @@ pub(crate) struct Source {
     pub(super) encoding: Option<&'static Encoding>,
     pub(super) delimiter: Option<String>,
     pub(super) quotes: Option<Quotes>,
+    /// Whether a backslash starts an escape. Unless it is given, it does not.
+    pub(super) escapes: Option<bool>,
     pub(super) header: Option<bool>,
     pub(super) skip_lines: u64,
     pub(super) ragged_rows: bool,
     pub(super) ids: IdRules,
+    /// For the item and the scope.
+    pub(super) spellings: [Option<Spelling>; 2],
     pub(super) max_bad_rows: u64,
     /// The options of the object store, such as `endpoint` or `region`.
     pub(crate) store: StoreOptions,
@@ -85,17 +90,28 @@ impl Source {
         "encoding",
         "delimiter",
         "quotes",
+        "escapes",
         "header",
         "skip_lines",
         "ragged_rows",
         "trim_ids",
         "keep_odd_ids",
+        "item_as",
+        "scope_as",
         "max_bad_rows",
     ];
 
     /// The [`KEYS`](Self::KEYS) that apply only to files, and not to a topic's events.
-    pub(crate) const FILE_KEYS: [&str; 7] =
-        ["format", "delimiter", "quotes", "header", "skip_lines", "ragged_rows", "max_bad_rows"];
+    pub(crate) const FILE_KEYS: [&str; 8] = [
+        "format",
+        "delimiter",
+        "quotes",
+        "escapes",
+        "header",
+        "skip_lines",
+        "ragged_rows",
+        "max_bad_rows",
+    ];
 
     /// Sets an option. The message of a refusal leaves naming the key to the caller.
     pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
@@ -113,6 +129,9 @@ impl Source {
             "encoding" => self.encoding = Some(encoding(value)?),
             "delimiter" => self.delimiter = Some(delimiter(value)?),
             "quotes" => self.quotes = Some(quotes(value)?),
+            "escapes" => self.escapes = Some(escapes(value)?),
+            "item_as" => self.spellings[Role::Item as usize] = Some(Spelling::parse(value)?),
+            "scope_as" => self.spellings[Role::Scope as usize] = Some(Spelling::parse(value)?),
             "header" => self.header = Some(yes_or_no(value)?),
             "skip_lines" => self.skip_lines = count(value)?,
             "ragged_rows" => self.ragged_rows = yes_or_no(value)?,
@@ -177,6 +196,10 @@ impl Source {
             "standard input can be read only once"
         } else if scope && self.scope.is_some() {
             "give --scope or --scope-column, not both"
+        } else if self.scope.is_some() && self.spellings[Role::Scope as usize].is_some() {
+            "--scope-as is for scopes that are read; write --scope as the application does"
+        } else if self.is_escaped() && self.delimiter.as_ref().is_some_and(|it| it.contains('\\')) {
+            "with --escapes backslash, the delimiter cannot have a backslash"
         } else if is_lines && (item || scope || time) {
             "--format lines has no columns to choose"
         } else if table_options && !is_table {
@@ -194,6 +217,10 @@ impl Source {
 
     pub(super) fn has(&self, role: Role) -> bool {
         self.columns[role as usize].is_some()
+    }
+
+    pub(super) fn is_escaped(&self) -> bool {
+        self.escapes == Some(true)
     }
 
     /// The columns to look for in the file at `path`.
@@ -251,5 +278,13 @@ fn quotes(value: &str) -> Result<Quotes, String> {
         "backslash" => Ok(Quotes::Backslash),
         "none" => Ok(Quotes::None),
         _ => Err("expected double, backslash or none".into()),
+    }
+}
+
+fn escapes(value: &str) -> Result<bool, String> {
+    match value {
+        "backslash" => Ok(true),
+        "none" => Ok(false),
+        _ => Err("expected backslash or none".into()),
     }
 }

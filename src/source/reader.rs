@@ -88,7 +88,7 @@ impl Reader {
 
     /// The warnings since the last call. They quote nothing from the files.
     pub(crate) fn take_warnings(&mut self) -> Vec<String> {
-        std::mem::take(&mut self.collector.warnings)
+        std::mem::take(&mut self.collector.warnings.new)
     }
 
     fn fill(&mut self) -> Result<(), Error> {
@@ -118,6 +118,7 @@ impl Reader {
     fn open(&mut self, input: Input) -> Result<(), Error> {
         self.collector.file = input.name();
         self.collector.summary.files += 1;
+        self.collector.may_have_escapes = false;
         let (bytes_due, bytes_before) = (input.size.unwrap_or(0), self.bytes_read());
         let (bytes_read, cancel) = (Arc::clone(&self.bytes_read), self.cancel.clone());
         let (stream, seekable) = input.open()?;

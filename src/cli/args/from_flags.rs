@@ -25,6 +25,9 @@ pub(crate) struct KeysFromFlags {
     /// The items' column: a name, a dotted path or a number from 1 [default: each whole line]
     #[arg(long, value_name = "COLUMN")]
     item_column: Option<String>,
+    /// Spell items as an application would send them: integer, uuid or objectid
+    #[arg(long, value_name = "KIND")]
+    item_as: Option<String>,
     #[command(flatten)]
     pub(crate) rest: FromFlags,
 }
@@ -66,7 +69,11 @@ impl KeysFromFlags {
     /// A source of keys, all within `scope` unless that is empty. `None` without `--from`.
     pub(crate) fn keys(&self, scope: &str) -> Result<Option<Source>, Error> {
         let scope = Some(scope).filter(|scope| !scope.is_empty() && !self.rest.from.is_empty());
-        let settings = [("item_column", self.item_column.as_deref()), ("scope", scope)];
+        let settings = [
+            ("item_column", self.item_column.as_deref()),
+            ("item_as", self.item_as.as_deref()),
+            ("scope", scope),
+        ];
         self.rest.source(Source::default(), &settings)
     }
 }

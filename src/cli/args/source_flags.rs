@@ -5,7 +5,7 @@ use crate::source::Source;
 
 use crate::cli::Error;
 
-const ID_FLAGS: usize = 3;
+const ID_FLAGS: usize = 4;
 const COLUMN_FLAGS: usize = Source::KEYS.len() - Source::FILE_KEYS.len() - ID_FLAGS;
 
 /// A key of [`Source::set`], and its value if the flag was given.
@@ -36,6 +36,9 @@ pub(crate) struct FileFlags {
     /// double]
     #[arg(long, value_name = "STYLE")]
     quotes: Option<String>,
+    /// backslash undoes the escapes of Postgres, ClickHouse, Redshift and Hive [default: none]
+    #[arg(long, value_name = "backslash|none")]
+    escapes: Option<String>,
     /// Whether the first row is a header, when columns are given as numbers
     #[arg(long, value_name = "yes|no")]
     header: Option<String>,
@@ -62,6 +65,9 @@ pub(crate) struct ColumnFlags {
     /// The items' column: a name, a dotted path or a number from 1 [default for files: each whole line]
     #[arg(long, value_name = "COLUMN")]
     item_column: Option<String>,
+    /// Spell items as an application would send them: integer, uuid or objectid
+    #[arg(long, value_name = "KIND")]
+    item_as: Option<String>,
     /// The scopes' column, such as the user
     #[arg(long, value_name = "COLUMN")]
     scope_column: Option<String>,
@@ -93,12 +99,16 @@ pub(crate) struct IdFlags {
     /// Take ids that look damaged, such as 1.2E+17 or NULL, as they are
     #[arg(long)]
     keep_odd_ids: bool,
+    /// Spell scopes as an application would send them: integer, uuid or objectid
+    #[arg(long, value_name = "KIND")]
+    scope_as: Option<String>,
 }
 
 impl ColumnFlags {
     pub(crate) fn options(&self) -> impl Iterator<Item = Setting<'_>> {
         let columns: [_; COLUMN_FLAGS] = [
             ("item_column", self.item_column.as_deref()),
+            ("item_as", self.item_as.as_deref()),
             ("scope_column", self.scope_column.as_deref()),
             ("scope", self.scope.as_deref()),
             ("time_column", self.time_column.as_deref()),
@@ -115,6 +125,7 @@ impl IdFlags {
             ("encoding", self.encoding.as_deref()),
             ("trim_ids", self.trim_ids.then_some("yes")),
             ("keep_odd_ids", self.keep_odd_ids.then_some("yes")),
+            ("scope_as", self.scope_as.as_deref()),
         ]
     }
 }
@@ -168,6 +179,7 @@ impl FileFlags {
             ("format", self.format.as_deref()),
             ("delimiter", self.delimiter.as_deref()),
             ("quotes", self.quotes.as_deref()),
+            ("escapes", self.escapes.as_deref()),
             ("header", self.header.as_deref()),
             ("skip_lines", self.skip_lines.as_deref()),
             ("ragged_rows", self.ragged_rows.then_some("yes")),

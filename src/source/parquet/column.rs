@@ -1,6 +1,5 @@
 //! One column's values, converted to text or to times.
 
-use std::io::Write;
 use std::sync::Arc;
 
 use parquet::basic::Compression;
@@ -8,21 +7,23 @@ use parquet::column::reader::{ColumnReader, ColumnReaderImpl, get_column_reader}
 use parquet::data_type::DataType;
 use parquet::file::metadata::RowGroupMetaData;
 use parquet::file::serialized_reader::SerializedPageReader;
+use uuid::Uuid;
 
 use super::damaged;
 use super::ranges::ColumnBytes;
 use super::schema::{Leaf, Meaning};
-use crate::source::collector::Value;
 use crate::source::error::{Error, Reason};
 use crate::source::inputs::Seekable;
 use crate::source::role::Role;
 use crate::source::time::Stamp;
+use crate::source::value::Value;
 
 /// A value as it is stored.
 enum Stored<'a> {
     Int32(i32),
     Int64(i64),
     Double(f64),
+    Boolean(bool),
     Bytes(&'a [u8]),
 }
 
@@ -92,6 +93,7 @@ impl ColumnCursor {
                 typed(it, |value| Stored::Int64(value.to_millis()))
             }
             ColumnReader::DoubleColumnReader(it) => typed(it, |value| Stored::Double(*value)),
+            ColumnReader::BoolColumnReader(it) => typed(it, |value| Stored::Boolean(*value)),
             ColumnReader::ByteArrayColumnReader(it) => {
                 typed(it, |value| Stored::Bytes(value.data()))
             }
@@ -125,57 +127,42 @@ impl ColumnCursor {
         let is_null = self.levels.get(self.next_row).is_some_and(|&l| l != self.present_level);
         self.next_row += 1;
         let stored = if is_null { None } else { self.batch.value(self.next_value) };
-        let stored = stored.ok_or(Reason::Empty(role))?;
+        let Some(stored) = stored else { return Ok(Value::NULL) };
         self.next_value += 1;
 
         let text = &mut self.text;
         text.clear();
-        let number: i128 = match (stored, self.meaning) {
-            (Stored::Int32(number), Meaning::Unsigned) => number.cast_unsigned().into(),
-            (Stored::Int64(number), Meaning::Unsigned) => number.cast_unsigned().into(),
-            (Stored::Int32(days), Meaning::Date) => return Ok(Value::Stamp(Stamp::Day(days))),
+        let decimal = |bytes: &[u8], scale, text| {
+            Value::decimal(bytes, scale, text).ok_or(Reason::LongDecimal(role))
+        };
+        Ok(match (stored, self.meaning) {
+            (Stored::Int32(number), Meaning::Unsigned) => {
+                Value::integer(number.cast_unsigned(), text)
+            }
+            (Stored::Int64(number), Meaning::Unsigned) => {
+                Value::integer(number.cast_unsigned(), text)
+            }
+            (Stored::Int32(days), Meaning::Date) => Value::Stamp(Stamp::Day(days)),
             (Stored::Int64(units), Meaning::Timestamp { units_per_milli, is_utc }) => {
                 let stamp = if is_utc { Stamp::Utc } else { Stamp::Local };
-                return Ok(Value::Stamp(stamp(units / units_per_milli)));
+                Value::Stamp(stamp(units / units_per_milli))
             }
-            (Stored::Int32(number), _) => number.into(),
-            (Stored::Int64(number), _) => number.into(),
-            (Stored::Double(number), _) => {
-                write!(text, "{number}")?;
-                return Ok(Value::Text(text));
+            (Stored::Int32(number), Meaning::Decimal(scale @ 1..)) => {
+                decimal(&number.to_be_bytes(), scale, text)?
             }
-            (Stored::Bytes(bytes), Meaning::Decimal(_)) => big_endian(bytes)
-                .ok_or(Reason::WrongType(role, "a decimal of more than 38 digits"))?,
-            (Stored::Bytes(bytes), Meaning::Uuid) => return Ok(Value::Text(uuid(bytes, text))),
-            (Stored::Bytes(bytes), Meaning::Binary) => return Ok(Value::Binary(bytes)),
-            (Stored::Bytes(bytes), _) => return Ok(Value::Text(bytes)),
-        };
-        match i64::try_from(number) {
-            Ok(small) => text.extend(itoa::Buffer::new().format(small).as_bytes()),
-            Err(_) => text.extend(itoa::Buffer::new().format(number).as_bytes()),
-        }
-        // Only a time may have a fraction.
-        if let Meaning::Decimal(scale @ 1..) = self.meaning {
-            write!(text, "e-{scale}")?;
-        }
-        Ok(Value::Text(text))
+            (Stored::Int64(number), Meaning::Decimal(scale @ 1..)) => {
+                decimal(&number.to_be_bytes(), scale, text)?
+            }
+            (Stored::Int32(number), _) => Value::integer(number, text),
+            (Stored::Int64(number), _) => Value::integer(number, text),
+            (Stored::Double(number), _) => Value::float(number, text),
+            (Stored::Boolean(value), _) => Value::Boolean(value),
+            (Stored::Bytes(bytes), Meaning::Decimal(scale)) => decimal(bytes, scale, text)?,
+            (Stored::Bytes(bytes), Meaning::Uuid) => {
+                Value::uuid(Uuid::from_slice(bytes).map_err(damaged)?, text)
+            }
+            (Stored::Bytes(bytes), Meaning::Binary) => Value::Binary(bytes),
+            (Stored::Bytes(bytes), _) => Value::Text(bytes),
+        })
     }
-}
-
-/// A two's-complement integer, if it fits.
-fn big_endian(bytes: &[u8]) -> Option<i128> {
-    let (first, rest) = bytes.split_first()?;
-    let push = |number: i128, &byte| number.checked_mul(256)?.checked_add(i128::from(byte));
-    rest.iter().try_fold(first.cast_signed().into(), push)
-}
-
-/// In lower case with hyphens, as an application writes it.
-fn uuid<'a>(bytes: &[u8], text: &'a mut Vec<u8>) -> &'a [u8] {
-    for (index, byte) in bytes.iter().enumerate() {
-        if matches!(index, 4 | 6 | 8 | 10) {
-            text.push(b'-');
-        }
-        text.extend([byte >> 4, byte & 0xf].map(|digit| b"0123456789abcdef"[usize::from(digit)]));
-    }
-    text
 }

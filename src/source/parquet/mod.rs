@@ -15,11 +15,12 @@ use parquet::file::metadata::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::collector::{Collector, FileRows, Value};
+use super::collector::{Collector, FileRows};
 use super::columns::Wanted;
 use super::error::{Error, Place, Reason, check_cancelled};
 use super::inputs::Seekable;
 use super::role::Role;
+use super::value::Value;
 use crate::limits::PARQUET_FOOTER_BYTES_MAX;
 use column::ColumnCursor;
 use schema::Leaf;
@@ -125,7 +126,7 @@ impl Parquet {
     fn add_row(&mut self, collector: &mut Collector) -> Result<(), Error> {
         self.rows_left_in_batch -= 1;
         self.rows_done += 1;
-        let (mut values, mut fault) = ([Value::Unused; 3], None);
+        let (mut values, mut fault) = ([Value::Absent; 3], None);
         // Every cursor must move on, whatever is wrong with the row.
         for (role, cells) in &mut self.columns {
             match cells {

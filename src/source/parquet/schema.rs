@@ -5,7 +5,6 @@ use parquet::schema::types::{ColumnDescriptor, SchemaDescriptor};
 
 use crate::source::columns::{Column, Wanted};
 use crate::source::error::{Error, Reason};
-use crate::source::role::Role;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Meaning {
@@ -15,8 +14,9 @@ pub(super) enum Meaning {
     Signed,
     Unsigned,
     /// With this many digits after the point.
-    Decimal(u32),
+    Decimal(usize),
     Float,
+    Boolean,
     Date,
     Timestamp {
         units_per_milli: i64,
@@ -50,18 +50,10 @@ pub(super) fn find(schema: &SchemaDescriptor, wanted: &Wanted) -> Result<Option<
         }
     };
     let column = schema.column(index);
-    let meaning = match (meaning(&column).map_err(wrong_type)?, wanted.role) {
-        _ if column.max_rep_level() > 0 => Err("in a list or a map"),
-        (Meaning::Uuid, Role::Time) => Err("a UUID"),
-        // Some writers do not mark their strings.
-        (Meaning::Binary, Role::Time | Role::Scope) => Ok(Meaning::Text),
-        (meaning, Role::Time) => Ok(meaning),
-        (Meaning::Float, _) => Err("a floating-point number, which may have lost digits"),
-        (Meaning::Decimal(1..), _) => Err("a decimal with a fraction"),
-        (Meaning::Date | Meaning::Timestamp { .. }, _) => Err("a date or a time"),
-        (meaning, _) => Ok(meaning),
-    };
-    Ok(Some(Leaf { index, meaning: meaning.map_err(wrong_type)? }))
+    if column.max_rep_level() > 0 {
+        return Err(wrong_type("in a list or a map"));
+    }
+    Ok(Some(Leaf { index, meaning: meaning(&column).map_err(wrong_type)? }))
 }
 
 /// The columns, for a message.
@@ -91,7 +83,7 @@ fn meaning(column: &ColumnDescriptor) -> Result<Meaning, &'static str> {
         (_, Old::TIMESTAMP_MICROS, _) => timestamp(1_000, true),
         (_, Old::DATE, _) => Meaning::Date,
         (_, Old::UTF8 | Old::ENUM, _) => Meaning::Text,
-        (_, Old::DECIMAL, _) => Meaning::Decimal(column.type_scale().unsigned_abs()),
+        (_, Old::DECIMAL, _) => Meaning::Decimal(column.type_scale().unsigned_abs() as usize),
         (_, Old::UINT_8 | Old::UINT_16 | Old::UINT_32 | Old::UINT_64, _) => Meaning::Unsigned,
         (_, Old::INT_8 | Old::INT_16 | Old::INT_32 | Old::INT_64, _) => Meaning::Signed,
         // `Unknown` is the type of a column that is all null.
@@ -99,7 +91,7 @@ fn meaning(column: &ColumnDescriptor) -> Result<Meaning, &'static str> {
             Physical::INT32 | Physical::INT64 => Meaning::Signed,
             Physical::FLOAT => return Err("a 32-bit floating-point number, which has 7 digits"),
             Physical::DOUBLE => Meaning::Float,
-            Physical::BOOLEAN => return Err("a boolean"),
+            Physical::BOOLEAN => Meaning::Boolean,
             _ => Meaning::Binary,
         },
         _ => return Err("of a type that is neither an id nor a moment"),

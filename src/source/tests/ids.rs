@@ -32,9 +32,9 @@ fn an_id_that_looks_damaged_is_reported_unless_it_is_kept() {
         ("spreadsheet", &["1,234,567", "1.234", "12 345", "1'234", "=\"0012\"", "'0012"]),
         ("missing value", &["NULL", "\\N", "nan", "None", "#N/A"]),
         ("quotes", &["\"a\"", "'a'"]),
-        ("control character", &["a\tb", "abc\0", "\x1b[0ma", "a\u{feff}b"]),
+        ("control character", &["a\tb", "ab\0cd", "\x1b[0ma", "a\u{feff}b"]),
         ("lost", &["caf\u{fffd}"]),
-        ("white space", &[" a", "a ", "a\u{a0}", "\u{200b}a"]),
+        ("white space", &[" a", "a ", "abc\0", "a\u{a0}", "\u{200b}a"]),
     ] {
         for id in ids {
             assert_refused(id, "format=lines", &["line 1", reason, "--keep-odd-ids"]);

@@ -1,11 +1,13 @@
 //! Sources read from real files, through the interface that the commands use.
 
+mod escapes;
 mod files;
 mod ids;
 mod json;
 mod options;
 mod parquet;
 mod samples;
+mod spellings;
 mod tables;
 mod text;
 mod times;
@@ -81,4 +83,17 @@ fn assert_refused(contents: impl AsRef<[u8]>, options: &str, parts: &[&str]) {
     let file = excerpt(contents.as_ref());
     let message = try_read(&contents, options).expect_err(&file).to_string();
     assert!(parts.iter().all(|part| message.contains(part)), "{file}: {message} lacks {parts:?}");
+}
+
+/// Asserts that there is one warning for each of `parts`, which has that part.
+#[track_caller]
+fn assert_warnings(source: &Source, parts: &[&str]) {
+    let (_, warnings) = read_with_warnings(source).unwrap();
+    let is_each = warnings.iter().zip(parts).all(|(warning, part)| warning.contains(part));
+    assert!(is_each && warnings.len() == parts.len(), "{warnings:?} are not {parts:?}");
+}
+
+#[track_caller]
+fn assert_warns(contents: impl AsRef<[u8]>, options: &str, parts: &[&str]) {
+    assert_warnings(&source(folder(&[("log", contents.as_ref())]).path(), "log", options), parts);
 }

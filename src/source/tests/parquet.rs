@@ -72,6 +72,7 @@ fn file(fields: &str, columns: &[&[Cell<'_>]]) -> Vec<u8> {
 #[test]
 fn an_id_is_the_text_that_a_csv_file_would_have() {
     let uuid = Bytes(b"\x00\x11\x22\x33\x44\x55\x66\x77\x88\x99\xaa\xbb\xcc\xdd\xee\xff");
+    let big_numeric = (num_bigint::BigInt::from(10).pow(38) * 40_u8).to_signed_bytes_be();
     for (field, cell, id) in [
         ("int32 item", Number(-12), "-12"),
         ("int64 item", Number(i64::MAX), "9223372036854775807"),
@@ -80,6 +81,9 @@ fn an_id_is_the_text_that_a_csv_file_would_have() {
         ("int64 item (DECIMAL(18,0))", Number(12), "12"),
         ("binary item (DECIMAL(38,0))", Bytes(b"\x01\0\0\0\0\0\0\0\0"), "18446744073709551616"),
         ("fixed_len_byte_array(2) item (DECIMAL(4,0))", Bytes(b"\xff\x01"), "-255"),
+        ("int32 item (DECIMAL(9,2))", Number(-1200), "-12"),
+        ("int64 item (DECIMAL(18,9))", Number(0), "0"),
+        ("binary item (DECIMAL(76,38))", Bytes(&big_numeric), "40"),
         ("binary item (STRING)", Bytes(b"0012"), "0012"),
         ("binary item", Bytes(b" \0"), " \0"),
         ("fixed_len_byte_array(16) item (UUID)", uuid, "00112233-4455-6677-8899-aabbccddeeff"),
@@ -105,7 +109,7 @@ fn a_column_that_cannot_hold_ids_is_refused() {
     for (field, reason) in [
         ("required double item;", "floating-point"),
         ("required float item;", "floating-point"),
-        ("required int64 item (DECIMAL(18,2));", "fraction"),
+        ("required int64 item (DECIMAL(18,2));", "has a fraction"),
         ("required int96 item;", "a date or a time"),
         ("required int32 item (TIME_MILLIS);", "neither"),
         ("required boolean item;", "boolean"),
@@ -116,6 +120,25 @@ fn a_column_that_cannot_hold_ids_is_refused() {
         assert_refused(file(field, &[&[Number(1)]]), "item_column=item", &[reason]);
     }
     assert_refused(file("required int64 id;", &[&[Number(1)]]), "", &["--item-column", "has id"]);
+}
+
+#[test]
+fn floats_and_bytes_are_respelled_only_when_asked() {
+    let one = |field: &str, cell| file(&format!("required {field};"), &[&[cell]]);
+    let as_integer = "item_column=item item_as=integer";
+    assert_refused(one("double item", Number(11)), "item_column=item", &["--item-as integer"]);
+    assert_reads(one("double item", Number((1 << 53) - 1)), as_integer, &["/9007199254740991"]);
+    assert_refused(one("double item", Number(1 << 53)), as_integer, &["lost digits"]);
+    assert_refused(one("int64 item (DECIMAL(18,3))", Number(-5)), as_integer, &["\"-0.005\""]);
+
+    let object_id = one("binary item", Bytes(b"\x65\xf2\xc0\xde\x11\x11\xaa\xaa\0\0\0\xa0"));
+    assert_warns(&object_id, "item_column=item", &["--item-as objectid"]);
+    assert_warns(&object_id, "item_column=item keep_odd_ids=yes", &[]);
+    assert_reads(&object_id, "item_column=item item_as=objectid", &["/65f2c0de1111aaaa000000a0"]);
+    assert_refused(&object_id, "item_column=item scope_column=item", &["--scope-as uuid or"]);
+    // Bytes that are not text keep a zero at their end.
+    assert_reads(one("binary item", Bytes(b"\x01\0")), "item_column=1 trim_ids=yes", &["/\x01\0"]);
+    assert_warns(one("binary item", Bytes(b"sixteen-letters!")), "item_column=item", &[]);
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::*;
 
 const IDS: &str = "scope_column=user_id item_column=item_id";
+const NUMBERED: &str = "scope_column=1 item_column=2";
 
 fn place(kind: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/inputs").join(kind)
@@ -25,6 +26,49 @@ fn assert_right(kind: &str, file: &str, options: &str) {
 fn assert_stops(kind: &str, file: &str, options: &str, part: &str) {
     let message = read_source(&source(&place(kind), file, options)).unwrap_err().without_values();
     assert!(message.contains(part), "{message} lacks {part}");
+}
+
+#[track_caller]
+fn assert_doubts(kind: &str, file: &str, options: &str, parts: &[&str]) {
+    assert_warnings(&source(&place(kind), file, options), parts);
+}
+
+#[test]
+fn backslash_escapes() {
+    for (kind, file) in [("backslash-escapes", "a.tsv"), ("escaped-delimiter", "a.txt")] {
+        assert_doubts(kind, file, NUMBERED, &["--escapes backslash"]);
+        assert_right(kind, file, &format!("{NUMBERED} escapes=backslash"));
+    }
+}
+
+#[test]
+fn mongo_objectid() {
+    let (kind, options) = ("mongo-objectid", "scope_column=user item_column=post");
+    assert_doubts(kind, "a.csv", options, &["--item-as objectid", "--scope-as objectid"]);
+    assert_right(kind, "a.csv", &format!("{options} item_as=objectid scope_as=objectid"));
+}
+
+#[test]
+fn uuid_as_bytes() {
+    assert_doubts("uuid-as-bytes", "a.parquet", IDS, &["--item-as uuid"]);
+    assert_right("uuid-as-bytes", "a.parquet", &format!("{IDS} item_as=uuid"));
+}
+
+#[test]
+fn padded_binary_text() {
+    assert_doubts("padded-binary-text", "a.parquet", IDS, &["--trim-ids"]);
+    assert_right("padded-binary-text", "a.parquet", &format!("{IDS} trim_ids=yes"));
+}
+
+#[test]
+fn whole_decimals() {
+    assert_right("whole-decimals", "a.parquet", IDS);
+}
+
+#[test]
+fn whole_floats() {
+    assert_stops("whole-floats", "a.csv", IDS, "--item-as integer");
+    assert_right("whole-floats", "a.csv", &format!("{IDS} item_as=integer"));
 }
 
 #[test]

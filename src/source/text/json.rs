@@ -9,10 +9,11 @@ use serde_json::value::RawValue;
 use super::head::Head;
 use crate::io::lines::Lines;
 use crate::limits::NESTING_MAX;
-use crate::source::collector::{Collector, FileRows, Value};
+use crate::source::collector::{Collector, FileRows};
 use crate::source::columns::Wanted;
 use crate::source::error::{Error, Place, Reason};
 use crate::source::role::{PerRole, ROLES, Role};
+use crate::source::value::Value;
 
 /// Whether the file looks like JSON. A rotated log may start in the middle of a row, so the
 /// lines after the first count too.
@@ -71,7 +72,7 @@ impl Fields {
 
     #[inline]
     pub(super) fn values<'a>(texts: &'a Texts<'_>) -> PerRole<Value<'a>> {
-        texts.each_ref().map(|text| text.as_deref().map_or(Value::Unused, Value::Text))
+        texts.each_ref().map(|text| text.as_deref().map_or(Value::Absent, Value::Text))
     }
 
     /// The text of each wanted field in one object.

@@ -55,7 +55,7 @@ struct Sample<'a> {
 impl<'a> Sample<'a> {
     /// Bad rows are left out. They are reported later, when the rows are read.
     fn new(head: &Head, after_line: u64, delimiter: &'a str, source: &Source) -> Self {
-        let mut records = Records::new(head.lines(), delimiter, source.quotes);
+        let mut records = Records::new(head.lines(), delimiter, source);
         let mut rows = Vec::new();
         while rows.len() < SAMPLE_ROWS_MAX {
             match records.advance() {

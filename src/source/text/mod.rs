@@ -1,6 +1,7 @@
 //! The text formats, and telling them apart.
 
 mod encoding;
+mod escapes;
 mod event;
 mod head;
 mod json;
@@ -52,6 +53,7 @@ pub(super) fn open(
             Format::Lines
         }
     });
+    collector.may_have_escapes = format != Format::JsonLines && source.escapes.is_none();
     let (rows, mut description): (Box<dyn FileRows>, String) = match format {
         Format::Lines if source.is_of_scopes => {
             (Box::new(ScopeLines::open(lines, &head, source)?), "one scope per line".into())
@@ -65,7 +67,7 @@ pub(super) fn open(
             "JSON Lines".into(),
         ),
         _ => {
-            let table = Table::open(lines, &head, source, wanted, &collector.file)?;
+            let table = Table::open(lines, &head, source, wanted, collector)?;
             let description = table.describe();
             (Box::new(table), description)
         }

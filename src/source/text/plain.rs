@@ -22,6 +22,11 @@ impl<'a> Row<'a> {
         &self.text[self.starts[index]..self.starts[index + 1] - 1]
     }
 
+    /// Whether any of the first `width` fields has a backslash.
+    pub(super) fn has_backslash(&self, width: usize) -> bool {
+        self.mixed != 0 && self.text[self.starts[0]..self.starts[width] - 1].contains(&b'\\')
+    }
+
     /// Whether every byte of the field [`is_plain`].
     #[inline(always)]
     pub(super) fn is_plain(&self, index: usize) -> bool {

@@ -8,11 +8,12 @@ use std::ops::{Range, RangeInclusive};
 
 use memchr::{memchr, memchr2, memmem};
 
+use super::escapes::{self, unescape};
 use super::positions::Positions;
 use crate::io::lines::Lines;
 use crate::limits::{COLUMNS_MAX, RECORD_BYTES_MAX};
 use crate::source::error::{Error, Place, Reason};
-use crate::source::options::Quotes;
+use crate::source::options::{Quotes, Source};
 
 pub(super) enum Next {
     Record,
@@ -25,6 +26,9 @@ pub(super) struct Records {
     pub(super) lines: Lines,
     delimiter: memmem::Finder<'static>,
     quotes: Quotes,
+    pub(super) is_escaped: bool,
+    /// Whether the record that is being copied has a backslash that starts no escape.
+    has_unknown_escape: bool,
     /// Whether to take one space after a delimiter as part of it.
     pub(super) spaced: bool,
     /// Ranges of the line, or of `unquoted` if the record had to be copied.
@@ -41,11 +45,15 @@ pub(super) struct Records {
 
 impl Records {
     /// The delimiter must not be empty.
-    pub(super) fn new(lines: Lines, delimiter: &str, quotes: Option<Quotes>) -> Self {
+    pub(super) fn new(lines: Lines, delimiter: &str, source: &Source) -> Self {
+        let is_escaped = source.is_escaped();
         Self {
             lines,
             delimiter: memmem::Finder::new(delimiter).into_owned(),
-            quotes: quotes.unwrap_or(Quotes::Double),
+            // Programs that escape do not quote, unless they are told to.
+            quotes: source.quotes.unwrap_or(if is_escaped { Quotes::None } else { Quotes::Double }),
+            is_escaped,
+            has_unknown_escape: false,
             spaced: false,
             fields: Vec::new(),
             unquoted: Vec::new(),
@@ -89,7 +97,8 @@ impl Records {
     pub(super) fn advance(&mut self) -> Result<Next, Error> {
         while self.lines.advance_to_text()? {
             self.first_line = self.lines.number();
-            self.is_copied = self.spaced || !self.split_in_place();
+            let has_escapes = self.is_escaped && memchr(b'\\', self.lines.line()).is_some();
+            self.is_copied = self.spaced || has_escapes || !self.split_in_place();
             if self.is_copied
                 && let Some(bad) = self.split_by_copying()?
             {
@@ -147,6 +156,7 @@ impl Records {
     fn split_by_copying(&mut self) -> Result<Option<Error>, Error> {
         self.fields.clear();
         self.unquoted.clear();
+        self.has_unknown_escape = false;
         let mut at = 0;
         while self.fields.len() <= COLUMNS_MAX {
             let start = self.unquoted.len();
@@ -156,10 +166,7 @@ impl Records {
                 at = self.after_spaces(at);
             } else {
                 at += usize::from(self.spaced && at > 0 && opening > at);
-                let rest = &self.lines.line()[at..];
-                let length = self.delimiter.find(rest).unwrap_or(rest.len());
-                self.unquoted.extend_from_slice(&rest[..length]);
-                at += length;
+                at = self.copy_unquoted(at)?;
             }
             self.fields.push(start..self.unquoted.len());
             let rest = &self.lines.line()[at..];
@@ -174,7 +181,46 @@ impl Records {
                 return Ok(Some(Reason::TextAfterQuote.found(self.lines.line())));
             }
         }
-        Ok(None)
+        Ok(self.has_unknown_escape.then(|| Reason::UnknownEscape.found(self.lines.line())))
+    }
+
+    /// Copies a field that has no quotes, and returns the position after it.
+    fn copy_unquoted(&mut self, mut at: usize) -> Result<usize, Error> {
+        let (start, mut end) = (self.unquoted.len(), self.next_delimiter(at));
+        loop {
+            let rest = &self.lines.line()[at..end];
+            let escape = if self.is_escaped { memchr(b'\\', rest) } else { None };
+            let Some(escape) = escape else {
+                self.unquoted.extend_from_slice(rest);
+                return Ok(end);
+            };
+            if rest == escapes::NULL && self.unquoted.len() == start {
+                return Ok(end);
+            }
+            self.unquoted.extend_from_slice(&rest[..escape]);
+            at = self.copy_escape(at + escape)?;
+            // The delimiter, or the end of the line, was itself escaped.
+            if at > end || at == 0 {
+                end = self.next_delimiter(at);
+            }
+        }
+    }
+
+    /// Where the next delimiter is, or else the end of the line.
+    fn next_delimiter(&self, at: usize) -> usize {
+        let rest = &self.lines.line()[at..];
+        at + self.delimiter.find(rest).unwrap_or(rest.len())
+    }
+
+    /// Copies what the escape at `at` stands for, and returns the position after it.
+    fn copy_escape(&mut self, at: usize) -> Result<usize, Error> {
+        let Some(&escaped) = self.lines.line().get(at + 1) else {
+            self.continue_on_next_line(Reason::UnknownEscape)?;
+            return Ok(0);
+        };
+        self.has_unknown_escape |= unescape(escaped).is_none();
+        self.unquoted.extend(unescape(escaped));
+        Ok(at + 2)
     }
 
     fn after_spaces(&self, mut at: usize) -> usize {
@@ -189,9 +235,9 @@ impl Records {
     fn copy_quoted(&mut self, mut at: usize) -> Result<usize, Error> {
         loop {
             let rest = &self.lines.line()[at..];
-            let special = match self.quotes {
-                Quotes::Backslash => memchr2(b'"', b'\\', rest),
-                _ => memchr(b'"', rest),
+            let special = match self.is_escaped || self.quotes == Quotes::Backslash {
+                true => memchr2(b'"', b'\\', rest),
+                false => memchr(b'"', rest),
             };
             let (plain, rest) = rest.split_at(special.unwrap_or(rest.len()));
             self.unquoted.extend_from_slice(plain);
@@ -202,19 +248,21 @@ impl Records {
                     at += 2;
                 }
                 [b'"', ..] => return Ok(at + 1),
+                [_, ..] if self.is_escaped => at = self.copy_escape(at)?,
                 [backslash, ..] => {
                     self.unquoted.push(backslash);
                     at += 1;
                 }
                 [] => {
-                    self.continue_on_next_line()?;
+                    self.continue_on_next_line(Reason::UnclosedQuote)?;
                     at = 0;
                 }
             }
         }
     }
 
-    fn continue_on_next_line(&mut self) -> Result<(), Error> {
+    /// `unended` is the reason to give if the record never ends.
+    fn continue_on_next_line(&mut self, unended: Reason) -> Result<(), Error> {
         if !self.spans_lines() {
             // The first line can only count against. If the quoted field is its last, it looks
             // like a row whether or not the quote is a stray one.
@@ -222,7 +270,7 @@ impl Records {
         }
         self.unquoted.push(b'\n');
         if !self.lines.advance()? || self.unquoted.len() > RECORD_BYTES_MAX {
-            return Err(self.fatal(Reason::UnclosedQuote));
+            return Err(self.fatal(unended));
         }
         self.rowlike_lead += self.rowlikeness();
         Ok(())

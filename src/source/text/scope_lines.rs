@@ -5,17 +5,20 @@
 
 use memchr::memmem;
 
+use super::escapes::Unescaper;
 use super::head::Head;
 use super::layout::DELIMITERS;
 use crate::io::lines::Lines;
 use crate::limits::SAMPLE_ROWS_MAX;
-use crate::source::collector::{Collector, FileRows, Value};
+use crate::source::collector::{Collector, FileRows};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::options::Source;
 use crate::source::role::Role;
+use crate::source::value::Value;
 
 pub(super) struct ScopeLines {
     lines: Lines,
+    escapes: Unescaper,
     /// The user has said that each whole line is a scope.
     is_format_given: bool,
 }
@@ -34,7 +37,7 @@ impl ScopeLines {
             }
             _ => {}
         }
-        Ok(Self { lines, is_format_given })
+        Ok(Self { lines, escapes: Unescaper::new(source.is_escaped()), is_format_given })
     }
 }
 
@@ -59,11 +62,15 @@ impl FileRows for ScopeLines {
                 return Ok(false);
             }
             let (line, place) = (self.lines.line(), Place::Line(self.lines.number()));
-            if !self.is_format_given && has_fields(line) {
-                let reason = Reason::NoColumnChosen("several fields", Role::Scope);
-                collector.reject(place, reason.found(line))?;
-            } else {
-                collector.add(place, [Value::Unused, Value::Text(line), Value::Unused])?;
+            let scope = match !self.is_format_given && has_fields(line) {
+                true => Err(Reason::NoColumnChosen("several fields", Role::Scope).found(line)),
+                false => self.escapes.line(line),
+            };
+            match scope {
+                Ok(scope) => {
+                    collector.add(place, [Value::Absent, Value::Text(scope), Value::Absent])?
+                }
+                Err(error) => collector.reject(place, error)?,
             }
         }
         Ok(true)

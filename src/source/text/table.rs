@@ -1,16 +1,20 @@
 //! CSV, TSV and other delimited text.
 
+use memchr::memchr_iter;
+
 use super::head::Head;
 use super::layout::{self, Layout};
 use super::plain::{self, FIELDS_MAX};
 use super::records::{Next, Records};
 use crate::io::lines::Lines;
-use crate::source::collector::{Collector, FileRows, Value};
+use crate::source::collector::{Collector, FileRows};
 use crate::source::columns::{Wanted, loosely};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::ids::{is_plain, may_be_null};
 use crate::source::options::Source;
 use crate::source::role::Role;
+use crate::source::value::Value;
+use crate::source::warnings::Doubt;
 
 /// After the fast path has taken no row, so many are read without it before it is tried again.
 const ROWS_BETWEEN_TRIES: usize = 16;
@@ -32,15 +36,19 @@ impl Table {
         head: &Head,
         source: &Source,
         wanted: Vec<Wanted>,
-        file: &str,
+        collector: &mut Collector,
     ) -> Result<Self, Error> {
-        let layout = layout::detect(head, source, &wanted, file)?;
+        let layout = layout::detect(head, source, &wanted, &collector.file)?;
+        // It moves the columns after it, so the ids themselves may show no backslash.
+        if collector.may_have_escapes && has_escaped_delimiter(&head.text, &layout.delimiter) {
+            collector.doubt(Doubt::Escapes);
+        }
         lines.skip_through(layout.preamble_end)?;
         // In a single column, a repeated name may as well be an id.
         let names = layout.names.as_ref().filter(|names| names.len() > 1);
         let header_name =
             names.and_then(|names| names.get(*layout.positions.iter().flatten().next()?));
-        let mut records = Records::new(lines, &layout.delimiter, source.quotes);
+        let mut records = Records::new(lines, &layout.delimiter, source);
         records.spaced = layout.spaced;
         records.row_widths = match layout.positions.iter().flatten().max() {
             Some(&last) if source.ragged_rows => layout.width.min(2).max(last + 1)..=usize::MAX,
@@ -52,7 +60,7 @@ impl Table {
             layout,
             wanted,
             ragged_rows: source.ragged_rows,
-            quotes_given: source.quotes.is_some(),
+            quotes_given: source.quotes.is_some() || source.is_escaped(),
         })
     }
 
@@ -66,7 +74,7 @@ impl Table {
     }
 
     /// The fast path. It adds the rows ahead until one needs [`Self::add_record`], because it has
-    /// quotes or another width, or may be blank or a header. Returns how many it added.
+    /// quotes, escapes or another width, or may be blank or a header. Returns how many it added.
     fn add_plain_rows(&mut self, collector: &mut Collector) -> Result<u64, Error> {
         let Self { records, layout, wanted, header_name, .. } = self;
         let width = layout.width;
@@ -84,20 +92,21 @@ impl Table {
             return Ok(0);
         }
 
-        let (before, mut lines) = (records.lines.number(), 0);
+        let (before, mut lines, is_escaped) = (records.lines.number(), 0, records.is_escaped);
         let bytes = plain::take_rows(records.lines.ahead(), delimiter, width, |row| {
             let may_be_blank = row.field(item).first().is_none_or(|&first| first <= b' ');
             let may_be_header = header_name
                 .as_ref()
                 .is_some_and(|name| (0..width).any(|index| spells(row.field(index), name)));
-            if may_be_blank || may_be_header || collector.is_full() {
+            let has_escapes = is_escaped && row.has_backslash(width);
+            if may_be_blank || may_be_header || has_escapes || collector.is_full() {
                 return Ok(false);
             }
             let value = |role: usize| match columns[role] {
-                None => Value::Unused,
+                None => Value::Absent,
                 Some(Err(folder_value)) => Value::Text(folder_value.unwrap_or_default()),
                 Some(Ok(index)) => match row.field(index) {
-                    field if row.is_plain(index) && !may_be_null(field) => Value::Binary(field),
+                    field if row.is_plain(index) && !may_be_null(field) => Value::Plain(field),
                     field => Value::Text(field),
                 },
             };
@@ -123,11 +132,21 @@ impl Table {
         if records.spans_rows() && !self.quotes_given {
             return Err(records.fatal(Reason::SwallowedRows));
         }
-        if records.width() != layout.width && !self.ragged_rows {
-            let ragged = Reason::Ragged { found: records.width(), expected: layout.width };
-            return collector.reject(place, ragged.found(records.lines.line()));
+        if records.width() != layout.width {
+            let (found, expected, line) = (records.width(), layout.width, records.lines.line());
+            let is_escaped =
+                collector.may_have_escapes && has_escaped_delimiter(line, &layout.delimiter);
+            if !self.ragged_rows {
+                let ragged = match is_escaped {
+                    true => Reason::RaggedByEscapes { found, expected },
+                    false => Reason::Ragged { found, expected },
+                };
+                return collector.reject(place, ragged.found(line));
+            } else if is_escaped {
+                collector.doubt(Doubt::Escapes);
+            }
         }
-        let mut values = [Value::Unused; 3];
+        let mut values = [Value::Absent; 3];
         for (wanted, position) in self.wanted.iter().zip(&layout.positions) {
             let text = match position {
                 Some(position) => records.field(*position),
@@ -166,6 +185,16 @@ impl Table {
         }
         Ok(false)
     }
+}
+
+/// Whether a backslash comes before a delimiter or the end of a line, outside quotes.
+fn has_escaped_delimiter(text: &[u8], delimiter: &str) -> bool {
+    let is_escaped = |rest: &[u8]| {
+        rest.starts_with(delimiter.as_bytes()) || rest.starts_with(b"\n") || rest.starts_with(b"\r")
+    };
+    let mut unquoted = text.split(|&byte| byte == b'"').step_by(2);
+    text.ends_with(b"\\")
+        || unquoted.any(|part| memchr_iter(b'\\', part).any(|at| is_escaped(&part[at + 1..])))
 }
 
 /// Whether the [`letters`] of `field` are `name`.

@@ -2,16 +2,21 @@
 
 use memchr::memmem;
 
+use super::escapes::Unescaper;
 use super::head::Head;
 use super::layout::DELIMITERS;
 use crate::io::lines::Lines;
 use crate::io::show::excerpt;
-use crate::source::collector::{Collector, FileRows, Value};
+use crate::source::collector::{Collector, FileRows};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::options::Source;
 use crate::source::role::Role;
+use crate::source::value::Value;
 
-pub(super) struct WholeLines(Lines);
+pub(super) struct WholeLines {
+    lines: Lines,
+    escapes: Unescaper,
+}
 
 impl WholeLines {
     pub(super) fn open(
@@ -25,7 +30,7 @@ impl WholeLines {
                 return Err(Reason::NoColumnChosen("a table", Role::Item).found(head.first_line()));
             }
             if is_in_most_lines(head, " ") {
-                collector.warn(format!(
+                collector.warnings.add(format!(
                     "{}: each whole line is taken as an item, spaces and all; pass --format \
                      lines if that is meant, or --delimiter space and --item-column",
                     excerpt(collector.file.as_bytes()),
@@ -35,7 +40,7 @@ impl WholeLines {
         if source.header == Some(true) {
             lines.advance()?;
         }
-        Ok(Self(lines))
+        Ok(Self { lines, escapes: Unescaper::new(source.is_escaped()) })
     }
 }
 
@@ -46,11 +51,16 @@ fn is_in_most_lines(head: &Head, delimiter: &str) -> bool {
 impl FileRows for WholeLines {
     fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error> {
         while !collector.is_full() {
-            if !self.0.advance_to_text()? {
+            if !self.lines.advance_to_text()? {
                 return Ok(false);
             }
-            let values = [Value::Text(self.0.line()), Value::Unused, Value::Unused];
-            collector.add(Place::Line(self.0.number()), values)?;
+            let place = Place::Line(self.lines.number());
+            match self.escapes.line(self.lines.line()) {
+                Ok(item) => {
+                    collector.add(place, [Value::Text(item), Value::Absent, Value::Absent])?
+                }
+                Err(error) => collector.reject(place, error)?,
+            }
         }
         Ok(true)
     }
