@@ -248,6 +248,15 @@ pub(crate) const STORE_PAGES_MAX: usize = 100_000;
 pub(crate) const STORE_REQUEST_TIME_MAX: Duration = Duration::from_secs(180);
 /// The greatest `retry_timeout` of an object store.
 pub(crate) const STORE_RETRY_TIME_MAX: Duration = Duration::from_secs(120);
+/// Columns that `--where` may name, and values in all.
+pub(crate) const WHERE_COLUMNS_MAX: usize = 16;
+pub(crate) const WHERE_VALUES_MAX: usize = 1_024;
+/// Bytes in a column's name or path. Following one recurses once for each dot.
+pub(crate) const COLUMN_NAME_BYTES_MAX: usize = 1_024;
+/// Bytes of keys in a batch that ends with a list. Each element's key has a copy of the scope.
+pub(crate) const LIST_KEYS_BYTES_MAX: usize = 64 * MIB;
+/// Values of one Parquet column of lists that are decoded at once. It counts whole pages.
+pub(crate) const PARQUET_LIST_VALUES_MAX: usize = 1 << 25;
 /// Digits in a decimal, and after its point. BigQuery's largest has 77.
 pub(crate) const DECIMAL_DIGITS_MAX: usize = 128;
 /// Warnings from one reading of a source. Further bad rows are only counted.

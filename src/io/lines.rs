@@ -7,16 +7,16 @@ use std::io::{self, Cursor, Read};
 use std::ops::Range;
 
 use encoding_rs::Encoding;
-use memchr::{memchr2, memrchr2};
+use memchr::{memchr2, memchr2_iter, memrchr2};
 
 use super::decode::{self, Stream};
 use crate::limits::RECORD_BYTES_MAX;
 
 /// The buffer's size until a line needs more. It is also the most that a peek sees.
-const BUFFER_BYTES: usize = 128 << 10;
+pub(crate) const BUFFER_BYTES: usize = 128 << 10;
 pub(crate) const BOM: &[u8] = "\u{feff}".as_bytes();
 /// DOS ends a file with it.
-const CTRL_Z: u8 = 0x1a;
+pub(crate) const CTRL_Z: u8 = 0x1a;
 
 pub(crate) enum LineError {
     Read(io::Error),
@@ -158,6 +158,26 @@ impl Lines {
     pub(crate) fn skip_ahead(&mut self, bytes: usize, lines: u64) {
         (self.unread.start, self.searched) = (self.unread.start + bytes, 0);
         self.number += lines;
+    }
+
+    /// Skips any bytes that the caller has read from [`Self::ahead`], and counts the lines that end
+    /// among them.
+    #[inline]
+    pub(crate) fn consume(&mut self, bytes: usize) {
+        let text = &self.buffer[self.unread.start..][..bytes];
+        let is_end = |&at: &usize| text[at] == b'\r' || text[..at].last() != Some(&b'\r');
+        let lines = memchr2_iter(b'\n', b'\r', text).filter(is_end).count();
+        self.after_cr |= text.ends_with(b"\r");
+        self.skip_ahead(bytes, lines as u64);
+    }
+
+    /// Reads until twice as much is ahead, so that trying again after each call takes linear time.
+    /// Returns `false` if there was no more.
+    pub(crate) fn read_further(&mut self) -> Result<bool, LineError> {
+        let before = self.ahead().len();
+        let goal = (2 * before).min(RECORD_BYTES_MAX).max(before);
+        while self.ahead().len() <= goal && self.read_more()? {}
+        Ok(self.unread.len() > before)
     }
 
     /// Moves to the next line that is not blank.

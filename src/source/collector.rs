@@ -1,9 +1,12 @@
 //! Where every format's rows end up: checked, counted and packed.
 
+use super::columns::{EACH, Wanted};
+use super::conditions::Chooser;
 use super::error::{Error, Place, Reason};
 use super::ids::{self, IdRules};
 use super::options::Source;
 use super::role::{PerRole, ROLES, Role};
+use super::row::Row;
 use super::spelling::{self, Spelling};
 use super::time::TimeParser;
 use super::value::Value;
@@ -15,10 +18,13 @@ use crate::model::Rows;
 pub(crate) struct Summary {
     /// Files opened.
     pub(crate) files: u64,
-    /// Rows, good and bad. Headers and empty rows do not count.
+    /// Rows, good, bad and passed over. Each element of a list is one. Headers and blank lines are
+    /// none.
     pub(crate) read: u64,
     /// Bad rows.
     pub(crate) rejected: u64,
+    /// Rows that `--where` or `--skip-empty` has left out, or whose list is empty.
+    pub(crate) passed_over: u64,
 }
 
 /// One open file.
@@ -40,6 +46,8 @@ pub(super) struct Collector {
     pub(super) warnings: Warnings,
     /// Whether the file is of a kind that may have backslash escapes, and no option says if it does.
     pub(super) may_have_escapes: bool,
+    choosers: Vec<Chooser>,
+    skip_empty: bool,
     is_of_scopes: bool,
     fixed_scope: String,
     ids: IdRules,
@@ -47,7 +55,10 @@ pub(super) struct Collector {
     /// Room for the item and the scope in their new spellings.
     spelled: [Vec<u8>; 2],
     times: TimeParser,
-    max_bad_rows: u64,
+    /// `None` for a topic, which counts unreadable messages itself.
+    pub(super) max_bad_rows: Option<u64>,
+    /// Without `max_bad_rows`, the first bad row's fault since this was last taken.
+    pub(super) first_fault: Option<Error>,
 }
 
 impl Collector {
@@ -59,13 +70,16 @@ impl Collector {
             file: String::new(),
             warnings: Warnings::default(),
             may_have_escapes: false,
+            choosers: source.conditions.iter().map(Chooser::new).collect(),
+            skip_empty: source.skip_empty,
             is_of_scopes: source.is_of_scopes,
             fixed_scope: source.scope.clone().unwrap_or_default(),
             ids: source.ids,
             spellings: source.spellings,
             spelled: Default::default(),
             times: TimeParser::new(source.time_format.clone(), source.time_zone.clone()),
-            max_bad_rows: source.max_bad_rows,
+            max_bad_rows: Some(source.max_bad_rows),
+            first_fault: None,
         }
     }
 
@@ -74,19 +88,86 @@ impl Collector {
         self.rows.is_full() || self.rows.len() >= self.batch_rows
     }
 
-    /// Adds a row, or counts it as bad. It fails only once there are more bad rows than allowed.
-    #[inline(always)]
-    pub(super) fn add(&mut self, place: Place, values: PerRole<Value<'_>>) -> Result<(), Error> {
-        self.push(values).or_else(|error| self.reject(place, error))
+    /// Whether rows may go to [`Self::add_as_it_is`], since no option chooses or respells them.
+    pub(super) fn takes_rows_as_they_are(&self) -> bool {
+        self.choosers.is_empty() && !self.skip_empty && self.spellings == [None; 2]
     }
 
-    /// Adds a row. A bad one is an error, and is not counted.
+    /// Gives the row one of its cells.
     #[inline(always)]
-    pub(super) fn push(&mut self, values: PerRole<Value<'_>>) -> Result<(), Error> {
-        match self.spellings {
-            [None, None] => self.push_as_it_is(values),
-            _ => self.push_respelled(values),
+    pub(super) fn put<'a>(
+        &mut self,
+        row: &mut Row<'a>,
+        wanted: &'a Wanted,
+        cell: Result<Value<'a>, Error>,
+    ) {
+        match (cell, wanted.role) {
+            (Ok(value), Role::Where) => self.choose(row, wanted.condition, value),
+            (Ok(Value::List), role) => {
+                row.fault = Some(Reason::List(role, format!("{}{EACH}", wanted.name)).into());
+            }
+            (Ok(Value::Absent), role) => {
+                row.values[role as usize] = Value::NULL;
+                row.missing.get_or_insert(wanted);
+            }
+            (Ok(value), role) => row.values[role as usize] = value,
+            (Err(error), _) => row.fault = Some(error),
         }
+    }
+
+    #[inline(never)]
+    fn choose(&mut self, row: &mut Row<'_>, condition: usize, value: Value<'_>) {
+        let chooser = &mut self.choosers[condition];
+        match chooser.chooses(value) {
+            Ok(is_chosen) => row.is_left_out |= !is_chosen,
+            Err(error) => row.fault = Some(error),
+        }
+        if std::mem::take(&mut chooser.has_near_miss) {
+            self.doubt(Doubt::NearMiss);
+        }
+    }
+
+    /// Adds a row, passes over it, or counts it as bad. It fails only once there are more bad rows
+    /// than allowed.
+    #[inline(always)]
+    pub(super) fn add(&mut self, place: Place, row: Row<'_>) -> Result<(), Error> {
+        if row.is_left_out || (self.skip_empty && self.lacks_id(&row.values)) {
+            self.pass_over();
+            return Ok(());
+        }
+        let pushed = match (row.fault, row.missing, self.spellings) {
+            (None, None, [None, None]) => self.push_as_it_is(row.values),
+            (None, None, _) => self.push_respelled(row.values),
+            (Some(fault), ..) => Err(fault),
+            (None, Some(Wanted { name, role, .. }), _) => {
+                let reason = Reason::NoSuchField(name.clone(), *role);
+                Err(if row.event.is_empty() { reason.into() } else { reason.found(row.event) })
+            }
+        };
+        pushed.or_else(|error| self.reject(place, error))
+    }
+
+    /// Like [`Self::add`], for the fast path.
+    #[inline(always)]
+    pub(super) fn add_as_it_is(
+        &mut self,
+        place: Place,
+        values: PerRole<Value<'_>>,
+    ) -> Result<(), Error> {
+        self.push_as_it_is(values).or_else(|error| self.reject(place, error))
+    }
+
+    pub(super) fn pass_over(&mut self) {
+        self.summary.read += 1;
+        self.summary.passed_over += 1;
+    }
+
+    fn lacks_id(&self, [item, scope, _]: &PerRole<Value<'_>>) -> bool {
+        [item, scope].into_iter().any(|value| match *value {
+            Value::Text(text) => !ids::is_clean(text) && self.ids.is_null(text) || text.is_empty(),
+            Value::Binary(bytes) => bytes.is_empty(),
+            _ => false,
+        })
     }
 
     #[inline(never)]
@@ -119,7 +200,9 @@ impl Collector {
                 Some(self.times.parse(text)?)
             }
             Value::Stamp(stamp) => Some(self.times.convert(stamp)?),
-            Value::Boolean(_) => return Err(Reason::WrongType(Role::Time, "a boolean").into()),
+            Value::Boolean(_) | Value::List => {
+                return Err(Reason::WrongType(Role::Time, "a boolean or a list").into());
+            }
         };
         self.rows.push_millis(scope, item, millis);
         self.summary.read += 1;
@@ -151,6 +234,7 @@ impl Collector {
             Value::Float(text) => return Err(spelling::refuse_float(role, text)),
             Value::Boolean(_) => return Err(Reason::WrongType(role, "a boolean").into()),
             Value::Stamp(_) => return Err(Reason::WrongType(role, "a date or a time").into()),
+            Value::List => return Err(Reason::WrongType(role, "a list").into()),
             Value::Absent => return Err(Reason::Empty(role).into()),
         };
         let id = self.ids.text(role, text)?;
@@ -168,14 +252,30 @@ impl Collector {
     pub(super) fn reject(&mut self, place: Place, error: Error) -> Result<(), Error> {
         self.summary.read += 1;
         self.summary.rejected += 1;
-        if self.summary.rejected > self.max_bad_rows {
-            return Err(error.at(place).too_many(self.max_bad_rows));
+        let Some(allowed) = self.max_bad_rows else {
+            self.first_fault.get_or_insert(error);
+            return Ok(());
+        };
+        if self.summary.rejected > allowed {
+            return Err(error.at(place).too_many(allowed));
         }
         if self.warnings.has_room() {
             let problem = error.at(place).in_file(&self.file).without_values();
             self.warnings.add(format!("skipped {problem}"));
         }
         Ok(())
+    }
+
+    /// Judges the whole of a source, after its last row.
+    pub(super) fn finish(&mut self) -> Result<(), Error> {
+        let Summary { read, rejected, passed_over, .. } = self.summary;
+        if read > 0 {
+            self.warnings.new.extend(self.choosers.drain(..).filter_map(|it| it.warning()));
+        }
+        match passed_over > 0 && read == rejected + passed_over {
+            true => Err(Reason::NothingChosen(passed_over).into()),
+            false => Ok(()),
+        }
     }
 
     pub(super) fn doubt(&mut self, doubt: Doubt) {

@@ -4,7 +4,10 @@ use std::fmt;
 
 use super::error::{Error, Reason};
 use super::role::Role;
-use crate::limits::COLUMNS_MAX;
+use crate::limits::{COLUMN_NAME_BYTES_MAX, COLUMNS_MAX};
+
+/// After a name, it stands for each element of that list.
+pub(super) const EACH: &str = "[]";
 
 /// A column as the user gave it.
 #[derive(Clone, Debug, PartialEq)]
@@ -16,6 +19,9 @@ pub(super) enum Column {
 
 impl Column {
     pub(super) fn parse(text: &str) -> Result<Self, String> {
+        if text.len() > COLUMN_NAME_BYTES_MAX {
+            return Err(format!("a column's name may have at most {COLUMN_NAME_BYTES_MAX} bytes"));
+        }
         if !text.trim().bytes().all(|byte| byte.is_ascii_digit()) {
             return Ok(Self::Name(text.into()));
         }
@@ -23,6 +29,26 @@ impl Column {
             Ok(number @ 1..=COLUMNS_MAX) => Ok(Self::Index(number - 1)),
             _ => Err(format!("expected a name, or a number from 1 to {COLUMNS_MAX}")),
         }
+    }
+
+    /// Cuts a path at its lists: `a.b[].c[]` gives `a.b`, `c` and the empty path of an element.
+    fn steps(&self) -> Vec<Self> {
+        let Self::Name(name) = self else { return vec![self.clone()] };
+        let mut parts = name.split(EACH);
+        let first = parts.next().and_then(|first| Self::parse(first).ok());
+        let later = parts.map(|part| match part {
+            "" => Some(Self::Name(String::new())),
+            _ => Some(Self::Name(part.strip_prefix('.').filter(|it| !it.is_empty())?.into())),
+        });
+        let steps: Option<Vec<_>> = std::iter::once(first).chain(later).collect();
+        steps.unwrap_or_else(|| vec![self.clone()])
+    }
+
+    /// The lists that the path goes through, from the outermost.
+    pub(super) fn lists(&self) -> Vec<Self> {
+        let mut steps = self.steps();
+        steps.pop();
+        steps
     }
 }
 
@@ -39,7 +65,16 @@ impl fmt::Display for Column {
 #[derive(Clone, Debug)]
 pub(super) struct Wanted {
     pub(super) role: Role,
+    /// Within a list, the path from an element on.
     pub(super) column: Column,
+    /// The same as text, since in nested formats a number is a name too.
+    pub(super) path: String,
+    /// The whole path, for messages.
+    pub(super) name: String,
+    /// For [`Role::Where`], the index of the condition.
+    pub(super) condition: usize,
+    /// It is the list whose elements have the columns of the next level.
+    pub(super) is_list: bool,
     /// The value that a `name=value` folder above the file gives it. That is used only if the file
     /// itself lacks the column.
     pub(super) folder_value: Option<Vec<u8>>,
@@ -51,7 +86,8 @@ impl Wanted {
             Column::Name(name) => folder_value(path, name),
             Column::Index(_) => None,
         };
-        Self { role, column: column.clone(), folder_value }
+        let (column, path, name) = (column.clone(), column.to_string(), column.to_string());
+        Self { role, column, path, name, condition: 0, is_list: false, folder_value }
     }
 
     /// Its position among `names`. An exact match wins over a loose one.
@@ -70,6 +106,45 @@ impl Wanted {
             }
         }
         Ok(None)
+    }
+}
+
+/// All the columns to look for in one file.
+pub(super) struct Columns {
+    /// Each by its whole path. A file whose own names have `[]` in them is read by these.
+    pub(super) whole: Vec<Wanted>,
+    /// Those outside any list, then those in the elements of the outermost list, and so on.
+    pub(super) levels: Vec<Vec<Wanted>>,
+}
+
+impl Columns {
+    /// The lists of each path must be the first of those of the deepest.
+    pub(super) fn new(whole: Vec<Wanted>) -> Self {
+        let mut levels = vec![Vec::new()];
+        for wanted in &whole {
+            let steps = wanted.column.steps();
+            for (depth, column) in steps.iter().cloned().enumerate() {
+                let is_list = depth + 1 < steps.len();
+                if is_list && depth + 1 < levels.len() {
+                    continue;
+                }
+                let folder_value = wanted.folder_value.clone().filter(|_| steps.len() == 1);
+                let path = column.to_string();
+                levels[depth].push(Wanted {
+                    column,
+                    path,
+                    is_list,
+                    folder_value,
+                    ..wanted.clone()
+                });
+                levels.extend(is_list.then(Vec::new));
+            }
+        }
+        Self { whole, levels }
+    }
+
+    pub(super) fn has_lists(&self) -> bool {
+        self.levels.len() > 1
     }
 }
 

@@ -9,8 +9,8 @@ use crate::io::lines::LineError;
 use crate::io::object_store;
 use crate::io::show::{excerpt, long_excerpt};
 use crate::limits::{
-    CLOCK_SKEW_MAX, COLUMNS_MAX, DECIMAL_DIGITS_MAX, KEY_BYTES_MAX, NESTING_MAX, RECORD_BYTES_MAX,
-    SOURCE_FILES_MAX,
+    CLOCK_SKEW_MAX, COLUMNS_MAX, DECIMAL_DIGITS_MAX, KEY_BYTES_MAX, LIST_KEYS_BYTES_MAX,
+    NESTING_MAX, RECORD_BYTES_MAX, SOURCE_FILES_MAX,
 };
 
 /// A failure to read, or a bad row.
@@ -42,6 +42,10 @@ pub(super) enum Reason {
     Options(String),
     #[error("the read was cancelled")]
     Cancelled,
+    #[error(
+        "no row was chosen: all {0} were left out by --where or --skip-empty, or had empty lists"
+    )]
+    NothingChosen(u64),
 
     // Finding and fetching
     #[error("cannot be read: {0}")]
@@ -79,20 +83,21 @@ pub(super) enum Reason {
         one = .1.with_article()
     )]
     NoColumnChosen(&'static str, Role),
-    #[error("has no column {0:?}: check --{1}-column")]
+    #[error("has no column {0:?}: check {flag}", flag = .1.flag())]
     NoSuchColumn(String, Role),
-    #[error("has several columns named {0:?}: give --{1}-column a number")]
+    #[error("has several columns named {0:?}: give {flag} a number", flag = .1.flag())]
     AmbiguousColumn(String, Role),
 
     // Tables
     #[error(
-        "has no header with a column {0:?}: check --{1}-column and --delimiter, or give columns \
-         as numbers if there is no header"
+        "has no header with a column {0:?}: check {flag} and --delimiter, or give columns as \
+         numbers if there is no header",
+        flag = .1.flag()
     )]
     NoHeader(String, Role),
     #[error("could be split at {0:?} or at {1:?}: pass --delimiter")]
     AmbiguousDelimiter(&'static str, &'static str),
-    #[error("has no column {0} for --{1}-column: check the number, --delimiter and --skip-lines")]
+    #[error("has no column {0} for {flag}: check the number, --delimiter and --skip-lines", flag = .1.flag())]
     TooFewColumns(usize, Role),
     #[error(
         "looks like a header: pass --header yes, --skip-lines for a title, or else --header no"
@@ -138,15 +143,19 @@ pub(super) enum Reason {
     RaggedByEscapes { found: usize, expected: usize },
 
     // JSON
-    #[error("is a JSON array, not one object per line: convert it with jq -c '.[]'")]
+    #[error("is a JSON array, but not of objects: give it a line for each id with jq -r '.[]'")]
     JsonArray,
-    #[error("is not one whole JSON object, as jq -c writes them (NaN and comments are not JSON)")]
+    #[error("has an array of events that is cut short or damaged, so any number may be lost")]
+    BrokenArray,
+    #[error("is not one whole JSON object (NaN and comments are not JSON)")]
     NotJson,
     #[error("is not valid text: pass the file's --encoding, such as windows-1252")]
     JsonNotText,
     #[error("nests deeper than {NESTING_MAX} levels")]
     TooDeep,
-    #[error("has no field {0:?}: check --{1}-column")]
+    #[error("has no field {0:?}: check {flag}, or leave out other kinds of events with --where or \
+         --skip-empty",
+        flag = .1.flag())]
     NoSuchField(String, Role),
     #[error("has the field {0:?} twice")]
     RepeatedField(String),
@@ -167,7 +176,25 @@ pub(super) enum Reason {
     // Values
     #[error("the {0} is empty or null")]
     Empty(Role),
-    #[error("the {0} is {1}: choose another --{0}-column, or write it as text or an integer")]
+    #[error(
+        "the {0} is a list: pass {flag} '{1}' for each of its elements",
+        flag = .0.flag()
+    )]
+    List(Role, String),
+    #[error(
+        "{0:?} is not a list, nor text that holds a JSON, Postgres or DuckDB array: check the [] \
+         in {flag}",
+        flag = .1.flag()
+    )]
+    NotList(String, Role),
+    #[error("has a list with a backslash, which --escapes may have changed: export it as CSV")]
+    EscapedList,
+    #[error("has lists that give more than {LIST_KEYS_BYTES_MAX} bytes of keys")]
+    ListTooLong,
+    #[error(
+        "the {0} is {1}: choose another column for {flag}, or write it as text or an integer",
+        flag = .0.flag()
+    )]
     WrongType(Role, &'static str),
     #[error("the {0} {1}, so it cannot be read with --{0}-as")]
     Misspelled(Role, &'static str),

@@ -12,8 +12,8 @@ use super::text;
 use crate::io::decode::Stream;
 use crate::limits::KEY_BYTES_MAX;
 
-/// Each is chosen by one bit of the input's first two bytes.
-const OPTIONS: [(&str, &str); 16] = [
+/// Each is chosen by one bit of the input's first three bytes.
+const OPTIONS: [(&str, &str); 24] = [
     ("item_column", "item"),
     ("item_column", "2"),
     ("scope_column", "a.b"),
@@ -30,15 +30,23 @@ const OPTIONS: [(&str, &str); 16] = [
     ("trim_ids", "yes"),
     ("keep_odd_ids", "yes"),
     ("max_bad_rows", "1000"),
+    ("item_column", "item[]"),
+    ("item_column", "a[].item"),
+    ("where", "a.b!=1"),
+    ("where", "1=a"),
+    ("skip_empty", "yes"),
+    ("escapes", "backslash"),
+    ("item_as", "integer"),
+    ("scope_as", "uuid"),
 ];
 
 /// Reads the input as a file, whole and in small reads, and panics unless both give the same keys.
 #[cfg_attr(not(fuzzing), allow(unreachable_pub))]
 pub fn read_text(input: &[u8]) {
-    let Some((&choice, file)) = input.split_first_chunk() else { return };
+    let Some((&[low, middle, high], file)) = input.split_first_chunk() else { return };
     let mut source = Source { inputs: vec!["-".into()], ..Source::default() };
     for (bit, (key, value)) in OPTIONS.into_iter().enumerate() {
-        if u16::from_le_bytes(choice) >> bit & 1 == 1 {
+        if u32::from_le_bytes([low, middle, high, 0]) >> bit & 1 == 1 {
             source.set(key, value).unwrap();
         }
     }

@@ -71,6 +71,21 @@ impl IdRules {
         check_length(role, if self.keep_odd { id } else { trimmed }.as_bytes())
     }
 
+    /// Whether the text says that there is no id.
+    pub(super) fn is_null(self, text: &[u8]) -> bool {
+        let trimmed = str::from_utf8(text).map(|text| text.trim_matches(is_invisible));
+        trimmed.is_ok_and(|trimmed| match self.keep_odd {
+            true => {
+                if self.trim {
+                    trimmed.is_empty()
+                } else {
+                    text.is_empty()
+                }
+            }
+            false => trimmed.is_empty() || NULLS.contains(&trimmed),
+        })
+    }
+
     /// The id that binary `bytes` stand for, and any doubt about it. Only text is trimmed, since
     /// other bytes may end in a zero by chance.
     #[inline]

@@ -6,7 +6,8 @@
 //!
 //! ```text
 //! Source -> inputs -> bytes -> text::{whole_lines, table, json} -> Collector -> Rows
-//!                  \---------> parquet --------------------------/ (ids, time)
+//!                           -> parquet, avro                       (conditions, ids, time)
+//!                              \-> tree (nested fields, lists) -/
 //! ```
 
 #![forbid(unsafe_code)]
@@ -14,6 +15,7 @@
 mod bytes;
 mod collector;
 mod columns;
+mod conditions;
 mod error;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
@@ -24,12 +26,14 @@ mod parquet;
 mod reader;
 pub(crate) mod redis;
 mod role;
+mod row;
 mod spelling;
 #[cfg(test)]
 mod tests;
 mod text;
 mod time;
 mod topic;
+mod tree;
 mod value;
 mod warnings;
 

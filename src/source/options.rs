@@ -7,7 +7,8 @@ use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::columns::{Column, Wanted};
+use super::columns::{Column, Columns, Wanted};
+use super::conditions::Condition;
 use super::ids::IdRules;
 use super::role::{PerRole, ROLES, Role};
 use super::spelling::Spelling;
@@ -47,6 +48,8 @@ pub(crate) struct Source {
     /// Each row is a scope, and its item is empty.
     pub(crate) is_of_scopes: bool,
     pub(super) scope: Option<String>,
+    pub(super) conditions: Vec<Condition>,
+    pub(super) skip_empty: bool,
     pub(super) time_format: Option<String>,
     pub(super) time_zone: Option<TimeZone>,
     pub(super) format: Option<Format>,
@@ -98,6 +101,8 @@ impl Source {
         "keep_odd_ids",
         "item_as",
         "scope_as",
+        "where",
+        "skip_empty",
         "max_bad_rows",
     ];
 
@@ -113,6 +118,9 @@ impl Source {
         "max_bad_rows",
     ];
 
+    /// The [`KEYS`](Self::KEYS) that may be set several times, each adding to the others.
+    pub(crate) const LIST_KEYS: [&str; 1] = ["where"];
+
     /// Sets an option. The message of a refusal leaves naming the key to the caller.
     pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
         match key {
@@ -123,6 +131,8 @@ impl Source {
                 return Err(format!("a scope may have at most {KEY_BYTES_MAX} bytes"));
             }
             "scope" => self.scope = Some(value.into()),
+            "where" => Condition::add(&mut self.conditions, value)?,
+            "skip_empty" => self.skip_empty = yes_or_no(value)?,
             "time_format" => self.time_format = Some(time::checked_format(value)?),
             "time_zone" => self.time_zone = Some(time::zone(value)?),
             "format" => self.format = Some(format(value)?),
@@ -191,7 +201,8 @@ impl Source {
         let table_options = self.delimiter.is_some() || self.quotes.is_some() || self.ragged_rows;
         let is_table = matches!(self.format, None | Some(Format::Csv | Format::Tsv));
         let is_lines = self.format == Some(Format::Lines);
-        let needs_column = scope || time || table_options || (self.format.is_some() && !is_lines);
+        let has_columns = scope || time || !self.conditions.is_empty();
+        let needs_column = has_columns || table_options || (self.format.is_some() && !is_lines);
         let mistake = if self.inputs.iter().filter(|input| *input == STDIN).count() > 1 {
             "standard input can be read only once"
         } else if scope && self.scope.is_some() {
@@ -200,7 +211,7 @@ impl Source {
             "--scope-as is for scopes that are read; write --scope as the application does"
         } else if self.is_escaped() && self.delimiter.as_ref().is_some_and(|it| it.contains('\\')) {
             "with --escapes backslash, the delimiter cannot have a backslash"
-        } else if is_lines && (item || scope || time) {
+        } else if is_lines && (item || has_columns) {
             "--format lines has no columns to choose"
         } else if table_options && !is_table {
             "--delimiter, --quotes and --ragged-rows are for CSV and TSV only"
@@ -209,6 +220,9 @@ impl Source {
             return Err(format!("name the column of the {role}s with --{role}-column"));
         } else if !time && (self.time_format.is_some() || self.time_zone.is_some()) {
             "--time-format and --time-zone need --time-column"
+        } else if !self.lists_are_nested() {
+            "the item and the scope cannot be in different lists, and --time-column and --where \
+             can name only lists that one of those is in"
         } else {
             return Ok(());
         };
@@ -223,12 +237,28 @@ impl Source {
         self.escapes == Some(true)
     }
 
+    /// Whether each element of the innermost list makes one row, with one value for each column.
+    fn lists_are_nested(&self) -> bool {
+        let lists: Vec<_> = self.wanted("").map(|it| (it.role, it.column.lists())).collect();
+        let of_ids = lists.iter().filter(|(role, _)| matches!(role, Role::Item | Role::Scope));
+        let deepest = of_ids.map(|(_, lists)| &lists[..]).max_by_key(|lists| lists.len());
+        lists.iter().all(|(_, lists)| deepest.unwrap_or_default().starts_with(lists))
+    }
+
     /// The columns to look for in the file at `path`.
-    pub(super) fn wanted(&self, path: &str) -> Vec<Wanted> {
-        let columns = ROLES.into_iter().zip(&self.columns);
-        columns
-            .filter_map(|(role, column)| Some(Wanted::new(role, column.as_ref()?, path)))
-            .collect()
+    pub(super) fn columns_of(&self, path: &str) -> Columns {
+        Columns::new(self.wanted(path).collect())
+    }
+
+    fn wanted(&self, path: &str) -> impl Iterator<Item = Wanted> {
+        let parts = ROLES.into_iter().zip(&self.columns);
+        let parts =
+            parts.filter_map(|(role, column)| Some(Wanted::new(role, column.as_ref()?, path)));
+        let conditions = self.conditions.iter().enumerate().map(|(condition, it)| Wanted {
+            condition,
+            ..Wanted::new(Role::Where, &it.column, path)
+        });
+        parts.chain(conditions)
     }
 }
 

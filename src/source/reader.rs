@@ -95,7 +95,7 @@ impl Reader {
         while !self.collector.is_full() {
             check_cancelled(&self.cancel)?;
             if self.current.is_none() && self.waiting.is_empty() {
-                break;
+                return self.collector.finish();
             }
             self.step().map_err(|error| error.in_file(&self.collector.file))?;
         }
@@ -138,11 +138,11 @@ impl Reader {
         let opened: Option<OpenFile> = if is_parquet {
             let file = seekable.filter(|_| compression.is_none());
             let file = file.ok_or(Reason::ParquetNotSeekable)?;
-            let wanted = self.source.wanted(&self.collector.file);
+            let columns = self.source.columns_of(&self.collector.file);
             // The Parquet reader reports its own progress, so the peeked bytes are taken back.
             self.bytes_read.store(bytes_before, Ordering::Relaxed);
             let (bytes_read, cancel) = (Arc::clone(&self.bytes_read), self.cancel.clone());
-            let rows = Parquet::open(file, wanted, self.source.main_role(), bytes_read, cancel)?;
+            let rows = Parquet::open(file, columns, self.source.main_role(), bytes_read, cancel)?;
             Some((Box::new(rows), "Parquet".into()))
         } else {
             contents.refuse_unsupported()?;

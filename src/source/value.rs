@@ -24,6 +24,8 @@ pub(super) enum Value<'a> {
     Float(&'a [u8]),
     Boolean(bool),
     Stamp(Stamp),
+    /// A whole list, where one value belongs.
+    List,
 }
 
 impl<'a> Value<'a> {

@@ -32,6 +32,11 @@ pub(super) enum Doubt {
         one = .0.with_article()
     )]
     Padding(Role),
+    #[error(
+        "rows are left out that differ from a value of --where only in case or white space: give \
+         each spelling its own --where, or mend the file"
+    )]
+    NearMiss,
 }
 
 #[derive(Default)]

@@ -22,7 +22,7 @@ pub(crate) struct FromFlags {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Source options")]
 pub(crate) struct KeysFromFlags {
-    /// The items' column: a name, a dotted path or a number from 1 [default: each whole line]
+    /// The items' column: a name, a dotted path or a number from 1; ids[] or views[].id for a list [default: each whole line]
     #[arg(long, value_name = "COLUMN")]
     item_column: Option<String>,
     /// Spell items as an application would send them: integer, uuid or objectid

@@ -5,9 +5,6 @@ use crate::source::Source;
 
 use crate::cli::Error;
 
-const ID_FLAGS: usize = 4;
-const COLUMN_FLAGS: usize = Source::KEYS.len() - Source::FILE_KEYS.len() - ID_FLAGS;
-
 /// A key of [`Source::set`], and its value if the flag was given.
 pub(super) type Setting<'a> = (&'static str, Option<&'a str>);
 
@@ -62,7 +59,7 @@ pub(crate) struct FileFlags {
 // The source flags that `ingest` takes too. A doc comment here would replace the commands' help.
 #[derive(Debug, clap::Args)]
 pub(crate) struct ColumnFlags {
-    /// The items' column: a name, a dotted path or a number from 1 [default for files: each whole line]
+    /// The items' column: a name, a dotted path or a number from 1; ids[] or views[].id for a list [default for files: each whole line]
     #[arg(long, value_name = "COLUMN")]
     item_column: Option<String>,
     /// Spell items as an application would send them: integer, uuid or objectid
@@ -87,7 +84,7 @@ pub(crate) struct ColumnFlags {
     ids: IdFlags,
 }
 
-// How text becomes ids.
+// Which rows are taken, and how their text becomes ids.
 #[derive(Debug, clap::Args)]
 pub(crate) struct IdFlags {
     /// The text's encoding, such as windows-1252 [default: UTF-8 or UTF-16]
@@ -99,6 +96,12 @@ pub(crate) struct IdFlags {
     /// Take ids that look damaged, such as 1.2E+17 or NULL, as they are
     #[arg(long)]
     keep_odd_ids: bool,
+    /// Take only rows with this value, or without it; may be repeated. Several = for one column mean any of them
+    #[arg(long = "where", value_name = "COLUMN=VALUE|COLUMN!=VALUE")]
+    conditions: Vec<String>,
+    /// Pass over rows that have no item or no scope
+    #[arg(long)]
+    skip_empty: bool,
     /// Spell scopes as an application would send them: integer, uuid or objectid
     #[arg(long, value_name = "KIND")]
     scope_as: Option<String>,
@@ -106,7 +109,7 @@ pub(crate) struct IdFlags {
 
 impl ColumnFlags {
     pub(crate) fn options(&self) -> impl Iterator<Item = Setting<'_>> {
-        let columns: [_; COLUMN_FLAGS] = [
+        let columns = [
             ("item_column", self.item_column.as_deref()),
             ("item_as", self.item_as.as_deref()),
             ("scope_column", self.scope_column.as_deref()),
@@ -120,14 +123,20 @@ impl ColumnFlags {
 }
 
 impl IdFlags {
-    pub(super) fn options(&self) -> [Setting<'_>; ID_FLAGS] {
-        [
+    pub(super) fn options(&self) -> impl Iterator<Item = Setting<'_>> {
+        let flags = [
             ("encoding", self.encoding.as_deref()),
             ("trim_ids", self.trim_ids.then_some("yes")),
             ("keep_odd_ids", self.keep_odd_ids.then_some("yes")),
             ("scope_as", self.scope_as.as_deref()),
-        ]
+            ("skip_empty", self.skip_empty.then_some("yes")),
+        ];
+        flags.into_iter().chain(repeated("where", &self.conditions))
     }
+}
+
+fn repeated<'a>(key: &'static str, values: &'a [String]) -> impl Iterator<Item = Setting<'a>> {
+    values.iter().map(move |value| (key, Some(&**value)))
 }
 
 pub(crate) fn invalid(key: &str, value: &str, reason: &str) -> Error {

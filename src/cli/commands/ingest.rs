@@ -12,6 +12,7 @@ use tracing::{error, info, warn};
 
 use super::{Error, Global, output, parse, show};
 use crate::cli::args::source_flags::{ColumnFlags, invalid};
+use crate::cli::output::reader::passed_over_clause;
 use crate::cli::output::removals;
 use crate::cli::signals::Signals;
 use crate::client::{self, Client, ErrorKind};
@@ -126,6 +127,11 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
                 "no event was readable; check the event options against the reasons above";
             return Err(Error::Failed(problem.into()));
         }
+        if progress.chose_nothing() {
+            let problem = "no event was chosen; check --where and the columns. The group has not \
+                moved past these events";
+            return Err(Error::Failed(problem.into()));
+        }
         return Ok(());
     };
     // Stay up, so that the metrics show the failure. A restart would stop at the same events.
@@ -171,7 +177,9 @@ fn report(name: &str, progress: &Progress, global: &Global) -> Result<(), Error>
         [&progress.events, &progress.expired, &progress.unreadable].map(|it| it.load(Relaxed));
     let [removed, revived] =
         [&progress.skipped_removed, &progress.revived].map(|it| it.load(Relaxed));
-    let (read, inserted) = (events + unreadable, events.saturating_sub(expired + removed));
+    let passed_over = progress.passed_over.load(Relaxed);
+    let (read, inserted) =
+        (events + unreadable + passed_over, events.saturating_sub(expired + removed));
     if revived > 0 {
         warn!(revived, "{}", removals::revival_warning(revived, "event"));
     }
@@ -181,12 +189,13 @@ fn report(name: &str, progress: &Progress, global: &Global) -> Result<(), Error>
     let json = json!({
         "name": name, "read": read, "inserted": inserted, "expired": expired,
         "unreadable": unreadable, "skipped_removed": removed, "revived": revived,
+        "passed_over": passed_over,
     });
     let [inserted, expired, unreadable] = [inserted, expired, unreadable].map(show::count);
     let read = show::counted(read, "event");
-    let removed = removals::skipped_clause(removed);
+    let skipped = removals::skipped_clause(removed) + &passed_over_clause(passed_over);
     let text = format!(
-        "read {read}: {inserted} inserted, {expired} expired{removed}, {unreadable} unreadable"
+        "read {read}: {inserted} inserted, {expired} expired{skipped}, {unreadable} unreadable"
     );
     global.print(&json, &text)
 }

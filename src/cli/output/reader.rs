@@ -68,7 +68,8 @@ impl ReportingReader {
     pub(crate) fn report(self, name: &str, done: &RowsInserted) -> Report {
         let RowsInserted { inserted, skipped_expired: expired, skipped_removed, revived, .. } =
             *done;
-        let Summary { files, read, rejected } = self.finish("whose keys may be reported absent");
+        let Summary { files, read, rejected, passed_over } =
+            self.finish("whose keys may be reported absent");
         if inserted == 0 && expired > 0 && skipped_removed == 0 {
             output::warn(&format!(
                 "NOTHING WAS INSERTED: every row is older than the retention of {name}; check \
@@ -79,12 +80,13 @@ impl ReportingReader {
             output::warn(&removals::revival_warning(revived, "row"));
         }
         let text = format!(
-            "read {} from {}: {} inserted, {} expired{}, {} rejected",
+            "read {} from {}: {} inserted, {} expired{}{}, {} rejected",
             show::counted(read, "row"),
             show::counted(files, "file"),
             show::count(inserted),
             show::count(expired),
             removals::skipped_clause(skipped_removed),
+            passed_over_clause(passed_over),
             show::count(rejected),
         );
         let json = json!({
@@ -95,10 +97,16 @@ impl ReportingReader {
             "expired": expired,
             "skipped_removed": skipped_removed,
             "revived": revived,
+            "passed_over": passed_over,
             "rejected": rejected,
         });
         Report { text, json }
     }
+}
+
+/// A part of a summary, which is left out where no row was.
+pub(crate) fn passed_over_clause(rows: u64) -> String {
+    if rows == 0 { String::new() } else { format!(", {} passed over", show::count(rows)) }
 }
 
 pub(crate) fn warn_if_undated(name: &str, retention: Option<Duration>, source: &Source) {
@@ -124,7 +132,7 @@ pub(crate) fn dry_run(source: &Source, shown: Shown, global: &Global) -> Result<
     let rows = reader.next_rows();
     reader.take_warnings().iter().for_each(|warning| output::warn(warning));
     let rows = rows?.unwrap_or_default();
-    let Summary { read, rejected, .. } = reader.summary();
+    let Summary { read, rejected, passed_over, .. } = reader.summary();
     let format = reader.first_format.as_deref().unwrap_or("empty");
     let time = |millis| Some(Timestamp::from_millisecond(millis).ok()?.to_string());
     let keys = rows.iter().take(KEYS_SHOWN);
@@ -140,16 +148,18 @@ pub(crate) fn dry_run(source: &Source, shown: Shown, global: &Global) -> Result<
             "files": reader.total_files(),
             "bytes": reader.total_bytes,
             "read": read,
+            "passed_over": passed_over,
             "rejected": rejected,
             "keys": keys.collect::<Vec<_>>(),
         }));
     }
     let size = reader.total_bytes.map(|bytes| format!(", {}", show::bytes(bytes)));
     let extent = if rows.is_full() { "the first" } else { "all" };
+    let (rows_read, passed_over) = (show::counted(read, "row"), passed_over_clause(passed_over));
     let facts = output::fields(vec![
         ("source", show::counted(reader.total_files(), "file") + &size.unwrap_or_default()),
         ("format", format.into()),
-        ("checked", format!("{extent} {}, {rejected} rejected", show::counted(read, "row"))),
+        ("checked", format!("{extent} {rows_read}{passed_over}, {rejected} rejected")),
     ]);
     let quoted = |id| format!("\"{}\"", excerpt(id));
     let rows = keys.map(|(scope, item, time)| {

@@ -136,7 +136,7 @@ fn read_source(mut table: Table<'_>) -> Source {
         table.reject("path", "cannot be standard input, which a server does not read");
     }
     for key in Source::KEYS {
-        table.value(key, |value| source.set(key, value));
+        read_option(&mut table, key, |value| source.set(key, value));
     }
     if let Some(mut store) = table.table("store") {
         for key in store.keys() {
@@ -152,6 +152,19 @@ fn read_source(mut table: Table<'_>) -> Source {
     table.finish();
     source.folder = table.folder.into();
     source
+}
+
+/// An option whose flag may be repeated takes a list too.
+fn read_option(
+    table: &mut Table<'_>,
+    key: &'static str,
+    mut set: impl FnMut(&str) -> Result<(), String>,
+) {
+    if !Source::LIST_KEYS.contains(&key) {
+        table.value(key, set);
+    } else if let Err(problem) = table.strings(key).iter().try_for_each(|value| set(value)) {
+        table.reject(key, format!("is invalid: {problem}"));
+    }
 }
 
 fn read_rebuild(mut table: Table<'_>, config: &Config) -> (Schedule, RebuildOptions) {
@@ -216,7 +229,7 @@ fn read_schedule(table: &mut Table<'_>) -> Schedule {
 fn read_ingest(mut table: Table<'_>, in_memory: bool, earlier: &[Declared]) -> Topic {
     let (mut topic, before) = (Topic::new(), table.mistakes.count());
     for key in Topic::keys() {
-        table.value(key, |value| topic.set(key, value));
+        read_option(&mut table, key, |value| topic.set(key, value));
     }
     for key in ["brokers", "topic", "item_column"].into_iter().filter(|key| !table.has(key)) {
         table.reject(key, "is required");

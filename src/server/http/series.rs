@@ -120,6 +120,7 @@ pub(super) fn record_ingest(filter: &str, progress: &Progress) {
     let series = Series::labelled("filter", filter.to_owned());
     series.counter("bloomgate_ingest_events_total", progress.events.load(Relaxed), "Events whose inserts were acknowledged.");
     series.counter("bloomgate_ingest_unreadable_events_total", progress.unreadable.load(Relaxed), "Events that gave no key.");
+    series.counter("bloomgate_ingest_passed_over_events_total", progress.passed_over.load(Relaxed), "Events that the options left out.");
     series.gauge("bloomgate_ingest_stopped", progress.stopped.load(Relaxed).into(), "Whether the ingest has stopped for a failure.");
     series.gauge("bloomgate_ingest_newest_event_age_seconds", progress.newest_event_age(), "The age of the newest acknowledged event.");
     series.gauge("bloomgate_ingest_lag_events", progress.lag.load(Relaxed) as f64, "Events still to insert, in the partitions held.");

@@ -202,8 +202,8 @@ fn read(
         }
         let is_end = rows.is_none();
         if is_end {
-            let Summary { files, read, rejected, .. } = reader.summary();
-            info!(filter, files, read, rejected, "a source has been read");
+            let Summary { files, read, rejected, passed_over } = reader.summary();
+            info!(filter, files, read, rejected, passed_over, "a source has been read");
         }
         if batches.send(Ok(rows)).is_err() || is_end {
             return Ok(());

@@ -1,8 +1,10 @@
 //! One column's values, converted to text or to times.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parquet::basic::Compression;
+use parquet::column::page::PageReader;
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl, get_column_reader};
 use parquet::data_type::DataType;
 use parquet::file::metadata::RowGroupMetaData;
@@ -10,6 +12,7 @@ use parquet::file::serialized_reader::SerializedPageReader;
 use uuid::Uuid;
 
 use super::damaged;
+use super::pages::CountedPages;
 use super::ranges::ColumnBytes;
 use super::schema::{Leaf, Meaning};
 use crate::source::error::{Error, Reason};
@@ -27,10 +30,20 @@ enum Stored<'a> {
     Bytes(&'a [u8]),
 }
 
+/// Parquet's two levels for each entry of a column. An entry is a value, a null or an empty list.
+#[derive(Default)]
+struct Levels {
+    /// How much of the entry's path is there. A column that cannot be null has none.
+    definition: Vec<i16>,
+    /// The depth of the list that the entry continues, or 0 if it starts a row. A column outside any
+    /// list has none.
+    repetition: Vec<i16>,
+}
+
 /// A batch of one physical type.
 trait Batch: Send {
     /// Replaces the batch with up to `rows` more, and returns how many. Nulls have no value.
-    fn decode(&mut self, rows: usize, levels: &mut Vec<i16>) -> Result<usize, Error>;
+    fn decode(&mut self, rows: usize, levels: &mut Levels) -> Result<usize, Error>;
 
     fn value(&self, index: usize) -> Option<Stored<'_>>;
 }
@@ -49,9 +62,12 @@ fn typed<T: DataType>(
 }
 
 impl<T: DataType> Batch for Typed<T> {
-    fn decode(&mut self, rows: usize, levels: &mut Vec<i16>) -> Result<usize, Error> {
+    fn decode(&mut self, rows: usize, levels: &mut Levels) -> Result<usize, Error> {
+        let Levels { definition, repetition } = levels;
         self.values.clear();
-        Ok(self.reader.read_records(rows, Some(levels), None, &mut self.values)?.0)
+        definition.clear();
+        repetition.clear();
+        Ok(self.reader.read_records(rows, Some(definition), Some(repetition), &mut self.values)?.0)
     }
 
     fn value(&self, index: usize) -> Option<Stored<'_>> {
@@ -62,11 +78,17 @@ impl<T: DataType> Batch for Typed<T> {
 pub(super) struct ColumnCursor {
     batch: Box<dyn Batch>,
     meaning: Meaning,
-    /// Parquet's definition level for each row. A row is null unless that is `present_level`. A
-    /// column that cannot be null has no levels.
-    levels: Vec<i16>,
+    levels: Levels,
+    /// The definition level of an entry that has a value.
     present_level: i16,
-    next_row: usize,
+    element_level: i16,
+    /// How many lists the column is in.
+    pub(super) depth: i16,
+    /// See [`CountedPages::values`].
+    page_values: Arc<AtomicUsize>,
+    /// Of the current entry.
+    is_null: bool,
+    next_entry: usize,
     next_value: usize,
     text: Vec<u8>,
 }
@@ -86,7 +108,12 @@ impl ColumnCursor {
         }
         let bytes = Arc::new(ColumnBytes::new(Arc::clone(file), chunk.byte_range())?);
         let pages = SerializedPageReader::new(bytes, chunk, group.num_rows() as usize, None)?;
-        let batch = match get_column_reader(chunk.column_descr_ptr(), Box::new(pages)) {
+        let (depth, page_values) = (chunk.column_descr().max_rep_level(), Arc::default());
+        let pages: Box<dyn PageReader> = match depth {
+            0 => Box::new(pages),
+            _ => Box::new(CountedPages { pages, values: Arc::clone(&page_values), next: None }),
+        };
+        let batch = match get_column_reader(chunk.column_descr_ptr(), pages) {
             ColumnReader::Int32ColumnReader(it) => typed(it, |value| Stored::Int32(*value)),
             ColumnReader::Int64ColumnReader(it) => typed(it, |value| Stored::Int64(*value)),
             ColumnReader::Int96ColumnReader(it) => {
@@ -105,9 +132,13 @@ impl ColumnCursor {
         Ok(Self {
             batch,
             meaning: leaf.meaning,
-            levels: Vec::new(),
+            levels: Levels::default(),
+            depth,
+            element_level: leaf.element_level,
+            page_values,
+            is_null: true,
             present_level: chunk.column_descr().max_def_level(),
-            next_row: 0,
+            next_entry: 0,
             next_value: 0,
             text: Vec::new(),
         })
@@ -115,21 +146,39 @@ impl ColumnCursor {
 
     /// Decodes exactly `rows` more. If they are the `last` of the row group, the column must end too.
     pub(super) fn decode(&mut self, rows: usize, last: bool) -> Result<(), Error> {
-        self.levels.clear();
-        (self.next_row, self.next_value) = (0, 0);
+        self.page_values.store(0, Relaxed);
+        (self.next_entry, self.next_value) = (0, 0);
         if self.batch.decode(rows + usize::from(last), &mut self.levels)? != rows {
             return Err(damaged("a column and its row group differ in length"));
         }
         Ok(())
     }
 
-    pub(super) fn next(&mut self, role: Role) -> Result<Value<'_>, Error> {
-        let is_null = self.levels.get(self.next_row).is_some_and(|&l| l != self.present_level);
-        self.next_row += 1;
-        let stored = if is_null { None } else { self.batch.value(self.next_value) };
-        let Some(stored) = stored else { return Ok(Value::NULL) };
-        self.next_value += 1;
+    /// The repetition level of the next entry. The end of the batch is the end of a row too.
+    #[inline]
+    pub(super) fn next_repetition(&self) -> i16 {
+        self.levels.repetition.get(self.next_entry).copied().unwrap_or(0)
+    }
 
+    /// Whether the next entry stands for a list that is empty or null.
+    #[inline]
+    pub(super) fn is_next_empty(&self) -> bool {
+        self.levels.definition.get(self.next_entry).is_some_and(|&level| level < self.element_level)
+    }
+
+    #[inline]
+    pub(super) fn advance(&mut self) {
+        let level = self.levels.definition.get(self.next_entry);
+        self.is_null = level.is_some_and(|&level| level != self.present_level);
+        self.next_entry += 1;
+        self.next_value += usize::from(!self.is_null);
+    }
+
+    /// The current entry's value.
+    #[inline]
+    pub(super) fn value(&mut self, role: Role) -> Result<Value<'_>, Error> {
+        let stored = if self.is_null { None } else { self.batch.value(self.next_value - 1) };
+        let Some(stored) = stored else { return Ok(Value::NULL) };
         let text = &mut self.text;
         text.clear();
         let decimal = |bytes: &[u8], scale, text| {

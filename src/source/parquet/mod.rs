@@ -1,6 +1,7 @@
 //! Parquet files, of which only the wanted columns are fetched and decoded.
 
 mod column;
+mod pages;
 mod panics;
 mod ranges;
 mod schema;
@@ -16,32 +17,51 @@ use parquet::file::metadata::{
 use tokio_util::sync::CancellationToken;
 
 use super::collector::{Collector, FileRows};
-use super::columns::Wanted;
+use super::columns::{Columns, Wanted};
 use super::error::{Error, Place, Reason, check_cancelled};
 use super::inputs::Seekable;
 use super::role::Role;
+use super::row::Row;
+use super::tree::Walk;
 use super::value::Value;
 use crate::limits::PARQUET_FOOTER_BYTES_MAX;
 use column::ColumnCursor;
-use schema::Leaf;
+use schema::{Leaf, Schema};
 
 /// Rows decoded at a time. Their values keep their pages in memory.
 const BATCH_ROWS: u64 = 1_024;
+/// The same for rows with lists, each of which may be a user's whole history.
+const BATCH_ROWS_OF_LISTS: u64 = 32;
 /// The footer's length and the signature.
 const TRAILER_BYTES: u64 = 8;
 
 /// Where the values of a wanted column come from.
 enum Cells {
-    /// A `name=value` folder gives every row this value.
-    Folder(Vec<u8>),
+    /// A `name=value` folder gives every row its value.
+    Folder,
     /// The cursor reads the current row group. It is `None` before the first.
     Column(Leaf, Option<Box<ColumnCursor>>),
+}
+
+impl Cells {
+    fn cursor(&self) -> Option<&ColumnCursor> {
+        match self {
+            Self::Column(_, cursor) => cursor.as_deref(),
+            Self::Folder => None,
+        }
+    }
 }
 
 pub(super) struct Parquet {
     file: Arc<Seekable>,
     metadata: ParquetMetaData,
-    columns: Vec<(Role, Cells)>,
+    /// The first level has the file's own columns. Any others are within a list that is text.
+    levels: Vec<Vec<Wanted>>,
+    /// For each column of the first level.
+    cells: Vec<Cells>,
+    /// The index of the column that is in the most lists, if any is in one. Each of its entries makes
+    /// one row for the collector.
+    deepest: Option<usize>,
     next_group: usize,
     rows_left_in_group: u64,
     rows_left_in_batch: u64,
@@ -56,30 +76,29 @@ pub(super) struct Parquet {
 impl Parquet {
     pub(super) fn open(
         file: Seekable,
-        wanted: Vec<Wanted>,
+        columns: Columns,
         main_role: Role,
         bytes_read: Arc<AtomicU64>,
         cancel: CancellationToken,
     ) -> Result<Self, Error> {
         let metadata = panics::contain(|| footer(&file))?;
-        let schema = metadata.file_metadata().schema_descr();
-        if wanted.is_empty() {
-            return Err(
-                Reason::NoColumnChosen("Parquet", main_role).detailed(schema::listing(schema))
-            );
+        let descriptor = metadata.file_metadata().schema_descr();
+        let schema = Schema::new(descriptor);
+        if columns.whole.is_empty() {
+            return Err(Reason::NoColumnChosen("Parquet", main_role).detailed(schema.listing()));
         }
-        let mut columns = Vec::new();
-        for wanted in wanted {
-            let cells = match (schema::find(schema, &wanted)?, wanted.folder_value) {
-                (Some(leaf), _) => Cells::Column(leaf, None),
-                (None, Some(value)) => Cells::Folder(value),
-                (None, None) => {
-                    let reason = Reason::NoSuchColumn(wanted.column.to_string(), wanted.role);
-                    return Err(reason.detailed(schema::listing(schema)));
-                }
-            };
-            columns.push((wanted.role, cells));
-        }
+        let (cells, levels) = match find_all(&schema, &columns.whole) {
+            // The list may be a column of text.
+            Err(error) if columns.has_lists() => {
+                (find_all(&schema, &columns.levels[0]).map_err(|_| error)?, columns.levels)
+            }
+            cells => (cells?, vec![columns.whole]),
+        };
+        let depth = |&index: &usize| match &cells[index] {
+            Cells::Column(leaf, _) => descriptor.column(leaf.index).max_rep_level(),
+            Cells::Folder => 0,
+        };
+        let deepest = (0..cells.len()).max_by_key(depth).filter(|index| depth(index) > 0);
         let mut counts = metadata.row_groups().iter().map(|group| group.num_rows());
         let rows = counts.try_fold(0u64, |sum, count| sum.checked_add(count.try_into().ok()?));
         let declared = u64::try_from(metadata.file_metadata().num_rows()).ok();
@@ -88,7 +107,9 @@ impl Parquet {
             rows: rows.ok_or_else(|| damaged("its row groups do not add up"))?,
             file: Arc::new(file),
             metadata,
-            columns,
+            levels,
+            cells,
+            deepest,
             next_group: 0,
             rows_left_in_group: 0,
             rows_left_in_batch: 0,
@@ -107,15 +128,16 @@ impl Parquet {
             };
             self.next_group += 1;
             self.rows_left_in_group = group.num_rows().unsigned_abs();
-            for (_, cells) in &mut self.columns {
+            for cells in &mut self.cells {
                 if let (Cells::Column(leaf, cursor), 1..) = (cells, self.rows_left_in_group) {
                     *cursor = Some(Box::new(ColumnCursor::open(&self.file, group, leaf)?));
                 }
             }
         }
-        self.rows_left_in_batch = self.rows_left_in_group.min(BATCH_ROWS);
+        let batch_rows = if self.deepest.is_some() { BATCH_ROWS_OF_LISTS } else { BATCH_ROWS };
+        self.rows_left_in_batch = self.rows_left_in_group.min(batch_rows);
         self.rows_left_in_group -= self.rows_left_in_batch;
-        for (_, cells) in &mut self.columns {
+        for cells in &mut self.cells {
             if let Cells::Column(_, Some(cursor)) = cells {
                 cursor.decode(self.rows_left_in_batch as usize, self.rows_left_in_group == 0)?;
             }
@@ -123,24 +145,54 @@ impl Parquet {
         Ok(true)
     }
 
+    fn deepest(&self) -> Option<&ColumnCursor> {
+        self.cells[self.deepest?].cursor()
+    }
+
+    /// Adds a row, or one element of its list.
     fn add_row(&mut self, collector: &mut Collector) -> Result<(), Error> {
-        self.rows_left_in_batch -= 1;
-        self.rows_done += 1;
-        let (mut values, mut fault) = ([Value::Absent; 3], None);
-        // Every cursor must move on, whatever is wrong with the row.
-        for (role, cells) in &mut self.columns {
-            match cells {
-                Cells::Folder(value) => values[*role as usize] = Value::Text(value),
-                Cells::Column(_, None) => {}
-                Cells::Column(_, Some(cursor)) => match cursor.next(*role) {
-                    Ok(value) => values[*role as usize] = value,
-                    Err(error) => fault = Some(error),
-                },
+        let next = self.deepest().map(|cursor| (cursor.next_repetition(), cursor.is_next_empty()));
+        let (repetition, is_empty) = next.unwrap_or_default();
+        self.rows_done += u64::from(repetition == 0);
+        let place = Place::Row(self.rows_done);
+        let (mut row, mut list) = (Row::new(), None);
+        for (wanted, cells) in self.levels[0].iter().zip(&mut self.cells) {
+            let cell = match cells {
+                Cells::Column(_, Some(cursor)) => {
+                    // A column outside the list that goes on keeps its value.
+                    if cursor.depth >= repetition {
+                        if cursor.next_repetition() != repetition {
+                            return Err(uneven_lists());
+                        }
+                        cursor.advance();
+                    }
+                    cursor.value(wanted.role)
+                }
+                _ => Ok(Value::Text(wanted.folder_value.as_deref().unwrap_or_default())),
+            };
+            match wanted.is_list {
+                true => list = Some((wanted, cell)),
+                false => collector.put(&mut row, wanted, cell),
             }
         }
-        match fault {
-            None => collector.add(Place::Row(self.rows_done), values),
-            Some(error) => collector.reject(Place::Row(self.rows_done), error),
+        row.is_left_out |= is_empty;
+        match list {
+            None => collector.add(place, row)?,
+            Some((wanted, cell)) => {
+                Walk { collector, place }.add_text_list(wanted, cell, &self.levels[1..], row)?;
+            }
+        }
+        self.rows_left_in_batch -= u64::from(self.deepest.is_none() || self.is_row_over()?);
+        Ok(())
+    }
+
+    /// Whether the last element of a row's lists has been added.
+    fn is_row_over(&self) -> Result<bool, Error> {
+        let goes_on = |cursor: &ColumnCursor| cursor.next_repetition() > 0;
+        let is_over = !self.deepest().is_some_and(goes_on);
+        match is_over && self.cells.iter().filter_map(Cells::cursor).any(goes_on) {
+            true => Err(uneven_lists()),
+            false => Ok(is_over),
         }
     }
 
@@ -168,6 +220,17 @@ impl FileRows for Parquet {
     }
 }
 
+fn find_all(schema: &Schema<'_>, wanted: &[Wanted]) -> Result<Vec<Cells>, Error> {
+    let find = |wanted: &Wanted| match (schema.find(wanted)?, &wanted.folder_value) {
+        (Some(leaf), _) => Ok(Cells::Column(leaf, None)),
+        (None, Some(_)) => Ok(Cells::Folder),
+        (None, None) => {
+            Err(Reason::NoSuchColumn(wanted.name.clone(), wanted.role).detailed(schema.listing()))
+        }
+    };
+    wanted.iter().map(find).collect()
+}
+
 fn footer(file: &Seekable) -> Result<ParquetMetaData, Error> {
     let no_footer = || damaged("it has no footer");
     let end = file.size.checked_sub(TRAILER_BYTES).ok_or_else(no_footer)?;
@@ -188,6 +251,10 @@ fn footer(file: &Seekable) -> Result<ParquetMetaData, Error> {
         .with_size_stats_policy(ParquetStatisticsPolicy::SkipAll);
     let decoded = ParquetMetaDataReader::decode_metadata_with_options(&footer, Some(&options));
     decoded.map_err(|error| Reason::ParquetFooter.detailed(error))
+}
+
+fn uneven_lists() -> Error {
+    damaged("the columns of a list differ in length")
 }
 
 fn damaged(detail: impl std::fmt::Display) -> Error {

@@ -63,7 +63,7 @@ impl Length for ColumnBytes {
 impl ChunkReader for ColumnBytes {
     type T = Cursor<Bytes>;
 
-    /// For a column that is not repeated, the crate calls this only to read a page header.
+    /// Since no page is ever peeked at, the crate calls this only to read a page header.
     fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
         let end = start.saturating_add(PAGE_HEADER_BYTES).min(self.extent.end);
         let bytes = self.read(start..end).map_err(external)?;
@@ -76,6 +76,6 @@ impl ChunkReader for ColumnBytes {
     }
 }
 
-fn external(error: Error) -> ParquetError {
+pub(super) fn external(error: Error) -> ParquetError {
     ParquetError::External(Box::new(error))
 }

@@ -1,9 +1,9 @@
 //! Finding a column in a Parquet schema, and what its values mean.
 
-use parquet::basic::{ConvertedType, LogicalType, TimeUnit, Type as Physical};
-use parquet::schema::types::{ColumnDescriptor, SchemaDescriptor};
+use parquet::basic::{ConvertedType, LogicalType, Repetition, TimeUnit, Type as Physical};
+use parquet::schema::types::{ColumnDescriptor, SchemaDescriptor, Type};
 
-use crate::source::columns::{Column, Wanted};
+use crate::source::columns::{Column, EACH, Wanted, loosely};
 use crate::source::error::{Error, Reason};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -28,41 +28,111 @@ pub(super) enum Meaning {
 pub(super) struct Leaf {
     pub(super) index: usize,
     pub(super) meaning: Meaning,
+    /// For a column in a list, the definition level from which the innermost list has an element.
+    pub(super) element_level: i16,
 }
 
-/// A name is a dotted path, and a number counts the top-level columns.
-pub(super) fn find(schema: &SchemaDescriptor, wanted: &Wanted) -> Result<Option<Leaf>, Error> {
-    let wrong_type = |kind| Error::from(Reason::WrongType(wanted.role, kind));
-    let paths = paths(schema);
-    let fields = schema.root_schema().get_fields();
-    let roots: Vec<_> = fields.iter().map(|field| field.name().to_owned()).collect();
-    let by_path = match wanted.column {
-        Column::Name(_) => wanted.position(&paths)?,
-        Column::Index(_) => None,
-    };
-    let index = match by_path {
-        Some(index) => index,
-        None => {
-            let Some(root) = wanted.position(&roots)? else { return Ok(None) };
-            let leaf = (0..paths.len()).find(|&leaf| schema.get_column_root_idx(leaf) == root);
-            let leaf = leaf.filter(|_| fields[root].is_primitive());
-            leaf.ok_or_else(|| wrong_type("a list, a map or a group of columns"))?
+/// A file's columns, by the names that users give them.
+pub(super) struct Schema<'a> {
+    descriptor: &'a SchemaDescriptor,
+    /// Such as `views[].id`, without the groups that only wrap a list's elements.
+    paths: Vec<String>,
+    element_levels: Vec<i16>,
+}
+
+impl<'a> Schema<'a> {
+    pub(super) fn new(descriptor: &'a SchemaDescriptor) -> Self {
+        let mut schema = Self { descriptor, paths: Vec::new(), element_levels: Vec::new() };
+        for field in descriptor.root_schema().get_fields() {
+            schema.add_leaves(field, field.name().into(), [0, 0], false);
         }
-    };
-    let column = schema.column(index);
-    if column.max_rep_level() > 0 {
-        return Err(wrong_type("in a list or a map"));
+        schema
     }
-    Ok(Some(Leaf { index, meaning: meaning(&column).map_err(wrong_type)? }))
+
+    /// `levels` are the parent's definition level and element level. The footer's check has limited
+    /// the depth.
+    fn add_leaves(&mut self, field: &Type, mut path: String, levels: [i16; 2], is_in_list: bool) {
+        let level = levels[0] + i16::from(repetition(field) != Repetition::REQUIRED);
+        let mut element_level = levels[1];
+        if repetition(field) == Repetition::REPEATED {
+            (path, element_level) = (path + EACH, level);
+        }
+        if field.is_primitive() {
+            self.paths.push(path);
+            self.element_levels.push(element_level);
+            return;
+        }
+        let (is_list, is_wrapper) = match field.get_fields() {
+            [only] if repetition(only) == Repetition::REPEATED => {
+                use ConvertedType::{LIST, MAP, MAP_KEY_VALUE};
+                (
+                    matches!(field.get_basic_info().converted_type(), LIST | MAP | MAP_KEY_VALUE),
+                    false,
+                )
+            }
+            // By the format's rules for older writers, groups of these names are the elements.
+            [_] => {
+                (false, is_in_list && field.name() != "array" && !field.name().ends_with("_tuple"))
+            }
+            _ => (false, false),
+        };
+        for child in field.get_fields() {
+            let path = if is_list || is_wrapper {
+                path.clone()
+            } else {
+                format!("{path}.{}", child.name())
+            };
+            self.add_leaves(child, path, [level, element_level], is_list);
+        }
+    }
+
+    /// A name is a dotted path, and a number counts the top-level columns.
+    pub(super) fn find(&self, wanted: &Wanted) -> Result<Option<Leaf>, Error> {
+        let wrong_type = |kind| Error::from(Reason::WrongType(wanted.role, kind));
+        let (first, rest) =
+            wanted.path.split_at(wanted.path.find(EACH).unwrap_or(wanted.path.len()));
+        let path = match Column::parse(first) {
+            Ok(Column::Index(index)) => match self.descriptor.root_schema().get_fields().get(index)
+            {
+                Some(root) => format!("{}{rest}", root.name()),
+                None => return Ok(None),
+            },
+            _ => wanted.path.clone(),
+        };
+        let found = match wanted.column {
+            // Names may be repeated, which is when a number is needed.
+            Column::Index(root) => (0..self.paths.len()).find(|&leaf| {
+                self.descriptor.get_column_root_idx(leaf) == root && self.paths[leaf] == path
+            }),
+            _ => Wanted { column: Column::Name(path.clone()), ..wanted.clone() }
+                .position(&self.paths)?,
+        };
+        if let Some(index) = found {
+            let meaning = meaning(&self.descriptor.column(index)).map_err(wrong_type)?;
+            return Ok(Some(Leaf { index, meaning, element_level: self.element_levels[index] }));
+        }
+        let bare = |path: &str| loosely(&path.replace(EACH, ""));
+        let is_deeper = |other: &&String| other.matches(EACH).count() > path.matches(EACH).count();
+        let (bare_path, mut lists) = (bare(&path), self.paths.iter().filter(is_deeper));
+        if let Some(list) = lists.find(|other| bare(other) == bare_path) {
+            return Err(Reason::List(wanted.role, list.clone()).into());
+        }
+        if self.paths.iter().any(|other| bare(other).starts_with(&format!("{bare_path}."))) {
+            let kind = "a group of columns, or a list or a map of such";
+            return Err(Reason::WrongType(wanted.role, kind).detailed(self.listing()));
+        }
+        Ok(None)
+    }
+
+    /// The columns, for a message.
+    pub(super) fn listing(&self) -> String {
+        format!("it has {}", self.paths.join(", "))
+    }
 }
 
-/// The columns, for a message.
-pub(super) fn listing(schema: &SchemaDescriptor) -> String {
-    format!("it has {}", paths(schema).join(", "))
-}
-
-fn paths(schema: &SchemaDescriptor) -> Vec<String> {
-    schema.columns().iter().map(|column| column.path().string()).collect()
+fn repetition(field: &Type) -> Repetition {
+    let info = field.get_basic_info();
+    if info.has_repetition() { info.repetition() } else { Repetition::REQUIRED }
 }
 
 /// The crate fills in the older "converted" type from the logical one, where there is a match.

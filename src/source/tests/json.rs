@@ -1,5 +1,5 @@
 use super::*;
-use crate::limits::NESTING_MAX;
+use crate::limits::{NESTING_MAX, RECORD_BYTES_MAX};
 
 #[test]
 fn numbers_keep_their_digits_and_strings_are_decoded() {
@@ -30,13 +30,14 @@ fn a_line_without_one_clear_id_is_a_bad_row() {
         (r#"{"item":null}"#, "null"),
         (r#"{"item":""}"#, "empty"),
         (r#"{"item":true}"#, "boolean"),
-        (r#"{"item":[1]}"#, "array"),
+        (r#"{"item":[1]}"#, "--item-column 'item[]'"),
         (r#"{"item":{"id":1}}"#, "object"),
         (r#"{"item":"\ud83d"}"#, "surrogate"),
         (r#"{"item":"1.2E+17"}"#, "spreadsheet"),
         (r#"{"item":1,"item":2}"#, "twice"),
         (r#"{"thing":1}"#, "no field \"item\""),
-        (r#"{"item":1}{"item":2}"#, "not one whole"),
+        (r#"{"item":1,"x":"#, "not one whole"),
+        ("[2026-01-31] GET /", "not one whole"),
         (r#"{"item":12"#, "not one whole"),
         ("12", "not one whole"),
     ] {
@@ -55,12 +56,75 @@ fn a_broken_first_line_does_not_hide_the_format() {
 
 #[test]
 fn other_json_is_refused() {
-    for array in ["[{\"item\":1}]", "[\n  {\"item\": 1}\n]", "[\n1,\n2\n]", "[\"a\"]"] {
+    for array in ["[\n1,\n2\n]", "[\"a\"]", "[[{\"item\":1}]]"] {
         assert_refused(array, "", &["JSON array", "jq"]);
         assert_refused(array, "item_column=item max_bad_rows=9", &["JSON array"]);
     }
-    assert_refused("{\n  \"item\": 1\n}", "item_column=item", &["line 1", "jq -c"]);
     assert_refused("{\"item\":1}", "", &["JSON", "--item-column"]);
+    assert_refused("[{\"item\":1}]", "", &["JSON", "--item-column"]);
+}
+
+#[test]
+fn events_need_no_line_breaks_and_may_be_in_arrays() {
+    for layout in [
+        "ABC",
+        "A B\tC",
+        "A,\nB,\nC,\n",
+        "[A,B,C]",
+        "\u{feff}[\r\n  A,\r\n  B\r\n]\r\n\u{feff}[C][ ]\x1a",
+        "[A]\nB\r[C]",
+    ] {
+        let event = |item| format!("{{\"x\":\"}}{{\",\"y\":[{{}},{{}}],\"item\":{item}}}");
+        let file = layout.replace('A', &event(1)).replace('B', &event(2)).replace('C', &event(3));
+        for file in [file.clone(), file.replace(':', ":\n  ")] {
+            assert_reads(&file, "item_column=item", &["/1", "/2", "/3"]);
+        }
+    }
+    let lines = "{\r\n\"item\":1}\r\n\r{\"item\":2}\n{\"item\":3}{\"x\":\n4}";
+    assert_refused(lines, "item_column=item", &["line 5", "no field"]);
+}
+
+#[test]
+fn only_a_single_event_has_a_limit_on_its_size() {
+    let event = format!("{{\"item\":-1,\"x\":1.5e+3,\"y\":\"{}\"}}", "é".repeat(500));
+    let events = vec![&*event; RECORD_BYTES_MAX / event.len() + 100];
+    for file in [events.concat(), format!("[{}]", events.join(","))] {
+        assert_eq!(try_read(file, "item_column=item").unwrap().len(), events.len());
+    }
+    let long = format!("{{\"item\":1,\"x\":\"{}\"}}", "x".repeat(RECORD_BYTES_MAX));
+    assert_refused(&long, "item_column=item max_bad_rows=9", &["line 1", "is longer than"]);
+    assert_refused(&long, "format=lines", &["line 1", "is longer than"]);
+}
+
+#[test]
+fn one_bad_row_never_hides_many_events() {
+    let options = "item_column=item max_bad_rows=1";
+    for (file, keys) in [
+        (r#"{"item":x}{"item":2} {"item":3}"#, ["/2", "/3"]),
+        (r#"{"item":1}{"item":x}{"item":3}"#, ["/1", "/3"]),
+        (r#"{"item":1},{"item":x},{"item":3}"#, ["/1", "/3"]),
+        (r#"{"item":1}{"ite{"item":3}"#, ["/1", "/3"]),
+        (r#"[{"item":1},{"item":null},{"item":3}]"#, ["/1", "/3"]),
+    ] {
+        assert_reads(file, options, &keys);
+    }
+    for cut in [
+        r#"[{"item":1}"#,
+        r#"[{"item":1},{"it"#,
+        "[{\"item\":1},\n[{\"item\":2}]",
+        "[{\"item\":1},7]",
+    ] {
+        assert_refused(cut, "item_column=item max_bad_rows=9", &["cut short or damaged"]);
+    }
+}
+
+#[test]
+fn mongodbs_wrappers_give_the_value_inside() {
+    let event = r#"{"user":{"$numberLong":"7"},"item":{"$oid":"65f2c0de1111aaaa000000a0"},
+        "at":{"$date":{"$numberLong":"1769860800000"}}}"#;
+    let key = "7/65f2c0de1111aaaa000000a0@2026-01-31T12:00:00Z";
+    assert_reads(event, &format!("{NAMED} time_column=at"), &[key]);
+    assert_refused(r#"{"item":{"$oid":"a","b":1}}"#, "item_column=item", &["an object"]);
 }
 
 #[test]

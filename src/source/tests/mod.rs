@@ -1,11 +1,14 @@
 //! Sources read from real files, through the interface that the commands use.
 
+mod choosing;
 mod escapes;
 mod files;
 mod ids;
 mod json;
+mod lists;
 mod options;
 mod parquet;
+mod parquet_writer;
 mod samples;
 mod spellings;
 mod tables;
@@ -17,7 +20,7 @@ use std::path::Path;
 use jiff::Timestamp;
 use tokio_util::sync::CancellationToken;
 
-use super::{Error, Source};
+use super::{Error, Source, Summary};
 use crate::io::show::excerpt;
 
 const NAMED: &str = "scope_column=user item_column=item";
@@ -53,7 +56,8 @@ fn read_with_warnings(source: &Source) -> Result<(Vec<String>, Vec<String>), Err
         }));
     }
     assert_eq!(Some(reader.bytes_read()), reader.total_bytes);
-    assert_eq!(reader.summary().read - reader.summary().rejected, keys.len() as u64);
+    let Summary { read, rejected, passed_over, .. } = reader.summary();
+    assert_eq!(read - rejected - passed_over, keys.len() as u64);
     Ok((keys, reader.take_warnings()))
 }
 

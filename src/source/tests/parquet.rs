@@ -1,73 +1,9 @@
-use std::sync::Arc;
-
 use ::parquet::basic::Compression;
-use ::parquet::column::writer::ColumnWriter;
-use ::parquet::data_type::{ByteArray, Int96};
 use ::parquet::file::properties::{WriterProperties, WriterVersion};
-use ::parquet::file::writer::SerializedFileWriter;
-use ::parquet::schema::parser::parse_message_type;
 
+use super::parquet_writer::Cell::{Bytes, Leveled, Null, Number};
+use super::parquet_writer::{file, file_with};
 use super::*;
-
-/// A value, stored as its column's type requires.
-#[derive(Clone, Copy)]
-enum Cell<'a> {
-    Null,
-    Number(i64),
-    Bytes(&'a [u8]),
-}
-
-use Cell::{Bytes, Null, Number};
-
-/// A file of these row groups, each a list of columns.
-fn file_with(fields: &str, groups: &[&[&[Cell<'_>]]], properties: WriterProperties) -> Vec<u8> {
-    let schema = Arc::new(parse_message_type(&format!("message m {{ {fields} }}")).unwrap());
-    let mut file = SerializedFileWriter::new(Vec::new(), schema, properties.into()).unwrap();
-    let leaves = file.schema_descr().columns().to_vec();
-    for columns in groups {
-        let mut group = file.next_row_group().unwrap();
-        for (cells, leaf) in columns.iter().zip(&leaves) {
-            let mut column = group.next_column().unwrap().unwrap();
-            let level = |cell: &Cell<'_>| leaf.max_def_level() - i16::from(matches!(cell, Null));
-            for cell in *cells {
-                write(column.untyped(), *cell, level(cell));
-            }
-            column.close().unwrap();
-        }
-        group.close().unwrap();
-    }
-    file.into_inner().unwrap()
-}
-
-fn write(column: &mut ColumnWriter<'_>, cell: Cell<'_>, level: i16) {
-    let (number, bytes) = match cell {
-        Null => (0, ByteArray::from("")),
-        Number(number) => (number, ByteArray::from("")),
-        Bytes(bytes) => (0, bytes.to_vec().into()),
-    };
-    let (level, first) = (Some(&[level][..]), Some(&[0][..]));
-    match column {
-        ColumnWriter::BoolColumnWriter(w) => w.write_batch(&[true], level, first),
-        ColumnWriter::Int32ColumnWriter(w) => w.write_batch(&[number as i32], level, first),
-        ColumnWriter::Int64ColumnWriter(w) => w.write_batch(&[number], level, first),
-        ColumnWriter::Int96ColumnWriter(w) => {
-            let nanos = number % 86_400 * 1_000_000_000;
-            let words = [nanos, nanos >> 32, number / 86_400 + 2_440_588].map(|word| word as u32);
-            w.write_batch(&[Int96::from(words.to_vec())], level, first)
-        }
-        ColumnWriter::FloatColumnWriter(w) => w.write_batch(&[number as f32], level, first),
-        ColumnWriter::DoubleColumnWriter(w) => w.write_batch(&[number as f64], level, first),
-        ColumnWriter::ByteArrayColumnWriter(w) => w.write_batch(&[bytes], level, first),
-        ColumnWriter::FixedLenByteArrayColumnWriter(w) => {
-            w.write_batch(&[bytes.into()], level, first)
-        }
-    }
-    .unwrap();
-}
-
-fn file(fields: &str, columns: &[&[Cell<'_>]]) -> Vec<u8> {
-    file_with(fields, &[columns], WriterProperties::default())
-}
 
 #[test]
 fn an_id_is_the_text_that_a_csv_file_would_have() {
@@ -246,4 +182,103 @@ fn declared_sizes_have_limits() {
         greedy[4..4 + header.len()].copy_from_slice(header);
         assert_refused(greedy, "item_column=item", &[reason]);
     }
+}
+
+#[test]
+fn any_column_can_choose_rows() {
+    let fields = "required int32 item; optional boolean seen; optional int32 dt (DATE);
+        optional double stars; optional int32 price (DECIMAL(9,2));";
+    let some = |number| [Number(number), Null];
+    let file =
+        file(fields, &[&[Number(1), Number(2)], &some(1), &some(20_484), &some(5), &some(150)]);
+    for condition in ["seen=true", "dt=2026-01-31", "stars=5", "price=1.5", "seen!="] {
+        assert_reads(&file, &format!("item_column=item where={condition}"), &["/1"]);
+    }
+}
+
+#[test]
+fn lists_are_read_in_the_layouts_of_every_writer() {
+    for (field, column) in [
+        ("repeated int32 a;", "a[]"),
+        ("required group a (LIST) { repeated int32 array; }", "a[]"),
+        ("required group a (LIST) { repeated group bag { required int32 array_element; } }", "a[]"),
+        ("required group a (LIST) { repeated group array { required int32 id; } }", "a[].id"),
+        ("required group a (LIST) { repeated group a_tuple { required int32 id; } }", "a[].id"),
+        ("required group a { repeated group b { required int32 id; } }", "a.b[].id"),
+        ("required group a (MAP) { repeated group key_value { required int32 key; } }", "a[]"),
+    ] {
+        let entries = [Leveled(1, 0, 1), Leveled(1, 1, 2), Leveled(0, 0, 0), Leveled(1, 0, 3)];
+        let file = file(field, &[&entries]);
+        assert_reads(&file, &format!("item_column={column}"), &["/1", "/2", "/3"]);
+        let bare = format!("item_column={}", column.replace("[]", ""));
+        assert_refused(&file, &bare, &[&format!("--item-column '{column}'")]);
+    }
+    let text = file("required binary a (STRING);", &[&[Bytes(b"[1,2]")]]);
+    assert_reads(text, "item_column=a[]", &["/1", "/2"]);
+    assert_refused(file("required int32 a;", &[&[Number(1)]]), "item_column=a[]", &["not a list"]);
+}
+
+#[test]
+fn the_columns_of_nested_lists_stay_in_step() {
+    let fields = "required int32 kind; optional group visits (LIST) { repeated group list {
+        optional group element { optional int32 user; optional group items (LIST) {
+        repeated group list { optional int32 element; } } } } }";
+    let mut random = fastrand::Rng::with_seed(16);
+    let (mut kinds, mut users, mut items, mut keys) = (vec![], vec![], vec![], vec![]);
+    for _ in 0..500 {
+        let (kind, visits) = (random.i64(0..2), random.usize(..4));
+        kinds.push(Number(kind));
+        if visits == 0 {
+            let null_or_empty = Leveled(random.i16(0..2), 0, 0);
+            users.push(null_or_empty);
+            items.push(null_or_empty);
+        }
+        for visit in 0..visits {
+            let (user, repetition) = (random.i64(0..99), i16::from(visit > 0));
+            users.push(Leveled(if user < 9 { 3 } else { 4 }, repetition, user));
+            let count = random.usize(..5);
+            items.extend((count == 0).then(|| Leveled(random.i16(3..5), repetition, 0)));
+            for nth in 0..count {
+                let item = random.i64(0..99);
+                let repetition = if nth == 0 { repetition } else { 2 };
+                items.push(Leveled(if item < 9 { 5 } else { 6 }, repetition, item));
+                keys.extend(
+                    (kind == 1 && user >= 9 && item >= 9).then(|| format!("{user}/{item}")),
+                );
+            }
+        }
+    }
+    let options =
+        "scope_column=visits[].user item_column=visits[].items[] where=kind=1 skip_empty=yes";
+    for version in [WriterVersion::PARQUET_1_0, WriterVersion::PARQUET_2_0] {
+        let properties = WriterProperties::builder()
+            .set_writer_version(version)
+            .set_write_batch_size(7)
+            .set_data_page_row_count_limit(7);
+        let group: &[&[_]] = &[&kinds, &users, &items];
+        let file = file_with(fields, &[group, group], properties.build());
+        assert!(try_read(file, options).unwrap() == [&keys[..], &keys].concat());
+    }
+}
+
+#[test]
+fn columns_of_one_list_that_differ_in_length_are_damage() {
+    let fields = "repeated group views { required int32 user; required int32 item; }";
+    let [first, next] = [0, 1].map(|repetition| Leveled(1, repetition, 7));
+    let options = "scope_column=views[].user item_column=views[].item";
+    for columns in [[&[first, next, first][..], &[first, first]], [&[first], &[first, next]]] {
+        assert_refused(file(fields, &columns), options, &["differ in length"]);
+        assert_refused(file(fields, &[columns[1], columns[0]]), options, &["differ in length"]);
+    }
+}
+
+#[test]
+fn a_page_of_lists_has_a_limit_on_its_values() {
+    let properties = WriterProperties::builder().set_dictionary_enabled(false).build();
+    let mut file = file_with("repeated int64 item;", &[&[&[Number(1)]]], properties);
+    // The header of a data page of no bytes and 2^30 values.
+    let header =
+        b"\x15\x00\x15\x00\x15\x00\x2c\x15\x80\x80\x80\x80\x08\x15\x00\x15\x06\x15\x06\0\0";
+    file[4..4 + header.len()].copy_from_slice(header);
+    assert_refused(file, "item_column=item[]", &["values in a page of lists"]);
 }

@@ -72,6 +72,35 @@ fn whole_floats() {
 }
 
 #[test]
+fn list_in_a_cell() {
+    let options = "scope_column=user_id item_column=item_ids";
+    assert_doubts("list-in-a-cell", "a.csv", options, &["put [] after the name in --item-column"]);
+    assert_right("list-in-a-cell", "a.csv", &format!("{options}[]"));
+}
+
+#[test]
+fn list_columns() {
+    let options = "scope_column=user_id item_column=item_ids";
+    assert_stops("list-columns", "a.parquet", options, "--item-column 'item_ids[]'");
+    assert_right("list-columns", "a.parquet", &format!("{options}[]"));
+    assert_right("list-columns", "a.parquet", "scope_column=1 item_column=2[]");
+}
+
+#[test]
+fn glued_json() {
+    assert_right("glued-json", "a", IDS);
+    assert_right("glued-json", "a", &format!("{IDS} max_bad_rows=1"));
+}
+
+#[test]
+fn other_events() {
+    let options = "scope_column=userId item_column=properties.product_id";
+    assert_stops("other-events", "a.jsonl", options, "--where or --skip-empty");
+    assert_right("other-events", "a.jsonl", &format!("{options} where=type=track"));
+    assert_right("other-events", "a.jsonl", &format!("{options} skip_empty=yes"));
+}
+
+#[test]
 fn brotli() {
     assert_right("brotli", "a.parquet", IDS);
 }

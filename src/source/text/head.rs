@@ -2,7 +2,7 @@
 
 use memchr::memchr2;
 
-use crate::io::lines::{LineError, Lines};
+use crate::io::lines::{BUFFER_BYTES, LineError, Lines};
 use crate::limits::SAMPLE_ROWS_MAX;
 
 /// A copy of a file's first whole lines, from the first that is not blank.
@@ -15,8 +15,17 @@ pub(super) struct Head {
 impl Head {
     /// Consumes only blank lines. It is `None` if the file has nothing else.
     pub(super) fn peek(lines: &mut Lines) -> Result<Option<Self>, LineError> {
-        if !lines.advance_to_text()? {
-            return Ok(None);
+        match lines.advance_to_text() {
+            Ok(true) => {}
+            Ok(false) => return Ok(None),
+            // JSON needs no line breaks. Any other reader meets the error again.
+            Err(LineError::TooLong { line })
+                if matches!(lines.unended().trim_ascii_start(), [b'{' | b'[', ..]) =>
+            {
+                let text = lines.unended().iter().take(BUFFER_BYTES).copied().collect();
+                return Ok(Some(Self { text, first_number: line }));
+            }
+            Err(error) => return Err(error),
         }
         let first_number = lines.number();
         Ok(Some(Self { text: lines.step_back_and_peek()?.to_vec(), first_number }))

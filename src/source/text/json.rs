@@ -1,19 +1,20 @@
-//! JSON Lines. Only the wanted fields are decoded, and numbers stay as they were written.
+//! JSON events: an object on each line, or over several, or many with nothing between them, or arrays
+//! of them. The text is streamed, so only a single event has a limit on its size.
 
-use std::borrow::Cow;
-use std::fmt;
-
-use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, Visitor};
-use serde_json::value::RawValue;
+use memchr::{memchr3_iter, memmem};
+use serde::de::IgnoredAny;
 
 use super::head::Head;
-use crate::io::lines::Lines;
+use crate::io::lines::{BOM, CTRL_Z, Lines};
 use crate::limits::NESTING_MAX;
 use crate::source::collector::{Collector, FileRows};
-use crate::source::columns::Wanted;
+use crate::source::columns::{Columns, Wanted};
 use crate::source::error::{Error, Place, Reason};
-use crate::source::role::{PerRole, ROLES, Role};
-use crate::source::value::Value;
+use crate::source::role::Role;
+use crate::source::row::Row;
+use crate::source::tree::Walk;
+use crate::source::tree::json::{Json, pick_first};
+use crate::source::tree::node::Found;
 
 /// Whether the file looks like JSON. A rotated log may start in the middle of a row, so the
 /// lines after the first count too.
@@ -33,120 +34,186 @@ fn starts_as_json(text: &[u8]) -> bool {
     }
 }
 
-pub(super) struct JsonLines {
-    lines: Lines,
-    fields: Fields,
+pub(super) struct JsonFile {
+    events: JsonEvents,
+    columns: Columns,
 }
 
-impl JsonLines {
+impl JsonFile {
     pub(super) fn open(
         lines: Lines,
         head: &Head,
-        wanted: Vec<Wanted>,
+        columns: Columns,
         main_role: Role,
     ) -> Result<Self, Error> {
-        if head.text.trim_ascii_start().starts_with(b"[") && starts_as_json(&head.text) {
+        let array = head.text.trim_ascii_start().strip_prefix(b"[");
+        if starts_as_json(&head.text) && array.is_some_and(|inside| !is_of_objects(inside)) {
             return Err(Reason::JsonArray.into());
         }
-        if wanted.is_empty() {
+        if columns.whole.is_empty() {
             return Err(Reason::NoColumnChosen("JSON", main_role).found(head.first_line()));
         }
-        Ok(Self { lines, fields: Fields::new(wanted) })
+        Ok(Self { events: JsonEvents::new(lines), columns })
     }
 }
 
-/// The fields to take from each object.
-pub(super) struct Fields {
-    wanted: Vec<Wanted>,
-    paths: PerRole<Option<String>>,
-}
-
-type Texts<'a> = PerRole<Option<Cow<'a, [u8]>>>;
-
-impl Fields {
-    pub(super) fn new(wanted: Vec<Wanted>) -> Self {
-        let path =
-            |role| Some(wanted.iter().find(|wanted| wanted.role == role)?.column.to_string());
-        Self { paths: ROLES.map(path), wanted }
-    }
-
-    #[inline]
-    pub(super) fn values<'a>(texts: &'a Texts<'_>) -> PerRole<Value<'a>> {
-        texts.each_ref().map(|text| text.as_deref().map_or(Value::Absent, Value::Text))
-    }
-
-    /// The text of each wanted field in one object.
-    pub(super) fn texts<'a>(&'a self, line: &'a [u8]) -> Result<Texts<'a>, Error> {
-        if nests_too_deeply(line) {
-            return Err(Reason::TooDeep.into());
-        }
-        let mut found = Found::default();
-        let paths = self.paths.each_ref().map(Option::as_deref);
-        pick(line, paths, &mut found).map_err(|_| {
-            if str::from_utf8(line).is_ok() { Reason::NotJson } else { Reason::JsonNotText }
-                .found(line)
-        })?;
-        let mut texts = [None, None, None];
-        for Wanted { role, column, folder_value } in &self.wanted {
-            let index = *role as usize;
-            texts[index] = Some(match (found.values[index], folder_value) {
-                _ if found.repeated[index] => {
-                    return Err(Reason::RepeatedField(column.to_string()).found(line));
-                }
-                (Some(value), _) => text(*role, value.get())?,
-                (None, Some(folder_value)) => Cow::Borrowed(&folder_value[..]),
-                (None, None) => {
-                    return Err(Reason::NoSuchField(column.to_string(), *role).found(line));
-                }
-            });
-        }
-        Ok(texts)
-    }
-}
-
-impl FileRows for JsonLines {
+impl FileRows for JsonFile {
     fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error> {
         while !collector.is_full() {
-            if !self.lines.advance_to_text()? {
+            if !self.events.step(&self.columns, collector, Row::new())? {
                 return Ok(false);
-            }
-            let place = Place::Line(self.lines.number());
-            match self.fields.texts(self.lines.line()) {
-                Ok(texts) => collector.add(place, Fields::values(&texts))?,
-                Err(error) => collector.reject(place, error)?,
             }
         }
         Ok(true)
     }
 }
 
-/// The text that a CSV file would have for this JSON value.
-fn text(role: Role, json: &str) -> Result<Cow<'_, [u8]>, Error> {
-    let wrong = |kind| Err(Reason::WrongType(role, kind).found(json.as_bytes()));
-    match json.as_bytes() {
-        [b'"', inside @ .., b'"'] if !inside.contains(&b'\\') => Ok(inside.into()),
-        [b'"', ..] => match serde_json::from_str::<String>(json) {
-            Ok(text) => Ok(text.into_bytes().into()),
-            Err(_) => wrong("a string with half of a surrogate pair"),
-        },
-        b"null" => Ok(Cow::default()),
-        b"true" | b"false" => wrong("a boolean"),
-        [b'{', ..] => wrong("an object"),
-        [b'[', ..] => wrong("an array"),
-        _ if role != Role::Time && json.contains(['.', 'e', 'E']) => {
-            wrong("a floating-point number, which may have lost digits")
+/// Whether the text after a `[` starts an array of events.
+fn is_of_objects(inside: &[u8]) -> bool {
+    matches!(inside.trim_ascii_start(), [b'{' | b']', ..])
+}
+
+pub(super) struct JsonEvents {
+    lines: Lines,
+    is_in_array: bool,
+    /// The line on which the last event or array ended.
+    last_line: u64,
+}
+
+impl JsonEvents {
+    pub(super) fn new(lines: Lines) -> Self {
+        Self { lines, is_in_array: false, last_line: 0 }
+    }
+
+    /// Reads one event or bracket, and returns whether there may be more. `row` has any cells that
+    /// come from outside the text.
+    #[inline]
+    pub(super) fn step(
+        &mut self,
+        columns: &Columns,
+        collector: &mut Collector,
+        row: Row<'_>,
+    ) -> Result<bool, Error> {
+        let has_more = self.skip_separators()?;
+        let place = Place::Line(self.lines.number() + 1);
+        let length = loop {
+            let text = self.lines.ahead();
+            let (length, may_be_cut) = match (text, self.is_in_array) {
+                ([], false) if !has_more => return Ok(false),
+                ([b'{', ..], _) => match pick_first(text, &columns.levels[0]) {
+                    Ok((found, length)) => {
+                        let row = Row { event: &text[..length], ..row };
+                        add_event(Walk { collector, place }, &found, columns, row)?;
+                        break length;
+                    }
+                    // The parser calls a number invalid if it is cut after a sign or a point.
+                    Err(error) => (
+                        None,
+                        error.is_eof() || text.last().is_some_and(|it| b"+-.eE".contains(it)),
+                    ),
+                },
+                ([b'[', inside @ ..], false) => {
+                    (is_of_objects(inside).then_some(1), inside.trim_ascii_start().is_empty())
+                }
+                ([b']', ..], true) => (Some(1), false),
+                _ => (None, false),
+            };
+            if let Some(length) = length {
+                self.is_in_array = !self.is_in_array;
+                break length;
+            } else if !(may_be_cut && self.lines.read_further()?) {
+                return self.skip_damage(collector, place).map(|()| true);
+            }
+        };
+        self.lines.consume(length);
+        self.last_line = self.lines.number() + 1;
+        Ok(true)
+    }
+
+    /// Skips what may stand between events, and returns whether anything follows.
+    #[inline]
+    fn skip_separators(&mut self) -> Result<bool, Error> {
+        loop {
+            let text = self.lines.ahead();
+            let is_separator =
+                |byte: &u8| matches!(*byte, b' ' | b'\t' | b'\n' | b'\r' | b',' | CTRL_Z);
+            let length = match text {
+                [b'{', ..] => return Ok(true),
+                [b'\n', b'{', ..] => {
+                    self.lines.skip_ahead(1, 1);
+                    return Ok(true);
+                }
+                _ if text.starts_with(BOM) => BOM.len(),
+                _ => text.iter().take_while(|byte| is_separator(byte)).count(),
+            };
+            let (may_be_cut, has_more) = (BOM.starts_with(text), !text.is_empty());
+            if length > 0 {
+                self.lines.consume(length);
+            } else if !(may_be_cut && self.lines.read_further()?) {
+                return Ok(has_more);
+            }
         }
-        number => Ok(number.into()),
+    }
+
+    /// Counts text that is no event as one bad row. That must not hide other events, so the text ends
+    /// wherever the next one may start.
+    #[cold]
+    fn skip_damage(&mut self, collector: &mut Collector, place: Place) -> Result<(), Error> {
+        let shares_line = place == Place::Line(self.last_line);
+        let length = loop {
+            let text = self.lines.ahead();
+            let is_end = |&at: &usize| {
+                text[at] != b'{'
+                    || (at > 0 && shares_line)
+                    || text[..at].trim_ascii_end().ends_with(b"}")
+            };
+            let (end, all) = (memchr3_iter(b'\n', b'\r', b'{', text).find(is_end), text.len());
+            if end.is_some() || !self.lines.read_further()? {
+                break end.unwrap_or(all);
+            }
+        };
+        let text = &self.lines.ahead()[..length];
+        if self.is_in_array {
+            return Err(Reason::BrokenArray.found(text).at(place));
+        }
+        let reason =
+            if str::from_utf8(text).is_ok() { Reason::NotJson } else { Reason::JsonNotText };
+        let error = reason.found(text);
+        self.lines.consume(length);
+        collector.reject(place, error)
     }
 }
 
+#[inline]
+fn add_event(
+    mut walk: Walk<'_>,
+    found: &[Found<Json<'_>>],
+    columns: &Columns,
+    row: Row<'_>,
+) -> Result<(), Error> {
+    if nests_too_deeply(row.event) {
+        return walk.collector.reject(walk.place, Reason::TooDeep.into());
+    }
+    // A key may have `[]` in its own name, as those from a web form do.
+    let lacks_list = |(wanted, found): (&Wanted, _)| wanted.is_list && matches!(found, &Found::No);
+    if columns.has_lists()
+        && columns.levels[0].iter().zip(found).any(lacks_list)
+        && memmem::find(row.event, b"[]\"").is_some()
+        && let Ok((found, _)) = pick_first(row.event, &columns.whole)
+    {
+        return walk.add_found(&found, std::slice::from_ref(&columns.whole), row);
+    }
+    walk.add_found(found, &columns.levels, row)
+}
+
 /// serde_json limits the depth of what it decodes, but not of what it skips.
-fn nests_too_deeply(line: &[u8]) -> bool {
-    if line.len() <= NESTING_MAX || memchr::memchr2_iter(b'{', b'[', line).count() <= NESTING_MAX {
+fn nests_too_deeply(event: &[u8]) -> bool {
+    if event.len() <= NESTING_MAX || memchr::memchr2_iter(b'{', b'[', event).count() <= NESTING_MAX
+    {
         return false;
     }
     let (mut depth, mut in_string, mut escaped) = (0usize, false, false);
-    line.iter().any(|byte| {
+    event.iter().any(|byte| {
         match (byte, in_string) {
             _ if escaped => escaped = false,
             (b'\\', true) => escaped = true,
@@ -157,78 +224,4 @@ fn nests_too_deeply(line: &[u8]) -> bool {
         }
         depth > NESTING_MAX
     })
-}
-
-/// The value found for each role, and whether the object had its field more than once.
-#[derive(Default)]
-struct Found<'a> {
-    values: PerRole<Option<&'a RawValue>>,
-    repeated: PerRole<bool>,
-}
-
-/// Finds each dotted path in `object`. In a nested object, `paths` are the parts still to match.
-fn pick<'a>(
-    object: &'a [u8],
-    paths: PerRole<Option<&str>>,
-    found: &mut Found<'a>,
-) -> serde_json::Result<()> {
-    let mut parser = serde_json::Deserializer::from_slice(object);
-    parser.deserialize_map(Picker { paths, found })?;
-    parser.end()
-}
-
-struct Picker<'a, 'b> {
-    paths: PerRole<Option<&'b str>>,
-    found: &'b mut Found<'a>,
-}
-
-impl<'a> Visitor<'a> for Picker<'a, '_> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<(), M::Error> {
-        while let Some(rests) = map.next_key_seed(Key(self.paths))? {
-            if rests == [None; 3] {
-                map.next_value::<IgnoredAny>()?;
-                continue;
-            }
-            let value: &RawValue = map.next_value()?;
-            for index in (0..rests.len()).filter(|&index| rests[index] == Some("")) {
-                self.found.repeated[index] |= self.found.values[index].replace(value).is_some();
-            }
-            let deeper = rests.map(|rest| rest?.strip_prefix('.'));
-            if deeper != [None; 3] && value.get().starts_with('{') {
-                pick(value.get().as_bytes(), deeper, self.found).map_err(de::Error::custom)?;
-            }
-        }
-        Ok(())
-    }
-}
-
-/// Reads a key, and gives what follows it in each path that it starts: nothing, or a dot and more.
-/// A key may have dots of its own.
-struct Key<'b>(PerRole<Option<&'b str>>);
-
-impl<'a, 'b> DeserializeSeed<'a> for Key<'b> {
-    type Value = PerRole<Option<&'b str>>;
-
-    fn deserialize<D: Deserializer<'a>>(self, key: D) -> Result<Self::Value, D::Error> {
-        key.deserialize_str(self)
-    }
-}
-
-impl<'b> Visitor<'_> for Key<'b> {
-    type Value = PerRole<Option<&'b str>>;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a key")
-    }
-
-    fn visit_str<E>(self, key: &str) -> Result<Self::Value, E> {
-        let ends_a_level = |rest: &&str| rest.is_empty() || rest.starts_with('.');
-        Ok(self.0.map(|path| path?.strip_prefix(key).filter(ends_a_level)))
-    }
 }

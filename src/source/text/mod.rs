@@ -20,9 +20,9 @@ use super::collector::{Collector, FileRows, OpenFile};
 use super::error::{Error, Reason};
 use super::options::{Format, Source};
 use crate::io::lines::Lines;
-pub(super) use event::Events;
+pub(super) use event::add_json;
 use head::Head;
-use json::JsonLines;
+use json::JsonFile;
 use scope_lines::ScopeLines;
 use table::Table;
 use whole_lines::WholeLines;
@@ -43,7 +43,7 @@ pub(super) fn open(
     if source.format.is_none() && is_binary(&head.text) {
         return Err(Reason::Binary.into());
     }
-    let wanted = source.wanted(&collector.file);
+    let columns = source.columns_of(&collector.file);
     let format = source.format.unwrap_or_else(|| {
         if source.delimiter.is_none() && json::is_likely(&head) {
             Format::JsonLines
@@ -63,11 +63,11 @@ pub(super) fn open(
             "one item per line".into(),
         ),
         Format::JsonLines => (
-            Box::new(JsonLines::open(lines, &head, wanted, source.main_role())?),
+            Box::new(JsonFile::open(lines, &head, columns, source.main_role())?),
             "JSON Lines".into(),
         ),
         _ => {
-            let table = Table::open(lines, &head, source, wanted, collector)?;
+            let table = Table::open(lines, &head, source, columns, collector)?;
             let description = table.describe();
             (Box::new(table), description)
         }

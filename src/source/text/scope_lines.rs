@@ -14,6 +14,7 @@ use crate::source::collector::{Collector, FileRows};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::options::Source;
 use crate::source::role::Role;
+use crate::source::row::Row;
 use crate::source::value::Value;
 
 pub(super) struct ScopeLines {
@@ -67,9 +68,8 @@ impl FileRows for ScopeLines {
                 false => self.escapes.line(line),
             };
             match scope {
-                Ok(scope) => {
-                    collector.add(place, [Value::Absent, Value::Text(scope), Value::Absent])?
-                }
+                Ok(scope) => collector
+                    .add(place, Row::of([Value::Absent, Value::Text(scope), Value::Absent]))?,
                 Err(error) => collector.reject(place, error)?,
             }
         }

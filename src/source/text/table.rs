@@ -8,11 +8,13 @@ use super::plain::{self, FIELDS_MAX};
 use super::records::{Next, Records};
 use crate::io::lines::Lines;
 use crate::source::collector::{Collector, FileRows};
-use crate::source::columns::{Wanted, loosely};
+use crate::source::columns::{Columns, Wanted, loosely};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::ids::{is_plain, may_be_null};
 use crate::source::options::Source;
 use crate::source::role::Role;
+use crate::source::row::Row;
+use crate::source::tree::Walk;
 use crate::source::value::Value;
 use crate::source::warnings::Doubt;
 
@@ -22,7 +24,8 @@ const ROWS_BETWEEN_TRIES: usize = 16;
 pub(super) struct Table {
     records: Records,
     layout: Layout,
-    wanted: Vec<Wanted>,
+    /// The first level has the table's own columns.
+    levels: Vec<Vec<Wanted>>,
     /// The [`letters`] of one of the header's names. Only a row with this name in it can repeat
     /// the header, so other rows need no closer look.
     header_name: Option<Vec<u8>>,
@@ -35,10 +38,15 @@ impl Table {
         mut lines: Lines,
         head: &Head,
         source: &Source,
-        wanted: Vec<Wanted>,
+        columns: Columns,
         collector: &mut Collector,
     ) -> Result<Self, Error> {
-        let layout = layout::detect(head, source, &wanted, &collector.file)?;
+        let detect = |wanted| layout::detect(head, source, wanted, &collector.file);
+        // A name may have `[]` of its own, as those from a web form do.
+        let (layout, levels) = match detect(&columns.whole) {
+            Err(_) if columns.has_lists() => (detect(&columns.levels[0])?, columns.levels),
+            layout => (layout?, vec![columns.whole]),
+        };
         // It moves the columns after it, so the ids themselves may show no backslash.
         if collector.may_have_escapes && has_escaped_delimiter(&head.text, &layout.delimiter) {
             collector.doubt(Doubt::Escapes);
@@ -58,7 +66,7 @@ impl Table {
             records,
             header_name: header_name.map(|name| letters(name.as_bytes()).collect()),
             layout,
-            wanted,
+            levels,
             ragged_rows: source.ragged_rows,
             quotes_given: source.quotes.is_some() || source.is_escaped(),
         })
@@ -76,7 +84,10 @@ impl Table {
     /// The fast path. It adds the rows ahead until one needs [`Self::add_record`], because it has
     /// quotes, escapes or another width, or may be blank or a header. Returns how many it added.
     fn add_plain_rows(&mut self, collector: &mut Collector) -> Result<u64, Error> {
-        let Self { records, layout, wanted, header_name, .. } = self;
+        let Self { records, layout, levels, header_name, .. } = self;
+        let ([wanted], true) = (&levels[..], collector.takes_rows_as_they_are()) else {
+            return Ok(0);
+        };
         let width = layout.width;
         let mut columns = [None; 3];
         for (wanted, position) in wanted.iter().zip(&layout.positions) {
@@ -112,7 +123,7 @@ impl Table {
             };
             lines += 1;
             collector
-                .add(Place::Line(before + lines), [value(0), value(1), value(2)])
+                .add_as_it_is(Place::Line(before + lines), [value(0), value(1), value(2)])
                 .map(|()| true)
         })?;
         records.lines.skip_ahead(bytes, lines);
@@ -146,18 +157,33 @@ impl Table {
                 collector.doubt(Doubt::Escapes);
             }
         }
-        let mut values = [Value::Absent; 3];
-        for (wanted, position) in self.wanted.iter().zip(&layout.positions) {
+        let (mut row, mut list) = (Row::new(), None);
+        for (wanted, position) in self.levels[0].iter().zip(&layout.positions) {
             let text = match position {
                 Some(position) => records.field(*position),
                 None => wanted.folder_value.as_deref().unwrap_or_default(),
             };
-            if records.spans_lines() && wanted.role != Role::Time && text.contains(&b'\n') {
-                return collector.reject(place, Reason::LineBreak(wanted.role).found(text));
+            let is_id = matches!(wanted.role, Role::Item | Role::Scope);
+            if wanted.is_list {
+                list = Some((wanted, text));
+            } else if records.spans_lines() && is_id && text.contains(&b'\n') {
+                row.fault = Some(Reason::LineBreak(wanted.role).found(text));
+            } else {
+                collector.put(&mut row, wanted, Ok(Value::Text(text)));
             }
-            values[wanted.role as usize] = Value::Text(text);
         }
-        collector.add(place, values)
+        let Some((wanted, text)) = list else { return collector.add(place, row) };
+        // ClickHouse escapes the strings in an array only once, so that has been undone too early.
+        if records.is_escaped && text.starts_with(b"['") && text.contains(&b'\\') {
+            return collector
+                .add(place, Row { fault: Some(Reason::EscapedList.found(text)), ..row });
+        }
+        Walk { collector, place }.add_text_list(
+            wanted,
+            Ok(Value::Text(text)),
+            &self.levels[1..],
+            row,
+        )
     }
 
     /// Returns whether the record repeats the header, as happens in joined files. If so, its order
@@ -172,7 +198,7 @@ impl Table {
         let names: Vec<_> = self.records.fields().map(layout::name).collect();
         let (new, old) = (sorted(&names), sorted(self.layout.names.as_deref().unwrap_or_default()));
         if new == old
-            && let Ok(positions) = layout::locate(&self.wanted, &names)?
+            && let Ok(positions) = layout::locate(&self.levels[0], &names)?
         {
             self.layout.positions = positions;
             return Ok(true);

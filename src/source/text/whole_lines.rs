@@ -11,6 +11,7 @@ use crate::source::collector::{Collector, FileRows};
 use crate::source::error::{Error, Place, Reason};
 use crate::source::options::Source;
 use crate::source::role::Role;
+use crate::source::row::Row;
 use crate::source::value::Value;
 
 pub(super) struct WholeLines {
@@ -56,9 +57,8 @@ impl FileRows for WholeLines {
             }
             let place = Place::Line(self.lines.number());
             match self.escapes.line(self.lines.line()) {
-                Ok(item) => {
-                    collector.add(place, [Value::Text(item), Value::Absent, Value::Absent])?
-                }
+                Ok(item) => collector
+                    .add(place, Row::of([Value::Text(item), Value::Absent, Value::Absent]))?,
                 Err(error) => collector.reject(place, error)?,
             }
         }

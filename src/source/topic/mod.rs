@@ -5,10 +5,11 @@
 //! error it is safe to join the group again and go on from what is committed.
 //!
 //! ```text
-//! Member (group) -> Events (text::event) -> Rows -> deliver -> Offsets -> commit
+//! Member (group) -> Events -> Rows -> deliver -> Offsets -> commit
 //! ```
 
 mod delivery;
+mod events;
 mod group;
 mod offsets;
 mod progress;

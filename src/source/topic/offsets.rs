@@ -193,6 +193,13 @@ impl Offsets {
         self.read = offset.saturating_add(1);
     }
 
+    /// An event that the options leave out. A mistake in them would leave out every event, so until
+    /// one has been chosen it holds the commit back, as a run of no length.
+    pub(super) fn note_passed_over(&mut self, offset: i64) {
+        self.note_blank(offset);
+        self.run.get_or_insert(UnreadableRun { start: offset, length: 0, is_too_long: false });
+    }
+
     /// Returns the event's run, which may have up to `allowed` events.
     pub(super) fn note_unreadable(&mut self, offset: i64, allowed: u64) -> UnreadableRun {
         self.note_blank(offset);
@@ -226,6 +233,7 @@ impl Offsets {
     /// the ingest has found a readable event in any partition.
     pub(super) fn note_acknowledged(&mut self, has_read_any: bool) {
         self.delivered = self.read;
+        self.run = self.run.filter(|run| run.length > 0 || !has_read_any);
         let offset = self.run.map_or(self.read, |run| run.start);
         // Corrected options can make skipped events readable, and losing those would be a gap. So a
         // readable event clears the record of what was skipped.

@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 /// The atomics guard no other data, so all access is `Relaxed`.
 #[derive(Default)]
 pub(crate) struct Progress {
-    /// Events that the server has acknowledged, the skipped ones included.
+    /// Events that the server has acknowledged, the expired ones included. Each element of a list
+    /// counts as one.
     pub(crate) events: AtomicU64,
     pub(crate) expired: AtomicU64,
     /// Events that were not after the cut-off of a removal.
@@ -17,6 +18,8 @@ pub(crate) struct Progress {
     /// Events without a time that were of a removed key or a forgotten scope.
     pub(crate) revived: AtomicU64,
     pub(crate) unreadable: AtomicU64,
+    /// Events that `--where` or `--skip-empty` has left out, or whose list is empty.
+    pub(crate) passed_over: AtomicU64,
     /// Whether any unreadable event is new. One that an earlier ingest skipped while it could read
     /// other events does not count.
     pub(super) has_new_unreadable: AtomicBool,
@@ -39,6 +42,11 @@ impl Progress {
     /// Whether there were events and none was readable, which points to wrong options.
     pub(crate) fn found_nothing_readable(&self) -> bool {
         self.has_new_unreadable.load(Relaxed) && self.events.load(Relaxed) == 0
+    }
+
+    /// Whether there were events and the options have left out all.
+    pub(crate) fn chose_nothing(&self) -> bool {
+        self.passed_over.load(Relaxed) > 0 && self.events.load(Relaxed) == 0
     }
 
     /// The seconds since the newest acknowledged event, or since the ingest began if it has none.

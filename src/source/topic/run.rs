@@ -15,13 +15,13 @@ use tracing::{debug, info, warn};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::delivery::{BACKOFF, Refusal, deliver};
+use super::events::{Events, Outcome};
 use super::group::{Disruption, Member, is_denial};
 use super::offsets::{Fingerprint, UnreadableRun};
 use super::queries::warn_of_compaction;
 use super::{Failure, Ingest, Topic};
 use crate::limits::{INGEST_BATCH_MESSAGES_MAX, INGEST_STOP_TIME_MAX, SOURCE_WARNINGS_MAX};
 use crate::model::{Rows, RowsInserted};
-use crate::source::text::Events;
 
 /// How soon an idle ingest notices that it is to stop.
 const POLL_TIME: Duration = Duration::from_millis(100);
@@ -182,7 +182,7 @@ impl<Insert: AsyncFn(Rows) -> Result<RowsInserted, Refusal>> Run<Insert> {
                 // After some errors librdkafka goes on past the events that it could not give.
                 Some(Err(error)) => return Err(error.into()),
             }
-            if self.events.rows().is_full() {
+            if self.events.collector.rows.is_full() {
                 break;
             }
         }
@@ -212,12 +212,17 @@ impl<Insert: AsyncFn(Rows) -> Result<RowsInserted, Refusal>> Run<Insert> {
             return Ok(());
         }
         let problem = match self.events.add(payload) {
-            Ok(false) => {
+            Ok(Outcome::PassedOver) => {
+                offsets.note_passed_over(offset);
+                return Ok(());
+            }
+            Ok(Outcome::Blank) => {
                 offsets.note_blank(offset);
                 return Ok(());
             }
-            Ok(true) => {
-                let time = self.events.rows().event_millis.last().copied().or(time.to_millis());
+            Ok(Outcome::Keys) => {
+                let time =
+                    self.events.collector.rows.event_millis.last().copied().or(time.to_millis());
                 self.newest = self.newest.max(time.unwrap_or(i64::MAX));
                 offsets.note_readable(offset);
                 offsets.last_event = Some(event);
@@ -245,8 +250,13 @@ impl<Insert: AsyncFn(Rows) -> Result<RowsInserted, Refusal>> Run<Insert> {
 
     /// Returns `false` if the ingest was stopped before the batch was acknowledged.
     fn insert_batch(&mut self) -> Result<bool, Failure> {
-        let (rows, newest) = (self.events.rows().take(), std::mem::take(&mut self.newest));
+        let (rows, newest) = (self.events.collector.rows.take(), std::mem::take(&mut self.newest));
         let (Ingest { filter, progress, .. }, count) = (&self.ingest, rows.len() as u64);
+        let collector = &mut self.events.collector;
+        progress.passed_over.fetch_add(std::mem::take(&mut collector.summary.passed_over), Relaxed);
+        for warning in collector.warnings.new.drain(..) {
+            warn!(filter, warning, "a topic has a flaw");
+        }
         if count > 0 {
             let delivered = self.unless_stopped(deliver(filter, rows, &self.insert));
             let Some(done) = delivered.transpose()? else { return Ok(false) };

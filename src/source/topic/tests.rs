@@ -6,11 +6,11 @@ use jiff::Timestamp;
 use tokio_util::sync::CancellationToken;
 
 use super::delivery::deliver;
+use super::events::Events;
 use super::offsets::{Commit, Extent, Offsets};
 use super::{Failure, Refusal, Topic};
 use crate::limits::RECORD_BYTES_MAX;
 use crate::model::{Partition, Rows};
-use crate::source::text::Events;
 
 fn topic() -> Topic {
     let mut topic = Topic::new();
@@ -22,7 +22,7 @@ fn topic() -> Topic {
 
 fn ingested(message: &[u8]) -> Option<Rows> {
     let mut events = Events::new(&topic().columns);
-    events.add(message).ok().map(|_| events.rows().take())
+    events.add(message).ok().map(|_| events.collector.rows.take())
 }
 
 fn imported(line: &str) -> Option<Rows> {
@@ -47,7 +47,7 @@ fn an_event_gives_the_row_that_import_gives_however_it_is_written() {
         (r#"{"u":1,"a":{"id":1},"t":"2999-01-01"}"#, false),
         (r#"{"u":1,"a":{"id":1}}"#, false),
         (r#"{"u":1,"a":{"id":1},"t":1700000000}{}"#, false),
-        (r#"[{"u":1,"a":{"id":1},"t":1700000000}]"#, false),
+        (r#"[{"u":1,"a":{"id":1},"t":1700000000}]"#, true),
     ] {
         let expected = imported(line);
         assert_eq!(expected.is_some(), is_good, "{line}");
@@ -91,6 +91,22 @@ fn only_what_is_acknowledged_and_before_a_run_may_be_committed() {
     offsets.note_acknowledged(true);
     assert_eq!((offsets.committable, offsets.lag()), (Commit::at(20), 0));
     assert!(!offsets.has_caught_up());
+}
+
+#[test]
+fn events_that_are_left_out_are_committed_only_once_another_has_been_chosen() {
+    let mut offsets = Offsets::resume(0, None, kept(5, 20)).unwrap();
+    (5..8).for_each(|offset| offsets.note_passed_over(offset));
+    offsets.note_acknowledged(false);
+    assert_eq!((offsets.committable.offset, offsets.committable.skipped_to), (5, 8));
+    offsets.note_acknowledged(true);
+    assert_eq!(offsets.committable, Commit::at(8));
+
+    // They do not cut a run of unreadable events into short ones.
+    offsets.note_unreadable(8, 1);
+    offsets.note_passed_over(9);
+    offsets.note_acknowledged(true);
+    assert!(offsets.committable.offset == 8 && offsets.note_unreadable(10, 1).is_too_long);
 }
 
 #[test]
