@@ -248,6 +248,8 @@ pub(crate) const STORE_PAGES_MAX: usize = 100_000;
 pub(crate) const STORE_REQUEST_TIME_MAX: Duration = Duration::from_secs(180);
 /// The greatest `retry_timeout` of an object store.
 pub(crate) const STORE_RETRY_TIME_MAX: Duration = Duration::from_secs(120);
+/// Globs of `--exclude`. Each is tried on every file.
+pub(crate) const EXCLUDES_MAX: usize = 256;
 /// Columns that `--where` may name, and values in all.
 pub(crate) const WHERE_COLUMNS_MAX: usize = 16;
 pub(crate) const WHERE_VALUES_MAX: usize = 1_024;

@@ -21,11 +21,8 @@ impl Pattern {
     pub(crate) fn split(path: &str) -> Result<Option<(&str, Self)>, String> {
         let Some(wildcard) = path.find(WILDCARDS) else { return Ok(None) };
         let (folder, glob) = path.split_at(path[..wildcard].rfind('/').map_or(0, |at| at + 1));
-        if glob.len() > PATTERN_BYTES_MAX {
-            return Err(format!("a glob may have at most {PATTERN_BYTES_MAX} bytes"));
-        }
         let glob = glob.trim_end_matches('/');
-        let whole = compile(glob).map_err(|error| format!("not a valid glob: {}", error.kind()))?;
+        let whole = compile(glob)?;
         let levels = glob.split('/').take_while(|level| !level.contains("**"));
         let hidden = glob.split('/').filter(|level| {
             let choices = level.strip_prefix('{').map_or(1, |_| usize::MAX);
@@ -58,8 +55,13 @@ impl Pattern {
     }
 }
 
-fn compile(glob: &str) -> Result<GlobMatcher, globset::Error> {
-    Ok(GlobBuilder::new(glob).literal_separator(true).build()?.compile_matcher())
+/// Only `**` matches a slash.
+pub(crate) fn compile(glob: &str) -> Result<GlobMatcher, String> {
+    if glob.len() > PATTERN_BYTES_MAX {
+        return Err(format!("a glob may have at most {PATTERN_BYTES_MAX} bytes"));
+    }
+    let built = GlobBuilder::new(glob).literal_separator(true).build();
+    Ok(built.map_err(|error| format!("not a valid glob: {}", error.kind()))?.compile_matcher())
 }
 
 /// Hadoop's rule, which hides `_SUCCESS`, `_temporary` and `.crc` files but not a partition such as

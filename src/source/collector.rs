@@ -27,6 +27,12 @@ pub(crate) struct Summary {
     pub(crate) passed_over: u64,
 }
 
+impl Summary {
+    pub(super) fn good_rows(self) -> u64 {
+        self.read - self.rejected - self.passed_over
+    }
+}
+
 /// One open file.
 pub(super) trait FileRows: Send {
     /// Adds rows until the collector is full, and returns whether the file may have more.
@@ -268,11 +274,11 @@ impl Collector {
 
     /// Judges the whole of a source, after its last row.
     pub(super) fn finish(&mut self) -> Result<(), Error> {
-        let Summary { read, rejected, passed_over, .. } = self.summary;
+        let Summary { read, passed_over, .. } = self.summary;
         if read > 0 {
             self.warnings.new.extend(self.choosers.drain(..).filter_map(|it| it.warning()));
         }
-        match passed_over > 0 && read == rejected + passed_over {
+        match passed_over > 0 && self.summary.good_rows() == 0 {
             true => Err(Reason::NothingChosen(passed_over).into()),
             false => Ok(()),
         }

@@ -83,6 +83,9 @@ pub(super) struct Wanted {
 impl Wanted {
     pub(super) fn new(role: Role, column: &Column, path: &str) -> Self {
         let folder_value = match column {
+            Column::Name(name) if role == Role::Time && name.contains('/') => {
+                folder_time(path, name)
+            }
             Column::Name(name) => folder_value(path, name),
             Column::Index(_) => None,
         };
@@ -156,9 +159,20 @@ pub(super) fn loosely(name: &str) -> String {
 }
 
 /// The value of the innermost folder `name=value` in `path`, as Hive and Spark write it.
-fn folder_value(path: &str, name: &str) -> Option<Vec<u8>> {
+pub(super) fn folder_value(path: &str, name: &str) -> Option<Vec<u8>> {
     let mut folders = path.rsplit('/').skip(1).filter_map(|folder| folder.split_once('='));
     let (_, value) = folders.find(|(key, _)| loosely(key) == loosely(name))?;
     let value = if value == "__HIVE_DEFAULT_PARTITION__" { "" } else { value };
     Some(percent_encoding::percent_decode_str(value).collect())
+}
+
+/// The date or the hour that the folders `names` give, such as `year/month/day/hour`.
+fn folder_time(path: &str, names: &str) -> Option<Vec<u8>> {
+    let part = |name| String::from_utf8(folder_value(path, name)?).ok();
+    let time = match &names.split('/').map(part).collect::<Option<Vec<_>>>()?[..] {
+        [year, month, day] => format!("{year}-{month:0>2}-{day:0>2}"),
+        [year, month, day, hour] => format!("{year}-{month:0>2}-{day:0>2}T{hour:0>2}"),
+        _ => return None,
+    };
+    Some(time.into())
 }

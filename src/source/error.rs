@@ -26,6 +26,8 @@ struct Parts {
     detail: Option<String>,
     /// The value of `--max-bad-rows`, if this is the bad row that went past it.
     bad_rows_allowed: Option<u64>,
+    /// The file has given no row, and may only lie beside those that do, as a manifest does.
+    may_be_side_file: bool,
 }
 
 /// A position in a file, counted from 1.
@@ -52,6 +54,8 @@ pub(super) enum Reason {
     Io(String),
     #[error("no files to read (names that start with . or _ are passed over)")]
     NoFiles,
+    #[error("no file was chosen: --exclude or --where has left out all of them, such as {0}")]
+    NoFileChosen(String),
     #[error("more than {SOURCE_FILES_MAX} files: name fewer, or compact them")]
     TooManyFiles,
     #[error("a symbolic link leads back to a folder above it")]
@@ -233,6 +237,11 @@ pub(super) enum Reason {
     #[error("the time looks like a date without separators: pass --time-format {0}")]
     CompactTime(&'static str),
     #[error(
+        "the time is before 2000, or only a part of a date: for folders such as \
+         year=2026/month=1/day=31, pass --time-column year/month/day"
+    )]
+    PartOfDate,
+    #[error(
         "the time is more than {} s in the future: check --time-zone and --time-format",
         CLOCK_SKEW_MAX.as_secs()
     )]
@@ -271,6 +280,16 @@ impl Error {
         self
     }
 
+    /// Suggests leaving the file out, unless it is merely damaged or cannot be fetched.
+    pub(super) fn of_possible_side_file(mut self) -> Self {
+        use Reason::{BrokenArray, Cancelled, Changed, Damaged, Io, Store};
+        self.0.may_be_side_file = !matches!(
+            self.0.reason,
+            BrokenArray | Cancelled | Changed | Damaged(_) | Io(_) | Store(_)
+        );
+        self
+    }
+
     pub(super) fn in_file(mut self, name: &str) -> Self {
         self.0.file.get_or_insert_with(|| long_excerpt(name));
         self
@@ -279,7 +298,7 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Parts { file, place, reason, detail, bad_rows_allowed } = &*self.0;
+        let Parts { file, place, reason, detail, bad_rows_allowed, may_be_side_file } = &*self.0;
         match (file, place) {
             (Some(file), Some(Place::Line(line))) => write!(f, "{file}, line {line}: {reason}")?,
             (Some(file), Some(Place::Row(row))) => write!(f, "{file}, row {row}: {reason}")?,
@@ -288,6 +307,9 @@ impl fmt::Display for Error {
         }
         if let Some(detail) = detail {
             write!(f, " ({detail})")?;
+        }
+        if *may_be_side_file {
+            f.write_str("; --exclude can leave out a file that has no rows")?;
         }
         match bad_rows_allowed {
             None => Ok(()),
@@ -300,7 +322,14 @@ impl fmt::Display for Error {
 impl From<Reason> for Error {
     #[cold]
     fn from(reason: Reason) -> Self {
-        let parts = Parts { file: None, place: None, reason, detail: None, bad_rows_allowed: None };
+        let parts = Parts {
+            file: None,
+            place: None,
+            reason,
+            detail: None,
+            bad_rows_allowed: None,
+            may_be_side_file: false,
+        };
         Self(Box::new(parts))
     }
 }

@@ -15,7 +15,8 @@ use super::spelling::Spelling;
 use super::time;
 use crate::io::object_store::{Location, StoreOptions, without_secrets};
 use crate::io::option_value::{count, yes_or_no};
-use crate::limits::{DELIMITER_BYTES_MAX, KEY_BYTES_MAX};
+use crate::io::pattern;
+use crate::limits::{DELIMITER_BYTES_MAX, EXCLUDES_MAX, KEY_BYTES_MAX};
 
 /// The input that stands for standard input.
 pub(super) const STDIN: &str = "-";
@@ -44,6 +45,8 @@ pub(crate) struct Source {
     pub(crate) inputs: Vec<String>,
     /// What relative paths start from. It is kept apart so that it is never taken for a glob.
     pub(crate) folder: PathBuf,
+    /// Globs of files to leave out.
+    pub(super) excludes: Vec<String>,
     pub(super) columns: PerRole<Option<Column>>,
     /// Each row is a scope, and its item is empty.
     pub(crate) is_of_scopes: bool,
@@ -103,11 +106,13 @@ impl Source {
         "scope_as",
         "where",
         "skip_empty",
+        "exclude",
         "max_bad_rows",
     ];
 
     /// The [`KEYS`](Self::KEYS) that apply only to files, and not to a topic's events.
-    pub(crate) const FILE_KEYS: [&str; 8] = [
+    pub(crate) const FILE_KEYS: [&str; 9] = [
+        "exclude",
         "format",
         "delimiter",
         "quotes",
@@ -119,7 +124,7 @@ impl Source {
     ];
 
     /// The [`KEYS`](Self::KEYS) that may be set several times, each adding to the others.
-    pub(crate) const LIST_KEYS: [&str; 1] = ["where"];
+    pub(crate) const LIST_KEYS: [&str; 2] = ["where", "exclude"];
 
     /// Sets an option. The message of a refusal leaves naming the key to the caller.
     pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
@@ -132,6 +137,10 @@ impl Source {
             }
             "scope" => self.scope = Some(value.into()),
             "where" => Condition::add(&mut self.conditions, value)?,
+            "exclude" if self.excludes.len() == EXCLUDES_MAX => {
+                return Err(format!("the limit is {EXCLUDES_MAX} globs"));
+            }
+            "exclude" => self.excludes.push(exclude(value)?),
             "skip_empty" => self.skip_empty = yes_or_no(value)?,
             "time_format" => self.time_format = Some(time::checked_format(value)?),
             "time_zone" => self.time_zone = Some(time::zone(value)?),
@@ -317,4 +326,12 @@ fn escapes(value: &str) -> Result<bool, String> {
         "none" => Ok(false),
         _ => Err("expected backslash or none".into()),
     }
+}
+
+fn exclude(glob: &str) -> Result<String, String> {
+    if glob.is_empty() || glob.ends_with('/') {
+        return Err("expected a glob of files, such as *.crc, or old/** for a folder".into());
+    }
+    let glob = glob.trim_start_matches("./");
+    pattern::compile(glob).map(|_| glob.into())
 }

@@ -26,6 +26,8 @@ pub(crate) struct Reader {
     waiting: VecDeque<Input>,
     current: Option<Box<dyn FileRows>>,
     collector: Collector,
+    /// The good rows of the files before the current one.
+    good_rows_before: u64,
     /// The size of all the files as they are stored, unless one is a pipe.
     pub(crate) total_bytes: Option<u64>,
     bytes_read: Arc<AtomicU64>,
@@ -40,10 +42,12 @@ impl Source {
     /// Lists the inputs. They are opened one by one as the reader reaches them.
     pub(crate) fn open(&self, cancel: CancellationToken) -> Result<Reader, Error> {
         self.check().map_err(Reason::Options)?;
-        let inputs = inputs::list(self, &cancel)?;
+        let mut collector = Collector::new(self);
+        let inputs = inputs::list(self, &mut collector.warnings, &cancel)?;
         Ok(Reader {
             source: self.clone(),
-            collector: Collector::new(self),
+            collector,
+            good_rows_before: 0,
             total_bytes: inputs.iter().try_fold(0u64, |sum, input| sum.checked_add(input.size?)),
             waiting: inputs.into(),
             current: None,
@@ -97,7 +101,15 @@ impl Reader {
             if self.current.is_none() && self.waiting.is_empty() {
                 return self.collector.finish();
             }
-            self.step().map_err(|error| error.in_file(&self.collector.file))?;
+            self.step().map_err(|error| {
+                let error = error.in_file(&self.collector.file);
+                let has_no_row = self.summary().good_rows() == self.good_rows_before;
+                if has_no_row && self.total_files() > 1 {
+                    error.of_possible_side_file()
+                } else {
+                    error
+                }
+            })?;
         }
         Ok(())
     }
@@ -118,6 +130,7 @@ impl Reader {
     fn open(&mut self, input: Input) -> Result<(), Error> {
         self.collector.file = input.name();
         self.collector.summary.files += 1;
+        self.good_rows_before = self.summary().good_rows();
         self.collector.may_have_escapes = false;
         let (bytes_due, bytes_before) = (input.size.unwrap_or(0), self.bytes_read());
         let (bytes_read, cancel) = (Arc::clone(&self.bytes_read), self.cancel.clone());

@@ -70,7 +70,9 @@ impl TimeParser {
     /// because some are both.
     fn hint(&self, text: &[u8]) -> Option<Reason> {
         let format = match text.len() {
-            _ if self.format.is_some() || !text.starts_with(b"20") => return None,
+            _ if self.format.is_some() => return None,
+            1..=4 if text.iter().all(u8::is_ascii_digit) => return Some(Reason::PartOfDate),
+            _ if !text.starts_with(b"20") => return None,
             8 => "%Y%m%d",
             10 => "%Y%m%d%H",
             12 => "%Y%m%d%H%M",

@@ -23,6 +23,9 @@ pub(crate) struct SourceFlags {
 // How files are fetched and cut into rows.
 #[derive(Debug, clap::Args)]
 pub(crate) struct FileFlags {
+    /// Leave out files whose name or path matches; may be repeated
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<String>,
     /// lines, csv, tsv, jsonl or parquet [default: detected]
     #[arg(long)]
     format: Option<String>,
@@ -71,7 +74,7 @@ pub(crate) struct ColumnFlags {
     /// One scope for all rows
     #[arg(long)]
     scope: Option<String>,
-    /// The column that says when each item was seen [default: now]
+    /// The column that says when each item was seen, or folders as year/month/day/hour [default: now]
     #[arg(long, value_name = "COLUMN")]
     time_column: Option<String>,
     /// How times are written, such as "%d/%m/%Y %H:%M" [default: Unix time, RFC 3339 or SQL]
@@ -178,13 +181,13 @@ impl FileFlags {
 
     /// The key of a flag that was given.
     pub(super) fn any_given(&self) -> Option<&'static str> {
-        let set = self.options().into_iter().find_map(|(key, value)| value.and(Some(key)));
+        let set = self.options().find_map(|(key, value)| value.and(Some(key)));
         set.or(self.store_option.first().and(Some("store_option")))
             .or(self.dry_run.then_some("dry_run"))
     }
 
-    fn options(&self) -> [Setting<'_>; Source::FILE_KEYS.len()] {
-        [
+    fn options(&self) -> impl Iterator<Item = Setting<'_>> {
+        let flags = [
             ("format", self.format.as_deref()),
             ("delimiter", self.delimiter.as_deref()),
             ("quotes", self.quotes.as_deref()),
@@ -193,6 +196,7 @@ impl FileFlags {
             ("skip_lines", self.skip_lines.as_deref()),
             ("ragged_rows", self.ragged_rows.then_some("yes")),
             ("max_bad_rows", self.max_bad_rows.as_deref()),
-        ]
+        ];
+        flags.into_iter().chain(repeated("exclude", &self.exclude))
     }
 }

@@ -21,8 +21,8 @@ const START_BYTES: u64 = 4 << 10;
 /// An object as it was listed.
 #[derive(Clone)]
 pub(crate) struct Object {
-    bucket: Arc<Bucket>,
-    path: Path,
+    pub(crate) bucket: Arc<Bucket>,
+    pub(crate) path: Path,
     e_tag: Option<String>,
     size: u64,
 }

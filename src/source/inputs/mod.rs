@@ -1,6 +1,8 @@
 //! From the names that the user gave to the list of files to read.
 
 mod file;
+mod selection;
+mod table_formats;
 
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::fs::{self, Metadata};
@@ -14,16 +16,24 @@ use walkdir::WalkDir;
 
 use super::error::{Error, Reason, check_cancelled};
 use super::options::{STDIN, Source};
+use super::warnings::Warnings;
 use crate::io::object_store::{Bucket, Location, Object};
 use crate::io::pattern::{Pattern, WILDCARDS};
+use crate::io::show::long_excerpt;
 use crate::limits::{NESTING_MAX, SOURCE_FILES_MAX};
 use file::Origin;
 pub(super) use file::{Input, Seekable};
+use selection::Selection;
 
 /// Lists the files of every input. An input with no file is an error, since it is more likely a
 /// typo than an empty log.
-pub(super) fn list(source: &Source, cancel: &CancellationToken) -> Result<Vec<Input>, Error> {
-    let mut listing = Listing { inputs: Vec::new(), cancel };
+pub(super) fn list(
+    source: &Source,
+    warnings: &mut Warnings,
+    cancel: &CancellationToken,
+) -> Result<Vec<Input>, Error> {
+    let selection = Selection::new(source).map_err(Reason::Options)?;
+    let (mut listing, mut left_out) = (Listing { inputs: Vec::new(), selection, cancel }, None);
     // Each bucket is connected once, however many inputs name it.
     let mut buckets = BTreeMap::new();
     for input in &source.inputs {
@@ -43,21 +53,32 @@ pub(super) fn list(source: &Source, cancel: &CancellationToken) -> Result<Vec<In
             None => listing.add_local(&source.folder, input),
         };
         listed.map_err(|error| error.in_file(input))?;
-        if listing.inputs.len() == before {
-            return Err(Error::from(Reason::NoFiles).in_file(input));
+        match listing.selection.left_out.take() {
+            None if listing.inputs.len() == before => {
+                return Err(Error::from(Reason::NoFiles).in_file(input));
+            }
+            path => left_out = left_out.or(path),
         }
     }
+    if let Some(path) = left_out.filter(|_| listing.inputs.is_empty()) {
+        return Err(Reason::NoFileChosen(long_excerpt(&path)).into());
+    }
+    warnings.new.extend(table_formats::warning(&listing.inputs));
     Ok(listing.inputs)
 }
 
 /// The inputs found so far.
 struct Listing<'a> {
     inputs: Vec<Input>,
+    selection: Selection<'a>,
     cancel: &'a CancellationToken,
 }
 
 impl Listing<'_> {
     fn push(&mut self, input: Input) -> Result<(), Error> {
+        if !self.selection.takes_file(&input.name()) {
+            return Ok(());
+        }
         if self.inputs.len() == SOURCE_FILES_MAX {
             return Err(Reason::TooManyFiles.into());
         }
@@ -83,23 +104,33 @@ impl Listing<'_> {
         let relative = |path: &Path| path.strip_prefix(start).unwrap_or(path).display().to_string();
         let may_match = |path: &Path| path == start || pattern.may_lead_to_match(&relative(path));
         let entries = WalkDir::new(start).follow_links(true).sort_by_file_name().into_iter();
-        for entry in entries.filter_entry(|entry| may_match(entry.path())) {
+        let mut entries = entries.filter_entry(|entry| may_match(entry.path()));
+        while let Some(entry) = entries.next() {
             check_cancelled(self.cancel)?;
             let entry = match entry {
                 Ok(entry) => entry,
                 // Editors leave hidden links that lead nowhere. walkdir follows a link before it is
                 // filtered out, so its error must be filtered too.
                 Err(error) if error.path().is_some_and(|path| !may_match(path)) => continue,
+                Err(error) if error.path().is_some_and(|path| !self.takes_file(path)) => continue,
                 Err(error) => return Err(walk_error(error)),
             };
             if entry.depth() > NESTING_MAX {
                 return Err(Reason::TooDeep.into());
             }
-            if !entry.file_type().is_dir() && pattern.matches(&relative(entry.path())) {
+            if entry.file_type().is_dir() {
+                if !self.selection.takes_folder(entry.path()) {
+                    entries.skip_current_dir();
+                }
+            } else if pattern.matches(&relative(entry.path())) && self.takes_file(entry.path()) {
                 self.push(regular_file(entry.path())?)?;
             }
         }
         Ok(())
+    }
+
+    fn takes_file(&mut self, path: &Path) -> bool {
+        self.selection.takes_file(&path.to_string_lossy())
     }
 
     /// Lists an object, a folder or a glob.
@@ -123,7 +154,9 @@ impl Listing<'_> {
         let before = self.inputs.len();
         self.add_prefix(bucket, &prefix, matches)?;
         match object {
-            Some(empty) if self.inputs.len() == before => self.push(remote_input(bucket, empty)),
+            Some(empty) if self.inputs.len() == before && self.selection.left_out.is_none() => {
+                self.push(remote_input(bucket, empty))
+            }
             _ => Ok(()),
         }
     }

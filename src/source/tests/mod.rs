@@ -3,6 +3,7 @@
 mod choosing;
 mod escapes;
 mod files;
+mod folders;
 mod ids;
 mod json;
 mod lists;
@@ -56,8 +57,7 @@ fn read_with_warnings(source: &Source) -> Result<(Vec<String>, Vec<String>), Err
         }));
     }
     assert_eq!(Some(reader.bytes_read()), reader.total_bytes);
-    let Summary { read, rejected, passed_over, .. } = reader.summary();
-    assert_eq!(read - rejected - passed_over, keys.len() as u64);
+    assert_eq!(reader.summary().good_rows(), keys.len() as u64);
     Ok((keys, reader.take_warnings()))
 }
 

@@ -101,6 +101,12 @@ fn other_events() {
 }
 
 #[test]
+fn side_files() {
+    assert_stops("side-files", "a", NUMBERED, "--exclude");
+    assert_right("side-files", "a", &format!("{NUMBERED} exclude=manifest"));
+}
+
+#[test]
 fn brotli() {
     assert_right("brotli", "a.parquet", IDS);
 }

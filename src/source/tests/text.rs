@@ -140,15 +140,19 @@ fn mangled_text_reads_the_same_however_it_arrives() {
         "}",
         ":",
         "sep=",
+        "[",
+        "]",
+        "\\",
+        "{\"item\":[1,-2.0e1],\"a\":[{\"item\":3}]}",
         "\x1a",
         "item,at,a.b\n",
         "{\"item\":1,\"a\":{\"b\":\"c\"}}\n",
         "1,1769860800,x\r\n",
     ];
-    for _ in 0..5_000 {
-        let mut input = (random.u16(..) & random.u16(..)).to_le_bytes().to_vec();
+    for _ in 0..10_000 {
+        let mut input = (random.u32(..) & random.u32(..)).to_le_bytes()[..3].to_vec();
         // The first bytes of a file always arrive together.
-        input.resize(2 + random.choice([0, 500]).unwrap(), b'\n');
+        input.resize(3 + random.choice([0, 500]).unwrap(), b'\n');
         (0..random.usize(..40)).for_each(|_| input.extend(random.choice(pieces).unwrap().bytes()));
         read_text(&input);
     }
