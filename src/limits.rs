@@ -248,6 +248,9 @@ pub(crate) const STORE_PAGES_MAX: usize = 100_000;
 pub(crate) const STORE_REQUEST_TIME_MAX: Duration = Duration::from_secs(180);
 /// The greatest `retry_timeout` of an object store.
 pub(crate) const STORE_RETRY_TIME_MAX: Duration = Duration::from_secs(120);
+/// The end of a source command's error output that is kept, and the lines of it that are shown.
+pub(crate) const COMMAND_ERROR_BYTES_MAX: usize = 4 * KIB;
+pub(crate) const COMMAND_ERROR_LINES_MAX: usize = 4;
 /// Globs of `--exclude`. Each is tried on every file.
 pub(crate) const EXCLUDES_MAX: usize = 256;
 /// Columns that `--where` may name, and values in all.

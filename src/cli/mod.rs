@@ -21,6 +21,7 @@ use serde_json::Value;
 
 use crate::client::Client;
 use crate::io::show;
+use crate::source;
 use args::connection::{self, Connection};
 use args::local::Local;
 use commands::Command;
@@ -66,6 +67,11 @@ impl Global {
 
 /// Runs the `bloomgate` command. It is public only for the binary, and is no part of the API.
 pub fn main() -> ExitCode {
+    let mut arguments = std::env::args_os().skip(1);
+    if arguments.next().is_some_and(|first| first == source::WATCHDOG_ARGUMENT) {
+        source::run_watchdog(arguments.next());
+        return ExitCode::from(EXIT_USAGE);
+    }
     match parse_arguments() {
         Ok(cli) => run(cli).map_or_else(report, |()| ExitCode::SUCCESS),
         Err(error) => report_arguments(&error),

@@ -93,11 +93,18 @@ impl Rebuild {
     }
 
     /// Until the commit, all that the server can have to say is why the rebuild is over.
+    pub(crate) async fn ended(&mut self) -> Error {
+        self.next_event()
+            .await
+            .err()
+            .unwrap_or_else(|| Error::bad_reply("it came before the commit"))
+    }
+
     async fn send_step(&mut self, step: Step) -> Result<(), Error> {
         let requests = self.requests.clone();
         tokio::select! {
             biased;
-            event = self.next_event() => event.and(Err(Error::bad_reply("it came before the commit"))),
+            error = self.ended() => Err(error),
             Ok(()) = requests.send(request(step)) => Ok(()),
         }
     }

@@ -66,6 +66,11 @@ pub(super) enum Reason {
     Changed,
     #[error(transparent)]
     Store(object_store::Reason),
+    #[error("the program cannot be started: {0}")]
+    NotStarted(String),
+    /// It ends with the program's last lines of error, which are meant for whoever reads the log.
+    #[error("the program {0}")]
+    Program(String),
 
     // Whole files
     #[error("the {0} data is damaged or cut short")]

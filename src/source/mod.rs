@@ -1,4 +1,5 @@
-//! Reading rows out of files, folders, standard input, object stores and topics. It writes nothing.
+//! Reading rows out of files, folders, standard input, object stores, programs and topics.
+//! It writes nothing.
 //! `redis` reads whole filters, and not rows.
 //!
 //! A misread row is a false "absent" later. So every way of saving the same rows gives the same
@@ -15,6 +16,7 @@
 mod bytes;
 mod collector;
 mod columns;
+mod command;
 mod conditions;
 mod error;
 #[cfg(any(test, fuzzing))]
@@ -38,6 +40,7 @@ mod value;
 mod warnings;
 
 pub(crate) use collector::Summary;
+pub(crate) use command::{Command, WATCHDOG_ARGUMENT, run_watchdog};
 pub(crate) use error::Error;
 pub(crate) use options::Source;
 pub(crate) use reader::Reader;

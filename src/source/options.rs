@@ -8,6 +8,7 @@ use jiff::tz::TimeZone;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::columns::{Column, Columns, Wanted};
+use super::command::Command;
 use super::conditions::Condition;
 use super::ids::IdRules;
 use super::role::{PerRole, ROLES, Role};
@@ -43,6 +44,8 @@ pub(super) enum Quotes {
 pub(crate) struct Source {
     /// Files, folders, globs, URLs of objects, or `-` for standard input.
     pub(crate) inputs: Vec<String>,
+    /// A program whose output is read in place of any inputs.
+    pub(crate) command: Option<Command>,
     /// What relative paths start from. It is kept apart so that it is never taken for a glob.
     pub(crate) folder: PathBuf,
     /// Globs of files to leave out.
@@ -171,7 +174,9 @@ impl Source {
     /// is never 0.
     pub(crate) fn fingerprint(&self) -> u64 {
         let places = self.inputs.iter().map(String::as_str).chain(self.store.endpoints());
-        hash_texts(places, self.options_hash).max(1)
+        let words =
+            self.command.iter().flat_map(|it| [&it.program].into_iter().chain(&it.arguments));
+        hash_texts(places.chain(words.map(String::as_str)), self.options_hash).max(1)
     }
 
     /// Whether rows carry their own times.
@@ -191,8 +196,13 @@ impl Source {
 
     /// Finds the mistakes that show without reading anything.
     pub(crate) fn check(&self) -> Result<(), String> {
-        if self.inputs.is_empty() {
-            return Err("name at least one file, folder or URL to read".into());
+        match (self.inputs.is_empty(), &self.command) {
+            (true, None) => return Err("name at least one file, folder or URL to read".into()),
+            (false, Some(_)) => return Err("read files or a program's output, not both".into()),
+            (true, Some(_)) if !self.excludes.is_empty() => {
+                return Err("a program's output has no files for --exclude to leave out".into());
+            }
+            _ => {}
         }
         self.check_options()?;
         let mut providers = Vec::new();

@@ -1,18 +1,20 @@
 //! Reading a source's files one after another.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use tokio_util::sync::CancellationToken;
 
 use super::bytes::{Metered, Peeked};
 use super::collector::{Collector, FileRows, OpenFile, Summary};
+use super::command::Output;
 use super::error::{Error, Reason, check_cancelled};
 use super::inputs::{self, Input};
 use super::options::{Format, Source};
 use super::parquet::Parquet;
 use super::text;
+use crate::io::show::long_excerpt;
 use crate::model::Rows;
 
 /// The first bytes of so many objects are requested ahead. Reading a small object is mostly
@@ -33,17 +35,27 @@ pub(crate) struct Reader {
     bytes_read: Arc<AtomicU64>,
     /// The detected format of the first file that has rows, once that file has been opened.
     pub(crate) first_format: Option<String>,
+    program_warning: Option<Arc<OnceLock<String>>>,
     /// Kept, so that a reader that has failed never seems to have finished.
     failure: Option<Error>,
     cancel: CancellationToken,
 }
 
 impl Source {
-    /// Lists the inputs. They are opened one by one as the reader reaches them.
+    /// Starts the program, or else lists the inputs. Those are opened one by one as the reader
+    /// reaches them.
     pub(crate) fn open(&self, cancel: CancellationToken) -> Result<Reader, Error> {
         self.check().map_err(Reason::Options)?;
         let mut collector = Collector::new(self);
-        let inputs = inputs::list(self, &mut collector.warnings, &cancel)?;
+        let (inputs, program_warning) = match &self.command {
+            None => (inputs::list(self, &mut collector.warnings, &cancel)?, None),
+            Some(command) => {
+                let output = Output::start(command, &self.folder, cancel.clone());
+                let output = output.map_err(|error| error.in_file(command.name()))?;
+                let warning = Arc::clone(&output.warning);
+                (vec![Input::of_program(output, command.name())], Some(warning))
+            }
+        };
         Ok(Reader {
             source: self.clone(),
             collector,
@@ -53,6 +65,7 @@ impl Source {
             current: None,
             bytes_read: Arc::default(),
             first_format: None,
+            program_warning,
             failure: None,
             cancel,
         })
@@ -64,6 +77,17 @@ impl Reader {
     pub(crate) fn in_batches_of(mut self, rows: usize) -> Self {
         self.collector.batch_rows = rows;
         self
+    }
+
+    /// Warns if the source could end early with no error, which a rebuild would then commit.
+    pub(crate) fn warn_of_pipes(&mut self) {
+        if let Some(pipe) = self.waiting.iter().find(|input| input.is_bare_pipe()) {
+            self.collector.warnings.new.push(format!(
+                "{} is a pipe: if its writer dies part-way, the rebuild still commits, and keys are \
+                 lost. With --exec, or command in a config file, it commits only after a success",
+                long_excerpt(&pipe.name()),
+            ));
+        }
     }
 
     /// The next rows, which are never empty, or `None` once every file has been read to its end.
@@ -99,6 +123,8 @@ impl Reader {
         while !self.collector.is_full() {
             check_cancelled(&self.cancel)?;
             if self.current.is_none() && self.waiting.is_empty() {
+                let warning = self.program_warning.take().and_then(|it| it.get().cloned());
+                self.collector.warnings.new.extend(warning);
                 return self.collector.finish();
             }
             self.step().map_err(|error| {

@@ -37,11 +37,15 @@ impl FromFlags {
         self.files.dry_run
     }
 
+    fn is_given(&self) -> bool {
+        !self.from.is_empty() || self.files.exec.is_some()
+    }
+
     pub(crate) fn reads_standard_input(&self) -> bool {
         self.from.iter().any(|input| input == "-")
     }
 
-    /// A source whose rows are scopes. `None` without `--from`.
+    /// A source whose rows are scopes. `None` without `--from` or `--exec`.
     pub(crate) fn scopes(&self) -> Result<Option<Source>, Error> {
         let mut source = Source::default();
         source.is_of_scopes = true;
@@ -51,14 +55,14 @@ impl FromFlags {
     fn source(&self, source: Source, more: &[Setting<'_>]) -> Result<Option<Source>, Error> {
         let column = ("scope_column", self.scope_column.as_deref());
         let mut settings = more.iter().copied().chain([column]).chain(self.ids.options());
-        if !self.from.is_empty() {
+        if self.is_given() {
             return self.files.complete(source, &self.from, settings).map(Some);
         }
         // If such a flag were ignored, each whole row of a piped table would be taken as an item.
         match settings.find_map(|(key, value)| value.and(Some(key))).or(self.files.any_given()) {
             None => Ok(None),
             Some(key) => Err(Error::Usage(format!(
-                "--{} needs --from FILE, or --from - for standard input",
+                "--{} needs --from FILE, --from - for standard input, or --exec",
                 key.replace('_', "-")
             ))),
         }
@@ -66,9 +70,9 @@ impl FromFlags {
 }
 
 impl KeysFromFlags {
-    /// A source of keys, all within `scope` unless that is empty. `None` without `--from`.
+    /// A source of keys, all within `scope` unless that is empty. `None` without `--from` or `--exec`.
     pub(crate) fn keys(&self, scope: &str) -> Result<Option<Source>, Error> {
-        let scope = Some(scope).filter(|scope| !scope.is_empty() && !self.rest.from.is_empty());
+        let scope = Some(scope).filter(|scope| !scope.is_empty() && self.rest.is_given());
         let settings = [
             ("item_column", self.item_column.as_deref()),
             ("item_as", self.item_as.as_deref()),

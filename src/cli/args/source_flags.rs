@@ -1,9 +1,11 @@
 //! The flags that say what to read and how, which `import`, `rebuild` and in part others share.
 
-use crate::io::show::excerpt;
-use crate::source::Source;
+use std::time::Duration;
 
+use super::parse;
 use crate::cli::Error;
+use crate::io::show::excerpt;
+use crate::source::{Command, Source};
 
 /// A key of [`Source::set`], and its value if the flag was given.
 pub(super) type Setting<'a> = (&'static str, Option<&'a str>);
@@ -12,7 +14,7 @@ pub(super) type Setting<'a> = (&'static str, Option<&'a str>);
 #[command(next_help_heading = "Source options")]
 pub(crate) struct SourceFlags {
     /// Files, folders, globs, s3://, gs:// or az:// URLs, or - for standard input
-    #[arg(required = true, value_name = "FILE", help_heading = None)]
+    #[arg(required_unless_present = "exec", value_name = "FILE", help_heading = None)]
     inputs: Vec<String>,
     #[command(flatten)]
     columns: ColumnFlags,
@@ -23,6 +25,12 @@ pub(crate) struct SourceFlags {
 // How files are fetched and cut into rows.
 #[derive(Debug, clap::Args)]
 pub(crate) struct FileFlags {
+    /// Read this program's output in place of files, and fail unless it exits with 0. The line is split into words, with no shell
+    #[arg(long, value_name = "'PROGRAM ARG...'")]
+    pub(super) exec: Option<String>,
+    /// How long that program may run [default: 1h]
+    #[arg(long, value_name = "DURATION", requires = "exec", value_parser = parse::duration)]
+    exec_timeout: Option<Duration>,
     /// Leave out files whose name or path matches; may be repeated
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<String>,
@@ -162,6 +170,9 @@ impl FileFlags {
         settings: impl Iterator<Item = Setting<'a>>,
     ) -> Result<Source, Error> {
         source.inputs = inputs.to_vec();
+        let command = self.exec.as_ref().map(|line| Command::parse(line, self.exec_timeout));
+        source.command =
+            command.transpose().map_err(|why| Error::Usage(format!("--exec: {why}")))?;
         for (key, value) in settings.chain(self.options()) {
             let Some(value) = value else { continue };
             source.set(key, value).map_err(|reason| invalid(key, value, &reason))?;

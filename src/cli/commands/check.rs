@@ -25,7 +25,7 @@ pub(crate) struct Args {
     #[arg(long, default_value = "", hide_default_value = true, allow_negative_numbers = true)]
     scope: String,
     /// Take items as bytes: nothing is decoded, and only LF ends a line
-    #[arg(long, conflicts_with = "from")]
+    #[arg(long, conflicts_with_all = ["from", "exec"])]
     raw: bool,
     /// Look in this export, with no server; - is standard input
     #[arg(long, value_name = "EXPORT")]

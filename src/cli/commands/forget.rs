@@ -20,7 +20,7 @@ pub(crate) struct Args {
     names: Vec<String>,
     /// A scope to forget, such as a user. May be repeated
     #[arg(long, value_parser = scope, allow_negative_numbers = true)]
-    #[arg(required_unless_present = "from", conflicts_with = "from")]
+    #[arg(required_unless_present_any = ["from", "exec"], conflicts_with_all = ["from", "exec"])]
     scope: Vec<String>,
     /// From now on, skip these scopes' events up to this time, as RFC 3339 or Unix seconds [default: now]
     #[arg(long, value_name = "TIME", value_parser = parse::time, allow_hyphen_values = true)]

@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use serde_json::json;
+use tokio::task::spawn_blocking;
 
 use super::{Error, Global, describe, output, parse, show};
 use crate::cli::args::source_flags::SourceFlags;
@@ -15,7 +16,7 @@ use crate::filter::Layout;
 const RECENT: Duration = Duration::from_secs(3_600);
 
 #[derive(Debug, clap::Args)]
-#[command(mut_arg("inputs", |files| files.required(false).required_unless_present("cancel")))]
+#[command(mut_arg("inputs", |files| files.required_unless_present("cancel")))]
 pub(crate) struct Args {
     /// The filter
     name: String,
@@ -56,7 +57,7 @@ pub(crate) struct Args {
     #[arg(long)]
     drop_layers: bool,
     /// End the filter's running rebuild, whoever began it
-    #[arg(long, conflicts_with_all = ["inputs", "dry_run"])]
+    #[arg(long, conflicts_with_all = ["inputs", "exec", "dry_run"])]
     cancel: bool,
     #[command(flatten)]
     source: SourceFlags,
@@ -94,10 +95,8 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         warn_of_recent_inserts(name, &rebuild);
     }
     let unchanged = |error: Error| Error::Failed(format!("{error} ({name} is unchanged)"));
-    let mut reader = ReportingReader::open(&source).map_err(unchanged)?;
-    while let Some(rows) = reader.next_rows().map_err(unchanged)? {
-        rebuild.send(rows).await.map_err(|error| unchanged(error.into()))?;
-    }
+    let reader = ReportingReader::open(&source).map_err(unchanged)?.warning_of_pipes();
+    let reader = send_all(reader, &mut rebuild).await.map_err(unchanged)?;
     let Rebuilt { info, inserted, skipped_expired, skipped_removed, revived, replayed } =
         rebuild.commit().await.map_err(explain_commit)?;
 
@@ -115,6 +114,30 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
             &format!("\nthe old bits of forgotten scopes {}", removals::erasure(erasure));
     }
     global.print(&report.json, &report.text)
+}
+
+async fn send_all(
+    mut reader: ReportingReader,
+    rebuild: &mut Rebuild,
+) -> Result<ReportingReader, Error> {
+    loop {
+        let rows;
+        if reader.may_fall_silent() {
+            // It is read on another thread, so that a cancel can end this process, and with it the
+            // source's program.
+            let reading = spawn_blocking(move || (reader.next_rows(), reader));
+            (rows, reader) = tokio::select! {
+                read = reading => read.map_err(|cause| Error::Failed(cause.to_string()))?,
+                error = rebuild.ended() => return Err(error.into()),
+            };
+        } else {
+            rows = reader.next_rows();
+        }
+        match rows? {
+            Some(rows) => rebuild.send(rows).await?,
+            None => return Ok(reader),
+        }
+    }
 }
 
 fn warn_of_recent_inserts(name: &str, rebuild: &Rebuild) {

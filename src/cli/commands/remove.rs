@@ -14,6 +14,7 @@ use crate::source::Source;
 
 #[derive(Debug, clap::Args)]
 #[command(mut_arg("from", |from| from.conflicts_with_all(["items", "raw"])))]
+#[command(mut_arg("exec", |exec| exec.conflicts_with_all(["items", "raw"])))]
 pub(crate) struct Args {
     #[command(flatten)]
     items: Items,

@@ -40,6 +40,17 @@ impl ReportingReader {
         Self { bar: ProgressBar::hidden(), ..self }
     }
 
+    /// For a rebuild.
+    pub(crate) fn warning_of_pipes(mut self) -> Self {
+        self.reader.warn_of_pipes();
+        self
+    }
+
+    /// Whether it reads a pipe or a program, for whose rows it may wait any time.
+    pub(crate) fn may_fall_silent(&self) -> bool {
+        self.reader.total_bytes.is_none()
+    }
+
     /// Blocks until there are rows, or the source has ended.
     pub(crate) fn next_rows(&mut self) -> Result<Option<Rows>, Error> {
         let rows = self.reader.next_rows();

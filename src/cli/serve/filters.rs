@@ -13,7 +13,7 @@ use crate::filter::{self, Plan, Spec};
 use crate::limits::INGESTS_MAX;
 use crate::model::RebuildOptions;
 use crate::server::{Build, Config, Declared, Schedule, check_name};
-use crate::source::{Source, Topic};
+use crate::source::{Command, Source, Topic};
 
 const INTERVAL_MIN: Duration = Duration::from_secs(1);
 
@@ -130,8 +130,11 @@ fn read_build(filter: &mut Table<'_>, config: &Config) -> Option<Build> {
 fn read_source(mut table: Table<'_>) -> Source {
     let (mut source, before) = (Source::default(), table.mistakes.count());
     source.inputs = table.strings("path");
-    if !table.has("path") {
-        table.reject("path", "is required: a file, a folder, a glob or a URL, or a list of those");
+    source.command = read_command(&mut table);
+    if !table.has("path") && !table.has("command") {
+        let problem = "is required: a file, a folder, a glob or a URL, or a list of those. Or give \
+            a `command`";
+        table.reject("path", problem);
     } else if source.inputs.iter().any(|input| input == "-") {
         table.reject("path", "cannot be standard input, which a server does not read");
     }
@@ -152,6 +155,15 @@ fn read_source(mut table: Table<'_>) -> Source {
     table.finish();
     source.folder = table.folder.into();
     source
+}
+
+fn read_command(table: &mut Table<'_>) -> Option<Command> {
+    let timeout = table.value("command_timeout", parse::duration);
+    if timeout.is_some() && !table.has("command") {
+        table.reject("command_timeout", "has no effect without `command`");
+    }
+    let command = Command::new(table.words("command")?, timeout);
+    command.map_err(|problem| table.reject("command", format!("is invalid: {problem}"))).ok()
 }
 
 /// An option whose flag may be repeated takes a list too.

@@ -179,6 +179,16 @@ impl<'a> Table<'a> {
         strings.unwrap_or_default()
     }
 
+    /// A program and its arguments. `None` if the key is missing or wrong.
+    pub(super) fn words(&mut self, key: &'a str) -> Option<Vec<String>> {
+        let list = self.get(key)?.get_ref().as_array();
+        let words = list.and_then(|list| list.iter().map(|word| text(word.get_ref())).collect());
+        if words.is_none() {
+            self.reject(key, "must be a list of words, such as [\"psql\", \"-c\", \"COPY ...\"]");
+        }
+        words
+    }
+
     pub(super) fn table(&mut self, key: &'a str) -> Option<Self> {
         let value = self.get(key)?;
         let name = self.name_of(key);

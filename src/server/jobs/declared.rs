@@ -15,7 +15,8 @@ pub(crate) struct Declared {
     pub(crate) ingest: Option<Topic>,
 }
 
-/// Where a filter's keys come from. Nothing else makes the server read a path or a URL.
+/// Where a filter's keys come from. Nothing else makes the server read a path or a URL, or run a
+/// program.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Build {
     pub(crate) source: Source,

@@ -194,12 +194,14 @@ fn read(
     batches: &SyncSender<Result<Option<Rows>, Error>>,
 ) -> Result<(), source::Error> {
     let mut reader = source.open(cancel)?.in_batches_of(ROWS_PER_TURN);
+    reader.warn_of_pipes();
     loop {
-        let rows = reader.next_rows()?;
+        let rows = reader.next_rows();
         yield_to_lookups.give_way();
         for warning in reader.take_warnings() {
             warn!(filter, warning, "a source has a flaw");
         }
+        let rows = rows?;
         let is_end = rows.is_none();
         if is_end {
             let Summary { files, read, rejected, passed_over } = reader.summary();

@@ -1,4 +1,4 @@
-//! Opening one input: a local file, an object or standard input.
+//! Opening one input: a local file, an object, standard input or a program's output.
 
 use std::fs::File;
 use std::io;
@@ -7,9 +7,11 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 
 use bytes::Bytes;
+use rustix::fs::FileType;
 
 use crate::io::decode::Stream;
 use crate::io::object_store::{Object, ObjectStream, Pending};
+use crate::source::command::Output;
 use crate::source::error::{Error, Reason};
 
 /// One file or object.
@@ -21,6 +23,8 @@ pub(in crate::source) struct Input {
 
 pub(super) enum Origin {
     Stdin,
+    /// A running program, with its name.
+    Program(Box<Output>, String),
     /// With the inode that the file had when it was listed.
     Local(PathBuf, u64),
     /// With the request for its first bytes, if that has been sent ahead.
@@ -28,11 +32,26 @@ pub(super) enum Origin {
 }
 
 impl Input {
+    pub(in crate::source) fn of_program(output: Output, program: &str) -> Self {
+        Self { size: None, origin: Origin::Program(Box::new(output), program.into()) }
+    }
+
     pub(in crate::source) fn name(&self) -> String {
         match &self.origin {
             Origin::Stdin => "standard input".into(),
+            Origin::Program(_, name) => format!("the output of {name}"),
             Origin::Local(path, _) => path.display().to_string(),
             Origin::Remote(object, _) => object.url(),
+        }
+    }
+
+    /// Whether its end says nothing about whether its writer has finished.
+    pub(in crate::source) fn is_bare_pipe(&self) -> bool {
+        match self.origin {
+            Origin::Stdin => rustix::fs::fstat(io::stdin())
+                .is_ok_and(|it| !FileType::from_raw_mode(it.st_mode).is_file()),
+            Origin::Local(..) => self.size.is_none(),
+            Origin::Program(..) | Origin::Remote(..) => false,
         }
     }
 
@@ -47,6 +66,7 @@ impl Input {
     pub(in crate::source) fn open(self) -> Result<(Stream, Option<Seekable>), Error> {
         let (stream, access): (Stream, _) = match self.origin {
             Origin::Stdin => (Box::new(io::stdin()), None),
+            Origin::Program(output, _) => (output, None),
             Origin::Local(path, inode) => {
                 let file = File::open(path)?;
                 // After a log is rotated, its rows are under a name that may not have been listed.
