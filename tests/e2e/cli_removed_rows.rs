@@ -29,7 +29,7 @@ fn counts(output: &Output) -> [u64; 3] {
 fn import_and_rebuild_count_skipped_rows_and_warn_of_revived_ones() {
     for command in ["import f -", "rebuild f - --force --source-lag 0s"] {
         let server = serve();
-        let load = |flags: &str| server.pipe(&format!("{command} {COLUMNS} {flags}"), ROWS);
+        let load = |flags: &str| server.redirect(&format!("{command} {COLUMNS} {flags}"), ROWS);
         let text = load("--time-column at").ok();
         assert_has(&text, &["1 inserted, 0 expired, 2 skipped as removed, 0 rejected"]);
         assert_eq!(text.contains("old bits of forgotten scopes"), command.starts_with("rebuild"));

@@ -119,6 +119,12 @@ fn what_cannot_work_is_refused_and_no_secret_is_repeated() {
     check(format!("server.max_memory = '200MB'\n{filter}")).says(1, &[":2: ", "second copy"]);
     check(format!("server.max_memory = '300MB'\n{filter}")).ok();
     check(format!("{filter}retention = '1h'")).says(0, &["warning: ", "no time_column"]);
+    let command = filter.replace("path = 'x'", "command = ['psql', '']");
+    check(&command).ok();
+    check(format!("{command}source.path = 'x'")).says(1, &["not both"]);
+    check(format!("{filter}source.command_timeout = '1h'")).says(1, &["no effect"]);
+    check(filter.replace("path = 'x'", "command = 'psql -c x'")).says(1, &["a list of words"]);
+    check(format!("{filter}source.where = ['a=b', 'c']")).says(1, &[":5: ", "COLUMN=VALUE"]);
     let output = check(format!("{filter}source.store.secret_acess_key = 'hunter2'"));
     output.says(1, &[":5: ", "secret_acess_key"]);
     assert!(!output.stderr.contains("hunter2"));

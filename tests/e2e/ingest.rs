@@ -107,7 +107,7 @@ fn events_are_found_and_a_signal_commits_them() {
     ingest.signal(Signal::TERM);
     let counts = json!({
         "name": "f", "read": 1000, "inserted": 1000, "expired": 0, "unreadable": 0,
-        "skipped_removed": 0, "revived": 0,
+        "skipped_removed": 0, "revived": 0, "passed_over": 0,
     });
     assert_eq!(summary(&ingest.wait()), counts);
     assert_eq!(
@@ -156,7 +156,7 @@ fn events_keep_their_scopes_and_times() {
     ingest.signal(Signal::INT);
     let counts = json!({
         "name": "f", "read": 3, "inserted": 1, "expired": 1, "unreadable": 1,
-        "skipped_removed": 0, "revived": 0,
+        "skipped_removed": 0, "revived": 0, "passed_over": 0,
     });
     assert_eq!(summary(&ingest.wait()), counts);
 }
@@ -269,7 +269,7 @@ fn scattered_bad_events_are_counted_and_sampled_without_their_contents() {
     let output = site.catch_up("--max-unreadable 2");
     let counts = json!({
         "name": "f", "read": 90, "inserted": 30, "expired": 0, "unreadable": 60,
-        "skipped_removed": 0, "revived": 0,
+        "skipped_removed": 0, "revived": 0, "passed_over": 0,
     });
     assert_eq!(summary(&output), counts);
     assert!((20..30).contains(&output.stderr.matches("an event is unreadable").count()));

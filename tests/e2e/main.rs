@@ -53,6 +53,8 @@ mod resp;
 mod scheduled;
 mod seaweedfs;
 mod serve;
+mod source_commands;
+mod source_options;
 mod streams;
 mod tls;
 mod topic;

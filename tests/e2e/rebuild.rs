@@ -36,7 +36,7 @@ fn rows(scope: &str, keys: Range<u64>) -> Rows {
     rows
 }
 
-fn holding(flags: &[&str], keys: Range<u64>) -> Server {
+pub(crate) fn holding(flags: &[&str], keys: Range<u64>) -> Server {
     let server = Server::start(flags);
     server.cli("create f --capacity 100K --fpr 1e-9 --seed 1").ok();
     server.pipe("add f", lines(keys)).ok();
@@ -149,19 +149,19 @@ async fn a_hundred_rebuilds_under_load_lose_no_racing_key_and_fail_no_read() {
 #[test]
 fn the_command_replaces_the_keys_and_says_what_it_did() {
     let server = holding(&["--in-memory"], 0..1_000);
-    let output = server.pipe("rebuild f - --fpr 1e-8 --capacity 50K", lines(100..2_000));
+    let output = server.redirect("rebuild f - --fpr 1e-8 --capacity 50K", lines(100..2_000));
     output.says(0, &["warning: f took an insert", "--source-lag"]);
     assert_has(&output.stdout, &["read 1,900 rows", "1,900 inserted", "rebuilt f (50,000 keys"]);
     assert_eq!((found(&server, "f", 0..100), found(&server, "f", 100..2_000)), (0, 1_900));
 
-    let report = server.pipe("rebuild f - --source-lag 0s --json", lines(100..2_001)).json();
+    let report = server.redirect("rebuild f - --source-lag 0s --json", lines(100..2_001)).json();
     assert_eq!((&report["inserted"], &report["replayed"]), (&1_901.into(), &0.into()));
     assert_has(&server.cli("info f").ok(), &["last rebuild", "1,901 rows in"]);
     assert_eq!(server.metric("bloomgate_filter_last_rebuild_rows{filter=\"f\"}"), Some(1_901.0));
 
-    server.pipe("rebuild g -", "1\n").says(1, &["no filter named"]);
-    server.pipe("rebuild f - --headroom 20", "1\n").says(1, &["headroom is 20", "0.2 is 20%"]);
-    server.pipe("rebuild f - --source-lag 1h", "1\n").says(1, &["no log"]);
+    server.redirect("rebuild g -", "1\n").says(1, &["no filter named"]);
+    server.redirect("rebuild f - --headroom 20", "1\n").says(1, &["headroom is 20", "0.2 is 20%"]);
+    server.redirect("rebuild f - --source-lag 1h", "1\n").says(1, &["no log"]);
     server.cli("rebuild f").says(2, &["FILE"]);
 }
 
@@ -176,12 +176,12 @@ fn an_empty_source_a_wrong_column_or_a_bad_row_leaves_the_old_answers() {
         ("--item-column item", table.clone() + "u1,\n", &["line 1002", "f is unchanged"]),
     ];
     for (flags, input, reasons) in failures {
-        server.pipe(&format!("rebuild f - --source-lag 0s {flags}"), input).says(1, reasons);
+        server.redirect(&format!("rebuild f - --source-lag 0s {flags}"), input).says(1, reasons);
         wait_for("the rebuild to end", || status(&server, "f")["running"].is_null().then_some(()));
         assert_eq!(found(&server, "f", 0..2_000), 1_000);
     }
     assert_eq!(server.metric("bloomgate_filter_rebuild_failures_total{filter=\"f\"}"), Some(3.0));
-    server.pipe("rebuild f - --source-lag 0s --item-column user --force", table).ok();
+    server.redirect("rebuild f - --source-lag 0s --item-column user --force", table).ok();
     assert_eq!(found(&server, "f", 0..2_000), 0);
     assert_eq!(server.metric("bloomgate_filter_rebuild_failing{filter=\"f\"}"), Some(0.0));
 }
@@ -204,7 +204,7 @@ fn a_killed_client_a_cancel_and_a_killed_server_leave_the_old_answers() {
 
     let (mut process, _stdin) = half_fed(&server);
     assert_has(&server.cli("info f").ok(), &["rebuilding"]);
-    server.pipe("rebuild f -", "1\n").says(1, &["is being rebuilt"]);
+    server.redirect("rebuild f -", "1\n").says(1, &["is being rebuilt"]);
     process.signal(Signal::KILL);
     let failure =
         wait_for("the failure", || status(&server, "f")["last_failure"].as_object().cloned());
@@ -215,7 +215,8 @@ fn a_killed_client_a_cancel_and_a_killed_server_leave_the_old_answers() {
     assert_eq!(server.cli("rebuild f --cancel").ok(), "cancelled the rebuild of f\n");
     assert_eq!(server.cli("rebuild f --cancel").ok(), "f is not being rebuilt\n");
     drop(stdin);
-    process.wait().says(1, &["it was cancelled"]);
+    let output = process.wait();
+    assert!(!output.status.success() && output.stderr.contains("it was cancelled"), "{output:?}");
     is_whole(&server);
 
     for signal in [Signal::KILL, Signal::TERM] {

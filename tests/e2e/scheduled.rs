@@ -263,7 +263,7 @@ fn a_restart_builds_from_a_changed_source_and_leaves_a_rebuild_by_hand() {
     site.archive(0..100);
     let mut server = site.serve();
     wait_for_rows(&server, 100);
-    server.pipe("rebuild f -", lines(0..120)).ok();
+    server.redirect("rebuild f -", lines(0..120)).ok();
     server.stop(Signal::KILL);
     let mut server = site.serve();
     wait_for("the yearly turn", || {

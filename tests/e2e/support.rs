@@ -312,6 +312,13 @@ impl Server {
         run(&mut self.command(&words(line)), input.as_ref())
     }
 
+    /// Like [`Self::pipe`], but standard input is a file, of which `rebuild` does not warn.
+    pub(crate) fn redirect(&self, line: &str, input: impl AsRef<[u8]>) -> Output {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, input).unwrap();
+        run(self.command(&words(line)).stdin(File::open(&file).unwrap()), b"")
+    }
+
     #[track_caller]
     pub(crate) fn resp_address(&self) -> &str {
         self.resp_address.as_ref().expect("the Redis port is not open")
