@@ -47,6 +47,8 @@ pub struct RebuildStatus {
     pub failures: u64,
     /// When the server's config file calls for the next one.
     pub next_run: Option<SystemTime>,
+    /// What may be wrong with the source of the last scheduled rebuild. A restart forgets these.
+    pub warnings: Vec<String>,
 }
 
 /// One rebuild, so far or in all.

@@ -80,6 +80,7 @@ impl From<RebuildStatus> for wire::RebuildStatus {
             last_failure_reason: last_failure_reason.unwrap_or_default(),
             failures: status.failures,
             next_run: status.next_run.map(Into::into),
+            warnings: status.warnings,
         }
     }
 }
@@ -101,6 +102,7 @@ impl wire::RebuildStatus {
                 .map(|time| RebuildFailure { time, reason: self.last_failure_reason }),
             failures: self.failures,
             next_run: time_from_wire("next_run", self.next_run)?,
+            warnings: self.warnings,
         })
     }
 }

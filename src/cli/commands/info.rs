@@ -126,7 +126,9 @@ fn rebuild_fields(status: &RebuildStatus) -> impl Iterator<Item = (&'static str,
         ("rebuild failures", (status.failures > 0).then(|| show::count(status.failures))),
         ("next rebuild", status.next_run.map(show::time)),
     ];
-    fields.into_iter().filter_map(|(label, value)| Some((label, value?)))
+    let warnings = status.warnings.iter().map(|text| text.replace(char::is_control, " "));
+    let fields = fields.into_iter().filter_map(|(label, value)| Some((label, value?)));
+    fields.chain(warnings.map(|warning| ("source warning", warning)))
 }
 
 fn percent(fill: f64) -> String {

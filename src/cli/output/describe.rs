@@ -58,6 +58,7 @@ fn rebuild_json(status: &RebuildStatus) -> Value {
         "last_failure": status.last_failure.as_ref().map(failure),
         "failures": status.failures,
         "next_run": status.next_run.map(show::time),
+        "warnings": status.warnings,
     })
 }
 

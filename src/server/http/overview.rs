@@ -111,6 +111,7 @@ impl Row {
             self.reported_over_target()
                 .map(|rate| over(Trouble::ReportedOverTarget, "callers report", rate)),
             self.failed_rebuild(),
+            self.source_warning(now),
             self.overdue_rebuild(now),
             self.near_capacity(now),
         ];
@@ -177,6 +178,15 @@ impl Row {
         let failure = self.rebuild.last_failure.as_ref()?;
         let problem = Problem::new(Trouble::RebuildFailed, &failure.reason, failure.time);
         Some(Problem { last: Some(failure.time), ..problem })
+    }
+
+    fn source_warning(&self, now: SystemTime) -> Option<Problem> {
+        let (first, others) = self.rebuild.warnings.split_first()?;
+        let reason = match others.len() as u64 {
+            0 => first.clone(),
+            more => format!("{first} (bloomgate info shows {})", counted(more, "more warning")),
+        };
+        Some(Problem::new(Trouble::SourceWarning, reason, now))
     }
 
     fn overdue_rebuild(&self, now: SystemTime) -> Option<Problem> {

@@ -239,6 +239,7 @@ fn rebuild(status: &RebuildStatus) -> Value {
         "failure": status.last_failure.as_ref().map(|failure| &failure.reason),
         "failed_at": status.last_failure.as_ref().map(|failure| unix_seconds(failure.time)),
         "failures": status.failures,
+        "warnings": status.warnings,
         "next": status.next_run.map(unix_seconds),
     })
 }

@@ -5,6 +5,7 @@ use std::sync::mpsc::{self, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::{Duration, SystemTime};
 
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
@@ -118,8 +119,10 @@ impl RebuildJob {
         let (name, source, cancel) =
             (self.name.clone(), self.build.source.clone(), stopped.clone());
         let yield_to_lookups = Arc::clone(&self.store.yield_to_lookups);
+        let warnings = loader.warnings();
         let reader = move || {
-            if let Err(error) = read(&name, &source, cancel, &yield_to_lookups, &sender) {
+            if let Err(error) = read(&name, &source, cancel, &yield_to_lookups, &warnings, &sender)
+            {
                 // The log gets the whole error. Any caller can see a failure in `info`, so that one
                 // leaves out the values from the file.
                 warn!(filter = name, error = error.to_string(), "a source could not be read");
@@ -175,11 +178,10 @@ impl RebuildJob {
             )));
         }
         if age > self.build.options.source_lag && loader.last_insert() > newest {
-            warn!(
-                filter = self.name,
-                age = shown,
-                "the source trails by more than its source_lag, so inserts may be lost"
-            );
+            const TRAILS: &str =
+                "the source trails by more than its source_lag, so inserts may be lost";
+            warn!(filter = self.name, age = shown, "{TRAILS}");
+            loader.warnings().lock().push(format!("{TRAILS}: its newest row is {shown} old"));
         }
         Ok(())
     }
@@ -191,6 +193,7 @@ fn read(
     source: &Source,
     cancel: CancellationToken,
     yield_to_lookups: &YieldToLookups,
+    warnings: &Mutex<Vec<String>>,
     batches: &SyncSender<Result<Option<Rows>, Error>>,
 ) -> Result<(), source::Error> {
     let mut reader = source.open(cancel)?.in_batches_of(ROWS_PER_TURN);
@@ -200,6 +203,7 @@ fn read(
         yield_to_lookups.give_way();
         for warning in reader.take_warnings() {
             warn!(filter, warning, "a source has a flaw");
+            warnings.lock().push(warning);
         }
         let rows = rows?;
         let is_end = rows.is_none();

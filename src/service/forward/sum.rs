@@ -114,6 +114,8 @@ fn add_rebuilds(sum: RebuildStatus, part: RebuildStatus) -> RebuildStatus {
         last_failure: sum.last_failure.or(part.last_failure),
         failures: sum.failures.max(part.failures),
         next_run: sum.next_run.into_iter().chain(part.next_run).min(),
+        // Every partition reads the whole source.
+        warnings: if sum.warnings.is_empty() { part.warnings } else { sum.warnings },
     }
 }
 

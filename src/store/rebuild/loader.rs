@@ -1,8 +1,10 @@
 //! Filling a rebuild's new bits: from the log, and then from the source.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
+use parking_lot::Mutex;
 use tokio::sync::RwLock;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
@@ -89,6 +91,11 @@ impl Loader<'_> {
     /// Cancelled when the rebuild is ended from outside, so that a wait for the source can end too.
     pub(crate) fn stopped(&self) -> CancellationToken {
         self.run.stopped.clone()
+    }
+
+    /// The list of warnings that the filter's status shows once this rebuild has ended.
+    pub(crate) fn warnings(&self) -> Arc<Mutex<Vec<String>>> {
+        Arc::clone(&self.run.warnings)
     }
 
     /// The rows given so far for this partition, expired or not.

@@ -22,6 +22,8 @@ pub(super) struct Run {
     pub(super) rows: AtomicU64,
     /// Wakes whoever waits for the source. It is cancelled after `stop` is set.
     pub(super) stopped: CancellationToken,
+    /// What the reader of a scheduled rebuild has had to say so far.
+    pub(super) warnings: Arc<Mutex<Vec<String>>>,
     stop: OnceLock<Stop>,
 }
 
@@ -39,7 +41,7 @@ impl Run {
 #[derive(Default)]
 struct State {
     running: Option<Arc<Run>>,
-    /// The failures and the schedule. [`Store::rebuild_status`] fills in the rest.
+    /// The failures, the warnings and the schedule. [`Store::rebuild_status`] fills in the rest.
     status: RebuildStatus,
 }
 
@@ -73,6 +75,7 @@ impl Runs {
             started: Instant::now(),
             rows: 0.into(),
             stopped: self.closing.child_token(),
+            warnings: Arc::default(),
             stop: OnceLock::new(),
         };
         Ok(Arc::clone(state.running.insert(Arc::new(run))))
@@ -83,10 +86,15 @@ impl Runs {
         let mut states = self.states.lock();
         let is_own =
             |state: &&mut State| state.running.as_ref().is_some_and(|it| Arc::ptr_eq(it, run));
-        match (states.get_mut(&run.name).filter(is_own), failure) {
-            (Some(state), Some(reason)) => state.fail(&run.name, reason),
-            (Some(state), None) => (state.running, state.status.last_failure) = (None, None),
-            (None, _) => {}
+        let Some(state) = states.get_mut(&run.name).filter(is_own) else { return };
+        // After a failure the old bits still answer, so their warnings still matter.
+        let warnings = std::mem::take(&mut *run.warnings.lock());
+        if failure.is_none() || state.status.warnings.is_empty() {
+            state.status.warnings = warnings;
+        }
+        match failure {
+            Some(reason) => state.fail(&run.name, reason),
+            None => (state.running, state.status.last_failure) = (None, None),
         }
     }
 

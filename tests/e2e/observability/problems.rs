@@ -59,6 +59,28 @@ fn a_rejected_reload_and_an_unapplied_filter_show_until_they_are_mended() {
 }
 
 #[test]
+fn a_scheduled_runs_warnings_show_until_a_run_succeeds_without_them() {
+    let filter = "[filters.f]\ncapacity = 100\nrebuild.source_lag = '0s'\nsource.path = 'keys'\n";
+    let site = Site::new(filter);
+    site.write("keys", "CORP\\\\private\nObjectId(private)\n");
+    let mut server = site.serve();
+    let problem = wait_for_problem(&server, "SourceWarning", "--escapes backslash");
+    let info = server.cli("info f").ok();
+    assert_has(&info, &["source warning", "--escapes backslash", "--item-as objectid"]);
+    assert!(!format!("{info} {problem}").contains("private"), "{info} {problem}");
+
+    site.reload(&mut server, &format!("{filter}source.item_as = 'uuid'"));
+    wait_for_problem(&server, "RebuildFailed", "not a UUID");
+    assert!(find(&server, "SourceWarning").is_some());
+    site.reload(
+        &mut server,
+        &format!("{filter}source.escapes = 'none'\nsource.keep_odd_ids = true"),
+    );
+    wait_for_end(&server, "SourceWarning");
+    assert!(!server.cli("info f").ok().contains("source warning"));
+}
+
+#[test]
 fn rejected_tokens_show_with_their_line() {
     let folder = Folder::new();
     folder.write("tokens", "admin 0123456789abcdef");
@@ -120,7 +142,7 @@ async fn a_false_absent_shows_until_its_filter_is_rebuilt_or_dropped() {
         report().await;
         let problem = wait_for_problem(&server, "FalseAbsent", "reported 2 false");
         assert!((before..now()).contains(&problem["last"].as_f64().unwrap()), "{problem}");
-        server.pipe("rebuild f - --force", "a\n").ok();
+        server.redirect("rebuild f - --force", "a\n").ok();
         wait_for_end(&server, "FalseAbsent");
     }
 
