@@ -248,6 +248,11 @@ pub(crate) const STORE_PAGES_MAX: usize = 100_000;
 pub(crate) const STORE_REQUEST_TIME_MAX: Duration = Duration::from_secs(180);
 /// The greatest `retry_timeout` of an object store.
 pub(crate) const STORE_RETRY_TIME_MAX: Duration = Duration::from_secs(120);
+/// Bytes in an Avro block, before and after decompression, and the memory of one decoded record.
+pub(crate) const AVRO_BYTES_MAX: usize = 64 * MIB;
+/// Levels of an Avro value. A record, a union and a name that stands for a type are one each.
+/// Without optimisation, each takes 37 KiB of the stack.
+pub(crate) const AVRO_NESTING_MAX: usize = 40;
 /// The end of a source command's error output that is kept, and the lines of it that are shown.
 pub(crate) const COMMAND_ERROR_BYTES_MAX: usize = 4 * KIB;
 pub(crate) const COMMAND_ERROR_LINES_MAX: usize = 4;

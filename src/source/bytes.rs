@@ -15,7 +15,7 @@ use crate::limits::ZSTD_WINDOW_BYTES_MAX;
 const START_BYTES: u64 = 512;
 
 /// Formats that would otherwise be read as lines of nonsense: offset, signature and name.
-const UNSUPPORTED: [(usize, &[u8], &str); 15] = [
+const UNSUPPORTED: [(usize, &[u8], &str); 14] = [
     (0, b"PK\x03\x04", "a zip archive or an Excel workbook"),
     (0, b"\xd0\xcf\x11\xe0", "an Excel workbook"),
     (4, b"1AY&SY", "compressed with bzip2"),
@@ -25,7 +25,6 @@ const UNSUPPORTED: [(usize, &[u8], &str); 15] = [
     (0, b"7z\xbc\xaf", "a 7z archive"),
     (257, b"ustar\0", "a tar archive"),
     (257, b"ustar  \0", "a tar archive"),
-    (0, b"Obj\x01", "an Avro file"),
     (0, b"ARROW1\0", "an Arrow file"),
     (0, b"SQLite format 3\0", "an SQLite database"),
     (0, b"%PDF-", "a PDF document"),

@@ -9,8 +9,8 @@ use crate::io::lines::LineError;
 use crate::io::object_store;
 use crate::io::show::{excerpt, long_excerpt};
 use crate::limits::{
-    CLOCK_SKEW_MAX, COLUMNS_MAX, DECIMAL_DIGITS_MAX, KEY_BYTES_MAX, LIST_KEYS_BYTES_MAX,
-    NESTING_MAX, RECORD_BYTES_MAX, SOURCE_FILES_MAX,
+    AVRO_BYTES_MAX, AVRO_NESTING_MAX, CLOCK_SKEW_MAX, COLUMNS_MAX, DECIMAL_DIGITS_MAX,
+    KEY_BYTES_MAX, LIST_KEYS_BYTES_MAX, NESTING_MAX, RECORD_BYTES_MAX, SOURCE_FILES_MAX,
 };
 
 /// A failure to read, or a bad row.
@@ -75,7 +75,7 @@ pub(super) enum Reason {
     // Whole files
     #[error("the {0} data is damaged or cut short")]
     Damaged(&'static str),
-    #[error("is {0}, which cannot be read: convert it to CSV, JSON Lines or Parquet")]
+    #[error("is {0}, which cannot be read: convert it to CSV, JSON, Parquet or Avro")]
     Unsupported(&'static str),
     #[error("looks like binary data: if it is text, pass --encoding or --format")]
     Binary,
@@ -182,6 +182,17 @@ pub(super) enum Reason {
     #[error("has more than {1} {0}: if it is not damaged, write it in smaller pieces")]
     ParquetLimit(&'static str, usize),
 
+    // Avro and Protobuf
+    #[error("its {0} schema cannot be used")]
+    UnusableSchema(&'static str),
+    #[error("is compressed in a way that cannot be read: write it with deflate, Snappy or zstd")]
+    AvroCodec,
+    #[error(
+        "has an Avro block or record that needs more than {AVRO_BYTES_MAX} bytes, or nests deeper \
+         than {AVRO_NESTING_MAX} levels: if it is not damaged, write it in smaller pieces"
+    )]
+    AvroLimit,
+
     // Values
     #[error("the {0} is empty or null")]
     Empty(Role),
@@ -287,10 +298,17 @@ impl Error {
 
     /// Suggests leaving the file out, unless it is merely damaged or cannot be fetched.
     pub(super) fn of_possible_side_file(mut self) -> Self {
-        use Reason::{BrokenArray, Cancelled, Changed, Damaged, Io, Store};
+        use Reason::{AvroCodec, AvroLimit, BrokenArray, Cancelled, Changed, Damaged, Io, Store};
         self.0.may_be_side_file = !matches!(
             self.0.reason,
-            BrokenArray | Cancelled | Changed | Damaged(_) | Io(_) | Store(_)
+            AvroCodec
+                | AvroLimit
+                | BrokenArray
+                | Cancelled
+                | Changed
+                | Damaged(_)
+                | Io(_)
+                | Store(_)
         );
         self
     }

@@ -13,6 +13,7 @@
 
 #![forbid(unsafe_code)]
 
+mod avro;
 mod bytes;
 mod collector;
 mod columns;

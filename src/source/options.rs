@@ -29,6 +29,7 @@ pub(super) enum Format {
     Tsv,
     JsonLines,
     Parquet,
+    Avro,
 }
 
 /// How a quote is written inside a quoted field, if fields are quoted at all.
@@ -292,7 +293,8 @@ fn format(value: &str) -> Result<Format, String> {
         "tsv" => Ok(Format::Tsv),
         "jsonl" | "ndjson" | "json" => Ok(Format::JsonLines),
         "parquet" => Ok(Format::Parquet),
-        _ => Err("expected lines, csv, tsv, jsonl or parquet".into()),
+        "avro" => Ok(Format::Avro),
+        _ => Err("expected lines, csv, tsv, jsonl, parquet or avro".into()),
     }
 }
 

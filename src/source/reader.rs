@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use tokio_util::sync::CancellationToken;
 
+use super::avro::{self, Container};
 use super::bytes::{Metered, Peeked};
 use super::collector::{Collector, FileRows, OpenFile, Summary};
 use super::command::Output;
@@ -169,11 +170,14 @@ impl Reader {
             return Ok(());
         }
         let (contents, compression) = stored.decompressed(&self.cancel)?;
-        // The name counts too, so that a Parquet file with a damaged start is reported as damaged.
-        let is_parquet = self.source.format.map_or_else(
-            || contents.is_parquet() || self.collector.file.ends_with(".parquet"),
-            |format| format == Format::Parquet || contents.is_parquet(),
-        );
+        // The name counts too, so that a file with a damaged start is reported as damaged.
+        let is = |format, ending| {
+            self.source
+                .format
+                .map_or(self.collector.file.ends_with(ending), |given| given == format)
+        };
+        let is_parquet = contents.is_parquet() || is(Format::Parquet, ".parquet");
+        let is_avro = contents.start.starts_with(avro::SIGNATURE) || is(Format::Avro, ".avro");
         let opened: Option<OpenFile> = if is_parquet {
             let file = seekable.filter(|_| compression.is_none());
             let file = file.ok_or(Reason::ParquetNotSeekable)?;
@@ -183,6 +187,10 @@ impl Reader {
             let (bytes_read, cancel) = (Arc::clone(&self.bytes_read), self.cancel.clone());
             let rows = Parquet::open(file, columns, self.source.main_role(), bytes_read, cancel)?;
             Some((Box::new(rows), "Parquet".into()))
+        } else if is_avro {
+            let columns = self.source.columns_of(&self.collector.file);
+            let rows = Container::open(contents.stream, columns, self.source.main_role())?;
+            Some((Box::new(rows), "Avro".into()))
         } else {
             contents.refuse_unsupported()?;
             text::open(contents, &self.source, &mut self.collector)?
@@ -199,7 +207,7 @@ impl Reader {
 
 /// Even without rows these formats have a signature, so a shorter file is a failed copy.
 fn refuse_missing_signature(name: &str) -> Result<(), Error> {
-    let formats = [(".gz", "gzip"), (".zst", "zstd"), (".parquet", "Parquet")];
+    let formats = [(".gz", "gzip"), (".zst", "zstd"), (".parquet", "Parquet"), (".avro", "Avro")];
     match formats.iter().find(|(ending, _)| name.ends_with(ending)) {
         Some((_, format)) => Err(Reason::Damaged(format).into()),
         None => Ok(()),

@@ -8,6 +8,9 @@ use uuid::Uuid;
 use super::time::Stamp;
 use crate::limits::DECIMAL_DIGITS_MAX;
 
+/// Why such a number is never read, for [`Reason::WrongType`](super::error::Reason::WrongType).
+pub(super) const FLOAT_32: &str = "a 32-bit floating-point number, which has 7 digits";
+
 /// A typed value becomes the text that a CSV file would have for it, so that one key has one hash
 /// in every format. The constructors append that text to an empty buffer of the caller's.
 #[derive(Clone, Copy)]

@@ -34,7 +34,7 @@ pub(crate) struct FileFlags {
     /// Leave out files whose name or path matches; may be repeated
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<String>,
-    /// lines, csv, tsv, jsonl or parquet [default: detected]
+    /// lines, csv, tsv, jsonl, parquet or avro [default: detected]
     #[arg(long)]
     format: Option<String>,
     /// What separates fields, such as ";", "::" or tab [default: detected]

@@ -5,6 +5,7 @@ use parquet::schema::types::{ColumnDescriptor, SchemaDescriptor, Type};
 
 use crate::source::columns::{Column, EACH, Wanted, loosely};
 use crate::source::error::{Error, Reason};
+use crate::source::value::FLOAT_32;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Meaning {
@@ -159,7 +160,7 @@ fn meaning(column: &ColumnDescriptor) -> Result<Meaning, &'static str> {
         // `Unknown` is the type of a column that is all null.
         (None | Some(LogicalType::Unknown), Old::NONE, physical) => match physical {
             Physical::INT32 | Physical::INT64 => Meaning::Signed,
-            Physical::FLOAT => return Err("a 32-bit floating-point number, which has 7 digits"),
+            Physical::FLOAT => return Err(FLOAT_32),
             Physical::DOUBLE => Meaning::Float,
             Physical::BOOLEAN => Meaning::Boolean,
             _ => Meaning::Binary,

@@ -1,5 +1,6 @@
 //! Sources read from real files, through the interface that the commands use.
 
+mod avro;
 mod choosing;
 mod escapes;
 mod files;
