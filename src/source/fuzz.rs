@@ -53,7 +53,7 @@ pub fn read_text(input: &[u8]) {
     if source.check().is_ok() {
         // With two faults in a file, either may be met first.
         let [whole, in_pieces] = [usize::MAX, 3].map(|step| keys(&source, file, step).ok());
-        assert_eq!(whole, in_pieces);
+        assert_eq!(whole, in_pieces, "{}", input.escape_ascii());
     }
 }
 

@@ -26,8 +26,13 @@ pub(super) fn to_utf8(
     let chunk_bytes = size.unwrap_or(CHUNK_BYTES).min(CHUNK_BYTES);
     if encoding != UTF_8 && encoding.is_ascii_compatible() {
         // The decoder reads the first three bytes by themselves, and the check needs more at once.
-        let checked =
-            RefuseUtf8 { input, given: encoding, unjudged: Vec::new(), is_settled: false };
+        let checked = RefuseUtf8 {
+            input,
+            given: encoding,
+            unjudged: Vec::new(),
+            non_ascii: 0,
+            is_settled: false,
+        };
         input = Box::new(BufReader::with_capacity(chunk_bytes, checked));
     }
     decode::to_utf8(input, encoding, chunk_bytes)
@@ -41,6 +46,8 @@ struct RefuseUtf8 {
     given: &'static Encoding,
     /// The start of a character that the last read cut in two.
     unjudged: Vec<u8>,
+    /// The bytes so far that are valid UTF-8 but not ASCII.
+    non_ascii: usize,
     /// Whether some bytes have proved that the input is not UTF-8.
     is_settled: bool,
 }
@@ -57,9 +64,11 @@ impl Read for RefuseUtf8 {
                     error.valid_up_to()
                 }
             };
-            let non_ascii = self.unjudged.drain(..valid).filter(|byte| !byte.is_ascii()).count();
+            self.non_ascii += self.unjudged.drain(..valid).filter(|byte| !byte.is_ascii()).count();
             // A few Chinese or Japanese characters can be valid UTF-8 by chance.
-            if !self.is_settled && non_ascii >= if self.given.is_single_byte() { 1 } else { 12 } {
+            if !self.is_settled
+                && self.non_ascii >= if self.given.is_single_byte() { 1 } else { 12 }
+            {
                 return Err(Error::from(Reason::ReallyUtf8(self.given.name())).into());
             }
         }
