@@ -300,6 +300,20 @@ pub(crate) const INGEST_BATCH_MESSAGES_MAX: usize = 8_192;
 pub(crate) const INGEST_FETCH_BYTES_MAX: usize = 256 * KIB;
 /// How long a stopping ingest waits for Kafka to take its last commit.
 pub(crate) const INGEST_STOP_TIME_MAX: Duration = Duration::from_secs(5);
+/// Fields that are set in a Protobuf message, elements of lists included. Decoded, each takes up to
+/// 700 bytes. Eight bytes of a packed list count as one.
+pub(crate) const PROTOBUF_FIELDS_MAX: usize = 1 << 17;
+/// Levels of messages within a message.
+pub(crate) const PROTOBUF_NESTING_MAX: usize = 64;
+/// Bytes in a descriptor set, and in a registry's replies for one schema and all that it refers to.
+pub(crate) const SCHEMA_BYTES_MAX: usize = 8 * MIB;
+/// The schemas that one refers to, directly or through others.
+pub(crate) const SCHEMA_REFERENCES_MAX: usize = 256;
+/// The schemas that an ingest keeps, and the bytes of their text. Past either, it fetches all anew.
+pub(crate) const SCHEMAS_KEPT_MAX: usize = 4_096;
+pub(crate) const SCHEMAS_KEPT_BYTES_MAX: usize = 16 * MIB;
+/// How long one request to a schema registry may take.
+pub(crate) const REGISTRY_REQUEST_TIME_MAX: Duration = Duration::from_secs(10);
 /// Bytes in a topic's name, as in Kafka.
 pub(crate) const TOPIC_BYTES_MAX: usize = 249;
 /// Bytes in a consumer group's name.

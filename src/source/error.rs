@@ -10,7 +10,8 @@ use crate::io::object_store;
 use crate::io::show::{excerpt, long_excerpt};
 use crate::limits::{
     AVRO_BYTES_MAX, AVRO_NESTING_MAX, CLOCK_SKEW_MAX, COLUMNS_MAX, DECIMAL_DIGITS_MAX,
-    KEY_BYTES_MAX, LIST_KEYS_BYTES_MAX, NESTING_MAX, RECORD_BYTES_MAX, SOURCE_FILES_MAX,
+    KEY_BYTES_MAX, LIST_KEYS_BYTES_MAX, NESTING_MAX, PROTOBUF_FIELDS_MAX, PROTOBUF_NESTING_MAX,
+    RECORD_BYTES_MAX, SOURCE_FILES_MAX,
 };
 
 /// A failure to read, or a bad row.
@@ -183,7 +184,7 @@ pub(super) enum Reason {
     ParquetLimit(&'static str, usize),
 
     // Avro and Protobuf
-    #[error("its {0} schema cannot be used")]
+    #[error("the {0} schema cannot be used")]
     UnusableSchema(&'static str),
     #[error("is compressed in a way that cannot be read: write it with deflate, Snappy or zstd")]
     AvroCodec,
@@ -192,6 +193,27 @@ pub(super) enum Reason {
          than {AVRO_NESTING_MAX} levels: if it is not damaged, write it in smaller pieces"
     )]
     AvroLimit,
+    #[error(
+        "has more than {PROTOBUF_FIELDS_MAX} fields, or nests deeper than {PROTOBUF_NESTING_MAX} \
+         levels"
+    )]
+    ProtobufLimit,
+
+    // Messages of a topic
+    #[error("looks framed for a schema registry: pass --schema-registry URL")]
+    Framed,
+    #[error(
+        "is binary, but not framed for a schema registry: if it is Protobuf, pass \
+         --proto-descriptor and --proto-message"
+    )]
+    BinaryMessage,
+    #[error("the id of its schema is cut short or invalid")]
+    BadFrame,
+    /// The cause comes from the registry or the schema, and never from an event.
+    #[error("has the schema {0}, but {1}")]
+    Schema(String, String),
+    #[error("the message's key {0}: check --scope-from-key")]
+    Key(&'static str),
 
     // Values
     #[error("the {0} is empty or null")]
@@ -284,6 +306,10 @@ impl Error {
     /// The message without any of the file's contents, for those who may not read the file.
     pub(crate) fn without_values(&self) -> String {
         Self(Box::new(Parts { detail: None, ..(*self.0).clone() })).to_string()
+    }
+
+    pub(super) fn reason(&self) -> &Reason {
+        &self.0.reason
     }
 
     pub(super) fn at(mut self, place: Place) -> Self {

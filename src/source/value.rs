@@ -40,6 +40,21 @@ impl<'a> Value<'a> {
         Self::Text(text)
     }
 
+    /// The same value, for when its bytes would not live long enough.
+    pub(super) fn copied_into(self, text: &mut Vec<u8>) -> Value<'_> {
+        let (kind, bytes): (fn(_) -> _, _) = match self {
+            Self::Text(bytes) | Self::Plain(bytes) => (Value::Text, bytes),
+            Self::Binary(bytes) => (Value::Binary, bytes),
+            Self::Float(bytes) => (Value::Float, bytes),
+            Self::Absent => return Value::Absent,
+            Self::Boolean(value) => return Value::Boolean(value),
+            Self::Stamp(stamp) => return Value::Stamp(stamp),
+            Self::List => return Value::List,
+        };
+        text.extend(bytes);
+        kind(text.as_slice())
+    }
+
     /// Data frames write NaN for a null.
     pub(super) fn float(number: f64, text: &'a mut Vec<u8>) -> Self {
         if number.is_nan() {

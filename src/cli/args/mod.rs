@@ -2,6 +2,7 @@
 
 pub(super) mod confirm;
 pub(super) mod connection;
+pub(super) mod decoding_flags;
 pub(super) mod export_file;
 pub(super) mod from_flags;
 pub(super) mod items;

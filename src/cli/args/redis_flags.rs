@@ -8,7 +8,8 @@ use std::time::Duration;
 use super::parse;
 use crate::cli::Error;
 use crate::io::text_file;
-use crate::source::redis::{Address, Settings, TlsFiles};
+use crate::source::TlsFiles;
+use crate::source::redis::{Address, Settings};
 
 /// There is no flag for the password itself: other users can read a process's arguments.
 const PASSWORD_VARIABLE: &str = "BLOOMGATE_REDIS_PASSWORD";

@@ -8,7 +8,7 @@ use crate::io::show::excerpt;
 use crate::source::{Command, Source};
 
 /// A key of [`Source::set`], and its value if the flag was given.
-pub(super) type Setting<'a> = (&'static str, Option<&'a str>);
+pub(crate) type Setting<'a> = (&'static str, Option<&'a str>);
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Source options")]

@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use super::{Error, Global, output, parse, show};
+use crate::cli::args::decoding_flags::DecodingFlags;
 use crate::cli::args::source_flags::{ColumnFlags, invalid};
 use crate::cli::output::reader::passed_over_clause;
 use crate::cli::output::removals;
@@ -29,7 +30,7 @@ pub(crate) struct Args {
     /// Brokers of the Kafka cluster, as HOST:PORT with commas between
     #[arg(long, env = "BLOOMGATE_KAFKA_BROKERS", value_name = "LIST")]
     kafka_brokers: String,
-    /// The topic, each of whose messages is one JSON object
+    /// The topic, whose messages are JSON unless a schema is given
     #[arg(long)]
     topic: String,
     /// The consumer group. Its members share the events, so all must feed one filter [default:
@@ -53,11 +54,13 @@ pub(crate) struct Args {
     admin_listen: Option<SocketAddr>,
     #[command(flatten, next_help_heading = "Event options")]
     columns: ColumnFlags,
+    #[command(flatten, next_help_heading = "Event options")]
+    decoding: DecodingFlags,
 }
 
 impl Args {
     fn topic(&self) -> Result<Topic, Error> {
-        let mut topic = Topic::new();
+        let mut topic = Topic::new("".as_ref());
         let own = [
             ("brokers", Some(&*self.kafka_brokers)),
             ("topic", Some(&*self.topic)),
@@ -65,12 +68,17 @@ impl Args {
             ("max_unreadable", self.max_unreadable.as_deref()),
             ("accept_gaps", self.accept_gaps.then_some("yes")),
         ];
-        for (key, value) in own.into_iter().chain(self.columns.options()) {
+        for (key, value) in
+            own.into_iter().chain(self.columns.options()).chain(self.decoding.options())
+        {
             let Some(value) = value else { continue };
             let flag = if key == "brokers" { "kafka_brokers" } else { key };
-            topic.set(key, value).map_err(|reason| invalid(flag, value, &reason))?;
+            // A URL may have a password.
+            let shown = if key == "schema_registry" { "..." } else { value };
+            topic.set(key, value).map_err(|reason| invalid(flag, shown, &reason))?;
         }
         topic.check().map_err(Error::Usage)?;
+        topic.check_files().map_err(Error::Failed)?;
         if let Some(path) = &self.kafka_properties {
             topic.kafka.read_properties(path).map_err(Error::Failed)?;
         }

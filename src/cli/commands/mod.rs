@@ -52,7 +52,7 @@ pub(super) enum Command {
     Import(Box<import::Args>),
     /// Copy the Bloom filters of a live Redis into a filter, as read-only layers
     ImportRedis(Box<import_redis::Args>),
-    /// Add the JSON events of a Kafka topic to a filter, as they come
+    /// Add the events of a Kafka topic to a filter, as they come
     Ingest(Box<ingest::Args>),
     /// Replace a filter's keys with the rows of such files, while it serves
     Rebuild(Box<rebuild::Args>),

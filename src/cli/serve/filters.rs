@@ -239,7 +239,7 @@ fn read_schedule(table: &mut Table<'_>) -> Schedule {
 
 /// `earlier` are the filters that the file declares before this one.
 fn read_ingest(mut table: Table<'_>, in_memory: bool, earlier: &[Declared]) -> Topic {
-    let (mut topic, before) = (Topic::new(), table.mistakes.count());
+    let (mut topic, before) = (Topic::new(table.folder), table.mistakes.count());
     for key in Topic::keys() {
         read_option(&mut table, key, |value| topic.set(key, value));
     }
@@ -253,7 +253,10 @@ fn read_ingest(mut table: Table<'_>, in_memory: bool, earlier: &[Declared]) -> T
     }
     // After an earlier mistake, these checks would call a key missing that is only wrong.
     if table.mistakes.count() == before
-        && let Err(problem) = topic.check().and_then(|()| topic.kafka.check_login())
+        && let Err(problem) = topic
+            .check()
+            .and_then(|()| topic.check_files())
+            .and_then(|()| topic.kafka.check_login())
     {
         table.reject("", format!("is invalid: {problem}"));
     }

@@ -12,6 +12,7 @@ use serde_json::Value as Json;
 use super::node::Avro;
 use crate::limits::{AVRO_BYTES_MAX, AVRO_NESTING_MAX};
 use crate::source::error::{Error, Reason};
+use crate::source::panics;
 
 pub(in crate::source) struct AvroSchema {
     root: Schema,
@@ -28,8 +29,8 @@ impl AvroSchema {
         util::max_allocation_bytes(AVRO_BYTES_MAX);
         util::max_decode_recursion_depth(AVRO_NESTING_MAX);
         let referenced: Vec<_> = referenced.into_iter().map(plain).collect::<Result<_, _>>()?;
-        let parsed = Schema::parse_str_with_list(&plain(text)?, referenced);
-        let (root, referenced) = parsed.map_err(unusable)?;
+        let parse = || Schema::parse_str_with_list(&plain(text)?, referenced).map_err(unusable);
+        let (root, referenced) = panics::contain("Avro", parse)?;
         let schema = Self { root, referenced };
         schema.decoder()?;
         Ok(schema)
@@ -59,7 +60,7 @@ pub(in crate::source) struct Decoder<'s> {
 
 impl Decoder<'_> {
     pub(in crate::source) fn decode(&self, input: &mut impl Read) -> Result<Value, Error> {
-        self.reader.read_value(input).map_err(undecodable)
+        panics::contain("Avro", || self.reader.read_value(input).map_err(undecodable))
     }
 
     /// A value that [`Self::decode`] gave, ready for finding fields in.

@@ -2,7 +2,6 @@
 
 mod column;
 mod pages;
-mod panics;
 mod ranges;
 mod schema;
 mod thrift;
@@ -20,6 +19,7 @@ use super::collector::{Collector, FileRows};
 use super::columns::{Columns, Wanted};
 use super::error::{Error, Place, Reason, check_cancelled};
 use super::inputs::Seekable;
+use super::panics;
 use super::role::Role;
 use super::row::Row;
 use super::tree::Walk;
@@ -81,7 +81,7 @@ impl Parquet {
         bytes_read: Arc<AtomicU64>,
         cancel: CancellationToken,
     ) -> Result<Self, Error> {
-        let metadata = panics::contain(|| footer(&file))?;
+        let metadata = panics::contain("Parquet", || footer(&file))?;
         let descriptor = metadata.file_metadata().schema_descr();
         let schema = Schema::new(descriptor);
         if columns.whole.is_empty() {
@@ -210,7 +210,7 @@ impl FileRows for Parquet {
             if self.rows_left_in_batch == 0 {
                 check_cancelled(&self.cancel)?;
                 self.report_progress();
-                if !panics::contain(|| self.decode_batch())? {
+                if !panics::contain("Parquet", || self.decode_batch())? {
                     return Ok(false);
                 }
             }

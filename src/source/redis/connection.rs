@@ -1,18 +1,20 @@
 //! A connection to Redis: logging in, and pipelines of commands.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryFutureExt;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
 
 use super::address::Address;
 use super::error::Error;
 use super::reply::Reply;
-use super::tls::TlsFiles;
 use crate::io::resp::put_command;
+use crate::source::tls::TlsFiles;
 
 const READ_BUFFER_BYTES: usize = 64 << 10;
 
@@ -129,7 +131,9 @@ impl Connection {
 
 async fn connect(settings: &Settings) -> Result<Box<dyn Stream>, Error> {
     let Settings { address, tls, timeout, .. } = settings;
-    let connector = address.is_tls.then(|| tls.connector()).transpose().map_err(Error::TlsFiles)?;
+    let config =
+        address.is_tls.then(|| tls.client_config()).transpose().map_err(Error::TlsFiles)?;
+    let connector = config.map(|config| TlsConnector::from(Arc::new(config)));
     let connecting = TcpStream::connect((&*address.host, address.port)).map_err(Error::Connect);
     let stream = within(*timeout, connecting).await?;
     stream.set_nodelay(true)?;

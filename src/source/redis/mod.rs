@@ -14,10 +14,8 @@ mod error;
 mod reader;
 mod reply;
 mod server;
-mod tls;
 
 pub(crate) use address::Address;
 pub(crate) use connection::Settings;
 pub(crate) use error::Error;
 pub(crate) use reader::{Keys, Reader, Summary, Watcher};
-pub(crate) use tls::TlsFiles;

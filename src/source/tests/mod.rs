@@ -8,9 +8,14 @@ mod folders;
 mod ids;
 mod json;
 mod lists;
+mod messages;
+#[path = "../../../tests/e2e/mock_registry.rs"]
+mod mock_registry;
 mod options;
 mod parquet;
 mod parquet_writer;
+mod protobuf;
+mod registry;
 mod samples;
 mod spellings;
 mod tables;
@@ -24,6 +29,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Error, Source, Summary};
 use crate::io::show::excerpt;
+use crate::model::Rows;
 
 const NAMED: &str = "scope_column=user item_column=item";
 
@@ -43,6 +49,15 @@ fn source(folder: &Path, input: &str, options: &str) -> Source {
 }
 
 /// Each row as `scope/item`, followed by `@time` if it has one.
+fn shown(rows: &Rows) -> Vec<String> {
+    let keys = rows.iter().map(|(scope, item, millis)| {
+        let time = millis.map(|ms| format!("@{}", Timestamp::from_millisecond(ms).unwrap()));
+        let [scope, item] = [scope, item].map(String::from_utf8_lossy);
+        format!("{scope}/{item}{}", time.unwrap_or_default())
+    });
+    keys.collect()
+}
+
 fn read_source(source: &Source) -> Result<Vec<String>, Error> {
     read_with_warnings(source).map(|(keys, _)| keys)
 }
@@ -51,11 +66,7 @@ fn read_with_warnings(source: &Source) -> Result<(Vec<String>, Vec<String>), Err
     let mut reader = source.open(CancellationToken::new())?;
     let mut keys = Vec::new();
     while let Some(rows) = reader.next_rows()? {
-        keys.extend(rows.iter().map(|(scope, item, millis)| {
-            let time = millis.map(|ms| format!("@{}", Timestamp::from_millisecond(ms).unwrap()));
-            let [scope, item] = [scope, item].map(String::from_utf8_lossy);
-            format!("{scope}/{item}{}", time.unwrap_or_default())
-        }));
+        keys.extend(shown(&rows));
     }
     assert_eq!(Some(reader.bytes_read()), reader.total_bytes);
     assert_eq!(reader.summary().good_rows(), keys.len() as u64);

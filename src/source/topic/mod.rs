@@ -1,16 +1,19 @@
-//! JSON events out of a Kafka topic, read as a member of a consumer group.
+//! Events out of a Kafka topic, read as a member of a consumer group.
 //!
 //! One rule keeps every key: an offset is committed only when each readable event before it has
 //! been acknowledged. That stays true if another member has taken over the partition. So after any
 //! error it is safe to join the group again and go on from what is committed.
 //!
 //! ```text
-//! Member (group) -> Events -> Rows -> deliver -> Offsets -> commit
+//! Member (group) -> Events (decoding, key) -> Rows -> deliver -> Offsets -> commit
 //! ```
 
+mod decoding;
 mod delivery;
 mod events;
 mod group;
+mod key;
+mod message;
 mod offsets;
 mod progress;
 mod queries;
@@ -18,6 +21,7 @@ mod run;
 #[cfg(test)]
 mod tests;
 
+use std::path::Path;
 use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
@@ -29,7 +33,11 @@ use crate::io::option_value::{count, yes_or_no};
 use crate::limits::{GROUP_BYTES_MAX, TOPIC_BYTES_MAX};
 use crate::model::Partition;
 
+use decoding::{Decoding, KeyFormat};
 pub(crate) use delivery::Refusal;
+pub(super) use events::Events;
+#[cfg(test)]
+pub(super) use message::Message;
 pub(crate) use progress::Progress;
 
 const MAX_UNREADABLE: u64 = 10;
@@ -43,6 +51,7 @@ pub(crate) struct Topic {
     pub(crate) group: String,
     /// The options for reading each event. Its list of inputs is empty.
     columns: Source,
+    decoding: Decoding,
     /// How many unreadable events may follow one another in a partition.
     max_unreadable: u64,
     accept_gaps: bool,
@@ -80,6 +89,9 @@ pub(crate) enum Failure {
     Truncated,
     #[error("cannot read the topic {topic} as the group {group}: {problem}")]
     Kafka { topic: String, group: String, problem: String },
+    /// A file that the options name cannot be used, or the schema registry refuses us.
+    #[error("{0}")]
+    Decoding(String),
     /// The server's own words.
     #[error("{0}")]
     Refused(String),
@@ -99,12 +111,15 @@ impl Topic {
     pub(crate) fn keys() -> Vec<&'static str> {
         let mut keys = vec!["brokers", "topic", "group"];
         keys.extend(Source::KEYS.iter().filter(|key| !Source::FILE_KEYS.contains(key)));
+        keys.extend(Decoding::keys());
         keys.extend(["max_unreadable", "accept_gaps"]);
         keys
     }
 
-    pub(crate) fn new() -> Self {
-        Self { max_unreadable: MAX_UNREADABLE, ..Self::default() }
+    /// Paths in its options will count from `folder`.
+    pub(crate) fn new(folder: &Path) -> Self {
+        let columns = Source { folder: folder.into(), ..Source::default() };
+        Self { columns, max_unreadable: MAX_UNREADABLE, ..Self::default() }
     }
 
     /// Sets an option. The message of a refusal leaves naming the key to the caller.
@@ -121,17 +136,38 @@ impl Topic {
             "group" => return Err(format!("expected a name of 1 to {GROUP_BYTES_MAX} bytes")),
             "max_unreadable" => self.max_unreadable = count(value)?,
             "accept_gaps" => self.accept_gaps = yes_or_no(value)?,
+            _ if Decoding::keys().any(|known| known == key) => {
+                self.decoding.set(key, value, &self.columns.folder)?;
+            }
             _ => self.columns.set(key, value)?,
         }
         Ok(())
     }
 
-    /// Finds the mistakes among the columns.
+    /// Finds the mistakes among the options.
     pub(crate) fn check(&self) -> Result<(), String> {
-        match self.columns.has(Role::Item) {
-            true => self.columns.check_options(),
-            false => Err("name the field of the items with --item-column".into()),
-        }
+        let mistake = match (self.decoding.scope_from_key, self.columns.has(Role::Scope)) {
+            _ if !self.columns.has(Role::Item) => "name the field of the items with --item-column",
+            (Some(_), _) if self.columns.scope.is_some() => {
+                "give --scope or --scope-from-key, not both"
+            }
+            (Some(KeyFormat::Text | KeyFormat::Integer), true) => {
+                "with --scope-from-key, --scope-column names a field of a json or schema key"
+            }
+            _ => {
+                return self.columns.check_options().and(self.decoding.check().map_err(Into::into));
+            }
+        };
+        Err(mistake.into())
+    }
+
+    /// Finds the mistakes in the files that the options name. Each run reads those again.
+    pub(crate) fn check_files(&self) -> Result<(), String> {
+        self.events().map(drop)
+    }
+
+    pub(super) fn events(&self) -> Result<Events, String> {
+        Events::new(&self.columns, &self.decoding)
     }
 
     /// Decides the consumer group's name. A group's members divide the events among them, so the

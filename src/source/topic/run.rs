@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use rdkafka::Message;
+use rdkafka::Message as _;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::BorrowedMessage;
 use tokio::runtime::Handle;
@@ -17,11 +17,13 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::delivery::{BACKOFF, Refusal, deliver};
 use super::events::{Events, Outcome};
 use super::group::{Disruption, Member, is_denial};
+use super::message::Message;
 use super::offsets::{Fingerprint, UnreadableRun};
 use super::queries::warn_of_compaction;
 use super::{Failure, Ingest, Topic};
 use crate::limits::{INGEST_BATCH_MESSAGES_MAX, INGEST_STOP_TIME_MAX, SOURCE_WARNINGS_MAX};
 use crate::model::{Rows, RowsInserted};
+use crate::source::registry::Outage;
 
 /// How soon an idle ingest notices that it is to stop.
 const POLL_TIME: Duration = Duration::from_millis(100);
@@ -45,8 +47,12 @@ impl Ingest {
         let (sender, ended) = oneshot::channel();
         // librdkafka's calls block, some of them for as long as a broker is away.
         let spawned = thread::Builder::new().name("ingest".into()).spawn(move || {
+            let events = match self.topic.events() {
+                Ok(events) => events,
+                Err(problem) => return drop(sender.send(Err(Failure::Decoding(problem)))),
+            };
             let mut run = Run {
-                events: Events::new(&self.topic.columns),
+                events,
                 ingest: self,
                 runtime,
                 insert,
@@ -136,10 +142,10 @@ impl<Insert: AsyncFn(Rows) -> Result<RowsInserted, Refusal>> Run<Insert> {
     /// `max.poll.interval.ms` librdkafka leaves the group, which frees the partitions for others,
     /// and the next poll fails.
     fn consume(&mut self, member: &Member) -> Result<(), Disruption> {
-        let (mut check_due, mut ends) = (Instant::now(), None);
+        let (mut check_due, mut ends, mut waiting) = (Instant::now(), None, None);
         while !self.ingest.stop.is_cancelled() {
             // The events read before an error are good, so they are inserted before it is returned.
-            let read = self.read_batch(member);
+            let read = self.read_batch(member, &mut waiting);
             if !self.insert_batch().map_err(Disruption::Fatal)? {
                 return read;
             }
@@ -170,13 +176,35 @@ impl<Insert: AsyncFn(Rows) -> Result<RowsInserted, Refusal>> Run<Insert> {
     }
 
     /// Waits for the first message only. So a batch holds what arrived during the previous insert.
-    fn read_batch(&mut self, member: &Member) -> Result<(), Disruption> {
-        for count in 0..INGEST_BATCH_MESSAGES_MAX {
+    ///
+    /// A message whose schema must be fetched ends the batch, so that the events before it need not
+    /// wait for the registry. It is left in `waiting`, and starts the next.
+    fn read_batch<'m>(
+        &mut self,
+        member: &'m Member,
+        waiting: &mut Option<BorrowedMessage<'m>>,
+    ) -> Result<(), Disruption> {
+        let first = usize::from(waiting.is_some());
+        if let Some(message) = waiting.take() {
+            let parts = Message::of(&message);
+            if !self.wait_for_schemas(parts)? {
+                return Ok(());
+            }
+            self.read(member, &message, parts)?;
+        }
+        for count in first..INGEST_BATCH_MESSAGES_MAX {
             let polled = member.0.poll(if count == 0 { POLL_TIME } else { Duration::ZERO });
             member.state().disruption.take().map_or(Ok(()), Err)?;
             match polled {
                 None => break,
-                Some(Ok(message)) => self.read(member, &message)?,
+                Some(Ok(message)) => {
+                    let parts = Message::of(&message);
+                    if self.events.lacks_schema(parts) {
+                        *waiting = Some(message);
+                        break;
+                    }
+                    self.read(member, &message, parts)?;
+                }
                 Some(Err(KafkaError::PartitionEOF(partition))) => member.note_end(partition),
                 Some(Err(error)) if is_connection_error(&error) => debug!(%error, "Kafka"),
                 // After some errors librdkafka goes on past the events that it could not give.
@@ -189,7 +217,40 @@ impl<Insert: AsyncFn(Rows) -> Result<RowsInserted, Refusal>> Run<Insert> {
         Ok(())
     }
 
-    fn read(&mut self, member: &Member, message: &BorrowedMessage<'_>) -> Result<(), Disruption> {
+    /// Asks the registry until it answers. Meanwhile the ingest counts as stopped, so that the alert
+    /// fires. Returns `false` if it is told to stop first.
+    fn wait_for_schemas(&mut self, message: Message<'_>) -> Result<bool, Disruption> {
+        let Ingest { filter, progress, stop, .. } = self.ingest.clone();
+        let mut retries = 0;
+        loop {
+            let fetch = stop.run_until_cancelled(self.events.fetch_schemas(message));
+            let problem = match self.runtime.block_on(fetch) {
+                None => return Ok(false),
+                Some(Ok(())) => break,
+                Some(Err(Outage::Denied(problem))) => {
+                    return Err(Disruption::Fatal(Failure::Decoding(problem)));
+                }
+                Some(Err(Outage::Down(problem))) => problem,
+            };
+            warn!(filter, problem, "the ingest waits for its schema registry");
+            *progress.last_failure.lock() = Some(problem);
+            progress.stopped.store(true, Relaxed);
+            self.unless_stopped(async { tokio::time::sleep(BACKOFF.pause(retries)).await });
+            retries = retries.saturating_add(1);
+        }
+        if retries > 0 {
+            info!(filter, "the schema registry answers again");
+            progress.stopped.store(false, Relaxed);
+        }
+        Ok(true)
+    }
+
+    fn read(
+        &mut self,
+        member: &Member,
+        message: &BorrowedMessage<'_>,
+        parts: Message<'_>,
+    ) -> Result<(), Disruption> {
         let (partition, offset) = (message.partition(), message.offset());
         let mut state = member.state();
         // The partition has been revoked, and its new holder will read this message.
@@ -211,7 +272,7 @@ impl<Insert: AsyncFn(Rows) -> Result<RowsInserted, Refusal>> Run<Insert> {
         if offsets.has_read(offset) {
             return Ok(());
         }
-        let problem = match self.events.add(payload) {
+        let problem = match self.events.add(parts) {
             Ok(Outcome::PassedOver) => {
                 offsets.note_passed_over(offset);
                 return Ok(());

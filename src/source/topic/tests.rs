@@ -6,14 +6,14 @@ use jiff::Timestamp;
 use tokio_util::sync::CancellationToken;
 
 use super::delivery::deliver;
-use super::events::Events;
 use super::offsets::{Commit, Extent, Offsets};
-use super::{Failure, Refusal, Topic};
+use super::{Failure, Message, Refusal, Topic};
 use crate::limits::RECORD_BYTES_MAX;
 use crate::model::{Partition, Rows};
+use crate::source::registry::Framed;
 
 fn topic() -> Topic {
-    let mut topic = Topic::new();
+    let mut topic = Topic::new("".as_ref());
     for (key, value) in [("item_column", "a.id"), ("scope_column", "u"), ("time_column", "t")] {
         topic.set(key, value).unwrap();
     }
@@ -21,8 +21,9 @@ fn topic() -> Topic {
 }
 
 fn ingested(message: &[u8]) -> Option<Rows> {
-    let mut events = Events::new(&topic().columns);
-    events.add(message).ok().map(|_| events.collector.rows.take())
+    let mut events = topic().events().unwrap();
+    let value = Some(Framed { bytes: message, header: None });
+    events.add(Message { value, ..Message::default() }).ok().map(|_| events.collector.rows.take())
 }
 
 fn imported(line: &str) -> Option<Rows> {

@@ -1,4 +1,4 @@
-//! TLS to Redis.
+//! TLS to Redis and to a schema registry.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -6,11 +6,11 @@ use std::sync::Arc;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
-use tokio_rustls::TlsConnector;
 
 use crate::io::text_file::read_or_explain;
 
 /// PEM files.
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct TlsFiles {
     /// Without it, the system's authorities are trusted.
     pub(crate) authorities: Option<PathBuf>,
@@ -19,25 +19,31 @@ pub(crate) struct TlsFiles {
 }
 
 impl TlsFiles {
-    pub(super) fn connector(&self) -> Result<TlsConnector, String> {
+    pub(super) fn client_config(&self) -> Result<ClientConfig, String> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(match &self.authorities {
             Some(path) => certificates(path)?,
             None => rustls_native_certs::load_native_certs().certs,
         });
+        self.client_config_trusting(roots)
+    }
+
+    pub(super) fn client_config_trusting(
+        &self,
+        roots: RootCertStore,
+    ) -> Result<ClientConfig, String> {
         #[allow(deprecated, reason = "the other provider adds a large C library to every build")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let builder = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|cause| cause.to_string())?
             .with_root_certificates(roots);
-        let config = match &self.identity {
+        Ok(match &self.identity {
             None => builder.with_no_client_auth(),
             Some((chain, key)) => builder
                 .with_client_auth_cert(certificates(chain)?, private_key(key)?)
                 .map_err(|cause| format!("{} cannot be used: {cause}", key.display()))?,
-        };
-        Ok(Arc::new(config).into())
+        })
     }
 }
 
