@@ -16,6 +16,7 @@ mod parquet;
 mod parquet_writer;
 mod protobuf;
 mod registry;
+mod same_keys;
 mod samples;
 mod spellings;
 mod tables;
