@@ -7,24 +7,24 @@ use crate::scheduled::Site;
 use crate::support::{Server, assert_has, bloomgate, run, wait_for};
 use crate::topic::{QUICK, Topic};
 
-fn filter(name: &str, brokers: &str, more: &str) -> String {
+pub(crate) fn filter(name: &str, brokers: &str, more: &str) -> String {
     format!(
         "[filters.{name}]\ncapacity = '10K'\nfpr = 1e-9\nseed = 1\n[filters.{name}.ingest]\n\
          brokers = '{brokers}'\ntopic = 'views'\nproperties_file = 'kafka'\n{more}\n"
     )
 }
 
-fn site(filters: &str) -> Site {
+pub(crate) fn site(filters: &str) -> Site {
     let site = Site::new(filters);
     site.write("kafka", QUICK);
     site
 }
 
-fn metric(server: &Server, name: &str) -> Option<f64> {
+pub(crate) fn metric(server: &Server, name: &str) -> Option<f64> {
     server.metric(&format!("bloomgate_ingest_{name}{{filter=\"f\"}}"))
 }
 
-fn wait_for_metric(server: &Server, name: &str, value: f64) {
+pub(crate) fn wait_for_metric(server: &Server, name: &str, value: f64) {
     wait_for(name, || (metric(server, name) == Some(value)).then_some(()));
 }
 

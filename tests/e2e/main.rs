@@ -4,6 +4,7 @@
 
 mod disk;
 mod grpc;
+mod mock_registry;
 mod mock_s3;
 mod raw;
 mod support;
@@ -37,6 +38,7 @@ mod import_redis;
 mod import_s3;
 mod ingest;
 mod ingest_declared;
+mod ingest_schemas;
 mod insert_new;
 mod keys;
 mod kills;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::error::KafkaResult;
+use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::mocking::MockCluster;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{ClientConfig, Offset, TopicPartitionList};
@@ -110,6 +111,17 @@ impl Topic {
     /// To the first partition. `None` is a tombstone.
     pub(crate) fn send(&self, messages: &[Option<&str>]) {
         messages.iter().for_each(|message| self.queue(0, message.map(str::as_bytes)));
+        self.flush();
+    }
+
+    /// To the first partition, each with a key and a header.
+    pub(crate) fn send_keyed(&self, messages: &[(&str, Vec<u8>)]) {
+        for (key, value) in messages {
+            let headers = OwnedHeaders::new().insert(Header { key: "trace", value: Some("1") });
+            let record =
+                BaseRecord::to("views").partition(0).key(*key).payload(value).headers(headers);
+            self.producer.send(record).map_err(|(error, _)| error).unwrap();
+        }
         self.flush();
     }
 
