@@ -88,34 +88,25 @@ impl fmt::Debug for Source {
 }
 
 impl Source {
-    /// The keys that [`set`](Self::set) takes.
-    pub(crate) const KEYS: &[&str] = &[
+    /// The keys of [`set`](Self::set) that apply to a topic's events too.
+    pub(super) const ROW_KEYS: [&str; 13] = [
         "item_column",
         "scope_column",
         "scope",
         "time_column",
         "time_format",
         "time_zone",
-        "format",
+        "where",
+        "skip_empty",
         "encoding",
-        "delimiter",
-        "quotes",
-        "escapes",
-        "header",
-        "skip_lines",
-        "ragged_rows",
         "trim_ids",
         "keep_odd_ids",
         "item_as",
         "scope_as",
-        "where",
-        "skip_empty",
-        "exclude",
-        "max_bad_rows",
     ];
 
-    /// The [`KEYS`](Self::KEYS) that apply only to files, and not to a topic's events.
-    pub(crate) const FILE_KEYS: [&str; 9] = [
+    /// Those that apply only to files.
+    const FILE_KEYS: [&str; 9] = [
         "exclude",
         "format",
         "delimiter",
@@ -127,8 +118,13 @@ impl Source {
         "max_bad_rows",
     ];
 
-    /// The [`KEYS`](Self::KEYS) that may be set several times, each adding to the others.
+    /// Those that may be set several times, each adding to the others.
     pub(crate) const LIST_KEYS: [&str; 2] = ["where", "exclude"];
+
+    /// The keys that [`set`](Self::set) takes.
+    pub(crate) fn keys() -> Vec<&'static str> {
+        [&Self::ROW_KEYS[..], &Self::FILE_KEYS].concat()
+    }
 
     /// Sets an option. The message of a refusal leaves naming the key to the caller.
     pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
@@ -161,7 +157,9 @@ impl Source {
             "trim_ids" => self.ids.trim = yes_or_no(value)?,
             "keep_odd_ids" => self.ids.keep_odd = yes_or_no(value)?,
             "max_bad_rows" => self.max_bad_rows = count(value)?,
-            _ => return Err(format!("unknown option; expected one of {}", Self::KEYS.join(", "))),
+            _ => {
+                return Err(format!("unknown option; expected one of {}", Self::keys().join(", ")));
+            }
         }
         // A new fingerprint causes a rebuild. Raising `max_bad_rows` only gets a failed run through,
         // so it is no reason to repeat one that succeeded.

@@ -66,6 +66,34 @@ fn a_url_names_an_object_a_folder_or_a_glob() {
 }
 
 #[test]
+fn objects_that_are_left_out_are_not_fetched() {
+    let (server, store) = start();
+    for key in ["v/kind=view/part", "v/kind=view/manifest", "v/kind=ad/part"] {
+        store.put(key, "item\nkey");
+    }
+    let options = "--item-column item --where kind=view --exclude manifest";
+    assert_eq!(import(&server, &store, &format!("s3://logs/v {options}")).json()["files"], 1);
+    assert!(!store.requests().iter().any(|it| it.contains("manifest") || it.contains("ad/part")));
+    import(&server, &store, &format!("s3://logs/v/kind=ad {options}")).says(1, &["no file was"]);
+}
+
+#[test]
+fn a_tables_log_is_noticed_beside_the_objects_that_are_read() {
+    let (server, store) = start();
+    let rows = include_bytes!("../inputs/brotli/a.parquet");
+    for key in ["delta/dt=1/a.parquet", "iceberg/data/a.parquet", "plain/data/a.parquet"] {
+        store.put(key, rows);
+    }
+    for key in ["delta/_delta_log/0.json", "iceberg/metadata/0.metadata.json"] {
+        store.put(key, "{}");
+    }
+    let read = |path| import(&server, &store, &format!("s3://logs/{path} --item-column item_id"));
+    read("delta/dt=1").says(0, &["a Delta table"]);
+    read("iceberg/data").says(0, &["an Iceberg table"]);
+    read("plain").ok();
+}
+
+#[test]
 fn a_body_that_breaks_off_once_is_resumed() {
     let (server, store) = start();
     store.put("keys", long_keys());

@@ -138,7 +138,7 @@ fn read_source(mut table: Table<'_>) -> Source {
     } else if source.inputs.iter().any(|input| input == "-") {
         table.reject("path", "cannot be standard input, which a server does not read");
     }
-    for key in Source::KEYS {
+    for key in Source::keys() {
         read_option(&mut table, key, |value| source.set(key, value));
     }
     if let Some(mut store) = table.table("store") {

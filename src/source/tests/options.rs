@@ -2,8 +2,8 @@ use super::*;
 
 #[test]
 fn every_key_refuses_nonsense() {
-    for key in Source::KEYS {
-        let nonsense = if *key == "scope" { "x".repeat(10_000) } else { String::new() };
+    for key in Source::keys() {
+        let nonsense = if key == "scope" { "x".repeat(10_000) } else { String::new() };
         let refusal = Source::default().set(key, &nonsense).unwrap_err();
         assert!(!refusal.contains("unknown option"), "{key}");
     }

@@ -110,7 +110,7 @@ impl Topic {
     /// The keys that [`set`](Self::set) takes.
     pub(crate) fn keys() -> Vec<&'static str> {
         let mut keys = vec!["brokers", "topic", "group"];
-        keys.extend(Source::KEYS.iter().filter(|key| !Source::FILE_KEYS.contains(key)));
+        keys.extend(Source::ROW_KEYS);
         keys.extend(Decoding::keys());
         keys.extend(["max_unreadable", "accept_gaps"]);
         keys
