@@ -20,6 +20,9 @@ use crate::source::tree::Walk;
 
 pub(in crate::source) const SIGNATURE: &[u8] = b"Obj\x01";
 
+/// The caller notices a cancel only between calls, and a few bytes can be slow to decode.
+const RECORDS_PER_CALL: usize = 256;
+
 const HEADER: &str = r#"{"type": "record", "name": "Header", "fields": [
     {"name": "signature", "type": {"type": "fixed", "name": "Signature", "size": 4}},
     {"name": "metadata", "type": {"type": "map", "values": "bytes"}},
@@ -78,7 +81,10 @@ impl Container {
 impl FileRows for Container {
     fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error> {
         let decoder = self.schema.decoder()?;
-        while !collector.is_full() {
+        for _ in 0..RECORDS_PER_CALL {
+            if collector.is_full() {
+                break;
+            }
             let mut rest = &self.block[self.decoded_bytes..];
             if self.records_left == 0 {
                 if !rest.is_empty() {

@@ -2,51 +2,59 @@
 
 use std::io::Read;
 
+use apache_avro::Schema;
 use apache_avro::error::Details;
 use apache_avro::reader::datum::GenericDatumReader;
 use apache_avro::schema::ResolvedSchema;
 use apache_avro::types::Value;
-use apache_avro::{Schema, util};
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 
 use super::node::Avro;
-use crate::limits::{AVRO_BYTES_MAX, AVRO_NESTING_MAX};
+use super::settings::configure_crate;
 use crate::source::error::{Error, Reason};
 use crate::source::panics;
 
 pub(in crate::source) struct AvroSchema {
-    root: Schema,
-    /// Those that it refers to. Each comes after those that it refers to in turn.
-    referenced: Vec<Schema>,
+    /// A record with a field for each schema that is referred to, and last the writer's own. The
+    /// crate would parse separate schemas in any order, and recurse from each into the next.
+    all: Schema,
 }
 
 impl AvroSchema {
+    /// Each of the `referenced` must come after those that it refers to.
     pub(in crate::source) fn parse<'a>(
-        text: &str,
+        text: &'a str,
         referenced: impl IntoIterator<Item = &'a str>,
     ) -> Result<Self, Error> {
-        // The crate keeps the first limits that it is given, for the whole process.
-        util::max_allocation_bytes(AVRO_BYTES_MAX);
-        util::max_decode_recursion_depth(AVRO_NESTING_MAX);
-        let referenced: Vec<_> = referenced.into_iter().map(plain).collect::<Result<_, _>>()?;
-        let parse = || Schema::parse_str_with_list(&plain(text)?, referenced).map_err(unusable);
-        let (root, referenced) = panics::contain("Avro", parse)?;
-        let schema = Self { root, referenced };
+        configure_crate();
+        let field = |(index, text)| {
+            let mut schema = serde_json::from_str(text).map_err(unusable)?;
+            strip(&mut schema);
+            Ok(json!({ "name": format!("schema{index}"), "type": schema }))
+        };
+        let fields = referenced.into_iter().chain([text]).enumerate().map(field);
+        let fields: Vec<_> = fields.collect::<Result<_, Error>>()?;
+        let all = json!({ "type": "record", "name": "BloomgateSchemas", "fields": fields });
+        let schema =
+            Self { all: panics::contain("Avro", || Schema::parse(all).map_err(unusable))? };
         schema.decoder()?;
         Ok(schema)
     }
 
+    fn root(&self) -> &Schema {
+        let Schema::Record(all) = &self.all else { return &Schema::Null };
+        all.fields.last().map_or(&Schema::Null, |field| &field.schema)
+    }
+
     pub(in crate::source) fn decoder(&self) -> Result<Decoder<'_>, Error> {
-        let all = self.referenced.iter().chain([&self.root]).collect();
-        let names = ResolvedSchema::new_with_schemata(all).map_err(unusable)?;
-        let reader =
-            GenericDatumReader::builder(&self.root).resolved_writer_schemata(names.clone());
-        Ok(Decoder { reader: reader.build().map_err(unusable)?, root: &self.root, names })
+        let (root, names) = (self.root(), ResolvedSchema::new(&self.all).map_err(unusable)?);
+        let reader = GenericDatumReader::builder(root).resolved_writer_schemata(names.clone());
+        Ok(Decoder { reader: reader.build().map_err(unusable)?, root, names })
     }
 
     /// The fields, for a message.
     pub(super) fn listing(&self) -> String {
-        let Schema::Record(record) = &self.root else { return "it has no fields".into() };
+        let Schema::Record(record) = self.root() else { return "it has no fields".into() };
         let names: Vec<_> = record.fields.iter().map(|field| &*field.name).collect();
         format!("it has {}", names.join(", "))
     }
@@ -83,14 +91,7 @@ fn unusable(cause: impl std::fmt::Display) -> Error {
     Reason::UnusableSchema("Avro").detailed(cause)
 }
 
-/// The schema without what can only get in the way of reading.
-fn plain(text: &str) -> Result<String, Error> {
-    let mut schema = serde_json::from_str(text).map_err(unusable)?;
-    strip(&mut schema);
-    Ok(schema.to_string())
-}
-
-/// The JSON parser has limited the depth.
+/// Takes out what can only get in the way of reading. The JSON parser has limited the depth.
 fn strip(schema: &mut Json) {
     match schema {
         Json::Array(schemas) => schemas.iter_mut().for_each(strip),

@@ -38,6 +38,7 @@ fn one(kind: &str, data: &[u8]) -> Vec<u8> {
 
 #[test]
 fn files_are_read_in_each_compression() {
+    crate::source::avro::configure_crate();
     let schema = Schema::parse_str(&record(VIEW)).unwrap();
     let keys: Vec<_> = (0..9_000).map(|item| format!("é/{item}")).collect();
     for codec in ["null", "deflate", "snappy", "zstandard"] {
@@ -88,6 +89,19 @@ fn an_id_is_the_text_that_a_csv_file_would_have() {
         (r#"{"type": "map", "values": "int"}"#, &[0], "a record or a map"),
     ] {
         assert_refused(one(kind, data), "item_column=item", &["row 1", reason]);
+    }
+}
+
+#[test]
+fn names_need_not_keep_avros_rules() {
+    let agent =
+        r#"{"name": "user-agent", "type": {"type": "enum", "name": "1", "symbols": ["a b"]}}"#;
+    let schema = record(&format!("{VIEW}, {agent}"));
+    for schema in
+        [schema.replace("feed", "my-db.public"), schema.replace("View", "").replace("feed", "")]
+    {
+        let file = container(&schema, &[(1, &[bytes("a"), long(1), long(0)].concat())]);
+        assert_reads(file, NAMED, &["a/1"]);
     }
 }
 
