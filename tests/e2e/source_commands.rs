@@ -57,6 +57,7 @@ fn a_line_is_split_into_words_and_nothing_is_expanded() {
     assert_eq!(exec(&server, "check f --only maybe --format lines", program).ok(), items);
 
     exec(&server, "import f", "printf 'a").says(2, &["--exec", "quote"]);
+    exec(&server, "import f", "echo a | gzip").says(2, &["there is no shell"]);
     exec(&server, "import f", " ").says(2, &["names no program"]);
     exec(&server, "import f keys.txt", "true").says(2, &["not both"]);
     let output = exec(&server, "import f", "'./none --password=hunter2'");
@@ -84,8 +85,19 @@ fn a_rebuild_commits_only_if_the_program_exits_with_0() {
     }
     assert_has(&exec(&server, REBUILD, &format!("sh -c '{rows}'")).ok(), &["59,001 inserted"]);
     assert_eq!((found(&server, "f", 0..100), found(&server, "f", 1_000..1_100)), (0, 100));
-    exec(&server, REBUILD, "sh -c 'echo 1; echo psql:a.sql:2: ERROR: no table >&2'")
+    exec(&server, REBUILD, "sh -c 'echo 1; echo psql:a.sql:2: ERROR: no table >&2; seq 9000 >&2'")
         .says(0, &["warning: ", "exited with 0", "ERROR: no table"]);
+}
+
+#[test]
+fn a_password_among_the_arguments_is_hidden_in_the_programs_errors() {
+    let server = holding(&["--in-memory"], 0..0);
+    let secrets =
+        r#"db://me:hunter1@host --password hunter2 "user=me password=hunter3" "SECRET 'hunter4'""#;
+    let output =
+        exec(&server, "import f", &format!("sh -c 'echo \"$@\" >&2; exit 1' sh {secrets}"));
+    output.says(1, &["db://me:***@host --password *** user=me password=*** SECRET '***'"]);
+    assert!(!exec(&server, "import f", "db://me:hunter1@host").stderr.contains("hunter"));
 }
 
 #[test]

@@ -29,6 +29,9 @@ pub(in crate::source) struct Output {
     stderr: Option<ChildStderr>,
     /// The end of the error output.
     errors: Vec<u8>,
+    /// The first line of it that spoke of an error.
+    first_error: Option<String>,
+    secrets: Vec<String>,
     /// Gets a warning if the program succeeds but speaks of an error.
     pub(in crate::source) warning: Arc<OnceLock<String>>,
     started: Instant,
@@ -58,6 +61,8 @@ impl Output {
             stderr: group.leader.stderr.take(),
             group,
             errors: Vec::new(),
+            first_error: None,
+            secrets: command.secrets(),
             warning: Arc::default(),
             started: Instant::now(),
             timeout: command.timeout,
@@ -76,7 +81,7 @@ impl Output {
             // What the program has started may keep the output open after it has failed.
             match self.group.leader.try_wait()? {
                 Some(status) if !status.success() => {
-                    return Err(self.failure(format!("has failed with {status}")));
+                    return Err(self.failure(format!("has failed ({status})")));
                 }
                 Some(_) if self.stdout.is_none() => {
                     self.warn_of_errors();
@@ -124,27 +129,42 @@ impl Output {
             0 => self.stderr = None,
             count => self.errors.extend(&buffer[..count]),
         }
+        if self.first_error.is_none() {
+            let is_error = |line: &&str| {
+                ["error:", "fatal:"].iter().any(|it| line.to_lowercase().contains(it))
+            };
+            let text = String::from_utf8_lossy(&self.errors);
+            // A line that has not ended may have only a part of a secret, which would not be hidden.
+            let mut lines =
+                text.split_inclusive('\n').filter(|it| it.ends_with('\n') || self.stderr.is_none());
+            self.first_error = lines.find(is_error).map(|line| self.printable(line));
+        }
         self.errors.drain(..self.errors.len().saturating_sub(COMMAND_ERROR_BYTES_MAX));
         Ok(())
     }
 
-    /// The last lines of error that have arrived, from the oldest, safe to print.
-    fn last_errors(&mut self) -> Vec<String> {
+    fn printable(&self, line: &str) -> String {
+        let hidden = self.secrets.iter().fold(line.to_owned(), |line, it| line.replace(it, "***"));
+        long_excerpt(hidden.trim())
+    }
+
+    /// Reads the errors that have arrived.
+    fn catch_up_on_errors(&mut self) {
         for _ in 0..LAST_ERROR_READS {
             let has_errors = matches!(self.wait(&Timespec::default()), Ok([_, true]));
             if !has_errors || self.read_errors().is_err() {
                 break;
             }
         }
-        let text = String::from_utf8_lossy(&self.errors);
-        let lines = text.rsplit(['\n', '\r']).map(str::trim).filter(|line| !line.is_empty());
-        let mut lines: Vec<_> = lines.take(COMMAND_ERROR_LINES_MAX).map(long_excerpt).collect();
-        lines.reverse();
-        lines
     }
 
     fn failure(&mut self, problem: String) -> Error {
-        let lines = self.last_errors();
+        self.catch_up_on_errors();
+        let text = String::from_utf8_lossy(&self.errors);
+        let lines = text.rsplit(['\n', '\r']).filter(|line| !line.trim().is_empty());
+        let mut lines: Vec<_> =
+            lines.take(COMMAND_ERROR_LINES_MAX).map(|it| self.printable(it)).collect();
+        lines.reverse();
         let said =
             if lines.is_empty() { String::new() } else { format!(": {}", lines.join(" / ")) };
         Reason::Program(problem + &said).into()
@@ -152,9 +172,8 @@ impl Output {
 
     /// Some programs go on after a failed query and exit with 0, as `psql -f` does.
     fn warn_of_errors(&mut self) {
-        let is_error =
-            |line: &String| ["error:", "fatal:"].iter().any(|it| line.to_lowercase().contains(it));
-        if let Some(line) = self.last_errors().into_iter().rfind(is_error) {
+        self.catch_up_on_errors();
+        if let Some(line) = &self.first_error {
             let _ = self.warning.set(format!(
                 "the program has exited with 0, but rows may be missing, since it said: {line}"
             ));
