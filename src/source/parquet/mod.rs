@@ -155,12 +155,13 @@ impl Parquet {
         let (repetition, is_empty) = next.unwrap_or_default();
         self.rows_done += u64::from(repetition == 0);
         let place = Place::Row(self.rows_done);
-        let (mut row, mut list) = (Row::new(), None);
+        let (mut row, mut list, mut is_counted) = (Row::new(), None, false);
         for (wanted, cells) in self.levels[0].iter().zip(&mut self.cells) {
+            let is_outside = cells.cursor().map_or(0, |cursor| cursor.depth) < repetition;
             let cell = match cells {
                 Cells::Column(_, Some(cursor)) => {
                     // A column outside the list that goes on keeps its value.
-                    if cursor.depth >= repetition {
+                    if !is_outside {
                         if cursor.next_repetition() != repetition {
                             return Err(uneven_lists());
                         }
@@ -170,13 +171,19 @@ impl Parquet {
                 }
                 _ => Ok(Value::Text(wanted.folder_value.as_deref().unwrap_or_default())),
             };
-            match wanted.is_list {
-                true => list = Some((wanted, cell)),
-                false => collector.put(&mut row, wanted, cell),
+            if wanted.is_list {
+                list = Some((wanted, cell));
+                continue;
             }
+            // What is left out counts once, with its first element, as it does in other formats.
+            let was_left_out = std::mem::take(&mut row.is_left_out);
+            collector.put(&mut row, wanted, cell);
+            is_counted |= row.is_left_out && is_outside;
+            row.is_left_out |= was_left_out;
         }
         row.is_left_out |= is_empty;
         match list {
+            _ if is_counted => {}
             None => collector.add(place, row)?,
             Some((wanted, cell)) => {
                 Walk { collector, place }.add_text_list(wanted, cell, &self.levels[1..], row)?;

@@ -20,10 +20,23 @@ pub(super) struct CountedPages<P> {
     pub(super) next: Option<Page>,
 }
 
+impl<P: PageReader> CountedPages<P> {
+    /// Reads a page into `next`, unless that has one. The crate takes a data page of no values, which
+    /// pyarrow can write, for the end of the column.
+    fn read_ahead(&mut self) -> Result<()> {
+        while self.next.is_none()
+            && let Some(page) = self.pages.get_next_page()?
+        {
+            self.next = (page.num_values() > 0 || page.is_dictionary_page()).then_some(page);
+        }
+        Ok(())
+    }
+}
+
 impl<P: PageReader> PageReader for CountedPages<P> {
     fn get_next_page(&mut self) -> Result<Option<Page>> {
-        let page =
-            self.next.take().map_or_else(|| self.pages.get_next_page(), |it| Ok(Some(it)))?;
+        self.read_ahead()?;
+        let page = self.next.take();
         let values = page.as_ref().map_or(0, |page| page.num_values() as usize);
         if self.values.fetch_add(values, Relaxed) + values > PARQUET_LIST_VALUES_MAX {
             let reason = Reason::ParquetLimit("values in a page of lists", PARQUET_LIST_VALUES_MAX);
@@ -35,9 +48,7 @@ impl<P: PageReader> PageReader for CountedPages<P> {
     /// The crate's own way peeks at a header alone, after which `ColumnBytes` could not tell a
     /// header from data.
     fn at_record_boundary(&mut self) -> Result<bool> {
-        if self.next.is_none() {
-            self.next = self.pages.get_next_page()?;
-        }
+        self.read_ahead()?;
         Ok(self.next.is_none())
     }
 

@@ -10,7 +10,7 @@ fn table(cell: &str) -> String {
 #[test]
 fn a_cell_may_hold_the_array_of_any_database() {
     for (cell, items) in [
-        ("{1,007,a b}", &["1", "007", "a b"][..]),
+        (r#"{1,007,"a b",f(x)}"#, &["1", "007", "a b", "f(x)"][..]),
         (r#"{"a,b","c\"d","e\\f",it's,"{g}",[h]}"#, &["a,b", "c\"d", "e\\f", "it's", "{g}", "[h]"]),
         ("[1, 007, a b]", &["1", "007", "a b"]),
         (
@@ -51,6 +51,14 @@ fn a_cell_that_is_not_clearly_an_array_is_a_bad_row() {
         "['a' 'b']",
         "[1, 2, ..., 9]",
         "[np.int64(1)]",
+        "[ 1. nan  3.]",
+        "[11.]",
+        "[1 None 3]",
+        "{np.int64(1)}",
+        "[(1, 5), (2, 4)]",
+        "{p1=5, p2=4}",
+        "{1: 5}",
+        "{'a', 'b'}",
         "[UUID('a')]",
         "[{'id': 1}]",
         r"['a\nb']",

@@ -40,7 +40,8 @@ fn convert(mut rest: &str, [open, close]: [char; 2], quotes: &[char]) -> Option<
                 return rest.is_empty().then_some(json);
             }
         }
-        rest = rest.trim_ascii_start().strip_prefix(',')?.trim_ascii_start();
+        rest = rest.trim_ascii_start().strip_prefix(',')?;
+        rest = if close == '}' { rest } else { rest.trim_ascii_start() };
         json.push(',');
     }
 }
@@ -59,18 +60,27 @@ fn quoted(rest: &mut &str, quote: char) -> Option<String> {
     Some(element)
 }
 
-/// Takes an element without quotes. The inner `None` is a null.
+/// Takes an element without quotes, unless it is a piece of a struct, a tuple or some other thing that
+/// Python has printed. The inner `None` is a null.
 fn bare<'a>(rest: &mut &'a str, close: char) -> Option<Option<&'a str>> {
     let (element, after) = rest.split_at(rest.find([',', close])?);
     let element = element.trim_ascii_end();
     *rest = after;
-    // NumPy prints `[1 2 3]` and `[np.int64(1)]`, and printers leave elements out with `...`.
-    let is_numbers = element.bytes().all(|byte| b"0123456789+-.eE \r\n".contains(&byte));
-    let is_printed = (is_numbers && element.contains([' ', '\n']))
-        || element.starts_with("np.")
-        || element.starts_with("...");
-    // These are parts of a struct, of a quoted element, or of damaged JSON.
-    let is_part = element.contains(['{', '"']) || (close == ']' && element.contains(['[', '\'']));
-    let is_clear = !element.is_empty() && !is_part && (close == '}' || !is_printed);
+    let is_clear = !element.is_empty()
+        && !element.contains(['{', '"'])
+        && !element.starts_with("np.")
+        && element.matches('(').count() == element.matches(')').count()
+        && match close {
+            // Postgres quotes an element that has white space, so this is a map or a set.
+            '}' => !element.contains(|character: char| character.is_ascii_whitespace()),
+            _ => !element.contains(['[', '\'']) && !is_printed(element),
+        };
     is_clear.then_some((element != "NULL").then_some(element))
+}
+
+/// Whether it is NumPy's `1 2 3` or `1.`, or the `...` with which printers leave elements out.
+fn is_printed(element: &str) -> bool {
+    let is_number = |word: &str| ["None", "..."].contains(&word) || word.parse::<f64>().is_ok();
+    let words = element.split_ascii_whitespace();
+    words.clone().all(is_number) && (words.count() > 1 || element.ends_with('.'))
 }
