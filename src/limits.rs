@@ -255,7 +255,7 @@ pub(crate) const AVRO_BYTES_MAX: usize = 64 * MIB;
 pub(crate) const AVRO_NESTING_MAX: usize = 40;
 /// The end of a source command's error output that is kept, and the lines of it that are shown.
 pub(crate) const COMMAND_ERROR_BYTES_MAX: usize = 4 * KIB;
-pub(crate) const COMMAND_ERROR_LINES_MAX: usize = 4;
+pub(crate) const COMMAND_ERROR_LINES_MAX: usize = 8;
 /// Globs of `--exclude`. Each is tried on every file.
 pub(crate) const EXCLUDES_MAX: usize = 256;
 /// Columns that `--where` may name, and values in all.
@@ -300,6 +300,8 @@ pub(crate) const INGEST_BATCH_MESSAGES_MAX: usize = 8_192;
 pub(crate) const INGEST_FETCH_BYTES_MAX: usize = 256 * KIB;
 /// How long a stopping ingest waits for Kafka to take its last commit.
 pub(crate) const INGEST_STOP_TIME_MAX: Duration = Duration::from_secs(5);
+/// Places in one message that are not JSON. It is unreadable from the first, and not read past these.
+pub(crate) const DAMAGED_PLACES_MAX: u64 = 16;
 /// Fields that are set in a Protobuf message, elements of lists included. Decoded, each takes up to
 /// 700 bytes. Eight bytes of a packed list count as one.
 pub(crate) const PROTOBUF_FIELDS_MAX: usize = 1 << 17;

@@ -25,6 +25,8 @@ pub(crate) struct Summary {
     pub(crate) rejected: u64,
     /// Rows that `--where` or `--skip-empty` has left out, or whose list is empty.
     pub(crate) passed_over: u64,
+    /// Files and folders that `--exclude` or `--where` has left out.
+    pub(crate) paths_left_out: u64,
 }
 
 impl Summary {
@@ -52,11 +54,18 @@ pub(super) struct Collector {
     pub(super) warnings: Warnings,
     /// Whether the file is of a kind that may have backslash escapes, and no option says if it does.
     pub(super) may_have_escapes: bool,
+    /// The first field, since this was taken, for the lack of which a row was passed over. It may have
+    /// been renamed.
+    pub(super) lacking: Option<String>,
+    /// How many rows have been passed over for such a lack.
+    pub(super) rows_lacking: u64,
     choosers: Vec<Chooser>,
     skip_empty: bool,
     is_of_scopes: bool,
     fixed_scope: String,
     ids: IdRules,
+    has_trimmed_binary: bool,
+    has_true_binary: bool,
     spellings: [Option<Spelling>; 2],
     /// Room for the item and the scope in their new spellings.
     spelled: [Vec<u8>; 2],
@@ -77,10 +86,14 @@ impl Collector {
             warnings: Warnings::default(),
             may_have_escapes: false,
             choosers: source.conditions.iter().map(Chooser::new).collect(),
+            lacking: None,
+            rows_lacking: 0,
             skip_empty: source.skip_empty,
             is_of_scopes: source.is_of_scopes,
             fixed_scope: source.scope.clone().unwrap_or_default(),
             ids: source.ids,
+            has_trimmed_binary: false,
+            has_true_binary: false,
             spellings: source.spellings,
             spelled: Default::default(),
             times: TimeParser::new(source.time_format.clone(), source.time_zone.clone()),
@@ -108,13 +121,13 @@ impl Collector {
         cell: Result<Value<'a>, Error>,
     ) {
         match (cell, wanted.role) {
-            (Ok(value), Role::Where) => self.choose(row, wanted.condition, value),
+            (Ok(value), Role::Where) => self.choose(row, wanted, value),
             (Ok(Value::List), role) => {
                 row.fault = Some(Reason::List(role, format!("{}{EACH}", wanted.name)).into());
             }
             (Ok(Value::Absent), role) => {
                 row.values[role as usize] = Value::NULL;
-                row.missing.get_or_insert(wanted);
+                row.missing = row.missing.or((!row.is_left_out).then_some(wanted));
             }
             (Ok(value), role) => row.values[role as usize] = value,
             (Err(error), _) => row.fault = Some(error),
@@ -122,10 +135,16 @@ impl Collector {
     }
 
     #[inline(never)]
-    fn choose(&mut self, row: &mut Row<'_>, condition: usize, value: Value<'_>) {
-        let chooser = &mut self.choosers[condition];
+    fn choose<'a>(&mut self, row: &mut Row<'a>, wanted: &'a Wanted, value: Value<'_>) {
+        let chooser = &mut self.choosers[wanted.condition];
         match chooser.chooses(value) {
-            Ok(is_chosen) => row.is_left_out |= !is_chosen,
+            Ok(true) => {}
+            Ok(false) => {
+                // Once a value has left the row out, it is no surprise that it lacks other fields.
+                let is_lack =
+                    matches!(value, Value::Absent) && (!row.is_left_out || row.missing.is_some());
+                (row.is_left_out, row.missing) = (true, is_lack.then_some(wanted));
+            }
             Err(error) => row.fault = Some(error),
         }
         if std::mem::take(&mut chooser.has_near_miss) {
@@ -138,6 +157,7 @@ impl Collector {
     #[inline(always)]
     pub(super) fn add(&mut self, place: Place, row: Row<'_>) -> Result<(), Error> {
         if row.is_left_out || (self.skip_empty && self.lacks_id(&row.values)) {
+            row.missing.into_iter().for_each(|wanted| self.note_lack(wanted));
             self.pass_over();
             return Ok(());
         }
@@ -166,6 +186,11 @@ impl Collector {
     pub(super) fn pass_over(&mut self) {
         self.summary.read += 1;
         self.summary.passed_over += 1;
+    }
+
+    fn note_lack(&mut self, wanted: &Wanted) {
+        self.rows_lacking += 1;
+        self.lacking.get_or_insert_with(|| wanted.name.clone());
     }
 
     fn lacks_id(&self, [item, scope, _]: &PerRole<Value<'_>>) -> bool {
@@ -229,6 +254,9 @@ impl Collector {
         let text = match value {
             Value::Binary(bytes) if role == Role::Item => {
                 let (id, doubt) = self.ids.binary(role, bytes);
+                if self.ids.trim {
+                    self.note_trimming(bytes, id);
+                }
                 doubt.into_iter().for_each(|doubt| self.doubt(doubt));
                 return ids::check_length(role, id);
             }
@@ -253,6 +281,16 @@ impl Collector {
         Ok(id)
     }
 
+    /// A packed integer such as `41 00 00 00` looks like padded text. Only its column shows that it is
+    /// none.
+    fn note_trimming(&mut self, bytes: &[u8], id: &[u8]) {
+        self.has_trimmed_binary |= id.len() < bytes.len();
+        self.has_true_binary = self.has_true_binary || ids::as_text(id).is_none();
+        if self.has_trimmed_binary && self.has_true_binary {
+            self.doubt(Doubt::TrimmedBinary);
+        }
+    }
+
     /// Counts a bad row, and fails unless it is allowed.
     #[cold]
     pub(super) fn reject(&mut self, place: Place, error: Error) -> Result<(), Error> {
@@ -272,12 +310,17 @@ impl Collector {
         Ok(())
     }
 
-    /// Judges the whole of a source, after its last row.
-    pub(super) fn finish(&mut self) -> Result<(), Error> {
-        let Summary { read, passed_over, .. } = self.summary;
-        if read > 0 {
+    /// After the last row.
+    pub(super) fn warn_of_conditions(&mut self) {
+        if self.summary.read > 0 {
             self.warnings.new.extend(self.choosers.drain(..).filter_map(|it| it.warning()));
         }
+    }
+
+    /// Judges the whole of a source, after its last row.
+    pub(super) fn finish(&mut self) -> Result<(), Error> {
+        self.warn_of_conditions();
+        let passed_over = self.summary.passed_over;
         match passed_over > 0 && self.summary.good_rows() == 0 {
             true => Err(Reason::NothingChosen(passed_over).into()),
             false => Ok(()),

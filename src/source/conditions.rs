@@ -4,12 +4,15 @@ use jiff::{SignedDuration, civil};
 
 use super::columns::Column;
 use super::error::{Error, Reason};
+use super::ids::{IdRules, is_invisible};
 use super::role::Role;
 use super::spelling;
 use super::time::Stamp;
 use super::value::Value;
 use crate::io::show::excerpt;
-use crate::limits::{WHERE_COLUMNS_MAX, WHERE_VALUES_MAX};
+use crate::limits::{KEY_BYTES_MAX, WHERE_COLUMNS_MAX, WHERE_VALUES_MAX};
+
+const MISSES_KEPT: usize = 8;
 
 /// All that `--where` says of one column. A null is the empty text.
 #[derive(Clone, Debug, PartialEq)]
@@ -17,6 +20,8 @@ pub(super) struct Condition {
     pub(super) column: Column,
     /// Unless there are none, a row must have one of these.
     any_of: Vec<String>,
+    /// The same, each [`loosely`].
+    loosely_any_of: Vec<String>,
     none_of: Vec<String>,
 }
 
@@ -44,10 +49,16 @@ impl Condition {
             ));
         }
         let index = known.unwrap_or_else(|| {
-            conditions.push(Self { column, any_of: Vec::new(), none_of: Vec::new() });
+            conditions.push(Self {
+                column,
+                any_of: Vec::new(),
+                loosely_any_of: Vec::new(),
+                none_of: Vec::new(),
+            });
             conditions.len() - 1
         });
-        let Self { any_of, none_of, .. } = &mut conditions[index];
+        let Self { any_of, loosely_any_of, none_of, .. } = &mut conditions[index];
+        loosely_any_of.extend((!is_negated).then(|| loosely(value)));
         if is_negated { none_of } else { any_of }.push(value.into());
         Ok(())
     }
@@ -55,6 +66,14 @@ impl Condition {
     pub(super) fn allows(&self, text: &[u8]) -> bool {
         let has = |values: &[String]| values.iter().any(|value| value.as_bytes() == text);
         (self.any_of.is_empty() || has(&self.any_of)) && !has(&self.none_of)
+    }
+
+    /// Whether `text` is none of the wanted values, but seems to mean one.
+    pub(super) fn nearly_allows(&self, text: &[u8]) -> bool {
+        if self.any_of.is_empty() || self.any_of.iter().any(|value| value.as_bytes() == text) {
+            return false;
+        }
+        self.loosely_any_of.contains(&loosely(&String::from_utf8_lossy(text)))
     }
 }
 
@@ -65,8 +84,10 @@ pub(super) struct Chooser {
     has_met_column: bool,
     /// For each of the condition's `any_of`.
     has_met: Vec<bool>,
-    /// A value that was left out, though it differs from a wanted one only in case or padding.
+    /// See [`Condition::nearly_allows`].
     pub(super) has_near_miss: bool,
+    /// The first values that were none of those, and so need no second look.
+    misses: Vec<Vec<u8>>,
     text: Vec<u8>,
 }
 
@@ -77,6 +98,7 @@ impl Chooser {
             has_met_column: false,
             has_met: vec![false; condition.any_of.len()],
             has_near_miss: false,
+            misses: Vec::new(),
             text: Vec::new(),
         }
     }
@@ -90,10 +112,14 @@ impl Chooser {
             None if str::from_utf8(text).is_err() && !any_of.iter().all(|it| it.is_ascii()) => {
                 return Err(Reason::NotText(Role::Where).found(text));
             }
+            // Most rows that are left out have one of a few values.
+            None if self.misses.iter().any(|miss| miss == text) => {}
             None => {
-                let is_near =
-                    |value: &String| value.as_bytes().eq_ignore_ascii_case(unpadded(text));
-                self.has_near_miss |= any_of.iter().any(is_near);
+                self.has_near_miss |= self.condition.nearly_allows(text);
+                self.misses.extend(
+                    (self.misses.len() < MISSES_KEPT && text.len() <= KEY_BYTES_MAX)
+                        .then(|| text.into()),
+                );
             }
         }
         Ok(self.condition.allows(text))
@@ -111,9 +137,14 @@ impl Chooser {
     }
 }
 
-fn unpadded(text: &[u8]) -> &[u8] {
-    let length = text.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
-    text[..length].trim_ascii()
+/// Text without what its writers differ in: padding, case, and the spelling of integers and nulls.
+fn loosely(text: &str) -> String {
+    let (text, mut digits) = (text.trim_matches(is_invisible), Vec::new());
+    match spelling::integer(text, false, &mut digits) {
+        Ok(()) => String::from_utf8_lossy(&digits).into(),
+        Err(_) if IdRules::default().is_null(text.as_bytes()) => String::new(),
+        Err(_) => text.to_lowercase(),
+    }
 }
 
 /// The text that a user would type for the value.

@@ -147,6 +147,11 @@ pub(super) enum Reason {
     )]
     UnknownEscape,
     #[error(
+        "has quotes, which are ordinary characters with --escapes backslash: pass --quotes double \
+         if they enclose fields, or else --quotes none"
+    )]
+    QuotesWithEscapes,
+    #[error(
         "the number of fields is {found}, not {expected}: pass --escapes backslash if a backslash \
          escapes a delimiter or a line break"
     )]
@@ -157,6 +162,11 @@ pub(super) enum Reason {
     JsonArray,
     #[error("has an array of events that is cut short or damaged, so any number may be lost")]
     BrokenArray,
+    #[error(
+        "is longer than the {RECORD_BYTES_MAX} bytes that an event may have: if it wraps many, take \
+         them out with a line such as jq -c '.data[]'"
+    )]
+    EventTooLong,
     #[error("is not one whole JSON object (NaN and comments are not JSON)")]
     NotJson,
     #[error("is not valid text: pass the file's --encoding, such as windows-1252")]
@@ -209,9 +219,10 @@ pub(super) enum Reason {
     BinaryMessage,
     #[error("the id of its schema is cut short or invalid")]
     BadFrame,
-    /// The cause comes from the registry or the schema, and never from an event.
-    #[error("has the schema {0}, but {1}")]
-    Schema(String, String),
+    #[error(
+        "does not match its schema, {0}: check that --schema-registry is the one that wrote it"
+    )]
+    OtherSchema(String),
     #[error("the message's key {0}: check --scope-from-key")]
     Key(&'static str),
 
@@ -224,8 +235,8 @@ pub(super) enum Reason {
     )]
     List(Role, String),
     #[error(
-        "{0:?} is not a list, nor text that holds a JSON, Postgres or DuckDB array: check the [] \
-         in {flag}",
+        "{0:?} is not a list, nor text that holds a JSON, Postgres or DuckDB array of plain \
+         values: check the [] in {flag}, or export it as JSON or Parquet",
         flag = .1.flag()
     )]
     NotList(String, Role),

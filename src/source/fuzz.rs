@@ -62,7 +62,7 @@ fn keys(source: &Source, file: &[u8], step: usize) -> Result<Vec<[Vec<u8>; 2]>, 
         Peeked::new(in_small_reads(file, step))?.decompressed(&CancellationToken::new())?;
     let mut collector = Collector::new(source);
     if let Some((mut file, _)) = text::open(contents, source, &mut collector)? {
-        file.fill(&mut collector)?;
+        while file.fill(&mut collector)? && !collector.is_full() {}
     }
     let keys = collector.rows.iter().map(|(scope, item, _)| {
         assert!((1..=KEY_BYTES_MAX).contains(&item.len()) && str::from_utf8(item).is_ok());

@@ -86,19 +86,16 @@ impl IdRules {
         })
     }
 
-    /// The id that binary `bytes` stand for, and any doubt about it. Only text is trimmed, since
-    /// other bytes may end in a zero by chance.
+    /// The id that binary `bytes` stand for, and any doubt about it. Only text is trimmed, and
+    /// only at its end, since other bytes may start or end with a zero by chance.
     #[inline]
     pub(super) fn binary(self, role: Role, bytes: &[u8]) -> (&[u8], Option<Doubt>) {
         // This spares most binary ids the test for text.
-        let is_bare = |byte: &u8| byte.is_ascii_graphic();
-        let may_be_padded =
-            !(bytes.first().is_none_or(is_bare) && bytes.last().is_none_or(is_bare));
+        let may_be_padded = bytes.last().is_some_and(|last| !last.is_ascii_graphic());
         if !may_be_padded && ![UUID_BYTES, OBJECT_ID_BYTES].contains(&bytes.len()) {
             return (bytes, None);
         }
-        let trimmed = str::from_utf8(bytes).ok().map(|text| text.trim_matches(is_invisible));
-        let doubt = match (trimmed.filter(|text| !text.contains(char::is_control)), bytes.len()) {
+        let doubt = match (as_text(bytes), bytes.len()) {
             (Some(text), _) if self.trim => return (text.as_bytes(), None),
             (Some(text), length) => (text.len() < length).then_some(Doubt::Padding(role)),
             (None, UUID_BYTES) => Some(Doubt::Spelling(role, "the 16 bytes of a UUID", "uuid")),
@@ -117,9 +114,10 @@ impl IdRules {
             [b'{', inside @ .., b'}'] | [b'[', inside @ .., b']'] => {
                 // Windows writes a GUID in braces and upper case, and a URL has IPv6 in brackets.
                 let is_guid = inside.len() == 36 && !inside.iter().any(u8::is_ascii_lowercase);
-                let is_one = !inside.contains(&b',') && (is_guid || inside.contains(&b':'));
-                (!is_one).then_some(Doubt::List(role))
+                let is_address = id[0] == b'[' && inside.contains(&b':');
+                (inside.contains(&b',') || !(is_guid || is_address)).then_some(Doubt::List(role))
             }
+            [b'(', inside @ .., b')'] if inside.contains(&b',') => Some(Doubt::List(role)),
             [.., b')'] if id.starts_with(b"ObjectId(") => {
                 Some(Doubt::Spelling(role, "MongoDB's ObjectId(...)", "objectid"))
             }
@@ -129,6 +127,12 @@ impl IdRules {
             _ => None,
         }
     }
+}
+
+/// Binary bytes without their padding, if that leaves some text.
+pub(super) fn as_text(bytes: &[u8]) -> Option<&str> {
+    let text = str::from_utf8(bytes).ok()?.trim_end_matches(is_invisible);
+    (!text.is_empty() && !text.contains(char::is_control)).then_some(text)
 }
 
 /// Whether text has a backslash where a database's escape would be. `CORP\ana` has none.

@@ -118,8 +118,8 @@ impl Source {
         "max_bad_rows",
     ];
 
-    /// Those that may be set several times, each adding to the others.
-    pub(crate) const LIST_KEYS: [&str; 2] = ["where", "exclude"];
+    /// The keys of a source or a topic that may be set several times, each adding to the others.
+    pub(crate) const LIST_KEYS: [&str; 3] = ["where", "exclude", "skip_schema"];
 
     /// The keys that [`set`](Self::set) takes.
     pub(crate) fn keys() -> Vec<&'static str> {

@@ -15,6 +15,7 @@ use super::inputs::{self, Input};
 use super::options::{Format, Source};
 use super::parquet::Parquet;
 use super::text;
+use super::warnings::Doubt;
 use crate::io::show::long_excerpt;
 use crate::model::Rows;
 
@@ -29,8 +30,8 @@ pub(crate) struct Reader {
     waiting: VecDeque<Input>,
     current: Option<Box<dyn FileRows>>,
     collector: Collector,
-    /// The good rows of the files before the current one.
-    good_rows_before: u64,
+    /// The counts before the current file.
+    before: Summary,
     /// The size of all the files as they are stored, unless one is a pipe.
     pub(crate) total_bytes: Option<u64>,
     bytes_read: Arc<AtomicU64>,
@@ -49,7 +50,7 @@ impl Source {
         self.check().map_err(Reason::Options)?;
         let mut collector = Collector::new(self);
         let (inputs, program_warning) = match &self.command {
-            None => (inputs::list(self, &mut collector.warnings, &cancel)?, None),
+            None => (inputs::list(self, &mut collector, &cancel)?, None),
             Some(command) => {
                 let output = Output::start(command, &self.folder, cancel.clone());
                 let output = output.map_err(|error| error.in_file(command.name()))?;
@@ -60,7 +61,7 @@ impl Source {
         Ok(Reader {
             source: self.clone(),
             collector,
-            good_rows_before: 0,
+            before: Summary::default(),
             total_bytes: inputs.iter().try_fold(0u64, |sum, input| sum.checked_add(input.size?)),
             waiting: inputs.into(),
             current: None,
@@ -130,7 +131,7 @@ impl Reader {
             }
             self.step().map_err(|error| {
                 let error = error.in_file(&self.collector.file);
-                let has_no_row = self.summary().good_rows() == self.good_rows_before;
+                let has_no_row = self.summary().good_rows() == self.before.good_rows();
                 if has_no_row && self.total_files() > 1 {
                     error.of_possible_side_file()
                 } else {
@@ -146,6 +147,7 @@ impl Reader {
         if let Some(file) = &mut self.current {
             if !file.fill(&mut self.collector)? {
                 self.current = None;
+                self.warn_if_all_rows_lack_a_field();
             }
         } else if let Some(input) = self.waiting.pop_front() {
             self.waiting.iter_mut().take(PREFETCH_FILES).for_each(Input::prefetch);
@@ -154,10 +156,18 @@ impl Reader {
         Ok(())
     }
 
+    fn warn_if_all_rows_lack_a_field(&mut self) {
+        let is_all = self.collector.rows_lacking == self.summary().read - self.before.read;
+        if let Some(name) = self.collector.lacking.take().filter(|_| is_all) {
+            self.collector.doubt(Doubt::Renamed(name));
+        }
+    }
+
     fn open(&mut self, input: Input) -> Result<(), Error> {
         self.collector.file = input.name();
         self.collector.summary.files += 1;
-        self.good_rows_before = self.summary().good_rows();
+        self.before = self.summary();
+        (self.collector.lacking, self.collector.rows_lacking) = (None, 0);
         self.collector.may_have_escapes = false;
         let (bytes_due, bytes_before) = (input.size.unwrap_or(0), self.bytes_read());
         let (bytes_read, cancel) = (Arc::clone(&self.bytes_read), self.cancel.clone());

@@ -11,7 +11,7 @@ pub(super) struct Row<'a> {
     pub(super) values: PerRole<Value<'a>>,
     /// A condition of `--where` has failed.
     pub(super) is_left_out: bool,
-    /// A field that the event lacks. Its value is null.
+    /// A field that the event lacks. Its value is null. In a row that is left out, it is the cause.
     pub(super) missing: Option<&'a Wanted>,
     pub(super) fault: Option<Error>,
     /// The text of the event, if it has any, for messages.

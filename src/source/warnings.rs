@@ -7,7 +7,7 @@ use crate::limits::SOURCE_WARNINGS_MAX;
 
 /// A sign that ids are read as something other than what was meant. They are still taken as they
 /// are, since they may be right.
-#[derive(Clone, Copy, PartialEq, thiserror::Error, Debug)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(super) enum Doubt {
     #[error(
         "backslashes look like the escapes of Postgres, ClickHouse, Redshift or Hive, and are kept \
@@ -33,10 +33,19 @@ pub(super) enum Doubt {
     )]
     Padding(Role),
     #[error(
-        "rows are left out that differ from a value of --where only in case or white space: give \
-         each spelling its own --where, or mend the file"
+        "rows are left out that differ from a value of --where only in case, white space, or \
+         the spelling of a number or a null: give each spelling its own --where, or mend the file"
     )]
     NearMiss,
+    #[error(
+        "every row lacks the field {0:?}, and is passed over: check that it has not been renamed"
+    )]
+    Renamed(String),
+    #[error(
+        "some binary items were trimmed as text, though others are not text: read them without \
+         --trim-ids if they are packed numbers or hashes"
+    )]
+    TrimmedBinary,
 }
 
 #[derive(Default)]
@@ -67,11 +76,11 @@ impl Warnings {
     #[cold]
     pub(super) fn doubt(&mut self, file: &str, doubt: Doubt) {
         if !self.doubts.contains(&doubt) {
-            self.doubts.push(doubt);
             self.new.push(match file {
                 "" => doubt.to_string(),
                 file => format!("{}: {doubt}", long_excerpt(file)),
             });
+            self.doubts.push(doubt);
         }
     }
 }

@@ -41,7 +41,7 @@ fn every_row_is_found_and_repeating_changes_nothing() {
         server.cli(&format!("{import} --json")).json(),
         json!({
             "name": "seen", "files": 1, "read": 90_000,
-            "inserted": 90_000, "expired": 0, "rejected": 0, "skipped_removed": 0, "revived": 0, "passed_over": 0,
+            "inserted": 90_000, "expired": 0, "rejected": 0, "skipped_removed": 0, "revived": 0, "passed_over": 0, "paths_left_out": 0,
         })
     );
     assert!(answers().map(|answers| answers.ok()) == before);

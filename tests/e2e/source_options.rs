@@ -29,7 +29,7 @@ fn every_command_reads_the_same_rows() {
         run(server.command(&words(&line)).current_dir(site.path("")), b"")
     };
     server.cli("create f --capacity 1000 --fpr 1e-9").ok();
-    let summary = "read 8 rows from 1 file: 4 inserted, 0 expired, 4 passed over, 0 rejected";
+    let summary = "read 8 rows from 1 file (2 paths left out): 4 inserted, 0 expired, 4 passed over, 0 rejected";
     assert_has(&cli("import f log").ok(), &[summary]);
     assert_eq!((found(&server, "f", 1..5), found(&server, "f", 5..7)), (4, 0));
     assert_eq!(cli("rebuild f log --source-lag 0s --json").json()["passed_over"], json!(4));

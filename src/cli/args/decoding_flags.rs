@@ -1,6 +1,6 @@
 //! The flags that say how a topic's messages are written.
 
-use super::source_flags::Setting;
+use super::source_flags::{Setting, repeated};
 
 // A doc comment here would replace the command's help.
 #[derive(Debug, clap::Args)]
@@ -23,6 +23,9 @@ pub(crate) struct DecodingFlags {
     /// The private key of that certificate, as PEM
     #[arg(long, value_name = "FILE")]
     schema_registry_key: Option<String>,
+    /// Pass over the events of this schema, and do not ask the registry for it; may be repeated
+    #[arg(long, value_name = "ID")]
+    skip_schema: Vec<String>,
     /// For Protobuf without a frame: a file from protoc --include_imports --descriptor_set_out
     #[arg(long, value_name = "FILE")]
     proto_descriptor: Option<String>,
@@ -32,8 +35,8 @@ pub(crate) struct DecodingFlags {
 }
 
 impl DecodingFlags {
-    pub(crate) fn options(&self) -> [Setting<'_>; 8] {
-        [
+    pub(crate) fn options(&self) -> impl Iterator<Item = Setting<'_>> {
+        let flags = [
             ("scope_from_key", self.scope_from_key.as_deref()),
             ("schema_registry", self.schema_registry.as_deref()),
             ("schema_registry_auth_file", self.schema_registry_auth_file.as_deref()),
@@ -42,6 +45,7 @@ impl DecodingFlags {
             ("schema_registry_key", self.schema_registry_key.as_deref()),
             ("proto_descriptor", self.proto_descriptor.as_deref()),
             ("proto_message", self.proto_message.as_deref()),
-        ]
+        ];
+        flags.into_iter().chain(repeated("skip_schema", &self.skip_schema))
     }
 }

@@ -146,7 +146,10 @@ impl IdFlags {
     }
 }
 
-fn repeated<'a>(key: &'static str, values: &'a [String]) -> impl Iterator<Item = Setting<'a>> {
+pub(super) fn repeated<'a>(
+    key: &'static str,
+    values: &'a [String],
+) -> impl Iterator<Item = Setting<'a>> {
     values.iter().map(move |value| (key, Some(&**value)))
 }
 

@@ -79,7 +79,7 @@ impl ReportingReader {
     pub(crate) fn report(self, name: &str, done: &RowsInserted) -> Report {
         let RowsInserted { inserted, skipped_expired: expired, skipped_removed, revived, .. } =
             *done;
-        let Summary { files, read, rejected, passed_over } =
+        let Summary { files, read, rejected, passed_over, paths_left_out } =
             self.finish("whose keys may be reported absent");
         if inserted == 0 && expired > 0 && skipped_removed == 0 {
             output::warn(&format!(
@@ -93,7 +93,7 @@ impl ReportingReader {
         let text = format!(
             "read {} from {}: {} inserted, {} expired{}{}, {} rejected",
             show::counted(read, "row"),
-            show::counted(files, "file"),
+            show::counted(files, "file") + &left_out_clause(paths_left_out),
             show::count(inserted),
             show::count(expired),
             removals::skipped_clause(skipped_removed),
@@ -103,6 +103,7 @@ impl ReportingReader {
         let json = json!({
             "name": name,
             "files": files,
+            "paths_left_out": paths_left_out,
             "read": read,
             "inserted": inserted,
             "expired": expired,
@@ -118,6 +119,10 @@ impl ReportingReader {
 /// A part of a summary, which is left out where no row was.
 pub(crate) fn passed_over_clause(rows: u64) -> String {
     if rows == 0 { String::new() } else { format!(", {} passed over", show::count(rows)) }
+}
+
+fn left_out_clause(paths: u64) -> String {
+    if paths == 0 { String::new() } else { format!(" ({} left out)", show::counted(paths, "path")) }
 }
 
 pub(crate) fn warn_if_undated(name: &str, retention: Option<Duration>, source: &Source) {
@@ -143,7 +148,7 @@ pub(crate) fn dry_run(source: &Source, shown: Shown, global: &Global) -> Result<
     let rows = reader.next_rows();
     reader.take_warnings().iter().for_each(|warning| output::warn(warning));
     let rows = rows?.unwrap_or_default();
-    let Summary { read, rejected, passed_over, .. } = reader.summary();
+    let Summary { read, rejected, passed_over, paths_left_out, .. } = reader.summary();
     let format = reader.first_format.as_deref().unwrap_or("empty");
     let time = |millis| Some(Timestamp::from_millisecond(millis).ok()?.to_string());
     let keys = rows.iter().take(KEYS_SHOWN);
@@ -157,6 +162,7 @@ pub(crate) fn dry_run(source: &Source, shown: Shown, global: &Global) -> Result<
         return output::json(&json!({
             "format": format,
             "files": reader.total_files(),
+            "paths_left_out": paths_left_out,
             "bytes": reader.total_bytes,
             "read": read,
             "passed_over": passed_over,
@@ -168,7 +174,12 @@ pub(crate) fn dry_run(source: &Source, shown: Shown, global: &Global) -> Result<
     let extent = if rows.is_full() { "the first" } else { "all" };
     let (rows_read, passed_over) = (show::counted(read, "row"), passed_over_clause(passed_over));
     let facts = output::fields(vec![
-        ("source", show::counted(reader.total_files(), "file") + &size.unwrap_or_default()),
+        (
+            "source",
+            show::counted(reader.total_files(), "file")
+                + &left_out_clause(paths_left_out)
+                + &size.unwrap_or_default(),
+        ),
         ("format", format.into()),
         ("checked", format!("{extent} {rows_read}{passed_over}, {rejected} rejected")),
     ]);

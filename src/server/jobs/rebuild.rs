@@ -208,8 +208,11 @@ fn read(
         let rows = rows?;
         let is_end = rows.is_none();
         if is_end {
-            let Summary { files, read, rejected, passed_over } = reader.summary();
-            info!(filter, files, read, rejected, passed_over, "a source has been read");
+            let Summary { files, paths_left_out, read, rejected, passed_over } = reader.summary();
+            info!(
+                filter,
+                files, paths_left_out, read, rejected, passed_over, "a source has been read"
+            );
         }
         if batches.send(Ok(rows)).is_err() || is_end {
             return Ok(());

@@ -14,9 +14,9 @@ use object_store::{ObjectMeta, ObjectStoreExt};
 use tokio_util::sync::CancellationToken;
 use walkdir::WalkDir;
 
+use super::collector::Collector;
 use super::error::{Error, Reason, check_cancelled};
 use super::options::{STDIN, Source};
-use super::warnings::Warnings;
 use crate::io::object_store::{Bucket, Location, Object};
 use crate::io::pattern::{Pattern, WILDCARDS};
 use crate::io::show::long_excerpt;
@@ -29,10 +29,10 @@ use selection::Selection;
 /// typo than an empty log.
 pub(super) fn list(
     source: &Source,
-    warnings: &mut Warnings,
+    collector: &mut Collector,
     cancel: &CancellationToken,
 ) -> Result<Vec<Input>, Error> {
-    let selection = Selection::new(source).map_err(Reason::Options)?;
+    let selection = Selection::new(source, collector).map_err(Reason::Options)?;
     let (mut listing, mut left_out) = (Listing { inputs: Vec::new(), selection, cancel }, None);
     // Each bucket is connected once, however many inputs name it.
     let mut buckets = BTreeMap::new();
@@ -63,8 +63,9 @@ pub(super) fn list(
     if let Some(path) = left_out.filter(|_| listing.inputs.is_empty()) {
         return Err(Reason::NoFileChosen(long_excerpt(&path)).into());
     }
-    warnings.new.extend(table_formats::warning(&listing.inputs));
-    Ok(listing.inputs)
+    let inputs = listing.inputs;
+    collector.warnings.new.extend(table_formats::warning(&inputs));
+    Ok(inputs)
 }
 
 /// The inputs found so far.

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use prost_reflect::{DynamicMessage, Kind, MapKey, ReflectMessage, Syntax, Value as Decoded};
 
+use super::schema::DECIMAL_NAME;
 use crate::source::columns::Wanted;
 use crate::source::error::{Error, Reason};
 use crate::source::role::Role;
@@ -118,6 +119,13 @@ fn value<'a>(
                     if name.ends_with("Value") && inner.as_message().is_none() =>
                 {
                     value(&inner, kind, role, &mut Vec::new())?.copied_into(text)
+                }
+                (_, Some(digits)) if descriptor.full_name() == DECIMAL_NAME => {
+                    let scale = part("scale").and_then(|it| usize::try_from(it.as_i32()?).ok());
+                    let decimal = digits.as_bytes().zip(scale);
+                    let decimal =
+                        decimal.and_then(|(digits, scale)| Value::decimal(digits, scale, text));
+                    decimal.ok_or(Reason::LongDecimal(role))?
                 }
                 _ => return wrong("a message"),
             }

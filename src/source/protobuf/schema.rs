@@ -5,7 +5,6 @@ use std::io::Read;
 use std::path::Path;
 
 use prost_reflect::prost::encoding::decode_varint;
-use prost_reflect::prost_types::field_descriptor_proto::Type;
 use prost_reflect::prost_types::{
     DescriptorProto, EnumDescriptorProto, FileDescriptorProto, UninterpretedOption,
 };
@@ -19,6 +18,17 @@ use crate::source::error::{Error, Reason};
 /// options, and types such as money and dates.
 const BUILT_IN: [&str; 2] = ["confluent/", "google/type/"];
 
+/// The one of those types that ids are written in, by Kafka Connect.
+const DECIMAL: (&str, &str) = (
+    "confluent/type/decimal.proto",
+    "syntax = 'proto3'; package confluent.type; message Decimal { bytes value = 1; int32 scale = 3; }",
+);
+pub(super) const DECIMAL_NAME: &str = "confluent.type.Decimal";
+/// It stands in for the other messages, of which nothing is known.
+const EMPTY: (&str, &str) = ("google/protobuf/empty.proto", ".google.protobuf.Empty");
+/// Fields of these types are dropped, since the names of their values are not known.
+const BUILT_IN_ENUMS: [&str; 3] = [".CalendarPeriod", ".DayOfWeek", ".Month"];
+
 /// Compiles `text`. Each of the `imports` is a name and its text, after those that it imports.
 pub(in crate::source) fn compile<'a>(
     text: &'a str,
@@ -30,7 +40,7 @@ pub(in crate::source) fn compile<'a>(
         |cause: &dyn std::fmt::Display| Reason::UnusableSchema("Protobuf").detailed(cause);
     // It starts with Google's well-known types.
     let mut pool = DescriptorPool::global();
-    for (name, text) in imports.into_iter().chain([(ROOT, text)]) {
+    for (name, text) in [DECIMAL].into_iter().chain(imports).chain([(ROOT, text)]) {
         let mut file = protox_parse::parse(name, text).map_err(|error| unusable(&error))?;
         let is_absent = |path: &String| {
             BUILT_IN.iter().any(|it| path.starts_with(it)) && pool.get_file_by_name(path).is_none()
@@ -47,6 +57,9 @@ fn simplify(file: &mut FileDescriptorProto, is_absent: impl Fn(&String) -> bool)
     let packages: Vec<_> =
         absent.filter_map(|path| Some(path.rsplit_once('/')?.0.replace('/', ".") + ".")).collect();
     file.dependency.retain(|path| !is_absent(path));
+    if !packages.is_empty() && !file.dependency.iter().any(|path| path == EMPTY.0) {
+        file.dependency.push(EMPTY.0.into());
+    }
     // The indexes have moved. Making every import public can hide no type.
     file.public_dependency = (0..).take(file.dependency.len()).collect();
     (file.weak_dependency, file.service, file.options) = Default::default();
@@ -57,17 +70,19 @@ fn simplify(file: &mut FileDescriptorProto, is_absent: impl Fn(&String) -> bool)
 
 /// The parser has limited the depth.
 fn simplify_message(message: &mut DescriptorProto, absent_packages: &[String]) {
-    for field in &mut message.field {
+    message.field.retain_mut(|field| {
         field.options.iter_mut().for_each(|it| drop_custom(&mut it.uninterpreted_option));
-        // Such a field keeps its place, as the bytes or the number that it is on the wire.
         let name = field.type_name().trim_start_matches('.');
-        if absent_packages.iter().any(|package| name.starts_with(package)) {
-            let is_enum =
-                ["DayOfWeek", "Month", "CalendarPeriod"].iter().any(|it| name.ends_with(it));
-            let kind = if is_enum { Type::Int32 } else { Type::Bytes };
-            (field.type_name, field.r#type) = (None, Some(kind.into()));
+        if !absent_packages.iter().any(|package| name.starts_with(package)) || name == DECIMAL_NAME
+        {
+            return true;
         }
-    }
+        let is_message = !BUILT_IN_ENUMS.iter().any(|it| name.ends_with(it));
+        field.type_name = Some(EMPTY.1.into());
+        is_message
+    });
+    // The parser adds a message for each map field. Confluent's indexes count only those in the text.
+    message.nested_type.sort_by_key(|it| it.options.as_ref().is_some_and(|it| it.map_entry()));
     message.options.iter_mut().for_each(|it| drop_custom(&mut it.uninterpreted_option));
     message.oneof_decl.iter_mut().for_each(|oneof| oneof.options = None);
     message.enum_type.iter_mut().for_each(simplify_enum);

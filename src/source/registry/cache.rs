@@ -1,24 +1,20 @@
 //! Fetching a schema with all that it refers to, and keeping it.
 
 use std::collections::{HashMap, HashSet};
-use std::time::Duration;
 
 use prost_reflect::FileDescriptor;
 use serde_json::Value;
+use tracing::warn;
 
 use super::frame::SchemaId;
-use super::http::{Http, Outage, Reply};
+use super::http::{Http, Outage};
 use super::settings::Settings;
 use crate::io::show::excerpt;
 use crate::limits::{
     SCHEMA_BYTES_MAX, SCHEMA_REFERENCES_MAX, SCHEMAS_KEPT_BYTES_MAX, SCHEMAS_KEPT_MAX,
 };
 use crate::source::avro::AvroSchema;
-use crate::source::error::{Error, Reason};
 use crate::source::{panics, protobuf};
-
-/// A registry's follower may not have a new schema yet. It is asked again after each of these.
-const UNKNOWN_PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(2)];
 
 pub(in crate::source) enum Schema {
     Avro(Box<AvroSchema>),
@@ -27,133 +23,109 @@ pub(in crate::source) enum Schema {
     Json,
 }
 
-/// Why events of a schema cannot be read.
-enum Unusable {
-    /// The registry lacks it, or one that it refers to. That may change.
-    Unknown,
-    Invalid(String),
-}
-
-type Entry = Result<Schema, Unusable>;
-
 pub(in crate::source) struct Registry {
     http: Http,
-    schemas: HashMap<SchemaId, Entry>,
+    schemas: HashMap<SchemaId, Schema>,
     /// Of the replies that gave those.
     bytes_kept: usize,
+    /// Schemas whose events the user does not want.
+    pub(in crate::source) skipped: Vec<SchemaId>,
 }
 
 impl Registry {
     /// `None` if no registry is set. It sends nothing.
     pub(in crate::source) fn new(settings: &Settings) -> Result<Option<Self>, String> {
         let http = settings.url.as_ref().map(|url| Http::new(url, settings)).transpose()?;
-        Ok(http.map(|http| Self { http, schemas: HashMap::new(), bytes_kept: 0 }))
+        let skipped = settings.skipped.clone();
+        Ok(http.map(|http| Self { http, schemas: HashMap::new(), bytes_kept: 0, skipped }))
     }
 
-    /// Whether [`Self::fetch`] has nothing to do for this id.
-    pub(in crate::source) fn has(&self, id: SchemaId) -> bool {
-        !matches!(self.schemas.get(&id), None | Some(Err(Unusable::Unknown)))
+    /// A schema that has been fetched.
+    pub(in crate::source) fn get(&self, id: SchemaId) -> Option<&Schema> {
+        self.schemas.get(&id)
     }
 
-    /// Learns what the registry says of each id.
+    /// After a success, it has all of these schemas.
+    ///
+    /// A schema that cannot be had is never a reason to skip its events. Events of other schemas
+    /// would come between them, so they could all be lost with no run of unreadable ones.
     pub(in crate::source) async fn fetch(&mut self, ids: &[SchemaId]) -> Result<(), Outage> {
         if self.schemas.len() >= SCHEMAS_KEPT_MAX || self.bytes_kept > SCHEMAS_KEPT_BYTES_MAX {
             (self.schemas, self.bytes_kept) = Default::default();
         }
         for &id in ids {
-            if self.has(id) {
-                continue;
-            }
-            // Only the first event of an unknown schema is waited for.
-            let mut pauses = UNKNOWN_PAUSES.iter().filter(|_| !self.schemas.contains_key(&id));
-            let (entry, bytes) = loop {
+            if self.get(id).is_none() {
                 let mut bytes_left = SCHEMA_BYTES_MAX;
-                match (self.load(id, &mut bytes_left).await?, pauses.next()) {
-                    (Err(Unusable::Unknown), Some(&pause)) => tokio::time::sleep(pause).await,
-                    (Ok(schema), _) => break (Ok(schema), SCHEMA_BYTES_MAX - bytes_left),
-                    (unusable, _) => break (unusable, 0),
-                }
-            };
-            self.schemas.insert(id, entry);
-            self.bytes_kept += bytes;
+                let schema = self.load(id, &mut bytes_left).await.map_err(|it| it.of_schema(id))?;
+                self.schemas.insert(id, schema);
+                self.bytes_kept += SCHEMA_BYTES_MAX - bytes_left;
+            }
         }
         Ok(())
     }
 
-    /// A schema that has been fetched.
-    pub(in crate::source) fn get(&self, id: SchemaId) -> Result<&Schema, Error> {
-        let problem = match self.schemas.get(&id) {
-            Some(Ok(schema)) => return Ok(schema),
-            Some(Err(Unusable::Invalid(problem))) => problem,
-            _ => {
-                "the registry does not have that, or one that it refers to: check --schema-registry"
+    async fn load(&self, id: SchemaId, bytes_left: &mut usize) -> Result<Schema, Outage> {
+        let kind = if matches!(id, SchemaId::Number(_)) { "ids" } else { "guids" };
+        let own = self.http.get(&["schemas", kind, &id.to_string()], bytes_left).await?;
+        let mut rules = own["ruleSet"].as_object().into_iter().flatten();
+        let encrypts = |rule: &Value| text(rule, "type").starts_with("ENCRYPT");
+        if rules.any(|(_, rules)| rules.as_array().is_some_and(|it| it.iter().any(encrypts))) {
+            warn!(%id, "a schema has fields encrypted; ids among them are inserted as ciphertext");
+        }
+        let compiled = match own["schemaType"].as_str().unwrap_or("AVRO") {
+            "JSON" => return Ok(Schema::Json),
+            "AVRO" => {
+                let referenced = self.load_references(&own, bytes_left).await?;
+                let texts = referenced.iter().map(|(_, reply)| text(reply, "schema"));
+                AvroSchema::parse(text(&own, "schema"), texts).map(|it| Schema::Avro(it.into()))
+            }
+            "PROTOBUF" => {
+                let referenced = self.load_references(&own, bytes_left).await?;
+                let imports =
+                    referenced.iter().map(|(name, reply)| (&**name, text(reply, "schema")));
+                let compile = || protobuf::compile(text(&own, "schema"), imports);
+                panics::contain("Protobuf", compile).map(Schema::Protobuf)
+            }
+            other => {
+                return Err(Outage::Lasting(format!(
+                    "it is of the type {}",
+                    excerpt(other.as_bytes())
+                )));
             }
         };
-        Err(Reason::Schema(id.to_string(), problem.into()).into())
+        compiled.map_err(|error| Outage::Lasting(error.to_string()))
     }
 
-    async fn load(&self, id: SchemaId, bytes_left: &mut usize) -> Result<Entry, Outage> {
-        let kind = if matches!(id, SchemaId::Number(_)) { "ids" } else { "guids" };
-        let mut next = (String::new(), vec!["schemas".into(), kind.into(), id.to_string()]);
-        // The references are walked depth first, so that each is done before any that needs it.
+    /// The names and replies of all that `own` refers to, each after those that it needs. As in
+    /// Confluent's own clients, the first version that is met of a name is the one used.
+    async fn load_references(
+        &self,
+        own: &Value,
+        bytes_left: &mut usize,
+    ) -> Result<Vec<(String, Value)>, Outage> {
+        // Depth first. `open` has those whose own references are not all done.
         let (mut open, mut done, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
-        'fetch: loop {
-            let (name, path) = next;
-            let path: Vec<_> = path.iter().map(String::as_str).collect();
-            match self.http.get(&path, bytes_left).await? {
-                Reply::Found(_) if seen.len() > SCHEMA_REFERENCES_MAX => {
-                    return Ok(invalid(format!(
-                        "it refers to over {SCHEMA_REFERENCES_MAX} others"
-                    )));
+        loop {
+            let referrer = open.last().map_or(own, |(_, reply)| reply);
+            let mut references = referrer["references"].as_array().into_iter().flatten();
+            match references.find(|it| seen.insert(text(it, "name").to_owned())) {
+                Some(_) if seen.len() > SCHEMA_REFERENCES_MAX => {
+                    let problem = format!("it refers to over {SCHEMA_REFERENCES_MAX} others");
+                    return Err(Outage::Lasting(problem));
                 }
-                // It needs none of its references.
-                Reply::Found(reply) if reply["schemaType"] == "JSON" => {
-                    return Ok(Ok(Schema::Json));
+                Some(reference) => {
+                    let version = reference["version"].to_string();
+                    let path = ["subjects", text(reference, "subject"), "versions", &version];
+                    let reply = self.http.get(&path, bytes_left).await?;
+                    open.push((text(reference, "name").to_owned(), reply));
                 }
-                Reply::Found(reply) => open.push((name, reply)),
-                Reply::NotFound => return Ok(Err(Unusable::Unknown)),
-                Reply::TooLong => {
-                    return Ok(invalid(format!("that is longer than {SCHEMA_BYTES_MAX} bytes")));
-                }
+                None if open.is_empty() => return Ok(done),
+                None => done.extend(open.pop()),
             }
-            while let Some((_, reply)) = open.last() {
-                if let Some(reference) = references(reply).find(|it| seen.insert(it.clone())) {
-                    next = reference;
-                    continue 'fetch;
-                }
-                done.extend(open.pop());
-            }
-            return Ok(compile(&done));
         }
     }
 }
 
-/// The name of each schema that this one refers to, and the path to ask for it.
-fn references(reply: &Value) -> impl Iterator<Item = (String, Vec<String>)> {
-    reply["references"].as_array().into_iter().flatten().map(|reference| {
-        let text = |key: &str| reference[key].as_str().unwrap_or_default().to_owned();
-        let version = reference["version"].to_string();
-        (text("name"), vec!["subjects".into(), text("subject"), "versions".into(), version])
-    })
-}
-
-/// `replies` has the names and replies of the references, and last the schema's own.
-fn compile(replies: &[(String, Value)]) -> Entry {
-    let Some(((_, own), referenced)) = replies.split_last() else { return Err(Unusable::Unknown) };
-    fn text(reply: &Value) -> &str {
-        reply["schema"].as_str().unwrap_or_default()
-    }
-    let referenced = referenced.iter().map(|(name, reply)| (&**name, text(reply)));
-    let compiled = match own["schemaType"].as_str().unwrap_or("AVRO") {
-        "AVRO" => AvroSchema::parse(text(own), referenced.map(|(_, text)| text))
-            .map(|schema| Schema::Avro(schema.into())),
-        "PROTOBUF" => panics::contain("Protobuf", || protobuf::compile(text(own), referenced))
-            .map(Schema::Protobuf),
-        other => return invalid(format!("that is of the type {}", excerpt(other.as_bytes()))),
-    };
-    compiled.or_else(|error| invalid(error.to_string()))
-}
-
-fn invalid(problem: String) -> Entry {
-    Err(Unusable::Invalid(problem))
+fn text<'a>(object: &'a Value, key: &str) -> &'a str {
+    object[key].as_str().unwrap_or_default()
 }

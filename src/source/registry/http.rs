@@ -8,28 +8,30 @@ use rustls::RootCertStore;
 use serde_json::Value;
 use url::Url;
 
+use super::frame::SchemaId;
 use super::settings::Settings;
 use crate::io::show::long_excerpt;
 use crate::io::text_file::read_or_explain;
-use crate::limits::REGISTRY_REQUEST_TIME_MAX;
+use crate::limits::{REGISTRY_REQUEST_TIME_MAX, SCHEMA_BYTES_MAX};
 use crate::source::tls::TlsFiles;
 
-/// The registry's own codes for a subject, a version and a schema that it does not have. A 404
-/// without one comes from a proxy or a wrong URL, and says nothing about the schema.
-const NOT_FOUND_CODES: [u64; 3] = [40_401, 40_402, 40_403];
-
-/// Why the registry has not said whether it has a schema.
+/// Why a schema cannot be had.
 #[derive(Debug)]
 pub(in crate::source) enum Outage {
-    /// Waiting may help.
+    /// Waiting may help. Even a registry that lacks the schema may only be catching up.
     Down(String),
-    Denied(String),
+    Lasting(String),
 }
 
-pub(super) enum Reply {
-    Found(Value),
-    NotFound,
-    TooLong,
+impl Outage {
+    pub(super) fn of_schema(mut self, id: SchemaId) -> Self {
+        let (Self::Down(problem) | Self::Lasting(problem)) = &mut self;
+        *problem = format!(
+            "an event needs the schema {id}: {problem}. If its events are not wanted, --skip-schema \
+             {id} passes over them"
+        );
+        self
+    }
 }
 
 pub(super) struct Http {
@@ -74,7 +76,7 @@ impl Http {
     }
 
     /// Takes the reply's length from `bytes_left`.
-    pub(super) async fn get(&self, path: &[&str], bytes_left: &mut usize) -> Result<Reply, Outage> {
+    pub(super) async fn get(&self, path: &[&str], bytes_left: &mut usize) -> Result<Value, Outage> {
         let down =
             |problem| Outage::Down(format!("the schema registry at {} {problem}", self.base));
         let failed = |error: reqwest::Error| {
@@ -93,7 +95,7 @@ impl Http {
         let mut response = request.send().await.map_err(failed)?;
         let (status, mut body) = (response.status(), Vec::new());
         if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
-            return Err(Outage::Denied(format!(
+            return Err(Outage::Lasting(format!(
                 "the schema registry at {} answers {status}: check --schema-registry-auth-file",
                 self.base,
             )));
@@ -106,14 +108,13 @@ impl Http {
         let is_too_long = body.len() > *bytes_left;
         *bytes_left = bytes_left.saturating_sub(body.len());
         let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
-        let is_unknown =
-            reply["error_code"].as_u64().is_some_and(|it| NOT_FOUND_CODES.contains(&it));
         match status {
-            StatusCode::OK if is_too_long => Ok(Reply::TooLong),
-            StatusCode::OK if reply["schema"].is_string() => Ok(Reply::Found(reply)),
+            StatusCode::OK if is_too_long => {
+                Err(Outage::Lasting(format!("it is longer than {SCHEMA_BYTES_MAX} bytes")))
+            }
+            StatusCode::OK if reply["schema"].is_string() => Ok(reply),
             StatusCode::OK => Err(down("answers, but not with a schema: check the URL".into())),
-            StatusCode::NOT_FOUND if is_unknown => Ok(Reply::NotFound),
-            _ => Err(down(format!("answers {status}"))),
+            _ => Err(down(format!("answers {status} for {}", long_excerpt(&path.join("/"))))),
         }
     }
 }

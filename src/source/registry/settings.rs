@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use url::Url;
 
+use super::frame::SchemaId;
+
 #[derive(Clone, Default, PartialEq)]
 pub(in crate::source) struct Settings {
     /// It may have a user and a password.
@@ -13,6 +15,7 @@ pub(in crate::source) struct Settings {
     pub(super) authorities: Option<PathBuf>,
     pub(super) certificate: Option<PathBuf>,
     pub(super) key: Option<PathBuf>,
+    pub(super) skipped: Vec<SchemaId>,
 }
 
 /// It leaves out the URL's password.
@@ -24,12 +27,13 @@ impl fmt::Debug for Settings {
 }
 
 impl Settings {
-    pub(in crate::source) const KEYS: [&str; 5] = [
+    pub(in crate::source) const KEYS: [&str; 6] = [
         "schema_registry",
         "schema_registry_auth_file",
         "schema_registry_ca",
         "schema_registry_cert",
         "schema_registry_key",
+        "skip_schema",
     ];
 
     /// Sets one of the [`KEYS`](Self::KEYS). Paths count from `folder`.
@@ -44,6 +48,11 @@ impl Settings {
             "schema_registry_ca" => &mut self.authorities,
             "schema_registry_cert" => &mut self.certificate,
             "schema_registry_key" => &mut self.key,
+            "skip_schema" => {
+                let id = value.parse().map(SchemaId::Number).or(value.parse().map(SchemaId::Guid));
+                self.skipped.push(id.map_err(|_| "expected a schema's number or GUID")?);
+                return Ok(());
+            }
             _ => {
                 let is_base = |url: &Url| {
                     ["http", "https"].contains(&url.scheme())

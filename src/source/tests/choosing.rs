@@ -39,7 +39,10 @@ fn a_row_that_is_left_out_is_not_judged_and_is_counted_apart() {
     let folder = folder(&[("log", file)]);
     let mut reader = source(folder.path(), "log", &options).open(CancellationToken::new()).unwrap();
     while reader.next_rows().unwrap().is_some() {}
-    assert_eq!(reader.summary(), Summary { files: 1, read: 3, rejected: 1, passed_over: 1 });
+    assert_eq!(
+        reader.summary(),
+        Summary { files: 1, read: 3, rejected: 1, passed_over: 1, paths_left_out: 0 }
+    );
 }
 
 #[test]
@@ -75,10 +78,32 @@ fn a_condition_that_may_be_mistyped_gets_a_warning() {
     let options = format!("{NAMED} where=kind=view");
     assert_warns(TABLE, &format!("{options} where=kind=clik"), &["no row has kind=clik"]);
     assert_warns(EVENTS, &format!("{NAMED} where=knid!=ad"), &["no row has the field knid"]);
-    assert_warns(format!("{TABLE}e,5,View,\nf,6,view ,\n"), &options, &["case or white space"]);
+    for (value, near) in
+        [("view", "View"), ("view", "view\u{a0}"), ("vué", "VUÉ"), ("1", "1.0"), ("", "\\N")]
+    {
+        let file = format!("user,item,kind\na,1,{value}\nb,2,{near}\n");
+        assert_warns(file, &format!("{NAMED} where=kind={value}"), &["only in case"]);
+    }
     let latin = b"user,item,town\na,1,Besan\xe7on\n";
     assert_refused(latin, &format!("{NAMED} where=town=Besançon"), &["--encoding"]);
     assert_refused(r#"{"user":1,"item":1,"kind":["view"]}"#, &options, &["a list", "--where"]);
+}
+
+#[test]
+fn a_file_that_is_passed_over_for_the_lack_of_a_field_gets_a_warning() {
+    let first = br#"{"item":1,"kind":"view"}{"item":2}{"kind":"ad"}"#;
+    for (second, options, warning) in [
+        (r#"{"item":3,"type":"view"}"#, "where=kind=view", &["lacks the field \"kind\""][..]),
+        (r#"{"id":3,"kind":"view"}"#, "skip_empty=yes", &["lacks the field \"item\""]),
+        (r#"{"id":3,"kind":"view"}"#, "skip_empty=yes where=kind=view", &["the field \"item\""]),
+        (r#"{"id":3,"kind":"ad"}"#, "skip_empty=yes where=kind=view", &[]),
+    ] {
+        let folder = folder(&[("1", first), ("2", second.as_bytes())]);
+        assert_warnings(
+            &source(folder.path(), ".", &format!("item_column=item {options}")),
+            warning,
+        );
+    }
 }
 
 #[test]

@@ -14,10 +14,12 @@ fn escapes_are_undone_in_every_field() {
         ("a|two\\\nlines\\\r\\\nand\\\n|c", "a/c"),
     ] {
         // The last row is long, so that the fast path sees the first.
-        assert_reads(format!("{row}\nz|{}|x\n", "y".repeat(64)), &options, &[key, "z/x"]);
+        let file = format!("{row}\nz|y|x\nz|{}|x\n", "y".repeat(64));
+        assert_reads(file, &options, &[key, "z/x", "z/x"]);
     }
     let quoted = r#""a\|\"b"|"x\
 y"|"c\\""#;
+    assert_refused(quoted, &options, &["--quotes double"]);
     assert_reads(quoted, &format!("{options} quotes=double"), &[r#"a|"b/c\"#]);
     assert_reads("a\\\x01b\x01c", "item_column=2 scope=s escapes=backslash", &["s/c"]);
     assert_reads(

@@ -60,6 +60,13 @@ fn a_folder_that_cannot_match_is_not_read() {
 }
 
 #[test]
+fn a_folder_that_nearly_matches_gets_a_warning() {
+    let folder = folder(&[("month=3/part", b"item\n1"), ("month=03/part", b"item\n2")]);
+    let source = source(folder.path(), ".", "item_column=item where=month=3");
+    assert_warnings(&source, &["month=03/: rows are left out"]);
+}
+
+#[test]
 fn the_place_of_the_config_file_leaves_nothing_out() {
     let folder = folder(&[("kind=prod/log", b"item,kind\n1,view\n2,ad")]);
     let read = read(&folder.path().join("kind=prod"), "log", "item_column=item where=kind=view");

@@ -8,7 +8,7 @@ use crate::source::registry::Framed;
 use crate::source::topic::{Events, Message};
 
 /// An ingest's reader, with the options of [`source`].
-pub(super) struct Reading(Events);
+pub(super) struct Reading(pub(super) Events);
 
 pub(super) fn topic(folder: &Path, options: &str) -> Result<Topic, String> {
     let mut topic = Topic::new(folder);
@@ -28,7 +28,7 @@ impl Reading {
         Self::new(Path::new(""), &format!("schema_registry={url} {options}"))
     }
 
-    /// An outage is an error that starts with `Down` or `Denied`.
+    /// An outage is an error that starts with `Down` or `Lasting`.
     pub(super) fn rows(&mut self, message: Message<'_>) -> Result<Rows, String> {
         if self.0.lacks_schema(message) {
             let runtime =

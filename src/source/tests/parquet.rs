@@ -72,6 +72,10 @@ fn floats_and_bytes_are_respelled_only_when_asked() {
     assert_warns(&object_id, "item_column=item keep_odd_ids=yes", &[]);
     assert_reads(&object_id, "item_column=item item_as=objectid", &["/65f2c0de1111aaaa000000a0"]);
     assert_refused(&object_id, "item_column=item scope_column=item", &["--scope-as uuid or"]);
+    let packed = [Bytes(b"\0\0\0A"), Bytes(b"\0\0\0 "), Bytes(b"A\0\0\0")];
+    let packed = file("required binary item;", &[&packed]);
+    assert_reads(&packed, "item_column=1 trim_ids=yes", &["/\0\0\0A", "/\0\0\0 ", "/A"]);
+    assert_warns(&packed, "item_column=1 trim_ids=yes", &["without --trim-ids"]);
     // Bytes that are not text keep a zero at their end.
     assert_reads(one("binary item", Bytes(b"\x01\0")), "item_column=1 trim_ids=yes", &["/\x01\0"]);
     assert_warns(one("binary item", Bytes(b"sixteen-letters!")), "item_column=item", &[]);
@@ -270,6 +274,13 @@ fn columns_of_one_list_that_differ_in_length_are_damage() {
         assert_refused(file(fields, &columns), options, &["differ in length"]);
         assert_refused(file(fields, &[columns[1], columns[0]]), options, &["differ in length"]);
     }
+}
+
+/// pyarrow writes such pages when a row's list is longer than a page.
+#[test]
+fn a_page_of_no_values_is_not_the_end_of_a_column() {
+    let file = include_bytes!("../../../tests/inputs/empty-pages/a.parquet");
+    assert_eq!(try_read(file, "item_column=items[]").unwrap().len(), 300);
 }
 
 #[test]

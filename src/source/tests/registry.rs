@@ -45,9 +45,9 @@ fn each_message_is_read_by_the_schema_that_wrote_it() {
     }
     assert_eq!(registry.state.lock().unwrap().requests, 4);
 
-    reading.assert_refuses(&framed(1, &[bytes("5"), long(7), long(1)].concat()), "is longer than");
+    reading.assert_refuses(&framed(1, &[bytes("5"), long(7), long(1)].concat()), "does not match");
     reading.assert_refuses(&framed(1, &bytes("5")), "damaged or cut short");
-    reading.assert_refuses(&framed(3, &[2, 2]), "lacks the message");
+    reading.assert_refuses(&framed(3, &[2, 2]), "does not match");
     reading.assert_refuses(&[0, 0, 1], "cut short or invalid");
     reading.assert_refuses(&[0, 0xff, 0, 0, 1], "cut short or invalid");
 }
@@ -87,6 +87,38 @@ fn avro_schemas_may_refer_to_others() {
 }
 
 #[test]
+fn avro_references_are_read_in_order_and_once_for_each_name() {
+    let registry = MockRegistry::start(None);
+    let kind = r#"{"type":"enum","name":"Kind","symbols":["a"]}"#;
+    registry.add(1, "AVRO", &record("T1", &[("kind", "K")]).replace("\"K\"", kind), &[]);
+    // Each uses the enum inside the first, and names the first again at another version.
+    registry.add(255, "AVRO", &record("T1", &[]), &[]);
+    for id in 2..=200 {
+        let schema = record(&format!("T{id}"), &[("kind", "Kind"), ("last", "L")]);
+        let last = format!("T{}", id - 1);
+        let schema = schema.replace("\"L\"", &format!(r#"["null","{last}"]"#));
+        registry.add(id, "AVRO", &schema, &[(&last, id - 1), ("T1", 255)]);
+    }
+    assert_eq!(
+        Reading::with(&registry, "item_column=kind").read(&framed(200, &[0, 0])).unwrap(),
+        ["/a"]
+    );
+}
+
+#[test]
+fn events_that_lack_a_field_since_a_change_of_schema_get_one_warning() {
+    let registry = MockRegistry::start(None);
+    registry.add(1, "AVRO", &record("V", &[("item", "int"), ("kind", "string")]), &[]);
+    registry.add(2, "AVRO", &record("V", &[("item", "int"), ("type", "string")]), &[]);
+    let mut reading = Reading::with(&registry, "item_column=item where=kind=view");
+    for (id, kind) in [(1, "view"), (1, "ad"), (2, "view"), (2, "view")] {
+        reading.read(&framed(id, &[long(1), bytes(kind)].concat())).unwrap();
+    }
+    let [warning] = &reading.0.collector.warnings.new[..] else { panic!("not one warning") };
+    assert!(warning.contains("of the schema 2 lack the field \"kind\""), "{warning}");
+}
+
+#[test]
 fn protobuf_schemas_may_import_others_and_what_the_registry_has_built_in() {
     let registry = MockRegistry::start(None);
     registry.add(
@@ -98,20 +130,31 @@ fn protobuf_schemas_may_import_others_and_what_the_registry_has_built_in() {
     let schema = r#"syntax = "proto3"; package a;
         import "confluent/meta.proto"; import "confluent/type/decimal.proto";
         import "google/type/dayofweek.proto"; import "google/protobuf/timestamp.proto";
-        import "c/post.proto";
+        import "c/post.proto"; import "google/type/money.proto";
         option (confluent.file_meta).doc = "Events";
         message Other {}
         message Events {
             option (confluent.message_meta) = { doc: "a" params: [{ key: "b" value: "c" }] };
+            map<string, string> tags = 1;
             message Advert {}
             message View {
                 .c.Post post = 1 [(confluent.field_meta).tags = "PII", deprecated = true];
                 oneof extra { confluent.type.Decimal price = 2; google.type.DayOfWeek day = 3; }
                 google.protobuf.Timestamp at = 4;
+                google.type.Money cost = 5;
+                optional google.type.DayOfWeek other_day = 6;
             }
         }"#;
     registry.add(2, "PROTOBUF", schema, &[("c/post.proto", 1)]);
     let mut reading = Reading::with(&registry, "item_column=post.id");
+    let price =
+        [vec![4, 2, 2], nested(2, [nested(1, [0x30, 0x34]), number(3, 1)].concat())].concat();
+    assert_eq!(
+        Reading::with(&registry, "item_column=price").read(&framed(2, &price)).unwrap(),
+        ["/1234"]
+    );
+    let cost = [vec![4, 2, 2], nested(5, nested(1, "EUR"))].concat();
+    Reading::with(&registry, "item_column=cost").assert_refuses(&framed(2, &cost), "is a message");
     for extra in [nested(2, nested(1, [5])), number(3, 2)] {
         let message = [vec![4, 2, 2], nested(1, number(1, 7)), extra].concat();
         assert_eq!(reading.read(&framed(2, &message)).unwrap(), ["/7"]);
@@ -131,11 +174,13 @@ fn a_registry_that_does_not_answer_makes_no_event_unreadable() {
         ((404, "no such backend"), "Down"),
         ((404, r#"{"error_code":404}"#), "Down"),
         ((200, "<html>"), "Down"),
-        ((401, ""), "Denied"),
-        ((403, r#"{"error_code":40301}"#), "Denied"),
+        ((404, r#"{"error_code":40403}"#), "Down"),
+        ((401, ""), "Lasting"),
+        ((403, r#"{"error_code":40301}"#), "Lasting"),
     ] {
         registry.state.lock().unwrap().fault = Some(fault);
-        assert!(reading.read(&event).unwrap_err().starts_with(outage), "{fault:?}");
+        let problem = reading.read(&event).unwrap_err();
+        assert!(problem.starts_with(outage) && problem.contains("--skip-schema 1 "), "{problem}");
     }
     registry.state.lock().unwrap().fault = None;
     assert_eq!(reading.read(&event).unwrap(), ["/1"]);
@@ -144,17 +189,11 @@ fn a_registry_that_does_not_answer_makes_no_event_unreadable() {
 }
 
 #[test]
-fn an_unknown_schema_is_asked_for_again_and_an_unusable_one_is_not() {
+fn a_schema_that_cannot_be_used_stops_the_ingest_unless_it_is_skipped() {
     let registry = MockRegistry::start(None);
-    let requests = || registry.state.lock().unwrap().requests;
-    let (mut reading, event) =
-        (Reading::with(&registry, "item_column=item"), framed(1, br#"{"item":1}"#));
-    for requests_by_then in [3, 4] {
-        reading.assert_refuses(&event, "has the schema 1, but the registry does not have that");
-        assert_eq!(requests(), requests_by_then);
-    }
-    registry.add(1, "JSON", "{}", &[]);
-    assert_eq!(reading.read(&event).unwrap(), ["/1"]);
+    let mut reading = Reading::with(&registry, "item_column=item skip_schema=9");
+    assert_eq!(reading.read(&framed(9, b"any")).unwrap(), [""; 0]);
+    assert_eq!(registry.state.lock().unwrap().requests, 0);
 
     let deep = format!("syntax = 'proto3'; {}", "message A { ".repeat(100_000));
     for (id, kind, schema, part) in [
@@ -165,9 +204,8 @@ fn an_unknown_schema_is_asked_for_again_and_an_unusable_one_is_not() {
         (6, "AVRO", &" ".repeat(SCHEMA_BYTES_MAX), "is longer than"),
     ] {
         registry.add(id, kind, schema, &[]);
-        let before = requests();
-        (0..2).for_each(|_| reading.assert_refuses(&framed(id, &[0]), part));
-        assert_eq!(requests(), before + 1);
+        let problem = reading.read(&framed(id, &[0])).unwrap_err();
+        assert!(problem.starts_with("Lasting") && problem.contains(part), "{problem}");
     }
 }
 

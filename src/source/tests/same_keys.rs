@@ -100,7 +100,7 @@ impl Event<'_> {
         let files = [
             ("CSV", self.csv(), "delimiter=,"),
             ("CSV in UTF-16", utf16(self.csv()), "delimiter=,"),
-            ("escaped", self.escaped(), "delimiter=| escapes=backslash"),
+            ("escaped", self.escaped(), "delimiter=| escapes=backslash quotes=none"),
             ("JSON", self.json(), ""),
             ("JSON array", [b"[", &*self.json(), b"]"].concat(), ""),
             ("Parquet", self.parquet(), ""),

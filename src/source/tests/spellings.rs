@@ -48,6 +48,8 @@ fn an_id_that_may_be_an_exports_spelling_gets_one_warning() {
     for (ids, part) in [
         ("{1,2}\n[3]\n{a}", "--item-column"),
         ("ObjectId(a)\nObjectId(b)", "--item-as objectid"),
+        ("{doc:7}", "--item-column"),
+        ("(1, 2)", "--item-column"),
         ("UUID('a')", "--item-as uuid"),
     ] {
         assert_warns(ids, "format=lines", &[part]);

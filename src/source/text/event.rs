@@ -7,6 +7,7 @@ use encoding_rs::{Encoding, UTF_8};
 use super::json::JsonEvents;
 use super::{SNIFF_BYTES, encoding};
 use crate::io::lines::Lines;
+use crate::limits::DAMAGED_PLACES_MAX;
 use crate::source::collector::Collector;
 use crate::source::columns::Columns;
 use crate::source::error::Error;
@@ -27,6 +28,8 @@ pub(in crate::source) fn add_json(
         encoding::to_utf8(stream, encoding, Some(message.len()))?.read_to_end(&mut text)?;
     }
     let mut events = JsonEvents::new(Lines::in_memory(text, 0));
-    while events.step(columns, collector, row.clone())? {}
+    while events.damaged_places < DAMAGED_PLACES_MAX
+        && events.step(columns, collector, row.clone())?
+    {}
     Ok(())
 }

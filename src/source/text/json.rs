@@ -5,7 +5,7 @@ use memchr::{memchr3_iter, memmem};
 use serde::de::IgnoredAny;
 
 use super::head::Head;
-use crate::io::lines::{BOM, CTRL_Z, Lines};
+use crate::io::lines::{BOM, CTRL_Z, LineError, Lines};
 use crate::limits::NESTING_MAX;
 use crate::source::collector::{Collector, FileRows};
 use crate::source::columns::{Columns, Wanted};
@@ -59,7 +59,9 @@ impl JsonFile {
 
 impl FileRows for JsonFile {
     fn fill(&mut self, collector: &mut Collector) -> Result<bool, Error> {
-        while !collector.is_full() {
+        // The caller notices a cancel only between calls.
+        let damaged_before = self.events.damaged_places;
+        while !collector.is_full() && self.events.damaged_places == damaged_before {
             if !self.events.step(&self.columns, collector, Row::new())? {
                 return Ok(false);
             }
@@ -78,11 +80,13 @@ pub(super) struct JsonEvents {
     is_in_array: bool,
     /// The line on which the last event or array ended.
     last_line: u64,
+    /// Finding each may take a parse of all that is in memory.
+    pub(super) damaged_places: u64,
 }
 
 impl JsonEvents {
     pub(super) fn new(lines: Lines) -> Self {
-        Self { lines, is_in_array: false, last_line: 0 }
+        Self { lines, is_in_array: false, last_line: 0, damaged_places: 0 }
     }
 
     /// Reads one event or bracket, and returns whether there may be more. `row` has any cells that
@@ -121,7 +125,8 @@ impl JsonEvents {
             if let Some(length) = length {
                 self.is_in_array = !self.is_in_array;
                 break length;
-            } else if !(may_be_cut && self.lines.read_further()?) {
+            } else if !(may_be_cut && self.lines.read_further().map_err(too_long)?) {
+                self.damaged_places += 1;
                 return self.skip_damage(collector, place).map(|()| true);
             }
         };
@@ -181,6 +186,13 @@ impl JsonEvents {
         let error = reason.found(text);
         self.lines.consume(length);
         collector.reject(place, error)
+    }
+}
+
+fn too_long(error: LineError) -> Error {
+    match error {
+        LineError::TooLong { line } => Error::from(Reason::EventTooLong).at(Place::Line(line)),
+        other => other.into(),
     }
 }
 

@@ -41,6 +41,10 @@ impl Table {
         columns: Columns,
         collector: &mut Collector,
     ) -> Result<Self, Error> {
+        let is_quoted = |line: &[u8]| line.starts_with(b"\"") || line.ends_with(b"\"");
+        if source.is_escaped() && source.quotes.is_none() && head.most_lines(is_quoted) {
+            return Err(Reason::QuotesWithEscapes.found(head.first_line()));
+        }
         let detect = |wanted| layout::detect(head, source, wanted, &collector.file);
         // A name may have `[]` of its own, as those from a web form do.
         let (layout, levels) = match detect(&columns.whole) {

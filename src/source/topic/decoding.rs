@@ -113,25 +113,20 @@ impl Decoder {
     ) -> Result<V::Output, Error> {
         let registry = self.registry.as_ref().ok_or(Reason::Framed)?;
         let Frame { id, mut rest, data } = frame?;
-        match registry.get(id)? {
+        let mismatch = || Reason::OtherSchema(id.to_string());
+        match registry.get(id).ok_or_else(mismatch)? {
             Schema::Json => visitor.json(data.unwrap_or(rest)),
             Schema::Avro(schema) => {
                 let (decoder, mut input) = (schema.decoder()?, data.unwrap_or(rest));
                 let record = decoder.decode(&mut input)?;
                 // Avro has no tags, so this is often the only sign that the schema is another's.
                 if !input.is_empty() {
-                    return Err(Reason::Schema(
-                        id.to_string(),
-                        "is longer than that allows".into(),
-                    )
-                    .into());
+                    return Err(mismatch().into());
                 }
                 visitor.node(&decoder.node(&record))
             }
             Schema::Protobuf(file) => {
-                let message = protobuf::indexed_message(file, &mut rest).ok_or_else(|| {
-                    Reason::Schema(id.to_string(), "that lacks the message that it names".into())
-                })?;
+                let message = protobuf::indexed_message(file, &mut rest).ok_or_else(mismatch)?;
                 visitor.node(&Protobuf::new(&protobuf::decode(message, data.unwrap_or(rest))?))
             }
         }

@@ -89,7 +89,7 @@ pub(crate) enum Failure {
     Truncated,
     #[error("cannot read the topic {topic} as the group {group}: {problem}")]
     Kafka { topic: String, group: String, problem: String },
-    /// A file that the options name cannot be used, or the schema registry refuses us.
+    /// A file that the options name cannot be used, or a schema cannot be had.
     #[error("{0}")]
     Decoding(String),
     /// The server's own words.

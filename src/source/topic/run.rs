@@ -63,7 +63,10 @@ impl Ingest {
                 last_revival_warning: None,
                 has_checked_compaction: false,
             };
-            let _ = sender.send(run.until_ended());
+            let result = run.until_ended();
+            run.events.collector.warn_of_conditions();
+            run.log_warnings();
+            let _ = sender.send(result);
         });
         let overdue = async {
             stop.cancelled().await;
@@ -227,7 +230,7 @@ impl<Insert: AsyncFn(Rows) -> Result<RowsInserted, Refusal>> Run<Insert> {
             let problem = match self.runtime.block_on(fetch) {
                 None => return Ok(false),
                 Some(Ok(())) => break,
-                Some(Err(Outage::Denied(problem))) => {
+                Some(Err(Outage::Lasting(problem))) => {
                     return Err(Disruption::Fatal(Failure::Decoding(problem)));
                 }
                 Some(Err(Outage::Down(problem))) => problem,
@@ -311,13 +314,11 @@ impl<Insert: AsyncFn(Rows) -> Result<RowsInserted, Refusal>> Run<Insert> {
 
     /// Returns `false` if the ingest was stopped before the batch was acknowledged.
     fn insert_batch(&mut self) -> Result<bool, Failure> {
+        self.log_warnings();
         let (rows, newest) = (self.events.collector.rows.take(), std::mem::take(&mut self.newest));
         let (Ingest { filter, progress, .. }, count) = (&self.ingest, rows.len() as u64);
-        let collector = &mut self.events.collector;
-        progress.passed_over.fetch_add(std::mem::take(&mut collector.summary.passed_over), Relaxed);
-        for warning in collector.warnings.new.drain(..) {
-            warn!(filter, warning, "a topic has a flaw");
-        }
+        let passed_over = std::mem::take(&mut self.events.collector.summary.passed_over);
+        progress.passed_over.fetch_add(passed_over, Relaxed);
         if count > 0 {
             let delivered = self.unless_stopped(deliver(filter, rows, &self.insert));
             let Some(done) = delivered.transpose()? else { return Ok(false) };
@@ -329,6 +330,12 @@ impl<Insert: AsyncFn(Rows) -> Result<RowsInserted, Refusal>> Run<Insert> {
             self.note_removals(&done);
         }
         Ok(true)
+    }
+
+    fn log_warnings(&mut self) {
+        for warning in self.events.collector.warnings.new.drain(..) {
+            warn!(filter = self.ingest.filter, warning, "a topic has a flaw");
+        }
     }
 
     fn note_removals(&mut self, &RowsInserted { skipped_removed, revived, .. }: &RowsInserted) {
