@@ -124,7 +124,7 @@ class DyingQuery:
         self.command = postgres.psql(note_pid, notice, as_csv(PAUSING_ROWS))
         # Each way to die, with what psql last wrote to its standard error.
         self.deaths: list[tuple[str, Callable[[], None], str]] = [
-            ("pg_terminate_backend", self._end_backend, "connection to server was lost"),
+            ("pg_terminate_backend", self._end_backend, "due to administrator command"),
             ("SIGKILL of psql", self._kill_psql, "the export begins"),
         ]
 

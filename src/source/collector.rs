@@ -121,7 +121,7 @@ impl Collector {
         cell: Result<Value<'a>, Error>,
     ) {
         match (cell, wanted.role) {
-            (Ok(value), Role::Where) => self.choose(row, wanted, value),
+            (cell, Role::Where) => self.choose(row, wanted, cell),
             (Ok(Value::List), role) => {
                 row.fault = Some(Reason::List(role, format!("{}{EACH}", wanted.name)).into());
             }
@@ -134,15 +134,21 @@ impl Collector {
         }
     }
 
+    /// Like [`Self::put`], for a column of `--where`, whose cell is not kept.
     #[inline(never)]
-    fn choose<'a>(&mut self, row: &mut Row<'a>, wanted: &'a Wanted, value: Value<'_>) {
+    pub(super) fn choose<'a>(
+        &mut self,
+        row: &mut Row<'a>,
+        wanted: &'a Wanted,
+        cell: Result<Value<'_>, Error>,
+    ) {
+        let is_absent = matches!(cell, Ok(Value::Absent));
         let chooser = &mut self.choosers[wanted.condition];
-        match chooser.chooses(value) {
+        match cell.and_then(|value| chooser.chooses(value)) {
             Ok(true) => {}
             Ok(false) => {
                 // Once a value has left the row out, it is no surprise that it lacks other fields.
-                let is_lack =
-                    matches!(value, Value::Absent) && (!row.is_left_out || row.missing.is_some());
+                let is_lack = is_absent && (!row.is_left_out || row.missing.is_some());
                 (row.is_left_out, row.missing) = (true, is_lack.then_some(wanted));
             }
             Err(error) => row.fault = Some(error),
@@ -153,16 +159,16 @@ impl Collector {
     }
 
     /// Adds a row, passes over it, or counts it as bad. It fails only once there are more bad rows
-    /// than allowed.
+    /// than allowed. The row is borrowed, since moving it just after its cells were written is slow.
     #[inline(always)]
-    pub(super) fn add(&mut self, place: Place, row: Row<'_>) -> Result<(), Error> {
+    pub(super) fn add(&mut self, place: Place, row: &mut Row<'_>) -> Result<(), Error> {
         if row.is_left_out || (self.skip_empty && self.lacks_id(&row.values)) {
             row.missing.into_iter().for_each(|wanted| self.note_lack(wanted));
             self.pass_over();
             return Ok(());
         }
-        let pushed = match (row.fault, row.missing, self.spellings) {
-            (None, None, [None, None]) => self.push_as_it_is(row.values),
+        let pushed = match (row.fault.take(), row.missing, self.spellings) {
+            (None, None, [None, None]) => self.push_as_it_is(&row.values),
             (None, None, _) => self.push_respelled(row.values),
             (Some(fault), ..) => Err(fault),
             (None, Some(Wanted { name, role, .. }), _) => {
@@ -180,7 +186,7 @@ impl Collector {
         place: Place,
         values: PerRole<Value<'_>>,
     ) -> Result<(), Error> {
-        self.push_as_it_is(values).or_else(|error| self.reject(place, error))
+        self.push_as_it_is(&values).or_else(|error| self.reject(place, error))
     }
 
     pub(super) fn pass_over(&mut self) {
@@ -210,13 +216,13 @@ impl Collector {
                 values[role as usize] = spelling.apply(role, values[role as usize], id)?;
             }
         }
-        let pushed = self.push_as_it_is(values);
+        let pushed = self.push_as_it_is(&values);
         self.spelled = spelled;
         pushed
     }
 
     #[inline(always)]
-    fn push_as_it_is(&mut self, [item, scope, time]: PerRole<Value<'_>>) -> Result<(), Error> {
+    fn push_as_it_is(&mut self, [item, scope, time]: &PerRole<Value<'_>>) -> Result<(), Error> {
         let item = match item {
             Value::Absent if self.is_of_scopes => &[],
             item => self.id(Role::Item, item)?,
@@ -225,7 +231,7 @@ impl Collector {
             Value::Absent => self.fixed_scope.as_bytes(),
             scope => self.id(Role::Scope, scope)?,
         };
-        let millis = match time {
+        let millis = match *time {
             Value::Absent => None,
             Value::Text(text) | Value::Plain(text) | Value::Binary(text) | Value::Float(text) => {
                 Some(self.times.parse(text)?)
@@ -241,11 +247,11 @@ impl Collector {
     }
 
     #[inline(always)]
-    fn id<'a>(&mut self, role: Role, value: Value<'a>) -> Result<&'a [u8], Error> {
-        match value {
+    fn id<'a>(&mut self, role: Role, value: &Value<'a>) -> Result<&'a [u8], Error> {
+        match *value {
             Value::Plain(text) => ids::check_length(role, text),
             Value::Text(text) if ids::is_clean(text) => ids::check_length(role, text),
-            _ => self.examine(role, value),
+            other => self.examine(role, other),
         }
     }
 

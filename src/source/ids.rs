@@ -55,7 +55,9 @@ impl IdRules {
     /// The id that `text` stands for.
     pub(super) fn text(self, role: Role, bytes: &[u8]) -> Result<&[u8], Error> {
         let text = str::from_utf8(bytes).map_err(|_| Reason::NotText(role).found(bytes))?;
-        let trimmed = text.trim_matches(is_invisible);
+        // Most ids that come here are such as URLs, and need no search for odd characters.
+        let is_graphic = bytes.iter().fold(true, |all, byte| all & byte.is_ascii_graphic());
+        let trimmed = if is_graphic { text } else { text.trim_matches(is_invisible) };
         let id = if self.trim { trimmed } else { text };
         if !self.keep_odd && !trimmed.is_empty() {
             if trimmed.len() < id.len() {
@@ -64,7 +66,8 @@ impl IdRules {
             if is_whole_float(id) {
                 return Err(Reason::WholeFloatText(role).found(bytes));
             }
-            if let Some(oddity) = oddity(id) {
+            let odd_character = if is_graphic { None } else { odd_character(id) };
+            if let Some(oddity) = odd_character.or_else(|| oddity(id)) {
                 return Err(Reason::OddId(role, oddity).found(bytes));
             }
         }
@@ -143,7 +146,7 @@ pub(super) fn may_be_escaped(text: &[u8]) -> bool {
 }
 
 /// Refuses an id that is empty or too long. A binary id has no other check.
-#[inline]
+#[inline(always)]
 pub(super) fn check_length(role: Role, id: &[u8]) -> Result<&[u8], Error> {
     match id.len() {
         0 => Err(Reason::Empty(role).into()),
@@ -157,15 +160,21 @@ pub(super) fn is_invisible(character: char) -> bool {
     character.is_whitespace() || matches!(character, '\0' | '\u{200b}' | '\u{feff}')
 }
 
-fn oddity(id: &str) -> Option<&'static str> {
-    let wrapped = |quote| id.len() > 1 && id.starts_with(quote) && id.ends_with(quote);
+fn odd_character(id: &str) -> Option<&'static str> {
     if id.contains(|character: char| character.is_control() || character == '\u{feff}') {
         Some("has a control character")
     } else if id.contains('\u{a0d}') {
         Some("has a line break in another encoding, as when text is appended to a UTF-16 file")
     } else if id.contains('\u{fffd}') {
         Some("has the mark of a character that was lost in an earlier conversion")
-    } else if NULLS.contains(&id) || ERRORS.contains(&id) {
+    } else {
+        None
+    }
+}
+
+fn oddity(id: &str) -> Option<&'static str> {
+    let wrapped = |quote| id.len() > 1 && id.starts_with(quote) && id.ends_with(quote);
+    if NULLS.contains(&id) || ERRORS.contains(&id) {
         Some("looks like a missing value")
     } else if wrapped('"') || wrapped('\'') || (id.starts_with('“') && id.ends_with('”')) {
         Some("still has quotes around it, as when a CSV file is read as whole lines")

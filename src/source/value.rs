@@ -34,10 +34,10 @@ pub(super) enum Value<'a> {
 impl<'a> Value<'a> {
     pub(super) const NULL: Self = Self::Text(b"");
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn integer(number: impl itoa::Integer, text: &'a mut Vec<u8>) -> Self {
-        text.extend(itoa::Buffer::new().format(number).as_bytes());
-        Self::Text(text)
+        text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        Self::Plain(text)
     }
 
     /// The same value, for when its bytes would not live long enough.

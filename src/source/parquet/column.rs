@@ -175,7 +175,7 @@ impl ColumnCursor {
     }
 
     /// The current entry's value.
-    #[inline]
+    #[inline(always)]
     pub(super) fn value(&mut self, role: Role) -> Result<Value<'_>, Error> {
         let stored = if self.is_null { None } else { self.batch.value(self.next_value - 1) };
         let Some(stored) = stored else { return Ok(Value::NULL) };

@@ -14,7 +14,7 @@ use crate::source::role::Role;
 use crate::source::row::Row;
 use crate::source::tree::Walk;
 use crate::source::tree::json::{Json, pick_first};
-use crate::source::tree::node::Found;
+use crate::source::tree::node::{Found, Picked};
 
 /// Whether the file looks like JSON. A rotated log may start in the middle of a row, so the
 /// lines after the first count too.
@@ -101,13 +101,13 @@ impl JsonEvents {
         let has_more = self.skip_separators()?;
         let place = Place::Line(self.lines.number() + 1);
         let length = loop {
-            let text = self.lines.ahead();
+            let (text, mut found) = (self.lines.ahead(), Picked::new());
             let (length, may_be_cut) = match (text, self.is_in_array) {
                 ([], false) if !has_more => return Ok(false),
-                ([b'{', ..], _) => match pick_first(text, &columns.levels[0]) {
-                    Ok((found, length)) => {
+                ([b'{', ..], _) => match pick_first(text, &columns.levels[0], &mut found) {
+                    Ok(length) => {
                         let row = Row { event: &text[..length], ..row };
-                        add_event(Walk { collector, place }, &found, columns, row)?;
+                        add_event(Walk { collector, place }, &mut found, columns, row)?;
                         break length;
                     }
                     // The parser calls a number invalid if it is cut after a sign or a point.
@@ -122,6 +122,7 @@ impl JsonEvents {
                 ([b']', ..], true) => (Some(1), false),
                 _ => (None, false),
             };
+            drop(found);
             if let Some(length) = length {
                 self.is_in_array = !self.is_in_array;
                 break length;
@@ -196,26 +197,29 @@ fn too_long(error: LineError) -> Error {
     }
 }
 
-#[inline]
-fn add_event(
+#[inline(always)]
+fn add_event<'a>(
     mut walk: Walk<'_>,
-    found: &[Found<Json<'_>>],
+    found: &mut Picked<Json<'a>>,
     columns: &Columns,
-    row: Row<'_>,
+    row: Row<'a>,
 ) -> Result<(), Error> {
     if nests_too_deeply(row.event) {
         return walk.collector.reject(walk.place, Reason::TooDeep.into());
     }
     // A key may have `[]` in its own name, as those from a web form do.
     let lacks_list = |(wanted, found): (&Wanted, _)| wanted.is_list && matches!(found, &Found::No);
-    if columns.has_lists()
-        && columns.levels[0].iter().zip(found).any(lacks_list)
-        && memmem::find(row.event, b"[]\"").is_some()
-        && let Ok((found, _)) = pick_first(row.event, &columns.whole)
-    {
-        return walk.add_found(&found, std::slice::from_ref(&columns.whole), row);
+    let has_own_brackets = columns.has_lists()
+        && columns.levels[0].iter().zip(&*found).any(lacks_list)
+        && memmem::find(row.event, b"[]\"").is_some();
+    let mut levels = &columns.levels[..];
+    if has_own_brackets {
+        levels = std::slice::from_ref(&columns.whole);
+        if pick_first(row.event, &columns.whole, found).is_err() {
+            return walk.collector.reject(walk.place, Reason::JsonNotText.found(row.event));
+        }
     }
-    walk.add_found(found, &columns.levels, row)
+    walk.add_found(found, levels, row)
 }
 
 /// serde_json limits the depth of what it decodes, but not of what it skips.

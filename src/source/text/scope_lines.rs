@@ -69,7 +69,7 @@ impl FileRows for ScopeLines {
             };
             match scope {
                 Ok(scope) => collector
-                    .add(place, Row::of([Value::Absent, Value::Text(scope), Value::Absent]))?,
+                    .add(place, &mut Row::of([Value::Absent, Value::Text(scope), Value::Absent]))?,
                 Err(error) => collector.reject(place, error)?,
             }
         }

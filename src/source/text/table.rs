@@ -176,11 +176,11 @@ impl Table {
                 collector.put(&mut row, wanted, Ok(Value::Text(text)));
             }
         }
-        let Some((wanted, text)) = list else { return collector.add(place, row) };
+        let Some((wanted, text)) = list else { return collector.add(place, &mut row) };
         // ClickHouse escapes the strings in an array only once, so that has been undone too early.
         if records.is_escaped && text.starts_with(b"['") && text.contains(&b'\\') {
             return collector
-                .add(place, Row { fault: Some(Reason::EscapedList.found(text)), ..row });
+                .add(place, &mut Row { fault: Some(Reason::EscapedList.found(text)), ..row });
         }
         Walk { collector, place }.add_text_list(
             wanted,

@@ -58,7 +58,7 @@ impl FileRows for WholeLines {
             let place = Place::Line(self.lines.number());
             match self.escapes.line(self.lines.line()) {
                 Ok(item) => collector
-                    .add(place, Row::of([Value::Text(item), Value::Absent, Value::Absent]))?,
+                    .add(place, &mut Row::of([Value::Text(item), Value::Absent, Value::Absent]))?,
                 Err(error) => collector.reject(place, error)?,
             }
         }

@@ -20,11 +20,11 @@ pub(in crate::source) struct Json<'a>(pub(in crate::source) &'a str);
 
 impl<'j> Node for Json<'j> {
     fn pick(&self, wanted: &[Wanted]) -> Result<Picked<Self>, Error> {
-        let mut picked = match self.0.starts_with('{') {
-            true => pick_first(self.0.as_bytes(), wanted).map(|(picked, _)| picked),
-            false => Ok(wanted.iter().map(|_| Found::No).collect()),
+        let mut picked = wanted.iter().map(|_| Found::No).collect();
+        if self.0.starts_with('{') {
+            let text = self.0.as_bytes();
+            pick_first(text, wanted, &mut picked).map_err(|_| Reason::NotJson.found(text))?;
         }
-        .map_err(|_| Reason::NotJson.found(self.0.as_bytes()))?;
         for (found, _) in picked.iter_mut().zip(wanted).filter(|(_, it)| it.path.is_empty()) {
             *found = Found::Once(*self);
         }
@@ -37,17 +37,24 @@ impl<'j> Node for Json<'j> {
     }
 
     /// What a CSV file would have for this value.
-    #[inline]
+    #[inline(always)]
     fn value<'a>(&'a self, role: Role, text: &'a mut Vec<u8>) -> Result<Value<'a>, Error> {
-        value(self.0, role, text)
+        // Most are short, so one pass with no branch is quicker than a search.
+        let has_only =
+            |bytes: &[u8], test: fn(&u8) -> bool| bytes.iter().fold(true, |all, it| all & test(it));
+        match self.0.as_bytes() {
+            [b'"', inside @ .., b'"'] if has_only(inside, |&it| it != b'\\') => {
+                Ok(Value::Text(inside))
+            }
+            digits if has_only(digits, u8::is_ascii_digit) => Ok(Value::Plain(digits)),
+            _ => value(self.0, role, text),
+        }
     }
 }
 
-#[inline]
 fn value<'a>(json: &'a str, role: Role, text: &'a mut Vec<u8>) -> Result<Value<'a>, Error> {
     let wrong = |kind| Reason::WrongType(role, kind).found(json.as_bytes());
     Ok(match json.as_bytes() {
-        [b'"', inside @ .., b'"'] if !inside.contains(&b'\\') => Value::Text(inside),
         [b'"', ..] => {
             let decoded = serde_json::from_str::<String>(json);
             *text = decoded.map_err(|_| wrong("a string with half of a surrogate pair"))?.into();
@@ -75,17 +82,19 @@ fn unwrapped(object: &str) -> Option<&str> {
     WRAPPERS.contains(&key.trim().trim_matches('"')).then_some(inside.get())
 }
 
-/// Finds each column in the object that `text` starts with. Also returns the object's length.
-#[inline]
+/// Finds each column in the object that `text` starts with, and returns the object's length.
+#[inline(always)]
 pub(in crate::source) fn pick_first<'a>(
     text: &'a [u8],
     wanted: &[Wanted],
-) -> serde_json::Result<(Picked<Json<'a>>, usize)> {
-    let mut found = wanted.iter().map(|_| Found::No).collect();
+    found: &mut Picked<Json<'a>>,
+) -> serde_json::Result<usize> {
+    found.clear();
+    wanted.iter().for_each(|_| found.push(Found::No));
     let paths = Paths { wanted, open: (1 << wanted.len()) - 1, matched: 0 };
     let mut parser = serde_json::Deserializer::from_slice(text);
-    parser.deserialize_map(Picker { paths, found: &mut found })?;
-    Ok((found, parser.into_iter::<IgnoredAny>().byte_offset()))
+    parser.deserialize_map(Picker { paths, found })?;
+    Ok(parser.into_iter::<IgnoredAny>().byte_offset())
 }
 
 /// The columns whose paths lead into the object at hand.
@@ -165,7 +174,7 @@ impl Visitor<'_> for Paths<'_> {
     fn visit_str<E>(self, key: &str) -> Result<Self, E> {
         let goes_on = |rest: &[u8]| {
             matches!(rest.get(key.len()..), Some([] | [b'.', ..]))
-                && rest.starts_with(key.as_bytes())
+                && rest.iter().zip(key.as_bytes()).all(|(wanted, found)| wanted == found)
         };
         let open = self.rests().fold(0, |open, (at, rest)| open | u32::from(goes_on(rest)) << at);
         Ok(Self { open, matched: self.matched + key.len(), ..self })

@@ -4,11 +4,10 @@ pub(super) mod json;
 pub(super) mod node;
 mod text_list;
 
-use smallvec::SmallVec;
-
 use super::collector::Collector;
 use super::columns::Wanted;
 use super::error::{Error, Place, Reason};
+use super::role::{PerRole, Role};
 use super::row::Row;
 use super::value::Value;
 use crate::limits::LIST_KEYS_BYTES_MAX;
@@ -31,38 +30,51 @@ impl Walk<'_> {
     ) -> Result<(), Error> {
         match node.pick(&levels[0]) {
             Ok(found) => self.add_found(&found, levels, row),
-            Err(error) => self.collector.add(self.place, Row { fault: Some(error), ..row }),
+            Err(error) => self.collector.add(self.place, &mut Row { fault: Some(error), ..row }),
         }
     }
 
     /// `found` has an entry for each column of the level.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add_found<N: Node>(
         &mut self,
         found: &[Found<N>],
         levels: &[Vec<Wanted>],
         row: Row<'_>,
     ) -> Result<(), Error> {
-        let mut texts: SmallVec<[Vec<u8>; 4]> = found.iter().map(|_| Vec::new()).collect();
-        let (mut row, mut list) = (row, None);
-        for ((wanted, found), text) in levels[0].iter().zip(found).zip(&mut texts) {
-            let cell = match found {
-                Found::Once(node) if wanted.is_list => {
-                    list = Some((wanted, node, text));
-                    continue;
-                }
-                Found::Once(node) => node.value(wanted.role, text),
-                Found::Twice => Err(Reason::RepeatedField(wanted.name.clone()).found(row.event)),
-                Found::No => Ok(wanted.folder_value.as_deref().map_or(Value::Absent, Value::Text)),
-            };
-            self.collector.put(&mut row, wanted, cell);
+        let mut texts = PerRole::<Vec<u8>>::default();
+        let (mut row, mut list, mut texts) = (row, None, texts.each_mut().map(Some));
+        for (wanted, found) in levels[0].iter().zip(found) {
+            let event = row.event;
+            if let (Found::Once(node), true) = (found, wanted.is_list) {
+                list = Some((wanted, node));
+            } else if wanted.role == Role::Where {
+                self.collector.choose(
+                    &mut row,
+                    wanted,
+                    cell(found, wanted, event, &mut Vec::new()),
+                );
+            } else if let Some(text) = texts[wanted.role as usize].take() {
+                self.collector.put(&mut row, wanted, cell(found, wanted, event, text));
+            }
         }
-        let Some((wanted, node, text)) = list.filter(|_| !row.is_left_out) else {
-            return self.collector.add(self.place, row);
+        let Some((wanted, node)) = list.filter(|_| !row.is_left_out) else {
+            return self.collector.add(self.place, &mut row);
         };
+        self.add_list(wanted, node, &levels[1..], row)
+    }
+
+    #[inline(never)]
+    fn add_list(
+        &mut self,
+        list: &Wanted,
+        node: &impl Node,
+        levels: &[Vec<Wanted>],
+        row: Row<'_>,
+    ) -> Result<(), Error> {
         match node.elements() {
-            Some(elements) => self.add_elements(elements, &levels[1..], &row),
-            None => self.add_text_list(wanted, node.value(wanted.role, text), &levels[1..], row),
+            Some(elements) => self.add_elements(elements, levels, &row),
+            None => self.add_text_list(list, node.value(list.role, &mut Vec::new()), levels, row),
         }
     }
 
@@ -72,11 +84,11 @@ impl Walk<'_> {
         list: &Wanted,
         cell: Result<Value<'_>, Error>,
         levels: &[Vec<Wanted>],
-        row: Row<'_>,
+        mut row: Row<'_>,
     ) -> Result<(), Error> {
         let not_list = || Reason::NotList(list.name.clone(), list.role);
         let fault = match cell {
-            _ if row.is_left_out => return self.collector.add(self.place, row),
+            _ if row.is_left_out => return self.collector.add(self.place, &mut row),
             Ok(Value::Text(text) | Value::Binary(text)) => match str::from_utf8(text) {
                 Err(_) => Reason::NotText(list.role).found(text),
                 Ok(text) => {
@@ -89,7 +101,7 @@ impl Walk<'_> {
             },
             _ => not_list().into(),
         };
-        self.collector.add(self.place, Row { fault: Some(fault), ..row })
+        self.collector.add(self.place, &mut Row { fault: Some(fault), ..row })
     }
 
     fn add_elements(
@@ -109,5 +121,19 @@ impl Walk<'_> {
             self.add(&element, levels, row.clone())?;
         }
         Ok(())
+    }
+}
+
+#[inline(always)]
+fn cell<'a>(
+    found: &'a Found<impl Node>,
+    wanted: &'a Wanted,
+    event: &[u8],
+    text: &'a mut Vec<u8>,
+) -> Result<Value<'a>, Error> {
+    match found {
+        Found::Once(node) => node.value(wanted.role, text),
+        Found::Twice => Err(Reason::RepeatedField(wanted.name.clone()).found(event)),
+        Found::No => Ok(wanted.folder_value.as_deref().map_or(Value::Absent, Value::Text)),
     }
 }
