@@ -1,13 +1,16 @@
 //! Where every format's rows end up: checked, counted and packed.
 
+mod choosing;
+mod id_checks;
+
 use super::columns::{EACH, Wanted};
 use super::conditions::Chooser;
 use super::error::{Error, Place, Reason};
-use super::ids::{self, IdRules};
+use super::ids::IdRules;
 use super::options::Source;
 use super::role::{PerRole, ROLES, Role};
 use super::row::Row;
-use super::spelling::{self, Spelling};
+use super::spelling::Spelling;
 use super::time::TimeParser;
 use super::value::Value;
 use super::warnings::{Doubt, Warnings};
@@ -134,30 +137,6 @@ impl Collector {
         }
     }
 
-    /// Like [`Self::put`], for a column of `--where`, whose cell is not kept.
-    #[inline(never)]
-    pub(super) fn choose<'a>(
-        &mut self,
-        row: &mut Row<'a>,
-        wanted: &'a Wanted,
-        cell: Result<Value<'_>, Error>,
-    ) {
-        let is_absent = matches!(cell, Ok(Value::Absent));
-        let chooser = &mut self.choosers[wanted.condition];
-        match cell.and_then(|value| chooser.chooses(value)) {
-            Ok(true) => {}
-            Ok(false) => {
-                // Once a value has left the row out, it is no surprise that it lacks other fields.
-                let is_lack = is_absent && (!row.is_left_out || row.missing.is_some());
-                (row.is_left_out, row.missing) = (true, is_lack.then_some(wanted));
-            }
-            Err(error) => row.fault = Some(error),
-        }
-        if std::mem::take(&mut chooser.has_near_miss) {
-            self.doubt(Doubt::NearMiss);
-        }
-    }
-
     /// Adds a row, passes over it, or counts it as bad. It fails only once there are more bad rows
     /// than allowed. The row is borrowed, since moving it just after its cells were written is slow.
     #[inline(always)]
@@ -192,19 +171,6 @@ impl Collector {
     pub(super) fn pass_over(&mut self) {
         self.summary.read += 1;
         self.summary.passed_over += 1;
-    }
-
-    fn note_lack(&mut self, wanted: &Wanted) {
-        self.rows_lacking += 1;
-        self.lacking.get_or_insert_with(|| wanted.name.clone());
-    }
-
-    fn lacks_id(&self, [item, scope, _]: &PerRole<Value<'_>>) -> bool {
-        [item, scope].into_iter().any(|value| match *value {
-            Value::Text(text) => !ids::is_clean(text) && self.ids.is_null(text) || text.is_empty(),
-            Value::Binary(bytes) => bytes.is_empty(),
-            _ => false,
-        })
     }
 
     #[inline(never)]
@@ -246,57 +212,6 @@ impl Collector {
         Ok(())
     }
 
-    #[inline(always)]
-    fn id<'a>(&mut self, role: Role, value: &Value<'a>) -> Result<&'a [u8], Error> {
-        match *value {
-            Value::Plain(text) => ids::check_length(role, text),
-            Value::Text(text) if ids::is_clean(text) => ids::check_length(role, text),
-            other => self.examine(role, other),
-        }
-    }
-
-    #[inline(never)]
-    fn examine<'a>(&mut self, role: Role, value: Value<'a>) -> Result<&'a [u8], Error> {
-        let text = match value {
-            Value::Binary(bytes) if role == Role::Item => {
-                let (id, doubt) = self.ids.binary(role, bytes);
-                if self.ids.trim {
-                    self.note_trimming(bytes, id);
-                }
-                doubt.into_iter().for_each(|doubt| self.doubt(doubt));
-                return ids::check_length(role, id);
-            }
-            // A scope is always text, though some writers do not mark their strings.
-            Value::Binary(bytes) if str::from_utf8(bytes).is_err() => {
-                return Err(Reason::NotTextButBinary(role).found(bytes));
-            }
-            Value::Text(text) | Value::Plain(text) | Value::Binary(text) => text,
-            Value::Float(text) => return Err(spelling::refuse_float(role, text)),
-            Value::Boolean(_) => return Err(Reason::WrongType(role, "a boolean").into()),
-            Value::Stamp(_) => return Err(Reason::WrongType(role, "a date or a time").into()),
-            Value::List => return Err(Reason::WrongType(role, "a list").into()),
-            Value::Absent => return Err(Reason::Empty(role).into()),
-        };
-        let id = self.ids.text(role, text)?;
-        if let Some(doubt) = self.ids.doubt(role, id) {
-            self.doubt(doubt);
-        }
-        if self.may_have_escapes && ids::may_be_escaped(id) {
-            self.doubt(Doubt::Escapes);
-        }
-        Ok(id)
-    }
-
-    /// A packed integer such as `41 00 00 00` looks like padded text. Only its column shows that it is
-    /// none.
-    fn note_trimming(&mut self, bytes: &[u8], id: &[u8]) {
-        self.has_trimmed_binary |= id.len() < bytes.len();
-        self.has_true_binary = self.has_true_binary || ids::as_text(id).is_none();
-        if self.has_trimmed_binary && self.has_true_binary {
-            self.doubt(Doubt::TrimmedBinary);
-        }
-    }
-
     /// Counts a bad row, and fails unless it is allowed.
     #[cold]
     pub(super) fn reject(&mut self, place: Place, error: Error) -> Result<(), Error> {
@@ -314,13 +229,6 @@ impl Collector {
             self.warnings.add(format!("skipped {problem}"));
         }
         Ok(())
-    }
-
-    /// After the last row.
-    pub(super) fn warn_of_conditions(&mut self) {
-        if self.summary.read > 0 {
-            self.warnings.new.extend(self.choosers.drain(..).filter_map(|it| it.warning()));
-        }
     }
 
     /// Judges the whole of a source, after its last row.
