@@ -273,7 +273,7 @@ fn scattered_bad_events_are_counted_and_sampled_without_their_contents() {
     });
     assert_eq!(summary(&output), counts);
     assert!((20..30).contains(&output.stderr.matches("an event is unreadable").count()));
-    assert!(output.stderr.contains("is an array") && !output.stderr.contains("hunter2"));
+    assert!(output.stderr.contains("is a list") && !output.stderr.contains("hunter2"));
     assert_eq!((site.topic.committed(GROUP), found(&site.server, "f", 0..30)), (Some(120), 30));
 }
 
