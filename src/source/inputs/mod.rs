@@ -77,9 +77,11 @@ struct Listing<'a> {
 
 impl Listing<'_> {
     fn push(&mut self, input: Input) -> Result<(), Error> {
-        if !self.selection.takes_file(&input.name()) {
-            return Ok(());
-        }
+        if self.selection.takes_file(&input.name()) { self.push_taken(input) } else { Ok(()) }
+    }
+
+    /// For a file that the selection has already taken.
+    fn push_taken(&mut self, input: Input) -> Result<(), Error> {
         if self.inputs.len() == SOURCE_FILES_MAX {
             return Err(Reason::TooManyFiles.into());
         }
@@ -124,7 +126,7 @@ impl Listing<'_> {
                     entries.skip_current_dir();
                 }
             } else if pattern.matches(&relative(entry.path())) && self.takes_file(entry.path()) {
-                self.push(regular_file(entry.path())?)?;
+                self.push_taken(regular_file(entry.path())?)?;
             }
         }
         Ok(())

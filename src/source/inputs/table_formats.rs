@@ -15,17 +15,17 @@ const NAMES_MAX: usize = 1_000;
 /// A warning, if any of the inputs is in such a table.
 pub(super) fn warning(inputs: &[Input]) -> Option<String> {
     let mut probed = HashSet::new();
-    for input in inputs {
+    for input in inputs.iter().filter(|input| input.name().ends_with(".parquet")) {
         let (path, bucket) = match &input.origin {
             Origin::Local(path, _) => (std::path::absolute(path).ok()?.display().to_string(), None),
             Origin::Remote(object, _) => (object.path.to_string(), Some(&*object.bucket)),
             _ => continue,
         };
         for (format, folder, sign) in signs(&path) {
-            if probed.len() < PROBES_MAX
-                && probed.insert(folder.clone())
-                && has(bucket, &folder, sign)
-            {
+            if probed.len() == PROBES_MAX {
+                return None;
+            }
+            if probed.insert(folder.clone()) && has(bucket, &folder, sign) {
                 return Some(format!(
                     "{} is in {format} table, whose log is not read, so deleted rows count too: \
                      query the table with --exec, or with command in a config file",
@@ -37,11 +37,8 @@ pub(super) fn warning(inputs: &[Input]) -> Option<String> {
     None
 }
 
-/// The folders that a table with this file would have, each with a part of a name in it.
+/// The folders that a table with this Parquet file would have, each with a part of a name in it.
 fn signs(path: &str) -> Vec<(&'static str, String, &'static str)> {
-    if !path.ends_with(".parquet") {
-        return Vec::new();
-    }
     let folders: Vec<_> = path.split_inclusive('/').filter(|name| name.ends_with('/')).collect();
     // Delta may put its files in folders of two random characters.
     let is_partition = |name: &&&str| name.contains('=') || name.len() == "ab/".len();
