@@ -109,7 +109,7 @@ impl Chooser {
         let Condition { any_of, .. } = &self.condition;
         match any_of.iter().position(|value| value.as_bytes() == text) {
             Some(index) => self.has_met[index] = true,
-            None if str::from_utf8(text).is_err() && !any_of.iter().all(|it| it.is_ascii()) => {
+            None if !any_of.iter().all(|it| it.is_ascii()) && str::from_utf8(text).is_err() => {
                 return Err(Reason::NotText(Role::Where).found(text));
             }
             // Most rows that are left out have one of a few values.

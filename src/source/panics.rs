@@ -10,8 +10,8 @@ thread_local! {
     static CONTAINED: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Runs `work`, and returns a panic as damage to data in `format`. After one, nothing that `work` has touched may be
-/// used again; a `Reader` that has failed never reads on.
+/// Runs `work`, and returns a panic as damage to data in `format`. After one, nothing that `work`
+/// has touched may be used again; a `Reader` that has failed never reads on.
 pub(super) fn contain<T>(
     format: &'static str,
     work: impl FnOnce() -> Result<T, Error>,

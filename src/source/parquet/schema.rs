@@ -118,7 +118,8 @@ impl<'a> Schema<'a> {
         if let Some(list) = lists.find(|other| bare(other) == bare_path) {
             return Err(Reason::List(wanted.role, list.clone()).into());
         }
-        if self.paths.iter().any(|other| bare(other).starts_with(&format!("{bare_path}."))) {
+        let group = bare_path + ".";
+        if self.paths.iter().any(|other| bare(other).starts_with(&group)) {
             let kind = "a group of columns, or a list or a map of such";
             return Err(Reason::WrongType(wanted.role, kind).detailed(self.listing()));
         }
