@@ -1,12 +1,16 @@
 """Runs each stock-library example against the server, in plain text and with TLS and a token.
 
-Usage: clients.py BINARY GO_EXAMPLE
+Usage: clients.py BINARY GO_EXAMPLE JAVA_JAR
 """
 
 import socket
 import sys
 import tempfile
+import threading
 import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import grpc
@@ -72,6 +76,71 @@ def check(name: str, example: Command, binary: str, ours: Path, foreign: Path) -
     print(f'ok: {name} works with and without TLS, and takes five kinds of failure for "maybe"')
 
 
+@contextmanager
+def unreliable(address: str, faults: list[grpc.StatusCode | None]) -> Iterator[Env]:
+    """Stands before a server. Each call takes a fault, and is passed on once there are none left.
+
+    A fault is a status to fail with, or None for no answer at all.
+    """
+
+    def relay(path: str) -> grpc.RpcMethodHandler:
+        def handle(request: bytes, context: grpc.ServicerContext) -> bytes:
+            if not faults:
+                return bytes(channel.unary_unary(path)(request, timeout=60))
+            code = faults.pop(0)
+            if code is None:
+                ended = threading.Event()
+                if context.add_callback(ended.set):
+                    ended.wait(30)
+            context.abort(code or grpc.StatusCode.UNKNOWN, "a fault")
+            raise AssertionError("abort returned")
+
+        return grpc.unary_unary_rpc_method_handler(handle)
+
+    service = "bloomgate.v1.FilterService"
+    methods = {method: relay(f"/{service}/{method}") for method in ["Contains", "Insert"]}
+    with grpc.insecure_channel(address) as channel, ThreadPoolExecutor() as threads:
+        front = grpc.server(threads, [grpc.method_handlers_generic_handler(service, methods)])
+        port = front.add_insecure_port("127.0.0.1:0")
+        front.start()
+        try:
+            yield {"BLOOMGATE_SERVER": f"127.0.0.1:{port}"}
+        finally:
+            front.stop(None).wait()
+
+
+def check_repeats(name: str, example: Command, binary: str) -> None:
+    codes = grpc.StatusCode
+    faults: list[grpc.StatusCode | None] = []
+    with local_server(binary) as address, unreliable(address, faults) as env:
+        cli = [binary, f"--server={address}"]
+        run(*cli, "create", "seen", "--capacity=1M")
+
+        faults[:] = [codes.UNAVAILABLE, codes.RESOURCE_EXHAUSTED, None]
+        run(*example, "view", "ann", "a", env=env)
+        assert run(*cli, "check", "seen", "--scope=ann", "a") == "a\tmaybe\n", "the view was lost"
+
+        # A repeat would get through, and succeed.
+        refusals = [codes.INVALID_ARGUMENT, codes.NOT_FOUND]
+        for code in [*refusals, codes.PERMISSION_DENIED, codes.UNAUTHENTICATED]:
+            faults[:] = [code]
+            assert_refused(attempt(*example, "view", "ann", "a", env=env), "a fault")
+
+        # The connection is made here, so only the call's own deadline can end the wait.
+        faults[:] = [None]
+        done = attempt(*example, "screen", "ann", "b", env=env)
+        assert done.stdout == "b\tmaybe\n" and "deadline" in done.stderr.lower(), done
+    print(f"ok: {name} repeats an insert unless it is refused, and gives up on a stalled lookup")
+
+
+def check_locale(java: Command, binary: str) -> None:
+    """An argument that Java has garbled is another key, which would answer "absent"."""
+    with local_server(binary) as address:
+        env = {"BLOOMGATE_SERVER": address, "LC_ALL": "C"}
+        assert_refused(attempt(*java, "screen", "ann", "é", env=env), "not text in this locale")
+    print("ok: Java refuses an argument that its locale cannot hold")
+
+
 def check_compression(binary: str) -> None:
     """gRPC compresses a message only if that makes it shorter, so both sizes are tried."""
     with local_server(binary) as address:
@@ -110,10 +179,12 @@ def check_address_list(example: Command, binary: str, secrets: Path) -> None:
 
 
 if __name__ == "__main__":
+    java = ["java", "-jar", sys.argv[3]]
     examples: dict[str, Command] = {
         "Python": [sys.executable, CHECKOUT / "examples/python/feed.py"],
         "grpcurl": [CHECKOUT / "examples/grpcurl/feed.sh"],
         "Go": [sys.argv[2]],
+        "Java": ["env", "LC_ALL=C.UTF-8", *java],
     }
     with tempfile.TemporaryDirectory() as folder:
         secrets = [Path(folder) / "ours", Path(folder) / "foreign"]
@@ -122,4 +193,7 @@ if __name__ == "__main__":
         for name, example in examples.items():
             check(name, example, sys.argv[1], *secrets)
         check_address_list(examples["Python"], sys.argv[1], secrets[0])
+    for name in ["Go", "Java"]:
+        check_repeats(name, examples[name], sys.argv[1])
+    check_locale(java, sys.argv[1])
     check_compression(sys.argv[1])
