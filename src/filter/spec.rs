@@ -92,6 +92,19 @@ pub(crate) struct Difference {
     pub(super) requested: String,
 }
 
+impl Difference {
+    /// Explains a rotation period that `requested` did not name, but got by default.
+    pub(crate) fn noting_default(mut self, requested: &Spec) -> Self {
+        if self.field == "rotate_every" && requested.rotate_every.is_none() {
+            let existing = &self.existing;
+            self.requested += &format!(
+                ", the default for this retention; to match it, set rotate_every to {existing}"
+            );
+        }
+        self
+    }
+}
+
 impl Spec {
     /// The rate of a spec that does not state one.
     pub const DEFAULT_FALSE_POSITIVE_RATE: f64 = 0.01;
@@ -188,6 +201,27 @@ impl Spec {
         Ok(Self { rotate_every, ..self.clone() })
     }
 
+    /// This spec, with the rotation period of `existing` if it names none and that one suits it.
+    ///
+    /// One that does not suit gives way to the default, unless it is shorter than its own default.
+    /// Then someone may rely on keys leaving that promptly, so the error asks for a new one.
+    pub(crate) fn with_period_of(self, existing: &Self) -> Result<Self, Error> {
+        let (None, Some(retention), Some(old), Some(period)) =
+            (self.rotate_every, self.retention, existing.retention, existing.rotate_every)
+        else {
+            return Ok(self);
+        };
+        match checked_rotation(retention, Some(period), self.layout) {
+            Ok(period) => Ok(self.with_rotate_every(period)),
+            Err(Error::Invalid { field: field @ "rotate_every", problem })
+                if period <= retention && period < default_period(old) =>
+            {
+                Err(Error::invalid(field, format!("is not given, and the filter's {problem}")))
+            }
+            Err(_) => Ok(self),
+        }
+    }
+
     /// How `other` differs from this existing spec, if it does.
     /// A seed, a layout or a shard count that `other` leaves out matches any.
     pub(crate) fn difference(&self, other: &Self) -> Option<Difference> {
@@ -213,6 +247,10 @@ impl Spec {
     }
 }
 
+fn default_period(retention: Duration) -> Duration {
+    Duration::from_millis((retention.as_millis() as u64).div_ceil(4)).max(ROTATE_EVERY_MIN)
+}
+
 /// Checks a window, and returns its rotation period.
 fn checked_rotation(
     retention: Duration,
@@ -220,8 +258,7 @@ fn checked_rotation(
     layout: Option<Layout>,
 ) -> Result<Duration, Error> {
     check_duration("retention", retention, RETENTION_MAX)?;
-    let quarter = Duration::from_millis((retention.as_millis() as u64).div_ceil(4));
-    let period = period.unwrap_or(quarter.max(ROTATE_EVERY_MIN));
+    let period = period.unwrap_or(default_period(retention));
     check_duration("rotate_every", period, retention)?;
 
     let generations = retention.as_millis().div_ceil(period.as_millis()) + 1;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use super::segment::Segment;
 use super::slots::Chain;
@@ -9,7 +10,7 @@ use super::spec::show;
 use super::window::{Millis, Window};
 use super::writer::{Writer, wait_for_readers};
 use super::{Difference, Entry, Error, Filter, Live, Now, Plan, Spec, millis};
-use crate::limits::{EXPIRED_KEPT_MAX, SEGMENTS_MAX, TABLES_MAX};
+use crate::limits::{EXPIRED_KEPT_MAX, ROTATE_EVERY_MIN, SEGMENTS_MAX, TABLES_MAX};
 
 /// Smaller segments are allocated faster than a request is served, so they need no spare.
 const SPARE_BYTES_MIN: u64 = 1 << 20;
@@ -255,13 +256,7 @@ impl Drop for PreparedUpdate<'_> {
 }
 
 fn check_changeable(old: &Spec, new: &Spec) -> Result<(), Error> {
-    let shrinks = old.retention.zip(new.retention).is_some_and(|(old, new)| new <= old);
-    if !shrinks && new.retention != old.retention {
-        let [old, new] = [old, new].map(|spec| spec.retention.map_or("none".into(), show));
-        let problem =
-            format!("is {new}, but the filter's is {old}; in place it can only be shortened");
-        return Err(Error::invalid("retention", problem));
-    }
+    check_retention(old, new.retention)?;
     let fixed =
         Spec { retention: old.retention, no_grow: old.no_grow, shards: old.shards, ..new.clone() };
     let Some(Difference { field, existing, requested }) = old.difference(&fixed) else {
@@ -270,6 +265,31 @@ fn check_changeable(old: &Spec, new: &Spec) -> Result<(), Error> {
     let problem =
         format!("is {requested}, but the filter's is {existing}; it cannot change in place");
     Err(Error::invalid(field, problem))
+}
+
+fn check_retention(old: &Spec, new: Option<Duration>) -> Result<(), Error> {
+    let cause = match (old.retention.zip(old.rotate_every), new) {
+        (None, Some(_)) => {
+            "the filter keeps its keys for ever, which cannot change in place".into()
+        }
+        (Some((old, _)), _) if new.is_none_or(|new| new > old) => {
+            format!("the filter's is {}, and in place it can only be shortened", show(old))
+        }
+        // One that no filter may have is left to the plan, which gives the limits.
+        (Some((_, period)), Some(new)) if (ROTATE_EVERY_MIN..period).contains(&new) => format!(
+            "the filter's keys leave in generations of {}, and in place it cannot go below that",
+            show(period)
+        ),
+        _ => return Ok(()),
+    };
+    let problem = match new.map(show) {
+        Some(new) => format!(
+            "is {new}, but {cause}; load the keys again from their source with \
+             `bloomgate rebuild NAME FILE... --retention {new}`"
+        ),
+        None => format!("is none, but {cause}"),
+    };
+    Err(Error::invalid("retention", problem))
 }
 
 impl Plan {

@@ -24,6 +24,7 @@ mod cli_remove;
 mod cli_removed_rows;
 mod cli_restore;
 mod cli_restore_partition;
+mod cli_retention;
 mod cli_usage;
 mod client;
 mod cluster;

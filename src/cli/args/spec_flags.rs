@@ -12,7 +12,7 @@ use crate::cli::Error;
 pub(crate) struct SpecFlags {
     /// Distinct keys, in all or per retention: 100M, 1e8, 100_000_000
     #[arg(long, value_name = "N", value_parser = parse::count, allow_hyphen_values = true)]
-    capacity: Option<u64>,
+    pub(crate) capacity: Option<u64>,
     /// The false-positive rate of the whole filter: 1%, 0.001, 1e-4 [default: 1%]
     #[arg(long, value_name = "RATE", value_parser = parse::rate, allow_hyphen_values = true)]
     #[arg(alias = "false-positive-rate")]
@@ -43,22 +43,24 @@ impl SpecFlags {
     /// The spec of the flags alone.
     pub(crate) fn spec(&self) -> Result<Spec, Error> {
         let missing = || Error::Usage("--capacity is required, such as --capacity 100M".into());
-        Ok(self.over(Spec::new(self.capacity.ok_or_else(missing)?)))
+        self.over(Spec::new(self.capacity.ok_or_else(missing)?))
     }
 
-    /// `spec`, with the flags that were given in place of its own values.
-    pub(crate) fn over(&self, mut spec: Spec) -> Spec {
+    /// `base`, with the flags that were given in place of its own values.
+    pub(crate) fn over(&self, base: Spec) -> Result<Spec, Error> {
+        let mut spec = base.clone();
         spec.capacity = self.capacity.unwrap_or(spec.capacity);
         spec.false_positive_rate = self.fpr.unwrap_or(spec.false_positive_rate);
         spec.retention = self.retention.or(spec.retention);
-        spec.rotate_every = self.rotate_every.or(spec.rotate_every);
+        spec.rotate_every = self.rotate_every;
         spec.layout = self.layout.or(spec.layout);
         spec.no_grow = self.growth.no_grow().unwrap_or(spec.no_grow);
         spec.shards = self.shards.or(spec.shards);
         spec.seed = self.seed.or(spec.seed);
-        spec
+        Ok(spec.with_period_of(&base)?)
     }
 }
+
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct GrowthFlags {

@@ -21,7 +21,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         Some(other) => {
             let client = global.connect().await?;
             let unknown = || Error::Failed(format!("the settings of {other:?} are not known"));
-            (args.spec.over(client.info(other).await?.spec.ok_or_else(unknown)?), client)
+            (args.spec.over(client.info(other).await?.spec.ok_or_else(unknown)?)?, client)
         }
     };
     let Created { info, is_new, .. } = client.create(&args.name, &spec).await?;

@@ -1,7 +1,6 @@
 //! Filters that a config file declares. Nothing here drops or empties one.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -15,11 +14,10 @@ use crate::store::{Entry, Error, Store, check_name};
 
 /// The declared spec, with the existing rotation period, shards and layout where it names none.
 /// Otherwise a new retention would bring a new default period, and so call for a rebuild.
-pub(in crate::store) fn filled_in(declared: &Spec, existing: &Spec) -> Spec {
-    let fits = |period: &Duration| declared.retention.is_some_and(|retention| *period <= retention);
-    let rotate_every = declared.rotate_every.or(existing.rotate_every).filter(fits);
+pub(in crate::store) fn filled_in(declared: &Spec, existing: &Spec) -> Result<Spec, Error> {
     let layout = declared.layout.or(existing.layout.filter(|_| declared.retention.is_some()));
-    Spec { rotate_every, layout, shards: declared.shards.or(existing.shards), ..declared.clone() }
+    let spec = Spec { layout, shards: declared.shards.or(existing.shards), ..declared.clone() };
+    Ok(spec.with_period_of(existing)?)
 }
 
 impl Entry {
@@ -112,7 +110,8 @@ impl Store {
         // Only a rebuild, or a person, can mend one that is damaged.
         let Some(existing) = entry.filter().map(Filter::spec) else { return Ok(None) };
 
-        let spec = filled_in(spec, &existing);
+        let spec = filled_in(spec, &existing)?;
+        let has_default_period = spec.rotate_every.is_none();
         let spec = Spec { rotate_every: spec.rotate_every.or(plan.spec().rotate_every), ..spec };
         let is_shorter = spec.retention.zip(existing.retention).is_some_and(|(new, old)| new < old);
         let in_place = Spec {
@@ -124,7 +123,9 @@ impl Store {
         // A different seed is reported first, since no rebuild changes that. Any difference stops
         // the whole update: the new retention with the old capacity may be what no one asked for.
         let seeded = Spec { seed: spec.seed, ..in_place.clone() };
-        let difference = in_place.difference(&seeded).or_else(|| in_place.difference(&spec));
+        // A default period differs only because of the retention, so that is the one to report.
+        let before = if has_default_period && is_shorter { &existing } else { &in_place };
+        let difference = in_place.difference(&seeded).or_else(|| before.difference(&spec));
         if difference.is_some() || in_place == existing {
             return Ok(difference);
         }

@@ -59,7 +59,10 @@ impl Store {
             .filter(|_| !is_new)
         {
             None => Ok((entry, is_new)),
-            Some(difference) => Err(Error::OtherSpec { name: name.into(), difference }),
+            Some(difference) => Err(Error::OtherSpec {
+                name: name.into(),
+                difference: difference.noting_default(spec),
+            }),
         }
     }
 

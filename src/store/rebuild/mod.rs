@@ -60,15 +60,16 @@ impl RebuildOptions {
         Ok(())
     }
 
-    fn applied_to(&self, spec: &Spec) -> Spec {
-        Spec {
+    fn applied_to(&self, spec: &Spec) -> Result<Spec, filter::Error> {
+        let changed = Spec {
             capacity: self.capacity.unwrap_or(spec.capacity),
             false_positive_rate: self.false_positive_rate.unwrap_or(spec.false_positive_rate),
             retention: self.retention.or(spec.retention),
-            rotate_every: self.rotate_every.or(spec.rotate_every),
+            rotate_every: self.rotate_every,
             layout: self.layout.or(spec.layout),
             ..spec.clone()
-        }
+        };
+        changed.with_period_of(spec)
     }
 }
 
@@ -195,8 +196,9 @@ impl Store {
         let own = &entry.spec().ok_or_else(|| Error::spec_lost(name, "rebuilt"))?;
         // The seed cannot change: the log holds hashes, and inserts under way are hashed already.
         let declared = declared.filter(|it| it.seed.is_none() || it.seed == own.seed);
-        let wanted = declared.map_or_else(|| own.clone(), |declared| filled_in(declared, own));
-        let spec = Spec { seed: own.seed, ..options.applied_to(&wanted) };
+        let wanted =
+            declared.map_or_else(|| Ok(own.clone()), |declared| filled_in(declared, own))?;
+        let spec = Spec { seed: own.seed, ..options.applied_to(&wanted)? };
         // Now, and not only once the whole source has been read.
         self.replica().map_or(Ok(()), |replica| replica.check_all_read(version_for([&spec])))?;
         let headroom = options.headroom.or(options.capacity.is_none().then_some(HEADROOM_DEFAULT));
