@@ -6,7 +6,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::id::{Hashers, Id};
-use super::window::{Millis, resolve_event_time};
+use super::window::{Millis, resolve_event_time, resolve_row_time};
 use super::{Error, Filter, Now};
 use crate::bloom::{Key, KeyHash};
 
@@ -120,7 +120,7 @@ impl Filter {
         let (mut last_scope, mut hasher) = (&b""[..], self.hasher);
         let mut open: Option<(Range<Millis>, &mut Group)> = None;
         for (scope, item, event_time) in rows {
-            let time = resolve_event_time(event_time, now)?;
+            let time = resolve_row_time(event_time, now)?;
             if window.is_some_and(|window| window.has_passed(time, now)) {
                 skipped_expired += 1;
                 continue;

@@ -102,7 +102,9 @@ pub(crate) use removals::{Inherited, Removal, Removals, Screened, Target};
 pub(crate) use replacement::Replacement;
 pub(crate) use serials::Serial;
 pub(crate) use spec::{Difference, show as show_duration};
-pub(crate) use window::{MILLIS_MAX, Millis, millis, resolve_event_time, system_time, unix_millis};
+pub(crate) use window::{
+    MILLIS_MAX, Millis, check_time, millis, resolve_row_time, system_time, unix_millis,
+};
 pub(crate) use writer::wait_for_readers;
 
 use crate::bloom::{Bits, Key, KeyHash, KeyHasher, mark_present};

@@ -79,20 +79,62 @@ pub(crate) fn resolve_event_time(event_time: Option<Millis>, now: Now) -> Result
         Some(time) if (millis(EVENT_TIME_MIN)..=latest).contains(&time) => {
             Ok((time + now.jump().max(0)).min(now.wall + SKEW))
         }
-        Some(time) => Err(event_time_error(time, latest - SKEW)),
+        Some(time) => Err(time_error("event_time", time / 1000, now)),
     }
 }
 
+/// As [`resolve_event_time`], for a row, whose time has another name and unit on the wire.
+#[inline]
+pub(crate) fn resolve_row_time(event_time: Option<Millis>, now: Now) -> Result<Millis, Error> {
+    resolve_event_time(event_time, now).map_err(|_| row_time_error(event_time.unwrap_or(0), now))
+}
+
+/// Refuses what [`resolve_event_time`] would. The error has the value before any clamping.
+pub(crate) fn check_time(
+    field: &'static str,
+    time: Option<SystemTime>,
+    now: Now,
+) -> Result<(), Error> {
+    let Some(time) = time.filter(|&it| resolve_event_time(Some(unix_millis(it)), now).is_err())
+    else {
+        return Ok(());
+    };
+    let whole = |span: Duration| i64::try_from(span.as_secs()).unwrap_or(i64::MAX);
+    let seconds = time.duration_since(UNIX_EPOCH).map_or_else(|it| -whole(it.duration()), whole);
+    Err(time_error(field, seconds, now))
+}
+
 #[cold]
-fn event_time_error(time: Millis, clock: Millis) -> Error {
-    let problem = if time < millis(EVENT_TIME_MIN) {
+fn time_error(field: &'static str, seconds: i64, now: Now) -> Error {
+    let problem = explain_time(seconds, i128::from(seconds) * 1000, "seconds", now);
+    Error::invalid(field, format!("is {seconds} in Unix seconds, {problem}"))
+}
+
+#[cold]
+fn row_time_error(time: Millis, now: Now) -> Error {
+    let problem = explain_time(time, time.into(), "milliseconds", now);
+    Error::invalid("event_unix_millis", format!("has {time}, {problem}"))
+}
+
+/// Names the limit that `time` breaks, and any other unit in which `value` would be within it.
+fn explain_time(value: i64, time: i128, unit: &str, now: Now) -> String {
+    let accepted = millis(EVENT_TIME_MIN)..=now.latest() + SKEW;
+    let problem = if time < (*accepted.start()).into() {
         "before the year 2000, which is the limit".to_owned()
     } else {
-        let ahead = time.saturating_sub(clock) / 1000;
+        let ahead = (time - i128::from(now.latest())) / 1000;
         format!("{ahead}s ahead of the clock; the limit is {}", show(CLOCK_SKEW_MAX))
     };
-    let problem = format!("is {} in Unix seconds, {problem}: check its unit", time / 1000);
-    Error::invalid("event_time", problem)
+    let readings = [
+        ("seconds", value.saturating_mul(1000)),
+        ("milliseconds", value),
+        ("microseconds", value / 1000),
+        ("nanoseconds", value / 1_000_000),
+    ];
+    match readings.into_iter().find(|(name, time)| *name != unit && accepted.contains(time)) {
+        Some((likely, _)) => format!("{problem}: it looks like {likely}, so convert it to {unit}"),
+        None => format!("{problem}: check its unit, and the sender's clock"),
+    }
 }
 
 /// A span of event time, known by when it ends on each clock.

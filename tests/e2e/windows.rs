@@ -6,7 +6,9 @@ use prost_types::Timestamp;
 use tonic::Code;
 
 use crate::grpc::{ids, refused, seconds, serve, spec};
-use crate::proto::{FilterSpec, InsertRequest, Layout, UpdateFilterRequest};
+use crate::proto::{
+    FilterSpec, InsertRequest, InsertRowsRequest, Layout, Rows, UpdateFilterRequest,
+};
 use crate::support::wait_for;
 
 const HOUR: u64 = 3_600;
@@ -48,6 +50,30 @@ async fn times_in_the_wrong_unit_are_refused() {
     assert_eq!(grpc.insert(at(946_684_800, 0)).await.unwrap().skipped_expired, 1);
     assert_eq!(grpc.insert(at(now + 50, 0)).await.unwrap().maybe_present_before, [false]);
     assert_eq!(grpc.contains(ids([1])).await.unwrap(), [true]);
+}
+
+#[tokio::test]
+async fn a_time_in_the_wrong_unit_is_quoted_under_its_own_field_with_the_likely_unit() {
+    let (_server, grpc) = serve(a_day(Layout::Unspecified)).await;
+    let units = ["seconds", "milliseconds", "microseconds", "nanoseconds"];
+    for (power, unit) in (0..).zip(units) {
+        let (time, likely) = (1_700_000_000 * 1_000_i64.pow(power), format!("looks like {unit}"));
+        if unit != "milliseconds" {
+            let (keys, item_lengths) = ("12".into(), vec![1, 1]);
+            let rows =
+                Rows { keys, item_lengths, event_unix_millis: vec![0, time], ..<_>::default() };
+            let request = InsertRowsRequest { filter: "f".into(), rows: Some(rows) };
+            let parts = [&format!("event_unix_millis has {time},"), &likely[..]];
+            refused(grpc.filters().insert_rows(request).await, Code::InvalidArgument, &parts);
+        }
+        if unit != "seconds" {
+            let event_time = Some(Timestamp { seconds: time, nanos: 0 });
+            let parts = [&format!("event_time is {time} "), &likely[..]];
+            let request = InsertRequest { event_time, ..ids([1]) };
+            refused(grpc.insert(request).await, Code::InvalidArgument, &parts);
+        }
+    }
+    assert_eq!(grpc.contains(ids([1, 2])).await.unwrap(), [false, false]);
 }
 
 #[tokio::test]

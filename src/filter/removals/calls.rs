@@ -7,7 +7,7 @@ use super::table::{Entry, Table};
 use super::{ENTRY_BYTES, LastForget, Removals};
 use crate::bloom::Key;
 use crate::filter::id::{Hashers, Id};
-use crate::filter::window::{Millis, resolve_event_time, unix_millis};
+use crate::filter::window::{Millis, check_time, unix_millis};
 use crate::filter::writer::Writer;
 use crate::filter::{Error, Filter, Live, Now, Serial, random_u64};
 use crate::limits::REMOVALS_MAX;
@@ -37,11 +37,8 @@ impl Removal {
 
     /// The cut-off that a caller's wish comes to: the present, unless that wish is earlier.
     pub(crate) fn cut_off(asked: Option<SystemTime>, now: Now) -> Result<Millis, Error> {
-        let asked = asked.map(unix_millis);
-        match resolve_event_time(asked, now) {
-            Err(Error::Invalid { problem, .. }) => Err(Error::invalid("cut_off", problem)),
-            _ => Ok(asked.map_or(now.wall, |asked| asked.min(now.latest()))),
-        }
+        check_time("cut_off", asked, now)?;
+        Ok(asked.map_or(now.wall, |asked| unix_millis(asked).min(now.latest())))
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::bloom::Key;
-use crate::filter::{Grouped, Now, Progress, resolve_event_time, unix_millis};
+use crate::filter::{Grouped, Now, Progress, check_time, resolve_row_time, unix_millis};
 use crate::limits::{ALLOCATING_THREADS_MAX, RECORD_ROWS_MAX};
 use crate::model::{InsertReply, Rows, RowsInserted};
 use crate::store::backend::Queued;
@@ -65,10 +65,10 @@ impl Store {
         items: &[K],
         event_time: Option<SystemTime>,
     ) -> Result<Batch, Error> {
-        let (now, event_time) = (self.now(), event_time.map(unix_millis));
-        resolve_event_time(event_time, now)?;
+        let now = self.now();
+        check_time("event_time", event_time, now)?;
         let named = self.catalog.writable(name)?;
-        let keys = named.filter.group_batch(&scope, items, event_time, now)?;
+        let keys = named.filter.group_batch(&scope, items, event_time.map(unix_millis), now)?;
         let scope_hash = named.filter.hasher.scoped(&scope).seed;
         let record = Insert { id: named.id(), scope_hash, arrival: now.latest(), keys };
         let (in_layers, loaded) =
@@ -79,7 +79,7 @@ impl Store {
     /// Refuses the times that [`Store::insert_rows`] would.
     pub(crate) fn check_times(&self, rows: &Rows) -> Result<(), Error> {
         let now = self.now();
-        Ok(rows.iter().try_for_each(|(_, _, time)| resolve_event_time(time, now).map(drop))?)
+        Ok(rows.iter().try_for_each(|(_, _, time)| resolve_row_time(time, now).map(drop))?)
     }
 
     /// Inserts rows as one batch per generation, and waits until all are acknowledged.
