@@ -150,13 +150,9 @@ fn report_arguments(error: &clap::Error) -> ExitCode {
         let _ = error.print();
         return ExitCode::from(if error.use_stderr() { EXIT_USAGE } else { 0 });
     }
-    let text = error.to_string();
-    let paragraphs = text.trim_start_matches("error: ").split("\n\n");
-    let parts: Vec<_> = paragraphs
-        .take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more"))
-        .map(|part| part.lines().map(str::trim).collect::<Vec<_>>().join(" "))
-        .collect();
-    report(Error::Usage(format!("{} (see --help)", parts.join("; "))))
+    // The error does not say which subcommand it is about.
+    let partial = Cli::command().ignore_errors(true).try_get_matches().unwrap_or_default();
+    report(Error::Usage(args::usage::explain(error, partial.subcommand_name())))
 }
 
 #[cfg(test)]

@@ -74,6 +74,47 @@ fn a_wrong_file_is_named_for_what_it_is_and_changes_nothing() {
     server.cli("info g").says(1, &["no filter"]);
 }
 
+/// The first reply to `BF.SCANDUMP`, for an empty filter of 100 items at 1%.
+fn scandump_header() -> Vec<u8> {
+    let counts = [0, 0, 1, 5, 2].map(u32::to_le_bytes);
+    let sizes = [144, 1_152, 0, 0.005_f64.to_bits(), 11.03_f64.to_bits()].map(u64::to_le_bytes);
+    [counts.as_flattened(), sizes.as_flattened(), b"\x08\0\0\0\x64\0\0\0\0\0\0\0\0"].concat()
+}
+
+#[test]
+fn a_file_of_another_kind_is_not_called_damaged() {
+    let (folder, server) = setup();
+    let log = folder.read(&folder.find("data/log", ".log"));
+    folder.cli(&server, "backup nightly").ok();
+    server.cli("snapshot").ok();
+    let files: [(&[u8], [&str; 2]); 15] = [
+        (b"REDIS0012\xfa\x09redis-ver\x058.8.0", ["RDB", "import-redis"]),
+        (b"VALKEY080\xfa\x0avalkey-ver", ["RDB", "import-redis"]),
+        (b"*2\r\n$6\r\nSELECT\r\n$1\r\n0\r\n", ["AOF", "import-redis"]),
+        (b"file appendonly.aof.1.base.rdb seq 1 type b\n", ["AOF", "import-redis"]),
+        (b"\x07\x81\x30\x16\xe5\xa2\x89\xbe\xf8\x04\x02\0", ["DUMP", "import-redis"]),
+        (&scandump_header(), ["BF.SCANDUMP", "BF.LOADCHUNK"]),
+        (&[b"1\n", &scandump_header()[..]].concat(), ["BF.SCANDUMP", "BF.LOADCHUNK"]),
+        (b"bloomgate dump 1BGFILTER\x01\0", ["BF.SCANDUMP", "BF.LOADCHUNK"]),
+        (&log, ["data folder", "--local"]),
+        (&folder.read("data/manifest"), ["data folder", "--local"]),
+        (&folder.read("nightly/bloomgate-backup.json"), ["backup's list", "restore DIR"]),
+        (b"PAR1\x15\0", ["Parquet", "bloomgate import"]),
+        (b"Obj\x01\x04\x14avro", ["Avro", "bloomgate import"]),
+        (b"\x04\x22\x4d\x18\x64\x40", ["compressed", "lz4 -dc"]),
+        (b"REDIS\nVALKEY\n", ["is text", "bloomgate add"]),
+    ];
+    for (contents, parts) in files {
+        folder.write("other", contents);
+        let offline = ["verify other", "info --file other", "check --file other a"];
+        let outputs = offline.map(|line| folder.run(line));
+        for output in outputs.iter().chain([&folder.cli(&server, "restore g other")]) {
+            output.says(1, &parts);
+            assert!(!output.stderr.contains("damaged"), "{output:?}");
+        }
+    }
+}
+
 #[test]
 fn a_refusal_does_not_wait_for_the_rest_of_the_input() {
     let (folder, server) = setup();

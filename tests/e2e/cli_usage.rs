@@ -1,5 +1,6 @@
 //! Wrong command lines, and finding the server.
 
+use crate::disk::{Folder, fill, held};
 use crate::support::{Output, Server, assert_has, bloomgate, run, words};
 
 fn offline(line: &str) -> Output {
@@ -33,6 +34,49 @@ fn a_wrong_command_line_is_one_line_and_exit_code_2() {
         output.says(2, &parts);
         assert_eq!(output.stdout, "");
     }
+}
+
+#[test]
+fn an_unknown_flag_is_never_offered_as_a_key() {
+    for (line, advice) in [
+        ("add f --only-new", "bloomgate dedup"),
+        ("--json add f a --nx", "bloomgate dedup"),
+        ("add f --from list.txt", "bloomgate import"),
+        ("add f --file=list.txt", "bloomgate import"),
+        ("dedup f list.txt", "< FILE"),
+        ("add f --scpe a", "'--scope'"),
+        ("add f -x", "no one-letter flags"),
+        ("check f --scope -x a", "--FLAG=VALUE"),
+        ("check f --quiet", "'--quiet'"),
+        ("remove f --yes", "'--yes'"),
+        ("forget f --scope a --yes", "'--yes'"),
+        ("import f --quiet", "'--quiet'"),
+        ("create --quiet", "'--quiet'"),
+    ] {
+        let output = offline(line);
+        output.says(2, &["unexpected argument", advice]);
+        assert!(!output.stderr.contains("-- -"), "{output:?}");
+    }
+}
+
+#[test]
+fn a_lone_item_that_names_a_file_is_taken_with_a_warning() {
+    let (folder, server) = (Folder::new(), Server::in_memory());
+    fill(&server, "f", "first");
+    folder.write("list.txt", "a\n");
+    let warning = "\"list.txt\" is taken as one item";
+    folder.cli(&server, "add f list.txt").says(0, &[warning, "bloomgate import"]);
+    assert_eq!(held(&server, "f", "a list.txt"), "list.txt");
+    let checked = folder.cli(&server, "check f list.txt");
+    checked.says(0, &[warning, "--from"]);
+    assert_eq!(checked.stdout, "list.txt\tmaybe\n");
+    folder.cli(&server, "remove f list.txt").says(0, &[warning, "--from"]);
+    assert_eq!(held(&server, "f", "list.txt"), "");
+
+    for line in ["add f list.txt b", "add f other.txt", "add f ."] {
+        folder.cli(&server, line).ok();
+    }
+    run(&mut folder.client(&server, "add f"), b"list.txt\n").ok();
 }
 
 #[test]

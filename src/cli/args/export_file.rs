@@ -1,25 +1,13 @@
-//! An export that a command is given to read, and the files that get mistaken for one.
+//! An export that a command is given to read.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::Path;
 
+use super::other_files::{self, HEAD_BYTES};
 use crate::cli::Error;
 use crate::store::{self, check_not_one_partition};
-
-/// Enough to tell text from an export, whose header has zero bytes well before this.
-const HEAD_BYTES: u64 = 64;
-/// A plain export's and a partitioned one's.
-const EXPORT_MAGICS: [&[u8]; 2] = [b"BGFILTER", b"BGSHARES"];
-/// What exports get packed with: the first bytes, the format, and a command that unpacks it.
-const PACKED: [(&[u8], &str, &str); 5] = [
-    (b"\x1f\x8b", "gzip", "gzip -dc"),
-    (b"\x28\xb5\x2f\xfd", "zstd", "zstd -dc"),
-    (b"\xfd7zXZ\0", "xz", "xz -dc"),
-    (b"BZh", "bzip2", "bzip2 -dc"),
-    (b"PK\x03\x04", "zip", "unzip -p"),
-];
 
 /// A file that starts like an export.
 pub(crate) struct ExportFile {
@@ -51,7 +39,7 @@ impl ExportFile {
         check_not_one_partition(&target).map_err(Error::Failed)?;
         let mut head = Vec::new();
         (&rest).take(HEAD_BYTES).read_to_end(&mut head).map_err(failed)?;
-        match mistaken_file(&head, piped) {
+        match other_files::explain(&head, piped) {
             Some(problem) => Err(Error::Failed(problem)),
             None => Ok(Self { head, rest }),
         }
@@ -79,26 +67,4 @@ pub(crate) fn is_standard_input(path: &Path) -> bool {
 /// What messages call the file.
 pub(crate) fn shown(path: &Path) -> String {
     if is_standard_input(path) { "standard input".into() } else { path.display().to_string() }
-}
-
-/// Explains a file that is not an export at all, which the store would only call damaged.
-fn mistaken_file(head: &[u8], piped: &str) -> Option<String> {
-    if head.is_empty() {
-        return Some("it is empty".into());
-    }
-    if EXPORT_MAGICS.iter().any(|magic| head.starts_with(magic) || magic.starts_with(head)) {
-        return None;
-    }
-    if let Some((_, format, unpack)) = PACKED.iter().find(|(magic, ..)| head.starts_with(magic)) {
-        return Some(format!(
-            "it is compressed with {format}; unpack it with `{unpack} FILE | bloomgate {piped}`"
-        ));
-    }
-    let utf16 = head.starts_with(b"\xff\xfe") || head.starts_with(b"\xfe\xff");
-    let plain = head.iter().all(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace());
-    (utf16 || plain).then(|| {
-        "it is text, not a file from `bloomgate export`; to load one item per line, use \
-         `bloomgate add NAME < FILE`"
-            .into()
-    })
 }

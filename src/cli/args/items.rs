@@ -6,6 +6,8 @@ use std::io::{self, IsTerminal};
 use super::lines::ItemLines;
 use crate::cli::{Error, output};
 
+pub(crate) const USE_FROM: &str = "--from FILE";
+
 #[derive(Debug, clap::Args)]
 pub(crate) struct Items {
     /// The filter
@@ -25,13 +27,19 @@ pub(crate) struct Items {
 type Batches = Box<dyn Iterator<Item = Result<Vec<Vec<u8>>, Error>>>;
 
 impl Items {
-    pub(crate) fn batches(&self) -> Result<Batches, Error> {
-        batches(&self.items, self.raw)
+    /// `file_advice` says how the command reads a file of items.
+    pub(crate) fn batches(&self, file_advice: &str) -> Result<Batches, Error> {
+        read(&self.items, self.raw, file_advice)
     }
 }
 
-/// The items that were given as arguments, or without any, those of standard input.
+/// As [`Items::batches`], for a command that has `--from`.
 pub(crate) fn batches(items: &[OsString], raw: bool) -> Result<Batches, Error> {
+    read(items, raw, USE_FROM)
+}
+
+/// The items that were given as arguments, or without any, those of standard input.
+fn read(items: &[OsString], raw: bool, file_advice: &str) -> Result<Batches, Error> {
     if items.is_empty() {
         return Ok(standard_input(raw));
     }
@@ -43,6 +51,15 @@ pub(crate) fn batches(items: &[OsString], raw: bool) -> Result<Batches, Error> {
     if let Some(index) = items.iter().position(|item| !raw && item.to_str().is_none()) {
         let problem = format!("item {} is not UTF-8; --raw takes it as bytes", index + 1);
         return Err(Error::Usage(problem));
+    }
+    // Only a warning, since file names are items like any others.
+    if let [only] = items
+        && std::fs::metadata(only).is_ok_and(|file| !file.is_dir())
+    {
+        output::warn(&format!(
+            "{only:?} is taken as one item, and the file of that name is not read; to read it, \
+             use {file_advice}"
+        ));
     }
     let items = items.iter().map(|item| item.as_encoded_bytes().to_vec()).collect();
     Ok(Box::new(std::iter::once(Ok(items))))

@@ -20,7 +20,7 @@ pub(crate) struct Args {
 
 /// Prints only after the last insert, so that a closed standard output cannot stop the inserts.
 pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
-    let batches = args.items.batches()?;
+    let batches = args.items.batches("`bloomgate import NAME FILE`, or `< FILE`")?;
     let client = global.connect().await?;
     let Items { name, scope, .. } = &args.items;
     let (mut added, mut skipped, mut token) = (0, Skipped::default(), String::new());

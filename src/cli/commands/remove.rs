@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{Error, Global, parse, show};
 use crate::cli::args::from_flags::KeysFromFlags;
-use crate::cli::args::items::Items;
+use crate::cli::args::items::{Items, USE_FROM};
 use crate::cli::output::reader::{ReportingReader, Shown, dry_run};
 use crate::client::{Client, Removed};
 use crate::model::merge_tokens;
@@ -60,7 +60,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
 }
 
 async fn remove_items(args: &Args, global: &Global, totals: &mut Totals) -> Result<(), Error> {
-    let (Items { name, scope, .. }, batches) = (&args.items, args.items.batches()?);
+    let (Items { name, scope, .. }, batches) = (&args.items, args.items.batches(USE_FROM)?);
     let client = global.connect().await?;
     for batch in batches {
         let batch = batch?;
