@@ -130,6 +130,20 @@ def check_redis_port() -> None:
     print("ok: the Redis port is off by default, and reaches the pods, Services and policy if on")
 
 
+def check_upgrade_check_mounts() -> None:
+    volumes = [
+        {"name": "kafka-ca", "secret": {"secretName": "ca"}},
+        {"name": "lake", "persistentVolumeClaim": {"claimName": "lake"}},
+    ]
+    mounts = [{"name": name, "mountPath": f"/{name}"} for name in ["kafka-ca", "lake"]]
+    values = {"volumes": volumes, "volumeMounts": mounts}
+    rendered = helm("template", values, "--show-only=templates/upgrade-check.yaml").stdout
+    (pod,) = [each["spec"] for each in yaml.safe_load_all(rendered) if each["kind"] == "Pod"]
+    assert pod["volumes"][1:] == volumes[:1], pod
+    assert pod["containers"][0]["volumeMounts"][1:] == mounts[:1], pod
+    print("ok: the upgrade's check has the volumes that may hold certificates, and no claim")
+
+
 def main(binary: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         check_accepted(binary, Path(folder) / "bloomgate.toml")
@@ -137,6 +151,7 @@ def main(binary: str) -> None:
     check_budgets()
     check_cluster_example()
     check_redis_port()
+    check_upgrade_check_mounts()
     for values, reason in REFUSED:
         assert_refused(helm("template", values), reason)
     print(f"ok: {len(REFUSED)} unsafe or mistaken sets of values are refused")

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rdkafka::admin::{AdminClient, AdminOptions, ConfigEntry, ResourceSpecifier};
 use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::BaseConsumer;
 use rdkafka::error::KafkaError;
 use rdkafka::{ClientConfig, ClientContext};
 use tracing::{debug, warn};
@@ -129,6 +130,26 @@ impl Kafka {
             Some(_) => "must be PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER".into(),
         };
         Err(format!("the Kafka property sasl.mechanism {problem}"))
+    }
+
+    /// Has librdkafka load the certificates and keys that the properties name. The client that does
+    /// so has neither brokers nor a login, so it calls no one.
+    pub(crate) fn check_tls_files(&self) -> Result<(), String> {
+        let protocol = self.get(&["security.protocol"]).unwrap_or_default();
+        if !protocol.to_ascii_lowercase().ends_with("ssl") {
+            return Ok(());
+        }
+        let mut config = ClientConfig::new();
+        config.set("security.protocol", "ssl").set_log_level(RDKafkaLogLevel::Emerg);
+        config.extend(self.properties.iter().filter(|(name, _)| name.starts_with("ssl.")).cloned());
+        match config.create_with_context::<_, BaseConsumer<Logged>>(Logged) {
+            Ok(_) => Ok(()),
+            Err(KafkaError::ClientCreation(why)) => {
+                Err(format!("Kafka's TLS files cannot be used: {why}"))
+            }
+            // The other errors quote a value.
+            Err(_) => Err("Kafka's TLS properties cannot be used".into()),
+        }
     }
 
     /// The value that was set last under any of a property's names.

@@ -219,3 +219,40 @@ fn a_wrong_file_stops_the_start_and_is_named_but_not_quoted() {
         &["without tls_cert"],
     );
 }
+
+#[test]
+fn a_check_reads_the_files_that_a_start_would_and_touches_nothing() {
+    let (site, taken) = (Site::new(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    site.write("tokens", "admin 0123456789abcdef\n");
+    site.write("bad-tokens", "root 0123456789abcdef\n");
+    site.write(
+        "c.toml",
+        "[server]\ndata_dir = 'data'\ntls_cert = 'server.pem'\ntls_key = 'server.key'\n\
+         tls_client_ca = 'ours.pem'\nauth_file = 'tokens'\n",
+    );
+    let check = |flags: &str| {
+        let line =
+            format!("serve --config c.toml --check --listen {}", taken.local_addr().unwrap());
+        run(bloomgate(&words(&line)).args(words(flags)).current_dir(site.path()), b"")
+    };
+    let replica = "--kafka-brokers 127.0.0.1:1 --kafka-topic t --snapshot-store store";
+    check("").ok();
+    check(&format!("{replica} --partition 0/2 --peer-ca-cert theirs.pem")).ok();
+    for (flags, expected) in [
+        ("--tls-cert none.pem", "none.pem cannot be read"),
+        ("--tls-key theirs-good.key", "not the key of the first certificate"),
+        ("--tls-client-ca tokens", "tokens cannot be used: it has no certificate"),
+        ("--auth-file none", "none cannot be read"),
+        ("--auth-file bad-tokens", "bad-tokens:1"),
+        (&format!("{replica} --peer-ca-cert none.pem"), "none.pem cannot be read"),
+        (&format!("{replica} --peer-ca-cert server.key"), "server.key cannot be used"),
+    ] {
+        let output = check(flags);
+        output.says(1, &[expected]);
+        assert!(!output.stderr.contains("0123456789abcdef"), "{output:?}");
+    }
+    let both = check("--tls-cert none.pem --auth-file none --json").stdout;
+    let both: serde_json::Value = both.parse().unwrap();
+    assert!(both["valid"] == false && both["mistakes"].as_array().unwrap().len() == 2, "{both}");
+    assert!(!site.path().join("data").exists() && !site.path().join("store").exists());
+}

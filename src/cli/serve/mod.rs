@@ -27,7 +27,7 @@ pub(super) struct Args {
     /// A TOML file of settings and filters, which SIGHUP reloads. Flags and variables come first
     #[arg(long, env = "BLOOMGATE_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Only report the config file's mistakes
+    /// Only report the mistakes in the config file, the certificates and the tokens
     #[arg(long, requires = "config")]
     check: bool,
     #[command(flatten)]
@@ -92,7 +92,13 @@ fn raise_file_limit(connections: usize) {
 }
 
 fn check(path: &Path, flags: &Settings, global: &Global) -> Result<(), Error> {
-    let loaded = config_file::load(path, flags);
+    let loaded = config_file::load(path, flags).and_then(|loaded| {
+        // A flag or a variable may have named the file, so there is no line to give.
+        let mistake =
+            |problem| Mistake { line: 0, message: format!("cannot be served: {problem}") };
+        let mistakes: Vec<_> = loaded.config.check_files().into_iter().map(mistake).collect();
+        if mistakes.is_empty() { Ok(loaded) } else { Err(mistakes) }
+    });
     if global.json {
         let mistakes = loaded.as_ref().err().into_iter().flatten();
         let mistakes = mistakes.map(|it| json!({ "line": it.line, "message": it.message }));

@@ -20,6 +20,7 @@ use tracing::warn;
 
 pub(super) use in_flight::{Charge, InFlightBytes, Pool};
 pub(super) use listener::{Protocol, serve};
+pub(super) use tls::check_authorities;
 
 use super::{Config, Error};
 use crate::io::watched::Watched;

@@ -1,6 +1,7 @@
 //! The server's TLS settings, from PEM files.
 
 use std::fmt::Display;
+use std::path::Path;
 use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
@@ -8,6 +9,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{InconsistentKeys, RootCertStore, ServerConfig};
 
+use crate::io::text_file;
 use crate::io::watched::File;
 
 /// The files are the certificate chain, its key, and for mutual TLS the clients' authorities.
@@ -20,12 +22,8 @@ pub(super) fn parse(files: &[File], _: Option<&ServerConfig>) -> Result<ServerCo
     let verifier = match authorities.first() {
         None => WebPkiClientVerifier::no_client_auth(),
         Some(file) => {
-            let mut roots = RootCertStore::empty();
-            for certificate in certificates(file)? {
-                roots.add(certificate).map_err(|cause| unusable(file, cause))?;
-            }
             let builder =
-                WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
+                WebPkiClientVerifier::builder_with_provider(roots(file)?.into(), provider.clone());
             builder.build().map_err(|cause| unusable(file, cause))?
         }
     };
@@ -47,6 +45,19 @@ pub(super) fn parse(files: &[File], _: Option<&ServerConfig>) -> Result<ServerCo
         })?;
     config.alpn_protocols = vec![b"h2".to_vec()];
     Ok(config)
+}
+
+/// Fails unless the file has authorities that can be used.
+pub(crate) fn check_authorities(path: &Path) -> Result<(), String> {
+    roots(&File { path: path.into(), text: text_file::read_or_explain(path)? }).map(drop)
+}
+
+fn roots(file: &File) -> Result<RootCertStore, String> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates(file)? {
+        roots.add(certificate).map_err(|cause| unusable(file, cause))?;
+    }
+    Ok(roots)
 }
 
 fn certificates(file: &File) -> Result<Vec<CertificateDer<'static>>, String> {

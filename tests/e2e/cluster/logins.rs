@@ -2,20 +2,18 @@
 
 use crate::support::{Output, assert_has, bloomgate, run, words};
 
+const REPLICA: &str =
+    "[server]\nkafka_brokers = '127.0.0.1:1'\nkafka_topic = 't'\nkafka_properties = 'kafka'";
+const DECLARED: &str = "[filters.f]\ncapacity = 10\n[filters.f.ingest]\nbrokers = '127.0.0.1:1'\n\
+    topic = 't'\nitem_column = 'id'\nproperties_file = 'kafka'";
+
 /// What a replica, a declared ingest and the `ingest` command make of a properties file.
 fn outputs(properties: &str) -> [Output; 3] {
     let folder = tempfile::tempdir().unwrap();
     let write = |name, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
     write("kafka", &format!("security.protocol=SASL_PLAINTEXT\n{properties}"));
-    write(
-        "replica",
-        "[server]\nkafka_brokers = '127.0.0.1:1'\nkafka_topic = 't'\nkafka_properties = 'kafka'",
-    );
-    write(
-        "declared",
-        "[filters.f]\ncapacity = 10\n[filters.f.ingest]\nbrokers = '127.0.0.1:1'\ntopic = 't'\n\
-         item_column = 'id'\nproperties_file = 'kafka'",
-    );
+    write("replica", REPLICA);
+    write("declared", DECLARED);
     [
         "serve --check --config replica",
         "serve --check --config declared",
@@ -59,6 +57,33 @@ fn scram_and_oidc_are_accepted_by_a_build_with_kafka_tls() {
                 assert_has(&output.stderr, &["--features kafka-tls"]);
             } else {
                 output.ok();
+            }
+        }
+    }
+}
+
+#[test]
+#[cfg(feature = "kafka-tls")]
+fn a_check_loads_the_files_that_the_properties_name() {
+    let site = crate::tls::Site::new();
+    let write = |name, text: &str| std::fs::write(site.path().join(name), text).unwrap();
+    write("replica", REPLICA);
+    write("declared", DECLARED);
+    let identity = "ssl.certificate.location=server.pem\nssl.key.location";
+    for (properties, problem) in [
+        (&*format!("ssl.ca.location=ours.pem\n{identity}=server.key"), None),
+        ("ssl.ca.location=probe", None),
+        ("ssl.ca.location=none.pem", Some("ssl.ca.location")),
+        ("ssl.ca.location=replica", Some("ssl.ca.location")),
+        (&format!("{identity}=theirs-good.key"), Some("ssl.key.location")),
+    ] {
+        write("kafka", &format!("security.protocol=SSL\n{properties}"));
+        for config in ["replica", "declared"] {
+            let mut check = bloomgate(&["serve", "--check", "--config", config]);
+            let output = run(check.current_dir(site.path()), b"");
+            match problem {
+                Some(property) => output.says(1, &[property]),
+                None => drop(output.ok()),
             }
         }
     }

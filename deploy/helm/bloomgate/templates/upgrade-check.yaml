@@ -1,6 +1,13 @@
 {{- if .Values.upgradeCheck.enabled }}
 {{- /* The Secret of auth.tokens may not exist yet, and the schema has checked those. */}}
 {{- $pod := dict "root" . "tokens" .Values.auth.secretName -}}
+{{- /* Other volumes may hold certificates. Claims are left out, since the server may have them to itself. */}}
+{{- $volumes := dict }}
+{{- range .Values.volumes }}
+{{- if not (or .persistentVolumeClaim .ephemeral) }}
+{{- $volumes = set $volumes .name . }}
+{{- end }}
+{{- end -}}
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -34,10 +41,18 @@ spec:
         limits: {cpu: 1, memory: 128Mi}
       volumeMounts:
         {{- include "bloomgate.mounts" $pod | nindent 8 }}
+        {{- range .Values.volumeMounts }}
+        {{- if hasKey $volumes .name }}
+        - {{ toJson . }}
+        {{- end }}
+        {{- end }}
   volumes:
     - name: config
       configMap: {name: {{ include "bloomgate.name" . }}-check}
     {{- with include "bloomgate.secretVolumes" $pod | trim }}
     {{- nindent 4 . }}
+    {{- end }}
+    {{- range $volumes }}
+    - {{ toJson . }}
     {{- end }}
 {{- end }}
