@@ -136,6 +136,14 @@ impl Config {
         }
     }
 
+    pub(crate) fn memory_plan(&self) -> MemoryPlan {
+        MemoryPlan {
+            max_in_flight: self.max_in_flight,
+            max_connections: self.max_connections as u64,
+            ingests: self.filters.iter().filter(|filter| filter.ingest.is_some()).count() as u64,
+        }
+    }
+
     /// Sets `max_memory` if it is not set, and then lowers the limits on load that the system's
     /// memory cannot hold. Returns the budget for the start, or `None` if that memory is unknown.
     ///
@@ -145,11 +153,7 @@ impl Config {
             return self.max_memory;
         }
         let limit_bytes = system_bytes?;
-        let asked = MemoryPlan {
-            max_in_flight: self.max_in_flight,
-            max_connections: self.max_connections as u64,
-            ingests: self.filters.iter().filter(|filter| filter.ingest.is_some()).count() as u64,
-        };
+        let asked = self.memory_plan();
         let plan @ MemoryPlan { max_in_flight, max_connections, .. } = asked.fitted_to(limit_bytes);
         if plan != asked {
             warn!(limit_bytes, max_in_flight, max_connections, "the memory allows less load");

@@ -37,6 +37,13 @@ impl MemoryPlan {
         self.left_for_filters(limit).clamp(limit / 4, limit / 4 * 3)
     }
 
+    /// A limit in whole MiB whose default budget is at least `budget`, as is that of any higher one.
+    pub(crate) fn limit_for(self, budget: u64) -> u64 {
+        let beside = u64::MAX - self.left_for_filters(u64::MAX);
+        let limit = budget.saturating_add(beside).max(budget.div_ceil(3).saturating_mul(4));
+        limit.checked_next_multiple_of(1 << 20).unwrap_or(limit)
+    }
+
     /// Halves the costlier of the two limits on load, until a quarter of `limit` is left for
     /// filters or both are at their least.
     pub(crate) fn fitted_to(mut self, limit: u64) -> Self {

@@ -71,6 +71,12 @@ const LOG_BYTES_MIN: u64 = 64 << 20;
 /// How long after a failed checkpoint the next one is tried.
 const RETRY_SECONDS: u64 = 5;
 
+/// The log that calls for a single server's checkpoint, where no size is set. A limit in proportion
+/// to the filters' size bounds both the writing and the replay.
+pub(crate) fn default_snapshot_log_bytes(reserved_bytes: u64) -> u64 {
+    LOG_BYTES_MIN.max(reserved_bytes / 4)
+}
+
 pub(crate) struct Store {
     catalog: Catalog,
     backend: Backend,

@@ -67,7 +67,7 @@ fn plan_shows_each_layout_that_can_hold_the_window_as_a_server_would_reserve_it(
     let rows = |flags: &str| {
         let text = plan(flags).ok();
         let table = text.lines().skip_while(|line| !line.starts_with("LAYOUT")).skip(1);
-        table.map(|line| words(line)[0]).collect::<Vec<_>>().join(" ")
+        table.map_while(|line| line.split_whitespace().next()).collect::<Vec<_>>().join(" ")
     };
     assert_eq!(rows(&format!("{DAY_BY_HOURS} --layout bloom")), "bloom slots");
     assert_eq!(rows("--capacity 10k --retention 30d --rotate-every 1h"), "slots");

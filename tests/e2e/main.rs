@@ -20,6 +20,7 @@ mod cli_export_file;
 mod cli_filters;
 mod cli_items;
 mod cli_local;
+mod cli_plan;
 mod cli_remove;
 mod cli_removed_rows;
 mod cli_restore;

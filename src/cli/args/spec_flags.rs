@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::filter::{Layout, Spec};
 
 use super::parse;
-use crate::cli::Error;
+use crate::cli::{Error, show};
 
 // Hyphens are let through so that a negative value gets the parser's message, with its examples.
 #[derive(Debug, clap::Args)]
@@ -61,6 +61,25 @@ impl SpecFlags {
     }
 }
 
+/// The flags that give this spec, without those that would only repeat a default.
+pub(crate) fn written(spec: &Spec) -> String {
+    let (factor, suffix) = [(1_000_000_000, "B"), (1_000_000, "M"), (1_000, "K")]
+        .into_iter()
+        .find(|&(factor, _)| spec.capacity.is_multiple_of(factor))
+        .unwrap_or((1, ""));
+    let rate = Some(spec.false_positive_rate).filter(|&it| it != Spec::DEFAULT_FALSE_POSITIVE_RATE);
+    let flags = [
+        Some(format!("--capacity {}{suffix}", spec.capacity / factor)),
+        rate.map(|rate| format!("--fpr {rate:?}")),
+        spec.retention.map(|span| format!("--retention {}", show::duration(span))),
+        spec.rotate_every.map(|span| format!("--rotate-every {}", show::duration(span))),
+        spec.layout.map(|layout| format!("--layout {layout}")),
+        spec.no_grow.then(|| "--no-grow".into()),
+        spec.shards.map(|shards| format!("--shards {shards}")),
+        spec.seed.map(|seed| format!("--seed {seed}")),
+    ];
+    flags.into_iter().flatten().collect::<Vec<_>>().join(" ")
+}
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct GrowthFlags {

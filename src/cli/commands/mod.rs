@@ -28,7 +28,6 @@ mod verify;
 
 use super::args::confirm::Confirm;
 use super::args::parse;
-use super::args::spec_flags::SpecFlags;
 use super::output::{self, describe};
 use super::{Error, Global, serve, show};
 
@@ -78,8 +77,8 @@ pub(super) enum Command {
     Snapshot,
     /// Check a data folder, an export or a backup for damage, without a server
     Verify(verify::Args),
-    /// Work out what a filter would cost, without a server
-    Plan(SpecFlags),
+    /// Work out the capacity, memory, disk and cores for a filter, without a server
+    Plan(Box<plan::Args>),
     /// Measure a server's latency under a steady load
     Bench(bench::Args),
     /// Exit with 0 if the server on this machine is ready

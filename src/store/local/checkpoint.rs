@@ -16,7 +16,9 @@ use crate::filter::{Image, Millis, Now};
 use crate::model::SnapshotReport;
 use crate::store::log::Log;
 use crate::store::record::Position;
-use crate::store::{Entry, Error, JUMP_MIN, LOG_BYTES_MIN, NamedFilter, RETRY_SECONDS, Store};
+use crate::store::{
+    Entry, Error, JUMP_MIN, NamedFilter, RETRY_SECONDS, Store, default_snapshot_log_bytes,
+};
 
 /// The last checkpoint.
 pub(super) struct LastCheckpoint {
@@ -75,8 +77,7 @@ impl LocalBackend {
             last.trimmed = Some(Instant::now());
         }
         let (waited, logged) = (last.attempted.elapsed(), self.wal.position() - last.position);
-        // A limit in proportion to the filters' size bounds both the writing and the replay.
-        let proportional = LOG_BYTES_MIN.max(store.budget.used_bytes() / 4);
+        let proportional = default_snapshot_log_bytes(store.budget.used_bytes());
         let most = self.options.snapshot_log_bytes.unwrap_or(proportional);
         let is_large = logged + self.stale_bytes.load(Relaxed) >= most;
         let due = is_large || self.options.snapshot_every.is_some_and(|every| waited >= every);

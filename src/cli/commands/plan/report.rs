@@ -1,24 +1,20 @@
-//! `bloomgate plan`.
+//! What `plan` prints.
 
 use serde_json::{Value, json};
 
-use super::{Error, Global, describe, output, show};
-use crate::cli::args::spec_flags::SpecFlags;
+use super::estimates::Estimates;
+use crate::cli::output::{self, describe};
+use crate::cli::show;
 use crate::filter::{Layout, Plan};
 
 /// The multiples of the capacity that are projected.
 const LOADS: [u32; 3] = [1, 2, 10];
 
-pub(crate) fn run(flags: &SpecFlags, global: &Global) -> Result<(), Error> {
-    let plan = Plan::new(&flags.spec()?)?;
-    global.print(&to_json(&plan), &to_text(&plan))
-}
-
 fn keys(plan: &Plan, multiple: u32) -> u64 {
     plan.spec().capacity.saturating_mul(multiple.into())
 }
 
-fn to_json(plan: &Plan) -> Value {
+pub(super) fn to_json(plan: &Plan, estimates: &Estimates, command: &str) -> Value {
     let projections = LOADS.map(|multiple| {
         let projection = plan.project(multiple);
         json!({
@@ -41,6 +37,17 @@ fn to_json(plan: &Plan) -> Value {
         "rebuild_peak_bytes": plan.rebuild_peak_bytes(),
         "projections": projections,
         "layouts": layouts(plan).map(layout_json).collect::<Value>(),
+        "estimates": {
+            "server_memory_bytes": estimates.memory_bytes,
+            "budget_bytes": estimates.budget_bytes,
+            "rebuild_memory_bytes": estimates.rebuild_memory_bytes,
+            "disk_bytes": estimates.disk_bytes,
+            "log_bytes_per_day": estimates.log_bytes_per_day,
+            "cores": estimates.cores(),
+            "busy_cores": estimates.busy_cores,
+            "requests_per_core": estimates.requests_per_core,
+        },
+        "create_command": command,
     })
 }
 
@@ -65,7 +72,7 @@ fn lines_per_lookup(plan: &Plan) -> u32 {
     if plan.spec().has_slots() { 1 } else { plan.generations() }
 }
 
-fn to_text(plan: &Plan) -> String {
+pub(super) fn to_text(plan: &Plan, estimates: &Estimates, command: &str) -> String {
     let mut fields = describe::spec_fields(plan.spec());
     fields.extend([
         ("generations", plan.generations().to_string()),
@@ -111,5 +118,42 @@ fn to_text(plan: &Plan) -> String {
         let titles = ["LAYOUT", "RESERVED", "RATE", "CACHE LINES PER LOOKUP"];
         sections.push(output::titled_table(&titles, layouts(plan).map(row)));
     }
+    sections.push(estimates_text(estimates));
+    sections.push(format!("To create it:\n  {command}"));
     sections.join("\n\n")
+}
+
+fn estimates_text(estimates: &Estimates) -> String {
+    let Estimates { load, .. } = estimates;
+    let row = |label: &str, figure, note: &str| vec![label.to_owned(), figure, note.into()];
+    let budget =
+        format!("for one server, which gives filters {}", show::bytes(estimates.budget_bytes));
+    let mut rows = vec![
+        row("server memory", show::bytes(estimates.memory_bytes), &budget),
+        row(
+            "with rebuilds",
+            show::bytes(estimates.rebuild_memory_bytes),
+            "room for the rebuild peak",
+        ),
+        row("disk", show::bytes(estimates.disk_bytes), "two snapshots and their log"),
+    ];
+    let kept = "more disk for each day of --log-retention, at one view a call";
+    rows.extend(
+        estimates.log_bytes_per_day.map(|bytes| row("log a day", show::bytes(bytes), kept)),
+    );
+    let keys = show::counted(load.candidates, "key");
+    rows.push(match (estimates.cores(), estimates.busy_cores, load.requests_per_second) {
+        (Some(cores), Some(busy), Some(requests)) => {
+            let requests = show::counted(requests, "request");
+            let note = format!("about {busy:.1} busy with {requests} of {keys} a second");
+            row("cores", show::count(cores), &note)
+        }
+        _ => {
+            // The figure is good to two digits at best.
+            let step = 10_u64.pow(estimates.requests_per_core.max(10).ilog10() - 1);
+            let requests = show::counted(estimates.requests_per_core / step * step, "request");
+            row("cores", "1".into(), &format!("for about every {requests} of {keys} a second"))
+        }
+    });
+    output::titled_table(&["ESTIMATES"], rows.into_iter())
 }
