@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::segment::Segment;
 use super::window::{Generation, Millis, unix_millis};
-use super::{Error, Filter, Group, Live, Now, Screened};
+use super::{Error, Filter, Group, KeyScopes, Live, Now, Screened};
 use crate::bloom::{CHUNK_KEYS, Key, KeyHash, KeyHasher, mark_present};
 
 /// The outcome of inserting a batch.
@@ -76,8 +76,9 @@ impl Filter {
 
     /// Inserts a group, as far as is possible without waiting.
     pub(crate) fn try_insert_group(&self, group: &Group, now: Now) -> Progress {
+        let scopes = self.scopes_of(group);
         self.live.write_through(|live| {
-            let own = match live.insert_group(group, 0, now, self.saturated.load(Relaxed)) {
+            let own = match live.insert_group(group, scopes, 0, now, self.saturated.load(Relaxed)) {
                 Ok(()) => Progress::Done,
                 Err(Obstacle::NoRoom(from, _)) => Progress::NeedsLock(from),
                 Err(Obstacle::Entries) => Progress::NeedsLock(0),
@@ -90,9 +91,15 @@ impl Filter {
     }
 
     /// Inserts a group whose keys before `from` are in already, making room as needed.
-    pub(crate) fn insert_group(
+    pub(crate) fn insert_group(&self, group: &Group, from: usize, now: Now) -> Result<(), Error> {
+        self.insert_group_of(group, self.scopes_of(group), from, now)
+    }
+
+    /// The same for a group from a log, which may have no runs to tell its `scopes`.
+    pub(crate) fn insert_group_of(
         &self,
         group: &Group,
+        scopes: KeyScopes,
         mut from: usize,
         now: Now,
     ) -> Result<(), Error> {
@@ -100,9 +107,9 @@ impl Filter {
         while from < group.hashes.len() {
             let result = self.live.write_through(|live| {
                 if let Some(successor) = &live.successor {
-                    successor.insert_group(group, from, now)?;
+                    successor.insert_group_of(group, scopes, from, now)?;
                 }
-                Ok::<_, Error>(live.insert_group(group, from, now, overfill))
+                Ok::<_, Error>(live.insert_group(group, scopes, from, now, overfill))
             });
             match result? {
                 Ok(()) => break,
@@ -121,6 +128,7 @@ impl Live {
     fn insert_group(
         &self,
         group: &Group,
+        scopes: KeyScopes,
         from: usize,
         now: Now,
         overfill: bool,
@@ -133,6 +141,9 @@ impl Live {
             Some(admitted) if admitted.hashes.is_empty() => return Ok(()),
             Some(admitted) => &admitted.hashes[..],
         };
+        if !hashes.is_empty() {
+            self.scopes.note(scopes);
+        }
         match self.insert(hashes, group.time, now, overfill) {
             Progress::Done => Ok(()),
             // Admitted keys have other places than in the group, so all of them are tried again.

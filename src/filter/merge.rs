@@ -128,6 +128,9 @@ impl Filter {
                 new.intersect_slots(own_chains.first(), &sources, now)?;
             }
         }
+        // Read after the bits, so that they cover every key among them.
+        let result = new.live.get();
+        sources.iter().chain([&self.live.get()]).for_each(|it| result.scopes.note(it.scopes.get()));
         Ok(replacement)
     }
 

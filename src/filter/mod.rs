@@ -51,6 +51,7 @@ mod redis;
 mod removals;
 mod replacement;
 mod room;
+mod scopes;
 mod segment;
 mod serials;
 mod slot_plan;
@@ -84,6 +85,7 @@ pub use growth::Projection;
 pub use insert::Inserted;
 pub use measured::MeasuredRate;
 pub use plan::Plan;
+pub use scopes::KeyScopes;
 pub use spec::{Layout, Spec};
 pub use stats::{SegmentStats, Stats};
 pub use window::Now;
@@ -112,6 +114,7 @@ use budget::Reservation;
 use history::History;
 use id::Hashers;
 use published::Published;
+use scopes::NotedScopes;
 use segment::Segment;
 use slots::Chain;
 use upkeep::Counters;
@@ -144,6 +147,7 @@ struct Live {
     entries: Vec<Entry>,
     /// The filter's own first. Only a union gives a filter both these and `entries`.
     chains: Vec<Chain>,
+    scopes: Arc<NotedScopes>,
     removals: Option<Arc<Removals>>,
     redis: Option<Arc<RedisData>>,
     /// The filter that a merge or a rebuild is building to replace this one. Inserts go to both.
@@ -237,6 +241,7 @@ impl Filter {
             reservation,
             entries: Vec::new(),
             chains: Vec::new(),
+            scopes: Arc::default(),
             removals: None,
             redis: None,
             successor: None,

@@ -85,7 +85,7 @@ impl Filter {
         // The history is cleared first, so that it records every insert that survives the clear.
         self.history.clear();
         let (entries, chains, removals, redis) = self.edit(|live| {
-            live.successor = None;
+            (live.successor, live.scopes) = (None, Arc::default());
             let left = live.redis.as_ref().and_then(|it| it.cleared());
             (
                 std::mem::take(&mut live.entries),

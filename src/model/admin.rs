@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::rebuild::RebuildStatus;
 use super::removal::Erasure;
-use crate::filter::{KeyInfo, MeasuredRate, Spec, Stats};
+use crate::filter::{KeyInfo, KeyScopes, MeasuredRate, Spec, Stats};
 
 /// A filter on a server.
 #[derive(Clone, Debug, PartialEq)]
@@ -30,6 +30,11 @@ pub struct FilterInfo {
     pub reported: MeasuredRate,
     /// The false "absent"s that callers have reported since the server started. It should be 0.
     pub false_absents: u64,
+    /// Whether its keys have scopes; `Unknown` if it is unavailable.
+    pub key_scopes: KeyScopes,
+    /// The keys looked up since the server started that had no scope although all the filter's have
+    /// one, or the reverse. It should be 0, and is unless `key_scopes` is `Scoped` or `Unscoped`.
+    pub scope_mismatches: u64,
     /// When the bits of its forgotten scopes are gone; `None` if it has forgotten none.
     pub erasure: Option<Erasure>,
     /// Tells this data folder, or this cluster, from every other.

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::generated as wire;
-use crate::filter::{Error, Layout, MeasuredRate, MergeOp, SegmentStats, Spec, Stats};
+use crate::filter::{Error, KeyScopes, Layout, MeasuredRate, MergeOp, SegmentStats, Spec, Stats};
 use crate::model::FilterInfo;
 
 const NANOS: std::ops::Range<i32> = 0..1_000_000_000;
@@ -203,6 +203,30 @@ impl From<MergeOp> for wire::MergeOp {
     }
 }
 
+impl From<KeyScopes> for wire::KeyScopes {
+    fn from(scopes: KeyScopes) -> Self {
+        match scopes {
+            KeyScopes::Unknown => Self::Unspecified,
+            KeyScopes::Empty => Self::Empty,
+            KeyScopes::Scoped => Self::Scoped,
+            KeyScopes::Unscoped => Self::Unscoped,
+            KeyScopes::Mixed => Self::Mixed,
+        }
+    }
+}
+
+impl wire::KeyScopes {
+    fn into_scopes(self) -> KeyScopes {
+        match self {
+            Self::Unspecified => KeyScopes::Unknown,
+            Self::Empty => KeyScopes::Empty,
+            Self::Scoped => KeyScopes::Scoped,
+            Self::Unscoped => KeyScopes::Unscoped,
+            Self::Mixed => KeyScopes::Mixed,
+        }
+    }
+}
+
 impl From<FilterInfo> for wire::FilterInfo {
     fn from(info: FilterInfo) -> Self {
         let (is_ready, fullest_share_load) = (info.unavailable.is_none(), info.fullest_share_load);
@@ -218,6 +242,8 @@ impl From<FilterInfo> for wire::FilterInfo {
             sampled: is_ready.then(|| info.sampled.into()),
             reported: is_ready.then(|| info.reported.into()),
             false_absents: info.false_absents,
+            key_scopes: wire::KeyScopes::from(info.key_scopes).into(),
+            scope_mismatches: info.scope_mismatches,
             erasure: info.erasure.map(Into::into),
             deployment: info.deployment,
             key: Some(info.key.into()),
@@ -237,6 +263,8 @@ impl wire::FilterInfo {
             wire::FilterSpec { layout: layout_to_wire(layout), ..spec }.into_spec()
         };
         Ok(FilterInfo {
+            key_scopes: self.key_scopes().into_scopes(),
+            scope_mismatches: self.scope_mismatches,
             unavailable: (!is_ready).then_some(self.unavailable_reason),
             spec: self.spec.map(into_spec).transpose()?,
             fullest_share_load: self.stats.as_ref().and_then(|stats| stats.fullest_share_load),

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use crate::filter::KeyScopes;
 use crate::model::FilterInfo;
 use crate::store::{Entry, Store};
 
@@ -16,6 +17,8 @@ pub(super) fn describe(store: &Store, name: &str, entry: &Entry) -> FilterInfo {
     let (answering, now) = (entry.named().filter(|_| reason.is_none()), Instant::now());
     let mut stats = answering.map(|named| named.filter.stats(store.now()));
     stats.iter_mut().for_each(|stats| stats.segments.truncate(SEGMENTS_SHOWN));
+    let key_scopes = answering.map_or(KeyScopes::Unknown, |named| named.filter.key_scopes());
+    let mismatches = answering.and_then(|named| named.traffic.scope_mismatches.against(key_scopes));
     FilterInfo {
         name: name.into(),
         spec: entry.spec(),
@@ -26,6 +29,8 @@ pub(super) fn describe(store: &Store, name: &str, entry: &Entry) -> FilterInfo {
         sampled: answering.map(|named| named.sampled(now)).unwrap_or_default(),
         reported: answering.map(|named| named.reported(now)).unwrap_or_default(),
         false_absents: entry.named().map_or(0, |named| named.traffic.false_absents.load(Relaxed)),
+        key_scopes,
+        scope_mismatches: mismatches.map_or(0, |(keys, _)| keys),
         erasure: answering.and_then(|named| store.erasure(&named.filter)),
         deployment: store.deployment(),
         is_partial: false,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::task::yield_now;
 
 use super::{Caller, Error, ErrorKind, Role, Service};
-use crate::filter::{Filter, HalfLoaded};
+use crate::filter::{HalfLoaded, KeyScopes};
 use crate::model::{Insert, InsertReply, Items, Keys, Lookup, Rows, RowsInserted};
 use crate::store::{self, Batch, NamedFilter, Pending, Store};
 
@@ -38,8 +38,9 @@ pub(super) async fn store_after(
 pub(super) async fn contains(service: &Service, lookup: &Lookup<'_>) -> Result<Vec<bool>, Error> {
     let (store, Lookup { filter, keys, .. }) =
         (store_after(service, lookup.after_token).await?, lookup);
-    let look_up =
-        |filter: &Filter, items, present: &mut _| look_up_items(filter, keys.scope, items, present);
+    let look_up = |named: &NamedFilter, items, present: &mut _| {
+        look_up_items(named, keys.scope, items, present)
+    };
     let pieces = checked(keys)?.chunks(KEYS_PER_PIECE);
     in_pieces(service, &store, filter, keys.count, pieces, look_up).await
 }
@@ -53,9 +54,7 @@ pub(super) async fn contains_rows(
 ) -> Result<Vec<bool>, Error> {
     let store = store_after(service, after_token).await?;
     let keys: Vec<_> = rows.iter().map(|(scope, item, _)| (scope, item)).collect();
-    let look_up =
-        |filter: &Filter, keys, present: &mut _| filter.try_contains_batch("", keys, present);
-    in_pieces(service, &store, filter, keys.len(), keys.chunks(KEYS_PER_PIECE), look_up).await
+    in_pieces(service, &store, filter, keys.len(), keys.chunks(KEYS_PER_PIECE), look_up_rows).await
 }
 
 async fn in_pieces<Piece>(
@@ -64,7 +63,7 @@ async fn in_pieces<Piece>(
     filter: &str,
     keys: usize,
     pieces: impl Iterator<Item = Piece>,
-    look_up: impl Fn(&Filter, Piece, &mut Vec<bool>) -> Result<(), HalfLoaded>,
+    look_up: impl Fn(&NamedFilter, Piece, &mut Vec<bool>) -> Result<(), HalfLoaded>,
 ) -> Result<Vec<bool>, Error> {
     // A lookup of no keys has no piece to find a missing filter with.
     store.catalog().with(filter, |_| ())?;
@@ -80,7 +79,7 @@ async fn in_pieces<Piece>(
         store
             .catalog()
             .with(filter, |named| {
-                look_up(&named.filter, piece, &mut of_piece)
+                look_up(named, piece, &mut of_piece)
                     .map(|()| count(service, store, named, &of_piece))
             })?
             .map_err(|_| store::Error::half_loaded(filter))?;
@@ -100,7 +99,7 @@ pub(super) fn look_up(
     store.check_current()?;
     store.catalog().with(filter, |named| {
         let mut present = Vec::new();
-        look_up_items(&named.filter, keys.scope, checked(keys)?, &mut present)
+        look_up_items(named, keys.scope, checked(keys)?, &mut present)
             .map_err(|_| store::Error::half_loaded(filter))?;
         count(service, store, named, &present);
         Ok(present)
@@ -109,15 +108,30 @@ pub(super) fn look_up(
 
 /// Replaces the contents of `present` with an answer for each item.
 fn look_up_items(
-    filter: &Filter,
+    NamedFilter { filter, traffic, .. }: &NamedFilter,
     scope: &[u8],
     items: Items<'_>,
     present: &mut Vec<bool>,
 ) -> Result<(), HalfLoaded> {
     match items {
-        Items::Bytes(items) => filter.try_contains_batch(scope, items, present),
-        Items::Ids(ids) => filter.try_contains_batch(scope, ids, present),
+        Items::Bytes(items) => filter.try_contains_batch(scope, items, present)?,
+        Items::Ids(ids) => filter.try_contains_batch(scope, ids, present)?,
     }
+    let count = |kind| if kind == KeyScopes::of(scope) { present.len() } else { 0 };
+    traffic.scope_mismatches.note(filter.key_scopes(), count);
+    Ok(())
+}
+
+/// The same for pairs of a scope and an item.
+fn look_up_rows(
+    NamedFilter { filter, traffic, .. }: &NamedFilter,
+    keys: &[(&[u8], &[u8])],
+    present: &mut Vec<bool>,
+) -> Result<(), HalfLoaded> {
+    filter.try_contains_batch("", keys, present)?;
+    let count = |kind| keys.iter().filter(|(scope, _)| kind == KeyScopes::of(scope)).count();
+    traffic.scope_mismatches.note(filter.key_scopes(), count);
+    Ok(())
 }
 
 fn count(service: &Service, store: &Store, named: &NamedFilter, present: &[bool]) {

@@ -101,6 +101,9 @@ impl Store {
         // A wall clock that was set back may be right again at a replay, which would age this event.
         insert.keys.time += (-now.jump()).max(0);
         insert.keys.checks = Vec::new();
+        if insert.scope_hash == named.filter.hasher.seed {
+            insert.scope_hash = named.filter.scopes_of(&insert.keys).mark();
+        }
         let held_back =
             (!named.filter.has_removals()).then(|| std::mem::take(&mut insert.keys.runs));
         match &self.backend {

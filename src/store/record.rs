@@ -103,7 +103,8 @@ pub(super) struct Rename {
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Insert {
     pub(super) id: FilterId,
-    /// The items' seed: the scope's hash, or the filter's seed where they have no one scope.
+    /// The scope's hash. Where the keys have no one scope, it is a [mark](filter::KeyScopes::mark)
+    /// of their kinds, or from release 0.1 the filter's seed. That release never reads it.
     pub(super) scope_hash: u64,
     pub(super) arrival: Millis,
     /// Only a filter that has removals gets a record with runs, which earlier releases cannot read.
@@ -125,7 +126,7 @@ impl Insert {
     /// Applies it as it is read from a log.
     pub(super) fn apply_to(&self, filter: &Filter, now: Now) -> Result<(), filter::Error> {
         self.note_in(filter);
-        filter.insert_group(&self.keys, 0, now)
+        filter.insert_group_of(&self.keys, filter.logged_scopes(self.scope_hash), 0, now)
     }
 }
 

@@ -19,7 +19,7 @@ fn a_filter_lives_from_create_to_drop() {
 
     assert_eq!(server.cli("add seen --scope u a b").ok(), "added 2 items to seen\n");
     assert_eq!(server.cli("check seen --scope u b c").ok(), "b\tmaybe\nc\tabsent\n");
-    assert_eq!(server.cli("check seen b").ok(), "b\tabsent\n");
+    assert_eq!(server.cli("check seen b").stdout, "b\tabsent\n");
     assert_has(&server.cli("info seen").ok(), &["estimated keys  2\n", "22m30s", "SEGMENT"]);
     let list = server.cli("list").ok();
     assert_eq!(words(list.lines().nth(1).unwrap())[..5], ["seen", "ready", "1,500", "2", "0.1%"]);

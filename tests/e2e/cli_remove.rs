@@ -71,7 +71,7 @@ fn forget_and_info_say_when_the_bits_are_gone() {
 
     let report = server.pipe("forget f,w --from - --json", "u1\nu1\n").json();
     assert_eq!(report["filters"][0]["erasure"], json!({"state": "needs_rebuild", "gone_by": null}));
-    server.cli("remove w a").ok();
+    server.cli("remove w --scope u3 a").ok();
     let info = server.cli("info w --json").json();
     assert_eq!([&info["removed_keys"], &info["forgotten_scopes"]], [1, 2]);
     assert_eq!(info["erasure"]["state"], "scheduled");
@@ -123,7 +123,7 @@ fn a_bad_row_stops_with_what_was_done_or_is_skipped_aloud() {
     let server = fill(Server::in_memory());
     let input: String = (0..9_000).map(|nth| format!("id{nth}\n")).collect::<String>() + "NULL\n";
     for (command, done, skipped) in [
-        ("remove f", "8,192 items already removed", "NOT removed"),
+        ("remove f --scope u1", "8,192 items already removed", "NOT removed"),
         ("forget f w", "8,192 scopes in f, 8,192 scopes in w", "NOT forgotten"),
     ] {
         let stopped = server.pipe(&format!("{command} --from -"), &input);

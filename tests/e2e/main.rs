@@ -65,6 +65,7 @@ mod topic;
 mod transfers;
 mod weed;
 mod windows;
+mod wrong_scope;
 
 /// Generated code with a stock codec, as any other program would have it.
 #[allow(dead_code, unreachable_pub, clippy::all)]

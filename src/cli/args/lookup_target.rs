@@ -124,9 +124,9 @@ impl LookupTarget {
         Ok(explanations)
     }
 
-    /// Of the first filter. The parts of an export are added up as their cluster would add them.
-    pub(crate) async fn info(&self) -> Result<FilterInfo, Error> {
-        let filter = &self.filters[0];
+    /// Of the `nth` filter. The parts of an export are added up as their cluster would add them.
+    pub(crate) async fn info(&self, nth: usize) -> Result<FilterInfo, Error> {
+        let filter = &self.filters[nth];
         let info = if let [name] = &filter.parts[..] {
             self.client.info(name).await?
         } else {

@@ -10,8 +10,11 @@ use crate::cli::args::items;
 use crate::cli::args::lookup_target::LookupTarget;
 use crate::cli::output::answers::{Answer, Answers, Key, Origin};
 use crate::cli::output::reader::{ReportingReader, Shown, dry_run};
+use crate::cli::output::wrong_scope::{Given, ScopeWatch};
 use crate::limits::LOOKUP_FILTERS_MAX;
 use crate::source::Source;
+
+const FINDS_NOTHING: &str = "a lookup finds nothing there";
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -68,15 +71,19 @@ async fn check_items(args: &Args, global: &Global) -> Result<(), Error> {
     let batches = items::batches(&args.items, args.raw)?;
     let target = open(args, "check --file - ITEM...", global).await?;
     let answers = args.answers(&target, Origin::Items, global);
+    let (names, mut watch) = (target.names(), ScopeWatch::new(Given::Items, FINDS_NOTHING));
     for batch in batches {
         let batch = batch?;
         let keys = batch.iter().map(|item| (args.scope.as_bytes(), &item[..]));
+        let scopes = keys.clone().map(|(scope, _)| scope);
         // An empty batch is sent to find a wrong name, which explaining no key would not do.
         if args.explain && !batch.is_empty() {
             explain(keys, &target, &answers).await?;
         } else {
             answers.print(keys, &target.contains(&args.scope, &batch, global.json).await?)?;
         }
+        // After the answers, so that a call which fails is not made to fail twice.
+        watch.see(scopes, &names, |nth| target.info(nth)).await;
     }
     Ok(())
 }
@@ -87,7 +94,10 @@ async fn check_rows(args: &Args, source: &Source, global: &Global) -> Result<(),
     // An empty call finds a wrong name, even if the source has no rows.
     target.contains_rows(&Default::default()).await?;
     let mut reader = ReportingReader::open(source)?.without_bar();
+    let given = Given::of_rows(source, &args.scope);
+    let (names, mut watch) = (target.names(), ScopeWatch::new(given, FINDS_NOTHING));
     while let Some(rows) = reader.next_rows()? {
+        watch.see(rows.iter().map(|(scope, ..)| scope), &names, |nth| target.info(nth)).await;
         let keys = rows.iter().map(|(scope, item, _)| (scope, item));
         if args.explain {
             explain(keys, &target, &answers).await?;

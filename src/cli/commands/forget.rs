@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{Error, Global, parse, show};
 use crate::cli::args::from_flags::FromFlags;
 use crate::cli::output::reader::{ReportingReader, Shown, dry_run};
-use crate::cli::output::removals;
+use crate::cli::output::{removals, wrong_scope};
 use crate::client::{Client, Removed};
 use crate::limits::KEY_BYTES_MAX;
 use crate::source::Source;
@@ -67,6 +67,10 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
     work.forget(&[])
         .await
         .map_err(|error| Error::Failed(format!("{error} (nothing was forgotten)")))?;
+    // Asked first, since a forget may drop the only layers that have scopes.
+    for Done { name, .. } in &work.filters {
+        wrong_scope::before_forget(name, work.client.info(name)).await;
+    }
     let result = match &source {
         Some(source) => work.forget_rows(source).await,
         None => {

@@ -9,7 +9,7 @@ use super::{Error, Global, describe, output, show};
 use crate::cli::args::lookup_target::LookupTarget;
 use crate::cli::output::removals;
 use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
-use crate::filter::{Attributes, MeasuredRate, SegmentStats, system_time};
+use crate::filter::{Attributes, KeyScopes, MeasuredRate, SegmentStats, system_time};
 
 const COLUMNS: [&str; 8] =
     ["SEGMENT", "CAPACITY", "KEYS", "FILL", "RATE", "MEMORY", "SHARDS", "EXPIRES"];
@@ -29,7 +29,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
         Some(file) => LookupTarget::export(file, "info --file -").await?,
         None => LookupTarget::named(&[&args.name.unwrap_or_default()], global).await?,
     };
-    let info = target.info().await?;
+    let info = target.info(0).await?;
     let segments = info.stats.as_ref().map(|stats| &stats.segments);
     let mut json = describe::json(&info);
     json["segments"] =
@@ -69,6 +69,7 @@ fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
             ("reserved", show::bytes(stats.reserved_bytes)),
             ("growths", show::count(stats.growths)),
         ]);
+        fields.extend(scope_fields(info));
         if let Some(next) = stats.next_rotation {
             fields.push(("rotations", show::count(stats.rotations)));
             fields.push(("next rotation", show::time(next)));
@@ -93,6 +94,21 @@ fn fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
     fields.extend(expires_at.and_then(system_time).map(|time| ("expires", show::time(time))));
     fields.extend(info.erasure.map(|erasure| ("forgotten bits", removals::erasure(erasure))));
     fields.extend(rebuild_fields(&info.rebuild));
+    fields
+}
+
+fn scope_fields(info: &FilterInfo) -> Vec<(&'static str, String)> {
+    let (kinds, mistake) = match info.key_scopes {
+        KeyScopes::Scoped => ("every key has one", "without one; send the keys' scope"),
+        KeyScopes::Unscoped => ("no key has one", "with one; leave the scope out"),
+        KeyScopes::Mixed => ("some keys have one", ""),
+        KeyScopes::Empty | KeyScopes::Unknown => return Vec::new(),
+    };
+    let mut fields = vec![("scopes", kinds.into())];
+    if info.scope_mismatches > 0 {
+        let keys = show::counted(info.scope_mismatches, "key");
+        fields.push(("wrong scope", format!("{keys} looked up {mistake}")));
+    }
     fields
 }
 

@@ -8,9 +8,12 @@ use super::{Error, Global, parse, show};
 use crate::cli::args::from_flags::KeysFromFlags;
 use crate::cli::args::items::{Items, USE_FROM};
 use crate::cli::output::reader::{ReportingReader, Shown, dry_run};
+use crate::cli::output::wrong_scope::{Given, ScopeWatch};
 use crate::client::{Client, Removed};
 use crate::model::merge_tokens;
 use crate::source::Source;
+
+const REMOVES_NOTHING: &str = "nothing is removed";
 
 #[derive(Debug, clap::Args)]
 #[command(mut_arg("from", |from| from.conflicts_with_all(["items", "raw"])))]
@@ -62,9 +65,12 @@ pub(crate) async fn run(args: Args, global: &Global) -> Result<(), Error> {
 async fn remove_items(args: &Args, global: &Global, totals: &mut Totals) -> Result<(), Error> {
     let (Items { name, scope, .. }, batches) = (&args.items, args.items.batches(USE_FROM)?);
     let client = global.connect().await?;
+    let mut watch = ScopeWatch::new(Given::Items, REMOVES_NOTHING);
     for batch in batches {
         let batch = batch?;
         totals.add(batch.len(), client.remove(name, scope, &batch, args.cut_off).await?);
+        let scopes = batch.iter().map(|_| scope.as_bytes());
+        watch.see(scopes, &[name], |_| client.info(name)).await;
     }
     Ok(())
 }
@@ -79,7 +85,9 @@ async fn remove_rows(
     // An empty call finds a wrong name, role or time, even if the source has no rows.
     totals.add(0, client.remove_rows(name, Default::default(), args.cut_off).await?);
     let mut reader = ReportingReader::open(source)?;
+    let mut watch = ScopeWatch::new(Given::of_rows(source, &args.items.scope), REMOVES_NOTHING);
     while let Some(rows) = reader.next_rows()? {
+        watch.see(rows.iter().map(|(scope, ..)| scope), &[name], |_| client.info(name)).await;
         totals.add(rows.len(), client.remove_rows(name, rows, args.cut_off).await?);
     }
     totals.rejected = reader.finish("whose keys were NOT removed").rejected;

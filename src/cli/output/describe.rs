@@ -1,7 +1,7 @@
 //! A filter as JSON and as text, the same in every command.
 
 use crate::client::{FilterInfo, RebuildFailure, RebuildRun, RebuildStatus};
-use crate::filter::{MeasuredRate, Spec, system_time};
+use crate::filter::{KeyScopes, MeasuredRate, Spec, system_time};
 use serde_json::{Value, json};
 
 use super::removals;
@@ -25,6 +25,14 @@ pub(crate) fn json(info: &FilterInfo) -> Value {
         "sampled": stats.map(|_| measured_json(info.sampled)),
         "reported": stats.map(|_| measured_json(info.reported)),
         "false_absents": info.false_absents,
+        "key_scopes": match info.key_scopes {
+            KeyScopes::Empty => "empty",
+            KeyScopes::Scoped => "scoped",
+            KeyScopes::Unscoped => "unscoped",
+            KeyScopes::Mixed => "mixed",
+            KeyScopes::Unknown => "unknown",
+        },
+        "scope_mismatches": info.scope_mismatches,
         "next_rotation": stats.and_then(|stats| stats.next_rotation).map(show::time),
         "rotations": stats.map(|stats| stats.rotations),
         "growths": stats.map(|stats| stats.growths),

@@ -18,7 +18,7 @@ use crate::filter::format::{
 use crate::filter::history::{LastRebuild, Sampled, SavedHistory};
 use crate::filter::plan::Sizing;
 use crate::filter::window::{Generation, MILLIS_MAX};
-use crate::filter::{Millis, Spec};
+use crate::filter::{KeyScopes, Millis, Spec};
 use crate::limits::{CAPACITY_MAX, SAMPLE_KEYS_MAX, SEGMENTS_MAX};
 
 const FIXED_BYTES: usize = 52 + SPEC_BYTES;
@@ -49,6 +49,10 @@ const FLAG_REDIS: u32 = 8;
 /// In the last word of the spec, whose spare bits earlier releases ignore: the file has one
 /// partition's keys, and not all the filter's.
 const SPEC_FLAG_PARTITION: u32 = 2;
+/// Two more bits of that word: some keys have a scope, and some have none. Neither is set if that is
+/// not known, as in every file of release 0.1.
+const SPEC_SCOPES_SHIFT: u32 = 3;
+const SPEC_SCOPES_MASK: u32 = 3;
 /// Far above what any segment holds, and low enough that sums of counts cannot overflow.
 pub(super) const KEYS_MAX: u64 = 1 << 50;
 
@@ -65,6 +69,8 @@ pub(crate) struct Header {
     pub(crate) origin: Origin,
     pub(crate) spec: Spec,
     pub(super) is_one_partition: bool,
+    /// A file does not tell `Unknown` from `Empty`, and both are read as `Empty`.
+    pub(super) scopes: KeyScopes,
     pub(crate) written_at: Millis,
     pub(super) segments: Vec<SegmentHeader>,
     pub(super) chains: Vec<StoredChain>,
@@ -150,7 +156,8 @@ impl Header {
         );
         [log, position, filter, epoch].into_iter().for_each(|field| body.put_u64_le(field));
         body.put_i64_le(self.written_at);
-        let spec_flags = flag(SPEC_FLAG_PARTITION, self.is_one_partition);
+        let spec_flags = flag(SPEC_FLAG_PARTITION, self.is_one_partition)
+            | (self.scopes as u32 & SPEC_SCOPES_MASK) << SPEC_SCOPES_SHIFT;
         put_spec_with_flags(&mut body, &self.spec, spec_flags);
         body.put_u32_le(self.segments.len() as u32);
         for SegmentHeader { end, delay, sizing } in &self.segments {
@@ -216,6 +223,9 @@ impl Header {
             origin,
             spec,
             is_one_partition,
+            scopes: KeyScopes::from_bits(
+                (spec_flags >> SPEC_SCOPES_SHIFT & SPEC_SCOPES_MASK) as u8,
+            ),
             written_at,
             segments,
             chains,

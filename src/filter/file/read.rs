@@ -190,7 +190,9 @@ impl<R: Read> Sections<'_, R> {
                 live.redis = Some(Arc::new(RedisData { attributes, layers, serials }))
             });
         }
+        let scopes = self.header.scopes;
         filter.adopt(segments, self.read_counts()?);
+        filter.note_loaded_scopes(scopes);
         Ok(filter)
     }
 

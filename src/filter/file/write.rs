@@ -67,6 +67,7 @@ impl Filter {
             origin,
             spec: spec.clone(),
             is_one_partition: false,
+            scopes: live.scopes.get(),
             written_at: now.wall,
             segments: live.entries.iter().map(describe).collect(),
             chains: live.chains.iter().map(|chain| chain.saved().map(stored)).collect(),

@@ -4,7 +4,7 @@ use rpds::{RedBlackTreeMapSync, RedBlackTreeSetSync};
 
 use super::layer::{Bitmaps, Layer, later_expiry};
 use crate::filter::plan::either;
-use crate::filter::{Id, Millis};
+use crate::filter::{Id, KeyScopes, Millis};
 
 /// Persistent trees: a change copies one path, and lookups go on in the version that they hold.
 #[derive(Clone, Default)]
@@ -71,6 +71,16 @@ impl Layers {
     #[inline]
     pub(in crate::filter) fn of(&self, scope: Id) -> &[Layer] {
         self.by_scope.get(&scope).map_or(&[], |layers| layers)
+    }
+
+    /// `unscoped` is the id of the empty scope.
+    pub(in crate::filter) fn key_scopes(&self, unscoped: Id) -> KeyScopes {
+        match (self.by_scope.contains_key(&unscoped), self.by_scope.size()) {
+            (_, 0) => KeyScopes::Empty,
+            (false, _) => KeyScopes::Scoped,
+            (true, 1) => KeyScopes::Unscoped,
+            (true, _) => KeyScopes::Mixed,
+        }
     }
 
     pub(in crate::filter) fn iter(&self) -> impl Iterator<Item = (Id, &Layer)> {

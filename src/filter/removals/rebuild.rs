@@ -8,7 +8,7 @@ use super::table::{Entry, Table};
 use super::{Removal, Removals, Screened, Target};
 use crate::bloom::KeyHash;
 use crate::filter::id::Id;
-use crate::filter::{Filter, Group, Live, Millis, Now, Plan, Run, millis};
+use crate::filter::{Filter, Group, KeyScopes, Live, Millis, Now, Plan, Run, millis};
 use crate::limits::CLOCK_SKEW_MAX;
 
 /// The removals that a filter had when its rebuild began.
@@ -86,7 +86,7 @@ impl Inherited {
     }
 
     /// Takes out of a logged insert the keys that a later call has hidden. `scope` is its items'
-    /// seed, for a record that has no runs.
+    /// seed or a [mark](KeyScopes::mark), for a record that has no runs.
     pub(crate) fn screen_logged(
         &mut self,
         new: &Filter,
@@ -100,7 +100,7 @@ impl Inherited {
         }
         // A record without runs is from before the filter's first removal.
         let lacks_runs = group.runs.is_empty();
-        if lacks_runs && scope == new.hasher.seed {
+        if lacks_runs && (scope == new.hasher.seed || KeyScopes::of_mark(scope).is_some()) {
             self.has_old_bits = true;
             if position < self.last_unsalted {
                 return Err(UnknownScopes);

@@ -10,6 +10,7 @@ mod races;
 mod rebuilds;
 mod removal_merges;
 mod removals;
+mod scopes;
 mod slots;
 mod specs;
 mod windows;

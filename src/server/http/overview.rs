@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use super::Monitor;
 use super::problem::{Problem, Trouble};
-use crate::filter::{MeasuredRate, Spec, Stats};
+use crate::filter::{KeyScopes, MeasuredRate, Spec, Stats};
 use crate::io::show::{counted, percent};
 use crate::limits::OVERVIEW_LINES_MAX;
 use crate::model::{Erasure, RebuildStatus};
@@ -18,6 +18,9 @@ const NEAR_CAPACITY: f64 = 0.9;
 const REBUILD_OVERDUE: Duration = Duration::from_secs(3_600);
 const REPORTED_OVER_TARGET: f64 = 2.0;
 const REPORTED_FALSE_POSITIVES_MIN: u64 = 20;
+
+/// How long after the last such lookup the page says that callers use the wrong kind of key.
+const WRONG_SCOPE_SHOWN: Duration = Duration::from_secs(5 * 60);
 
 /// One filter's figures. It does not hold the filter, whose memory a drop must free.
 pub(super) struct Row {
@@ -47,6 +50,7 @@ pub(super) struct Counts {
     pub(super) false_maybes: u64,
     pub(super) false_absents: u64,
     pub(super) false_absents_since_rebuild: Option<FalseAbsentReports>,
+    pub(super) scope_mismatches: u64,
     pub(super) sampled: MeasuredRate,
     pub(super) reported: MeasuredRate,
 }
@@ -93,7 +97,11 @@ impl Row {
             problems: Vec::new(),
             name,
         };
-        row.problems = row.problems_at(SystemTime::now());
+        let now = SystemTime::now();
+        row.problems = row.problems_at(now);
+        // A partition cannot tell whether another has the kind of key that it lacks.
+        let whole = answering.filter(|_| store.partition().count == 1);
+        row.problems.extend(whole.and_then(|named| wrong_scope(named, now)));
         monitor.complete(&row.name, &mut row.problems);
         row
     }
@@ -203,6 +211,26 @@ impl Row {
     }
 }
 
+pub(super) fn wrong_scope(named: &NamedFilter, now: SystemTime) -> Option<Problem> {
+    let held = named.filter.key_scopes();
+    let (keys, last) = named.traffic.scope_mismatches.against(held)?;
+    if now.duration_since(last).unwrap_or_else(|ahead| ahead.duration()) > WRONG_SCOPE_SHOWN {
+        return None;
+    }
+    let (kind, given, way_on) = match held {
+        KeyScopes::Scoped => {
+            ("every", "without", "send the scope that the keys were inserted with")
+        }
+        _ => ("no", "with", "leave the scope out, or rebuild the filter with scopes"),
+    };
+    let reason = format!(
+        "{kind} key in it has a scope, but callers have looked up {} {given} one, which finds \
+         nothing. Have them {way_on}",
+        counted(keys, "key"),
+    );
+    Some(Problem { last: Some(last), ..Problem::new(Trouble::WrongScope, reason, last) })
+}
+
 impl Counts {
     fn of(named: &NamedFilter) -> Self {
         let (traffic, now) = (&named.traffic, Instant::now());
@@ -216,6 +244,7 @@ impl Counts {
             false_maybes: traffic.false_maybes.load(Relaxed),
             false_absents: traffic.false_absents.load(Relaxed),
             false_absents_since_rebuild: named.false_absents_since_rebuild(),
+            scope_mismatches: traffic.scope_mismatches.total(),
             sampled: named.sampled(now),
             reported: named.reported(now),
         }

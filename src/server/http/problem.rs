@@ -55,6 +55,7 @@ troubles! {
     CallsFailing: critical, Some("BloomgateErrors"), "Calls failing";
     HandshakesFailing: critical, Some("BloomgateHandshakesFailing"), "TLS failing";
     WindowExpired: warning, None, "Window expired at start";
+    WrongScope: warning, None, "Wrong scope";
     SourceWarning: warning, None, "Source warning";
     IngestUnreadable: warning, Some("BloomgateIngestUnreadable"), "Events unreadable";
     IngestBehind: warning, Some("BloomgateIngestBehind"), "Ingest behind";

@@ -115,6 +115,9 @@ fn record_filter(series: &Series, row @ Row { counts, .. }: &Row) {
     series.counter("bloomgate_filter_maybes_total", counts.maybes, "Keys that answered maybe.");
     series.counter("bloomgate_filter_keys_inserted_total", counts.inserted, "Keys inserted or renewed.");
     series.counter("bloomgate_filter_keys_skipped_total", counts.skipped, "Keys too old to insert.");
+    if counts.scope_mismatches > 0 {
+        series.counter("bloomgate_filter_scope_mismatches_total", counts.scope_mismatches, "Keys looked up without a scope where all have one, or the reverse.");
+    }
     if let Some(next) = row.next_rotation {
         series.gauge("bloomgate_filter_next_rotation_timestamp_seconds", unix_seconds(next), "The next rotation.");
     }

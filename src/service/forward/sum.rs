@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::filter::{MeasuredRate, Spec, Stats};
+use crate::filter::{KeyScopes, MeasuredRate, Spec, Stats};
 use crate::model::{FilterInfo, RebuildRun, RebuildStatus};
 use crate::proto;
 use crate::proto::spread::Failure;
@@ -47,6 +47,15 @@ pub(crate) fn add_up(
         sum.key.own_items = sum.key.own_items.saturating_add(part.key.own_items);
         sum.key.expiry = sum.key.expiry.into_iter().chain(part.key.expiry).min();
         sum.false_absents = sum.false_absents.saturating_add(part.false_absents);
+        sum.key_scopes = sum.key_scopes.and(part.key_scopes);
+        sum.scope_mismatches = sum.scope_mismatches.saturating_add(part.scope_mismatches);
+    }
+    if unavailable.is_some() {
+        sum.key_scopes = KeyScopes::Unknown;
+    }
+    // A partition counts by its own keys, and another may have the kind that it lacks.
+    if sum.key_scopes.lacking().is_none() {
+        sum.scope_mismatches = 0;
     }
     if unavailable.is_some() {
         let (stats, sampled, reported, erasure) = Default::default();

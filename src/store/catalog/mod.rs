@@ -1,5 +1,6 @@
 //! Filters by name. Finding one takes no lock.
 
+mod mismatches;
 pub(super) mod named_filter;
 
 use std::ops::Bound;

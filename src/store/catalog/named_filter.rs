@@ -12,6 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::Mutex;
 use tokio::sync::RwLock;
 
+use super::mismatches::ScopeMismatches;
 use crate::bloom::KeyHasher;
 use crate::filter::{Filter, MeasuredRate, Millis, Now, Stats, random_u64};
 use crate::store::local::{Saved, SnapshotState};
@@ -59,6 +60,7 @@ pub(crate) struct Traffic {
     pub(crate) true_absents: AtomicU64,
     pub(crate) false_maybes: AtomicU64,
     pub(crate) false_absents: AtomicU64,
+    pub(crate) scope_mismatches: ScopeMismatches,
 }
 
 /// Separate locks, so that a caller's report never waits for bits to be read.

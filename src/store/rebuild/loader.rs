@@ -140,7 +140,7 @@ impl Loader<'_> {
             if screened.is_err() && order.is_some() {
                 return Err(refusal(UNKNOWN_SCOPES));
             }
-            new.insert_group(&keys, 0, now)?;
+            new.insert_group_of(&keys, new.logged_scopes(scope_hash), 0, now)?;
             drop(order);
             new.sample(&keys.hashes, keys.time, arrival);
             check.replayed += keys.hashes.len() as u64;

@@ -229,6 +229,10 @@ impl<'a> Applier<'a> {
         let is_backlog = self.replica.log.check_current().is_err();
         let time = by_own_clock(insert.keys.time, (!is_backlog).then_some(stamp.time), now);
         insert.keys.time = time;
+        // An upload joins inserts without knowing their filter's seed, and so needs marks.
+        if let Ok(named) = &named {
+            insert.scope_hash = named.filter.logged_scopes(insert.scope_hash).mark();
+        }
         let record = Record::Insert(insert);
         self.stages.keep(&record);
         let named = named?;

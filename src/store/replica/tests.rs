@@ -4,6 +4,7 @@ mod clocks;
 mod older;
 mod redis;
 mod removals;
+mod scopes;
 
 use std::cell::Cell;
 use std::collections::BTreeMap;

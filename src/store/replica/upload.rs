@@ -21,7 +21,7 @@ use super::broker::Failure;
 use super::log::Observer;
 use super::message::{Install, Message, Sealed};
 use crate::filter::{
-    self, Filter, Image, Millis, Origin, ReadError, Replacement, wait_for_readers,
+    self, Filter, Image, KeyScopes, Millis, Origin, ReadError, Replacement, wait_for_readers,
 };
 use crate::limits::{TRANSFER_STALL_MAX, UPLOAD_INSERT_BYTES_MAX, UPLOADS_MAX};
 use crate::store::log::Commit;
@@ -227,6 +227,9 @@ impl StagedUpload {
             Entry::Occupied(place) => {
                 let kept = place.into_mut();
                 kept.keys.time = kept.keys.time.max(insert.keys.time);
+                let scopes =
+                    |it: &Insert| KeyScopes::of_mark(it.scope_hash).unwrap_or(KeyScopes::Unknown);
+                kept.scope_hash = scopes(kept).and(scopes(insert)).mark();
                 kept.arrival = kept.arrival.max(insert.arrival);
                 kept.keys.hashes.extend_from_slice(&insert.keys.hashes);
                 self.insert_bytes += insert.keys.bytes();

@@ -13,6 +13,7 @@ pub(super) mod rebuilds;
 mod records;
 pub(super) mod removals;
 mod renames;
+pub(super) mod scopes;
 mod simulated_disk;
 mod simulation;
 mod source_lag;

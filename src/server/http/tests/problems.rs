@@ -7,6 +7,7 @@ use metrics::{counter, gauge};
 use serde_json::Value;
 use tonic::Code;
 
+use super::super::overview::wrong_scope;
 use super::super::status::FilterOverview;
 use super::super::{Observed, Sampler, series, unix_seconds};
 use super::{create, create_many, fixed, serve, store};
@@ -89,6 +90,25 @@ fn every_alert_shows_on_the_page_with_its_severity_a_reason_and_a_time() {
     let rules = RULES.split("- alert:").skip(1);
     let rules = rules.map(|rule| (word(rule), word(rule.split_once("severity:").unwrap().1)));
     assert_eq!(shown, rules.collect());
+}
+
+#[test]
+fn lookups_of_the_wrong_kind_show_until_they_stop_or_the_filter_has_that_kind() {
+    let store = store();
+    let (named, now) = (create(&store, "f", Spec::new(1_000), 10), store.now());
+    let server = serve(store);
+    named.traffic.scope_mismatches.note(named.filter.key_scopes(), |_| 3);
+    let shown = problems(&server);
+    assert_eq!(texts(&shown, "kind"), ["WrongScope"]);
+    let reason = &texts(&shown, "reason")[0];
+    assert!(
+        reason.contains("3 keys with one") && reason.contains("leave the scope out"),
+        "{reason}"
+    );
+    assert!(wrong_scope(&named, SystemTime::now() + 6 * MINUTE).is_none());
+
+    named.filter.insert_batch("ann", &["a"], None, now).unwrap();
+    assert_eq!(problems(&server), [] as [Value; 0]);
 }
 
 #[test]
