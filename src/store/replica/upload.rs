@@ -390,7 +390,22 @@ impl Read for Received {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::filter::{MemoryBudget, Spec};
+    use crate::filter::{Group, MemoryBudget, Spec};
+
+    #[test]
+    fn inserts_that_are_joined_keep_both_kinds_of_key() {
+        let (id, store) = (FilterId(1), Store::in_memory(MemoryBudget::unlimited()));
+        let mut stage = StagedUpload::new(id, &store).unwrap();
+        for scopes in [KeyScopes::Scoped, KeyScopes::Unscoped] {
+            stage.join(&Insert {
+                id,
+                scope_hash: scopes.mark(),
+                arrival: 0,
+                keys: Group::default(),
+            });
+        }
+        assert_eq!(stage.inserts[&0].scope_hash, KeyScopes::Mixed.mark());
+    }
 
     #[test]
     fn a_chunk_that_was_written_twice_is_loaded_once() {

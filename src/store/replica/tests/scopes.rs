@@ -13,7 +13,6 @@ fn replicas_agree_after_inserts_and_after_an_upload_with_inserts_in_its_course()
     import(&pair.roomy, &["u", "v"]);
     assert_eq!(pair.both().map(scopes), [Scoped; 2]);
 
-    // The other replica joins these inserts into one.
     let cases: [(_, &[_], _); _] =
         [("", &["", ""], Unscoped), ("u", &["u", "v"], Scoped), ("u", &["u", ""], Mixed)];
     for (source, meanwhile, expected) in cases {
