@@ -17,6 +17,8 @@ pub(crate) mod pattern;
 pub(crate) mod resp;
 #[cfg(feature = "server")]
 pub(crate) mod show;
+#[cfg(any(feature = "server", feature = "bindings"))]
+pub(crate) mod staged;
 #[cfg(feature = "server")]
 pub(crate) mod text_file;
 #[cfg(feature = "server")]

@@ -1,6 +1,7 @@
 //! Plain values that the layers above pass to each other.
 
 mod admin;
+mod export;
 mod keys;
 mod partition;
 mod rebuild;
@@ -18,6 +19,7 @@ pub use replies::{InsertReply, NewItems, Outcomes, RowsInserted};
 pub use rows::Rows;
 
 pub(crate) use admin::Page;
+pub(crate) use export::{partitioned_export_header, read_parts, verify_export, verify_part};
 pub(crate) use keys::{Insert, Items, Keys, Lookup};
 pub(crate) use partition::{
     ADDRESSEE_HEADER, ANY_CLUSTER, Partition, addressee, partition_of, preference, split_rows,

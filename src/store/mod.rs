@@ -46,7 +46,6 @@ pub(crate) use local::folder::FolderLock;
 pub(crate) use local::recovery::verify;
 pub(crate) use memory_limit::{MemoryPlan, system_memory_limit};
 
-pub(crate) use operations::export_parts::{partitioned_export_header, verify_export};
 pub(crate) use operations::insert::{Batch, Pending};
 pub(crate) use rebuild::{Declaration, Loader, Rebuilt};
 pub(crate) use replica::snapshot_store::{SnapshotStore, open_snapshot_store};

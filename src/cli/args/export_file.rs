@@ -7,6 +7,7 @@ use std::path::Path;
 
 use super::other_files::{self, HEAD_BYTES};
 use crate::cli::Error;
+use crate::model::verify_export;
 use crate::store::{self, check_not_one_partition};
 
 /// A file that starts like an export.
@@ -56,7 +57,8 @@ impl ExportFile {
 
     /// Checks every byte, and returns the number of partitions.
     pub(crate) fn verify(&self) -> Result<u32, Error> {
-        store::verify_export(self.reader()).map_err(|error| Error::Failed(error.to_string()))
+        verify_export(self.reader())
+            .map_err(|error| Error::Failed(store::Error::from(error).to_string()))
     }
 }
 

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::cli::Error;
 use crate::cli::args::export_file::ExportFile;
-use crate::cli::output::staged::{StagedFile, SyncedFile};
+use crate::io::staged::{StagedFile, SyncedFile};
 use crate::io::text_file;
 use crate::limits::BACKUP_LIST_BYTES_MAX;
 use crate::store::check_name;

@@ -13,9 +13,9 @@ use std::time::SystemTime;
 use super::{Error, Global, output, show};
 use crate::cli::backup::{Entry, FileNames, LIST_FILE, List, Stamp, State};
 use crate::cli::output::download::{Failure, download};
-use crate::cli::output::staged::{StagedFile, SyncedFile, sync_name};
 use crate::cli::signals::Signals;
 use crate::client::{Client, ErrorKind, FilterInfo};
+use crate::io::staged::{StagedFile, SyncedFile, sync_name};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {

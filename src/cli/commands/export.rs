@@ -10,8 +10,8 @@ use serde_json::json;
 
 use super::{Error, Global, show};
 use crate::cli::output::download::{Failure, download};
-use crate::cli::output::staged::StagedFile;
 use crate::cli::signals::Signals;
+use crate::io::staged::StagedFile;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {

@@ -10,7 +10,6 @@ pub(super) mod progress;
 pub(super) mod reader;
 pub(super) mod removals;
 pub(super) mod skipped;
-pub(super) mod staged;
 pub(super) mod wrong_scope;
 
 use std::io::{self, Write};

@@ -11,11 +11,10 @@ use super::Forwarder;
 use super::status::failure;
 use super::sum::add_up;
 use crate::client::Transport;
-use crate::model::{ExportPart, FilterInfo, RestorePart};
+use crate::model::{ExportPart, FilterInfo, RestorePart, partitioned_export_header};
 use crate::proto::admin_service_client::AdminServiceClient;
 use crate::proto::{ExportFilterRequest, RestoreFilterRequest};
 use crate::service::{Caller, Error, Messages, Service};
-use crate::store::partitioned_export_header;
 
 pub(super) const MESSAGES_AHEAD: usize = 2;
 

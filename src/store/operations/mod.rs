@@ -4,7 +4,6 @@
 
 mod amend;
 pub(super) mod declare;
-pub(super) mod export_parts;
 pub(super) mod insert;
 mod remove;
 pub(super) mod transfer;

@@ -4,10 +4,9 @@ use std::io::Read;
 
 use tracing::info;
 
-use super::export_parts::{read_parts, verify_part};
 use crate::filter::{self, Filter, Image, MergeOp, Origin, ReadError};
 use crate::limits::MERGE_SOURCES_MAX;
-use crate::model::Partition;
+use crate::model::{Partition, read_parts, verify_part};
 use crate::store::apply::NewBits;
 use crate::store::{Entry, Error, Store, check_name};
 
@@ -95,7 +94,7 @@ impl Store {
             let filter = Filter::read_from(part, &self.budget, self.now())?;
             self.submit_restore(&name, filter, || Ok(None))?;
             names.push(name);
-            Ok(())
+            Ok::<_, Error>(())
         })?;
         Ok(names)
     }

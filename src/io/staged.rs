@@ -1,5 +1,7 @@
 //! A file that takes its name only once it is whole and durable.
 
+#![cfg_attr(not(feature = "bindings"), allow(unreachable_pub))]
+
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::OpenOptionsExt;
@@ -11,13 +13,14 @@ use tempfile::{Builder, NamedTempFile, TempPath};
 const LINKS_MAX: usize = 40;
 
 /// Dropping it before [`StagedFile::commit`] removes what was written.
-pub(crate) struct StagedFile {
+pub struct StagedFile {
     temporary: NamedTempFile,
     target: PathBuf,
 }
 
 impl StagedFile {
-    pub(crate) fn create(path: &Path) -> io::Result<Self> {
+    /// Starts a file that is to be `path`.
+    pub fn create(path: &Path) -> io::Result<Self> {
         let target = follow_links(path)?;
         let permissions = fs::metadata(&target).ok().map(|old| old.permissions());
         // A rename would replace a read-only file without complaint.
@@ -39,11 +42,13 @@ impl StagedFile {
         Ok(Self { temporary, target })
     }
 
-    pub(crate) fn file(&self) -> &File {
+    /// The file to write to.
+    pub fn file(&self) -> &File {
         self.temporary.as_file()
     }
 
-    pub(crate) fn commit(self) -> io::Result<()> {
+    /// Syncs the file and gives it its name.
+    pub fn commit(self) -> io::Result<()> {
         self.sync()?.commit()
     }
 

@@ -4,11 +4,10 @@ use std::io::{self, Read};
 
 use bytes::Buf;
 
+use super::partition::Partition;
 use crate::filter::format::{Format, Malformed};
 use crate::filter::{Header, ReadError};
 use crate::limits::PARTITIONS_MAX;
-use crate::model::Partition;
-use crate::store::Error;
 
 /// A partitioned filter's export is this header, and then each partition's file after its length.
 const FORMAT: Format =
@@ -19,11 +18,11 @@ pub(crate) fn partitioned_export_header(partitions: u32) -> Vec<u8> {
 }
 
 /// Checks every byte of an export without loading it, and returns its number of parts. Blocks.
-pub(crate) fn verify_export(file: impl Read) -> Result<u32, Error> {
-    read_parts(file, |_, part| Ok(verify_part(part)?))
+pub(crate) fn verify_export(file: impl Read) -> Result<u32, ReadError> {
+    read_parts(file, |_, part| verify_part(part))
 }
 
-pub(super) fn verify_part(mut part: &mut dyn Read) -> Result<(), ReadError> {
+pub(crate) fn verify_part(mut part: &mut dyn Read) -> Result<(), ReadError> {
     let header = Header::read(&mut part)?;
     header.check_has_all_keys()?;
     header.verify_rest(part)
@@ -31,10 +30,10 @@ pub(super) fn verify_part(mut part: &mut dyn Read) -> Result<(), ReadError> {
 
 /// Has `read` read each part to its end, and returns their number. The one part of a plain export
 /// has no partition.
-pub(super) fn read_parts(
+pub(crate) fn read_parts<E: From<ReadError>>(
     mut file: impl Read,
-    mut read: impl FnMut(Option<Partition>, &mut dyn Read) -> Result<(), Error>,
-) -> Result<u32, Error> {
+    mut read: impl FnMut(Option<Partition>, &mut dyn Read) -> Result<(), E>,
+) -> Result<u32, E> {
     let mut magic = Vec::new();
     Read::take(&mut file, FORMAT.magic.len() as u64)
         .read_to_end(&mut magic)
