@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
+use super::cluster_check::ClusterCheck;
 use super::failover::{SILENCE_MAX, first_success};
+use super::headers::Learned;
 use super::routes::{Route, Routes};
 use super::{Client, Error, Headers};
 use crate::model::{ANY_CLUSTER, addressee};
@@ -30,6 +32,8 @@ pub struct Builder {
     timeout: Duration,
     retries: u32,
     route_directly: bool,
+    /// Each client gets a new one when it connects.
+    learned: Learned,
 }
 
 impl Builder {
@@ -43,6 +47,7 @@ impl Builder {
             timeout: Duration::from_secs(30),
             retries: 3,
             route_directly: true,
+            learned: Learned::default(),
         }
     }
 
@@ -94,9 +99,12 @@ impl Builder {
         Self { route_directly, ..self }
     }
 
-    /// Connects, and fails if none of the addresses can be reached now.
-    pub async fn connect(self) -> Result<Client, Error> {
-        let (headers, mut endpoints) = (self.headers(None)?, Vec::new());
+    /// Connects, and fails if none of the addresses can be reached now, or if two of them turn out
+    /// to be of different clusters.
+    pub async fn connect(mut self) -> Result<Client, Error> {
+        self.learned = Learned::default();
+        let (headers, mut endpoints) =
+            (self.headers(None)?.with_learned(&self.learned), Vec::new());
         for address in self.addresses() {
             endpoints.push((address, self.endpoint(address)?));
         }
@@ -123,12 +131,21 @@ impl Builder {
             }
             routes.push(route);
         }
-        self.client(routes)
+        let client = self.client(routes)?;
+        if let Some(check) = &client.cluster_check {
+            // A server that is slower than this is found out later.
+            let _ = tokio::time::timeout(SILENCE_MAX, check.ask_all()).await;
+            if let Some(conflict) = check.conflict() {
+                return Err(client.error(conflict));
+            }
+        }
+        Ok(client)
     }
 
     /// Leaves connecting to the first call, so that a service can start while the server is down.
     /// It must be called within a Tokio runtime.
-    pub fn connect_lazily(self) -> Result<Client, Error> {
+    pub fn connect_lazily(mut self) -> Result<Client, Error> {
+        self.learned = Learned::default();
         let routes = self.addresses().map(|address| self.lazy_route(address, None));
         self.client(routes.collect::<Result<_, _>>()?)
     }
@@ -142,7 +159,7 @@ impl Builder {
 
     fn lazy_route(&self, address: &str, cluster: Option<u64>) -> Result<Route, Error> {
         let channel = self.endpoint(address)?.connect_lazy();
-        Ok(Route::new(address, channel, self.headers(cluster)?))
+        Ok(Route::new(address, channel, self.headers(cluster)?.with_learned(&self.learned)))
     }
 
     fn with_tls(mut self, change: impl FnOnce(ClientTlsConfig) -> ClientTlsConfig) -> Self {
@@ -205,6 +222,13 @@ impl Builder {
     }
 
     fn client(&self, named: Vec<Route>) -> Result<Client, Error> {
+        let mut cluster_check = None;
+        if named.len() > 1 {
+            let check = ClusterCheck::new(&named, &self.headers(None)?, Arc::clone(&self.learned));
+            tokio::spawn(ClusterCheck::repeat(Arc::downgrade(
+                cluster_check.insert(Arc::new(check)),
+            )));
+        }
         let mut named = named.into_iter().map(Arc::new);
         let first = named.next().ok_or_else(no_address)?;
         let (routes, Self { timeout, retries, .. }) = (Routes::new(first, named.collect()), self);
@@ -214,7 +238,7 @@ impl Builder {
             tokio::spawn(Routes::follow(Arc::downgrade(&routes), connect));
         }
         let address = self.addresses().collect::<Vec<_>>().join(",").into();
-        Ok(Client { routes, address, timeout: *timeout, retries: *retries })
+        Ok(Client { routes, cluster_check, address, timeout: *timeout, retries: *retries })
     }
 }
 

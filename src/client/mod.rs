@@ -19,6 +19,7 @@ mod admin;
 #[cfg(feature = "server")]
 mod bare;
 mod builder;
+mod cluster_check;
 #[cfg(feature = "server")]
 mod encoded;
 mod error;
@@ -58,6 +59,7 @@ pub use screen::Screened;
 use crate::proto::Received;
 #[cfg(feature = "server")]
 pub(crate) use bare::Bare;
+use cluster_check::ClusterCheck;
 pub(crate) use headers::Headers;
 use routes::Routes;
 
@@ -67,6 +69,8 @@ pub(crate) type Transport = InterceptedService<Channel, Headers>;
 #[derive(Clone, Debug)]
 pub struct Client {
     routes: Arc<Routes>,
+    /// Only with several addresses.
+    cluster_check: Option<Arc<ClusterCheck>>,
     address: Arc<str>,
     timeout: Duration,
     retries: u32,

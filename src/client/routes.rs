@@ -17,7 +17,7 @@ use crate::limits::PARTITIONS_MAX;
 use crate::model::preference;
 use crate::proto::{GetTopologyRequest, GetTopologyResponse, Received};
 
-const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
+pub(super) const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Connections to each partition: one to use, and one to fall back on.
 const REPLICAS_USED: usize = 2;
@@ -35,7 +35,7 @@ impl Route {
         Self { transport: link.transport(headers), link }
     }
 
-    async fn topology(&self) -> Result<GetTopologyResponse, Status> {
+    pub(super) async fn topology(&self) -> Result<GetTopologyResponse, Status> {
         let call = unary::send(self.transport.clone(), GetTopologyRequest::PATH, Bytes::new());
         let answer = tokio::time::timeout(PROBE_TIMEOUT, call).await;
         Ok(Received::from_bytes(answer.map_err(|_| Status::unavailable("no answer"))??)?)

@@ -1,10 +1,10 @@
 //! Which replica the Rust client calls, and what a replica tells a caller with few rights.
 
-use bloomgate::client::{Client, ErrorKind};
+use bloomgate::client::{Client, Error, ErrorKind};
 use rustix::process::Signal;
 
 use super::Cluster;
-use crate::support::{PATIENCE, Server, wait_for};
+use crate::support::{PATIENCE, Server, assert_has, wait_for};
 
 const ADMIN: &str = "admin-0123456789";
 const WRITER: &str = "writer-0123456789";
@@ -71,4 +71,57 @@ async fn a_foreign_filter_is_refused_alike_whether_or_not_it_exists() {
         let error = client.insert(name, "", &[1_u64]).await.unwrap_err();
         assert_eq!(error.kind(), ErrorKind::PermissionDenied, "{name}");
     }
+}
+
+/// A server of each of two clusters, of which only the first has the key 1.
+fn two_clusters() -> ([Cluster; 2], [Server; 2]) {
+    let clusters = [Cluster::new(1), Cluster::new(1)];
+    let servers = [0, 1].map(|nth| clusters[nth].start(0, ""));
+    servers.iter().for_each(|server| drop(server.cli("create f --capacity 100").ok()));
+    servers[0].cli("add f 1").ok();
+    (clusters, servers)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_refuses_servers_of_two_clusters() {
+    let (_clusters, [first, second]) = &two_clusters();
+    let builder = Client::builder(&format!("{},{}", first.address, second.address));
+    let cause = format!("{} and {} are servers of two different", first.address, second.address);
+    let error = until_refused(async || builder.clone().connect().await.map(drop)).await;
+    assert_has(&error.to_string(), &[&cause, "one cluster only"]);
+
+    let client = builder.connect_lazily().unwrap();
+    let error = until_refused(async || client.contains("f", "", &[1_u64]).await.map(drop)).await;
+    assert_has(&error.to_string(), &[&cause]);
+    assert_eq!(client.drop_filter("f").await.unwrap_err(), error);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_does_not_move_to_a_cluster_that_it_could_not_ask_at_first() {
+    let (_clusters, [mut first, mut second]) = two_clusters();
+    second.process.signal(Signal::STOP);
+    let builder = Client::builder(&format!("{},{}", first.address, second.address));
+    let client = builder.route_directly(false).connect().await.unwrap();
+    // A third probe is of a second round, so the first round has been taken in.
+    wait_for("probes", || (calls(&first, "GetTopology", "OK") > 2.0).then_some(()));
+    assert_eq!(client.contains("f", "", &[1_u64]).await.unwrap(), [true]);
+    first.stop(Signal::KILL);
+    second.process.signal(Signal::CONT);
+    until_refused(async || {
+        let answers = client.contains("f", "", &[1_u64]).await?;
+        panic!("the other cluster answered {answers:?}")
+    })
+    .await;
+}
+
+async fn until_refused(call: impl AsyncFn() -> Result<(), Error>) -> Error {
+    let refusal = async {
+        loop {
+            match call().await {
+                Err(error) if error.kind() == ErrorKind::FailedPrecondition => return error,
+                _ => tokio::task::yield_now().await,
+            }
+        }
+    };
+    tokio::time::timeout(PATIENCE, refusal).await.expect("the client never refused")
 }
