@@ -31,6 +31,8 @@ mod sealed {
     }
 
     pub trait Item {
+        const IS_ID: bool = false;
+
         fn length(&self) -> usize;
         fn push_to(&self, lists: &mut Lists);
         /// The bytes of the key.
@@ -72,6 +74,8 @@ mod sealed {
     }
 
     impl Item for u64 {
+        const IS_ID: bool = true;
+
         fn length(&self) -> usize {
             size_of::<u64>()
         }
@@ -86,6 +90,8 @@ mod sealed {
     }
 
     impl<T: Item + ?Sized> Item for &T {
+        const IS_ID: bool = T::IS_ID;
+
         fn length(&self) -> usize {
             T::length(self)
         }
@@ -121,18 +127,26 @@ pub(super) fn check_lengths<I: Item>(scope: &str, items: &[I]) -> Result<(), Err
     }
 }
 
-/// Splits items into requests. No items make one empty request, which still checks the filter.
-pub(super) fn split<I: Item>(items: &[I]) -> impl Iterator<Item = Part> {
+/// Splits items into requests, each with its size in bytes. No items make one empty request, which
+/// still checks the filter.
+pub(super) fn slices<I: Item>(items: &[I]) -> impl Iterator<Item = (&[I], usize)> {
     let mut rest = Some(items);
     std::iter::from_fn(move || {
-        let items = rest?;
-        let mut part = Part { lists: Lists::default(), keys: 0, bytes: 0 };
-        while part.keys < REQUEST_KEYS.min(items.len()) && part.bytes < REQUEST_BYTES {
-            items[part.keys].push_to(&mut part.lists);
-            part.bytes += items[part.keys].length() + ITEM_OVERHEAD_BYTES;
-            part.keys += 1;
+        let (items, mut keys, mut bytes) = (rest?, 0, 0);
+        while keys < REQUEST_KEYS.min(items.len()) && bytes < REQUEST_BYTES {
+            bytes += items[keys].length() + ITEM_OVERHEAD_BYTES;
+            keys += 1;
         }
-        rest = Some(&items[part.keys..]).filter(|rest| !rest.is_empty());
-        Some(part)
+        rest = Some(&items[keys..]).filter(|rest| !rest.is_empty());
+        Some((&items[..keys], bytes))
+    })
+}
+
+/// As [`slices`], with the items copied into a request's lists.
+pub(super) fn split<I: Item>(items: &[I]) -> impl Iterator<Item = Part> {
+    slices(items).map(|(items, bytes)| {
+        let mut lists = Lists::default();
+        items.iter().for_each(|item| item.push_to(&mut lists));
+        Part { lists, keys: items.len(), bytes }
     })
 }

@@ -1,13 +1,15 @@
 //! Lookups: in one filter or in several, of rows, and with their reasons.
 
-use super::item::{Lists, Part, check_lengths, split};
+use super::item::{Lists, Part, check_lengths, slices, split};
 use super::rows::checked;
+use super::unary::Unary;
 use super::{Client, Error, Item, Rows};
 use crate::filter::Explanation;
 use crate::model::partition_of;
 use crate::proto::explain_request::Key;
 use crate::proto::{
-    ContainsAnyRequest, ContainsRequest, ContainsRowsRequest, ExplainRequest, spread,
+    ContainsAnyRequest, ContainsRequest, ContainsResponse, ContainsRowsRequest, EncodedBatch,
+    ExplainRequest, spread,
 };
 
 impl Client {
@@ -30,6 +32,11 @@ impl Client {
         token: &str,
     ) -> Result<Vec<bool>, Error> {
         check_lengths(scope, items)?;
+        let partitions = self.routes.partitions();
+        if !I::IS_ID && (!scope.is_empty() || partitions == 1) {
+            let partition = partition_of(scope.as_bytes(), b"", partitions);
+            return self.contains_at(partition, filter, scope, items, token).await;
+        }
         let mut maybe_present = Vec::with_capacity(items.len());
         for Part { lists: Lists { items, raw_items, ids }, .. } in split(items) {
             let after_token = (!token.is_empty()).then(|| token.into());
@@ -42,7 +49,28 @@ impl Client {
                 after_token,
             };
             let send = |partition, part| self.call_repeatable(Some(partition), part);
-            maybe_present.extend(spread::contains(request, self.routes.partitions(), send).await?);
+            maybe_present.extend(spread::contains(request, partitions, send).await?);
+        }
+        Ok(maybe_present)
+    }
+
+    /// The usual lookup, of one partition's text or bytes, with no allocation for each item.
+    async fn contains_at<I: Item>(
+        &self,
+        partition: u32,
+        filter: &str,
+        scope: &str,
+        items: &[I],
+        token: &str,
+    ) -> Result<Vec<bool>, Error> {
+        let mut maybe_present = Vec::with_capacity(items.len());
+        for (items, bytes) in slices(items) {
+            let mut request = EncodedBatch::lookup(filter, scope, token, bytes);
+            items.iter().for_each(|item| request.push_raw(&item.spelling()));
+            let (reply, _) =
+                self.repeat(Some(partition), ContainsRequest::PATH, request.0.into()).await?;
+            let reply: ContainsResponse = self.decode(reply)?;
+            maybe_present.extend(spread::one_each::<_, Error>(reply.maybe_present, items.len())?);
         }
         Ok(maybe_present)
     }

@@ -72,7 +72,7 @@ impl Client {
 
     /// Sends to one server after another, until one answers or the retries or the time run out.
     /// Returns the reply, and the server that gave it.
-    async fn repeat(
+    pub(super) async fn repeat(
         &self,
         partition: Option<u32>,
         path: &'static str,

@@ -2,7 +2,6 @@
 
 #![forbid(unsafe_code)]
 
-#[cfg(feature = "server")]
 mod batch;
 mod codec;
 mod convert;
@@ -21,7 +20,6 @@ mod generated {
 
 #[cfg(all(fuzzing, feature = "server"))]
 pub use batch::assert_decodes_as_prost;
-#[cfg(feature = "server")]
 pub(crate) use batch::{BatchRequest, Call, EncodedBatch, put_answers};
 pub(crate) use codec::{Codec, PREFIX_BYTES, Received, Undecodable, frame, put_framed};
 pub(crate) use convert::{duration_from_wire, duration_to_wire, time_from_wire};

@@ -58,7 +58,7 @@ pub(crate) trait Failure {
 }
 
 /// A short reply must not leave a key answered by default, or by another's answer.
-fn one_each<T, E: Failure>(answers: Vec<T>, asked: usize) -> Result<Vec<T>, E> {
+pub(crate) fn one_each<T, E: Failure>(answers: Vec<T>, asked: usize) -> Result<Vec<T>, E> {
     match answers.len() {
         given if given == asked => Ok(answers),
         given => Err(E::of_reply(format!("{given} answers to {asked} questions"))),

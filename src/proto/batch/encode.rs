@@ -41,6 +41,16 @@ impl EncodedBatch {
         keys
     }
 
+    /// The same for a lookup, with room for `item_bytes`. An empty token is none.
+    pub(crate) fn lookup(filter: &str, scope: &str, token: &str, item_bytes: usize) -> Self {
+        let mut keys = Self::within(filter, scope, 0);
+        if !token.is_empty() {
+            keys.put(LAST, token.as_bytes());
+        }
+        keys.0.reserve(item_bytes);
+        keys
+    }
+
     #[inline]
     pub(crate) fn push_raw(&mut self, item: &[u8]) {
         // Most lengths take one byte, and writing those directly saves two calls for each item.
