@@ -7,6 +7,7 @@ use std::time::Duration;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
 use super::cluster_check::ClusterCheck;
+use super::connector::connector;
 use super::failover::{SILENCE_MAX, first_success};
 use super::headers::Learned;
 use super::routes::{Route, Routes};
@@ -113,7 +114,7 @@ impl Builder {
             let place = places.next()?;
             let (address, endpoint) = &endpoints[place];
             let connecting = async move {
-                let channel = endpoint.connect().await;
+                let channel = endpoint.connect_with_connector(connector()).await;
                 Ok((place, channel.map_err(|cause| Error::unreachable(address, &cause))?))
             };
             // A frozen server accepts the connection, and never finishes the TLS handshake.
@@ -124,7 +125,11 @@ impl Builder {
         };
         let mut routes = Vec::new();
         for (place, (address, endpoint)) in endpoints.iter().enumerate() {
-            let channel = if place == reached { channel.clone() } else { endpoint.connect_lazy() };
+            let channel = if place == reached {
+                channel.clone()
+            } else {
+                endpoint.connect_with_connector_lazy(connector())
+            };
             let route = Route::new(address, channel, headers.clone());
             if place < reached {
                 route.link.note_failure();
@@ -158,7 +163,7 @@ impl Builder {
     }
 
     fn lazy_route(&self, address: &str, cluster: Option<u64>) -> Result<Route, Error> {
-        let channel = self.endpoint(address)?.connect_lazy();
+        let channel = self.endpoint(address)?.connect_with_connector_lazy(connector());
         Ok(Route::new(address, channel, self.headers(cluster)?.with_learned(&self.learned)))
     }
 

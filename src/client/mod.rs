@@ -20,6 +20,7 @@ mod admin;
 mod bare;
 mod builder;
 mod cluster_check;
+mod connector;
 #[cfg(feature = "server")]
 mod encoded;
 mod error;
