@@ -33,6 +33,10 @@ mod proto;
 #[cfg(feature = "client")]
 pub mod client;
 
+#[cfg(feature = "bindings")]
+#[doc(hidden)]
+pub mod bindings;
+
 #[cfg(feature = "server")]
 mod service;
 

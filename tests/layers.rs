@@ -8,9 +8,9 @@ use syn::visit::{self, Visit};
 use syn::{Expr, ItemMod, ItemUse, Macro, Token, UseTree, Visibility};
 
 /// Each may use only those before it.
-const LAYERS: [&str; 12] = [
-    "limits", "bloom", "filter", "model", "io", "store", "source", "proto", "client", "service",
-    "server", "cli",
+const LAYERS: [&str; 13] = [
+    "limits", "bloom", "filter", "model", "io", "store", "source", "proto", "client", "bindings",
+    "service", "server", "cli",
 ];
 /// The crates and the layers that know gRPC.
 const WIRE: [&str; 7] = ["tonic", "h2", "http", "prost", "prost_types", "proto", "client"];
