@@ -1,0 +1,258 @@
+//! Items and scopes, copied out of Python's values.
+//!
+//! A value that could stand for more than one key is refused, since a lookup of the wrong key
+//! answers "absent" and no one would notice.
+
+use std::fmt::Display;
+use std::ops::Range;
+
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::intern;
+use pyo3::prelude::*;
+use pyo3::types::{PyBool, PyByteArray, PyBytes, PyFloat, PyInt, PyList, PyMemoryView, PyString};
+
+use crate::column::{self, Column};
+
+const USUAL_KEY_BYTES: usize = 24;
+
+/// A list of items or of scopes.
+#[derive(Default)]
+pub(crate) struct Keys {
+    /// All the keys, for as long as each fits here.
+    ids: Vec<u64>,
+    /// Otherwise all their spellings, and where each ends.
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+    /// How many keys are coming, if that is known.
+    expected: usize,
+    /// They came as an array or a column, so their answers go back as an array.
+    pub(crate) is_array: bool,
+}
+
+/// Evaluates `$body` with `$items` as a slice of ids or a slice of spellings.
+macro_rules! with_items {
+    ($keys:expr, $range:expr, |$items:ident| $body:expr) => {
+        match $keys.ids($range) {
+            Some($items) => $body,
+            None => {
+                let $items = &$keys.spellings($range)[..];
+                $body
+            }
+        }
+    };
+    ($keys:expr, |$items:ident| $body:expr) => {
+        with_items!($keys, 0..$keys.len(), |$items| $body)
+    };
+}
+pub(crate) use with_items;
+
+impl Keys {
+    /// `name` is the argument's, for errors.
+    pub(crate) fn read(name: &str, values: &Bound<'_, PyAny>) -> PyResult<Self> {
+        let mut keys = Self::default();
+        let values = match column::open(name, values)? {
+            Column::Values { values, is_array } => {
+                keys.is_array = is_array;
+                values
+            }
+            Column::Keys(keys) => return Ok(Self { is_array: true, ..keys }),
+        };
+        if let Ok(list) = values.cast_exact::<PyList>() {
+            keys.expected = list.len();
+            for (index, value) in list.iter().enumerate() {
+                keys.push(format_args!("{name}[{index}]"), &value)?;
+            }
+        } else {
+            for (index, value) in values.try_iter()?.enumerate() {
+                keys.push(format_args!("{name}[{index}]"), &value?)?;
+            }
+        }
+        Ok(keys)
+    }
+
+    pub(crate) fn of_one(name: &str, value: &Bound<'_, PyAny>) -> PyResult<Self> {
+        let mut keys = Self::default();
+        keys.push(name, value)?;
+        Ok(keys)
+    }
+
+    #[inline(always)]
+    fn push(&mut self, name: impl Display, value: &Bound<'_, PyAny>) -> PyResult<()> {
+        if let Ok(text) = value.cast_exact::<PyString>() {
+            self.push_bytes(text.to_str()?.as_bytes());
+        } else if let Some(id) = value.cast_exact::<PyInt>().ok().and_then(|it| it.extract().ok()) {
+            self.push_id(id);
+        } else {
+            self.push_other(&name, value)?;
+        }
+        Ok(())
+    }
+
+    fn push_other(&mut self, name: &dyn Display, value: &Bound<'_, PyAny>) -> PyResult<()> {
+        let index = intern!(value.py(), "__index__");
+        if let Ok(bytes) = value.cast::<PyBytes>() {
+            self.push_bytes(bytes.as_bytes());
+        } else if let Ok(text) = value.cast::<PyString>() {
+            self.push_bytes(text.to_str()?.as_bytes());
+        } else if let Ok(bytes) = value.cast::<PyByteArray>() {
+            self.push_bytes(&bytes.to_vec());
+        } else if !value.is_instance_of::<PyBool>() && value.hasattr(index)? {
+            let number = value.call_method0(index)?;
+            match number.extract() {
+                Ok(id) => self.push_id(id),
+                Err(_) => self.push_bytes(number.str()?.to_str()?.as_bytes()),
+            }
+        } else {
+            return Err(not_a_key(name, value));
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(crate) fn push_id(&mut self, id: u64) {
+        if self.ends.is_empty() {
+            if self.ids.capacity() == 0 {
+                self.ids.reserve(self.expected);
+            }
+            self.ids.push(id);
+        } else {
+            self.push_bytes(itoa::Buffer::new().format(id).as_bytes());
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn push_integer<N: itoa::Integer + TryInto<u64>>(&mut self, number: N) {
+        match number.try_into() {
+            Ok(id) => self.push_id(id),
+            Err(_) => self.push_bytes(itoa::Buffer::new().format(number).as_bytes()),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn push_bytes(&mut self, bytes: &[u8]) {
+        if self.ends.is_empty() {
+            self.spell_ids();
+        }
+        self.bytes.extend_from_slice(bytes);
+        self.ends.push(self.bytes.len());
+    }
+
+    /// Adds one key of another list.
+    pub(crate) fn push_from(&mut self, other: &Self, index: usize) {
+        match other.ids.get(index) {
+            Some(&id) => self.push_id(id),
+            None => self.push_bytes(other.spelling(index)),
+        }
+    }
+
+    /// From now on the keys are kept as their spellings.
+    #[cold]
+    pub(crate) fn spell_ids(&mut self) {
+        if self.ends.is_empty() {
+            let keys = self.expected.max(self.ids.len());
+            self.ends.reserve(keys);
+            self.bytes.reserve(keys * USUAL_KEY_BYTES);
+        }
+        for id in std::mem::take(&mut self.ids) {
+            self.bytes.extend_from_slice(itoa::Buffer::new().format(id).as_bytes());
+            self.ends.push(self.bytes.len());
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.ids.len() + self.ends.len()
+    }
+
+    /// `None` if the keys are kept as their spellings.
+    pub(crate) fn ids(&self, range: Range<usize>) -> Option<&[u64]> {
+        self.ends.is_empty().then(|| &self.ids[range])
+    }
+
+    /// The keys must be kept as their spellings.
+    #[inline]
+    pub(crate) fn spelling(&self, index: usize) -> &[u8] {
+        &self.bytes[index.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[index]]
+    }
+
+    pub(crate) fn spellings(&self, range: Range<usize>) -> Vec<&[u8]> {
+        range.map(|index| self.spelling(index)).collect()
+    }
+}
+
+fn not_a_key(name: &dyn Display, value: &Bound<'_, PyAny>) -> PyErr {
+    let what = if value.is_none() {
+        "None".into()
+    } else if value.is_instance_of::<PyFloat>() {
+        format!("the float {value}, which may have lost digits")
+    } else {
+        format!("of type {}", type_name(value))
+    };
+    PyTypeError::new_err(format!("{name} is {what}; it must be a str, bytes or an int"))
+}
+
+pub(crate) fn type_name(value: &Bound<'_, PyAny>) -> String {
+    value.get_type().name().map_or("?".into(), |name| name.to_string())
+}
+
+/// Python would iterate over these too, by character or by byte.
+pub(crate) fn refuse_bare_string(name: &str, value: &Bound<'_, PyAny>) -> PyResult<()> {
+    if value.is_instance_of::<PyString>()
+        || value.is_instance_of::<PyBytes>()
+        || value.is_instance_of::<PyByteArray>()
+        || value.is_instance_of::<PyMemoryView>()
+    {
+        return Err(PyTypeError::new_err(format!(
+            "{name} must be a list, not a single {}; put it in one, as in [value]",
+            type_name(value)
+        )));
+    }
+    Ok(())
+}
+
+/// The scope of all of a call's items. An empty one is no scope.
+#[derive(Default)]
+pub(crate) struct Scope(pub(crate) Vec<u8>);
+
+impl Scope {
+    /// The calls that have one scope send it as text.
+    pub(crate) fn into_text(self) -> PyResult<String> {
+        String::from_utf8(self.0).map_err(|_| {
+            PyValueError::new_err("scope is not UTF-8; give such scopes to a call of rows")
+        })
+    }
+}
+
+impl FromPyObject<'_, '_> for Scope {
+    type Error = PyErr;
+
+    fn extract(value: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        if value.is_none() {
+            return Err(PyTypeError::new_err("scope is None; leave it out for keys with no scope"));
+        }
+        let mut keys = Keys::of_one("scope", &value)?;
+        keys.spell_ids();
+        Ok(Self(keys.bytes))
+    }
+}
+
+/// The items as a new list of Python values, and where to read them as keys: an iterator is used up.
+#[pyfunction]
+pub(crate) fn candidates<'py>(
+    items: Bound<'py, PyAny>,
+) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
+    let py = items.py();
+    refuse_bare_string("items", &items)?;
+    if column::is_array(&items)? {
+        return Ok((column::as_numpy(&items)?.call_method0(intern!(py, "tolist"))?, items));
+    }
+    let list = py.get_type::<PyList>().call1((items,))?;
+    Ok((list.clone(), list))
+}
+
+/// The bytes of each key, which are the same for `7`, `"7"` and `b"7"`.
+#[pyfunction]
+pub(crate) fn spell<'py>(name: &str, values: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyList>> {
+    let mut keys = Keys::read(name, values)?;
+    keys.spell_ids();
+    PyList::new(values.py(), keys.spellings(0..keys.len()))
+}
