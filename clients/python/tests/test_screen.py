@@ -1,0 +1,63 @@
+"""`screen`, which must never call an unknown candidate unseen."""
+
+import bloomgate
+import pytest
+
+from .conftest import address_of
+
+CANDIDATES = [10, 11, 12, 13, 14]
+
+
+def test_only_the_maybes_go_to_the_exact_store(client, name):
+    client.insert(name, [11, 13, 14], scope="ann")
+    screened = client.screen(name, iter(CANDIDATES), scope="ann", timeout=60, max_fallthrough=1)
+    assert (screened.error, screened.maybe_present) == (None, [False, True, False, True, True])
+    assert screened.to_check == [11, 13, 14]
+    # Redis, for one, gives ids back as bytes.
+    assert screened.unseen({b"11", "14", 99}) == [10, 12, 13]
+
+
+def test_the_result_does_not_follow_later_changes_to_the_list(client, name):
+    client.insert(name, [11])
+    candidates = CANDIDATES.copy()
+    screened = client.screen(name, candidates, timeout=60)
+    candidates.reverse()
+    assert screened.to_check == [11]
+
+
+def test_every_failure_makes_all_a_maybe(connect, start, silent):
+    server = start()
+    missing = connect(server.address).screen("missing", CANDIDATES, timeout=60)
+    too_long = connect(server.address).screen("missing", ["x" * 9000] * 5, timeout=60)
+    server.stop()
+    for screened, error in (
+        (missing, bloomgate.NotFoundError),
+        (too_long, bloomgate.InvalidArgumentError),
+        (connect(server.address).screen("f", CANDIDATES, timeout=60), bloomgate.UnreachableError),
+        (connect(address_of(silent)).screen("f", CANDIDATES, timeout=0.005), TimeoutError),
+    ):
+        assert isinstance(screened.error, error)
+        assert screened.maybe_present == [True] * 5
+        assert screened.to_check == screened.candidates
+
+
+@pytest.mark.parametrize(("cap", "checked", "unseen"), [(3, [10, 11, 12], [10, 12]), (0, [], [])])
+def test_candidates_past_the_cap_are_neither_checked_nor_unseen(client, cap, checked, unseen):
+    screened = client.screen("missing", CANDIDATES, timeout=60, max_fallthrough=cap)
+    assert screened.maybe_present == [True] * 5
+    assert screened.to_check == checked
+    assert screened.unseen([11]) == unseen
+
+
+def test_a_bad_cap_is_refused_before_any_outage(client, name):
+    with pytest.raises(ValueError, match="max_fallthrough"):
+        client.screen(name, CANDIDATES, max_fallthrough=-1)
+    with pytest.raises(TypeError):
+        client.screen(name, CANDIDATES, max_fallthrough=0.2)
+
+
+def test_failures_are_logged_at_most_every_ten_seconds(client, caplog, monkeypatch):
+    for now in (100, 109, 110):
+        monkeypatch.setattr("bloomgate._connection.monotonic", lambda now=now: now)
+        client.screen("missing", CANDIDATES, timeout=60)
+    assert ["NotFoundError" in message for message in caplog.messages] == [True, True]
