@@ -7,14 +7,13 @@ use std::time::Duration;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
 use super::cluster_check::ClusterCheck;
-use super::connector::connector;
+use super::connector::{CONNECT_TIMEOUT, connector};
 use super::failover::{SILENCE_MAX, first_success};
-use super::headers::Learned;
+use super::headers::Verdict;
 use super::routes::{Route, Routes};
 use super::{Client, Error, Headers};
 use crate::model::{ANY_CLUSTER, addressee};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// While a call is open, pings tell a peer that is gone or silent from one that is busy.
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 const PING_TIMEOUT: Duration = Duration::from_secs(10);
@@ -34,7 +33,7 @@ pub struct Builder {
     retries: u32,
     route_directly: bool,
     /// Each client gets a new one when it connects.
-    learned: Learned,
+    verdict: Verdict,
 }
 
 impl Builder {
@@ -48,7 +47,7 @@ impl Builder {
             timeout: Duration::from_secs(30),
             retries: 3,
             route_directly: true,
-            learned: Learned::default(),
+            verdict: Verdict::default(),
         }
     }
 
@@ -103,9 +102,9 @@ impl Builder {
     /// Connects, and fails if none of the addresses can be reached now, or if two of them turn out
     /// to be of different clusters.
     pub async fn connect(mut self) -> Result<Client, Error> {
-        self.learned = Learned::default();
+        self.verdict = Verdict::default();
         let (headers, mut endpoints) =
-            (self.headers(None)?.with_learned(&self.learned), Vec::new());
+            (self.headers(None)?.with_verdict(&self.verdict), Vec::new());
         for address in self.addresses() {
             endpoints.push((address, self.endpoint(address)?));
         }
@@ -138,11 +137,7 @@ impl Builder {
         }
         let client = self.client(routes)?;
         if let Some(check) = &client.cluster_check {
-            // A server that is slower than this is found out later.
-            let _ = tokio::time::timeout(SILENCE_MAX, check.ask_all()).await;
-            if let Some(conflict) = check.conflict() {
-                return Err(client.error(conflict));
-            }
+            check.run().await.map_err(|conflict| client.error(conflict))?;
         }
         Ok(client)
     }
@@ -150,7 +145,7 @@ impl Builder {
     /// Leaves connecting to the first call, so that a service can start while the server is down.
     /// It must be called within a Tokio runtime.
     pub fn connect_lazily(mut self) -> Result<Client, Error> {
-        self.learned = Learned::default();
+        self.verdict = Verdict::default();
         let routes = self.addresses().map(|address| self.lazy_route(address, None));
         self.client(routes.collect::<Result<_, _>>()?)
     }
@@ -164,7 +159,7 @@ impl Builder {
 
     fn lazy_route(&self, address: &str, cluster: Option<u64>) -> Result<Route, Error> {
         let channel = self.endpoint(address)?.connect_with_connector_lazy(connector());
-        Ok(Route::new(address, channel, self.headers(cluster)?.with_learned(&self.learned)))
+        Ok(Route::new(address, channel, self.headers(cluster)?.with_verdict(&self.verdict)))
     }
 
     fn with_tls(mut self, change: impl FnOnce(ClientTlsConfig) -> ClientTlsConfig) -> Self {
@@ -229,7 +224,7 @@ impl Builder {
     fn client(&self, named: Vec<Route>) -> Result<Client, Error> {
         let mut cluster_check = None;
         if named.len() > 1 {
-            let check = ClusterCheck::new(&named, &self.headers(None)?, Arc::clone(&self.learned));
+            let check = ClusterCheck::new(&named, &self.headers(None)?, Arc::clone(&self.verdict));
             tokio::spawn(ClusterCheck::repeat(Arc::downgrade(
                 cluster_check.insert(Arc::new(check)),
             )));

@@ -4,100 +4,120 @@
 
 use std::sync::{Arc, Weak};
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tonic::Status;
 use tonic::metadata::AsciiMetadataValue;
 
-use super::headers::{Headers, Learned};
+use super::failover::SILENCE_MAX;
+use super::headers::{Headers, Verdict};
 use super::routes::{REFRESH_INTERVAL, Route};
 use crate::model::addressee;
 
-/// The servers that the caller named, and what they have said of their clusters.
 #[derive(Debug)]
 pub(super) struct ClusterCheck {
-    /// Their calls name no one cluster, so a server of any cluster answers them.
+    /// A route to each given address, whose calls name no one cluster, so that any answers them.
     probes: Vec<Route>,
-    /// Each server's last answer.
-    clusters: Mutex<Vec<Option<u64>>>,
-    /// What follows for the client's calls, whose headers share it.
-    verdict: Learned,
+    chosen: Mutex<Option<Chosen>>,
+    verdict: Verdict,
+}
+
+/// The cluster that the client keeps to.
+#[derive(Debug)]
+struct Chosen {
+    id: u64,
+    /// The places of the addresses that have answered for it. There is at least one.
+    members: Vec<usize>,
 }
 
 impl ClusterCheck {
-    /// `headers` must not follow the `verdict`.
-    pub(super) fn new(named: &[Route], headers: &Headers, verdict: Learned) -> Self {
+    /// `headers` are for the probes, and so must not have been given the `verdict`.
+    pub(super) fn new(named: &[Route], headers: &Headers, verdict: Verdict) -> Self {
         let probe =
             |it: &Route| Route::new(&it.link.address, it.link.channel.clone(), headers.clone());
-        let clusters = Mutex::new(vec![None; named.len()]);
-        Self { probes: named.iter().map(probe).collect(), clusters, verdict }
+        Self { probes: named.iter().map(probe).collect(), chosen: Mutex::default(), verdict }
     }
 
-    /// Asks all the servers again and again, until the client is dropped.
+    /// Runs the check again and again, until the client is dropped.
     pub(super) async fn repeat(check: Weak<Self>) {
         while let Some(check) = check.upgrade() {
-            check.ask_all().await;
+            let _ = check.run().await;
             drop(check);
             tokio::time::sleep(REFRESH_INTERVAL).await;
         }
     }
 
-    /// Takes in each answer as it comes, since a frozen server holds up the end.
-    pub(super) async fn ask_all(&self) {
-        let mut answers = FuturesUnordered::new();
-        for (place, probe) in self.probes.iter().enumerate() {
-            answers.push(async move { (place, probe.topology().await) });
-        }
-        while let Some((place, answer)) = answers.next().await {
-            if let Ok(topology) = answer {
-                self.note(place, topology.cluster);
-            }
-        }
-    }
-
-    /// The refusal that every call now gets, if the servers are of two clusters.
-    pub(super) fn conflict(&self) -> Option<Status> {
-        self.verdict.load().as_deref().cloned()?.err()
-    }
-
-    fn note(&self, place: usize, cluster: u64) {
-        let mut clusters = self.clusters.lock();
-        record(&mut clusters, place, cluster);
-        let other = clusters.iter().position(|it| it.is_some_and(|it| it != cluster));
-        let verdict = match other {
-            None => AsciiMetadataValue::try_from(addressee(cluster, None)).ok().map(Ok),
-            Some(other) => {
-                let [first, second] =
-                    [place.min(other), place.max(other)].map(|it| &self.probes[it].link.address);
-                Some(Err(Status::failed_precondition(format!(
+    /// Asks each server for its cluster. After an error, every call gets that error too.
+    pub(super) async fn run(&self) -> Result<(), Status> {
+        let ask = |probe| async move {
+            let answer = tokio::time::timeout(SILENCE_MAX, Route::topology(probe)).await;
+            Some(answer.ok()?.ok()?.cluster)
+        };
+        let answers = join_all(self.probes.iter().map(ask)).await;
+        let mut chosen = self.chosen.lock();
+        let verdict = match judge(&mut chosen, &answers) {
+            None => return Ok(()),
+            Some(Ok(id)) => AsciiMetadataValue::try_from(addressee(id, None))
+                .map_err(|cause| Status::internal(cause.to_string())),
+            Some(Err(places)) => {
+                let [first, second] = places.map(|place| &self.probes[place].link.address);
+                Err(Status::failed_precondition(format!(
                     "{first} and {second} are servers of two different clusters, which do not have \
                      each other's keys: give the addresses of one cluster only"
-                ))))
+                )))
             }
         };
-        self.verdict.store(verdict.map(Arc::new));
+        self.verdict.store(Some(Arc::new(verdict.clone())));
+        verdict.map(drop)
     }
 }
 
-/// A server that has changed its cluster shows that the old one was replaced. What the others said
-/// of the old one is dropped, or a server that never came back would stop all calls for good.
-fn record(clusters: &mut [Option<u64>], place: usize, cluster: u64) {
-    if let Some(old) = clusters[place].replace(cluster).filter(|&old| old != cluster) {
-        clusters.iter_mut().filter(|it| **it == Some(old)).for_each(|it| *it = None);
+/// The cluster that calls are for, or the places of two addresses that conflict. `None` if no server
+/// has answered.
+///
+/// An address that was once of the chosen cluster may have been reused. That is no conflict, since
+/// its new server refuses the calls. Only if all the addresses agree has the cluster been replaced.
+fn judge(chosen: &mut Option<Chosen>, answers: &[Option<u64>]) -> Option<Result<u64, [usize; 2]>> {
+    let first = *answers.iter().flatten().next()?;
+    if answers.iter().all(|&answer| answer == Some(first)) {
+        *chosen = None;
     }
+    let Chosen { id, members } = chosen.get_or_insert(Chosen { id: first, members: Vec::new() });
+    let mut stranger = None;
+    for (place, answer) in answers.iter().enumerate() {
+        match answer {
+            _ if members.contains(&place) => {}
+            Some(cluster) if cluster == id => members.push(place),
+            Some(_) => stranger = Some(place),
+            None => {}
+        }
+    }
+    Some(stranger.map_or(Ok(*id), |stranger| Err([members[0], stranger])))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    /// Zero stands for no answer.
+    fn verdicts<const N: usize>(rounds: [[u64; 3]; N]) -> [Option<Result<u64, [usize; 2]>>; N] {
+        let mut chosen = None;
+        rounds.map(|round| judge(&mut chosen, &round.map(|id| Some(id).filter(|&id| id != 0))))
+    }
+
     #[test]
-    fn a_silent_servers_cluster_is_remembered_until_that_cluster_is_replaced() {
-        let mut clusters = [Some(1), Some(1), None];
-        record(&mut clusters, 2, 7);
-        assert_eq!(clusters, [Some(1), Some(1), Some(7)]);
-        record(&mut clusters, 0, 7);
-        assert_eq!(clusters, [Some(7), None, Some(7)]);
+    fn a_stranger_is_a_conflict_for_as_long_as_it_answers() {
+        assert_eq!(
+            verdicts([[0, 0, 0], [1, 0, 0], [0, 0, 7], [1, 1, 7], [1, 1, 0]]),
+            [None, Some(Ok(1)), Some(Err([0, 2])), Some(Err([0, 2])), Some(Ok(1))]
+        );
+    }
+
+    #[test]
+    fn reused_addresses_move_the_client_only_when_all_agree() {
+        assert_eq!(
+            verdicts([[1, 1, 1], [1, 1, 7], [0, 0, 7], [7, 7, 7]]),
+            [Some(Ok(1)), Some(Ok(1)), Some(Ok(1)), Some(Ok(7))]
+        );
     }
 }

@@ -10,15 +10,15 @@ use tonic::{Request, Status};
 
 use crate::model::ADDRESSEE_HEADER;
 
-/// Once it is known, the cluster that calls are for, or why none may be sent.
-pub(super) type Learned = Arc<ArcSwapOption<Result<AsciiMetadataValue, Status>>>;
+/// What `ClusterCheck` has found: the cluster that calls are for, or why none may be sent.
+pub(super) type Verdict = Arc<ArcSwapOption<Result<AsciiMetadataValue, Status>>>;
 
 /// What every call on a connection carries.
 #[derive(Clone)]
 pub(crate) struct Headers {
     fixed: [(&'static str, Option<AsciiMetadataValue>); 2],
     /// Once it is set, it takes the place of the fixed addressee.
-    learned: Option<Learned>,
+    verdict: Option<Verdict>,
     deadline: Option<Instant>,
 }
 
@@ -32,12 +32,12 @@ impl Headers {
             ("authorization", authorization),
             (ADDRESSEE_HEADER, addressee.and_then(|it| it.parse().ok())),
         ];
-        Self { fixed, learned: None, deadline: None }
+        Self { fixed, verdict: None, deadline: None }
     }
 
-    /// Lets the addressee be set later, through `learned`.
-    pub(super) fn with_learned(self, learned: &Learned) -> Self {
-        Self { learned: Some(Arc::clone(learned)), ..self }
+    /// Lets the addressee be set later, through `verdict`.
+    pub(super) fn with_verdict(self, verdict: &Verdict) -> Self {
+        Self { verdict: Some(Arc::clone(verdict)), ..self }
     }
 
     /// Each call then says in `grpc-timeout` how much time is left.
@@ -54,8 +54,8 @@ impl Interceptor for Headers {
                 request.metadata_mut().insert(*name, value.clone());
             }
         }
-        if let Some(learned) = self.learned.as_ref().and_then(|it| it.load_full()) {
-            request.metadata_mut().insert(ADDRESSEE_HEADER, Arc::unwrap_or_clone(learned)?);
+        if let Some(verdict) = self.verdict.as_ref().and_then(|it| it.load_full()) {
+            request.metadata_mut().insert(ADDRESSEE_HEADER, Arc::unwrap_or_clone(verdict)?);
         }
         if let Some(deadline) = self.deadline {
             request.set_timeout(deadline.saturating_duration_since(Instant::now()));

@@ -102,7 +102,7 @@ async fn a_client_does_not_move_to_a_cluster_that_it_could_not_ask_at_first() {
     second.process.signal(Signal::STOP);
     let builder = Client::builder(&format!("{},{}", first.address, second.address));
     let client = builder.route_directly(false).connect().await.unwrap();
-    // A third probe is of a second round, so the first round has been taken in.
+    // A third probe is of a later round, so the first rounds have been taken in.
     wait_for("probes", || (calls(&first, "GetTopology", "OK") > 2.0).then_some(()));
     assert_eq!(client.contains("f", "", &[1_u64]).await.unwrap(), [true]);
     first.stop(Signal::KILL);
