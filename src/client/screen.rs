@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::unary::Unary;
 use super::{Client, Error, Item, Outcomes};
@@ -40,8 +40,18 @@ impl Client {
         token: &str,
         budget: Duration,
     ) -> Screened {
-        let answers = timeout(budget, self.contains_after(filter, scope, items, token)).await;
-        match answers.unwrap_or_else(|_| Err(Error::late(&self.address, budget, None))) {
+        let lookup = self.contains_after(filter, scope, items, token);
+        let late = async {
+            sleep(budget).await;
+            // If this thread was busy elsewhere, the reply may have come in time and not been read.
+            tokio::task::yield_now().await;
+        };
+        let answers = tokio::select! {
+            biased;
+            answers = lookup => answers,
+            () = late => Err(Error::late(&self.address, budget, None)),
+        };
+        match answers {
             Ok(maybe_present) => Screened { maybe_present, error: None },
             Err(error) => Screened { maybe_present: vec![true; items.len()], error: Some(error) },
         }
