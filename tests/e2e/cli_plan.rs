@@ -114,6 +114,7 @@ fn the_cores_agree_with_the_measured_load() {
     assert!(busy(&format!("{load} --candidates 1000")) > 2.0 * busy(load) - 0.2);
     assert!(busy(&format!("{load} --days 1")) > busy(&format!("{load} --days 1 --layout slots")));
     assert_eq!(json(load)["estimates"]["cores"], 4);
+    assert_has(&plan("--views-per-day 10B --days 1").ok(), &["16.2 more for the inserts"]);
     assert_eq!(json("--capacity 100M")["estimates"]["cores"], Value::Null);
 }
 
@@ -129,6 +130,7 @@ fn what_is_missing_or_too_much_is_named() {
         ("--capacity 1M --days 1 --retention 1d", 2, ["--days", "--retention"]),
         ("--capacity 1M --memory 1GiB", 2, ["--capacity", "--memory"]),
         ("--capacity 1M --views-per-day 1 --days 1", 2, ["--capacity", "--views-per-day"]),
+        ("--memory 8GiB --users 1M", 2, ["--memory", "--users"]),
         ("--capacity 1M --candidates 1M", 2, ["--candidates", "100,000"]),
         ("--users 1e19 --views-per-day 1e19 --days 9", 1, ["views in 9d", "1,000,000,000,000"]),
         ("--views-per-day 1 --retention 0", 1, ["retention is 0", "from 1s"]),

@@ -74,6 +74,11 @@ impl Estimates {
         }
     }
 
+    /// The cores for the inserts alone, with the same room to spare.
+    pub(super) fn insert_cores(&self) -> f64 {
+        self.load.views_per_day.unwrap_or(0.0) / DAY_SECONDS as f64 * INSERT_SECONDS / BUSY_SHARE
+    }
+
     pub(super) fn cores(&self) -> Option<u64> {
         self.busy_cores.map(|busy| (busy / BUSY_SHARE).ceil() as u64)
     }

@@ -24,6 +24,7 @@ pub(crate) struct Args {
 struct Known {
     /// The users who are active on a day
     #[arg(long, value_name = "N", value_parser = positive, requires = "views_per_day")]
+    #[arg(conflicts_with_all = ["capacity", "memory"])]
     users: Option<u64>,
     /// The keys that are added in a day: by each user with --users, and otherwise in all
     #[arg(long, value_name = "N", value_parser = hundredths)]

@@ -152,7 +152,11 @@ fn estimates_text(estimates: &Estimates) -> String {
             // The figure is good to two digits at best.
             let step = 10_u64.pow(estimates.requests_per_core.max(10).ilog10() - 1);
             let requests = show::counted(estimates.requests_per_core / step * step, "request");
-            row("cores", "1".into(), &format!("for about every {requests} of {keys} a second"))
+            let mut note = format!("for about every {requests} of {keys} a second");
+            if let more @ 0.1.. = estimates.insert_cores() {
+                note += &format!(", and {more:.1} more for the inserts");
+            }
+            row("cores", "1".into(), &note)
         }
     });
     output::titled_table(&["ESTIMATES"], rows.into_iter())
