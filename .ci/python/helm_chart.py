@@ -134,6 +134,7 @@ def check_upgrade_check_mounts() -> None:
     volumes = [
         {"name": "kafka-ca", "secret": {"secretName": "ca"}},
         {"name": "lake", "persistentVolumeClaim": {"claimName": "lake"}},
+        {"name": "disk", "iscsi": {"targetPortal": "storage", "iqn": "disk", "lun": 0}},
     ]
     mounts = [{"name": name, "mountPath": f"/{name}"} for name in ["kafka-ca", "lake"]]
     values = {"volumes": volumes, "volumeMounts": mounts}
@@ -141,7 +142,8 @@ def check_upgrade_check_mounts() -> None:
     (pod,) = [each["spec"] for each in yaml.safe_load_all(rendered) if each["kind"] == "Pod"]
     assert pod["volumes"][1:] == volumes[:1], pod
     assert pod["containers"][0]["volumeMounts"][1:] == mounts[:1], pod
-    print("ok: the upgrade's check has the volumes that may hold certificates, and no claim")
+    assert pod["serviceAccountName"], pod
+    print("ok: the upgrade's check has the volumes that may hold certificates, and no disk")
 
 
 def main(binary: str) -> None:

@@ -1,10 +1,10 @@
 {{- if .Values.upgradeCheck.enabled }}
 {{- /* The Secret of auth.tokens may not exist yet, and the schema has checked those. */}}
 {{- $pod := dict "root" . "tokens" .Values.auth.secretName -}}
-{{- /* Other volumes may hold certificates. Claims are left out, since the server may have them to itself. */}}
+{{- /* These kinds of volume may hold certificates. Disks are left out, since the server may have them to itself. */}}
 {{- $volumes := dict }}
 {{- range .Values.volumes }}
-{{- if not (or .persistentVolumeClaim .ephemeral) }}
+{{- if or .secret .configMap .projected .csi }}
 {{- $volumes = set $volumes .name . }}
 {{- end }}
 {{- end -}}
@@ -29,6 +29,7 @@ metadata:
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
 spec:
   restartPolicy: Never
+  serviceAccountName: {{ include "bloomgate.name" . }}
   {{- include "bloomgate.pod" . | nindent 2 }}
   containers:
     - name: check
