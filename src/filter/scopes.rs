@@ -71,11 +71,11 @@ impl KeyScopes {
     }
 }
 
-/// The kinds of the keys in some bits. All versions of the list share it until a clear or a swap
-/// gives them other bits, so it changes at the same moment as the answers.
+/// The kinds of the keys in some bits. Each version of a filter's list of segments shares it, until a
+/// clear or a swap brings other bits. So it changes at the same moment as the answers.
 ///
-/// `Relaxed`: it is written before a key's bits, and so whatever makes those visible to a snapshot
-/// or a merge makes this visible too.
+/// `Relaxed`: it is only a hint. A snapshot may miss the kind of an insert that runs beside it, and
+/// the log's replay then adds that.
 #[derive(Default)]
 pub(super) struct NotedScopes(AtomicU8);
 

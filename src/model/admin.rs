@@ -33,7 +33,7 @@ pub struct FilterInfo {
     /// Whether its keys have scopes; `Unknown` if it is unavailable.
     pub key_scopes: KeyScopes,
     /// The keys looked up since the server started that had no scope although all the filter's have
-    /// one, or the reverse. It should be 0, and is unless `key_scopes` is `Scoped` or `Unscoped`.
+    /// one, or the reverse. Always 0 unless `key_scopes` is `Scoped` or `Unscoped`.
     pub scope_mismatches: u64,
     /// When the bits of its forgotten scopes are gone; `None` if it has forgotten none.
     pub erasure: Option<Erasure>,

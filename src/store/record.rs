@@ -104,7 +104,8 @@ pub(super) struct Rename {
 pub(super) struct Insert {
     pub(super) id: FilterId,
     /// The scope's hash. Where the keys have no one scope, it is a [mark](filter::KeyScopes::mark)
-    /// of their kinds, or from release 0.1 the filter's seed. That release never reads it.
+    /// of their kinds, or from release 0.1 the filter's seed. That release never reads it. A replica
+    /// makes it a mark as it applies the record.
     pub(super) scope_hash: u64,
     pub(super) arrival: Millis,
     /// Only a filter that has removals gets a record with runs, which earlier releases cannot read.

@@ -229,7 +229,8 @@ impl<'a> Applier<'a> {
         let is_backlog = self.replica.log.check_current().is_err();
         let time = by_own_clock(insert.keys.time, (!is_backlog).then_some(stamp.time), now);
         insert.keys.time = time;
-        // An upload joins inserts without knowing their filter's seed, and so needs marks.
+        // The scope's hash becomes a mark of its kind, so that an upload can combine several inserts
+        // without knowing their filter's seed.
         if let Ok(named) = &named {
             insert.scope_hash = named.filter.logged_scopes(insert.scope_hash).mark();
         }
