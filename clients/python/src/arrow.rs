@@ -14,8 +14,7 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3_arrow::input::AnyArray;
 
-use crate::column::not_of_keys;
-use crate::keys::Keys;
+use crate::keys::{Keys, not_of_keys};
 use crate::time;
 
 /// One column.
@@ -41,6 +40,27 @@ impl Chunks {
         matches!(self.field.data_type(), DataType::Struct(_))
     }
 
+    /// The column in slices of up to `step` rows, unless it has nulls or is an extension's.
+    pub(crate) fn slices_of_keys(
+        &self,
+        name: &str,
+        step: usize,
+    ) -> PyResult<impl Iterator<Item = ArrayRef>> {
+        // Such as a UUID, whose stored bytes are not the text that others would send for it.
+        if let Some(extension) = self.field.extension_type_name() {
+            return Err(not_of_keys(name, extension, false));
+        }
+        self.refuse_nulls(name)?;
+        // Each slice of a dictionary would have all its values to read.
+        let is_whole = matches!(self.field.data_type(), DataType::Dictionary(..));
+        let step = if is_whole { usize::MAX } else { step };
+        Ok(self.chunks.iter().flat_map(move |chunk| {
+            (0..chunk.len())
+                .step_by(step)
+                .map(move |at| chunk.slice(at, step.min(chunk.len() - at)))
+        }))
+    }
+
     fn refuse_nulls(&self, name: &str) -> PyResult<()> {
         let mut before = 0;
         for chunk in &self.chunks {
@@ -55,21 +75,13 @@ impl Chunks {
     }
 }
 
-pub(crate) fn keys(name: &str, column: &Chunks) -> PyResult<Keys> {
-    // Such as a UUID, whose stored bytes are not the text that others would send for it.
-    if let Some(extension) = column.field.extension_type_name() {
-        return Err(not_of_keys(name, extension, false));
-    }
-    column.refuse_nulls(name)?;
-    let mut keys = Keys::default();
-    for chunk in &column.chunks {
-        push_keys(chunk, &mut keys).map_err(|kind| not_of_keys(name, kind, kind.is_floating()))?;
-    }
-    Ok(keys)
+pub(crate) fn push_keys(name: &str, array: &dyn Array, keys: &mut Keys) -> PyResult<()> {
+    keys.expected = array.len();
+    push_values(array, keys).map_err(|kind| not_of_keys(name, kind, kind.is_floating()))
 }
 
 /// The error is the type that is not one of keys.
-fn push_keys<'a>(array: &'a dyn Array, keys: &mut Keys) -> Result<(), &'a DataType> {
+fn push_values<'a>(array: &'a dyn Array, keys: &mut Keys) -> Result<(), &'a DataType> {
     // Only a dictionary's unused values can be null here.
     macro_rules! push_bytes {
         ($array:expr) => {
@@ -87,7 +99,7 @@ fn push_keys<'a>(array: &'a dyn Array, keys: &mut Keys) -> Result<(), &'a DataTy
         DataType::FixedSizeBinary(_) => push_bytes!(array.as_fixed_size_binary()),
         DataType::Dictionary(..) => {
             let (dictionary, mut values) = (array.as_any_dictionary(), Keys::default());
-            push_keys(dictionary.values(), &mut values)?;
+            push_values(dictionary.values(), &mut values)?;
             dictionary.normalized_keys().into_iter().for_each(|index| keys.push_from(&values, index));
         }
         other => return Err(other),

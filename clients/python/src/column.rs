@@ -10,7 +10,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyList, PyTuple};
 
 use crate::arrow::{self, Chunks};
-use crate::keys::{Keys, refuse_bare_string, type_name};
+use crate::keys::{Keys, not_of_keys, refuse_bare_string, type_name};
 
 /// Where an argument keeps its values.
 pub(crate) enum Storage<'py> {
@@ -19,12 +19,6 @@ pub(crate) enum Storage<'py> {
     /// It has one dimension.
     NumPy(Bound<'py, PyUntypedArray>),
     Arrow(Chunks),
-}
-
-/// The keys of an argument, or else its Python objects.
-pub(crate) enum Column<'py> {
-    Keys(Keys),
-    Values { values: Bound<'py, PyAny>, is_array: bool },
 }
 
 pub(crate) fn is_array(values: &Bound<'_, PyAny>) -> PyResult<bool> {
@@ -77,31 +71,78 @@ fn not_a_column(name: &str, values: &Bound<'_, PyAny>) -> PyErr {
     ))
 }
 
-pub(crate) fn open<'py>(name: &str, values: &Bound<'py, PyAny>) -> PyResult<Column<'py>> {
-    let array = match storage(name, values)? {
-        Storage::Objects => return Ok(Column::Values { values: values.clone(), is_array: false }),
-        Storage::Arrow(chunks) => return arrow::keys(name, &chunks).map(Column::Keys),
-        Storage::NumPy(array) => array,
-    };
-    let is_plain = array.is_exact_instance_of::<PyUntypedArray>();
-    match array.dtype().kind() {
-        // `numpy.array([])` is of floats.
-        _ if array.is_empty() => Ok(Column::Keys(Keys::default())),
-        b'i' if is_plain => integers::<i64>(&array).map(Column::Keys),
-        b'u' if is_plain => integers::<u64>(&array).map(Column::Keys),
-        b'i' | b'u' | b'O' | b'S' | b'T' | b'U' => {
-            Ok(Column::Values { values: array.call_method0("tolist")?, is_array: true })
+impl Keys {
+    /// `name` is the argument's, for errors.
+    pub(crate) fn read(name: &str, values: &Bound<'_, PyAny>) -> PyResult<Self> {
+        Self::read_in_steps(name, values, usize::MAX, |_| Ok(()))
+    }
+
+    /// The same, but `take` is given the keys whenever there are `step` or more, and must clear them.
+    /// It may so get some before a later one is refused. Returns the rest.
+    pub(crate) fn read_in_steps(
+        name: &str,
+        values: &Bound<'_, PyAny>,
+        step: usize,
+        mut take: impl FnMut(&mut Self) -> PyResult<()>,
+    ) -> PyResult<Self> {
+        let (mut keys, storage) = (Self::default(), storage(name, values)?);
+        keys.is_array = !matches!(storage, Storage::Objects);
+        let mut pause = |keys: &mut Self| if keys.len() >= step { take(keys) } else { Ok(()) };
+        match storage {
+            Storage::Objects => push_objects(name, values, &mut keys, step, pause)?,
+            Storage::Arrow(column) => {
+                for slice in column.slices_of_keys(name, step)? {
+                    arrow::push_keys(name, &slice, &mut keys)?;
+                    pause(&mut keys)?;
+                }
+            }
+            // `numpy.array([])` is of floats.
+            Storage::NumPy(array) if array.is_empty() => {}
+            Storage::NumPy(array) => {
+                let is_plain = array.is_exact_instance_of::<PyUntypedArray>();
+                match array.dtype().kind() {
+                    b'i' if is_plain => push_integers::<i64>(&array, &mut keys)?,
+                    b'u' if is_plain => push_integers::<u64>(&array, &mut keys)?,
+                    b'i' | b'u' | b'O' | b'S' | b'T' | b'U' => {
+                        push_objects(name, &array.call_method0("tolist")?, &mut keys, step, pause)?
+                    }
+                    kind => return Err(not_of_keys(name, array.dtype(), kind == b'f')),
+                }
+            }
         }
-        kind => Err(not_of_keys(name, array.dtype(), kind == b'f')),
+        Ok(keys)
     }
 }
 
-fn integers<N: Element + itoa::Integer + TryInto<u64>>(
+fn push_objects(
+    name: &str,
+    values: &Bound<'_, PyAny>,
+    keys: &mut Keys,
+    step: usize,
+    mut pause: impl FnMut(&mut Keys) -> PyResult<()>,
+) -> PyResult<()> {
+    if let Ok(list) = values.cast_exact::<PyList>() {
+        keys.expected = list.len().min(step);
+        for (index, value) in list.iter().enumerate() {
+            keys.push(|| format!("{name}[{index}]"), &value)?;
+            pause(keys)?;
+        }
+        return Ok(());
+    }
+    for (index, value) in values.try_iter()?.enumerate() {
+        keys.push(|| format!("{name}[{index}]"), &value?)?;
+        pause(keys)?;
+    }
+    Ok(())
+}
+
+fn push_integers<N: Element + itoa::Integer + TryInto<u64>>(
     array: &Bound<'_, PyUntypedArray>,
-) -> PyResult<Keys> {
-    let mut keys = Keys::default();
+    keys: &mut Keys,
+) -> PyResult<()> {
+    keys.expected = array.len();
     numbers::<N>(array)?.as_slice()?.iter().for_each(|&number| keys.push_integer(number));
-    Ok(keys)
+    Ok(())
 }
 
 /// The array as contiguous, aligned numbers of this type. It is copied only if it has to be.
@@ -117,13 +158,10 @@ pub(crate) fn numbers<'py, N: Element>(
     Ok(array.call_method1(intern!(py, "astype"), (N::get_dtype(py),))?.extract()?)
 }
 
-pub(crate) fn not_of_keys(name: &str, kind: impl std::fmt::Display, is_float: bool) -> PyErr {
-    let advice = match is_float {
-        true => {
-            "floats may have lost digits, so read the ids as integers or as text. pandas makes floats \
-             of a column that has a missing value"
-        }
-        false => "cast them to integers, text or bytes",
-    };
-    PyTypeError::new_err(format!("{name} are of type {kind}; {advice}"))
+/// The bytes of each key, which are the same for `7`, `"7"` and `b"7"`.
+#[pyfunction]
+pub(crate) fn spell<'py>(name: &str, values: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyList>> {
+    let mut keys = Keys::read(name, values)?;
+    keys.spell_ids();
+    PyList::new(values.py(), keys.spellings(0..keys.len()))
 }

@@ -1,12 +1,11 @@
 //! The exceptions of `bloomgate.errors`, and which failure becomes which.
 
-use std::convert::Infallible;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use bloomgate::client::{self, ErrorKind};
 use bloomgate::filter;
-use pyo3::exceptions::{PyBaseException, PyOSError};
+use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 
 /// What can be made without the GIL, and raised later.
@@ -87,16 +86,5 @@ fn os_error(path: PathBuf, cause: io::Error) -> PyErr {
         // An exception from a signal's handler travels inside the error, and comes out as it was.
         None if cause.get_ref().is_some_and(|inner| inner.is::<PyErr>()) => cause.into(),
         None => PyOSError::new_err(format!("{}: {cause}", path.display())),
-    }
-}
-
-/// The exception as a value, which is not raised.
-impl<'py> IntoPyObject<'py> for Failure {
-    type Target = PyBaseException;
-    type Output = Bound<'py, PyBaseException>;
-    type Error = Infallible;
-
-    fn into_pyobject(self, py: Python<'py>) -> Result<Self::Output, Infallible> {
-        PyErr::from(self).into_pyobject(py)
     }
 }

@@ -10,12 +10,12 @@ use bloomgate::bindings::write_export;
 use bloomgate::filter::{self, MemoryBudget, Spec, Stats};
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
+use pyo3::types::{PyInt, PyString, PyTuple};
 
 use crate::errors::Failure;
 use crate::export_file;
 use crate::keys::{Keys, Scope, with_items};
-use crate::parts::{Action, Parts};
+use crate::parts::{Action, Parts, STEP_KEYS};
 use crate::results::{Answers, Record, all};
 use crate::settings::Settings;
 use crate::table::Table;
@@ -23,44 +23,52 @@ use crate::time::Time;
 
 type Any<'py> = Bound<'py, PyAny>;
 
-#[pyclass(frozen, module = "bloomgate._native")]
+/// The base of `bloomgate.Filter`, which so inherits an `in` that runs no Python code.
+#[pyclass(frozen, subclass, module = "bloomgate._native")]
 pub(crate) struct Filter(Parts);
 
 #[pymethods]
 impl Filter {
+    /// `source` is the settings of an empty filter, an export's bytes, or an export's path.
     #[new]
-    fn new(settings: Settings<'_>) -> PyResult<Self> {
-        let clock = Clock::new();
-        let filter =
-            filter::Filter::new(&settings.spec()?, &MemoryBudget::unlimited(), clock.now());
-        Ok(Self(Parts::new(vec![filter.map_err(Failure::from)?], clock)))
+    fn new(source: &Any<'_>) -> PyResult<Self> {
+        let (py, clock) = (source.py(), Clock::new());
+        let filters = if let Ok(settings) = source.extract::<Settings<'_>>() {
+            let empty =
+                filter::Filter::new(&settings.spec()?, &MemoryBudget::unlimited(), clock.now());
+            vec![empty.map_err(Failure::from)?]
+        } else if let Ok(export) = source.extract::<&[u8]>() {
+            py.detach(|| export_file::read(export, "the data".as_ref(), clock.now()))?
+        } else {
+            let path: PathBuf = source.extract()?;
+            py.detach(|| export_file::load(&path, clock.now()))?
+        };
+        Ok(Self(Parts::new(filters, clock)))
     }
 
-    #[staticmethod]
-    fn load(py: Python<'_>, path: PathBuf) -> Result<Self, Failure> {
-        let clock = Clock::new();
-        Ok(Self(Parts::new(py.detach(|| export_file::load(&path, clock.now()))?, clock)))
-    }
-
-    #[staticmethod]
-    fn from_bytes(py: Python<'_>, export: &[u8]) -> Result<Self, Failure> {
-        let clock = Clock::new();
-        let filters = py.detach(|| export_file::read(export, "the data".as_ref(), clock.now()));
-        Ok(Self(Parts::new(filters?, clock)))
-    }
-
-    fn save(&self, py: Python<'_>, path: PathBuf) -> Result<(), Failure> {
+    fn _save(&self, py: Python<'_>, path: PathBuf) -> Result<(), Failure> {
         let saved = py.detach(|| export_file::save(&self.0.filters, &path, self.0.clock.now()));
         saved.map_err(Failure::of_file(&path))
     }
 
-    fn to_bytes(&self) -> PyResult<Vec<u8>> {
+    fn _to_bytes(&self) -> PyResult<Vec<u8>> {
         let mut export = Cursor::new(Vec::new());
         write_export(&self.0.filters, &mut export, self.0.clock.now())?;
         Ok(export.into_inner())
     }
 
     fn __contains__(&self, key: &Any<'_>) -> PyResult<bool> {
+        self.0.maintain();
+        // The usual keys need no copy.
+        if let Ok(text) = key.cast_exact::<PyString>() {
+            let item = text.to_str()?.as_bytes();
+            return Ok(self.0.of(b"", item).contains(item));
+        }
+        if let ([whole], Ok(number)) = (&self.0.filters[..], key.cast_exact::<PyInt>())
+            && let Ok(id) = number.extract::<u64>()
+        {
+            return Ok(whole.contains(id));
+        }
         let (scope, mut item) = match key.cast::<PyTuple>() {
             Err(_) => (Scope::default(), Keys::of_one("the item", key)?),
             Ok(pair) if pair.len() == 2 => {
@@ -69,35 +77,41 @@ impl Filter {
             Ok(_) => return Err(PyTypeError::new_err("a key is an item, or (scope, item)")),
         };
         item.spell_ids();
-        self.0.maintain();
         let (scope, item) = (&scope.0[..], item.spelling(0));
         Ok(self.0.of(scope, item).contains((scope, item)))
     }
 
-    fn add(&self, item: &Any<'_>, scope: Scope) -> PyResult<()> {
+    fn _add(&self, item: &Any<'_>, scope: Scope) -> PyResult<()> {
         let keys = Keys::of_one("the item", item)?;
-        self.0.act_on_items(item.py(), Action::Insert(None), &scope.0, keys).map(drop)
+        self.0.act_on_items(item.py(), Action::Insert(None), &scope.0, &keys).map(drop)
     }
 
-    fn contains(&self, items: &Any<'_>, scope: Scope) -> PyResult<Answers> {
-        let keys = Keys::read("items", items)?;
-        let is_array = keys.is_array;
-        let outcome = self.0.act_on_items(items.py(), Action::LookUp, &scope.0, keys)?;
-        Ok(Answers { maybe_present: outcome.maybe_present, is_array })
+    /// Copying all the items first would take longer than looking them up.
+    fn _contains(&self, items: &Any<'_>, scope: Scope) -> PyResult<Answers> {
+        let mut maybe_present = Vec::new();
+        let mut look_up = |keys: &mut Keys| {
+            let outcome = self.0.act_on_items(items.py(), Action::LookUp, &scope.0, keys)?;
+            maybe_present.extend(outcome.maybe_present);
+            keys.clear();
+            Ok(())
+        };
+        let mut rest = Keys::read_in_steps("items", items, STEP_KEYS, &mut look_up)?;
+        look_up(&mut rest)?;
+        Ok(Answers { maybe_present, is_array: rest.is_array })
     }
 
-    fn contains_rows(&self, items: &Any<'_>, scopes: &Any<'_>) -> PyResult<Answers> {
+    fn _contains_rows(&self, items: &Any<'_>, scopes: &Any<'_>) -> PyResult<Answers> {
         let table = Table::read(items, scopes, None)?;
         let outcome = self.0.act_on_rows(items.py(), Action::LookUp, &table)?;
         Ok(Answers { maybe_present: outcome.maybe_present, is_array: true })
     }
 
-    fn insert(&self, items: &Any<'_>, scope: Scope, time: Option<Time>) -> PyResult<usize> {
+    fn _insert(&self, items: &Any<'_>, scope: Scope, time: Option<Time>) -> PyResult<usize> {
         let (action, keys) = (Action::Insert(time.map(|it| it.0)), Keys::read("items", items)?);
-        Ok(self.0.act_on_items(items.py(), action, &scope.0, keys)?.inserted())
+        Ok(self.0.act_on_items(items.py(), action, &scope.0, &keys)?.inserted())
     }
 
-    fn insert_rows(
+    fn _insert_rows(
         &self,
         items: &Any<'_>,
         scopes: &Any<'_>,
@@ -107,12 +121,12 @@ impl Filter {
         Ok(self.0.act_on_rows(items.py(), Action::Insert(None), &table)?.inserted())
     }
 
-    fn remove(&self, items: &Any<'_>, scope: Scope, cut_off: Option<Time>) -> PyResult<()> {
+    fn _remove(&self, items: &Any<'_>, scope: Scope, cut_off: Option<Time>) -> PyResult<()> {
         let (action, keys) = (Action::Remove(cut_off.map(|it| it.0)), Keys::read("items", items)?);
-        self.0.act_on_items(items.py(), action, &scope.0, keys).map(drop)
+        self.0.act_on_items(items.py(), action, &scope.0, &keys).map(drop)
     }
 
-    fn forget(&self, scopes: &Any<'_>, cut_off: Option<Time>) -> PyResult<()> {
+    fn _forget(&self, scopes: &Any<'_>, cut_off: Option<Time>) -> PyResult<()> {
         let (keys, cut_off) = (Keys::read("scopes", scopes)?, cut_off.map(|it| it.0));
         // A part that does not hold a scope takes no harm from forgetting it.
         for filter in &self.0.filters {
@@ -123,17 +137,17 @@ impl Filter {
         Ok(())
     }
 
-    fn clear(&self) {
+    fn _clear(&self) {
         self.0.filters.iter().for_each(|filter| filter.clear(self.0.clock.now()));
     }
 
     /// One for each part.
-    fn specs(&self) -> Vec<Record<Spec>> {
+    fn _specs(&self) -> Vec<Record<Spec>> {
         all(self.0.filters.iter().map(filter::Filter::spec).collect())
     }
 
     /// One for each part.
-    fn stats(&self) -> Vec<Record<Stats>> {
+    fn _stats(&self) -> Vec<Record<Stats>> {
         self.0.maintain();
         all(self.0.filters.iter().map(|filter| filter.stats(self.0.clock.now())).collect())
     }

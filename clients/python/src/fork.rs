@@ -18,6 +18,17 @@ impl<T> ProcessLocal<T> {
     pub(crate) fn get(&self) -> Option<&T> {
         self.value.as_ref().filter(|_| self.owner == process::id())
     }
+
+    /// After a fork, it starts again from the default.
+    pub(crate) fn get_or_renew(&mut self) -> &mut T
+    where
+        T: Default,
+    {
+        if self.get().is_none() {
+            *self = Self::new(T::default());
+        }
+        self.value.get_or_insert_default()
+    }
 }
 
 impl<T> Drop for ProcessLocal<T> {

@@ -9,14 +9,12 @@ use std::ops::Range;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::types::{PyBool, PyByteArray, PyBytes, PyFloat, PyInt, PyList, PyMemoryView, PyString};
-
-use crate::column::{self, Column};
+use pyo3::types::{PyBool, PyByteArray, PyBytes, PyFloat, PyInt, PyMemoryView, PyString};
 
 const USUAL_KEY_BYTES: usize = 24;
 
 /// A list of items or of scopes.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Keys {
     /// All the keys, for as long as each fits here.
     ids: Vec<u64>,
@@ -24,7 +22,7 @@ pub(crate) struct Keys {
     bytes: Vec<u8>,
     ends: Vec<usize>,
     /// How many keys are coming, if that is known.
-    expected: usize,
+    pub(crate) expected: usize,
     /// They came as an array or a column, so their answers go back as an array.
     pub(crate) is_array: bool,
 }
@@ -47,48 +45,34 @@ macro_rules! with_items {
 pub(crate) use with_items;
 
 impl Keys {
-    /// `name` is the argument's, for errors.
-    pub(crate) fn read(name: &str, values: &Bound<'_, PyAny>) -> PyResult<Self> {
-        let mut keys = Self::default();
-        let values = match column::open(name, values)? {
-            Column::Values { values, is_array } => {
-                keys.is_array = is_array;
-                values
-            }
-            Column::Keys(keys) => return Ok(Self { is_array: true, ..keys }),
-        };
-        if let Ok(list) = values.cast_exact::<PyList>() {
-            keys.expected = list.len();
-            for (index, value) in list.iter().enumerate() {
-                keys.push(format_args!("{name}[{index}]"), &value)?;
-            }
-        } else {
-            for (index, value) in values.try_iter()?.enumerate() {
-                keys.push(format_args!("{name}[{index}]"), &value?)?;
-            }
-        }
-        Ok(keys)
-    }
-
     pub(crate) fn of_one(name: &str, value: &Bound<'_, PyAny>) -> PyResult<Self> {
         let mut keys = Self::default();
-        keys.push(name, value)?;
+        keys.push(|| name.into(), value)?;
         Ok(keys)
     }
 
     #[inline(always)]
-    fn push(&mut self, name: impl Display, value: &Bound<'_, PyAny>) -> PyResult<()> {
+    pub(crate) fn push(
+        &mut self,
+        name: impl FnOnce() -> String,
+        value: &Bound<'_, PyAny>,
+    ) -> PyResult<()> {
         if let Ok(text) = value.cast_exact::<PyString>() {
             self.push_bytes(text.to_str()?.as_bytes());
         } else if let Some(id) = value.cast_exact::<PyInt>().ok().and_then(|it| it.extract().ok()) {
             self.push_id(id);
         } else {
-            self.push_other(&name, value)?;
+            self.push_other(name, value)?;
         }
         Ok(())
     }
 
-    fn push_other(&mut self, name: &dyn Display, value: &Bound<'_, PyAny>) -> PyResult<()> {
+    #[inline(never)]
+    fn push_other(
+        &mut self,
+        name: impl FnOnce() -> String,
+        value: &Bound<'_, PyAny>,
+    ) -> PyResult<()> {
         let index = intern!(value.py(), "__index__");
         if let Ok(bytes) = value.cast::<PyBytes>() {
             self.push_bytes(bytes.as_bytes());
@@ -103,7 +87,7 @@ impl Keys {
                 Err(_) => self.push_bytes(number.str()?.to_str()?.as_bytes()),
             }
         } else {
-            return Err(not_a_key(name, value));
+            return Err(not_a_key(&name(), value));
         }
         Ok(())
     }
@@ -159,6 +143,14 @@ impl Keys {
         }
     }
 
+    /// Keeps the memory for more keys.
+    pub(crate) fn clear(&mut self) {
+        self.ids.clear();
+        self.bytes.clear();
+        self.ends.clear();
+    }
+
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.ids.len() + self.ends.len()
     }
@@ -179,7 +171,7 @@ impl Keys {
     }
 }
 
-fn not_a_key(name: &dyn Display, value: &Bound<'_, PyAny>) -> PyErr {
+fn not_a_key(name: &str, value: &Bound<'_, PyAny>) -> PyErr {
     let what = if value.is_none() {
         "None".into()
     } else if value.is_instance_of::<PyFloat>() {
@@ -209,6 +201,12 @@ pub(crate) fn refuse_bare_string(name: &str, value: &Bound<'_, PyAny>) -> PyResu
     Ok(())
 }
 
+/// A list of filters' names, or of tokens.
+pub(crate) fn names(name: &str, values: &Bound<'_, PyAny>) -> PyResult<Vec<String>> {
+    refuse_bare_string(name, values)?;
+    values.try_iter()?.map(|value| value?.extract()).collect()
+}
+
 /// The scope of all of a call's items. An empty one is no scope.
 #[derive(Default)]
 pub(crate) struct Scope(pub(crate) Vec<u8>);
@@ -235,24 +233,13 @@ impl FromPyObject<'_, '_> for Scope {
     }
 }
 
-/// The items as a new list of Python values, and where to read them as keys: an iterator is used up.
-#[pyfunction]
-pub(crate) fn candidates<'py>(
-    items: Bound<'py, PyAny>,
-) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
-    let py = items.py();
-    refuse_bare_string("items", &items)?;
-    if column::is_array(&items)? {
-        return Ok((column::as_numpy(&items)?.call_method0(intern!(py, "tolist"))?, items));
-    }
-    let list = py.get_type::<PyList>().call1((items,))?;
-    Ok((list.clone(), list))
-}
-
-/// The bytes of each key, which are the same for `7`, `"7"` and `b"7"`.
-#[pyfunction]
-pub(crate) fn spell<'py>(name: &str, values: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyList>> {
-    let mut keys = Keys::read(name, values)?;
-    keys.spell_ids();
-    PyList::new(values.py(), keys.spellings(0..keys.len()))
+pub(crate) fn not_of_keys(name: &str, kind: impl Display, is_float: bool) -> PyErr {
+    let advice = match is_float {
+        true => {
+            "floats may have lost digits, so read the ids as integers or as text. pandas makes floats \
+             of a column that has a missing value"
+        }
+        false => "cast them to integers, text or bytes",
+    };
+    PyTypeError::new_err(format!("{name} are of type {kind}; {advice}"))
 }

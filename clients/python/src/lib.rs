@@ -1,18 +1,22 @@
 //! `bloomgate._native`: the Rust client and filter, for the Python code in `python/bloomgate`.
 
+mod admin_calls;
 mod arrow;
 mod call;
-mod client;
 mod column;
+mod connection;
 mod errors;
+mod event_loop;
 mod export_file;
 mod filter;
 mod fork;
+mod key_calls;
 mod keys;
 mod parts;
 mod rebuild;
 mod results;
 mod runtime;
+mod screen;
 mod settings;
 mod table;
 mod time;
@@ -24,11 +28,22 @@ use pyo3::prelude::*;
 mod _native {
     #[pymodule_export]
     use crate::{
-        call::{Call, Inbox},
-        client::{Connection, merge_tokens},
+        admin_calls::{
+            begin_rebuild, cancel_rebuild, clear, create, drop_filter, export, info, list_filters,
+            merge, restore, snapshot, update,
+        },
+        call::Call,
+        column::spell,
+        connection::Connection,
+        event_loop::{EventLoop, Outcome},
         filter::Filter,
-        keys::{candidates, spell},
+        key_calls::{
+            contains, contains_any, contains_each, contains_rows, explain, forget, insert,
+            insert_many, insert_new, insert_rows, merge_tokens, remove, remove_rows,
+            report_outcomes,
+        },
         rebuild::Rebuild,
+        screen::screen,
     };
 
     #[pymodule_export]

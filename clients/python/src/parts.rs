@@ -15,12 +15,14 @@ use crate::keys::{Keys, with_items};
 use crate::table::Table;
 
 /// Keys are taken this many at a time, so that their hashes stay in the cache and Ctrl-C is heeded.
-const STEP_KEYS: usize = 4096;
+pub(crate) const STEP_KEYS: usize = 1024;
 
 pub(crate) struct Parts {
     /// Never empty.
     pub(crate) filters: Vec<Filter>,
     pub(crate) clock: Clock,
+    /// If not, it needs no upkeep, and reading the clock would slow a single lookup by a third.
+    can_expire: bool,
     made: Instant,
     /// The second after `made` in which upkeep was last done. It is only a hint: `Relaxed`.
     maintained: AtomicU64,
@@ -37,11 +39,17 @@ pub(crate) enum Action {
 
 impl Parts {
     pub(crate) fn new(filters: Vec<Filter>, clock: Clock) -> Self {
-        Self { filters, clock, made: Instant::now(), maintained: 0.into() }
+        let can_expire = filters
+            .iter()
+            .any(|it| it.spec().retention.is_some() || it.stats(clock.now()).layers > 0);
+        Self { filters, clock, can_expire, made: Instant::now(), maintained: 0.into() }
     }
 
     /// There is no thread to let old keys go, so calls do it, once a second at most.
     pub(crate) fn maintain(&self) {
+        if !self.can_expire {
+            return;
+        }
         let second = self.made.elapsed().as_secs();
         if self.maintained.load(Relaxed) != second {
             self.maintained.store(second, Relaxed);
@@ -62,10 +70,10 @@ impl Parts {
         py: Python<'_>,
         action: Action,
         scope: &[u8],
-        keys: Keys,
+        keys: &Keys,
     ) -> PyResult<Outcome> {
         if scope.is_empty() && self.filters.len() > 1 {
-            return self.act_on_rows(py, action, &Table::of_items(keys));
+            return self.act_on_rows(py, action, &Table::of_items(keys.clone()));
         }
         let (filter, mut outcome) = (self.of(scope, b""), self.begin(action, keys.len()));
         for start in (0..keys.len()).step_by(STEP_KEYS) {

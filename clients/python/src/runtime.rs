@@ -2,7 +2,7 @@
 //! more CPU than a small call does.
 //!
 //! Between calls a background thread drives it, so that pings, reconnections and a cluster's changes
-//! are seen to. That thread also runs the calls of asyncio, whose own thread must not wait.
+//! are seen to.
 
 use std::io;
 use std::sync::Arc;
@@ -11,9 +11,8 @@ use std::thread;
 use std::time::Duration;
 
 use pyo3::prelude::*;
-use tokio::runtime::{Builder, EnterGuard};
+use tokio::runtime::{Builder, Handle};
 use tokio::sync::Notify;
-use tokio::task::AbortHandle;
 
 /// The background thread takes over once no blocking call has begun for this long.
 const IDLE_AFTER: Duration = Duration::from_millis(20);
@@ -43,8 +42,8 @@ impl Runtime {
         })))
     }
 
-    pub(crate) fn enter(&self) -> EnterGuard<'_> {
-        self.0.tokio.enter()
+    pub(crate) fn handle(&self) -> &Handle {
+        self.0.tokio.handle()
     }
 
     /// Waits without the GIL. An exception from a signal's handler, as for Ctrl-C, ends the call.
@@ -62,19 +61,11 @@ impl Runtime {
             }
             if let Err(error) = py.check_signals() {
                 // An unanswered call starts a health check as it is dropped.
-                let _context = self.enter();
+                let _context = self.0.tokio.enter();
                 drop(future);
                 return Err(error);
             }
         }
-    }
-
-    pub(crate) fn spawn(
-        &self,
-        future: impl Future<Output = ()> + Send + 'static,
-    ) -> io::Result<AbortHandle> {
-        self.start_thread()?;
-        Ok(self.0.tokio.spawn(future).abort_handle())
     }
 
     /// It waits for the first call, so that a process which only makes a client and then forks

@@ -8,6 +8,7 @@ from datetime import timedelta
 
 import bloomgate
 import numpy
+import pyarrow
 import pytest
 
 from .server import BINARY, ROOT, wait_for
@@ -54,6 +55,10 @@ def test_it_grows_and_holds_its_rate():
     seen = bloomgate.Filter(5_000, seed=1)
     seen.insert(IDS)
     assert seen.contains(IDS).all()
+    mixed = [str(it) if it % 1500 == 0 else it for it in range(0, 2 * len(IDS), 7)]
+    one_by_one = [it in seen for it in mixed]
+    assert seen.contains(mixed) == one_by_one
+    assert seen.contains(pyarrow.array(map(str, mixed))).tolist() == one_by_one
     assert 0 < seen.contains(IDS + len(IDS)).mean() < 0.01
     assert seen.estimated_keys == pytest.approx(len(IDS), rel=0.05)
     assert 0 < seen.estimated_false_positive_rate < 0.01

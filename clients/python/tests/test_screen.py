@@ -1,9 +1,13 @@
 """`screen`, which must never call an unknown candidate unseen."""
 
+import asyncio
+import time
+
 import bloomgate
 import pytest
 
 from .conftest import address_of
+from .server import wait_for
 
 CANDIDATES = [10, 11, 12, 13, 14]
 
@@ -61,3 +65,24 @@ def test_failures_are_logged_at_most_every_ten_seconds(client, caplog, monkeypat
         monkeypatch.setattr("bloomgate._connection.monotonic", lambda now=now: now)
         client.screen("missing", CANDIDATES, timeout=60)
     assert ["NotFoundError" in message for message in caplog.messages] == [True, True]
+
+
+def test_a_reply_that_came_in_time_counts_although_the_event_loop_was_busy(server, name):
+    other = bloomgate.Client(server.address)
+    other.insert(name, [11], scope="ann")
+
+    async def main():
+        client = bloomgate.AsyncClient(server.address)
+        await client.info(name)
+        # Frozen, the server cannot answer before this loop has gone on to other work.
+        server.freeze()
+        screening = asyncio.create_task(client.screen(name, CANDIDATES, timeout=0.5))
+        await asyncio.sleep(0)
+        deadline = time.monotonic() + 0.6
+        server.thaw()
+        # The lookup has no scope, so the server counts it.
+        wait_for("the reply", lambda: other.info(name).scope_mismatches)
+        wait_for("the deadline", lambda: time.monotonic() > deadline)
+        assert (await screening).error is None
+
+    asyncio.run(main())

@@ -1,32 +1,20 @@
 """The arguments and docs of each call. `Client` waits for it, and `AsyncClient` awaits it."""
 
 import functools
-import operator
 from collections.abc import Callable, Iterable, Mapping
 from types import EllipsisType
-from typing import Any, Literal, ParamSpec, TypeVar
+from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
 from . import _native, results
-from ._connection import BaseClient
+from ._connection import BaseClient, BaseRebuild
 from ._native import Call
 from ._types import Duration, FilePath, Item, Items, Layout, Mask, Time, Times
-from .errors import Error, InvalidArgumentError
+from .errors import InvalidArgumentError
 from .screened import Screened
 
 _P = ParamSpec("_P")
-_T = TypeVar("_T")
-_U = TypeVar("_U")
+_Rebuild = TypeVar("_Rebuild", bound=BaseRebuild)
 _Scope = TypeVar("_Scope", bound=Item)
-
-
-def then(call: Callable[_P, Call[_T]], wrapper: Callable[[_T], _U]) -> Callable[_P, Call[_U]]:
-    """The same call, with its result wrapped in a class."""
-
-    @functools.wraps(call)
-    def wrapped(*arguments: _P.args, **options: _P.kwargs) -> Call[_U]:
-        return call(*arguments, **options).then(wrapper)
-
-    return wrapped
 
 
 def contains(
@@ -37,7 +25,7 @@ def contains(
     The answers are a list, or a NumPy array if the items are an array or a column. With an
     insert's token as `after`, the call fails unless the server has that insert.
     """
-    return self._connection.contains(filter, items, scope, after)
+    return _native.contains(filter, items, scope, after)
 
 
 def screen(
@@ -55,46 +43,36 @@ def screen(
     The failure is in the result's `error`, and is logged every ten seconds at most. The result's
     `to_check` then has only the first `max_fallthrough` candidates, to spare the exact store.
     """
-    if max_fallthrough is not None and operator.index(max_fallthrough) < 0:
-        raise InvalidArgumentError(f"max_fallthrough cannot be {max_fallthrough}")
-    candidates, keys = _native.candidates(items)
-
-    def finish(reply: tuple[Any, Error | None]) -> Screened[Any]:
-        maybe_present, error = reply
-        if error is None:
-            return Screened(candidates, maybe_present, None)
-        self._warn_of_fallthrough(filter, error)
-        return Screened(candidates, maybe_present, error, max_fallthrough)
-
-    return self._connection.screen(filter, keys, scope, after, timeout).then(finish)
+    warn = self._warn_of_fallthrough
+    return _native.screen(filter, items, scope, after, timeout, max_fallthrough, warn)
 
 
 def contains_any(
     self: BaseClient, filters: Iterable[str], items: Items, *, scope: Item = "", after: str = ""
 ) -> Call[Any]:
     """As `contains`, but an item is a "maybe" if any of the filters may have it."""
-    return self._connection.contains_any(filters, items, scope, after)
+    return _native.contains_any(filters, items, scope, after)
 
 
 def contains_each(
     self: BaseClient, filters: Iterable[str], items: Items, *, scope: Item = "", after: str = ""
 ) -> Call[list[list[bool]]]:
     """Looks in several filters in one call, and returns a list of answers for each."""
-    return self._connection.contains_each(filters, items, scope, after)
+    return _native.contains_each(filters, items, scope, after)
 
 
 def contains_rows(
     self: BaseClient, filter: str, items: Items, *, scopes: Items, after: str = ""
 ) -> Call[Mask]:
     """Looks up each item within the scope of its row, and returns a NumPy array of bools."""
-    return self._connection.contains_rows(filter, items, scopes, after)
+    return _native.contains_rows(filter, items, scopes, after)
 
 
 def explain(
     self: BaseClient, filter: str, item: Item, *, scope: Item = ""
 ) -> Call[results.Explanation]:
     """Tells why one item answers as it does."""
-    return self._connection.explain(filter, item, scope)
+    return _native.explain(filter, item, scope)
 
 
 def insert(
@@ -104,7 +82,7 @@ def insert(
 
     After an error some may have been added. It is always safe to insert them all again.
     """
-    return self._connection.insert(filter, items, scope, event_time)
+    return _native.insert(filter, items, scope, event_time)
 
 
 def insert_new(
@@ -114,7 +92,7 @@ def insert_new(
 
     After an error some may have been added, and no one will be told that those are new.
     """
-    return self._connection.insert_new(filter, items, scope, event_time)
+    return _native.insert_new(filter, items, scope, event_time)
 
 
 def insert_many(
@@ -125,7 +103,7 @@ def insert_many(
     event_time: Time | None = None,
 ) -> Call[list[results.InsertReply]]:
     """Inserts the items of many scopes in few calls, and returns a reply for each scope."""
-    return self._connection.insert_many(filter, list(batches.items()), event_time)
+    return _native.insert_many(filter, list(batches.items()), event_time)
 
 
 def insert_rows(
@@ -137,7 +115,7 @@ def insert_rows(
     times: Times | None = None,
 ) -> Call[results.RowsInserted]:
     """Adds rows, given as columns of the same length. This is the fast way to load in bulk."""
-    return self._connection.insert_rows(filter, items, scopes, times)
+    return _native.insert_rows(filter, items, scopes, times)
 
 
 def remove(
@@ -147,21 +125,21 @@ def remove(
 
     Later inserts of events from up to `cut_off`, or up to now, are skipped.
     """
-    return self._connection.remove(filter, items, scope, cut_off)
+    return _native.remove(filter, items, scope, cut_off)
 
 
 def remove_rows(
     self: BaseClient, filter: str, items: Items, *, scopes: Items, cut_off: Time | None = None
 ) -> Call[results.Removed]:
     """As `remove`, with a scope for each item."""
-    return self._connection.remove_rows(filter, items, scopes, cut_off)
+    return _native.remove_rows(filter, items, scopes, cut_off)
 
 
 def forget(
     self: BaseClient, filter: str, scopes: Items, *, cut_off: Time | None = None
 ) -> Call[results.Removed]:
     """Removes all the keys of each scope, and tells when their bits will be gone."""
-    return self._connection.forget(filter, scopes, cut_off)
+    return _native.forget(filter, scopes, cut_off)
 
 
 def report_outcomes(
@@ -176,7 +154,7 @@ def report_outcomes(
 
     Leave out screenings that had an error.
     """
-    return self._connection.report_outcomes(filter, (true_absents, false_maybes, false_absents))
+    return _native.report_outcomes(filter, (true_absents, false_maybes, false_absents))
 
 
 def create(
@@ -214,17 +192,17 @@ def create(
         "seed": seed,
         "layout": layout,
     }
-    return self._connection.create(name, settings)
+    return _native.create(name, settings)
 
 
 def info(self: BaseClient, name: str) -> Call[results.FilterInfo]:
     """Describes a filter."""
-    return self._connection.info(name)
+    return _native.info(name)
 
 
 def list_filters(self: BaseClient) -> Call[list[results.FilterInfo]]:
     """Describes all filters, in the order of their names."""
-    return self._connection.list_filters()
+    return _native.list_filters()
 
 
 def update(
@@ -236,17 +214,17 @@ def update(
     shards: int | None = None,
 ) -> Call[results.FilterInfo]:
     """Changes the given settings in place. A longer retention takes a rebuild."""
-    return self._connection.update(name, retention, no_grow, shards)
+    return _native.update(name, retention, no_grow, shards)
 
 
 def clear(self: BaseClient, name: str) -> Call[results.FilterInfo]:
     """Empties a filter."""
-    return self._connection.clear(name)
+    return _native.clear(name)
 
 
 def drop(self: BaseClient, name: str) -> Call[None]:
     """Deletes a filter."""
-    return self._connection.drop(name)
+    return _native.drop_filter(name)
 
 
 def merge(
@@ -259,24 +237,24 @@ def merge(
     """Makes `destination` the union or the intersection of itself and `sources`."""
     if op not in ("union", "intersection"):
         raise InvalidArgumentError(f"op is {op!r}; it must be 'union' or 'intersection'")
-    return self._connection.merge(destination, sources, op == "intersection")
+    return _native.merge(destination, sources, op == "intersection")
 
 
 def snapshot(self: BaseClient) -> Call[results.SnapshotReport]:
     """Has the server snapshot every filter that has changed, which shortens its next start."""
-    return self._connection.snapshot()
+    return _native.snapshot()
 
 
 def export(self: BaseClient, name: str, path: FilePath) -> Call[int]:
     """Writes a filter to a file, which takes its name only when whole, and returns its length."""
-    return self._connection.export(name, path)
+    return _native.export(name, path)
 
 
 def restore(
     self: BaseClient, name: str, path: FilePath, *, replace: bool = False
 ) -> Call[results.FilterInfo]:
     """Makes a filter from an export. A file that is cut or damaged changes nothing."""
-    return self._connection.restore(name, path, replace)
+    return _native.restore(name, path, replace)
 
 
 def begin_rebuild(
@@ -318,9 +296,21 @@ def begin_rebuild(
         "drop_removals": drop_removals,
         "drop_layers": drop_layers,
     }
-    return self._connection.begin_rebuild(name, settings)
+    return _native.begin_rebuild(name, settings)
+
+
+def giving(
+    kind: type[_Rebuild], begin: Callable[Concatenate[BaseClient, _P], Call[_native.Rebuild]]
+) -> Callable[Concatenate[BaseClient, _P], Call[_Rebuild]]:
+    """`begin_rebuild`, for the client that has this kind of rebuild."""
+
+    @functools.wraps(begin)
+    def call(self: BaseClient, /, *arguments: _P.args, **options: _P.kwargs) -> Call[_Rebuild]:
+        return begin(self, *arguments, **options).then(lambda begun: kind(self._connection, begun))
+
+    return call
 
 
 def cancel_rebuild(self: BaseClient, name: str) -> Call[bool]:
     """Ends a filter's rebuild, whoever began it. Returns whether there was one."""
-    return self._connection.cancel_rebuild(name)
+    return _native.cancel_rebuild(name)

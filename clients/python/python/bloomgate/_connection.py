@@ -84,8 +84,8 @@ class BaseClient:
 
 
 class BaseRebuild:
-    def __init__(self, native: _native.Rebuild) -> None:
-        self._native = native
+    def __init__(self, connection: _native.Connection, native: _native.Rebuild) -> None:
+        self._connection, self._native = connection, native
 
     @property
     def last_insert(self) -> datetime | None:

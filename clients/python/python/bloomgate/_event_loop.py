@@ -1,50 +1,77 @@
-"""Awaiting native calls, which run on another thread and wake the event loop through a socket."""
+"""Running native calls on an asyncio event loop's own thread."""
 
 import asyncio
+import math
 import os
 from typing import TypeVar
-from weakref import WeakKeyDictionary
 
 from . import _native
 
 _T = TypeVar("_T")
 
 
-class _Waiters:
-    """The calls that the tasks of one event loop are waiting for."""
+class _Driver:
+    """Gives the native runtime a tick when its file is readable, or its next timer is due."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        self.inbox = _native.Inbox()
-        self.futures: dict[int, asyncio.Future[None]] = {}
-        # An id is never used twice, since a cancelled call's may still come to the inbox.
-        self.last_id = 0
-        loop.add_reader(self.inbox.fileno(), self.wake)
+        self.loop, self.native = loop, _native.EventLoop()
+        self.futures: dict[int, asyncio.Future[_native.Outcome]] = {}
+        self.timer: asyncio.Handle | None = None
+        # The timer's time, by the loop's clock.
+        self.due = math.inf
+        loop.add_reader(self.native.fileno(), self.tick)
 
-    def wake(self) -> None:
-        for ended in self.inbox.take():
-            future = self.futures.get(ended)
-            if future is not None and not future.done():
-                future.set_result(None)
+    def tick(self) -> None:
+        ended, sleep = self.native.tick()
+        for call_id, outcome in ended:
+            future = self.futures.pop(call_id, None)
+            if future is not None and not future.cancelled():
+                future.set_result(outcome)
+        if sleep is not None:
+            self.tick_within(sleep)
+
+    def tick_within(self, seconds: float) -> None:
+        """A tick that comes early does no harm, so an earlier timer is left as it is."""
+        due = self.loop.time() + seconds if seconds else -math.inf
+        if due < self.due:
+            if self.timer is not None:
+                self.timer.cancel()
+            self.due = due
+            if seconds:
+                self.timer = self.loop.call_at(due, self.on_timer)
+            else:
+                self.timer = self.loop.call_soon(self.on_timer)
+
+    def on_timer(self) -> None:
+        self.timer, self.due = None, math.inf
+        self.tick()
 
 
-_waiters: WeakKeyDictionary[asyncio.AbstractEventLoop, _Waiters] = WeakKeyDictionary()
-# A child that shared its parent's socket would take some of the parent's wake-ups.
-os.register_at_fork(after_in_child=_waiters.clear)
+_drivers: dict[asyncio.AbstractEventLoop, _Driver] = {}
+os.register_at_fork(after_in_child=_drivers.clear)
 
 
-async def result_of(call: _native.Call[_T]) -> _T:
+def _add_driver(loop: asyncio.AbstractEventLoop) -> _Driver:
+    for other in list(_drivers):
+        if other.is_closed():
+            _drivers.pop(other, None)
+    return _drivers.setdefault(loop, _Driver(loop))
+
+
+async def result_of(connection: _native.Connection, call: _native.Call[_T]) -> _T:
     loop = asyncio.get_running_loop()
-    waiters = _waiters.get(loop)
-    if waiters is None:
-        waiters = _waiters[loop] = _Waiters(loop)
-    own_id = waiters.last_id = waiters.last_id + 1
-    future = waiters.futures[own_id] = loop.create_future()
+    driver = _drivers.get(loop) or _add_driver(loop)
+    call_id = connection.start(call, driver.native)
+    future = driver.futures[call_id] = loop.create_future()
     try:
-        call.start(waiters.inbox, own_id)
-        await future
+        # A lone call goes at once. Among others, it waits for this turn's to go in the same write.
+        if len(driver.futures) == 1:
+            driver.tick()
+        else:
+            driver.tick_within(0)
+        outcome: _native.Outcome = await future
     except BaseException:
-        call.cancel()
+        driver.futures.pop(call_id, None)
+        driver.native.cancel(call_id)
         raise
-    finally:
-        del waiters.futures[own_id]
-    return call.result()
+    return outcome.result(call)

@@ -18,7 +18,7 @@ def _awaited(
     make: Callable[Concatenate[BaseClient, _P], _native.Call[_T]],
 ) -> Callable[Concatenate[BaseClient, _P], Coroutine[Any, Any, _T]]:
     async def method(self: BaseClient, /, *arguments: _P.args, **options: _P.kwargs) -> _T:
-        return await result_of(make(self, *arguments, **options))
+        return await result_of(self._connection, make(self, *arguments, **options))
 
     return as_method(method, make, "AsyncClient")
 
@@ -30,11 +30,11 @@ class AsyncRebuild(BaseRebuild):
         self, items: Items, *, scopes: Items | EllipsisType = ..., times: Times | None = None
     ) -> None:
         """Sends some of the source's rows. After any exception, the rebuild cannot be committed."""
-        await result_of(self._native.send(items, scopes, times))
+        await result_of(self._connection, self._native.send(items, scopes, times))
 
     async def commit(self) -> results.Rebuilt:
         """Says that the source has ended. The server checks it, and swaps the new bits in."""
-        return await result_of(self._native.commit())
+        return await result_of(self._connection, self._native.commit())
 
     async def __aenter__(self) -> "AsyncRebuild":
         return self
@@ -128,7 +128,7 @@ class AsyncClient(BaseClient):
     export = _awaited(_calls.export)
     restore = _awaited(_calls.restore)
     cancel_rebuild = _awaited(_calls.cancel_rebuild)
-    begin_rebuild = _awaited(_calls.then(_calls.begin_rebuild, AsyncRebuild))
+    begin_rebuild = _awaited(_calls.giving(AsyncRebuild, _calls.begin_rebuild))
 
     async def close(self) -> None:
         """Closes the connections, once the calls that are under way have ended."""

@@ -17,7 +17,7 @@ def _blocking(
     make: Callable[Concatenate[BaseClient, _P], _native.Call[_T]],
 ) -> Callable[Concatenate[BaseClient, _P], _T]:
     def method(self: BaseClient, /, *arguments: _P.args, **options: _P.kwargs) -> _T:
-        return make(self, *arguments, **options).wait()
+        return self._connection.wait(make(self, *arguments, **options))
 
     return as_method(method, make, "Client")
 
@@ -29,11 +29,11 @@ class Rebuild(BaseRebuild):
         self, items: Items, *, scopes: Items | EllipsisType = ..., times: Times | None = None
     ) -> None:
         """Sends some of the source's rows. After any exception, the rebuild cannot be committed."""
-        self._native.send(items, scopes, times).wait()
+        self._connection.wait(self._native.send(items, scopes, times))
 
     def commit(self) -> results.Rebuilt:
         """Says that the source has ended. The server checks it, and swaps the new bits in."""
-        return self._native.commit().wait()
+        return self._connection.wait(self._native.commit())
 
     def __enter__(self) -> "Rebuild":
         return self
@@ -129,7 +129,7 @@ class Client(BaseClient):
     export = _blocking(_calls.export)
     restore = _blocking(_calls.restore)
     cancel_rebuild = _blocking(_calls.cancel_rebuild)
-    begin_rebuild = _blocking(_calls.then(_calls.begin_rebuild, Rebuild))
+    begin_rebuild = _blocking(_calls.giving(Rebuild, _calls.begin_rebuild))
 
     def close(self) -> None:
         """Closes the connections, once the calls that are under way have ended."""
