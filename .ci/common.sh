@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# For the scripts in .ci/full to source, from the top of the checkout.
+# For the scripts in .ci to source, from the top of the checkout.
 
 # require PACKAGE PROGRAM...
 require() {
@@ -19,6 +19,15 @@ require_namespaces() {
         echo "this check makes namespaces and mounts; run it as root" >&2
         exit 1
     fi
+}
+
+require_postgres() {
+    # Debian keeps the server's programs off the PATH.
+    local programs
+    for programs in /usr/lib/postgresql/*/bin; do
+        PATH=$PATH:$programs
+    done
+    require "Debian's postgresql" initdb postgres psql
 }
 
 # Exports BLOOMGATE_BIN as a full path, building the binary unless one is named.

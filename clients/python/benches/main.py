@@ -78,7 +78,7 @@ def small_calls(server: Server) -> None:
         return run
 
     stub = services.FilterServiceStub(grpc.insecure_channel(server.address))
-    blocking = {
+    blocking: Contenders = {
         "grpcio": repeat(lambda: list(stub.Contains(request(), timeout=5).maybe_present)),
         "Client.contains": repeat(lambda: client.contains("calls", items, scope="ann")),
         "Client.screen": repeat(
