@@ -1,5 +1,7 @@
 r"""Records a user's views in the filter `seen`, and screens candidates against it.
 
+This is for those who must use plain grpcio. The package in clients/python is simpler and faster.
+
     pip install grpcio grpcio-tools
     python -m grpc_tools.protoc -I ../../proto --python_out=. --pyi_out=. --grpc_python_out=. \
         bloomgate/v1/filter.proto
