@@ -21,6 +21,13 @@ from kafka_cluster import HOST, free_ports
 class Postgres:
     def __init__(self, port: int, passfile: Path) -> None:
         self._connection = f"host={HOST} port={port} user=postgres passfile={passfile}"
+        # The same, for a psql whose command line does not say.
+        self.environment = {
+            "PGHOST": HOST,
+            "PGPORT": str(port),
+            "PGUSER": "postgres",
+            "PGPASSFILE": str(passfile),
+        }
 
     def psql(self, *statements: str) -> list[str]:
         """A command line that needs nothing from the environment."""
