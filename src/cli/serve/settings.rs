@@ -101,7 +101,7 @@ settings! {
         tls_key: Option<PathBuf> as "FILE", read = Table::path => Config;
         /// Require a client certificate from one of these authorities
         tls_client_ca: Option<PathBuf> as "FILE", read = Table::path => Config;
-        /// Require a token from this file, whose lines are: read|write|admin TOKEN [PREFIX...]
+        /// Require a token from this file, whose lines are: read|write|remove|admin TOKEN [PREFIX...]
         auth_file: Option<PathBuf> as "FILE", read = Table::path => Config;
     }
 }
