@@ -2,6 +2,7 @@
 
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
+use crate::client::Rebuild;
 use crate::filter::{Filter, MemoryBudget, Now, ReadError};
 use crate::model::{self, RowsInserted, partitioned_export_header, read_parts};
 
@@ -46,4 +47,9 @@ pub fn partition_of(scope: &[u8], item: &[u8], parts: usize) -> usize {
 /// Makes `total` stand for another part of the same insert too.
 pub fn add_up(total: &mut RowsInserted, part: RowsInserted) {
     total.absorb(part);
+}
+
+/// Ends a rebuild without a commit, and waits until the server has let go of it.
+pub async fn abandon(rebuild: Rebuild) {
+    rebuild.abandon().await;
 }

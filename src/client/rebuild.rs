@@ -92,6 +92,14 @@ impl Rebuild {
         Ok(done.with_info(info))
     }
 
+    /// As dropping it, but it returns only when the server is ready for another rebuild.
+    #[cfg(feature = "bindings")]
+    pub(crate) async fn abandon(self) {
+        let Self { requests, mut responses, .. } = self;
+        drop(requests);
+        let _ = responses.message().await;
+    }
+
     /// Until the commit, all that the server can have to say is why the rebuild is over.
     pub(crate) async fn ended(&mut self) -> Error {
         self.next_event()

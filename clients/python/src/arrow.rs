@@ -5,8 +5,8 @@ use std::time::SystemTime;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{
-    Float64Type, Int64Type, TimestampMicrosecondType, TimestampMillisecondType,
-    TimestampNanosecondType, TimestampSecondType,
+    Float64Type, TimestampMicrosecondType, TimestampMillisecondType, TimestampNanosecondType,
+    TimestampSecondType,
 };
 use arrow_array::{Array, ArrayRef, ArrowPrimitiveType, NullArray, downcast_integer_array};
 use arrow_schema::{DataType, FieldRef, TimeUnit};
@@ -97,7 +97,8 @@ fn push_values<'a>(array: &'a dyn Array, keys: &mut Keys) -> Result<(), &'a Data
         DataType::LargeBinary => push_bytes!(array.as_binary::<i64>()),
         DataType::BinaryView => push_bytes!(array.as_binary_view()),
         DataType::FixedSizeBinary(_) => push_bytes!(array.as_fixed_size_binary()),
-        DataType::Dictionary(..) => {
+        // Those may be UUIDs, whose mark as an extension is lost inside a dictionary.
+        DataType::Dictionary(_, values) if !matches!(**values, DataType::FixedSizeBinary(_)) => {
             let (dictionary, mut values) = (array.as_any_dictionary(), Keys::default());
             push_values(dictionary.values(), &mut values)?;
             dictionary.normalized_keys().into_iter().for_each(|index| keys.push_from(&values, index));
@@ -123,9 +124,11 @@ pub(crate) fn times(column: &Chunks) -> PyResult<Vec<SystemTime>> {
             DataType::Timestamp(TimeUnit::Nanosecond, _) => {
                 scaled::<TimestampNanosecondType>(chunk, 1e9)
             }
-            DataType::Int64 => scaled::<Int64Type>(chunk, 1.0),
             DataType::Float64 => chunk.as_primitive::<Float64Type>().values().to_vec(),
-            other => return Err(time::not_of_times(other)),
+            _ => downcast_integer_array!(
+                chunk => chunk.values().iter().map(|&it| it as f64).collect(),
+                other => return Err(time::not_of_times(other)),
+            ),
         };
         time::push_seconds(&seconds, &mut times)?;
     }

@@ -20,8 +20,6 @@ type Make = Box<dyn FnOnce(Client) -> BoxFuture + Send>;
 #[pyclass(frozen, generic, module = "bloomgate._native")]
 pub(crate) struct Call {
     make: Mutex<Option<Make>>,
-    /// What the result is passed through.
-    then: Mutex<Option<Py<PyAny>>>,
 }
 
 impl Call {
@@ -33,28 +31,12 @@ impl Call {
         let output =
             |result: Result<T, Failure>| -> Output { Box::new(|py| result?.into_py_any(py)) };
         let make: Make = Box::new(move |client| Box::pin(make(client).map(output)));
-        Self { make: Mutex::new(Some(make)), then: Mutex::default() }
+        Self { make: Mutex::new(Some(make)) }
     }
 
     pub(crate) fn begin(&self, client: Client) -> PyResult<BoxFuture> {
         let make = self.make.lock().take();
         Ok(make.ok_or_else(|| PyRuntimeError::new_err("the call has been made already"))?(client))
-    }
-
-    pub(crate) fn finish(&self, py: Python<'_>, output: Output) -> PyResult<Py<PyAny>> {
-        let (value, then) = (output(py)?, self.then.lock().take());
-        match then {
-            Some(then) => then.call1(py, (value,)),
-            None => Ok(value),
-        }
-    }
-}
-
-#[pymethods]
-impl Call {
-    fn then(this: Py<Self>, function: Py<PyAny>) -> Py<Self> {
-        *this.get().then.lock() = Some(function);
-        this
     }
 }
 

@@ -5,12 +5,11 @@ use numpy::{
     PyUntypedArrayMethods,
 };
 use pyo3::exceptions::{PyImportError, PyTypeError};
-use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::types::{PyList, PyTuple};
+use pyo3::types::{PyList, PySlice, PyTuple};
 
 use crate::arrow::{self, Chunks};
-use crate::keys::{Keys, not_of_keys, refuse_bare_string, type_name};
+use crate::keys::{Keys, not_of_keys, refuse_non_list, type_name};
 
 /// Where an argument keeps its values.
 pub(crate) enum Storage<'py> {
@@ -23,12 +22,11 @@ pub(crate) enum Storage<'py> {
 
 pub(crate) fn is_array(values: &Bound<'_, PyAny>) -> PyResult<bool> {
     let is_plain = values.is_instance_of::<PyList>() || values.is_instance_of::<PyTuple>();
-    Ok(!is_plain && (values.hasattr(intern!(values.py(), "__array__"))? || is_arrow(values)?))
+    Ok(!is_plain && (values.hasattr("__array__")? || is_arrow(values)?))
 }
 
 fn is_arrow(values: &Bound<'_, PyAny>) -> PyResult<bool> {
-    Ok(values.hasattr(intern!(values.py(), "__arrow_c_array__"))?
-        || values.hasattr(intern!(values.py(), "__arrow_c_stream__"))?)
+    Ok(values.hasattr("__arrow_c_array__")? || values.hasattr("__arrow_c_stream__")?)
 }
 
 /// A masked array stays one, so that its holes are not read as values.
@@ -37,12 +35,12 @@ pub(crate) fn as_numpy<'py>(values: &Bound<'py, PyAny>) -> PyResult<Bound<'py, P
     if let Ok(array) = values.cast::<PyUntypedArray>() {
         return Ok(array.clone());
     }
-    Ok(py.import(intern!(py, "numpy"))?.call_method1("asanyarray", (values,))?.cast_into()?)
+    Ok(py.import("numpy")?.call_method1("asanyarray", (values,))?.cast_into()?)
 }
 
 pub(crate) fn storage<'py>(name: &str, values: &Bound<'py, PyAny>) -> PyResult<Storage<'py>> {
     let py = values.py();
-    refuse_bare_string(name, values)?;
+    refuse_non_list(name, values)?;
     if !is_array(values)? {
         return match values.try_iter() {
             Ok(_) => Ok(Storage::Objects),
@@ -50,8 +48,17 @@ pub(crate) fn storage<'py>(name: &str, values: &Bound<'py, PyAny>) -> PyResult<S
         };
     }
     // pandas offers Arrow for every column, but would have to convert those that NumPy holds.
-    let dtype = values.getattr_opt(intern!(py, "dtype"))?;
-    if !dtype.is_some_and(|it| it.is_instance_of::<PyArrayDescr>()) && is_arrow(values)? {
+    let dtype = values.getattr_opt("dtype")?;
+    if let Some(dtype) = &dtype
+        && dtype.hasattr("ordered")?
+    {
+        // The type of pandas' categories is lost on the way through Arrow, so one is tried here.
+        Keys::read(name, &dtype.getattr("categories")?.get_item(PySlice::new(py, 0, 1, 1))?)?;
+    }
+    // Polars gives Arrow only the addresses of the values in a column of objects.
+    let is_for_numpy =
+        |it: Bound<'_, PyAny>| it.is_instance_of::<PyArrayDescr>() || type_name(&it) == "Object";
+    if !dtype.is_some_and(is_for_numpy) && is_arrow(values)? {
         match Chunks::read(values) {
             Ok(chunks) if chunks.is_table() => return Err(not_a_column(name, values)),
             Ok(chunks) => return Ok(Storage::Arrow(chunks)),
@@ -155,7 +162,7 @@ pub(crate) fn numbers<'py, N: Element>(
     {
         return Ok(numbers);
     }
-    Ok(array.call_method1(intern!(py, "astype"), (N::get_dtype(py),))?.extract()?)
+    Ok(array.call_method1("astype", (N::get_dtype(py),))?.extract()?)
 }
 
 /// The bytes of each key, which are the same for `7`, `"7"` and `b"7"`.

@@ -68,7 +68,7 @@ impl Connection {
 
     fn wait(&self, py: Python<'_>, call: &Call) -> PyResult<Py<PyAny>> {
         let (client, runtime) = self.blocking()?;
-        call.finish(py, runtime.block_on(py, call.begin(client)?)?)
+        runtime.block_on(py, call.begin(client)?)?(py)
     }
 
     /// Returns the id under which a tick of `event_loop` will give the call's outcome.

@@ -8,6 +8,8 @@ use bloomgate::filter;
 use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 
+use crate::classes;
+
 /// What can be made without the GIL, and raised later.
 pub(crate) enum Failure {
     Call(client::Error),
@@ -55,8 +57,7 @@ impl From<Failure> for PyErr {
             Failure::Named(class, message) => (class, message),
         };
         Python::attach(|py| {
-            let made =
-                py.import("bloomgate.errors").and_then(|it| it.call_method1(class, (message,)));
+            let made = classes::class(py, class).and_then(|it| it.call1((message,)));
             made.map_or_else(|error| error, PyErr::from_value)
         })
     }

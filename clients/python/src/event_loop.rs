@@ -15,7 +15,7 @@ use pyo3::prelude::*;
 use tokio::runtime::{Builder, Handle};
 use tokio::task::AbortHandle;
 
-use crate::call::{BoxFuture, Call, Output};
+use crate::call::{BoxFuture, Output};
 use crate::fork::ProcessLocal;
 
 #[cfg(not(tokio_unstable))]
@@ -116,9 +116,9 @@ impl EventLoop {
 
 #[pymethods]
 impl Outcome {
-    fn result(&self, py: Python<'_>, call: &Call) -> PyResult<Py<PyAny>> {
+    fn result(&self, py: Python<'_>) -> PyResult<Py<PyAny>> {
         let output = self.0.lock().take();
-        call.finish(py, output.unwrap_or_else(|| Box::new(cut_off)))
+        output.map_or_else(|| cut_off(py), |output| output(py))
     }
 }
 

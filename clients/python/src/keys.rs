@@ -7,9 +7,8 @@ use std::fmt::Display;
 use std::ops::Range;
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
-use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::types::{PyBool, PyByteArray, PyBytes, PyFloat, PyInt, PyMemoryView, PyString};
+use pyo3::types::{PyBool, PyByteArray, PyBytes, PyDict, PyFloat, PyInt, PyMemoryView, PyString};
 
 const USUAL_KEY_BYTES: usize = 24;
 
@@ -73,15 +72,14 @@ impl Keys {
         name: impl FnOnce() -> String,
         value: &Bound<'_, PyAny>,
     ) -> PyResult<()> {
-        let index = intern!(value.py(), "__index__");
         if let Ok(bytes) = value.cast::<PyBytes>() {
             self.push_bytes(bytes.as_bytes());
         } else if let Ok(text) = value.cast::<PyString>() {
             self.push_bytes(text.to_str()?.as_bytes());
         } else if let Ok(bytes) = value.cast::<PyByteArray>() {
             self.push_bytes(&bytes.to_vec());
-        } else if !value.is_instance_of::<PyBool>() && value.hasattr(index)? {
-            let number = value.call_method0(index)?;
+        } else if !value.is_instance_of::<PyBool>() && value.hasattr("__index__")? {
+            let number = value.call_method0("__index__")?;
             match number.extract() {
                 Ok(id) => self.push_id(id),
                 Err(_) => self.push_bytes(number.str()?.to_str()?.as_bytes()),
@@ -186,8 +184,13 @@ pub(crate) fn type_name(value: &Bound<'_, PyAny>) -> String {
     value.get_type().name().map_or("?".into(), |name| name.to_string())
 }
 
-/// Python would iterate over these too, by character or by byte.
-pub(crate) fn refuse_bare_string(name: &str, value: &Bound<'_, PyAny>) -> PyResult<()> {
+/// Python would iterate over these too: by character, by byte, or over only the keys.
+pub(crate) fn refuse_non_list(name: &str, value: &Bound<'_, PyAny>) -> PyResult<()> {
+    if value.is_instance_of::<PyDict>() {
+        return Err(PyTypeError::new_err(format!(
+            "{name} must be a list, not a dict; give its keys() or its values(), or use insert_many"
+        )));
+    }
     if value.is_instance_of::<PyString>()
         || value.is_instance_of::<PyBytes>()
         || value.is_instance_of::<PyByteArray>()
@@ -203,7 +206,7 @@ pub(crate) fn refuse_bare_string(name: &str, value: &Bound<'_, PyAny>) -> PyResu
 
 /// A list of filters' names, or of tokens.
 pub(crate) fn names(name: &str, values: &Bound<'_, PyAny>) -> PyResult<Vec<String>> {
-    refuse_bare_string(name, values)?;
+    refuse_non_list(name, values)?;
     values.try_iter()?.map(|value| value?.extract()).collect()
 }
 

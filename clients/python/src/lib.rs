@@ -3,6 +3,7 @@
 mod admin_calls;
 mod arrow;
 mod call;
+mod classes;
 mod column;
 mod connection;
 mod errors;
@@ -33,6 +34,7 @@ mod _native {
             merge, restore, snapshot, update,
         },
         call::Call,
+        classes::set_classes,
         column::spell,
         connection::Connection,
         event_loop::{EventLoop, Outcome},

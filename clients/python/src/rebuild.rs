@@ -1,8 +1,9 @@
 //! A rebuild under way.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
+use bloomgate::bindings::abandon;
 use bloomgate::client;
 use parking_lot::Mutex;
 use pyo3::prelude::*;
@@ -13,6 +14,9 @@ use crate::fork::ProcessLocal;
 use crate::results::Record;
 use crate::table::Table;
 
+/// A server that does not answer must not hold up the end of a `with` block for long.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
+
 /// A `send` takes the rebuild out, and puts it back only after all its rows have gone. So a source
 /// of which some rows were lost, to an error or a cancellation, cannot be committed.
 type Slot = Arc<Mutex<State>>;
@@ -20,6 +24,8 @@ type Slot = Arc<Mutex<State>>;
 enum State {
     Ready(Box<client::Rebuild>),
     Sending,
+    /// It has lost rows, and waits only to be closed.
+    Spoiled(Box<client::Rebuild>),
     Over,
 }
 
@@ -41,9 +47,10 @@ impl Rebuild {
     fn take(&self) -> Result<(Box<client::Rebuild>, &Slot), Failure> {
         if let Some(slot) = self.slot.get() {
             let mut state = slot.lock();
-            if let State::Ready(rebuild) = std::mem::replace(&mut *state, State::Over) {
-                *state = State::Sending;
-                return Ok((rebuild, slot));
+            match std::mem::replace(&mut *state, State::Sending) {
+                State::Ready(rebuild) => return Ok((rebuild, slot)),
+                State::Sending => *state = State::Over,
+                other => *state = other,
             }
         }
         let problem = "the rebuild is over: it was committed or closed, a send failed, or two calls \
@@ -54,14 +61,15 @@ impl Rebuild {
 
 #[pymethods]
 impl Rebuild {
+    /// If this raises, the caller must `spoil` the rebuild.
     fn send(
         &self,
         items: &Bound<'_, PyAny>,
         scopes: &Bound<'_, PyAny>,
         times: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<Call> {
-        let (mut rebuild, slot) = self.take()?;
-        let (table, slot) = (Table::read(items, scopes, times)?, Arc::clone(slot));
+        let (table, (mut rebuild, slot)) = (Table::read(items, scopes, times)?, self.take()?);
+        let slot = Arc::clone(slot);
         Ok(Call::new(|_| async move {
             for rows in table.messages() {
                 rebuild.send(rows).await?;
@@ -78,9 +86,29 @@ impl Rebuild {
         Ok(Call::new(|_| async move { Ok(Record(rebuild.commit().await?)) }))
     }
 
-    fn close(&self) {
-        if let Some(slot) = self.slot.get() {
-            *slot.lock() = State::Over;
+    fn spoil(&self) {
+        if let Some(mut state) = self.slot.get().map(|slot| slot.lock()) {
+            *state = state.end().map_or(State::Over, State::Spoiled);
+        }
+    }
+
+    fn close(&self) -> Call {
+        let open = self.slot.get().and_then(|slot| slot.lock().end());
+        Call::new(|_| async move {
+            if let Some(rebuild) = open {
+                let _ = tokio::time::timeout(CLOSE_TIMEOUT, abandon(*rebuild)).await;
+            }
+            Ok(NONE)
+        })
+    }
+}
+
+impl State {
+    /// Returns the rebuild if it was still open, and not in the hands of a call.
+    fn end(&mut self) -> Option<Box<client::Rebuild>> {
+        match std::mem::replace(self, Self::Over) {
+            Self::Ready(rebuild) | Self::Spoiled(rebuild) => Some(rebuild),
+            Self::Sending | Self::Over => None,
         }
     }
 }

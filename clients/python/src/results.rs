@@ -7,9 +7,10 @@ use bloomgate::client::{
 use bloomgate::filter::{Explanation, KeyScopes, Match, MeasuredRate, SegmentStats, Spec, Stats};
 use numpy::PyArray1;
 use pyo3::prelude::*;
-use pyo3::sync::PyOnceLock;
-use pyo3::types::{PyDict, PyList, PyType};
-use pyo3::{IntoPyObjectExt, intern};
+use pyo3::types::{PyDict, PyList};
+
+use crate::classes::instance;
+use pyo3::IntoPyObjectExt;
 
 /// A value that becomes the dataclass of its name.
 pub(crate) struct Record<T>(pub(crate) T);
@@ -23,10 +24,9 @@ macro_rules! records {
             type Error = PyErr;
 
             fn into_pyobject(self, py: Python<'py>) -> PyResult<Self::Output> {
-                static CLASS: PyOnceLock<Py<PyType>> = PyOnceLock::new();
                 let ($it, fields) = (self.0, PyDict::new(py));
-                $(fields.set_item(intern!(py, stringify!($field)), records!(@value $it.$field $(, $value)?))?;)*
-                CLASS.import(py, "bloomgate.results", stringify!($type))?.call((), Some(&fields))
+                $(fields.set_item(stringify!($field), records!(@value $it.$field $(, $value)?))?;)*
+                instance(stringify!($type), fields)
             }
         }
     )*};

@@ -1,16 +1,15 @@
 //! `screen`, whose result keeps the candidates.
 
-use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::sync::PyOnceLock;
-use pyo3::types::{PyList, PyType};
+use pyo3::types::{PyDict, PyList};
 
 use crate::call::Call;
+use crate::classes::instance;
 use crate::column;
 use crate::errors::Failure;
-use crate::keys::{Keys, Scope, refuse_bare_string, with_items};
+use crate::keys::{Keys, Scope, refuse_non_list, with_items};
 use crate::results::Answers;
-use crate::time::Span;
+use crate::time::Budget;
 
 /// It becomes a `bloomgate.Screened`.
 struct Screened {
@@ -19,19 +18,16 @@ struct Screened {
     answers: Answers,
     error: Option<Failure>,
     cap: Option<i64>,
-    on_error: Py<PyAny>,
 }
 
-/// `on_error` is called with the filter's name and the exception, if there is one.
 #[pyfunction]
 pub(crate) fn screen(
     filter: String,
     items: &Bound<'_, PyAny>,
     scope: Scope,
     token: String,
-    timeout: Span,
+    timeout: Budget,
     cap: Option<i64>,
-    on_error: Py<PyAny>,
 ) -> PyResult<Call> {
     if let Some(cap @ ..0) = cap {
         return Err(Failure::invalid(format!("max_fallthrough cannot be {cap}")).into());
@@ -43,7 +39,7 @@ pub(crate) fn screen(
         });
         let answers = Answers { maybe_present: screened.maybe_present, is_array: keys.is_array };
         let error = screened.error.map(Failure::from);
-        Ok(Screened { filter, candidates, answers, error, cap, on_error })
+        Ok(Screened { filter, candidates, answers, error, cap })
     }))
 }
 
@@ -52,9 +48,13 @@ fn read_candidates(items: &Bound<'_, PyAny>) -> PyResult<(Keys, Py<PyAny>)> {
     let py = items.py();
     if column::is_array(items)? {
         let keys = Keys::read("items", items)?;
-        return Ok((keys, column::as_numpy(items)?.call_method0(intern!(py, "tolist"))?.unbind()));
+        let list = match items.hasattr("__array__")? {
+            true => column::as_numpy(items)?.call_method0("tolist")?,
+            false => items.call_method0("to_pylist")?,
+        };
+        return Ok((keys, list.unbind()));
     }
-    refuse_bare_string("items", items)?;
+    refuse_non_list("items", items)?;
     // An iterator can be read only once.
     let list = py.get_type::<PyList>().call1((items,))?;
     Ok((Keys::read("items", &list)?, list.unbind()))
@@ -66,13 +66,12 @@ impl<'py> IntoPyObject<'py> for Screened {
     type Error = PyErr;
 
     fn into_pyobject(self, py: Python<'py>) -> PyResult<Self::Output> {
-        static CLASS: PyOnceLock<Py<PyType>> = PyOnceLock::new();
-        let error = self.error.map(|error| PyErr::from(error).into_value(py));
-        if let Some(error) = &error {
-            self.on_error.call1(py, (self.filter, error))?;
-        }
-        let cap = self.cap.filter(|_| error.is_some());
-        let class = CLASS.import(py, "bloomgate.screened", "Screened")?;
-        class.call1((self.candidates, self.answers, error, cap))
+        let fields = PyDict::new(py);
+        fields.set_item("filter", self.filter)?;
+        fields.set_item("candidates", self.candidates)?;
+        fields.set_item("maybe_present", self.answers)?;
+        fields.set_item("_cap", self.cap.filter(|_| self.error.is_some()))?;
+        fields.set_item("error", self.error.map(|error| PyErr::from(error).into_value(py)))?;
+        instance("Screened", fields)
     }
 }

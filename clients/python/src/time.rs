@@ -4,9 +4,8 @@ use std::fmt::Display;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use pyo3::exceptions::PyTypeError;
-use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::types::{PyBool, PyDateTime, PyDelta};
+use pyo3::types::{PyBool, PyDateTime, PyDelta, PyFloat};
 
 use crate::errors::Failure;
 use crate::keys::type_name;
@@ -22,13 +21,29 @@ impl FromPyObject<'_, '_> for Span {
     type Error = PyErr;
 
     fn extract(value: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
-        if value.is_instance_of::<PyDelta>() {
-            return value.extract().map(Self);
-        }
-        let seconds = number(&value, "a duration must be a timedelta or a number of seconds")?;
+        let seconds = span_seconds(&value)?;
         let problem = || format!("a duration cannot be {seconds} seconds");
         Ok(Self(Duration::try_from_secs_f64(seconds).map_err(|_| Failure::invalid(problem()))?))
     }
+}
+
+/// The same, but one that has run out is zero.
+pub(crate) struct Budget(pub(crate) Duration);
+
+impl FromPyObject<'_, '_> for Budget {
+    type Error = PyErr;
+
+    fn extract(value: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        let has_run_out = span_seconds(&value)? < 0.0;
+        Ok(Self(if has_run_out { Duration::ZERO } else { value.extract::<Span>()?.0 }))
+    }
+}
+
+fn span_seconds(value: &Bound<'_, PyAny>) -> PyResult<f64> {
+    if value.is_instance_of::<PyDelta>() {
+        return value.call_method0("total_seconds")?.extract();
+    }
+    number(value, "a duration must be a timedelta or a number of seconds")
 }
 
 /// A `datetime` with a time zone, or Unix seconds.
@@ -39,20 +54,23 @@ impl FromPyObject<'_, '_> for Time {
     type Error = PyErr;
 
     fn extract(value: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
-        let py = value.py();
         let seconds = if !value.is_instance_of::<PyDateTime>() {
             number(&value, "a time must be a datetime or Unix seconds")?
-        } else if value.getattr(intern!(py, "tzinfo"))?.is_none() {
+        } else if type_name(&value) == "NaTType" {
+            return Err(PyTypeError::new_err("a time is missing"));
+        } else if value.getattr("tzinfo")?.is_none() {
             return Err(without_zone());
         } else {
-            value.call_method0(intern!(py, "timestamp"))?.extract()?
+            value.call_method0("timestamp")?.extract()?
         };
         from_seconds(seconds).map(Self)
     }
 }
 
 fn number(value: &Bound<'_, PyAny>, rule: &str) -> PyResult<f64> {
-    let number = value.extract().ok().filter(|_| !value.is_instance_of::<PyBool>());
+    // NumPy's times turn into floats too, but in a unit of their own.
+    let is_plain = value.is_instance_of::<PyFloat>() || value.extract::<i64>().is_ok();
+    let number = value.extract().ok().filter(|_| is_plain && !value.is_instance_of::<PyBool>());
     number.ok_or_else(|| PyTypeError::new_err(format!("{rule}, not {}", type_name(value))))
 }
 
@@ -79,6 +97,6 @@ pub(crate) fn without_zone() -> PyErr {
 
 pub(crate) fn not_of_times(kind: impl Display) -> PyErr {
     PyTypeError::new_err(format!(
-        "times are of type {kind}; they must be datetimes with a time zone, or Unix seconds of 64 bits"
+        "times are of type {kind}; they must be datetimes with a time zone, or Unix seconds as integers or 64-bit floats"
     ))
 }

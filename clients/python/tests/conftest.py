@@ -1,5 +1,4 @@
 import asyncio
-import inspect
 import itertools
 import socket
 
@@ -19,7 +18,7 @@ class Awaited:
 
     def __getattr__(self, name):
         found = getattr(self._inner, name)
-        if not inspect.iscoroutinefunction(found):
+        if not callable(found):
             return found
 
         def call(*arguments, **options):

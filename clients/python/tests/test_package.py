@@ -19,7 +19,8 @@ def test_the_async_classes_have_the_same_methods(names):
     blocking, awaited = (members(getattr(bloomgate, name)) for name in names)
     assert blocking.keys() == awaited.keys()
     for name in (name for name in blocking if callable(blocking[name])):
-        assert inspect.signature(blocking[name]) == inspect.signature(awaited[name])
+        first, second = (inspect.signature(it[name]).parameters for it in (blocking, awaited))
+        assert first == second
 
 
 @pytest.mark.parametrize("name", ["Client", "AsyncClient", "Rebuild", "Filter", "Screened"])

@@ -172,3 +172,39 @@ print(threads())
     if sys.platform != "linux":
         pytest.skip("it counts threads in /proc")
     assert output_of(python(script, server.address)).split() == ["1", "2", "1"]
+
+
+def test_a_loop_that_is_dropped_takes_its_files_along(server):
+    script = """
+import asyncio, gc, os, sys, bloomgate
+client, counts = bloomgate.AsyncClient(sys.argv[1]), []
+for _ in range(20):
+    asyncio.new_event_loop().run_until_complete(client.list_filters())
+    gc.collect()
+    counts.append(len(os.listdir("/dev/fd")))
+print(counts[-1] - counts[0])
+"""
+    assert output_of(python(script, server.address)) == "0\n"
+
+
+def test_a_call_of_plain_values_runs_no_python_code_inside_rust(server, name):
+    """Such code would abort the process if its daemon thread were killed at the exit."""
+    client, depth, inside = bloomgate.Client(server.address), [], []
+
+    def watch(frame, event, callee):
+        if event == "c_call" and callee.__qualname__ == "Connection.wait":
+            depth.append(callee)
+        elif event in ("c_return", "c_exception") and callee.__qualname__ == "Connection.wait":
+            inside.append(depth.pop().__name__)
+        elif event == "call" and depth:
+            inside.append(frame.f_code.co_name)
+
+    client.info(name)
+    sys.setprofile(watch)
+    try:
+        client.insert(name, ["a"])
+        client.screen("missing", ["a"])
+        client.info(name)
+    finally:
+        sys.setprofile(None)
+    assert inside == ["wait"] * 3

@@ -6,8 +6,6 @@ from datetime import timedelta
 import bloomgate
 import pytest
 
-from .server import wait_for
-
 
 def test_a_rebuild_swaps_in_the_rows_and_keeps_inserts_made_meanwhile(client, name):
     client.insert(name, ["old"], scope="ann")
@@ -33,12 +31,13 @@ def test_an_empty_source_is_refused(client, name):
     assert client.contains(name, ["old"]) == [True]
 
 
-def test_a_source_that_lost_rows_cannot_be_committed(client, name):
+@pytest.mark.parametrize(("items", "options"), [([1.5], {}), (["b"], {"scope": "mistyped"})])
+def test_a_source_that_lost_rows_cannot_be_committed(client, name, items, options):
     client.insert(name, ["old"])
     rebuild = client.begin_rebuild(name, force=True)
     rebuild.send(["a"])
     with pytest.raises(TypeError):
-        rebuild.send([1.5])
+        rebuild.send(items, **options)
     with pytest.raises(bloomgate.AbortedError, match="a send failed"):
         rebuild.commit()
     assert client.contains(name, ["old"]) == [True]
@@ -48,17 +47,22 @@ def test_sends_that_overlap_end_the_rebuild(server, name):
     async def main():
         async with bloomgate.AsyncClient(server.address) as client:
             rebuild = await client.begin_rebuild(name, force=True)
-            # The first send cannot end before the second has begun.
-            server.freeze()
-            try:
-                sends = [rebuild.send([b"x" * 8000] * 5000), rebuild.send(["b"])]
-                first, second = map(asyncio.ensure_future, sends)
-                with pytest.raises(bloomgate.AbortedError):
-                    await second
-            finally:
-                server.thaw()
+            first = rebuild.send(["a"])
+            with pytest.raises(bloomgate.AbortedError):
+                await rebuild.send(["b"])
             await first
             with pytest.raises(bloomgate.AbortedError, match="overlapped"):
+                await rebuild.commit()
+
+    asyncio.run(main())
+
+
+def test_a_send_that_is_cancelled_before_it_starts_ends_the_rebuild(server, name):
+    async def main():
+        async with await bloomgate.AsyncClient(server.address).begin_rebuild(name) as rebuild:
+            with pytest.raises(asyncio.TimeoutError):
+                await asyncio.wait_for(rebuild.send(["a"]), 0)
+            with pytest.raises(bloomgate.AbortedError):
                 await rebuild.commit()
 
     asyncio.run(main())
@@ -67,9 +71,10 @@ def test_sends_that_overlap_end_the_rebuild(server, name):
 def test_leaving_the_block_or_cancelling_keeps_the_old_keys(server, name):
     client = bloomgate.Client(server.address)
     client.insert(name, ["old"])
-    with client.begin_rebuild(name, force=True) as rebuild:
-        rebuild.send(["a"])
-    wait_for("the rebuild to end", lambda: client.info(name).rebuild.running is None)
+    # Each must have ended on the server before the next can begin.
+    for _ in range(30):
+        with client.begin_rebuild(name, force=True) as rebuild:
+            rebuild.send(["a"])
     assert not client.cancel_rebuild(name)
     rebuild = client.begin_rebuild(name, force=True)
     assert client.cancel_rebuild(name)

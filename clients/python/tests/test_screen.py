@@ -18,7 +18,10 @@ def test_only_the_maybes_go_to_the_exact_store(client, name):
     assert (screened.error, screened.maybe_present) == (None, [False, True, False, True, True])
     assert screened.to_check == [11, 13, 14]
     # Redis, for one, gives ids back as bytes.
-    assert screened.unseen({b"11", "14", 99}) == [10, 12, 13]
+    assert screened.unseen({b"11", "14"}) == [10, 12, 13]
+    assert screened.unseen([10]) == [11, 12, 13, 14]
+    with pytest.raises(ValueError, match="b'0', which is not a candidate"):
+        screened.unseen([1, 0, 1])
 
 
 def test_the_result_does_not_follow_later_changes_to_the_list(client, name):
@@ -39,6 +42,7 @@ def test_every_failure_makes_all_a_maybe(connect, start, silent):
         (too_long, bloomgate.InvalidArgumentError),
         (connect(server.address).screen("f", CANDIDATES, timeout=60), bloomgate.UnreachableError),
         (connect(address_of(silent)).screen("f", CANDIDATES, timeout=0.005), TimeoutError),
+        (connect(address_of(silent)).screen("f", CANDIDATES, timeout=-1), TimeoutError),
     ):
         assert isinstance(screened.error, error)
         assert screened.maybe_present == [True] * 5

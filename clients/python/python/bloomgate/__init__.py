@@ -9,7 +9,7 @@
 
 import pkgutil
 
-from . import _native
+from . import _native, errors, results
 from ._native import merge_tokens
 from ._types import Item, Items
 from .async_client import AsyncClient, AsyncRebuild
@@ -31,6 +31,8 @@ from .errors import (
 )
 from .filter import Filter
 from .screened import Screened
+
+_native.set_classes({**vars(errors), **vars(results), "Screened": Screened})
 
 # Code that protoc has generated is in `bloomgate.v1`, and must still be found beside this package.
 __path__ = pkgutil.extend_path(__path__, __name__)

@@ -1,31 +1,28 @@
 """The arguments and docs of each call. `Client` waits for it, and `AsyncClient` awaits it."""
 
-import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from types import EllipsisType
-from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
+from typing import Any, Literal, TypeVar
 
 from . import _native, results
-from ._connection import BaseClient, BaseRebuild
+from ._connection import BaseClient
 from ._native import Call
 from ._types import Duration, FilePath, Item, Items, Layout, Mask, Time, Times
 from .errors import InvalidArgumentError
 from .screened import Screened
 
-_P = ParamSpec("_P")
-_Rebuild = TypeVar("_Rebuild", bound=BaseRebuild)
 _Scope = TypeVar("_Scope", bound=Item)
 
 
 def contains(
-    self: BaseClient, filter: str, items: Items, *, scope: Item = "", after: str = ""
+    self: BaseClient, filter: str, items: Items, *, scope: Item = "", after: str | None = None
 ) -> Call[Any]:
     """Tells, for each item within `scope`, whether it may have been inserted.
 
     The answers are a list, or a NumPy array if the items are an array or a column. With an
     insert's token as `after`, the call fails unless the server has that insert.
     """
-    return _native.contains(filter, items, scope, after)
+    return _native.contains(filter, items, scope, after or "")
 
 
 def screen(
@@ -36,36 +33,45 @@ def screen(
     scope: Item = "",
     timeout: Duration = 0.1,
     max_fallthrough: int | None = None,
-    after: str = "",
+    after: str | None = None,
 ) -> Call[Screened[Any]]:
     """As `contains`, but after any failure of the server, or after `timeout`, all are a "maybe".
 
     The failure is in the result's `error`, and is logged every ten seconds at most. The result's
     `to_check` then has only the first `max_fallthrough` candidates, to spare the exact store.
     """
-    warn = self._warn_of_fallthrough
-    return _native.screen(filter, items, scope, after, timeout, max_fallthrough, warn)
+    return _native.screen(filter, items, scope, after or "", timeout, max_fallthrough)
 
 
 def contains_any(
-    self: BaseClient, filters: Iterable[str], items: Items, *, scope: Item = "", after: str = ""
+    self: BaseClient,
+    filters: Iterable[str],
+    items: Items,
+    *,
+    scope: Item = "",
+    after: str | None = None,
 ) -> Call[Any]:
     """As `contains`, but an item is a "maybe" if any of the filters may have it."""
-    return _native.contains_any(filters, items, scope, after)
+    return _native.contains_any(filters, items, scope, after or "")
 
 
 def contains_each(
-    self: BaseClient, filters: Iterable[str], items: Items, *, scope: Item = "", after: str = ""
+    self: BaseClient,
+    filters: Iterable[str],
+    items: Items,
+    *,
+    scope: Item = "",
+    after: str | None = None,
 ) -> Call[list[list[bool]]]:
     """Looks in several filters in one call, and returns a list of answers for each."""
-    return _native.contains_each(filters, items, scope, after)
+    return _native.contains_each(filters, items, scope, after or "")
 
 
 def contains_rows(
-    self: BaseClient, filter: str, items: Items, *, scopes: Items, after: str = ""
+    self: BaseClient, filter: str, items: Items, *, scopes: Items, after: str | None = None
 ) -> Call[Mask]:
     """Looks up each item within the scope of its row, and returns a NumPy array of bools."""
-    return _native.contains_rows(filter, items, scopes, after)
+    return _native.contains_rows(filter, items, scopes, after or "")
 
 
 def explain(
@@ -297,18 +303,6 @@ def begin_rebuild(
         "drop_layers": drop_layers,
     }
     return _native.begin_rebuild(name, settings)
-
-
-def giving(
-    kind: type[_Rebuild], begin: Callable[Concatenate[BaseClient, _P], Call[_native.Rebuild]]
-) -> Callable[Concatenate[BaseClient, _P], Call[_Rebuild]]:
-    """`begin_rebuild`, for the client that has this kind of rebuild."""
-
-    @functools.wraps(begin)
-    def call(self: BaseClient, /, *arguments: _P.args, **options: _P.kwargs) -> Call[_Rebuild]:
-        return begin(self, *arguments, **options).then(lambda begun: kind(self._connection, begun))
-
-    return call
 
 
 def cancel_rebuild(self: BaseClient, name: str) -> Call[bool]:

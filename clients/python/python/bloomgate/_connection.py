@@ -8,11 +8,12 @@ from collections.abc import Callable, Sequence
 from datetime import datetime
 from pathlib import Path
 from time import monotonic
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from . import _native
 from ._types import Duration, FilePath
-from .errors import Error, InvalidArgumentError
+from .errors import InvalidArgumentError
+from .screened import Screened
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -76,25 +77,36 @@ class BaseClient:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._address!r})"
 
-    def _warn_of_fallthrough(self, filter: str, error: Error) -> None:
-        now = monotonic()
-        if now - self._warned_at >= _WARNING_INTERVAL_SECONDS:
+    def _logged(self, screened: Screened[Any]) -> Screened[Any]:
+        if screened.error and (now := monotonic()) - self._warned_at >= _WARNING_INTERVAL_SECONDS:
             self._warned_at = now
-            _LOG.warning("screening with %r failed, so all are a maybe: %r", filter, error)
+            message = "screening with %r failed, so all are a maybe: %r"
+            _LOG.warning(message, screened.filter, screened.error)
+        return screened
 
 
 class BaseRebuild:
-    def __init__(self, connection: _native.Connection, native: _native.Rebuild) -> None:
-        self._connection, self._native = connection, native
+    def __init__(self, client: BaseClient, native: _native.Rebuild) -> None:
+        self._connection, self._native = client._connection, native
 
     @property
     def last_insert(self) -> datetime | None:
         """When the filter last took an insert before this. An older source needs a `source_lag`."""
         return self._native.last_insert
 
-    def close(self) -> None:
-        """Abandons the rebuild, unless it has been committed."""
-        self._native.close()
+
+def spoiling(send: _Method) -> _Method:
+    """Makes any exception end the rebuild, even one for a mistyped argument."""
+
+    @functools.wraps(send)
+    def guarded(self: BaseRebuild, /, *arguments: Any, **options: Any) -> Any:
+        try:
+            return send(self, *arguments, **options)
+        except BaseException:
+            self._native.spoil()
+            raise
+
+    return cast(_Method, guarded)
 
 
 def as_method(method: _Method, call: Callable[..., Any], owner: str) -> _Method:

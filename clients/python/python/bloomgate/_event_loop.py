@@ -4,6 +4,7 @@ import asyncio
 import math
 import os
 from typing import TypeVar
+from weakref import WeakValueDictionary
 
 from . import _native
 
@@ -47,20 +48,23 @@ class _Driver:
         self.tick()
 
 
-_drivers: dict[asyncio.AbstractEventLoop, _Driver] = {}
+# By the id of its loop. Only the loop holds a driver, so a loop that is dropped takes it along.
+_drivers: WeakValueDictionary[int, _Driver] = WeakValueDictionary()
 os.register_at_fork(after_in_child=_drivers.clear)
 
 
 def _add_driver(loop: asyncio.AbstractEventLoop) -> _Driver:
-    for other in list(_drivers):
-        if other.is_closed():
-            _drivers.pop(other, None)
-    return _drivers.setdefault(loop, _Driver(loop))
+    for reference in _drivers.valuerefs():
+        if (other := reference()) and other.loop.is_closed():
+            # The timer would keep the driver's files open until the next garbage collection.
+            other.timer = None
+    driver = _drivers[id(loop)] = _Driver(loop)
+    return driver
 
 
 async def result_of(connection: _native.Connection, call: _native.Call[_T]) -> _T:
     loop = asyncio.get_running_loop()
-    driver = _drivers.get(loop) or _add_driver(loop)
+    driver = _drivers.get(id(loop)) or _add_driver(loop)
     call_id = connection.start(call, driver.native)
     future = driver.futures[call_id] = loop.create_future()
     try:
@@ -74,4 +78,5 @@ async def result_of(connection: _native.Connection, call: _native.Call[_T]) -> _
         driver.futures.pop(call_id, None)
         driver.native.cancel(call_id)
         raise
-    return outcome.result(call)
+    result: _T = outcome.result()
+    return result

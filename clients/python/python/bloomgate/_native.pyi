@@ -1,4 +1,4 @@
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from datetime import datetime
 from types import EllipsisType, GenericAlias
 from typing import Any, Final, Generic, TypeVar, final
@@ -7,14 +7,13 @@ from typing_extensions import Self, disjoint_base
 
 from . import results
 from ._types import Duration, FilePath, Item, Items, Mask, Time, Times
-from .errors import Error
 from .screened import Screened
 
 _T = TypeVar("_T")
-_U = TypeVar("_U")
 
 VERSION: Final[str]
 
+def set_classes(classes: dict[str, Any]) -> None: ...
 def spell(name: str, values: Items) -> list[bytes]: ...
 def merge_tokens(tokens: Iterable[str]) -> str:
     """Combines insert tokens into one short token that stands for them all."""
@@ -23,11 +22,10 @@ def merge_tokens(tokens: Iterable[str]) -> str:
 class Call(Generic[_T]):
     @classmethod
     def __class_getitem__(cls, key: Any) -> GenericAlias: ...
-    def then(self, function: Callable[[_T], _U]) -> Call[_U]: ...
 
 @final
 class Outcome:
-    def result(self, call: Call[_T]) -> _T: ...
+    def result(self) -> Any: ...
 
 @final
 class EventLoop:
@@ -50,7 +48,6 @@ def screen(
     token: str,
     timeout: Duration,
     cap: int | None,
-    on_error: Callable[[str, Error], None],
 ) -> Call[Screened[Any]]: ...
 def contains_any(filters: Iterable[str], items: Items, scope: Item, token: str) -> Call[Any]: ...
 def contains_each(
@@ -103,7 +100,8 @@ class Rebuild:
         self, items: Items, scopes: Items | EllipsisType, times: Times | None
     ) -> Call[None]: ...
     def commit(self) -> Call[results.Rebuilt]: ...
-    def close(self) -> None: ...
+    def spoil(self) -> None: ...
+    def close(self) -> Call[None]: ...
 
 @disjoint_base
 class Filter:

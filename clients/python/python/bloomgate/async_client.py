@@ -5,13 +5,14 @@ from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, overload
 
 from . import _calls, _native, results
-from ._connection import BaseClient, BaseRebuild, as_method
+from ._connection import BaseClient, BaseRebuild, as_method, spoiling
 from ._event_loop import result_of
 from ._types import Column, Duration, Item, Items, Mask, Times
 from .screened import Screened
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_U = TypeVar("_U")
 
 
 def _awaited(
@@ -23,24 +24,40 @@ def _awaited(
     return as_method(method, make, "AsyncClient")
 
 
+def _awaited_then(
+    make: Callable[Concatenate[BaseClient, _P], _native.Call[_T]],
+    finish: Callable[[BaseClient, _T], _U],
+) -> Callable[Concatenate[BaseClient, _P], Coroutine[Any, Any, _U]]:
+    async def method(self: BaseClient, /, *arguments: _P.args, **options: _P.kwargs) -> _U:
+        return finish(self, await result_of(self._connection, make(self, *arguments, **options)))
+
+    return as_method(method, make, "AsyncClient")
+
+
 class AsyncRebuild(BaseRebuild):
     """As `Rebuild`, for `AsyncClient`."""
 
-    async def send(
+    @spoiling
+    def send(
         self, items: Items, *, scopes: Items | EllipsisType = ..., times: Times | None = None
-    ) -> None:
+    ) -> Coroutine[Any, Any, None]:
         """Sends some of the source's rows. After any exception, the rebuild cannot be committed."""
-        await result_of(self._connection, self._native.send(items, scopes, times))
+        # It begins before it is awaited, so a task that is cancelled unstarted counts as failed.
+        return result_of(self._connection, self._native.send(items, scopes, times))
 
     async def commit(self) -> results.Rebuilt:
         """Says that the source has ended. The server checks it, and swaps the new bits in."""
         return await result_of(self._connection, self._native.commit())
 
+    async def close(self) -> None:
+        """Abandons the rebuild, unless it has been committed."""
+        await result_of(self._connection, self._native.close())
+
     async def __aenter__(self) -> "AsyncRebuild":
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        self.close()
+        await self.close()
 
 
 class AsyncClient(BaseClient):
@@ -54,17 +71,22 @@ class AsyncClient(BaseClient):
 
         @overload
         async def contains(
-            self, filter: str, items: Column, *, scope: Item = "", after: str = ""
+            self, filter: str, items: Column, *, scope: Item = "", after: str | None = None
         ) -> Mask: ...
         @overload
         async def contains(
-            self, filter: str, items: Iterable[Item], *, scope: Item = "", after: str = ""
+            self, filter: str, items: Iterable[Item], *, scope: Item = "", after: str | None = None
         ) -> list[bool]: ...
         async def contains(self, *arguments: Any, **options: Any) -> Any: ...
 
         @overload
         async def contains_any(
-            self, filters: Iterable[str], items: Column, *, scope: Item = "", after: str = ""
+            self,
+            filters: Iterable[str],
+            items: Column,
+            *,
+            scope: Item = "",
+            after: str | None = None,
         ) -> Mask: ...
         @overload
         async def contains_any(
@@ -73,7 +95,7 @@ class AsyncClient(BaseClient):
             items: Iterable[Item],
             *,
             scope: Item = "",
-            after: str = "",
+            after: str | None = None,
         ) -> list[bool]: ...
         async def contains_any(self, *arguments: Any, **options: Any) -> Any: ...
 
@@ -86,7 +108,7 @@ class AsyncClient(BaseClient):
             scope: Item = "",
             timeout: Duration = 0.1,
             max_fallthrough: int | None = None,
-            after: str = "",
+            after: str | None = None,
         ) -> Screened[Mask]: ...
         @overload
         async def screen(
@@ -97,14 +119,14 @@ class AsyncClient(BaseClient):
             scope: Item = "",
             timeout: Duration = 0.1,
             max_fallthrough: int | None = None,
-            after: str = "",
+            after: str | None = None,
         ) -> Screened[list[bool]]: ...
         async def screen(self, *arguments: Any, **options: Any) -> Any: ...
 
     else:
         contains = _awaited(_calls.contains)
         contains_any = _awaited(_calls.contains_any)
-        screen = _awaited(_calls.screen)
+        screen = _awaited_then(_calls.screen, BaseClient._logged)
 
     contains_each = _awaited(_calls.contains_each)
     contains_rows = _awaited(_calls.contains_rows)
@@ -128,7 +150,7 @@ class AsyncClient(BaseClient):
     export = _awaited(_calls.export)
     restore = _awaited(_calls.restore)
     cancel_rebuild = _awaited(_calls.cancel_rebuild)
-    begin_rebuild = _awaited(_calls.giving(AsyncRebuild, _calls.begin_rebuild))
+    begin_rebuild = _awaited_then(_calls.begin_rebuild, AsyncRebuild)
 
     async def close(self) -> None:
         """Closes the connections, once the calls that are under way have ended."""

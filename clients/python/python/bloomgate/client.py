@@ -5,12 +5,13 @@ from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, overload
 
 from . import _calls, _native, results
-from ._connection import BaseClient, BaseRebuild, as_method
+from ._connection import BaseClient, BaseRebuild, as_method, spoiling
 from ._types import Column, Duration, Item, Items, Mask, Times
 from .screened import Screened
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_U = TypeVar("_U")
 
 
 def _blocking(
@@ -22,9 +23,20 @@ def _blocking(
     return as_method(method, make, "Client")
 
 
+def _blocking_then(
+    make: Callable[Concatenate[BaseClient, _P], _native.Call[_T]],
+    finish: Callable[[BaseClient, _T], _U],
+) -> Callable[Concatenate[BaseClient, _P], _U]:
+    def method(self: BaseClient, /, *arguments: _P.args, **options: _P.kwargs) -> _U:
+        return finish(self, self._connection.wait(make(self, *arguments, **options)))
+
+    return as_method(method, make, "Client")
+
+
 class Rebuild(BaseRebuild):
     """A rebuild under way. Leaving its `with` block before `commit` leaves the filter as it was."""
 
+    @spoiling
     def send(
         self, items: Items, *, scopes: Items | EllipsisType = ..., times: Times | None = None
     ) -> None:
@@ -34,6 +46,10 @@ class Rebuild(BaseRebuild):
     def commit(self) -> results.Rebuilt:
         """Says that the source has ended. The server checks it, and swaps the new bits in."""
         return self._connection.wait(self._native.commit())
+
+    def close(self) -> None:
+        """Abandons the rebuild, unless it has been committed."""
+        self._connection.wait(self._native.close())
 
     def __enter__(self) -> "Rebuild":
         return self
@@ -55,17 +71,22 @@ class Client(BaseClient):
 
         @overload
         def contains(
-            self, filter: str, items: Column, *, scope: Item = "", after: str = ""
+            self, filter: str, items: Column, *, scope: Item = "", after: str | None = None
         ) -> Mask: ...
         @overload
         def contains(
-            self, filter: str, items: Iterable[Item], *, scope: Item = "", after: str = ""
+            self, filter: str, items: Iterable[Item], *, scope: Item = "", after: str | None = None
         ) -> list[bool]: ...
         def contains(self, *arguments: Any, **options: Any) -> Any: ...
 
         @overload
         def contains_any(
-            self, filters: Iterable[str], items: Column, *, scope: Item = "", after: str = ""
+            self,
+            filters: Iterable[str],
+            items: Column,
+            *,
+            scope: Item = "",
+            after: str | None = None,
         ) -> Mask: ...
         @overload
         def contains_any(
@@ -74,7 +95,7 @@ class Client(BaseClient):
             items: Iterable[Item],
             *,
             scope: Item = "",
-            after: str = "",
+            after: str | None = None,
         ) -> list[bool]: ...
         def contains_any(self, *arguments: Any, **options: Any) -> Any: ...
 
@@ -87,7 +108,7 @@ class Client(BaseClient):
             scope: Item = "",
             timeout: Duration = 0.1,
             max_fallthrough: int | None = None,
-            after: str = "",
+            after: str | None = None,
         ) -> Screened[Mask]: ...
         @overload
         def screen(
@@ -98,14 +119,14 @@ class Client(BaseClient):
             scope: Item = "",
             timeout: Duration = 0.1,
             max_fallthrough: int | None = None,
-            after: str = "",
+            after: str | None = None,
         ) -> Screened[list[bool]]: ...
         def screen(self, *arguments: Any, **options: Any) -> Any: ...
 
     else:
         contains = _blocking(_calls.contains)
         contains_any = _blocking(_calls.contains_any)
-        screen = _blocking(_calls.screen)
+        screen = _blocking_then(_calls.screen, BaseClient._logged)
 
     contains_each = _blocking(_calls.contains_each)
     contains_rows = _blocking(_calls.contains_rows)
@@ -129,7 +150,7 @@ class Client(BaseClient):
     export = _blocking(_calls.export)
     restore = _blocking(_calls.restore)
     cancel_rebuild = _blocking(_calls.cancel_rebuild)
-    begin_rebuild = _blocking(_calls.giving(Rebuild, _calls.begin_rebuild))
+    begin_rebuild = _blocking_then(_calls.begin_rebuild, Rebuild)
 
     def close(self) -> None:
         """Closes the connections, once the calls that are under way have ended."""

@@ -1,6 +1,8 @@
 """The filter as a library, with no server."""
 
 import dataclasses
+import os
+import threading
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import EllipsisType
@@ -9,6 +11,12 @@ from typing import Any, overload
 from . import _native
 from ._types import Column, Duration, FilePath, Item, Items, Layout, Mask, Time, Times
 from .results import Spec
+
+# Loading and saving let go of the GIL, so a fork must wait for them, or it could copy a held lock.
+_FILE_WORK = threading.RLock()
+os.register_at_fork(
+    before=_FILE_WORK.acquire, after_in_parent=_FILE_WORK.release, after_in_child=_FILE_WORK.release
+)
 
 
 class Filter(_native.Filter):
@@ -39,16 +47,19 @@ class Filter(_native.Filter):
     @classmethod
     def load(cls, path: FilePath) -> "Filter":
         """Reads a file from `bloomgate export`, `Client.export` or `save`. It checks it all."""
-        return super().__new__(cls, Path(path))
+        with _FILE_WORK:
+            return super().__new__(cls, Path(path))
 
     @classmethod
     def from_bytes(cls, export: bytes) -> "Filter":
         """As `load`, for an export that is in memory."""
-        return super().__new__(cls, bytes(export))
+        with _FILE_WORK:
+            return super().__new__(cls, bytes(export))
 
     def save(self, path: FilePath) -> None:
         """Writes an export, which a server can restore. The file takes its name only when whole."""
-        self._save(path)
+        with _FILE_WORK:
+            self._save(path)
 
     def to_bytes(self) -> bytes:
         """What `save` would write."""

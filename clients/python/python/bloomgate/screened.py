@@ -6,15 +6,17 @@ from typing import Any, Generic, TypeVar
 
 from . import _native
 from ._types import Items, Mask
-from .errors import Error
+from .errors import Error, InvalidArgumentError
 
 Answers = TypeVar("Answers", list[bool], Mask)
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Screened(Generic[Answers]):
     """Which candidates are ruled out, and which the exact store must be asked about."""
 
+    filter: str
+    """The filter's name."""
     candidates: list[Any]
     """The items that were screened."""
     maybe_present: Answers
@@ -37,9 +39,10 @@ class Screened(Generic[Answers]):
         `found` has those of `to_check` that the exact store holds. They are compared as keys, so
         `b"7"` finds `7`. Candidates past the cap are left out, since nothing is known of them.
         """
-        seen = set(_native.spell("found", found))
-        is_unseen = [not maybe for maybe in self.maybe_present]
-        places = compress(range(len(is_unseen)), self.maybe_present)
-        for place, key in zip(places, _native.spell("items", self.to_check), strict=False):
-            is_unseen[place] = key not in seen
+        seen, keys = set(_native.spell("found", found)), _native.spell("items", self.candidates)
+        # Such as a store's 0 or 1 for each item, which would make every item unseen.
+        if strangers := seen.difference(keys):
+            raise InvalidArgumentError(f"found has {min(strangers)!r}, which is not a candidate")
+        unchecked = set(keys[self._cap :]) if self._cap is not None else set()
+        is_unseen = (key not in seen and key not in unchecked for key in keys)
         return list(compress(self.candidates, is_unseen))
