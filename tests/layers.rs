@@ -15,8 +15,8 @@ const LAYERS: [&str; 13] = [
 /// The crates and the layers that know gRPC.
 const WIRE: [&str; 7] = ["tonic", "h2", "http", "prost", "prost_types", "proto", "client"];
 /// The only modules that may use those.
-const WIRED: [&str; 6] =
-    ["io::object_store", "proto", "client", "service::forward", "server", "cli"];
+const WIRED: [&str; 7] =
+    ["io::object_store", "proto", "client", "bindings", "service::forward", "server", "cli"];
 
 /// A path from the crate's root, such as `["store", "local", "wal"]`.
 type Module = Vec<String>;
