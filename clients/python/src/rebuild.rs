@@ -43,17 +43,15 @@ impl Rebuild {
         Self { slot: ProcessLocal::new(slot), last_insert }
     }
 
-    /// A call that is refused here has lost its rows too, so it ends the rebuild.
     fn take(&self) -> Result<(Box<client::Rebuild>, &Slot), Failure> {
         if let Some(slot) = self.slot.get() {
             let mut state = slot.lock();
             match std::mem::replace(&mut *state, State::Sending) {
                 State::Ready(rebuild) => return Ok((rebuild, slot)),
-                State::Sending => *state = State::Over,
                 other => *state = other,
             }
         }
-        let problem = "the rebuild is over: it was committed or closed, a send failed, or two calls \
+        let problem = "the rebuild cannot go on: it was committed or closed, a send failed, or two calls \
             overlapped";
         Err(Failure::Named("AbortedError", problem.into()))
     }
