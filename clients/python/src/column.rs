@@ -162,7 +162,7 @@ pub(crate) fn numbers<'py, N: Element>(
     {
         return Ok(numbers);
     }
-    Ok(array.call_method1("astype", (N::get_dtype(py),))?.extract()?)
+    array.call_method1("astype", (N::get_dtype(py),))?.extract()
 }
 
 /// The bytes of each key, which are the same for `7`, `"7"` and `b"7"`.

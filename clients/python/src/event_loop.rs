@@ -45,6 +45,9 @@ struct State {
 #[pyclass(frozen, module = "bloomgate._native")]
 pub(crate) struct Outcome(Mutex<Option<Output>>);
 
+/// With its id.
+type Ended = (u64, Outcome);
+
 impl EventLoop {
     fn state(&self) -> PyResult<MutexGuard<'_, State>> {
         let state = self.state.get().map(Mutex::lock);
@@ -85,7 +88,7 @@ impl EventLoop {
 
     /// Does the work that is ready, without waiting. Returns the calls that have ended, and the
     /// seconds until the next tick is due.
-    fn tick(&self) -> PyResult<(Vec<(u64, Outcome)>, Option<f64>)> {
+    fn tick(&self) -> PyResult<(Vec<Ended>, Option<f64>)> {
         let State { tokio, waiting, running, ended, .. } = &mut *self.state()?;
         tokio.tick_with(TICK_TASKS_MAX, || {
             for (id, future) in waiting.drain(..) {
