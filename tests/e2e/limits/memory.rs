@@ -136,7 +136,9 @@ fn memory_of_a_zstd_backlog(events_per_partition: u64, padding: usize) -> f64 {
     }
     let peak = peak_mib(&server);
     println!("{events} events: {idle:.0} to {peak:.0} MiB");
-    peak - idle
+    // The filter's bits become resident only now, and the formula counts them in the budget.
+    let bits = server.metric("bloomgate_filter_memory_bytes{filter=\"f\"}").unwrap();
+    peak - idle - bits / f64::from(1 << 20)
 }
 
 #[test]
