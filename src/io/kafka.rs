@@ -58,6 +58,15 @@ pub(crate) struct Kafka {
     properties: Vec<(String, String)>,
 }
 
+/// Every Kafka client starts here.
+fn empty_config() -> ClientConfig {
+    // Started by librdkafka, OpenSSL would free its locks at the process's exit, and so crash any
+    // thread that is still closing a client. Started like this, it leaves them.
+    #[cfg(feature = "kafka-tls")]
+    openssl_sys::init();
+    ClientConfig::new()
+}
+
 impl Kafka {
     /// Sets a property. An error never quotes the value, which may be a secret.
     pub(crate) fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
@@ -67,7 +76,7 @@ impl Kafka {
         if is_for_msk_iam(name, value) {
             return Err(format!("is for {NO_MSK_IAM}"));
         }
-        let Err(error) = ClientConfig::new().set(name, value).create_native_config() else {
+        let Err(error) = empty_config().set(name, value).create_native_config() else {
             self.properties.push((name.into(), value.into()));
             return Ok(());
         };
@@ -139,7 +148,7 @@ impl Kafka {
         if !protocol.to_ascii_lowercase().ends_with("ssl") {
             return Ok(());
         }
-        let mut config = ClientConfig::new();
+        let mut config = empty_config();
         config.set("security.protocol", "ssl").set_log_level(RDKafkaLogLevel::Emerg);
         config.extend(self.properties.iter().filter(|(name, _)| name.starts_with("ssl.")).cloned());
         match config.create_with_context::<_, BaseConsumer<Logged>>(Logged) {
@@ -171,7 +180,7 @@ impl Kafka {
             ("socket.nagle.disable", "true"),
         ];
         let users = self.properties.iter().map(|(name, value)| (&**name, &**value));
-        let mut config = ClientConfig::new();
+        let mut config = empty_config();
         for (name, value) in common.into_iter().chain(defaults.iter().copied()).chain(users) {
             config.set(name, value);
         }
