@@ -32,8 +32,6 @@ pub struct Builder {
     timeout: Duration,
     retries: u32,
     route_directly: bool,
-    /// Each client gets a new one when it connects.
-    verdict: Verdict,
 }
 
 impl Builder {
@@ -47,7 +45,6 @@ impl Builder {
             timeout: Duration::from_secs(30),
             retries: 3,
             route_directly: true,
-            verdict: Verdict::default(),
         }
     }
 
@@ -101,10 +98,9 @@ impl Builder {
 
     /// Connects, and fails if none of the addresses can be reached now, or if two of them turn out
     /// to be of different clusters.
-    pub async fn connect(mut self) -> Result<Client, Error> {
-        self.verdict = Verdict::default();
-        let (headers, mut endpoints) =
-            (self.headers(None)?.with_verdict(&self.verdict), Vec::new());
+    pub async fn connect(self) -> Result<Client, Error> {
+        let verdict = Verdict::default();
+        let (headers, mut endpoints) = (self.headers(None)?.with_verdict(&verdict), Vec::new());
         for address in self.addresses() {
             endpoints.push((address, self.endpoint(address)?));
         }
@@ -135,7 +131,7 @@ impl Builder {
             }
             routes.push(route);
         }
-        let client = self.client(routes)?;
+        let client = self.client(routes, verdict)?;
         if let Some(check) = &client.cluster_check {
             check.run().await.map_err(|conflict| client.error(conflict))?;
         }
@@ -144,22 +140,27 @@ impl Builder {
 
     /// Leaves connecting to the first call, so that a service can start while the server is down.
     /// It must be called within a Tokio runtime.
-    pub fn connect_lazily(mut self) -> Result<Client, Error> {
-        self.verdict = Verdict::default();
-        let routes = self.addresses().map(|address| self.lazy_route(address, None));
-        self.client(routes.collect::<Result<_, _>>()?)
+    pub fn connect_lazily(self) -> Result<Client, Error> {
+        let verdict = Verdict::default();
+        let routes = self.addresses().map(|address| self.lazy_route(address, None, &verdict));
+        self.client(routes.collect::<Result<_, _>>()?, verdict)
     }
 
     /// A server that a cluster has told of. It must show the certificate of the first address.
-    fn member(&self, address: &str, cluster: u64) -> Option<Route> {
+    fn member(&self, address: &str, cluster: u64, verdict: &Verdict) -> Option<Route> {
         let first = self.endpoint(self.addresses().next()?).ok()?;
         let server_name = self.server_name.clone().or(Some(host_of(&first).into()));
-        Self { server_name, ..self.clone() }.lazy_route(address, Some(cluster)).ok()
+        Self { server_name, ..self.clone() }.lazy_route(address, Some(cluster), verdict).ok()
     }
 
-    fn lazy_route(&self, address: &str, cluster: Option<u64>) -> Result<Route, Error> {
+    fn lazy_route(
+        &self,
+        address: &str,
+        cluster: Option<u64>,
+        verdict: &Verdict,
+    ) -> Result<Route, Error> {
         let channel = self.endpoint(address)?.connect_with_connector_lazy(connector());
-        Ok(Route::new(address, channel, self.headers(cluster)?.with_verdict(&self.verdict)))
+        Ok(Route::new(address, channel, self.headers(cluster)?.with_verdict(verdict)))
     }
 
     fn with_tls(mut self, change: impl FnOnce(ClientTlsConfig) -> ClientTlsConfig) -> Self {
@@ -221,10 +222,10 @@ impl Builder {
         Some(super::Bare::new(address, bearer.transpose().ok()?))
     }
 
-    fn client(&self, named: Vec<Route>) -> Result<Client, Error> {
+    fn client(&self, named: Vec<Route>, verdict: Verdict) -> Result<Client, Error> {
         let mut cluster_check = None;
         if named.len() > 1 {
-            let check = ClusterCheck::new(&named, &self.headers(None)?, Arc::clone(&self.verdict));
+            let check = ClusterCheck::new(&named, &self.headers(None)?, Arc::clone(&verdict));
             tokio::spawn(ClusterCheck::repeat(Arc::downgrade(
                 cluster_check.insert(Arc::new(check)),
             )));
@@ -234,7 +235,7 @@ impl Builder {
         let (routes, Self { timeout, retries, .. }) = (Routes::new(first, named.collect()), self);
         if self.route_directly {
             let builder = self.clone();
-            let connect = move |address: &str, cluster| builder.member(address, cluster);
+            let connect = move |address: &str, cluster| builder.member(address, cluster, &verdict);
             tokio::spawn(Routes::follow(Arc::downgrade(&routes), connect));
         }
         let address = self.addresses().collect::<Vec<_>>().join(",").into();
@@ -261,7 +262,10 @@ impl Client {
             .map_err(|cause| Error::unreachable(address, &cause))?;
         let builder =
             Builder::new(address).timeout(Duration::ZERO).retries(0).route_directly(false);
-        builder.client(vec![Route::new(address, channel, Headers::new(None, None))])
+        builder.client(
+            vec![Route::new(address, channel, Headers::new(None, None))],
+            Verdict::default(),
+        )
     }
 }
 

@@ -31,7 +31,9 @@ mod sealed {
     }
 
     pub trait Item {
-        const IS_ID: bool = false;
+        fn is_id(&self) -> bool {
+            false
+        }
 
         fn length(&self) -> usize;
         fn push_to(&self, lists: &mut Lists);
@@ -74,7 +76,9 @@ mod sealed {
     }
 
     impl Item for u64 {
-        const IS_ID: bool = true;
+        fn is_id(&self) -> bool {
+            true
+        }
 
         fn length(&self) -> usize {
             size_of::<u64>()
@@ -90,7 +94,9 @@ mod sealed {
     }
 
     impl<T: Item + ?Sized> Item for &T {
-        const IS_ID: bool = T::IS_ID;
+        fn is_id(&self) -> bool {
+            T::is_id(self)
+        }
 
         fn length(&self) -> usize {
             T::length(self)

@@ -33,7 +33,7 @@ impl Client {
     ) -> Result<Vec<bool>, Error> {
         check_lengths(scope, items)?;
         let partitions = self.routes.partitions();
-        if !I::IS_ID && (!scope.is_empty() || partitions == 1) {
+        if !items.first().is_some_and(I::is_id) && (!scope.is_empty() || partitions == 1) {
             let partition = partition_of(scope.as_bytes(), b"", partitions);
             return self.contains_at(partition, filter, scope, items, token).await;
         }
