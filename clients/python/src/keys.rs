@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBool, PyByteArray, PyBytes, PyDict, PyFloat, PyInt, PyMemoryView, PyString};
+use pyo3::types::{PyByteArray, PyBytes, PyDict, PyFloat, PyInt, PyMemoryView, PyString};
 
 const USUAL_KEY_BYTES: usize = 24;
 
@@ -78,7 +78,7 @@ impl Keys {
             self.push_bytes(text.to_str()?.as_bytes());
         } else if let Ok(bytes) = value.cast::<PyByteArray>() {
             self.push_bytes(&bytes.to_vec());
-        } else if !value.is_instance_of::<PyBool>() && value.hasattr("__index__")? {
+        } else if !is_bool(value) && value.hasattr("__index__")? {
             let number = value.call_method0("__index__")?;
             match number.extract() {
                 Ok(id) => self.push_id(id),
@@ -167,6 +167,11 @@ impl Keys {
     pub(crate) fn spellings(&self, range: Range<usize>) -> Vec<&[u8]> {
         range.map(|index| self.spelling(index)).collect()
     }
+}
+
+/// Python's, or NumPy's, which before 2.3 passes for an integer too.
+fn is_bool(value: &Bound<'_, PyAny>) -> bool {
+    value.get_type().name().is_ok_and(|name| name == "bool" || name == "bool_")
 }
 
 fn not_a_key(name: &str, value: &Bound<'_, PyAny>) -> PyErr {
