@@ -84,8 +84,15 @@ impl Keys {
         Self::read_in_steps(name, values, usize::MAX, |_| Ok(()))
     }
 
-    /// The same, but `take` is given the keys whenever there are `step` or more, and must clear them.
-    /// It may so get some before a later one is refused. Returns the rest.
+    /// As [`Keys::read`], with ids too kept as their spellings.
+    pub(crate) fn read_spelled(name: &str, values: &Bound<'_, PyAny>) -> PyResult<Self> {
+        let mut keys = Self::read(name, values)?;
+        keys.spell_ids();
+        Ok(keys)
+    }
+
+    /// As [`Keys::read`], but `take` is given the keys whenever there are `step` or more, and must
+    /// clear them. It may so get some before a later one is refused. Returns the rest.
     pub(crate) fn read_in_steps(
         name: &str,
         values: &Bound<'_, PyAny>,
@@ -168,7 +175,6 @@ pub(crate) fn numbers<'py, N: Element>(
 /// The bytes of each key, which are the same for `7`, `"7"` and `b"7"`.
 #[pyfunction]
 pub(crate) fn spell<'py>(name: &str, values: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyList>> {
-    let mut keys = Keys::read(name, values)?;
-    keys.spell_ids();
+    let keys = Keys::read_spelled(name, values)?;
     PyList::new(values.py(), keys.spellings(0..keys.len()))
 }

@@ -123,8 +123,7 @@ pub(crate) fn insert_many(
 ) -> PyResult<Call> {
     let mut owned = Vec::new();
     for (scope, items) in batches {
-        let mut keys = Keys::read("items", &items)?;
-        keys.spell_ids();
+        let keys = Keys::read_spelled("items", &items)?;
         owned.push((scope.into_text()?, keys));
     }
     Ok(Call::new(move |client| async move {

@@ -76,15 +76,15 @@ impl Parts {
             return self.act_on_rows(py, action, &Table::of_items(keys.clone()));
         }
         let (filter, mut outcome) = (self.of(scope, b""), self.begin(action, keys.len()));
+        let mut answers = Vec::new();
         for start in (0..keys.len()).step_by(STEP_KEYS) {
             py.check_signals()?;
             let step = || start..keys.len().min(start + STEP_KEYS);
-            let mut answers = Vec::new();
             outcome.skipped += with_items!(keys, step(), |items| {
                 self.act(action, filter, scope, items, &mut answers)
             })
             .map_err(Failure::from)?;
-            outcome.maybe_present.extend(answers);
+            outcome.maybe_present.extend(&answers);
         }
         Ok(outcome)
     }

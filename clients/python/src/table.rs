@@ -85,8 +85,7 @@ impl Table {
 }
 
 fn spellings(name: &str, values: &Bound<'_, PyAny>) -> PyResult<Keys> {
-    let mut keys = Keys::read(name, values)?;
-    keys.spell_ids();
+    let keys = Keys::read_spelled(name, values)?;
     if let Some(row) = (0..keys.len()).find(|&row| keys.spelling(row).len() > KEY_BYTES_MAX) {
         let length = keys.spelling(row).len();
         let problem = format!("{name}[{row}] is {length} bytes long; the limit is {KEY_BYTES_MAX}");
