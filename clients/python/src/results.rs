@@ -6,11 +6,11 @@ use bloomgate::client::{
 };
 use bloomgate::filter::{Explanation, KeyScopes, Match, MeasuredRate, SegmentStats, Spec, Stats};
 use numpy::PyArray1;
+use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyList};
 
-use crate::classes::instance;
-use pyo3::IntoPyObjectExt;
+use crate::classes::{instance, interned};
 
 /// A value that becomes the dataclass of its name.
 pub(crate) struct Record<T>(pub(crate) T);
@@ -25,7 +25,10 @@ macro_rules! records {
 
             fn into_pyobject(self, py: Python<'py>) -> PyResult<Self::Output> {
                 let ($it, fields) = (self.0, PyDict::new(py));
-                $(fields.set_item(stringify!($field), records!(@value $it.$field $(, $value)?))?;)*
+                $(
+                    let name = interned!(py, stringify!($field));
+                    fields.set_item(name, records!(@value $it.$field $(, $value)?))?;
+                )*
                 instance(stringify!($type), fields)
             }
         }

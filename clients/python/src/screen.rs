@@ -4,7 +4,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyList};
 
 use crate::call::Call;
-use crate::classes::instance;
+use crate::classes::{instance, interned};
 use crate::column;
 use crate::errors::Failure;
 use crate::keys::{Keys, Scope, refuse_non_list, with_items};
@@ -67,11 +67,12 @@ impl<'py> IntoPyObject<'py> for Screened {
 
     fn into_pyobject(self, py: Python<'py>) -> PyResult<Self::Output> {
         let fields = PyDict::new(py);
-        fields.set_item("filter", self.filter)?;
-        fields.set_item("candidates", self.candidates)?;
-        fields.set_item("maybe_present", self.answers)?;
-        fields.set_item("_cap", self.cap.filter(|_| self.error.is_some()))?;
-        fields.set_item("error", self.error.map(|error| PyErr::from(error).into_value(py)))?;
+        fields.set_item(interned!(py, "filter"), self.filter)?;
+        fields.set_item(interned!(py, "candidates"), self.candidates)?;
+        fields.set_item(interned!(py, "maybe_present"), self.answers)?;
+        fields.set_item(interned!(py, "_cap"), self.cap.filter(|_| self.error.is_some()))?;
+        let error = self.error.map(|error| PyErr::from(error).into_value(py));
+        fields.set_item(interned!(py, "error"), error)?;
         instance("Screened", fields)
     }
 }
