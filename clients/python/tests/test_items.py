@@ -220,6 +220,11 @@ def test_columns_make_no_python_object_for_each_row(client, name, frame):
         tracemalloc.stop()
 
 
+def test_batches_that_are_no_mapping_are_a_type_error(client, name):
+    with pytest.raises(TypeError, match="must map each scope to its items, not be a list"):
+        client.insert_many(name, [("ann", ["a"])])
+
+
 def test_pandas_works_without_pyarrow():
     script = """
 import sys

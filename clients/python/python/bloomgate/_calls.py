@@ -109,6 +109,10 @@ def insert_many(
     event_time: Time | None = None,
 ) -> Call[list[results.InsertReply]]:
     """Inserts the items of many scopes in few calls, and returns a reply for each scope."""
+    if not hasattr(batches, "items"):
+        raise TypeError(
+            f"batches must map each scope to its items, not be a {type(batches).__name__}"
+        )
     return _native.insert_many(filter, list(batches.items()), event_time)
 
 
