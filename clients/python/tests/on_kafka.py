@@ -1,19 +1,29 @@
 """The clients against two partitions of two replicas. `.ci/full/python-cluster` runs these."""
 
-import contextlib
 import multiprocessing
 import os
 import subprocess
+import sys
 
 import bloomgate
 import numpy
 import pytest
 
-from .server import PATIENCE_SECONDS, ROOT, Server, wait_for
+from .server import PATIENCE_SECONDS, ROOT, Server
 
 USERS = [f"user-{nth}" for nth in range(40)]
 SEEN, CANDIDATES = ["a", "b"], ["a", "c", "b"]
 EXPECTED = [True, False, True]
+
+# Waits until each server has heard of all, which takes about a second. It is a process of its own,
+# since grpcio's threads may not survive a test's fork.
+MEET = """
+import sys, time, grpc
+for address in sys.argv[1:]:
+    topology = grpc.insecure_channel(address).unary_unary("/bloomgate.v1.AdminService/GetTopology")
+    while not all(other.encode() in topology(b"") for other in sys.argv[1:]):
+        time.sleep(0.02)
+"""
 
 
 @pytest.fixture
@@ -30,20 +40,12 @@ def partitions(tmp_path, new_name):
             servers.append(
                 Server(folder, *kafka, f"--partition={nth // 2}/2", "--max-staleness=20s")
             )
-        for server in servers:
-            wait_for("the servers to meet", lambda it=server: reaches_all_partitions(it))
+        meet = [sys.executable, "-c", MEET, *(server.address for server in servers)]
+        subprocess.run(meet, check=True, timeout=PATIENCE_SECONDS)
         yield servers[:2], servers[2:]
     finally:
         for server in servers:
             server.stop()
-
-
-def reaches_all_partitions(server):
-    with (
-        contextlib.suppress(bloomgate.UnavailableError),
-        bloomgate.Client(server.address) as client,
-    ):
-        return client.create("probe", 100)
 
 
 def filled(client):
